@@ -1,0 +1,235 @@
+"""The two ways to a design, from a formula and from arrays, and the steps that they share."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from hdscore.design import keywords
+from hdscore.design.design import Design
+from hdscore.design.expansion import Expansion, singles
+from hdscore.design.formula import Specification, every_column, read
+from hdscore.design.layout import Planner
+from hdscore.design.matrix import Filler
+from hdscore.design.response import Kind, Response, read_response, require_variation
+from hdscore.design.rows import Gaps
+from hdscore.design.syntax import parse
+from hdscore.design.table import Table
+from hdscore.design.values import library
+from hdscore.design.variables import Variable
+from hdscore.exceptions import DataError, OptionError
+
+_FEWEST_ROWS = 3
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    *,
+    env: patsy.EvalEnvironment,
+    response: Kind = "numeric",
+    drop_intercept: bool = False,
+    offset: Any = None,
+    exposure: Any = None,
+    freq_weights: Any = None,
+    var_weights: Any = None,
+    groups: Any = None,
+    strata: Any = None,
+    missing: str = "drop",
+) -> Design:
+    """The design of a formula. Names that are not columns are looked up in ``env``.
+
+    With ``drop_intercept``, factors are coded as if there were an intercept, which is left out.
+    """
+    sides = parse(formula)
+    table = Table(data)
+    if not table.has_names:
+        raise DataError(
+            "A formula needs named columns. Pass a DataFrame or a dict, or give arrays to "
+            "hdscore.Model(endog, exog)."
+        )
+    given = _attach(table, offset, exposure, freq_weights, var_weights, groups, strata)
+    spec = read(formula, sides, table, env, response, [v.inputs[0] for v in given.values()])
+    return _build(spec, formula, data, table, given, response, drop_intercept, missing)
+
+
+def from_arrays(
+    endog: Any,
+    exog: Any,
+    *,
+    intercept: bool = True,
+    response: Kind = "numeric",
+    drop_intercept: bool = False,
+    offset: Any = None,
+    exposure: Any = None,
+    freq_weights: Any = None,
+    var_weights: Any = None,
+    groups: Any = None,
+    strata: Any = None,
+    missing: str = "drop",
+) -> Design:
+    """The design that has every column of ``exog``, except those that a keyword names."""
+    if isinstance(endog, str):
+        raise DataError(
+            f"endog must hold the response's values, not the text {endog[:40]!r}. For a formula, "
+            "use hdscore.glm(formula, data)."
+        )
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame("x1" if exog.name is None else exog.name)
+    table = Table(exog)
+    if table.extras:
+        raise DataError(f"{next(iter(table.extras))!r} in exog has several columns. Split it.")
+    parts = _response_parts(endog, table)
+    given = _attach(table, offset, exposure, freq_weights, var_weights, groups, strata)
+    columns = every_column(table, [v.inputs[0] for v in given.values()])
+    name = ", ".join(part.name for part in parts)
+    spec = Specification(parts, name, Expansion(singles(columns), bool(intercept)))
+    # A Cox or pairwise model absorbs a constant, so its factors need a reference level too.
+    drop_intercept = drop_intercept or response == "survival"
+    return _build(spec, None, exog, table, given, response, drop_intercept, missing)
+
+
+def _attach(table: Table, *values: Any) -> dict[str, Variable]:
+    names = ("offset", "exposure", "freq_weights", "var_weights", "groups", "strata")
+    return keywords.attach(table, dict(zip(names, values, strict=True)))
+
+
+def _response_parts(endog: Any, table: Table) -> list[Variable]:
+    if isinstance(endog, pd.DataFrame):
+        columns = list(endog.items())
+    elif library(endog) == "polars" and hasattr(endog, "get_columns"):
+        columns = [(column.name, column) for column in endog.get_columns()]
+    elif isinstance(endog, np.ndarray) and endog.dtype.names:
+        # scikit-survival's records have the boolean event first.
+        fields = sorted(endog.dtype.names, key=lambda name: endog.dtype[name].kind == "b")
+        columns = [(name, endog[name]) for name in fields]
+    else:
+        columns = [(getattr(endog, "name", None) or "y", endog)]
+    parts = []
+    for k, (name, values) in enumerate(columns):
+        values = table.align(values, "endog")
+        key = f"endog {k + 1}" if len(columns) > 1 else "endog="
+        if values.ndim == 2 and values.dtype.kind in "bO" and len(columns) == 1:
+            return _response_parts(pd.DataFrame(values, table.index).add_prefix("y"), table)
+        table.extras[key] = values
+        parts.append(Variable(str(name), [key]))
+    return parts
+
+
+def _usable_rows(gaps: Gaps, missing: str) -> np.ndarray | None:
+    if missing not in ("drop", "raise"):
+        raise OptionError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+    if not len(gaps.rows):
+        raise DataError("The data have no rows. Check how they were read and filtered.")
+    if missing == "raise":
+        gaps.forbid("Fill them in, or pass missing='drop' to leave such rows out.")
+    gaps.permit()
+    return np.flatnonzero(~gaps.rows) if gaps.counts else None
+
+
+def _narrow(rows: np.ndarray | None, keep: np.ndarray) -> np.ndarray | None:
+    if not keep.any():
+        raise DataError("No rows are left: each has a weight of zero or no trials. Check them.")
+    if keep.all():
+        return rows
+    return np.flatnonzero(keep) if rows is None else rows[keep]
+
+
+def _weighted_response(
+    spec: Specification, table: Table, given: dict[str, Variable], kind: Kind, rows: Any
+) -> tuple[Response, dict[str, np.ndarray], np.ndarray | None]:
+    """The response and the weights at the rows that carry any weight, and those rows."""
+    names = [name for name in ("freq_weights", "var_weights") if name in given]
+    for name in names:
+        rows = _narrow(rows, keywords.weights(name, given[name], table, rows) > 0)
+    parts = [variable.evaluate(table, rows) for variable in spec.response]
+    response = read_response(parts, spec.response_name, kind, table.labels(rows))
+    if response.trials is not None:
+        keep = response.trials > 0
+        rows, response = _narrow(rows, keep), Response(response.y[keep], response.trials[keep])
+    weights = {name: keywords.weights(name, given[name], table, rows) for name in names}
+    counts = weights.get("freq_weights", 1) * (1 if response.trials is None else response.trials)
+    if np.broadcast_to(counts, table.count(rows)).sum() < _FEWEST_ROWS:
+        raise DataError(
+            f"Too few rows: {table.count(rows)} of {len(table.index):,} can be used, and a model "
+            f"needs at least {_FEWEST_ROWS}. Supply more complete rows."
+        )
+    require_variation(response, spec.response_name)
+    return response, weights, rows
+
+
+def _split_factors(
+    spec: Specification, table: Table, booleans_are_levels: bool
+) -> tuple[np.ndarray, dict[int, Variable]]:
+    """The plain numeric columns that the terms use, and their other variables."""
+    used = np.zeros(len(table.names) + len(spec.written), dtype=bool)
+    used[np.fromiter(itertools.chain.from_iterable(spec.expansion.terms), np.int64)] = True
+    columns = used[: len(table.names)]
+    candidates = columns if booleans_are_levels else columns & (table.kinds() != "b")
+    variables = {
+        k: spec.written.get(k) or Variable(table.names[k], [table.names[k]])
+        for k in table.non_numeric(np.flatnonzero(candidates))
+    }
+    columns[list(variables)] = False
+    variables.update((k, v) for k, v in spec.written.items() if k >= len(columns) and used[k])
+    return np.flatnonzero(columns), variables
+
+
+def _build(
+    spec: Specification,
+    formula: str | None,
+    data: Any,
+    table: Table,
+    given: dict[str, Variable],
+    kind: Kind,
+    drop_intercept: bool,
+    missing: str,
+) -> Design:
+    numeric, variables = _split_factors(spec, table, booleans_are_levels=formula is not None)
+    others = itertools.chain(spec.response, given.values(), *spec.specials.values())
+    gaps = Gaps(table, numeric, [*others, *variables.values()])
+    response, weights, rows = _weighted_response(
+        spec, table, given, kind, _usable_rows(gaps, missing)
+    )
+    n_dropped = int(gaps.rows.sum())
+
+    offsets = {key: given[key] for key in ("offset", "exposure") if key in given}
+    offset_terms = spec.specials.get("offset", [])
+    offset = keywords.total_offset(
+        [*offsets.items(), *(("offset", term) for term in offset_terms)], table, rows
+    )
+    groups, strata = (keywords.merge(given, spec.specials, key) for key in ("groups", "strata"))
+
+    planner = Planner(spec, table.names)
+    for number, variable in variables.items():
+        planner.learn(number, variable, variable.evaluate(table, rows))
+    layout = planner.layout(numeric, drop_intercept)
+    return Design(
+        X=Filler(layout, table, rows, np.arange(len(table.names)), planner.values).matrix(),
+        y=response.y,
+        trials=response.trials,
+        event=response.event,
+        response_name=spec.response_name,
+        formula=formula,
+        index=table.labels(rows),
+        n_dropped=n_dropped,
+        n_zero_weight=len(table.index) - n_dropped - table.count(rows),
+        offset=offset,
+        freq_weights=weights.get("freq_weights"),
+        var_weights=weights.get("var_weights"),
+        groups=keywords.group_codes(groups, table, rows),
+        groups_name=groups[0].name if groups else None,
+        strata=keywords.group_codes(strata, table, rows),
+        unestimable=planner.lone_references(layout, weights.get("freq_weights")),
+        _layout=layout,
+        _row_labels=keywords.RowLabels(data, table, rows, numeric),
+        _offset_terms=offset_terms,
+        _offset_keywords={
+            key: None if v.inputs[0] in table.extras else v.name for key, v in offsets.items()
+        },
+        _named=table.has_names,
+    )

@@ -1,0 +1,144 @@
+"""The checked inputs of a model, and the coding of new rows like them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from hdscore.design.factors import encode
+from hdscore.design.keywords import RowLabels, attach, total_offset
+from hdscore.design.layout import Factor, Layout
+from hdscore.design.matrix import Filler
+from hdscore.design.names import Terms
+from hdscore.design.rows import Gaps
+from hdscore.design.table import Table
+from hdscore.design.values import as_floats
+from hdscore.design.variables import Coded, Variable
+from hdscore.exceptions import DataError, OptionError
+
+
+@dataclass(eq=False, repr=False)
+class Design:
+    """The design matrix, the response and the values that come with each row.
+
+    ``X`` belongs to whoever receives the design and may be changed in place: nothing here reads it.
+    """
+
+    X: Any
+    y: np.ndarray
+    trials: np.ndarray | None
+    event: str | None
+    response_name: str
+    formula: str | None
+    index: pd.Index
+    n_dropped: int
+    n_zero_weight: int
+    offset: np.ndarray | None
+    freq_weights: np.ndarray | None
+    var_weights: np.ndarray | None
+    groups: np.ndarray | None
+    groups_name: str | None
+    strata: np.ndarray | None
+    unestimable: dict[int, str]
+    _layout: Layout
+    _row_labels: RowLabels
+    _offset_terms: list[Variable]  # from the formula
+    _offset_keywords: dict[str, str | None]  # the column's name, or None for an array
+    _named: bool  # whether the training columns had names
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each column."""
+        return self._layout.terms.columns
+
+    @property
+    def intercept(self) -> bool:
+        """Whether column 0 is the intercept."""
+        return self._layout.intercept
+
+    @property
+    def terms(self) -> Terms:
+        """The column positions of each term."""
+        return self._layout.terms
+
+    def resolve(self, names: Any) -> np.ndarray:
+        """The positions of columns, terms or patterns, each once, in the order asked."""
+        return self.terms.resolve(names)
+
+    def codes(self, values: Any, what: str) -> np.ndarray:
+        """Codes 0, 1, ... at the rows kept, for values or the name of a column of the data."""
+        return self._row_labels.codes(values, what)
+
+    def transform(
+        self, new: Any, offset: Any = None, exposure: Any = None
+    ) -> tuple[Any, np.ndarray | None, pd.Index]:
+        """The matrix, the offset and the index of new rows, coded as in training."""
+        layout, table = self._layout, self._table(new)
+        given = {"offset": offset, "exposure": exposure}
+        for keyword, column in self._offset_keywords.items():
+            if given[keyword] is None:
+                if column is None:
+                    raise OptionError(
+                        f"The model was given its {keyword} as an array, so the new rows need "
+                        f"theirs. Pass {keyword}=."
+                    )
+                given[keyword] = column
+        offsets = [*attach(table, given).items(), *(("offset", v) for v in self._offset_terms)]
+        located = np.zeros(len(layout.sources), dtype=np.int64)
+        located[layout.numeric] = [table.position(layout.sources[k]) for k in layout.numeric]
+        variables = [f.variable for f in layout.factors.values()] + [v for _, v in offsets]
+        gaps = Gaps(table, located[layout.numeric], variables)
+        gaps.forbid("Fill them in, or remove such rows from the new data.")
+        values = {k: _apply(factor, table) for k, factor in layout.factors.items()}
+        matrix = Filler(layout, table, None, located, values).matrix()
+        return matrix, total_offset(offsets, table, None), table.index
+
+    def _table(self, new: Any) -> Table:
+        """New rows under the training names. Without names, columns match by position."""
+        layout = self._layout
+        used = sorted({*layout.numeric.tolist(), *layout.factors})
+        if isinstance(new, pd.Series) and (len(used) > 1 or self.formula is not None):
+            new = new.to_frame().T
+        elif isinstance(new, list) and new and isinstance(new[0], dict):
+            new = pd.DataFrame(new)
+        elif len(used) > 1 and not sparse.issparse(new) and _is_vector(new):
+            new = [new]
+        table = Table(new)
+        if not len(table.index):
+            raise DataError("The new data have no rows. Pass at least one.")
+        if table.has_names and (self._named or layout.sources[0] in table):
+            return table
+        if self.formula is not None:
+            raise DataError("A model built from a formula needs named columns. Pass a DataFrame.")
+        if len(table.names) != len(used):
+            raise DataError(
+                f"The new data have {len(table.names):,} columns. Pass the {len(used):,} that the "
+                "model was given, in the same order."
+            )
+        return Table(new, [layout.sources[k] for k in used])
+
+
+def _is_vector(values: Any) -> bool:
+    return (
+        isinstance(values, list | tuple | np.ndarray)
+        and np.ndim(values) == 1
+        and (not getattr(getattr(values, "dtype", None), "names", None))
+    )
+
+
+def _apply(factor: Factor, table: Table) -> np.ndarray:
+    name, values = factor.variable.name, factor.variable.evaluate(table, None)
+    values = values.data if isinstance(values, Coded) else values
+    if factor.levels is not None:
+        return encode(values, factor.levels, name)
+    numbers = as_floats(values, repr(name)).reshape(len(values), -1)
+    if numbers.shape[1] != factor.width:
+        raise DataError(
+            f"{name!r} has {numbers.shape[1]} columns for the new data, but had {factor.width}. "
+            "Use a transform whose columns do not depend on the rows."
+        )
+    return numbers

@@ -1,0 +1,183 @@
+"""The formula's text as a tree: patsy's grammar with ``.``, ``^``, backticks and dotted names."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from hdscore.exceptions import FormulaError
+
+_TOKEN = re.compile(
+    r"""(?P<quoted>`[^`]+`)
+    |(?P<string>[rRbBuU]{0,2}(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'))
+    |(?P<number>0[xob][\da-fA-F_]+|(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?j?)
+    |(?P<name>[^\W\d][\w\u0300-\u036f]*(?:\.+[\w\u0300-\u036f]*)*)
+    |(?P<symbol>\*\*|//|<<|>>|[<>=!]=|\S)""",
+    re.VERBOSE,
+)
+_ENDS_ATOM = frozenset(["~", "+", "-", "*", "/", ":", "**", "^", ")", ""])
+_DEPTH = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
+_SHOWN = 35  # characters on each side of the place of an error
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+    start: int
+    end: int
+
+
+@dataclass
+class Node:
+    """A chain of operands with the operator before each, or a leaf that holds tokens.
+
+    The kinds of chain are "sum", "product" and "power"; the leaves are "atom", "number" and "dot".
+    """
+
+    kind: str
+    start: int
+    end: int
+    operands: list[tuple[str, Node]] = field(default_factory=list)
+    tokens: list[Token] = field(default_factory=list)
+
+    def leaves(self, skip: str = "") -> Iterator[Node]:
+        """The leaves in order, except those of chains that use the operator ``skip``."""
+        if not self.operands:
+            yield self
+        elif not skip or all(operator != skip for operator, _ in self.operands):
+            for _, operand in self.operands:
+                yield from operand.leaves(skip)
+
+    def call(self) -> tuple[str, list[Node]]:
+        """The function and the arguments, if this is an atom that is one call."""
+        if len(self.tokens) < 4 or self.tokens[1].text != "(":
+            return "", []
+        arguments: list[list[Token]] = [[]]
+        depth = 1
+        for token in self.tokens[2:-1]:
+            depth += _DEPTH.get(token.text, 0)
+            if depth == 0:
+                return "", []
+            if depth == 1 and token.text == ",":
+                arguments.append([])
+            else:
+                arguments[-1].append(token)
+        return self.tokens[0].text, [_leaf("atom", tokens) for tokens in arguments if tokens]
+
+
+def _leaf(kind: str, tokens: list[Token]) -> Node:
+    return Node(kind, tokens[0].start, tokens[-1].end, tokens=tokens)
+
+
+def point(formula: str, place: Node | Token, message: str) -> str:
+    """A message, followed by the part of the formula that it is about, underlined."""
+    end = min(place.end, place.start + 2 * _SHOWN)
+    left, right = max(place.start - _SHOWN, 0), end + _SHOWN
+    before = "... " * (left > 0) + formula[left : place.start]
+    line = before + formula[place.start : right] + " ..." * (right < len(formula))
+    line = re.sub(r"\s", " ", line)
+    return f"{message}\n    {line}\n    {' ' * len(before)}{'^' * max(end - place.start, 1)}"
+
+
+def parse(formula: str) -> tuple[Node, Node]:
+    """The two sides of a formula."""
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f"The formula must be text such as 'y ~ .', not a {type(formula).__name__}. It comes "
+            "before the data; for arrays, use hdscore.Model(endog, exog)."
+        )
+    return _Parser(formula).sides()
+
+
+class _Parser:
+    def __init__(self, formula: str) -> None:
+        self.formula = formula
+        self.tokens = [Token(m.lastgroup or "", m[0], *m.span()) for m in _TOKEN.finditer(formula)]
+        self.tokens.append(Token("end", "", len(formula), len(formula)))
+        self.at = 0
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.at]
+
+    def take(self) -> Token:
+        self.at += 1
+        return self.tokens[self.at - 1]
+
+    def error(self, place: Node | Token, message: str) -> FormulaError:
+        return FormulaError(point(self.formula, place, message))
+
+    def sides(self) -> tuple[Node, Node]:
+        if self.next.text == "~" or all(token.text != "~" for token in self.tokens):
+            raise self.error(self.next, "The formula needs a response and a '~', as in 'y ~ .'.")
+        left = self.sum()
+        self.expect("~")
+        right = self.sum()
+        self.expect("")
+        return left, right
+
+    def expect(self, text: str) -> None:
+        if self.next.text != text:
+            wanted = repr(text) if text else "an operator or the end of the formula"
+            raise self.error(self.next, f"Expected {wanted} here.")
+        self.at += 1
+
+    def chain(self, kind: str, operators: tuple[str, ...], operand: Callable[[], Node]) -> Node:
+        operands = [("", operand())]
+        while self.next.text in operators:
+            operands.append((self.take().text, operand()))
+        first, last = operands[0][1], operands[-1][1]
+        return first if first is last else Node(kind, first.start, last.end, operands)
+
+    def sum(self) -> Node:
+        return self.chain("sum", ("+", "-"), self.product)
+
+    def product(self) -> Node:
+        return self.chain("product", ("*", "/"), self.interaction)
+
+    def interaction(self) -> Node:
+        return self.chain("product", (":",), self.power)
+
+    def power(self) -> Node:
+        return self.chain("power", ("**", "^"), self.operand)
+
+    def operand(self) -> Node:
+        if self.next.text in ("+", "-"):
+            sign, inner = self.take(), self.product()
+            if sign.text == "+":
+                return inner
+            if inner.kind != "number":
+                raise self.error(sign, "Nothing comes before this '-'. Write '. - name'.")
+            return Node("sum", sign.start, inner.end, [("-", inner)])
+        if self.next.text != "(":
+            return self.atom()
+        opening, inner = self.take(), self.sum()
+        if not self.next.text:
+            raise self.error(opening, "This bracket is never closed.")
+        self.expect(")")
+        return inner
+
+    def atom(self) -> Node:
+        tokens: list[Token] = []
+        opened: list[Token] = []
+        while opened or self.next.text not in _ENDS_ATOM:
+            token = self.take()
+            step = _DEPTH.get(token.text, 0)
+            if not token.text:
+                raise self.error(opened[-1], "This bracket is never closed.")
+            if token.text in ("`", "'", '"'):
+                raise self.error(token, "This quote is never closed.")
+            if token.text == "#" or (step < 0 and not opened):
+                raise self.error(token, "Unexpected character. Put unusual names in backticks.")
+            if step > 0:
+                opened.append(token)
+            elif step < 0:
+                opened.pop()
+            tokens.append(token)
+        if not tokens:
+            raise self.error(self.next, "Expected a term here.")
+        if len(tokens) == 1 and (tokens[0].kind == "number" or tokens[0].text == "."):
+            return _leaf("dot" if tokens[0].text == "." else "number", tokens)
+        return _leaf("atom", tokens)
