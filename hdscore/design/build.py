@@ -87,8 +87,8 @@ def from_arrays(
     given = _attach(table, offset, exposure, freq_weights, var_weights, groups, strata)
     columns = every_column(table, [v.inputs[0] for v in given.values()])
     name = ", ".join(part.name for part in parts)
-    spec = Specification(parts, name, Expansion(singles(columns), bool(intercept)))
-    # A Cox or pairwise model absorbs a constant, so its factors need a reference level too.
+    spec = Specification(parts, name, Expansion(singles(columns), bool(intercept)), keep_order=True)
+    # A Cox model absorbs a constant, so its factors need a reference level too.
     drop_intercept = drop_intercept or response == "survival"
     return _build(spec, None, exog, table, given, response, drop_intercept, missing)
 
@@ -143,7 +143,7 @@ def _weighted_response(
     spec: Specification, table: Table, given: dict[str, Variable], kind: Kind, rows: Any
 ) -> tuple[Response, dict[str, np.ndarray], np.ndarray | None]:
     """The response and the weights at the rows that carry any weight, and those rows."""
-    names = [name for name in ("freq_weights", "var_weights") if name in given]
+    names: list[str] = [name for name in ("freq_weights", "var_weights") if name in given]
     for name in names:
         rows = _narrow(rows, keywords.weights(name, given[name], table, rows) > 0)
     parts = [variable.evaluate(table, rows) for variable in spec.response]
@@ -169,7 +169,7 @@ def _split_factors(
     used = np.zeros(len(table.names) + len(spec.written), dtype=bool)
     used[np.fromiter(itertools.chain.from_iterable(spec.expansion.terms), np.int64)] = True
     columns = used[: len(table.names)]
-    candidates = columns if booleans_are_levels else columns & (table.kinds() != "b")
+    candidates = columns if booleans_are_levels else columns & (table.kinds != "b")
     variables = {
         k: spec.written.get(k) or Variable(table.names[k], [table.names[k]])
         for k in table.non_numeric(np.flatnonzero(candidates))

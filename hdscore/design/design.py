@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from hdscore.design.factors import encode
 from hdscore.design.keywords import RowLabels, attach, total_offset
@@ -105,7 +104,7 @@ class Design:
             new = new.to_frame().T
         elif isinstance(new, list) and new and isinstance(new[0], dict):
             new = pd.DataFrame(new)
-        elif len(used) > 1 and not sparse.issparse(new) and _is_vector(new):
+        elif len(used) > 1 and _is_vector(new):
             new = [new]
         table = Table(new)
         if not len(table.index):
@@ -123,11 +122,9 @@ class Design:
 
 
 def _is_vector(values: Any) -> bool:
-    return (
-        isinstance(values, list | tuple | np.ndarray)
-        and np.ndim(values) == 1
-        and (not getattr(getattr(values, "dtype", None), "names", None))
-    )
+    if isinstance(values, np.ndarray):
+        return values.ndim == 1 and not values.dtype.names
+    return isinstance(values, list | tuple) and all(map(np.isscalar, values))
 
 
 def _apply(factor: Factor, table: Table) -> np.ndarray:

@@ -14,9 +14,10 @@ from hdscore.design.screening import misreading
 from hdscore.design.syntax import Node, point
 from hdscore.design.table import Table
 from hdscore.design.variables import Variable
-from hdscore.exceptions import DataError, FormulaError, listing
+from hdscore.exceptions import DataError, DataWarning, FormulaError, listing, warn
 
 _SPECIALS = {"offset": "offset", "strata": "strata", "cluster": "groups"}
+_SAVED_INDEX = "Unnamed: 0"
 
 
 @dataclass
@@ -29,6 +30,7 @@ class Specification:
     written: dict[int, Variable] = field(default_factory=dict)  # the factors that are spelt out
     aliases: dict[int, str] = field(default_factory=dict)  # the column inside C() or Q()
     specials: dict[str, list[Variable]] = field(default_factory=dict)  # by keyword
+    keep_order: bool = False  # instead of patsy's order, which has categorical terms first
 
 
 def every_column(table: Table, excluded: Iterable[str]) -> dict[int, int]:
@@ -108,6 +110,14 @@ class _Reader:
                     next(x for x in leaves if factors.get(x.start) == [self._position(part)]),
                     f"{part.name!r} is the response, so it cannot be a predictor too. Remove it.",
                 )
+        if _SAVED_INDEX in self.table:
+            position = self.table.position(_SAVED_INDEX)
+            if (position,) in spec.expansion.terms and position not in spec.written:
+                warn(
+                    f"Column {_SAVED_INDEX!r} is a predictor, but is probably the file's row "
+                    "labels. Read the file with pandas.read_csv(..., index_col=0), or rename it.",
+                    DataWarning,
+                )
         return spec
 
     def _position(self, column: Variable) -> int:
@@ -149,7 +159,7 @@ class _Reader:
         others = [*spec.response, *(v for group in spec.specials.values() for v in group)]
         factors = every_column(table, reserved + [name for v in others for name in v.inputs])
         named = {name for v in [*others, *spec.written.values()] for name in v.inputs}
-        if matrices := [name for name in table.extras if name not in named]:
+        if matrices := [name for name in table.extras if name not in named.union(reserved)]:
             raise DataError(
                 f"'.' stands for single columns, but {listing(matrices)} has several. Name it in "
                 "the formula, or split it into columns."

@@ -125,7 +125,7 @@ class RowLabels:
         self._frame = weakref.ref(data) if isinstance(data, pd.DataFrame) else None
         self._columns: dict[str, Any] = {}
         if table.has_names:
-            kinds = table.kinds()
+            kinds = table.kinds
             rank = (kinds == "f") * 2 + (kinds == "i")
             rank[used] += 2
             most = np.clip(memory.BLOCK_BYTES // (8 * len(table.index)), 4, _REMEMBERED)

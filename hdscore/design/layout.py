@@ -128,6 +128,8 @@ class Planner:
             buckets[key].sort(key=len)
             levelled = tuple(tuple(k for k in term if k in categorical) for term in buckets[key])
             codings.update(zip(buckets[key], pick(levelled), strict=True))
+        if self.spec.keep_order:
+            return list(expansion.terms.values()), codings
         terms = [term for bucket in buckets.values() for term in bucket if term]
         if expansion.leading:
             leading = {expansion.terms.get(key) for key in expansion.leading}

@@ -28,15 +28,13 @@ _SAMPLE = 500  # levels that are looked at
 def misreading(names: Sequence[str]) -> str:
     """What the column names say went wrong when the file was read, if anything."""
     for separator in ";\t|,":
-        if 0 < len(names) <= 2 and separator in names[0] and "Unnamed: 1" not in names:
-            if names[0].startswith("sep="):
-                break
+        if 0 < len(names) <= 2 and separator in names[0][:-1] and "Unnamed: 1" not in names:
             return (
                 f"The file seems misread: the column name {names[0][:60]!r} holds the separator "
                 f"{separator!r}. Read it with pandas.read_csv(..., sep={separator!r})."
             )
     unnamed = sum(name.startswith("Unnamed: ") for name in names)
-    if len(names) == 1 and not names[0].isidentifier() or unnamed > max(len(names) - 1, 0) / 2:
+    if (len(names) == 1 and not names[0].isidentifier()) or unnamed > max(len(names) - 1, 0) / 2:
         return (
             f"The file seems misread: its column names are {listing(names, 3)}, as when a title "
             "stands above the header. Read it with pandas.read_csv(..., skiprows=...)."

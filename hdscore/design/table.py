@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from hdscore.design.values import as_array, as_floats, is_numeric, library, plai
 from hdscore.exceptions import DataError, UnknownNameError, listing
 
 _TILE = 2**16  # numbers handled at a time: small enough to stay in cache
+_SMALL = 8 * _TILE
 _TILE_WIDTH = 128  # columns in a tile of row-major data
 
 
@@ -51,6 +53,7 @@ class Table:
         self.has_labels = False
         self.has_names = True
         self._blocks: list[Any] = []
+        self._gathered: tuple[bytes, list[np.ndarray]] = b"", []
         if library(data) == "pyarrow":
             data = data.to_pandas()
         elif library(data) == "polars" and hasattr(data, "get_columns"):
@@ -88,7 +91,8 @@ class Table:
             if array.ndim == 0:
                 array = np.repeat(array, len(self.index))
             else:
-                array = self.align(data[name], f"column {name!r}")
+                labelled = isinstance(data[name], pd.Series | pd.DataFrame)
+                array = self.align(data[name] if labelled else array, f"column {name!r}")
             if array.ndim == 1:
                 labels.append(name)
                 self._blocks.append(array[None] if isinstance(array, np.ndarray) else array)
@@ -159,14 +163,15 @@ class Table:
         block = self._blocks[self._block[position]]
         return block[self._slot[position]] if block.ndim == 2 else block
 
+    @cached_property
     def kinds(self) -> np.ndarray:
         """The numpy kind of each column's dtype."""
-        kinds = [block.dtype.kind for block in self._blocks] or ["f"]
-        return np.array(kinds)[self._block]
+        kinds = "".join([block.dtype.kind for block in self._blocks]) or "f"
+        return np.frombuffer(kinds.encode("utf-32-le"), "<U1")[self._block]
 
     def non_numeric(self, positions: np.ndarray) -> list[int]:
         """Those of the columns that hold something other than numbers."""
-        kinds = self.kinds()[positions]
+        kinds = self.kinds[positions]
         doubtful = positions[(kinds != "f") & (kinds != "i") & (kinds != "u")]
         return [j for j in doubtful.tolist() if not is_numeric(plain(self.column(j)))]
 
@@ -177,7 +182,8 @@ class Table:
         first[1:] = (block[1:] != block[:-1]) | (slot[1:] != slot[:-1] + 1)
         starts = np.flatnonzero(first)
         sizes = np.diff(starts, append=len(positions))
-        for start, b, s, size in np.array([starts, block[starts], slot[starts], sizes]).T.tolist():
+        runs = (part.tolist() for part in (starts, block[starts], slot[starts], sizes))
+        for start, b, s, size in zip(*runs, strict=True):
             values = self._blocks[b]
             if type(values) is np.ndarray and values.dtype.kind in "fiub":
                 yield values if size == len(values) else values[s : s + size]
@@ -208,7 +214,13 @@ class Table:
         A tile has one row for each column.
         """
         n, done = len(self.index), 0
-        for slab in self._slabs(positions):
+        slabs: Iterable[np.ndarray] = self._slabs(positions)
+        if n * len(positions) <= _SMALL:
+            # Small data are gathered once for the two passes over them: the check and the copy.
+            if self._gathered[0] != positions.tobytes():
+                self._gathered = positions.tobytes(), list(slabs)
+            slabs = self._gathered[1]
+        for slab in slabs:
             row_major = abs(slab.strides[0]) < abs(slab.strides[1])
             width = min(len(slab), max(_TILE_WIDTH if row_major else 1, _TILE // max(n, 1)))
             if row_major and len(slab) < 2 * width:

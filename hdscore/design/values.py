@@ -32,8 +32,9 @@ def as_array(values: Any) -> Any:
     if np.ma.is_masked(values):
         return values.astype(float if values.dtype.kind in "fiu" else object).filled(np.nan)
     array = np.asarray(values)
-    # numpy would turn the NaN in a list of text into the text "nan".
-    return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
+    # Beside a NaN in a list, numpy would turn booleans into floats, and the NaN into text.
+    mixed = array.dtype.kind == "f" and isinstance(values, list) and bool in map(type, values)
+    return np.asarray(values, dtype=object) if mixed or array.dtype.kind in "US" else array
 
 
 def plain(values: Any) -> Any:
@@ -73,7 +74,7 @@ def is_numeric(values: Any) -> bool:
 
 def missing_rows(values: Any) -> np.ndarray:
     """Which rows hold a missing value."""
-    absent = np.asarray(pd.isna(plain(values)))
+    absent: Any = np.asarray(pd.isna(plain(values)))
     return absent if absent.ndim == 1 else absent.any(axis=tuple(range(1, absent.ndim)))
 
 

@@ -74,7 +74,7 @@ class Variable:
             )
         if values.dtype.kind == "c":
             raise DataError(f"{self.name!r} holds complex numbers. Use its real part or modulus.")
-        bad = ~np.isfinite(values) if is_numeric(values) else np.asarray(pd.isna(values))
+        bad: Any = ~np.isfinite(values) if is_numeric(values) else np.asarray(pd.isna(values))
         if bad.any():
             refuse(
                 bad.reshape(n, -1).any(axis=1),
@@ -90,7 +90,9 @@ class Variable:
 
 
 def _select(values: Any, rows: np.ndarray | None) -> Any:
-    return values if rows is None else values.take(rows, axis=0)
+    if rows is None:
+        return values
+    return values.iloc[rows] if isinstance(values, pd.DataFrame) else values[rows]
 
 
 @dataclass
