@@ -19,14 +19,14 @@ from hdscore.design.names import suggestion
 from hdscore.design.syntax import Node, Token, point
 from hdscore.design.table import Table
 from hdscore.design.values import library
-from hdscore.design.variables import C, Expression, Stateful, Variable
+from hdscore.design.variables import Expression, Stateful, Variable
 from hdscore.exceptions import FormulaError, UnknownNameError
 
 FACTOR_FUNCTIONS = ("C", "factor", "as.factor")
 _FUNCTIONS: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
-    **dict.fromkeys(FACTOR_FUNCTIONS, C),
+    **dict.fromkeys(FACTOR_FUNCTIONS, patsy.builtins.C),
     "np": np,
 }
 _OPERATOR_WORDS = ("and", "or", "not", "if", "else", "in", "is", "True", "False", "None")
@@ -153,9 +153,7 @@ class Binder:
             raise self._unknown(token, called)
         while isinstance(value, ModuleType) and len(parts) > 1 and hasattr(value, parts[1]):
             value, parts = getattr(value, parts[1]), parts[1:]
-        if value is patsy.builtins.C:
-            value = C
-        elif called and len(parts) == 1 and hasattr(value, "__patsy_stateful_transform__"):
+        if called and len(parts) == 1 and hasattr(value, "__patsy_stateful_transform__"):
             value = Stateful(value.__patsy_stateful_transform__)
         alias = f"_{len(scope)}"
         scope[alias] = value

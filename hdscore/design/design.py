@@ -100,8 +100,9 @@ class Design:
         """New rows under the training names. Without names, columns match by position."""
         layout = self._layout
         used = sorted({*layout.numeric.tolist(), *layout.factors})
-        if isinstance(new, pd.Series) and (len(used) > 1 or self.formula is not None):
-            new = new.to_frame().T
+        if isinstance(new, pd.Series):
+            is_row = len(used) > 1 or not set(layout.sources).isdisjoint(map(str, new.index))
+            new = new.to_frame().T if is_row else new.to_frame()
         elif isinstance(new, list) and new and isinstance(new[0], dict):
             new = pd.DataFrame(new)
         elif len(used) > 1 and _is_vector(new):

@@ -82,7 +82,7 @@ def make_contrast(name: str, levels: list[Any], contrast: Any, full_rank: bool) 
         contrast = patsy.Treatment()
     # A factor with one level keeps a column, so that it is reported as constant.
     if type(contrast) is patsy.Treatment or len(levels) == 1:
-        labels = [level if isinstance(level, str) else repr(level) for level in levels]
+        labels = list(map(_label, levels))
         if full_rank or len(levels) == 1:
             return Contrast([f"[{label}]" for label in labels])
         reference = _reference(name, levels, contrast.reference)
@@ -104,6 +104,12 @@ def make_contrast(name: str, levels: list[Any], contrast: Any, full_rank: bool) 
             f"levels {listing(levels)}."
         )
     return Contrast(list(coded.column_suffixes), matrix=coded.matrix.astype(float))
+
+
+def _label(level: Any) -> str:
+    if isinstance(level, bytes):
+        return level.decode(errors="backslashreplace")
+    return level if isinstance(level, str) else repr(level)
 
 
 def _reference(name: str, levels: list[Any], reference: Any) -> int:

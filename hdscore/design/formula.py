@@ -58,6 +58,14 @@ def read(
     return _Reader(formula, table, env, left, kind).read(right, reserved)
 
 
+def _unnamed(argument: Node, name: str) -> Node:
+    """An argument without its leading ``name=``."""
+    tokens = argument.tokens
+    if len(tokens) > 2 and (tokens[0].text, tokens[1].text) == (name, "="):
+        return Node("atom", tokens[2].start, argument.end, tokens=tokens[2:])
+    return argument
+
+
 class _Reader:
     def __init__(
         self, formula: str, table: Table, env: patsy.EvalEnvironment, left: Node, kind: Kind
@@ -76,7 +84,12 @@ class _Reader:
         function, atoms = left.call()
         if function == "Surv" and kind != "survival":
             raise self._error(left, "Surv() is a survival response. Fit it with hdscore.cox.")
-        if function not in ("Surv", "cbind"):
+        if function == "Surv":
+            atoms = [
+                _unnamed(atom, name)
+                for atom, name in zip(atoms, ("time", "event", ""), strict=False)
+            ]
+        elif function != "cbind":
             added = left.kind == "sum" and all(operator != "-" for operator, _ in left.operands)
             atoms = [operand for _, operand in left.operands] if added else [left]
         most = 1 if kind == "numeric" else 2

@@ -109,7 +109,7 @@ class Table:
                 f"{type(data).__name__}. Read or convert them first, as with pandas.read_csv."
             )
         if matrix.ndim == 1:
-            matrix = matrix.reshape(-1, 1)
+            matrix = (matrix if sparse.issparse(matrix) else np.asarray(matrix)).reshape(-1, 1)
         if sparse.issparse(matrix):
             self.sparse = sparse.csc_array(matrix, dtype=float)
         else:

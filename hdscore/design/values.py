@@ -24,6 +24,8 @@ def as_array(values: Any) -> Any:
     if isinstance(values, pd.api.extensions.ExtensionArray):
         return values
     if library(values) == "polars":
+        if type(values).__name__ == "LazyFrame":
+            raise DataError("A polars LazyFrame holds no values yet. Call .collect() first.")
         kind = type(getattr(values, "dtype", None)).__name__
         if kind in ("Enum", "Categorical"):
             levels = values.dtype.categories.to_list() if kind == "Enum" else None
@@ -31,7 +33,10 @@ def as_array(values: Any) -> Any:
         return values.to_numpy()
     if np.ma.is_masked(values):
         return values.astype(float if values.dtype.kind in "fiu" else object).filled(np.nan)
-    array = np.asarray(values)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise DataError("The rows of a list differ in length. Give each the same length.") from None
     # Beside a NaN in a list, numpy would turn booleans into floats, and the NaN into text.
     mixed = array.dtype.kind == "f" and isinstance(values, list) and bool in map(type, values)
     return np.asarray(values, dtype=object) if mixed or array.dtype.kind in "US" else array
@@ -63,7 +68,8 @@ def _from_objects(values: np.ndarray) -> np.ndarray:
     if not all(issubclass(kind, numbers.Real | Decimal) for kind in types):
         return values
     if not absent.any() and all(issubclass(kind, numbers.Integral) for kind in types):
-        return np.array(values.tolist())
+        integers = np.array(values.tolist())
+        return integers if is_numeric(integers) else values.astype(float)
     return np.where(absent, np.nan, values).astype(float)
 
 

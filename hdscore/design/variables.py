@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from patsy.categorical import C
 
 from hdscore.design import portable
 from hdscore.design.table import Table
 from hdscore.design.values import as_array, is_numeric, plain, refuse
 from hdscore.exceptions import DataError, FormulaError, HDScoreError
+
+_MARKED = type(C(None))  # what patsy's C() returns
 
 
 class Coded(NamedTuple):
@@ -23,16 +26,6 @@ class Coded(NamedTuple):
     levels: Any = None
 
 
-def C(data: Any, contrast: Any = None, levels: Any = None) -> Coded:
-    """Mark values as a factor, as ``patsy.C`` does."""
-    inner = data if isinstance(data, Coded) else Coded(data)
-    return Coded(
-        inner.data,
-        inner.contrast if contrast is None else contrast,
-        inner.levels if levels is None else levels,
-    )
-
-
 class Stateful:
     """One call of a patsy stateful transform, which learns from the first data that it sees."""
 
@@ -41,9 +34,8 @@ class Stateful:
         self.trained = False
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        arrays = [arg.to_numpy() if isinstance(arg, pd.Series) else arg for arg in args]
         if type(self.transform).__module__.startswith("patsy."):
-            args = tuple(arrays)
+            args = tuple(arg.to_numpy() if isinstance(arg, pd.Series) else arg for arg in args)
         if not self.trained:
             self.transform.memorize_chunk(*args, **kwargs)
             self.transform.memorize_finish()
@@ -147,13 +139,18 @@ class Expression(Variable):
             scope[f"_in{k}"] = self._argument(_select(table.get(name), rows))
         try:
             with np.errstate(all="ignore"):
-                return eval(self.code, scope)
+                result = eval(self.code, scope)
         except (HDScoreError, MemoryError):
             raise
         except Exception as error:
             text = [name for name in self.inputs if plain(as_array(table.get(name))).dtype == "O"]
             hint = f" Column {text[0]!r} holds text; convert it if it should not." if text else ""
+            if "outermost knots" in str(error):
+                hint = " Give the spline a lower_bound and an upper_bound that cover all rows."
             raise FormulaError(
                 f"Evaluating {self.name!r} failed with {type(error).__name__}: "
                 f"{str(error).rstrip('.')}.{hint}{self.place}"
             ) from error
+        if isinstance(result, _MARKED):
+            return Coded(result.data, result.contrast, result.levels)
+        return result

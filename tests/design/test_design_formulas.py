@@ -18,6 +18,10 @@ def double(x):
     return 2 * x
 
 
+def sum_coded(x):
+    return patsy.builtins.C(x, patsy.Sum)
+
+
 def assert_like_patsy(formula, spelt=None):
     ours = design(formula, FRAME)
     _, theirs = patsy.dmatrices(spelt or formula, FRAME)
@@ -51,6 +55,7 @@ def assert_like_patsy(formula, spelt=None):
         "center(a) + standardize(center(b) ** 2, ddof=1)",
         "I(a**2) + I( a>0 ) + I(-a*b) + np.log(b) + double(k)",
         "Q('a') + Q(\"g\") + b.clip(1.2, 1.8)",
+        "sum_coded(k)",
         "np.column_stack([a, b]):g",
     ],
 )

@@ -80,6 +80,10 @@ def test_one_new_row():
         np.testing.assert_array_equal(ours.transform(new)[0], ours.X[7:8])
 
 
+def test_one_new_column():
+    assert design("y ~ a", FRAME).transform(FRAME.a[:3])[0].shape == (3, 2)
+
+
 def test_new_arrays_match_by_position():
     exog = FRAME[["a", "b"]]
     for training in (exog, exog.to_numpy()):

@@ -44,7 +44,7 @@ def test_binomial_counts():
         np.testing.assert_array_equal(ours.X[:, 1], kept.a)
 
 
-@pytest.mark.parametrize("event", ["flag", "flag + 0", "flag + 1", "flag == 1"])
+@pytest.mark.parametrize("event", ["flag", "flag + 0", "flag + 1", "flag == 1", "event=flag"])
 def test_survival_responses(event):
     ours = design(f"Surv(b, {event}) ~ .", FRAME, response="survival", drop_intercept=True)
     assert ours.names == ["g[T.q]", "g[T.r]", "y", "a", "k"]
