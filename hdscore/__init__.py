@@ -1,1 +1,51 @@
+"""P-values and confidence intervals after the lasso, from a formula."""
+
+from hdscore import datasets, families, power
+from hdscore.api import cox, glm, logit, ols, pairwise, poisson
+from hdscore.exceptions import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    HDScoreError,
+    HDScoreWarning,
+    InferenceWarning,
+    MissingExtraError,
+    OptionError,
+    TooLargeError,
+    UnknownNameError,
+)
+from hdscore.model import Model
+from hdscore.results.results import Results
+from hdscore.solvers.penalties import MCP, SCAD, Lasso, Penalty
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "MCP",
+    "SCAD",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "FormulaError",
+    "HDScoreError",
+    "HDScoreWarning",
+    "InferenceWarning",
+    "Lasso",
+    "MissingExtraError",
+    "Model",
+    "OptionError",
+    "Penalty",
+    "Results",
+    "TooLargeError",
+    "UnknownNameError",
+    "cox",
+    "datasets",
+    "families",
+    "glm",
+    "logit",
+    "ols",
+    "pairwise",
+    "poisson",
+    "power",
+]

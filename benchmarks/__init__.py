@@ -1,0 +1,1 @@
+"""Studies of the error rates and the speed of hdscore."""

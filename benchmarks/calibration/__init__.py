@@ -1,0 +1,1 @@
+"""The seeded study of error rates. Run it with ``python -m benchmarks.calibration``."""

@@ -1,0 +1,65 @@
+"""Simulated data for examples and tests."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from hdscore import families
+from hdscore.arrays import Array
+from hdscore.exceptions import OptionError
+
+__all__ = ["make_sparse"]
+
+_SIGNAL = {"poisson": 0.4}  # elsewhere 1; unit effects would give counts in the thousands
+
+
+def make_sparse(
+    n: int = 200,
+    d: int = 500,
+    family: Any = "gaussian",
+    seed: int | None = 0,
+    *,
+    coef: Sequence[float] | None = None,
+    rho: float = 0.5,
+) -> pd.DataFrame:
+    """Draw a frame with a response ``y`` and standard normal columns ``x1`` to ``xd``.
+
+    Columns j and k have correlation ``rho ** abs(j - k)``. ``coef`` gives the first
+    coefficients and the rest are 0; by default x1, x2 and x3 have coefficient 1 (0.4 for
+    Poisson). They are kept in ``frame.attrs["coef"]``. The sandwich family gets noise
+    that grows with ``abs(x1)``. For Cox, ``y`` is the time and a column ``event`` follows it.
+    """
+    name = families.get(family).name
+    lead = [_SIGNAL.get(name, 1.0)] * min(3, d) if coef is None else list(coef)
+    if n < 1 or d < max(1, len(lead)) or not -1 < rho < 1:
+        raise OptionError(
+            f"make_sparse needs n >= 1, d >= max(1, len(coef)) and -1 < rho < 1; it got n={n}, "
+            f"d={d}, {len(lead)} coefficients and rho={rho}."
+        )
+    rng = np.random.default_rng(seed)
+    columns = rng.standard_normal((d, n))
+    for k in range(1, d):
+        columns[k] = rho * columns[k - 1] + np.sqrt(1 - rho**2) * columns[k]
+    eta = np.asarray(lead, dtype=float) @ columns[: len(lead)]
+    frame = pd.DataFrame(columns.T, columns=[f"x{k + 1}" for k in range(d)], copy=False)
+    for position, (label, values) in enumerate(_respond(name, eta, columns[0], rng).items()):
+        frame.insert(position, label, values)
+    frame.attrs["coef"] = tuple(map(float, lead))
+    return frame
+
+
+def _respond(family: str, eta: Array, first: Array, rng: np.random.Generator) -> dict[str, Array]:
+    if family == "binomial":
+        return {"y": rng.binomial(1, expit(eta))}
+    if family == "poisson":
+        return {"y": rng.poisson(np.exp(eta))}
+    if family == "cox":
+        death, censoring = rng.exponential(np.exp(-eta)), rng.exponential(4.0, len(eta))
+        return {"y": np.minimum(death, censoring), "event": (death <= censoring).astype(int)}
+    spread = np.abs(first) if family == "sandwich" else 1.0
+    return {"y": eta + spread * rng.standard_normal(len(eta))}

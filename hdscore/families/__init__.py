@@ -1,0 +1,23 @@
+"""The losses that hdscore can fit, and the registry that names them."""
+
+from hdscore.families.base import Family
+from hdscore.families.binomial import Binomial
+from hdscore.families.cox import Cox
+from hdscore.families.gaussian import Gaussian
+from hdscore.families.pairwise import Pairwise
+from hdscore.families.poisson import Poisson
+from hdscore.families.registry import available, get, register
+from hdscore.families.sandwich import Sandwich
+
+__all__ = [
+    "Binomial",
+    "Cox",
+    "Family",
+    "Gaussian",
+    "Pairwise",
+    "Poisson",
+    "Sandwich",
+    "available",
+    "get",
+    "register",
+]

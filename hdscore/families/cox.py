@@ -1,0 +1,160 @@
+"""Cox's partial likelihood, with risk sets as cumulative sums over sorted times."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from hdscore.arrays import Array, Mask, by_row
+from hdscore.compiled import kernel
+from hdscore.exceptions import OptionError
+from hdscore.families.base import Family
+from hdscore.families.hessians import Hessian
+from hdscore.families.losses import Loss, Point, Sample
+
+_FEW_EVENTS = 10
+
+
+class Cox(Family):
+    """Proportional hazards for right-censored times. ``ties`` is "efron" or "breslow"."""
+
+    name = "cox"
+    likelihood = True
+    response = "survival"
+    row_wise = False
+    has_intercept = False
+    separable = True
+    cov_types = ("nonrobust", "HC0", "HC1", "cluster")
+    cov_limit = "a partial likelihood gives rows no leverages"
+    keywords = (*Family.keywords, "strata")
+    ratio = "hazard_ratio"
+
+    def __init__(self, ties: Literal["efron", "breslow"] = "efron") -> None:
+        if ties not in ("efron", "breslow"):
+            raise OptionError(f"ties={ties!r} is not known. Use 'efron' or 'breslow'.")
+        self.ties = ties
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def bind(self, sample: Sample) -> Loss:
+        return _CoxLoss(sample, efron=self.ties == "efron")
+
+    def fold_labels(self, sample: Sample) -> Array:
+        return sample.y[:, 1] > 0
+
+    def residuals(self, sample: Sample, point: Point) -> Array:
+        return -point.gradient / sample.weights
+
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
+        events = sample.counts @ sample.y[:, 1]
+        if events >= _FEW_EVENTS:
+            return []
+        return [
+            f"has very rare events: {events:.0f} in all, too few for the normal approximation. "
+            "Treat p-values and intervals as rough, or collect more events."
+        ]
+
+
+class _CoxLoss(Loss):
+    """Rows that share a stratum and a time form a slot; slots run from late to early.
+
+    The likelihood has one term a death (Efron) or a slot (Breslow). A term's risk set is its
+    slot and those before it in the stratum, less the share ``spent`` of the slot's deaths.
+    """
+
+    def __init__(self, sample: Sample, efron: bool) -> None:
+        self.sample = sample
+        self.total = float(sample.weights.sum())
+        time, self.event = sample.y.T
+        n = len(time)
+        self.strata = np.zeros(n, np.intp) if sample.strata is None else sample.strata
+        order = np.lexsort((-time, self.strata))
+        new_stratum = np.append(True, np.diff(self.strata[order]) != 0)
+        new_slot = new_stratum | np.append(True, np.diff(time[order]) != 0)
+        self.slot = np.empty(n, np.intp)
+        self.slot[order] = np.cumsum(new_slot) - 1
+        self.opens = new_stratum[new_slot]
+        slots = len(self.opens)
+        self.sum_rows = _summing(self.slot, slots)
+        self.deaths = sample.weights * self.event
+
+        tied = np.rint(self.sum_rows @ (sample.counts * self.event)).astype(np.intp)
+        terms = tied if efron else np.minimum(tied, 1)
+        self.term_slot = np.repeat(np.arange(slots), terms)
+        self.sum_terms = _summing(self.term_slot, slots)
+        self.terms_in_slot = np.maximum(terms, 1)
+        rank = np.arange(len(self.term_slot)) - (np.cumsum(terms) - terms)[self.term_slot]
+        self.spent = rank / terms[self.term_slot]
+        self.term_weights = ((self.sum_rows @ self.deaths) / self.terms_in_slot)[self.term_slot]
+
+    def over_risk_sets(self, rows: Array) -> Array:
+        """Sum values of rows over each term's risk set."""
+        at_risk = _accumulate(self.sum_rows @ rows, self.opens, reverse=False)
+        dying = self.sum_rows @ (by_row(self.event, rows) * rows)
+        return at_risk[self.term_slot] - by_row(self.spent, rows) * dying[self.term_slot]
+
+    def over_terms(self, terms: Array) -> Array:
+        """Sum values of terms over the risk sets that hold each row: the transpose."""
+        exposed = _accumulate(self.sum_terms @ terms, self.opens, reverse=True)
+        spared = self.sum_terms @ (by_row(self.spent, terms) * terms)
+        return exposed[self.slot] - by_row(self.event, terms) * spared[self.slot]
+
+    def at(self, eta: Array) -> Point:
+        full = eta + self.sample.offset
+        peaks = np.full(self.strata.max() + 1, -np.inf)
+        np.maximum.at(peaks, self.strata, full)
+        full = full - peaks[self.strata]
+        risk = self.sample.weights * np.exp(np.maximum(full, -300))
+        hessian = _CoxHessian(self, risk)
+        value = self.term_weights @ np.log(hessian.totals) - self.deaths @ full
+        return Point(eta, float(value), hessian.expected - self.deaths, hessian)
+
+    def row_scores(self, point: Point, directions: Array) -> Array:
+        hessian = point.hessian
+        assert isinstance(hessian, _CoxHessian)
+        slot_means = self.sum_terms @ hessian.means(directions) / self.terms_in_slot[:, None]
+        return hessian @ directions - self.deaths[:, None] * (directions - slot_means[self.slot])
+
+
+class _CoxHessian(Hessian):
+    """The sum over terms of the covariance within the risk set."""
+
+    def __init__(self, loss: _CoxLoss, risk: Array) -> None:
+        self.loss, self.risk = loss, risk
+        self.totals = loss.over_risk_sets(risk)
+        self.hazards = loss.term_weights / self.totals
+        self.expected = risk * loss.over_terms(self.hazards)
+        self.trace = float(self.expected.sum())
+
+    def means(self, rows: Array) -> Array:
+        """The risk-weighted mean of ``rows`` in each term's risk set."""
+        return self.loss.over_risk_sets(by_row(self.risk, rows) * rows) / by_row(self.totals, rows)
+
+    def __matmul__(self, rows: Array) -> Array:
+        pulled = self.loss.over_terms(by_row(self.hazards, rows) * self.means(rows))
+        return by_row(self.expected, rows) * rows - by_row(self.risk, rows) * pulled
+
+
+def _summing(labels: Array, count: int) -> sparse.csc_array:
+    size = len(labels)
+    return sparse.csc_array((np.ones(size), labels, np.arange(size + 1)), shape=(count, size))
+
+
+def _accumulate(values: Array, opens: Mask, reverse: bool) -> Array:
+    """Cumulative sums down or up the slots, starting afresh in each stratum."""
+    out = np.ascontiguousarray(values)
+    _accumulate_in_place(out.reshape(len(out), -1), opens, reverse)
+    return out
+
+
+@kernel
+def _accumulate_in_place(values: Array, opens: Mask, reverse: bool) -> None:
+    for step in range(1, len(values)):
+        later = len(values) - step if reverse else step
+        if not opens[later]:
+            into, source = (later - 1, later) if reverse else (later, later - 1)
+            for k in range(values.shape[1]):
+                values[into, k] += values[source, k]

@@ -1,0 +1,80 @@
+"""A loss on one sample, as the solvers and the inference see it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from hdscore.arrays import Array, Index, Mask
+from hdscore.families.hessians import Hessian
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Everything about the rows but their columns.
+
+    ``counts`` are frequency weights; ``weights`` are those times the variance weights and
+    the binomial trials.
+    """
+
+    y: Array
+    weights: Array
+    counts: Array
+    offset: Array
+    strata: Index | None = None
+
+    @property
+    def size(self) -> float:
+        """The number of observations."""
+        return float(self.counts.sum())
+
+    def only(self, rows: Mask) -> Sample:
+        """The same rows, with weight 0 outside ``rows``."""
+        return replace(self, weights=self.weights * rows, counts=self.counts * rows)
+
+
+class Point(NamedTuple):
+    """A loss and its derivatives at the linear predictor ``eta``, which excludes the offset."""
+
+    eta: Array
+    value: float
+    gradient: Array
+    hessian: Hessian
+
+
+class Loss(ABC):
+    """A convex function of the linear predictor: ``total`` times the paper's mean loss."""
+
+    total: float
+    quadratic = False
+
+    @abstractmethod
+    def at(self, eta: Array) -> Point:
+        """The value and derivatives at ``eta``."""
+
+    def value(self, eta: Array) -> float:
+        """The value alone."""
+        return self.at(eta).value
+
+    def row_scores(self, point: Point, directions: Array) -> Array:
+        """Each row's contribution to the derivative along each direction, n x k."""
+        return point.gradient[:, None] * directions
+
+    def skewness(self, eta: Array) -> Array | None:
+        """Third over second derivative, for the losses that Firth's correction applies to."""
+        return None
+
+
+class Quadratic(Loss):
+    """Half the squared distance from ``target`` in the norm of a Hessian."""
+
+    quadratic = True
+
+    def __init__(self, target: Array, hessian: Hessian, total: float) -> None:
+        self.target, self.hessian, self.total = target, hessian, total
+
+    def at(self, eta: Array) -> Point:
+        gap = eta - self.target
+        gradient = self.hessian @ gap
+        return Point(eta, 0.5 * float(gap @ gradient), gradient, self.hessian)

@@ -1,0 +1,99 @@
+"""The pairwise loss of the semiparametric generalised linear model (appendix F.2)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdscore import memory
+from hdscore.arrays import Array
+from hdscore.compiled import kernel
+from hdscore.exceptions import TooLargeError
+from hdscore.families.base import Family
+from hdscore.families.hessians import Matrix
+from hdscore.families.losses import Loss, Point, Sample
+
+MOST_ROWS = 10_000
+
+
+class Pairwise(Family):
+    """Any exponential family with the canonical link, its base measure left unknown.
+
+    There is no intercept, and coefficients are on the natural-parameter scale.
+    """
+
+    name = "pairwise"
+    row_wise = False
+    has_intercept = False
+    separable = True
+    cov_types = ("HC0", "HC1")
+    cov_limit = "its loss is a U-statistic over independent rows, with no leverages"
+    keywords = ("offset", "freq_weights")
+
+    def bind(self, sample: Sample) -> Loss:
+        return _PairwiseLoss(sample)
+
+    def check(self, sample: Sample, response: str) -> None:
+        n = len(sample.y)
+        remedy = "Fit a random subsample of the rows, or use ols, logit or poisson."
+        if n > MOST_ROWS:
+            raise TooLargeError(
+                f"The pairwise loss compares every two rows, and {response!r} has {n:,}; "
+                f"the limit is {MOST_ROWS:,}. {remedy}"
+            )
+        memory.require(4 * 8 * n**2, f"The pairwise loss on {n:,} rows", remedy)
+
+    def fold_labels(self, sample: Sample) -> Array:
+        return sample.y > np.median(sample.y)
+
+    def residuals(self, sample: Sample, point: Point) -> Array:
+        return -point.gradient / sample.weights
+
+
+class _PairwiseLoss(Loss):
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self.total = float(sample.weights.sum())
+
+    def _evaluate(self, eta: Array, curvature: bool) -> tuple[float, Array, Array]:
+        sample = self.sample
+        gradient, pairs = np.zeros(len(eta)), np.zeros((len(eta), len(eta)))
+        weights = sample.weights * np.sqrt(2 / max(self.total - 1, 1))
+        y = np.ascontiguousarray(sample.y)
+        value = _pairs(y, eta + sample.offset, weights, curvature, gradient, pairs)
+        return value, gradient, pairs
+
+    def at(self, eta: Array) -> Point:
+        value, gradient, laplacian = self._evaluate(eta, curvature=True)
+        return Point(eta, value, gradient, Matrix(laplacian))
+
+    def row_scores(self, point: Point, directions: Array) -> Array:
+        _, gradient, slopes = self._evaluate(point.eta, curvature=False)
+        return gradient[:, None] * directions - slopes @ directions
+
+
+@kernel
+def _pairs(
+    y: Array, eta: Array, weights: Array, curvature: bool, gradient: Array, pairs: Array
+) -> float:
+    """The loss and gradient; ``pairs`` gets the Hessian, or each pair's slope in its first row."""
+    value = 0.0
+    for i in range(len(y)):
+        for k in range(i):
+            gap, weight = y[i] - y[k], weights[i] * weights[k]
+            if gap == 0.0 or weight == 0.0:
+                continue
+            margin = gap * (eta[i] - eta[k])
+            odds = np.exp(-abs(margin))
+            likely = 1.0 / (1.0 + odds)
+            value += weight * (np.log1p(odds) + max(-margin, 0.0))
+            slope = -weight * gap * (odds * likely if margin > 0 else likely)
+            gradient[i] += slope
+            gradient[k] -= slope
+            if curvature:
+                bend = weight * gap * gap * odds * likely * likely
+                pairs[i, k] = pairs[k, i] = -bend
+                pairs[i, i] += bend
+                pairs[k, k] += bend
+            else:
+                pairs[i, k], pairs[k, i] = slope, -slope
+    return value

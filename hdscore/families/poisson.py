@@ -1,0 +1,66 @@
+"""Poisson regression."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import logsumexp
+
+from hdscore.arrays import Array
+from hdscore.exceptions import DataError
+from hdscore.families.base import Family, RowLoss, overdispersion
+from hdscore.families.hessians import Diagonal
+from hdscore.families.losses import Loss, Point, Sample
+
+_LARGEST_ETA = 300.0  # a trial step beyond this is rejected for its loss, not for overflow
+
+
+class Poisson(Family):
+    """Counts and rates, with the log link."""
+
+    name = "poisson"
+    likelihood = True
+    separable = True
+    keywords = (*Family.keywords, "exposure")
+    ratio = "rate_ratio"
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        return self.mean(eta) - y * np.minimum(eta, _LARGEST_ETA)
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(np.minimum(eta, _LARGEST_ETA))
+
+    def start(self, sample: Sample) -> float:
+        return float(np.log(sample.weights @ sample.y) - logsumexp(sample.offset, b=sample.weights))
+
+    def bind(self, sample: Sample) -> Loss:
+        return _PoissonLoss(self, sample)
+
+    def check(self, sample: Sample, response: str) -> None:
+        if sample.y.min() < 0:
+            raise DataError(
+                f"The response {response!r} has negative values (down to {sample.y.min():g}), "
+                "which a Poisson model cannot give. Correct them, or use hdscore.ols."
+            )
+
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
+        if robust:
+            return []
+        found = overdispersion(sample, point, df_resid)
+        if not found and np.all(sample.weights == sample.counts) and np.any(sample.y % 1):
+            found.append(
+                "is not made of whole numbers, so its variance need not equal its mean and the "
+                "nonrobust p-values depend on its units. Pass cov_type='HC3'."
+            )
+        return found
+
+
+class _PoissonLoss(RowLoss):
+    def at(self, eta: Array) -> Point:
+        y, weights = self.sample.y, self.sample.weights
+        full = np.minimum(eta + self.sample.offset, _LARGEST_ETA)
+        mean = np.exp(full)
+        value = float(weights @ (mean - y * full))
+        return Point(eta, value, weights * (mean - y), Diagonal(weights * mean))
+
+    def skewness(self, eta: Array) -> Array:
+        return np.ones_like(eta)

@@ -1,0 +1,96 @@
+"""Families by name."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+from hdscore.exceptions import OptionError, UnknownNameError
+from hdscore.families.base import Family
+from hdscore.families.binomial import Binomial
+from hdscore.families.cox import Cox
+from hdscore.families.gaussian import Gaussian
+from hdscore.families.pairwise import Pairwise
+from hdscore.families.poisson import Poisson
+from hdscore.families.sandwich import Sandwich
+
+Registrant = TypeVar("Registrant", bound=Family | type[Family])
+
+_FAMILIES: dict[str, Family] = {}
+_STATSMODELS_LINKS = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
+
+
+def register(
+    family: Registrant,
+    name: str | None = None,
+    *,
+    aliases: Sequence[str] = (),
+    replace: bool = False,
+) -> Registrant:
+    """Make a :class:`Family` subclass or instance available by name; also a class decorator.
+
+    ``name`` defaults to the family's own. A name that is taken needs ``replace=True``.
+    """
+    instance = _instance(family)
+    if instance is None:
+        raise OptionError(
+            f"{family!r} is not a family. Pass a subclass of hdscore.families.Family, or an "
+            "instance of one."
+        )
+    keys = [key.lower() for key in (name or instance.name, *aliases)]
+    for key in keys:
+        if key in _FAMILIES and not replace:
+            raise OptionError(
+                f"A family named {key!r} is already registered. Choose another name, or pass "
+                "replace=True."
+            )
+    _FAMILIES.update(dict.fromkeys(keys, instance))
+    return family
+
+
+def available() -> list[str]:
+    """The registered names."""
+    return sorted(_FAMILIES)
+
+
+def get(family: Any) -> Family:
+    """The family for a registered name, a :class:`Family`, or a statsmodels family."""
+    if isinstance(family, str):
+        if family.lower() not in _FAMILIES:
+            raise UnknownNameError(
+                f"There is no family named {family!r}. Use one of {', '.join(available())}, "
+                "or add it with hdscore.families.register."
+            )
+        return _FAMILIES[family.lower()]
+    if getattr(family, "__module__", "").startswith("statsmodels."):
+        return _from_statsmodels(family() if isinstance(family, type) else family)
+    instance = _instance(family)
+    if instance is None:
+        raise OptionError(
+            f"family={family!r} is not understood. Pass a name ({', '.join(available())}), "
+            "an hdscore family or a statsmodels family."
+        )
+    return instance
+
+
+def _instance(family: Any) -> Family | None:
+    if isinstance(family, type) and issubclass(family, Family):
+        return family()
+    return family if isinstance(family, Family) else None
+
+
+def _from_statsmodels(family: Any) -> Family:
+    name = type(family).__name__.lower()
+    link = type(getattr(family, "link", None)).__name__.lower()
+    if _STATSMODELS_LINKS.get(name) != link:
+        raise OptionError(
+            f"statsmodels' {type(family).__name__} family with the {link} link is not supported. "
+            "Use Gaussian, Binomial or Poisson with its default link, or register the loss "
+            "with hdscore.families.register."
+        )
+    return _FAMILIES[name]
+
+
+for _family in (Gaussian, Binomial, Poisson, Pairwise, Cox):
+    register(_family)
+register(Sandwich, aliases=["misspecified"])

@@ -1,0 +1,12 @@
+"""Least squares as a working model."""
+
+from __future__ import annotations
+
+from hdscore.families.gaussian import Gaussian
+
+
+class Sandwich(Gaussian):
+    """The best linear predictor, with the robust variance by default (section 6.2)."""
+
+    name = "sandwich"
+    robust_by_default = True

@@ -1,0 +1,64 @@
+"""Tail areas and quantiles that keep their precision far from the centre."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from hdscore.arrays import Array
+from hdscore.options import Alternative
+
+
+def upper_tail(statistic: Any, df: float) -> Array:
+    """P(T > statistic) for Student's t, or the normal if ``df`` is infinite."""
+    return special.ndtr(-statistic) if np.isinf(df) else special.stdtr(df, -statistic)
+
+
+def upper_quantile(tail: Any, df: float) -> Array:
+    """The inverse of :func:`upper_tail`."""
+    return -(special.ndtri(tail) if np.isinf(df) else special.stdtrit(df, tail))
+
+
+def pvalue(statistic: Any, df: float, alternative: Alternative = "two-sided") -> Array:
+    """The p-value of a statistic that is signed like the effect."""
+    tail = upper_tail(oriented(statistic, alternative), df)
+    return 2 * tail if alternative == "two-sided" else tail
+
+
+def oriented(statistic: Any, alternative: Alternative) -> Array:
+    """The statistic turned so that large values speak for the alternative."""
+    if alternative == "two-sided":
+        return np.abs(statistic)
+    return statistic if alternative == "greater" else -statistic
+
+
+def normal_scores(statistic: Array, df: float) -> Array:
+    """The normal deviates with the same tail areas as these t statistics."""
+    if np.isinf(df):
+        return statistic
+    tail = np.maximum(upper_tail(np.abs(statistic), df), 1e-300)
+    return np.sign(statistic) * upper_quantile(tail, np.inf)
+
+
+def quadratic_pvalue(statistic: float, rank: int, df: float) -> float:
+    """The p-value of a chi-squared statistic, from F(rank, df) if its variance is estimated."""
+    if np.isinf(df):
+        return float(special.chdtrc(rank, statistic))
+    return float(special.fdtrc(rank, df, statistic / rank))
+
+
+def quadratic_quantile(tail: float, rank: int, df: float) -> float:
+    """The inverse of :func:`quadratic_pvalue`."""
+    if np.isinf(df):
+        return float(special.chdtri(rank, tail))
+    return float(rank * special.fdtri(rank, df, 1 - tail))
+
+
+def quadratic_form(vector: Array, covariance: Array) -> tuple[float, int]:
+    """``vector @ inverse(covariance) @ vector`` over the covariance's range, and its rank."""
+    spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    values, axes = np.linalg.eigh(covariance / spread / spread[:, None])
+    kept = values > 1e-11 * values.max()
+    return float(np.sum((vector / spread @ axes[:, kept]) ** 2 / values[kept])), int(kept.sum())

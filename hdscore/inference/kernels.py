@@ -1,0 +1,135 @@
+"""Compiled steps of the stepwise projection; see :mod:`hdscore.inference.stepwise`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdscore.arrays import Array, Index
+from hdscore.compiled import kernel
+
+SHORTLIST = 24  # candidates that one pass over the columns adds for a target
+_NEAR = 0.75  # of the bar: such a column may pass it once others are taken out
+
+
+@kernel
+def shortlist(
+    leaks: Array, reach: Array, bars: Array, live: Index, slots: Index, counts: Index, sizes: Index
+) -> None:
+    """List the most correlated columns after those already taken, if any is over the bar."""
+    scores = np.empty(SHORTLIST)
+    for row in range(len(live)):
+        target = live[row]
+        first, found, floor = counts[target], 0, _NEAR * bars[row]
+        for k in range(len(reach)):
+            score = abs(leaks[row, k]) * reach[k]
+            if score > floor:
+                found = min(found + 1, SHORTLIST)
+                place = found - 1
+                while place > 0 and scores[place - 1] < score:
+                    scores[place] = scores[place - 1]
+                    slots[target, first + place] = slots[target, first + place - 1]
+                    place -= 1
+                scores[place], slots[target, first + place] = score, k
+                if found == SHORTLIST:
+                    floor = scores[-1]
+        # The leaks may be in single precision; `extend` decides in double.
+        sizes[target] = first + (found if found and scores[0] > 0.999 * bars[row] else 0)
+
+
+@kernel
+def _dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@kernel
+def extend(
+    pool: Array,
+    weighted_pool: Array,
+    coordinates: Array,
+    reach: Array,
+    places: Index,
+    wanted: Array,
+    live: Index,
+    slots: Index,
+    counts: Index,
+    sizes: Index,
+    anchors: Array,
+    rules: Array,
+    tiny: float,
+    coef: Array,
+    variances: Array,
+    status: Array,
+    bases: Array,
+    sums: Array,
+) -> None:
+    """Take listed columns out of each live target's direction, most correlated first.
+
+    Row ``places[row, s]`` of the pool is the column in slot s, and ``wanted[row, s]`` the slope
+    that the direction should have on it. Slot 0 is the target itself. Taken columns move to
+    the front of ``slots``. ``rules`` holds each target's level, degrees of freedom and most
+    columns. This is a pivoted Cholesky factorisation of the columns, net of the basis.
+
+    The direction is ``sums[row]`` plus the orthonormal basis times ``bases[target]``.
+    """
+    for row in range(len(live)):
+        target, place = live[row], places[row]
+        size, taken = sizes[target], counts[target]
+        level, df, most = rules[target, 0], rules[target, 1], rules[target, 2]
+        lower, moves, gaps = np.zeros((size, size)), np.zeros(size), np.empty(size)
+        for s in range(size):
+            gaps[s] = wanted[row, s] - _dot(coordinates[place[s]], anchors[target])
+        variance = _dot(anchors[target], anchors[target])
+        step = 0
+        while step < size:
+            if step >= taken:
+                best, score = step, -1.0
+                for s in range(step, size):
+                    if abs(gaps[s]) * reach[place[s]] > score:
+                        best, score = s, abs(gaps[s]) * reach[place[s]]
+                if score <= level * np.sqrt(variance * df / (df - step + 1)):
+                    break
+                if step > most:
+                    status[target] = 2
+                    break
+                place[step], place[best] = place[best], place[step]
+                gaps[step], gaps[best] = gaps[best], gaps[step]
+                slots[target, step], slots[target, best] = slots[target, best], slots[target, step]
+                for m in range(step):
+                    lower[step, m], lower[best, m] = lower[best, m], lower[step, m]
+            pivot = place[step]
+            for s in range(step, size):
+                entry = _dot(pool[place[s]], weighted_pool[pivot])
+                entry -= _dot(coordinates[place[s]], coordinates[pivot])
+                lower[s, step] = entry - _dot(lower[s, :step], lower[step, :step])
+            floor = tiny * (wanted[row, 0] if step == 0 else 1.0)
+            if lower[step, step] > floor:
+                root = np.sqrt(lower[step, step])
+                moves[step] = gaps[step] / root
+                variance += moves[step] ** 2
+                for s in range(step, size):
+                    lower[s, step] /= root
+                    gaps[s] -= lower[s, step] * moves[step]
+            elif step == 0 and gaps[0] ** 2 <= 1e2 * floor * variance:
+                # The target lies in the basis, which already gives it its slope.
+                for s in range(size):
+                    lower[s, 0] = 0.0
+                lower[0, 0] = 1.0
+            else:
+                status[target] = 1
+                break
+            step += 1
+        counts[target], variances[target] = max(step, 1), variance
+        for m in range(bases.shape[1]):
+            bases[target, m] = anchors[target, m]
+        for s in range(step - 1, -1, -1):
+            weight = coef[target, s] = moves[s] / lower[s, s]
+            for m in range(s):
+                moves[m] -= lower[s, m] * weight
+            column = place[s]
+            for m in range(bases.shape[1]):
+                bases[target, m] -= weight * coordinates[column, m]
+            for i in range(sums.shape[1]):
+                sums[row, i] += weight * pool[column, i]

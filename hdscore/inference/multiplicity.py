@@ -1,0 +1,58 @@
+"""Simultaneous intervals and step-down p-values, from the one-column projections."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hdscore.arrays import Array
+from hdscore.inference import distributions
+from hdscore.inference.bootstrap import Multipliers, unit_length
+from hdscore.inference.covariance import Covariance
+from hdscore.inference.directions import Directions
+
+
+def simultaneous_quantile(
+    covariance: Covariance, directions: Directions, alpha: float, draws: int
+) -> float:
+    """The multiple of the standard errors at which all intervals cover together.
+
+    It lies between the pointwise and Bonferroni's multiple, whatever the draws.
+    """
+    maxima = np.zeros(draws)
+    for _, sizes in _draws(covariance, directions, draws):
+        np.maximum(maxima, sizes.max(axis=1), out=maxima)
+    tail = distributions.upper_tail(np.quantile(maxima, 1 - alpha, method="higher"), np.inf)
+    tail = np.clip(tail, alpha / 2 / len(directions), alpha / 2)
+    return float(distributions.upper_quantile(tail, covariance.df))
+
+
+def romano_wolf(
+    covariance: Covariance, directions: Directions, statistics: Array, draws: int
+) -> Array:
+    """Step-down p-values: each statistic against the maximum over it and all smaller ones."""
+    order = np.argsort(np.abs(statistics), kind="stable")
+    sizes = np.abs(distributions.normal_scores(statistics[order], covariance.df))
+    shares, running = np.empty(len(order)), np.zeros((draws, 1))
+    for block, drawn in _draws(covariance, directions[order], draws):
+        maxima = np.maximum(np.maximum.accumulate(drawn, axis=1), running)
+        shares[block] = (np.sum(maxima >= sizes[block], axis=0) + 1) / (draws + 1)
+        running = maxima[:, -1:]
+    # The exact share lies between the raw p-value and Holm's, which also carries it below
+    # the resolution of the draws.
+    raw = distributions.pvalue(statistics[order], covariance.df)
+    shares = np.clip(shares, raw, np.maximum(raw, 1e-300) * np.arange(1, len(order) + 1))
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.maximum.accumulate(shares[::-1])[::-1]
+    return adjusted
+
+
+def _draws(
+    covariance: Covariance, directions: Directions, draws: int
+) -> Iterator[tuple[slice, Array]]:
+    """Sizes of standard normal draws that are correlated like the scores."""
+    multipliers = Multipliers(draws, covariance.problem.settings.seed)
+    for outer, vectors in covariance.vectors(directions):
+        for inner, sums in multipliers.sums(unit_length(covariance.loadings(vectors))):
+            yield slice(outer.start + inner.start, outer.start + inner.stop), np.abs(sums)

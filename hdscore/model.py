@@ -1,0 +1,219 @@
+"""A model: data and a family, ready to be fitted or tested."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any, Literal, TypedDict, Unpack
+
+import numpy as np
+import patsy
+
+from hdscore import design as designs
+from hdscore import families, memory
+from hdscore.arrays import Array, Index
+from hdscore.design.scaling import standardise
+from hdscore.exceptions import DataError, OptionError
+from hdscore.families.losses import Sample
+from hdscore.inference.bootstrap import DRAWS
+from hdscore.options import Alternative, FitOptions, Statistic, check_keywords, resolve
+from hdscore.problem import Problem
+from hdscore.results.analysis import Analysis
+from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
+from hdscore.results.results import Results
+
+
+class DataKeywords(TypedDict, total=False):
+    """The keywords that every model takes."""
+
+    offset: Any
+    exposure: Any
+    freq_weights: Any
+    var_weights: Any
+    groups: Any
+    strata: Any
+    missing: Literal["drop", "raise"]
+
+
+class Model:
+    """A regression of ``endog`` on the columns of ``exog``.
+
+    ``exog`` is an array (its columns are named x1, x2, ...), a frame or a scipy.sparse matrix.
+    The data are copied once and never changed.
+
+    The keywords ``offset``, ``exposure``, ``freq_weights``, ``var_weights``, ``groups``
+    (clusters) and ``strata`` each take a column name or an array. ``missing`` is ``"drop"``
+    or ``"raise"``.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        family: Any = "gaussian",
+        intercept: bool = True,
+        **keywords: Unpack[DataKeywords],
+    ) -> None:
+        self.family = families.get(family)
+        self._adopt(
+            designs.from_arrays(endog, exog, intercept=intercept, **self._reading(keywords))
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        family: Any = "gaussian",
+        *,
+        eval_env: int = 0,
+        **keywords: Unpack[DataKeywords],
+    ) -> Model:
+        """A model from a formula, whose other names are looked up ``eval_env`` callers up."""
+        model = cls.__new__(cls)
+        model.family = families.get(family)
+        env = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        model._adopt(designs.from_formula(formula, data, env=env, **model._reading(keywords)))
+        return model
+
+    def fit(self, targets: Any = None, **options: Unpack[FitOptions]) -> Results:
+        """Estimates, p-values and intervals for ``targets``.
+
+        Targets are names of columns or terms, or patterns such as ``"gene_*"``. The default
+        is every column but the intercept. The manual's page on options lists the keywords.
+        """
+        every = np.arange(int(self._design.intercept), self._X.d)
+        columns = every if targets is None else self._design.resolve(targets)
+        if not len(columns):
+            raise OptionError("There are no targets. Name a column, or add one to the formula.")
+        model = self
+        if not np.array_equal(columns, every):
+            # statsmodels' summary_col labels rows by position, from the model.
+            model = copy.copy(self)
+            model.data = SimpleNamespace(param_names=[self._design.names[k] for k in columns])
+        return Results(model, self._analyse(options), columns)
+
+    def test(
+        self,
+        names: Any,
+        value: Any = 0,
+        alternative: Alternative = "two-sided",
+        statistic: Statistic = "auto",
+        *,
+        rescale: bool = True,
+        n_boot: int = DRAWS,
+        **options: Unpack[FitOptions],
+    ) -> ScoreTest | JointTest:
+        """Test one hypothesis, decorrelating only its columns. See :meth:`Results.test`."""
+        columns = self._design.resolve(names)
+        analysis = self._analyse(options)
+        return score_test(analysis, columns, value, alternative, statistic, rescale, n_boot)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the model came from one."""
+        return self._design.formula
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self._design.response_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of all columns, the intercept included."""
+        return list(self._design.names)
+
+    @property
+    def endog(self) -> Array:
+        """A copy of the response at the rows used."""
+        return self._sample.y.copy()
+
+    @property
+    def exog(self) -> Array:
+        """The dense design matrix, rebuilt from its standardised copy and exact to rounding."""
+        X = self._X
+        memory.require(8 * X.n * X.d, "The dense design matrix", "Work from your own data.")
+        matrix = X.take(np.arange(X.d))
+        matrix *= self._scaling.scale
+        matrix += self._scaling.mean
+        return matrix
+
+    def __repr__(self) -> str:
+        what = self.formula or self.endog_names
+        return f"<hdscore {self.family.name} model {what[:60]!r}, {self._X.n} x {self._X.d}>"
+
+    def _reading(self, keywords: DataKeywords) -> dict[str, Any]:
+        """The arguments with which the design is read for this family."""
+        check_keywords(keywords, list(DataKeywords.__annotations__), "A model")
+        if keywords.get("exposure") is not None:
+            self._permit("exposure")
+        family = self.family
+        return {**keywords, "response": family.response, "drop_intercept": not family.has_intercept}
+
+    def _permit(self, keyword: str) -> None:
+        if keyword not in self.family.keywords:
+            raise OptionError(
+                f"{keyword} does not apply to the {self.family.name} family, which takes "
+                f"{', '.join(self.family.keywords)}. Leave it out."
+            )
+
+    def _adopt(self, design: designs.Design) -> None:
+        for keyword in ("offset", "freq_weights", "var_weights", "groups", "strata"):
+            if getattr(design, keyword) is not None:
+                self._permit(keyword)
+        n = len(design.y)
+        counts = np.ones(n) if design.freq_weights is None else design.freq_weights
+        weights = counts
+        for factor in (design.var_weights, design.trials):
+            weights = weights if factor is None else weights * factor
+        offset = np.zeros(n) if design.offset is None else design.offset
+        sample = Sample(design.y, weights, counts, offset, design.strata)
+        self.family.check(sample, design.response_name)
+        # The solvers see the intercept as a departure from this guess.
+        self._start = self.family.start(sample) if design.intercept else 0.0
+        self._sample = replace(sample, offset=offset + self._start)
+        centre = design.intercept or not self.family.has_intercept
+        self._X, self._scaling = standardise(
+            design.X, weights, counts, intercept=design.intercept, centre=centre
+        )
+        design.X = None
+        self._design = design
+        self.data = SimpleNamespace(param_names=design.names[int(design.intercept) :])
+
+    def _analyse(self, options: FitOptions) -> Analysis:
+        design, scaling, n = self._design, self._scaling, self._sample.size
+        groups = self._groups(options.get("cov_kwds"))
+        usable = ~scaling.constant
+        forced = scaling.level.copy()
+        if options.get("unpenalized") is not None:
+            forced[design.resolve(options["unpenalized"])] = True
+        for twins in scaling.twins:
+            usable[twins[1:]] = False
+            forced[twins[0]] = forced[twins].any()
+        forced &= usable
+        d = int(usable.sum())
+        if not d:
+            raise DataError("No column varies, so there is nothing to fit. Add one that does.")
+        settings = resolve(options, self.family, n, d - design.intercept, groups is not None)
+        for name in ("lam", "lam_w"):
+            over_all = name == "lam" or settings.projection != "truncated"
+            if getattr(settings, name) == 0 and over_all and d >= n:
+                raise OptionError(
+                    f"{name}=0 is the classical fit, which needs more rows than columns; there "
+                    f"are {n:,.0f} rows and {d:,} columns. Leave {name} at its default."
+                )
+        problem = Problem(
+            self._X, self.family, self._sample, settings, usable, forced, design.intercept, groups
+        )
+        return Analysis(design, scaling, self._start, problem)
+
+    def _groups(self, cov_kwds: dict[str, Any] | None) -> Index | None:
+        if not isinstance(cov_kwds, dict | None):
+            raise OptionError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
+        check_keywords(cov_kwds or {}, ["groups", "use_correction"], "cov_kwds")
+        if cov_kwds is None or cov_kwds.get("groups") is None:
+            return self._design.groups
+        self._permit("groups")
+        return self._design.codes(cov_kwds["groups"], "groups")

@@ -1,0 +1,116 @@
+"""Blocks of work through joblib, with a progress bar and without oversubscribing BLAS."""
+
+from __future__ import annotations
+
+import functools
+import pickle
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+from hdscore.arrays import Array
+
+Result = TypeVar("Result")
+
+_lock = threading.Lock()
+_limit: dict[str, Any] = {"holders": 0}
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def single_blas_thread(wanted: bool = True) -> Iterator[None]:
+    """Hold BLAS to one thread. The limit is process-wide, so the last holder lifts it."""
+    if not wanted:
+        yield
+        return
+    with _lock:
+        if not _limit["holders"]:
+            _limit["threads"] = _blas_threads()
+            _limit["limiter"] = _blas().limit(limits=1)
+        _limit["holders"] += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _limit["holders"] -= 1
+            if not _limit["holders"]:
+                _limit["limiter"].restore_original_limits()
+
+
+def _blas_threads() -> int:
+    """The threads that the user allows BLAS, which is also our default."""
+    if _limit["holders"]:
+        return _limit["threads"]
+    counts = [library.num_threads for library in _blas().lib_controllers]
+    return min(counts) if counts else joblib.cpu_count()
+
+
+def map_blocks(
+    job: Callable[[Array], Result],
+    blocks: Sequence[Array],
+    *,
+    n_jobs: int | None,
+    progress: bool | None,
+    heavy: bool,
+) -> list[Result]:
+    """Apply ``job`` to each block of targets, in order.
+
+    Every block runs on one BLAS thread, so the numbers do not depend on ``n_jobs``.
+    Light work stays in this thread unless the user chose a backend.
+    """
+    backend, configured = joblib.parallel.get_active_backend(prefer="threads")
+    client = getattr(backend, "client", None)
+    local = isinstance(backend, joblib.parallel.ThreadingBackend)
+    if n_jobs is None:
+        n_jobs = configured if configured not in (None, 1) else _blas_threads() if local else -1
+    with single_blas_thread():
+        if client is None and (n_jobs == 1 or len(blocks) == 1 or (local and not heavy)):
+            return _collect(map(job, blocks), blocks, progress)
+        # As the result of a task, the job reaches each Dask worker once and can be rebuilt
+        # if a worker is lost. Scattered data could not.
+        shared = job if client is None else client.submit(_load, pickle.dumps(job), pure=False)
+        pool = joblib.Parallel(n_jobs, prefer="threads", batch_size=1, return_as="generator")
+        return _collect(pool(joblib.delayed(_run)(shared, b) for b in blocks), blocks, progress)
+
+
+def _load(payload: bytes) -> Any:
+    return pickle.loads(payload)
+
+
+def _run(job: Callable[[Array], Result], block: Array) -> Result:
+    with single_blas_thread():
+        return job(block)
+
+
+def _collect(
+    results: Iterable[Result], blocks: Sequence[Array], progress: bool | None
+) -> list[Result]:
+    if not (progress or (progress is None and len(blocks) > 1 and _watched())):
+        return list(results)
+    from tqdm import tqdm
+
+    done = []
+    total = sum(map(len, blocks))
+    delay = 0 if progress else 2
+    with tqdm(total=total, desc="hdscore", unit="target", delay=delay, leave=False) as bar:
+        for result, block in zip(results, blocks, strict=True):
+            done.append(result)
+            bar.update(len(block))
+    return done
+
+
+def _watched() -> bool:
+    """Whether a person sees standard error: a terminal or a notebook, not a log."""
+    stream = sys.stderr
+    return stream is not None and (
+        type(stream).__module__.startswith("ipykernel") or stream.isatty()
+    )

@@ -1,0 +1,122 @@
+"""Local power of the decorrelated score test (remarks 3.24 and 3.25).
+
+Each function takes the partial ``information`` of one observation about the coefficient. In a
+linear model that is the variance of the column given the other columns, over the error
+variance. In its place pass fitted ``results`` and a ``target``, which also supply ``n``.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from hdscore.arrays import Array
+from hdscore.exceptions import OptionError
+from hdscore.inference.distributions import oriented
+from hdscore.options import Alternative, check_probability, choose_alternative
+
+if TYPE_CHECKING:
+    from hdscore.results.results import Results
+
+__all__ = ["detectable_effect", "local_power", "sample_size"]
+
+
+def local_power(
+    effect: Any,
+    n: Any = None,
+    information: float | None = None,
+    *,
+    results: Results | None = None,
+    target: str | None = None,
+    alpha: float = 0.05,
+    alternative: Alternative = "two-sided",
+) -> Any:
+    """The chance of rejecting when the coefficient is ``effect`` away from its null value.
+
+    ``effect`` and ``n`` may be arrays.
+    """
+    information = _information(information, results, target)
+    shift = _finite("effect", effect) * np.sqrt(_rows(n, results) * information)
+    return _power(shift, check_probability("alpha", alpha), choose_alternative(alternative))[()]
+
+
+def detectable_effect(
+    n: Any = None,
+    information: float | None = None,
+    *,
+    results: Results | None = None,
+    target: str | None = None,
+    power: float = 0.8,
+    alpha: float = 0.05,
+    alternative: Alternative = "two-sided",
+) -> Any:
+    """The smallest effect that is found with chance ``power``; negative for ``"less"``."""
+    information = _information(information, results, target)
+    return (_shift(power, alpha, alternative) / np.sqrt(_rows(n, results) * information))[()]
+
+
+def sample_size(
+    effect: float,
+    information: float | None = None,
+    *,
+    results: Results | None = None,
+    target: str | None = None,
+    power: float = 0.8,
+    alpha: float = 0.05,
+    alternative: Alternative = "two-sided",
+) -> int:
+    """The fewest observations with which ``effect`` is found with chance ``power``."""
+    if not oriented(float(_finite("effect", effect)), choose_alternative(alternative)) > 0:
+        raise OptionError(
+            f"No sample finds effect={effect!r} with alternative={alternative!r}. Pass a nonzero "
+            "effect on the side that the alternative names."
+        )
+    information = _information(information, results, target)
+    return math.ceil((_shift(power, alpha, alternative) / effect) ** 2 / information - 1e-9)
+
+
+def _power(shift: Array | float, alpha: float, alternative: Alternative) -> Array:
+    if alternative == "two-sided":
+        return np.asarray(ndtr(ndtri(alpha / 2) + shift) + ndtr(ndtri(alpha / 2) - shift))
+    return np.asarray(ndtr(ndtri(alpha) + oriented(shift, alternative)))
+
+
+def _shift(power: float, alpha: float, alternative: Alternative) -> float:
+    """The mean of the statistic at which the test has that power."""
+    from scipy.optimize import brentq
+
+    if check_probability("power", power) <= check_probability("alpha", alpha):
+        raise OptionError(f"power={power!r} must exceed alpha={alpha!r}. Ask for more power.")
+    side = choose_alternative(alternative)
+    sign = -1.0 if side == "less" else 1.0
+    return sign * brentq(lambda x: _power(sign * x, alpha, side) - power, 0, 80, xtol=1e-14)
+
+
+def _finite(name: str, value: Any, positive: bool = False) -> Array:
+    values = np.asarray(value)
+    if (
+        values.dtype.kind not in "iuf"
+        or not np.isfinite(values).all()
+        or (positive and (values <= 0).any())
+    ):
+        kind = "positive" if positive else "finite"
+        raise OptionError(f"{name}={value!r} is not valid. Pass a {kind} number.")
+    return values.astype(float)
+
+
+def _rows(n: Any, results: Results | None) -> Array:
+    return _finite("n", results.nobs if n is None and results is not None else n, positive=True)
+
+
+def _information(information: float | None, results: Results | None, target: str | None) -> float:
+    if (information is None) == (results is None) or (results is None) != (target is None):
+        raise OptionError("Pass either information=, or both results= and target=.")
+    if results is None:
+        return float(_finite("information", information, positive=True))
+    error = results.test(target).bse
+    if np.ndim(error) or not np.isfinite(error):
+        raise OptionError(f"target={target!r} is not one estimable column. Name one that is.")
+    return 1 / (results.nobs * float(error) ** 2)

@@ -1,0 +1,94 @@
+"""One fit's inputs as arrays: where pandas ends and the numerical core begins."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from hdscore.arrays import Array, Index, Mask, column_dots
+from hdscore.design.columns import Columns
+from hdscore.families import Family
+from hdscore.families.losses import Loss, Sample
+from hdscore.options import Settings
+
+
+@dataclass
+class Problem:
+    """A standardised design, a family on a sample, and the settings.
+
+    Columns that are not ``usable`` (constants, second copies) take no part. ``forced`` ones
+    are never penalised.
+    """
+
+    X: Columns
+    family: Family
+    sample: Sample
+    settings: Settings
+    usable: Mask
+    forced: Mask
+    intercept: bool
+    groups: Index | None
+
+    @property
+    def clusters(self) -> Index | None:
+        """The groups, if inference is to allow for them."""
+        return self.groups if self.settings.cov_type == "cluster" else None
+
+    @cached_property
+    def loss(self) -> Loss:
+        """The loss on the whole sample."""
+        return self.family.bind(self.sample)
+
+    @cached_property
+    def n(self) -> float:
+        """The number of observations, counting frequency weights."""
+        return self.sample.size
+
+    @cached_property
+    def candidates(self) -> int:
+        """The d in the tuning formulas: the penalised columns, and at least 2."""
+        return max(int(np.sum(self.usable & ~self.forced)), 2)
+
+    @cached_property
+    def units(self) -> float:
+        """The number of independent units: clusters, or else observations."""
+        return self.n if self.clusters is None else float(self.clusters.max() + 1)
+
+    def pool(self, scores: Array) -> Array:
+        """Turn rows' scores into independent units' scores, whose squares sum to a variance."""
+        if self.clusters is not None:
+            return self._membership @ scores
+        return scores if self.n == self.X.n else scores / np.sqrt(self.sample.counts)[:, None]
+
+    def design_effects(self, columns: Index | None = None) -> Array:
+        """How far clustering inflates the variance of a column's chance correlations.
+
+        Each column varies partly between clusters and partly within them, and two columns'
+        parts meet on G and on n - G degrees of freedom. Without ``columns``: a typical one.
+        """
+        count = 1 if columns is None else len(columns)
+        if self.clusters is None or self.units == self.n:
+            return np.ones(count)
+        typical = self._between_shares[self.usable & ~self.forced].sum() / self.candidates
+        own = np.full(1, typical) if columns is None else self._between_shares[columns]
+        between = own * typical / self.units
+        within = (1 - own) * (1 - typical) / (self.n - self.units)
+        return np.maximum(self.n * (between + within), 1.0)
+
+    @cached_property
+    def _membership(self) -> sparse.csc_array:
+        n = self.X.n
+        return sparse.csc_array((np.ones(n), self.clusters, np.arange(n + 1)))
+
+    @cached_property
+    def _between_shares(self) -> Array:
+        weights = self.sample.weights[:, None]
+        totals = self._membership @ weights
+        shares, every = np.empty(self.X.d), np.arange(self.X.d)
+        for block in self.X.blocks(self.X.d):
+            sums = self._membership @ (weights * self.X.take(every[block]))
+            shares[block] = column_dots(sums, sums / totals) / weights.sum()
+        return shares

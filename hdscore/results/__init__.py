@@ -1,0 +1,1 @@
+"""Results with their labels, and how they are shown."""

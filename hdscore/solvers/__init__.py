@@ -1,0 +1,1 @@
+"""The first stage: penalised fits, their tuning, and refits."""

@@ -1,0 +1,53 @@
+"""A set of columns made orthonormal under a Hessian, less those that the others span."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from hdscore.arrays import Array, Index
+from hdscore.design.columns import Columns
+from hdscore.families.hessians import Hessian
+
+COLLINEAR = 1e-12  # a column with less than this share of its variance left has none
+
+
+@dataclass
+class Basis:
+    """``X[:, index] @ root`` is orthonormal, so ``root @ root.T`` is the inverse Hessian."""
+
+    index: Index
+    root: Array
+    aliased: Index  # the columns left out
+
+    @classmethod
+    def of(cls, X: Columns, index: Index, hessian: Hessian) -> Basis:
+        """Factor the Hessian of the sorted columns ``index``, pivoting only if it is singular."""
+        if not len(index):
+            return cls(index, np.empty((0, 0)), index)
+        gram = X.gram(index, hessian)
+        tiny = COLLINEAR * hessian.trace
+        upper, failed = lapack.dpotrf(gram)
+        if not failed and np.diag(upper).min() ** 2 > tiny:
+            root = lapack.dtrtri(upper, overwrite_c=1)[0]
+            if np.einsum("ij,ij->i", root, root).max() * tiny < 1:
+                return cls(index, root, index[:0])
+        upper, order, rank, _ = lapack.dpstrf(gram, tol=tiny)
+        rank = rank if gram.diagonal().max() > tiny else 0
+        kept = order[:rank] - 1
+        root = lapack.dtrtri(np.triu(upper[:rank, :rank]))[0] if rank else np.empty((0, 0))
+        return cls(index[np.sort(kept)], root[np.argsort(kept)], np.delete(index, kept))
+
+    def solve(self, right: Array) -> Array:
+        """The inverse Hessian times ``right``."""
+        return self.root @ (self.root.T @ right)
+
+    def partial_out(self, X: Columns, hessian: Hessian) -> tuple[Array, Array]:
+        """Every column's coordinates in the basis, and the squared norm of what is left."""
+        coordinates = np.empty((X.width, len(self.index)))
+        for block in X.blocks(len(self.index)):
+            coordinates[:, block] = X.tdot(hessian @ X.dot(self.index, self.root[:, block]))
+        left = X.squared_norms(hessian) - np.einsum("ij,ij->i", coordinates, coordinates)
+        return coordinates, np.maximum(left, COLLINEAR * hessian.trace)

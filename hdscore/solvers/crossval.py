@@ -1,0 +1,77 @@
+"""Seeded cross-validation along a path of penalty levels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from hdscore.arrays import Array, Mask
+from hdscore.design.columns import Columns
+from hdscore.exceptions import OptionError
+from hdscore.families.losses import Loss
+from hdscore.problem import Problem
+from hdscore.solvers.descent import PATH_RATIO, Descent
+from hdscore.solvers.penalties import Penalty
+
+FOLDS = 5
+_LEVELS = 45  # down to about a thousandth of the first
+_PATIENCE = 4  # levels past the best one before the search ends
+_TOLERANCE = 5e-3  # of the KKT conditions, as a share of the level
+
+HeldOut = Callable[[float], float]
+
+
+def folds(problem: Problem) -> list[Mask]:
+    """The held-out rows of each fold: whole clusters, with the family's classes spread evenly."""
+    units = np.arange(problem.X.n) if problem.groups is None else problem.groups
+    count = int(units.max()) + 1
+    if count < FOLDS:
+        raise OptionError(
+            f"Cross-validation needs at least {FOLDS} rows or clusters, and there are {count}. "
+            "Pass numbers or 'auto' for lam and lam_w."
+        )
+    order = np.random.default_rng(problem.settings.seed).permutation(count)
+    labels = problem.family.fold_labels(problem.sample)
+    if labels is not None:
+        share = np.bincount(units, labels) / np.bincount(units)
+        order = order[np.argsort(share[order], kind="stable")]
+    fold = np.empty(count, np.intp)
+    fold[order] = np.arange(count) % FOLDS
+    return [fold[units] == k for k in range(FOLDS)]
+
+
+def split_losses(problem: Problem) -> list[tuple[Loss, Loss]]:
+    """The training and the held-out loss of each fold."""
+    bind, sample = problem.family.bind, problem.sample
+    return [(bind(sample.only(~held)), bind(sample.only(held))) for held in folds(problem)]
+
+
+def levels_below(ceiling: float) -> Array:
+    """The grid of levels."""
+    return ceiling * PATH_RATIO ** np.arange(_LEVELS)
+
+
+def best_level(paths: Sequence[HeldOut], levels: Array, patience: int = _PATIENCE) -> float:
+    """Walk all folds down ``levels`` together, and stop once the held-out loss stays up."""
+    best, lowest = 0, np.inf
+    for position, level in enumerate(levels):
+        total = sum(path(level) for path in paths)
+        if total < lowest:
+            best, lowest = position, total
+        elif position - best >= patience or not np.isfinite(total):
+            break
+    return float(levels[best])
+
+
+def penalised_path(
+    X: Columns, train: Loss, test: Loss, weights: Array, allowed: Mask, penalty: Penalty
+) -> HeldOut:
+    """One fold's held-out loss as a function of a falling level; infinite if the fit fails."""
+    descent = Descent(X, train, weights, allowed)
+
+    def held_out(level: float) -> float:
+        converged = descent.solve(level, penalty, _TOLERANCE)
+        return test.value(descent.point.eta) if converged else np.inf
+
+    return held_out

@@ -1,0 +1,52 @@
+"""The dominant principal components of the design, by Lanczos iteration."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from hdscore.arrays import Array
+from hdscore.problem import Problem
+
+_LEAST_STEPS = 7  # enough to show an eigenvalue at twice the edge of the noise
+_MOST_STEPS = 200
+_ACCURACY = 1e-9
+_ROWS_EACH = 8  # at most one component for this many rows
+
+
+def dominant_loadings(problem: Problem) -> Array:
+    """Loadings (d x f) of the components at more than twice what independent columns give.
+
+    They are scaled so that each component has variance 1. A step costs two passes over the
+    data, so the work is linear in both n and d.
+    """
+    X, live = problem.X, problem.usable & ~problem.forced
+    n = problem.n / problem.design_effects()[0]
+    bar = 2 * (1 + np.sqrt(problem.candidates / n)) ** 2
+    if live.sum() <= bar:
+        return np.empty((X.d, 0))
+    share = problem.sample.weights / problem.sample.weights.sum()
+    vector = live * np.random.default_rng(0).standard_normal(X.d)
+    vectors = np.empty((_MOST_STEPS, X.d))
+    diagonal, beside = np.zeros(_MOST_STEPS), np.zeros(_MOST_STEPS)
+    for size in range(1, _MOST_STEPS + 1):
+        vectors[size - 1] = vector / np.linalg.norm(vector)
+        found = vectors[:size]
+        vector = live * X.tdot(share * X.times(found[-1]))
+        diagonal[size - 1] = found[-1] @ vector
+        for _ in range(2):
+            vector -= (found @ vector) @ found
+        beside[size - 1] = length = np.linalg.norm(vector)
+        exhausted = length <= 1e-10 * bar or size == _MOST_STEPS
+        if exhausted or (size >= _LEAST_STEPS and size % 3 == 1):
+            values, turn, _ = lapack.dstev(diagonal[:size], beside[: max(size - 1, 1)])
+            values, turn = values[::-1], turn[:, ::-1]
+            errors = length * np.abs(turn[-1])
+            count = min(int(np.sum(values > bar)), int(n // _ROWS_EACH))
+            if exhausted or (
+                np.all(errors[:count] <= _ACCURACY * values[:count])
+                and count < size
+                and (values[count] > bar or values[count] + 3 * errors[count] < bar)
+            ):
+                break
+    return found.T @ turn[:, :count] / np.sqrt(values[:count])

@@ -1,0 +1,91 @@
+"""The automatic penalty level: a quantile of the noise in each column's score."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtri
+
+from hdscore.arrays import Array, Index, column_dots
+from hdscore.families.base import pearson_statistic
+from hdscore.families.losses import Point
+from hdscore.problem import Problem
+from hdscore.solvers.basis import Basis
+from hdscore.solvers.descent import Descent
+
+CHANCE_ENTRIES = 0.5  # the expected number of columns whose noise exceeds the level
+_MOST_ROUNDS = 40
+_SETTLED = 0.01
+_ROUGH = 1e-4  # the KKT tolerance while the level is still moving
+_VANISHED = 1e-6  # a noise level this far below its start means an exact fit
+
+
+def chance_quantile(expected: float, d: int) -> float:
+    """The level that ``expected`` of d standard normal variables exceed in size."""
+    return float(-ndtri(min(expected / (2 * d), 0.5)))
+
+
+def tune(problem: Problem, descent: Descent, forced: Index) -> float:
+    """Alternate between the noise level and the lasso, as the scaled lasso does (remark 4.18).
+
+    Returns lam, and leaves each column's relative level in ``descent.weights``.
+    """
+    family = problem.family
+    quantile = chance_quantile(CHANCE_ENTRIES, problem.candidates) / problem.loss.total
+    penalised = descent.weights > 0
+    penalised[: problem.X.d] &= problem.usable
+    if not penalised.any():
+        return 1.0
+    noise = _Noise(problem, descent, forced)
+    # Clustered scores are measured only once a first fit has taken the signal out of them.
+    phases = [not family.likelihood] + [True] * (family.likelihood and problem.clusters is not None)
+    first = 0.0
+    for empirical in phases:
+        lam = 0.0
+        for _ in range(_MOST_ROUNDS):
+            spreads = noise.spreads(descent.point, empirical)
+            typical = float(np.sqrt(np.mean(spreads[penalised] ** 2)))
+            if abs(quantile * typical - lam) <= _SETTLED * lam:
+                break
+            lam = quantile * typical
+            first = first or lam
+            descent.weights = np.where(penalised, np.maximum(spreads / typical, 1e-6), 0.0)
+            if not descent.solve(lam, tolerance=_ROUGH) or lam < _VANISHED * first:
+                break
+    return lam
+
+
+class _Noise:
+    """The standard deviation of each column's score, once the forced columns are fitted."""
+
+    def __init__(self, problem: Problem, descent: Descent, forced: Index) -> None:
+        self.problem, self.X, self.forced = problem, descent.X, forced
+        self.hessian: object = None
+
+    def spreads(self, point: Point, empirical: bool) -> Array:
+        if point.hessian is not self.hessian:
+            self.hessian = point.hessian
+            self.basis = Basis.of(self.X, self.forced, point.hessian)
+            self.coordinates, self.norms = self.basis.partial_out(self.X, point.hessian)
+        variances = self._dispersion(point) * self.norms
+        if empirical:
+            variances = np.maximum(variances, self._observed(point))
+        return np.sqrt(variances)
+
+    def _dispersion(self, point: Point) -> float:
+        family, known = self.problem.family, self.problem.settings.scale
+        if not family.likelihood:
+            return 0.0
+        if not family.row_wise:
+            return 1.0
+        pearson = pearson_statistic(point) / max(self.problem.n - len(self.basis.index), 1)
+        return (known or pearson) if family.has_dispersion else max(pearson, 1.0)
+
+    def _observed(self, point: Point) -> Array:
+        problem, X, basis = self.problem, self.X, self.basis
+        every, out = np.arange(X.width), np.empty(X.width)
+        for block in X.blocks(X.width):
+            fitted = X.dot(basis.index, basis.root @ self.coordinates[block].T)
+            scores = problem.loss.row_scores(point, X.take(every[block]) - fitted)
+            pooled = problem.pool(scores)
+            out[block] = column_dots(pooled, pooled) - scores.sum(axis=0) ** 2 / problem.units
+        return np.maximum(out, 0.0)
