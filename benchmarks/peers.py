@@ -11,14 +11,12 @@ Table = tuple[np.ndarray, np.ndarray]  # p-values, and bounds with a row for eac
 def hidimstat(X: np.ndarray, y: np.ndarray, n_jobs: int = 1, tuned: bool = False) -> Table:
     """DesparsifiedLasso at its defaults, or with the nodewise penalty at √(log d / n)."""
     from hidimstat import DesparsifiedLasso
+    from sklearn.linear_model import Lasso
 
-    options = {}
+    nodewise = None
     if tuned:
-        # Its level is a fraction of each column's largest correlation with another.
-        correlations = np.abs(np.corrcoef(X.T) - np.eye(X.shape[1])).max(axis=0)
-        level = np.sqrt(np.log(X.shape[1]) / len(X))
-        options["alpha_max_fraction"] = min(level / np.median(correlations), 0.9)
-    model = DesparsifiedLasso(n_jobs=n_jobs, **options).fit(X, y)
+        nodewise = Lasso(alpha=np.sqrt(np.log(X.shape[1]) / len(X)) * X.var(axis=0).mean())
+    model = DesparsifiedLasso(model_x=nodewise, n_jobs=n_jobs).fit(X, y)
     model.importance(X, y)
     return model.pvalues_, np.column_stack(
         [model.confidence_bound_min_, model.confidence_bound_max_]

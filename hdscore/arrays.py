@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
 Index: TypeAlias = NDArray[np.intp]
@@ -20,3 +21,10 @@ def by_row(values: Array, like: Array) -> Array:
 def column_dots(left: Array, right: Array) -> Array:
     """The inner products of matching columns."""
     return np.einsum("ij,ij->j", left, right)
+
+
+def summing(labels: Index, count: int, weights: Array | None = None) -> sparse.csc_array:
+    """The matrix that sums rows, with these weights, into ``count`` rows by their labels."""
+    size = len(labels)
+    entries = np.ones(size) if weights is None else weights
+    return sparse.csc_array((entries, labels, np.arange(size + 1)), shape=(count, size))

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from hdscore.arrays import Array, Index, Mask, column_dots
+from hdscore.arrays import Array, Index, Mask, column_dots, summing
 from hdscore.design.columns import Columns
 from hdscore.families import Family
 from hdscore.families.losses import Loss, Sample
@@ -80,8 +80,8 @@ class Problem:
 
     @cached_property
     def _membership(self) -> sparse.csc_array:
-        n = self.X.n
-        return sparse.csc_array((np.ones(n), self.clusters, np.arange(n + 1)))
+        assert self.clusters is not None
+        return summing(self.clusters, int(self.units))
 
     @cached_property
     def _between_shares(self) -> Array:

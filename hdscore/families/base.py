@@ -8,7 +8,7 @@ import numpy as np
 
 from hdscore.arrays import Array
 from hdscore.exceptions import OptionError
-from hdscore.families.hessians import Diagonal
+from hdscore.families.hessians import Diagonal, Hessian
 from hdscore.families.losses import Loss, Point, Sample
 
 ROBUST = ("HC0", "HC1", "HC2", "HC3", "cluster")
@@ -113,6 +113,9 @@ class RowLoss(Loss):
             )
         gradient = weights * self.family.gradient(y, full)
         return Point(eta, self.value(eta), gradient, Diagonal(curvature))
+
+    def expected_hessian(self, point: Point) -> Hessian:
+        return point.hessian if self.family.likelihood else Diagonal(self.sample.weights)
 
 
 def pearson_statistic(point: Point) -> float:

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import Literal
 
 import numpy as np
-from scipy import sparse
+from scipy.special import expit
 
-from hdscore.arrays import Array, Mask, by_row
+from hdscore.arrays import Array, Mask, by_row, summing
 from hdscore.compiled import kernel
 from hdscore.exceptions import OptionError
 from hdscore.families.base import Family
-from hdscore.families.hessians import Hessian
+from hdscore.families.hessians import Centred, Hessian
 from hdscore.families.losses import Loss, Point, Sample
 
 _FEW_EVENTS = 10
@@ -78,13 +78,13 @@ class _CoxLoss(Loss):
         self.slot[order] = np.cumsum(new_slot) - 1
         self.opens = new_stratum[new_slot]
         slots = len(self.opens)
-        self.sum_rows = _summing(self.slot, slots)
+        self.sum_rows = summing(self.slot, slots)
         self.deaths = sample.weights * self.event
 
         tied = np.rint(self.sum_rows @ (sample.counts * self.event)).astype(np.intp)
         terms = tied if efron else np.minimum(tied, 1)
         self.term_slot = np.repeat(np.arange(slots), terms)
-        self.sum_terms = _summing(self.term_slot, slots)
+        self.sum_terms = summing(self.term_slot, slots)
         self.terms_in_slot = np.maximum(terms, 1)
         rank = np.arange(len(self.term_slot)) - (np.cumsum(terms) - terms)[self.term_slot]
         self.spent = rank / terms[self.term_slot]
@@ -112,6 +112,23 @@ class _CoxLoss(Loss):
         value = self.term_weights @ np.log(hessian.totals) - self.deaths @ full
         return Point(eta, float(value), hessian.expected - self.deaths, hessian)
 
+    def expected_hessian(self, point: Point) -> Hessian:
+        # A row weighs as its chance of an event, which is logistic in eta if the censoring
+        # hazard is proportional to the baseline's. Bisection matches the number of events.
+        weights, full = self.sample.weights, point.eta + self.sample.offset
+        low, high = -full.max() - 20, -full.min() + 20
+        for _ in range(45):
+            middle = (low + high) / 2
+            chances = weights * expit(full + middle)
+            low, high = (middle, high) if chances.sum() < self.deaths.sum() else (low, middle)
+        return Centred(chances, self.strata)
+
+    def information_df(self, point: Point) -> float:
+        # Satterthwaite's count: a row weighs as its cumulative hazard, which is random.
+        hessian = point.hessian
+        assert isinstance(hessian, _CoxHessian)
+        return float(hessian.trace**2 / np.sum(hessian.expected**2 / self.sample.counts))
+
     def row_scores(self, point: Point, directions: Array) -> Array:
         hessian = point.hessian
         assert isinstance(hessian, _CoxHessian)
@@ -136,11 +153,6 @@ class _CoxHessian(Hessian):
     def __matmul__(self, rows: Array) -> Array:
         pulled = self.loss.over_terms(by_row(self.hazards, rows) * self.means(rows))
         return by_row(self.expected, rows) * rows - by_row(self.risk, rows) * pulled
-
-
-def _summing(labels: Array, count: int) -> sparse.csc_array:
-    size = len(labels)
-    return sparse.csc_array((np.ones(size), labels, np.arange(size + 1)), shape=(count, size))
 
 
 def _accumulate(values: Array, opens: Mask, reverse: bool) -> Array:

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from hdscore.arrays import Array, by_row
+from hdscore.arrays import Array, Index, by_row, summing
 
 
 class Hessian(ABC):
@@ -51,3 +51,16 @@ class Matrix(Hessian):
 
     def __matmul__(self, rows: Array) -> Array:
         return self.values @ rows
+
+
+class Centred(Hessian):
+    """Weighted sums of squares about the weighted mean of each stratum."""
+
+    def __init__(self, values: Array, strata: Index | None = None) -> None:
+        self.values, self.trace = values, float(values.sum())
+        self.strata = np.zeros(len(values), np.intp) if strata is None else strata
+        totals = np.maximum(np.bincount(self.strata, values), 1e-300)
+        self.means = summing(self.strata, len(totals), values / totals[self.strata])
+
+    def __matmul__(self, rows: Array) -> Array:
+        return by_row(self.values, rows) * (rows - (self.means @ rows)[self.strata])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -56,6 +57,14 @@ class Loss(ABC):
     def value(self, eta: Array) -> float:
         """The value alone."""
         return self.at(eta).value
+
+    def expected_hessian(self, point: Point) -> Hessian:
+        """A Hessian that depends on the outcomes only through the fit, as a GLM's own does."""
+        return point.hessian
+
+    def information_df(self, point: Point) -> float:
+        """The degrees of freedom of the Hessian as a variance estimate, if it is a noisy one."""
+        return math.inf
 
     def row_scores(self, point: Point, directions: Array) -> Array:
         """Each row's contribution to the derivative along each direction, n x k."""

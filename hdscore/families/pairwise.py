@@ -9,7 +9,7 @@ from hdscore.arrays import Array
 from hdscore.compiled import kernel
 from hdscore.exceptions import TooLargeError
 from hdscore.families.base import Family
-from hdscore.families.hessians import Matrix
+from hdscore.families.hessians import Centred, Hessian, Matrix
 from hdscore.families.losses import Loss, Point, Sample
 
 MOST_ROWS = 10_000
@@ -65,6 +65,9 @@ class _PairwiseLoss(Loss):
     def at(self, eta: Array) -> Point:
         value, gradient, laplacian = self._evaluate(eta, curvature=True)
         return Point(eta, value, gradient, Matrix(laplacian))
+
+    def expected_hessian(self, point: Point) -> Hessian:
+        return Centred(self.sample.weights)
 
     def row_scores(self, point: Point, directions: Array) -> Array:
         _, gradient, slopes = self._evaluate(point.eta, curvature=False)

@@ -21,14 +21,20 @@ class Covariance:
     def __init__(self, problem: Problem, fit: Fit) -> None:
         self.problem, self.fit, self.point = problem, fit, fit.solution.point
 
-    @property
+    @cached_property
     def df(self) -> float:
         """The degrees of freedom of the t distribution that statistics follow; inf for normal."""
         problem, settings = self.problem, self.problem.settings
         if problem.clusters is not None:
             return problem.units - 1
-        estimated = problem.family.has_dispersion and settings.scale is None
-        return self.fit.df_resid if estimated and not settings.as_printed else np.inf
+        if settings.as_printed or settings.scale is not None:
+            return np.inf
+        if problem.family.has_dispersion:
+            return self.fit.df_resid
+        if not self.fit.lam:
+            return np.inf  # the classical answer
+        share = self.fit.df_resid / problem.n
+        return max(float(np.round(share * problem.loss.information_df(self.point))), 2.0)
 
     def model_variances(self, directions: Directions) -> Array:
         """The variances if the model holds."""

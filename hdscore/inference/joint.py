@@ -86,8 +86,8 @@ class GroupScore:
     def _deviates(self, statistics: Array) -> Array:
         """Standard normal deviates from scores over their model-based standard errors."""
         df, solution = self.at_null.df, self.fit.solution
-        if np.isinf(df):
-            return statistics
+        if not self.fit.least_dispersion:  # the variance was not estimated
+            return distributions.normal_scores(statistics, df)
         # Each member's t statistic if it alone joined the null model. The full fit's variance
         # would make chance correlations with a strong member look significant.
         df = max(self.problem.n - len(solution.basis.index) - 1, 1.0)

@@ -69,15 +69,15 @@ def extend(
 
     Row ``places[row, s]`` of the pool is the column in slot s, and ``wanted[row, s]`` the slope
     that the direction should have on it. Slot 0 is the target itself. Taken columns move to
-    the front of ``slots``. ``rules`` holds each target's level, degrees of freedom and most
-    columns. This is a pivoted Cholesky factorisation of the columns, net of the basis.
+    the front of ``slots``. ``rules`` holds each target's first and later level, degrees of
+    freedom and most columns. This is a pivoted Cholesky factorisation, net of the basis.
 
     The direction is ``sums[row]`` plus the orthonormal basis times ``bases[target]``.
     """
     for row in range(len(live)):
         target, place = live[row], places[row]
         size, taken = sizes[target], counts[target]
-        level, df, most = rules[target, 0], rules[target, 1], rules[target, 2]
+        df, most = rules[target, 2], rules[target, 3]
         lower, moves, gaps = np.zeros((size, size)), np.zeros(size), np.empty(size)
         for s in range(size):
             gaps[s] = wanted[row, s] - _dot(coordinates[place[s]], anchors[target])
@@ -89,6 +89,7 @@ def extend(
                 for s in range(step, size):
                     if abs(gaps[s]) * reach[place[s]] > score:
                         best, score = s, abs(gaps[s]) * reach[place[s]]
+                level = rules[target, 0] if step == 1 else rules[target, 1]
                 if score <= level * np.sqrt(variance * df / (df - step + 1)):
                     break
                 if step > most:

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from hdscore.arrays import Array, Index, Mask
 from hdscore.design.columns import DenseColumns
+from hdscore.families.hessians import Centred, Diagonal, Hessian
 from hdscore.inference import kernels
 from hdscore.inference.directions import FINE, Directions, pack
 from hdscore.problem import Problem
@@ -15,6 +16,7 @@ from hdscore.solvers.first_stage import Fit
 from hdscore.solvers.tuning import chance_quantile
 
 CHANCE_NEIGHBOURS = 2.0  # the expected number of unrelated columns over the bar
+CHANCE_FIRST = 0.2  # and over the higher bar that a target's first neighbour must pass
 MOST_NEIGHBOURS = 150
 _MANY = 32  # targets, from which whole copies of the design repay their cost
 
@@ -31,113 +33,60 @@ class Stepwise:
     """
 
     def __init__(self, problem: Problem, fit: Fit, others: Mask, count: int) -> None:
-        X, hessian, basis = fit.X, fit.solution.point.hessian, fit.solution.basis
-        self.X, self.hessian, self.loadings = X, hessian, fit.loadings
-        base = np.union1d(fit.support, np.arange(X.d, X.width))
-        self.basis = basis if len(base) == len(fit.support) else Basis.of(X, base, hessian)
-        coordinates, norms = self.basis.partial_out(X, hessian)
-        self.coordinates = coordinates[: X.d]
-        reach = np.append(others, np.zeros(X.width - X.d)) / np.sqrt(norms)
-        reach[self.basis.index] = 0.0
-        # Discrete columns tie exactly. The response, not their order, decides between them.
-        pull = np.abs(X.tdot(fit.solution.residual)) * reach
-        self.reach = (reach * (1 + 1e-9 * pull / (pull.max() or 1.0)))[: X.d]
+        self.X, point = fit.X, fit.solution.point
+        many = count >= _MANY and isinstance(self.X, DenseColumns)
+        self.single = self.X.matrix.astype(np.float32) if many else None
+        # Neighbours chosen under a Hessian that depends on the outcomes would overfit them.
+        expected = problem.loss.expected_hessian(point)
+        self.search = self.final = _Geometry(fit, expected, others, many)
+        if expected is not point.hessian:
+            self.final = _Geometry(fit, point.hessian, others, many)
         self.rules = self._rules(problem)
-        self.shared: tuple[Array, Array] | None = None
-        if count >= _MANY and isinstance(X, DenseColumns):
-            self.shared = (np.asfortranarray(hessian @ X.matrix), X.matrix.astype(np.float32))
 
     def _rules(self, problem: Problem) -> Array:
-        """The level, degrees of freedom and most neighbours: for each column, then for a row."""
+        """Two levels, degrees of freedom and most neighbours: for each column, then for a row."""
+        hessian = self.search.hessian
+        assert isinstance(hessian, Diagonal | Centred)
+        # Unequal weights and clusters both make chance correlations larger.
+        uneven = problem.n * np.sum((hessian.values / hessian.trace) ** 2 / problem.sample.counts)
         effects = np.append(problem.design_effects(np.arange(self.X.d)), problem.design_effects())
-        df = np.maximum((problem.n - len(self.basis.index)) / effects, 2.0)
-        level = chance_quantile(CHANCE_NEIGHBOURS, problem.candidates) / np.sqrt(df)
+        df = np.maximum((problem.n - len(self.search.basis.index)) / (uneven * effects), 2.0)
+        bars = [chance_quantile(k, problem.candidates) for k in (CHANCE_FIRST, CHANCE_NEIGHBOURS)]
+        levels = np.outer(df**-0.5, bars)
         if isinstance(problem.settings.lam_w, float) and problem.settings.projection == "auto":
-            level[:] = problem.settings.lam_w
-        return np.column_stack([level, df, np.minimum(df // 2, MOST_NEIGHBOURS)])
+            levels[:] = problem.settings.lam_w
+        return np.column_stack([levels, df, np.minimum(np.floor(df / 2 + 1e-6), MOST_NEIGHBOURS)])
 
     def footprint(self, targets: Array) -> int:
         """About how many numbers one target holds while its block is at work."""
-        gathers = self.shared is None or targets.ndim == 2
+        gathers = self.single is None or targets.ndim == 2
         return max(self.X.d, self.X.n * (8 if gathers else 2))
 
     def __call__(self, targets: Array) -> Directions:
         """Directions for column positions, or for the rows of a matrix."""
-        X, basis, count = self.X, self.basis, len(targets)
-        rows = targets if targets.ndim == 2 else None
-        rules = self.rules[targets if rows is None else np.full(count, -1)]
-        anchors = np.ascontiguousarray(self._on_basis(targets) @ basis.root)
-        slots = np.zeros((count, int(rules[:, 2].max()) + 1 + kernels.SHORTLIST), np.intp)
-        if rows is None:
-            slots[:, 0] = targets
-        counts, sizes = np.ones(count, np.intp), np.ones(count, np.intp)
-        coef, bases = np.zeros(slots.shape), np.zeros(anchors.shape)
-        variances, status = np.zeros(count), np.zeros(count, np.int8)
-        tiny = COLLINEAR * self.hessian.trace
-        live, before = np.arange(count), np.zeros(count, np.intp)
+        rules = self.rules[targets if targets.ndim == 1 else np.full(len(targets), -1)]
+        block = _Block(targets, rules, self.search)
+        live = everyone = np.arange(len(targets))
+        before = np.zeros(len(targets), np.intp)
         while len(live):
-            listed = np.ascontiguousarray(slots[live, : sizes[live].max()])
-            sums = np.zeros((len(live), X.n))
-            pooled = self._pool(listed, None if rows is None else rows[live])
-            state = (anchors, rules, tiny, coef, variances, status, bases, sums)
-            kernels.extend(*pooled, live, slots, counts, sizes, *state)
-            grew = (counts[live] > before[live]) & (status[live] == FINE)
-            live, before = live[grew], counts.copy()
-            if not len(live):
-                break
-            directions = X.dot(basis.index, basis.root @ bases[live].T)
-            directions += sums[grew].T
-            leaks = self._leaks(directions, targets[live])
-            level, df = rules[live, 0], rules[live, 1]
-            bars = level * np.sqrt(variances[live] * df / (df - counts[live] + 1))
-            kernels.shortlist(leaks, self.reach, bars, live, slots, counts, sizes)
-            live = live[sizes[live] > counts[live]]
+            sums = block.extend(live)
+            grew = (block.counts[live] > before[live]) & (block.status[live] == FINE)
+            live, before = live[grew], block.counts.copy()
+            if len(live):
+                basis = self.search.basis
+                vectors = self.X.dot(basis.index, basis.root @ block.bases[live].T)
+                vectors += sums[grew].T
+                live = block.shortlist(live, self._leaks(vectors, targets[live]))
+        if self.final is not self.search:
+            block.measure_in(self.final)
+            block.extend(everyone)
+        return block.directions()
 
-        most = counts.max()
-        slots, coef, on_basis = slots[:, :most], coef[:, :most], bases @ basis.root.T
-        if rows is not None:
-            along_row, coef[:, 0] = rows * coef[:, :1], 0.0
-        index = np.hstack([np.broadcast_to(basis.index, on_basis.shape), slots])
-        weights = pack(index, np.hstack([on_basis, coef]), X.width)
-        if rows is not None:
-            weights = sparse.csc_array(weights + pack(np.arange(X.d), along_row, X.width))
-        return Directions(weights, variances, variances, rules[:, 0], status)
-
-    def _on_basis(self, targets: Array) -> Array:
-        """The slope that each direction must have on each column of the basis."""
-        index, d = self.basis.index, self.X.d
-        own, loadings = index[index < d], self.loadings[:, index[index >= d] - d]
-        if targets.ndim == 1:
-            return np.hstack([targets[:, None] == own, loadings[targets]])
-        return np.hstack([targets[:, own], targets @ loadings])
-
-    def _pool(
-        self, listed: Index, rows: Array | None
-    ) -> tuple[Array, Array, Array, Array, Index, Array]:
-        """The first six arguments of the kernel, for the columns in ``listed``."""
-        wanted = np.zeros(listed.shape)
-        wanted[:, 0] = 1.0
-        if rows is None and self.shared is not None:
-            return self.X.matrix.T, self.shared[0].T, self.coordinates, self.reach, listed, wanted
-        index, places = np.unique(listed, return_inverse=True)
-        places = places.reshape(listed.shape)
-        pool, coordinates, reach = self.X.take(index), self.coordinates[index], self.reach[index]
-        if rows is not None:
-            # A row's own direction, X @ row, plays the part of the target's column.
-            wanted = np.take_along_axis(rows, listed, axis=1)
-            wanted[:, 0] = np.einsum("ij,ij->i", rows, rows)
-            places[:, 0] = len(index) + np.arange(len(rows))
-            pool = np.hstack([pool, self.X.times(rows.T)])
-            coordinates = np.vstack([coordinates, rows @ self.coordinates])
-            reach = np.append(reach, np.zeros(len(rows)))
-        pool, weighted = (np.ascontiguousarray(m.T) for m in (pool, self.hessian @ pool))
-        return pool, weighted, np.ascontiguousarray(coordinates), reach, places, wanted
-
-    def _leaks(self, directions: Array, targets: Array) -> Array:
+    def _leaks(self, vectors: Array, targets: Array) -> Array:
         """Each direction's slope on every column, less what it should be."""
-        weighted = self.hessian @ directions
-        if self.shared is not None:
-            leaks = weighted.T.astype(np.float32) @ self.shared[1]
+        weighted = self.search.hessian @ vectors
+        if self.single is not None:
+            leaks = weighted.T.astype(np.float32) @ self.single
         else:
             leaks = self.X.tdot(weighted)[: self.X.d].T
         if targets.ndim == 2:
@@ -145,3 +94,113 @@ class Stepwise:
         else:
             leaks[np.arange(len(targets)), targets] = 0.0
         return np.ascontiguousarray(leaks, dtype=np.float32)
+
+
+class _Geometry:
+    """The columns under one Hessian, net of the support and the components.
+
+    ``reach`` is 1 over the norm of what is left of each column that may be taken out.
+    """
+
+    def __init__(self, fit: Fit, hessian: Hessian, others: Mask, many: bool) -> None:
+        X = self.X = fit.X
+        self.hessian, self.loadings, self.basis = hessian, fit.loadings, fit.solution.basis
+        base = np.union1d(fit.support, np.arange(X.d, X.width))
+        if len(base) > len(fit.support) or hessian is not fit.solution.point.hessian:
+            self.basis = Basis.of(X, base, hessian)
+        coordinates, norms = self.basis.partial_out(X, hessian)
+        self.coordinates = coordinates[: X.d]
+        reach = np.append(others, np.zeros(X.width - X.d)) / np.sqrt(norms)
+        reach[self.basis.index] = 0.0
+        # Discrete columns tie exactly. The response, not their order, decides between them.
+        pull = np.abs(X.tdot(fit.solution.residual)) * reach
+        self.reach = (reach * (1 + 1e-9 * pull / (pull.max() or 1.0)))[: X.d]
+        self.weighted = np.asfortranarray(hessian @ X.matrix) if many else None
+
+    def anchors(self, targets: Array) -> Array:
+        """The part of each direction that lies in the basis, in orthonormal coordinates."""
+        index, d = self.basis.index, self.X.d
+        own, loadings = index[index < d], self.loadings[:, index[index >= d] - d]
+        if targets.ndim == 1:
+            slopes = np.hstack([targets[:, None] == own, loadings[targets]])
+        else:
+            slopes = np.hstack([targets[:, own], targets @ loadings])
+        return np.ascontiguousarray(slopes @ self.basis.root)
+
+    def pool(self, listed: Index, targets: Array) -> tuple[Array, Array, Array, Array, Index, Array]:
+        """The first six arguments of :func:`kernels.extend`, for the columns in ``listed``."""
+        wanted = np.zeros(listed.shape)
+        wanted[:, 0] = 1.0
+        if targets.ndim == 1 and self.weighted is not None:
+            return self.X.matrix.T, self.weighted.T, self.coordinates, self.reach, listed, wanted
+        index, places = np.unique(listed, return_inverse=True)
+        places = places.reshape(listed.shape)
+        pool, coordinates, reach = self.X.take(index), self.coordinates[index], self.reach[index]
+        if targets.ndim == 2:
+            # A row's own direction, X @ row, plays the part of the target's column.
+            wanted = np.take_along_axis(targets, listed, axis=1)
+            wanted[:, 0] = np.einsum("ij,ij->i", targets, targets)
+            places[:, 0] = len(index) + np.arange(len(targets))
+            pool = np.hstack([pool, self.X.times(targets.T)])
+            coordinates = np.vstack([coordinates, targets @ self.coordinates])
+            reach = np.append(reach, np.zeros(len(targets)))
+        pool, weighted = (np.ascontiguousarray(m.T) for m in (pool, self.hessian @ pool))
+        return pool, weighted, np.ascontiguousarray(coordinates), reach, places, wanted
+
+
+class _Block:
+    """The state of a block of targets.
+
+    A row of ``slots`` holds the target, its ``counts - 1`` neighbours, and then candidates up
+    to ``sizes``.
+    """
+
+    def __init__(self, targets: Array, rules: Array, geometry: _Geometry) -> None:
+        count = len(targets)
+        self.targets, self.rules = targets, rules
+        self.slots = np.zeros((count, int(rules[:, 3].max()) + 1 + kernels.SHORTLIST), np.intp)
+        if targets.ndim == 1:
+            self.slots[:, 0] = targets
+        self.counts, self.coef = np.ones(count, np.intp), np.zeros(self.slots.shape)
+        self.variances, self.status = np.zeros(count), np.zeros(count, np.int8)
+        self.measure_in(geometry)
+
+    def measure_in(self, geometry: _Geometry) -> None:
+        """Keep the neighbours, drop the candidates, and work under this Hessian from now on."""
+        self.geometry, self.sizes = geometry, self.counts.copy()
+        self.anchors = geometry.anchors(self.targets)
+        self.bases = np.zeros(self.anchors.shape)
+
+    def extend(self, live: Index) -> Array:
+        """Take candidates out; returns the part of each direction outside the basis."""
+        geometry = self.geometry
+        listed = np.ascontiguousarray(self.slots[live, : self.sizes[live].max()])
+        sums = np.zeros((len(live), geometry.X.n))
+        pool = geometry.pool(listed, self.targets[live])
+        lists = (live, self.slots, self.counts, self.sizes)
+        given = (self.anchors, self.rules, COLLINEAR * geometry.hessian.trace)
+        kernels.extend(*pool, *lists, *given, self.coef, self.variances, self.status, self.bases, sums)
+        return sums
+
+    def shortlist(self, live: Index, leaks: Array) -> Index:
+        """List new candidates; returns the targets that have any."""
+        level, df = self._levels()[live], self.rules[live, 2]
+        bars = level * np.sqrt(self.variances[live] * df / (df - self.counts[live] + 1))
+        kernels.shortlist(leaks, self.geometry.reach, bars, live, self.slots, self.counts, self.sizes)
+        return live[self.sizes[live] > self.counts[live]]
+
+    def directions(self) -> Directions:
+        """The directions as combinations of columns."""
+        X, basis, most = self.geometry.X, self.geometry.basis, self.counts.max()
+        coef, on_basis = self.coef[:, :most].copy(), self.bases @ basis.root.T
+        if self.targets.ndim == 2:
+            coef[:, 0] = 0.0
+        index = np.hstack([np.broadcast_to(basis.index, on_basis.shape), self.slots[:, :most]])
+        weights = pack(index, np.hstack([on_basis, coef]), X.width)
+        if self.targets.ndim == 2:
+            along_row = pack(np.arange(X.d), self.targets * self.coef[:, :1], X.width)
+            weights = sparse.csc_array(weights + along_row)
+        return Directions(weights, self.variances, self.variances, self._levels(), self.status)
+
+    def _levels(self) -> Array:
+        return np.where(self.counts == 1, self.rules[:, 0], self.rules[:, 1])
