@@ -144,7 +144,8 @@ def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bo
         penalty=penalty,
         lam=lam,
         lam_w=lam_w,
-        refit=_flag("refit", given.get("refit", not paper)),
+        # Cross-validation keeps many false columns, and a refit would fit their noise.
+        refit=_flag("refit", given.get("refit", not paper and lam != "cv")),
         projection=projection,
         nuisance=choose("nuisance", given.get("nuisance", "full"), get_args(Nuisance)),
         cov_type=_cov_type(given.get("cov_type"), family, paper, clustered),

@@ -7,6 +7,7 @@ import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -15,7 +16,10 @@ from threadpoolctl import ThreadpoolController
 
 from hdscore.arrays import Array
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_LARGE_PASS = 2**21
 
 _lock = threading.Lock()
 _limit: dict[str, Any] = {"holders": 0}
@@ -52,6 +56,33 @@ def _blas_threads() -> int:
         return _limit["threads"]
     counts = [library.num_threads for library in _blas().lib_controllers]
     return min(counts) if counts else joblib.cpu_count()
+
+
+def in_threads(work: Callable[[Item], object], items: Iterable[Item], floats: int) -> None:
+    """Do independent pieces of a pass over ``floats`` numbers, on BLAS's threads if it is large."""
+    threads = _blas_threads() if floats > _LARGE_PASS else 1
+    pieces = iter(items)
+    lock = threading.Lock()
+
+    def drain() -> None:
+        while True:
+            with lock:
+                piece = next(pieces, None)
+            if piece is None:
+                return
+            work(piece)
+
+    if threads == 1:
+        drain()
+        return
+    with ThreadPoolExecutor(threads - 1) as pool:
+        helpers = [pool.submit(drain) for _ in range(threads - 1)]
+        try:
+            drain()
+        finally:
+            pieces = iter(())  # after Ctrl-C the helpers stop too
+    for helper in helpers:
+        helper.result()
 
 
 def map_blocks(

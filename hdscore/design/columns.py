@@ -19,7 +19,7 @@ from hdscore.families.hessians import Diagonal, Hessian
 class Columns(ABC):
     """The ``d`` standardised columns, followed by any ``extra`` ones (principal components).
 
-    Index arrays are sorted or not as the caller likes, but extra columns come last.
+    In an index, extra columns come last; that of a Gram matrix is sorted.
     """
 
     def __init__(self, matrix: Any) -> None:
@@ -135,6 +135,12 @@ class DenseColumns(Columns):
     def blocks(self, count: int) -> Iterator[slice]:
         # Each block costs a pass over the data, so tall data get wider blocks than the budget.
         return memory.blocks(count, min(self.n, 24 * memory.BLOCK_BYTES // (8 * self.d) + 1))
+
+    def gram(self, index: Index, hessian: Hessian) -> Array:
+        unweighted = isinstance(hessian, Diagonal) and hessian.identity
+        if unweighted and len(index) == self.d and index[-1] < self.d:
+            return self.matrix.T @ self.matrix
+        return super().gram(index, hessian)
 
     def few(self, index: Index) -> bool:
         return 8 * self.n * len(index) <= memory.BLOCK_BYTES or 10 * len(index) <= self.d

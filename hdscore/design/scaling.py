@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from hdscore import memory
 from hdscore.arrays import Array, Index, Mask
 from hdscore.compiled import kernel
 from hdscore.design.columns import Columns, DenseColumns, SparseColumns
+from hdscore.parallel import in_threads
 
 _ROUNDING = 4e-15  # a spread this small beside the mean is rounding error
 _SAME = 1e-7  # standardised columns this close are duplicates, in single precision too
@@ -44,7 +46,12 @@ def standardise(
         )
         columns = SparseColumns(matrix, shift)
     else:
-        _scale_dense(matrix.T, share, counts, first, centre, mean, scale, odd)
+        body, found = matrix.T[first:], (mean[first:], scale[first:], odd[first:])
+        in_threads(
+            lambda k: _scale_dense(body[k], share, counts, centre, *(out[k] for out in found)),
+            memory.blocks(len(body), 4 * len(share)),
+            body.size,
+        )
         columns = DenseColumns(matrix)
     constant = scale == 0
     scale[constant] = 1.0
@@ -54,11 +61,16 @@ def standardise(
 
 def _twins(columns: Columns, constant: Mask) -> list[Index]:
     """Duplicates have the same inner product with a random vector, so sorting finds them."""
-    probe = np.random.default_rng(0).standard_normal(columns.n) / np.sqrt(columns.n)
-    live = np.flatnonzero(~constant)
-    keys = np.abs(columns.tdot(probe))[live]
-    order = np.argsort(keys)
-    close = np.diff(keys[order]) < 4 * _SAME
+    rng, live = np.random.default_rng(0), np.flatnonzero(~constant)
+    order, close = None, np.ones(max(len(live) - 1, 0), bool)
+    for _ in range(2):  # among many columns, some neighbours are close by chance
+        probe = rng.uniform(-1, 1, columns.n) / np.sqrt(columns.n)
+        keys = np.abs(columns.tdot(probe))[live]
+        order = np.argsort(keys) if order is None else order
+        close &= np.abs(np.diff(keys[order])) < 3 * _SAME
+        if not close.any():
+            return []
+    assert order is not None
     edges = np.flatnonzero(np.diff(np.concatenate([[0], close, [0]])))
     found = []
     for start, stop in zip(edges[::2], edges[1::2], strict=True):
@@ -119,13 +131,12 @@ def _scale_dense(
     columns: Array,
     share: Array,
     counts: Array,
-    first: int,
     centre: bool,
     mean: Array,
     scale: Array,
     odd: Array,
 ) -> None:
-    for k in range(first, len(columns)):
+    for k in range(len(columns)):
         values = columns[k]
         middle, spread, odd[k] = _moments(values, share, counts, 0.0, _typical(values), centre)
         mean[k], scale[k] = middle, spread

@@ -15,6 +15,7 @@ from hdscore.design.names import suggestion
 from hdscore.design.screening import misreading
 from hdscore.design.values import as_array, as_floats, is_numeric, library, plain
 from hdscore.exceptions import DataError, UnknownNameError, listing
+from hdscore.parallel import in_threads
 
 _TILE = 2**16  # numbers handled at a time: small enough to stay in cache
 _SMALL = 8 * _TILE
@@ -238,7 +239,9 @@ class Table:
         self, positions: np.ndarray, rows: np.ndarray | None, out: np.ndarray, where: np.ndarray
     ) -> None:
         """Copy some rows of numeric columns into the increasing columns ``where`` of ``out``."""
-        for columns, span, tile in self.tiles(positions):
+
+        def copy(piece: tuple[slice, slice, np.ndarray]) -> None:
+            columns, span, tile = piece
             if rows is not None:
                 low, high = np.searchsorted(rows, (span.start, span.stop))
                 if high - low < tile.shape[1]:
@@ -247,6 +250,8 @@ class Table:
             target = where[columns]
             contiguous = target[-1] - target[0] == len(target) - 1
             out.T[slice(target[0], target[-1] + 1) if contiguous else target, span] = tile
+
+        in_threads(copy, self.tiles(positions), len(out) * len(positions))
 
     def read(self, positions: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
         """A new float64 matrix of some rows of numeric columns."""

@@ -16,24 +16,66 @@ def shortlist(
     leaks: Array, reach: Array, bars: Array, live: Index, slots: Index, counts: Index, sizes: Index
 ) -> None:
     """List the most correlated columns after those already taken, if any is over the bar."""
-    scores = np.empty(SHORTLIST)
-    for row in range(len(live)):
-        target = live[row]
-        first, found, floor = counts[target], 0, _NEAR * bars[row]
-        for k in range(len(reach)):
-            score = abs(leaks[row, k]) * reach[k]
-            if score > floor:
-                found = min(found + 1, SHORTLIST)
-                place = found - 1
-                while place > 0 and scores[place - 1] < score:
-                    scores[place] = scores[place - 1]
-                    slots[target, first + place] = slots[target, first + place - 1]
-                    place -= 1
-                scores[place], slots[target, first + place] = score, k
-                if found == SHORTLIST:
-                    floor = scores[-1]
-        # The leaks may be in single precision; `extend` decides in double.
-        sizes[target] = first + (found if found and scores[0] > 0.999 * bars[row] else 0)
+    for row, target in enumerate(live):
+        first = counts[target]
+        sizes[target] = first + _rank(leaks[row], reach, bars[row], slots[target, first:])
+
+
+@kernel
+def shortlist_by_gram(
+    gram: Array,
+    axes: Array,
+    coef: Array,
+    bases: Array,
+    reach: Array,
+    bars: Array,
+    live: Index,
+    slots: Index,
+    counts: Index,
+    sizes: Index,
+) -> None:
+    """The same, with each leak summed from rows of the Gram matrix and of the basis's ``axes``."""
+    leak, single = np.empty(len(reach)), np.empty(len(reach), np.float32)
+    for row, target in enumerate(live):
+        first = counts[target]
+        leak[:] = 0.0
+        for m in range(len(axes)):
+            _add(leak, bases[target, m], axes[m])
+        for s in range(first):
+            _add(leak, coef[target, s], gram[slots[target, s]])
+        leak[slots[target, 0]] = 0.0
+        for k in range(len(leak)):
+            single[k] = leak[k]
+        sizes[target] = first + _rank(single, reach, bars[row], slots[target, first:])
+
+
+@kernel
+def _rank(leak: Array, reach: Array, bar: float, listed: Index) -> int:
+    # Leaks are in single precision, so the bar has a margin; `extend` decides in double.
+    over = 0
+    for k in range(len(reach)):
+        over += abs(leak[k]) * reach[k] > 0.999 * bar
+    if not over:
+        return 0
+    scores, found, floor = np.empty(SHORTLIST), 0, _NEAR * bar
+    for k in range(len(reach)):
+        score = abs(leak[k]) * reach[k]
+        if score > floor:
+            found = min(found + 1, SHORTLIST)
+            place = found - 1
+            while place > 0 and scores[place - 1] < score:
+                scores[place], listed[place] = scores[place - 1], listed[place - 1]
+                place -= 1
+            scores[place], listed[place] = score, k
+            if found == SHORTLIST:
+                floor = scores[-1]
+    return found
+
+
+@kernel
+def _add(total: Array, weight: float, values: Array) -> None:
+    for i in range(len(total)):
+        total[i] += weight * values[i]
 
 
 @kernel
@@ -48,6 +90,7 @@ def _dot(left: Array, right: Array) -> float:
 def extend(
     pool: Array,
     weighted_pool: Array,
+    gram: Array,
     coordinates: Array,
     reach: Array,
     places: Index,
@@ -72,7 +115,8 @@ def extend(
     the front of ``slots``. ``rules`` holds each target's first and later level, degrees of
     freedom and most columns. This is a pivoted Cholesky factorisation, net of the basis.
 
-    The direction is ``sums[row]`` plus the orthonormal basis times ``bases[target]``.
+    The direction is ``sums[row]`` plus the orthonormal basis times ``bases[target]``. If the
+    pool's ``gram`` matrix is given, inner products are looked up and ``sums`` may be empty.
     """
     for row in range(len(live)):
         target, place = live[row], places[row]
@@ -102,8 +146,9 @@ def extend(
                     lower[step, m], lower[best, m] = lower[best, m], lower[step, m]
             pivot = place[step]
             for s in range(step, size):
-                entry = _dot(pool[place[s]], weighted_pool[pivot])
-                entry -= _dot(coordinates[place[s]], coordinates[pivot])
+                other = place[s]
+                entry = gram[pivot, other] if len(gram) else _dot(pool[other], weighted_pool[pivot])
+                entry -= _dot(coordinates[other], coordinates[pivot])
                 lower[s, step] = entry - _dot(lower[s, :step], lower[step, :step])
             floor = tiny * (wanted[row, 0] if step == 0 else 1.0)
             if lower[step, step] > floor:
@@ -129,8 +174,5 @@ def extend(
             weight = coef[target, s] = moves[s] / lower[s, s]
             for m in range(s):
                 moves[m] -= lower[s, m] * weight
-            column = place[s]
-            for m in range(bases.shape[1]):
-                bases[target, m] -= weight * coordinates[column, m]
-            for i in range(sums.shape[1]):
-                sums[row, i] += weight * pool[column, i]
+            _add(bases[target], -weight, coordinates[place[s]])
+            _add(sums[row], weight, pool[place[s]])

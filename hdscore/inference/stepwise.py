@@ -19,6 +19,8 @@ CHANCE_NEIGHBOURS = 2.0  # the expected number of unrelated columns over the bar
 CHANCE_FIRST = 0.2  # and over the higher bar that a target's first neighbour must pass
 MOST_NEIGHBOURS = 150
 _MANY = 32  # targets, from which whole copies of the design repay their cost
+_GRAM_COLUMNS = 2048  # their Gram matrix fills one block of the memory budget
+_NONE = np.empty((0, 0))
 
 
 class Stepwise:
@@ -35,12 +37,13 @@ class Stepwise:
     def __init__(self, problem: Problem, fit: Fit, others: Mask, count: int) -> None:
         self.X, point = fit.X, fit.solution.point
         many = count >= _MANY and isinstance(self.X, DenseColumns)
-        self.single = self.X.matrix.astype(np.float32) if many else None
         # Neighbours chosen under a Hessian that depends on the outcomes would overfit them.
         expected = problem.loss.expected_hessian(point)
         self.search = self.final = _Geometry(fit, expected, others, many)
         if expected is not point.hessian:
             self.final = _Geometry(fit, point.hessian, others, many)
+        gram = self.search.gram
+        self.single = self.X.matrix.astype(np.float32) if many and gram is None else None
         self.rules = self._rules(problem)
 
     def _rules(self, problem: Problem) -> Array:
@@ -59,7 +62,7 @@ class Stepwise:
 
     def footprint(self, targets: Array) -> int:
         """About how many numbers one target holds while its block is at work."""
-        gathers = self.single is None or targets.ndim == 2
+        gathers = not self.search.many or targets.ndim == 2
         return max(self.X.d, self.X.n * (8 if gathers else 2))
 
     def __call__(self, targets: Array) -> Directions:
@@ -72,19 +75,20 @@ class Stepwise:
             sums = block.extend(live)
             grew = (block.counts[live] > before[live]) & (block.status[live] == FINE)
             live, before = live[grew], block.counts.copy()
-            if len(live):
-                basis = self.search.basis
-                vectors = self.X.dot(basis.index, basis.root @ block.bases[live].T)
-                vectors += sums[grew].T
-                live = block.shortlist(live, self._leaks(vectors, targets[live]))
+            if self.search.looks_up(targets):
+                live = block.shortlist(live, None)
+            elif len(live):
+                live = block.shortlist(live, self._leaks(sums[grew], block, live))
         if self.final is not self.search:
             block.measure_in(self.final)
             block.extend(everyone)
         return block.directions()
 
-    def _leaks(self, vectors: Array, targets: Array) -> Array:
+    def _leaks(self, sums: Array, block: _Block, live: Index) -> Array:
         """Each direction's slope on every column, less what it should be."""
-        weighted = self.search.hessian @ vectors
+        search, targets, bases = self.search, block.targets[live], block.bases[live]
+        vectors = self.X.dot(search.basis.index, search.basis.root @ bases.T)
+        weighted = search.hessian @ (vectors + sums.T)
         if self.single is not None:
             leaks = weighted.T.astype(np.float32) @ self.single
         else:
@@ -115,7 +119,16 @@ class _Geometry:
         # Discrete columns tie exactly. The response, not their order, decides between them.
         pull = np.abs(X.tdot(fit.solution.residual)) * reach
         self.reach = (reach * (1 + 1e-9 * pull / (pull.max() or 1.0)))[: X.d]
-        self.weighted = np.asfortranarray(hessian @ X.matrix) if many else None
+        # For many targets: the Gram matrix if it is small, and else the weighted columns.
+        self.many, small = many, X.d <= min(_GRAM_COLUMNS, 8 * X.n)
+        self.gram: Array | None = None
+        if many and small:
+            self.gram = np.ascontiguousarray(X.gram(np.arange(X.d), hessian))
+        self.weighted = np.asfortranarray(hessian @ X.matrix) if many and not small else _NONE
+
+    def looks_up(self, targets: Array) -> bool:
+        """Whether the Gram matrix serves these targets."""
+        return self.gram is not None and targets.ndim == 1
 
     def anchors(self, targets: Array) -> Array:
         """The part of each direction that lies in the basis, in orthonormal coordinates."""
@@ -127,12 +140,13 @@ class _Geometry:
             slopes = np.hstack([targets[:, own], targets @ loadings])
         return np.ascontiguousarray(slopes @ self.basis.root)
 
-    def pool(self, listed: Index, targets: Array) -> tuple[Array, Array, Array, Array, Index, Array]:
-        """The first six arguments of :func:`kernels.extend`, for the columns in ``listed``."""
+    def pool(self, listed: Index, targets: Array) -> tuple[Array, ...]:
+        """The first seven arguments of :func:`kernels.extend`, for the columns in ``listed``."""
         wanted = np.zeros(listed.shape)
         wanted[:, 0] = 1.0
-        if targets.ndim == 1 and self.weighted is not None:
-            return self.X.matrix.T, self.weighted.T, self.coordinates, self.reach, listed, wanted
+        if targets.ndim == 1 and self.many:
+            products = (self.X.matrix.T, self.weighted.T, _NONE if self.gram is None else self.gram)
+            return *products, self.coordinates, self.reach, listed, wanted
         index, places = np.unique(listed, return_inverse=True)
         places = places.reshape(listed.shape)
         pool, coordinates, reach = self.X.take(index), self.coordinates[index], self.reach[index]
@@ -145,7 +159,7 @@ class _Geometry:
             coordinates = np.vstack([coordinates, targets @ self.coordinates])
             reach = np.append(reach, np.zeros(len(targets)))
         pool, weighted = (np.ascontiguousarray(m.T) for m in (pool, self.hessian @ pool))
-        return pool, weighted, np.ascontiguousarray(coordinates), reach, places, wanted
+        return pool, weighted, _NONE, np.ascontiguousarray(coordinates), reach, places, wanted
 
 
 class _Block:
@@ -158,7 +172,7 @@ class _Block:
     def __init__(self, targets: Array, rules: Array, geometry: _Geometry) -> None:
         count = len(targets)
         self.targets, self.rules = targets, rules
-        self.slots = np.zeros((count, int(rules[:, 3].max()) + 1 + kernels.SHORTLIST), np.intp)
+        self.slots = np.zeros((count, 1), np.intp)
         if targets.ndim == 1:
             self.slots[:, 0] = targets
         self.counts, self.coef = np.ones(count, np.intp), np.zeros(self.slots.shape)
@@ -175,18 +189,31 @@ class _Block:
         """Take candidates out; returns the part of each direction outside the basis."""
         geometry = self.geometry
         listed = np.ascontiguousarray(self.slots[live, : self.sizes[live].max()])
-        sums = np.zeros((len(live), geometry.X.n))
+        sums = np.zeros((len(live), 0 if geometry.looks_up(self.targets) else geometry.X.n))
         pool = geometry.pool(listed, self.targets[live])
         lists = (live, self.slots, self.counts, self.sizes)
         given = (self.anchors, self.rules, COLLINEAR * geometry.hessian.trace)
-        kernels.extend(*pool, *lists, *given, self.coef, self.variances, self.status, self.bases, sums)
+        kernels.extend(
+            *pool, *lists, *given, self.coef, self.variances, self.status, self.bases, sums
+        )
         return sums
 
-    def shortlist(self, live: Index, leaks: Array) -> Index:
-        """List new candidates; returns the targets that have any."""
+    def shortlist(self, live: Index, leaks: Array | None) -> Index:
+        """List new candidates, by ``leaks`` or the Gram matrix; returns the targets with any."""
         level, df = self._levels()[live], self.rules[live, 2]
         bars = level * np.sqrt(self.variances[live] * df / (df - self.counts[live] + 1))
-        kernels.shortlist(leaks, self.geometry.reach, bars, live, self.slots, self.counts, self.sizes)
+        geometry = self.geometry
+        if (short := self.counts.max() + kernels.SHORTLIST - self.slots.shape[1]) > 0:
+            self.slots, self.coef = (
+                np.hstack([part, np.zeros((len(part), short), part.dtype)])
+                for part in (self.slots, self.coef)
+            )
+        lists = (geometry.reach, bars, live, self.slots, self.counts, self.sizes)
+        if leaks is not None:
+            kernels.shortlist(leaks, *lists)
+        elif geometry.gram is not None:
+            axes = np.ascontiguousarray(geometry.coordinates.T)
+            kernels.shortlist_by_gram(geometry.gram, axes, self.coef, self.bases, *lists)
         return live[self.sizes[live] > self.counts[live]]
 
     def directions(self) -> Directions:

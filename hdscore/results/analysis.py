@@ -26,7 +26,7 @@ from hdscore.problem import Problem
 from hdscore.results import cautions
 from hdscore.solvers.first_stage import first_stage
 
-_SMALL = 500_000  # entries of a design on which BLAS threads cost more than they save
+_SMALL = 4_000_000  # entries of a design on which BLAS threads cost more than they save
 
 
 @dataclass

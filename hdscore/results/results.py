@@ -31,8 +31,6 @@ class Results:
         One-step estimates and their standard errors, by target.
     tvalues, pvalues : Series
         The decorrelated score statistic, signed like the effect, and its two-sided p-value.
-    wald_pvalues : Series
-        The p-values of ``params / bse``, which agree with the intervals.
     not_estimable : dict
         The reason for each target whose results are NaN.
     nobs, df_resid, scale, cov_type, use_t, model
@@ -49,14 +47,17 @@ class Results:
         self.params, self.bse = pd.Series(effects.value, labels), pd.Series(effects.error, labels)
         self.tvalues = pd.Series(statistics, labels)
         self.pvalues = pd.Series(distributions.pvalue(statistics, df), labels)
-        self.wald_pvalues = pd.Series(
-            distributions.pvalue(effects.value / effects.error, df), labels
-        )
         lost = columns[np.isnan(effects.value)].tolist()
         self.not_estimable = {analysis.names[k]: analysis.reasons[k] for k in lost}
         self.nobs, self.df_resid = int(analysis.problem.n), int(analysis.fit.df_resid)
         self.scale, self.lam = analysis.fit.dispersion, analysis.fit.lam
         self.cov_type, self.use_t = analysis.problem.settings.cov_type, bool(np.isfinite(df))
+
+    @property
+    def wald_pvalues(self) -> pd.Series:
+        """The p-values of ``params / bse``, which agree with the intervals."""
+        ratios, df = (self.params / self.bse).to_numpy(), self._analysis.covariance.df
+        return pd.Series(distributions.pvalue(ratios, df), self.params.index)
 
     @property
     def converged(self) -> bool:

@@ -27,9 +27,11 @@ def dominant_loadings(problem: Problem) -> Array:
         return np.empty((X.d, 0))
     share = problem.sample.weights / problem.sample.weights.sum()
     vector = live * np.random.default_rng(0).standard_normal(X.d)
-    vectors = np.empty((_MOST_STEPS, X.d))
+    vectors = np.empty((_LEAST_STEPS, X.d))
     diagonal, beside = np.zeros(_MOST_STEPS), np.zeros(_MOST_STEPS)
     for size in range(1, _MOST_STEPS + 1):
+        if size > len(vectors):
+            vectors = np.concatenate([vectors, np.empty_like(vectors)])
         vectors[size - 1] = vector / np.linalg.norm(vector)
         found = vectors[:size]
         vector = live * X.tdot(share * X.times(found[-1]))

@@ -84,8 +84,8 @@ def _newton(X: Columns, loss: Loss, start: Solution, separable: bool) -> Solutio
             if separable and len(basis.index) < len(before.index):
                 diverging, converged, basis = _leading(before.index, step), True, before
                 break
-        # A quadratic needs one step, and at most two more to undo rounding.
-        if settled or (loss.quadratic and count == 2):
+        # A quadratic needs one step, and two more to undo rounding if it is ill-conditioned.
+        if settled or (loss.quadratic and (count == 2 or _well_conditioned(basis, point))):
             converged = True
             break
     return Solution(coef, point, basis, -point.gradient, converged, diverging)
@@ -120,6 +120,10 @@ def _firth(X: Columns, loss: Loss, start: Solution) -> Solution:
         point, basis, objective = trial, there, value
     basis = replace(basis, aliased=start.basis.aliased)
     return Solution(coef, point, basis, residual, converged, index[:0], firth=True)
+
+
+def _well_conditioned(basis: Basis, point: Point) -> bool:
+    return bool(np.einsum("ij,ij", basis.root, basis.root) * point.hessian.trace < 1e4)
 
 
 def _slope(X: Columns, index: Index, rows: Array) -> Array:
