@@ -158,6 +158,11 @@ def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bo
         seed=check_whole("seed", given.get("seed", 0), 0),
         progress=_flag("progress", given["progress"]) if "progress" in given else None,
     )
+    if "groups" in given.get("cov_kwds", {}) and settings.cov_type != "cluster":
+        raise OptionError(
+            f"cov_kwds has groups, which cov_type={settings.cov_type!r} would ignore. Pass "
+            "cov_type='cluster', or leave the groups out."
+        )
     _check_combination(settings, family)
     return settings
 

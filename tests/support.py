@@ -1,0 +1,51 @@
+"""Data and comparisons that several test files use."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import hdscore
+from hdscore.datasets import make_sparse
+
+GLMS = ["gaussian", "binomial", "poisson"]
+FAMILIES = [*GLMS, "sandwich", "pairwise", "cox"]
+CLASSICAL = {"lam": 0, "lam_w": 0}
+
+
+def model_of(data, family, **keywords):
+    formula = "Surv(y, event) ~ ." if family == "cox" else "y ~ ."
+    return hdscore.glm(formula, data, family, **keywords)
+
+
+def uneven(n, d, family="gaussian", seed=0, **options):
+    """Sparse data whose columns have their own centres and units."""
+    data = make_sparse(n, d, family, seed, **options)
+    rng = np.random.default_rng(seed + 1)
+    names = list(data.columns[-d:])
+    data[names] = (data[names] + rng.normal(size=d)) * rng.uniform(0.5, 3, d)
+    return data
+
+
+def spelt(d):
+    return " + ".join(f"x{k + 1}" for k in range(d))
+
+
+def assert_same(results, other, rtol=1e-6, names=None):
+    names = results.params.index if names is None else names
+    for part in ("params", "bse", "tvalues"):
+        mine, theirs = getattr(results, part)[names], getattr(other, part)[names]
+        floor = rtol * (results.bse[names].min() if part != "tvalues" else 1)
+        assert_allclose(mine, theirs, rtol=rtol, atol=floor, err_msg=part)
+
+
+def assert_rate(outcomes, nominal):
+    """The mean over draws is within 3.3 Monte Carlo errors (0.1%) of a nominal rate.
+
+    The error is that of independent draws at the nominal rate, sqrt(p (1 - p) / draws).
+    """
+    error = np.sqrt(nominal * (1 - nominal) / len(outcomes))
+    assert abs(np.mean(outcomes) - nominal) <= 3.3 * error, (np.mean(outcomes), error)
+
+
+def covers(bounds, truth):
+    low, high = np.ravel(bounds)
+    return low <= truth <= high

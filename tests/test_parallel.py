@@ -1,0 +1,150 @@
+"""Threads, processes, a Dask cluster, progress and start-up."""
+
+import io
+import os
+import subprocess
+import sys
+import threading
+import time
+
+import joblib
+import numpy as np
+import pytest
+import threadpoolctl
+
+import hdscore
+from hdscore import memory, parallel
+from hdscore.datasets import make_sparse
+from hdscore.inference import projection, stepwise
+from tests.support import assert_same
+
+
+@pytest.fixture(scope="module")
+def model():
+    return hdscore.ols("y ~ .", make_sparse(100, 2500))
+
+
+def test_workers_do_not_change_the_numbers_or_the_blas_setting(model):
+    before = threadpoolctl.threadpool_info()
+    assert model.fit(n_jobs=1).tidy().equals(model.fit(n_jobs=2).tidy())
+    assert threadpoolctl.threadpool_info() == before
+
+
+def test_worker_processes(model):
+    with joblib.parallel_config(backend="loky", n_jobs=2):
+        assert_same(model.fit(), model.fit(n_jobs=1), rtol=1e-12)
+
+
+def test_one_test_is_one_projection(model, monkeypatch):
+    seen, call = [], stepwise.Stepwise.__call__
+    monkeypatch.setattr(
+        stepwise.Stepwise,
+        "__call__",
+        lambda job, block: seen.append((job, block)) or call(job, block),
+    )
+    model.test("x7")
+    ((job, block),) = seen
+    assert list(block) == [7] and job.search.gram is None and job.single is None
+
+
+def test_progress_is_quiet_in_logs_and_shown_on_request(model, capsys):
+    model.fit()
+    assert "target" not in capsys.readouterr().err
+    model.fit(progress=True)
+    assert "/2500" in capsys.readouterr().err
+
+
+def test_a_terminal_is_watched(monkeypatch):
+    terminal = type("Terminal", (io.StringIO,), {"isatty": lambda self: True})
+    for stream, watched in ((terminal(), True), (io.StringIO(), False)):
+        monkeypatch.setattr(sys, "stderr", stream)
+        assert parallel._watched() is watched
+
+
+def test_an_interrupt_leaves_the_remaining_blocks_undone():
+    done = []
+
+    def job(block):
+        done.append(block)
+        if len(done) == 3:
+            raise KeyboardInterrupt
+        time.sleep(0.01)
+
+    with pytest.raises(KeyboardInterrupt):
+        parallel.map_blocks(job, [np.zeros(1)] * 500, n_jobs=2, progress=False, heavy=True)
+    assert len(done) < 500
+
+
+def test_jobs_that_cannot_fit_are_refused(model, monkeypatch):
+    results = model.fit()
+    monkeypatch.setattr(memory, "total_bytes", lambda: 10**8)
+    with pytest.raises(hdscore.TooLargeError, match="2,500 coefficients needs about .* GB"):
+        results.cov_params()
+
+
+def test_a_first_compilation_speaks_and_needs_no_writable_folder(tmp_path):
+    # numba finds no cache folder for code without a file, as for a read-only install and home.
+    code = (
+        "from hdscore.compiled import kernel\n"
+        "def add(a): return a + 1\n"
+        "add.__module__ = 'hdscore.example'\n"
+        "print(kernel(add)(1))"
+    )
+    done = subprocess.run([sys.executable, "-"], input=code, capture_output=True, text=True)
+    assert done.stdout.strip() == "2" and "compiling" in done.stderr
+
+
+def test_a_small_test_imports_nothing_heavy():
+    code = (
+        "import sys, hdscore;"
+        "print(hdscore.ols('y ~ .', hdscore.datasets.make_sparse(30, 40)).test('x1').pvalue < 2);"
+        "print([m for m in ('statsmodels', 'scipy.stats', 'matplotlib') if m in sys.modules])"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["True", "[]"]
+
+
+@pytest.fixture
+def client():
+    distributed = pytest.importorskip("distributed", reason="dask is an optional extra")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=2, processes=True, **options) as cluster,
+        distributed.Client(cluster) as connection,
+    ):
+        yield connection
+
+
+def test_dask_cluster(model, client, monkeypatch):
+    monkeypatch.setattr(projection, "_BLOCK", 50)
+    local = model.fit(n_jobs=1)
+    with joblib.parallel_config(backend="dask"):
+        assert_same(model.fit(), local, rtol=1e-12)
+    counts = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert min(counts.values()) > 1 and sum(counts.values()) >= 50
+    assert os.getpid() not in client.run(os.getpid).values()
+    # The design is a task's result on one worker, and reaches the other in one transfer.
+    transfers = client.run(
+        lambda dask_worker: sum(t["total"] > 10**6 for t in dask_worker.transfer_incoming_log)
+    )
+    assert sum(transfers.values()) == 1
+
+
+def test_dask_worker_closed_midway(model, client, monkeypatch):
+    monkeypatch.setattr(projection, "_BLOCK", 10)
+    local, collect, closed = model.fit(n_jobs=1), parallel._collect, threading.Event()
+
+    def closing(results):
+        for count, result in enumerate(results):
+            if count == 5:
+                holders = [w for key, w in client.who_has().items() if "_load" in str(key)][0]
+                client.sync(client.scheduler.remove_worker, address=holders[0], stimulus_id="test")
+                closed.set()
+            yield result
+
+    monkeypatch.setattr(
+        parallel, "_collect", lambda results, *rest: collect(closing(results), *rest)
+    )
+    with joblib.parallel_config(backend="dask"):
+        assert_same(model.fit(), local, rtol=1e-12)
+    assert closed.is_set()

@@ -1,0 +1,41 @@
+"""Public data sets with known results."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hdscore
+from benchmarks.shared import GROWTH, RIBOFLAVIN
+
+pytestmark = pytest.mark.skipif(
+    not (GROWTH.exists() and RIBOFLAVIN.exists()),
+    reason="riboflavin.csv.gz and growth.csv are not beside the checkout; set HDSCORE_DATA",
+)
+
+
+@pytest.fixture(scope="module")
+def riboflavin():
+    return pd.read_csv(RIBOFLAVIN)
+
+
+def test_riboflavin_runs_whole(riboflavin):
+    results = hdscore.ols("y ~ .", riboflavin).fit()
+    assert list(results.pvalues.index) == list(riboflavin.columns.drop("y"))
+    assert results.converged and np.isfinite(results.tidy()).all(axis=None)
+    assert 0.03 < (results.pvalues < 0.05).mean() < 0.07
+    assert results.adjusted_pvalues("holm").min() > 0.05
+    assert "4,068 are left out" in " ".join(str(results.summary()).split())
+    assert results.test("*").pvalue < 0.01
+
+
+def test_cross_validated_dantzig_selector_on_all_genes(riboflavin):
+    test = hdscore.ols("y ~ .", riboflavin).test("YXLD_at", method="paper")
+    assert test.converged and test.estimate < 0
+
+
+def test_growth_converges():
+    test = hdscore.ols("Outcome ~ gdpsh465 + .", pd.read_csv(GROWTH)).test("gdpsh465")
+    # Double selection in R's hdm gives -0.0500 with a standard error of 0.0158.
+    assert test.estimate == pytest.approx(-0.05, abs=0.01)
+    assert test.bse == pytest.approx(0.0158, abs=0.004)
+    assert test.pvalue < 0.01

@@ -1,0 +1,145 @@
+"""Seeded simulations of level, coverage and power, with more columns than rows.
+
+`assert_rate` states the Monte Carlo error that each allows.
+"""
+
+import numpy as np
+import pytest
+
+import hdscore
+from benchmarks.calibration.designs import HARD, toeplitz
+from benchmarks.calibration.methods import simulate
+from benchmarks.shared import RIBOFLAVIN
+from hdscore.datasets import make_sparse
+from tests.support import GLMS, assert_rate, covers
+
+pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
+DRAWS = 400
+
+
+def arrays(seed, n=120, d=150, family="gaussian", **options):
+    values = make_sparse(n, d, family, seed, **options).to_numpy()
+    return values[:, 0], values[:, 1:]
+
+
+@pytest.mark.parametrize("family", GLMS)
+def test_size_and_coverage(family):
+    truth, rejected, covered = 0.4 if family == "poisson" else 1.0, [], []
+    for seed in range(DRAWS):
+        fit = hdscore.Model(*arrays(seed, 200, 250, family), family).fit(["x2", "x4"])
+        rejected.append(fit.pvalues["x4"] < 0.05)
+        covered.append(covers(fit.conf_int().loc["x2"], truth))
+    assert_rate(rejected, 0.05)
+    assert_rate(covered, 0.95)
+
+
+def test_only_the_sandwich_survives_heteroskedasticity():
+    plain, robust = [], []
+    for seed in range(DRAWS):
+        model = hdscore.Model(*arrays(seed, 150, 200, "sandwich", coef=[0, 1, 1]), "misspecified")
+        plain.append(model.test("x1", cov_type="nonrobust").pvalue < 0.05)
+        robust.append(model.test("x1").pvalue < 0.05)
+    assert np.mean(plain) > 0.12
+    assert_rate(robust, 0.05)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC3"])
+@pytest.mark.parametrize("size", [5, 100, 150])
+def test_group_level_and_power(size, cov_type):
+    names = [f"x{k}" for k in range(151 - size, 151)]
+    rejected, found = [], []
+    for seed in range(DRAWS):
+        y, X = arrays(seed, coef=[0] if size == 150 else [1, 1, 1])
+        options = {"cov_type": cov_type, "n_boot": 199, "seed": seed}
+        rejected.append(hdscore.Model(y, X).test(names, **options).pvalue <= 0.05)
+        if seed < 40:
+            found.append(hdscore.Model(y + 0.6 * X[:, -2], X).test(names, **options).pvalue <= 0.05)
+    assert_rate(rejected, 0.05)
+    assert np.mean(found) > 0.8
+
+
+def test_simultaneous_intervals_cover_together():
+    truth, covered = np.pad([1.0, 1, 1], (0, 147)), []
+    for seed in range(DRAWS // 2):
+        bounds = hdscore.Model(*arrays(seed)).fit().conf_int(simultaneous=True, n_boot=499)
+        covered.append(np.all((bounds[0] <= truth) & (truth <= bounds[1])))
+    assert_rate(covered, 0.95)
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "poisson", "selected"])
+def test_pairwise_level(kind):
+    rejected = []
+    for seed in range(DRAWS):
+        family = "poisson" if kind == "poisson" else "gaussian"
+        y, X = arrays(seed, 200 if kind == "selected" else 100, 120, family, coef=[0.5, 0.5])
+        if kind == "selected":  # large outcomes are nine times as likely to be recorded
+            kept = np.random.default_rng([seed, 1]).random(200) < np.where(y > 0, 0.9, 0.1)
+            y, X = y[kept], X[kept]
+        rejected.append(hdscore.Model(y, X, "pairwise").test("x3").pvalue < 0.05)
+    assert_rate(rejected, 0.05)
+
+
+def test_cox_with_thirty_percent_censored():
+    rejected, covered, censored = [], [], []
+    for seed in range(DRAWS):
+        draw = HARD["cox"].draw(np.random.default_rng(seed))
+        fit = hdscore.Model(draw.y, draw.X, "cox").fit(["x1", "x3"])
+        rejected.append(fit.pvalues["x1"] < 0.05)
+        covered.append(covers(fit.conf_int().loc["x3"], 0.5))
+        censored.append(1 - draw.y[:, 1].mean())
+    assert np.mean(censored) == pytest.approx(0.3, abs=0.01)
+    assert_rate(rejected, 0.05)
+    assert_rate(covered, 0.95)
+
+
+def test_fifty_clusters():
+    plain, rejected, covered, joint = [], [], [], []
+    for seed in range(DRAWS):
+        draw = HARD["clusters"].draw(np.random.default_rng(seed))
+        model = hdscore.Model(draw.y, draw.X, **draw.keywords)
+        fit = model.fit(["x1", "x3"], seed=seed)
+        plain.append(model.test("x1", cov_type="nonrobust").pvalue < 0.05)
+        rejected.append(fit.pvalues["x1"] < 0.05)
+        covered.append(covers(fit.conf_int().loc["x3"], 1.0))
+        joint.append(fit.test([f"x{k}" for k in range(10, 40)], n_boot=199).pvalue <= 0.05)
+    assert np.mean(plain) > 0.1
+    assert_rate(rejected, 0.05)
+    assert_rate(covered, 0.95)
+    assert_rate(joint, 0.05)
+
+
+def test_contrast_and_predicted_mean():
+    rejected, contrast, dense, near = [], [], [], []
+    for seed in range(DRAWS):
+        fit = hdscore.Model(*arrays(seed)).fit("x1")
+        rejected.append(fit.t_test("x1 - x2 = 0").pvalue < 0.05)
+        contrast.append(covers(fit.t_test("x3 - x4").conf_int(), 1.0))
+        rows = np.vstack([toeplitz(0.5)(np.random.default_rng([seed, 1]), 1, 150), np.eye(150)[3]])
+        bounds = fit.get_prediction(rows).conf_int()
+        dense.append(covers(bounds[0], rows[0, :3].sum()))
+        near.append(covers(bounds[1], 0.0))
+    assert_rate(rejected, 0.05)
+    for covered in (contrast, dense, near):
+        assert_rate(covered, 0.95)
+
+
+@pytest.mark.parametrize("effect", [0.1, 0.2])
+def test_power_follows_the_formula(effect):
+    found = [
+        hdscore.Model(*arrays(seed, 300, 320, coef=[effect, 1, 1])).test("x1").pvalue < 0.05
+        for seed in range(DRAWS)
+    ]
+    assert_rate(found, hdscore.power.local_power(effect, 300, information=1 - 0.5**2))
+
+
+@pytest.mark.parametrize("name", ["toeplitz", "equi8", "factors", "blocks", "riboflavin", "rare"])
+def test_hard_designs_keep_their_targets(name):
+    """Each figure is on the right side of its target, or within 3 of its standard errors."""
+    if name == "riboflavin" and not RIBOFLAVIN.exists():
+        pytest.skip("the riboflavin data are not beside the checkout")
+    outcomes = simulate(name, "auto", range(200))
+    mean, slack = outcomes.mean(), 3 * outcomes.sem()
+    assert mean.near <= 0.07 + slack.near and mean.far <= 0.07 + slack.far
+    assert mean.coverage >= 0.92 - slack.coverage
+    assert mean.fwer <= 0.06 + slack.fwer
+    assert name == "riboflavin" or mean.width < 1.2
