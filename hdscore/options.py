@@ -27,6 +27,7 @@ Statistic = Literal["auto", "chi2", "max"]
 _PENALTIES = {"lasso": Lasso(), "scad": SCAD(), "mcp": MCP()}
 _SIDES = {"larger": "greater", "smaller": "less", "two.sided": "two-sided"}
 ROWS_PER_COLUMN = 20  # from here on, the default is the classical fit
+_EXACT_FROM = 10  # rows a column, from which the exact projection widens intervals by 5% at most
 _MOST_CLASSICAL = 6000  # columns; the classical fit holds their Gram matrix
 
 
@@ -131,9 +132,11 @@ def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bo
     projection = choose("projection", projection, get_args(Projection))
     if projection == "auto" and lam_w == "cv":
         projection = "lasso"  # stepwise selection has no path to cross-validate
-    if not paper and n >= ROWS_PER_COLUMN * d and d <= _MOST_CLASSICAL:
-        lam = 0.0 if lam == "auto" and isinstance(penalty, Lasso) else lam
-        lam_w = 0.0 if lam_w == "auto" else lam_w
+    if not paper and d <= _MOST_CLASSICAL:
+        if lam == "auto" and n >= ROWS_PER_COLUMN * d and isinstance(penalty, Lasso):
+            lam = 0.0
+        if lam_w == "auto" and n >= (_EXACT_FROM if family.row_wise else ROWS_PER_COLUMN) * d:
+            lam_w = 0.0
     if projection == "truncated" and lam_w == "auto":
         lam_w = 0.0  # remark 4.14
     n_jobs = given.get("n_jobs")

@@ -37,13 +37,13 @@ def assert_same(results, other, rtol=1e-6, names=None):
         assert_allclose(mine, theirs, rtol=rtol, atol=floor, err_msg=part)
 
 
-def assert_rate(outcomes, nominal):
-    """The mean over draws is within 3.3 Monte Carlo errors (0.1%) of a nominal rate.
+def allowance(rate, draws):
+    """3.3 Monte Carlo standard errors, which a correct rate exceeds once in a thousand."""
+    return 3.3 * np.sqrt(rate * (1 - rate) / draws)
 
-    The error is that of independent draws at the nominal rate, sqrt(p (1 - p) / draws).
-    """
-    error = np.sqrt(nominal * (1 - nominal) / len(outcomes))
-    assert abs(np.mean(outcomes) - nominal) <= 3.3 * error, (np.mean(outcomes), error)
+
+def assert_rate(outcomes, nominal):
+    assert abs(np.mean(outcomes) - nominal) <= allowance(nominal, len(outcomes)), np.mean(outcomes)
 
 
 def covers(bounds, truth):

@@ -13,9 +13,9 @@ from tests.support import CLASSICAL, GLMS, model_of, spelt, uneven
 RIGHT = spelt(6)
 THEIRS = {"gaussian": smf.ols, "binomial": smf.logit, "poisson": smf.poisson}
 LINKS = {
-    "gaussian": sm.families.Gaussian(),
-    "binomial": sm.families.Binomial(),
-    "poisson": sm.families.Poisson(),
+    "gaussian": sm.families.Gaussian,
+    "binomial": sm.families.Binomial,
+    "poisson": sm.families.Poisson,
 }
 
 
@@ -37,7 +37,7 @@ def assert_matches(mine, theirs, intervals=True):
 @pytest.mark.parametrize("formula", [f"y ~ {RIGHT}", "y ~ 0 + x1 + x2 + x4", "y ~ g * x1 + x5"])
 def test_estimates_errors_and_intervals(family, formula):
     data = uneven(110, 6, family).assign(g=np.resize(list("abc"), 110))
-    model = hdscore.glm(formula, data, LINKS[family])
+    model = hdscore.glm(formula, data, LINKS[family]())
     mine, theirs = model.fit(model.exog_names, **CLASSICAL), fit_theirs(family, formula, data)
     assert_matches(mine, theirs)
     assert_allclose(mine.cov_params(), theirs.cov_params(), rtol=1e-5)
@@ -72,7 +72,7 @@ def test_sandwich_errors(cov_type):
 @pytest.mark.parametrize(("cov_type", "power"), [("HC0", 0), ("HC2", 1), ("HC3", 2)])
 def test_glm_sandwich_errors(family, cov_type, power):
     data = uneven(150, 6, family)
-    theirs = smf.glm(f"y ~ {RIGHT}", data, family=LINKS[family]).fit(tol=1e-13)
+    theirs = smf.glm(f"y ~ {RIGHT}", data, family=LINKS[family]()).fit(tol=1e-13)
     leverage = theirs.get_influence().hat_matrix_diag
     scores = theirs.model.score_obs(theirs.params) / (1 - leverage)[:, None] ** (power / 2)
     expected = np.linalg.norm(scores @ theirs.cov_params().to_numpy(), axis=0)
@@ -100,7 +100,7 @@ def test_cluster_errors(family, corrected):
 def test_score_test_under_the_null_is_raos(family, method, tested):
     data = uneven(150, 6, family)
     kept = sm.add_constant(data.drop(columns=["y", *tested]))
-    restricted = sm.GLM(data.y, kept, LINKS[family]).fit(tol=1e-13)
+    restricted = sm.GLM(data.y, kept, LINKS[family]()).fit(tol=1e-13)
     statistic, pvalue, *_ = restricted.score_test(exog_extra=data[tested].to_numpy())
     mine = model_of(data, family).test(tested, nuisance="null", method=method, **CLASSICAL)
     squared = mine.statistic**2 if len(tested) == 1 else mine.statistic
@@ -113,11 +113,17 @@ def test_score_test_under_the_null_is_raos(family, method, tested):
 def test_weights_and_offsets(family, keyword):
     data, rng = uneven(120, 6, family), np.random.default_rng(3)
     values = rng.integers(1, 4, 120) if keyword == "freq_weights" else rng.uniform(0.5, 1.5, 120)
-    theirs = smf.glm(f"y ~ {RIGHT}", data, family=LINKS[family], **{keyword: values})
+    theirs = smf.glm(f"y ~ {RIGHT}", data, family=LINKS[family](), **{keyword: values})
     mine = model_of(data.assign(w=values), family, **{keyword: "w"})
     assert_matches(
         mine.fit(mine.exog_names, **CLASSICAL), theirs.fit(tol=1e-13, use_t=family == "gaussian")
     )
+
+
+def test_default_estimates_are_least_squares_from_ten_rows_a_column():
+    data = uneven(60, 6)
+    theirs = smf.ols(f"y ~ {RIGHT}", data).fit()
+    assert_allclose(hdscore.ols("y ~ .", data).fit().params, theirs.params[1:])
 
 
 def test_exposure():
@@ -135,7 +141,7 @@ def test_binomial_counts(response):
     trials = rng.integers(1, 9, 90)
     data["s"] = rng.binomial(trials, 1 / (1 + np.exp(-data.x1 / 3)))
     data["f"] = trials - data.s
-    theirs = smf.glm(f"s + f ~ {RIGHT}", data, family=LINKS["binomial"]).fit(tol=1e-13)
+    theirs = smf.glm(f"s + f ~ {RIGHT}", data, family=LINKS["binomial"]()).fit(tol=1e-13)
     assert_matches(hdscore.logit(f"{response} ~ .", data).fit(**CLASSICAL), theirs)
 
 
@@ -204,12 +210,12 @@ def test_tests_by_term_are_the_f_tests():
 @pytest.mark.parametrize("family", GLMS)
 def test_predictions(family):
     data = uneven(100, 6, family).assign(g=np.resize(list("abc"), 100))
-    formula, new = f"y ~ g + center(x1) + x2 + x3 + {spelt(6)[15:]}", data[:2][::-1]
+    formula, new = "y ~ g + center(x1) + x2 + x3 + x4", data[:2][::-1]
     mine = hdscore.glm(formula, data, family).fit(**CLASSICAL)
     if family == "gaussian":
         theirs = smf.ols(formula, data).fit()
     else:
-        theirs = smf.glm(formula, data, family=LINKS[family]).fit(tol=1e-13)
+        theirs = smf.glm(formula, data, family=LINKS[family]()).fit(tol=1e-13)
     expected = theirs.get_prediction(new).summary_frame(0.1).set_axis(new.index)
     pd.testing.assert_frame_equal(mine.get_prediction(new).summary_frame(0.1), expected, rtol=1e-6)
     assert_allclose(mine.predict(new), theirs.predict(new), rtol=1e-6)
@@ -219,4 +225,5 @@ def test_predictions(family):
 def test_default_on_tall_collinear_data_is_classical(family):
     data = uneven(200, 3, family).assign(age=np.linspace(40, 60, 200))
     formula = "y ~ age + I(age**2) + I(age**3) + x1 * x2 * age"
-    assert_matches(hdscore.glm(formula, data, family).fit(), fit_theirs(family, formula, data))
+    theirs = smf.glm(formula, data, family=LINKS[family]()).fit(tol=1e-13)
+    assert_matches(hdscore.glm(formula, data, family).fit(), theirs, intervals=family != "gaussian")

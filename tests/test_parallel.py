@@ -125,7 +125,9 @@ def test_dask_cluster(model, client, monkeypatch):
     assert os.getpid() not in client.run(os.getpid).values()
     # The design is a task's result on one worker, and reaches the other in one transfer.
     transfers = client.run(
-        lambda dask_worker: sum(t["total"] > 10**6 for t in dask_worker.transfer_incoming_log)
+        lambda dask_worker: sum(
+            "_load" in str(t["keys"]) for t in dask_worker.transfer_incoming_log
+        )
     )
     assert sum(transfers.values()) == 1
 

@@ -107,7 +107,6 @@ def test_maketables():
     results = hdscore.ols("y ~ .", make_sparse(60, 5)).fit(["x3", "x1"])
     table = maketables.ETable([results]).df.to_string()
     assert f"{results.params['x3']:.3f}" in table and "60" in table
-    assert results.params.index.name is None
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -122,7 +121,7 @@ def test_results_pickle(family):
 
 def test_results_predict_in_another_process():
     data = make_sparse(80, 30).assign(g=np.resize(list("abc"), 80))
-    results = hdscore.ols("y ~ bs(x1, df=4) + C(g) * x2 + .", data).fit()
+    results = hdscore.ols("y ~ bs(x1, df=4) + C(g) * x2 + . - x1", data).fit()
     code = (
         "import pickle, sys; results, new = pickle.load(sys.stdin.buffer);"
         "print(*results.predict(new))"

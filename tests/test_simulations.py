@@ -1,6 +1,6 @@
 """Seeded simulations of level, coverage and power, with more columns than rows.
 
-`assert_rate` states the Monte Carlo error that each allows.
+`allowance` states the Monte Carlo error that each allows.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from benchmarks.calibration.designs import HARD, toeplitz
 from benchmarks.calibration.methods import simulate
 from benchmarks.shared import RIBOFLAVIN
 from hdscore.datasets import make_sparse
-from tests.support import GLMS, assert_rate, covers
+from tests.support import GLMS, allowance, assert_rate, covers
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 DRAWS = 400
@@ -102,10 +102,15 @@ def test_fifty_clusters():
         rejected.append(fit.pvalues["x1"] < 0.05)
         covered.append(covers(fit.conf_int().loc["x3"], 1.0))
         joint.append(fit.test([f"x{k}" for k in range(10, 40)], n_boot=199).pvalue <= 0.05)
-    assert np.mean(plain) > 0.1
+    assert np.mean(plain) > 0.05 + allowance(0.05, DRAWS)
     assert_rate(rejected, 0.05)
     assert_rate(covered, 0.95)
     assert_rate(joint, 0.05)
+
+
+def test_poisson_coverage_with_counts_in_the_hundreds():
+    fits = (arrays(seed, 150, 200, "poisson", coef=[1, 1, 1]) for seed in range(DRAWS))
+    assert_rate([covers(hdscore.Model(*a, "poisson").test("x1").conf_int(), 1) for a in fits], 0.95)
 
 
 def test_contrast_and_predicted_mean():

@@ -90,6 +90,13 @@ def test_default_is_the_scaled_lasso():
     assert np.abs(gradient).max() == pytest.approx(results.lam)
 
 
+def test_second_pass_finds_an_effect_that_strong_ones_hid():
+    data = uneven(100, 300, coef=[9, 8, 7, 6, 5, 4, 0.6], rho=0)
+    results = hdscore.ols("y ~ .", data).fit("x1")
+    assert results.penalized_params["x7"] == 0
+    assert results.selected == [f"x{k}" for k in range(1, 8)]
+
+
 def test_logistic_refit_is_firths():
     data = uneven(90, 100, "binomial")
     results = hdscore.logit("y ~ .", data).fit("x1")

@@ -11,7 +11,7 @@ import joblib
 import pandas as pd
 
 from benchmarks.calibration import report
-from benchmarks.calibration.designs import CURVES, GRID, HARD
+from benchmarks.calibration.designs import BEYOND, CURVES, GRID, HARD
 from benchmarks.calibration.methods import OPTIONS, PEERS, REPORTING, simulate
 from benchmarks.shared import RIBOFLAVIN, ROOT, publish
 
@@ -26,7 +26,7 @@ DANTZIG_CELLS = [
 # method, designs, draws in the full study, draws in a chunk
 PLAN = [
     ("auto", list(HARD), 2000, 500),
-    ("auto", [*GRID, *CURVES], 500, 500),
+    ("auto", [*BEYOND, *GRID, *CURVES], 500, 500),
     ("paper-lasso", [*GRID, *CURVES], 500, 500),
     ("paper-dantzig", DANTZIG_CELLS, 500, 100),
     ("hidimstat", PEER_DESIGNS, 30, 10),

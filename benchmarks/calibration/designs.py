@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 from benchmarks.shared import RIBOFLAVIN
 
@@ -73,7 +73,7 @@ class Design:
         if self.noise == "heteroskedastic":
             return eta + np.sqrt(0.2 + 0.4 * X[:, 0] ** 2 + 0.4 * X[:, 1] ** 2) * rng.normal(size=n)
         if self.noise == "clustered":
-            return eta + _in_clusters(rng, n, 1, toeplitz(0.0))[:, 0]
+            return eta + _in_clusters(rng, n, 1, rho=0.0)[:, 0]
         return eta + rng.normal(size=n)
 
 
@@ -123,8 +123,6 @@ def _factors(rng: Rng, n: int, d: int) -> np.ndarray:
 
 def _genotypes(rng: Rng, n: int, d: int) -> np.ndarray:
     """Two linked haplotypes; allele frequencies from 2% to 50%, half of them under 10%."""
-    from scipy.special import ndtri
-
     bars = ndtri(np.exp(np.random.default_rng(2).uniform(np.log(0.02), np.log(0.5), d)))
     return (toeplitz(0.7)(rng, n, d) < bars) * 1.0 + (toeplitz(0.7)(rng, n, d) < bars)
 
@@ -150,10 +148,10 @@ def _riboflavin(rng: Rng, n: int, d: int) -> np.ndarray:
     return X
 
 
-def _in_clusters(rng: Rng, n: int, d: int, columns: Columns = toeplitz(0.5)) -> np.ndarray:  # noqa: B008
+def _in_clusters(rng: Rng, n: int, d: int, rho: float = 0.5) -> np.ndarray:
     """Half of the variance is shared by the rows of a cluster."""
-    shared = columns(rng, -(-n // CLUSTER_SIZE), d)[np.arange(n) // CLUSTER_SIZE]
-    return (shared + columns(rng, n, d)) / np.sqrt(2)
+    shared = toeplitz(rho)(rng, -(-n // CLUSTER_SIZE), d)[np.arange(n) // CLUSTER_SIZE]
+    return (shared + toeplitz(rho)(rng, n, d)) / np.sqrt(2)
 
 
 _MILD = toeplitz(0.5)
@@ -182,6 +180,20 @@ HARD = {
     "cox": Design("Cox, 30% censored", 200, 300, _MILD, _HALVES, "cox"),
     "clusters": Design("Fifty clusters of six", 300, 400, _in_clusters, noise="clustered"),
     "adjacent": Design("Toeplitz 0.9, eight signals", 100, 200, toeplitz(0.9), (1.0,) * 8),
+}
+
+
+def _confounded(rng: Rng, n: int, d: int) -> np.ndarray:
+    """Column 0, a null, depends a little on each column that the response depends on."""
+    X = rng.standard_normal((n, d))
+    X[:, 0] += 0.05 * X[:, 1:99].sum(axis=1)
+    return X
+
+
+# These break the sparsity that the theory assumes, and show what that costs.
+BEYOND = {
+    "crowded": Design("Ten independent signals", 100, 300, toeplitz(0.0), (1.0,) * 10),
+    "dense": Design("98 small confounders", 400, 200, _confounded, (0.05,) * 98),
 }
 
 
@@ -216,4 +228,4 @@ CURVES = dict(
     for d, rho in itertools.product((100, 500), (0.25, 0.75))
     for effect in (0.0, 0.1, 0.2, 0.3, 0.4, 0.55)
 )
-ALL: dict[str, Design] = {**HARD, **GRID, **CURVES}
+ALL: dict[str, Design] = {**HARD, **BEYOND, **GRID, **CURVES}

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import hdscore
-from benchmarks.calibration.designs import CURVES, GRID, HARD, RHOS, WIDTHS
+from benchmarks.calibration.designs import BEYOND, CURVES, GRID, HARD, RHOS, WIDTHS, Design
 from benchmarks.calibration.methods import PEERS
 from benchmarks.shared import markdown
 
@@ -65,7 +65,8 @@ def tables(outcomes: pd.DataFrame) -> dict[str, str]:
         **{f"cells {family} {s}": _cells(grid, family, s) for family, s in PUBLISHED},
         "dantzig": _dantzig(grid),
         "curves": _curves(paper),
-        "hard": _hard(outcomes),
+        "hard": _hard(outcomes, HARD),
+        "beyond": _hard(outcomes, BEYOND),
         "peers": _peers(outcomes),
         "ceiling": _ceiling(outcomes),
     }
@@ -135,10 +136,10 @@ def _figures(part: pd.DataFrame) -> list[str]:
     return [*(percent(part[column]) for column in RATES), ratio(part["width"])]
 
 
-def _hard(outcomes: pd.DataFrame) -> str:
+def _hard(outcomes: pd.DataFrame, designs: dict[str, Design]) -> str:
     rows = [
         [design.label, f"{design.n} × {design.d}", *_figures(part)]
-        for name, design in HARD.items()
+        for name, design in designs.items()
         if len(part := _where(outcomes, design=name, method="auto"))
     ]
     return markdown(["design", "n × d", *HARD_HEADER], rows)

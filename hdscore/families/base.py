@@ -118,16 +118,16 @@ class RowLoss(Loss):
         return point.hessian if self.family.likelihood else Diagonal(self.sample.weights)
 
 
-def pearson_statistic(point: Point) -> float:
-    """The sum of squared Pearson residuals of a row-wise likelihood."""
+def pearson_squares(point: Point) -> Array:
+    """The squared Pearson residuals of a row-wise likelihood, times the rows' counts."""
     assert isinstance(point.hessian, Diagonal)
-    return float(np.sum(point.gradient**2 / np.maximum(point.hessian.values, 1e-100)))
+    return point.gradient**2 / np.maximum(point.hessian.values, 1e-100)
 
 
 def overdispersion(sample: Sample, point: Point, df_resid: float) -> list[str]:
     """A concern if counts vary clearly (z > 3) and materially more than their model allows."""
     assert isinstance(point.hessian, Diagonal)
-    statistic = pearson_statistic(point)
+    statistic = pearson_squares(point).sum()
     variances = np.maximum(point.hessian.values / sample.counts, 1e-100)
     spread = np.sqrt(sample.counts @ (2 + np.minimum(1 / variances, 100)))
     if statistic < max(1.25 * df_resid, df_resid + 3 * spread):

@@ -14,6 +14,8 @@ from hdscore.inference.directions import Directions
 from hdscore.problem import Problem
 from hdscore.solvers.first_stage import Fit
 
+_MOST_LEVERAGE = 0.25
+
 
 class Covariance:
     """Variances and covariances of the scores along directions, at one fit."""
@@ -101,6 +103,20 @@ class Covariance:
             leverage = curvature / problem.sample.counts * fit.X.row_norms(basis.index, basis.root)
             return np.maximum(1 - leverage, 1e-8)[:, None] ** (-0.5 if kind == "HC2" else -1.0)
         if kind == "cluster" and problem.settings.use_correction:
+            if fit.lam and problem.family.row_wise and not problem.settings.as_printed:
+                return 1 / (1 - self._cluster_leverage()[:, None])
             rows = (problem.n - 1) / fit.df_resid if problem.family.row_wise else 1.0
             return float(np.sqrt(rows * problem.units / (problem.units - 1)))
         return 1.0
+
+    def _cluster_leverage(self) -> Array:
+        """For each row, the share of a shift of its whole cluster that the fit would absorb."""
+        problem, basis, hessian = self.problem, self.fit.solution.basis, self.point.hessian
+        assert isinstance(hessian, Diagonal) and problem.clusters is not None
+        absorbed = np.zeros(int(problem.units))
+        for block in self.fit.X.blocks(len(basis.index)):
+            sums = problem.pool(hessian @ self.fit.X.dot(basis.index, basis.root[:, block]))
+            absorbed += column_dots(sums.T, sums.T)
+        totals = np.maximum(problem.pool(hessian.values), 1e-300)
+        # With cluster dummies all is absorbed, but then the scores vary within clusters only.
+        return np.minimum(absorbed / totals, _MOST_LEVERAGE)[problem.clusters]

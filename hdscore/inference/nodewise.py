@@ -56,13 +56,14 @@ class Nodewise:
             w, level, solved = self._dantzig(target, column, allowed)
         else:
             w, level, solved = self._lasso(column, allowed)
+        explained = self._explains(w != 0, column)
         w = -w
         w[target] = 1.0
         index = np.flatnonzero(w)
         residual = X.dot(index, w[index])
         weighted = hessian @ residual
         information, status = float(column @ weighted), FINE if solved else UNFINISHED
-        if information <= COLLINEAR * hessian.trace:
+        if explained or information <= COLLINEAR * hessian.trace:
             information, status = 1.0, UNIDENTIFIED
         return Directions(
             pack(index, w[None, index] / information, self.width),
@@ -71,6 +72,14 @@ class Nodewise:
             np.array([level]),
             np.array([status], np.int8),
         )
+
+    def _explains(self, chosen: Mask, column: Array) -> bool:
+        """Whether a few chosen columns fit the target exactly, which a shrunken w would hide."""
+        if self.problem.settings.lam_w == 0 or 2 * chosen.sum() > self.X.n:
+            return False
+        hessian = self.metric[0]
+        left = column - self.X.times(self._least_squares(column, chosen))
+        return bool(left @ (hessian @ left) <= COLLINEAR * hessian.trace)
 
     def _level(self, column: Array, ceiling: float, paths: list[crossval.HeldOut]) -> float:
         lam = self.problem.settings.lam_w

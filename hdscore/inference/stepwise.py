@@ -20,6 +20,7 @@ CHANCE_FIRST = 0.2  # and over the higher bar that a target's first neighbour mu
 MOST_NEIGHBOURS = 150
 _MANY = 32  # targets, from which whole copies of the design repay their cost
 _GRAM_COLUMNS = 2048  # their Gram matrix fills one block of the memory budget
+_Pool = tuple[Array, Array, Array, Array, Array, Index, Array]
 _NONE = np.empty((0, 0))
 
 
@@ -140,7 +141,7 @@ class _Geometry:
             slopes = np.hstack([targets[:, own], targets @ loadings])
         return np.ascontiguousarray(slopes @ self.basis.root)
 
-    def pool(self, listed: Index, targets: Array) -> tuple[Array, ...]:
+    def pool(self, listed: Index, targets: Array) -> _Pool:
         """The first seven arguments of :func:`kernels.extend`, for the columns in ``listed``."""
         wanted = np.zeros(listed.shape)
         wanted[:, 0] = 1.0
@@ -172,10 +173,11 @@ class _Block:
     def __init__(self, targets: Array, rules: Array, geometry: _Geometry) -> None:
         count = len(targets)
         self.targets, self.rules = targets, rules
-        self.slots = np.zeros((count, 1), np.intp)
+        self.slots: Array = np.zeros((count, 1), np.intp)
+        self.coef: Array = np.zeros((count, 1))
         if targets.ndim == 1:
             self.slots[:, 0] = targets
-        self.counts, self.coef = np.ones(count, np.intp), np.zeros(self.slots.shape)
+        self.counts = np.ones(count, np.intp)
         self.variances, self.status = np.zeros(count), np.zeros(count, np.int8)
         self.measure_in(geometry)
 

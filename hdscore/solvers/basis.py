@@ -40,6 +40,11 @@ class Basis:
         root = lapack.dtrtri(np.triu(upper[:rank, :rank]))[0] if rank else np.empty((0, 0))
         return cls(index[np.sort(kept)], root[np.argsort(kept)], np.delete(index, kept))
 
+    @property
+    def columns(self) -> Index:
+        """All the columns, aliased ones included, in order."""
+        return np.union1d(self.index, self.aliased) if len(self.aliased) else self.index
+
     def solve(self, right: Array) -> Array:
         """The inverse Hessian times ``right``."""
         return self.root @ (self.root.T @ right)

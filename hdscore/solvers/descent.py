@@ -31,7 +31,8 @@ class Descent:
         self.coef = np.zeros(X.width)
         self._barrier = np.where(allowed, 0.0, np.inf)
         self._priority = np.empty(X.width)
-        self._accept(loss.at(np.zeros(X.n) if shift is None else shift))
+        self.shift = np.zeros(X.n) if shift is None else shift
+        self._accept(loss.at(self.shift))
         self._rounding = 1e-11 * float(np.abs(self.point.gradient).sum())
         # Start from the model of the unpenalised columns alone.
         barrier, self._barrier = self._barrier, np.where(weights > 0, np.inf, self._barrier)
@@ -75,7 +76,7 @@ class Descent:
     def _working_set(self) -> Index:
         chosen = (self._priority > 0).nonzero()[0]
         if len(chosen) > _NEWCOMERS:
-            held = np.count_nonzero(self._priority[chosen] == np.inf)
+            held = int(np.count_nonzero(self._priority[chosen] == np.inf))
             room = held + max(held, _NEWCOMERS)
             if len(chosen) > room:
                 chosen = np.sort(chosen[np.argpartition(-self._priority[chosen], room)[:room]])

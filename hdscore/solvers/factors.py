@@ -26,7 +26,7 @@ def dominant_loadings(problem: Problem) -> Array:
     if live.sum() <= bar:
         return np.empty((X.d, 0))
     share = problem.sample.weights / problem.sample.weights.sum()
-    vector = live * np.random.default_rng(0).standard_normal(X.d)
+    vector: Array = live * np.random.default_rng(0).standard_normal(X.d)
     vectors = np.empty((_LEAST_STEPS, X.d))
     diagonal, beside = np.zeros(_MOST_STEPS), np.zeros(_MOST_STEPS)
     for size in range(1, _MOST_STEPS + 1):
@@ -37,7 +37,7 @@ def dominant_loadings(problem: Problem) -> Array:
         vector = live * X.tdot(share * X.times(found[-1]))
         diagonal[size - 1] = found[-1] @ vector
         for _ in range(2):
-            vector -= (found @ vector) @ found
+            vector = vector - (found @ vector) @ found
         beside[size - 1] = length = np.linalg.norm(vector)
         exhausted = length <= 1e-10 * bar or size == _MOST_STEPS
         if exhausted or (size >= _LEAST_STEPS and size % 3 == 1):

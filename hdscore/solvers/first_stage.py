@@ -9,12 +9,14 @@ import numpy as np
 from hdscore.arrays import Array, Index, Mask
 from hdscore.design.columns import Columns
 from hdscore.exceptions import OptionError
+from hdscore.families.losses import Point
 from hdscore.problem import Problem
 from hdscore.solvers import crossval, glmnet
 from hdscore.solvers.descent import Descent
 from hdscore.solvers.factors import dominant_loadings
 from hdscore.solvers.newton import Solution, refit, solution_at
 from hdscore.solvers.penalties import Lasso
+from hdscore.solvers.second_pass import review
 from hdscore.solvers.tuning import tune
 
 EXACT = 1e-14  # a loss this small beside that of the empty model is rounding error
@@ -141,9 +143,16 @@ def _complete(
         converged = descent.follow(lam, settings.penalty)
         coef, point = descent.coef, descent.point
     support = np.flatnonzero((coef != 0) | (allowed & (weights == 0)))
-    solution = solution_at(X, support, coef, point)
-    if settings.refit:
-        solution = _refit(problem, X, solution, selected=True)
+
+    def refitted(columns: Index, start: Array, there: Point) -> Solution:
+        return _refit(problem, X, solution_at(X, columns, start, there), selected=True)
+
+    solution = (
+        refitted(support, coef, point) if settings.refit else solution_at(X, support, coef, point)
+    )
+    if settings.refit and settings.lam == "auto" and not settings.as_printed:
+        solution = review(problem, descent, lam, allowed, point, solution, refitted)
+        support = solution.basis.columns
     converged = converged and solution.converged
     return Fit(X, loadings, lam, weights, allowed, coef, support, solution, converged)
 

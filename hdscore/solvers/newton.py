@@ -56,7 +56,7 @@ def solution_at(X: Columns, free: Index, coef: Array, point: Point) -> Solution:
 
 def _newton(X: Columns, loss: Loss, start: Solution, separable: bool) -> Solution:
     coef, point, basis = start.coef.copy(), start.point, start.basis
-    free, diverging = np.union1d(basis.index, basis.aliased), start.diverging
+    free, diverging = basis.columns, start.diverging
     converged, previous = False, np.inf
     for count in range(MOST_STEPS):
         gradient = _slope(X, basis.index, point.gradient)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from hdscore.arrays import Array, Index, column_dots
-from hdscore.families.base import pearson_statistic
+from hdscore.families.base import pearson_squares
 from hdscore.families.losses import Point
 from hdscore.problem import Problem
 from hdscore.solvers.basis import Basis
@@ -15,8 +15,9 @@ from hdscore.solvers.descent import Descent
 CHANCE_ENTRIES = 0.5  # the expected number of columns whose noise exceeds the level
 _MOST_ROUNDS = 40
 _SETTLED = 0.01
+_OUTLYING = 10  # times the mean squared Pearson residual
 _ROUGH = 1e-4  # the KKT tolerance while the level is still moving
-_VANISHED = 1e-6  # a noise level this far below its start means an exact fit
+VANISHED = 1e-6  # a noise level this far below its start means an exact fit
 
 
 def chance_quantile(expected: float, d: int) -> float:
@@ -49,7 +50,7 @@ def tune(problem: Problem, descent: Descent, forced: Index) -> float:
             lam = quantile * typical
             first = first or lam
             descent.weights = np.where(penalised, np.maximum(spreads / typical, 1e-6), 0.0)
-            if not descent.solve(lam, tolerance=_ROUGH) or lam < _VANISHED * first:
+            if not descent.solve(lam, tolerance=_ROUGH) or lam < VANISHED * first:
                 break
     return lam
 
@@ -77,8 +78,13 @@ class _Noise:
             return 0.0
         if not family.row_wise:
             return 1.0
-        pearson = pearson_statistic(point) / max(self.problem.n - len(self.basis.index), 1)
-        return (known or pearson) if family.has_dispersion else max(pearson, 1.0)
+        squares, n = pearson_squares(point), self.problem.n
+        df = max(n - len(self.basis.index), 1)
+        if family.has_dispersion:
+            return known or float(squares.sum() / df)
+        # One huge count that the fit has yet to explain must not pass for overdispersion.
+        caps = _OUTLYING * squares.sum() / n * self.problem.sample.counts
+        return max(float(np.minimum(squares, caps).sum() / df), 1.0)
 
     def _observed(self, point: Point) -> Array:
         problem, X, basis = self.problem, self.X, self.basis
