@@ -196,7 +196,14 @@ class Model:
         d = int(usable.sum())
         if not d:
             raise DataError("No column varies, so there is nothing to fit. Add one that does.")
-        settings = resolve(options, self.family, n, d - design.intercept, groups is not None)
+        listed = int(forced.sum()) - design.intercept  # each costs a row, and no choice
+        shape = n - listed, d - design.intercept - listed
+        settings = resolve(options, self.family, *shape, groups is not None)
+        if settings.cov_type == "cluster" and groups is not None and not groups.any():
+            raise DataError(
+                f"All rows are in one cluster of {design.groups_name or 'groups'!r}, which leaves "
+                "nothing to estimate a variance from. Cluster at a finer level."
+            )
         for name in ("lam", "lam_w"):
             over_all = name == "lam" or settings.projection != "truncated"
             if getattr(settings, name) == 0 and over_all and d >= n:

@@ -2,6 +2,7 @@ import os
 
 from hypothesis import HealthCheck, settings
 
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # pytest's workers fill the cores
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile(

@@ -60,6 +60,17 @@ def test_column_that_others_explain(family, shape, parts):
         results.t_test("total = x5")
 
 
+@pytest.mark.parametrize("n", [60, 150, 400])
+@pytest.mark.filterwarnings("ignore::hdscore.DataWarning")
+def test_a_redundant_control_leaves_a_joint_test_alone(n):
+    data = make_sparse(n, 10)
+    clean, redundant = (
+        hdscore.ols("y ~ .", frame).test(["x4", "x5"], lam_w=0, lam=0 if n != 150 else 0.2)
+        for frame in (data, data.assign(total=data.x7 + data.x9))
+    )
+    assert redundant.pvalue == pytest.approx(clean.pvalue)
+
+
 @pytest.mark.parametrize("projection", ["lasso", "dantzig", "score"])
 def test_explained_column_under_the_papers_projections(projection):
     data = make_sparse(100, 150)
@@ -98,6 +109,35 @@ def test_separation(shape, complete):
     assert results.converged and np.isfinite(results.tidy()).all(axis=None)
     assert results.params.abs().max() < 20 and results.pvalues["leak"] < 1e-3
     assert (results.pvalues.drop(["leak", "x1", "x2", "x3"]) < 0.001).sum() == 0
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_separation_by_a_column_that_is_not_refitted(method):
+    data = make_sparse(100, 150, "binomial")
+    data["rare"] = data.y * (np.arange(100) < 8)
+    with pytest.warns(hdscore.DataWarning, match="separation by 'rare'"):
+        results = hdscore.logit("y ~ .", data).fit(["rare", "x1"], method=method)
+    assert np.isfinite(results.tidy()).all(axis=None)
+
+
+def test_a_full_set_of_dummies():
+    dummies = pd.get_dummies(np.arange(100) % 12, prefix="g", dtype=float)
+    with pytest.warns(hdscore.DataWarning, match="'g_0'.*explain"):
+        results = hdscore.ols("y ~ .", make_sparse(100, 30).join(dummies)).fit()
+    assert_ruled_out(results, list(dummies), "explain")
+
+
+def test_a_factor_whose_levels_all_matter():
+    rng, firm = np.random.default_rng(0), np.arange(1500) % 300
+    data = pd.DataFrame({"firm": firm, "x": np.sin(firm) + rng.normal(size=1500)})
+    data["y"] = data.x + 2 * np.sin(firm) + rng.normal(size=1500)
+    model = hdscore.ols("y ~ x + C(firm)", data)
+    with pytest.warns(hdscore.InferenceWarning, match="not selected.*unpenalized"):
+        model.test("x")
+    theirs = smf.ols("y ~ x + C(firm)", data).fit()
+    assert model.test("x", unpenalized="firm").conf_int() == pytest.approx(
+        theirs.conf_int().loc["x"]
+    )
 
 
 def test_monotone_cox_likelihood():

@@ -80,6 +80,8 @@ def test_results(model, call, message):
         (lambda d: hdscore.poisson("I(y * y) ~ .", d).fit(scale=2), "has none"),
         (lambda d: hdscore.poisson("I(y * y) ~ .", d).fit(solver="glmnet"), "not poisson"),
         (lambda d: hdscore.glm("y ~ .", d, hdscore.families.Family), "Define loss"),
+        (lambda d: hdscore.ols("y ~ .", d, groups=np.zeros(30)).fit(), "one cluster"),
+        (lambda d: hdscore.ols("y ~ .", d, offset=d.y), "Check the offset"),
         (lambda d: hdscore.SCAD(2), "a > 2"),
     ],
 )

@@ -30,6 +30,13 @@ def test_workers_do_not_change_the_numbers_or_the_blas_setting(model):
     assert threadpoolctl.threadpool_info() == before
 
 
+def test_threaded_passes_over_the_data(model, monkeypatch):
+    monkeypatch.setattr(parallel, "_LARGE_PASS", 0)
+    monkeypatch.setattr(parallel, "_blas_threads", lambda: 2)
+    monkeypatch.setattr(memory, "BLOCK_BYTES", 10**6)
+    assert np.array_equal(hdscore.ols("y ~ .", make_sparse(100, 2500)).exog, model.exog)
+
+
 def test_worker_processes(model):
     with joblib.parallel_config(backend="loky", n_jobs=2):
         assert_same(model.fit(), model.fit(n_jobs=1), rtol=1e-12)

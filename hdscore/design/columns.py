@@ -15,6 +15,8 @@ from hdscore.arrays import Array, Index, by_row, column_dots
 from hdscore.compiled import kernel
 from hdscore.families.hessians import Diagonal, Hessian
 
+FEWER_COLUMNS = "Leave lam and lam_w at their defaults, or list fewer columns as unpenalized."
+
 
 class Columns(ABC):
     """The ``d`` standardised columns, followed by any ``extra`` ones (principal components).
@@ -71,6 +73,8 @@ class Columns(ABC):
 
     def gram(self, index: Index, hessian: Hessian) -> Array:
         """``X[:, index].T @ A @ X[:, index]``."""
+        if (needed := 32 * len(index) ** 2) > memory.BLOCK_BYTES:  # with its factors
+            memory.require(needed, f"A fit of {len(index):,} columns at once", FEWER_COLUMNS)
         if self.few(index):
             return hessian.gram(self.take(index))
         out = np.empty((len(index), len(index)))

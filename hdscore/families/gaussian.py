@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hdscore.exceptions import DataError
 from hdscore.families.base import Family
 from hdscore.families.hessians import Diagonal
 from hdscore.families.losses import Loss, Quadratic, Sample
@@ -18,6 +19,13 @@ class Gaussian(Family):
 
     def start(self, sample: Sample) -> float:
         return float(np.average(sample.y - sample.offset, weights=sample.weights))
+
+    def check(self, sample: Sample, response: str) -> None:
+        if np.ptp(sample.y - sample.offset) == 0:
+            raise DataError(
+                f"The response {response!r} is constant once the offset is taken off, so there is "
+                "nothing to explain. Check the offset."
+            )
 
     def bind(self, sample: Sample) -> Loss:
         weights = Diagonal(sample.weights)

@@ -22,13 +22,16 @@ Metric = tuple[Hessian, float]  # the matrix in which a column is regressed, and
 class Nodewise:
     """Regresses a target's column on the ``others``, with the forced ones unpenalised."""
 
-    def __init__(self, problem: Problem, fit: Fit, others: Mask) -> None:
+    def __init__(self, problem: Problem, fit: Fit, others: Mask, grouped: bool) -> None:
         self.problem, self.X, self.point = problem, problem.X, fit.solution.point
         self.width, self.kind = fit.X.width, problem.settings.projection
         self.others = others
         if self.kind == "truncated":
             self.others = others & np.isin(np.arange(self.X.d), fit.support)
         self.metric = self._metric(problem.loss, self.point.hessian)
+        self.shared: Basis | None = None  # at λ′ = 0, the members of a group have one basis
+        if problem.settings.lam_w == 0 and grouped:
+            self.shared = Basis.of(self.X, np.flatnonzero(self.others), self.metric[0])
         self.folds: list[tuple[Metric, Metric]] = []
         if problem.settings.lam_w == "cv":
             losses = crossval.split_losses(problem)
@@ -93,7 +96,8 @@ class Nodewise:
 
     def _least_squares(self, column: Array, allowed: Mask) -> Array:
         hessian = self.metric[0]
-        basis, w = Basis.of(self.X, np.flatnonzero(allowed), hessian), np.zeros(self.X.d)
+        basis = self.shared or Basis.of(self.X, np.flatnonzero(allowed), hessian)
+        w = np.zeros(self.X.d)
         w[basis.index] = basis.solve(self.X.tdot(hessian @ column)[basis.index])
         return w
 

@@ -41,7 +41,7 @@ def decorrelate(
     elif rows or (settings.projection == "auto" and not (classical and fit.lam)):
         job = Stepwise(problem, fit, others, len(targets))
     else:
-        job = Nodewise(problem, fit, others)
+        job = Nodewise(problem, fit, others, grouped=group is not None)
     if isinstance(job, Nodewise):
         cuts = memory.blocks(len(targets), 1, most=1 if job.folds else 8)
     else:

@@ -18,6 +18,7 @@ from hdscore.solvers.tuning import chance_quantile
 CHANCE_NEIGHBOURS = 2.0  # the expected number of unrelated columns over the bar
 CHANCE_FIRST = 0.2  # and over the higher bar that a target's first neighbour must pass
 MOST_NEIGHBOURS = 150
+_ROUNDING = 1e-5  # a column that the basis spans can show this much correlation
 _MANY = 32  # targets, from which whole copies of the design repay their cost
 _GRAM_COLUMNS = 2048  # their Gram matrix fills one block of the memory budget
 _Pool = tuple[Array, Array, Array, Array, Array, Index, Array]
@@ -58,7 +59,7 @@ class Stepwise:
         bars = [chance_quantile(k, problem.candidates) for k in (CHANCE_FIRST, CHANCE_NEIGHBOURS)]
         levels = np.outer(df**-0.5, bars)
         if isinstance(problem.settings.lam_w, float) and problem.settings.projection == "auto":
-            levels[:] = problem.settings.lam_w
+            levels[:] = max(problem.settings.lam_w, _ROUNDING)
         return np.column_stack([levels, df, np.minimum(np.floor(df / 2 + 1e-6), MOST_NEIGHBOURS)])
 
     def footprint(self, targets: Array) -> int:

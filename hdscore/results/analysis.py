@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,15 @@ from hdscore import memory
 from hdscore.arrays import Array, Index
 from hdscore.design import Design
 from hdscore.design.scaling import Scaling
-from hdscore.exceptions import ConvergenceWarning, DataWarning, HDScoreWarning, listing, warn
-from hdscore.inference import distributions
+from hdscore.exceptions import (
+    ConvergenceWarning,
+    DataWarning,
+    HDScoreWarning,
+    InferenceWarning,
+    listing,
+    warn,
+)
+from hdscore.inference import checks, distributions
 from hdscore.inference.covariance import Covariance
 from hdscore.inference.directions import UNFINISHED, UNIDENTIFIED
 from hdscore.inference.score import Estimates, one_step, score_statistics
@@ -68,12 +76,27 @@ class Analysis:
         self.known: Effects | None = None
         self.rule_out(cautions.unusable_columns(design, scaling))
         with self.threads():
+            self.rule_out(
+                dict.fromkeys(checks.related_columns(problem).tolist(), cautions.EXPLAINED)
+            )
             self.fit = first_stage(problem)
         self.converged = self.fit.converged
         self.covariance = Covariance(problem, self.fit)
         self.rule_out(cautions.diverging_columns(self.fit))
         for message, category in cautions.about_fit(design, problem, self.fit):
             self.caution(message, category)
+        # With more rows than columns the check is cheap and has a remedy, so it need not wait
+        # for a report.
+        if problem.X.n > problem.X.d and self.leftover_signal > cautions.BLATANT:
+            self.caution(cautions.NOT_SPARSE, InferenceWarning)
+
+    @cached_property
+    def leftover_signal(self) -> float:
+        """See :func:`checks.leftover_signal`. It does not matter to an exact projection."""
+        if self.problem.settings.lam_w == 0:
+            return 0.0
+        with self.threads():
+            return checks.leftover_signal(self.problem, self.fit)
 
     def threads(self) -> AbstractContextManager[None]:
         """The BLAS setting for work on this design."""
@@ -123,6 +146,8 @@ class Analysis:
         self.rule_out(dict.fromkeys(columns[status == UNIDENTIFIED].tolist(), cautions.EXPLAINED))
         lost = np.isin(columns, list(self.reasons))
         estimates.value[lost] = estimates.error[lost] = np.nan
+        if len(split := cautions.separating_columns(self.problem, self.fit, columns[~lost])):
+            self.caution(cautions.separation(self.design, split, corrected=False), DataWarning)
         unfinished = columns[(status == UNFINISHED) & ~lost]
         if len(unfinished):
             self.unfinished(listing(list(self.labels(unfinished))))

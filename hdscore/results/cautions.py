@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hdscore.arrays import Index
 from hdscore.design import Design
 from hdscore.design.scaling import Scaling
 from hdscore.exceptions import (
@@ -19,7 +20,13 @@ from hdscore.problem import Problem
 from hdscore.solvers.first_stage import Fit
 
 FEW_CLUSTERS = 30
+SUSPECT, BLATANT = 4, 8  # leftover signal that earns a note, and a warning
 
+NOT_SPARSE = (
+    "Sparsity looks doubtful: the columns that were not selected explain much of the response "
+    "together, and leaving them out can bias every result. List a factor whose levels all matter "
+    "in unpenalized, or, with more rows than columns, pass lam=0 and lam_w=0."
+)
 EXPLAINED = (
     "The other columns (or the strata) explain each exactly, so its effect cannot be told from "
     "theirs. Remove one of the columns involved."
@@ -59,6 +66,32 @@ def diverging_columns(fit: Fit) -> dict[int, str]:
     return {k: _DIVERGING for k in fit.solution.diverging.tolist() if k < fit.X.d}
 
 
+def separating_columns(problem: Problem, fit: Fit, columns: Index) -> Index:
+    """Those of the columns that separate the outcomes alone, and that no refit has reported."""
+    if fit.lam == 0 or problem.family.response != "binary":
+        return columns[:0]
+    columns, y = np.setdiff1d(columns, fit.solution.diverging), problem.sample.y
+    found = np.zeros(len(columns), bool)
+    for block in problem.X.blocks(len(columns)):
+        values = problem.X.take(columns[block])
+        ones, zeros = values[y > 0], values[y < 1]
+        apart = (ones.min(axis=0) >= zeros.max(axis=0)) | (ones.max(axis=0) <= zeros.min(axis=0))
+        found[block] = apart & (np.ptp(values, axis=0) > 0)
+    return columns[found]
+
+
+def separation(design: Design, columns: Index, corrected: bool) -> str:
+    """The warning about columns whose maximum likelihood estimates are infinite."""
+    own = range(int(design.intercept), len(design.names))
+    names = listing([design.names[k] for k in columns.tolist() if k in own])
+    return (
+        f"The response {design.response_name!r} shows separation by "
+        f"{names or 'the principal components'}: the maximum likelihood estimate is infinite, and "
+        f"{'that of Firth' if corrected else 'a one-step estimate'} is given instead. Trust the "
+        "p-values of these columns more than their intervals, or remove them."
+    )
+
+
 def about_fit(
     design: Design, problem: Problem, fit: Fit
 ) -> Iterator[tuple[str, type[HDScoreWarning]]]:
@@ -72,13 +105,7 @@ def about_fit(
             ConvergenceWarning,
         )
     if solution.firth and len(solution.diverging):
-        names = [design.names[k] for k in solution.diverging.tolist() if k in own]
-        yield (
-            f"{response} shows separation by {listing(names) or 'the principal components'}: the "
-            "maximum likelihood estimate is infinite. Firth's finite estimate is used; trust the "
-            "p-values of these columns more than their intervals, or remove them.",
-            DataWarning,
-        )
+        yield separation(design, solution.diverging, corrected=True), DataWarning
     if fit.exact:
         sizes = np.abs(solution.coef[: fit.X.d])
         leading = np.flatnonzero(sizes > 1e-6 * sizes.max()).tolist()

@@ -9,6 +9,7 @@ from hdscore import memory
 from hdscore.arrays import Array, Index, column_dots
 from hdscore.exceptions import listing
 from hdscore.families.hessians import Diagonal
+from hdscore.results import cautions
 from hdscore.results.analysis import Analysis, Effects
 from hdscore.solvers.basis import Basis
 
@@ -64,6 +65,8 @@ def doubts(analysis: Analysis, effects: Effects | None = None) -> list[str]:
             f"Sparsity looks doubtful: {size:,} columns were selected, and the theory wants few "
             f"beside sqrt(n) / log(d) = {bound:.1f}. Treat borderline p-values with caution."
         )
+    if analysis.leftover_signal > cautions.SUSPECT and cautions.NOT_SPARSE not in analysis.notes:
+        found.append(cautions.NOT_SPARSE)
     if settings.projection == "truncated":
         found.append("The truncated score is valid only if the selection missed no real effect.")
     if effects is None:

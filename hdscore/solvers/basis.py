@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from hdscore import memory
 from hdscore.arrays import Array, Index
-from hdscore.design.columns import Columns
+from hdscore.design.columns import FEWER_COLUMNS, Columns
 from hdscore.families.hessians import Hessian
 
 COLLINEAR = 1e-12  # a column with less than this share of its variance left has none
@@ -51,6 +52,10 @@ class Basis:
 
     def partial_out(self, X: Columns, hessian: Hessian) -> tuple[Array, Array]:
         """Every column's coordinates in the basis, and the squared norm of what is left."""
+        size = len(self.index)
+        memory.require(
+            8 * X.width * size, f"Taking {size:,} columns out of the rest", FEWER_COLUMNS
+        )
         coordinates = np.empty((X.width, len(self.index)))
         for block in X.blocks(len(self.index)):
             coordinates[:, block] = X.tdot(hessian @ X.dot(self.index, self.root[:, block]))

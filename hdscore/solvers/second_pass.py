@@ -15,6 +15,7 @@ from hdscore.solvers.newton import Solution
 from hdscore.solvers.tuning import CHANCE_ENTRIES, VANISHED, chance_quantile
 
 CHANCE_LATE = 0.05  # the expected number of noise columns that pass the bar for a late entry
+_BATCH = 30  # one more late entry a refit for each this many columns, which bounds the refits
 _STRONG = 2  # times the lasso's bar
 
 
@@ -40,8 +41,8 @@ def review(
             solution = refit(kept, relaxed.coef, relaxed.point)
     levels = lam * problem.loss.total * weights * chance_quantile(CHANCE_LATE, d) / quantile
     levels[~allowed | (weights == 0)] = np.inf
-    while (late := _overlooked(problem, X, levels, lasso, solution)) is not None:
-        solution = refit(np.union1d(solution.basis.columns, [late]), solution.coef, solution.point)
+    while len(late := _overlooked(problem, X, levels, lasso, solution)):
+        solution = refit(np.union1d(solution.basis.columns, late), solution.coef, solution.point)
     return solution
 
 
@@ -58,18 +59,19 @@ def _strong(problem: Problem, solution: Solution, bar: float) -> Mask:
 
 def _overlooked(
     problem: Problem, X: Columns, levels: Array, lasso: Point, solution: Solution
-) -> int | None:
-    """The column whose score at the refit is furthest above its level, if any is above.
+) -> Index:
+    """The column whose score at the refit is furthest above its level; a few, in a large model.
 
     Signal left in the lasso's residuals inflated the levels, so they fall with the error.
     """
     support = solution.basis.columns
     if 2 * len(support) >= problem.n / problem.design_effects()[0]:
-        return None
+        return support[:0]
     bar = 1.0
     if problem.family.has_dispersion and problem.settings.scale is None:
         share = solution.point.value / max(lasso.value, 1e-300)
         bar = max(np.sqrt(share * problem.n / (problem.n - len(support))), VANISHED)
     excess = np.abs(X.tdot(solution.residual)) / levels
     excess[support] = 0.0
-    return int(excess.argmax()) if excess.max() > bar else None
+    over = np.flatnonzero(excess > bar)
+    return over[np.argsort(-excess[over])[: 1 + len(support) // _BATCH]]

@@ -1,0 +1,157 @@
+"""The measurements. Each runs in a process of its own, so that its peak memory is its own."""
+
+from __future__ import annotations
+
+import json
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+import hdscore
+from benchmarks import peers
+from benchmarks.shared import RIBOFLAVIN
+from hdscore.datasets import make_sparse
+from hdscore.solvers import crossval
+from hdscore.solvers.descent import Descent
+
+Figures = dict[str, float]
+Work = Callable[[], object]
+
+
+def peak_bytes() -> float:
+    """The most resident memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def race(rounds: int, **contenders: Work) -> Figures:
+    """The best time of each, taking turns so that a slow spell of the machine hits them all."""
+    best = dict.fromkeys(contenders, np.inf)
+    for _ in range(rounds):
+        for name, work in contenders.items():
+            start = time.perf_counter()
+            work()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return best
+
+
+def frame(n: int, d: int, family: str = "gaussian") -> pd.DataFrame:
+    """The riboflavin data for their shape, and else simulated data."""
+    return pd.read_csv(RIBOFLAVIN) if (n, d) == (71, 4088) else make_sparse(n, d, family)
+
+
+def table(data: pd.DataFrame, family: str = "gaussian") -> Work:
+    """The full table, formula included."""
+    return lambda: hdscore.glm("y ~ .", data, family).fit()
+
+
+def one_target(data: pd.DataFrame) -> Work:
+    """One test, formula included."""
+    return lambda: hdscore.ols("y ~ x1 + .", data).test("x1")
+
+
+def against_floor(n: int, d: int, rounds: int, single: bool = False) -> Figures:
+    """Time beside XᵀX (XXᵀ for one target); memory is read before the floor is run."""
+    data = frame(n, d)
+    before = peak_bytes()
+    work = one_target(data) if single else table(data)
+    seconds = race(1, ours=work)
+    figures = {"peak": peak_bytes(), "added": peak_bytes() - before, "data": 8.0 * n * d}
+    if not rounds:
+        return figures | seconds
+    X = data.iloc[:, 1:].to_numpy()
+    return figures | race(rounds, ours=work, floor=lambda: X @ X.T if single else X.T @ X)
+
+
+def against_peer(peer: str, n: int, d: int, rounds: int) -> Figures:
+    """The full table beside a peer's."""
+    data = frame(n, d)
+    X, y = data.iloc[:, 1:].to_numpy(), data["y"].to_numpy()
+    getattr(peers, peer)(X[:, :5], y)  # its imports are not timed
+    times = [
+        race(20, ours=table(data)) | race(1, peer=lambda: getattr(peers, peer)(X, y))
+        for _ in range(rounds)
+    ]
+    return dict(pd.DataFrame(times).min()) | {"peak": peak_bytes()}
+
+
+def families(n: int, d: int, rounds: int) -> Figures:
+    """The full table for each GLM."""
+    names = ("gaussian", "binomial", "poisson")
+    return race(rounds, **{name: table(frame(n, d, name), name) for name in names})
+
+
+def threads(n: int, d: int, rounds: int) -> Figures:
+    """The full table on one thread and on two."""
+    work, tables = table(frame(n, d)), {}
+
+    def on(count: int) -> None:
+        with threadpool_limits(count):
+            tables[count] = work()
+
+    times = race(rounds, one=lambda: on(1), two=lambda: on(2))
+    return times | {"same": tables[1].tidy().equals(tables[2].tidy())}
+
+
+def cross_validation(family: str, n: int, d: int) -> Figures:
+    """Five folds and the whole sample along glmnet's 100 levels, to its worst KKT violation."""
+    import glmnet
+
+    data = frame(n, d, family)
+    X, y = data.iloc[:, 1:].to_numpy(), data["y"].to_numpy()
+    kind = glmnet.ElasticNet if family == "gaussian" else glmnet.LogitNet
+    theirs = kind(n_splits=5, min_lambda_ratio=0.01, random_state=0).fit(X, y)
+    levels = theirs.lambda_path_
+    eta = X @ theirs.coef_path_.reshape(d, -1) + theirs.intercept_path_.ravel()
+    residuals = y[:, None] - hdscore.families.get(family).mean(eta)
+    scores = (X / X.std(axis=0)).T @ residuals / n / levels
+    signs = np.sign(theirs.coef_path_.reshape(d, -1))
+    accuracy = np.where(signs != 0, np.abs(scores - signs), np.abs(scores) - 1).max()
+
+    def ours() -> None:
+        problem = (
+            hdscore.Model(y, X, family)._analyse({"lam": levels[0], "projection": "lasso"}).problem
+        )
+        for train, test in [*crossval.split_losses(problem), (problem.loss, problem.loss)]:
+            descent = Descent(problem.X, train, 1.0 * ~problem.forced, problem.usable)
+            for level in levels:
+                descent.solve(level, tolerance=accuracy)
+                test.value(descent.point.eta)
+
+    return race(3, ours=ours, peer=lambda: theirs.fit(X, y)) | {"accuracy": accuracy}
+
+
+def sparse_design(kind: str, n: int, d: int) -> Figures:
+    """One target beside a sparse matrix, or beside a factor with d levels."""
+    rng = np.random.default_rng(0)
+    x, level = rng.normal(size=n), rng.integers(d, size=n)
+    y = x + np.sin(level) + rng.normal(size=n)
+    data = pd.DataFrame({"y": y, "x1": x, "level": level})
+    X = sparse.hstack([x[:, None], sparse.random_array((n, d), density=0.001, rng=rng)])
+
+    def work() -> object:
+        model = hdscore.ols("y ~ x1 + C(level)", data) if kind == "factor" else hdscore.Model(y, X)
+        return model.test("x1")
+
+    return race(1, ours=work) | {"peak": peak_bytes(), "data": 8.0 * n * d}
+
+
+def pairwise(n: int, d: int) -> Figures:
+    """The full table under the pairwise loss."""
+    return race(1, ours=table(frame(n, d), "pairwise")) | {"peak": peak_bytes()}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    table(make_sparse(40, 50))()  # loads the kernels
+    arguments: list[Any] = json.loads(sys.argv[2])
+    print(json.dumps({k: float(v) for k, v in globals()[sys.argv[1]](*arguments).items()}))

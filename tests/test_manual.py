@@ -1,0 +1,51 @@
+"""Every example of the manual, the README's output, and the notebooks."""
+
+import re
+import runpy
+
+import pandas as pd
+import pytest
+
+from benchmarks.calibration import report
+from benchmarks.calibration.methods import simulate
+from benchmarks.shared import ROOT
+from hdscore.families import registry
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(page)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, monkeypatch, capsys):
+    monkeypatch.setattr(registry, "_FAMILIES", dict(registry._FAMILIES))
+    code = "\n".join(examples(page))
+    if "distributed" in code:
+        pytest.importorskip("distributed", reason="dask is an optional extra")
+    exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
+    assert capsys.readouterr().out
+
+
+def test_readme_shows_what_the_quickstart_prints(capsys):
+    runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
+    assert capsys.readouterr().out in (ROOT / "README.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run(path, monkeypatch):
+    nbclient = pytest.importorskip("nbclient", reason="notebooks need the docs extra")
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = pytest.importorskip("nbformat").read(path, as_version=4)
+    nbclient.NotebookClient(notebook, timeout=300).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_each_table_of_the_study_has_its_place():
+    cells = [("adjacent", "auto"), ("gaussian-100-0.25-2-dirac-random-0.0", "paper-lasso")]
+    outcomes = pd.concat(simulate(d, m, range(2)).assign(design=d, method=m) for d, m in cells)
+    page = (ROOT / "docs" / "calibration.md").read_text(encoding="utf-8")
+    assert all(f"<!-- {name} -->" in page for name in report.tables(outcomes))
