@@ -6,6 +6,7 @@ import functools
 import pickle
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -106,11 +107,19 @@ def map_blocks(
     with single_blas_thread():
         if client is None and (n_jobs == 1 or len(blocks) == 1 or (local and not heavy)):
             return _collect(map(job, blocks), blocks, progress)
-        # As the result of a task, the job reaches each Dask worker once and can be rebuilt
-        # if a worker is lost. Scattered data could not.
-        shared = job if client is None else client.submit(_load, pickle.dumps(job), pure=False)
+        shared = job if client is None else _share(client, job)
         pool = joblib.Parallel(n_jobs, prefer="threads", batch_size=1, return_as="generator")
         return _collect(pool(joblib.delayed(_run)(shared, b) for b in blocks), blocks, progress)
+
+
+def _share(client: Any, job: object) -> Any:
+    """The job as the result of a Dask task.
+
+    It then reaches each worker once and, unlike scattered data, is rebuilt if a worker is lost.
+    """
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.submit(_load, pickle.dumps(job), pure=False)
 
 
 def _load(payload: bytes) -> Any:

@@ -153,6 +153,11 @@ def test_non_convergence_warns_and_shows(monkeypatch):
     assert "did not converge" in str(results.summary())
 
 
+def test_a_projection_that_stops_short_warns_and_shows():
+    with pytest.warns(hdscore.ConvergenceWarning, match="projection of 'x1' did not converge"):
+        assert not hdscore.ols("y ~ .", uneven(40, 100)).test("x1", lam_w=0.001).converged
+
+
 @given(seed=st.integers(0, 999), discrete=st.booleans(), share=st.floats(0.02, 0.9))
 def test_dantzig_path_against_the_full_programme(seed, discrete, share):
     rng = np.random.default_rng(seed)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from benchmarks.calibration import report
 from benchmarks.calibration.designs import BEYOND, CURVES, GRID, HARD
-from benchmarks.calibration.methods import OPTIONS, PEERS, REPORTING, simulate
+from benchmarks.calibration.methods import OPTIONS, PEERS, REPORTING, TUNING, simulate
 from benchmarks.shared import RIBOFLAVIN, ROOT, publish
 
 LINEAR = [name for name, design in HARD.items() if design.family == "gaussian"]
@@ -72,7 +72,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few draws, to check that it runs")
     parser.add_argument("--methods", nargs="*", choices=[*OPTIONS, *PEERS], help="run only these")
-    parser.add_argument("--stream", type=int, default=REPORTING, help="the stream of seeds")
+    parser.add_argument("--stream", type=int, default=REPORTING, help=f"seeds; tune on {TUNING}")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--folder", type=Path, default=ROOT / "benchmarks" / "runs")
     parser.add_argument("--publish", action="store_true", help="rewrite the tables in the docs")

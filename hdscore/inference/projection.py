@@ -16,7 +16,8 @@ from hdscore.solvers.basis import Basis
 from hdscore.solvers.first_stage import Fit
 
 _BLOCK = 512  # targets; fixed, so that results do not depend on the number of workers
-_HEAVY = 3e8  # multiply-adds in a pass, from which threads repay their start
+_HEAVY = 3e8  # multiply-adds in a call, from which threads repay their start
+_PATH_PASSES = 300  # a path holds the GIL between passes, so its count of targets is no help
 
 
 def decorrelate(
@@ -43,13 +44,11 @@ def decorrelate(
     else:
         job = Nodewise(problem, fit, others, grouped=group is not None)
     if isinstance(job, Nodewise):
-        cuts = memory.blocks(len(targets), 1, most=1 if job.folds else 8)
+        cuts, passes = memory.blocks(len(targets), 1, most=1 if job.folds else 8), _PATH_PASSES
     else:
         cuts = memory.blocks(len(targets), job.footprint(targets), most=_BLOCK)
-    heavy = (
-        not isinstance(job, Exact)
-        and X.n * X.d * (len(targets) if isinstance(job, Stepwise) else 300) > _HEAVY
-    )
+        passes = len(targets) if isinstance(job, Stepwise) else 0
+    heavy = X.n * X.d * passes > _HEAVY
     blocks = [targets[cut] for cut in cuts]
     return Directions.join(
         map_blocks(job, blocks, n_jobs=settings.n_jobs, progress=settings.progress, heavy=heavy)

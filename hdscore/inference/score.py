@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdscore.arrays import Array, Index
+from hdscore.arrays import Array, Index, Mask
 from hdscore.inference.covariance import Covariance
-from hdscore.inference.directions import UNIDENTIFIED, Directions
+from hdscore.inference.directions import FINE, UNIDENTIFIED, Directions
 from hdscore.inference.projection import decorrelate
 from hdscore.problem import Problem
 from hdscore.solvers.first_stage import Fit, null_fit
@@ -58,8 +58,11 @@ def along(fit: Fit, directions: Directions, rows: Array) -> Array:
 
 def score_statistics(
     covariance: Covariance, columns: Index, estimates: Estimates, null: Array
-) -> Array:
-    """The decorrelated score of each column at its ``null`` value, signed like the effect."""
+) -> tuple[Array, Mask]:
+    """The decorrelated score of each column at its ``null`` value, signed like the effect.
+
+    Also marks the columns whose fit under the null failed.
+    """
     problem, fit = covariance.problem, covariance.fit
     settings, point, directions = problem.settings, fit.solution.point, estimates.directions
     score = estimates.value - null
@@ -69,10 +72,10 @@ def score_statistics(
     # The score is linear in θ for least squares, and already at the null for a column that
     # the first stage left at 0.
     moved = np.isfinite(statistics) & ((fit.solution.coef[columns] != 0) | (null != 0))
-    which = np.flatnonzero(moved)
+    which, failed = np.flatnonzero(moved), np.zeros(len(columns), bool)
     if settings.nuisance == "null":
         for t in which:
-            statistics[t] = _at_null_fit(problem, fit, columns[t : t + 1], null[t : t + 1])
+            statistics[t], failed[t] = _at_null_fit(problem, fit, columns[[t]], null[[t]])
     elif not problem.loss.quadratic and (settings.as_printed or problem.family.likelihood):
         for block, vectors in covariance.vectors(directions[which]):
             for t, vector in zip(which[block], vectors.T, strict=True):
@@ -86,13 +89,14 @@ def score_statistics(
                     there = problem.loss.at(point.eta + gap / variance * vector)
                     growth = max(vector @ (there.hessian @ vector) / variance, 1e-300)
                     statistics[t] = -(vector @ there.gradient) / estimates.error[t] / growth**0.5
-    return statistics
+    return statistics, failed
 
 
-def _at_null_fit(problem: Problem, fit: Fit, column: Index, value: Array) -> float:
+def _at_null_fit(problem: Problem, fit: Fit, column: Index, value: Array) -> tuple[float, bool]:
     null = null_fit(problem, fit, column, value)
     direction = decorrelate(problem, null, column, group=column)
     if direction.status[0] == UNIDENTIFIED:
-        return np.nan
+        return np.nan, True
     score = -along(null, direction, null.solution.point.gradient)
-    return float(score[0] / np.sqrt(Covariance(problem, null).variances(direction)[0]))
+    statistic = score[0] / np.sqrt(Covariance(problem, null).variances(direction)[0])
+    return float(statistic), direction.status[0] != FINE or not null.solution.converged

@@ -152,12 +152,13 @@ class Analysis:
         if len(unfinished):
             self.unfinished(listing(list(self.labels(unfinished))))
 
-    def unfinished(self, what: str) -> None:
-        """Report projections that stopped short of their bound."""
+    def unfinished(self, what: str, at_null: bool = False) -> None:
+        """Report projections, or fits under the null, that stopped short."""
         self.converged = False
+        step = "The fit under the null, or the projection," if at_null else "The projection"
         self.caution(
-            f"The projection of {what} did not converge: correlation above lam_w remains, so "
-            "these p-values may not hold. Raise lam_w, or remove near-copies of these columns.",
+            f"{step} of {what} did not converge, so these p-values may not hold. Raise lam_w, or "
+            "remove near-copies of these columns.",
             ConvergenceWarning,
         )
 
@@ -169,9 +170,11 @@ class Analysis:
         if len(slopes):
             part = effects if len(slopes) == len(out) else effects[slopes]
             with self.threads():
-                out[slopes] = score_statistics(
+                out[slopes], failed = score_statistics(
                     self.covariance, part.columns, part.estimates, standard[slopes]
                 )
+            if failed.any():
+                self.unfinished(listing(list(self.labels(part.columns[failed]))), at_null=True)
         return out
 
     def covariance_of(self, effects: Effects) -> pd.DataFrame:

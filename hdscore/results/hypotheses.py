@@ -220,7 +220,7 @@ class JointTest:
             self._notes.append(f"Left out of the joint test as not estimable: {left}.")
             warn(f"{self._notes[0]} Remove them from the group.", DataWarning)
         if not scored.converged:
-            analysis.unfinished(listing(self.names))
+            analysis.unfinished(listing(self.names), at_null=True)
         return scored
 
     @cached_property

@@ -91,7 +91,8 @@ def null_fit(problem: Problem, fit: Fit, group: Index, values: Array) -> Fit:
     if settings.nuisance == "null":
         descent = Descent(X, problem.loss, fit.weights, allowed, shift) if fit.lam else None
         null = _complete(problem, X, loadings, fit.lam, fit.weights, allowed, descent, shift)
-        return replace(fit, X=X, loadings=loadings, support=null.support, solution=null.solution)
+        solution = replace(null.solution, converged=null.converged)
+        return replace(fit, X=X, loadings=loadings, support=null.support, solution=solution)
     support = np.setdiff1d(fit.support, group)
     if settings.refit:
         empty = solution_at(X, support, np.zeros(X.width), problem.loss.at(shift))
