@@ -119,7 +119,7 @@ def check_keywords(given: Any, known: Sequence[str], where: str) -> None:
 
 
 def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bool) -> Settings:
-    """Fill in the defaults for a family, n rows and d penalised columns, and check the combination."""
+    """Fill in and check the options for a family, n rows and d penalised columns."""
     check_keywords(options, list(FitOptions.__annotations__), "fit")
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     method = choose("method", given.get("method", "auto"), get_args(Method))
