@@ -28,3 +28,8 @@ def summing(labels: Index, count: int, weights: Array | None = None) -> sparse.c
     size = len(labels)
     entries = np.ones(size) if weights is None else weights
     return sparse.csc_array((entries, labels, np.arange(size + 1)), shape=(count, size))
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    """The inner products of matching rows."""
+    return np.einsum("ij,ij->i", left, right)

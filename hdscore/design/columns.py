@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from hdscore import memory
-from hdscore.arrays import Array, Index, by_row, column_dots
+from hdscore.arrays import Array, Index, by_row, column_dots, row_dots
 from hdscore.compiled import kernel
 from hdscore.families.hessians import Diagonal, Hessian
 
@@ -73,8 +73,8 @@ class Columns(ABC):
 
     def gram(self, index: Index, hessian: Hessian) -> Array:
         """``X[:, index].T @ A @ X[:, index]``."""
-        if (needed := 32 * len(index) ** 2) > memory.BLOCK_BYTES:  # with its factors
-            memory.require(needed, f"A fit of {len(index):,} columns at once", FEWER_COLUMNS)
+        needed = 32 * len(index) ** 2  # with its factors
+        memory.require(needed, f"A fit of {len(index):,} columns at once", FEWER_COLUMNS)
         if self.few(index):
             return hessian.gram(self.take(index))
         out = np.empty((len(index), len(index)))
@@ -82,10 +82,15 @@ class Columns(ABC):
         if isinstance(hessian, Diagonal):
             done = int(np.sum(index < self.d))
             out[:done, :done] = self._weighted_gram(index[:done], hessian)
-        rest = np.arange(done, len(index))
-        for block in self.blocks(len(rest)):
-            out[:, rest[block]] = self.tdot(hessian @ self.take(index[rest[block]]))[index]
+        out[:, done:] = self.cross(index, index[done:], hessian)
         out[done:, :done] = out[:done, done:].T
+        return out
+
+    def cross(self, left: Index, right: Index, hessian: Hessian) -> Array:
+        """``X[:, left].T @ A @ X[:, right]``, in a pass for each block of ``right``."""
+        out = np.empty((len(left), len(right)))
+        for block in self.blocks(len(right)):
+            out[:, block] = self.tdot(hessian @ self.take(right[block]))[left]
         return out
 
     def squared_norms(self, hessian: Hessian) -> Array:
@@ -106,7 +111,7 @@ class Columns(ABC):
         out = np.zeros(self.n)
         for block in self.blocks(root.shape[1]):
             part = self.dot(index, root[:, block])
-            out += np.einsum("ij,ij->i", part, part)
+            out += row_dots(part, part)
         return out
 
     def blocks(self, count: int) -> Iterator[slice]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from hdscore import memory
-from hdscore.arrays import Array, Index, Mask
+from hdscore.arrays import Array, Index, Mask, column_dots
 from hdscore.compiled import kernel
 from hdscore.design.columns import Columns, DenseColumns, SparseColumns
 from hdscore.parallel import in_threads
@@ -88,7 +88,7 @@ def _twins(columns: Columns, constant: Mask) -> list[Index]:
 def _matches(columns: Columns, first: int, others: Index) -> Mask:
     one, rest = columns.take(np.array([first])), columns.take(others)
     gaps = rest - one * np.sign(one.T @ rest)
-    return np.einsum("ij,ij->j", gaps, gaps) < columns.n * _SAME**2
+    return column_dots(gaps, gaps) < columns.n * _SAME**2
 
 
 @kernel

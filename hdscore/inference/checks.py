@@ -6,7 +6,6 @@ import numpy as np
 
 from hdscore.arrays import Index, column_dots
 from hdscore.families.hessians import Diagonal
-from hdscore.inference.exact import Exact
 from hdscore.problem import Problem
 from hdscore.solvers.basis import Basis
 from hdscore.solvers.first_stage import Fit
@@ -25,7 +24,7 @@ def related_columns(problem: Problem) -> Index:
     if X.d >= min(X.n, _MOST_FACTORED) or problem.settings.lam_w == 0:
         return np.empty(0, np.intp)
     basis = Basis.of(X, np.flatnonzero(problem.usable), weights)
-    involved = np.abs(Exact(X, weights, basis).dependence) > 1e-5
+    involved = np.abs(basis.dependence(X, weights)) > 1e-5
     short = involved.sum(axis=0) <= _MOST_RELATED
     return np.union1d(basis.aliased[short], basis.index[involved[:, short].any(axis=1)])
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from hdscore.arrays import Array, Index, Mask
+from hdscore.arrays import Array, Index, Mask, row_dots
 from hdscore.design.columns import DenseColumns
 from hdscore.families.hessians import Centred, Diagonal, Hessian
 from hdscore.inference import kernels
@@ -155,7 +155,7 @@ class _Geometry:
         if targets.ndim == 2:
             # A row's own direction, X @ row, plays the part of the target's column.
             wanted = np.take_along_axis(targets, listed, axis=1)
-            wanted[:, 0] = np.einsum("ij,ij->i", targets, targets)
+            wanted[:, 0] = row_dots(targets, targets)
             places[:, 0] = len(index) + np.arange(len(targets))
             pool = np.hstack([pool, self.X.times(targets.T)])
             coordinates = np.vstack([coordinates, targets @ self.coordinates])

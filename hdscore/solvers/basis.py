@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hdscore import memory
-from hdscore.arrays import Array, Index
+from hdscore.arrays import Array, Index, row_dots
 from hdscore.design.columns import FEWER_COLUMNS, Columns
 from hdscore.families.hessians import Hessian
 
@@ -33,7 +33,7 @@ class Basis:
         upper, failed = lapack.dpotrf(gram)
         if not failed and np.diag(upper).min() ** 2 > tiny:
             root = lapack.dtrtri(upper, overwrite_c=1)[0]
-            if np.einsum("ij,ij->i", root, root).max() * tiny < 1:
+            if row_dots(root, root).max() * tiny < 1:
                 return cls(index, root, index[:0])
         upper, order, rank, _ = lapack.dpstrf(gram, tol=tiny)
         rank = rank if gram.diagonal().max() > tiny else 0
@@ -50,6 +50,10 @@ class Basis:
         """The inverse Hessian times ``right``."""
         return self.root @ (self.root.T @ right)
 
+    def dependence(self, X: Columns, hessian: Hessian) -> Array:
+        """Each aliased column as a combination of the kept ones."""
+        return self.solve(X.cross(self.index, self.aliased, hessian))
+
     def partial_out(self, X: Columns, hessian: Hessian) -> tuple[Array, Array]:
         """Every column's coordinates in the basis, and the squared norm of what is left."""
         size = len(self.index)
@@ -59,5 +63,5 @@ class Basis:
         coordinates = np.empty((X.width, len(self.index)))
         for block in X.blocks(len(self.index)):
             coordinates[:, block] = X.tdot(hessian @ X.dot(self.index, self.root[:, block]))
-        left = X.squared_norms(hessian) - np.einsum("ij,ij->i", coordinates, coordinates)
+        left = X.squared_norms(hessian) - row_dots(coordinates, coordinates)
         return coordinates, np.maximum(left, COLLINEAR * hessian.trace)

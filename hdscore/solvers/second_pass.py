@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hdscore.arrays import Array, Index, Mask
+from hdscore.arrays import Array, Index, Mask, row_dots
 from hdscore.design.columns import Columns
 from hdscore.families.losses import Point
 from hdscore.problem import Problem
@@ -50,7 +50,7 @@ def _strong(problem: Problem, solution: Solution, bar: float) -> Mask:
     """The columns whose Wald statistic in the refit is above ``bar``."""
     basis, strong = solution.basis, np.zeros(len(solution.coef), bool)
     if problem.family.likelihood:
-        variances = np.einsum("ij,ij->i", basis.root, basis.root)
+        variances = row_dots(basis.root, basis.root)
         if problem.family.has_dispersion:
             variances *= 2 * solution.point.value / (problem.n - len(basis.index))
         strong[basis.index] = solution.coef[basis.index] ** 2 > bar**2 * variances
