@@ -6,39 +6,154 @@ from typing import Any, Literal, Unpack
 
 from hdscore import families
 from hdscore.model import DataKeywords, Model
+from hdscore.signatures import spelt_out
 
 
+@spelt_out(DataKeywords, missing="drop")
 def glm(
     formula: str, data: Any, family: Any = "gaussian", **keywords: Unpack[DataKeywords]
 ) -> Model:
-    """A model of any family: a registered name, a family object or a statsmodels family.
+    """A model of any family.
 
-    ``data`` is a pandas or polars frame, or a dict of columns. The keywords are those of
-    :class:`Model`. The formula runs as Python code, so it must not come from strangers.
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    family : str, Family or statsmodels family
+        A registered name, such as ``"binomial"``, or a family object.
+    **keywords
+
+    Returns
+    -------
+    Model
+        Call its ``fit`` or ``test``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="binomial")
+    >>> hdscore.glm("y ~ .", data, family="binomial")
+    <hdscore binomial model 'y ~ .', 200 x 501>
     """
     return Model.from_formula(formula, data, family, eval_env=1, **keywords)
 
 
+@spelt_out(DataKeywords, missing="drop")
 def ols(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
-    """Linear regression, such as ``ols("y ~ x1 + .", data)``."""
+    """Linear regression.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    **keywords
+
+    Returns
+    -------
+    Model
+        Call its ``fit`` or ``test``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse()
+    >>> round(hdscore.ols("y ~ x1 + .", data).test("x1").estimate, 2)
+    1.09
+    """
     return Model.from_formula(formula, data, "gaussian", eval_env=1, **keywords)
 
 
+@spelt_out(DataKeywords, missing="drop")
 def logit(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
-    """Logistic regression of a two-level response, or of ``successes + failures``."""
+    """Logistic regression of a two-level response, or of ``successes + failures``.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    **keywords
+
+    Returns
+    -------
+    Model
+        Call its ``fit`` or ``test``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="binomial")
+    >>> hdscore.logit("y ~ .", data).test("x2").pvalue < 0.05
+    True
+    """
     return Model.from_formula(formula, data, "binomial", eval_env=1, **keywords)
 
 
+@spelt_out(DataKeywords, missing="drop")
 def poisson(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
-    """Poisson regression of counts, or of rates with ``exposure=``."""
+    """Poisson regression of counts, or of rates with ``exposure=``.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    **keywords
+
+    Returns
+    -------
+    Model
+        Call its ``fit`` or ``test``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="poisson")
+    >>> round(hdscore.poisson("y ~ .", data, exposure=2.0).test("x2").estimate, 1)
+    0.3
+    """
     return Model.from_formula(formula, data, "poisson", eval_env=1, **keywords)
 
 
+@spelt_out(DataKeywords, missing="drop")
 def pairwise(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
-    """The semiparametric GLM of appendix F.2, for up to 10,000 rows. It has no intercept."""
+    """The semiparametric GLM of appendix F.2, for up to 10,000 rows. It has no intercept.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    **keywords
+
+    Returns
+    -------
+    Model
+        Call its ``fit`` or ``test``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(100, 150)
+    >>> hdscore.pairwise("y ~ .", data).test("x2").pvalue < 0.05
+    True
+    """
     return Model.from_formula(formula, data, "pairwise", eval_env=1, **keywords)
 
 
+@spelt_out(DataKeywords, missing="drop")
 def cox(
     formula: str,
     data: Any,
@@ -46,5 +161,29 @@ def cox(
     ties: Literal["efron", "breslow"] = "efron",
     **keywords: Unpack[DataKeywords],
 ) -> Model:
-    """Cox regression, such as ``cox("Surv(time, event) ~ treat + .", data, strata="site")``."""
+    """Cox regression of a response written ``Surv(time, event)``.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    ties : {"efron", "breslow"}
+        The approximation for tied times.
+    **keywords
+
+    Returns
+    -------
+    Model
+        Call its ``fit`` or ``test``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="cox")
+    >>> hdscore.cox("Surv(y, event) ~ .", data).test("x2").pvalue < 0.05
+    True
+    """
     return Model.from_formula(formula, data, families.Cox(ties), eval_env=1, **keywords)

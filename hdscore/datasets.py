@@ -29,10 +29,31 @@ def make_sparse(
 ) -> pd.DataFrame:
     """Draw a frame with a response ``y`` and standard normal columns ``x1`` to ``xd``.
 
-    Columns j and k have correlation ``rho ** abs(j - k)``. ``coef`` gives the first
-    coefficients and the rest are 0; by default x1, x2 and x3 have coefficient 1 (0.4 for
-    Poisson). They are kept in ``frame.attrs["coef"]``. The sandwich family gets noise
-    that grows with ``abs(x1)``. For Cox, ``y`` is the time and a column ``event`` follows it.
+    Parameters
+    ----------
+    n, d : int
+        The numbers of rows and of columns.
+    family : str or Family
+        The law of the response. The sandwich family gets noise that grows with ``abs(x1)``. For
+        Cox, ``y`` is the time and a column ``event`` follows it.
+    seed : int, optional
+        Seeds the draw.
+    coef : sequence of float, optional
+        The first coefficients; the rest are 0. By default x1, x2 and x3 have coefficient 1 (0.4
+        for Poisson).
+    rho : float
+        Columns j and k have correlation ``rho ** abs(j - k)``.
+
+    Returns
+    -------
+    DataFrame
+        ``frame.attrs["coef"]`` keeps the coefficients.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> list(hdscore.datasets.make_sparse(50, 3, "cox").columns)
+    ['y', 'event', 'x1', 'x2', 'x3']
     """
     name = families.get(family).name
     lead = [_SIGNAL.get(name, 1.0)] * min(3, d) if coef is None else list(coef)

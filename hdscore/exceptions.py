@@ -12,23 +12,78 @@ _PACKAGE_DIR = os.path.dirname(__file__) + os.sep
 
 
 class HDScoreError(Exception):
-    """Base class of every error raised by hdscore."""
+    """Base class of every error raised by hdscore.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(50, 3)
+    >>> try:
+    ...     hdscore.ols("y ~ x9", data)
+    ... except hdscore.HDScoreError as error:
+    ...     print(type(error).__name__)
+    UnknownNameError
+    """
 
 
 class DataError(HDScoreError, ValueError):
-    """The data cannot be analysed as they are."""
+    """The data cannot be analysed as they are.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(50, 3)
+    >>> try:
+    ...     hdscore.poisson("y ~ .", data)
+    ... except hdscore.DataError as error:
+    ...     print(type(error).__name__)
+    DataError
+    """
 
 
 class FormulaError(HDScoreError, ValueError):
-    """The formula cannot be parsed or evaluated."""
+    """The formula cannot be parsed or evaluated.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(50, 3)
+    >>> try:
+    ...     hdscore.ols("y ~ (x1", data)
+    ... except hdscore.FormulaError as error:
+    ...     print(type(error).__name__)
+    FormulaError
+    """
 
 
 class OptionError(HDScoreError, ValueError):
-    """An option, or a combination of options, is not valid."""
+    """An option, or a combination of options, is not valid.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(50, 3)
+    >>> try:
+    ...     hdscore.ols("y ~ .", data).fit(lam=-1)
+    ... except hdscore.OptionError as error:
+    ...     print(type(error).__name__)
+    OptionError
+    """
 
 
 class UnknownNameError(HDScoreError, KeyError, ValueError):
-    """A column, term or family of that name does not exist."""
+    """A column, term or family of that name does not exist.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(50, 3)
+    >>> try:
+    ...     hdscore.ols("y ~ .", data).test("x9")
+    ... except hdscore.UnknownNameError as error:
+    ...     print(type(error).__name__)
+    UnknownNameError
+    """
 
     def __str__(self) -> str:
         # KeyError would show the message as a quoted repr.
@@ -36,27 +91,81 @@ class UnknownNameError(HDScoreError, KeyError, ValueError):
 
 
 class TooLargeError(HDScoreError, MemoryError, ValueError):
-    """The job was refused because it cannot fit in memory."""
+    """The job was refused because it cannot fit in memory.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(10_001, 2)
+    >>> try:
+    ...     hdscore.pairwise("y ~ .", data)
+    ... except hdscore.TooLargeError as error:
+    ...     print(type(error).__name__)
+    TooLargeError
+    """
 
 
 class MissingExtraError(HDScoreError, ImportError):
-    """An optional dependency is not installed."""
+    """An optional dependency is not installed.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> issubclass(hdscore.MissingExtraError, ImportError)
+    True
+    """
 
 
 class HDScoreWarning(UserWarning):
-    """Base class of every warning issued by hdscore."""
+    """Base class of every warning issued by hdscore.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(50, 3)
+    >>> with warnings.catch_warnings(action="ignore", category=hdscore.HDScoreWarning):
+    ...     results = hdscore.ols("y ~ .", data).fit()
+    """
 
 
 class DataWarning(HDScoreWarning):
-    """Something in the data limits what can be estimated."""
+    """Something in the data limits what can be estimated.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(50, 3)
+    >>> with warnings.catch_warnings(action="once", category=hdscore.DataWarning):
+    ...     results = hdscore.ols("y ~ .", data).fit()
+    """
 
 
 class ConvergenceWarning(HDScoreWarning):
-    """A solver stopped before it met its optimality conditions."""
+    """A solver stopped before it met its optimality conditions.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(50, 3)
+    >>> with warnings.catch_warnings(action="error", category=hdscore.ConvergenceWarning):
+    ...     results = hdscore.ols("y ~ .", data).fit()
+    """
 
 
 class InferenceWarning(HDScoreWarning):
-    """The p-values and intervals may not hold their level."""
+    """The p-values and intervals may not hold their level.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(50, 3)
+    >>> with warnings.catch_warnings(action="error", category=hdscore.InferenceWarning):
+    ...     results = hdscore.ols("y ~ .", data).fit()
+    """
 
 
 def warn(message: str, category: type[HDScoreWarning]) -> None:

@@ -12,20 +12,44 @@ import patsy
 
 from hdscore import design as designs
 from hdscore import families, memory
+from hdscore.analysis.analysis import Analysis, analyse
+from hdscore.analysis.hypotheses import pose
+from hdscore.analysis.units import Units
+from hdscore.arguments import Alternative, Statistic, check_keywords
 from hdscore.arrays import Array, Index
-from hdscore.design.scaling import standardise
+from hdscore.assembly import assemble
+from hdscore.core.scaling import standardise
 from hdscore.exceptions import DataError, OptionError
 from hdscore.families.losses import Sample
 from hdscore.inference.bootstrap import DRAWS
-from hdscore.options import Alternative, FitOptions, Statistic, check_keywords, resolve
+from hdscore.options import FitOptions, resolve
 from hdscore.problem import Problem
-from hdscore.results.analysis import Analysis
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
 from hdscore.results.results import Results
+from hdscore.signatures import spelt_out
 
 
 class DataKeywords(TypedDict, total=False):
-    """The keywords that every model takes."""
+    """The keywords that every model takes.
+
+    Parameters
+    ----------
+    offset : str or array, optional
+        A known part of the linear predictor. Like the next five, it is a column's name or
+        values.
+    exposure : str or array, optional
+        For counts: its logarithm is an offset.
+    freq_weights : str or array, optional
+        How often each row occurred.
+    var_weights : str or array, optional
+        A row's variance is inverse to its weight. Use a sandwich if they are sampling weights.
+    groups : str or array, optional
+        Clusters. They make ``cov_type="cluster"`` the default.
+    strata : str or array, optional
+        For Cox models: each stratum has its own baseline hazard.
+    missing : {"drop", "raise"}
+        What happens to incomplete rows. Dropped ones are counted in every report.
+    """
 
     offset: Any
     exposure: Any
@@ -36,15 +60,31 @@ class DataKeywords(TypedDict, total=False):
     missing: Literal["drop", "raise"]
 
 
+@spelt_out(DataKeywords, missing="drop")
 class Model:
     """A regression of ``endog`` on the columns of ``exog``.
 
-    ``exog`` is an array (its columns are named x1, x2, ...), a frame or a scipy.sparse matrix.
     The data are copied once and never changed.
 
-    The keywords ``offset``, ``exposure``, ``freq_weights``, ``var_weights``, ``groups``
-    (clusters) and ``strata`` each take a column name or an array. ``missing`` is ``"drop"``
-    or ``"raise"``.
+    Parameters
+    ----------
+    endog : array or Series
+        The response; for Cox models, a column of times and one of events.
+    exog : array, DataFrame or sparse matrix
+        The columns. An array's are named x1, x2, ...
+    family : str, Family or statsmodels family
+        A registered name, such as ``"binomial"``, or a family object.
+    intercept : bool
+        Whether to add an unpenalised intercept.
+    **keywords
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse()
+    >>> model = hdscore.Model(data.pop("y"), data)
+    >>> model.exog_names[:3]
+    ['Intercept', 'x1', 'x2']
     """
 
     def __init__(
@@ -61,6 +101,7 @@ class Model:
         )
 
     @classmethod
+    @spelt_out(DataKeywords, missing="drop")
     def from_formula(
         cls,
         formula: str,
@@ -70,18 +111,61 @@ class Model:
         eval_env: int = 0,
         **keywords: Unpack[DataKeywords],
     ) -> Model:
-        """A model from a formula, whose other names are looked up ``eval_env`` callers up."""
+        """A model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python
+            code, so it must not come from strangers.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns. It is copied and never changed.
+        family : str, Family or statsmodels family
+            A registered name, such as ``"binomial"``, or a family object.
+        eval_env : int
+            How many callers up the names that are not columns are looked up.
+        **keywords
+
+        Returns
+        -------
+        Model
+            Call its ``fit`` or ``test``.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> hdscore.Model.from_formula("y ~ x1 + x2", data).exog_names
+        ['Intercept', 'x1', 'x2']
+        """
         model = cls.__new__(cls)
         model.family = families.get(family)
         env = patsy.EvalEnvironment.capture(eval_env, reference=1)
         model._adopt(designs.from_formula(formula, data, env=env, **model._reading(keywords)))
         return model
 
+    @spelt_out(FitOptions)
     def fit(self, targets: Any = None, **options: Unpack[FitOptions]) -> Results:
         """Estimates, p-values and intervals for ``targets``.
 
-        Targets are names of columns or terms, or patterns such as ``"gene_*"``. The default
-        is every column but the intercept. The manual's page on options lists the keywords.
+        Parameters
+        ----------
+        targets : str or list of str, optional
+            Names of columns or terms, or patterns such as ``"gene_*"``. The default is every
+            column but the intercept.
+        **keywords
+
+        Returns
+        -------
+        Results
+            The table of the targets, and tests of any column.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
+        >>> model.fit(["x1", "x9"], cov_type="HC3").params.round(1).to_dict()
+        {'x1': 1.1, 'x9': 0.2}
         """
         every = np.arange(int(self._design.intercept), self._X.d)
         columns = every if targets is None else self._design.resolve(targets)
@@ -92,8 +176,12 @@ class Model:
             # statsmodels' summary_col labels rows by position, from the model.
             model = copy.copy(self)
             model.data = SimpleNamespace(param_names=[self._design.names[k] for k in columns])
-        return Results(model, self._analyse(options), columns)
+        analysis = self._analyse(options)
+        effects = analysis.known = analysis.effects(columns)
+        statistics = analysis.statistics(effects, np.zeros(len(columns)))
+        return Results(model, analysis, effects, statistics)
 
+    @spelt_out(FitOptions)
     def test(
         self,
         names: Any,
@@ -105,10 +193,44 @@ class Model:
         n_boot: int = DRAWS,
         **options: Unpack[FitOptions],
     ) -> ScoreTest | JointTest:
-        """Test one hypothesis, decorrelating only its columns. See :meth:`Results.test`."""
+        """Test one hypothesis, decorrelating only its columns.
+
+        Parameters
+        ----------
+        names : str or list of str
+            A column, a term, a pattern such as ``"gene_*"``, or a list of these. Several
+            columns are tested jointly.
+        value : float, array or dict
+            The value under the null: one for all the columns, or one for each.
+        alternative : {"two-sided", "greater", "less"}
+            Where the coefficients lie if the null is false.
+        statistic : {"auto", "chi2", "max"}
+            For a joint test: the quadratic form, or the largest score against bootstrap draws.
+            ``"auto"`` takes the first for a few columns.
+        rescale : bool
+            False takes the maximum of unstandardised scores.
+        n_boot : int
+            The number of bootstrap draws.
+        **keywords
+
+        Returns
+        -------
+        ScoreTest or JointTest
+            It prints as a report.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
+        >>> model.test("x1").pvalue < 1e-10
+        True
+        >>> model.test(["x8", "x9"]).kind
+        'chi2'
+        """
         columns = self._design.resolve(names)
         analysis = self._analyse(options)
-        return score_test(analysis, columns, value, alternative, statistic, rescale, n_boot)
+        hypothesis = pose(analysis, columns, value, alternative, statistic, rescale, n_boot)
+        return score_test(analysis, hypothesis)
 
     @property
     def formula(self) -> str | None:
@@ -148,21 +270,13 @@ class Model:
         """The arguments with which the design is read for this family."""
         check_keywords(keywords, list(DataKeywords.__annotations__), "A model")
         if keywords.get("exposure") is not None:
-            self._permit("exposure")
-        family = self.family
-        return {**keywords, "response": family.response, "drop_intercept": not family.has_intercept}
-
-    def _permit(self, keyword: str) -> None:
-        if keyword not in self.family.keywords:
-            raise OptionError(
-                f"{keyword} does not apply to the {self.family.name} family, which takes "
-                f"{', '.join(self.family.keywords)}. Leave it out."
-            )
+            self.family.permit("exposure")
+        return {**keywords, **self.family.reading()}
 
     def _adopt(self, design: designs.Design) -> None:
         for keyword in ("offset", "freq_weights", "var_weights", "groups", "strata"):
             if getattr(design, keyword) is not None:
-                self._permit(keyword)
+                self.family.permit(keyword)
         n = len(design.y)
         counts = np.ones(n) if design.freq_weights is None else design.freq_weights
         weights = counts
@@ -174,7 +288,7 @@ class Model:
         # The solvers see the intercept as a departure from this guess.
         self._start = self.family.start(sample) if design.intercept else 0.0
         self._sample = replace(sample, offset=offset + self._start)
-        centre = design.intercept or not self.family.has_intercept
+        centre = self.family.centres(design.intercept)
         self._X, self._scaling = standardise(
             design.X, weights, counts, intercept=design.intercept, centre=centre
         )
@@ -212,9 +326,18 @@ class Model:
                     f"are {n:,.0f} rows and {d:,} columns. Leave {name} at its default."
                 )
         problem = Problem(
-            self._X, self.family, self._sample, settings, usable, forced, design.intercept, groups
+            X=self._X,
+            family=self.family,
+            sample=self._sample,
+            dispersion=self.family.dispersion(settings.scale),
+            usable=usable,
+            forced=forced,
+            intercept=design.intercept,
+            groups=groups,
+            clusters=groups if settings.cov_type == "cluster" else None,
         )
-        return Analysis(design, scaling, self._start, problem)
+        units = Units(scaling, usable, design.intercept, self._start)
+        return analyse(design, units, settings, assemble(settings), problem)
 
     def _groups(self, cov_kwds: dict[str, Any] | None) -> Index | None:
         if not isinstance(cov_kwds, dict | None):
@@ -222,5 +345,5 @@ class Model:
         check_keywords(cov_kwds or {}, ["groups", "use_correction"], "cov_kwds")
         if cov_kwds is None or cov_kwds.get("groups") is None:
             return self._design.groups
-        self._permit("groups")
+        self.family.permit("groups")
         return self._design.codes(cov_kwds["groups"], "groups")

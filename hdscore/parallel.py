@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import joblib
@@ -110,6 +111,20 @@ def map_blocks(
         shared = job if client is None else _share(client, job)
         pool = joblib.Parallel(n_jobs, prefer="threads", batch_size=1, return_as="generator")
         return _collect(pool(joblib.delayed(_run)(shared, b) for b in blocks), blocks, progress)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """The user's wishes for :func:`map_blocks`."""
+
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def map(
+        self, job: Callable[[Array], Result], blocks: Sequence[Array], heavy: bool
+    ) -> list[Result]:
+        """Apply ``job`` to each block, in order."""
+        return map_blocks(job, blocks, n_jobs=self.n_jobs, progress=self.progress, heavy=heavy)
 
 
 def _share(client: Any, job: object) -> Any:

@@ -8,18 +8,16 @@ variance. In its place pass fitted ``results`` and a ``target``, which also supp
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from hdscore.arguments import Alternative, check_probability, choose_alternative
 from hdscore.arrays import Array
 from hdscore.exceptions import OptionError
 from hdscore.inference.distributions import oriented
-from hdscore.options import Alternative, check_probability, choose_alternative
-
-if TYPE_CHECKING:
-    from hdscore.results.results import Results
+from hdscore.results.results import Results
 
 __all__ = ["detectable_effect", "local_power", "sample_size"]
 
@@ -36,7 +34,33 @@ def local_power(
 ) -> Any:
     """The chance of rejecting when the coefficient is ``effect`` away from its null value.
 
-    ``effect`` and ``n`` may be arrays.
+    Parameters
+    ----------
+    effect : float or array
+        The distance of the coefficient from its null value.
+    n : int or array, optional
+        The number of observations. With ``results`` the default is theirs.
+    information : float, optional
+        The partial information of one observation.
+    results : Results, optional
+        A fit to take the information from instead.
+    target : str, optional
+        The column of that fit.
+    alpha : float
+        The level of the test.
+    alternative : {"two-sided", "greater", "less"}
+        Its side.
+
+    Returns
+    -------
+    float or ndarray
+        The power.
+
+    Examples
+    --------
+    >>> from hdscore import power
+    >>> print(power.local_power(0.2, n=200, information=1).round(2))
+    0.81
     """
     information = _information(information, results, target)
     shift = _finite("effect", effect) * np.sqrt(_rows(n, results) * information)
@@ -53,7 +77,36 @@ def detectable_effect(
     alpha: float = 0.05,
     alternative: Alternative = "two-sided",
 ) -> Any:
-    """The smallest effect that is found with chance ``power``; negative for ``"less"``."""
+    """The smallest effect that is found with chance ``power``; negative for ``"less"``.
+
+    Parameters
+    ----------
+    n : int or array, optional
+        The number of observations. With ``results`` the default is theirs.
+    information : float, optional
+        The partial information of one observation.
+    results : Results, optional
+        A fit to take the information from instead.
+    target : str, optional
+        The column of that fit.
+    power : float
+        The chance of rejecting that is wanted.
+    alpha : float
+        The level of the test.
+    alternative : {"two-sided", "greater", "less"}
+        Its side.
+
+    Returns
+    -------
+    float or ndarray
+        The effect.
+
+    Examples
+    --------
+    >>> from hdscore import power
+    >>> print(power.detectable_effect(n=200, information=1).round(2))
+    0.2
+    """
     information = _information(information, results, target)
     return (_shift(power, alpha, alternative) / np.sqrt(_rows(n, results) * information))[()]
 
@@ -68,7 +121,36 @@ def sample_size(
     alpha: float = 0.05,
     alternative: Alternative = "two-sided",
 ) -> int:
-    """The fewest observations with which ``effect`` is found with chance ``power``."""
+    """The fewest observations with which ``effect`` is found with chance ``power``.
+
+    Parameters
+    ----------
+    effect : float
+        The distance of the coefficient from its null value.
+    information : float, optional
+        The partial information of one observation.
+    results : Results, optional
+        A fit to take the information from instead.
+    target : str, optional
+        The column of that fit.
+    power : float
+        The chance of rejecting that is wanted.
+    alpha : float
+        The level of the test.
+    alternative : {"two-sided", "greater", "less"}
+        Its side.
+
+    Returns
+    -------
+    int
+        The number of observations.
+
+    Examples
+    --------
+    >>> from hdscore import power
+    >>> power.sample_size(0.2, information=1)
+    197
+    """
     if not oriented(float(_finite("effect", effect)), choose_alternative(alternative)) > 0:
         raise OptionError(
             f"No sample finds effect={effect!r} with alternative={alternative!r}. Pass a nonzero "

@@ -9,33 +9,29 @@ import numpy as np
 from scipy import sparse
 
 from hdscore.arrays import Array, Index, Mask, column_dots, summing
-from hdscore.design.columns import Columns
+from hdscore.core.columns import Columns
 from hdscore.families import Family
+from hdscore.families.dispersion import Dispersion
 from hdscore.families.losses import Loss, Sample
-from hdscore.options import Settings
 
 
 @dataclass
 class Problem:
-    """A standardised design, a family on a sample, and the settings.
+    """A standardised design, and a family on a sample.
 
     Columns that are not ``usable`` (constants, second copies) take no part. ``forced`` ones
-    are never penalised.
+    are never penalised. ``clusters`` are the ``groups`` if inference is to allow for them.
     """
 
     X: Columns
     family: Family
     sample: Sample
-    settings: Settings
+    dispersion: Dispersion
     usable: Mask
     forced: Mask
     intercept: bool
     groups: Index | None
-
-    @property
-    def clusters(self) -> Index | None:
-        """The groups, if inference is to allow for them."""
-        return self.groups if self.settings.cov_type == "cluster" else None
+    clusters: Index | None
 
     @cached_property
     def loss(self) -> Loss:

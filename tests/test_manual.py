@@ -31,7 +31,8 @@ def test_examples_run(page, monkeypatch, capsys):
 
 def test_readme_shows_what_the_quickstart_prints(capsys):
     runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
-    assert capsys.readouterr().out in (ROOT / "README.md").read_text(encoding="utf-8")
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert [capsys.readouterr().out] == re.findall(r"^```text\n(.*?)^```", readme, re.M | re.S)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
@@ -47,5 +48,5 @@ def test_notebooks_run(path, monkeypatch):
 def test_each_table_of_the_study_has_its_place():
     cells = [("adjacent", "auto"), ("gaussian-100-0.25-2-dirac-random-0.0", "paper-lasso")]
     outcomes = pd.concat(simulate(d, m, range(2)).assign(design=d, method=m) for d, m in cells)
-    page = (ROOT / "docs" / "calibration.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "study.md").read_text(encoding="utf-8")
     assert all(f"<!-- {name} -->" in page for name in report.tables(outcomes))

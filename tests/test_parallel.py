@@ -15,7 +15,7 @@ import threadpoolctl
 import hdscore
 from hdscore import memory, parallel
 from hdscore.datasets import make_sparse
-from hdscore.inference import projection, stepwise
+from hdscore.inference import jobs, stepwise
 from tests.support import assert_same
 
 
@@ -24,10 +24,22 @@ def model():
     return hdscore.ols("y ~ .", make_sparse(100, 2500))
 
 
-def test_workers_do_not_change_the_numbers_or_the_blas_setting(model):
-    before = threadpoolctl.threadpool_info()
+def test_workers_do_not_change_the_numbers(model):
     assert model.fit(n_jobs=1).tidy().equals(model.fit(n_jobs=2).tidy())
-    assert threadpoolctl.threadpool_info() == before
+
+
+def test_blas_is_held_to_one_thread_and_then_restored(model):
+    def threads(_=None):
+        return {library.num_threads for library in parallel._blas().lib_controllers}
+
+    if not threads():
+        pytest.skip("this BLAS has no thread setting")
+    with threadpoolctl.threadpool_limits(2, user_api="blas"):  # the tests run with one
+        assert threads() == {2}
+        inside = parallel.map_blocks(threads, [[0], [1]], n_jobs=2, progress=False, heavy=True)
+        assert inside == [{1}, {1}] and threads() == {2}
+        model.test("x1")
+        assert threads() == {2}
 
 
 def test_threaded_passes_over_the_data(model, monkeypatch):
@@ -123,7 +135,7 @@ def client():
 
 
 def test_dask_cluster(model, client, monkeypatch):
-    monkeypatch.setattr(projection, "_BLOCK", 50)
+    monkeypatch.setattr(jobs, "_BLOCK", 50)
     local = model.fit(n_jobs=1)
     with joblib.parallel_config(backend="dask"):
         assert_same(model.fit(), local, rtol=1e-12)
@@ -140,7 +152,7 @@ def test_dask_cluster(model, client, monkeypatch):
 
 
 def test_dask_worker_closed_midway(model, client, monkeypatch):
-    monkeypatch.setattr(projection, "_BLOCK", 10)
+    monkeypatch.setattr(jobs, "_BLOCK", 10)
     local, collect, closed = model.fit(n_jobs=1), parallel._collect, threading.Event()
 
     def closing(results):

@@ -121,7 +121,7 @@ def cross_validation(family: str, n: int, d: int) -> Figures:
         problem = (
             hdscore.Model(y, X, family)._analyse({"lam": levels[0], "projection": "lasso"}).problem
         )
-        for train, test in [*crossval.split_losses(problem), (problem.loss, problem.loss)]:
+        for train, test in [*crossval.split_losses(problem, 0), (problem.loss, problem.loss)]:
             descent = Descent(problem.X, train, 1.0 * ~problem.forced, problem.usable)
             for level in levels:
                 descent.solve(level, tolerance=accuracy)

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from hdscore.design import keywords
+from hdscore.data import keywords
+from hdscore.data.response import Kind, Response, read_response, require_variation
+from hdscore.data.rows import Gaps
+from hdscore.data.table import Table
+from hdscore.data.values import library
+from hdscore.data.variables import Variable
 from hdscore.design.design import Design
-from hdscore.design.expansion import Expansion, singles
-from hdscore.design.formula import Specification, every_column, read
 from hdscore.design.layout import Planner
 from hdscore.design.matrix import Filler
-from hdscore.design.response import Kind, Response, read_response, require_variation
-from hdscore.design.rows import Gaps
-from hdscore.design.syntax import parse
-from hdscore.design.table import Table
-from hdscore.design.values import library
-from hdscore.design.variables import Variable
 from hdscore.exceptions import DataError, OptionError
+from hdscore.formula.expansion import Expansion, singles
+from hdscore.formula.specification import Specification, every_column, read
+from hdscore.formula.syntax import parse
 
 _FEWEST_ROWS = 3
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdscore.design.factors import encode
-from hdscore.design.keywords import RowLabels, attach, total_offset
+from hdscore.data.factors import encode
+from hdscore.data.keywords import RowLabels, attach, total_offset
+from hdscore.data.rows import Gaps
+from hdscore.data.table import Table
+from hdscore.data.values import as_floats
+from hdscore.data.variables import Coded, Variable
 from hdscore.design.layout import Factor, Layout
 from hdscore.design.matrix import Filler
-from hdscore.design.names import Terms
-from hdscore.design.rows import Gaps
-from hdscore.design.table import Table
-from hdscore.design.values import as_floats
-from hdscore.design.variables import Coded, Variable
+from hdscore.design.terms import Terms
 from hdscore.exceptions import DataError, OptionError
 
 

@@ -14,14 +14,14 @@ import patsy
 from patsy.redundancy import pick_contrasts_for_term
 
 from hdscore import memory
-from hdscore.design.expansion import Term
-from hdscore.design.factors import Contrast, factorize, make_contrast
-from hdscore.design.formula import Specification
-from hdscore.design.names import Terms
-from hdscore.design.screening import check_factor, quoted
-from hdscore.design.values import is_numeric
-from hdscore.design.variables import Coded, Variable
+from hdscore.data.factors import Contrast, factorize, make_contrast
+from hdscore.data.screening import check_factor, quoted
+from hdscore.data.values import is_numeric
+from hdscore.data.variables import Coded, Variable
+from hdscore.design.terms import Terms
 from hdscore.exceptions import DataError, FormulaError, listing
+from hdscore.formula.expansion import Term
+from hdscore.formula.specification import Specification
 
 _NAME_BYTES = 200
 

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from hdscore import memory
+from hdscore.data.table import Table
+from hdscore.data.values import as_floats
 from hdscore.design.layout import Block, Layout
-from hdscore.design.table import Table
-from hdscore.design.values import as_floats
 from hdscore.exceptions import DataError
 
 _SPARSE_BELOW = 0.2  # the share of non-zero entries under which a large matrix is sparse

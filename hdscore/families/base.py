@@ -2,16 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from hdscore.arrays import Array
+from hdscore.arrays import Array, Index
+from hdscore.core.columns import Columns
+from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.exceptions import OptionError
-from hdscore.families.hessians import Diagonal, Hessian
-from hdscore.families.losses import Loss, Point, Sample
+from hdscore.families.dispersion import AtLeastOne, Dispersion, NoLikelihood
+from hdscore.families.losses import Loss, Point, Sample, pearson_squares
+from hdscore.families.paths import Curved, Straight
 
 ROBUST = ("HC0", "HC1", "HC2", "HC3", "cluster")
+
+
+class GlmnetForm(NamedTuple):
+    """A sample as python-glmnet takes it. ``start`` is the part of the intercept in the offset."""
+
+    estimator: str
+    rows: Index
+    y: Array
+    weights: Array
+    start: float
 
 
 class Family:
@@ -20,6 +33,22 @@ class Family:
     To add one, subclass this, set ``name``, write :meth:`loss`, :meth:`gradient` and
     :meth:`hessian` for arrays of rows, and pass it to :func:`hdscore.families.register`.
     Inference uses the sandwich variance unless ``likelihood`` is set.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse()
+    >>> import numpy as np
+    >>> class LogCosh(hdscore.families.Family):
+    ...     name = "logcosh"
+    ...     def loss(self, y, eta):
+    ...         return np.logaddexp(eta - y, y - eta)
+    ...     def gradient(self, y, eta):
+    ...         return np.tanh(eta - y)
+    ...     def hessian(self, y, eta):
+    ...         return 1 - np.tanh(eta - y) ** 2
+    >>> hdscore.glm("y ~ .", data, LogCosh).test("x1").pvalue < 0.05
+    True
     """
 
     #: The name in the registry and in summaries.
@@ -27,11 +56,11 @@ class Family:
     #: Whether the loss is a negative log-likelihood, so that its Hessian is a variance.
     likelihood = False
 
-    # The rest serves the built-in families and is not a stable interface.
+    # The rest serves the built-in families and is not a stable interface. Only this package
+    # reads these properties; the other layers call the methods that follow from them.
     response: Literal["numeric", "binary", "survival"] = "numeric"
     row_wise = True  # the loss is a sum over rows
     has_intercept = True
-    has_dispersion = False  # the loss is a likelihood up to an unknown factor
     separable = False  # the loss can fall for ever along a direction
     firth = False  # refits are bias-reduced even without separation
     robust_by_default = False
@@ -41,19 +70,63 @@ class Family:
     ratio: str | None = None  # what exp(coefficient) is called
 
     def loss(self, y: Array, eta: Array) -> Array:
-        """The loss of each row."""
+        """The loss of each row.
+
+        Parameters
+        ----------
+        y, eta : ndarray
+            The response and the linear predictor of each row.
+
+        Returns
+        -------
+        ndarray
+            One value for each row.
+        """
         raise self._lacks("loss")
 
     def gradient(self, y: Array, eta: Array) -> Array:
-        """The first derivative of each row's loss in ``eta``."""
+        """The first derivative of each row's loss in ``eta``.
+
+        Parameters
+        ----------
+        y, eta : ndarray
+            The response and the linear predictor of each row.
+
+        Returns
+        -------
+        ndarray
+            One value for each row.
+        """
         raise self._lacks("gradient")
 
     def hessian(self, y: Array, eta: Array) -> Array:
-        """The second derivative of each row's loss in ``eta``; never negative."""
+        """The second derivative of each row's loss in ``eta``; never negative.
+
+        Parameters
+        ----------
+        y, eta : ndarray
+            The response and the linear predictor of each row.
+
+        Returns
+        -------
+        ndarray
+            One value for each row.
+        """
         raise self._lacks("hessian")
 
     def mean(self, eta: Array) -> Array:
-        """The prediction at ``eta``; it must increase with ``eta``."""
+        """The prediction at ``eta``; it must increase with ``eta``.
+
+        Parameters
+        ----------
+        eta : ndarray
+            The linear predictor of each row.
+
+        Returns
+        -------
+        ndarray
+            One value for each row.
+        """
         return eta
 
     def start(self, sample: Sample) -> float:
@@ -81,6 +154,98 @@ class Family:
     def residuals(self, sample: Sample, point: Point) -> Array:
         """The response less its prediction."""
         return sample.y - self.mean(point.eta + sample.offset)
+
+    def reading(self) -> dict[str, Any]:
+        """How the design is read for this family."""
+        return {"response": self.response, "drop_intercept": not self.has_intercept}
+
+    def centres(self, intercept: bool) -> bool:
+        """Whether columns may be centred: an intercept, or the loss itself, absorbs a shift."""
+        return intercept or not self.has_intercept
+
+    def permit(self, keyword: str) -> None:
+        """Refuse a keyword of the model that does not apply."""
+        if keyword not in self.keywords:
+            raise OptionError(
+                f"{keyword} does not apply to the {self.name} family, which takes "
+                f"{', '.join(self.keywords)}. Leave it out."
+            )
+
+    def default_cov_type(self, sandwich: str) -> str:
+        """The covariance for independent rows, given the sandwich that the method prefers."""
+        if self.likelihood and not self.robust_by_default:
+            return "nonrobust"
+        return sandwich if sandwich in self.cov_types else "HC0"
+
+    def permit_cov_type(self, cov_type: str) -> None:
+        """Refuse a covariance that does not apply."""
+        usable = [name for name in self.cov_types if self.likelihood or name != "nonrobust"]
+        if cov_type not in usable:
+            reason = self.cov_limit or "its loss is not a likelihood"
+            raise OptionError(
+                f"cov_type={cov_type!r} does not apply to the {self.name} family: {reason}. "
+                f"Use one of {', '.join(map(repr, usable))}."
+            )
+
+    def permit_score_projection(self) -> None:
+        """Refuse (2.8) unless the rows' squared scores estimate the Hessian."""
+        if not (self.likelihood and self.row_wise):
+            raise OptionError(
+                "projection='score' (2.8) needs a log-likelihood that is a sum over rows, which "
+                f"the {self.name} loss is not. Use 'auto', 'lasso' or 'dantzig'."
+            )
+
+    def exact_projection_from(self) -> int:
+        """The rows a column from which the exact projection widens intervals by 5% at most."""
+        return 10 if self.row_wise else 20
+
+    def dispersion(self, scale: float | None) -> Dispersion:
+        """What is known of the scores' variance, given the user's ``scale``."""
+        if scale is not None:
+            raise OptionError(
+                f"scale= is the error variance of a linear model; the {self.name} family has "
+                "none. Leave it out, and use a robust cov_type for overdispersion."
+            )
+        if not self.likelihood:
+            return NoLikelihood()
+        return AtLeastOne() if self.row_wise else Dispersion()
+
+    def path(self, loss: Loss, point: Point) -> Straight:
+        """How a score is taken from ``point`` to a null value."""
+        return Curved(loss, point) if self.likelihood else Straight(loss, point)
+
+    def diverging(self, columns: Index, step: Array) -> Index:
+        """The columns that run to infinity, given a Newton step that fails to shrink."""
+        sizes = np.abs(step)
+        return columns[sizes > 0.05 * sizes.max()] if self.separable else columns[:0]
+
+    def reduces_bias(self, selected: bool, separated: bool) -> bool:
+        """Whether a refit takes Firth's correction, if the loss has one."""
+        return separated or (selected and self.firth)
+
+    def separating(self, sample: Sample, X: Columns, columns: Index) -> Index:
+        """Those of the columns that alone separate the outcomes."""
+        return columns[:0]
+
+    def for_glmnet(self, sample: Sample, intercept: bool) -> GlmnetForm:
+        """The sample as python-glmnet takes it, or an error that says why it cannot."""
+        raise OptionError(
+            f"python-glmnet has the gaussian and binomial families, not {self.name}. "
+            "Use solver='native'."
+        )
+
+    def ratios(self, coefficients: Array) -> dict[str, Array]:
+        """Coefficients as ratios, by the ratio's name; empty if the family has none."""
+        with np.errstate(over="ignore"):
+            return {self.ratio: np.exp(coefficients)} if self.ratio else {}
+
+    def describe(self) -> str:
+        """The name with any options, for a summary."""
+        return self.name
+
+    def facts(self, sample: Sample) -> list[tuple[str, str]]:
+        """More lines for the head of a summary."""
+        return []
 
     def _lacks(self, method: str) -> OptionError:
         return OptionError(
@@ -116,12 +281,6 @@ class RowLoss(Loss):
 
     def expected_hessian(self, point: Point) -> Hessian:
         return point.hessian if self.family.likelihood else Diagonal(self.sample.weights)
-
-
-def pearson_squares(point: Point) -> Array:
-    """The squared Pearson residuals of a row-wise likelihood, times the rows' counts."""
-    assert isinstance(point.hessian, Diagonal)
-    return point.gradient**2 / np.maximum(point.hessian.values, 1e-100)
 
 
 def overdispersion(sample: Sample, point: Point, df_resid: float) -> list[str]:

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit, logit
 
-from hdscore.arrays import Array
-from hdscore.families.base import Family, RowLoss, overdispersion
-from hdscore.families.hessians import Diagonal
+from hdscore.arrays import Array, Index
+from hdscore.core.columns import Columns
+from hdscore.core.hessians import Diagonal
+from hdscore.exceptions import OptionError
+from hdscore.families.base import Family, GlmnetForm, RowLoss, overdispersion
 from hdscore.families.losses import Loss, Point, Sample
 
 _FEW_EVENTS = 10
@@ -15,7 +17,15 @@ _RARE_SHARE, _RARE_EVENTS = 0.02, 30
 
 
 class Binomial(Family):
-    """Binary outcomes or proportions of successes, with the logit link."""
+    """Binary outcomes or proportions of successes, with the logit link.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="binomial")
+    >>> hdscore.glm("y ~ .", data, hdscore.families.Binomial()).fit("x1").cov_type
+    'nonrobust'
+    """
 
     name = "binomial"
     likelihood = True
@@ -53,6 +63,29 @@ class Binomial(Family):
         if not robust and np.any((sample.y > 0) & (sample.y < 1)):
             found += overdispersion(sample, point, df_resid)
         return found
+
+    def separating(self, sample: Sample, X: Columns, columns: Index) -> Index:
+        found = np.zeros(len(columns), bool)
+        for block in X.blocks(len(columns)):
+            values = X.take(columns[block])
+            ones, zeros = values[sample.y > 0], values[sample.y < 1]
+            above, below = (
+                ones.min(axis=0) >= zeros.max(axis=0),
+                ones.max(axis=0) <= zeros.min(axis=0),
+            )
+            found[block] = (above | below) & (np.ptp(values, axis=0) > 0)
+        return columns[found]
+
+    def for_glmnet(self, sample: Sample, intercept: bool) -> GlmnetForm:
+        n, start = len(sample.y), float(sample.offset[0])
+        if np.ptp(sample.offset) > 0 or (start and not intercept):
+            raise OptionError(
+                "python-glmnet takes no offset in a logistic fit. Use solver='native'."
+            )
+        # LogitNet takes classes: each row enters once as a success and once as a failure.
+        weights = np.concatenate([sample.y * sample.weights, (1 - sample.y) * sample.weights])
+        rows = np.flatnonzero(weights)
+        return GlmnetForm("LogitNet", rows % n, (rows < n).astype(int), weights[rows], start)
 
 
 class _BinomialLoss(RowLoss):

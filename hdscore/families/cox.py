@@ -9,16 +9,29 @@ from scipy.special import expit
 
 from hdscore.arrays import Array, Mask, by_row, summing
 from hdscore.compiled import kernel
+from hdscore.core.hessians import Centred, Hessian
 from hdscore.exceptions import OptionError
 from hdscore.families.base import Family
-from hdscore.families.hessians import Centred, Hessian
 from hdscore.families.losses import Loss, Point, Sample
 
 _FEW_EVENTS = 10
 
 
 class Cox(Family):
-    """Proportional hazards for right-censored times. ``ties`` is "efron" or "breslow"."""
+    """Proportional hazards for right-censored times.
+
+    Parameters
+    ----------
+    ties : {"efron", "breslow"}
+        The approximation for tied times.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="cox")
+    >>> hdscore.glm("Surv(y, event) ~ .", data, hdscore.families.Cox("breslow"))
+    <hdscore cox model 'Surv(y, event) ~ .', 200 x 500>
+    """
 
     name = "cox"
     likelihood = True
@@ -38,6 +51,12 @@ class Cox(Family):
 
     def mean(self, eta: Array) -> Array:
         return np.exp(eta)
+
+    def describe(self) -> str:
+        return f"{self.name} ({self.ties} ties)"
+
+    def facts(self, sample: Sample) -> list[tuple[str, str]]:
+        return [("No. Events", f"{sample.counts @ sample.y[:, 1]:,.0f}")]
 
     def bind(self, sample: Sample) -> Loss:
         return _CoxLoss(sample, efron=self.ties == "efron")
@@ -128,6 +147,9 @@ class _CoxLoss(Loss):
         hessian = point.hessian
         assert isinstance(hessian, _CoxHessian)
         return float(hessian.trace**2 / np.sum(hessian.expected**2 / self.sample.counts))
+
+    def cluster_factor(self, n: float, df_resid: float) -> float:
+        return 1.0
 
     def row_scores(self, point: Point, directions: Array) -> Array:
         hessian = point.hessian

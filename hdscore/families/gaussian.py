@@ -4,18 +4,27 @@ from __future__ import annotations
 
 import numpy as np
 
+from hdscore.core.hessians import Diagonal
 from hdscore.exceptions import DataError
-from hdscore.families.base import Family
-from hdscore.families.hessians import Diagonal
-from hdscore.families.losses import Loss, Quadratic, Sample
+from hdscore.families.base import Family, GlmnetForm
+from hdscore.families.dispersion import Dispersion, Estimated, Known
+from hdscore.families.losses import Loss, Point, Quadratic, Sample
+from hdscore.families.paths import Straight
 
 
 class Gaussian(Family):
-    """The linear model with constant variance (section 4)."""
+    """The linear model with constant variance (section 4).
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse()
+    >>> hdscore.glm("y ~ .", data, hdscore.families.Gaussian()).fit("x1").cov_type
+    'nonrobust'
+    """
 
     name = "gaussian"
     likelihood = True
-    has_dispersion = True
 
     def start(self, sample: Sample) -> float:
         return float(np.average(sample.y - sample.offset, weights=sample.weights))
@@ -30,3 +39,13 @@ class Gaussian(Family):
     def bind(self, sample: Sample) -> Loss:
         weights = Diagonal(sample.weights)
         return Quadratic(sample.y - sample.offset, weights, weights.trace)
+
+    def dispersion(self, scale: float | None) -> Dispersion:
+        return Estimated() if scale is None else Known(scale)
+
+    def path(self, loss: Loss, point: Point) -> Straight:
+        return Straight(loss, point)
+
+    def for_glmnet(self, sample: Sample, intercept: bool) -> GlmnetForm:
+        rows = np.arange(len(sample.y))
+        return GlmnetForm("ElasticNet", rows, sample.y - sample.offset, sample.weights, 0.0)

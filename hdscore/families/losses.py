@@ -7,8 +7,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from hdscore.arrays import Array, Index, Mask
-from hdscore.families.hessians import Hessian
+from hdscore.core.hessians import Diagonal, Hessian
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Loss(ABC):
     """A convex function of the linear predictor: ``total`` times the paper's mean loss."""
 
     total: float
-    quadratic = False
+    forcing = 0.01  # a Newton step need only solve its quadratic to this share of the violation
 
     @abstractmethod
     def at(self, eta: Array) -> Point:
@@ -57,6 +59,10 @@ class Loss(ABC):
     def value(self, eta: Array) -> float:
         """The value alone."""
         return self.at(eta).value
+
+    def accepts(self, new: float, old: float) -> bool:
+        """Whether a Newton step that took an objective from ``old`` to ``new`` may stand."""
+        return not_worse(new, old)
 
     def expected_hessian(self, point: Point) -> Hessian:
         """A Hessian that depends on the outcomes only through the fit, as a GLM's own does."""
@@ -70,6 +76,10 @@ class Loss(ABC):
         """Each row's contribution to the derivative along each direction, n x k."""
         return point.gradient[:, None] * directions
 
+    def cluster_factor(self, n: float, df_resid: float) -> float:
+        """The factor for fitted columns in the usual clustered variance, beside G / (G − 1)."""
+        return (n - 1) / df_resid
+
     def skewness(self, eta: Array) -> Array | None:
         """Third over second derivative, for the losses that Firth's correction applies to."""
         return None
@@ -78,7 +88,7 @@ class Loss(ABC):
 class Quadratic(Loss):
     """Half the squared distance from ``target`` in the norm of a Hessian."""
 
-    quadratic = True
+    forcing = 0.0
 
     def __init__(self, target: Array, hessian: Hessian, total: float) -> None:
         self.target, self.hessian, self.total = target, hessian, total
@@ -87,3 +97,17 @@ class Quadratic(Loss):
         gap = eta - self.target
         gradient = self.hessian @ gap
         return Point(eta, 0.5 * float(gap @ gradient), gradient, self.hessian)
+
+    def accepts(self, new: float, old: float) -> bool:
+        return True  # the step is exact
+
+
+def pearson_squares(point: Point) -> Array:
+    """The squared Pearson residuals of a row-wise likelihood, times the rows' counts."""
+    assert isinstance(point.hessian, Diagonal)
+    return point.gradient**2 / np.maximum(point.hessian.values, 1e-100)
+
+
+def not_worse(new: float, old: float) -> bool:
+    """Whether an objective did not rise by more than rounding; false for NaN."""
+    return new <= old + 1e-12 * abs(old)

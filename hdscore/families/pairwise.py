@@ -7,9 +7,9 @@ import numpy as np
 from hdscore import memory
 from hdscore.arrays import Array
 from hdscore.compiled import kernel
+from hdscore.core.hessians import Centred, Hessian, Matrix
 from hdscore.exceptions import TooLargeError
 from hdscore.families.base import Family
-from hdscore.families.hessians import Centred, Hessian, Matrix
 from hdscore.families.losses import Loss, Point, Sample
 
 MOST_ROWS = 10_000
@@ -19,6 +19,13 @@ class Pairwise(Family):
     """Any exponential family with the canonical link, its base measure left unknown.
 
     There is no intercept, and coefficients are on the natural-parameter scale.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(100, 150)
+    >>> hdscore.glm("y ~ .", data, hdscore.families.Pairwise()).fit("x1").cov_type
+    'HC0'
     """
 
     name = "pairwise"

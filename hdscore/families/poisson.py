@@ -6,16 +6,24 @@ import numpy as np
 from scipy.special import logsumexp
 
 from hdscore.arrays import Array
+from hdscore.core.hessians import Diagonal
 from hdscore.exceptions import DataError
 from hdscore.families.base import Family, RowLoss, overdispersion
-from hdscore.families.hessians import Diagonal
 from hdscore.families.losses import Loss, Point, Sample
 
 _LARGEST_ETA = 300.0  # a trial step beyond this is rejected for its loss, not for overflow
 
 
 class Poisson(Family):
-    """Counts and rates, with the log link."""
+    """Counts and rates, with the log link.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="poisson")
+    >>> hdscore.glm("y ~ .", data, hdscore.families.Poisson()).fit("x1").cov_type
+    'nonrobust'
+    """
 
     name = "poisson"
     likelihood = True

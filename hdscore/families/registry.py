@@ -27,9 +27,30 @@ def register(
     aliases: Sequence[str] = (),
     replace: bool = False,
 ) -> Registrant:
-    """Make a :class:`Family` subclass or instance available by name; also a class decorator.
+    """Make a family available by name; also a class decorator.
 
-    ``name`` defaults to the family's own. A name that is taken needs ``replace=True``.
+    Parameters
+    ----------
+    family : Family or its subclass
+        The family.
+    name : str, optional
+        Its name in the registry. The default is its own.
+    aliases : sequence of str
+        More names.
+    replace : bool
+        Whether a name that is taken may be overwritten.
+
+    Returns
+    -------
+    Family or its subclass
+        ``family`` itself.
+
+    Examples
+    --------
+    >>> from hdscore import families
+    >>> _ = families.register(families.Cox("breslow"), "breslow", replace=True)
+    >>> families.get("breslow").ties
+    'breslow'
     """
     instance = _instance(family)
     if instance is None:
@@ -49,12 +70,41 @@ def register(
 
 
 def available() -> list[str]:
-    """The registered names."""
+    """The registered names.
+
+    Returns
+    -------
+    list of str
+        In alphabetical order.
+
+    Examples
+    --------
+    >>> from hdscore import families
+    >>> "poisson" in families.available()
+    True
+    """
     return sorted(_FAMILIES)
 
 
 def get(family: Any) -> Family:
-    """The family for a registered name, a :class:`Family`, or a statsmodels family."""
+    """Look a family up.
+
+    Parameters
+    ----------
+    family : str, Family or statsmodels family
+        A registered name, such as ``"binomial"``, or a family object.
+
+    Returns
+    -------
+    Family
+        The instance that a model would use.
+
+    Examples
+    --------
+    >>> from hdscore import families
+    >>> families.get("misspecified")
+    <hdscore family 'sandwich'>
+    """
     if isinstance(family, str):
         if family.lower() not in _FAMILIES:
             raise UnknownNameError(

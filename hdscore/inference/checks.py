@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from hdscore.arrays import Index, column_dots
-from hdscore.families.hessians import Diagonal
+from hdscore.core.basis import Basis
+from hdscore.core.hessians import Diagonal
 from hdscore.problem import Problem
-from hdscore.solvers.basis import Basis
-from hdscore.solvers.first_stage import Fit
+from hdscore.solvers.fit import Fit
 
 _MOST_FACTORED = 1000  # columns
 _MOST_RELATED = 30  # a longer relation only reflects that there are few distinct rows
@@ -21,7 +21,7 @@ def related_columns(problem: Problem) -> Index:
     Otherwise only the projections find relations, and they can miss one of many small terms.
     """
     X, weights = problem.X, Diagonal(problem.sample.weights)
-    if X.d >= min(X.n, _MOST_FACTORED) or problem.settings.lam_w == 0:
+    if X.d >= min(X.n, _MOST_FACTORED):
         return np.empty(0, np.intp)
     basis = Basis.of(X, np.flatnonzero(problem.usable), weights)
     involved = np.abs(basis.dependence(X, weights)) > 1e-5
@@ -40,7 +40,7 @@ def leftover_signal(problem: Problem, fit: Fit) -> float:
     if not outside.any() or fit.exact:
         return 0.0
     units = np.arange(X.n) if problem.clusters is None else problem.clusters
-    norms, rng = basis.partial_out(X, hessian)[1][outside], np.random.default_rng(0)
+    norms, rng = fit.left_over()[outside], np.random.default_rng(0)
     totals = np.empty(_FLIPS + 1)
     for block in X.blocks(_FLIPS + 1):
         signs = 2.0 * rng.integers(2, size=(units.max() + 1, block.stop - block.start)) - 1

@@ -2,58 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from hdscore import memory
 from hdscore.arrays import Array, column_dots
-from hdscore.families.hessians import Diagonal
+from hdscore.core.hessians import Diagonal
+from hdscore.inference.corrections import Correction
 from hdscore.inference.directions import Directions
 from hdscore.problem import Problem
-from hdscore.solvers.first_stage import Fit
-
-_MOST_LEVERAGE = 0.25
+from hdscore.solvers.fit import Fit
 
 
-class Covariance:
-    """Variances and covariances of the scores along directions, at one fit."""
+class Covariance(ABC):
+    """Variances and covariances of the scores along any directions, at one fit.
 
-    def __init__(self, problem: Problem, fit: Fit) -> None:
-        self.problem, self.fit, self.point = problem, fit, fit.solution.point
+    A score over its standard error follows t on ``df`` degrees of freedom; inf means normal.
+    """
 
-    @cached_property
-    def df(self) -> float:
-        """The degrees of freedom of the t distribution that statistics follow; inf for normal."""
-        problem, settings = self.problem, self.problem.settings
-        if problem.clusters is not None:
-            return problem.units - 1
-        if settings.as_printed or settings.scale is not None:
-            return np.inf
-        if problem.family.has_dispersion:
-            return self.fit.df_resid
-        if not self.fit.lam:
-            return np.inf  # the classical answer
-        share = self.fit.df_resid / problem.n
-        return max(float(np.round(share * problem.loss.information_df(self.point))), 2.0)
+    robust: bool
 
-    def model_variances(self, directions: Directions) -> Array:
-        """The variances if the model holds."""
-        printed = self.problem.settings.as_printed
-        return self.fit.dispersion * (
-            directions.inverse_information if printed else directions.variance
-        )
+    def __init__(self, problem: Problem, fit: Fit, df: float) -> None:
+        self.problem, self.fit, self.point, self.df = problem, fit, fit.solution.point, df
 
+    @abstractmethod
     def variances(self, directions: Directions) -> Array:
-        """The variances under the chosen ``cov_type``."""
-        if not self.problem.settings.robust:
-            return self.model_variances(directions)
-        out = np.empty(len(directions))
-        for block, vectors in self.vectors(directions):
-            scores = self.unit_scores(vectors)
-            out[block] = column_dots(scores, scores)
-        return np.maximum(out, self.fit.least_dispersion * directions.variance)
+        """The variance of each score."""
 
     def matrix(self, directions: Directions) -> Array:
         """The covariance matrix, whose diagonal is :meth:`variances`."""
@@ -63,60 +40,82 @@ class Covariance:
             f"The covariance matrix of {count:,} coefficients",
             "Ask for fewer of them.",
         )
-        vectors = self.fit.X.times(directions.weights)
-        if self.problem.settings.robust:
-            scores = self.unit_scores(vectors)
-            out = scores.T @ scores
-        else:
-            out = self.point.hessian.gram(vectors)
-        stretch = np.sqrt(self.variances(directions) / np.maximum(out.diagonal(), 1e-300))
+        out, variances = self._products(directions)
+        stretch = np.sqrt(variances / np.maximum(out.diagonal(), 1e-300))
         out *= stretch
         out *= stretch[:, None]
         return out
 
-    def vectors(self, directions: Directions) -> Iterator[tuple[slice, Array]]:
-        """The directions as vectors of length n, a block at a time."""
-        for block in self.fit.X.blocks(len(directions)):
-            yield block, self.fit.X.times(directions.weights[:, block])
-
     def unit_scores(self, vectors: Array) -> Array:
-        """Independent units' scores, with the small-sample correction of the ``cov_type``."""
-        scores = self.problem.loss.row_scores(self.point, vectors)
-        return self.problem.pool(scores * self.inflation)
+        """Independent units' scores along each vector."""
+        return self.problem.pool(self.problem.loss.row_scores(self.point, vectors))
 
     def loadings(self, vectors: Array) -> Array:
         """Columns whose inner products are proportional to the correlations of the scores."""
+        return self.unit_scores(vectors)
+
+    @abstractmethod
+    def _products(self, directions: Directions) -> tuple[Array, Array]:
+        """A matrix with the scores' correlations, and their variances."""
+
+
+class ModelBased(Covariance):
+    """φ · rᵀAr, which holds if the model does."""
+
+    robust = False
+
+    def variances(self, directions: Directions) -> Array:
+        return self.fit.dispersion * directions.variance
+
+    def loadings(self, vectors: Array) -> Array:
         hessian = self.point.hessian
-        if not self.problem.settings.robust and isinstance(hessian, Diagonal):
+        if isinstance(hessian, Diagonal):
             return np.sqrt(hessian.values)[:, None] * vectors
         return self.unit_scores(vectors)
 
+    def _products(self, directions: Directions) -> tuple[Array, Array]:
+        return self.point.hessian.gram(directions.vectors()), self.variances(directions)
+
+
+class Information(ModelBased):
+    """φ / I, with the partial information I of (2.9). It differs where w is shrunken."""
+
+    def variances(self, directions: Directions) -> Array:
+        return self.fit.dispersion * directions.inverse_information
+
+
+class Sandwich(Covariance):
+    """The sum of the units' squared scores, after a small-sample ``correction``."""
+
+    robust = True
+
+    def __init__(self, problem: Problem, fit: Fit, df: float, correction: Correction) -> None:
+        super().__init__(problem, fit, df)
+        self.correction = correction
+
     @cached_property
     def inflation(self) -> Array | float:
-        """The factor on each row's score that corrects for the fitted columns."""
-        problem, fit, kind = self.problem, self.fit, self.problem.settings.cov_type
-        if kind == "HC1":
-            return float(np.sqrt(problem.n / fit.df_resid))
-        if kind in ("HC2", "HC3"):
-            assert isinstance(self.point.hessian, Diagonal)
-            basis, curvature = fit.solution.basis, self.point.hessian.values
-            leverage = curvature / problem.sample.counts * fit.X.row_norms(basis.index, basis.root)
-            return np.maximum(1 - leverage, 1e-8)[:, None] ** (-0.5 if kind == "HC2" else -1.0)
-        if kind == "cluster" and problem.settings.use_correction:
-            if fit.lam and problem.family.row_wise and not problem.settings.as_printed:
-                return 1 / (1 - self._cluster_leverage()[:, None])
-            rows = (problem.n - 1) / fit.df_resid if problem.family.row_wise else 1.0
-            return float(np.sqrt(rows * problem.units / (problem.units - 1)))
-        return 1.0
+        """The factor on each row's score."""
+        return self.correction(self.problem, self.fit)
 
-    def _cluster_leverage(self) -> Array:
-        """For each row, the share of a shift of its whole cluster that the fit would absorb."""
-        problem, basis, hessian = self.problem, self.fit.solution.basis, self.point.hessian
-        assert isinstance(hessian, Diagonal) and problem.clusters is not None
-        absorbed = np.zeros(int(problem.units))
-        for block in self.fit.X.blocks(len(basis.index)):
-            sums = problem.pool(hessian @ self.fit.X.dot(basis.index, basis.root[:, block]))
-            absorbed += column_dots(sums.T, sums.T)
-        totals = np.maximum(problem.pool(hessian.values), 1e-300)
-        # With cluster dummies all is absorbed, but then the scores vary within clusters only.
-        return np.minimum(absorbed / totals, _MOST_LEVERAGE)[problem.clusters]
+    def variances(self, directions: Directions) -> Array:
+        out = np.empty(len(directions))
+        for block, vectors in directions.blocks():
+            scores = self.loadings(vectors)
+            out[block] = column_dots(scores, scores)
+        return self._above_rounding(out, directions)
+
+    def loadings(self, vectors: Array) -> Array:
+        scores = self.problem.loss.row_scores(self.point, vectors)
+        return self.problem.pool(scores * self.inflation)
+
+    def _products(self, directions: Directions) -> tuple[Array, Array]:
+        scores = self.loadings(directions.vectors())
+        out = scores.T @ scores
+        return out, self._above_rounding(out.diagonal(), directions)
+
+    def _above_rounding(self, variances: Array, directions: Directions) -> Array:
+        return np.maximum(variances, self.fit.least_dispersion * directions.variance)
+
+
+Variance = Callable[[Problem, Fit, float], Covariance]  # a method's step: the cov_type

@@ -1,49 +1,88 @@
-"""What a projection returns: one decorrelated direction for each target."""
+"""Directions r over the rows, along which scores are taken: one for each target."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from hdscore.arrays import Array, Index
+from hdscore.arrays import Array, Index, column_dots
+from hdscore.core.columns import Columns, DenseColumns
+from hdscore.core.hessians import Hessian
 
 FINE, UNIDENTIFIED, UNFINISHED = 0, 1, 2
 
 
-@dataclass
-class Directions:
-    """Directions ``u = X @ weights``, scaled to have slope 1 on their target.
-
-    In the paper's terms a column of ``weights`` is (1, -w) over the partial information, on
-    the scale of the summed loss.
-    """
+class Projected(NamedTuple):
+    """The fields of :class:`Directions` but the span, which a worker need not send back."""
 
     weights: sparse.csc_array
-    variance: Array  # uᵀAu
+    variance: Array
+    inverse_information: Array
+    level: Array
+    status: Array
+
+
+@dataclass
+class Directions:
+    """Directions ``r = span @ weights``, scaled to have slope rᵀAx = 1 on their target x.
+
+    A projection spans them by the design, and a column of ``weights`` is then the paper's
+    (1, -w) over the partial information. Scores, variances and tests see only the vectors r.
+    """
+
+    span: Columns
+    weights: sparse.csc_array
+    variance: Array  # rᵀAr
     inverse_information: Array  # 1 / I of (2.9)
     level: Array  # λ′
     status: Array
+
+    @classmethod
+    def over_rows(cls, vectors: Array, targets: Array, hessian: Hessian) -> Directions:
+        """Any n x k ``vectors`` as directions, each for the matching column of ``targets``."""
+        count = vectors.shape[1]
+        vectors = np.asfortranarray(vectors / column_dots(vectors, hessian @ targets))
+        variance = column_dots(vectors, hessian @ vectors)
+        weights, status = sparse.eye_array(count, format="csc"), np.zeros(count, np.int8)
+        return cls(DenseColumns(vectors), weights, variance, variance, np.zeros(count), status)
+
+    @classmethod
+    def join(cls, span: Columns, parts: Sequence[Projected]) -> Directions:
+        """The parts side by side."""
+        if len(parts) == 1:
+            return cls(span, *parts[0])
+        weights, *rest = zip(*parts, strict=True)
+        stacked = sparse.csc_array(sparse.hstack(weights, format="csc"))
+        return cls(span, stacked, *map(np.concatenate, rest))
+
+    @property
+    def projected(self) -> Projected:
+        """All but the span."""
+        return Projected(*(getattr(self, name) for name in Projected._fields))
 
     def __len__(self) -> int:
         return len(self.variance)
 
     def __getitem__(self, which: Index | slice) -> Directions:
-        return Directions(self.weights[:, which], *(part[which] for part in self._per_target()))
+        weights, *rest = self.projected
+        return Directions(self.span, weights[:, which], *(part[which] for part in rest))
 
-    def _per_target(self) -> list[Array]:
-        return [getattr(self, field.name) for field in fields(self)[1:]]
+    def dot(self, rows: Array) -> Array:
+        """rᵀ · ``rows`` for each direction."""
+        return self.weights.T @ self.span.tdot(rows)
 
-    @staticmethod
-    def join(parts: Sequence[Directions]) -> Directions:
-        """The parts side by side."""
-        if len(parts) == 1:
-            return parts[0]
-        weights = sparse.csc_array(sparse.hstack([part.weights for part in parts], format="csc"))
-        rest = zip(*(part._per_target() for part in parts), strict=True)
-        return Directions(weights, *(np.concatenate(pieces) for pieces in rest))
+    def vectors(self) -> Array:
+        """The directions as an n x k array."""
+        return self.span.times(self.weights)
+
+    def blocks(self) -> Iterator[tuple[slice, Array]]:
+        """The same, a block of directions at a time."""
+        for block in self.span.blocks(len(self)):
+            yield block, self.span.times(self.weights[:, block])
 
 
 def pack(rows: Array, values: Array, height: int) -> sparse.csc_array:

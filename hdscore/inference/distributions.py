@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from hdscore.arguments import Alternative
 from hdscore.arrays import Array
-from hdscore.options import Alternative
 
 
 def upper_tail(statistic: Any, df: float) -> Array:

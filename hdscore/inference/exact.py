@@ -5,24 +5,23 @@ from __future__ import annotations
 import numpy as np
 
 from hdscore.arrays import Array, row_dots
-from hdscore.design.columns import Columns
-from hdscore.families.hessians import Hessian
-from hdscore.inference.directions import UNIDENTIFIED, Directions, pack
-from hdscore.solvers.basis import Basis
+from hdscore.core.basis import Basis
+from hdscore.core.columns import Columns
+from hdscore.core.hessians import Hessian
+from hdscore.inference.directions import UNIDENTIFIED, Projected, pack
+from hdscore.inference.jobs import Job, Plan
 
 
-class Exact:
+class Exact(Job):
     """Directions from the inverse Hessian of ``basis``, which spans every column."""
 
     def __init__(self, X: Columns, hessian: Hessian, basis: Basis) -> None:
         self.X, self.basis, self.dependence = X, basis, basis.dependence(X, hessian)
 
-    def footprint(self, targets: Array) -> int:
-        """About how many numbers one target holds while its block is at work."""
-        return self.X.width
+    def plan(self, targets: Array) -> Plan:
+        return Plan(floats_each=self.X.width, passes=0)
 
-    def __call__(self, targets: Array) -> Directions:
-        """Directions for column positions, or for the rows of a matrix."""
+    def __call__(self, targets: Array) -> Projected:
         basis, rows = self.basis, targets
         if targets.ndim == 1:
             rows = (targets[:, None] == np.arange(self.X.d)).astype(float)
@@ -33,4 +32,4 @@ class Exact:
         misfit = np.abs(rows[:, basis.aliased] - inside @ self.dependence).max(axis=1, initial=0.0)
         status = (UNIDENTIFIED * (misfit > 1e-5 * np.abs(rows).max(axis=1))).astype(np.int8)
         packed = pack(basis.index, weights, self.X.width)
-        return Directions(packed, variance, variance, np.zeros(len(rows)), status)
+        return Projected(packed, variance, variance, np.zeros(len(rows)), status)

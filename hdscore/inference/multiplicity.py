@@ -14,14 +14,14 @@ from hdscore.inference.directions import Directions
 
 
 def simultaneous_quantile(
-    covariance: Covariance, directions: Directions, alpha: float, draws: int
+    covariance: Covariance, directions: Directions, alpha: float, multipliers: Multipliers
 ) -> float:
     """The multiple of the standard errors at which all intervals cover together.
 
     It lies between the pointwise and Bonferroni's multiple, whatever the draws.
     """
-    maxima = np.zeros(draws)
-    for _, sizes in _draws(covariance, directions, draws):
+    maxima = np.zeros(multipliers.draws)
+    for _, sizes in _draws(covariance, directions, multipliers):
         np.maximum(maxima, sizes.max(axis=1), out=maxima)
     tail = distributions.upper_tail(np.quantile(maxima, 1 - alpha, method="higher"), np.inf)
     tail = np.clip(tail, alpha / 2 / len(directions), alpha / 2)
@@ -29,15 +29,15 @@ def simultaneous_quantile(
 
 
 def romano_wolf(
-    covariance: Covariance, directions: Directions, statistics: Array, draws: int
+    covariance: Covariance, directions: Directions, statistics: Array, multipliers: Multipliers
 ) -> Array:
     """Step-down p-values: each statistic against the maximum over it and all smaller ones."""
     order = np.argsort(np.abs(statistics), kind="stable")
     sizes = np.abs(distributions.normal_scores(statistics[order], covariance.df))
-    shares, running = np.empty(len(order)), np.zeros((draws, 1))
-    for block, drawn in _draws(covariance, directions[order], draws):
+    shares, running = np.empty(len(order)), np.zeros((multipliers.draws, 1))
+    for block, drawn in _draws(covariance, directions[order], multipliers):
         maxima = np.maximum(np.maximum.accumulate(drawn, axis=1), running)
-        shares[block] = (np.sum(maxima >= sizes[block], axis=0) + 1) / (draws + 1)
+        shares[block] = (np.sum(maxima >= sizes[block], axis=0) + 1) / (multipliers.draws + 1)
         running = maxima[:, -1:]
     # The exact share lies between the raw p-value and Holm's, which also carries it below
     # the resolution of the draws.
@@ -49,10 +49,9 @@ def romano_wolf(
 
 
 def _draws(
-    covariance: Covariance, directions: Directions, draws: int
+    covariance: Covariance, directions: Directions, multipliers: Multipliers
 ) -> Iterator[tuple[slice, Array]]:
     """Sizes of standard normal draws that are correlated like the scores."""
-    multipliers = Multipliers(draws, covariance.problem.settings.seed)
-    for outer, vectors in covariance.vectors(directions):
+    for outer, vectors in directions.blocks():
         for inner, sums in multipliers.sums(unit_length(covariance.loadings(vectors))):
             yield slice(outer.start + inner.start, outer.start + inner.stop), np.abs(sums)

@@ -2,63 +2,87 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Literal
+
 import numpy as np
 
 from hdscore.arrays import Array, Index, Mask
-from hdscore.families.hessians import Diagonal, Hessian
+from hdscore.core.basis import COLLINEAR, Basis
+from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.families.losses import Loss, Quadratic
-from hdscore.inference.directions import FINE, UNFINISHED, UNIDENTIFIED, Directions, pack
+from hdscore.inference.directions import (
+    FINE,
+    UNFINISHED,
+    UNIDENTIFIED,
+    Directions,
+    Projected,
+    pack,
+)
+from hdscore.inference.jobs import Job, Plan
 from hdscore.problem import Problem
 from hdscore.solvers import crossval
-from hdscore.solvers.basis import COLLINEAR, Basis
 from hdscore.solvers.dantzig import DantzigPath
 from hdscore.solvers.descent import Descent
-from hdscore.solvers.first_stage import Fit
+from hdscore.solvers.fit import Fit
 from hdscore.solvers.penalties import Lasso
 
 Metric = tuple[Hessian, float]  # the matrix in which a column is regressed, and its total weight
+_PATH_PASSES = 300  # a path holds the GIL between passes, so its count of targets is no help
 
 
-class Nodewise:
+@dataclass(frozen=True)
+class Regression:
+    """What a column is regressed on, in which metric, and at which level λ′."""
+
+    level: Literal["auto", "cv"] | float
+    seed: int
+    on_scores: bool  # weigh rows by their squared scores (2.8), not by the Hessian
+    truncated: bool  # regress on the selected columns only (section 4.2)
+
+
+class Nodewise(Job):
     """Regresses a target's column on the ``others``, with the forced ones unpenalised."""
 
-    def __init__(self, problem: Problem, fit: Fit, others: Mask, grouped: bool) -> None:
+    def __init__(
+        self, problem: Problem, fit: Fit, others: Mask, grouped: bool, regression: Regression
+    ) -> None:
         self.problem, self.X, self.point = problem, problem.X, fit.solution.point
-        self.width, self.kind = fit.X.width, problem.settings.projection
-        self.others = others
-        if self.kind == "truncated":
+        self.span, self.regression, self.others = fit.X, regression, others
+        if regression.truncated:
             self.others = others & np.isin(np.arange(self.X.d), fit.support)
         self.metric = self._metric(problem.loss, self.point.hessian)
         self.shared: Basis | None = None  # at λ′ = 0, the members of a group have one basis
-        if problem.settings.lam_w == 0 and grouped:
+        if regression.level == 0 and grouped:
             self.shared = Basis.of(self.X, np.flatnonzero(self.others), self.metric[0])
         self.folds: list[tuple[Metric, Metric]] = []
-        if problem.settings.lam_w == "cv":
-            losses = crossval.split_losses(problem)
+        if regression.level == "cv":
+            losses = crossval.split_losses(problem, regression.seed)
             self.folds = [(self._metric(train), self._metric(test)) for train, test in losses]
 
+    def plan(self, targets: Array) -> Plan:
+        return Plan(floats_each=1, passes=_PATH_PASSES, most=1 if self.folds else 8)
+
+    def __call__(self, targets: Index) -> Projected:
+        return Directions.join(self.span, [self._direction(int(t)) for t in targets]).projected
+
+    @abstractmethod
+    def _regress(self, target: int, column: Array, allowed: Mask) -> tuple[Array, float, bool]:
+        """w, the level λ′ that was used, and whether the solver finished."""
+
     def _metric(self, loss: Loss, hessian: Hessian | None = None) -> Metric:
-        if self.kind == "score":
+        if self.regression.on_scores:
             squares = loss.at(self.point.eta).gradient ** 2 / self.problem.sample.counts
             return Diagonal(squares), loss.total
         return hessian or loss.at(self.point.eta).hessian, loss.total
 
-    def __call__(self, targets: Index) -> Directions:
-        """Directions for column positions."""
-        return Directions.join([self._direction(int(target)) for target in targets])
-
-    def _direction(self, target: int) -> Directions:
+    def _direction(self, target: int) -> Projected:
         X, hessian = self.X, self.point.hessian
         column = X.take(np.array([target]))[:, 0]
         allowed = self.others.copy()
         allowed[target] = False
-        lam = self.problem.settings.lam_w
-        if lam == 0:
-            w, level, solved = self._least_squares(column, allowed), 0.0, True
-        elif self.kind in ("dantzig", "truncated"):
-            w, level, solved = self._dantzig(target, column, allowed)
-        else:
-            w, level, solved = self._lasso(column, allowed)
+        w, level, solved = self._regress(target, column, allowed)
         explained = self._explains(w != 0, column)
         w = -w
         w[target] = 1.0
@@ -68,8 +92,8 @@ class Nodewise:
         information, status = float(column @ weighted), FINE if solved else UNFINISHED
         if explained or information <= COLLINEAR * hessian.trace:
             information, status = 1.0, UNIDENTIFIED
-        return Directions(
-            pack(index, w[None, index] / information, self.width),
+        return Projected(
+            pack(index, w[None, index] / information, self.span.width),
             np.array([residual @ weighted / information**2]),
             np.array([1 / information]),
             np.array([level]),
@@ -78,14 +102,14 @@ class Nodewise:
 
     def _explains(self, chosen: Mask, column: Array) -> bool:
         """Whether a few chosen columns fit the target exactly, which a shrunken w would hide."""
-        if self.problem.settings.lam_w == 0 or 2 * chosen.sum() > self.X.n:
+        if self.regression.level == 0 or 2 * chosen.sum() > self.X.n:
             return False
         hessian = self.metric[0]
         left = column - self.X.times(self._least_squares(column, chosen))
         return bool(left @ (hessian @ left) <= COLLINEAR * hessian.trace)
 
     def _level(self, column: Array, ceiling: float, paths: list[crossval.HeldOut]) -> float:
-        lam = self.problem.settings.lam_w
+        lam = self.regression.level
         if lam == "cv":
             return crossval.best_level(paths, crossval.levels_below(ceiling or 1.0))
         if lam == "auto":
@@ -101,7 +125,18 @@ class Nodewise:
         w[basis.index] = basis.solve(self.X.tdot(hessian @ column)[basis.index])
         return w
 
-    def _lasso(self, column: Array, allowed: Mask) -> tuple[Array, float, bool]:
+
+class LeastSquares(Nodewise):
+    """The regression at λ′ = 0."""
+
+    def _regress(self, target: int, column: Array, allowed: Mask) -> tuple[Array, float, bool]:
+        return self._least_squares(column, allowed), 0.0, True
+
+
+class NodewiseLasso(Nodewise):
+    """The lasso (2.7), or (2.8) in the metric of the scores."""
+
+    def _regress(self, target: int, column: Array, allowed: Mask) -> tuple[Array, float, bool]:
         X, weights = self.X, (~self.problem.forced).astype(float)
         paths = [
             crossval.penalised_path(
@@ -114,7 +149,11 @@ class Nodewise:
         solved = descent.solve(level)
         return descent.coef, level, solved
 
-    def _dantzig(self, target: int, column: Array, allowed: Mask) -> tuple[Array, float, bool]:
+
+class Dantzig(Nodewise):
+    """The Dantzig selector (2.5)."""
+
+    def _regress(self, target: int, column: Array, allowed: Mask) -> tuple[Array, float, bool]:
         X, forced = self.X, self.problem.forced
 
         def fold_path(train: Metric, test: Metric) -> crossval.HeldOut:

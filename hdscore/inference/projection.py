@@ -1,55 +1,92 @@
-"""Step (ii) of Algorithm 1: choose the estimator of w, and run it on blocks of targets."""
+"""Step (ii) of Algorithm 1: the estimators of w."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
 import numpy as np
 
-from hdscore import memory
-from hdscore.arrays import Array, Index
+from hdscore.arrays import Array, Index, Mask
+from hdscore.core.basis import Basis
 from hdscore.inference.directions import Directions
 from hdscore.inference.exact import Exact
-from hdscore.inference.nodewise import Nodewise
+from hdscore.inference.jobs import Job
+from hdscore.inference.nodewise import Nodewise, Regression
 from hdscore.inference.stepwise import Stepwise
-from hdscore.parallel import map_blocks
+from hdscore.parallel import Workers
 from hdscore.problem import Problem
-from hdscore.solvers.basis import Basis
-from hdscore.solvers.first_stage import Fit
-
-_BLOCK = 512  # targets; fixed, so that results do not depend on the number of workers
-_HEAVY = 3e8  # multiply-adds in a call, from which threads repay their start
-_PATH_PASSES = 300  # a path holds the GIL between passes, so its count of targets is no help
+from hdscore.solvers.fit import Fit
 
 
-def decorrelate(
-    problem: Problem, fit: Fit, targets: Array, group: Index | None = None
-) -> Directions:
-    """Directions for column positions, or for the rows of a matrix.
+@dataclass(frozen=True)
+class Projection(ABC):
+    """Decorrelates targets from the other columns."""
 
-    With ``group``, targets are decorrelated from the columns outside it only (section 6.1).
-    """
-    settings, X = problem.settings, fit.X
-    others = problem.usable.copy()
-    if group is not None:
-        others[group] = False
-    rows = targets.ndim == 2
-    classical = settings.lam_w == 0 and settings.projection != "truncated"
-    job: Exact | Nodewise | Stepwise
-    if classical and group is None and (rows or settings.projection != "score"):
-        hessian, basis = fit.solution.point.hessian, fit.solution.basis
-        if fit.lam:
-            basis = Basis.of(X, np.flatnonzero(others), hessian)
-        job = Exact(X, hessian, basis)
-    elif rows or (settings.projection == "auto" and not (classical and fit.lam)):
-        job = Stepwise(problem, fit, others, len(targets))
-    else:
-        job = Nodewise(problem, fit, others, grouped=group is not None)
-    if isinstance(job, Nodewise):
-        cuts, passes = memory.blocks(len(targets), 1, most=1 if job.folds else 8), _PATH_PASSES
-    else:
-        cuts = memory.blocks(len(targets), job.footprint(targets), most=_BLOCK)
-        passes = len(targets) if isinstance(job, Stepwise) else 0
-    heavy = X.n * X.d * passes > _HEAVY
-    blocks = [targets[cut] for cut in cuts]
-    return Directions.join(
-        map_blocks(job, blocks, n_jobs=settings.n_jobs, progress=settings.progress, heavy=heavy)
-    )
+    workers: Workers
+
+    @property
+    def removes_components(self) -> bool:
+        """Whether the fit must carry the design's dominant components for it."""
+        return False
+
+    def directions(
+        self, problem: Problem, fit: Fit, targets: Array, group: Index | None = None
+    ) -> Directions:
+        """Directions for column positions, or for the linear functions in a matrix's rows.
+
+        With ``group``, targets are decorrelated from the columns outside it only (section 6.1).
+        """
+        others = problem.usable.copy()
+        if group is not None:
+            others[group] = False
+        job = self._job(problem, fit, targets, others, grouped=group is not None)
+        return job.run(fit.X, targets, self.workers)
+
+    @abstractmethod
+    def _job(
+        self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool
+    ) -> Job: ...
+
+
+@dataclass(frozen=True)
+class ByNeighbours(Projection):
+    """The stepwise projection, at a given correlation ``level`` or an automatic one."""
+
+    level: float | None
+    components: bool
+
+    @property
+    def removes_components(self) -> bool:
+        return self.components
+
+    def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
+        return Stepwise(problem, fit, others, len(targets), self.level)
+
+
+@dataclass(frozen=True)
+class ByRegression(Projection):
+    """One of the paper's regressions. They take columns, so rows of a matrix go stepwise."""
+
+    estimator: type[Nodewise]
+    regression: Regression
+
+    def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
+        if targets.ndim == 2:
+            return Stepwise(problem, fit, others, len(targets), None)
+        return self.estimator(problem, fit, others, grouped, self.regression)
+
+
+@dataclass(frozen=True)
+class Classical(Projection):
+    """λ′ = 0. One inverse Hessian serves all targets; what it cannot do goes to ``otherwise``."""
+
+    otherwise: Projection
+    on_scores: bool  # columns are regressed as in (2.8), which the Hessian does not solve
+
+    def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
+        if grouped or (self.on_scores and targets.ndim == 1):
+            return self.otherwise._job(problem, fit, targets, others, grouped)
+        hessian = fit.solution.point.hessian
+        basis = Basis.of(fit.X, np.flatnonzero(others), hessian) if fit.lam else fit.basis
+        return Exact(fit.X, hessian, basis)

@@ -1,1 +1,1 @@
-"""Results with their labels, and how they are shown."""
+"""The objects that users hold."""

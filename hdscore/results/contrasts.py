@@ -2,102 +2,35 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 import pandas as pd
-import patsy
 
-from hdscore.arrays import Array, Index
-from hdscore.exceptions import DataError, OptionError, listing
+from hdscore.analysis.constraints import Combinations
+from hdscore.arguments import check_probability
+from hdscore.arrays import Array
 from hdscore.inference import distributions
-from hdscore.options import check_probability
-from hdscore.results import text
-from hdscore.results.analysis import Analysis
-
-
-@dataclass
-class Combinations:
-    """Estimates of the left sides of linear constraints, with the right sides."""
-
-    labels: list[str]
-    effect: Array
-    covariance: Array
-    null: Array
-    df: float
-
-
-def combine(analysis: Analysis, targets: Index, constraints: Any) -> Combinations:
-    """Estimate constraints given as statsmodels takes them: strings, a matrix, or ``(R, q)``."""
-    columns, matrix, null = _parse(analysis, targets, constraints)
-    used = np.any(matrix != 0, axis=0)
-    columns, matrix = columns[used], matrix[:, used]
-    effects = analysis.effects(columns)
-    names = analysis.labels(columns)
-    if np.isnan(effects.value).any():
-        raise DataError(
-            f"The contrast involves {listing(list(names[np.isnan(effects.value)]))}, which "
-            "cannot be estimated (see the notes of the summary). Leave such columns out."
-        )
-    covariance = matrix @ analysis.covariance_of(effects).to_numpy() @ matrix.T
-    labels = [_spell(row, names, value) for row, value in zip(matrix, null, strict=True)]
-    return Combinations(labels, matrix @ effects.value, covariance, null, analysis.covariance.df)
-
-
-def _parse(analysis: Analysis, targets: Index, given: Any) -> tuple[Index, Array, Array]:
-    if isinstance(given, str):
-        given = [given]
-    written = isinstance(given, list) and bool(given) and isinstance(given[0], str)
-    if written:
-        given = [str(line).replace("`", " ") for line in given]
-        words = " ".join(given)
-        columns = np.flatnonzero([name in words for name in analysis.names])
-    elif isinstance(given, Mapping):
-        columns = analysis.design.resolve(list(given))
-    elif isinstance(given, pd.DataFrame | pd.Series):
-        columns = analysis.design.resolve(given.keys())
-    else:
-        every = np.arange(len(analysis.names))
-        width = np.shape(given[0] if isinstance(given, tuple) else given)[-1:]
-        if width not in (targets.shape, every.shape):
-            raise OptionError(
-                f"A contrast matrix needs a column for each of the {len(targets):,} entries of "
-                f"params, or for each of the {len(every):,} in model.exog_names. Or write the "
-                "contrast with names, as in 'a - b = 0'."
-            )
-        columns = targets if width == targets.shape else every
-    names = list(analysis.labels(columns))
-    try:
-        constraint = patsy.DesignInfo(names or ["Intercept"]).linear_constraint(given)
-    except (patsy.PatsyError, ValueError) as error:
-        if written:  # a misspelt name gets its suggestions
-            for name in sorted(names, key=len, reverse=True):
-                words = re.sub(rf"(?<!\w){re.escape(name)}(?!\w)", " ", words)
-            analysis.design.resolve(re.findall(r"(?<![\w.])[^\W\d][\w.]*", words))
-        raise OptionError(f"The contrast cannot be read: {error}") from None
-    matrix, null = constraint.coefs, constraint.constants.ravel()
-    if not (np.isfinite(matrix).all() and np.isfinite(null).all() and matrix.any(axis=1).all()):
-        raise OptionError("Each contrast needs finite weights, not all 0. Correct or remove it.")
-    return columns, matrix, null
-
-
-def _spell(row: Array, names: pd.Index, value: float) -> str:
-    parts = [
-        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g}*'}{name}"
-        for weight, name in zip(row[row != 0], names[row != 0], strict=True)
-    ]
-    left = " ".join(parts if len(parts) <= 6 else [*parts[:5], "+ ..."])
-    return f"{left.removeprefix('+ ')} = {value:g}"
+from hdscore.report import hypotheses as report
 
 
 class ContrastTest:
     """One t test for each constraint, with statsmodels' attribute names.
 
-    ``effect``, ``sd``, ``tvalue`` (also ``statistic``) and ``pvalue`` are arrays; as in
-    statsmodels, a single p-value has no dimension.
+    Attributes
+    ----------
+    effect, sd : ndarray
+        The estimates of the left sides, and their standard errors.
+    tvalue, statistic : ndarray
+        Two names for the statistics.
+    pvalue : ndarray
+        As in statsmodels, a single p-value has no dimension.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+    >>> contrast = results.t_test("x1 - x2 = 0")
+    >>> float(contrast.pvalue) > 0.05
+    True
     """
 
     def __init__(self, combinations: Combinations) -> None:
@@ -107,47 +40,81 @@ class ContrastTest:
         self.pvalue = np.squeeze(distributions.pvalue(self.tvalue, self._df))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """A row of two bounds for each constraint."""
+        """Confidence intervals for the left sides.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        ndarray
+            A row of two bounds for each constraint.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+        >>> contrast = results.t_test("x1 - x2 = 0")
+        >>> contrast.conf_int().shape
+        (1, 2)
+        """
         multiple = distributions.upper_quantile(check_probability("alpha", alpha) / 2, self._df)
         return self.effect[:, None] + multiple * np.outer(self.sd, [-1, 1])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The tests as a table."""
+        """The tests as a table.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            One row for each constraint.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+        >>> contrast = results.t_test("x1 - x2 = 0")
+        >>> list(contrast.summary_frame().index)
+        ['x1 - x2 = 0']
+        """
         letter = "z" if np.isinf(self._df) else "t"
         headings = ["coef", "std err", letter, f"P>|{letter}|", "Conf. Int. Low", "Conf. Int. Upp."]
         parts = [self.effect, self.sd, self.tvalue, np.ravel(self.pvalue), self.conf_int(alpha)]
         return pd.DataFrame(np.column_stack(parts), self._labels, headings)
 
     def __repr__(self) -> str:
-        formats = [text.number] * 3 + [text.probability] + [text.number] * 2
-        body = self.summary_frame().to_string(formatters=formats)
-        return f"Tests of contrasts, {text.distribution(self._df)}\n{body}"
+        return report.contrasts(self.summary_frame(), self._df)
 
 
 class WaldTest:
-    """The joint test of constraints: ``statistic``, ``pvalue``, ``df_num`` and ``df_denom``.
+    """The joint test of constraints. It prints as a report.
 
-    The statistic is F where t quantiles are used, and else chi-squared (``df_denom`` is inf).
+    Attributes
+    ----------
+    statistic, pvalue : float
+        F where t quantiles are used, and else chi-squared; and its p-value.
+    df_num, df_denom : float
+        The degrees of freedom; the second is inf for chi-squared.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+    >>> results.wald_test("x1 = x2, x2 = x3").pvalue > 0.05
+    True
     """
 
-    def __init__(self, combinations: Combinations, units: float) -> None:
-        self._labels, self.df_denom = combinations.labels, combinations.df
-        if len(self._labels) >= units - 1:
-            raise OptionError(
-                f"A Wald test of {len(self._labels):,} constraints needs more than {units:,.0f} "
-                "independent rows or clusters. Use test(..., statistic='max')."
-            )
-        gap = combinations.effect - combinations.null
-        form, self.df_num = distributions.quadratic_form(gap, combinations.covariance)
-        self.statistic = form if np.isinf(self.df_denom) else form / self.df_num
-        self.pvalue = distributions.quadratic_pvalue(form, self.df_num, self.df_denom)
+    def __init__(self, labels: list[str], form: float, rank: int, df: float) -> None:
+        self._labels, self.df_num, self.df_denom = labels, rank, df
+        self.statistic = form if np.isinf(df) else form / rank
+        self.pvalue = distributions.quadratic_pvalue(form, rank, df)
 
     def __repr__(self) -> str:
-        rank, df = self.df_num, self.df_denom
-        reference = f"chi2({rank})" if np.isinf(df) else f"F({rank}, {df:.0f})"
-        facts = [
-            ("null", listing(self._labels)),
-            ("statistic", f"{self.statistic:.3f}, {reference}"),
-            ("p-value", text.probability(self.pvalue)),
-        ]
-        return text.report("Wald test", facts)
+        return report.wald(self._labels, self.statistic, self.df_num, self.df_denom, self.pvalue)

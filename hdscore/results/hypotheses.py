@@ -1,154 +1,143 @@
-"""Score tests of one coefficient or of several, and their reports."""
+"""Score tests of one coefficient or of several."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdscore.arrays import Array, Index
-from hdscore.exceptions import DataError, DataWarning, OptionError, listing, warn
+from hdscore.analysis import hypotheses
+from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.hypotheses import Hypothesis, Joint, Single
+from hdscore.analysis.units import Effects
+from hdscore.arguments import check_probability
+from hdscore.arrays import Array
+from hdscore.exceptions import OptionError, listing
 from hdscore.inference import distributions
-from hdscore.inference.joint import GroupScore
-from hdscore.options import (
-    Alternative,
-    Statistic,
-    check_probability,
-    check_whole,
-    choose,
-    choose_alternative,
-)
-from hdscore.results import cautions, diagnostics, text
-from hdscore.results.analysis import Analysis, Effects
-
-_MOST_CHI2 = 20  # columns; statistic="auto" also wants five independent units for each
+from hdscore.report import hypotheses as report
 
 
-def score_test(
-    analysis: Analysis,
-    columns: Index,
-    value: Any,
-    alternative: Any,
-    statistic: Any,
-    rescale: bool,
-    n_boot: int,
-) -> ScoreTest | JointTest:
-    """The test that suits the number of columns."""
-    alternative = choose_alternative(alternative)
-    statistic = choose("statistic", statistic, get_args(Statistic))
-    if not len(columns):
-        raise OptionError("There is nothing to test. Name at least one column.")
-    null = _null_values(analysis, columns, value)
-    if len(columns) == 1 and statistic == "auto":
-        return ScoreTest(analysis, columns, float(null[0]), alternative)
-    if statistic == "auto":
-        few = len(columns) <= max(2, min(_MOST_CHI2, analysis.problem.units // 5))
-        statistic = "chi2" if few and alternative == "two-sided" and rescale else "max"
-    if statistic == "chi2" and alternative != "two-sided":
-        raise OptionError(
-            "The chi2 statistic has no side. Use statistic='max' for one-sided tests."
-        )
-    if analysis.design.intercept and 0 in columns:
-        raise OptionError(
-            "'Intercept' cannot be part of a joint score test. Test it alone, or use wald_test."
-        )
-    draws = check_whole("n_boot", n_boot, 19)
-    with analysis.threads():
-        return JointTest(analysis, columns, null, alternative, statistic, rescale, draws)
-
-
-def _null_values(analysis: Analysis, columns: Index, value: Any) -> Array:
-    try:
-        if isinstance(value, Mapping | pd.Series):
-            value = [value[name] for name in analysis.labels(columns)]
-        null = np.broadcast_to(np.asarray(value, dtype=float), columns.shape)
-    except (KeyError, TypeError, ValueError):
-        null = np.array(np.nan)
-    if not np.isfinite(null).all():
-        raise OptionError(
-            f"value={value!r} does not fit {listing(list(analysis.labels(columns)))}. Pass one "
-            "finite number, or one for each column."
-        )
-    return null
-
-
-def _model_line(analysis: Analysis) -> tuple[str, str]:
-    problem, design = analysis.problem, analysis.design
-    dropped = f" ({design.n_dropped:,} rows dropped)" if design.n_dropped else ""
-    event = "" if design.event is None else f", event {design.event!r}"
-    return "model", (
-        f"{problem.family.name}{event}, n = {problem.n:,.0f}{dropped}, "
-        f"d = {problem.X.d - design.intercept:,}, covariance {text.covariance(problem)}"
-    )
+def score_test(analysis: Analysis, hypothesis: Hypothesis) -> ScoreTest | JointTest:
+    """Run a test, and wrap its outcome for the user."""
+    if hypothesis.kind == "auto":
+        return ScoreTest(analysis, hypotheses.single(analysis, hypothesis))
+    return JointTest(analysis, hypotheses.joint(analysis, hypothesis))
 
 
 class ScoreTest:
     """The decorrelated score test of one coefficient. It prints as a short report.
 
-    Attributes: ``name``, ``value`` (the null value), ``alternative``, ``statistic`` (signed
-    like the effect), ``pvalue``, ``estimate`` (one-step), ``bse`` and ``converged``.
+    Attributes
+    ----------
+    name : str
+        The column.
+    value, alternative
+        The null value, and the side of the alternative.
+    statistic, pvalue : float
+        The score statistic, signed like the effect, and its p-value.
+    estimate, bse : float
+        The decorrelated estimate and its standard error.
+    converged : bool
+        Whether every solver met its stopping rule.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
+    >>> test = model.test("x1", value=1)
+    >>> round(test.estimate, 2), round(test.pvalue, 2)
+    (1.09, 0.24)
     """
 
-    def __init__(
-        self, analysis: Analysis, column: Index, value: float, alternative: Alternative
-    ) -> None:
-        self._analysis, self._effects = analysis, analysis.effects(column)
-        self.name, self.value, self.alternative = analysis.names[column[0]], value, alternative
-        self.estimate, self.bse = float(self._effects.value[0]), float(self._effects.error[0])
-        self.statistic = float(analysis.statistics(self._effects, np.array([value]))[0])
-        df = analysis.covariance.df
-        self.pvalue = float(distributions.pvalue(self.statistic, df, alternative))
-        self.converged = analysis.converged
+    def __init__(self, analysis: Analysis, outcome: Single) -> None:
+        self._analysis, self._outcome = analysis, outcome
+        hypothesis, effects = outcome.hypothesis, outcome.effects
+        self.name = analysis.design.names[hypothesis.columns[0]]
+        self.value, self.alternative = float(hypothesis.null[0]), hypothesis.alternative
+        self.estimate, self.bse = float(effects.value[0]), float(effects.error[0])
+        self.statistic, self.pvalue = outcome.statistic, outcome.pvalue
+        self.converged = analysis.log.converged
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """The lower and upper bound. A one-sided test has a one-sided interval."""
+        """The confidence interval. A one-sided test has a one-sided interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        ndarray
+            The lower and the upper bound.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
+        >>> model.test("x1", alternative="greater").conf_int().round(2)
+        array([0.96,  inf])
+        """
         sides = 2 if self.alternative == "two-sided" else 1
-        reach = self.bse * self._analysis.quantile(check_probability("alpha", alpha) / sides)
-        lower = -np.inf if self.alternative == "less" else self.estimate - reach
-        upper = np.inf if self.alternative == "greater" else self.estimate + reach
+        margin = self.bse * self._analysis.quantile(check_probability("alpha", alpha) / sides)
+        lower = -np.inf if self.alternative == "less" else self.estimate - margin
+        upper = np.inf if self.alternative == "greater" else self.estimate + margin
         return np.array([lower, upper])
 
     def __repr__(self) -> str:
-        analysis = self._analysis
-        claim = f"{self.name} = {self.value:g}"
-        rival = f"{self.name} {text.RELATIONS[self.alternative]} {self.value:g}"
-        facts = [("null", f"{claim}, against {rival}")]
-        if np.isnan(self.estimate):
-            facts.append(("result", "not estimable"))
-        else:
-            reference, bounds = text.distribution(analysis.covariance.df), self.conf_int()
-            facts += [
-                ("estimate", f"{text.number(self.estimate)} (std err {text.number(self.bse)})"),
-                ("95% interval", _interval(bounds)),
-                ("statistic", f"{self.statistic:.3f}, {reference}"),
-                ("p-value", text.probability(self.pvalue)),
-            ]
-            if ratio := analysis.problem.family.ratio:
-                with np.errstate(over="ignore"):
-                    figures = f"{text.number(np.exp(self.estimate))} {_interval(np.exp(bounds))}"
-                facts.append((ratio.replace("_", " "), figures))
-        notes = [*analysis.notes, *diagnostics.doubts(analysis, self._effects)]
-        return text.report("Decorrelated score test", [*facts, _model_line(analysis)], notes)
-
-
-def _interval(bounds: Array) -> str:
-    return f"[{text.number(bounds[0])}, {text.number(bounds[1])}]"
+        return report.single(self._analysis, self._outcome, self.conf_int())
 
 
 @dataclass(frozen=True)
 class Ellipsoid:
-    """The points b with ``(b - center) @ inverse(cov) @ (b - center) <= critical_value``."""
+    """The points b with ``(b - center) @ inverse(cov) @ (b - center) <= critical_value``.
+
+    Attributes
+    ----------
+    center : Series
+        The estimates.
+    cov : DataFrame
+        Their covariance matrix.
+    critical_value : float
+        The bound on the quadratic form.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
+    >>> test = model.test(["x1", "x2"])
+    >>> test.conf_region().center.round(1).to_dict()
+    {'x1': 1.1, 'x2': 1.0}
+    """
 
     center: pd.Series
     cov: pd.DataFrame
     critical_value: float
 
     def contains(self, point: Any) -> bool:
-        """Whether the region holds a point: a Series or dict by name, or values in order."""
+        """Whether the region holds a point.
+
+        Parameters
+        ----------
+        point : Series, dict or sequence
+            Values by name, or in the order of ``center``.
+
+        Returns
+        -------
+        bool
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
+        >>> test = model.test(["x1", "x2"])
+        >>> test.conf_region().contains({"x1": 1, "x2": 1})
+        True
+        """
         if isinstance(point, Mapping | pd.Series):
             point = [point[name] for name in self.center.index]
         gap = np.asarray(point, dtype=float) - self.center.to_numpy()
@@ -158,74 +147,41 @@ class Ellipsoid:
 class JointTest:
     """The score test that several coefficients equal their null values. It prints as a report.
 
-    Attributes: ``names``, ``kind`` (``"chi2"`` or ``"max"``), ``statistic``, ``pvalue``,
-    ``df`` (for chi2), ``converged``, and ``drivers``: for the max statistic, the bootstrap
-    p-values of the columns that reject at 5% on their own, smallest first.
+    Attributes
+    ----------
+    names : list of str
+        The columns.
+    kind : {"chi2", "max"}
+        The statistic that was used.
+    statistic, pvalue : float
+        Its value and its p-value.
+    df : int or None
+        The degrees of freedom of chi2.
+    drivers : Series
+        For the maximum, the bootstrap p-values of the columns that reject at 5% on their own,
+        smallest first.
+    converged : bool
+        Whether every solver met its stopping rule.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
+    >>> sorted(model.test("x1*", statistic="max").drivers.index)
+    ['x1']
     """
 
-    def __init__(
-        self,
-        analysis: Analysis,
-        columns: Index,
-        null: Array,
-        alternative: Alternative,
-        kind: str,
-        rescale: bool,
-        draws: int,
-    ) -> None:
-        self._analysis, self._columns, self._null = analysis, columns, null
-        self._rescale, self._draws = rescale, draws
-        self.names = list(analysis.labels(columns))
-        self.kind, self.alternative = kind, alternative
-        self._notes: list[str] = []
-        scored = self._score()
-        self.df: int | None = None
-        self.drivers = pd.Series(dtype=float)
-        if kind == "chi2":
-            self.statistic, self.df = scored.chi2()
-            df = analysis.covariance.df
-            self.pvalue = distributions.quadratic_pvalue(self.statistic, self.df, df)
-            self._leading = np.abs(scored.standardised())
-        else:
-            statistics, pvalues = scored.maximum(alternative, rescale, draws)
-            self._leading = distributions.oriented(statistics, alternative)
-            self.statistic, self.pvalue = float(self._leading.max()), float(pvalues.min())
-            order = np.argsort(-self._leading, kind="stable")
-            order = order[pvalues[order] <= 0.05]
-            self.drivers = pd.Series(pvalues[order], analysis.labels(scored.group[order]))
-        self._tested = scored.group
-        self.converged = analysis.converged
-
-    def _score(self) -> GroupScore:
-        analysis, columns = self._analysis, self._columns
-        units = analysis.problem.units
-        if self.kind == "chi2" and len(columns) >= units - 1:
-            raise OptionError(
-                f"The chi2 statistic cannot test {len(columns):,} columns with {units:,.0f} "
-                "independent rows or clusters. Use statistic='max'."
-            )
-        kept = np.array([analysis.reasons.get(k) in cautions.TESTABLE for k in columns.tolist()])
-        scored = None
-        if kept.any():
-            standard = (self._null * analysis.scaling.scale[columns])[kept]
-            scored = GroupScore(analysis.covariance, columns[kept], standard)
-            kept[kept] = scored.identified
-        if scored is None or not kept.any():
-            raise DataError(
-                f"None of {listing(self.names)} is estimable: each is constant, seen once or "
-                "explained by other columns. Test other columns, or remove their copies."
-            )
-        if not kept.all():
-            left = listing(list(analysis.labels(columns[~kept])))
-            self._notes.append(f"Left out of the joint test as not estimable: {left}.")
-            warn(f"{self._notes[0]} Remove them from the group.", DataWarning)
-        if not scored.converged:
-            analysis.unfinished(listing(self.names), at_null=True)
-        return scored
+    def __init__(self, analysis: Analysis, outcome: Joint) -> None:
+        self._analysis, self._outcome = analysis, outcome
+        hypothesis = outcome.hypothesis
+        self.names = list(analysis.labels(hypothesis.columns))
+        self.kind, self.alternative = hypothesis.kind, hypothesis.alternative
+        self.statistic, self.pvalue, self.df = outcome.statistic, outcome.pvalue, outcome.rank
+        self.drivers, self.converged = outcome.drivers, analysis.log.converged
 
     @cached_property
     def _effects(self) -> Effects:
-        return self._analysis.effects(self._columns)
+        return self._analysis.effects(self._outcome.hypothesis.columns)
 
     @property
     def estimate(self) -> pd.Series:
@@ -238,16 +194,68 @@ class JointTest:
         return pd.Series(self._effects.error, self.names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Two-sided intervals, each at its own level."""
+        """Two-sided intervals, each at its own level.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper bounds, in columns 0 and 1.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
+        >>> test = model.test(["x1", "x2"])
+        >>> test.conf_int().loc["x1"].round(1).tolist()
+        [0.9, 1.3]
+        """
         multiple = self._analysis.quantile(check_probability("alpha", alpha) / 2)
         return self._analysis.intervals(self._effects, multiple)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of the estimates."""
+        """The covariance matrix of the estimates.
+
+        Returns
+        -------
+        DataFrame
+            NaN for columns that are not estimable.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
+        >>> test = model.test(["x1", "x2"])
+        >>> test.cov_params().shape
+        (2, 2)
+        """
         return self._analysis.covariance_of(self._effects)
 
     def conf_region(self, alpha: float = 0.05) -> Ellipsoid:
-        """The joint confidence region of section 2.4, for a few estimable columns."""
+        """The joint confidence region of section 2.4, for a few estimable columns.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        Ellipsoid
+            The region.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
+        >>> test = model.test(["x1", "x2"])
+        >>> test.conf_region(0.1).contains([0, 0])
+        False
+        """
         analysis, count = self._analysis, len(self.names)
         if count >= analysis.problem.units - 1 or self.estimate.isna().any():
             raise OptionError(
@@ -259,24 +267,4 @@ class JointTest:
         return Ellipsoid(self.estimate, self.cov_params(), critical)
 
     def __repr__(self) -> str:
-        analysis = self._analysis
-        values = f"{self._null[0]:g}" if np.ptp(self._null) == 0 else "the given values"
-        rival = f"at least one {text.RELATIONS[self.alternative]} {values}"
-        if self.df is None:
-            scaled = "rescaled" if self._rescale else "unscaled"
-            reference = f"{scaled} maximum, multiplier bootstrap with {self._draws:,} draws"
-        else:
-            reference = text.quadratic_distribution(self.df, analysis.covariance.df)
-        facts = [
-            ("null", f"{listing(self.names)} = {values}, against {rival}"),
-            ("statistic", f"{self.statistic:.3f}, {reference}"),
-            ("p-value", text.probability(self.pvalue)),
-        ]
-        if len(self.drivers):
-            facts.append(("driven by", listing(list(self.drivers.index), most=8)))
-        elif self.pvalue <= 0.05:
-            facts.append(
-                ("largest score", repr(analysis.names[self._tested[self._leading.argmax()]]))
-            )
-        notes = [*analysis.notes, *self._notes, *diagnostics.doubts(analysis)]
-        return text.report("Joint decorrelated score test", [*facts, _model_line(analysis)], notes)
+        return report.joint(self._analysis, self._outcome)

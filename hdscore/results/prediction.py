@@ -1,63 +1,92 @@
-"""Predictions at new rows, and debiased intervals for their means."""
+"""Debiased means at new rows."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
+from hdscore.arguments import check_probability
 from hdscore.arrays import Array
-from hdscore.exceptions import DataWarning, listing, warn
 from hdscore.inference import distributions
-from hdscore.inference.directions import UNFINISHED
-from hdscore.inference.score import one_step
-from hdscore.options import check_probability
-from hdscore.results.analysis import Analysis
-
-
-def linear_predictor(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> pd.Series:
-    """The first stage's linear predictor at new rows."""
-    matrix, shift, index = analysis.design.transform(new, offset, exposure)
-    coef = analysis.fit.coef
-    eta = np.concatenate([rows @ coef for rows in analysis.standardised_blocks(matrix)])
-    return pd.Series(eta + analysis.start + (0.0 if shift is None else shift), index)
 
 
 class Prediction:
-    """Debiased means at new rows: ``predicted_mean`` and ``se_mean``, as arrays."""
+    """Debiased means at new rows. It prints as a table.
 
-    def __init__(self, analysis: Analysis, new: Any, offset: Any, exposure: Any) -> None:
-        matrix, shift, self._index = analysis.design.transform(new, offset, exposure)
-        parts = []
-        for rows in analysis.standardised_blocks(matrix):
-            with analysis.threads():
-                estimates = one_step(analysis.covariance, rows)
-            parts.append((estimates.value, estimates.error, estimates.directions.status))
-        eta, self._error, status = map(np.concatenate, zip(*parts, strict=True))
-        self._eta = eta + analysis.start + (0.0 if shift is None else shift)
-        if np.isnan(eta).any():
-            warn(
-                f"The mean is not estimable at rows {listing(list(self._index[np.isnan(eta)]))}: "
-                "they break an exact relation among the training columns. Correct those rows, or "
-                "remove one of the related columns.",
-                DataWarning,
-            )
-        if UNFINISHED in status:
-            analysis.unfinished(f"rows {listing(list(self._index[status == UNFINISHED]))}")
-        family = analysis.problem.family
-        self._mean, self._df = family.mean, analysis.covariance.df
-        self._noise = analysis.fit.dispersion if family.has_dispersion else None
+    Attributes
+    ----------
+    predicted_mean, se_mean : ndarray
+        The means and their standard errors.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse()
+    >>> prediction = hdscore.ols("y ~ .", data).fit("x1").get_prediction(data[:2])
+    >>> prediction.se_mean.shape
+    (2,)
+    """
+
+    def __init__(
+        self,
+        eta: pd.Series,
+        error: Array,
+        mean: Callable[[Array], Array],
+        df: float,
+        noise: float | None,
+    ) -> None:
+        self._index, self._eta, self._error = eta.index, eta.to_numpy(), error
+        self._mean, self._df, self._noise = mean, df, noise
         step = 1e-6 * np.maximum(np.abs(self._eta), 1.0)
         slope = (self._mean(self._eta + step) - self._mean(self._eta - step)) / (2 * step)
         self.predicted_mean, self.se_mean = self._mean(self._eta), slope * self._error
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Bounds for the mean, set on the linear scale and passed through the link."""
+        """Bounds for the mean, set on the linear scale and passed through the link.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        ndarray
+            A row of two bounds for each new row.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> prediction = hdscore.ols("y ~ .", data).fit("x1").get_prediction(data[:2])
+        >>> prediction.conf_int().shape
+        (2, 2)
+        """
         return self._mean(self._bounds(self._error, alpha))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Means, standard errors and intervals; for a linear model also for a new observation."""
+        """Means, standard errors and intervals; for a linear model also for a new observation.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            With the column names of statsmodels.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> prediction = hdscore.ols("y ~ .", data).fit("x1").get_prediction(data[:2])
+        >>> list(prediction.summary_frame().columns[:4])
+        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
+        """
         columns = {"mean": self.predicted_mean, "mean_se": self.se_mean}
         columns["mean_ci_lower"], columns["mean_ci_upper"] = self.conf_int(alpha).T
         if self._noise is not None:

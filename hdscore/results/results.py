@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from hdscore.arrays import Array, Index
+from hdscore.analysis import diagnostics, means
+from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.constraints import combine
+from hdscore.analysis.hypotheses import joint, pose
+from hdscore.analysis.units import Effects
+from hdscore.arguments import Alternative, Statistic, check_probability, check_whole, choose
+from hdscore.arrays import Array
 from hdscore.exceptions import OptionError
 from hdscore.inference import distributions, multiplicity
-from hdscore.inference.bootstrap import DRAWS
-from hdscore.options import Alternative, Statistic, check_probability, check_whole, choose
-from hdscore.results import diagnostics, plots
-from hdscore.results.analysis import Analysis
-from hdscore.results.contrasts import ContrastTest, WaldTest, combine
+from hdscore.inference.bootstrap import DRAWS, Multipliers
+from hdscore.report import plots
+from hdscore.results.contrasts import ContrastTest, WaldTest
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
-from hdscore.results.prediction import Prediction, linear_predictor
-
-if TYPE_CHECKING:
-    from hdscore.model import Model
+from hdscore.results.prediction import Prediction
 
 
 class Results:
@@ -37,21 +38,26 @@ class Results:
         As in statsmodels.
     lam : float
         The penalty level that was used.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit()
+    >>> results.selected
+    ['x1', 'x2', 'x3']
     """
 
-    def __init__(self, model: Model, analysis: Analysis, columns: Index) -> None:
-        self.model, self._analysis = model, analysis
-        effects = self._effects = analysis.known = analysis.effects(columns)
-        labels, df = analysis.labels(columns), analysis.covariance.df
-        statistics = analysis.statistics(effects, np.zeros(len(columns)))
+    def __init__(self, model: Any, analysis: Analysis, effects: Effects, statistics: Array) -> None:
+        self.model, self._analysis, self._effects = model, analysis, effects
+        labels, df = analysis.labels(effects.columns), analysis.covariance.df
         self.params, self.bse = pd.Series(effects.value, labels), pd.Series(effects.error, labels)
         self.tvalues = pd.Series(statistics, labels)
         self.pvalues = pd.Series(distributions.pvalue(statistics, df), labels)
-        lost = columns[np.isnan(effects.value)].tolist()
-        self.not_estimable = {analysis.names[k]: analysis.reasons[k] for k in lost}
+        lost = effects.columns[np.isnan(effects.value)].tolist()
+        self.not_estimable = {analysis.design.names[k]: analysis.log.reasons[k] for k in lost}
         self.nobs, self.df_resid = int(analysis.problem.n), int(analysis.fit.df_resid)
         self.scale, self.lam = analysis.fit.dispersion, analysis.fit.lam
-        self.cov_type, self.use_t = analysis.problem.settings.cov_type, bool(np.isfinite(df))
+        self.cov_type, self.use_t = analysis.settings.cov_type, bool(np.isfinite(df))
 
     @property
     def wald_pvalues(self) -> pd.Series:
@@ -62,19 +68,19 @@ class Results:
     @property
     def converged(self) -> bool:
         """Whether the first stage and every projection so far met their stopping rules."""
-        return self._analysis.converged
+        return self._analysis.log.converged
 
     @property
     def penalized_params(self) -> pd.Series:
         """The penalised coefficients of all columns, before any refit."""
         analysis = self._analysis
-        coef = analysis.fit.penalized[: len(analysis.names)]
-        return pd.Series(analysis.in_user_units(coef), analysis.names)
+        coef = analysis.fit.penalized[: len(analysis.design.names)]
+        return pd.Series(analysis.units.in_user_units(coef), analysis.design.names)
 
     @property
     def selected(self) -> list[str]:
         """The penalised columns that the first stage kept."""
-        return list(self._analysis.labels(diagnostics.selected(self._analysis)))
+        return list(self._analysis.labels(self._analysis.fit.selected))
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -91,19 +97,58 @@ class Results:
     def conf_int(
         self, alpha: float = 0.05, simultaneous: bool = False, *, n_boot: int = DRAWS
     ) -> pd.DataFrame:
-        """Intervals in columns 0 and 1. ``simultaneous`` ones cover all targets at once."""
+        """Confidence intervals for the targets.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        simultaneous : bool
+            Whether the intervals are to cover all the targets at once.
+        n_boot : int
+            The number of bootstrap draws.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper bounds, in columns 0 and 1.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+        >>> results.conf_int().loc["x1"].round(1).tolist()
+        [0.9, 1.3]
+        """
         analysis, alpha = self._analysis, check_probability("alpha", alpha)
         multiple, live = analysis.quantile(alpha / 2), self._estimable()
         if simultaneous and len(live):
             directions = self._effects.estimates.directions[live]
-            draws = check_whole("n_boot", n_boot, 19)
             multiple = multiplicity.simultaneous_quantile(
-                analysis.covariance, directions, alpha, draws
+                analysis.covariance, directions, alpha, self._multipliers(n_boot)
             )
         return analysis.intervals(self._effects, multiple)
 
     def cov_params(self, names: Any = None) -> pd.DataFrame:
-        """The covariance matrix of ``params``, or of the named columns."""
+        """The covariance matrix of estimates.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            Columns, terms or patterns. The default is the targets.
+
+        Returns
+        -------
+        DataFrame
+            NaN for columns that are not estimable.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+        >>> results.cov_params().shape
+        (2, 2)
+        """
         analysis = self._analysis
         effects = (
             self._effects if names is None else analysis.effects(analysis.design.resolve(names))
@@ -113,8 +158,26 @@ class Results:
     def adjusted_pvalues(self, method: str = "holm", *, n_boot: int = DRAWS) -> pd.Series:
         """P-values adjusted for the number of estimable targets.
 
-        ``method`` is ``"romano-wolf"``, the bootstrap step-down that uses the targets'
-        correlation, or any method of statsmodels' ``multipletests``, such as ``"fdr_bh"``.
+        Parameters
+        ----------
+        method : str
+            ``"romano-wolf"``, the bootstrap step-down that uses the targets' correlation, or
+            any method of statsmodels' ``multipletests``, such as ``"fdr_bh"``.
+        n_boot : int
+            The number of bootstrap draws.
+
+        Returns
+        -------
+        Series
+            One for each target.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit()
+        >>> adjusted = results.adjusted_pvalues("holm")
+        >>> list(adjusted.index[adjusted < 0.05])
+        ['x1', 'x2', 'x3']
         """
         from statsmodels.stats.multitest import multipletests, multitest_alias
 
@@ -128,7 +191,7 @@ class Results:
                 self._analysis.covariance,
                 self._effects.estimates.directions[live],
                 self.tvalues.to_numpy()[live],
-                check_whole("n_boot", n_boot, 19),
+                self._multipliers(n_boot),
             )
         elif len(live):
             with np.errstate(divide="ignore"):  # Sidak's methods take log(1 - p)
@@ -145,18 +208,57 @@ class Results:
         rescale: bool = True,
         n_boot: int = DRAWS,
     ) -> ScoreTest | JointTest:
-        """The decorrelated score test that the named coefficients equal ``value``.
+        """The decorrelated score test that coefficients equal ``value``. They need not be targets.
 
-        ``names`` is a column, a term, a pattern such as ``"gene_*"``, or a list of these; they
-        need not be targets. Several columns are tested jointly: a few by ``"chi2"``, more by
-        ``"max"``, the largest score against ``n_boot`` bootstrap draws. ``rescale=False`` takes
-        the maximum of unstandardised scores.
+        Parameters
+        ----------
+        names : str or list of str
+            A column, a term, a pattern such as ``"gene_*"``, or a list of these. Several
+            columns are tested jointly.
+        value : float, array or dict
+            The value under the null: one for all the columns, or one for each.
+        alternative : {"two-sided", "greater", "less"}
+            Where the coefficients lie if the null is false.
+        statistic : {"auto", "chi2", "max"}
+            For a joint test: the quadratic form, or the largest score against bootstrap draws.
+            ``"auto"`` takes the first for a few columns.
+        rescale : bool
+            False takes the maximum of unstandardised scores.
+        n_boot : int
+            The number of bootstrap draws.
+
+        Returns
+        -------
+        ScoreTest or JointTest
+            It prints as a report.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+        >>> results.test("x2", value=1).pvalue > 0.05
+        True
         """
-        columns = self._analysis.design.resolve(names)
-        return score_test(self._analysis, columns, value, alternative, statistic, rescale, n_boot)
+        analysis = self._analysis
+        columns = analysis.design.resolve(names)
+        hypothesis = pose(analysis, columns, value, alternative, statistic, rescale, n_boot)
+        return score_test(analysis, hypothesis)
 
     def test_terms(self) -> pd.DataFrame:
-        """A score test of each term that holds a target: joint where it has several columns."""
+        """A score test of each term that holds a target: joint where it has several columns.
+
+        Returns
+        -------
+        DataFrame
+            For each term: its number of columns, the test, its statistic and its p-value.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+        >>> list(results.test_terms().columns)
+        ['columns', 'test', 'statistic', 'p_value']
+        """
         analysis, rows = self._analysis, {}
         places = {column: t for t, column in enumerate(self._effects.columns.tolist())}
         statistics, pvalues = self.tvalues.to_numpy(), self.pvalues.to_numpy()
@@ -166,27 +268,64 @@ class Results:
             if len(columns) == 1:
                 t = places[columns[0]]
                 rows[term] = (1, "t" if self.use_t else "z", statistics[t], pvalues[t])
-            elif all(k in analysis.reasons for k in columns):
+            elif all(k in analysis.log.reasons for k in columns):
                 rows[term] = (len(columns), "not estimable", np.nan, np.nan)
             else:
-                joint = score_test(analysis, np.array(columns), 0, "two-sided", "auto", True, DRAWS)
-                assert isinstance(joint, JointTest)
-                rows[term] = (len(columns), joint.kind, joint.statistic, joint.pvalue)
+                hypothesis = pose(analysis, np.array(columns), 0, "two-sided", "auto", True, DRAWS)
+                outcome = joint(analysis, hypothesis)
+                rows[term] = (len(columns), hypothesis.kind, outcome.statistic, outcome.pvalue)
         headings = ["columns", "test", "statistic", "p_value"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=headings).rename_axis("term")
 
     def t_test(self, r_matrix: Any) -> ContrastTest:
-        """Test linear constraints one by one, such as ``"a - b = 0"``.
+        """Test linear constraints one by one.
 
-        A matrix, or ``(matrix, values)``, has a column for each entry of ``params`` or for
-        each of ``model.exog_names``.
+        Parameters
+        ----------
+        r_matrix : str, list of str, array or tuple
+            Constraints such as ``"a - b = 0"``. A matrix, or ``(matrix, values)``, has a column
+            for each entry of ``params`` or for each of ``model.exog_names``.
+
+        Returns
+        -------
+        ContrastTest
+            It prints as a table.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+        >>> results.t_test("x1 - x2 = 0").effect.round(1)
+        array([0.1])
         """
         return ContrastTest(combine(self._analysis, self._effects.columns, r_matrix))
 
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> WaldTest:
-        """Test the same constraints as :meth:`t_test` jointly. Results are always scalars."""
+        """Test linear constraints jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array or tuple
+            Constraints such as ``"a - b = 0"``. A matrix, or ``(matrix, values)``, has a column
+            for each entry of ``params`` or for each of ``model.exog_names``.
+        scalar : bool
+            Accepted as in statsmodels. Results are always scalars.
+
+        Returns
+        -------
+        WaldTest
+            It prints as a report.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+        >>> results.wald_test("x1 = x2, x2 = x3").df_num
+        2
+        """
         combinations = combine(self._analysis, self._effects.columns, r_matrix)
-        return WaldTest(combinations, self._analysis.problem.units)
+        form, rank = combinations.wald(self._analysis.problem.units)
+        return WaldTest(combinations.labels, form, rank, combinations.df)
 
     def predict(
         self,
@@ -199,10 +338,31 @@ class Results:
         """The first stage's predictions at new rows, or at the rows used.
 
         Cox and pairwise predictions are relative to a row at the training means.
+
+        Parameters
+        ----------
+        exog : DataFrame or array, optional
+            New rows, with the columns that the model was given.
+        offset, exposure : str or array, optional
+            Those of the new rows, if the model's did not come from a named column.
+        which : {"mean", "linear"}
+            The scale of the response, or that of the linear predictor.
+
+        Returns
+        -------
+        Series
+            One for each row.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> hdscore.ols("y ~ .", data).fit("x1").predict(data[:2]).round(1).tolist()
+        [-0.9, -0.5]
         """
         analysis, which = self._analysis, choose("which", which, ["mean", "linear"])
         if exog is not None:
-            eta = linear_predictor(analysis, exog, offset, exposure)
+            eta = means.linear_predictor(analysis, exog, offset, exposure)
         elif offset is None and exposure is None:
             fitted = analysis.fit.solution.point.eta + analysis.problem.sample.offset
             eta = pd.Series(fitted, analysis.design.index)
@@ -213,11 +373,53 @@ class Results:
         return pd.Series(analysis.problem.family.mean(eta.to_numpy()), eta.index)
 
     def get_prediction(self, exog: Any, *, offset: Any = None, exposure: Any = None) -> Prediction:
-        """Debiased means and intervals at new rows, each decorrelated along its own direction."""
-        return Prediction(self._analysis, exog, offset, exposure)
+        """Debiased means and intervals at new rows, each decorrelated along its own direction.
+
+        Parameters
+        ----------
+        exog : DataFrame or array
+            New rows, with the columns that the model was given.
+        offset, exposure : str or array, optional
+            Those of the new rows, if the model's did not come from a named column.
+
+        Returns
+        -------
+        Prediction
+            It prints as a table.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> prediction = hdscore.ols("y ~ .", data).fit("x1").get_prediction(data[:2])
+        >>> prediction.predicted_mean.shape
+        (2,)
+        """
+        analysis = self._analysis
+        eta, error = means.debiased_predictor(analysis, exog, offset, exposure)
+        noise = analysis.problem.dispersion.of_new_rows(analysis.fit.dispersion)
+        return Prediction(eta, error, self.model.family.mean, analysis.covariance.df, noise)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row a target, with odds, rate or hazard ratios where the family has them."""
+        """One row a target, with odds, rate or hazard ratios where the family has them.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Estimates, errors, statistics, p-values and bounds.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+        >>> list(results.tidy().columns)
+        ['estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
+        """
         low, high = self.conf_int(alpha).to_numpy().T
         columns: dict[str, Any] = {
             "estimate": self.params.to_numpy(),
@@ -227,23 +429,39 @@ class Results:
             "conf_low": low,
             "conf_high": high,
         }
-        if ratio := self.model.family.ratio:
-            with np.errstate(over="ignore"):
-                values = np.exp([columns["estimate"], low, high])
-            columns.update(zip([ratio, f"{ratio}_low", f"{ratio}_high"], values, strict=True))
+        for name, ratios in self.model.family.ratios(np.array([self.params, low, high])).items():
+            columns.update(zip([name, f"{name}_low", f"{name}_high"], ratios, strict=True))
         if self.not_estimable:
             columns["not_estimable"] = [self.not_estimable.get(k, "") for k in self.params.index]
         return pd.DataFrame(columns, self.params.index.rename("term"))
 
     def summary(self, alpha: float = 0.05, *, top: int | Literal["all"] | None = None) -> Any:
-        """A statsmodels ``Summary``, which prints as text, HTML, LaTeX or CSV.
+        """The facts of the fit, the table of targets, and notes.
 
-        Up to 100 targets are all shown, in order. Of more, the ``top`` most significant are
-        shown, 20 by default; ``top="all"`` shows every one.
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        top : int or "all", optional
+            How many of the most significant targets to show. By default up to 100 targets are
+            all shown, in order, and of more the first 20.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, HTML, LaTeX or CSV.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+        >>> print(results.summary().as_text().splitlines()[0].strip())
+        Decorrelated Score Results
         """
-        from hdscore.results.summary import summarise
+        from hdscore.report.summary import summarise
 
-        return summarise(self, alpha, top)
+        table = self.tidy(alpha).assign(holm=self.adjusted_pvalues("holm").to_numpy())
+        return summarise(self._analysis, self._effects, table, alpha, top)
 
     def diagnostics(self) -> pd.DataFrame:
         """For each target, how hard it was to decorrelate, and how sparse the model is.
@@ -253,13 +471,49 @@ class Results:
         ``lam_w``; ``remaining_correlation`` is the largest one left with another column.
         ``effective_rows`` counts the rows or clusters that carry its information.
         ``selected_size`` and ``sparsity_bound``, √n / log d, describe the whole model.
+
+        Returns
+        -------
+        DataFrame
+            One row for each target.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+        >>> results.diagnostics()["selected_size"].tolist()
+        [3, 3]
         """
         return diagnostics.table(self._analysis, self._effects)
 
     def plot_coefficients(
         self, names: Any = None, *, alpha: float = 0.05, top: int = 30, ax: Any = None
     ) -> Any:
-        """A forest plot of the named columns, or of the ``top`` most significant targets."""
+        """A forest plot of estimates and intervals.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            Columns, terms or patterns. The default is the most significant targets.
+        alpha : float
+            One less the confidence level.
+        top : int
+            How many targets to show when none are named.
+        ax : matplotlib Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+        >>> results.plot_coefficients().get_xlabel()
+        'Estimate and 95% interval'
+        """
         analysis = self._analysis
         if names is None:
             order = np.argsort(self.pvalues.to_numpy(), kind="stable")
@@ -274,9 +528,34 @@ class Results:
     def plot_pvalues(
         self, kind: Literal["qq", "manhattan"] = "qq", *, alpha: float = 0.05, ax: Any = None
     ) -> Any:
-        """The p-values against their null distribution, or in the order of the targets."""
+        """The p-values against their null distribution, or in the order of the targets.
+
+        Parameters
+        ----------
+        kind : {"qq", "manhattan"}
+            The kind of plot.
+        alpha : float
+            The level of the band, or of Bonferroni's line.
+        ax : matplotlib Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit()
+        >>> results.plot_pvalues("manhattan").get_xlabel()
+        'Target'
+        """
         draw = plots.qq if choose("kind", kind, ["qq", "manhattan"]) == "qq" else plots.manhattan
         return draw(self.pvalues.dropna(), check_probability("alpha", alpha), ax)
+
+    def _multipliers(self, n_boot: int) -> Multipliers:
+        return Multipliers(check_whole("n_boot", n_boot, 19), self._analysis.method.seed)
 
     def _estimable(self) -> Array:
         return np.flatnonzero(np.isfinite(self.pvalues.to_numpy()))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hdscore.arrays import Array, Mask
-from hdscore.design.columns import Columns
+from hdscore.core.columns import Columns
 from hdscore.exceptions import OptionError
 from hdscore.families.losses import Loss
 from hdscore.problem import Problem
@@ -22,7 +22,7 @@ _TOLERANCE = 5e-3  # of the KKT conditions, as a share of the level
 HeldOut = Callable[[float], float]
 
 
-def folds(problem: Problem) -> list[Mask]:
+def folds(problem: Problem, seed: int) -> list[Mask]:
     """The held-out rows of each fold: whole clusters, with the family's classes spread evenly."""
     units = np.arange(problem.X.n) if problem.groups is None else problem.groups
     count = int(units.max()) + 1
@@ -31,7 +31,7 @@ def folds(problem: Problem) -> list[Mask]:
             f"Cross-validation needs at least {FOLDS} rows or clusters, and there are {count}. "
             "Pass numbers or 'auto' for lam and lam_w."
         )
-    order = np.random.default_rng(problem.settings.seed).permutation(count)
+    order = np.random.default_rng(seed).permutation(count)
     labels = problem.family.fold_labels(problem.sample)
     if labels is not None:
         share = np.bincount(units, labels) / np.bincount(units)
@@ -41,10 +41,10 @@ def folds(problem: Problem) -> list[Mask]:
     return [fold[units] == k for k in range(FOLDS)]
 
 
-def split_losses(problem: Problem) -> list[tuple[Loss, Loss]]:
+def split_losses(problem: Problem, seed: int) -> list[tuple[Loss, Loss]]:
     """The training and the held-out loss of each fold."""
     bind, sample = problem.family.bind, problem.sample
-    return [(bind(sample.only(~held)), bind(sample.only(held))) for held in folds(problem)]
+    return [(bind(sample.only(~held)), bind(sample.only(held))) for held in folds(problem, seed)]
 
 
 def levels_below(ceiling: float) -> Array:

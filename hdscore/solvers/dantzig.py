@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hdscore.arrays import Array, Mask
-from hdscore.design.columns import Columns
-from hdscore.families.hessians import Hessian
-from hdscore.solvers.basis import Basis
+from hdscore.core.basis import Basis
+from hdscore.core.columns import Columns
+from hdscore.core.hessians import Hessian
 
 _PIVOT = 1e-9  # a rate of change below this is rounding
 _PIVOTS_PER_ROW = 50

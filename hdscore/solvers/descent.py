@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hdscore.arrays import Array, Index, Mask
-from hdscore.design.columns import Columns
+from hdscore.core.columns import Columns
 from hdscore.families.losses import Loss, Point
 from hdscore.solvers import kernels
 from hdscore.solvers.penalties import Lasso, Penalty
@@ -28,14 +28,17 @@ class Descent:
         self, X: Columns, loss: Loss, weights: Array, allowed: Mask, shift: Array | None = None
     ) -> None:
         self.X, self.loss, self.weights = X, loss, weights
-        self.coef = np.zeros(X.width)
         self._barrier = np.where(allowed, 0.0, np.inf)
         self._priority = np.empty(X.width)
         self.shift = np.zeros(X.n) if shift is None else shift
-        self._accept(loss.at(self.shift))
+        self.restart()
+
+    def restart(self) -> None:
+        """Go to the model of the unpenalised columns alone."""
+        self.coef = np.zeros(self.X.width)
+        self._accept(self.loss.at(self.shift))
         self._rounding = 1e-11 * float(np.abs(self.point.gradient).sum())
-        # Start from the model of the unpenalised columns alone.
-        barrier, self._barrier = self._barrier, np.where(weights > 0, np.inf, self._barrier)
+        barrier, self._barrier = self._barrier, np.where(self.weights > 0, np.inf, self._barrier)
         self.solve(0.0, tolerance=0.0, floor=1e4 * self._rounding)
         self._barrier = barrier
 
@@ -47,7 +50,7 @@ class Descent:
 
     def follow(self, lam: float, penalty: Penalty) -> bool:
         """Solve at ``lam``. A concave penalty gets there along the path from above."""
-        if not isinstance(penalty, Lasso):
+        if not penalty.convex:
             level = self.ceiling()
             while (level := level * PATH_RATIO) > lam:
                 self.solve(level, penalty, tolerance=1e-3)
@@ -68,7 +71,7 @@ class Descent:
             worst = kernels.violations(self.coef, self.gradient, level, self._priority)
             if worst <= bound:
                 return True
-            inner = 0.3 * (bound if self.loss.quadratic else max(bound, 0.01 * worst))
+            inner = 0.3 * max(bound, self.loss.forcing * worst)
             if not self._step(self._working_set(), level, inner):
                 break
         return False
@@ -93,7 +96,7 @@ class Descent:
         objective = point.value + level @ np.abs(old)
         for _ in range(80):
             trial = self.loss.at(point.eta + change)
-            if self.loss.quadratic or not_worse(trial.value + level @ np.abs(new), objective):
+            if self.loss.accepts(trial.value + level @ np.abs(new), objective):
                 self.coef[columns] = new
                 self._accept(trial)
                 return True
@@ -103,8 +106,3 @@ class Descent:
     def _accept(self, point: Point) -> None:
         self.point = point
         self.gradient = self.X.tdot(point.gradient)
-
-
-def not_worse(new: float, old: float) -> bool:
-    """Whether an objective did not rise by more than rounding; false for NaN."""
-    return new <= old + 1e-12 * abs(old)

@@ -1,181 +1,147 @@
-"""Step (i) of Algorithm 1: the estimate at which scores are taken."""
+"""Step (i) of Algorithm 1: the estimators of all the coefficients."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hdscore.arrays import Array, Index, Mask
-from hdscore.design.columns import Columns
-from hdscore.exceptions import OptionError
-from hdscore.families.losses import Point
+from hdscore.core.columns import Columns
 from hdscore.problem import Problem
-from hdscore.solvers import crossval, glmnet
 from hdscore.solvers.descent import Descent
-from hdscore.solvers.factors import dominant_loadings
-from hdscore.solvers.newton import Solution, refit, solution_at
-from hdscore.solvers.penalties import Lasso
+from hdscore.solvers.engines import Native
+from hdscore.solvers.fit import Fit
+from hdscore.solvers.levels import LevelRule, Tuned
+from hdscore.solvers.newton import refit, solution_at
+from hdscore.solvers.penalties import Penalty
 from hdscore.solvers.second_pass import review
-from hdscore.solvers.tuning import tune
-
-EXACT = 1e-14  # a loss this small beside that of the empty model is rounding error
 
 
-@dataclass
-class Fit:
-    """The first stage. ``X`` is the design followed by its components, ``X @ loadings``.
+@dataclass(frozen=True)
+class FirstStage(ABC):
+    """An estimator of all the coefficients. With ``refits`` they end up unpenalised."""
 
-    Column k was penalised at ``lam * weights[k]`` if ``allowed``. ``support`` holds the
-    columns that are selected or forced; ``solution`` is the refit, or else the penalised fit.
-    """
-
-    X: Columns
-    loadings: Array
-    lam: float
-    weights: Array
-    allowed: Mask
-    penalized: Array
-    support: Index
-    solution: Solution
-    converged: bool
-    df_resid: float = 0.0
-    dispersion: float = 1.0
-    least_dispersion: float = 0.0  # what rounding alone would leave
+    refits: bool
+    engine: Native
 
     @property
-    def coef(self) -> Array:
-        """The coefficients of the design's own columns, the components' share included."""
-        coef, d = self.solution.coef, self.X.d
-        return coef[:d] + self.loadings @ coef[d:]
+    def tuned(self) -> bool:
+        """Whether the level is set from the noise in the scores."""
+        return False
+
+    def fit(self, problem: Problem, loadings: Array, free: bool) -> Fit:
+        """Fit the design. Its components ``X @ loadings`` join unpenalised if ``free``."""
+        self.engine.check(problem)
+        count = loadings.shape[1]
+        allowed = np.append(problem.usable, np.full(count, free))
+        weights = np.append(~problem.forced, np.zeros(count)).astype(float)
+        return self._fit(problem, problem.X.extended(loadings), loadings, weights, allowed)
+
+    def hold(self, problem: Problem, fit: Fit, group: Index, values: Array) -> Fit:
+        """The fit with the coefficients of ``group`` at ``values`` and the same selection.
+
+        The other coefficients stand too, unless they came from a refit.
+        """
+        fit, shift = _without(problem, fit, group), problem.X.dot(group, values)
+        X, support = fit.X, np.setdiff1d(fit.support, group)
+        if self.refits:
+            empty = solution_at(X, support, np.zeros(X.width), problem.loss.at(shift))
+            solution = refit(problem, X, empty, selected=fit.lam > 0)
+        else:
+            coef = fit.solution.coef * fit.allowed
+            point = problem.loss.at(X.times(coef) + shift)
+            point = point._replace(hessian=fit.solution.point.hessian)
+            solution = solution_at(X, support, coef, point)
+        return replace(fit, support=support, solution=solution)
+
+    def reselect(self, problem: Problem, fit: Fit, group: Index, values: Array) -> Fit:
+        """The same, with the columns selected afresh at the same penalty (remark 2.3)."""
+        fit = _without(problem, fit, group)
+        null = self._again(problem, fit, problem.X.dot(group, values))
+        solution = replace(null.solution, converged=null.converged)
+        return replace(fit, support=null.support, solution=solution)
+
+    @abstractmethod
+    def _fit(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit: ...
+
+    @abstractmethod
+    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+        """Solve as for ``fit``, with ``shift`` added to the linear predictor."""
+
+
+@dataclass(frozen=True)
+class Unpenalised(FirstStage):
+    """The classical fit, λ = 0."""
+
+    def _fit(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit:
+        return _classical(problem, X, loadings, weights, allowed, np.zeros(X.n))
+
+    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+        return _classical(problem, fit.X, fit.loadings, fit.weights, fit.allowed, shift)
+
+
+@dataclass(frozen=True)
+class Penalised(FirstStage):
+    """The penalised estimator (1.1). With ``reviews``, a refit gets a second pass."""
+
+    penalty: Penalty
+    level: LevelRule
+    reviews: bool
 
     @property
-    def exact(self) -> bool:
-        """Whether the response is fitted without error."""
-        return self.dispersion <= self.least_dispersion
+    def tuned(self) -> bool:
+        return isinstance(self.level, Tuned)
 
-
-def first_stage(problem: Problem) -> Fit:
-    """Tune and fit the penalised model, refit it, and estimate the error variance."""
-    settings = problem.settings
-    if settings.solver == "glmnet":
-        glmnet.estimator_for(problem)
-    adjusted = settings.lam == "auto" and not settings.as_printed
-    projected = settings.projection == "auto" and settings.lam_w != 0 and settings.lam != 0
-    loadings = dominant_loadings(problem) if adjusted or projected else np.empty((problem.X.d, 0))
-    X, count = problem.X.extended(loadings), loadings.shape[1]
-    allowed = np.append(problem.usable, np.full(count, adjusted))
-    weights = np.append(~problem.forced, np.zeros(count)).astype(float)
-    if settings.lam == 0:
-        fit = _complete(problem, X, loadings, 0.0, weights, allowed, None)
-    else:
+    def _fit(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit:
         descent = Descent(X, problem.loss, weights, allowed)
-        lam = _level(problem, descent, allowed)
-        weights = descent.weights
-        if settings.lam == "auto" and not isinstance(settings.penalty, Lasso):
-            descent = Descent(X, problem.loss, weights, allowed)
-        fit = _complete(problem, X, loadings, lam, weights, allowed, descent)
-    return _with_dispersion(problem, fit)
+        lam = self.level.choose(problem, descent, allowed, self.penalty)
+        return self._solve(problem, self.engine, descent, loadings, lam, allowed)
+
+    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+        descent = Descent(fit.X, problem.loss, fit.weights, fit.allowed, shift)
+        return self._solve(problem, Native(), descent, fit.loadings, fit.lam, fit.allowed)
+
+    def _solve(
+        self,
+        problem: Problem,
+        engine: Native,
+        descent: Descent,
+        loadings: Array,
+        lam: float,
+        allowed: Mask,
+    ) -> Fit:
+        X, weights = descent.X, descent.weights
+        coef, point, converged = engine.solve(problem, descent, allowed, lam, self.penalty)
+        support = np.flatnonzero((coef != 0) | (allowed & (weights == 0)))
+        solution = solution_at(X, support, coef, point)
+        if self.refits:
+            solution = refit(problem, X, solution, selected=True)
+            if self.reviews:
+                solution = review(problem, descent, lam, allowed, point, solution)
+                support = solution.basis.columns
+        converged = converged and solution.converged
+        return Fit(X, loadings, lam, weights, allowed, coef, support, solution, converged)
 
 
-def null_fit(problem: Problem, fit: Fit, group: Index, values: Array) -> Fit:
-    """The fit with the coefficients of ``group`` held at ``values``, at the same penalty.
+def _classical(
+    problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask, shift: Array
+) -> Fit:
+    support = np.flatnonzero(allowed)
+    start = solution_at(X, support, np.zeros(X.width), problem.loss.at(shift))
+    found = refit(problem, X, start, selected=False)
+    return Fit(X, loadings, 0.0, weights, allowed, found.coef, support, found, found.converged)
 
-    With ``nuisance="null"`` the columns are selected afresh (remark 2.3). Otherwise the
-    selection stands, and its coefficients too unless they came from a refit.
-    """
-    settings = problem.settings
+
+def _without(problem: Problem, fit: Fit, group: Index) -> Fit:
+    """The fit's design with ``group`` barred, and taken out of the components."""
     loadings, allowed = fit.loadings.copy(), fit.allowed.copy()
     loadings[group], allowed[group] = 0.0, False
-    X, shift = problem.X.extended(loadings), problem.X.dot(group, values)
-    if settings.nuisance == "null":
-        descent = Descent(X, problem.loss, fit.weights, allowed, shift) if fit.lam else None
-        null = _complete(problem, X, loadings, fit.lam, fit.weights, allowed, descent, shift)
-        solution = replace(null.solution, converged=null.converged)
-        return replace(fit, X=X, loadings=loadings, support=null.support, solution=solution)
-    support = np.setdiff1d(fit.support, group)
-    if settings.refit:
-        empty = solution_at(X, support, np.zeros(X.width), problem.loss.at(shift))
-        solution = _refit(problem, X, empty, selected=fit.lam > 0)
-    else:
-        coef = fit.solution.coef * allowed
-        point = problem.loss.at(X.times(coef) + shift)
-        solution = solution_at(X, support, coef, point._replace(hessian=fit.solution.point.hessian))
-    return replace(fit, X=X, loadings=loadings, support=support, solution=solution)
-
-
-def _level(problem: Problem, descent: Descent, allowed: Mask) -> float:
-    settings, weights = problem.settings, descent.weights
-    if settings.lam == "auto":
-        return tune(problem, descent, np.flatnonzero(allowed & (weights == 0)))
-    if settings.lam == "cv":
-        paths = [
-            crossval.penalised_path(descent.X, train, test, weights, allowed, settings.penalty)
-            for train, test in crossval.split_losses(problem)
-        ]
-        return crossval.best_level(paths, crossval.levels_below(descent.ceiling() or 1.0))
-    return settings.lam
-
-
-def _complete(
-    problem: Problem,
-    X: Columns,
-    loadings: Array,
-    lam: float,
-    weights: Array,
-    allowed: Mask,
-    descent: Descent | None,
-    shift: Array | None = None,
-) -> Fit:
-    """Solve at the chosen level and refit. Without ``descent`` there is no penalty."""
-    settings, loss = problem.settings, problem.loss
-    if descent is None:
-        support = np.flatnonzero(allowed)
-        origin = loss.at(np.zeros(X.n) if shift is None else shift)
-        start = solution_at(X, support, np.zeros(X.width), origin)
-        solution = _refit(problem, X, start, selected=False)
-        return Fit(
-            X, loadings, lam, weights, allowed, solution.coef, support, solution, solution.converged
-        )
-    if settings.solver == "glmnet" and shift is None and weights[allowed].any():
-        coef, converged = glmnet.lasso(problem, X, lam, weights, allowed)
-        point = loss.at(X.times(coef))
-    else:
-        converged = descent.follow(lam, settings.penalty)
-        coef, point = descent.coef, descent.point
-    support = np.flatnonzero((coef != 0) | (allowed & (weights == 0)))
-
-    def refitted(columns: Index, start: Array, there: Point) -> Solution:
-        return _refit(problem, X, solution_at(X, columns, start, there), selected=True)
-
-    solution = (
-        refitted(support, coef, point) if settings.refit else solution_at(X, support, coef, point)
-    )
-    if settings.refit and settings.lam == "auto" and not settings.as_printed:
-        solution = review(problem, descent, lam, allowed, point, solution, refitted)
-        support = solution.basis.columns
-    converged = converged and solution.converged
-    return Fit(X, loadings, lam, weights, allowed, coef, support, solution, converged)
-
-
-def _refit(problem: Problem, X: Columns, start: Solution, selected: bool) -> Solution:
-    size = len(start.basis.index)
-    if size >= problem.n:
-        raise OptionError(
-            f"The fit keeps {size:,} columns for {problem.n:,.0f} rows, which leaves nothing to "
-            "estimate the error from. Raise lam or leave it at 'auto', and list fewer columns "
-            "as unpenalized."
-        )
-    firth = selected and problem.family.firth
-    return refit(X, problem.family, problem.loss, start, firth=firth)
-
-
-def _with_dispersion(problem: Problem, fit: Fit) -> Fit:
-    settings = problem.settings
-    df_resid = max(problem.n - len(fit.solution.basis.index), 1.0)
-    if not problem.family.has_dispersion or settings.scale is not None:
-        return replace(fit, df_resid=df_resid, dispersion=settings.scale or 1.0)
-    divisor = problem.n if settings.as_printed else df_resid
-    least = EXACT * 2 * problem.loss.value(np.zeros(fit.X.n)) / divisor
-    dispersion = max(2 * fit.solution.point.value / divisor, least)
-    return replace(fit, df_resid=df_resid, dispersion=dispersion, least_dispersion=least)
+    return replace(fit, X=problem.X.extended(loadings), loadings=loadings, allowed=allowed)

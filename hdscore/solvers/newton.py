@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hdscore.arrays import Array, Index
-from hdscore.design.columns import Columns
+from hdscore.core.basis import Basis
+from hdscore.core.columns import Columns
+from hdscore.core.hessians import Diagonal
+from hdscore.exceptions import OptionError
 from hdscore.families import Family
-from hdscore.families.hessians import Diagonal
-from hdscore.families.losses import Loss, Point
-from hdscore.solvers.basis import Basis
-from hdscore.solvers.descent import not_worse
+from hdscore.families.losses import Loss, Point, Quadratic, not_worse
+from hdscore.problem import Problem
 
 MOST_STEPS = 100
 _SETTLED = 1e-10  # the squared length of the last step, in standard errors
@@ -36,14 +37,24 @@ class Solution:
     firth: bool = False
 
 
-def refit(X: Columns, family: Family, loss: Loss, start: Solution, *, firth: bool) -> Solution:
+def refit(problem: Problem, X: Columns, start: Solution, *, selected: bool) -> Solution:
     """Minimise over the columns in the basis of ``start``; the rest of its predictor is fixed.
 
     If there is no minimum, Firth's estimate stands in where the family has one.
     """
-    plain = _newton(X, loss, start, family.separable)
-    if (firth or len(plain.diverging)) and loss.skewness(start.point.eta) is not None:
-        begin = start if len(plain.diverging) or not plain.converged else plain
+    family, loss, size = problem.family, problem.loss, len(start.basis.index)
+    if size >= problem.n:
+        raise OptionError(
+            f"The fit keeps {size:,} columns for {problem.n:,.0f} rows, which leaves nothing to "
+            "estimate the error from. Raise lam or leave it at 'auto', and list fewer columns "
+            "as unpenalized."
+        )
+    if isinstance(loss, Quadratic):
+        return _least_squares(X, loss, start)
+    plain = _newton(X, family, loss, start)
+    separated = len(plain.diverging) > 0
+    if family.reduces_bias(selected, separated) and loss.skewness(start.point.eta) is not None:
+        begin = start if separated or not plain.converged else plain
         return replace(_firth(X, loss, begin), diverging=plain.diverging)
     return plain
 
@@ -54,41 +65,65 @@ def solution_at(X: Columns, free: Index, coef: Array, point: Point) -> Solution:
     return Solution(coef, point, basis, -point.gradient, True, free[:0])
 
 
-def _newton(X: Columns, loss: Loss, start: Solution, separable: bool) -> Solution:
+def _least_squares(X: Columns, loss: Quadratic, start: Solution) -> Solution:
+    """One Newton step, and up to two more to undo rounding if the basis is ill-conditioned."""
     coef, point, basis = start.coef.copy(), start.point, start.basis
-    free, diverging = basis.columns, start.diverging
-    converged, previous = False, np.inf
-    for count in range(MOST_STEPS):
-        gradient = _slope(X, basis.index, point.gradient)
-        step = -basis.solve(gradient)
-        gain = -float(gradient @ step)
-        settled = gain * point.hessian.trace <= _SETTLED * (point.gradient @ point.gradient)
-        if separable and _CRAWL > gain > 0.1 * previous and not settled:
-            diverging, converged = _leading(basis.index, step), True
-            break
-        if loss.quadratic and count and settled:
-            converged = True
-            break
-        change = X.dot(basis.index, step)
-        for _ in range(60):
-            trial = loss.at(point.eta + change)
-            if loss.quadratic or not_worse(trial.value, point.value):
-                break
-            step, change = step / 2, change / 2
-        else:
+    for count in range(3):
+        step, _, settled = _newton_step(X, basis, point)
+        if count and settled:
             break
         coef[basis.index] += step
-        point, previous, before = trial, gain, basis
-        if not loss.quadratic:
-            basis = Basis.of(X, free, point.hessian)
-            if separable and len(basis.index) < len(before.index):
-                diverging, converged, basis = _leading(before.index, step), True, before
-                break
-        # A quadratic needs one step, and two more to undo rounding if it is ill-conditioned.
-        if settled or (loss.quadratic and (count == 2 or _well_conditioned(basis, point))):
-            converged = True
+        point = loss.at(point.eta + X.dot(basis.index, step))
+        if settled or _well_conditioned(basis, point):
             break
-    return Solution(coef, point, basis, -point.gradient, converged, diverging)
+    return Solution(coef, point, basis, -point.gradient, True, start.diverging)
+
+
+def _newton(X: Columns, family: Family, loss: Loss, start: Solution) -> Solution:
+    """Damped Newton steps, until they settle or show that the loss has no minimum."""
+    coef, point, basis = start.coef.copy(), start.point, start.basis
+    free, diverging = basis.columns, start.diverging
+    settled, previous = False, np.inf
+    for _ in range(MOST_STEPS):
+        step, decrement, settled = _newton_step(X, basis, point)
+        crawling = _CRAWL > decrement > 0.1 * previous and not settled
+        if crawling and len(diverging := family.diverging(basis.index, step)):
+            break
+        if (damped := _backtrack(X, loss, basis.index, point, step)) is None:
+            settled = False
+            break
+        step, point = damped
+        coef[basis.index] += step
+        there = Basis.of(X, free, point.hessian)
+        flattened = len(there.index) < len(basis.index)
+        if flattened and len(diverging := family.diverging(basis.index, step)):
+            break
+        basis, previous = there, decrement
+        if settled:
+            break
+    return Solution(coef, point, basis, -point.gradient, settled or len(diverging) > 0, diverging)
+
+
+def _newton_step(X: Columns, basis: Basis, point: Point) -> tuple[Array, float, bool]:
+    """The step −H⁻¹g, the decrement gᵀH⁻¹g, and whether that is negligible."""
+    gradient = _slope(X, basis.index, point.gradient)
+    step = -basis.solve(gradient)
+    decrement = -float(gradient @ step)
+    noise = point.gradient @ point.gradient
+    return step, decrement, bool(decrement * point.hessian.trace <= _SETTLED * noise)
+
+
+def _backtrack(
+    X: Columns, loss: Loss, index: Index, point: Point, step: Array
+) -> tuple[Array, Point] | None:
+    """Halve the step until the loss does not rise."""
+    change = X.dot(index, step)
+    for _ in range(60):
+        trial = loss.at(point.eta + change)
+        if loss.accepts(trial.value, point.value):
+            return step, trial
+        step, change = step / 2, change / 2
+    return None
 
 
 def _firth(X: Columns, loss: Loss, start: Solution) -> Solution:
@@ -128,7 +163,3 @@ def _well_conditioned(basis: Basis, point: Point) -> bool:
 
 def _slope(X: Columns, index: Index, rows: Array) -> Array:
     return X.take(index).T @ rows if X.few(index) else X.tdot(rows)[index]
-
-
-def _leading(index: Index, step: Array) -> Index:
-    return index[np.abs(step) > 0.05 * np.abs(step).max()]

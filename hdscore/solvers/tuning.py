@@ -6,18 +6,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from hdscore.arrays import Array, Index, column_dots
-from hdscore.families.base import pearson_squares
+from hdscore.core.basis import Basis
+from hdscore.families.dispersion import VANISHED
 from hdscore.families.losses import Point
 from hdscore.problem import Problem
-from hdscore.solvers.basis import Basis
 from hdscore.solvers.descent import Descent
 
 CHANCE_ENTRIES = 0.5  # the expected number of columns whose noise exceeds the level
 _MOST_ROUNDS = 40
 _SETTLED = 0.01
-_OUTLYING = 10  # times the mean squared Pearson residual
 _ROUGH = 1e-4  # the KKT tolerance while the level is still moving
-VANISHED = 1e-6  # a noise level this far below its start means an exact fit
 
 
 def chance_quantile(expected: float, d: int) -> float:
@@ -30,20 +28,17 @@ def tune(problem: Problem, descent: Descent, forced: Index) -> float:
 
     Returns lam, and leaves each column's relative level in ``descent.weights``.
     """
-    family = problem.family
     quantile = chance_quantile(CHANCE_ENTRIES, problem.candidates) / problem.loss.total
     penalised = descent.weights > 0
     penalised[: problem.X.d] &= problem.usable
     if not penalised.any():
         return 1.0
     noise = _Noise(problem, descent, forced)
-    # Clustered scores are measured only once a first fit has taken the signal out of them.
-    phases = [not family.likelihood] + [True] * (family.likelihood and problem.clusters is not None)
     first = 0.0
-    for empirical in phases:
+    for observed in problem.dispersion.observed_rounds(problem.clusters is not None):
         lam = 0.0
         for _ in range(_MOST_ROUNDS):
-            spreads = noise.spreads(descent.point, empirical)
+            spreads = noise.spreads(descent.point, observed)
             typical = float(np.sqrt(np.mean(spreads[penalised] ** 2)))
             if abs(quantile * typical - lam) <= _SETTLED * lam:
                 break
@@ -62,29 +57,17 @@ class _Noise:
         self.problem, self.X, self.forced = problem, descent.X, forced
         self.hessian: object = None
 
-    def spreads(self, point: Point, empirical: bool) -> Array:
+    def spreads(self, point: Point, observed: bool) -> Array:
         if point.hessian is not self.hessian:
             self.hessian = point.hessian
             self.basis = Basis.of(self.X, self.forced, point.hessian)
             self.coordinates, self.norms = self.basis.partial_out(self.X, point.hessian)
-        variances = self._dispersion(point) * self.norms
-        if empirical:
+        problem = self.problem
+        df = max(problem.n - len(self.basis.index), 1)
+        variances = problem.dispersion.while_tuning(problem.sample, point, df) * self.norms
+        if observed:
             variances = np.maximum(variances, self._observed(point))
         return np.sqrt(variances)
-
-    def _dispersion(self, point: Point) -> float:
-        family, known = self.problem.family, self.problem.settings.scale
-        if not family.likelihood:
-            return 0.0
-        if not family.row_wise:
-            return 1.0
-        squares, n = pearson_squares(point), self.problem.n
-        df = max(n - len(self.basis.index), 1)
-        if family.has_dispersion:
-            return known or float(squares.sum() / df)
-        # One huge count that the fit has yet to explain must not pass for overdispersion.
-        caps = _OUTLYING * squares.sum() / n * self.problem.sample.counts
-        return max(float(np.minimum(squares, caps).sum() / df), 1.0)
 
     def _observed(self, point: Point) -> Array:
         problem, X, basis = self.problem, self.X, self.basis

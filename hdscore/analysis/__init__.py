@@ -1,0 +1,1 @@
+"""The exit from the numerical core, where names, units and cautions are put back."""

@@ -1,0 +1,121 @@
+"""What a user must be told about the data and the first stage."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hdscore.arrays import Index
+from hdscore.core.scaling import Scaling
+from hdscore.design import Design
+from hdscore.exceptions import (
+    ConvergenceWarning,
+    DataWarning,
+    HDScoreWarning,
+    InferenceWarning,
+    listing,
+)
+from hdscore.inference.covariance import Covariance
+from hdscore.problem import Problem
+from hdscore.solvers.fit import Fit
+
+FEW_CLUSTERS = 30
+SUSPECT, BLATANT = 4, 8  # leftover signal that earns a note, and a warning
+
+NOT_SPARSE = (
+    "Sparsity looks doubtful: the columns that were not selected explain much of the response "
+    "together, and leaving them out can bias every result. List a factor whose levels all matter "
+    "in unpenalized, or, with more rows than columns, pass lam=0 and lam_w=0."
+)
+EXPLAINED = (
+    "The other columns (or the strata) explain each exactly, so its effect cannot be told from "
+    "theirs. Remove one of the columns involved."
+)
+_CONSTANT = "A constant column says nothing about its effect. Remove it."
+_DUPLICATE = (
+    "Each is a duplicate of another column, up to sign, shift and scale, so their effects cannot "
+    "be told apart. One copy stays as a control. Remove the others."
+)
+_SEEN_ONCE = (
+    "A level or value seen once leaves a single row to estimate its effect from. It stays as a "
+    "control. Merge it with another level, or remove the row."
+)
+_DIVERGING = (
+    "Separation: the fit improves without end as the coefficient grows. Remove the column, or "
+    "merge its rare levels."
+)
+
+
+TESTABLE = (None, EXPLAINED, _DIVERGING)  # a joint test can still score these at the null
+
+
+def unusable_columns(design: Design, scaling: Scaling) -> dict[int, str]:
+    """The columns that the design alone rules out, with the reason."""
+    reasons = dict(design.unestimable)
+    reasons.update(dict.fromkeys(np.flatnonzero(scaling.single_row).tolist(), _SEEN_ONCE))
+    for twins in scaling.twins:
+        reasons.update(dict.fromkeys(twins.tolist(), _DUPLICATE))
+    reasons.update(dict.fromkeys(np.flatnonzero(scaling.constant).tolist(), _CONSTANT))
+    return reasons
+
+
+def diverging_columns(fit: Fit) -> dict[int, str]:
+    """The columns whose estimates are infinite, in a family with no correction for that."""
+    if fit.solution.firth:
+        return {}
+    return {k: _DIVERGING for k in fit.solution.diverging.tolist() if k < fit.X.d}
+
+
+def separating_columns(problem: Problem, fit: Fit, columns: Index) -> Index:
+    """Those of the columns that separate the outcomes alone, and that no refit has reported."""
+    if fit.lam == 0:
+        return columns[:0]
+    unreported = np.setdiff1d(columns, fit.solution.diverging)
+    return problem.family.separating(problem.sample, problem.X, unreported)
+
+
+def separation(design: Design, columns: Index, corrected: bool) -> str:
+    """The warning about columns whose maximum likelihood estimates are infinite."""
+    own = range(int(design.intercept), len(design.names))
+    names = listing([design.names[k] for k in columns.tolist() if k in own])
+    return (
+        f"The response {design.response_name!r} shows separation by "
+        f"{names or 'the principal components'}: the maximum likelihood estimate is infinite, and "
+        f"{'that of Firth' if corrected else 'a one-step estimate'} is given instead. Trust the "
+        "p-values of these columns more than their intervals, or remove them."
+    )
+
+
+def about_fit(design: Design, covariance: Covariance) -> Iterator[tuple[str, type[HDScoreWarning]]]:
+    """Messages about the first stage, each with its warning class."""
+    problem, fit = covariance.problem, covariance.fit
+    response, solution = f"The response {design.response_name!r}", fit.solution
+    own = range(int(design.intercept), fit.X.d)
+    if not fit.converged:
+        yield (
+            "The first-stage fit did not converge, so the results may be wrong. Raise lam, and "
+            "look for separation or extreme values in the data.",
+            ConvergenceWarning,
+        )
+    if solution.firth and len(solution.diverging):
+        yield separation(design, solution.diverging, corrected=True), DataWarning
+    if fit.exact:
+        sizes = np.abs(solution.coef[: fit.X.d])
+        leading = np.flatnonzero(sizes > 1e-6 * sizes.max()).tolist()
+        yield (
+            f"{response} is fitted exactly by "
+            f"{listing([design.names[k] for k in leading if k in own])}, so standard errors show "
+            "only rounding. Remove any column that was computed from the response.",
+            DataWarning,
+        )
+    robust = covariance.robust
+    for concern in problem.family.concerns(problem.sample, solution.point, fit.df_resid, robust):
+        yield f"{response} {concern}", InferenceWarning
+    if problem.clusters is not None and problem.units < FEW_CLUSTERS:
+        yield (
+            f"There are only {problem.units:.0f} clusters in {design.groups_name or 'groups'!r}. "
+            f"With fewer than {FEW_CLUSTERS}, cluster-robust p-values tend to be too small. "
+            "Treat them as rough, or cluster at a finer level if rows are independent there.",
+            InferenceWarning,
+        )

@@ -1,0 +1,100 @@
+"""Linear constraints on the coefficients: reading them, and estimating their left sides."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from hdscore.analysis.analysis import Analysis
+from hdscore.arrays import Array, Index
+from hdscore.exceptions import DataError, OptionError, listing
+from hdscore.inference import distributions
+
+
+@dataclass
+class Combinations:
+    """Estimates of the left sides of linear constraints, with the right sides."""
+
+    labels: list[str]
+    effect: Array
+    covariance: Array
+    null: Array
+    df: float
+
+    def wald(self, units: float) -> tuple[float, int]:
+        """The quadratic form in the gaps from the right sides, and its rank."""
+        if len(self.labels) >= units - 1:
+            raise OptionError(
+                f"A Wald test of {len(self.labels):,} constraints needs more than {units:,.0f} "
+                "independent rows or clusters. Use test(..., statistic='max')."
+            )
+        return distributions.quadratic_form(self.effect - self.null, self.covariance)
+
+
+def combine(analysis: Analysis, targets: Index, constraints: Any) -> Combinations:
+    """Estimate constraints given as statsmodels takes them: strings, a matrix, or ``(R, q)``."""
+    columns, matrix, null = _parse(analysis, targets, constraints)
+    used = np.any(matrix != 0, axis=0)
+    columns, matrix = columns[used], matrix[:, used]
+    effects = analysis.effects(columns)
+    names = analysis.labels(columns)
+    if np.isnan(effects.value).any():
+        raise DataError(
+            f"The contrast involves {listing(list(names[np.isnan(effects.value)]))}, which "
+            "cannot be estimated (see the notes of the summary). Leave such columns out."
+        )
+    covariance = matrix @ analysis.covariance_of(effects).to_numpy() @ matrix.T
+    labels = [_spell(row, names, value) for row, value in zip(matrix, null, strict=True)]
+    return Combinations(labels, matrix @ effects.value, covariance, null, analysis.covariance.df)
+
+
+def _parse(analysis: Analysis, targets: Index, given: Any) -> tuple[Index, Array, Array]:
+    if isinstance(given, str):
+        given = [given]
+    written = isinstance(given, list) and bool(given) and isinstance(given[0], str)
+    if written:
+        given = [str(line).replace("`", " ") for line in given]
+        words = " ".join(given)
+        columns = np.flatnonzero([name in words for name in analysis.design.names])
+    elif isinstance(given, Mapping):
+        columns = analysis.design.resolve(list(given))
+    elif isinstance(given, pd.DataFrame | pd.Series):
+        columns = analysis.design.resolve(given.keys())
+    else:
+        every = np.arange(len(analysis.design.names))
+        width = np.shape(given[0] if isinstance(given, tuple) else given)[-1:]
+        if width not in (targets.shape, every.shape):
+            raise OptionError(
+                f"A contrast matrix needs a column for each of the {len(targets):,} entries of "
+                f"params, or for each of the {len(every):,} in model.exog_names. Or write the "
+                "contrast with names, as in 'a - b = 0'."
+            )
+        columns = targets if width == targets.shape else every
+    names = list(analysis.labels(columns))
+    try:
+        constraint = patsy.DesignInfo(names or ["Intercept"]).linear_constraint(given)
+    except (patsy.PatsyError, ValueError) as error:
+        if written:  # a misspelt name gets its suggestions
+            for name in sorted(names, key=len, reverse=True):
+                words = re.sub(rf"(?<!\w){re.escape(name)}(?!\w)", " ", words)
+            analysis.design.resolve(re.findall(r"(?<![\w.])[^\W\d][\w.]*", words))
+        raise OptionError(f"The contrast cannot be read: {error}") from None
+    matrix, null = constraint.coefs, constraint.constants.ravel()
+    if not (np.isfinite(matrix).all() and np.isfinite(null).all() and matrix.any(axis=1).all()):
+        raise OptionError("Each contrast needs finite weights, not all 0. Correct or remove it.")
+    return columns, matrix, null
+
+
+def _spell(row: Array, names: pd.Index, value: float) -> str:
+    parts = [
+        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g}*'}{name}"
+        for weight, name in zip(row[row != 0], names[row != 0], strict=True)
+    ]
+    left = " ".join(parts if len(parts) <= 6 else [*parts[:5], "+ ..."])
+    return f"{left.removeprefix('+ ')} = {value:g}"

@@ -1,0 +1,69 @@
+"""How well the theory's conditions are met."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from hdscore import memory
+from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.units import Effects
+from hdscore.arrays import Array, column_dots
+from hdscore.core.basis import Basis
+from hdscore.core.hessians import Diagonal
+
+
+def sparsity_bound(analysis: Analysis) -> float:
+    """√n / log d, which the theory wants the number of effects to stay well below."""
+    return float(np.sqrt(analysis.problem.n) / np.log(analysis.problem.candidates))
+
+
+def table(analysis: Analysis, effects: Effects) -> pd.DataFrame:
+    """See :meth:`hdscore.Results.diagnostics`."""
+    fit, directions = analysis.fit, effects.estimates.directions
+    X, hessian, spreads = fit.X, fit.solution.point.hessian, _centred_norms(analysis)
+    remaining = np.empty(len(directions))
+    for block in memory.blocks(len(directions), max(X.n, X.d)):
+        slopes = np.abs(X.tdot(hessian @ directions[block].vectors())[: X.d])
+        slopes *= (analysis.problem.usable / np.sqrt(spreads))[:, None]
+        slopes[effects.columns[block], np.arange(slopes.shape[1])] = 0.0
+        remaining[block] = slopes.max(axis=0)
+    counted = ~np.append(analysis.units.scaling.level, np.zeros(X.width - X.d, bool))
+    frame = pd.DataFrame(
+        {
+            "variance_inflation": spreads[effects.columns] * directions.variance,
+            "projection_size": (directions.weights != 0).T @ counted.astype(float) - 1,
+            "remaining_correlation": remaining / np.sqrt(np.maximum(directions.variance, 1e-300)),
+            "lam_w": directions.level,
+            "effective_rows": effective_units(analysis, effects),
+        },
+        analysis.labels(effects.columns),
+    )
+    frame.loc[np.isnan(effects.value) | analysis.units.scaling.level[effects.columns]] = np.nan
+    return frame.assign(selected_size=len(fit.selected), sparsity_bound=sparsity_bound(analysis))
+
+
+def variance_inflation(analysis: Analysis, effects: Effects) -> Array:
+    """Each estimate's variance over that in a model without controls."""
+    return _centred_norms(analysis)[effects.columns] * effects.estimates.directions.variance
+
+
+def _centred_norms(analysis: Analysis) -> Array:
+    """Each column's information if only the intercept were fitted beside it."""
+    X, hessian = analysis.problem.X, analysis.fit.solution.point.hessian
+    level = np.flatnonzero(analysis.units.scaling.level)
+    norms = Basis.of(X, level, hessian).partial_out(X, hessian)[1]
+    norms[level] = hessian.trace
+    return norms
+
+
+def effective_units(analysis: Analysis, effects: Effects) -> Array:
+    """The number of equally informative rows or clusters that a direction amounts to."""
+    problem, hessian = analysis.problem, analysis.fit.solution.point.hessian
+    weights = hessian.values if isinstance(hessian, Diagonal) else problem.sample.weights
+    out = np.empty(len(effects.columns))
+    for block, vectors in effects.estimates.directions.blocks():
+        shares = weights[:, None] * vectors**2
+        pooled = problem.pool(shares)
+        out[block] = shares.sum(axis=0) ** 2 / np.maximum(column_dots(pooled, pooled), 1e-300)
+    return out

@@ -1,0 +1,160 @@
+"""Score tests of one coefficient or of several: from the user's question to its outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from hdscore.analysis import cautions
+from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.units import Effects
+from hdscore.arguments import Alternative, Statistic, check_whole, choose, choose_alternative
+from hdscore.arrays import Array, Index
+from hdscore.exceptions import DataError, DataWarning, OptionError, warn
+from hdscore.inference import distributions
+from hdscore.inference.joint import GroupScore
+
+_MOST_CHI2 = 20  # columns; statistic="auto" also wants five independent units for each
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """That ``columns`` have the values ``null``. ``kind`` is "auto" for a test of one column."""
+
+    columns: Index
+    null: Array
+    alternative: Alternative
+    kind: Statistic
+    rescale: bool
+    draws: int
+
+
+@dataclass(frozen=True)
+class Single:
+    """The outcome of a test of one column."""
+
+    hypothesis: Hypothesis
+    effects: Effects
+    statistic: float
+    pvalue: float
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The outcome of a joint test. ``rank`` is None for the maximum."""
+
+    hypothesis: Hypothesis
+    statistic: float
+    pvalue: float
+    rank: int | None
+    leader: str  # the column with the largest score
+    drivers: pd.Series
+    notes: list[str]
+
+
+def pose(
+    analysis: Analysis,
+    columns: Index,
+    value: Any,
+    alternative: Any,
+    statistic: Any,
+    rescale: bool,
+    n_boot: int,
+) -> Hypothesis:
+    """Check the arguments of a test, and choose the statistic that suits its columns."""
+    alternative = choose_alternative(alternative)
+    statistic = choose("statistic", statistic, get_args(Statistic))
+    if not len(columns):
+        raise OptionError("There is nothing to test. Name at least one column.")
+    null, units = _null_values(analysis, columns, value), analysis.problem.units
+    if len(columns) == 1 and statistic == "auto":
+        return Hypothesis(columns, null, alternative, statistic, rescale, n_boot)
+    if statistic == "auto":
+        few = len(columns) <= max(2, min(_MOST_CHI2, units // 5))
+        statistic = "chi2" if few and alternative == "two-sided" and rescale else "max"
+    if statistic == "chi2" and alternative != "two-sided":
+        raise OptionError(
+            "The chi2 statistic has no side. Use statistic='max' for one-sided tests."
+        )
+    if analysis.design.intercept and 0 in columns:
+        raise OptionError(
+            "'Intercept' cannot be part of a joint score test. Test it alone, or use wald_test."
+        )
+    draws = check_whole("n_boot", n_boot, 19)
+    if statistic == "chi2" and len(columns) >= units - 1:
+        raise OptionError(
+            f"The chi2 statistic cannot test {len(columns):,} columns with {units:,.0f} "
+            "independent rows or clusters. Use statistic='max'."
+        )
+    return Hypothesis(columns, null, alternative, statistic, rescale, draws)
+
+
+def single(analysis: Analysis, hypothesis: Hypothesis) -> Single:
+    """Test one column."""
+    effects = analysis.effects(hypothesis.columns)
+    statistic = float(analysis.statistics(effects, hypothesis.null)[0])
+    pvalue = distributions.pvalue(statistic, analysis.covariance.df, hypothesis.alternative)
+    return Single(hypothesis, effects, statistic, float(pvalue))
+
+
+def joint(analysis: Analysis, hypothesis: Hypothesis) -> Joint:
+    """Test several columns at once."""
+    method, covariance, side = analysis.method, analysis.covariance, hypothesis.alternative
+    rank, drivers = None, pd.Series(dtype=float)
+    with analysis.threads():
+        scored, tested, notes = _score(analysis, hypothesis)
+        if hypothesis.kind == "chi2":
+            statistic, rank = method.chi2(covariance, tested, scored)
+            pvalue = distributions.quadratic_pvalue(statistic, rank, covariance.df)
+            sizes = np.abs(scored.standardised())
+        else:
+            statistics, pvalues = method.maximum(scored, side, hypothesis.rescale, hypothesis.draws)
+            sizes = distributions.oriented(statistics, side)
+            statistic, pvalue = float(sizes.max()), float(pvalues.min())
+            order = np.argsort(-sizes, kind="stable")
+            order = order[pvalues[order] <= 0.05]
+            drivers = pd.Series(pvalues[order], analysis.labels(tested[order]))
+    leader = analysis.design.names[tested[sizes.argmax()]]
+    return Joint(hypothesis, statistic, pvalue, rank, leader, drivers, notes)
+
+
+def _score(analysis: Analysis, hypothesis: Hypothesis) -> tuple[GroupScore, Index, list[str]]:
+    """The scores of the members that can be tested, those members, and a note of the others."""
+    columns, log, notes = hypothesis.columns, analysis.log, []
+    kept = np.array([log.reasons.get(k) in cautions.TESTABLE for k in columns.tolist()])
+    scored = None
+    if kept.any():
+        standard = (hypothesis.null * analysis.units.scaling.scale[columns])[kept]
+        scored = analysis.method.group(analysis.covariance, columns[kept], standard)
+        kept[kept] = scored.identified
+    if scored is None or not kept.any():
+        raise DataError(
+            f"None of {analysis.listing(columns)} is estimable: each is constant, seen once or "
+            "explained by other columns. Test other columns, or remove their copies."
+        )
+    if not kept.all():
+        left = analysis.listing(columns[~kept])
+        notes.append(f"Left out of the joint test as not estimable: {left}.")
+        warn(f"{notes[0]} Remove them from the group.", DataWarning)
+    if not scored.converged:
+        log.unfinished(analysis.listing(columns), at_null=True)
+    return scored, columns[kept], notes
+
+
+def _null_values(analysis: Analysis, columns: Index, value: Any) -> Array:
+    try:
+        if isinstance(value, Mapping | pd.Series):
+            value = [value[name] for name in analysis.labels(columns)]
+        null = np.broadcast_to(np.asarray(value, dtype=float), columns.shape)
+    except (KeyError, TypeError, ValueError):
+        null = np.array(np.nan)
+    if not np.isfinite(null).all():
+        raise OptionError(
+            f"value={value!r} does not fit {analysis.listing(columns)}. Pass one "
+            "finite number, or one for each column."
+        )
+    return null

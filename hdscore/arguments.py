@@ -1,0 +1,67 @@
+"""Checks of the arguments that users pass, each with an error that gives the remedy."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from hdscore.exceptions import OptionError
+
+Alternative = Literal["two-sided", "greater", "less"]
+Statistic = Literal["auto", "chi2", "max"]
+
+_SIDES = {"larger": "greater", "smaller": "less", "two.sided": "two-sided"}
+
+
+def choose(name: str, value: Any, allowed: Sequence[str]) -> Any:
+    """The allowed spelling of ``value``, or an error that lists the choices."""
+    for choice in allowed:
+        if isinstance(value, str) and value.lower() == choice.lower():
+            return choice
+    raise OptionError(f"{name}={value!r} is not known. Use one of {', '.join(map(repr, allowed))}.")
+
+
+def choose_alternative(value: Any) -> Alternative:
+    """An alternative hypothesis, also in statsmodels' and R's spellings."""
+    spelt = _SIDES.get(value, value) if isinstance(value, str) else value
+    return choose("alternative", spelt, get_args(Alternative))
+
+
+def check_probability(name: str, value: Any) -> float:
+    """A number strictly between 0 and 1."""
+    if not (is_number(value) and 0 < value < 1):
+        raise OptionError(f"{name}={value!r} is not valid. Pass a number between 0 and 1.")
+    return float(value)
+
+
+def check_whole(name: str, value: Any, least: int) -> int:
+    """A whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise OptionError(f"{name}={value!r} is not valid. Pass a whole number, at least {least}.")
+    return int(value)
+
+
+def check_keywords(given: Any, known: Sequence[str], where: str) -> None:
+    """Refuse a keyword that ``where`` does not take, naming the closest one."""
+    for name in given:
+        if name not in known:
+            close = difflib.get_close_matches(str(name), known, n=1)
+            hint = f"Did you mean {close[0]!r}? " if close else ""
+            raise OptionError(f"{where} has no option {name!r}. {hint}It takes {', '.join(known)}.")
+
+
+def is_number(value: Any) -> bool:
+    """Whether a value is a finite number, and no boolean."""
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name}={value!r} is not valid. Pass True or False.")
+    return bool(value)

@@ -1,0 +1,1 @@
+"""The standardised matrix, Hessians and bases: linear algebra without names."""

@@ -1,0 +1,67 @@
+"""A set of columns made orthonormal under a Hessian, less those that the others span."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from hdscore import memory
+from hdscore.arrays import Array, Index, row_dots
+from hdscore.core.columns import FEWER_COLUMNS, Columns
+from hdscore.core.hessians import Hessian
+
+COLLINEAR = 1e-12  # a column with less than this share of its variance left has none
+
+
+@dataclass
+class Basis:
+    """``X[:, index] @ root`` is orthonormal, so ``root @ root.T`` is the inverse Hessian."""
+
+    index: Index
+    root: Array
+    aliased: Index  # the columns left out
+
+    @classmethod
+    def of(cls, X: Columns, index: Index, hessian: Hessian) -> Basis:
+        """Factor the Hessian of the sorted columns ``index``, pivoting only if it is singular."""
+        if not len(index):
+            return cls(index, np.empty((0, 0)), index)
+        gram = X.gram(index, hessian)
+        tiny = COLLINEAR * hessian.trace
+        upper, failed = lapack.dpotrf(gram)
+        if not failed and np.diag(upper).min() ** 2 > tiny:
+            root = lapack.dtrtri(upper, overwrite_c=1)[0]
+            if row_dots(root, root).max() * tiny < 1:
+                return cls(index, root, index[:0])
+        upper, order, rank, _ = lapack.dpstrf(gram, tol=tiny)
+        rank = rank if gram.diagonal().max() > tiny else 0
+        kept = order[:rank] - 1
+        root = lapack.dtrtri(np.triu(upper[:rank, :rank]))[0] if rank else np.empty((0, 0))
+        return cls(index[np.sort(kept)], root[np.argsort(kept)], np.delete(index, kept))
+
+    @property
+    def columns(self) -> Index:
+        """All the columns, aliased ones included, in order."""
+        return np.union1d(self.index, self.aliased) if len(self.aliased) else self.index
+
+    def solve(self, right: Array) -> Array:
+        """The inverse Hessian times ``right``."""
+        return self.root @ (self.root.T @ right)
+
+    def dependence(self, X: Columns, hessian: Hessian) -> Array:
+        """Each aliased column as a combination of the kept ones."""
+        return self.solve(X.cross(self.index, self.aliased, hessian))
+
+    def partial_out(self, X: Columns, hessian: Hessian) -> tuple[Array, Array]:
+        """Every column's coordinates in the basis, and the squared norm of what is left."""
+        size = len(self.index)
+        memory.require(
+            8 * X.width * size, f"Taking {size:,} columns out of the rest", FEWER_COLUMNS
+        )
+        coordinates = np.empty((X.width, len(self.index)))
+        for block in X.blocks(len(self.index)):
+            coordinates[:, block] = X.tdot(hessian @ X.dot(self.index, self.root[:, block]))
+        left = X.squared_norms(hessian) - row_dots(coordinates, coordinates)
+        return coordinates, np.maximum(left, COLLINEAR * hessian.trace)

@@ -1,0 +1,165 @@
+"""Offsets, weights, groups and strata: values that come with each row."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdscore import memory
+from hdscore.data.factors import factorize
+from hdscore.data.table import Table, align
+from hdscore.data.values import as_array, as_floats, missing_rows, plain, refuse
+from hdscore.data.variables import Coded, Variable
+from hdscore.exceptions import DataError, OptionError, UnknownNameError
+
+_REMEMBERED = 16  # columns that are kept in case one is named as the clusters later
+
+
+def _is_label(value: Any) -> bool:
+    return isinstance(value, str | int | np.integer)
+
+
+def _one_column(values: Any, what: str) -> Any:
+    if values.ndim > 1 and values.shape[1:] != (1,):
+        raise DataError(f"{what} must be one column, but has shape {values.shape}. Choose one.")
+    return values if values.ndim == 1 else values[:, 0]
+
+
+def attach(table: Table, keywords: Mapping[str, Any]) -> dict[str, Variable]:
+    """A variable for each keyword that is given. Arrays become extras of the table."""
+    variables = {}
+    for keyword, value in keywords.items():
+        if value is None:
+            continue
+        if isinstance(value, str) or (_is_label(value) and str(value) in table):
+            if str(value) not in table:
+                raise UnknownNameError(f"{keyword}={value!r}: {table.unknown(str(value))}")
+            variables[keyword] = Variable(str(value), [str(value)])
+            continue
+        if np.isscalar(value) and keyword in ("offset", "exposure"):
+            value = np.full(len(table.index), value)
+        key = f"{keyword}="
+        table.extras[key] = _one_column(table.align(value, keyword), keyword)
+        label = getattr(value, "name", None)
+        variables[keyword] = Variable(keyword if label in (None, "") else str(label), [key])
+    return variables
+
+
+def _numbers(
+    keyword: str, variable: Variable, table: Table, rows: np.ndarray | None
+) -> tuple[np.ndarray, str]:
+    what = keyword if variable.name == keyword else f"{keyword} {variable.name!r}"
+    values = variable.evaluate(table, rows)
+    values = values.data if isinstance(values, Coded) else values
+    return as_floats(_one_column(values, what), what).copy(), what
+
+
+def weights(keyword: str, variable: Variable, table: Table, rows: np.ndarray | None) -> np.ndarray:
+    """Checked frequency or variance weights."""
+    values, what = _numbers(keyword, variable, table, rows)
+    index = table.labels(rows)
+    refuse(values < 0, index, f"{what} is negative", "Weights must be zero or more.")
+    if keyword == "freq_weights":
+        whole = np.rint(values)
+        refuse(
+            np.abs(values - whole) > 1e-8 * whole,
+            index,
+            f"{what} is not a whole number",
+            "Frequency weights count repeated rows. For other weights use var_weights, with "
+            "cov_type='HC1' if they are sampling weights.",
+        )
+        return whole
+    return values
+
+
+def total_offset(
+    parts: list[tuple[str, Variable]], table: Table, rows: np.ndarray | None
+) -> np.ndarray | None:
+    """The sum of the offsets and of the exposure's logarithm."""
+    total = np.zeros(table.count(rows)) if parts else None
+    for keyword, variable in parts:
+        values, what = _numbers(keyword, variable, table, rows)
+        if keyword == "exposure":
+            remedy = "Its logarithm is the offset, so remove or correct such rows."
+            refuse(values <= 0, table.labels(rows), f"{what} is not positive", remedy)
+            values = np.log(values)
+        total = total + values
+    return total
+
+
+def group_codes(
+    variables: list[Variable], table: Table, rows: np.ndarray | None
+) -> np.ndarray | None:
+    """Codes 0, 1, ... for the combinations of values that occur."""
+    codes = None
+    for variable in variables:
+        values = variable.evaluate(table, rows)
+        data = _one_column(values.data if isinstance(values, Coded) else values, variable.name)
+        own, levels = factorize(Coded(data), variable.name)
+        if codes is not None:
+            own = np.unique(codes * len(levels) + own, return_inverse=True)[1].astype(np.int64)
+        codes = own
+    return codes
+
+
+def merge(given: dict[str, Variable], terms: dict[str, list[Variable]], key: str) -> list[Variable]:
+    """The groups or strata, from the keyword or from the formula."""
+    if key in given and key in terms:
+        raise OptionError(f"The {key} are given both in the formula and as {key}=. Remove one.")
+    return [given[key]] if key in given else terms.get(key, [])
+
+
+class RowLabels:
+    """Matches groups that are given after the design was built to the rows that it kept.
+
+    It holds copies of the few columns likeliest to be named, and a weak reference to the rest.
+    """
+
+    def __init__(self, data: Any, table: Table, rows: np.ndarray | None, used: np.ndarray) -> None:
+        self._index, self._rows = table.index, rows
+        self._has_labels = table.has_labels
+        self._frame = weakref.ref(data) if isinstance(data, pd.DataFrame) else None
+        self._columns: dict[str, Any] = {}
+        if table.has_names:
+            kinds = table.kinds
+            rank = (kinds == "f") * 2 + (kinds == "i")
+            rank[used] += 2
+            most = np.clip(memory.BLOCK_BYTES // (8 * len(table.index)), 4, _REMEMBERED)
+            for j in np.argsort(rank, kind="stable")[:most]:
+                if rank[j] < 4:
+                    self._columns[table.names[j]] = table.column(j).copy()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_frame": None}
+
+    def _column(self, name: str, what: str) -> Any:
+        if name in self._columns:
+            return self._columns[name]
+        frame = self._frame() if self._frame else None
+        if frame is not None and frame.index.equals(self._index):
+            return Table(frame).get(name)
+        raise UnknownNameError(
+            f"{what}: the model holds no column {name!r}. Check the spelling, pass the values "
+            "themselves, or name the column with groups= when you build the model."
+        )
+
+    def codes(self, values: Any, what: str) -> np.ndarray:
+        """Codes 0, 1, ... for a column's name, or for values of all rows or of the rows kept."""
+        kept = self._index if self._rows is None else self._index[self._rows]
+        if _is_label(values):
+            values = self._column(str(values), what)
+        if self._has_labels and isinstance(values, pd.Series | pd.DataFrame):
+            complete = values.index.equals(self._index)
+        else:
+            values = as_array(values)
+            complete = values.shape[:1] != kept.shape
+        values = _one_column(align(values, self._index if complete else kept, what), what)
+        if complete and self._rows is not None:
+            values = values[self._rows]
+        remedy = "Pass it as groups= when you build the model, so that such rows are dropped."
+        refuse(missing_rows(values), kept, f"{what} is missing", remedy)
+        return factorize(Coded(plain(values)), what)[0]

@@ -1,0 +1,96 @@
+"""The response: numbers, binary outcomes or counts of them, or survival times."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hdscore.data.factors import factorize
+from hdscore.data.values import as_floats, is_numeric, refuse
+from hdscore.data.variables import Coded
+from hdscore.exceptions import DataError, listing
+
+Kind = Literal["numeric", "binary", "survival"]
+
+
+class Response(NamedTuple):
+    y: np.ndarray
+    trials: np.ndarray | None = None
+    event: str | None = None
+
+
+def read_response(parts: list[Any], name: str, kind: Kind, index: pd.Index) -> Response:
+    """Check and code evaluated variables. The result shares no memory with them."""
+    columns: list[Any] = []
+    for part in parts:
+        columns += list(part.T) if getattr(part, "ndim", 1) == 2 else [part]
+    what = f"The response {name!r}"
+    if kind == "survival":
+        if len(columns) != 2:
+            raise DataError(f"{what} must be a time and an event. Write Surv(time, event).")
+        return _survival(columns[0], columns[1], name, index)
+    if kind == "binary" and len(columns) == 2:
+        return _counts(np.column_stack([as_floats(c, what) for c in columns]), what, index)
+    if len(columns) != 1:
+        raise DataError(f"{what} has {len(columns)} columns. Fit one response at a time.")
+    values = columns[0] if isinstance(columns[0], Coded) else Coded(columns[0])
+    if values is columns[0] or not is_numeric(values.data):
+        codes, levels = factorize(values, name)
+        if len(levels) <= 2:
+            return Response(codes.astype(float), event=str(levels[-1]))
+        if kind == "binary":
+            raise DataError(
+                f"{what} must have two levels, but has {len(levels):,}: {listing(levels)}. Merge "
+                f"them, or choose the event as in I({name} == {levels[-1]!r})."
+            )
+    y = as_floats(values.data, what).copy()
+    if kind == "binary":
+        refuse(
+            (y < 0) | (y > 1),
+            index,
+            f"{what} must lie between 0 and 1, but runs from {y.min():g} to {y.max():g} and is "
+            "outside",
+            f"Code it as 0 and 1, as in I({name} == {y.max():g}), or give counts as "
+            "'successes + failures ~ ...'.",
+        )
+    return Response(y)
+
+
+def _counts(counts: np.ndarray, what: str, index: pd.Index) -> Response:
+    refuse(
+        ((counts < 0) | (np.abs(counts - np.rint(counts)) > 1e-8)).any(axis=1),
+        index,
+        f"{what} has a negative or fractional count",
+        "Give the numbers of successes and of failures, or a proportion with var_weights.",
+    )
+    trials = counts.sum(axis=1)
+    return Response(counts[:, 0] / np.where(trials > 0, trials, 1), trials)
+
+
+def _survival(time: Any, event: Any, name: str, index: pd.Index) -> Response:
+    time = as_floats(time, f"The time in {name!r}")
+    refuse(time < 0, index, f"The time in {name!r} is negative", "Correct or remove such rows.")
+    if isinstance(event, Coded) or not np.isin(np.asarray(event), (0, 1, 2)).all():
+        event = np.array([0, 2])
+    event = as_floats(event, f"The event in {name!r}")
+    if event.max() - event.min() > 1:
+        raise DataError(
+            f"The event in {name!r} must be boolean, 0/1 or 1/2, the second value being an event. "
+            "Put it after the time, and say which value counts, as in Surv(time, status == 2)."
+        )
+    return Response(np.column_stack([time, event - (event.max() == 2)]))
+
+
+def require_variation(response: Response, name: str) -> None:
+    """Refuse a response that holds no information."""
+    y = response.y
+    if y.ndim == 2:
+        if not y[:, 1].any():
+            raise DataError(f"The response {name!r} has no events. Check how they are coded.")
+    elif y.min() == y.max() and (response.trials is None or y[0] in (0, 1)):
+        raise DataError(
+            f"The response {name!r} is constant ({response.event or format(y[0], 'g')} in every "
+            "row used), so there is nothing to explain. Check the column and the choice of rows."
+        )

@@ -1,0 +1,156 @@
+"""The variables of a model: columns of the data, and Python expressions in them."""
+
+from __future__ import annotations
+
+import pickle
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from patsy.categorical import C
+
+from hdscore.data import portable
+from hdscore.data.table import Table
+from hdscore.data.values import as_array, is_numeric, plain, refuse
+from hdscore.exceptions import DataError, FormulaError, HDScoreError
+
+_MARKED = type(C(None))  # what patsy's C() returns
+
+
+class Coded(NamedTuple):
+    """Values that ``C()`` marked as a factor."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+class Stateful:
+    """One call of a patsy stateful transform, which learns from the first data that it sees."""
+
+    def __init__(self, kind: type) -> None:
+        self.transform = kind()
+        self.trained = False
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if type(self.transform).__module__.startswith("patsy."):
+            args = tuple(arg.to_numpy() if isinstance(arg, pd.Series) else arg for arg in args)
+        if not self.trained:
+            self.transform.memorize_chunk(*args, **kwargs)
+            self.transform.memorize_finish()
+            self.trained = True
+        return self.transform.transform(*args, **kwargs)
+
+
+@dataclass
+class Variable:
+    """A column of the data, or the base of an expression."""
+
+    name: str
+    inputs: list[str]  # the columns and other row-by-row values that it reads
+
+    def required(self) -> list[str]:
+        """The inputs whose missing values make this variable missing."""
+        return self.inputs
+
+    def evaluate(self, table: Table, rows: np.ndarray | None) -> Any:
+        """Plain values at the given rows, or ``Coded`` ones. None is missing or infinite."""
+        result = self._compute(table, rows)
+        values = plain(as_array(result.data if isinstance(result, Coded) else result))
+        n = table.count(rows)
+        if values.shape[:1] != (n,) or values.ndim > (2 if is_numeric(values) else 1):
+            raise DataError(
+                f"{self.name!r} must give one value for each of the {n:,} rows, but has shape "
+                f"{values.shape}. Compute it from columns of the data."
+            )
+        if values.dtype.kind == "c":
+            raise DataError(f"{self.name!r} holds complex numbers. Use its real part or modulus.")
+        bad: Any = ~np.isfinite(values) if is_numeric(values) else np.asarray(pd.isna(values))
+        if bad.any():
+            refuse(
+                bad.reshape(n, -1).any(axis=1),
+                table.labels(rows),
+                f"{self.name!r} is infinite or undefined",
+                "Correct or remove such rows, or use a transform that is defined for them "
+                "(log needs positive values).",
+            )
+        return result._replace(data=values) if isinstance(result, Coded) else values
+
+    def _compute(self, table: Table, rows: np.ndarray | None) -> Any:
+        return _select(table.get(self.inputs[0]), rows)
+
+
+def _select(values: Any, rows: np.ndarray | None) -> Any:
+    if rows is None:
+        return values
+    return values.iloc[rows] if isinstance(values, pd.DataFrame) else values[rows]
+
+
+@dataclass
+class Expression(Variable):
+    """Python code in which input k is spelt ``_in{k}`` and every other name is in ``scope``."""
+
+    code: str = ""
+    scope: dict[str, Any] | bytes | str = field(default_factory=dict)  # or pickled, or why not
+    place: str = ""  # the part of the formula, underlined
+    handles_missing: bool = False
+    needs_floats: bool = False
+
+    def required(self) -> list[str]:
+        return [] if self.handles_missing else self.inputs
+
+    def __getstate__(self) -> dict[str, Any]:
+        scope = self.scope
+        if isinstance(scope, dict):
+            try:
+                scope = portable.dumps(scope)
+            except Exception as error:
+                scope = f"{type(error).__name__}: {error}"
+        return {**vars(self), "scope": scope}
+
+    def _restored_scope(self) -> dict[str, Any]:
+        if isinstance(self.scope, bytes):
+            try:
+                self.scope = pickle.loads(self.scope)
+            except Exception as error:
+                return self._lost(f"{type(error).__name__}: {error}")
+        return self.scope if isinstance(self.scope, dict) else self._lost(str(self.scope))
+
+    def _lost(self, reason: str) -> dict[str, Any]:
+        raise FormulaError(
+            f"{self.name!r} cannot be computed for new data: something that it uses did not "
+            f"survive pickling ({reason}). Define it in a module that can be imported, or compute "
+            "the column before fitting."
+        )
+
+    def _argument(self, values: Any) -> Any:
+        """A private copy, so that the code cannot change the caller's data."""
+        if isinstance(values, pd.DataFrame):
+            return values.reset_index(drop=True)
+        values = plain(values)
+        if self.needs_floats and is_numeric(values):
+            values = values.astype(float)
+        return pd.Series(values, copy=True) if values.ndim == 1 else values.copy()
+
+    def _compute(self, table: Table, rows: np.ndarray | None) -> Any:
+        scope = dict(self._restored_scope())
+        for k, name in enumerate(self.inputs):
+            scope[f"_in{k}"] = self._argument(_select(table.get(name), rows))
+        try:
+            with np.errstate(all="ignore"):
+                result = eval(self.code, scope)
+        except (HDScoreError, MemoryError):
+            raise
+        except Exception as error:
+            text = [name for name in self.inputs if plain(as_array(table.get(name))).dtype == "O"]
+            hint = f" Column {text[0]!r} holds text; convert it if it should not." if text else ""
+            if "outermost knots" in str(error):
+                hint = " Give the spline a lower_bound and an upper_bound that cover all rows."
+            raise FormulaError(
+                f"Evaluating {self.name!r} failed with {type(error).__name__}: "
+                f"{str(error).rstrip('.')}.{hint}{self.place}"
+            ) from error
+        if isinstance(result, _MARKED):
+            return Coded(result.data, result.contrast, result.levels)
+        return result

@@ -1,0 +1,92 @@
+"""Finding columns of the design by name, term or pattern."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hdscore.data.spelling import suggestion
+from hdscore.exceptions import UnknownNameError, listing
+
+
+def _squeeze(name: str) -> str:
+    return "".join(name.split()).replace("`", "").replace("^", "**").replace('"', "'")
+
+
+class Terms(Mapping[str, Sequence[int]]):
+    """The column positions of each term, in order. Look-up tables are built when first used."""
+
+    def __init__(
+        self, columns: list[str], labels: list[str], stops: Sequence[int], aliases: dict[str, str]
+    ) -> None:
+        self.columns = columns
+        self._labels = labels
+        self._stops = stops
+        self._aliases = aliases  # term -> its spelling with bare columns, as site for C(site)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: vars(self)[key] for key in ("columns", "_labels", "_stops", "_aliases")}
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._labels)
+
+    def __getitem__(self, term: str) -> Sequence[int]:
+        k = self._term_numbers[term]
+        return range(self._stops[k - 1] if k else 0, self._stops[k])
+
+    @cached_property
+    def _term_numbers(self) -> dict[str, int]:
+        return dict(zip(self._labels, range(len(self._labels)), strict=True))
+
+    @cached_property
+    def _column_numbers(self) -> dict[str, int]:
+        return dict(zip(self.columns, range(len(self.columns)), strict=True))
+
+    @cached_property
+    def _loose(self) -> dict[tuple[str, ...], list[str]]:
+        """Exact names, by a spelling that ignores spaces, quoting and the order of factors."""
+        spellings = [(name, name) for name in dict.fromkeys(self._labels + self.columns)]
+        loose: dict[tuple[str, ...], list[str]] = {}
+        for name, spelling in [*spellings, *self._aliases.items()]:
+            loose.setdefault(tuple(sorted(_squeeze(spelling).split(":"))), []).append(name)
+        return loose
+
+    def resolve(self, names: Any) -> np.ndarray:
+        """The positions of columns, terms and patterns, each once, in the order asked."""
+        if isinstance(names, str) or not isinstance(names, Iterable):
+            names = [names]
+        found = dict.fromkeys(j for name in names for j in self._find(str(name)))
+        return np.fromiter(found, np.int64, len(found))
+
+    def _exact(self, name: str) -> Sequence[int]:
+        if name in self._column_numbers:
+            return [self._column_numbers[name]]
+        return self.get(name, ())
+
+    def _find(self, name: str) -> Sequence[int]:
+        if found := self._exact(name) or self._exact(name.strip("`")):
+            return found
+        matches = list(dict.fromkeys(self._loose.get(tuple(sorted(_squeeze(name).split(":"))), [])))
+        if len(matches) > 1:
+            raise UnknownNameError(f"{name!r} could mean {listing(matches)}. Give one in full.")
+        if found := self._exact(matches[0]) if matches else self._glob(name):
+            return found
+        hint = suggestion(name, list(dict.fromkeys(self._labels + self.columns)))
+        raise UnknownNameError(f"No column or term of the model matches {name!r}. {hint}")
+
+    def _glob(self, pattern: str) -> list[int]:
+        if "*" not in pattern and "?" not in pattern:
+            return []
+        # Brackets are literal, because coded columns have them in their names.
+        regex = re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
+        matches = re.compile(regex, re.DOTALL).fullmatch
+        found = {j for j, name in enumerate(self.columns) if matches(name)}
+        found.update(j for term in filter(matches, self._labels) for j in self[term])
+        return sorted(j for j in found if self.columns[j] != "Intercept")

@@ -1,0 +1,202 @@
+"""What the names in a formula refer to: columns, the caller's objects, or built-in functions."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import math
+import tokenize
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+from patsy.tokens import pretty_untokenize
+
+from hdscore.data.spelling import suggestion
+from hdscore.data.table import Table
+from hdscore.data.values import library
+from hdscore.data.variables import Expression, Stateful, Variable
+from hdscore.exceptions import FormulaError, UnknownNameError
+from hdscore.formula.syntax import Node, Token, point
+
+FACTOR_FUNCTIONS = ("C", "factor", "as.factor")
+_FUNCTIONS: dict[str, Any] = {
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
+    **dict.fromkeys(FACTOR_FUNCTIONS, patsy.builtins.C),
+    "np": np,
+}
+_OPERATOR_WORDS = ("and", "or", "not", "if", "else", "in", "is", "True", "False", "None")
+_HANDLE_MISSING = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
+_ABSENT = object()
+
+
+class Binder:
+    """Turns the atoms of one formula into variables."""
+
+    def __init__(self, formula: str, table: Table, env: patsy.EvalEnvironment) -> None:
+        self.formula = formula
+        self.table = table
+        self.namespace = env.namespace
+
+    def column(self, atom: Node) -> str | None:
+        """The column's name, if the atom is nothing but a column."""
+        tokens = atom.tokens
+        if len(tokens) == 1 and tokens[0].kind == "name" and tokens[0].text in self.table:
+            return tokens[0].text
+        name, length = self._quoted(tokens, 0)
+        return name if length == len(tokens) and name in self.table else None
+
+    def variable(self, atom: Node) -> Variable:
+        """The column or expression that an atom spells."""
+        column = self.column(atom)
+        if column is None:
+            return self._expression(atom)
+        return Variable(column if len(atom.tokens) == 1 else _spelling(atom.tokens), [column])
+
+    def _error(self, place: Node | Token, message: str) -> FormulaError:
+        return FormulaError(point(self.formula, place, message))
+
+    def _quoted(self, tokens: list[Token], at: int) -> tuple[str, int]:
+        """A name in backticks or ``Q()`` that starts here, and its length in tokens, or 0."""
+        texts = [token.text for token in tokens[at : at + 4]]
+        if tokens[at].kind == "quoted":
+            name, length = texts[0][1:-1], 1
+        elif texts[:2] == ["Q", "("] and texts[3:] == [")"]:
+            if tokens[at + 2].kind in ("string", "number"):
+                name = ast.literal_eval(texts[2])
+            else:
+                name = self.namespace.get(texts[2], texts[2])
+            name, length = str(name), 4
+        else:
+            return "", 0
+        if name not in self.table and name not in self.table.extras:
+            raise UnknownNameError(point(self.formula, tokens[at], self.table.unknown(name)))
+        return name, length
+
+    def _expression(self, atom: Node) -> Expression:
+        tokens = self._with_powers(atom.tokens)
+        expression = Expression(_spelling(tokens), [], place=point(self.formula, atom, ""))
+        scope: dict[str, Any] = {}
+        code: list[str] = []
+        texts = ["", *(token.text for token in tokens), ""]
+        for first, second in zip(tokens, tokens[1:], strict=False):
+            words = first.text in _OPERATOR_WORDS or second.text in _OPERATOR_WORDS
+            if "symbol" not in (first.kind, second.kind) and not words:
+                raise self._error(
+                    atom, "Expected an operator between these. Put unusual names in backticks."
+                )
+        at = 0
+        while at < len(tokens):
+            token, before, after = tokens[at], texts[at], texts[at + 2]
+            name, length = self._quoted(tokens, at)
+            literal = token.kind != "name" or before == "." or after == "="
+            if length:
+                code.append(_input(expression, name))
+            elif literal or token.text in _OPERATOR_WORDS:
+                code.append(token.text)
+            else:
+                code.append(self._bind(token, before, after, expression, scope))
+            at += length or 1
+        expression.code, expression.scope = " ".join(code), scope
+        expression.handles_missing = any(t.rpartition(".")[2] in _HANDLE_MISSING for t in texts)
+        # Powers of integers would overflow without a word.
+        expression.needs_floats = "**" in texts and texts[1] not in FACTOR_FUNCTIONS
+        try:
+            ast.parse(expression.code, mode="eval")
+        except SyntaxError:
+            raise self._error(
+                atom, "This is not a valid Python expression. Put unusual names in backticks."
+            ) from None
+        return expression
+
+    def _with_powers(self, tokens: list[Token]) -> list[Token]:
+        """Read ``^`` as R does. Python's meaning would give wrong numbers for integers."""
+        result = list(tokens)
+        for at, token in enumerate(tokens):
+            if token.text == "^":
+                following = [t for t in tokens[at + 1 :] if t.text not in ("(", "-")]
+                if "number" not in (tokens[at - 1].kind, following[0].kind):
+                    raise self._error(
+                        token, "'^' is ambiguous here. Write ** for a power, != for exclusive or."
+                    )
+                result[at] = token._replace(text="**")
+        return result
+
+    def _bind(
+        self, token: Token, before: str, after: str, expression: Expression, scope: dict[str, Any]
+    ) -> str:
+        """The code for a name, which may be dotted."""
+        parts = token.text.split(".")
+        called = after == "("
+        value = self._lookup(parts[0], called and len(parts) == 1)
+        # A column never hides a function or a module of the same name.
+        shortest = 2 if isinstance(value, ModuleType) and len(parts) > 1 else 1
+        for size in range(len(parts) - called, shortest - 1, -1):
+            name = ".".join(parts[:size])
+            if name in self.table or name in self.table.extras:
+                return ".".join([_input(expression, name), *parts[size:]])
+        if called and value is _ABSENT and token.text in _FUNCTIONS:
+            parts, value = [token.text], _FUNCTIONS[token.text]
+        alone = not before and not after and len(parts) == 1
+        if before != "=" and self._has_rows(value, alone):
+            if isinstance(value, pd.DataFrame):
+                order = pd.Series(np.arange(len(value)), index=value.index)
+                self.table.extras[parts[0]] = value.take(self.table.align(order, repr(parts[0])))
+            else:
+                self.table.extras[parts[0]] = self.table.align(value, repr(parts[0]))
+            return ".".join([_input(expression, parts[0]), *parts[1:]])
+        if value is _ABSENT or alone:
+            raise self._unknown(token, called)
+        while isinstance(value, ModuleType) and len(parts) > 1 and hasattr(value, parts[1]):
+            value, parts = getattr(value, parts[1]), parts[1:]
+        if called and len(parts) == 1 and hasattr(value, "__patsy_stateful_transform__"):
+            value = Stateful(value.__patsy_stateful_transform__)
+        alias = f"_{len(scope)}"
+        scope[alias] = value
+        return ".".join([alias, *parts[1:]])
+
+    def _lookup(self, name: str, called: bool) -> Any:
+        value = self.namespace.get(name, _ABSENT)
+        for_scalars = name in _FUNCTIONS and value is getattr(math, name, None)
+        if value is not _ABSENT and not for_scalars and (callable(value) or not called):
+            return value
+        if name in _FUNCTIONS:
+            return _FUNCTIONS[name]
+        # log(id) is likelier a column that is absent than Python's function.
+        value = getattr(builtins, name, _ABSENT)
+        return value if called or value in (int, float, str, bool) else _ABSENT
+
+    def _has_rows(self, value: Any, alone: bool) -> bool:
+        arrays = np.ndarray | pd.Series | pd.DataFrame | pd.api.extensions.ExtensionArray
+        if isinstance(value, arrays) or library(value) == "polars":
+            return alone or getattr(value, "shape", ())[:1] == (len(self.table.index),)
+        return isinstance(value, list) and (alone or len(value) == len(self.table.index))
+
+    def _unknown(self, token: Token, called: bool) -> Exception:
+        if called:
+            hint = suggestion(token.text, list(_FUNCTIONS))
+            return self._error(
+                token, f"There is no function {token.text!r} here; import or define it. {hint}"
+            )
+        if token.text in ("lambda", "for"):
+            return self._error(
+                token, f"{token.text!r} is not a column. For a loop or a lambda, define a function."
+            )
+        return UnknownNameError(point(self.formula, token, self.table.unknown(token.text)))
+
+
+def _input(expression: Expression, name: str) -> str:
+    if name not in expression.inputs:
+        expression.inputs.append(name)
+    return f"_in{expression.inputs.index(name)}"
+
+
+def _spelling(tokens: list[Token]) -> str:
+    """The name that patsy gives to an expression."""
+    return pretty_untokenize(
+        (tokenize.OP if token.kind == "symbol" else tokenize.NAME, token.text) for token in tokens
+    )

@@ -1,0 +1,66 @@
+"""Small-sample corrections of a sandwich: a factor on each row's score for the fitted columns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hdscore.arrays import Array, column_dots
+from hdscore.core.hessians import Diagonal
+from hdscore.problem import Problem
+from hdscore.solvers.fit import Fit
+
+Correction = Callable[[Problem, Fit], Array | float]
+
+_MOST_LEVERAGE = 0.25
+
+
+def hc0(problem: Problem, fit: Fit) -> float:
+    """None."""
+    return 1.0
+
+
+def hc1(problem: Problem, fit: Fit) -> float:
+    """√(n / (n − k))."""
+    return float(np.sqrt(problem.n / fit.df_resid))
+
+
+def hc2(problem: Problem, fit: Fit) -> Array:
+    """1 / √(1 − h), for a row's leverage h."""
+    return _unexplained(problem, fit) ** -0.5
+
+
+def hc3(problem: Problem, fit: Fit) -> Array:
+    """1 / (1 − h)."""
+    return _unexplained(problem, fit) ** -1.0
+
+
+def cluster_counts(problem: Problem, fit: Fit) -> float:
+    """statsmodels' √(G / (G − 1)), with the loss's factor for the fitted columns."""
+    rows = problem.loss.cluster_factor(problem.n, fit.df_resid)
+    return float(np.sqrt(rows * problem.units / (problem.units - 1)))
+
+
+def cluster_jackknife(problem: Problem, fit: Fit) -> Array | float:
+    """1 / (1 − h), for the share h of a shift of the row's cluster that the fit would absorb.
+
+    The classical fit, and a Hessian that gives rows no leverages, get the usual factor.
+    """
+    basis, hessian = fit.basis, fit.solution.point.hessian
+    if not (fit.lam and isinstance(hessian, Diagonal)):
+        return cluster_counts(problem, fit)
+    absorbed = np.zeros(int(problem.units))
+    for block in fit.X.blocks(len(basis.index)):
+        sums = problem.pool(hessian @ fit.X.dot(basis.index, basis.root[:, block]))
+        absorbed += column_dots(sums.T, sums.T)
+    totals = np.maximum(problem.pool(hessian.values), 1e-300)
+    # With cluster dummies all is absorbed, but then the scores vary within clusters only.
+    return 1 / (1 - np.minimum(absorbed / totals, _MOST_LEVERAGE)[problem.clusters, None])
+
+
+def _unexplained(problem: Problem, fit: Fit) -> Array:
+    hessian, basis = fit.solution.point.hessian, fit.basis
+    assert isinstance(hessian, Diagonal)
+    leverage = hessian.values / problem.sample.counts * fit.X.row_norms(basis.index, basis.root)
+    return np.maximum(1 - leverage, 1e-8)[:, None]

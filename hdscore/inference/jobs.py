@@ -1,0 +1,42 @@
+"""A projection of many targets as blocks of work."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from hdscore import memory
+from hdscore.arrays import Array
+from hdscore.core.columns import Columns
+from hdscore.inference.directions import Directions, Projected
+from hdscore.parallel import Workers
+
+_BLOCK = 512  # targets; fixed, so that results do not depend on the number of workers
+_HEAVY = 3e8  # multiply-adds in a call, from which threads repay their start
+
+
+class Plan(NamedTuple):
+    """What a job costs."""
+
+    floats_each: int  # the numbers that one target holds while its block is at work
+    passes: int  # over the design, for all the targets together
+    most: int | None = None  # targets in a block, if fewer than usual
+
+
+class Job(ABC):
+    """Finds directions for column positions, or for the linear functions in a matrix's rows."""
+
+    @abstractmethod
+    def plan(self, targets: Array) -> Plan:
+        """The cost of these targets."""
+
+    @abstractmethod
+    def __call__(self, targets: Array) -> Projected:
+        """The directions of one block."""
+
+    def run(self, span: Columns, targets: Array, workers: Workers) -> Directions:
+        """The directions of all the targets."""
+        plan = self.plan(targets)
+        cuts = memory.blocks(len(targets), plan.floats_each, most=plan.most or _BLOCK)
+        heavy = span.n * span.d * plan.passes > _HEAVY
+        return Directions.join(span, workers.map(self, [targets[cut] for cut in cuts], heavy))

@@ -1,0 +1,59 @@
+"""The default: Algorithm 1 with steps chosen for small samples and correlated columns."""
+
+from __future__ import annotations
+
+from hdscore.arguments import Alternative
+from hdscore.arrays import Array, Index
+from hdscore.inference.bootstrap import Multipliers
+from hdscore.inference.corrections import cluster_jackknife
+from hdscore.inference.covariance import Covariance, ModelBased
+from hdscore.inference.joint import GroupScore
+from hdscore.inference.score import Estimates, scores_along
+from hdscore.methods.base import Method, Preferences
+from hdscore.problem import Problem
+from hdscore.solvers.components import dominant_loadings
+from hdscore.solvers.fit import Fit, no_components
+
+
+class Auto(Method):
+    """``method="auto"``; docs/method.md gives the reason for each choice."""
+
+    preferences = Preferences(
+        level="auto",
+        projection="auto",
+        refit=True,
+        review=True,
+        classical_when_tall=True,
+        sandwich="HC3",
+        model_variance=ModelBased,
+        cluster_correction=cluster_jackknife,
+    )
+
+    def fit(self, problem: Problem) -> Fit:
+        # A tuned lasso sees factor-adjusted columns; σ̂² = RSS / (n − columns fitted).
+        free = self.first_stage.tuned
+        needed = free or self.projection.removes_components
+        loadings = dominant_loadings(problem) if needed else no_components(problem)
+        return self.first_stage.fit(problem, loadings, free).with_dispersion(problem)
+
+    def reference_df(self, problem: Problem, fit: Fit) -> float:
+        return problem.dispersion.reference_df(
+            problem.loss, fit.solution.point, problem.n, fit.df_resid, selected=fit.lam > 0
+        )
+
+    def scores(
+        self, covariance: Covariance, columns: Index, estimates: Estimates, null: Array
+    ) -> Array:
+        # S(θ₀) = −rᵀg(η̂ + (θ₀ − θ̂) r / rᵀAr)
+        return scores_along(covariance, estimates, null)
+
+    def chi2(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
+        return self._quadratic_form(covariance, scored)
+
+    def maximum(
+        self, scored: GroupScore, alternative: Alternative, rescale: bool, draws: int
+    ) -> tuple[Array, Array]:
+        # The draws match the variance: normal with the model's, random signs with a sandwich.
+        robust = scored.at_null.robust
+        terms = scored.unit_terms if robust else scored.normal_terms
+        return scored.maximum(terms, Multipliers(draws, self.seed, robust), alternative, rescale)

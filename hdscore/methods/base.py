@@ -1,0 +1,117 @@
+"""What every method is given, and what it must answer."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from hdscore.arguments import Alternative
+from hdscore.arrays import Array, Index, Mask
+from hdscore.inference.corrections import Correction
+from hdscore.inference.covariance import Covariance, Variance
+from hdscore.inference.joint import GroupScore
+from hdscore.inference.projection import Projection
+from hdscore.inference.score import Estimates, linear_scores, one_step
+from hdscore.problem import Problem
+from hdscore.solvers.first_stage import FirstStage
+from hdscore.solvers.fit import Fit
+
+
+@dataclass(frozen=True)
+class Preferences:
+    """The steps that a method asks for, where no option says otherwise."""
+
+    level: Literal["auto", "cv"]  # for both λ and λ′
+    projection: str
+    refit: bool
+    review: bool  # a second pass after a tuned and refitted selection
+    classical_when_tall: bool
+    sandwich: str  # the cov_type of a family that needs one
+    model_variance: Variance
+    cluster_correction: Correction
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """Algorithm 1 with its steps. With ``reselects``, columns are selected anew under each null.
+
+    Everything is in the standardised units of a :class:`Problem`, and without names.
+    """
+
+    preferences: ClassVar[Preferences]
+
+    first_stage: FirstStage
+    projection: Projection
+    variance: Variance
+    reselects: bool
+    seed: int
+
+    @abstractmethod
+    def fit(self, problem: Problem) -> Fit:
+        """Step (i): estimate all the coefficients, and the dispersion."""
+
+    @abstractmethod
+    def reference_df(self, problem: Problem, fit: Fit) -> float:
+        """The degrees of freedom of the t reference when rows are independent."""
+
+    @abstractmethod
+    def scores(
+        self, covariance: Covariance, columns: Index, estimates: Estimates, null: Array
+    ) -> Array:
+        """Step (iii): the decorrelated score of each column at its ``null`` value."""
+
+    @abstractmethod
+    def chi2(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
+        """The quadratic form in a group's scores, and its degrees of freedom."""
+
+    @abstractmethod
+    def maximum(
+        self, scored: GroupScore, alternative: Alternative, rescale: bool, draws: int
+    ) -> tuple[Array, Array]:
+        """Each member's statistic, and its p-value against the bootstrapped maximum."""
+
+    def covariance(self, problem: Problem, fit: Fit) -> Covariance:
+        """The variance of scores at a fit."""
+        df = self.reference_df(problem, fit) if problem.clusters is None else problem.units - 1
+        return self.variance(problem, fit, df)
+
+    def estimate(self, covariance: Covariance, targets: Array) -> Estimates:
+        """Step (ii) and (2.9), for column positions or the linear functions in a matrix's rows."""
+        fit = covariance.fit
+        directions = self.projection.directions(covariance.problem, fit, targets)
+        initial = fit.coef[targets] if targets.ndim == 1 else targets @ fit.coef
+        return one_step(covariance, directions, initial)
+
+    def statistics(
+        self, covariance: Covariance, columns: Index, estimates: Estimates, null: Array
+    ) -> tuple[Array, Mask]:
+        """Each column's score statistic (3.5), and whether its fit under the null failed."""
+        scores, failed = linear_scores(covariance, estimates, null), np.zeros(len(columns), bool)
+        # A column that the first stage left at 0 is already fitted under that null.
+        away = (covariance.fit.solution.coef[columns] != 0) | (null != 0)
+        moved = np.flatnonzero(np.isfinite(scores / estimates.error) & away)
+        if len(moved) and not self.reselects:
+            scores[moved] = self.scores(covariance, columns[moved], estimates[moved], null[moved])
+        statistics = scores / estimates.error
+        if self.reselects:
+            for t in moved:
+                scored = self.group(covariance, columns[[t]], null[[t]])
+                statistics[t] = scored.standardised()[0] if scored.identified[0] else np.nan
+                failed[t] = not (scored.identified[0] and scored.converged)
+        return statistics, failed
+
+    def group(self, covariance: Covariance, group: Index, null: Array) -> GroupScore:
+        """A group's scores at its null values, decorrelated from the columns outside it."""
+        problem, stage = covariance.problem, self.first_stage
+        under_null = stage.reselect if self.reselects else stage.hold
+        fit = under_null(problem, covariance.fit, group, null)
+        directions = self.projection.directions(problem, fit, group, group=np.sort(group))
+        return GroupScore.along(self.covariance(problem, fit), directions)
+
+    def _quadratic_form(self, covariance: Covariance, scored: GroupScore) -> tuple[float, int]:
+        """SᵀV⁻¹S. A sandwich takes the unrestricted fit's residuals, unless it is to reselect."""
+        unrestricted = covariance.robust and not self.reselects
+        return scored.chi2(covariance if unrestricted else scored.at_null)

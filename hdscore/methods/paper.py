@@ -1,0 +1,70 @@
+"""Algorithm 1 as Ning and Liu (2017) print it, without small-sample corrections."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdscore.arguments import Alternative
+from hdscore.arrays import Array, Index
+from hdscore.inference import distributions
+from hdscore.inference.bootstrap import Multipliers
+from hdscore.inference.corrections import cluster_counts
+from hdscore.inference.covariance import Covariance, Information
+from hdscore.inference.joint import GroupScore
+from hdscore.inference.score import Estimates
+from hdscore.methods.base import Method, Preferences
+from hdscore.problem import Problem
+from hdscore.solvers.components import dominant_loadings
+from hdscore.solvers.fit import Fit, no_components
+
+
+class Paper(Method):
+    """``method="paper"``."""
+
+    preferences = Preferences(
+        level="cv",
+        projection="dantzig",
+        refit=False,
+        review=False,
+        classical_when_tall=False,
+        sandwich="HC0",
+        model_variance=Information,
+        cluster_correction=cluster_counts,
+    )
+
+    def fit(self, problem: Problem) -> Fit:
+        # The penalised estimator (1.1); σ̂² = RSS / n (section 4.3).
+        needed = self.projection.removes_components
+        loadings = dominant_loadings(problem) if needed else no_components(problem)
+        fit = self.first_stage.fit(problem, loadings, free=False)
+        return fit.with_dispersion(problem, divisor=problem.n)
+
+    def reference_df(self, problem: Problem, fit: Fit) -> float:
+        return np.inf
+
+    def scores(
+        self, covariance: Covariance, columns: Index, estimates: Estimates, null: Array
+    ) -> Array:
+        # (2.6): S(θ₀, γ̂) = −rᵀg(η̂ + (θ₀ − θ̂) x), with the nuisance left where it was.
+        X, loss, eta = covariance.fit.X, covariance.problem.loss, covariance.point.eta
+        scores, steps = np.empty(len(columns)), null - estimates.initial
+        for block, vectors in estimates.directions.blocks():
+            for t, r in enumerate(vectors.T, block.start):
+                scores[t] = -(r @ loss.at(eta + steps[t] * X.take(columns[[t]])[:, 0]).gradient)
+        return scores
+
+    def chi2(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
+        if covariance.robust:
+            return self._quadratic_form(covariance, scored)
+        # The partial information matrix, once each direction's scaling by its slope is undone.
+        directions, fit = scored.directions, scored.at_null.fit
+        slopes = directions.vectors().T @ (scored.at_null.point.hessian @ fit.X.take(group))
+        matrix = fit.dispersion * slopes * directions.inverse_information
+        return distributions.quadratic_form(scored.scores, (matrix + matrix.T) / 2)
+
+    def maximum(
+        self, scored: GroupScore, alternative: Alternative, rescale: bool, draws: int
+    ) -> tuple[Array, Array]:
+        # Section 6.1: normal multipliers on the rows' scores.
+        multipliers = Multipliers(draws, self.seed)
+        return scored.maximum(scored.unit_terms, multipliers, alternative, rescale)

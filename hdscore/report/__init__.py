@@ -1,0 +1,1 @@
+"""Summaries, notes and plots: what shows a result."""

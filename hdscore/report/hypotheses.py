@@ -1,0 +1,90 @@
+"""The reports of tests."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.hypotheses import Joint, Single
+from hdscore.arrays import Array
+from hdscore.exceptions import listing
+from hdscore.report import notes, text
+
+
+def single(analysis: Analysis, outcome: Single, bounds: Array) -> str:
+    """A test of one column, with its 95% interval."""
+    hypothesis, effects = outcome.hypothesis, outcome.effects
+    name, value = analysis.design.names[hypothesis.columns[0]], hypothesis.null[0]
+    rival = f"{name} {text.RELATIONS[hypothesis.alternative]} {value:g}"
+    facts = [("null", f"{name} = {value:g}, against {rival}")]
+    estimate, error = effects.value[0], effects.error[0]
+    if np.isnan(estimate):
+        facts.append(("result", "not estimable"))
+    else:
+        facts += [
+            ("estimate", f"{text.number(estimate)} (std err {text.number(error)})"),
+            ("95% interval", _interval(bounds)),
+            ("statistic", f"{outcome.statistic:.3f}, {text.distribution(analysis.covariance.df)}"),
+            ("p-value", text.probability(outcome.pvalue)),
+        ]
+        for label, ratio in analysis.problem.family.ratios(np.append(estimate, bounds)).items():
+            facts.append(
+                (label.replace("_", " "), f"{text.number(ratio[0])} {_interval(ratio[1:])}")
+            )
+    foot = [*analysis.log.notes, *notes.doubts(analysis, effects)]
+    return text.report("Decorrelated score test", [*facts, _model_line(analysis)], foot)
+
+
+def joint(analysis: Analysis, outcome: Joint) -> str:
+    """A joint score test."""
+    hypothesis = outcome.hypothesis
+    values = f"{hypothesis.null[0]:g}" if np.ptp(hypothesis.null) == 0 else "the given values"
+    rival = f"at least one {text.RELATIONS[hypothesis.alternative]} {values}"
+    if outcome.rank is None:
+        scaled = "rescaled" if hypothesis.rescale else "unscaled"
+        reference = f"{scaled} maximum, multiplier bootstrap with {hypothesis.draws:,} draws"
+    else:
+        reference = text.quadratic_distribution(outcome.rank, analysis.covariance.df)
+    facts = [
+        ("null", f"{analysis.listing(hypothesis.columns)} = {values}, against {rival}"),
+        ("statistic", f"{outcome.statistic:.3f}, {reference}"),
+        ("p-value", text.probability(outcome.pvalue)),
+    ]
+    if len(outcome.drivers):
+        facts.append(("driven by", listing(list(outcome.drivers.index), most=8)))
+    elif outcome.pvalue <= 0.05:
+        facts.append(("largest score", repr(outcome.leader)))
+    foot = [*analysis.log.notes, *outcome.notes, *notes.doubts(analysis)]
+    return text.report("Joint decorrelated score test", [*facts, _model_line(analysis)], foot)
+
+
+def contrasts(frame: pd.DataFrame, df: float) -> str:
+    """A table of contrasts, whose fourth column holds the p-values."""
+    formats = [text.number] * 3 + [text.probability] + [text.number] * 2
+    return f"Tests of contrasts, {text.distribution(df)}\n{frame.to_string(formatters=formats)}"
+
+
+def wald(labels: list[str], statistic: float, rank: int, df: float, pvalue: float) -> str:
+    """A joint test of constraints."""
+    reference = f"chi2({rank})" if np.isinf(df) else f"F({rank}, {df:.0f})"
+    facts = [
+        ("null", listing(labels)),
+        ("statistic", f"{statistic:.3f}, {reference}"),
+        ("p-value", text.probability(pvalue)),
+    ]
+    return text.report("Wald test", facts)
+
+
+def _model_line(analysis: Analysis) -> tuple[str, str]:
+    problem, design = analysis.problem, analysis.design
+    dropped = f" ({design.n_dropped:,} rows dropped)" if design.n_dropped else ""
+    event = "" if design.event is None else f", event {design.event!r}"
+    return "model", (
+        f"{problem.family.name}{event}, n = {problem.n:,.0f}{dropped}, "
+        f"d = {problem.X.d - design.intercept:,}, covariance {text.covariance(analysis)}"
+    )
+
+
+def _interval(bounds: Array) -> str:
+    return f"[{text.number(bounds[0])}, {text.number(bounds[1])}]"

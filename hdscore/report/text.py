@@ -1,0 +1,56 @@
+"""Numbers and phrases as reports print them."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+
+from hdscore.analysis.analysis import Analysis
+
+WIDTH = 88
+RELATIONS = {"two-sided": "!=", "greater": ">", "less": "<"}
+
+
+def number(value: float) -> str:
+    """Four decimals where that shows the value well, else four significant digits."""
+    if math.isnan(value):
+        return "n/e"
+    return f"{value:.4f}" if value == 0 or 0.01 <= abs(value) < 1e5 else f"{value:.4g}"
+
+
+def probability(value: float) -> str:
+    """A p-value that keeps its digits however small it is."""
+    if math.isnan(value):
+        return "n/e"
+    if value < 1e-300:
+        return "<1e-300"
+    return f"{value:.4f}" if value >= 0.001 else f"{value:.2e}"
+
+
+def distribution(df: float) -> str:
+    """The name of the t or normal reference distribution."""
+    return "normal" if math.isinf(df) else f"t({df:.0f})"
+
+
+def quadratic_distribution(rank: int, df: float) -> str:
+    """How a chi-squared statistic is referred."""
+    return f"chi2({rank})" if math.isinf(df) else f"divided by {rank}: F({rank}, {df:.0f})"
+
+
+def covariance(analysis: Analysis) -> str:
+    """The covariance type, with the number of clusters."""
+    name, problem = analysis.settings.cov_type, analysis.problem
+    return name if problem.clusters is None else f"{name} ({problem.units:,.0f} groups)"
+
+
+def report(title: str, facts: Sequence[tuple[str, str]], notes: Iterable[str] = ()) -> str:
+    """A title, aligned facts and wrapped notes."""
+    indent = max(len(label) for label, _ in facts) + 4
+    lines = [title, *(f"  {label}:".ljust(indent + 1) + value for label, value in facts)]
+    return "\n".join([*lines, *(paragraph(f"Note: {note}") for note in notes)])
+
+
+def paragraph(words: str) -> str:
+    """Words wrapped to the report's width, with names kept whole."""
+    return textwrap.fill(words, WIDTH, break_long_words=False, break_on_hyphens=False)

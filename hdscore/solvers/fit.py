@@ -1,0 +1,77 @@
+"""What step (i) of Algorithm 1 returns: the estimate at which scores are taken."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hdscore.arrays import Array, Index, Mask
+from hdscore.core.basis import Basis
+from hdscore.core.columns import Columns
+from hdscore.problem import Problem
+from hdscore.solvers.newton import Solution
+
+
+@dataclass
+class Fit:
+    """The first stage. ``X`` is the design followed by its components, ``X @ loadings``.
+
+    Column k was penalised at ``lam * weights[k]`` if ``allowed``. ``support`` holds the
+    columns that are selected or forced; ``solution`` is the refit, or else the penalised fit.
+    """
+
+    X: Columns
+    loadings: Array
+    lam: float
+    weights: Array
+    allowed: Mask
+    penalized: Array
+    support: Index
+    solution: Solution
+    converged: bool
+    df_resid: float = 0.0
+    dispersion: float = 1.0
+    least_dispersion: float = 0.0  # what rounding alone would leave
+    _left: Array | None = field(default=None, init=False, repr=False)
+
+    @property
+    def coef(self) -> Array:
+        """The coefficients of the design's own columns, the components' share included."""
+        coef, d = self.solution.coef, self.X.d
+        return coef[:d] + self.loadings @ coef[d:]
+
+    @property
+    def exact(self) -> bool:
+        """Whether the response is fitted without error."""
+        return self.dispersion <= self.least_dispersion
+
+    @property
+    def selected(self) -> Index:
+        """The penalised columns that were kept."""
+        return self.support[self.weights[self.support] > 0]
+
+    @property
+    def basis(self) -> Basis:
+        """The fitted columns, orthonormal under the Hessian at the solution."""
+        return self.solution.basis
+
+    def partial_out(self) -> tuple[Array, Array]:
+        """:meth:`Basis.partial_out` for the fitted columns. The norms are small enough to keep."""
+        coordinates, self._left = self.basis.partial_out(self.X, self.solution.point.hessian)
+        return coordinates, self._left
+
+    def left_over(self) -> Array:
+        """The squared norm of what the fitted columns leave of each column."""
+        return self.partial_out()[1] if self._left is None else self._left
+
+    def with_dispersion(self, problem: Problem, divisor: float | None = None) -> Fit:
+        """The fit with φ estimated, for least squares as RSS over ``divisor`` or the df."""
+        df = max(problem.n - len(self.basis.index), 1.0)
+        value, least = problem.dispersion.estimate(problem.loss, self.solution.point, divisor or df)
+        return replace(self, df_resid=df, dispersion=value, least_dispersion=least)
+
+
+def no_components(problem: Problem) -> Array:
+    """The loadings of a design that is not extended."""
+    return np.empty((problem.X.d, 0))
