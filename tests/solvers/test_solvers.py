@@ -13,6 +13,7 @@ from scipy.special import expit, ndtri
 import hdscore
 from hdscore.core.columns import DenseColumns
 from hdscore.core.hessians import Diagonal
+from hdscore.datasets import make_sparse
 from hdscore.solvers import crossval, descent
 from hdscore.solvers.dantzig import DantzigPath
 from tests.support import FAMILIES, GLMS, model_of, uneven
@@ -95,6 +96,21 @@ def test_second_pass_finds_an_effect_that_strong_ones_hid():
     results = hdscore.ols("y ~ .", data).fit("x1")
     assert results.penalized_params["x7"] == 0
     assert results.selected == [f"x{k}" for k in range(1, 8)]
+
+
+def test_second_pass_drops_the_stand_ins_for_strong_effects():
+    data = make_sparse(100, 300, coef=[0, 3, 0, 0, 0, 3, 0, 0, 0, 3], rho=0.9)
+    results = hdscore.ols("y ~ .", data).fit("x1")
+    assert np.count_nonzero(results.penalized_params[1:]) > 3
+    assert results.selected == ["x2", "x6", "x10"]
+
+
+@pytest.mark.filterwarnings("ignore::hdscore.InferenceWarning")
+def test_overdispersion_raises_the_level():
+    data = make_sparse(200, 300, "poisson", coef=[0])
+    plain, wild = (hdscore.poisson(f"I({k} * y) ~ .", data).fit("x1") for k in (1, 9))
+    # Nine times the counts have 81 times the variance, where the model allows for 9.
+    assert wild.lam / plain.lam == pytest.approx(9, rel=0.1)
 
 
 def test_logistic_refit_is_firths():
