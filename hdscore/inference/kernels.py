@@ -138,13 +138,13 @@ def extend(
     with the wanted slopes has L · moves = gaps and Lᵀ · coef = moves. Taken columns move to the
     front of ``slots``. ``sums`` gets X[:, slots] · coef, unless its rows are empty.
     """
-    coordinates, inverse_norms = pool.coordinates, pool.inverse_norms
+    columns, weighted, gram, coordinates, inverse_norms, places, wanted = pool
     for row, target in enumerate(live):
-        place, slots, size = pool.places[row], search.slots[target], search.sizes[target]
+        place, slots, size = places[row], search.slots[target], search.sizes[target]
         basis_slopes, df = search.basis_slopes[target], stopping.df[target]
         lower, moves, gaps = np.zeros((size, size)), np.zeros(size), np.empty(size)
         for s in range(size):  # the wanted slope less the present one
-            gaps[s] = pool.wanted[row, s] - _dot(coordinates[place[s]], basis_slopes)
+            gaps[s] = wanted[row, s] - _dot(coordinates[place[s]], basis_slopes)
         variance = _dot(basis_slopes, basis_slopes)
         step = 0
         while step < size:
@@ -164,8 +164,13 @@ def extend(
                 slots[step], slots[best] = slots[best], slots[step]
                 for m in range(step):
                     lower[step, m], lower[best, m] = lower[best, m], lower[step, m]
-            _schur_column(pool, place, lower, step)
-            floor = tiny * (pool.wanted[row, 0] if step == 0 else 1.0)
+            pivot = place[step]
+            for s in range(step, size):  # a column of X̃ᵀAX̃ − LLᵀ
+                other = place[s]
+                entry = gram[pivot, other] if len(gram) else _dot(columns[other], weighted[pivot])
+                entry -= _dot(coordinates[other], coordinates[pivot])
+                lower[s, step] = entry - _dot(lower[s, :step], lower[step, :step])
+            floor = tiny * (wanted[row, 0] if step == 0 else 1.0)
             if lower[step, step] > floor:
                 root = np.sqrt(lower[step, step])
                 moves[step] = gaps[step] / root
@@ -191,16 +196,4 @@ def extend(
             for m in range(s):
                 moves[m] -= lower[s, m] * weight
             _add(basis_coef, -weight, coordinates[place[s]])
-            _add(sums[row], weight, pool.columns[place[s]])
-
-
-@kernel
-def _schur_column(pool: Pool, place: Index, lower: Array, step: int) -> None:
-    """Column ``step`` of X̃ᵀAX̃ − LLᵀ, from the diagonal down, written into ``lower``."""
-    columns, weighted, gram, coordinates = pool.columns, pool.weighted, pool.gram, pool.coordinates
-    pivot = place[step]
-    for s in range(step, len(lower)):
-        other = place[s]
-        entry = gram[pivot, other] if len(gram) else _dot(columns[other], weighted[pivot])
-        entry -= _dot(coordinates[other], coordinates[pivot])
-        lower[s, step] = entry - _dot(lower[s, :step], lower[step, :step])
+            _add(sums[row], weight, columns[place[s]])
