@@ -6,10 +6,20 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import pandas as pd
+
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("HDSCORE_DATA", ROOT.parent / "shared" / "data"))
 RIBOFLAVIN = DATA / "riboflavin.csv.gz"
 GROWTH = DATA / "growth.csv"
+PBC = DATA / "pbc.csv"
+
+
+def write_whole(path: Path, outcomes: pd.DataFrame) -> None:
+    """Write a chunk of outcomes, so that its file appears only when it is whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    outcomes.to_csv(path.with_suffix(".part"), index=False)
+    path.with_suffix(".part").replace(path)
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -8,12 +8,15 @@ from hdscore.inference import corrections
 from hdscore.inference.covariance import Sandwich, Variance
 from hdscore.inference.nodewise import Dantzig, LeastSquares, Nodewise, NodewiseLasso, Regression
 from hdscore.inference.projection import ByNeighbours, ByRegression, Classical, Projection
+from hdscore.inference.skewed import SaddlepointTails
+from hdscore.inference.tails import NormalTails
 from hdscore.methods import METHODS, Method
 from hdscore.methods.base import Preferences
 from hdscore.options import Settings
 from hdscore.parallel import Workers
+from hdscore.solvers.bars import NormalBars, TailBars
 from hdscore.solvers.engines import Native
-from hdscore.solvers.first_stage import FirstStage, Penalised, Unpenalised
+from hdscore.solvers.first_stage import FirstStage, Penalised, Tall, Unpenalised
 from hdscore.solvers.glmnet import Glmnet
 from hdscore.solvers.levels import CrossValidated, Fixed, LevelRule, Tuned
 
@@ -39,6 +42,7 @@ def assemble(settings: Settings) -> Method:
         first_stage=_first_stage(settings, kind.preferences),
         projection=_projection(settings),
         variance=_variance(settings, kind.preferences),
+        tails=SaddlepointTails if settings.tails == "auto" else NormalTails,
         reselects=settings.nuisance == "null",
         seed=settings.seed,
     )
@@ -46,15 +50,17 @@ def assemble(settings: Settings) -> Method:
 
 def _first_stage(settings: Settings, prefers: Preferences) -> FirstStage:
     engine = _ENGINES[settings.solver]
-    if settings.lam == 0:
+    if settings.lam == 0 and settings.switched != {"lam", "lam_w"}:
         return Unpenalised(settings.refit, engine)
-    level: LevelRule
-    if isinstance(settings.lam, float):
+    bars = TailBars(settings.robust) if settings.tails == "auto" else NormalBars()
+    level: LevelRule = Tuned(bars)
+    if settings.lam == "cv":
+        level = CrossValidated(settings.seed)
+    elif isinstance(settings.lam, float) and settings.lam:
         level = Fixed(settings.lam)
-    else:
-        level = Tuned() if settings.lam == "auto" else CrossValidated(settings.seed)
-    reviews = prefers.review and settings.lam == "auto"
-    return Penalised(settings.refit, engine, settings.penalty, level, reviews)
+    review = bars if prefers.review and isinstance(level, Tuned) else None
+    stage = Penalised(settings.refit, engine, settings.penalty, level, review)
+    return Tall(settings.refit, engine, stage) if settings.lam == 0 else stage
 
 
 def _projection(settings: Settings) -> Projection:
@@ -68,13 +74,15 @@ def _projection(settings: Settings) -> Projection:
         if name != "auto":
             return ByRegression(workers, _ESTIMATORS[name], regression)
         level = lam_w if isinstance(lam_w, float) else None
-        return ByNeighbours(workers, level, components=settings.lam != 0)
-    exact: Projection = ByRegression(workers, LeastSquares, regression)
+        return ByNeighbours(
+            workers, level, components=settings.lam != 0, blind=settings.tails == "auto"
+        )
+    exact = ByRegression(workers, LeastSquares, regression)
     if regression.truncated:
         return exact
-    if name == "auto" and settings.lam == 0:
-        exact = ByNeighbours(workers, 0.0, components=False)  # the fit's basis is all it needs
-    return Classical(workers, exact, regression.on_scores)
+    return Classical(
+        workers, exact, name == "auto", regression.on_scores, "lam_w" in settings.switched
+    )
 
 
 def _variance(settings: Settings, prefers: Preferences) -> Variance:

@@ -325,11 +325,15 @@ class Model:
                     f"{name}=0 is the classical fit, which needs more rows than columns; there "
                     f"are {n:,.0f} rows and {d:,} columns. Leave {name} at its default."
                 )
+        sample, dispersion = self._sample, self.family.dispersion(settings.scale)
+        if settings.robust and design.var_weights is not None:
+            unit = dispersion.weight_unit(self.family.bind(sample), sample, design.var_weights)
+            sample = replace(sample, weights=sample.weights / unit)
         problem = Problem(
             X=self._X,
             family=self.family,
-            sample=self._sample,
-            dispersion=self.family.dispersion(settings.scale),
+            sample=sample,
+            dispersion=dispersion,
             usable=usable,
             forced=forced,
             intercept=design.intercept,

@@ -17,6 +17,7 @@ Level = Literal["auto", "cv"] | float
 Projection = Literal["auto", "dantzig", "lasso", "score", "truncated"]
 Nuisance = Literal["full", "null"]
 CovType = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"]
+Tails = Literal["auto", "normal"]
 Solver = Literal["native", "glmnet"]
 
 _PENALTIES = {"lasso": Lasso(), "scad": SCAD(), "mcp": MCP()}
@@ -49,6 +50,9 @@ class FitOptions(TypedDict, total=False):
         The variance. The default is ``"cluster"`` with groups, and else the family's.
     cov_kwds : dict
         ``groups`` and ``use_correction``, as in statsmodels.
+    tails : {"auto", "normal"}
+        ``"auto"`` allows for skewed residuals, and for columns that few rows carry. ``"normal"``
+        is the plain reference, which the paper's method and ``lam=0, lam_w=0`` keep by default.
     scale : float
         The known error variance of a linear model.
     solver : {"native", "glmnet"}
@@ -71,6 +75,7 @@ class FitOptions(TypedDict, total=False):
     nuisance: Nuisance | None
     cov_type: CovType | None
     cov_kwds: dict[str, Any] | None
+    tails: Tails | None
     scale: float | None
     solver: Solver | None
     n_jobs: int | None
@@ -91,6 +96,8 @@ class Settings:
     nuisance: Nuisance
     cov_type: CovType
     use_correction: bool
+    tails: Tails
+    switched: frozenset[str]  # the levels that were set to 0 because the data are tall
     scale: float | None
     solver: Solver
     n_jobs: int | None
@@ -117,11 +124,15 @@ def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bo
     projection = choose("projection", projection, get_args(Projection))
     if projection == "auto" and lam_w == "cv":
         projection = "lasso"  # stepwise selection has no path to cross-validate
+    tails = given.get("tails", "normal" if lam == lam_w == 0 else prefers.tails)
+    switched = set()
     if prefers.classical_when_tall and d <= _MOST_CLASSICAL:
         if lam == "auto" and n >= ROWS_PER_COLUMN * d and isinstance(penalty, Lasso):
             lam = 0.0
+            switched.add("lam")
         if lam_w == "auto" and n >= family.exact_projection_from() * d:
             lam_w = 0.0
+            switched.add("lam_w")
     if projection == "truncated" and lam_w == "auto":
         lam_w = 0.0  # remark 4.14
     n_jobs = given.get("n_jobs")
@@ -140,6 +151,8 @@ def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bo
         use_correction=check_flag(
             "use_correction", given.get("cov_kwds", {}).get("use_correction", True)
         ),
+        tails=choose("tails", tails, get_args(Tails)),
+        switched=frozenset(switched),
         scale=given.get("scale"),
         solver=choose("solver", given.get("solver", "native"), get_args(Solver)),
         n_jobs=None if n_jobs is None else int(n_jobs),

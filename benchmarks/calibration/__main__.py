@@ -13,7 +13,7 @@ import pandas as pd
 from benchmarks.calibration import report
 from benchmarks.calibration.designs import BEYOND, CURVES, GRID, HARD
 from benchmarks.calibration.methods import OPTIONS, PEERS, REPORTING, TUNING, simulate
-from benchmarks.shared import RIBOFLAVIN, ROOT, publish
+from benchmarks.shared import RIBOFLAVIN, ROOT, publish, write_whole
 
 LINEAR = [name for name, design in HARD.items() if design.family == "gaussian"]
 PEER_DESIGNS = [name for name in LINEAR if name != "clusters"]
@@ -60,11 +60,8 @@ def runnable(name: str, method: str) -> bool:
 
 
 def run(path: Path, name: str, method: str, draws: range, stream: int) -> None:
-    """Simulate one chunk; its file appears only when it is whole."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    outcomes = simulate(name, method, draws, stream).assign(design=name, method=method)
-    outcomes.to_csv(path.with_suffix(".part"), index=False)
-    path.with_suffix(".part").replace(path)
+    """Simulate one chunk into its file."""
+    write_whole(path, simulate(name, method, draws, stream).assign(design=name, method=method))
 
 
 def main() -> None:

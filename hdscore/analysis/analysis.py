@@ -19,6 +19,7 @@ from hdscore.inference import checks, distributions
 from hdscore.inference.covariance import Covariance
 from hdscore.inference.directions import UNFINISHED, UNIDENTIFIED
 from hdscore.inference.score import Estimates
+from hdscore.inference.tails import NormalTails
 from hdscore.methods import Method
 from hdscore.options import Settings
 from hdscore.parallel import single_blas_thread
@@ -40,7 +41,8 @@ def analyse(
             log.rule_out(dict.fromkeys(related, cautions.EXPLAINED))
         fit = method.fit(problem)
     log.converged = fit.converged
-    analysis = Analysis(design, units, settings, method, method.covariance(problem, fit), log)
+    tails = method.tails(method.covariance(problem, fit))
+    analysis = Analysis(design, units, settings, method, tails, log)
     log.rule_out(cautions.diverging_columns(fit))
     for message, category in cautions.about_fit(design, analysis.covariance):
         log.caution(message, category)
@@ -62,9 +64,14 @@ class Analysis:
     units: Units
     settings: Settings
     method: Method
-    covariance: Covariance
+    tails: NormalTails
     log: Log
     known: Effects | None = None
+
+    @property
+    def covariance(self) -> Covariance:
+        """The variance of scores at the first stage."""
+        return self.tails.covariance
 
     @property
     def problem(self) -> Problem:
@@ -100,7 +107,7 @@ class Analysis:
     def estimate(self, targets: Array) -> Estimates:
         """The method's estimates for column positions, or for standardised rows of the design."""
         with self.threads():
-            return self.method.estimate(self.covariance, targets)
+            return self.method.estimate(self.tails, targets)
 
     def effects(self, columns: Index) -> Effects:
         """Estimates of columns, taken from the known ones where possible."""
@@ -128,17 +135,26 @@ class Analysis:
             log.caution(cautions.separation(self.design, split, corrected=False), DataWarning)
         if len(unfinished := columns[(status == UNFINISHED) & ~lost]):
             log.unfinished(self.listing(unfinished))
+        if self.method.projection.shrinks:
+            t = np.flatnonzero(~lost & ~self.units.scaling.level[columns])
+            slopes = checks.largest_slopes(
+                self.problem, self.fit, columns[t], estimates.directions[t]
+            )
+            if len(loose := columns[t[slopes > cautions.LOOSE]]):
+                log.caution(cautions.loose_projection(self.listing(loose)), InferenceWarning)
 
     def statistics(self, effects: Effects, null: Array) -> Array:
         """Score statistics at null values in the user's units."""
         estimates, standard = effects.estimates, effects.standardised(null)
-        out = (estimates.value - standard) / estimates.error
-        slopes = np.flatnonzero((effects.columns > 0) | (not self.design.intercept))
+        intercept, out = (effects.columns == 0) & self.design.intercept, np.empty(len(null))
+        if len(t := np.flatnonzero(intercept)):
+            out[t] = self.tails.statistics(estimates[t], standard[t])
+        slopes = np.flatnonzero(~intercept)
         if len(slopes):
             part = effects if len(slopes) == len(out) else effects[slopes]
             with self.threads():
                 out[slopes], failed = self.method.statistics(
-                    self.covariance, part.columns, part.estimates, standard[slopes]
+                    self.tails, part.columns, part.estimates, standard[slopes]
                 )
             if failed.any():
                 self.log.unfinished(self.listing(part.columns[failed]), at_null=True)
@@ -147,13 +163,18 @@ class Analysis:
     def covariance_of(self, effects: Effects) -> pd.DataFrame:
         """The covariance matrix of estimates; NaN for those that are not estimable."""
         matrix = self.covariance.matrix(effects.estimates.directions)
-        unit = np.where(np.isnan(effects.error), np.nan, effects.unit)
+        unit = effects.error / np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
         labels = self.labels(effects.columns)
         return pd.DataFrame(matrix * unit * unit[:, None], labels, labels)
 
-    def intervals(self, effects: Effects, multiple: float) -> pd.DataFrame:
-        """Estimates less and plus a multiple of their standard errors."""
-        bounds = effects.value[:, None] + multiple * np.outer(effects.error, [-1, 1])
+    def bound(self, effects: Effects, quantile: float) -> Array:
+        """The value of each coefficient at which its statistic equals ``quantile``."""
+        with self.threads():
+            return effects.origin + effects.unit * self.tails.bounds(effects.estimates, quantile)
+
+    def intervals(self, effects: Effects, quantile: float) -> pd.DataFrame:
+        """The values at which the size of each statistic is below ``quantile``."""
+        bounds = np.column_stack([self.bound(effects, side * quantile) for side in (1, -1)])
         return pd.DataFrame(bounds, self.labels(effects.columns))
 
     def quantile(self, tail: float) -> float:

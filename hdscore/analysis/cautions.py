@@ -21,6 +21,7 @@ from hdscore.problem import Problem
 from hdscore.solvers.fit import Fit
 
 FEW_CLUSTERS = 30
+LOOSE = 0.6  # the slope of a direction on another column, where that on its target is 1
 SUSPECT, BLATANT = 4, 8  # leftover signal that earns a note, and a warning
 
 NOT_SPARSE = (
@@ -84,6 +85,15 @@ def separation(design: Design, columns: Index, corrected: bool) -> str:
         f"{names or 'the principal components'}: the maximum likelihood estimate is infinite, and "
         f"{'that of Firth' if corrected else 'a one-step estimate'} is given instead. Trust the "
         "p-values of these columns more than their intervals, or remove them."
+    )
+
+
+def loose_projection(names: str) -> str:
+    """The warning about a shrunken w."""
+    return (
+        f"The projection does not tell {names} apart from correlated columns: each is credited "
+        "with most of another's effect, so its p-value and its interval can be far too small. "
+        "Use the default, method='auto' with projection='auto', or lower lam_w."
     )
 
 

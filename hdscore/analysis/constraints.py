@@ -15,26 +15,45 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.arrays import Array, Index
 from hdscore.exceptions import DataError, OptionError, listing
 from hdscore.inference import distributions
+from hdscore.inference.score import Estimates
+from hdscore.inference.tails import NormalTails
 
 
 @dataclass
 class Combinations:
-    """Estimates of the left sides of linear constraints, with the right sides."""
+    """Estimates of the left sides of linear constraints, with the right sides.
+
+    ``estimates`` and ``null`` leave out ``origin``, the part that the core does not know of.
+    """
 
     labels: list[str]
-    effect: Array
+    estimates: Estimates
     covariance: Array
     null: Array
-    df: float
+    origin: Array
+    tails: NormalTails
 
-    def wald(self, units: float) -> tuple[float, int]:
+    def statistics(self) -> Array:
+        """The statistic of each constraint."""
+        return self.tails.statistics(self.estimates, self.null)
+
+    def intervals(self, alpha: float) -> Array:
+        """A row of two bounds for each left side."""
+        quantile = float(distributions.upper_quantile(alpha / 2, self.tails.covariance.df))
+        bounds = [self.tails.bounds(self.estimates, side * quantile) for side in (1, -1)]
+        return self.origin[:, None] + np.column_stack(bounds)
+
+    def wald(self) -> tuple[float, int]:
         """The quadratic form in the gaps from the right sides, and its rank."""
+        estimates, units = self.estimates, self.tails.covariance.problem.units
         if len(self.labels) >= units - 1:
             raise OptionError(
                 f"A Wald test of {len(self.labels):,} constraints needs more than {units:,.0f} "
                 "independent rows or clusters. Use test(..., statistic='max')."
             )
-        return distributions.quadratic_form(self.effect - self.null, self.covariance)
+        form, rank = distributions.quadratic_form(estimates.value - self.null, self.covariance)
+        gaps = self.null - estimates.initial
+        return self.tails.quadratic(estimates.directions, gaps, form, rank), rank
 
 
 def combine(analysis: Analysis, targets: Index, constraints: Any) -> Combinations:
@@ -51,7 +70,11 @@ def combine(analysis: Analysis, targets: Index, constraints: Any) -> Combination
         )
     covariance = matrix @ analysis.covariance_of(effects).to_numpy() @ matrix.T
     labels = [_spell(row, names, value) for row, value in zip(matrix, null, strict=True)]
-    return Combinations(labels, matrix @ effects.value, covariance, null, analysis.covariance.df)
+    weights, origin, parts = matrix * effects.unit, matrix @ effects.origin, effects.estimates
+    directions = parts.directions.combined(weights, analysis.covariance.point.hessian)
+    errors = np.sqrt(covariance.diagonal())
+    estimates = Estimates(weights @ parts.initial, weights @ parts.value, errors, directions)
+    return Combinations(labels, estimates, covariance, null - origin, origin, analysis.tails)
 
 
 def _parse(analysis: Analysis, targets: Index, given: Any) -> tuple[Index, Array, Array]:

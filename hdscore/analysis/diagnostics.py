@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from hdscore import memory
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.units import Effects
 from hdscore.arrays import Array, column_dots
 from hdscore.core.basis import Basis
 from hdscore.core.hessians import Diagonal
+from hdscore.inference import checks
 
 
 def sparsity_bound(analysis: Analysis) -> float:
@@ -21,13 +21,10 @@ def sparsity_bound(analysis: Analysis) -> float:
 def table(analysis: Analysis, effects: Effects) -> pd.DataFrame:
     """See :meth:`hdscore.Results.diagnostics`."""
     fit, directions = analysis.fit, effects.estimates.directions
-    X, hessian, spreads = fit.X, fit.solution.point.hessian, _centred_norms(analysis)
-    remaining = np.empty(len(directions))
-    for block in memory.blocks(len(directions), max(X.n, X.d)):
-        slopes = np.abs(X.tdot(hessian @ directions[block].vectors())[: X.d])
-        slopes *= (analysis.problem.usable / np.sqrt(spreads))[:, None]
-        slopes[effects.columns[block], np.arange(slopes.shape[1])] = 0.0
-        remaining[block] = slopes.max(axis=0)
+    X, spreads = fit.X, _centred_norms(analysis)
+    remaining = checks.largest_slopes(
+        analysis.problem, fit, effects.columns, directions, spreads**-0.5
+    )
     counted = ~np.append(analysis.units.scaling.level, np.zeros(X.width - X.d, bool))
     frame = pd.DataFrame(
         {

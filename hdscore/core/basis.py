@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hdscore import memory
-from hdscore.arrays import Array, Index, row_dots
+from hdscore.arrays import Array, Index, column_dots, row_dots
 from hdscore.core.columns import FEWER_COLUMNS, Columns
 from hdscore.core.hessians import Hessian
 
@@ -24,12 +24,15 @@ class Basis:
     aliased: Index  # the columns left out
 
     @classmethod
-    def of(cls, X: Columns, index: Index, hessian: Hessian) -> Basis:
-        """Factor the Hessian of the sorted columns ``index``, pivoting only if it is singular."""
+    def of(cls, X: Columns, index: Index, hessian: Hessian, least: float = COLLINEAR) -> Basis:
+        """Factor the Hessian of the sorted columns ``index``, pivoting only if it is singular.
+
+        A column with less than the share ``least`` of its variance left counts as spanned.
+        """
         if not len(index):
             return cls(index, np.empty((0, 0)), index)
         gram = X.gram(index, hessian)
-        tiny = COLLINEAR * hessian.trace
+        tiny = least * hessian.trace
         upper, failed = lapack.dpotrf(gram)
         if not failed and np.diag(upper).min() ** 2 > tiny:
             root = lapack.dtrtri(upper, overwrite_c=1)[0]
@@ -53,6 +56,16 @@ class Basis:
     def dependence(self, X: Columns, hessian: Hessian) -> Array:
         """Each aliased column as a combination of the kept ones."""
         return self.solve(X.cross(self.index, self.aliased, hessian))
+
+    def residuals(self, X: Columns, hessian: Hessian, vectors: Array) -> Array:
+        """What is left of each vector once the basis is taken out."""
+        return vectors - X.dot(self.index, self.solve(X.slopes(self.index, hessian @ vectors)))
+
+    def share(self, X: Columns, hessian: Hessian, vectors: Array) -> Array:
+        """The part of each vector's squared norm that lies in the basis."""
+        weighted = hessian @ vectors
+        coordinates = self.root.T @ X.slopes(self.index, weighted)
+        return column_dots(coordinates, coordinates) / column_dots(vectors, weighted)
 
     def partial_out(self, X: Columns, hessian: Hessian) -> tuple[Array, Array]:
         """Every column's coordinates in the basis, and the squared norm of what is left."""

@@ -71,6 +71,10 @@ class Columns(ABC):
         own = self._tdot(rows)
         return np.concatenate([own, self.extra.T @ rows]) if self.width > self.d else own
 
+    def slopes(self, index: Index, rows: Array) -> Array:
+        """``X[:, index].T @ rows``, copying only a few columns."""
+        return self.take(index).T @ rows if self.few(index) else self.tdot(rows)[index]
+
     def gram(self, index: Index, hessian: Hessian) -> Array:
         """``X[:, index].T @ A @ X[:, index]``."""
         needed = 32 * len(index) ** 2  # with its factors

@@ -5,14 +5,16 @@ from __future__ import annotations
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from hdscore.arrays import Array, Index
 from hdscore.core.columns import Columns
-from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.exceptions import OptionError
 from hdscore.families.dispersion import AtLeastOne, Dispersion, NoLikelihood
-from hdscore.families.losses import Loss, Point, Sample, pearson_squares
+from hdscore.families.laws import Bernoulli, Law, PoissonCounts, Resampled
+from hdscore.families.losses import Loss, Point, Rows, Sample
 from hdscore.families.paths import Curved, Straight
+from hdscore.families.rowwise import RowLoss
 
 ROBUST = ("HC0", "HC1", "HC2", "HC3", "cluster")
 
@@ -214,6 +216,25 @@ class Family:
         """How a score is taken from ``point`` to a null value."""
         return Curved(loss, point) if self.likelihood else Straight(loss, point)
 
+    def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
+        """The working law of the residuals: the model's own where it has one and is trusted."""
+        exact = self._own_law(sample, robust)
+        if exact is not None and (not robust or exact.certain()):
+            return exact
+        return Resampled(sample, robust, fitted, exact)
+
+    def _own_law(self, sample: Sample, robust: bool) -> Law | None:
+        """A canonical likelihood is known by its variance function."""
+        if not self.likelihood:
+            return None
+        eta = np.linspace(-2, 2, 5)
+        variances = self.hessian(np.resize(sample.y, 5), eta)
+        if np.allclose(variances, np.exp(eta)):
+            return PoissonCounts(sample, robust)
+        if np.allclose(variances, expit(eta) * expit(-eta)):
+            return Bernoulli(sample, robust)
+        return None
+
     def diverging(self, columns: Index, step: Array) -> Index:
         """The columns that run to infinity, given a Newton step that fails to shrink."""
         sizes = np.abs(step)
@@ -255,43 +276,3 @@ class Family:
 
     def __repr__(self) -> str:
         return f"<hdscore family {self.name!r}>"
-
-
-class RowLoss(Loss):
-    """The weighted sum of a family's row losses."""
-
-    def __init__(self, family: Family, sample: Sample) -> None:
-        self.family, self.sample = family, sample
-        self.total = float(sample.weights.sum())
-
-    def value(self, eta: Array) -> float:
-        sample = self.sample
-        return float(sample.weights @ self.family.loss(sample.y, eta + sample.offset))
-
-    def at(self, eta: Array) -> Point:
-        y, weights, full = self.sample.y, self.sample.weights, eta + self.sample.offset
-        curvature = weights * self.family.hessian(y, full)
-        if curvature.min() < 0:
-            raise OptionError(
-                f"The hessian of family {self.family.name!r} is negative for some rows. "
-                "The loss must be convex in eta."
-            )
-        gradient = weights * self.family.gradient(y, full)
-        return Point(eta, self.value(eta), gradient, Diagonal(curvature))
-
-    def expected_hessian(self, point: Point) -> Hessian:
-        return point.hessian if self.family.likelihood else Diagonal(self.sample.weights)
-
-
-def overdispersion(sample: Sample, point: Point, df_resid: float) -> list[str]:
-    """A concern if counts vary clearly (z > 3) and materially more than their model allows."""
-    assert isinstance(point.hessian, Diagonal)
-    statistic = pearson_squares(point).sum()
-    variances = np.maximum(point.hessian.values / sample.counts, 1e-100)
-    spread = np.sqrt(sample.counts @ (2 + np.minimum(1 / variances, 100)))
-    if statistic < max(1.25 * df_resid, df_resid + 3 * spread):
-        return []
-    return [
-        f"is overdispersed: it varies {statistic / df_resid:.1f} times as much as the model "
-        "allows, so the nonrobust p-values are too small. Pass cov_type='HC3'."
-    ]

@@ -7,10 +7,10 @@ from scipy.special import expit, logit
 
 from hdscore.arrays import Array, Index
 from hdscore.core.columns import Columns
-from hdscore.core.hessians import Diagonal
 from hdscore.exceptions import OptionError
-from hdscore.families.base import Family, GlmnetForm, RowLoss, overdispersion
+from hdscore.families.base import Family, GlmnetForm
 from hdscore.families.losses import Loss, Point, Sample
+from hdscore.families.rowwise import RowLoss, overdispersion
 
 _FEW_EVENTS = 10
 _RARE_SHARE, _RARE_EVENTS = 0.02, 30
@@ -36,6 +36,9 @@ class Binomial(Family):
 
     def loss(self, y: Array, eta: Array) -> Array:
         return np.log1p(np.exp(-np.abs(eta))) + ((eta > 0) - y) * eta
+
+    def hessian(self, y: Array, eta: Array) -> Array:
+        return expit(eta) * expit(-eta)
 
     def mean(self, eta: Array) -> Array:
         return expit(eta)
@@ -89,12 +92,10 @@ class Binomial(Family):
 
 
 class _BinomialLoss(RowLoss):
-    def at(self, eta: Array) -> Point:
-        y, weights, full = self.sample.y, self.sample.weights, eta + self.sample.offset
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         # Both probabilities are computed, since 1 - p loses the smaller one in the tails.
-        p, q = expit(full), expit(-full)
-        gradient = weights * ((1 - y) * p - y * q)
-        return Point(eta, self.value(eta), gradient, Diagonal(weights * p * q))
+        p, q = expit(eta), expit(-eta)
+        return (1 - y) * p - y * q, p * q
 
     def skewness(self, eta: Array) -> Array:
         return -np.tanh((eta + self.sample.offset) / 2)

@@ -7,12 +7,13 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit
 
-from hdscore.arrays import Array, Mask, by_row, summing
+from hdscore.arrays import Array, Mask, by_row, column_dots, summing
 from hdscore.compiled import kernel
 from hdscore.core.hessians import Centred, Hessian
 from hdscore.exceptions import OptionError
 from hdscore.families.base import Family
-from hdscore.families.losses import Loss, Point, Sample
+from hdscore.families.laws import Law, PoissonCounts
+from hdscore.families.losses import Loss, Point, Rows, Sample
 
 _FEW_EVENTS = 10
 
@@ -61,6 +62,9 @@ class Cox(Family):
     def bind(self, sample: Sample) -> Loss:
         return _CoxLoss(sample, efron=self.ties == "efron")
 
+    def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
+        return PoissonCounts(sample, robust)
+
     def fold_labels(self, sample: Sample) -> Array:
         return sample.y[:, 1] > 0
 
@@ -98,6 +102,8 @@ class _CoxLoss(Loss):
         self.opens = new_stratum[new_slot]
         slots = len(self.opens)
         self.sum_rows = summing(self.slot, slots)
+        self.sum_strata = summing(self.strata, self.strata.max() + 1)
+        self.by_stratum, self.stratum_starts = order, np.flatnonzero(new_stratum)
         self.deaths = sample.weights * self.event
 
         tied = np.rint(self.sum_rows @ (sample.counts * self.event)).astype(np.intp)
@@ -122,14 +128,30 @@ class _CoxLoss(Loss):
         return exposed[self.slot] - by_row(self.event, terms) * spared[self.slot]
 
     def at(self, eta: Array) -> Point:
-        full = eta + self.sample.offset
-        peaks = np.full(self.strata.max() + 1, -np.inf)
-        np.maximum.at(peaks, self.strata, full)
-        full = full - peaks[self.strata]
+        full = self._below_peaks(eta + self.sample.offset)
         risk = self.sample.weights * np.exp(np.maximum(full, -300))
         hessian = _CoxHessian(self, risk)
         value = self.term_weights @ np.log(hessian.totals) - self.deaths @ full
         return Point(eta, float(value), hessian.expected - self.deaths, hessian)
+
+    def along(self, eta: Array, vectors: Array) -> tuple[Rows, Array]:
+        full = self._below_peaks(eta + self.sample.offset[:, None])
+        risk = self.sample.weights[:, None] * np.exp(np.maximum(full, -300))
+        totals = self.over_risk_sets(risk)
+        expected = risk * self.over_terms(self.term_weights[:, None] / totals)
+        rows = Rows(eta, self.deaths[:, None] - expected, expected)
+        r = self.centred(rows, vectors)
+        squares = column_dots(r, expected * r)
+        information = squares - self.term_weights @ (self.over_risk_sets(risk * r) / totals) ** 2
+        return rows, np.maximum(information, 1e-13 * squares)
+
+    def centred(self, rows: Rows, vectors: Array) -> Array:
+        totals = np.maximum(self.sum_strata @ rows.curvatures, 1e-300)
+        return vectors - (self.sum_strata @ (rows.curvatures * vectors) / totals)[self.strata]
+
+    def _below_peaks(self, full: Array) -> Array:
+        """The predictor less its largest value in the stratum, so that exp cannot overflow."""
+        return full - np.maximum.reduceat(full[self.by_stratum], self.stratum_starts)[self.strata]
 
     def expected_hessian(self, point: Point) -> Hessian:
         # A row weighs as its chance of an event, which is logistic in eta if the censoring

@@ -22,6 +22,10 @@ class Dispersion:
         # Clustered scores are measured only once a first fit has taken the signal out of them.
         return (False, True) if clustered else (False,)
 
+    def weight_unit(self, loss: Loss, sample: Sample, var_weights: Array) -> float:
+        """What variance weights are divided by under a sandwich, where only their ratios count."""
+        return float(np.average(var_weights, weights=sample.counts))
+
     def while_tuning(self, sample: Sample, point: Point, df: float) -> float:
         """φ at a penalised fit, which sets the penalty level."""
         return 1.0
@@ -71,6 +75,12 @@ class NoLikelihood(Dispersion):
 class AtLeastOne(Dispersion):
     """φ = 1 for inference, while selection allows for overdispersion."""
 
+    def weight_unit(self, loss: Loss, sample: Sample, var_weights: Array) -> float:
+        if not np.any(sample.y % 1):
+            return super().weight_unit(loss, sample, var_weights)
+        # Rates and shares of unknown denominators: the unit in which they vary as the model says.
+        return float(pearson_squares(loss.at(np.zeros(len(sample.y)))).sum() / sample.size)
+
     def while_tuning(self, sample: Sample, point: Point, df: float) -> float:
         squares = pearson_squares(point)
         # One huge count that the fit has yet to explain must not pass for overdispersion.
@@ -80,6 +90,9 @@ class AtLeastOne(Dispersion):
 
 class _ErrorVariance(Dispersion):
     """φ = σ² of a linear model, whose loss is RSS / 2."""
+
+    def weight_unit(self, loss: Loss, sample: Sample, var_weights: Array) -> float:
+        return 1.0  # σ² absorbs it
 
     def at_refit(self, point: Point, df: float) -> float:
         return 2 * point.value / df

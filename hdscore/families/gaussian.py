@@ -8,7 +8,8 @@ from hdscore.core.hessians import Diagonal
 from hdscore.exceptions import DataError
 from hdscore.families.base import Family, GlmnetForm
 from hdscore.families.dispersion import Dispersion, Estimated, Known
-from hdscore.families.losses import Loss, Point, Quadratic, Sample
+from hdscore.families.laws import Law, Resampled
+from hdscore.families.losses import Loss, Point, Quadratic, Rows, Sample
 from hdscore.families.paths import Straight
 
 
@@ -45,6 +46,9 @@ class Gaussian(Family):
 
     def path(self, loss: Loss, point: Point) -> Straight:
         return Straight(loss, point)
+
+    def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
+        return Resampled(sample, robust, fitted, None)
 
     def for_glmnet(self, sample: Sample, intercept: bool) -> GlmnetForm:
         rows = np.arange(len(sample.y))

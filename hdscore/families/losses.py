@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdscore.arrays import Array, Index, Mask
+from hdscore.arrays import Array, Index, Mask, column_dots
 from hdscore.core.hessians import Diagonal, Hessian
 
 
@@ -46,6 +46,22 @@ class Point(NamedTuple):
     hessian: Hessian
 
 
+class Rows(NamedTuple):
+    """The rows at several linear predictors, one a column; or at one that serves them all."""
+
+    eta: Array
+    residuals: Array  # minus the gradient
+    curvatures: Array  # each row's part of the Hessian, and so of a likelihood's variance
+
+    def scores(self, vectors: Array) -> Array:
+        """rᵀe for each vector r."""
+        return column_dots(vectors, np.broadcast_to(self.residuals, vectors.shape))
+
+    def only(self, which: Index) -> Rows:
+        """Some of the linear predictors."""
+        return Rows(*(part[:, which] if part.shape[1] > 1 else part for part in self))
+
+
 class Loss(ABC):
     """A convex function of the linear predictor: ``total`` times the paper's mean loss."""
 
@@ -59,6 +75,14 @@ class Loss(ABC):
     def value(self, eta: Array) -> float:
         """The value alone."""
         return self.at(eta).value
+
+    def along(self, eta: Array, vectors: Array) -> tuple[Rows, Array]:
+        """The rows at each column of ``eta``, and rᵀAr there for the matching vector r."""
+        raise NotImplementedError("Only a likelihood is followed along a curved path.")
+
+    def centred(self, rows: Rows, vectors: Array) -> Array:
+        """The vectors less any shift that the loss ignores."""
+        return vectors
 
     def accepts(self, new: float, old: float) -> bool:
         """Whether a Newton step that took an objective from ``old`` to ``new`` may stand."""

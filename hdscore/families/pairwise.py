@@ -10,7 +10,8 @@ from hdscore.compiled import kernel
 from hdscore.core.hessians import Centred, Hessian, Matrix
 from hdscore.exceptions import TooLargeError
 from hdscore.families.base import Family
-from hdscore.families.losses import Loss, Point, Sample
+from hdscore.families.losses import Loss, Point, Rows, Sample
+from hdscore.families.paths import Curved, Straight
 
 MOST_ROWS = 10_000
 
@@ -49,6 +50,9 @@ class Pairwise(Family):
             )
         memory.require(4 * 8 * n**2, f"The pairwise loss on {n:,} rows", remedy)
 
+    def path(self, loss: Loss, point: Point) -> Straight:
+        return _Path(loss, point)
+
     def fold_labels(self, sample: Sample) -> Array:
         return sample.y > np.median(sample.y)
 
@@ -56,17 +60,26 @@ class Pairwise(Family):
         return -point.gradient / sample.weights
 
 
+class _Path(Curved):
+    """Curved for the tails, while the plain statistic stays the one-step estimate's."""
+
+    scores = Straight.scores
+
+    def _curvatures(self) -> Array:
+        return Straight._curvatures(self)
+
+
 class _PairwiseLoss(Loss):
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
         self.total = float(sample.weights.sum())
+        self.y = np.ascontiguousarray(sample.y)
+        self.weights = sample.weights * np.sqrt(2 / max(self.total - 1, 1))
 
     def _evaluate(self, eta: Array, curvature: bool) -> tuple[float, Array, Array]:
         sample = self.sample
         gradient, pairs = np.zeros(len(eta)), np.zeros((len(eta), len(eta)))
-        weights = sample.weights * np.sqrt(2 / max(self.total - 1, 1))
-        y = np.ascontiguousarray(sample.y)
-        value = _pairs(y, eta + sample.offset, weights, curvature, gradient, pairs)
+        value = _pairs(self.y, eta + sample.offset, self.weights, curvature, gradient, pairs)
         return value, gradient, pairs
 
     def at(self, eta: Array) -> Point:
@@ -75,6 +88,15 @@ class _PairwiseLoss(Loss):
 
     def expected_hessian(self, point: Point) -> Hessian:
         return Centred(self.sample.weights)
+
+    def along(self, eta: Array, vectors: Array) -> tuple[Rows, Array]:
+        full, across = (np.ascontiguousarray(m) for m in (eta.T + self.sample.offset, vectors.T))
+        residuals = np.zeros(full.shape)
+        information = _pairs_along(self.y, full, self.weights, across, residuals)
+        return Rows(eta, residuals.T, self.sample.weights[:, None]), information
+
+    def centred(self, rows: Rows, vectors: Array) -> Array:
+        return vectors - self.sample.weights @ vectors / self.total
 
     def row_scores(self, point: Point, directions: Array) -> Array:
         _, gradient, slopes = self._evaluate(point.eta, curvature=False)
@@ -107,3 +129,22 @@ def _pairs(
             else:
                 pairs[i, k], pairs[k, i] = slope, -slope
     return value
+
+
+@kernel
+def _pairs_along(y: Array, eta: Array, weights: Array, vectors: Array, residuals: Array) -> Array:
+    """rᵀAr for each row of ``eta`` and of ``vectors``; ``residuals`` gets minus the gradients."""
+    information = np.zeros(len(eta))
+    for j in range(len(eta)):
+        for i in range(len(y)):
+            for k in range(i):
+                gap = y[i] - y[k]
+                if gap != 0.0:
+                    wrong = 1.0 / (1.0 + np.exp(min(gap * (eta[j, i] - eta[j, k]), 700.0)))
+                    pull = weights[i] * weights[k] * gap * wrong
+                    residuals[j, i] += pull
+                    residuals[j, k] -= pull
+                    information[j] += (
+                        pull * gap * (1 - wrong) * (vectors[j, i] - vectors[j, k]) ** 2
+                    )
+    return information

@@ -1,22 +1,41 @@
-"""The score along a direction r, as the fit moves along it to another value of the target."""
+"""The fit as it moves along a direction r, to another value of that direction's target."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
-from hdscore.arrays import Array
-from hdscore.families.losses import Loss, Point
+from hdscore.arrays import Array, column_dots
+from hdscore.core.hessians import Centred, Diagonal
+from hdscore.families.losses import Loss, Point, Rows
 
 Blocks = Iterable[tuple[slice, Array]]  # directions as vectors over the rows, some at a time
+_FARTHEST = 100.0  # shift of one row's predictor, which keeps squares of exp(η) finite
 
 
 class Straight:
-    """The score is taken as linear in the target, which is exact for least squares."""
+    """The residuals are taken as linear in the step, which is exact for least squares."""
+
+    bends = False
 
     def __init__(self, loss: Loss, point: Point) -> None:
         self.loss, self.point = loss, point
+
+    @cached_property
+    def start(self) -> Rows:
+        """The rows where the path begins, as one column."""
+        eta, residuals = self.point.eta[:, None], -self.point.gradient[:, None]
+        return Rows(eta, residuals, self._curvatures()[:, None])
+
+    def at(self, vectors: Array, steps: Array) -> tuple[Rows, Array]:
+        """The rows at η + step · r for each vector r, and the information rᵀAr there."""
+        weighted = self.point.hessian @ vectors
+        rows = self.start
+        if steps.any():
+            rows = rows._replace(residuals=rows.residuals - weighted * steps)
+        return rows, column_dots(vectors, weighted)
 
     def scores(self, directions: Blocks, steps: Array, linear: Array) -> Array:
         """The score at η + step · r, rescaled to the variance that it has at η.
@@ -24,6 +43,11 @@ class Straight:
         ``linear`` holds the scores to first order in the steps.
         """
         return linear
+
+    def _curvatures(self) -> Array:
+        hessian = self.loss.expected_hessian(self.point)
+        assert isinstance(hessian, Diagonal | Centred)
+        return hessian.values
 
 
 class Curved(Straight):
@@ -33,11 +57,31 @@ class Curved(Straight):
     the null would, so this is close to Rao's test.
     """
 
+    bends = True
+
+    def at(self, vectors: Array, steps: Array) -> tuple[Rows, Array]:
+        moved, eta = steps != 0, self.point.eta[:, None]
+        if not moved.any():
+            return super().at(vectors, steps)
+        shifts = np.clip(vectors[:, moved] * steps[moved], -_FARTHEST, _FARTHEST)
+        there, curvature = self.loss.along(eta + shifts, vectors[:, moved])
+        if moved.all():
+            return there, curvature
+        rows = Rows(*(np.repeat(part.T, len(steps), axis=0).T for part in self.start))
+        for part, found in zip(rows, there, strict=True):
+            part[:, moved] = found
+        information = column_dots(vectors, self.point.hessian @ vectors)
+        information[moved] = curvature
+        return rows, information
+
     def scores(self, directions: Blocks, steps: Array, linear: Array) -> Array:
-        out, point = np.empty(len(steps)), self.point
+        out = np.empty(len(steps))
         for block, vectors in directions:
-            for t, r in enumerate(vectors.T, block.start):
-                there = self.loss.at(point.eta + steps[t] * r)
-                growth = (r @ (there.hessian @ r)) / (r @ (point.hessian @ r))
-                out[t] = -(r @ there.gradient) / np.sqrt(max(growth, 1e-300))
+            rows, information = self.at(vectors, steps[block])
+            growth = information / column_dots(vectors, self.point.hessian @ vectors)
+            out[block] = rows.scores(vectors) / np.sqrt(np.maximum(growth, 1e-300))
         return out
+
+    def _curvatures(self) -> Array:
+        eta = self.point.eta[:, None]
+        return self.loss.along(eta, eta)[0].curvatures[:, 0]

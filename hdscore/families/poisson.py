@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from hdscore.arrays import Array
-from hdscore.core.hessians import Diagonal
 from hdscore.exceptions import DataError
-from hdscore.families.base import Family, RowLoss, overdispersion
+from hdscore.families.base import Family
 from hdscore.families.losses import Loss, Point, Sample
+from hdscore.families.rowwise import RowLoss, overdispersion
 
 _LARGEST_ETA = 300.0  # a trial step beyond this is rejected for its loss, not for overflow
 
@@ -33,6 +33,9 @@ class Poisson(Family):
 
     def loss(self, y: Array, eta: Array) -> Array:
         return self.mean(eta) - y * np.minimum(eta, _LARGEST_ETA)
+
+    def hessian(self, y: Array, eta: Array) -> Array:
+        return self.mean(eta)
 
     def mean(self, eta: Array) -> Array:
         return np.exp(np.minimum(eta, _LARGEST_ETA))
@@ -63,12 +66,9 @@ class Poisson(Family):
 
 
 class _PoissonLoss(RowLoss):
-    def at(self, eta: Array) -> Point:
-        y, weights = self.sample.y, self.sample.weights
-        full = np.minimum(eta + self.sample.offset, _LARGEST_ETA)
-        mean = np.exp(full)
-        value = float(weights @ (mean - y * full))
-        return Point(eta, value, weights * (mean - y), Diagonal(weights * mean))
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        mean = self.family.hessian(y, eta)
+        return mean - y, mean
 
     def skewness(self, eta: Array) -> Array:
         return np.ones_like(eta)

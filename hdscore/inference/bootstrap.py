@@ -10,14 +10,19 @@ from hdscore import memory
 from hdscore.arrays import Array
 
 DRAWS = 1999
+_MOST_REPEATED = 20_000  # observations that get the very draws they would as rows of their own
 _KEPT = 2**24  # multipliers; more are drawn again for each block
 
 
 class Multipliers:
-    """Seeded draws of the sum of units' scores times standard normals, or times random signs."""
+    """Seeded draws of the sum of units' scores times standard normals, or times random signs.
 
-    def __init__(self, draws: int, seed: int, signs: bool = False) -> None:
+    A unit that stands for several ``repeats`` gets the sum of their multipliers, over its root.
+    """
+
+    def __init__(self, draws: int, seed: int, repeats: Array | None, signs: bool = False) -> None:
         self.draws, self.seed, self.signs = draws, seed, signs
+        self.repeats = None if repeats is None or repeats.max() == 1 else repeats.astype(np.intp)
         self._kept: list[tuple[slice, Array]] = []
 
     def sums(self, scores: Array) -> Iterator[tuple[slice, Array]]:
@@ -34,12 +39,27 @@ class Multipliers:
     def _generate(self, units: int) -> Iterator[tuple[slice, Array]]:
         # The second word keeps these apart from data that a user drew with the same seed.
         rng = np.random.default_rng([self.seed, 0xB007])
-        for rows in memory.blocks(units, self.draws):
-            shape = (self.draws, rows.stop - rows.start)
-            yield (
-                rows,
-                2.0 * rng.integers(2, size=shape) - 1 if self.signs else rng.normal(size=shape),
-            )
+        if self.repeats is None:
+            for rows in memory.blocks(units, self.draws):
+                yield rows, self._single(rng, rows.stop - rows.start)
+        elif self.repeats.sum() <= _MOST_REPEATED:
+            owners, roots = np.repeat(np.arange(units), self.repeats), np.sqrt(self.repeats)
+            for part in memory.blocks(len(owners), self.draws):
+                rows = slice(owners[part.start], owners[part.stop - 1] + 1)
+                starts = np.flatnonzero(np.diff(owners[part], prepend=-1))
+                drawn = self._single(rng, part.stop - part.start)
+                yield rows, np.add.reduceat(drawn, starts, axis=1) / roots[rows]
+        else:
+            for rows in memory.blocks(units, self.draws):
+                repeats, shape = self.repeats[rows], (self.draws, rows.stop - rows.start)
+                if self.signs:
+                    yield rows, (2.0 * rng.binomial(repeats, 0.5, shape) - repeats) / repeats**0.5
+                else:
+                    yield rows, rng.normal(size=shape)
+
+    def _single(self, rng: np.random.Generator, count: int) -> Array:
+        shape = (self.draws, count)
+        return 2.0 * rng.integers(2, size=shape) - 1 if self.signs else rng.normal(size=shape)
 
 
 def unit_length(scores: Array) -> Array:

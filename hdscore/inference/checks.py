@@ -1,17 +1,19 @@
-"""Two checks of what the penalised fit assumes: independent columns, and a sparse signal."""
+"""Checks of what the method assumes: independent columns, a sparse signal, a tight projection."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from hdscore.arrays import Index, column_dots
+from hdscore import memory
+from hdscore.arrays import Array, Index, column_dots
 from hdscore.core.basis import Basis
 from hdscore.core.hessians import Diagonal
+from hdscore.inference.directions import Directions
 from hdscore.problem import Problem
 from hdscore.solvers.fit import Fit
+from hdscore.solvers.relations import MOST_RELATED
 
 _MOST_FACTORED = 1000  # columns
-_MOST_RELATED = 30  # a longer relation only reflects that there are few distinct rows
 _FLIPS = 40
 
 
@@ -25,7 +27,7 @@ def related_columns(problem: Problem) -> Index:
         return np.empty(0, np.intp)
     basis = Basis.of(X, np.flatnonzero(problem.usable), weights)
     involved = np.abs(basis.dependence(X, weights)) > 1e-5
-    short = involved.sum(axis=0) <= _MOST_RELATED
+    short = involved.sum(axis=0) <= MOST_RELATED  # a longer one may only reflect few distinct rows
     return np.union1d(basis.aliased[short], basis.index[involved[:, short].any(axis=1)])
 
 
@@ -52,3 +54,19 @@ def leftover_signal(problem: Problem, fit: Fit) -> float:
         totals[block] = column_dots(scores, scores / norms[:, None])
     chance = totals[1:] * problem.n / fit.df_resid  # flipped residuals are fitted a second time
     return float((totals[0] - chance.mean()) / max(chance.std(), 0.02 * chance.mean(), 1e-300))
+
+
+def largest_slopes(
+    problem: Problem, fit: Fit, columns: Index, directions: Directions, scale: Array | float = 1.0
+) -> Array:
+    """The largest slope rᵀAx of each direction on a column other than its target, times ``scale``.
+
+    An error in that column's coefficient passes into the estimate in this proportion.
+    """
+    X, hessian, out = fit.X, fit.solution.point.hessian, np.empty(len(columns))
+    for block in memory.blocks(len(columns), max(X.n, X.d)):
+        slopes = np.abs(X.tdot(hessian @ directions[block].vectors())[: X.d])
+        slopes *= (problem.usable * scale)[:, None]
+        slopes[columns[block], np.arange(slopes.shape[1])] = 0.0
+        out[block] = slopes.max(axis=0)
+    return out

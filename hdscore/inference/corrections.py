@@ -47,20 +47,30 @@ def cluster_jackknife(problem: Problem, fit: Fit) -> Array | float:
 
     The classical fit, and a Hessian that gives rows no leverages, get the usual factor.
     """
-    basis, hessian = fit.basis, fit.solution.point.hessian
-    if not (fit.lam and isinstance(hessian, Diagonal)):
+    if not (fit.lam and isinstance(fit.solution.point.hessian, Diagonal)):
         return cluster_counts(problem, fit)
+    return 1 / (1 - cluster_leverages(problem, fit)[problem.clusters, None])
+
+
+def row_leverages(problem: Problem, fit: Fit) -> Array:
+    """The leverage of one observation in each row; their mean if the Hessian gives rows none."""
+    hessian, basis = fit.solution.point.hessian, fit.basis
+    if not isinstance(hessian, Diagonal):
+        return np.full(fit.X.n, len(basis.index) / problem.n)
+    return hessian.values / problem.sample.counts * fit.X.row_norms(basis.index, basis.root)
+
+
+def cluster_leverages(problem: Problem, fit: Fit) -> Array:
+    """The share of a shift of each cluster that the fit would absorb."""
+    basis, hessian = fit.basis, fit.solution.point.hessian
     absorbed = np.zeros(int(problem.units))
     for block in fit.X.blocks(len(basis.index)):
         sums = problem.pool(hessian @ fit.X.dot(basis.index, basis.root[:, block]))
         absorbed += column_dots(sums.T, sums.T)
-    totals = np.maximum(problem.pool(hessian.values), 1e-300)
+    curvatures = problem.family.path(problem.loss, fit.solution.point).start.curvatures[:, 0]
     # With cluster dummies all is absorbed, but then the scores vary within clusters only.
-    return 1 / (1 - np.minimum(absorbed / totals, _MOST_LEVERAGE)[problem.clusters, None])
+    return np.minimum(absorbed / np.maximum(problem.pool(curvatures), 1e-300), _MOST_LEVERAGE)
 
 
 def _unexplained(problem: Problem, fit: Fit) -> Array:
-    hessian, basis = fit.solution.point.hessian, fit.basis
-    assert isinstance(hessian, Diagonal)
-    leverage = hessian.values / problem.sample.counts * fit.X.row_norms(basis.index, basis.root)
-    return np.maximum(1 - leverage, 1e-8)[:, None]
+    return np.maximum(1 - row_leverages(problem, fit), 1e-8)[:, None]

@@ -29,8 +29,8 @@ class Covariance(ABC):
         self.problem, self.fit, self.point, self.df = problem, fit, fit.solution.point, df
 
     @abstractmethod
-    def variances(self, directions: Directions) -> Array:
-        """The variance of each score."""
+    def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
+        """The variance of each score. ``vectors`` are those of the directions, if at hand."""
 
     def matrix(self, directions: Directions) -> Array:
         """The covariance matrix, whose diagonal is :meth:`variances`."""
@@ -54,6 +54,10 @@ class Covariance(ABC):
         """Columns whose inner products are proportional to the correlations of the scores."""
         return self.unit_scores(vectors)
 
+    def repeats(self) -> Array | None:
+        """How many observations each unit's score stands for, unless the units are clusters."""
+        return self.problem.sample.counts if self.problem.clusters is None else None
+
     @abstractmethod
     def _products(self, directions: Directions) -> tuple[Array, Array]:
         """A matrix with the scores' correlations, and their variances."""
@@ -64,7 +68,7 @@ class ModelBased(Covariance):
 
     robust = False
 
-    def variances(self, directions: Directions) -> Array:
+    def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
         return self.fit.dispersion * directions.variance
 
     def loadings(self, vectors: Array) -> Array:
@@ -80,7 +84,7 @@ class ModelBased(Covariance):
 class Information(ModelBased):
     """φ / I, with the partial information I of (2.9). It differs where w is shrunken."""
 
-    def variances(self, directions: Directions) -> Array:
+    def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
         return self.fit.dispersion * directions.inverse_information
 
 
@@ -98,10 +102,10 @@ class Sandwich(Covariance):
         """The factor on each row's score."""
         return self.correction(self.problem, self.fit)
 
-    def variances(self, directions: Directions) -> Array:
+    def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
         out = np.empty(len(directions))
-        for block, vectors in directions.blocks():
-            scores = self.loadings(vectors)
+        for block, part in directions.blocks() if vectors is None else [(slice(None), vectors)]:
+            scores = self.loadings(part)
             out[block] = column_dots(scores, scores)
         return self._above_rounding(out, directions)
 

@@ -71,6 +71,14 @@ class Directions:
         weights, *rest = self.projected
         return Directions(self.span, weights[:, which], *(part[which] for part in rest))
 
+    def combined(self, matrix: Array, hessian: Hessian) -> Directions:
+        """The directions of the linear combinations of the targets in the rows of ``matrix``."""
+        weights, count = sparse.csc_array(self.weights @ sparse.csc_array(matrix.T)), len(matrix)
+        vectors = self.span.times(weights)
+        variance = column_dots(vectors, hessian @ vectors)
+        status = np.zeros(count, np.int8)
+        return Directions(self.span, weights, variance, variance, np.zeros(count), status)
+
     def dot(self, rows: Array) -> Array:
         """rᵀ · ``rows`` for each direction."""
         return self.weights.T @ self.span.tdot(rows)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hdscore.arrays import Array, row_dots
@@ -13,9 +15,19 @@ from hdscore.inference.jobs import Job, Plan
 
 
 class Exact(Job):
-    """Directions from the inverse Hessian of ``basis``, which spans every column."""
+    """Directions from the inverse Hessian of ``basis``, which spans every column.
 
-    def __init__(self, X: Columns, hessian: Hessian, basis: Basis) -> None:
+    ``rewrite`` replaces linear functions by others that are taken to have the same value.
+    """
+
+    def __init__(
+        self,
+        X: Columns,
+        hessian: Hessian,
+        basis: Basis,
+        rewrite: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.rewrite = rewrite
         self.X, self.basis, self.dependence = X, basis, basis.dependence(X, hessian)
 
     def plan(self, targets: Array) -> Plan:
@@ -25,6 +37,8 @@ class Exact(Job):
         basis, rows = self.basis, targets
         if targets.ndim == 1:
             rows = (targets[:, None] == np.arange(self.X.d)).astype(float)
+        if self.rewrite is not None:
+            rows = self.rewrite(rows)
         inside = rows[:, basis.index]
         weights = basis.solve(inside.T).T
         variance = row_dots(weights, inside)

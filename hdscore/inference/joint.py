@@ -59,19 +59,21 @@ class GroupScore:
         errors = np.maximum(np.sqrt(variances), 1e-300)
         return self.scores[block] / errors, errors, scores / errors
 
+    def deviates(self, block: slice, vectors: Array) -> tuple[Array, Array]:
+        """The members' plain statistics as normal deviates, and their standard errors."""
+        covariance, problem, fit = self.at_null, self.at_null.problem, self.at_null.fit
+        errors = np.sqrt(covariance.variances(self.directions[block], vectors))
+        statistics, df = self.scores[block] / errors, covariance.df
+        if not covariance.robust:
+            df_null = problem.n - len(fit.basis.index)
+            statistics, df = problem.dispersion.joining(
+                statistics, covariance.point, fit.dispersion, df_null, df
+            )
+        return distributions.normal_scores(statistics, df), errors
+
     def normal_terms(self, block: slice, vectors: Array) -> tuple[Array, Array, Array]:
         """Normal deviates, and terms that give draws the model's correlation."""
-        covariance, problem, fit = self.at_null, self.at_null.problem, self.at_null.fit
-        errors = np.sqrt(covariance.variances(self.directions[block]))
-        statistics, df = problem.dispersion.joining(
-            self.scores[block] / errors,
-            covariance.point,
-            fit.dispersion,
-            problem.n - len(fit.basis.index),
-            covariance.df,
-        )
-        deviates = distributions.normal_scores(statistics, df)
-        return deviates, errors, unit_length(covariance.loadings(vectors))
+        return *self.deviates(block, vectors), unit_length(self.at_null.loadings(vectors))
 
     def maximum(
         self, terms: Terms, multipliers: Multipliers, alternative: Alternative, rescale: bool

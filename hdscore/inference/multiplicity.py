@@ -9,39 +9,47 @@ import numpy as np
 from hdscore.arrays import Array
 from hdscore.inference import distributions
 from hdscore.inference.bootstrap import Multipliers, unit_length
-from hdscore.inference.covariance import Covariance
 from hdscore.inference.directions import Directions
+from hdscore.inference.tails import NormalTails
 
 
 def simultaneous_quantile(
-    covariance: Covariance, directions: Directions, alpha: float, multipliers: Multipliers
+    tails: NormalTails, directions: Directions, alpha: float, multipliers: Multipliers
 ) -> float:
-    """The multiple of the standard errors at which all intervals cover together.
+    """The bound on the statistics at which all intervals cover together.
 
-    It lies between the pointwise and Bonferroni's multiple, whatever the draws.
+    It lies between the pointwise and Bonferroni's bound, whatever the draws.
     """
     maxima = np.zeros(multipliers.draws)
-    for _, sizes in _draws(covariance, directions, multipliers):
+    for _, sizes in _draws(tails, directions, multipliers):
         np.maximum(maxima, sizes.max(axis=1), out=maxima)
     tail = distributions.upper_tail(np.quantile(maxima, 1 - alpha, method="higher"), np.inf)
     tail = np.clip(tail, alpha / 2 / len(directions), alpha / 2)
-    return float(distributions.upper_quantile(tail, covariance.df))
+    return float(distributions.upper_quantile(tail, tails.covariance.df))
+
+
+def holm(pvalues: Array) -> Array:
+    """Holm's step-down p-values. statsmodels' collects garbage, which outlasts a whole fit."""
+    order, adjusted = np.argsort(pvalues), np.empty(len(pvalues))
+    steps = pvalues[order] * np.arange(len(pvalues), 0, -1)
+    adjusted[order] = np.minimum(np.maximum.accumulate(steps), 1.0)
+    return adjusted
 
 
 def romano_wolf(
-    covariance: Covariance, directions: Directions, statistics: Array, multipliers: Multipliers
+    tails: NormalTails, directions: Directions, statistics: Array, multipliers: Multipliers
 ) -> Array:
     """Step-down p-values: each statistic against the maximum over it and all smaller ones."""
     order = np.argsort(np.abs(statistics), kind="stable")
-    sizes = np.abs(distributions.normal_scores(statistics[order], covariance.df))
+    sizes = np.abs(distributions.normal_scores(statistics[order], tails.covariance.df))
     shares, running = np.empty(len(order)), np.zeros((multipliers.draws, 1))
-    for block, drawn in _draws(covariance, directions[order], multipliers):
+    for block, drawn in _draws(tails, directions[order], multipliers):
         maxima = np.maximum(np.maximum.accumulate(drawn, axis=1), running)
         shares[block] = (np.sum(maxima >= sizes[block], axis=0) + 1) / (multipliers.draws + 1)
         running = maxima[:, -1:]
     # The exact share lies between the raw p-value and Holm's, which also carries it below
     # the resolution of the draws.
-    raw = distributions.pvalue(statistics[order], covariance.df)
+    raw = distributions.pvalue(statistics[order], tails.covariance.df)
     shares = np.clip(shares, raw, np.maximum(raw, 1e-300) * np.arange(1, len(order) + 1))
     adjusted = np.empty(len(order))
     adjusted[order] = np.maximum.accumulate(shares[::-1])[::-1]
@@ -49,9 +57,9 @@ def romano_wolf(
 
 
 def _draws(
-    covariance: Covariance, directions: Directions, multipliers: Multipliers
+    tails: NormalTails, directions: Directions, multipliers: Multipliers
 ) -> Iterator[tuple[slice, Array]]:
     """Sizes of standard normal draws that are correlated like the scores."""
     for outer, vectors in directions.blocks():
-        for inner, sums in multipliers.sums(unit_length(covariance.loadings(vectors))):
+        for inner, sums in multipliers.sums(unit_length(tails.loadings(vectors))):
             yield slice(outer.start + inner.start, outer.start + inner.stop), np.abs(sums)

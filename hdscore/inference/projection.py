@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from hdscore.inference.stepwise import Stepwise
 from hdscore.parallel import Workers
 from hdscore.problem import Problem
 from hdscore.solvers.fit import Fit
+from hdscore.solvers.relations import anchored, balanced_relations
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,11 @@ class Projection(ABC):
     @property
     def removes_components(self) -> bool:
         """Whether the fit must carry the design's dominant components for it."""
+        return False
+
+    @property
+    def shrinks(self) -> bool:
+        """Whether w is penalised, so that a direction keeps a slope on other columns."""
         return False
 
     def directions(
@@ -55,13 +62,14 @@ class ByNeighbours(Projection):
 
     level: float | None
     components: bool
+    blind: bool
 
     @property
     def removes_components(self) -> bool:
         return self.components
 
     def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
-        return Stepwise(problem, fit, others, len(targets), self.level)
+        return Stepwise(problem, fit, others, len(targets), self.level, self.blind)
 
 
 @dataclass(frozen=True)
@@ -70,6 +78,10 @@ class ByRegression(Projection):
 
     estimator: type[Nodewise]
     regression: Regression
+
+    @property
+    def shrinks(self) -> bool:
+        return self.regression.level != 0
 
     def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
         if targets.ndim == 2:
@@ -82,11 +94,18 @@ class Classical(Projection):
     """λ′ = 0. One inverse Hessian serves all targets; what it cannot do goes to ``otherwise``."""
 
     otherwise: Projection
+    stepwise: bool
     on_scores: bool  # columns are regressed as in (2.8), which the Hessian does not solve
+    by_sparsity: bool  # the selection identifies columns that sum to a constant
 
     def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
+        if grouped and self.stepwise and not fit.lam:  # the fit's basis is all that it needs
+            return Stepwise(problem, fit, others, len(targets), 0.0)
         if grouped or (self.on_scores and targets.ndim == 1):
             return self.otherwise._job(problem, fit, targets, others, grouped)
         hessian = fit.solution.point.hessian
         basis = Basis.of(fit.X, np.flatnonzero(others), hessian) if fit.lam else fit.basis
-        return Exact(fit.X, hessian, basis)
+        rewrite = None
+        if self.by_sparsity and fit.lam and (relations := balanced_relations(problem, fit)).size:
+            rewrite = partial(anchored, relations=relations, fit=fit)
+        return Exact(fit.X, hessian, basis, rewrite)

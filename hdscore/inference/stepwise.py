@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from hdscore.arrays import Array, Index, Mask
+from hdscore.arrays import Array, Index, Mask, column_dots, row_dots
 from hdscore.core.basis import COLLINEAR
 from hdscore.core.columns import DenseColumns
 from hdscore.core.hessians import Centred, Diagonal
 from hdscore.inference import kernels
-from hdscore.inference.directions import FINE, Projected, pack
+from hdscore.inference.directions import FINE, UNIDENTIFIED, Projected, pack
 from hdscore.inference.geometry import Geometry
 from hdscore.inference.jobs import Job, Plan
 from hdscore.inference.kernels import Search, Stopping
@@ -34,18 +34,28 @@ class Stepwise(Job):
 
     A target is a linear function aᵀβ: a column, or a row of covariates. The direction must have
     slope ``a @ loadings`` on a component, so a target is never decorrelated from itself.
+
+    If ``blind``, the neighbours keep the weights that they get under the expected Hessian. A Cox
+    model's observed one makes early deaths cheap, so weights fitted under it load on them.
     """
 
     def __init__(
-        self, problem: Problem, fit: Fit, others: Mask, count: int, level: float | None
+        self,
+        problem: Problem,
+        fit: Fit,
+        others: Mask,
+        count: int,
+        level: float | None,
+        blind: bool = False,
     ) -> None:
+        self.blind = blind
         self.X, point = fit.X, fit.solution.point
         many = count >= _MANY and isinstance(self.X, DenseColumns)
         # Neighbours chosen under a Hessian that depends on the outcomes would overfit them.
         expected = problem.loss.expected_hessian(point)
         self.search = self.final = Geometry(fit, expected, others, many)
         if expected is not point.hessian:
-            self.final = Geometry(fit, point.hessian, others, many)
+            self.final = Geometry(fit, point.hessian, others, many and not blind)
         gram = self.search.gram
         self.single = self.X.matrix.astype(np.float32) if many and gram is None else None
         self.stopping = self._stopping(problem, level)
@@ -85,7 +95,10 @@ class Stepwise(Job):
                 live = block.shortlist(live, self._slopes(sums[grew], block, live))
         if self.final is not self.search:
             block.measure_in(self.final)
-            block.extend(everyone)
+            if self.blind and targets.ndim == 1:
+                block.rescale()
+            else:
+                block.extend(everyone)
         return block.projected()
 
     def _slopes(self, sums: Array, block: _Block, live: Index) -> Array:
@@ -139,6 +152,21 @@ class _Block:
         pool, tiny = geometry.pool(listed, self.targets[live]), COLLINEAR * geometry.hessian.trace
         kernels.extend(pool, state, self.stopping, live, tiny, sums)
         return sums
+
+    def rescale(self) -> None:
+        """Solve in the model of the basis and one more column, v = X[:, slots] · coef."""
+        geometry, state = self.geometry, self.state
+        combinations = pack(state.slots, state.coef, geometry.X.d)
+        v, coordinates = geometry.X.times(combinations), combinations.T @ geometry.coordinates
+        whole = column_dots(v, geometry.hessian @ v)
+        left = whole - row_dots(coordinates, coordinates)  # ‖ṽ‖²
+        gaps = state.coef[:, 0] - row_dots(coordinates, state.basis_slopes)
+        spanned = left <= COLLINEAR * whole
+        weights = np.where(spanned, 0.0, gaps / np.where(spanned, 1.0, left))
+        state.coef[:] *= weights[:, None]
+        state.basis_coef[:] = state.basis_slopes - weights[:, None] * coordinates
+        state.variances[:] = row_dots(state.basis_slopes, state.basis_slopes) + weights * gaps
+        state.status[state.variances <= 0] = UNIDENTIFIED
 
     def shortlist(self, live: Index, slopes: Array | None) -> Index:
         """List new candidates, by ``slopes`` or the Gram matrix; returns the targets with any."""

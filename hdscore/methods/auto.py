@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from hdscore.arguments import Alternative
 from hdscore.arrays import Array, Index
-from hdscore.inference.bootstrap import Multipliers
 from hdscore.inference.corrections import cluster_jackknife
 from hdscore.inference.covariance import Covariance, ModelBased
-from hdscore.inference.joint import GroupScore
+from hdscore.inference.joint import GroupScore, Terms
 from hdscore.inference.score import Estimates, scores_along
 from hdscore.methods.base import Method, Preferences
 from hdscore.problem import Problem
-from hdscore.solvers.components import dominant_loadings
+from hdscore.solvers.components import dominant_loadings, separate
 from hdscore.solvers.fit import Fit, no_components
 
 
@@ -22,6 +20,7 @@ class Auto(Method):
         level="auto",
         projection="auto",
         refit=True,
+        tails="auto",
         review=True,
         classical_when_tall=True,
         sandwich="HC3",
@@ -34,6 +33,7 @@ class Auto(Method):
         free = self.first_stage.tuned
         needed = free or self.projection.removes_components
         loadings = dominant_loadings(problem) if needed else no_components(problem)
+        free = free and not separate(problem, loadings)
         return self.first_stage.fit(problem, loadings, free).with_dispersion(problem)
 
     def reference_df(self, problem: Problem, fit: Fit) -> float:
@@ -47,13 +47,10 @@ class Auto(Method):
         # S(θ₀) = −rᵀg(η̂ + (θ₀ − θ̂) r / rᵀAr)
         return scores_along(covariance, estimates, null)
 
-    def chi2(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
+    def form(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
         return self._quadratic_form(covariance, scored)
 
-    def maximum(
-        self, scored: GroupScore, alternative: Alternative, rescale: bool, draws: int
-    ) -> tuple[Array, Array]:
+    def terms(self, scored: GroupScore) -> tuple[Terms, bool]:
         # The draws match the variance: normal with the model's, random signs with a sandwich.
         robust = scored.at_null.robust
-        terms = scored.unit_terms if robust else scored.normal_terms
-        return scored.maximum(terms, Multipliers(draws, self.seed, robust), alternative, rescale)
+        return (scored.unit_terms if robust else scored.normal_terms), robust

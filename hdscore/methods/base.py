@@ -10,11 +10,13 @@ import numpy as np
 
 from hdscore.arguments import Alternative
 from hdscore.arrays import Array, Index, Mask
+from hdscore.inference.bootstrap import Multipliers
 from hdscore.inference.corrections import Correction
 from hdscore.inference.covariance import Covariance, Variance
-from hdscore.inference.joint import GroupScore
+from hdscore.inference.joint import GroupScore, Terms
 from hdscore.inference.projection import Projection
 from hdscore.inference.score import Estimates, linear_scores, one_step
+from hdscore.inference.tails import NormalTails
 from hdscore.problem import Problem
 from hdscore.solvers.first_stage import FirstStage
 from hdscore.solvers.fit import Fit
@@ -27,6 +29,7 @@ class Preferences:
     level: Literal["auto", "cv"]  # for both λ and λ′
     projection: str
     refit: bool
+    tails: Literal["auto", "normal"]
     review: bool  # a second pass after a tuned and refitted selection
     classical_when_tall: bool
     sandwich: str  # the cov_type of a family that needs one
@@ -46,6 +49,7 @@ class Method(ABC):
     first_stage: FirstStage
     projection: Projection
     variance: Variance
+    tails: type[NormalTails]
     reselects: bool
     seed: int
 
@@ -64,43 +68,48 @@ class Method(ABC):
         """Step (iii): the decorrelated score of each column at its ``null`` value."""
 
     @abstractmethod
-    def chi2(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
+    def form(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
         """The quadratic form in a group's scores, and its degrees of freedom."""
 
     @abstractmethod
-    def maximum(
-        self, scored: GroupScore, alternative: Alternative, rescale: bool, draws: int
-    ) -> tuple[Array, Array]:
-        """Each member's statistic, and its p-value against the bootstrapped maximum."""
+    def terms(self, scored: GroupScore) -> tuple[Terms, bool]:
+        """What the bootstrap of a maximum multiplies, and whether by signs or by normal draws."""
 
     def covariance(self, problem: Problem, fit: Fit) -> Covariance:
         """The variance of scores at a fit."""
         df = self.reference_df(problem, fit) if problem.clusters is None else problem.units - 1
         return self.variance(problem, fit, df)
 
-    def estimate(self, covariance: Covariance, targets: Array) -> Estimates:
+    def estimate(self, tails: NormalTails, targets: Array) -> Estimates:
         """Step (ii) and (2.9), for column positions or the linear functions in a matrix's rows."""
-        fit = covariance.fit
+        covariance, fit = tails.covariance, tails.covariance.fit
         directions = self.projection.directions(covariance.problem, fit, targets)
-        initial = fit.coef[targets] if targets.ndim == 1 else targets @ fit.coef
-        return one_step(covariance, directions, initial)
+        if targets.ndim == 2:
+            return one_step(covariance, directions, targets @ fit.coef)
+        return tails.refine(one_step(covariance, directions, fit.coef[targets]))
 
     def statistics(
-        self, covariance: Covariance, columns: Index, estimates: Estimates, null: Array
+        self, tails: NormalTails, columns: Index, estimates: Estimates, null: Array
     ) -> tuple[Array, Mask]:
         """Each column's score statistic (3.5), and whether its fit under the null failed."""
-        scores, failed = linear_scores(covariance, estimates, null), np.zeros(len(columns), bool)
+        covariance, failed = tails.covariance, np.zeros(len(columns), bool)
         # A column that the first stage left at 0 is already fitted under that null.
         away = (covariance.fit.solution.coef[columns] != 0) | (null != 0)
-        moved = np.flatnonzero(np.isfinite(scores / estimates.error) & away)
-        if len(moved) and not self.reselects:
-            scores[moved] = self.scores(covariance, columns[moved], estimates[moved], null[moved])
-        statistics = scores / estimates.error
-        if self.reselects:
-            for t in moved:
-                scored = self.group(covariance, columns[[t]], null[[t]])
-                statistics[t] = scored.standardised()[0] if scored.identified[0] else np.nan
-                failed[t] = not (scored.identified[0] and scored.converged)
+        moved = np.flatnonzero(np.isfinite(estimates.value) & away)
+
+        def plain() -> Array:
+            scores = linear_scores(covariance, estimates, null)
+            if len(moved) and not self.reselects:
+                part = estimates[moved]
+                scores[moved] = self.scores(covariance, columns[moved], part, null[moved])
+            return scores / estimates.error
+
+        statistics = tails.score_statistics(estimates, null, plain)
+        for t in moved if self.reselects else ():
+            scored = self.group(covariance, columns[[t]], null[[t]])
+            statistics[t], failed[t] = np.nan, not (scored.identified[0] and scored.converged)
+            if scored.identified[0]:
+                statistics[t] = self.tails(scored.at_null).member_statistics(scored)[0]
         return statistics, failed
 
     def group(self, covariance: Covariance, group: Index, null: Array) -> GroupScore:
@@ -110,6 +119,20 @@ class Method(ABC):
         fit = under_null(problem, covariance.fit, group, null)
         directions = self.projection.directions(problem, fit, group, group=np.sort(group))
         return GroupScore.along(self.covariance(problem, fit), directions)
+
+    def chi2(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
+        """The chi-squared statistic of a group, and its degrees of freedom."""
+        form, rank = self.form(covariance, group, scored)
+        return self.tails(scored.at_null).quadratic(scored.directions, None, form, rank), rank
+
+    def maximum(
+        self, scored: GroupScore, alternative: Alternative, rescale: bool, draws: int
+    ) -> tuple[Array, Array]:
+        """Each member's statistic, and its p-value against the bootstrapped maximum."""
+        terms, signs = self.terms(scored)
+        multipliers = Multipliers(draws, self.seed, scored.at_null.repeats(), signs)
+        terms, multipliers = self.tails(scored.at_null).bootstrap(scored, terms, multipliers)
+        return scored.maximum(terms, multipliers, alternative, rescale)
 
     def _quadratic_form(self, covariance: Covariance, scored: GroupScore) -> tuple[float, int]:
         """SᵀV⁻¹S. A sandwich takes the unrestricted fit's residuals, unless it is to reselect."""

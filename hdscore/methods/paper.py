@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdscore.arguments import Alternative
 from hdscore.arrays import Array, Index
 from hdscore.inference import distributions
-from hdscore.inference.bootstrap import Multipliers
 from hdscore.inference.corrections import cluster_counts
 from hdscore.inference.covariance import Covariance, Information
-from hdscore.inference.joint import GroupScore
+from hdscore.inference.joint import GroupScore, Terms
 from hdscore.inference.score import Estimates
 from hdscore.methods.base import Method, Preferences
 from hdscore.problem import Problem
@@ -25,6 +23,7 @@ class Paper(Method):
         level="cv",
         projection="dantzig",
         refit=False,
+        tails="normal",
         review=False,
         classical_when_tall=False,
         sandwich="HC0",
@@ -53,7 +52,7 @@ class Paper(Method):
                 scores[t] = -(r @ loss.at(eta + steps[t] * X.take(columns[[t]])[:, 0]).gradient)
         return scores
 
-    def chi2(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
+    def form(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
         if covariance.robust:
             return self._quadratic_form(covariance, scored)
         # The partial information matrix, once each direction's scaling by its slope is undone.
@@ -62,9 +61,6 @@ class Paper(Method):
         matrix = fit.dispersion * slopes * directions.inverse_information
         return distributions.quadratic_form(scored.scores, (matrix + matrix.T) / 2)
 
-    def maximum(
-        self, scored: GroupScore, alternative: Alternative, rescale: bool, draws: int
-    ) -> tuple[Array, Array]:
+    def terms(self, scored: GroupScore) -> tuple[Terms, bool]:
         # Section 6.1: normal multipliers on the rows' scores.
-        multipliers = Multipliers(draws, self.seed)
-        return scored.maximum(scored.unit_terms, multipliers, alternative, rescale)
+        return scored.unit_terms, False

@@ -8,6 +8,7 @@ from hdscore.analysis import cautions, diagnostics
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.units import Effects
 from hdscore.exceptions import listing
+from hdscore.solvers.relations import balanced_relations, members
 
 _DENSE = 2  # times √n / log d
 _INFLATED = 100
@@ -30,6 +31,13 @@ def doubts(analysis: Analysis, effects: Effects | None = None) -> list[str]:
         found.append(cautions.NOT_SPARSE)
     if settings.projection == "truncated":
         found.append("The truncated score is valid only if the selection missed no real effect.")
+    if "lam_w" in settings.switched and analysis.fit.lam:
+        for relation in balanced_relations(analysis.problem, analysis.fit).T:
+            found.append(
+                f"A weighted sum of {analysis.listing(members(relation))} is constant, as with "
+                "log-ratios, so their effects are measured against those of them that were not "
+                "selected. For another reference, remove that column."
+            )
     if effects is None:
         return found
     labels = analysis.labels(effects.columns)
@@ -40,11 +48,19 @@ def doubts(analysis: Analysis, effects: Effects | None = None) -> list[str]:
             f"Other columns nearly explain {listing(list(names))} (variance inflation above "
             f"{_INFLATED}), so a large p-value there says little."
         )
-    if settings.robust and len(
-        names := labels[judged & (diagnostics.effective_units(analysis, effects) < _FEW_ROWS)]
-    ):
+    # Ten rows are few for a sandwich, and otherwise only if the data have many more.
+    few = _FEW_ROWS if settings.robust else min(_FEW_ROWS, int(analysis.problem.n / 6))
+    order = np.argsort(-np.abs(effects.value / effects.error), kind="stable")
+    thin = judged & (diagnostics.effective_units(analysis, effects) < few)
+    if len(names := labels[order[thin[order]]]):
+        consequence = (
+            "P-values and intervals allow for that, so little can be found there; pool rare "
+            "columns, or transform skewed ones."
+            if settings.tails == "auto"
+            else "P-values there can be far too small; pass tails='auto'."
+        )
         found.append(
-            f"Fewer than {_FEW_ROWS} rows or clusters carry the information on "
-            f"{listing(list(names))}, so the robust standard errors there are doubtful."
+            f"Fewer than {few} rows or clusters carry the information on {listing(list(names))} "
+            f"(effective_rows in diagnostics()). {consequence}"
         )
     return found

@@ -16,7 +16,7 @@ _MOST_TICKS, _MOST_LABELS = 30, 5
 _OBSERVED = r"$-\log_{10}\,p$"
 
 
-def forest(bounds: pd.DataFrame, alpha: float, among: int, ax: Any) -> Any:
+def forest(estimates: Array, bounds: pd.DataFrame, alpha: float, among: int, ax: Any) -> Any:
     """Intervals, one a row; those that exclude 0 are marked."""
     count = len(bounds)
     ax = _axes(ax, (6.4, max(2.2, 1.2 + 0.22 * count)))
@@ -24,8 +24,16 @@ def forest(bounds: pd.DataFrame, alpha: float, among: int, ax: Any) -> Any:
     colours = np.where((low > 0) | (high < 0), _MARKED, _PLAIN)
     rows = np.arange(count)
     ax.axvline(0, color=_GUIDE, linewidth=0.8)
-    ax.hlines(rows, low, high, colors=colours)
-    ax.scatter((low + high) / 2, rows, c=colours, s=18, zorder=3)
+    finite = np.concatenate([low, high, estimates, [0.0]])
+    finite = finite[np.isfinite(finite)]
+    margin = 0.1 * np.ptp(finite)  # an unbounded interval runs past all the others
+    ax.hlines(
+        rows,
+        np.maximum(low, finite.min() - margin),
+        np.minimum(high, finite.max() + margin),
+        colors=colours,
+    )
+    ax.scatter(estimates, rows, c=colours, s=18, zorder=3)
     notes = np.where(np.isnan(low), " (not estimable)", "")
     labels = [name + note for name, note in zip(bounds.index, notes, strict=True)]
     ax.set_yticks(rows, labels, parse_math=False)

@@ -22,20 +22,24 @@ _MOST_NAMED = 15
 def summarise(
     analysis: Analysis, effects: Effects, table: pd.DataFrame, alpha: float, top: Any
 ) -> Report:
-    """The facts of the fit, the targets, any ratios, and notes. ``table`` is tidy(), with Holm."""
+    """The facts of the fit, the targets, any ratios, and notes. ``table`` has the tests."""
     count = len(table)
     if top is None:
         top = count if count <= _ALL_UP_TO else _TOP
     shown = count if top == "all" else check_whole("top", top, 1)
-    notes = []
+    notes, rows = [], np.arange(count)
     if shown < count:
-        table = table.iloc[
-            np.argsort(-np.abs(table["statistic"].to_numpy()), kind="stable")[:shown]
-        ]
+        rows = np.argsort(-np.abs(table["statistic"].to_numpy()), kind="stable")[:shown]
         notes.append(
             f"The {shown:,} most significant of {count:,} targets are shown; {count - shown:,} are "
             "left out. For all of them use summary(top='all') or tidy()."
         )
+    # An interval may need a search, so only those that are shown are computed.
+    part = effects[rows]
+    low, high = analysis.intervals(part, analysis.quantile(alpha / 2)).to_numpy().T
+    table = table.iloc[rows].assign(
+        estimate=part.value, std_error=part.error, conf_low=low, conf_high=high
+    )
     bounds = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     letter = "z" if np.isinf(analysis.covariance.df) else "t"
     columns = {
@@ -82,6 +86,7 @@ def _facts(analysis: Analysis, effects: Effects) -> list[tuple[str, str]]:
         ("lam_w", _level(float(np.median(levels)), settings.lam_w)),
         ("Scale", text.number(fit.dispersion)),
         ("Covariance Type", text.covariance(analysis)),
+        ("Tails", settings.tails),
         ("Converged", str(analysis.log.converged)),
     ]
     if design.event is not None:

@@ -33,10 +33,11 @@ class ContrastTest:
     True
     """
 
-    def __init__(self, combinations: Combinations) -> None:
-        self._labels, self._df = combinations.labels, combinations.df
-        self.effect, self.sd = combinations.effect, np.sqrt(combinations.covariance.diagonal())
-        self.tvalue = self.statistic = (self.effect - combinations.null) / self.sd
+    def __init__(self, combinations: Combinations, statistics: Array) -> None:
+        self._combinations, self._df = combinations, combinations.tails.covariance.df
+        self.effect = combinations.origin + combinations.estimates.value
+        self.sd = combinations.estimates.error
+        self.tvalue = self.statistic = statistics
         self.pvalue = np.squeeze(distributions.pvalue(self.tvalue, self._df))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
@@ -60,8 +61,7 @@ class ContrastTest:
         >>> contrast.conf_int().shape
         (1, 2)
         """
-        multiple = distributions.upper_quantile(check_probability("alpha", alpha) / 2, self._df)
-        return self.effect[:, None] + multiple * np.outer(self.sd, [-1, 1])
+        return self._combinations.intervals(check_probability("alpha", alpha))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The tests as a table.
@@ -87,7 +87,7 @@ class ContrastTest:
         letter = "z" if np.isinf(self._df) else "t"
         headings = ["coef", "std err", letter, f"P>|{letter}|", "Conf. Int. Low", "Conf. Int. Upp."]
         parts = [self.effect, self.sd, self.tvalue, np.ravel(self.pvalue), self.conf_int(alpha)]
-        return pd.DataFrame(np.column_stack(parts), self._labels, headings)
+        return pd.DataFrame(np.column_stack(parts), self._combinations.labels, headings)
 
     def __repr__(self) -> str:
         return report.contrasts(self.summary_frame(), self._df)

@@ -83,9 +83,10 @@ class ScoreTest:
         array([0.96,  inf])
         """
         sides = 2 if self.alternative == "two-sided" else 1
-        margin = self.bse * self._analysis.quantile(check_probability("alpha", alpha) / sides)
-        lower = -np.inf if self.alternative == "less" else self.estimate - margin
-        upper = np.inf if self.alternative == "greater" else self.estimate + margin
+        analysis, effects = self._analysis, self._outcome.effects
+        quantile = analysis.quantile(check_probability("alpha", alpha) / sides)
+        lower = -np.inf if self.alternative == "less" else analysis.bound(effects, quantile)[0]
+        upper = np.inf if self.alternative == "greater" else analysis.bound(effects, -quantile)[0]
         return np.array([lower, upper])
 
     def __repr__(self) -> str:
@@ -262,8 +263,8 @@ class JointTest:
                 f"{listing(self.names)} have no confidence region: it needs a few columns, all "
                 "estimable. Use conf_int(simultaneous=True) on the results."
             )
-        tail, df = check_probability("alpha", alpha), analysis.covariance.df
-        critical = distributions.quadratic_quantile(tail, count, df)
+        directions = self._effects.estimates.directions
+        critical = analysis.tails.region(directions, check_probability("alpha", alpha))
         return Ellipsoid(self.estimate, self.cov_params(), critical)
 
     def __repr__(self) -> str:

@@ -29,9 +29,10 @@ class Results:
     Attributes
     ----------
     params, bse : Series
-        One-step estimates and their standard errors, by target.
+        Decorrelated estimates and their standard errors, by target.
     tvalues, pvalues : Series
-        The decorrelated score statistic, signed like the effect, and its two-sided p-value.
+        The decorrelated score statistic, signed like the effect, and its two-sided p-value. Any
+        allowance for the tails is part of the statistic, which can so be below ``params / bse``.
     not_estimable : dict
         The reason for each target whose results are NaN.
     nobs, df_resid, scale, cov_type, use_t, model
@@ -61,7 +62,7 @@ class Results:
 
     @property
     def wald_pvalues(self) -> pd.Series:
-        """The p-values of ``params / bse``, which agree with the intervals."""
+        """The p-values of ``params / bse``, without any allowance for the tails."""
         ratios, df = (self.params / self.bse).to_numpy(), self._analysis.covariance.df
         return pd.Series(distributions.pvalue(ratios, df), self.params.index)
 
@@ -125,7 +126,7 @@ class Results:
         if simultaneous and len(live):
             directions = self._effects.estimates.directions[live]
             multiple = multiplicity.simultaneous_quantile(
-                analysis.covariance, directions, alpha, self._multipliers(n_boot)
+                analysis.tails, directions, alpha, self._multipliers(n_boot)
             )
         return analysis.intervals(self._effects, multiple)
 
@@ -188,11 +189,13 @@ class Results:
         adjusted, live = np.full(len(self.pvalues), np.nan), self._estimable()
         if len(live) and stepdown:
             adjusted[live] = multiplicity.romano_wolf(
-                self._analysis.covariance,
+                self._analysis.tails,
                 self._effects.estimates.directions[live],
                 self.tvalues.to_numpy()[live],
                 self._multipliers(n_boot),
             )
+        elif spelt == "holm":
+            adjusted[live] = multiplicity.holm(self.pvalues.to_numpy()[live])
         elif len(live):
             with np.errstate(divide="ignore"):  # Sidak's methods take log(1 - p)
                 adjusted[live] = multipletests(self.pvalues.to_numpy()[live], method=spelt)[1]
@@ -298,7 +301,8 @@ class Results:
         >>> results.t_test("x1 - x2 = 0").effect.round(1)
         array([0.1])
         """
-        return ContrastTest(combine(self._analysis, self._effects.columns, r_matrix))
+        combinations = combine(self._analysis, self._effects.columns, r_matrix)
+        return ContrastTest(combinations, combinations.statistics())
 
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> WaldTest:
         """Test linear constraints jointly.
@@ -324,8 +328,8 @@ class Results:
         2
         """
         combinations = combine(self._analysis, self._effects.columns, r_matrix)
-        form, rank = combinations.wald(self._analysis.problem.units)
-        return WaldTest(combinations.labels, form, rank, combinations.df)
+        form, rank = combinations.wald()
+        return WaldTest(combinations.labels, form, rank, self._analysis.covariance.df)
 
     def predict(
         self,
@@ -460,8 +464,11 @@ class Results:
         """
         from hdscore.report.summary import summarise
 
-        table = self.tidy(alpha).assign(holm=self.adjusted_pvalues("holm").to_numpy())
-        return summarise(self._analysis, self._effects, table, alpha, top)
+        figures = {"statistic": self.tvalues, "p_value": self.pvalues}
+        table = pd.DataFrame(figures).assign(holm=self.adjusted_pvalues("holm").to_numpy())
+        return summarise(
+            self._analysis, self._effects, table, check_probability("alpha", alpha), top
+        )
 
     def diagnostics(self) -> pd.DataFrame:
         """For each target, how hard it was to decorrelate, and how sparse the model is.
@@ -523,7 +530,9 @@ class Results:
         bounds = analysis.intervals(
             effects, analysis.quantile(check_probability("alpha", alpha) / 2)
         )
-        return plots.forest(bounds, alpha, len(self.params) if names is None else len(bounds), ax)
+        return plots.forest(
+            effects.value, bounds, alpha, len(self.params) if names is None else len(bounds), ax
+        )
 
     def plot_pvalues(
         self, kind: Literal["qq", "manhattan"] = "qq", *, alpha: float = 0.05, ax: Any = None
@@ -555,7 +564,8 @@ class Results:
         return draw(self.pvalues.dropna(), check_probability("alpha", alpha), ax)
 
     def _multipliers(self, n_boot: int) -> Multipliers:
-        return Multipliers(check_whole("n_boot", n_boot, 19), self._analysis.method.seed)
+        analysis = self._analysis
+        return analysis.tails.multipliers(check_whole("n_boot", n_boot, 19), analysis.method.seed)
 
     def _estimable(self) -> Array:
         return np.flatnonzero(np.isfinite(self.pvalues.to_numpy()))

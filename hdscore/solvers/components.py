@@ -7,6 +7,7 @@ from scipy.linalg import lapack
 
 from hdscore.arrays import Array
 from hdscore.problem import Problem
+from hdscore.solvers.newton import refit, solution_at
 
 _LEAST_STEPS = 7  # enough to show an eigenvalue at twice the edge of the noise
 _MOST_STEPS = 200
@@ -52,3 +53,13 @@ def dominant_loadings(problem: Problem) -> Array:
             ):
                 break
     return found.T @ turn[:, :count] / np.sqrt(values[:count])
+
+
+def separate(problem: Problem, loadings: Array) -> bool:
+    """Whether the components separate the outcomes, which would leave nothing to select by."""
+    X = problem.X.extended(loadings)
+    free = np.append(np.flatnonzero(problem.forced), np.arange(X.d, X.width))
+    if X.width == X.d or len(free) >= problem.n:
+        return False
+    start = solution_at(X, free, np.zeros(X.width), problem.loss.at(np.zeros(X.n)))
+    return bool(np.any(refit(problem, X, start, selected=False).diverging >= X.d))

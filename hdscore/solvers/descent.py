@@ -29,6 +29,7 @@ class Descent:
     ) -> None:
         self.X, self.loss, self.weights = X, loss, weights
         self._barrier = np.where(allowed, 0.0, np.inf)
+        self.lifts = np.ones(X.width)  # the part of the weights that allows for heavy tails
         self._priority = np.empty(X.width)
         self.shift = np.zeros(X.n) if shift is None else shift
         self.restart()

@@ -10,12 +10,14 @@ import numpy as np
 from hdscore.arrays import Array, Index, Mask
 from hdscore.core.columns import Columns
 from hdscore.problem import Problem
+from hdscore.solvers.bars import NormalBars
 from hdscore.solvers.descent import Descent
 from hdscore.solvers.engines import Native
 from hdscore.solvers.fit import Fit
 from hdscore.solvers.levels import LevelRule, Tuned
 from hdscore.solvers.newton import refit, solution_at
 from hdscore.solvers.penalties import Penalty
+from hdscore.solvers.relations import balanced_relations
 from hdscore.solvers.second_pass import review
 
 
@@ -88,11 +90,11 @@ class Unpenalised(FirstStage):
 
 @dataclass(frozen=True)
 class Penalised(FirstStage):
-    """The penalised estimator (1.1). With ``reviews``, a refit gets a second pass."""
+    """The penalised estimator (1.1). With ``review``, a refit gets a second pass at those bars."""
 
     penalty: Penalty
     level: LevelRule
-    reviews: bool
+    review: NormalBars | None
 
     @property
     def tuned(self) -> bool:
@@ -124,11 +126,29 @@ class Penalised(FirstStage):
         solution = solution_at(X, support, coef, point)
         if self.refits:
             solution = refit(problem, X, solution, selected=True)
-            if self.reviews:
-                solution = review(problem, descent, lam, allowed, point, solution)
+            if self.review is not None:
+                solution = review(problem, descent, lam, allowed, point, solution, self.review)
                 support = solution.basis.columns
         converged = converged and solution.converged
         return Fit(X, loadings, lam, weights, allowed, coef, support, solution, converged)
+
+
+@dataclass(frozen=True)
+class Tall(Unpenalised):
+    """The classical fit, unless columns sum to a constant, which takes a selection to resolve."""
+
+    otherwise: Penalised
+
+    def _fit(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit:
+        fit = super()._fit(problem, X, loadings, weights, allowed)
+        if balanced_relations(problem, fit).shape[1]:
+            return self.otherwise._fit(problem, X, loadings, weights, allowed)
+        return fit
+
+    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+        return (self.otherwise._again if fit.lam else super()._again)(problem, fit, shift)
 
 
 def _classical(

@@ -10,6 +10,7 @@ import numpy as np
 from hdscore.arrays import Mask
 from hdscore.problem import Problem
 from hdscore.solvers import crossval
+from hdscore.solvers.bars import NormalBars
 from hdscore.solvers.descent import Descent
 from hdscore.solvers.penalties import Penalty
 from hdscore.solvers.tuning import tune
@@ -37,8 +38,10 @@ class Fixed(LevelRule):
 class Tuned(LevelRule):
     """A quantile of the noise in the scores."""
 
+    bars: NormalBars
+
     def choose(self, problem: Problem, descent: Descent, allowed: Mask, penalty: Penalty) -> float:
-        lam = tune(problem, descent, np.flatnonzero(allowed & (descent.weights == 0)))
+        lam = tune(problem, descent, np.flatnonzero(allowed & (descent.weights == 0)), self.bars)
         if not penalty.convex:
             descent.restart()  # tuning left it at the lasso, which is off the concave path
         return lam

@@ -106,7 +106,7 @@ def _newton(X: Columns, family: Family, loss: Loss, start: Solution) -> Solution
 
 def _newton_step(X: Columns, basis: Basis, point: Point) -> tuple[Array, float, bool]:
     """The step −H⁻¹g, the decrement gᵀH⁻¹g, and whether that is negligible."""
-    gradient = _slope(X, basis.index, point.gradient)
+    gradient = X.slopes(basis.index, point.gradient)
     step = -basis.solve(gradient)
     decrement = -float(gradient @ step)
     noise = point.gradient @ point.gradient
@@ -136,7 +136,7 @@ def _firth(X: Columns, loss: Loss, start: Solution) -> Solution:
         assert isinstance(point.hessian, Diagonal) and skewness is not None
         leverage = point.hessian.values * X.row_norms(index, basis.root)
         residual = leverage * skewness / 2 - point.gradient
-        pull = _slope(X, index, residual)
+        pull = X.slopes(index, residual)
         step = basis.solve(pull)
         if pull @ step <= _SETTLED:
             converged = True
@@ -159,7 +159,3 @@ def _firth(X: Columns, loss: Loss, start: Solution) -> Solution:
 
 def _well_conditioned(basis: Basis, point: Point) -> bool:
     return bool(np.einsum("ij,ij", basis.root, basis.root) * point.hessian.trace < 1e4)
-
-
-def _slope(X: Columns, index: Index, rows: Array) -> Array:
-    return X.take(index).T @ rows if X.few(index) else X.tdot(rows)[index]

@@ -8,6 +8,7 @@ from hdscore.arrays import Array, Index, Mask, row_dots
 from hdscore.core.columns import Columns
 from hdscore.families.losses import Point
 from hdscore.problem import Problem
+from hdscore.solvers.bars import NormalBars
 from hdscore.solvers.descent import Descent
 from hdscore.solvers.newton import Solution, refit, solution_at
 from hdscore.solvers.tuning import CHANCE_ENTRIES, chance_quantile
@@ -24,6 +25,7 @@ def review(
     allowed: Mask,
     lasso: Point,
     solution: Solution,
+    bars: NormalBars,
 ) -> Solution:
     """Drop the stand-ins for strong effects, then add the effects that those hid."""
     X, weights, d = descent.X, descent.weights, problem.candidates
@@ -38,8 +40,9 @@ def review(
             start = solution_at(X, kept, relaxed.coef, relaxed.point)
             solution = refit(problem, X, start, selected=True)
     levels = lam * problem.loss.total * weights * chance_quantile(CHANCE_LATE, d) / quantile
+    levels /= descent.lifts
     levels[~allowed | (weights == 0)] = np.inf
-    while len(late := _overlooked(problem, X, levels, lasso, solution)):
+    while len(late := _overlooked(problem, X, levels, lasso, solution, bars)):
         larger = np.union1d(solution.basis.columns, late)
         start = solution_at(X, larger, solution.coef, solution.point)
         solution = refit(problem, X, start, selected=True)
@@ -56,7 +59,7 @@ def _strong(problem: Problem, solution: Solution, bar: float) -> Mask:
 
 
 def _overlooked(
-    problem: Problem, X: Columns, levels: Array, lasso: Point, solution: Solution
+    problem: Problem, X: Columns, levels: Array, lasso: Point, solution: Solution, bars: NormalBars
 ) -> Index:
     """The column whose score at the refit is furthest above its level; a few, in a large model.
 
@@ -69,4 +72,8 @@ def _overlooked(
     excess = np.abs(X.tdot(solution.residual)) / levels
     excess[support] = 0.0
     over = np.flatnonzero(excess > bar)
+    deviate = chance_quantile(CHANCE_LATE, problem.candidates)
+    spreads = bar * levels[over] / deviate
+    excess[over] /= bars.lifts(problem, X, over, solution.basis, solution.point, spreads, deviate)
+    over = over[excess[over] > bar]
     return over[np.argsort(-excess[over])[: 1 + len(support) // _BATCH]]

@@ -10,11 +10,15 @@ from hdscore.core.basis import Basis
 from hdscore.families.dispersion import VANISHED
 from hdscore.families.losses import Point
 from hdscore.problem import Problem
+from hdscore.solvers.bars import NormalBars
 from hdscore.solvers.descent import Descent
 
 CHANCE_ENTRIES = 0.5  # the expected number of columns whose noise exceeds the level
 _MOST_ROUNDS = 40
 _SETTLED = 0.01
+_FREE_ROUNDS = 6  # after these, a bar only rises, so that the rounds cannot swing for ever
+_NEAR = 0.85  # of its normal bar: a column with a smaller score keeps that bar
+_COLLAPSED = 1e-4  # of the Hessian at the start, when the unpenalised columns separate the outcomes
 _ROUGH = 1e-4  # the KKT tolerance while the level is still moving
 
 
@@ -23,28 +27,45 @@ def chance_quantile(expected: float, d: int) -> float:
     return float(-ndtri(min(expected / (2 * d), 0.5)))
 
 
-def tune(problem: Problem, descent: Descent, forced: Index) -> float:
+def tune(problem: Problem, descent: Descent, forced: Index, bars: NormalBars) -> float:
     """Alternate between the noise level and the lasso, as the scaled lasso does (remark 4.18).
 
     Returns lam, and leaves each column's relative level in ``descent.weights``.
     """
-    quantile = chance_quantile(CHANCE_ENTRIES, problem.candidates) / problem.loss.total
+    deviate = chance_quantile(CHANCE_ENTRIES, problem.candidates)
+    quantile = deviate / problem.loss.total
     penalised = descent.weights > 0
     penalised[: problem.X.d] &= problem.usable
     if not penalised.any():
         return 1.0
-    noise = _Noise(problem, descent, forced)
+    noise, origin = _Noise(problem, descent, forced), problem.loss.at(descent.shift)
+    # Separation leaves no noise to measure, and the level would fall to 0.
+    collapsed = descent.point.hessian.trace < _COLLAPSED * origin.hessian.trace
     first = 0.0
     for observed in problem.dispersion.observed_rounds(problem.clusters is not None):
         lam = 0.0
-        for _ in range(_MOST_ROUNDS):
-            spreads = noise.spreads(descent.point, observed)
+        for count in range(_MOST_ROUNDS):
+            point = origin if collapsed else descent.point
+            spreads, lifts = noise.spreads(point, observed), np.ones(len(penalised))
             typical = float(np.sqrt(np.mean(spreads[penalised] ** 2)))
-            if abs(quantile * typical - lam) <= _SETTLED * lam:
+            near = np.flatnonzero(
+                penalised & (np.abs(descent.gradient) > _NEAR * deviate * spreads)
+            )
+            lifts[near] = bars.lifts(
+                problem, descent.X, near, noise.basis, point, spreads[near], deviate
+            )
+            if count >= _FREE_ROUNDS:
+                lifts = np.maximum(lifts, descent.lifts)
+            level = quantile * typical * lifts
+            # A column that stays out at either lift need not settle.
+            binding = (descent.coef != 0) | (np.abs(descent.gradient) > deviate * spreads * lifts)
+            moving = np.abs(level - lam * descent.lifts) > 2 * _SETTLED * level
+            if abs(quantile * typical - lam) <= _SETTLED * lam and not np.any(moving & binding):
                 break
             lam = quantile * typical
             first = first or lam
-            descent.weights = np.where(penalised, np.maximum(spreads / typical, 1e-6), 0.0)
+            descent.lifts = lifts
+            descent.weights = np.where(penalised, np.maximum(spreads / typical, 1e-6) * lifts, 0.0)
             if not descent.solve(lam, tolerance=_ROUGH) or lam < VANISHED * first:
                 break
     return lam

@@ -1,0 +1,100 @@
+"""Run the sweep on all cores, keeping each finished chunk so that a rerun resumes."""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import joblib
+import pandas as pd
+
+from benchmarks.shared import ROOT, publish, write_whole
+from benchmarks.sweep import columns, grid, report
+from benchmarks.sweep.grid import Design
+from benchmarks.sweep.trial import simulate
+
+Cell = tuple[Design, bool]
+_CHUNK = 50
+_QUICK_DRAWS = 4
+_AGAIN = 100  # added to the stream, for the fresh seeds of the worst cells
+_NEAR = 0.005  # a cell this close to a target is among the worst
+
+
+def run_chunk(path: Path, cell: Cell, draws: range, stream: int, tails: str) -> None:
+    """Simulate one chunk into its file."""
+    outcomes = simulate(*cell, draws, stream, tails=tails)
+    write_whole(path, outcomes.assign(**cell[0]._asdict(), signal=cell[1]))
+
+
+def run(cells: Iterable[Cell], draws: int, stream: int, args: argparse.Namespace) -> pd.DataFrame:
+    """The outcomes of the cells' first draws; only missing chunks are simulated."""
+    pieces = {}
+    for start, cell in itertools.product(range(0, draws, _CHUNK), cells):
+        stop, name = min(start + _CHUNK, draws), re.sub(r"\W+", "-", f"{cell[0]} {cell[1]}")
+        path = args.folder / f"{args.tails}{stream}" / f"{name}.{start}-{stop}.csv"
+        pieces[path] = cell, range(start, stop)
+    with joblib.parallel_config(backend="loky", inner_max_num_threads=1):
+        joblib.Parallel(args.jobs, batch_size=1)(
+            joblib.delayed(run_chunk)(path, *piece, stream, args.tails)
+            for path, piece in pieces.items()
+            if not path.exists()
+        )
+    return pd.concat(map(pd.read_csv, pieces))
+
+
+def check_pooled(outcomes: pd.DataFrame) -> None:
+    """Fail if a family's pooled rate is beyond its target by three standard errors."""
+    for family, part in outcomes.groupby("family"):
+        mean, slack = part.mean(numeric_only=True), 3 * part.sem(numeric_only=True)
+        off = [k for k in report.TESTS if mean[k] > report.MOST_ERROR + slack[k]]
+        off += ["coverage"] * bool(mean["coverage"] < report.LEAST_COVERAGE - slack["coverage"])
+        off += ["one_power"] * bool(mean["one_power"] < 0.3)  # a test must also reject
+        print(
+            f"{family}: "
+            + ", ".join(
+                f"{k} {100 * mean[k]:.1f}" for k in [*report.TESTS, "coverage", "one_power"]
+            )
+        )
+        if off:
+            raise SystemExit(f"Off target for {family}: {', '.join(off)}")
+
+
+def main() -> None:
+    """Run every cell, then the worst ones again, and print or publish the tables."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.sweep", description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a few draws, judged by family")
+    parser.add_argument("--draws", type=int, default=200, help="for each cell")
+    parser.add_argument("--again", type=int, default=800, help="for each of the worst cells")
+    parser.add_argument("--only", default="", help="a regular expression for the designs")
+    parser.add_argument("--tails", choices=["auto", "normal"], default="auto")
+    parser.add_argument("--stream", type=int, default=0, help="seeds; tune on 1")
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--folder", type=Path, default=ROOT / "benchmarks" / "runs" / "sweep")
+    parser.add_argument("--publish", action="store_true", help="rewrite the tables in the docs")
+    args = parser.parse_args()
+    absent = [kind for kind, (path, *_) in columns.REAL.items() if not path.exists()]
+    if absent:
+        print("Skipped for want of data:", ", ".join(absent))
+    designs = [
+        d for d in grid.designs() if d.columns not in absent and re.search(args.only, str(d))
+    ]
+    cells = list(itertools.product(designs, (False, True)))
+    if args.quick:
+        check_pooled(run(cells, _QUICK_DRAWS, args.stream, args))
+        return
+    first = report.rates(run(cells, args.draws, args.stream, args))
+    worst = [(Design(*key[:-1]), key[-1]) for key in first.index[report.excess(first) > -_NEAR]]
+    again = first[:0]
+    if worst and args.again:
+        again = report.rates(run(worst, args.again, args.stream + _AGAIN, args))
+    for name, table in report.tables(first, again).items():
+        print(f"\n{table}")
+        if args.publish:
+            publish("sweep.md", name, table)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""The designs: a seeded choice among all valid ones that holds every valid pair of levels."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+import hdscore
+from benchmarks.sweep import columns, responses
+
+WEIGHTS = ("none", "frequency", "precision", "sampling")
+# The rows a column at which the fit switches, and the columns added to fall short of it.
+SHAPES = {"wide": None, "under 10d": (10, 1), "10d": (10, 0), "under 20d": (20, 1), "20d": (20, 0)}
+_WIDE_FAVOURED = 0.5  # in pairs: among equals, the package's own case is taken
+
+
+class Design(NamedTuple):
+    """One row of the grid. Each is run with no signal and with a few, and by every test."""
+
+    family: str
+    noise: str
+    columns: str
+    weights: str
+    cov_type: str
+    shape: str
+
+    def __str__(self) -> str:
+        return ", ".join(self)
+
+
+def valid() -> Iterator[Design]:
+    """Every design whose options the family takes and whose variance fits its data."""
+    families = {}
+    for name in hdscore.families.available():
+        family = hdscore.families.get(name)
+        if family not in families or name == family.name:  # one of its aliases will do
+            families[family] = name
+    kinds = [*columns.SIMULATED, *columns.REAL]
+    for family, name in families.items():
+        law = responses.law_for(family)
+        for noise, weights, cov_type in itertools.product(law.noises, WEIGHTS, family.cov_types):
+            keyword = {"none": None, "frequency": "freq_weights"}.get(weights, "var_weights")
+            misspecified = noise in responses.NEEDS_SANDWICH or weights == "sampling"
+            if (
+                keyword in (None, *family.keywords)
+                and (weights != "precision" or law.takes_precisions)
+                and (cov_type != "nonrobust" or (family.likelihood and not misspecified))
+            ):
+                for kind, shape in itertools.product(kinds, SHAPES):
+                    yield Design(name, noise, kind, weights, cov_type, shape)
+
+
+def pairs(design: Design) -> list[tuple[tuple[int, str], tuple[int, str]]]:
+    """The pairs of levels that a design holds."""
+    return list(itertools.combinations(enumerate(design), 2))
+
+
+def covering() -> list[Design]:
+    """Take the design with the most pairs not yet held, until all are."""
+    designs = list(valid())
+    numbers: dict[object, int] = {}
+    held = np.array([[numbers.setdefault(p, len(numbers)) for p in pairs(d)] for d in designs])
+    ties = np.random.default_rng(0).uniform(0, 0.4, len(designs))
+    ties += _WIDE_FAVOURED * np.array([design.shape == "wide" for design in designs])
+    missing, chosen = np.ones(len(numbers), bool), []
+    while missing.any():
+        best = int(np.argmax(missing[held].sum(axis=1) + ties))
+        missing[held[best]] = False
+        chosen.append(designs[best])
+    return sorted(chosen)
+
+
+def defaults() -> list[Design]:
+    """Each family with no options on wide, skewed columns: the calls that most users make."""
+    return [
+        design
+        for design in valid()
+        if (design.weights, design.shape) == ("none", "wide")
+        and design.columns in ("abundances", "indicators")
+        and design.noise in ("skewed", "rare events", "heavy censoring")
+        and design.cov_type == hdscore.families.get(design.family).default_cov_type("HC3")
+    ]
+
+
+def designs() -> list[Design]:
+    """The whole grid."""
+    return sorted({*covering(), *defaults()})

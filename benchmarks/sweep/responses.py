@@ -1,0 +1,136 @@
+"""The laws of the response, chosen from what a family declares, so that a new one joins.
+
+Each turns uniform variables into responses, so clusters can share a part of their noise while
+every row keeps the model's own law.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+from scipy.optimize import brentq
+
+from hdscore.families import Family
+
+Rng = np.random.Generator
+NEEDS_SANDWICH = ("heteroskedastic", "overdispersed")
+_LARGEST_SHIFT = 5.0  # of one row's log odds or log rate by one column
+
+
+@dataclass(frozen=True)
+class Additive:
+    """η plus noise of variance 1."""
+
+    noise: str
+    noises = ("light", "skewed", "heteroskedastic")
+    takes_precisions = True
+    largest_shift = np.inf
+
+    def information(self, n: int) -> float:
+        """About how much one of n rows tells of η."""
+        return 1.0
+
+    def draw(
+        self, rng: Rng, u: np.ndarray, eta: np.ndarray, precision: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        """Responses at the quantiles ``u``. The spread may depend on the first columns, ``x``."""
+        errors = special.ndtri(u)
+        if self.noise == "skewed":
+            errors = (np.exp(errors) - np.exp(0.5)) / np.sqrt(np.e * (np.e - 1))
+        if self.noise == "heteroskedastic":
+            spread = 0.5 + np.minimum(np.abs(x), 3).sum(axis=1)
+            errors = errors * spread / np.sqrt(np.mean(spread**2))
+        return eta + errors / np.sqrt(precision)
+
+    def coarsen(self, y: np.ndarray) -> np.ndarray:
+        """Responses as a table of frequencies would record them."""
+        return np.round(4 * y) / 4
+
+
+class Binary(Additive):
+    """40% of cases, or 10% but at least 15."""
+
+    noises = ("light", "rare events")
+    largest_shift = _LARGEST_SHIFT
+
+    def _share(self, n: int) -> float:
+        return 0.4 if self.noise == "light" else max(0.1, 15 / n)
+
+    def information(self, n: int) -> float:
+        return self._share(n) * (1 - self._share(n))
+
+    def draw(
+        self, rng: Rng, u: np.ndarray, eta: np.ndarray, precision: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        level = brentq(lambda a: special.expit(a + eta).mean() - self._share(len(u)), -40, 40)
+        return stats.binom.ppf(u, precision, special.expit(level + eta)) / precision
+
+    def coarsen(self, y: np.ndarray) -> np.ndarray:
+        return y
+
+
+class Counts(Binary):
+    """Poisson with mean 3 or 0.2, or geometric with mean 20."""
+
+    noises = ("light", "rare events", "overdispersed")
+
+    def information(self, n: int) -> float:
+        return {"light": 3.0, "overdispersed": 1.0}.get(self.noise, max(0.2, 20 / n))
+
+    def draw(
+        self, rng: Rng, u: np.ndarray, eta: np.ndarray, precision: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        means = precision * np.exp(eta) / np.exp(eta).mean()
+        if self.noise == "overdispersed":
+            return np.floor(np.log(u) / -np.log1p(1 / (20 * means))) / precision
+        return stats.poisson.ppf(u, self.information(len(u)) * means) / precision
+
+
+class Tilted(Counts):
+    """For a loss that wants an exponential family, whose skewed member here is Poisson's."""
+
+    noises = ("light", "skewed")
+
+    def information(self, n: int) -> float:
+        return 1.0 if self.noise == "light" else 0.5
+
+    def draw(
+        self, rng: Rng, u: np.ndarray, eta: np.ndarray, precision: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        additive = self.noise == "light" or not eta.any()
+        return (Additive if additive else Counts).draw(self, rng, u, eta, precision, x)
+
+    def coarsen(self, y: np.ndarray) -> np.ndarray:
+        return Additive.coarsen(self, y)
+
+
+class Survival(Binary):
+    """Exponential times, with 20% censored, or 80% but at least 20 events."""
+
+    noises = ("light", "heavy censoring")
+    takes_precisions = False
+
+    def information(self, n: int) -> float:
+        return 0.8 if self.noise == "light" else max(0.2, 20 / n)
+
+    def draw(
+        self, rng: Rng, u: np.ndarray, eta: np.ndarray, precision: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        share = self.information(len(u))
+        level = brentq(lambda a: special.expit(a + eta).mean() - share, -40, 40)
+        death, censoring = -np.log(u) * np.exp(-level - eta), rng.exponential(size=len(u))
+        return np.column_stack([np.minimum(death, censoring), death <= censoring])
+
+    def coarsen(self, y: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ceil(40 * stats.rankdata(y[:, 0]) / len(y)), y[:, 1]])
+
+
+def law_for(family: Family) -> type[Additive]:
+    """The law under which a family's coefficients are the simulated ones."""
+    if family.response != "numeric":
+        return {"binary": Binary, "survival": Survival}[family.response]
+    if np.allclose(family.mean(np.arange(3.0)), np.exp(np.arange(3.0))):
+        return Counts
+    return Additive if family.has_intercept else Tilted

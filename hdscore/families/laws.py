@@ -1,0 +1,100 @@
+"""Working laws for the rows' residuals, from which the tails of a score follow."""
+
+from __future__ import annotations
+
+import itertools
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from hdscore.arrays import Array
+from hdscore.families.losses import Rows, Sample
+from hdscore.families.shapes import Counted, Permuted, Shape
+
+_EXCESS = (0.0, 0.3, 1.0, 3.0, 30.0)  # the k that are tried in a variance of m (1 + k m / m̄)
+
+
+class Law(ABC):
+    """Under a sandwich, weights multiply a row's residual; otherwise they are its precision."""
+
+    def __init__(self, sample: Sample, robust: bool) -> None:
+        self.sample, self.counts = sample, sample.counts[:, None]
+        self.multiples = sample.weights[:, None] / self.counts if robust else 1.0
+
+    @abstractmethod
+    def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
+        """The scores along ``vectors`` if ``rows``, which leave ``df``, are the true fit."""
+
+    def certain(self) -> bool:
+        """Whether the responses can follow no other law, so that it serves a sandwich too."""
+        return False
+
+    def skewness(self, rows: Rows) -> Array | float:
+        """The third over the second derivative of each row's loss, for Firth's correction."""
+        return 0.0
+
+
+class Bernoulli(Law):
+    """The binomial law itself."""
+
+    def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
+        trials = self.sample.weights[:, None] / self.multiples
+        logits = rows.eta + self.sample.offset[:, None]
+        residuals = rows.residuals / self.multiples / self.counts
+        return Counted(vectors * self.multiples, trials, logits, residuals, self.sample.counts)
+
+    def certain(self) -> bool:
+        return bool(np.all((self.sample.y == 0) | (self.sample.y == 1)))
+
+    def skewness(self, rows: Rows) -> Array | float:
+        return -np.tanh((rows.eta + self.sample.offset[:, None]) / 2)
+
+
+class PoissonCounts(Law):
+    """The Poisson law itself. In a Cox model it counts a row's events against its hazard."""
+
+    def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
+        means = rows.curvatures / self.multiples
+        residuals = rows.residuals / self.multiples / self.counts
+        return Counted(vectors * self.multiples, means, None, residuals, self.sample.counts)
+
+    def skewness(self, rows: Rows) -> Array | float:
+        return 1.0
+
+
+class Resampled(Law):
+    """The residuals' own distribution, once each is divided by a working standard deviation.
+
+    That is the model's. Under a sandwich, the variance may also grow with the weight and with
+    the row's curvature m, in whichever way fits the residuals of ``fitted`` best.
+    """
+
+    def __init__(self, sample: Sample, robust: bool, fitted: Rows, exact: Law | None) -> None:
+        super().__init__(sample, robust)
+        self.exact, self.typical = exact, fitted.curvatures.sum() / sample.weights.sum()
+        self.power, self.excess = 0, 0.0
+        if robust:
+            powers, excesses = np.array(list(itertools.product((0, 1), _EXCESS))).T
+            variances, share = (
+                self._variances(fitted, powers, excesses),
+                sample.counts / sample.size,
+            )
+            scales = share @ ((fitted.residuals / self.counts) ** 2 / variances)
+            # Minus twice the mean normal log-likelihood; the simplest form wins a tie.
+            misfits = np.log(np.maximum(scales, 1e-300)) + share @ np.log(variances)
+            best = np.argmax(misfits <= misfits.min() + 1e-9)
+            self.power, self.excess = powers[best], excesses[best]
+
+    def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
+        spread = np.sqrt(self._variances(rows, self.power, self.excess))
+        residuals = rows.residuals / self.counts / spread
+        return Permuted(vectors * spread, residuals, self.sample.counts, df)
+
+    def skewness(self, rows: Rows) -> Array | float:
+        return 0.0 if self.exact is None else self.exact.skewness(rows)
+
+    def _variances(self, rows: Rows, power: Array | float, excess: Array | float) -> Array:
+        """One observation's variance, up to a common factor."""
+        relative = rows.curvatures / self.sample.weights[:, None] / self.typical
+        own = rows.curvatures / self.counts * self.multiples**power * (1 + excess * relative)
+        return np.maximum(own / np.maximum(own.max(axis=0), 1e-300), 1e-30)

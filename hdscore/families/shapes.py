@@ -1,0 +1,134 @@
+"""The distribution of scores S = Σ rᵢeᵢ under a null, one for each of several directions."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import special
+
+from hdscore.arrays import Array, Index, column_dots
+from hdscore.families import saddlepoint
+
+# Jarque and Bera's statistic: normal residuals exceed the first in 1 sample of 20. Between the
+# two, their own shape gradually takes the place of the normal one.
+_LOOKS_NORMAL, _IS_NOT = 6.0, 12.0
+
+
+class Shape(ABC):
+    """Scores as sums of independent terms. Matrices have a column for each score.
+
+    ``loadings`` is rᵢ times the standard deviation of one observation's residual, and
+    ``residuals`` holds those residuals over it, so S = Σ counts · loadings · residuals.
+    ``doubt``, from 0 to 1, is how far the shape is to replace the normal one.
+    """
+
+    doubt: Array
+
+    def __init__(self, loadings: Array, residuals: Array, counts: Array) -> None:
+        self.loadings, self.residuals, self.counts = loadings, residuals, counts
+        self.variance = np.maximum(counts @ loadings**2, 1e-300)
+
+    @abstractmethod
+    def cumulants(self) -> tuple[Array, Array]:
+        """The skewness and the excess kurtosis of each score."""
+
+    def deviates(self, which: Index, scores: Array) -> Array:
+        """The sizes of the normal deviates with the tail areas of standardised ``scores``."""
+        tails = self._tails(which, np.sign(scores), np.abs(scores), invert=False)
+        return -special.ndtri_exp(tails)
+
+    def quantiles(self, which: Index, signs: Array, deviate: float) -> Array:
+        """The sizes of the standardised scores, on the side of ``signs``, with this deviate."""
+        goals = np.full(len(which), special.log_ndtr(-deviate))
+        return self._tails(which, signs, goals, invert=True)
+
+    def unbounded(self, deviates: Array, df: float) -> Array:
+        """The deviates, allowing for any bound that an estimated variance puts on the scores."""
+        return deviates
+
+    @abstractmethod
+    def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array: ...
+
+
+class Counted(Shape):
+    """Each row's residual is a multiple, ``jumps``, of a centred binomial or Poisson count.
+
+    ``sizes`` are trials with log odds ``logits``, or else means.
+    """
+
+    def __init__(
+        self, jumps: Array, sizes: Array, logits: Array | None, residuals: Array, counts: Array
+    ) -> None:
+        self.sizes, self.logits = sizes, logits
+        self.unit = 1.0 if logits is None else special.expit(logits) * special.expit(-logits)
+        spread = np.maximum(np.sqrt(sizes * self.unit / counts[:, None]), 1e-150)
+        super().__init__(jumps * spread, residuals / spread, counts)
+        self.jumps, self.doubt = jumps / np.sqrt(self.variance), np.ones(len(self.variance))
+
+    def cumulants(self) -> tuple[Array, Array]:
+        third = self.sizes * self.unit * self.jumps**2 * self.jumps
+        if self.logits is None:
+            return third.sum(axis=0), column_dots(third, self.jumps)
+        skewness = column_dots(third, -np.tanh(self.logits / 2))
+        return skewness, column_dots(third * self.jumps, 1 - 6 * np.asarray(self.unit))
+
+    def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
+        kind = saddlepoint.POISSON if self.logits is None else saddlepoint.BERNOULLI
+        sizes = _rows(self.sizes, which)
+        logits = sizes if self.logits is None else _rows(self.logits, which)
+        jumps = _rows(self.jumps, which) * signs[:, None]
+        return saddlepoint.counted_tails(kind, jumps, sizes, logits, goals, invert)
+
+
+class Permuted(Shape):
+    """The standardised residuals are exchangeable, and might have fallen on any rows.
+
+    Drawing either the residuals or the loadings with replacement spreads S more than a
+    permutation does, so the lighter of the two tails is taken.
+    """
+
+    def __init__(self, loadings: Array, residuals: Array, counts: Array, df: float) -> None:
+        self.n = n = float(counts.sum())
+        residuals = residuals - counts @ residuals / n
+        squares = np.maximum(counts @ residuals**2, 1e-300)
+        self.atoms = residuals / np.sqrt(squares / n)
+        scale = np.sqrt(squares / df)
+        super().__init__(loadings * scale, residuals / scale, counts)
+        self.skewness, self.kurtosis = self._moments(self.atoms)
+        statistic = n * (self.skewness**2 / 6 + self.kurtosis**2 / 24)
+        doubt = np.clip((statistic - _LOOKS_NORMAL) / (_IS_NOT - _LOOKS_NORMAL), 0, 1)
+        self.doubt = np.broadcast_to(doubt, self.variance.shape)
+
+    def cumulants(self) -> tuple[Array, Array]:
+        skewness, kurtosis = self._moments(self.loadings / np.sqrt(self.variance / self.n))
+        return skewness * self.skewness / np.sqrt(self.n), kurtosis * self.kurtosis / self.n
+
+    def unbounded(self, deviates: Array, df: float) -> Array:
+        # Residuals under the null bound the score by √df. With normal errors it is √df times a
+        # correlation, whose t statistic has very nearly this deviate.
+        return np.sqrt(-df * np.log1p(-np.minimum(deviates**2 / df, 1 - 1e-15)))
+
+    def _moments(self, values: Array) -> tuple[Array, Array]:
+        cubes = values**2 * values
+        return self.counts @ cubes / self.n, self.counts @ (cubes * values) / self.n - 3
+
+    def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
+        counts, atoms = self.counts, _rows(self.atoms, which)
+        loadings = (
+            _rows(self.loadings, which) * (signs / np.sqrt(self.variance[which] / self.n))[:, None]
+        )
+        out = saddlepoint.permuted_tails(loadings, atoms, counts, goals, invert)
+        # Only the loadings' variation about their mean can be drawn; the intercept has none.
+        mean = loadings @ counts / self.n
+        normal = -special.ndtri_exp(goals) if invert else special.log_ndtr(-goals)
+        varied = np.flatnonzero((mean**2 < 0.5) & (out > normal))  # else it is light enough
+        centred = (loadings - mean[:, None])[varied] / np.sqrt(1 - mean[varied, None] ** 2)
+        swapped = saddlepoint.permuted_tails(atoms[varied], centred, counts, goals[varied], invert)
+        out[varied] = np.minimum(out[varied], swapped)
+        return out
+
+
+def _rows(matrix: Array, which: Index) -> Array:
+    """The chosen columns as contiguous rows. A single column serves every score."""
+    return np.ascontiguousarray(matrix.T[which if matrix.shape[1] > 1 else 0 * which])

@@ -1,0 +1,111 @@
+"""What a sandwich is worth when few rows or clusters carry a score.
+
+Its variance is then biased down, and noisy. Both are measured under a working model, as by Bell
+and McCaffrey for one score and by Tipton and Pustejovsky for several.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from hdscore.arrays import Array, column_dots, row_dots
+from hdscore.families.losses import Rows
+from hdscore.families.shapes import Shape
+from hdscore.inference import corrections
+from hdscore.inference.covariance import Covariance
+
+_LEAST_LEFT = 1e-3  # of a unit's residual variance
+
+
+class Units:
+    """The independent units of a fit. A row with frequency weight c is c of them."""
+
+    def __init__(self, covariance: Covariance, rows: Rows) -> None:
+        self.problem, self.fit, self.point = covariance.problem, covariance.fit, covariance.point
+        self.rows = rows
+        clustered = self.problem.clusters is not None
+        self.counts = np.ones(int(self.problem.units)) if clustered else self.problem.sample.counts
+
+    def each(self, values: Array) -> Array:
+        """From the totals of rows to the value of one unit of each kind."""
+        return self.problem.pool(values) / np.sqrt(self.counts)[:, None]
+
+    def correlation(self, shape: Shape) -> Array:
+        """The correlation of two residuals in one cluster, and 0 without clusters."""
+        if self.problem.clusters is None:
+            return np.zeros(1)
+        counts = shape.counts[:, None]
+        sums, sizes = self.problem.pool(counts * shape.residuals), self.problem.pool(counts)
+        squares = np.maximum(shape.counts @ shape.residuals**2, 1e-300)
+        pairs = max(float(np.sum(sizes * (sizes - 1))) / self.problem.n, 1e-300)
+        return np.clip((column_dots(sums, sums) / squares - 1) / pairs, 0.0, 0.99)
+
+    def terms(self, shape: Shape) -> Array:
+        """Loadings on independent terms of variance 1: the rows, and then any clusters."""
+        counts, shared = shape.counts[:, None], self.correlation(shape)
+        own = np.sqrt(counts * (1 - shared)) * shape.loadings
+        if self.problem.clusters is None:
+            return own
+        return np.vstack([own, np.sqrt(shared) * self.problem.pool(counts * shape.loadings)])
+
+    def variances(self, vectors: Array, shape: Shape) -> tuple[Array, Array]:
+        """Each score's variance once its target is fitted, unbiased, and its degrees of freedom."""
+        information = self.rows.curvatures * self.problem.loss.centred(self.rows, vectors) ** 2
+        shares = np.maximum(self.each(information) / information.sum(axis=0), 1e-300)
+        scores = self.each(self.problem.loss.row_scores(self.point, vectors))
+        scores -= shares * (self.counts @ scores)
+        fitted = self._absorbed(information)
+        variances = self.counts @ (
+            scores**2 / np.maximum(1 - np.maximum(shares, fitted), _LEAST_LEFT)
+        )
+        parts = self._by_unit(self.terms(shape) ** 2)
+        df = (self.counts @ parts) ** 2 / np.maximum(self.counts @ parts**2, 1e-300) - 1
+        return np.maximum(variances, 1e-300), np.maximum(df, 1.0)
+
+    def matrix(self, vectors: Array, shape: Shape) -> tuple[Array, float]:
+        """The same for several scores together: the covariance, and Hotelling's df.
+
+        The ``vectors`` are uncorrelated and of variance 1 under the working model of ``shape``.
+        """
+        loss, count = self.problem.loss, vectors.shape[1]
+        centred = loss.centred(self.rows, vectors)
+        weighted = self.rows.curvatures * centred
+        slopes = centred @ np.linalg.pinv(centred.T @ weighted, hermitian=True)
+        scores = loss.row_scores(self.point, vectors)
+        scores = scores - weighted * (slopes @ scores.sum(axis=0))[:, None]
+        # A row's leverage for the group, and for the other fitted columns.
+        own = row_dots(slopes, weighted)[:, None]
+        left = 1 - self.each(own) / self._rank_shares(own, count) - self._absorbed(own)
+        scores = self.each(scores) * np.sqrt(self.counts[:, None] / np.maximum(left, _LEAST_LEFT))
+        # With Vg for unit g's part of the identity, df = k (k + 1) / Σ (tr Vg² + (tr Vg)²).
+        terms, noise = self.terms(shape), 0.0
+        for column in terms.T:
+            noise += float(np.sum(self.counts @ self._by_unit(terms * column[:, None]) ** 2))
+        noise += float(self.counts @ self._by_unit(row_dots(terms, terms)[:, None])[:, 0] ** 2)
+        return scores.T @ scores, count * (count + 1) / noise - 1
+
+    def _rank_shares(self, own: Array, count: int) -> Array | float:
+        """The number of dimensions over which a unit's leverage is spread."""
+        if self.problem.clusters is None:
+            return 1.0
+        return np.sqrt(np.minimum(self.problem.pool(self.problem.sample.counts[:, None]), count))
+
+    def _by_unit(self, values: Array) -> Array:
+        """Values of :meth:`terms`, summed for one unit of each kind."""
+        n = self.problem.X.n
+        return self.each(values[:n]) + (values[n:] if len(values) > n else 0.0)
+
+    def _absorbed(self, information: Array) -> Array:
+        """The share of each unit's score that the fitted columns have taken out of it."""
+        rows, clusters = self._leverages
+        mean = self.each(information * rows) / np.maximum(self.each(information), 1e-300)
+        return np.maximum(mean, clusters)
+
+    @cached_property
+    def _leverages(self) -> tuple[Array, Array | float]:
+        rows = corrections.row_leverages(self.problem, self.fit)[:, None]
+        if self.problem.clusters is None:
+            return rows, 0.0
+        return rows, corrections.cluster_leverages(self.problem, self.fit)[:, None]

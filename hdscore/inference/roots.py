@@ -1,0 +1,46 @@
+"""The roots of many falling functions at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hdscore.arrays import Array, Index
+
+_TOLERANCE = 1e-8
+_FARTHEST = 1e4  # a root beyond this is reported as infinite
+_MOST_STEPS = 100
+
+
+def falling_roots(function: Callable[[Index, Array], Array], guesses: Array) -> Array:
+    """Where each function is 0. ``function(which, x)`` has a slope near −1 about its root.
+
+    The search walks from the guess by secant steps until the sign changes, and then keeps the
+    root in a bracket.
+    """
+    x, live = guesses.astype(float), np.arange(len(guesses))
+    low, high = np.full(len(x), -np.inf), np.full(len(x), np.inf)
+    last_x = last_value = np.full(len(x), np.nan)
+    for _ in range(_MOST_STEPS):
+        here = x[live]
+        value = function(live, here)
+        low[live[value > 0]], high[live[value <= 0]] = here[value > 0], here[value <= 0]
+        left, right = low[live], high[live]
+        with np.errstate(all="ignore"):
+            slope = np.nan_to_num((value - last_value) / (here - last_x), nan=-1.0)
+            stride = np.fmax(4 * np.abs(here - last_x), 2.0)
+            step = np.clip(value / np.maximum(-slope, 1e-300), -stride, stride)
+            # A secant step that leaves the bracket, or that gained little, gives way to halving.
+            slow = np.abs(value) > 0.5 * np.abs(last_value)
+            stray = (here + step <= left) | (here + step >= right) | slow
+            there = np.where(stray & np.isfinite(right - left), (left + right) / 2, here + step)
+        going = (np.abs(value) > _TOLERANCE) & (right - left > _TOLERANCE)
+        lost = going & (np.abs(there - guesses[live]) > _FARTHEST) & np.isinf(right - left)
+        x[live[going]] = there[going]
+        x[live[lost]] = np.sign(value[lost]) * np.inf
+        going &= ~lost
+        live, last_x, last_value = live[going], here[going], value[going]
+        if not len(live):
+            break
+    return x

@@ -1,0 +1,68 @@
+"""The bar that a column's score must pass to be selected, beyond its normal quantile."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdscore.arrays import Array, Index
+from hdscore.core.basis import Basis
+from hdscore.core.columns import Columns
+from hdscore.families.losses import Point
+from hdscore.problem import Problem
+
+
+class NormalBars:
+    """Every score is taken as normal."""
+
+    def lifts(
+        self,
+        problem: Problem,
+        X: Columns,
+        columns: Index,
+        basis: Basis,
+        point: Point,
+        spreads: Array,
+        deviate: float,
+    ) -> Array:
+        """The factor on each column's bar, which stands at ``deviate`` times its score's spread.
+
+        The scores are those at ``point`` of what ``basis`` leaves of the columns.
+        """
+        return np.ones(len(columns))
+
+
+class TailBars(NormalBars):
+    """A column that a few rows carry must pass the true quantile of its score.
+
+    Picked by chance, it would absorb the large residuals, which the others' tails depend on.
+    """
+
+    def __init__(self, robust: bool) -> None:
+        self.robust = robust
+
+    def lifts(
+        self,
+        problem: Problem,
+        X: Columns,
+        columns: Index,
+        basis: Basis,
+        point: Point,
+        spreads: Array,
+        deviate: float,
+    ) -> Array:
+        out = np.ones(len(columns))
+        if not len(columns) or deviate <= 0:
+            return out
+        rows = problem.family.path(problem.loss, point).start
+        law = problem.family.law(problem.sample, self.robust, rows)
+        df = max(problem.n - len(basis.index), 1.0)
+        for block in X.blocks(len(columns)):
+            vectors = basis.residuals(X, point.hessian, X.take(columns[block]))
+            shape = law.shape(rows, problem.loss.centred(rows, vectors), df)
+            which = np.flatnonzero(shape.doubt)
+            signs = np.where(rows.scores(vectors)[which] < 0, -1.0, 1.0)
+            excess = shape.quantiles(which, signs, deviate) / deviate - 1
+            out[block][which] += shape.doubt[which] * np.maximum(excess, 0.0)
+            if self.robust:  # the variance of the model may be too small as well
+                out[block] *= np.maximum(np.sqrt(shape.variance) / spreads[block], 1.0)
+        return out
