@@ -19,6 +19,7 @@ LEVEL = 0.05
 REPORTING, TUNING = 0, 1  # streams of seeds: the recipe was chosen on TUNING alone
 OPTIONS: dict[str, dict[str, Any]] = {
     "auto": {},
+    "normal": {"tails": "normal"},
     "paper-lasso": {"method": "paper", "projection": "lasso"},
     "paper-dantzig": {"method": "paper"},
 }
@@ -48,7 +49,11 @@ def _table(design: Design, draw: Draw, method: str, columns: np.ndarray) -> peer
     model = hdscore.Model(draw.y, draw.X, design.family, **draw.keywords)
     targets = None if len(columns) == design.d else [f"x{k + 1}" for k in columns]
     results = model.fit(targets, n_jobs=1, **OPTIONS[method])
-    return results.pvalues.to_numpy(), results.conf_int(LEVEL).to_numpy()
+    # Intervals may need a search, and in a full table only the signals' are judged.
+    judged = np.flatnonzero(draw.coef[columns] if targets is None else np.ones(len(columns)))
+    analysis, bounds = results._analysis, np.full((len(columns), 2), np.nan)
+    bounds[judged] = analysis.intervals(results._effects[judged], analysis.quantile(LEVEL / 2))
+    return results.pvalues.to_numpy(), bounds
 
 
 def _paper_outcomes(design: Any, draw: Draw, method: str) -> dict[str, float]:

@@ -17,6 +17,7 @@ from benchmarks.sweep.grid import SHAPES, Design
 LEVEL = 0.05
 CLUSTERS = 50
 _BOOT = 199
+_JOINT_POWER = 4  # the power of joint tests is measured on one draw in this many
 _SIGNS = np.array([1.0, 1.0, -1.0])
 _STRENGTH = 6  # standard errors, for a column that is independent of the others
 _SHARED = 0.3  # of the latent noise's variance, within a cluster
@@ -63,7 +64,9 @@ def draw(
     return hdscore.Model(y, X, design.family, **keywords), coef / np.where(spread > 0, spread, 1)
 
 
-def outcomes(model: hdscore.Model, coef: np.ndarray, options: dict[str, Any]) -> dict[str, float]:
+def outcomes(
+    model: hdscore.Model, coef: np.ndarray, options: dict[str, Any], joint_power: bool
+) -> dict[str, float]:
     """Errors among the estimable null columns, and coverage and power among the signals."""
     fit = model.fit(n_jobs=1, **options)
     names, live = fit.pvalues.index, fit.pvalues.notna().to_numpy()
@@ -78,17 +81,20 @@ def outcomes(model: hdscore.Model, coef: np.ndarray, options: dict[str, Any]) ->
         rejected = pvalues <= LEVEL
         found[test] = rejected[nulls].mean() if test == "one" else rejected[nulls].any()
         found[f"{test}_power"] = rejected[signals].mean()
+    joint_power = joint_power and signals.any()
     for test, size in _GROUP_SIZES.items():
         group = list(names[nulls][:size])
         groups = {
             test: group,
-            f"{test}_power": [*names[signals][:1], *group[1:]] if signals.any() else [],
+            f"{test}_power": [*names[signals][:1], *group[1:]] if joint_power else [],
         }
         for key, members in groups.items():
             if members:
                 found[key] = fit.test(members, statistic=test, n_boot=_BOOT).pvalue <= LEVEL
     if signals.any():  # only these need the search for an interval
-        bounds = model.fit(list(names[signals]), n_jobs=1, **options).conf_int(LEVEL)
+        analysis = fit._analysis
+        effects = analysis.effects(analysis.design.resolve(list(names[signals])))
+        bounds = analysis.intervals(effects, analysis.quantile(LEVEL / 2))
         found["coverage"] = np.mean((bounds[0] <= coef[signals]) & (coef[signals] <= bounds[1]))
     return found
 
@@ -103,5 +109,5 @@ def simulate(
         for number in draws:
             model, coef = draw(design, signal, np.random.default_rng([stream, key, signal, number]))
             settings = {"cov_type": design.cov_type, "seed": number, **options}
-            rows.append(outcomes(model, coef, settings))
+            rows.append(outcomes(model, coef, settings, number % _JOINT_POWER == 0))
     return pd.DataFrame(rows, dtype=float)

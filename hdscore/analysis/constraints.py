@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import sparse
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.arrays import Array, Index
+from hdscore.arrays import Array, Index, row_dots
 from hdscore.exceptions import DataError, OptionError, listing
 from hdscore.inference import distributions
 from hdscore.inference.score import Estimates
@@ -73,7 +74,8 @@ def combine(analysis: Analysis, targets: Index, constraints: Any) -> Combination
     weights, origin, parts = matrix * effects.unit, matrix @ effects.origin, effects.estimates
     directions = parts.directions.combined(weights, analysis.covariance.point.hessian)
     errors = np.sqrt(covariance.diagonal())
-    estimates = Estimates(weights @ parts.initial, weights @ parts.value, errors, directions)
+    moves = parts.targets @ sparse.csc_array(weights.T / row_dots(weights, weights))
+    estimates = Estimates(weights @ parts.initial, weights @ parts.value, errors, directions, moves)
     return Combinations(labels, estimates, covariance, null - origin, origin, analysis.tails)
 
 

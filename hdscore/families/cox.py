@@ -134,16 +134,17 @@ class _CoxLoss(Loss):
         value = self.term_weights @ np.log(hessian.totals) - self.deaths @ full
         return Point(eta, float(value), hessian.expected - self.deaths, hessian)
 
-    def along(self, eta: Array, vectors: Array) -> tuple[Rows, Array]:
+    def along(self, eta: Array, left: Array, right: Array) -> tuple[Rows, Array]:
         full = self._below_peaks(eta + self.sample.offset[:, None])
         risk = self.sample.weights[:, None] * np.exp(np.maximum(full, -300))
         totals = self.over_risk_sets(risk)
         expected = risk * self.over_terms(self.term_weights[:, None] / totals)
         rows = Rows(eta, self.deaths[:, None] - expected, expected)
-        r = self.centred(rows, vectors)
-        squares = column_dots(r, expected * r)
-        information = squares - self.term_weights @ (self.over_risk_sets(risk * r) / totals) ** 2
-        return rows, np.maximum(information, 1e-13 * squares)
+        first = self.centred(rows, left)
+        second = first if right is left else self.centred(rows, right)
+        means = self.over_risk_sets(risk * first) / totals
+        others = means if right is left else self.over_risk_sets(risk * second) / totals
+        return rows, column_dots(first, expected * second) - self.term_weights @ (means * others)
 
     def centred(self, rows: Rows, vectors: Array) -> Array:
         totals = np.maximum(self.sum_strata @ rows.curvatures, 1e-300)

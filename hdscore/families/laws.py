@@ -25,6 +25,10 @@ class Law(ABC):
     def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
         """The scores along ``vectors`` if ``rows``, which leave ``df``, are the true fit."""
 
+    def matched(self, rows: Rows, vectors: Array, information: Array) -> Array:
+        """The vectors, rescaled if independent rows would not give them this ``information``."""
+        return vectors
+
     def certain(self) -> bool:
         """Whether the responses can follow no other law, so that it serves a sandwich too."""
         return False
@@ -57,6 +61,11 @@ class PoissonCounts(Law):
         means = rows.curvatures / self.multiples
         residuals = rows.residuals / self.multiples / self.counts
         return Counted(vectors * self.multiples, means, None, residuals, self.sample.counts)
+
+    def matched(self, rows: Rows, vectors: Array, information: Array) -> Array:
+        # In a Cox model the risk sets' means drift, which takes a part of the variance.
+        independent = np.maximum((rows.curvatures * vectors**2).sum(axis=0), 1e-300)
+        return vectors * np.sqrt(np.clip(information / independent, 1e-6, 1.0))
 
     def skewness(self, rows: Rows) -> Array | float:
         return 1.0

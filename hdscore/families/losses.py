@@ -76,8 +76,8 @@ class Loss(ABC):
         """The value alone."""
         return self.at(eta).value
 
-    def along(self, eta: Array, vectors: Array) -> tuple[Rows, Array]:
-        """The rows at each column of ``eta``, and rᵀAr there for the matching vector r."""
+    def along(self, eta: Array, left: Array, right: Array) -> tuple[Rows, Array]:
+        """The rows at each column of ``eta``, and lᵀAr there for the matching vectors."""
         raise NotImplementedError("Only a likelihood is followed along a curved path.")
 
     def centred(self, rows: Rows, vectors: Array) -> Array:
@@ -99,6 +99,14 @@ class Loss(ABC):
     def row_scores(self, point: Point, directions: Array) -> Array:
         """Each row's contribution to the derivative along each direction, n x k."""
         return point.gradient[:, None] * directions
+
+    def parts(self, rows: Rows, vectors: Array) -> Array:
+        """What each row's score gains from an effect along each vector, up to a common factor."""
+        return rows.curvatures * self.centred(rows, vectors) ** 2
+
+    def doubt(self, rows: Rows, vectors: Array) -> Array:
+        """How far, from 0 to 1, the plain statistic along each vector needs correcting."""
+        return np.ones(vectors.shape[1])
 
     def cluster_factor(self, n: float, df_resid: float) -> float:
         """The factor for fitted columns in the usual clustered variance, beside G / (G − 1)."""

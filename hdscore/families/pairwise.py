@@ -14,6 +14,7 @@ from hdscore.families.losses import Loss, Point, Rows, Sample
 from hdscore.families.paths import Curved, Straight
 
 MOST_ROWS = 10_000
+_FEW_ROWS, _MANY_ROWS = 20, 35  # that carry a direction: between them the corrections fade out
 
 
 class Pairwise(Family):
@@ -89,14 +90,25 @@ class _PairwiseLoss(Loss):
     def expected_hessian(self, point: Point) -> Hessian:
         return Centred(self.sample.weights)
 
-    def along(self, eta: Array, vectors: Array) -> tuple[Rows, Array]:
-        full, across = (np.ascontiguousarray(m) for m in (eta.T + self.sample.offset, vectors.T))
+    def along(self, eta: Array, left: Array, right: Array) -> tuple[Rows, Array]:
+        full, left, right = map(np.ascontiguousarray, (eta.T + self.sample.offset, left.T, right.T))
         residuals = np.zeros(full.shape)
-        information = _pairs_along(self.y, full, self.weights, across, residuals)
+        information = _pairs_along(self.y, full, self.weights, left, right, residuals)
         return Rows(eta, residuals.T, self.sample.weights[:, None]), information
 
     def centred(self, rows: Rows, vectors: Array) -> Array:
         return vectors - self.sample.weights @ vectors / self.total
+
+    def parts(self, rows: Rows, vectors: Array) -> Array:
+        own = super().parts(rows, vectors)  # and as much again, spread over the partners
+        return own + rows.curvatures * own.sum(axis=0) / self.total
+
+    def doubt(self, rows: Rows, vectors: Array) -> Array:
+        # This sandwich errs upwards, as each pair counts in two rows. That covers a direction
+        # which many rows carry, and saves a search whose every step costs n².
+        own = super().parts(rows, vectors)
+        carriers = own.sum(axis=0) ** 2 / np.maximum((1 / self.sample.counts) @ own**2, 1e-300)
+        return np.clip((_MANY_ROWS - carriers) / (_MANY_ROWS - _FEW_ROWS), 0.0, 1.0)
 
     def row_scores(self, point: Point, directions: Array) -> Array:
         _, gradient, slopes = self._evaluate(point.eta, curvature=False)
@@ -132,9 +144,11 @@ def _pairs(
 
 
 @kernel
-def _pairs_along(y: Array, eta: Array, weights: Array, vectors: Array, residuals: Array) -> Array:
-    """rᵀAr for each row of ``eta`` and of ``vectors``; ``residuals`` gets minus the gradients."""
-    information = np.zeros(len(eta))
+def _pairs_along(
+    y: Array, eta: Array, weights: Array, left: Array, right: Array, residuals: Array
+) -> Array:
+    """lᵀAr for each row of ``eta`` and of the vectors; ``residuals`` gets minus the gradients."""
+    forms = np.zeros(len(eta))
     for j in range(len(eta)):
         for i in range(len(y)):
             for k in range(i):
@@ -144,7 +158,6 @@ def _pairs_along(y: Array, eta: Array, weights: Array, vectors: Array, residuals
                     pull = weights[i] * weights[k] * gap * wrong
                     residuals[j, i] += pull
                     residuals[j, k] -= pull
-                    information[j] += (
-                        pull * gap * (1 - wrong) * (vectors[j, i] - vectors[j, k]) ** 2
-                    )
-    return information
+                    product = (left[j, i] - left[j, k]) * (right[j, i] - right[j, k])
+                    forms[j] += pull * gap * (1 - wrong) * product
+    return forms

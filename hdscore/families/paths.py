@@ -18,8 +18,6 @@ _FARTHEST = 100.0  # shift of one row's predictor, which keeps squares of exp(η
 class Straight:
     """The residuals are taken as linear in the step, which is exact for least squares."""
 
-    bends = False
-
     def __init__(self, loss: Loss, point: Point) -> None:
         self.loss, self.point = loss, point
 
@@ -57,14 +55,12 @@ class Curved(Straight):
     the null would, so this is close to Rao's test.
     """
 
-    bends = True
-
     def at(self, vectors: Array, steps: Array) -> tuple[Rows, Array]:
-        moved, eta = steps != 0, self.point.eta[:, None]
+        moved = steps != 0
         if not moved.any():
             return super().at(vectors, steps)
-        shifts = np.clip(vectors[:, moved] * steps[moved], -_FARTHEST, _FARTHEST)
-        there, curvature = self.loss.along(eta + shifts, vectors[:, moved])
+        part = vectors[:, moved]
+        there, curvature = self.shifted(part * steps[moved], part, part)
         if moved.all():
             return there, curvature
         rows = Rows(*(np.repeat(part.T, len(steps), axis=0).T for part in self.start))
@@ -82,6 +78,11 @@ class Curved(Straight):
             out[block] = rows.scores(vectors) / np.sqrt(np.maximum(growth, 1e-300))
         return out
 
+    def shifted(self, shifts: Array, left: Array, right: Array) -> tuple[Rows, Array]:
+        """The rows at η plus each column of ``shifts``, and lᵀAr there."""
+        eta = self.point.eta[:, None] + np.clip(shifts, -_FARTHEST, _FARTHEST)
+        return self.loss.along(eta, left, right)
+
     def _curvatures(self) -> Array:
         eta = self.point.eta[:, None]
-        return self.loss.along(eta, eta)[0].curvatures[:, 0]
+        return self.loss.along(eta, eta, eta)[0].curvatures[:, 0]

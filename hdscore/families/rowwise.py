@@ -41,11 +41,11 @@ class RowLoss(Loss):
         slopes, curvatures = self.derivatives(self.sample.y, eta + self.sample.offset)
         return Point(eta, self.value(eta), weights * slopes, Diagonal(weights * curvatures))
 
-    def along(self, eta: Array, vectors: Array) -> tuple[Rows, Array]:
+    def along(self, eta: Array, left: Array, right: Array) -> tuple[Rows, Array]:
         sample, count = self.sample, eta.shape[1]
         flat = self.derivatives(np.tile(sample.y, count), (eta.T + sample.offset).ravel())
         slopes, curvatures = ((part.reshape(count, -1) * sample.weights).T for part in flat)
-        return Rows(eta, -slopes, curvatures), column_dots(vectors, curvatures * vectors)
+        return Rows(eta, -slopes, curvatures), column_dots(left, curvatures * right)
 
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """The first two of each row's own loss, at a predictor that includes the offset."""

@@ -52,7 +52,7 @@ class Units:
 
     def variances(self, vectors: Array, shape: Shape) -> tuple[Array, Array]:
         """Each score's variance once its target is fitted, unbiased, and its degrees of freedom."""
-        information = self.rows.curvatures * self.problem.loss.centred(self.rows, vectors) ** 2
+        information = self.problem.loss.parts(self.rows, vectors)
         shares = np.maximum(self.each(information) / information.sum(axis=0), 1e-300)
         scores = self.each(self.problem.loss.row_scores(self.point, vectors))
         scores -= shares * (self.counts @ scores)
@@ -75,22 +75,21 @@ class Units:
         slopes = centred @ np.linalg.pinv(centred.T @ weighted, hermitian=True)
         scores = loss.row_scores(self.point, vectors)
         scores = scores - weighted * (slopes @ scores.sum(axis=0))[:, None]
-        # A row's leverage for the group, and for the other fitted columns.
+        # A unit with the part Hg of the group's Hessian loses tr Hg² / tr Hg of its variance.
         own = row_dots(slopes, weighted)[:, None]
-        left = 1 - self.each(own) / self._rank_shares(own, count) - self._absorbed(own)
-        scores = self.each(scores) * np.sqrt(self.counts[:, None] / np.maximum(left, _LEAST_LEFT))
-        # With Vg for unit g's part of the identity, df = k (k + 1) / Σ (tr Vg² + (tr Vg)²).
+        squared = sum(
+            row_dots(self.each(slopes * w[:, None]), self.each(weighted * s[:, None]))
+            for s, w in zip(slopes.T, weighted.T, strict=True)
+        )
+        left = 1 - squared / np.maximum(self.each(own)[:, 0], 1e-300) - self._absorbed(own)[:, 0]
+        scores = self.each(scores) * np.sqrt(self.counts / np.maximum(left, _LEAST_LEFT))[:, None]
+        # With Vg for unit g's part of the identity, df = k (k + 1) / Σ (tr Vg² + (tr Vg)²). A
+        # covariance about the mean of equal units has their number less 1, Hotelling's own.
         terms, noise = self.terms(shape), 0.0
         for column in terms.T:
             noise += float(np.sum(self.counts @ self._by_unit(terms * column[:, None]) ** 2))
         noise += float(self.counts @ self._by_unit(row_dots(terms, terms)[:, None])[:, 0] ** 2)
         return scores.T @ scores, count * (count + 1) / noise - 1
-
-    def _rank_shares(self, own: Array, count: int) -> Array | float:
-        """The number of dimensions over which a unit's leverage is spread."""
-        if self.problem.clusters is None:
-            return 1.0
-        return np.sqrt(np.minimum(self.problem.pool(self.problem.sample.counts[:, None]), count))
 
     def _by_unit(self, values: Array) -> Array:
         """Values of :meth:`terms`, summed for one unit of each kind."""

@@ -8,12 +8,13 @@ import numpy as np
 
 from hdscore.arrays import Array, Index
 
-_TOLERANCE = 1e-8
 _FARTHEST = 1e4  # a root beyond this is reported as infinite
 _MOST_STEPS = 100
 
 
-def falling_roots(function: Callable[[Index, Array], Array], guesses: Array) -> Array:
+def falling_roots(
+    function: Callable[[Index, Array], Array], guesses: Array, tolerance: float = 1e-8
+) -> Array:
     """Where each function is 0. ``function(which, x)`` has a slope near −1 about its root.
 
     The search walks from the guess by secant steps until the sign changes, and then keeps the
@@ -35,7 +36,7 @@ def falling_roots(function: Callable[[Index, Array], Array], guesses: Array) -> 
             slow = np.abs(value) > 0.5 * np.abs(last_value)
             stray = (here + step <= left) | (here + step >= right) | slow
             there = np.where(stray & np.isfinite(right - left), (left + right) / 2, here + step)
-        going = (np.abs(value) > _TOLERANCE) & (right - left > _TOLERANCE)
+        going = (np.abs(value) > tolerance) & (right - left > tolerance)
         lost = going & (np.abs(there - guesses[live]) > _FARTHEST) & np.isinf(right - left)
         x[live[going]] = there[going]
         x[live[lost]] = np.sign(value[lost]) * np.inf

@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from hdscore.arrays import Array, Index
 from hdscore.inference.covariance import Covariance
-from hdscore.inference.directions import UNIDENTIFIED, Directions
+from hdscore.inference.directions import UNIDENTIFIED, Directions, pack
 
 
 @dataclass
@@ -19,11 +20,12 @@ class Estimates:
     value: Array
     error: Array
     directions: Directions
+    targets: sparse.csc_array  # in the directions' span: a move of 1 in each, and in nothing else
 
     def __getitem__(self, which: Index) -> Estimates:
         parts = (self.initial, self.value, self.error)
         initial, value, error = (part[which] for part in parts)
-        return Estimates(initial, value, error, self.directions[which])
+        return Estimates(initial, value, error, self.directions[which], self.targets[:, which])
 
     @staticmethod
     def join(first: Estimates, second: Estimates) -> Estimates:
@@ -34,16 +36,26 @@ class Estimates:
             np.append(first.value, second.value),
             np.append(first.error, second.error),
             Directions.join(first.directions.span, parts),
+            sparse.csc_array(sparse.hstack([first.targets, second.targets], format="csc")),
         )
 
 
-def one_step(covariance: Covariance, directions: Directions, initial: Array) -> Estimates:
-    """θ̃ = θ̂ + rᵀe, for the first stage's estimates θ̂ and its residuals e."""
+def one_step(
+    covariance: Covariance, directions: Directions, initial: Array, columns: Index | None = None
+) -> Estimates:
+    """θ̃ = θ̂ + rᵀe, for the first stage's estimates θ̂ and its residuals e.
+
+    A target that is not one of the span's ``columns`` is moved along its own direction.
+    """
     value = initial + directions.dot(covariance.fit.solution.residual)
     error = np.sqrt(covariance.variances(directions))
     lost = directions.status == UNIDENTIFIED
     value[lost] = error[lost] = np.nan
-    return Estimates(initial, value, error, directions)
+    if columns is None:
+        moves = directions.weights @ sparse.diags_array(1 / np.maximum(directions.variance, 1e-300))
+    else:
+        moves = pack(columns[:, None], np.ones((len(columns), 1)), directions.span.width)
+    return Estimates(initial, value, error, directions, sparse.csc_array(moves))
 
 
 def linear_scores(covariance: Covariance, estimates: Estimates, null: Array) -> Array:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from hdscore.arrays import Array, Index, column_dots
+from hdscore import memory
+from hdscore.arrays import Array, Index, Mask, column_dots
 from hdscore.families.losses import Rows
 from hdscore.families.shapes import Shape
 from hdscore.inference import distributions
@@ -18,27 +19,27 @@ from hdscore.inference.covariance import Covariance
 from hdscore.inference.directions import Directions
 from hdscore.inference.few_units import Units
 from hdscore.inference.joint import GroupScore, Terms
+from hdscore.inference.profile import Lines, profile_for
 from hdscore.inference.roots import falling_roots
 from hdscore.inference.score import Estimates
 from hdscore.inference.tails import NormalTails
 
 CENTRE = 1.0  # a smaller deviate is left alone, and a larger one is not lowered below this
-_LINEAR, _BENT = 0.4, 0.8  # mean shifts of η by one step, between which the root takes over
 _DISTRUST = 3.0  # times the relative change of a sandwich that skewness predicts
+_COPIES = 2  # a block is this much smaller than usual, since it is held in several forms
 _FAR = 5.0  # standard deviations, beyond which that distrust grows no further
 
 
 class _Targets(NamedTuple):
     """A block of directions with what their tests need, whatever the null value."""
 
-    vectors: Array
-    information: Array  # rᵀAr
+    lines: Lines
     variance: Array  # of the score, by the cov_type
     unbiased: Array  # a sandwich once the target is fitted, and else the same
     df: Array  # of that sandwich
 
     def only(self, which: Index) -> _Targets:
-        return _Targets(*(part[..., which] for part in self))
+        return _Targets(self.lines.only(which), *(part[which] for part in self[1:]))
 
 
 class SaddlepointTails(NormalTails):
@@ -53,6 +54,7 @@ class SaddlepointTails(NormalTails):
         self.problem = problem = covariance.problem
         self.path = problem.family.path(problem.loss, covariance.point)
         self.law = problem.family.law(problem.sample, covariance.robust, self.path.start)
+        self.profile = profile_for(self.path, self.law, covariance.fit)
         self.df = max(problem.n - len(covariance.fit.basis.index), 1.0)
 
     @cached_property
@@ -61,34 +63,23 @@ class SaddlepointTails(NormalTails):
         return Units(self.covariance, self.path.start)
 
     def refine(self, estimates: Estimates) -> Estimates:
-        if not self.path.bends:
+        if self.profile.exact:
             return estimates
         value, error = estimates.value.copy(), estimates.error.copy()
-        live, start = np.flatnonzero(np.isfinite(value)), self.path.start
-        for block, vectors in estimates.directions[live].blocks():
-            t, centred = live[block], self.problem.loss.centred(start, vectors)
-            step, information = value[t] - estimates.initial[t], estimates.directions.variance[t]
-            # One step is good while it shifts η little in the rows that carry the direction.
-            squares = start.curvatures * centred**2
-            shift = np.abs(step) * column_dots(squares, np.abs(centred)) / information**2
-            shift *= (information / np.maximum(squares.sum(axis=0), 1e-300)) ** 1.5  # unit of y
-            share = np.minimum((shift - _LINEAR) / (_BENT - _LINEAR), 1.0)
-            if len(bent := np.flatnonzero(share > 0)):
-                root, growth = self._solve(vectors[:, bent], step[bent], information[bent])
-                value[t[bent]] += share[bent] * (root - step[bent])
-                error[t[bent]] *= growth ** (-share[bent] / 2)
+        for t, _, lines in self._blocks(estimates, np.isfinite(value)):
+            plain = value[t] - estimates.initial[t]
+            steps, growth = self.profile.steps(lines, plain)
+            value[t] += steps - plain
+            error[t] /= np.sqrt(growth)
         return replace(estimates, value=value, error=error)
 
     def statistics(self, estimates: Estimates, null: Array) -> Array:
-        directions, gaps = estimates.directions, null - estimates.initial
-        out = np.full(len(gaps), np.nan)
-        live = np.flatnonzero(np.isfinite(estimates.value))
-        if not (self.covariance.robust or self.path.bends):  # the centre then needs no vectors
-            out = super().statistics(estimates, null)
-            live = live[np.abs(out[live]) > CENTRE]
-        for block, vectors in directions[live].blocks():
-            targets = self._targets(directions[live[block]], vectors)
-            out[live[block]] = self._statistics(targets, gaps[live[block]])
+        out, wanted = super().statistics(estimates, null), np.isfinite(estimates.value)
+        if self.profile.exact:  # the plain statistic is at hand, and stands in the centre
+            wanted &= np.abs(out) > CENTRE
+        for t, directions, lines in self._blocks(estimates, wanted):
+            gaps = null[t] - estimates.initial[t]
+            out[t] = self._statistics(self._targets(directions, lines), gaps)
         return out
 
     def score_statistics(
@@ -97,18 +88,15 @@ class SaddlepointTails(NormalTails):
         return self.statistics(estimates, null)
 
     def bounds(self, estimates: Estimates, quantile: float) -> Array:
-        directions, out = estimates.directions, np.full(len(estimates.value), np.nan)
-        live = np.flatnonzero(np.isfinite(estimates.value))
-        for block, vectors in directions[live].blocks():
-            t = live[block]
-            targets = self._targets(directions[t], vectors)
-            centre, error = estimates.value[t] - estimates.initial[t], estimates.error[t]
-            errors = self._crossing(targets, centre, error, quantile)
-            out[t] = estimates.value[t] + errors * error
+        out, value = super().bounds(estimates, quantile), estimates.value
+        for t, directions, lines in self._blocks(estimates, np.isfinite(value)):
+            targets, error = self._targets(directions, lines), estimates.error[t]
+            centre = value[t] - estimates.initial[t]
+            out[t] = value[t] + error * self._crossing(targets, centre, error, quantile)
         return out
 
     def member_statistics(self, scored: GroupScore) -> Array:
-        targets = self._targets(scored.directions, scored.directions.vectors())
+        targets = self._members(scored.directions, scored.directions.vectors())
         return self._statistics(targets, np.zeros(len(scored.scores)))
 
     def bootstrap(
@@ -117,9 +105,10 @@ class SaddlepointTails(NormalTails):
         def lowered_terms(block: slice, vectors: Array) -> tuple[Array, Array, Array]:
             deviates, errors = scored.deviates(block, vectors)
             if len(t := np.flatnonzero(np.abs(deviates) > CENTRE)):
-                targets = self._targets(scored.directions[block.start + t], vectors[:, t])
+                targets = self._members(scored.directions[block.start + t], vectors[:, t])
                 scores = scored.scores[block][t]
-                deviates[t] = self._lowered(targets, self.path.start, scores, scores, deviates[t])
+                shape = self._shape(self.path.start, vectors[:, t], targets.lines.information)
+                deviates[t] = self._lowered(targets, shape, scores, scores, deviates[t])
             return deviates, errors, unit_length(self.loadings(vectors))
 
         return lowered_terms, self.multipliers(multipliers.draws, multipliers.seed)
@@ -148,7 +137,11 @@ class SaddlepointTails(NormalTails):
         plain = distributions.normal_scores(np.sqrt([form]), df)
         distrust = self._distrust(self._shape(rows, white), np.minimum(size, _FAR)).max()
         ratio = np.array([working / max(sandwich, 1e-300) if self.covariance.robust else 1.0])
-        lowered = self._saddlepoint(self._shape(rows, best), size, ratio, plain, distrust)
+        shape = self._shape(
+            rows, best, None if gaps is not None else self.path.at(best, np.zeros(1))[1]
+        )
+        standard = size / np.sqrt(np.sum(self.units.terms(shape) ** 2))
+        lowered = self._saddlepoint(shape, standard, ratio, plain, distrust)
         return float(distributions.t_scores(lowered, df)[0] ** 2) if lowered < plain else form
 
     def region(self, directions: Directions, alpha: float) -> float:
@@ -168,15 +161,43 @@ class SaddlepointTails(NormalTails):
         repeats = counts if self.problem.clusters is None else np.append(counts, self.units.counts)
         return Multipliers(draws, seed, repeats)
 
-    def _shape(self, rows: Rows, vectors: Array) -> Shape:
-        return self.law.shape(rows, self.problem.loss.centred(rows, vectors), self.df)
+    def _shape(self, rows: Rows, vectors: Array, information: Array | None = None) -> Shape:
+        vectors = self.problem.loss.centred(rows, vectors)
+        if information is not None:
+            vectors = self.law.matched(rows, vectors, information)
+        return self.law.shape(rows, vectors, self.df)
 
-    def _targets(self, directions: Directions, vectors: Array) -> _Targets:
+    def _blocks(
+        self, estimates: Estimates, wanted: Mask
+    ) -> Iterator[tuple[Index, Directions, Lines]]:
+        """The wanted targets' positions and directions, some at a time."""
+        live, span = np.flatnonzero(wanted), estimates.directions.span
+        for block in memory.blocks(len(live), _COPIES * span.n):
+            t = live[block]
+            directions = estimates.directions[t]
+            vectors = nuisance = directions.vectors()
+            if not self.profile.exact:
+                nuisance = span.times(estimates.targets[:, t]) - vectors / directions.variance
+            doubt = self.problem.loss.doubt(self.path.start, vectors)
+            lines = Lines(vectors, nuisance, directions.variance, doubt)
+            if doubt.all():
+                yield t, directions, lines
+            elif len(kept := np.flatnonzero(doubt)):
+                yield t[kept], directions[kept], lines.only(kept)
+
+    def _members(self, directions: Directions, vectors: Array) -> _Targets:
+        """Members of a group, whose fit is at the null already."""
+        return self._targets(
+            directions, Lines(vectors, 0 * vectors, directions.variance, np.ones(len(directions)))
+        )
+
+    def _targets(self, directions: Directions, lines: Lines) -> _Targets:
+        vectors = lines.vectors
         unbiased = variance = self.covariance.variances(directions, vectors)
         df = np.full(len(variance), np.inf)
         if self.covariance.robust:
             unbiased, df = self.units.variances(vectors, self._shape(self.path.start, vectors))
-        return _Targets(vectors, directions.variance, variance, unbiased, df)
+        return _Targets(lines, variance, unbiased, df)
 
     def _whitened(self, rows: Rows, vectors: Array) -> Array:
         """Combinations whose scores are uncorrelated, of variance 1, under the working law."""
@@ -186,21 +207,25 @@ class SaddlepointTails(NormalTails):
     def _statistics(self, targets: _Targets, gaps: Array) -> Array:
         """The statistics when each target is moved by its gap, on the scale of the plain t."""
         df = self.covariance.df
-        rows, information = self.path.at(targets.vectors, gaps / targets.information)
-        scores = rows.scores(targets.vectors)
-        rescaled = scores / np.sqrt(np.maximum(information / targets.information, 1e-300))
+        rows, vectors, information = self.profile.at(targets.lines, gaps)
+        scores = rows.scores(vectors)
+        rescaled = scores / np.sqrt(np.maximum(information / targets.lines.information, 1e-30))
         out = rescaled / np.sqrt(targets.variance)
         if len(t := np.flatnonzero(np.abs(out) > CENTRE)):
             plain = distributions.normal_scores(out[t], df)
-            lowered = self._lowered(targets.only(t), rows.only(t), scores[t], rescaled[t], plain)
+            shape = self._shape(rows.only(t), vectors[:, t], information[t])
+            lowered = self._lowered(targets.only(t), shape, scores[t], rescaled[t], plain)
             out[t] = np.where(lowered == plain, out[t], distributions.t_scores(lowered, df))
+        if (doubt := targets.lines.doubt).min() < 1:
+            linear = self.path.start.scores(targets.lines.vectors) - gaps
+            out = doubt * out + (1 - doubt) * linear / np.sqrt(targets.variance)
         return out
 
     def _lowered(
-        self, targets: _Targets, rows: Rows, scores: Array, rescaled: Array, plain: Array
+        self, targets: _Targets, shape: Shape, scores: Array, rescaled: Array, plain: Array
     ) -> Array:
-        """The deviates of ``scores`` at ``rows``; ``rescaled`` have the targets' variances."""
-        shape, sizes = self._shape(rows, targets.vectors), np.abs(plain)
+        """The deviates of ``scores`` of this ``shape``; ``rescaled`` go with the targets."""
+        sizes = np.abs(plain)
         if not self.covariance.robust:
             standard = scores / np.sqrt(shape.variance)
             return np.sign(plain) * self._saddlepoint(
@@ -246,31 +271,3 @@ class SaddlepointTails(NormalTails):
             return np.clip(statistics - quantile, -1e3, 1e3)
 
         return falling_roots(excess, np.full(len(centre), -quantile))
-
-    def _solve(self, vectors: Array, steps: Array, information: Array) -> tuple[Array, Array]:
-        """The root of the score along each direction, and the information there over its start.
-
-        Firth's term for the one direction keeps the root finite when no carrier has an event.
-        """
-        start, errors = self.path.start, np.sqrt(information)
-        # The first stage's own Firth terms stay as they are; they hold a fitted target's already.
-        fitted = self.covariance.fit.basis.share(
-            self.covariance.fit.X, self.covariance.point.hessian, vectors
-        )
-        constant = steps - start.scores(vectors) - fitted * self._firth(start, vectors)
-
-        def score(t: Index, x: Array) -> Array:
-            rows, _ = self.path.at(vectors[:, t], x / errors[t])
-            total = rows.scores(vectors[:, t]) + self._firth(rows, vectors[:, t])
-            return np.arcsinh((total + constant[t]) / errors[t])
-
-        roots = falling_roots(score, np.clip(steps / errors, -1.0, 1.0)) * errors
-        roots = np.where(np.isfinite(roots), roots, steps)
-        return roots, np.maximum(self.path.at(vectors, roots / information)[1] / information, 1e-12)
-
-    def _firth(self, rows: Rows, vectors: Array) -> Array:
-        """½ d log I / d step, the derivative of Jeffreys' prior along each vector."""
-        centred = self.problem.loss.centred(rows, vectors)
-        squares = rows.curvatures * centred**2
-        third = column_dots(squares, centred * self.law.skewness(rows))
-        return third / (2 * np.maximum(squares.sum(axis=0), 1e-300))

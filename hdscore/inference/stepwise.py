@@ -166,7 +166,7 @@ class _Block:
         state.coef[:] *= weights[:, None]
         state.basis_coef[:] = state.basis_slopes - weights[:, None] * coordinates
         state.variances[:] = row_dots(state.basis_slopes, state.basis_slopes) + weights * gaps
-        state.status[state.variances <= 0] = UNIDENTIFIED
+        state.status[~(state.variances > 0)] = UNIDENTIFIED
 
     def shortlist(self, live: Index, slopes: Array | None) -> Index:
         """List new candidates, by ``slopes`` or the Gram matrix; returns the targets with any."""

@@ -86,7 +86,7 @@ class Method(ABC):
         directions = self.projection.directions(covariance.problem, fit, targets)
         if targets.ndim == 2:
             return one_step(covariance, directions, targets @ fit.coef)
-        return tails.refine(one_step(covariance, directions, fit.coef[targets]))
+        return tails.refine(one_step(covariance, directions, fit.coef[targets], targets))
 
     def statistics(
         self, tails: NormalTails, columns: Index, estimates: Estimates, null: Array

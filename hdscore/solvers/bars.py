@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdscore.arrays import Array, Index
+from hdscore.arrays import Array, Index, column_dots
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
 from hdscore.families.losses import Point
@@ -13,6 +13,12 @@ from hdscore.problem import Problem
 
 class NormalBars:
     """Every score is taken as normal."""
+
+    def observed(self, problem: Problem, point: Point, vectors: Array) -> Array:
+        """The variance of the score along each vector, from the units' scores about their mean."""
+        scores = problem.loss.row_scores(point, vectors)
+        pooled = problem.pool(scores)
+        return column_dots(pooled, pooled) - scores.sum(axis=0) ** 2 / problem.units
 
     def lifts(
         self,
@@ -39,6 +45,15 @@ class TailBars(NormalBars):
 
     def __init__(self, robust: bool) -> None:
         self.robust = robust
+
+    def observed(self, problem: Problem, point: Point, vectors: Array) -> Array:
+        # An effect falls on the units that carry the column, and must not pass for their noise.
+        rows = problem.family.path(problem.loss, point).start
+        shares = problem.loss.parts(rows, vectors)
+        shares /= np.maximum(shares.sum(axis=0), 1e-300)
+        scores = problem.loss.row_scores(point, vectors)
+        pooled = problem.pool(scores - shares * scores.sum(axis=0))
+        return column_dots(pooled, pooled)
 
     def lifts(
         self,

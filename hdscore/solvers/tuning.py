@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
-from hdscore.arrays import Array, Index, column_dots
+from hdscore.arrays import Array, Index
 from hdscore.core.basis import Basis
 from hdscore.families.dispersion import VANISHED
 from hdscore.families.losses import Point
@@ -38,7 +38,7 @@ def tune(problem: Problem, descent: Descent, forced: Index, bars: NormalBars) ->
     penalised[: problem.X.d] &= problem.usable
     if not penalised.any():
         return 1.0
-    noise, origin = _Noise(problem, descent, forced), problem.loss.at(descent.shift)
+    noise, origin = _Noise(problem, descent, forced, bars), problem.loss.at(descent.shift)
     # Separation leaves no noise to measure, and the level would fall to 0.
     collapsed = descent.point.hessian.trace < _COLLAPSED * origin.hessian.trace
     first = 0.0
@@ -74,7 +74,8 @@ def tune(problem: Problem, descent: Descent, forced: Index, bars: NormalBars) ->
 class _Noise:
     """The standard deviation of each column's score, once the forced columns are fitted."""
 
-    def __init__(self, problem: Problem, descent: Descent, forced: Index) -> None:
+    def __init__(self, problem: Problem, descent: Descent, forced: Index, bars: NormalBars) -> None:
+        self.bars = bars
         self.problem, self.X, self.forced = problem, descent.X, forced
         self.hessian: object = None
 
@@ -95,7 +96,5 @@ class _Noise:
         every, out = np.arange(X.width), np.empty(X.width)
         for block in X.blocks(X.width):
             fitted = X.dot(basis.index, basis.root @ self.coordinates[block].T)
-            scores = problem.loss.row_scores(point, X.take(every[block]) - fitted)
-            pooled = problem.pool(scores)
-            out[block] = column_dots(pooled, pooled) - scores.sum(axis=0) ** 2 / problem.units
+            out[block] = self.bars.observed(problem, point, X.take(every[block]) - fitted)
         return np.maximum(out, 0.0)

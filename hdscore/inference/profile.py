@@ -1,0 +1,142 @@
+"""Taking a fit to another value of a target, with the nuisance following it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hdscore.arrays import Array, Index, column_dots
+from hdscore.families.laws import Law
+from hdscore.families.losses import Rows
+from hdscore.families.paths import Curved, Straight
+from hdscore.inference.roots import falling_roots
+from hdscore.solvers.fit import Fit
+
+# Between each pair of shifts of η, the exact answer gradually replaces the first-order one.
+_STEP = 0.4, 0.8  # the mean over the rows that carry a direction, for an estimate
+_NUISANCE = 1.0, 2.0  # the largest over all rows, for the nuisance
+
+
+class Lines(NamedTuple):
+    """Directions r, one a column. A target x splits into r / rᵀAr and its ``nuisance`` part v."""
+
+    vectors: Array
+    nuisance: Array
+    information: Array  # rᵀAr
+    doubt: Array  # how far the plain estimate and statistic give way to the corrected ones
+
+    def only(self, which: Index) -> Lines:
+        """Some of the directions."""
+        return Lines(*(part[..., which] for part in self))
+
+
+class Profile:
+    """Moves along r, as a refit does to first order. For least squares that is exact."""
+
+    exact = True
+
+    def __init__(self, path: Straight, law: Law, fit: Fit) -> None:
+        self.path, self.law, self.fit = path, law, fit
+
+    def at(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
+        """The rows once each target has moved by its gap, the direction there, and its rᵀAr."""
+        rows, information = self.path.at(lines.vectors, gaps / lines.information)
+        return rows, lines.vectors, information
+
+    def steps(self, lines: Lines, steps: Array) -> tuple[Array, Array]:
+        """The steps to the estimates, given the one-step ones, and the growth of rᵀAr on them."""
+        return steps, np.ones(len(steps))
+
+
+class CurvedProfile(Profile):
+    """Where the move is long, the nuisance is fitted again along v, and r is decorrelated anew.
+
+    A rare column's carriers soon stop responding, and its neighbours must then stop following.
+    """
+
+    exact = False
+    path: Curved
+
+    def at(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
+        rows, vectors, information = super().at(lines, gaps)
+        sizes = np.abs(gaps) * np.abs(lines.nuisance).max(axis=0) * self._unit(lines)
+        share = _ramp(sizes, _NUISANCE)
+        if len(t := np.flatnonzero(share)):
+            r, v, along = vectors[:, t], lines.nuisance[:, t], gaps[t] / lines.information[t]
+            shifts = r * along + v * (share[t] * self._refit(r * along, v, gaps[t]))
+            there, own = self.path.shifted(shifts, v, v)
+            slopes = share[t] * self.path.shifted(shifts, r, v)[1] / np.maximum(own, 1e-300)
+            vectors = vectors.copy()
+            vectors[:, t] = r = r - v * slopes
+            information[t] = self.path.shifted(shifts, r, r)[1]
+            for part, found in zip(rows, there, strict=True):
+                part[:, t if part.shape[1] > 1 else slice(None)] = found
+        return rows, vectors, information
+
+    def steps(self, lines: Lines, steps: Array) -> tuple[Array, Array]:
+        start, growth = self.path.start, np.ones(len(steps))
+        centred = self.path.loss.centred(start, lines.vectors)
+        squares = start.curvatures * centred**2
+        mean = column_dots(squares, np.abs(centred)) / np.maximum(squares.sum(axis=0), 1e-300)
+        share = _ramp(np.abs(steps) * mean / lines.information * self._unit(lines), _STEP)
+        share *= lines.doubt
+        if len(t := np.flatnonzero(share)):
+            roots, steps = self._roots(lines.only(t), steps[t]), steps.copy()
+            steps[t] += share[t] * (roots - steps[t])
+            information = self.at(lines.only(t), steps[t])[2]
+            growth[t] = np.maximum(information / lines.information[t], 1e-12) ** share[t]
+        return steps, growth
+
+    def _unit(self, lines: Lines) -> Array:
+        """What η is multiplied by in the loss: 1 in a GLM, and a typical gap in y for pairs."""
+        start = self.path.start
+        squares = start.curvatures[:, 0] @ self.path.loss.centred(start, lines.vectors) ** 2
+        return np.sqrt(lines.information / np.maximum(squares, 1e-300))
+
+    def _refit(self, shifts: Array, v: Array, gaps: Array) -> Array:
+        """The multiples of v that bring its score back to what it was before the ``shifts``."""
+        before = self.path.start.scores(v)
+        errors = np.sqrt(np.maximum(column_dots(v, self.path.point.hessian @ v), 1e-300))
+
+        def excess(t: Index, x: Array) -> Array:
+            part = v[:, t]
+            rows = self.path.shifted(shifts[:, t] + part * (x / errors[t]), part, part)[0]
+            return np.arcsinh((rows.scores(part) - before[t]) / errors[t])
+
+        # The new direction is orthogonal to v, so an error here counts only by its square.
+        found = falling_roots(excess, np.zeros(len(gaps)), 1e-4) / errors
+        return np.where(np.isfinite(found), found, gaps)
+
+    def _roots(self, lines: Lines, steps: Array) -> Array:
+        """The root of each decorrelated score.
+
+        Firth's term for the one direction keeps it finite when no carrier has an event. The
+        first stage's own terms stay as they are, and already hold that of a fitted target.
+        """
+        start, vectors, errors = self.path.start, lines.vectors, np.sqrt(lines.information)
+        fitted = self.fit.basis.share(self.fit.X, self.path.point.hessian, vectors)
+        constant = steps - start.scores(vectors) - fitted * self._firth(start, vectors)
+
+        def score(t: Index, x: Array) -> Array:
+            rows, r, _ = self.at(lines.only(t), x * errors[t])
+            return np.arcsinh((rows.scores(r) + self._firth(rows, r) + constant[t]) / errors[t])
+
+        roots = falling_roots(score, np.clip(steps / errors, -1.0, 1.0), 1e-7) * errors
+        return np.where(np.isfinite(roots), roots, steps)
+
+    def _firth(self, rows: Rows, vectors: Array) -> Array:
+        """½ d log I / d step, the derivative of Jeffreys' prior along each vector."""
+        centred = self.path.loss.centred(rows, vectors)
+        squares = rows.curvatures * centred**2
+        third = column_dots(squares, centred * self.law.skewness(rows))
+        return third / (2 * np.maximum(squares.sum(axis=0), 1e-300))
+
+
+def profile_for(path: Straight, law: Law, fit: Fit) -> Profile:
+    """The profile that suits a family's path."""
+    return (CurvedProfile if isinstance(path, Curved) else Profile)(path, law, fit)
+
+
+def _ramp(values: Array, ends: tuple[float, float]) -> Array:
+    return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0.0, 1.0)
