@@ -12,6 +12,7 @@ from hdscore.exceptions import TooLargeError
 from hdscore.families.base import Family
 from hdscore.families.losses import Loss, Point, Rows, Sample
 from hdscore.families.paths import Curved, Straight
+from hdscore.families.shapes import moments, not_normal
 
 MOST_ROWS = 10_000
 _FEW_ROWS, _MANY_ROWS = 20, 35  # that carry a direction: between them the corrections fade out
@@ -65,6 +66,7 @@ class _Path(Curved):
     """Curved for the tails, while the plain statistic stays the one-step estimate's."""
 
     scores = Straight.scores
+    farthest = np.inf  # η has the unit of 1 / y, and nothing overflows
 
     def _curvatures(self) -> Array:
         return Straight._curvatures(self)
@@ -104,11 +106,15 @@ class _PairwiseLoss(Loss):
         return own + rows.curvatures * own.sum(axis=0) / self.total
 
     def doubt(self, rows: Rows, vectors: Array) -> Array:
-        # This sandwich errs upwards, as each pair counts in two rows. That covers a direction
-        # which many rows carry, and saves a search whose every step costs n².
+        # This sandwich errs upwards, as each pair counts in two rows. That covers a normal
+        # response along a direction which many rows carry, and saves a search at n² a step.
+        counts = self.sample.counts
+        centred = self.y - np.average(self.y, weights=counts)
+        standard = centred / np.sqrt(np.average(centred**2, weights=counts))
+        least = not_normal(*moments(standard, counts), self.total)
         own = super().parts(rows, vectors)
-        carriers = own.sum(axis=0) ** 2 / np.maximum((1 / self.sample.counts) @ own**2, 1e-300)
-        return np.clip((_MANY_ROWS - carriers) / (_MANY_ROWS - _FEW_ROWS), 0.0, 1.0)
+        carriers = own.sum(axis=0) ** 2 / np.maximum((1 / counts) @ own**2, 1e-300)
+        return np.clip((_MANY_ROWS - carriers) / (_MANY_ROWS - _FEW_ROWS), least, 1.0)
 
     def row_scores(self, point: Point, directions: Array) -> Array:
         _, gradient, slopes = self._evaluate(point.eta, curvature=False)

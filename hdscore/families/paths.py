@@ -12,7 +12,6 @@ from hdscore.core.hessians import Centred, Diagonal
 from hdscore.families.losses import Loss, Point, Rows
 
 Blocks = Iterable[tuple[slice, Array]]  # directions as vectors over the rows, some at a time
-_FARTHEST = 100.0  # shift of one row's predictor, which keeps squares of exp(η) finite
 
 
 class Straight:
@@ -55,6 +54,8 @@ class Curved(Straight):
     the null would, so this is close to Rao's test.
     """
 
+    farthest = 100.0  # shift of one row's predictor, which keeps squares of exp(η) finite
+
     def at(self, vectors: Array, steps: Array) -> tuple[Rows, Array]:
         moved = steps != 0
         if not moved.any():
@@ -80,7 +81,7 @@ class Curved(Straight):
 
     def shifted(self, shifts: Array, left: Array, right: Array) -> tuple[Rows, Array]:
         """The rows at η plus each column of ``shifts``, and lᵀAr there."""
-        eta = self.point.eta[:, None] + np.clip(shifts, -_FARTHEST, _FARTHEST)
+        eta = self.point.eta[:, None] + np.clip(shifts, -self.farthest, self.farthest)
         return self.loss.along(eta, left, right)
 
     def _curvatures(self) -> Array:

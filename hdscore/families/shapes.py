@@ -15,6 +15,18 @@ from hdscore.families import saddlepoint
 _LOOKS_NORMAL, _IS_NOT = 6.0, 12.0
 
 
+def not_normal(skewness: Array, kurtosis: Array, n: float) -> Array:
+    """How far, from 0 to 1, samples of n with these moments speak against a normal law."""
+    statistic = n * (skewness**2 / 6 + kurtosis**2 / 24)
+    return np.clip((statistic - _LOOKS_NORMAL) / (_IS_NOT - _LOOKS_NORMAL), 0, 1)
+
+
+def moments(values: Array, counts: Array) -> tuple[Array, Array]:
+    """The skewness and the excess kurtosis of columns whose mean square is 1."""
+    cubes, shares = values**2 * values, counts / counts.sum()
+    return shares @ cubes, shares @ (cubes * values) - 3
+
+
 class Shape(ABC):
     """Scores as sums of independent terms. Matrices have a column for each score.
 
@@ -95,23 +107,18 @@ class Permuted(Shape):
         self.atoms = residuals / np.sqrt(squares / n)
         scale = np.sqrt(squares / df)
         super().__init__(loadings * scale, residuals / scale, counts)
-        self.skewness, self.kurtosis = self._moments(self.atoms)
-        statistic = n * (self.skewness**2 / 6 + self.kurtosis**2 / 24)
-        doubt = np.clip((statistic - _LOOKS_NORMAL) / (_IS_NOT - _LOOKS_NORMAL), 0, 1)
+        self.skewness, self.kurtosis = moments(self.atoms, counts)
+        doubt = not_normal(self.skewness, self.kurtosis, n)
         self.doubt = np.broadcast_to(doubt, self.variance.shape)
 
     def cumulants(self) -> tuple[Array, Array]:
-        skewness, kurtosis = self._moments(self.loadings / np.sqrt(self.variance / self.n))
+        skewness, kurtosis = moments(self.loadings / np.sqrt(self.variance / self.n), self.counts)
         return skewness * self.skewness / np.sqrt(self.n), kurtosis * self.kurtosis / self.n
 
     def unbounded(self, deviates: Array, df: float) -> Array:
         # Residuals under the null bound the score by √df. With normal errors it is √df times a
         # correlation, whose t statistic has very nearly this deviate.
         return np.sqrt(-df * np.log1p(-np.minimum(deviates**2 / df, 1 - 1e-15)))
-
-    def _moments(self, values: Array) -> tuple[Array, Array]:
-        cubes = values**2 * values
-        return self.counts @ cubes / self.n, self.counts @ (cubes * values) / self.n - 3
 
     def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
         counts, atoms = self.counts, _rows(self.atoms, which)

@@ -37,6 +37,7 @@ class _Targets(NamedTuple):
     variance: Array  # of the score, by the cov_type
     unbiased: Array  # a sandwich once the target is fitted, and else the same
     df: Array  # of that sandwich
+    doubt: Array  # in a normal law for the residuals that it was made of
 
     def only(self, which: Index) -> _Targets:
         return _Targets(self.lines.only(which), *(part[which] for part in self[1:]))
@@ -171,7 +172,8 @@ class SaddlepointTails(NormalTails):
         self, estimates: Estimates, wanted: Mask
     ) -> Iterator[tuple[Index, Directions, Lines]]:
         """The wanted targets' positions and directions, some at a time."""
-        live, span = np.flatnonzero(wanted), estimates.directions.span
+        live = np.flatnonzero(wanted & (estimates.directions.variance > 0))
+        span = estimates.directions.span
         for block in memory.blocks(len(live), _COPIES * span.n):
             t = live[block]
             directions = estimates.directions[t]
@@ -194,10 +196,11 @@ class SaddlepointTails(NormalTails):
     def _targets(self, directions: Directions, lines: Lines) -> _Targets:
         vectors = lines.vectors
         unbiased = variance = self.covariance.variances(directions, vectors)
-        df = np.full(len(variance), np.inf)
+        df, doubt = np.full(len(variance), np.inf), np.zeros(len(variance))
         if self.covariance.robust:
-            unbiased, df = self.units.variances(vectors, self._shape(self.path.start, vectors))
-        return _Targets(lines, variance, unbiased, df)
+            shape = self._shape(self.path.start, vectors)
+            (unbiased, df), doubt = self.units.variances(vectors, shape), shape.doubt
+        return _Targets(lines, variance, unbiased, df, doubt)
 
     def _whitened(self, rows: Rows, vectors: Array) -> Array:
         """Combinations whose scores are uncorrelated, of variance 1, under the working law."""
@@ -231,6 +234,7 @@ class SaddlepointTails(NormalTails):
             return np.sign(plain) * self._saddlepoint(
                 shape, standard, np.ones(len(plain)), sizes, 1.0
             )
+        shape.doubt = np.maximum(shape.doubt, targets.doubt)
         studentised = np.abs(rescaled) / np.sqrt(targets.unbiased)
         own = distributions.normal_scores(studentised, targets.df)
         sizes = np.minimum(sizes, np.maximum(own, CENTRE))

@@ -79,5 +79,6 @@ class TailBars(NormalBars):
             excess = shape.quantiles(which, signs, deviate) / deviate - 1
             out[block][which] += shape.doubt[which] * np.maximum(excess, 0.0)
             if self.robust:  # the variance of the model may be too small as well
-                out[block] *= np.maximum(np.sqrt(shape.variance) / spreads[block], 1.0)
+                variances = np.maximum(shape.variance, self.observed(problem, point, vectors))
+                out[block] *= np.maximum(np.sqrt(variances) / spreads[block], 1.0)
         return out
