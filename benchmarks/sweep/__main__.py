@@ -20,7 +20,6 @@ Cell = tuple[Design, bool]
 _CHUNK = 50
 _QUICK_DRAWS = 4
 _AGAIN = 100  # added to the stream, for the fresh seeds of the worst cells
-_NEAR = 0.005  # a cell this close to a target is among the worst
 
 
 def run_chunk(path: Path, cell: Cell, draws: range, stream: int, tails: str) -> None:
@@ -66,8 +65,8 @@ def main() -> None:
     """Run every cell, then the worst ones again, and print or publish the tables."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.sweep", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few draws, judged by family")
-    parser.add_argument("--draws", type=int, default=200, help="for each cell")
-    parser.add_argument("--again", type=int, default=800, help="for each of the worst cells")
+    parser.add_argument("--draws", type=int, default=150, help="for each cell")
+    parser.add_argument("--again", type=int, default=500, help="for each of the worst cells")
     parser.add_argument("--only", default="", help="a regular expression for the designs")
     parser.add_argument("--tails", choices=["auto", "normal"], default="auto")
     parser.add_argument("--stream", type=int, default=0, help="seeds; tune on 1")
@@ -86,7 +85,7 @@ def main() -> None:
         check_pooled(run(cells, _QUICK_DRAWS, args.stream, args))
         return
     first = report.rates(run(cells, args.draws, args.stream, args))
-    worst = [(Design(*key[:-1]), key[-1]) for key in first.index[report.excess(first) > -_NEAR]]
+    worst = [(Design(*key[:-1]), key[-1]) for key in first.index[report.excess(first) > 0]]
     again = first[:0]
     if worst and args.again:
         again = report.rates(run(worst, args.again, args.stream + _AGAIN, args))

@@ -7,9 +7,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from hdscore.arrays import Array
+from hdscore.arrays import Array, Mask
 from hdscore.families.losses import Rows, Sample
-from hdscore.families.shapes import Counted, Permuted, Shape
+from hdscore.families.shapes import Counted, Permuted, Shape, not_normal
 
 _EXCESS = (0.0, 0.3, 1.0, 3.0, 30.0)  # the k that are tried in a variance of m (1 + k m / m̄)
 
@@ -24,6 +24,10 @@ class Law(ABC):
     @abstractmethod
     def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
         """The scores along ``vectors`` if ``rows``, which leave ``df``, are the true fit."""
+
+    def matters(self, rows: Rows) -> Mask:
+        """Whether the shape at each of the ``rows`` could lower a statistic: a cheap test."""
+        return np.ones(1, bool)
 
     def matched(self, rows: Rows, vectors: Array, information: Array) -> Array:
         """The vectors, rescaled if independent rows would not give them this ``information``."""
@@ -101,6 +105,10 @@ class Resampled(Law):
 
     def skewness(self, rows: Rows) -> Array | float:
         return 0.0 if self.exact is None else self.exact.skewness(rows)
+
+    def matters(self, rows: Rows) -> Mask:
+        spread = self.counts * np.sqrt(self._variances(rows, self.power, self.excess))
+        return not_normal(rows.residuals / spread, self.sample.counts) > 0
 
     def _variances(self, rows: Rows, power: Array | float, excess: Array | float) -> Array:
         """One observation's variance, up to a common factor."""

@@ -12,7 +12,7 @@ from hdscore.exceptions import TooLargeError
 from hdscore.families.base import Family
 from hdscore.families.losses import Loss, Point, Rows, Sample
 from hdscore.families.paths import Curved, Straight
-from hdscore.families.shapes import moments, not_normal
+from hdscore.families.shapes import not_normal
 
 MOST_ROWS = 10_000
 _FEW_ROWS, _MANY_ROWS = 20, 35  # that carry a direction: between them the corrections fade out
@@ -109,9 +109,7 @@ class _PairwiseLoss(Loss):
         # This sandwich errs upwards, as each pair counts in two rows. That covers a normal
         # response along a direction which many rows carry, and saves a search at n² a step.
         counts = self.sample.counts
-        centred = self.y - np.average(self.y, weights=counts)
-        standard = centred / np.sqrt(np.average(centred**2, weights=counts))
-        least = not_normal(*moments(standard, counts), self.total)
+        least = not_normal(self.y[:, None], counts)
         own = super().parts(rows, vectors)
         carriers = own.sum(axis=0) ** 2 / np.maximum((1 / counts) @ own**2, 1e-300)
         return np.clip((_MANY_ROWS - carriers) / (_MANY_ROWS - _FEW_ROWS), least, 1.0)

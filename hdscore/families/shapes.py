@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from hdscore.arrays import Array, Index, column_dots
+from hdscore.compiled import kernel
 from hdscore.families import saddlepoint
 
 # Jarque and Bera's statistic: normal residuals exceed the first in 1 sample of 20. Between the
@@ -15,16 +16,36 @@ from hdscore.families import saddlepoint
 _LOOKS_NORMAL, _IS_NOT = 6.0, 12.0
 
 
-def not_normal(skewness: Array, kurtosis: Array, n: float) -> Array:
-    """How far, from 0 to 1, samples of n with these moments speak against a normal law."""
-    statistic = n * (skewness**2 / 6 + kurtosis**2 / 24)
+def not_normal(values: Array, counts: Array) -> Array:
+    """How far, from 0 to 1, each column of ``values`` speaks against a normal law."""
+    skewness, kurtosis = moments(values, counts)
+    statistic = counts.sum() * (skewness**2 / 6 + kurtosis**2 / 24)
     return np.clip((statistic - _LOOKS_NORMAL) / (_IS_NOT - _LOOKS_NORMAL), 0, 1)
 
 
 def moments(values: Array, counts: Array) -> tuple[Array, Array]:
-    """The skewness and the excess kurtosis of columns whose mean square is 1."""
-    cubes, shares = values**2 * values, counts / counts.sum()
-    return shares @ cubes, shares @ (cubes * values) - 3
+    """The skewness and the excess kurtosis of each column."""
+    found = _moments(np.ascontiguousarray(values.T), counts / counts.sum())
+    return found[0], found[1]
+
+
+@kernel
+def _moments(columns: Array, shares: Array) -> Array:
+    out = np.zeros((2, len(columns)))
+    for j in range(len(columns)):
+        mean = size = second = third = fourth = 0.0
+        for i in range(len(shares)):
+            mean += shares[i] * columns[j, i]
+            size += abs(columns[j, i])
+        unit = 1 / max(size, 1e-300)  # keeps the powers in range
+        for i in range(len(shares)):
+            gap = (columns[j, i] - mean) * unit
+            second += shares[i] * gap**2
+            third += shares[i] * gap**3
+            fourth += shares[i] * gap**4
+        if second > 1e-24 / len(shares) ** 2:  # else the column is constant
+            out[0, j], out[1, j] = third / second**1.5, fourth / second**2 - 3
+    return out
 
 
 class Shape(ABC):
@@ -107,13 +128,11 @@ class Permuted(Shape):
         self.atoms = residuals / np.sqrt(squares / n)
         scale = np.sqrt(squares / df)
         super().__init__(loadings * scale, residuals / scale, counts)
-        self.skewness, self.kurtosis = moments(self.atoms, counts)
-        doubt = not_normal(self.skewness, self.kurtosis, n)
-        self.doubt = np.broadcast_to(doubt, self.variance.shape)
+        self.doubt = np.broadcast_to(not_normal(self.atoms, counts), self.variance.shape)
 
     def cumulants(self) -> tuple[Array, Array]:
-        skewness, kurtosis = moments(self.loadings / np.sqrt(self.variance / self.n), self.counts)
-        return skewness * self.skewness / np.sqrt(self.n), kurtosis * self.kurtosis / self.n
+        own, drawn = moments(self.loadings, self.counts), moments(self.atoms, self.counts)
+        return own[0] * drawn[0] / np.sqrt(self.n), own[1] * drawn[1] / self.n
 
     def unbounded(self, deviates: Array, df: float) -> Array:
         # Residuals under the null bound the score by √df. With normal errors it is √df times a

@@ -14,7 +14,7 @@ from hdscore.inference.roots import falling_roots
 from hdscore.solvers.fit import Fit
 
 # Between each pair of shifts of η, the exact answer gradually replaces the first-order one.
-_STEP = 0.4, 0.8  # the mean over the rows that carry a direction, for an estimate
+_STEP = 0.6, 1.0  # the mean over the rows that carry a direction, for an estimate
 _NUISANCE = 1.0, 2.0  # the largest over all rows, for the nuisance
 
 
@@ -105,7 +105,7 @@ class CurvedProfile(Profile):
             return np.arcsinh((rows.scores(part) - before[t]) / errors[t])
 
         # The new direction is orthogonal to v, so an error here counts only by its square.
-        found = falling_roots(excess, np.zeros(len(gaps)), 1e-4) / errors
+        found = falling_roots(excess, np.zeros(len(gaps)), 1e-3) / errors
         return np.where(np.isfinite(found), found, gaps)
 
     def _roots(self, lines: Lines, steps: Array) -> Array:
@@ -122,7 +122,7 @@ class CurvedProfile(Profile):
             rows, r, _ = self.at(lines.only(t), x * errors[t])
             return np.arcsinh((rows.scores(r) + self._firth(rows, r) + constant[t]) / errors[t])
 
-        roots = falling_roots(score, np.clip(steps / errors, -1.0, 1.0), 1e-7) * errors
+        roots = falling_roots(score, np.clip(steps / errors, -1.0, 1.0), 1e-6) * errors
         return np.where(np.isfinite(roots), roots, steps)
 
     def _firth(self, rows: Rows, vectors: Array) -> Array:

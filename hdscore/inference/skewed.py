@@ -214,7 +214,8 @@ class SaddlepointTails(NormalTails):
         scores = rows.scores(vectors)
         rescaled = scores / np.sqrt(np.maximum(information / targets.lines.information, 1e-30))
         out = rescaled / np.sqrt(targets.variance)
-        if len(t := np.flatnonzero(np.abs(out) > CENTRE)):
+        wanted = (np.abs(out) > CENTRE) & (self.covariance.robust or self.law.matters(rows))
+        if len(t := np.flatnonzero(wanted)):
             plain = distributions.normal_scores(out[t], df)
             shape = self._shape(rows.only(t), vectors[:, t], information[t])
             lowered = self._lowered(targets.only(t), shape, scores[t], rescaled[t], plain)

@@ -70,6 +70,8 @@ class TailBars(NormalBars):
             return out
         rows = problem.family.path(problem.loss, point).start
         law = problem.family.law(problem.sample, self.robust, rows)
+        if not (self.robust or law.matters(rows).any()):
+            return out
         df = max(problem.n - len(basis.index), 1.0)
         for block in X.blocks(len(columns)):
             vectors = basis.residuals(X, point.hessian, X.take(columns[block]))
