@@ -49,3 +49,25 @@ def assert_rate(outcomes, nominal):
 def covers(bounds, truth):
     low, high = np.ravel(bounds)
     return low <= truth <= high
+
+
+def abundances(rng, n, d):
+    counts = np.exp(2 * rng.standard_normal((n, d))) * (rng.random((n, d)) < 0.4)
+    return counts / counts.sum(axis=1, keepdims=True)
+
+
+def mutations(rng, n, d):
+    return 1.0 * (rng.random((n, d)) < rng.uniform(0.015, 0.08, d))
+
+
+def skewed_noise(rng, n, family):
+    """A response that no column explains: skewed, rare or censored."""
+    if family == "cox":
+        return np.column_stack([rng.exponential(size=n), rng.random(n) < 0.6])
+    if family in ("binomial", "poisson"):
+        return 1.0 * (rng.permutation(n) < 0.1 * n) if family == "binomial" else rng.poisson(1, n)
+    return rng.lognormal(size=n)
+
+
+def assert_at_most(outcomes, rate):
+    assert np.mean(outcomes) <= rate + allowance(rate, len(outcomes)), np.mean(outcomes)

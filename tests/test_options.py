@@ -23,6 +23,7 @@ def model():
         ({"lam_w": 0}, "more rows than columns"),
         ({"lam": 1e-6}, "Raise lam"),
         ({"penalty": "ridge"}, "'scad'"),
+        ({"tails": "heavy"}, "'auto', 'normal'"),
         ({"refit": "yes"}, "True or False"),
         ({"cov_type": "HAC"}, "'HC3'"),
         ({"cov_type": "cluster"}, "Pass groups="),

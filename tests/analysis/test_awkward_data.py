@@ -106,7 +106,11 @@ def test_separation(shape, complete):
     data["leak"] = data.y * (1 if complete else np.arange(shape[0]) % 4 > 0)
     with pytest.warns(hdscore.DataWarning, match="separation by .*'leak'"):
         results = hdscore.logit("y ~ .", data).fit()
-    assert results.converged and np.isfinite(results.tidy()).all(axis=None)
+    table = results.tidy()
+    # The data put no upper limit on a separating effect, so no test rejects a large one.
+    assert table.conf_high["leak"] > 10
+    table.loc["leak", ["conf_high", "odds_ratio_high"]] = 0.0
+    assert results.converged and np.isfinite(table).all(axis=None)
     assert results.params.abs().max() < 20 and results.pvalues["leak"] < 1e-3
     assert (results.pvalues.drop(["leak", "x1", "x2", "x3"]) < 0.001).sum() == 0
 

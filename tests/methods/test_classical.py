@@ -226,4 +226,6 @@ def test_default_on_tall_collinear_data_is_classical(family):
     data = uneven(200, 3, family).assign(age=np.linspace(40, 60, 200))
     formula = "y ~ age + I(age**2) + I(age**3) + x1 * x2 * age"
     theirs = smf.glm(formula, data, family=LINKS[family]()).fit(tol=1e-13)
-    assert_matches(hdscore.glm(formula, data, family).fit(), theirs, intervals=family != "gaussian")
+    model = hdscore.glm(formula, data, family)
+    assert_matches(model.fit(), theirs, intervals=False)  # these invert the score test
+    assert_matches(model.fit(tails="normal"), theirs, intervals=family != "gaussian")
