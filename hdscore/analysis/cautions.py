@@ -83,8 +83,8 @@ def separation(design: Design, columns: Index, corrected: bool) -> str:
     return (
         f"The response {design.response_name!r} shows separation by "
         f"{names or 'the principal components'}: the maximum likelihood estimate is infinite, and "
-        f"{'that of Firth' if corrected else 'a one-step estimate'} is given instead. Trust the "
-        "p-values of these columns more than their intervals, or remove them."
+        f"{'that of Firth' if corrected else 'a finite one'} is given instead. Trust the "
+        "p-values of these columns more than their estimates, or remove them."
     )
 
 

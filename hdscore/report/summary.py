@@ -86,8 +86,8 @@ def _facts(analysis: Analysis, effects: Effects) -> list[tuple[str, str]]:
         ("lam_w", _level(float(np.median(levels)), settings.lam_w)),
         ("Scale", text.number(fit.dispersion)),
         ("Covariance Type", text.covariance(analysis)),
-        ("Tails", settings.tails),
         ("Converged", str(analysis.log.converged)),
+        ("Tails", settings.tails),
     ]
     if design.event is not None:
         facts.append(("Event", design.event))
