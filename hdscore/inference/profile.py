@@ -16,6 +16,7 @@ from hdscore.solvers.fit import Fit
 # Between each pair of shifts of η, the exact answer gradually replaces the first-order one.
 _STEP = 0.6, 1.0  # the mean over the rows that carry a direction, for an estimate
 _NUISANCE = 1.0, 2.0  # the largest over all rows, for the nuisance
+_ROUNDING = 1e-12  # the share of the information below which nothing of it is known
 
 
 class Lines(NamedTuple):
@@ -66,7 +67,8 @@ class CurvedProfile(Profile):
             r, v, along = vectors[:, t], lines.nuisance[:, t], gaps[t] / lines.information[t]
             shifts = r * along + v * (share[t] * self._refit(r * along, v, gaps[t]))
             there, own = self.path.shifted(shifts, v, v)
-            slopes = share[t] * self.path.shifted(shifts, r, v)[1] / np.maximum(own, 1e-300)
+            least = _ROUNDING * column_dots(v, self.path.point.hessian @ v) + 1e-300
+            slopes = share[t] * self.path.shifted(shifts, r, v)[1] / np.maximum(own, least)
             vectors = vectors.copy()
             vectors[:, t] = r = r - v * slopes
             information[t] = self.path.shifted(shifts, r, r)[1]

@@ -28,6 +28,7 @@ CENTRE = 1.0  # a smaller deviate is left alone, and a larger one is not lowered
 _DISTRUST = 3.0  # times the relative change of a sandwich that skewness predicts
 _COPIES = 2  # a block is this much smaller than usual, since it is held in several forms
 _FAR = 5.0  # standard deviations, beyond which that distrust grows no further
+_FLAT = 5.0  # standard errors, and at least that much of η for a standard deviation of the column
 
 
 class _Targets(NamedTuple):
@@ -81,7 +82,8 @@ class SaddlepointTails(NormalTails):
         for t, directions, lines in self._blocks(estimates, wanted):
             gaps = null[t] - estimates.initial[t]
             out[t] = self._statistics(self._targets(directions, lines), gaps)
-        return out
+        least = (estimates.value - null) / self._farthest(estimates)
+        return np.where(np.abs(least) > np.maximum(np.abs(out), CENTRE), least, out)
 
     def score_statistics(
         self, estimates: Estimates, null: Array, plain: Callable[[], Array]
@@ -94,7 +96,8 @@ class SaddlepointTails(NormalTails):
             targets, error = self._targets(directions, lines), estimates.error[t]
             centre = value[t] - estimates.initial[t]
             out[t] = value[t] + error * self._crossing(targets, centre, error, quantile)
-        return out
+        limit = max(abs(quantile), CENTRE) * self._farthest(estimates)
+        return np.clip(out, value - limit, value + limit)
 
     def member_statistics(self, scored: GroupScore) -> Array:
         targets = self._members(scored.directions, scored.directions.vectors())
@@ -109,6 +112,8 @@ class SaddlepointTails(NormalTails):
                 targets = self._members(scored.directions[block.start + t], vectors[:, t])
                 scores = scored.scores[block][t]
                 shape = self._shape(self.path.start, vectors[:, t], targets.lines.information)
+                if self.covariance.robust:  # residuals under the null would hold the score itself
+                    deviates[t] *= np.inf
                 deviates[t] = self._lowered(targets, shape, scores, scores, deviates[t])
             return deviates, errors, unit_length(self.loadings(vectors))
 
@@ -161,6 +166,10 @@ class SaddlepointTails(NormalTails):
         counts = self.problem.sample.counts
         repeats = counts if self.problem.clusters is None else np.append(counts, self.units.counts)
         return Multipliers(draws, seed, repeats)
+
+    def _farthest(self, estimates: Estimates) -> Array | float:
+        """The distance that adds at least 1 to a statistic, where a likelihood can turn flat."""
+        return np.inf if self.profile.exact else _FLAT * np.maximum(estimates.error, 1.0)
 
     def _shape(self, rows: Rows, vectors: Array, information: Array | None = None) -> Shape:
         vectors = self.problem.loss.centred(rows, vectors)

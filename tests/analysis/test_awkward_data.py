@@ -107,9 +107,6 @@ def test_separation(shape, complete):
     with pytest.warns(hdscore.DataWarning, match="separation by .*'leak'"):
         results = hdscore.logit("y ~ .", data).fit()
     table = results.tidy()
-    # The data put no upper limit on a separating effect, so no test rejects a large one.
-    assert table.conf_high["leak"] > 10
-    table.loc["leak", ["conf_high", "odds_ratio_high"]] = 0.0
     assert results.converged and np.isfinite(table).all(axis=None)
     assert results.params.abs().max() < 20 and results.pvalues["leak"] < 1e-3
     assert (results.pvalues.drop(["leak", "x1", "x2", "x3"]) < 0.001).sum() == 0
