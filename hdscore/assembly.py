@@ -7,16 +7,23 @@ from functools import partial
 from hdscore.inference import corrections
 from hdscore.inference.covariance import Sandwich, Variance
 from hdscore.inference.nodewise import Dantzig, LeastSquares, Nodewise, NodewiseLasso, Regression
-from hdscore.inference.projection import ByNeighbours, ByRegression, Classical, Projection
+from hdscore.inference.projection import (
+    Blend,
+    ByNeighbours,
+    ByRegression,
+    Classical,
+    Projection,
+    WithRidge,
+)
 from hdscore.inference.skewed import SaddlepointTails
 from hdscore.inference.tails import NormalTails
 from hdscore.methods import METHODS, Method
 from hdscore.methods.base import Preferences
-from hdscore.options import Settings
+from hdscore.options import Level, Settings
 from hdscore.parallel import Workers
 from hdscore.solvers.bars import NormalBars, TailBars
 from hdscore.solvers.engines import Native
-from hdscore.solvers.first_stage import FirstStage, Penalised, Tall, Unpenalised
+from hdscore.solvers.first_stage import FirstStage, Penalised, Tall, Unpenalised, Widened
 from hdscore.solvers.glmnet import Glmnet
 from hdscore.solvers.levels import CrossValidated, Fixed, LevelRule, Tuned
 
@@ -40,7 +47,7 @@ def assemble(settings: Settings) -> Method:
     kind = METHODS[settings.method]
     return kind(
         first_stage=_first_stage(settings, kind.preferences),
-        projection=_projection(settings),
+        projection=_projection(settings, kind.preferences),
         variance=_variance(settings, kind.preferences),
         tails=SaddlepointTails if settings.tails == "auto" else NormalTails,
         reselects=settings.nuisance == "null",
@@ -59,30 +66,43 @@ def _first_stage(settings: Settings, prefers: Preferences) -> FirstStage:
     elif isinstance(settings.lam, float) and settings.lam:
         level = Fixed(settings.lam)
     review = bars if prefers.review and isinstance(level, Tuned) else None
-    stage = Penalised(settings.refit, engine, settings.penalty, level, review)
+    steps = settings.refit, engine, settings.penalty, level, review
+    if settings.tall and settings.refit and settings.lam == "auto":
+        return Widened(*steps, settings.classical_share)
+    stage = Penalised(*steps)
     return Tall(settings.refit, engine, stage) if settings.lam == 0 else stage
 
 
-def _projection(settings: Settings) -> Projection:
-    workers, name, lam_w = (
-        Workers(settings.n_jobs, settings.progress),
-        settings.projection,
-        settings.lam_w,
-    )
-    regression = Regression(lam_w, settings.seed, name == "score", name == "truncated")
-    if lam_w != 0:
-        if name != "auto":
-            return ByRegression(workers, _ESTIMATORS[name], regression)
-        level = lam_w if isinstance(lam_w, float) else None
-        return ByNeighbours(
-            workers, level, components=settings.lam != 0, blind=settings.tails == "auto"
-        )
+def _projection(settings: Settings, prefers: Preferences) -> Projection:
+    workers, name = Workers(settings.n_jobs, settings.progress), settings.projection
+    if settings.lam_w == 0:
+        return _exact(settings, prefers, workers)
+    if name != "auto":
+        return ByRegression(workers, _ESTIMATORS[name], _regression(settings, settings.lam_w))
+    level = settings.lam_w if isinstance(settings.lam_w, float) else None
+    steps = workers, level, settings.lam != 0, settings.tails == "auto"
+    adaptive = prefers.ridge == "when tall" and settings.tall and level is None
+    if not (adaptive or prefers.ridge == "always"):
+        return ByNeighbours(*steps)
+    projection = WithRidge(*steps, adaptive)
+    if not settings.exact_share or settings.lam == 0:
+        return projection
+    return Blend(workers, projection, _exact(settings, prefers, workers), settings.exact_share)
+
+
+def _exact(settings: Settings, prefers: Preferences, workers: Workers) -> Projection:
+    regression = _regression(settings, 0.0)
     exact = ByRegression(workers, LeastSquares, regression)
     if regression.truncated:
         return exact
-    return Classical(
-        workers, exact, name == "auto", regression.on_scores, "lam_w" in settings.switched
-    )
+    by_sparsity = settings.exact_share > 0 and prefers.ridge != "always"
+    stepwise = settings.projection == "auto"
+    return Classical(workers, exact, stepwise, regression.on_scores, by_sparsity)
+
+
+def _regression(settings: Settings, level: Level) -> Regression:
+    name = settings.projection
+    return Regression(level, settings.seed, name == "score", name == "truncated")
 
 
 def _variance(settings: Settings, prefers: Preferences) -> Variance:

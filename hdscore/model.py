@@ -14,6 +14,7 @@ from hdscore import design as designs
 from hdscore import families, memory
 from hdscore.analysis.analysis import Analysis, analyse
 from hdscore.analysis.hypotheses import pose
+from hdscore.analysis.roles import Roles
 from hdscore.analysis.units import Units
 from hdscore.arguments import Alternative, Statistic, check_keywords
 from hdscore.arrays import Array, Index
@@ -22,7 +23,7 @@ from hdscore.core.scaling import standardise
 from hdscore.exceptions import DataError, OptionError
 from hdscore.families.losses import Sample
 from hdscore.inference.bootstrap import DRAWS
-from hdscore.options import FitOptions, resolve
+from hdscore.options import FitOptions, keeps_factors, resolve
 from hdscore.problem import Problem
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
 from hdscore.results.results import Results
@@ -299,14 +300,10 @@ class Model:
     def _analyse(self, options: FitOptions) -> Analysis:
         design, scaling, n = self._design, self._scaling, self._sample.size
         groups = self._groups(options.get("cov_kwds"))
-        usable = ~scaling.constant
-        forced = scaling.level.copy()
-        if options.get("unpenalized") is not None:
-            forced[design.resolve(options["unpenalized"])] = True
-        for twins in scaling.twins:
-            usable[twins[1:]] = False
-            forced[twins[0]] = forced[twins].any()
-        forced &= usable
+        roles = Roles.of(self._X, design, scaling, options.get("unpenalized"))
+        if whole := keeps_factors(options):
+            roles.place(design.levelled, n, groups)
+        usable, forced = roles.usable, roles.forced
         d = int(usable.sum())
         if not d:
             raise DataError("No column varies, so there is nothing to fit. Add one that does.")
@@ -329,6 +326,7 @@ class Model:
         if settings.robust and design.var_weights is not None:
             unit = dispersion.weight_unit(self.family.bind(sample), sample, design.var_weights)
             sample = replace(sample, weights=sample.weights / unit)
+        clusters = groups if settings.cov_type == "cluster" else None
         problem = Problem(
             X=self._X,
             family=self.family,
@@ -338,10 +336,12 @@ class Model:
             forced=forced,
             intercept=design.intercept,
             groups=groups,
-            clusters=groups if settings.cov_type == "cluster" else None,
+            clusters=clusters,
+            factors=roles.factors(sample),
+            nested=roles.nested(sample, clusters) if whole and clusters is not None else None,
         )
         units = Units(scaling, usable, design.intercept, self._start)
-        return analyse(design, units, settings, assemble(settings), problem)
+        return analyse(design, roles, units, settings, assemble(settings), problem)
 
     def _groups(self, cov_kwds: dict[str, Any] | None) -> Index | None:
         if not isinstance(cov_kwds, dict | None):

@@ -12,7 +12,7 @@ from hdscore.families import Family
 from hdscore.methods import METHODS
 from hdscore.solvers.penalties import MCP, SCAD, Lasso, Penalty
 
-MethodName = Literal["auto", "paper"]
+MethodName = Literal["auto", "dense", "paper"]
 Level = Literal["auto", "cv"] | float
 Projection = Literal["auto", "dantzig", "lasso", "score", "truncated"]
 Nuisance = Literal["full", "null"]
@@ -22,7 +22,7 @@ Solver = Literal["native", "glmnet"]
 
 _PENALTIES = {"lasso": Lasso(), "scad": SCAD(), "mcp": MCP()}
 ROWS_PER_COLUMN = 20  # from here on, the default is the classical fit
-_MOST_CLASSICAL = 6000  # columns; the classical fit holds their Gram matrix
+MOST_CLASSICAL = 6000  # columns; the classical fit holds their Gram matrix
 
 
 class FitOptions(TypedDict, total=False):
@@ -30,8 +30,9 @@ class FitOptions(TypedDict, total=False):
 
     Parameters
     ----------
-    method : {"auto", "paper"}
-        The default recipe, or the paper's. It sets the other options' defaults.
+    method : {"auto", "dense", "paper"}
+        The default recipe, the one that assumes no sparsity, or the paper's. It sets the other
+        options' defaults.
     penalty : {"lasso", "scad", "mcp"} or Penalty
         The penalty of the first stage.
     lam : {"auto", "cv"} or float
@@ -98,6 +99,9 @@ class Settings:
     use_correction: bool
     tails: Tails
     switched: frozenset[str]  # the levels that were set to 0 because the data are tall
+    tall: bool  # there are more rows than columns, and the method adapts to that
+    classical_share: float  # how far the data are on their way to the switch of lam
+    exact_share: float  # and to that of lam_w
     scale: float | None
     solver: Solver
     n_jobs: int | None
@@ -125,14 +129,16 @@ def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bo
     if projection == "auto" and lam_w == "cv":
         projection = "lasso"  # stepwise selection has no path to cross-validate
     tails = given.get("tails", "normal" if lam == lam_w == 0 else prefers.tails)
-    switched = set()
-    if prefers.classical_when_tall and d <= _MOST_CLASSICAL:
-        if lam == "auto" and n >= ROWS_PER_COLUMN * d and isinstance(penalty, Lasso):
-            lam = 0.0
-            switched.add("lam")
-        if lam_w == "auto" and n >= family.exact_projection_from() * d:
-            lam_w = 0.0
-            switched.add("lam_w")
+    if prefers.ridge == "always" and projection != "auto":
+        raise OptionError(
+            f"method={method!r} has its own projection. Leave out projection= and lam_w='cv', or "
+            "use method='auto'."
+        )
+    tall = prefers.classical_when_tall and d <= MOST_CLASSICAL and n > d
+    classical = _progress(n, ROWS_PER_COLUMN * d) * (lam == "auto" and isinstance(penalty, Lasso))
+    exact = _progress(n, family.exact_projection_from() * d) * (lam_w == "auto")
+    switched = {name for name, share in (("lam", classical), ("lam_w", exact)) if tall * share == 1}
+    lam, lam_w = 0.0 if "lam" in switched else lam, 0.0 if "lam_w" in switched else lam_w
     if projection == "truncated" and lam_w == "auto":
         lam_w = 0.0  # remark 4.14
     n_jobs = given.get("n_jobs")
@@ -153,6 +159,9 @@ def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bo
         ),
         tails=choose("tails", tails, get_args(Tails)),
         switched=frozenset(switched),
+        tall=tall,
+        classical_share=tall * classical,
+        exact_share=tall * exact,
         scale=given.get("scale"),
         solver=choose("solver", given.get("solver", "native"), get_args(Solver)),
         n_jobs=None if n_jobs is None else int(n_jobs),
@@ -166,6 +175,20 @@ def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bo
         )
     _check_combination(settings, family)
     return settings
+
+
+def keeps_factors(options: FitOptions) -> bool:
+    """Whether factors enter whole, which must be known before the columns can be counted."""
+    method = choose("method", options.get("method") or "auto", list(METHODS))
+    lam = options.get("lam")
+    return METHODS[method].preferences.whole_factors and (
+        lam is None or _level("lam", lam) == "auto"
+    )
+
+
+def _progress(n: float, switch: float) -> float:
+    """From 0 at half the rows of a switch to 1 at the switch, so that no answer jumps there."""
+    return 1.0 if n >= switch else max(2 * n / switch - 1, 0.0)
 
 
 def _level(name: str, value: Any) -> Level:

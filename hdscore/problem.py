@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from scipy import sparse
 
 from hdscore.arrays import Array, Index, Mask, column_dots, summing
 from hdscore.core.columns import Columns
+from hdscore.core.factors import Coding, Factors
 from hdscore.families import Family
 from hdscore.families.dispersion import Dispersion
 from hdscore.families.losses import Loss, Sample
@@ -21,6 +23,7 @@ class Problem:
 
     Columns that are not ``usable`` (constants, second copies) take no part. ``forced`` ones
     are never penalised. ``clusters`` are the ``groups`` if inference is to allow for them.
+    ``factors`` are selected whole. ``nested`` codes forced effects that lie within the clusters.
     """
 
     X: Columns
@@ -32,6 +35,8 @@ class Problem:
     intercept: bool
     groups: Index | None
     clusters: Index | None
+    factors: Factors | None = None
+    nested: Index | None = None
 
     @cached_property
     def loss(self) -> Loss:
@@ -53,6 +58,14 @@ class Problem:
         """The number of independent units: clusters, or else observations."""
         return self.n if self.clusters is None else float(self.clusters.max() + 1)
 
+    def coding(self, columns: Mask) -> Coding:
+        """Those of the ``columns`` that are penalised, without reference levels."""
+        live = columns & self.usable & ~self.forced
+        if self.factors is None:
+            return Coding(live, None)
+        contrasts = sparse.csc_array(sparse.diags_array(1.0 * live) @ self.factors.coding)
+        return Coding(live & ~self.factors.columns, contrasts)
+
     def pool(self, scores: Array) -> Array:
         """Turn rows' scores into independent units' scores, whose squares sum to a variance."""
         if self.clusters is not None:
@@ -66,10 +79,10 @@ class Problem:
         parts meet on G and on n - G degrees of freedom. Without ``columns``: a typical one.
         """
         count = 1 if columns is None else len(columns)
-        if self.clusters is None or self.units == self.n:
+        if self.clusters is None or self.units == self.n or self.nested is not None:
             return np.ones(count)
-        typical = self._between_shares[self.usable & ~self.forced].sum() / self.candidates
-        own = np.full(1, typical) if columns is None else self._between_shares[columns]
+        typical = self._typical_share
+        own = np.full(1, typical) if columns is None else self._column_shares[columns]
         between = own * typical / self.units
         within = (1 - own) * (1 - typical) / (self.n - self.units)
         return np.maximum(self.n * (between + within), 1.0)
@@ -80,11 +93,22 @@ class Problem:
         return summing(self.clusters, int(self.units))
 
     @cached_property
-    def _between_shares(self) -> Array:
+    def _column_shares(self) -> Array:
+        every = np.arange(self.X.d)
+        return self._between_shares(self.X.take(every[b]) for b in self.X.blocks(self.X.d))
+
+    @cached_property
+    def _typical_share(self) -> float:
+        X, coding = self.X, self.coding(self.usable)
+        total = self._column_shares[coding.single].sum()
+        if (contrasts := coding.contrasts) is not None:
+            blocks = X.blocks(contrasts.shape[1])
+            total += self._between_shares(X.times(contrasts[:, b]) for b in blocks).sum()
+        return float(total / self.candidates)
+
+    def _between_shares(self, blocks: Iterable[Array]) -> Array:
+        """The share of each standardised column's variance that lies between the clusters."""
         weights = self.sample.weights[:, None]
         totals = self._membership @ weights
-        shares, every = np.empty(self.X.d), np.arange(self.X.d)
-        for block in self.X.blocks(self.X.d):
-            sums = self._membership @ (weights * self.X.take(every[block]))
-            shares[block] = column_dots(sums, sums / totals) / weights.sum()
-        return shares
+        sums = (self._membership @ (weights * columns) for columns in blocks)
+        return np.concatenate([column_dots(s, s / totals) for s in sums]) / weights.sum()

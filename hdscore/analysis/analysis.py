@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from hdscore.analysis import cautions
 from hdscore.analysis.log import Log
+from hdscore.analysis.roles import Roles
 from hdscore.analysis.units import Effects, Units
 from hdscore.arrays import Array, Index
 from hdscore.design import Design
@@ -30,26 +30,25 @@ _SMALL = 4_000_000  # entries of a design on which BLAS threads cost more than t
 
 
 def analyse(
-    design: Design, units: Units, settings: Settings, method: Method, problem: Problem
+    design: Design, roles: Roles, units: Units, settings: Settings, method: Method, problem: Problem
 ) -> Analysis:
     """Run the method's first stage, and warn of what it shows."""
     log = Log(design.names)
     log.rule_out(cautions.unusable_columns(design, units.scaling))
     with _threads(problem):
+        fit = method.fit(problem)
+        log.rule_out(cautions.absorbed_columns(roles, units.scaling, fit))
         if settings.lam_w != 0:  # an exact projection finds them itself
             related = checks.related_columns(problem).tolist()
             log.rule_out(dict.fromkeys(related, cautions.EXPLAINED))
-        fit = method.fit(problem)
     log.converged = fit.converged
     tails = method.tails(method.covariance(problem, fit))
-    analysis = Analysis(design, units, settings, method, tails, log)
+    analysis = Analysis(design, roles, units, settings, method, tails, log)
     log.rule_out(cautions.diverging_columns(fit))
     for message, category in cautions.about_fit(design, analysis.covariance):
         log.caution(message, category)
-    # With more rows than columns the check is cheap and has a remedy, so it need not wait for
-    # a report.
-    if problem.X.n > problem.X.d and analysis.leftover_signal > cautions.BLATANT:
-        log.caution(cautions.NOT_SPARSE, InferenceWarning)
+    for message in cautions.about_factors(roles, problem, fit):
+        log.caution(message, InferenceWarning)
     return analysis
 
 
@@ -61,6 +60,7 @@ class Analysis:
     """
 
     design: Design
+    roles: Roles
     units: Units
     settings: Settings
     method: Method
@@ -82,14 +82,6 @@ class Analysis:
     def fit(self) -> Fit:
         """The first stage."""
         return self.covariance.fit
-
-    @cached_property
-    def leftover_signal(self) -> float:
-        """See :func:`checks.leftover_signal`. It does not matter to an exact projection."""
-        if self.settings.lam_w == 0:
-            return 0.0
-        with self.threads():
-            return checks.leftover_signal(self.problem, self.fit)
 
     def threads(self) -> AbstractContextManager[None]:
         """The BLAS setting for work on this design."""

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hdscore.analysis.roles import Roles
 from hdscore.arrays import Index
 from hdscore.core.scaling import Scaling
 from hdscore.design import Design
@@ -22,13 +23,7 @@ from hdscore.solvers.fit import Fit
 
 FEW_CLUSTERS = 30
 LOOSE = 0.6  # the slope of a direction on another column, where that on its target is 1
-SUSPECT, BLATANT = 4, 8  # leftover signal that earns a note, and a warning
 
-NOT_SPARSE = (
-    "Sparsity looks doubtful: the columns that were not selected explain much of the response "
-    "together, and leaving them out can bias every result. List a factor whose levels all matter "
-    "in unpenalized, or, with more rows than columns, pass lam=0 and lam_w=0."
-)
 EXPLAINED = (
     "The other columns (or the strata) explain each exactly, so its effect cannot be told from "
     "theirs. Remove one of the columns involved."
@@ -59,6 +54,30 @@ def unusable_columns(design: Design, scaling: Scaling) -> dict[int, str]:
         reasons.update(dict.fromkeys(twins.tolist(), _DUPLICATE))
     reasons.update(dict.fromkeys(np.flatnonzero(scaling.constant).tolist(), _CONSTANT))
     return reasons
+
+
+def absorbed_columns(roles: Roles, scaling: Scaling, fit: Fit) -> dict[int, str]:
+    """The columns that are constant within the levels of a factor that the fit holds."""
+    reasons: dict[int, str] = {}
+    for term in roles.kept(fit.support):
+        found = roles.constant_within(term) if term.pure else term.columns[:0]
+        reason = (
+            f"Each is constant within the levels of {term.name!r}, which is controlled for as a "
+            "whole, so its effect cannot be told from theirs. Remove the column, or the factor."
+        )
+        reasons = dict.fromkeys(found[~scaling.level[found]].tolist(), reason) | reasons
+    return reasons
+
+
+def about_factors(roles: Roles, problem: Problem, fit: Fit) -> Iterator[str]:
+    """Warnings about factors with too many levels."""
+    if roles.unwieldy and fit.lam:
+        yield (
+            f"{listing([term.name for term in roles.unwieldy])} cannot be controlled for as a "
+            "whole: there are too many levels. The lasso keeps some of them, which can bias every "
+            "result and makes it depend on the reference level. Merge levels, or list the factor "
+            "in unpenalized."
+        )
 
 
 def diverging_columns(fit: Fit) -> dict[int, str]:

@@ -29,7 +29,7 @@ def table(analysis: Analysis, effects: Effects) -> pd.DataFrame:
     frame = pd.DataFrame(
         {
             "variance_inflation": spreads[effects.columns] * directions.variance,
-            "projection_size": (directions.weights != 0).T @ counted.astype(float) - 1,
+            "projection_size": (directions.weights[: X.width] != 0).T @ counted.astype(float) - 1,
             "remaining_correlation": remaining / np.sqrt(np.maximum(directions.variance, 1e-300)),
             "lam_w": directions.level,
             "effective_rows": effective_units(analysis, effects),

@@ -14,7 +14,7 @@ from hdscore.data.rows import Gaps
 from hdscore.data.table import Table
 from hdscore.data.values import as_floats
 from hdscore.data.variables import Coded, Variable
-from hdscore.design.layout import Factor, Layout
+from hdscore.design.layout import Factor, Layout, LevelledTerm
 from hdscore.design.matrix import Filler
 from hdscore.design.terms import Terms
 from hdscore.exceptions import DataError, OptionError
@@ -63,6 +63,11 @@ class Design:
     def terms(self) -> Terms:
         """The column positions of each term."""
         return self._layout.terms
+
+    @property
+    def levelled(self) -> list[LevelledTerm]:
+        """The terms whose columns depend on a reference level."""
+        return self._layout.levelled
 
     def resolve(self, names: Any) -> np.ndarray:
         """The positions of columns, terms or patterns, each once, in the order asked."""

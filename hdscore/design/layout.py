@@ -46,6 +46,19 @@ class Block:
 
 
 @dataclass
+class LevelledTerm:
+    """A term whose columns depend on a reference level. With its ``margins`` their span does not.
+
+    It is ``pure`` if it holds no numbers, as ``a:b`` of two factors.
+    """
+
+    name: str
+    columns: np.ndarray
+    margins: np.ndarray
+    pure: bool
+
+
+@dataclass
 class Layout:
     """All that is needed to build the design matrix from a table."""
 
@@ -56,6 +69,7 @@ class Layout:
     products: list[tuple[np.ndarray, np.ndarray]]  # positions, and the sources multiplied in each
     blocks: list[Block]
     terms: Terms
+    levelled: list[LevelledTerm]
 
 
 class Planner:
@@ -174,6 +188,7 @@ class Planner:
             for name, term in zip(labels, terms if aliased else (), strict=False)
             if not aliased.keys().isdisjoint(term)
         }
+        placed = Terms(names, ["Intercept"] * intercept + labels, stops, aliases)
         return Layout(
             self.sources,
             numeric,
@@ -181,8 +196,27 @@ class Planner:
             intercept,
             [(np.array(p), np.array(s).reshape(-1, order)) for order, (p, s) in products.items()],
             blocks,
-            Terms(names, ["Intercept"] * intercept + labels, stops, aliases),
+            placed,
+            self._levelled(dict(zip(terms, labels, strict=True)), placed) if codings else [],
         )
+
+    def _levelled(self, labels: dict[Term, str], placed: Terms) -> list[LevelledTerm]:
+        """The terms with a factor, but for a lone one of two levels, which only changes sign."""
+        found, by_parts = [], {frozenset(term): name for term, name in labels.items()}
+        for term, name in labels.items():
+            factors = [k for k in term if k in self._declared]
+            if not factors or (len(term) == 1 and len(placed[name]) == 1):
+                continue
+            lower = (
+                by_parts.get(frozenset(term).difference(dropped))
+                for count in range(1, len(factors) + 1)
+                for dropped in itertools.combinations(factors, count)
+            )
+            margins = [j for other in lower if other is not None for j in placed[other]]
+            columns = np.array(placed[name], np.intp)
+            pure = len(factors) == len(term)
+            found.append(LevelledTerm(name, columns, np.array(margins, np.intp), pure))
+        return found
 
     def _block(self, term: Term, coding: dict[int, bool], names: list[str]) -> Block:
         """One coding of a term, whose column names are appended to ``names``."""

@@ -201,6 +201,10 @@ class Family:
         """The rows a column from which the exact projection widens intervals by 5% at most."""
         return 10 if self.row_wise else 20
 
+    def classical_from(self, sample: Sample) -> int:
+        """The rows a column from which a fit of every column gives sound variances."""
+        return self.exact_projection_from()
+
     def dispersion(self, scale: float | None) -> Dispersion:
         """What is known of the scores' variance, given the user's ``scale``."""
         if scale is not None:

@@ -50,6 +50,11 @@ class Binomial(Family):
     def bind(self, sample: Sample) -> Loss:
         return _BinomialLoss(self, sample)
 
+    def classical_from(self, sample: Sample) -> int:
+        # Shares of many trials are like counts; ones and zeros are soon separated.
+        shares = np.average((sample.y > 0) & (sample.y < 1), weights=sample.counts)
+        return 1 if shares > 0.5 else super().classical_from(sample)
+
     def fold_labels(self, sample: Sample) -> Array:
         return sample.y > 0.5
 

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from hdscore.arrays import Array
+from hdscore.core.hessians import Diagonal
 from hdscore.families.losses import Loss, Point, Sample, pearson_squares
 
 VANISHED = 1e-6  # a noise level this far below its start means an exact fit
@@ -30,6 +31,10 @@ class Dispersion:
         """φ at a penalised fit, which sets the penalty level."""
         return 1.0
 
+    def unexplained(self, sample: Sample, point: Point, df: float) -> float:
+        """The factor on φ for effects that a fit leaves in its residuals, unless φ holds them."""
+        return 1.0
+
     def at_refit(self, point: Point, df: float) -> float:
         """φ for the Wald statistics of a refit; infinite if they mean nothing."""
         return 1.0
@@ -42,11 +47,11 @@ class Dispersion:
         """The φ that is reported, and the least that rounding alone would leave."""
         return 1.0, 0.0
 
-    def reference_df(self, loss: Loss, point: Point, n: float, df: float, selected: bool) -> float:
+    def reference_df(self, loss: Loss, point: Point, n: float, df: float, selected: float) -> float:
         """The degrees of freedom of the t distribution for independent rows; inf for normal."""
         if not selected:
             return math.inf  # the classical answer
-        return max(float(np.round(df / n * loss.information_df(point))), 2.0)
+        return max(float(np.round(df / n * loss.information_df(point) / selected)), 2.0)
 
     def joining(
         self, statistics: Array, null: Point, dispersion: float, df_null: float, df: float
@@ -87,6 +92,13 @@ class AtLeastOne(Dispersion):
         caps = _OUTLYING * squares.sum() / sample.size * sample.counts
         return max(float(np.minimum(squares, caps).sum() / df), 1.0)
 
+    def unexplained(self, sample: Sample, point: Point, df: float) -> float:
+        # Such effects add most to the rows of large variance, which a score weighs most.
+        variances = point.gradient**2 / sample.weights
+        assert isinstance(point.hessian, Diagonal)
+        expected = point.hessian.values * sample.counts / sample.weights
+        return max(float(variances.sum() / expected.sum() * sample.size / df), 1.0)
+
 
 class _ErrorVariance(Dispersion):
     """φ = σ² of a linear model, whose loss is RSS / 2."""
@@ -110,10 +122,13 @@ class Known(_ErrorVariance):
     def while_tuning(self, sample: Sample, point: Point, df: float) -> float:
         return self.value
 
+    def unexplained(self, sample: Sample, point: Point, df: float) -> float:
+        return max(2 * point.value / df / self.value, 1.0)
+
     def estimate(self, loss: Loss, point: Point, divisor: float) -> tuple[float, float]:
         return self.value, 0.0
 
-    def reference_df(self, loss: Loss, point: Point, n: float, df: float, selected: bool) -> float:
+    def reference_df(self, loss: Loss, point: Point, n: float, df: float, selected: float) -> float:
         return math.inf
 
 
@@ -130,7 +145,7 @@ class Estimated(_ErrorVariance):
         least = _EXACT * 2 * loss.value(np.zeros_like(point.eta)) / divisor
         return max(2 * point.value / divisor, least), least
 
-    def reference_df(self, loss: Loss, point: Point, n: float, df: float, selected: bool) -> float:
+    def reference_df(self, loss: Loss, point: Point, n: float, df: float, selected: float) -> float:
         return df
 
     def joining(

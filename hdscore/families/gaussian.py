@@ -41,6 +41,9 @@ class Gaussian(Family):
         weights = Diagonal(sample.weights)
         return Quadratic(sample.y - sample.offset, weights, weights.trace)
 
+    def classical_from(self, sample: Sample) -> int:
+        return 1
+
     def dispersion(self, scale: float | None) -> Dispersion:
         return Estimated() if scale is None else Known(scale)
 

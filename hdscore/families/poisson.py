@@ -46,6 +46,9 @@ class Poisson(Family):
     def bind(self, sample: Sample) -> Loss:
         return _PoissonLoss(self, sample)
 
+    def classical_from(self, sample: Sample) -> int:
+        return 1
+
     def check(self, sample: Sample, response: str) -> None:
         if sample.y.min() < 0:
             raise DataError(

@@ -38,37 +38,54 @@ def hc3(problem: Problem, fit: Fit) -> Array:
 
 def cluster_counts(problem: Problem, fit: Fit) -> float:
     """statsmodels' √(G / (G − 1)), with the loss's factor for the fitted columns."""
-    rows = problem.loss.cluster_factor(problem.n, fit.df_resid)
+    # Effects nested in the clusters take nothing from a cluster's score, and are not counted.
+    free = 0 if problem.nested is None else problem.nested.max()
+    rows = problem.loss.cluster_factor(
+        max(problem.n - free, min(fit.df_resid + 1, problem.n)), fit.df_resid
+    )
     return float(np.sqrt(rows * problem.units / (problem.units - 1)))
 
 
 def cluster_jackknife(problem: Problem, fit: Fit) -> Array | float:
     """1 / (1 − h), for the share h of a shift of the row's cluster that the fit would absorb.
 
-    The classical fit, and a Hessian that gives rows no leverages, get the usual factor.
+    The classical fit, nested effects and a Hessian without leverages get the usual factor.
     """
-    if not (fit.lam and isinstance(fit.solution.point.hessian, Diagonal)):
+    if not (
+        fit.lam and problem.nested is None and isinstance(fit.solution.point.hessian, Diagonal)
+    ):
         return cluster_counts(problem, fit)
     return 1 / (1 - cluster_leverages(problem, fit)[problem.clusters, None])
 
 
 def row_leverages(problem: Problem, fit: Fit) -> Array:
-    """The leverage of one observation in each row; their mean if the Hessian gives rows none."""
-    hessian, basis = fit.solution.point.hessian, fit.basis
+    """The leverage of one observation in each row; their mean if the Hessian gives rows none.
+
+    It is the share of what nested effects leave of the row.
+    """
+    hessian, basis, nested = fit.solution.point.hessian, fit.basis, problem.nested
     if not isinstance(hessian, Diagonal):
-        return np.full(fit.X.n, len(basis.index) / problem.n)
-    return hessian.values / problem.sample.counts * fit.X.row_norms(basis.index, basis.root)
+        free = 0 if nested is None else nested.max()
+        return np.full(fit.X.n, max(len(basis.index) - free, 0) / (problem.n - free))
+    each = hessian.values / problem.sample.counts
+    leverages = each * fit.X.row_norms(basis.index, basis.root)
+    if nested is None:
+        return leverages
+    own = each / np.maximum(np.bincount(nested, hessian.values), 1e-300)[nested]
+    return np.maximum(leverages - own, 0.0) / np.maximum(1 - own, 1e-6)
 
 
 def cluster_leverages(problem: Problem, fit: Fit) -> Array:
     """The share of a shift of each cluster that the fit would absorb."""
     basis, hessian = fit.basis, fit.solution.point.hessian
     absorbed = np.zeros(int(problem.units))
+    if problem.nested is not None:  # scores then vary within clusters only
+        return absorbed
     for block in fit.X.blocks(len(basis.index)):
         sums = problem.pool(hessian @ fit.X.dot(basis.index, basis.root[:, block]))
         absorbed += column_dots(sums.T, sums.T)
     curvatures = problem.family.path(problem.loss, fit.solution.point).start.curvatures[:, 0]
-    # With cluster dummies all is absorbed, but then the scores vary within clusters only.
+    # Dummies for the clusters would absorb it all.
     return np.minimum(absorbed / np.maximum(problem.pool(curvatures), 1e-300), _MOST_LEVERAGE)
 
 

@@ -32,6 +32,7 @@ class Directions:
 
     A projection spans them by the design, and a column of ``weights`` is then the paper's
     (1, -w) over the partial information. Scores, variances and tests see only the vectors r.
+    ``weights`` may have n more rows than the span has columns, which are added to r as they are.
     """
 
     span: Columns
@@ -56,7 +57,7 @@ class Directions:
         if len(parts) == 1:
             return cls(span, *parts[0])
         weights, *rest = zip(*parts, strict=True)
-        stacked = sparse.csc_array(sparse.hstack(weights, format="csc"))
+        stacked = sparse.csc_array(sparse.hstack(equally_high(weights), format="csc"))
         return cls(span, stacked, *map(np.concatenate, rest))
 
     @property
@@ -74,23 +75,40 @@ class Directions:
     def combined(self, matrix: Array, hessian: Hessian) -> Directions:
         """The directions of the linear combinations of the targets in the rows of ``matrix``."""
         weights, count = sparse.csc_array(self.weights @ sparse.csc_array(matrix.T)), len(matrix)
-        vectors = self.span.times(weights)
+        vectors = self._over_rows(weights)
         variance = column_dots(vectors, hessian @ vectors)
         status = np.zeros(count, np.int8)
         return Directions(self.span, weights, variance, variance, np.zeros(count), status)
 
     def dot(self, rows: Array) -> Array:
         """rᵀ · ``rows`` for each direction."""
-        return self.weights.T @ self.span.tdot(rows)
+        slopes = self.span.tdot(rows)
+        if self.weights.shape[0] > len(slopes):
+            slopes = np.concatenate([slopes, rows])
+        return self.weights.T @ slopes
 
     def vectors(self) -> Array:
         """The directions as an n x k array."""
-        return self.span.times(self.weights)
+        return self._over_rows(self.weights)
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
         """The same, a block of directions at a time."""
         for block in self.span.blocks(len(self)):
-            yield block, self.span.times(self.weights[:, block])
+            yield block, self._over_rows(self.weights[:, block])
+
+    def _over_rows(self, weights: sparse.csc_array) -> Array:
+        width = self.span.width
+        if weights.shape[0] == width:
+            return self.span.times(weights)
+        return self.span.times(weights[:width]) + weights[width:].toarray()
+
+
+def equally_high(weights: Sequence[sparse.csc_array]) -> list[sparse.csc_array]:
+    """The matrices, with rows of zeros below the shorter ones."""
+    height = max(part.shape[0] for part in weights)
+    return [
+        sparse.csc_array((w.data, w.indices, w.indptr), shape=(height, w.shape[1])) for w in weights
+    ]
 
 
 def pack(rows: Array, values: Array, height: int) -> sparse.csc_array:

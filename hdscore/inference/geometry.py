@@ -11,6 +11,7 @@ from hdscore.inference.kernels import Pool
 from hdscore.solvers.fit import Fit
 
 _GRAM_COLUMNS = 2048  # their Gram matrix fills one block of the memory budget
+_SPANNED = 1e-9  # a column with less than this share of its variance left has none
 _NONE = np.empty((0, 0))
 
 
@@ -45,6 +46,18 @@ class Geometry:
     def looks_up(self, targets: Array) -> bool:
         """Whether the Gram matrix serves these targets."""
         return self.gram is not None and targets.ndim == 1
+
+    def left_of(self, vectors: Array) -> Array:
+        """What is left of the vectors once the basis is taken out."""
+        return self.basis.residuals(self.X, self.hessian, vectors)
+
+    def whitening(self, columns: Index) -> Array:
+        """Combinations of the columns that are orthonormal once the basis is taken out."""
+        coordinates = self.coordinates[columns]
+        gram = self.hessian.gram(self.X.take(columns)) - coordinates @ coordinates.T
+        values, vectors = np.linalg.eigh(gram)
+        live = values > _SPANNED * self.hessian.trace
+        return vectors[:, live] / np.sqrt(values[live])
 
     def basis_slopes(self, targets: Array) -> Array:
         """QᵀAr: slope 1 on a target in the basis Q, and its loading on each component."""

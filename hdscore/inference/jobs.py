@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+from scipy import sparse
+
 from hdscore import memory
-from hdscore.arrays import Array
+from hdscore.arrays import Array, column_dots
 from hdscore.core.columns import Columns
-from hdscore.inference.directions import Directions, Projected
+from hdscore.core.hessians import Hessian
+from hdscore.inference.directions import UNIDENTIFIED, Directions, Projected, equally_high
 from hdscore.parallel import Workers
 
 _BLOCK = 512  # targets; fixed, so that results do not depend on the number of workers
@@ -40,3 +45,27 @@ class Job(ABC):
         cuts = memory.blocks(len(targets), plan.floats_each, most=plan.most or _BLOCK)
         heavy = span.n * span.d * plan.passes > _HEAVY
         return Directions.join(span, workers.map(self, [targets[cut] for cut in cuts], heavy))
+
+
+@dataclass
+class Between(Job):
+    """A weighted mean of two jobs' directions, which keeps the slope of 1 on each target."""
+
+    start: Job
+    end: Job
+    share: float
+    span: Columns
+    hessian: Hessian
+
+    def plan(self, targets: Array) -> Plan:
+        first, second = self.start.plan(targets), self.end.plan(targets)
+        return Plan(first.floats_each + second.floats_each, first.passes + second.passes)
+
+    def __call__(self, targets: Array) -> Projected:
+        start, end = self.start(targets), self.end(targets)
+        first, second = equally_high([start.weights, end.weights])
+        weights = sparse.csc_array((1 - self.share) * first + self.share * second)
+        vectors = Directions(self.span, weights, *start[1:]).vectors()
+        variance = column_dots(vectors, self.hessian @ vectors)
+        status = np.where(end.status == UNIDENTIFIED, end.status, start.status)
+        return Projected(weights, variance, variance, (1 - self.share) * start.level, status)

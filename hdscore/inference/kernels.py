@@ -154,7 +154,7 @@ def extend(
                     if abs(gaps[s]) * inverse_norms[place[s]] > score:
                         best, score = s, abs(gaps[s]) * inverse_norms[place[s]]
                 level = stopping.first_level[target] if step == 1 else stopping.later_level[target]
-                if score <= level * np.sqrt(variance * df / (df - step + 1)):
+                if score <= level * np.sqrt(variance * df / max(df - step + 1, 1.0)):
                     break
                 if step > stopping.most[target]:
                     search.status[target] = UNFINISHED
@@ -178,11 +178,11 @@ def extend(
                 for s in range(step, size):
                     lower[s, step] /= root
                     gaps[s] -= lower[s, step] * moves[step]
-            elif step == 0 and gaps[0] ** 2 <= 1e2 * floor * variance:
-                # The target lies in the basis, which already gives it its slope.
-                for s in range(size):
-                    lower[s, 0] = 0.0
-                lower[0, 0] = 1.0
+            elif step < search.counts[target] and gaps[step] ** 2 <= 1e2 * floor * variance:
+                # The column lies in the span of those before it, which give it its slope.
+                for s in range(step, size):
+                    lower[s, step] = 0.0
+                lower[step, step] = 1.0
             else:
                 search.status[target] = UNIDENTIFIED
                 break

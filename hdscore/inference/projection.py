@@ -10,9 +10,10 @@ import numpy as np
 
 from hdscore.arrays import Array, Index, Mask
 from hdscore.core.basis import Basis
+from hdscore.inference.controlled import Controlled
 from hdscore.inference.directions import Directions
 from hdscore.inference.exact import Exact
-from hdscore.inference.jobs import Job
+from hdscore.inference.jobs import Between, Job
 from hdscore.inference.nodewise import Nodewise, Regression
 from hdscore.inference.stepwise import Stepwise
 from hdscore.parallel import Workers
@@ -70,6 +71,39 @@ class ByNeighbours(Projection):
 
     def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
         return Stepwise(problem, fit, others, len(targets), self.level, self.blind)
+
+
+@dataclass(frozen=True)
+class WithRidge(ByNeighbours):
+    """The same, with a ridge control for each column: always, or if ``adaptive`` where needed."""
+
+    adaptive: bool
+
+    def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
+        left_out = others.copy()
+        left_out[fit.support[fit.support < len(others)]] = False
+        if targets.ndim == 2 or not left_out.any():
+            return super()._job(problem, fit, targets, others, grouped)
+        return Controlled(problem, fit, others, len(targets), self.level, self.blind, self.adaptive)
+
+
+@dataclass(frozen=True)
+class Blend(Projection):
+    """Directions that lie a ``share`` of the way from one projection's to another's."""
+
+    start: Projection
+    end: Projection
+    share: float
+
+    @property
+    def removes_components(self) -> bool:
+        return self.start.removes_components
+
+    def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
+        start, end = (
+            p._job(problem, fit, targets, others, grouped) for p in (self.start, self.end)
+        )
+        return Between(start, end, self.share, fit.X, fit.solution.point.hessian)
 
 
 @dataclass(frozen=True)

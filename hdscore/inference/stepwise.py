@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
+from scipy.special import chdtri, ndtr
 
-from hdscore.arrays import Array, Index, Mask, column_dots, row_dots
-from hdscore.core.basis import COLLINEAR
+from hdscore.arrays import Array, Index, Mask
 from hdscore.core.columns import DenseColumns
 from hdscore.core.hessians import Centred, Diagonal
-from hdscore.inference import kernels
-from hdscore.inference.directions import FINE, UNIDENTIFIED, Projected, pack
+from hdscore.inference.block import Block
+from hdscore.inference.directions import FINE, UNFINISHED, Projected
 from hdscore.inference.geometry import Geometry
 from hdscore.inference.jobs import Job, Plan
-from hdscore.inference.kernels import Search, Stopping
+from hdscore.inference.kernels import Stopping
 from hdscore.problem import Problem
 from hdscore.solvers.fit import Fit
 from hdscore.solvers.tuning import chance_quantile
@@ -35,6 +34,8 @@ class Stepwise(Job):
     A target is a linear function aᵀβ: a column, or a row of covariates. The direction must have
     slope ``a @ loadings`` on a component, so a target is never decorrelated from itself.
 
+    A factor joins whole, when its multiple correlation is as unlikely as λ′ is for one column.
+
     If ``blind``, the neighbours keep the weights that they get under the expected Hessian. A Cox
     model's observed one makes early deaths cheap, so weights fitted under it load on them.
     """
@@ -48,7 +49,9 @@ class Stepwise(Job):
         level: float | None,
         blind: bool = False,
     ) -> None:
-        self.blind = blind
+        self.blind, self.factors, self.others = blind, problem.factors, others
+        if self.factors is not None:
+            others = others & ~self.factors.columns
         self.X, point = fit.X, fit.solution.point
         many = count >= _MANY and isinstance(self.X, DenseColumns)
         # Neighbours chosen under a Hessian that depends on the outcomes would overfit them.
@@ -59,6 +62,8 @@ class Stepwise(Job):
         gram = self.search.gram
         self.single = self.X.matrix.astype(np.float32) if many and gram is None else None
         self.stopping = self._stopping(problem, level)
+        if self.factors is not None:
+            self.contrasts = self.factors.whitened(self.X, expected, self.search.basis)
 
     def _stopping(self, problem: Problem, level: float | None) -> Stopping:
         """The rule for each column, and last that for a row of covariates."""
@@ -81,27 +86,72 @@ class Stepwise(Job):
         return Plan(max(self.X.d, self.X.n * (8 if gathers else 2)), passes=len(targets))
 
     def __call__(self, targets: Array) -> Projected:
+        return self.solved(targets).projected()
+
+    def solved(self, targets: Array) -> Block:
+        """The finished search."""
         which = targets if targets.ndim == 1 else np.full(len(targets), -1)
-        block = _Block(targets, Stopping(*(part[which] for part in self.stopping)), self.search)
+        block = Block(targets, Stopping(*(part[which] for part in self.stopping)), self.search)
         live = everyone = np.arange(len(targets))
+        if self.factors is not None and targets.ndim == 1:  # a level needs the other levels
+            for t in np.flatnonzero(self.factors.holders[targets] >= 0).tolist():
+                block.take(t, self._joining(self.factors.holders[targets[t]]))
         while len(live):
-            before = block.state.counts[live] if live is not everyone else 0
-            sums = block.extend(live)
-            grew = (block.state.counts[live] > before) & (block.state.status[live] == FINE)
-            live = live[grew]
-            if self.search.looks_up(targets):
-                live = block.shortlist(live, None)
-            elif len(live):
-                live = block.shortlist(live, self._slopes(sums[grew], block, live))
+            self._take_columns(block, live)
+            live = self._take_factors(block, live)
         if self.final is not self.search:
             block.measure_in(self.final)
             if self.blind and targets.ndim == 1:
                 block.rescale()
             else:
                 block.extend(everyone)
-        return block.projected()
+        return block
 
-    def _slopes(self, sums: Array, block: _Block, live: Index) -> Array:
+    def _take_columns(self, block: Block, live: Index) -> None:
+        before: Index | int = 0
+        while len(live):
+            sums = block.extend(live)
+            grew = (block.state.counts[live] > before) & (block.state.status[live] == FINE)
+            live = live[grew]
+            if self.search.looks_up(block.targets):
+                live = block.shortlist(live, None)
+            elif len(live):
+                live = block.shortlist(live, self._slopes(sums[grew], block, live))
+            before = block.state.counts[live]
+
+    def _take_factors(self, block: Block, live: Index) -> Index:
+        """Give each target the factor furthest over its bar; returns those that got one."""
+        factors, state, live = self.factors, block.state, live[block.state.status[live] == FINE]
+        if factors is None or not len(live):
+            return live[:0]
+        vectors, targets = self.X.times(block.projected().weights[:, live]), block.targets[live]
+        slopes = self.X.tdot(self.search.hessian @ vectors)[: self.X.d]
+        if targets.ndim == 2:
+            slopes -= targets.T
+        else:
+            slopes[targets, np.arange(len(live))] = 0.0
+        squares = factors.totals((self.contrasts.T @ (slopes * self.others[:, None])) ** 2)
+        df, (widths, kinds) = (
+            block.stopping.df[live],
+            np.unique(factors.widths, return_inverse=True),
+        )
+        chance = 2 * ndtr(-block.levels()[live] * np.sqrt(df))
+        bars = chdtri(widths[:, None], chance)[kinds] / (df - state.counts[live] + 1).clip(1.0)
+        excess = squares / (bars * state.variances[live] + 1e-300)
+        over, grown = excess.max(axis=0) > 1, []
+        for t, factor in zip(live[over], excess.argmax(axis=0)[over], strict=True):
+            if block.state.counts[t] > block.stopping.most[t]:
+                state.status[t] = UNFINISHED
+            elif block.take(t, self._joining(factor)):
+                grown.append(t)
+        return np.array(grown, np.intp)
+
+    def _joining(self, factor: int) -> Index:
+        assert self.factors is not None
+        columns = self.factors.whole[factor]
+        return columns[self.others[columns]]
+
+    def _slopes(self, sums: Array, block: Block, live: Index) -> Array:
         """Each direction's slope rᵀAx on every column, less what it should be."""
         basis, targets = self.search.basis, block.targets[live]
         vectors = self.X.dot(basis.index, basis.root @ block.state.basis_coef[live].T)
@@ -115,95 +165,3 @@ class Stepwise(Job):
         else:
             slopes[np.arange(len(targets)), targets] = 0.0
         return np.ascontiguousarray(slopes, dtype=np.float32)
-
-
-class _Block:
-    """The search for the neighbours of a block of targets."""
-
-    def __init__(self, targets: Array, stopping: Stopping, geometry: Geometry) -> None:
-        count = len(targets)
-        self.targets, self.stopping, self.geometry = targets, stopping, geometry
-        basis_slopes = geometry.basis_slopes(targets)
-        self.state = Search(
-            slots=(targets if targets.ndim == 1 else np.zeros(count))
-            .astype(np.intp)[:, None]
-            .copy(),
-            counts=np.ones(count, np.intp),
-            sizes=np.ones(count, np.intp),
-            coef=np.zeros((count, 1)),
-            basis_slopes=basis_slopes,
-            basis_coef=np.zeros(basis_slopes.shape),
-            variances=np.zeros(count),
-            status=np.zeros(count, np.int8),
-        )
-
-    def measure_in(self, geometry: Geometry) -> None:
-        """Keep the neighbours, drop the candidates, and work under this Hessian from now on."""
-        self.geometry, slopes = geometry, geometry.basis_slopes(self.targets)
-        self.state = self.state._replace(
-            sizes=self.state.counts.copy(), basis_slopes=slopes, basis_coef=np.zeros(slopes.shape)
-        )
-
-    def extend(self, live: Index) -> Array:
-        """Take candidates out; returns the part of each direction outside the basis."""
-        geometry, state = self.geometry, self.state
-        listed = np.ascontiguousarray(state.slots[live, : state.sizes[live].max()])
-        sums = np.zeros((len(live), 0 if geometry.looks_up(self.targets) else geometry.X.n))
-        pool, tiny = geometry.pool(listed, self.targets[live]), COLLINEAR * geometry.hessian.trace
-        kernels.extend(pool, state, self.stopping, live, tiny, sums)
-        return sums
-
-    def rescale(self) -> None:
-        """Solve in the model of the basis and one more column, v = X[:, slots] · coef."""
-        geometry, state = self.geometry, self.state
-        combinations = pack(state.slots, state.coef, geometry.X.d)
-        v, coordinates = geometry.X.times(combinations), combinations.T @ geometry.coordinates
-        whole = column_dots(v, geometry.hessian @ v)
-        left = whole - row_dots(coordinates, coordinates)  # ‖ṽ‖²
-        gaps = state.coef[:, 0] - row_dots(coordinates, state.basis_slopes)
-        spanned = left <= COLLINEAR * whole
-        weights = np.where(spanned, 0.0, gaps / np.where(spanned, 1.0, left))
-        state.coef[:] *= weights[:, None]
-        state.basis_coef[:] = state.basis_slopes - weights[:, None] * coordinates
-        state.variances[:] = row_dots(state.basis_slopes, state.basis_slopes) + weights * gaps
-        state.status[~(state.variances > 0)] = UNIDENTIFIED
-
-    def shortlist(self, live: Index, slopes: Array | None) -> Index:
-        """List new candidates, by ``slopes`` or the Gram matrix; returns the targets with any."""
-        geometry, state, df = self.geometry, self.state, self.stopping.df[live]
-        # A correlation of λ′ is a slope of λ′ ‖r‖ ‖x̃‖; each neighbour costs a degree of freedom.
-        norms = np.sqrt(state.variances[live] * df / (df - state.counts[live] + 1))
-        bars = self._levels()[live] * norms
-        if (short := state.counts.max() + kernels.SHORTLIST - state.slots.shape[1]) > 0:
-            slots, coef = (
-                np.hstack([part, np.zeros((len(part), short), part.dtype)])
-                for part in (state.slots, state.coef)
-            )
-            state = self.state = state._replace(slots=slots, coef=coef)
-        if slopes is not None:
-            kernels.shortlist(slopes, geometry.inverse_norms, bars, live, state)
-        elif geometry.gram is not None:
-            axes = np.ascontiguousarray(geometry.coordinates.T)
-            kernels.shortlist_by_gram(
-                geometry.gram, axes, geometry.inverse_norms, bars, live, state
-            )
-        return live[state.sizes[live] > state.counts[live]]
-
-    def projected(self) -> Projected:
-        """The directions as combinations of columns."""
-        X, basis, state = self.geometry.X, self.geometry.basis, self.state
-        most = state.counts.max()
-        coef, on_basis = state.coef[:, :most].copy(), state.basis_coef @ basis.root.T
-        if self.targets.ndim == 2:
-            coef[:, 0] = 0.0
-        index = np.hstack([np.broadcast_to(basis.index, on_basis.shape), state.slots[:, :most]])
-        weights = pack(index, np.hstack([on_basis, coef]), X.width)
-        if self.targets.ndim == 2:
-            along_row = pack(np.arange(X.d), self.targets * state.coef[:, :1], X.width)
-            weights = sparse.csc_array(weights + along_row)
-        return Projected(weights, state.variances, state.variances, self._levels(), state.status)
-
-    def _levels(self) -> Array:
-        return np.where(
-            self.state.counts == 1, self.stopping.first_level, self.stopping.later_level
-        )

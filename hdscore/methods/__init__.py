@@ -2,8 +2,9 @@
 
 from hdscore.methods.auto import Auto
 from hdscore.methods.base import Method
+from hdscore.methods.dense import Dense
 from hdscore.methods.paper import Paper
 
-METHODS: dict[str, type[Method]] = {"auto": Auto, "paper": Paper}
+METHODS: dict[str, type[Method]] = {"auto": Auto, "dense": Dense, "paper": Paper}
 
 __all__ = ["METHODS", "Method"]

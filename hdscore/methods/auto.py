@@ -23,6 +23,8 @@ class Auto(Method):
         tails="auto",
         review=True,
         classical_when_tall=True,
+        whole_factors=True,
+        ridge="when tall",
         sandwich="HC3",
         model_variance=ModelBased,
         cluster_correction=cluster_jackknife,
@@ -38,7 +40,7 @@ class Auto(Method):
 
     def reference_df(self, problem: Problem, fit: Fit) -> float:
         return problem.dispersion.reference_df(
-            problem.loss, fit.solution.point, problem.n, fit.df_resid, selected=fit.lam > 0
+            problem.loss, fit.solution.point, problem.n, fit.df_resid, selected=fit.selectivity
         )
 
     def scores(

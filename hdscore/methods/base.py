@@ -32,6 +32,8 @@ class Preferences:
     tails: Literal["auto", "normal"]
     review: bool  # a second pass after a tuned and refitted selection
     classical_when_tall: bool
+    whole_factors: bool  # under a tuned selection
+    ridge: Literal["never", "when tall", "always"]  # a control for many small confounders
     sandwich: str  # the cov_type of a family that needs one
     model_variance: Variance
     cluster_correction: Correction

@@ -26,6 +26,8 @@ class Paper(Method):
         tails="normal",
         review=False,
         classical_when_tall=False,
+        whole_factors=False,
+        ridge="never",
         sandwich="HC0",
         model_variance=Information,
         cluster_correction=cluster_counts,

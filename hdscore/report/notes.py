@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdscore.analysis import cautions, diagnostics
+from hdscore.analysis import diagnostics
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.units import Effects
 from hdscore.exceptions import listing
 from hdscore.solvers.relations import balanced_relations, members
 
-_DENSE = 2  # times √n / log d
 _INFLATED = 100
 _FEW_ROWS = 10
 
@@ -18,20 +17,9 @@ _FEW_ROWS = 10
 def doubts(analysis: Analysis, effects: Effects | None = None) -> list[str]:
     """Sentences on the conditions that look doubtful, for the model and for these targets."""
     found, settings = [], analysis.settings
-    size, bound = len(analysis.fit.selected), diagnostics.sparsity_bound(analysis)
-    if settings.lam_w != 0 and size > _DENSE * bound:
-        found.append(
-            f"Sparsity looks doubtful: {size:,} columns were selected, and the theory wants few "
-            f"beside sqrt(n) / log(d) = {bound:.1f}. Treat borderline p-values with caution."
-        )
-    if (
-        analysis.leftover_signal > cautions.SUSPECT
-        and cautions.NOT_SPARSE not in analysis.log.notes
-    ):
-        found.append(cautions.NOT_SPARSE)
     if settings.projection == "truncated":
         found.append("The truncated score is valid only if the selection missed no real effect.")
-    if "lam_w" in settings.switched and analysis.fit.lam:
+    if settings.exact_share and settings.method == "auto" and analysis.fit.lam:
         for relation in balanced_relations(analysis.problem, analysis.fit).T:
             found.append(
                 f"A weighted sum of {analysis.listing(members(relation))} is constant, as with "

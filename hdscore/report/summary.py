@@ -107,11 +107,18 @@ def _level(value: float, rule: object) -> str:
 
 def _notes(analysis: Analysis, effects: Effects) -> list[str]:
     notes = []
+    roles, fit = analysis.roles, analysis.fit
+    if kept := [term.name for term in roles.kept(fit.support)]:
+        notes.append(f"Factors kept whole: {listing(kept, _MOST_NAMED)}.")
     if analysis.fit.lam:
         selected = list(analysis.labels(analysis.fit.selected))
         notes.append(f"Selected: {listing(selected, _MOST_NAMED) or 'none'}.")
-        forced = np.flatnonzero(analysis.problem.forced & ~analysis.units.scaling.level)
-        if len(forced):
+        if len(fit.spare):
+            notes[-1] += f" The rows allow more, so the refit also holds {len(fit.spare):,} others."
+        listed = roles.forced & ~analysis.units.scaling.level
+        for term in roles.always:
+            listed[roles.whole(term)] = False
+        if len(forced := np.flatnonzero(listed)):
             notes.append(f"Unpenalized: {listing(list(analysis.labels(forced)), _MOST_NAMED)}.")
     if np.isnan(effects.value).any():
         notes.append("n/e: not estimable.")

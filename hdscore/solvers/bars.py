@@ -34,7 +34,27 @@ class NormalBars:
 
         The scores are those at ``point`` of what ``basis`` leaves of the columns.
         """
-        return np.ones(len(columns))
+        out = np.ones(len(columns))
+        for block in X.blocks(len(columns)) if len(out) and self.matter(problem, point) else ():
+            vectors = basis.residuals(X, point.hessian, X.take(columns[block]))
+            out[block] = self.lifts_along(problem, vectors, basis, point, spreads[block], deviate)
+        return out
+
+    def matter(self, problem: Problem, point: Point) -> bool:
+        """Whether any bar could be lifted: a cheap test."""
+        return False
+
+    def lifts_along(
+        self,
+        problem: Problem,
+        vectors: Array,
+        basis: Basis,
+        point: Point,
+        spreads: Array,
+        deviate: float,
+    ) -> Array:
+        """The same for ``vectors`` that the basis has been taken out of."""
+        return np.ones(len(spreads))
 
 
 class TailBars(NormalBars):
@@ -55,32 +75,32 @@ class TailBars(NormalBars):
         pooled = problem.pool(scores - shares * scores.sum(axis=0))
         return column_dots(pooled, pooled)
 
-    def lifts(
+    def matter(self, problem: Problem, point: Point) -> bool:
+        rows = problem.family.path(problem.loss, point).start
+        law = problem.family.law(problem.sample, False, rows)
+        return self.robust or bool(law.matters(rows).any())
+
+    def lifts_along(
         self,
         problem: Problem,
-        X: Columns,
-        columns: Index,
+        vectors: Array,
         basis: Basis,
         point: Point,
         spreads: Array,
         deviate: float,
     ) -> Array:
-        out = np.ones(len(columns))
-        if not len(columns) or deviate <= 0:
+        out = np.ones(len(spreads))
+        if deviate <= 0:
             return out
         rows = problem.family.path(problem.loss, point).start
         law = problem.family.law(problem.sample, self.robust, rows)
-        if not (self.robust or law.matters(rows).any()):
-            return out
         df = max(problem.n - len(basis.index), 1.0)
-        for block in X.blocks(len(columns)):
-            vectors = basis.residuals(X, point.hessian, X.take(columns[block]))
-            shape = law.shape(rows, problem.loss.centred(rows, vectors), df)
-            which = np.flatnonzero(shape.doubt)
-            signs = np.where(rows.scores(vectors)[which] < 0, -1.0, 1.0)
-            excess = shape.quantiles(which, signs, deviate) / deviate - 1
-            out[block][which] += shape.doubt[which] * np.maximum(excess, 0.0)
-            if self.robust:  # the variance of the model may be too small as well
-                variances = np.maximum(shape.variance, self.observed(problem, point, vectors))
-                out[block] *= np.maximum(np.sqrt(variances) / spreads[block], 1.0)
+        shape = law.shape(rows, problem.loss.centred(rows, vectors), df)
+        which = np.flatnonzero(shape.doubt)
+        signs = np.where(rows.scores(vectors)[which] < 0, -1.0, 1.0)
+        excess = shape.quantiles(which, signs, deviate) / deviate - 1
+        out[which] += shape.doubt[which] * np.maximum(excess, 0.0)
+        if self.robust:  # the variance of the model may be too small as well
+            variances = np.maximum(shape.variance, self.observed(problem, point, vectors))
+            out *= np.maximum(np.sqrt(variances) / spreads, 1.0)
         return out

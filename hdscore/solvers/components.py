@@ -21,21 +21,21 @@ def dominant_loadings(problem: Problem) -> Array:
     They are scaled so that each component has variance 1. A step costs two passes over the
     data, so the work is linear in both n and d.
     """
-    X, live = problem.X, problem.usable & ~problem.forced
+    X, coding = problem.X, problem.coding(problem.usable)
     n = problem.n / problem.design_effects()[0]
     bar = 2 * (1 + np.sqrt(problem.candidates / n)) ** 2
-    if live.sum() <= bar:
+    if problem.candidates <= bar:
         return np.empty((X.d, 0))
     share = problem.sample.weights / problem.sample.weights.sum()
-    vector: Array = live * np.random.default_rng(0).standard_normal(X.d)
-    vectors = np.empty((_LEAST_STEPS, X.d))
+    vector = coding.gather(np.random.default_rng(0).standard_normal(X.d))
+    vectors = np.empty((_LEAST_STEPS, coding.size))
     diagonal, beside = np.zeros(_MOST_STEPS), np.zeros(_MOST_STEPS)
     for size in range(1, _MOST_STEPS + 1):
         if size > len(vectors):
             vectors = np.concatenate([vectors, np.empty_like(vectors)])
         vectors[size - 1] = vector / np.linalg.norm(vector)
         found = vectors[:size]
-        vector = live * X.tdot(share * X.times(found[-1]))
+        vector = coding.gather(X.tdot(share * X.times(coding.spread(found[-1]))))
         diagonal[size - 1] = found[-1] @ vector
         for _ in range(2):
             vector = vector - (found @ vector) @ found
@@ -52,7 +52,7 @@ def dominant_loadings(problem: Problem) -> Array:
                 and (values[count] > bar or values[count] + 3 * errors[count] < bar)
             ):
                 break
-    return found.T @ turn[:, :count] / np.sqrt(values[:count])
+    return coding.spread(found.T @ turn[:, :count]) / np.sqrt(values[:count])
 
 
 def separate(problem: Problem, loadings: Array) -> bool:

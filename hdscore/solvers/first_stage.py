@@ -19,6 +19,10 @@ from hdscore.solvers.newton import refit, solution_at
 from hdscore.solvers.penalties import Penalty
 from hdscore.solvers.relations import balanced_relations
 from hdscore.solvers.second_pass import review
+from hdscore.solvers.whole_factors import entering_columns
+from hdscore.solvers.widening import widened
+
+_FACTOR_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class FirstStage(ABC):
         X, support = fit.X, np.setdiff1d(fit.support, group)
         if self.refits:
             empty = solution_at(X, support, np.zeros(X.width), problem.loss.at(shift))
-            solution = refit(problem, X, empty, selected=fit.lam > 0)
+            solution = refit(problem, X, empty, selected=fit.selectivity)
         else:
             coef = fit.solution.coef * fit.allowed
             point = problem.loss.at(X.times(coef) + shift)
@@ -103,6 +107,23 @@ class Penalised(FirstStage):
     def _fit(
         self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
     ) -> Fit:
+        if problem.factors is None:
+            return self._select(problem, X, loadings, weights, allowed)
+        assert isinstance(self.level, Tuned)
+        weights, allowed, taken = weights.copy(), allowed.copy(), np.empty(0, np.intp)
+        barred = np.flatnonzero(problem.factors.columns & ~problem.forced)
+        weights[barred], allowed[barred] = 0.0, False
+        fit = self._select(problem, X, loadings, weights, allowed)
+        for _ in range(_FACTOR_ROUNDS):  # the factors that enter change what the lasso sees
+            if not len(new := entering_columns(problem, X, fit.solution, self.level.bars)):
+                break
+            weights[new], allowed[new], taken = 0.0, True, np.union1d(taken, new)
+            fit = self._select(problem, X, loadings, weights, allowed)
+        return replace(fit, factors=taken[~problem.forced[taken]])
+
+    def _select(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit:
         descent = Descent(X, problem.loss, weights, allowed)
         lam = self.level.choose(problem, descent, allowed, self.penalty)
         return self._solve(problem, self.engine, descent, loadings, lam, allowed)
@@ -131,6 +152,21 @@ class Penalised(FirstStage):
                 support = solution.basis.columns
         converged = converged and solution.converged
         return Fit(X, loadings, lam, weights, allowed, coef, support, solution, converged)
+
+
+@dataclass(frozen=True)
+class Widened(Penalised):
+    """With more rows than columns, the refit also takes columns that were not selected.
+
+    It takes the given ``share`` of them, or all if together they explain much.
+    """
+
+    share: float
+
+    def _fit(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit:
+        return widened(problem, super()._fit(problem, X, loadings, weights, allowed), self.share)
 
 
 @dataclass(frozen=True)

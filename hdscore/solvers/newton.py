@@ -37,10 +37,11 @@ class Solution:
     firth: bool = False
 
 
-def refit(problem: Problem, X: Columns, start: Solution, *, selected: bool) -> Solution:
+def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> Solution:
     """Minimise over the columns in the basis of ``start``; the rest of its predictor is fixed.
 
-    If there is no minimum, Firth's estimate stands in where the family has one.
+    If there is no minimum, Firth's estimate stands in where the family has one. A family may
+    also want it after a selection, at the strength ``selected``.
     """
     family, loss, size = problem.family, problem.loss, len(start.basis.index)
     if size >= problem.n:
@@ -53,9 +54,11 @@ def refit(problem: Problem, X: Columns, start: Solution, *, selected: bool) -> S
         return _least_squares(X, loss, start)
     plain = _newton(X, family, loss, start)
     separated = len(plain.diverging) > 0
-    if family.reduces_bias(selected, separated) and loss.skewness(start.point.eta) is not None:
+    wanted = family.reduces_bias(selected > 0, separated)
+    if wanted and loss.skewness(start.point.eta) is not None:
         begin = start if separated or not plain.converged else plain
-        return replace(_firth(X, loss, begin), diverging=plain.diverging)
+        strength = 1.0 if separated else float(selected)
+        return replace(_firth(X, loss, begin, strength), diverging=plain.diverging)
     return plain
 
 
@@ -126,16 +129,16 @@ def _backtrack(
     return None
 
 
-def _firth(X: Columns, loss: Loss, start: Solution) -> Solution:
-    """Maximise the likelihood times Jeffreys' prior by scoring."""
+def _firth(X: Columns, loss: Loss, start: Solution, strength: float) -> Solution:
+    """Maximise the likelihood times a power of Jeffreys' prior by scoring."""
     coef, point, basis = start.coef.copy(), start.point, start.basis
     index, converged = basis.index, False
-    objective = point.value + np.linalg.slogdet(basis.root)[1]
+    objective = point.value + strength * np.linalg.slogdet(basis.root)[1]
     for _ in range(5 * MOST_STEPS):
         skewness = loss.skewness(point.eta)
         assert isinstance(point.hessian, Diagonal) and skewness is not None
         leverage = point.hessian.values * X.row_norms(index, basis.root)
-        residual = leverage * skewness / 2 - point.gradient
+        residual = strength * leverage * skewness / 2 - point.gradient
         pull = X.slopes(index, residual)
         step = basis.solve(pull)
         if pull @ step <= _SETTLED:
@@ -144,7 +147,7 @@ def _firth(X: Columns, loss: Loss, start: Solution) -> Solution:
         for _ in range(60):
             trial = loss.at(point.eta + X.dot(index, step))
             there = Basis.of(X, index, trial.hessian)
-            value = trial.value + np.linalg.slogdet(there.root)[1]
+            value = trial.value + strength * np.linalg.slogdet(there.root)[1]
             # A step that overshoots to nearly the same height would swing for ever.
             if not len(there.aliased) and not_worse(value + 0.25 * (pull @ step), objective):
                 break

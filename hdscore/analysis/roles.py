@@ -1,0 +1,144 @@
+"""The part that each column plays in a fit: left out, always kept, or open to selection."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hdscore.arrays import Array, Index, Mask
+from hdscore.core.basis import Basis
+from hdscore.core.columns import Columns
+from hdscore.core.factors import Factors
+from hdscore.core.hessians import Centred
+from hdscore.core.scaling import Scaling
+from hdscore.design import Design
+from hdscore.design.layout import LevelledTerm
+from hdscore.families.losses import Sample
+from hdscore.options import MOST_CLASSICAL
+
+_FEW = 5  # factors
+_LARGE = 9  # columns of a factor
+_ROOM = 2 / 3  # of the rows, for the factors that are always kept
+_SMALL_FEW, _SMALL_MANY = 1 / 5, 1 / 10  # of the rows, for a few small factors and for any number
+
+
+@dataclass
+class Roles:
+    """``usable`` and ``forced`` are those of a :class:`Problem`.
+
+    Factors are ``always`` kept, ``optional`` as a whole, or ``unwieldy`` and left to the lasso.
+    """
+
+    X: Columns
+    usable: Mask
+    forced: Mask
+    first: Index  # each column's first copy
+    always: list[LevelledTerm] = field(default_factory=list)
+    optional: list[LevelledTerm] = field(default_factory=list)
+    unwieldy: list[LevelledTerm] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, X: Columns, design: Design, scaling: Scaling, unpenalized: Any) -> Roles:
+        """The roles before any factor is placed."""
+        roles = cls(X, ~scaling.constant, np.zeros(X.d, bool), np.arange(X.d))
+        for twins in scaling.twins:
+            roles.usable[twins[1:]], roles.first[twins] = False, twins[0]
+        roles.forced[roles.stand_ins(np.flatnonzero(scaling.level))] = True
+        if unpenalized is not None:
+            roles.forced[roles.stand_ins(design.resolve(unpenalized))] = True
+        return roles
+
+    def stand_ins(self, columns: Index) -> Index:
+        """The usable columns that span these."""
+        copies = np.unique(self.first[columns])
+        return copies[self.usable[copies]]
+
+    def whole(self, term: LevelledTerm) -> Index:
+        """The columns with which a term enters."""
+        return self.stand_ins(np.append(term.columns, term.margins))
+
+    def place(self, terms: list[LevelledTerm], n: float, groups: Index | None) -> None:
+        """Keep the factors that the rows can afford, the largest first."""
+        terms = sorted(terms, key=lambda term: -len(term.columns))
+        rival = len(terms[_FEW].columns) if len(terms) > _FEW else 0
+        rest: list[LevelledTerm] = []
+        for term in terms:
+            size, columns = len(term.columns), self.whole(term)
+            total = np.sum(self.forced) + np.sum(~self.forced[columns])
+            clustered = groups is not None and self._codes_like(term, groups)
+            wanted = clustered or size >= max(_LARGE, 2 * rival)
+            room = min(n - 2 if clustered else _ROOM * n, MOST_CLASSICAL)
+            if self.forced[columns].all() or (wanted and total <= room):
+                self._keep(term)
+            else:
+                (self.unwieldy if size > min(n / 2, MOST_CLASSICAL) else rest).append(term)
+        wanted_columns = np.zeros(len(self.forced), bool)
+        for term in rest:
+            wanted_columns[self.whole(term)] = True
+        share = _SMALL_FEW if len(rest) <= _FEW else _SMALL_MANY
+        room = min(share * (n - self.forced.sum()), MOST_CLASSICAL)
+        if np.sum(wanted_columns & ~self.forced) > room:
+            self.optional = [term for term in rest if len(self._own(term))]
+        else:
+            for term in rest:
+                self._keep(term)
+
+    def factors(self, sample: Sample) -> Factors | None:
+        """The optional factors, as the core takes them."""
+        if not self.optional:
+            return None
+        own, whole = map(self._own, self.optional), map(self.whole, self.optional)
+        return Factors.of(self.X, sample.weights, list(own), list(whole))
+
+    def kept(self, support: Index) -> list[LevelledTerm]:
+        """The factors that a fit holds whole."""
+        inside = np.isin(np.arange(self.X.d), support)
+        return [term for term in self.always + self.optional if inside[self.whole(term)].all()]
+
+    def constant_within(self, term: LevelledTerm) -> Index:
+        """The other columns that are constant within the levels of a pure term."""
+        levels, rng = self.levels(term), np.random.default_rng(0)
+        if levels.max() + 1 > len(self.whole(term)) + 1:  # a coding that merges or orders levels
+            return levels[:0]
+        probes = Centred(np.ones(self.X.n), levels) @ rng.standard_normal((self.X.n, 2))
+        found = np.abs(self.X.tdot(probes)).max(axis=1) < 1e-7 * np.sqrt(self.X.n)
+        found[term.columns] = found[term.margins] = False
+        return np.flatnonzero(found)
+
+    def nested(self, sample: Sample, clusters: Index) -> Index | None:
+        """The codes of the finest forced effects that lie within the clusters."""
+        count, found = clusters.max() + 1, []
+        for term in self.always:
+            if term.pure and len(self.whole(term)) >= count - 1:
+                levels = self.levels(term)
+                if len(np.unique(levels * count + clusters)) == levels.max() + 1:
+                    found.append(levels)
+        if not found and self.forced.sum() >= count - 1:  # dummies that the user made
+            hessian, index = Centred(sample.weights), np.flatnonzero(self.forced)
+            probe = np.random.default_rng(0).standard_normal((count, 1))[clusters]
+            if Basis.of(self.X, index, hessian).share(self.X, hessian, probe)[0] > 1 - 1e-8:
+                found.append(clusters)
+        return max(found, key=np.max, default=None)
+
+    def levels(self, term: LevelledTerm) -> Index:
+        """Codes for the distinct rows of a term's columns, by a random sum of them."""
+        columns = self.whole(term)
+        keys: Array = self.X.dot(columns, np.random.default_rng(0).standard_normal(len(columns)))
+        order, codes = np.argsort(keys), np.empty(self.X.n, np.intp)
+        codes[order] = np.append(0, np.cumsum(np.diff(keys[order]) > 1e-10))
+        return codes
+
+    def _codes_like(self, term: LevelledTerm, groups: Index) -> bool:
+        count = groups.max() + 1
+        if not term.pure or len(self.whole(term)) not in (count - 1, count):
+            return False
+        return bool(len(np.unique(self.levels(term) * count + groups)) == count)
+
+    def _own(self, term: LevelledTerm) -> Index:
+        return np.setdiff1d(self.stand_ins(term.columns), self.stand_ins(term.margins))
+
+    def _keep(self, term: LevelledTerm) -> None:
+        self.forced[self.whole(term)] = True
+        self.always.append(term)

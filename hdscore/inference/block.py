@@ -1,0 +1,121 @@
+"""The state of the stepwise projection for a block of targets."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from hdscore.arrays import Array, Index, column_dots, row_dots
+from hdscore.core.basis import COLLINEAR
+from hdscore.inference import kernels
+from hdscore.inference.directions import UNIDENTIFIED, Projected, pack
+from hdscore.inference.geometry import Geometry
+from hdscore.inference.kernels import Search, Stopping
+
+
+class Block:
+    """The search for the neighbours of a block of targets."""
+
+    def __init__(self, targets: Array, stopping: Stopping, geometry: Geometry) -> None:
+        count = len(targets)
+        self.targets, self.stopping, self.geometry = targets, stopping, geometry
+        basis_slopes = geometry.basis_slopes(targets)
+        self.state = Search(
+            slots=(targets if targets.ndim == 1 else np.zeros(count))
+            .astype(np.intp)[:, None]
+            .copy(),
+            counts=np.ones(count, np.intp),
+            sizes=np.ones(count, np.intp),
+            coef=np.zeros((count, 1)),
+            basis_slopes=basis_slopes,
+            basis_coef=np.zeros(basis_slopes.shape),
+            variances=np.zeros(count),
+            status=np.zeros(count, np.int8),
+        )
+
+    def take(self, target: int, columns: Index) -> bool:
+        """Make the columns neighbours of a target; returns whether any is new."""
+        first = self.state.counts[target]
+        known = self.state.slots[target, self.targets.ndim - 1 : first]
+        columns = np.setdiff1d(columns, np.append(known, self.geometry.basis.index))
+        stop = first + len(columns)
+        self._make_room(stop)
+        self.state.slots[target, first:stop] = columns
+        self.state.counts[target] = self.state.sizes[target] = stop
+        return len(columns) > 0
+
+    def _make_room(self, size: int) -> None:
+        if (short := size - self.state.slots.shape[1]) > 0:
+            slots, coef = (
+                np.hstack([part, np.zeros((len(part), short), part.dtype)])
+                for part in (self.state.slots, self.state.coef)
+            )
+            self.state = self.state._replace(slots=slots, coef=coef)
+
+    def measure_in(self, geometry: Geometry) -> None:
+        """Keep the neighbours, drop the candidates, and work under this Hessian from now on."""
+        self.geometry, slopes = geometry, geometry.basis_slopes(self.targets)
+        self.state = self.state._replace(
+            sizes=self.state.counts.copy(), basis_slopes=slopes, basis_coef=np.zeros(slopes.shape)
+        )
+
+    def extend(self, live: Index) -> Array:
+        """Take candidates out; returns the part of each direction outside the basis."""
+        geometry, state = self.geometry, self.state
+        listed = np.ascontiguousarray(state.slots[live, : state.sizes[live].max()])
+        sums = np.zeros((len(live), 0 if geometry.looks_up(self.targets) else geometry.X.n))
+        pool, tiny = geometry.pool(listed, self.targets[live]), COLLINEAR * geometry.hessian.trace
+        kernels.extend(pool, state, self.stopping, live, tiny, sums)
+        return sums
+
+    def rescale(self) -> None:
+        """Solve in the model of the basis and one more column, v = X[:, slots] · coef."""
+        geometry, state = self.geometry, self.state
+        combinations = pack(state.slots, state.coef, geometry.X.d)
+        v, coordinates = geometry.X.times(combinations), combinations.T @ geometry.coordinates
+        whole = column_dots(v, geometry.hessian @ v)
+        left = whole - row_dots(coordinates, coordinates)  # ‖ṽ‖²
+        gaps = state.coef[:, 0] - row_dots(coordinates, state.basis_slopes)
+        spanned = left <= COLLINEAR * whole
+        weights = np.where(spanned, 0.0, gaps / np.where(spanned, 1.0, left))
+        state.coef[:] *= weights[:, None]
+        state.basis_coef[:] = state.basis_slopes - weights[:, None] * coordinates
+        state.variances[:] = row_dots(state.basis_slopes, state.basis_slopes) + weights * gaps
+        state.status[~(state.variances > 0)] = UNIDENTIFIED
+
+    def shortlist(self, live: Index, slopes: Array | None) -> Index:
+        """List new candidates, by ``slopes`` or the Gram matrix; returns the targets with any."""
+        self._make_room(self.state.counts.max() + kernels.SHORTLIST)
+        geometry, state, df = self.geometry, self.state, self.stopping.df[live]
+        # A correlation of λ′ is a slope of λ′ ‖r‖ ‖x̃‖; each neighbour costs a degree of freedom.
+        norms = np.sqrt(state.variances[live] * df / (df - state.counts[live] + 1).clip(1.0))
+        bars = self.levels()[live] * norms
+        if slopes is not None:
+            kernels.shortlist(slopes, geometry.inverse_norms, bars, live, state)
+        elif geometry.gram is not None:
+            axes = np.ascontiguousarray(geometry.coordinates.T)
+            kernels.shortlist_by_gram(
+                geometry.gram, axes, geometry.inverse_norms, bars, live, state
+            )
+        return live[state.sizes[live] > state.counts[live]]
+
+    def projected(self) -> Projected:
+        """The directions as combinations of columns."""
+        X, basis, state = self.geometry.X, self.geometry.basis, self.state
+        most = state.counts.max()
+        coef, on_basis = state.coef[:, :most].copy(), state.basis_coef @ basis.root.T
+        if self.targets.ndim == 2:
+            coef[:, 0] = 0.0
+        index = np.hstack([np.broadcast_to(basis.index, on_basis.shape), state.slots[:, :most]])
+        weights = pack(index, np.hstack([on_basis, coef]), X.width)
+        if self.targets.ndim == 2:
+            along_row = pack(np.arange(X.d), self.targets * state.coef[:, :1], X.width)
+            weights = sparse.csc_array(weights + along_row)
+        variances = state.variances.copy()
+        return Projected(weights, variances, variances, self.levels(), state.status.copy())
+
+    def levels(self) -> Array:
+        """λ′ for each target's next neighbour."""
+        return np.where(
+            self.state.counts == 1, self.stopping.first_level, self.stopping.later_level
+        )
