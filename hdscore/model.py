@@ -339,6 +339,7 @@ class Model:
             clusters=clusters,
             factors=roles.factors(sample),
             nested=roles.nested(sample, clusters) if whole and clusters is not None else None,
+            crowding=roles.crowding(self.family, sample) if whole else 0.0,
         )
         units = Units(scaling, usable, design.intercept, self._start)
         return analyse(design, roles, units, settings, assemble(settings), problem)

@@ -188,7 +188,7 @@ def keeps_factors(options: FitOptions) -> bool:
 
 def _progress(n: float, switch: float) -> float:
     """From 0 at half the rows of a switch to 1 at the switch, so that no answer jumps there."""
-    return 1.0 if n >= switch else max(2 * n / switch - 1, 0.0)
+    return 1.0 if n >= switch else max(2 * n / max(switch, 1) - 1, 0.0)
 
 
 def _level(name: str, value: Any) -> Level:

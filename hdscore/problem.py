@@ -24,6 +24,7 @@ class Problem:
     Columns that are not ``usable`` (constants, second copies) take no part. ``forced`` ones
     are never penalised. ``clusters`` are the ``groups`` if inference is to allow for them.
     ``factors`` are selected whole. ``nested`` codes forced effects that lie within the clusters.
+    ``crowding``, from 0 to 1, says that so many columns are forced that the Hessian is too small.
     """
 
     X: Columns
@@ -37,6 +38,7 @@ class Problem:
     clusters: Index | None
     factors: Factors | None = None
     nested: Index | None = None
+    crowding: float = 0.0
 
     @cached_property
     def loss(self) -> Loss:

@@ -61,6 +61,7 @@ def test_docstrings_are_whole_and_their_examples_run(path, monkeypatch):
     if inspect.isroutine(found):
         assert "\nReturns\n-------\n" in text
         heads = " ".join(re.findall(r"^([\w, ]+) : ", text, re.M)).replace(",", " ").split()
+        found = getattr(found, "func", found)  # of a cached property
         assert [k for k in inspect.signature(found).parameters if k != "self"] == heads
     example = doctest.DocTestParser().get_doctest(text, {"__name__": "example"}, path, None, 0)
     outcome = doctest.DocTestRunner().run(example)

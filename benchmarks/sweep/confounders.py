@@ -20,9 +20,10 @@ Controls = Callable[[Rng, int, int], tuple[Any, np.ndarray, np.ndarray]]
 FAMILIES = ("gaussian", "binomial", "poisson", "cox")
 STRENGTH = 4  # standard errors of a treatment that nothing confounds
 _CLUSTERS = 50
+_INDEPENDENT = toeplitz(0.0)
 
 
-def effects(sizes: Any, make: Callable = toeplitz(0.0), signs: bool = False) -> Controls:
+def effects(sizes: Any, make: Callable = _INDEPENDENT, signs: bool = False) -> Controls:
     """The first columns have these effects on both, with random signs if asked."""
 
     def controls(rng: Rng, n: int, d: int) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -39,6 +40,11 @@ def _paper(rng: Rng, n: int, d: int) -> tuple[Any, np.ndarray, np.ndarray]:
     """Toeplitz 0.5, with the treatment first and three signals beside it."""
     X = toeplitz(0.5)(rng, n, d)
     return X, X[:, 0] / np.sqrt(3), X[:, :3].sum(axis=1)
+
+
+def _randomised(rng: Rng, n: int, d: int) -> tuple[Any, np.ndarray, np.ndarray]:
+    X = rng.standard_normal((n, d))
+    return X, np.zeros(n), X[:, :2].sum(axis=1)
 
 
 def _random_effects(make: Callable, shared: float) -> Controls:
@@ -127,6 +133,7 @@ class Confounded:
 
 
 _TEN = effects([0.25] * 10)
+_BLOCKS = effects([0.2] * 20, blocks(0.5, 10), signs=True)
 _LINEAR = [
     Confounded("The paper's", 200, 100, _paper, harmless=True),
     Confounded("40 of 0.08", 1000, 150, effects([0.08] * 40)),
@@ -136,10 +143,12 @@ _LINEAR = [
     Confounded("100 units as a factor, clustered", 300, 200, _units(100, True), option="units"),
     Confounded("30 of 0.12, mixed signs", 400, 150, effects([0.12] * 30, signs=True)),
     Confounded("40 of 0.05, Toeplitz 0.5", 500, 200, effects([0.05] * 40, toeplitz(0.5))),
+    Confounded("20 of 0.2, mixed signs, blocks", 400, 200, _BLOCKS),
     Confounded("30 of 0.12, rare indicators", 600, 150, effects([0.12] * 30, _kind("indicators"))),
     Confounded("30 of 0.12, weights", 400, 150, effects([0.12] * 30), option="weights"),
     Confounded("30 of 0.12, clusters", 400, 150, effects([0.12] * 30), option="clusters"),
     Confounded("The paper's", 200, 500, _paper, harmless=True),
+    Confounded("Independent columns, sparse", 100, 1000, _randomised, harmless=True),
     Confounded("250 factors, two confound", 200, 500, _small_factors, harmless=True),
     Confounded("5 of 0.2", 200, 500, effects([0.2] * 5)),
     Confounded("10 of 0.25", 200, 500, _TEN),
@@ -147,7 +156,11 @@ _LINEAR = [
     Confounded("All small, correlation 0.5", 300, 600, _random_effects(toeplitz(0.5), 0.5)),
     Confounded("Three weak hidden factors", 200, 500, _hidden),
     Confounded("10 of 0.25, binary treatment", 200, 500, _TEN, binary=True),
-    Confounded("20 of 0.2, mixed signs, blocks", 200, 500, effects([0.2] * 20, blocks(0.5, 10), True)),
+    Confounded("20 of 0.2, mixed signs, blocks", 200, 500, _BLOCKS),
+    Confounded("10 of 0.15, Toeplitz 0.5", 200, 500, effects([0.15] * 10, toeplitz(0.5))),
+    Confounded(
+        "10 of 0.3, mixed signs, Toeplitz 0.5", 200, 500, effects([0.3] * 10, toeplitz(0.5), True)
+    ),
     Confounded("10 of 0.25, weights", 200, 500, _TEN, option="weights"),
     Confounded("10 of 0.25, clusters", 200, 500, _TEN, option="clusters"),
 ]

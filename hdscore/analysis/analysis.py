@@ -30,10 +30,16 @@ _SMALL = 4_000_000  # entries of a design on which BLAS threads cost more than t
 
 
 def analyse(
-    design: Design, roles: Roles, units: Units, settings: Settings, method: Method, problem: Problem
+    design: Design,
+    roles: Roles,
+    units: Units,
+    settings: Settings,
+    method: Method,
+    problem: Problem,
+    quiet: bool = False,
 ) -> Analysis:
     """Run the method's first stage, and warn of what it shows."""
-    log = Log(design.names)
+    log = Log(design.names, quiet=quiet)
     log.rule_out(cautions.unusable_columns(design, units.scaling))
     with _threads(problem):
         fit = method.fit(problem)

@@ -78,6 +78,13 @@ def about_factors(roles: Roles, problem: Problem, fit: Fit) -> Iterator[str]:
             "result and makes it depend on the reference level. Merge levels, or list the factor "
             "in unpenalized."
         )
+    if problem.crowding == 1 and roles.always:
+        names = listing([term.name for term in roles.always])
+        yield (
+            f"There are under ten rows for each level of {names}. A {problem.family.name} model "
+            "then overstates the other effects, by about a quarter at five rows a level, though "
+            "tests of no effect allow for it. Merge levels, or in a Cox model use strata."
+        )
 
 
 def diverging_columns(fit: Fit) -> dict[int, str]:

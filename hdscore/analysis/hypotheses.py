@@ -101,6 +101,14 @@ def single(analysis: Analysis, hypothesis: Hypothesis) -> Single:
     return Single(hypothesis, effects, statistic, float(pvalue))
 
 
+def apart(narrow: Single, wide: Single) -> bool:
+    """Hausman's test at 5%: whether two estimates differ, though both are consistent if sparse."""
+    first, second = narrow.effects, wide.effects
+    # Their variances can nearly coincide, and then the difference of the two says nothing.
+    variance = np.maximum(second.error**2 - first.error**2, second.error**2 / 4)
+    return bool(np.abs(first.value - second.value)[0] > 1.96 * np.sqrt(variance[0]))
+
+
 def joint(analysis: Analysis, hypothesis: Hypothesis) -> Joint:
     """Test several columns at once."""
     method, covariance, side = analysis.method, analysis.covariance, hypothesis.alternative

@@ -16,12 +16,14 @@ class Log:
     notes: list[str] = field(default_factory=list)
     reasons: dict[int, str] = field(default_factory=dict)
     converged: bool = True
+    quiet: bool = False  # messages are kept, but not warned of
 
     def caution(self, message: str, category: type[HDScoreWarning]) -> None:
         """Warn, and keep the message for the summary."""
         if message not in self.notes:
             self.notes.append(message)
-        warn(message, category)
+        if not self.quiet:
+            warn(message, category)
 
     def rule_out(self, reasons: dict[int, str]) -> None:
         """Mark columns as not estimable, with one warning for each reason."""

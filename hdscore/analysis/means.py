@@ -9,7 +9,7 @@ import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.arrays import Array
-from hdscore.exceptions import DataWarning, listing, warn
+from hdscore.exceptions import DataWarning, InferenceWarning, listing, warn
 from hdscore.inference.directions import UNFINISHED
 
 
@@ -26,6 +26,12 @@ def debiased_predictor(
 ) -> tuple[pd.Series, Array]:
     """The linear predictor with each row decorrelated on its own, and its standard error."""
     matrix, shift, index = analysis.design.transform(new, offset, exposure)
+    if analysis.settings.method == "dense" and analysis.settings.lam_w != 0:
+        warn(
+            "Intervals for means assume sparsity, also under method='dense'. With more rows than "
+            "columns, lam=0 and lam_w=0 avoid that.",
+            InferenceWarning,
+        )
     found = map(analysis.estimate, analysis.units.standardised_blocks(matrix))
     parts = [(part.value, part.error, part.directions.status) for part in found]
     eta, error, status = map(np.concatenate, zip(*parts, strict=True))

@@ -15,9 +15,11 @@ from hdscore.core.hessians import Centred
 from hdscore.core.scaling import Scaling
 from hdscore.design import Design
 from hdscore.design.layout import LevelledTerm
+from hdscore.families import Family
 from hdscore.families.losses import Sample
 from hdscore.options import MOST_CLASSICAL
 
+_CROWDED = 0.05, 0.1
 _FEW = 5  # factors
 _LARGE = 9  # columns of a factor
 _ROOM = 2 / 3  # of the rows, for the factors that are always kept
@@ -106,6 +108,12 @@ class Roles:
         found = np.abs(self.X.tdot(probes)).max(axis=1) < 1e-7 * np.sqrt(self.X.n)
         found[term.columns] = found[term.margins] = False
         return np.flatnonzero(found)
+
+    def crowding(self, family: Family, sample: Sample) -> float:
+        """See :class:`Problem`. It rises as the forced columns go from 5% to 10% of the rows."""
+        if not family.overfits(sample):
+            return 0.0
+        return float(np.interp((self.forced.sum() - 1) / sample.size, _CROWDED, (0.0, 1.0)))
 
     def nested(self, sample: Sample, clusters: Index) -> Index | None:
         """The codes of the finest forced effects that lie within the clusters."""

@@ -16,7 +16,7 @@ from hdscore.inference.score import Estimates
 
 @dataclass
 class Effects:
-    """One-step estimates of some columns, and the map to the user's units."""
+    """Estimates of some columns, and the map to the user's units."""
 
     columns: Index
     estimates: Estimates

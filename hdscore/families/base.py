@@ -205,6 +205,10 @@ class Family:
         """The rows a column from which a fit of every column gives sound variances."""
         return self.exact_projection_from()
 
+    def overfits(self, sample: Sample) -> bool:
+        """Whether effects with few rows each bias the others' estimates and variances."""
+        return self.separable and self.classical_from(sample) > 1
+
     def dispersion(self, scale: float | None) -> Dispersion:
         """What is known of the scores' variance, given the user's ``scale``."""
         if scale is not None:

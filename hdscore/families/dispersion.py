@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from hdscore.arrays import Array
-from hdscore.core.hessians import Diagonal
 from hdscore.families.losses import Loss, Point, Sample, pearson_squares
 
 VANISHED = 1e-6  # a noise level this far below its start means an exact fit
@@ -17,6 +16,8 @@ _OUTLYING = 10  # times the mean squared Pearson residual
 
 class Dispersion:
     """φ = 1, as in a likelihood with no free dispersion."""
+
+    fixed = True  # φ does not come from the residuals, and so can be too small for them
 
     def observed_rounds(self, clustered: bool) -> tuple[bool, ...]:
         """For each round of tuning, whether it also measures the scores' observed variance."""
@@ -29,10 +30,6 @@ class Dispersion:
 
     def while_tuning(self, sample: Sample, point: Point, df: float) -> float:
         """φ at a penalised fit, which sets the penalty level."""
-        return 1.0
-
-    def unexplained(self, sample: Sample, point: Point, df: float) -> float:
-        """The factor on φ for effects that a fit leaves in its residuals, unless φ holds them."""
         return 1.0
 
     def at_refit(self, point: Point, df: float) -> float:
@@ -67,6 +64,8 @@ class Dispersion:
 class NoLikelihood(Dispersion):
     """The Hessian is no variance, so only the observed scores tell of the noise."""
 
+    fixed = False
+
     def observed_rounds(self, clustered: bool) -> tuple[bool, ...]:
         return (True,)
 
@@ -92,13 +91,6 @@ class AtLeastOne(Dispersion):
         caps = _OUTLYING * squares.sum() / sample.size * sample.counts
         return max(float(np.minimum(squares, caps).sum() / df), 1.0)
 
-    def unexplained(self, sample: Sample, point: Point, df: float) -> float:
-        # Such effects add most to the rows of large variance, which a score weighs most.
-        variances = point.gradient**2 / sample.weights
-        assert isinstance(point.hessian, Diagonal)
-        expected = point.hessian.values * sample.counts / sample.weights
-        return max(float(variances.sum() / expected.sum() * sample.size / df), 1.0)
-
 
 class _ErrorVariance(Dispersion):
     """φ = σ² of a linear model, whose loss is RSS / 2."""
@@ -122,9 +114,6 @@ class Known(_ErrorVariance):
     def while_tuning(self, sample: Sample, point: Point, df: float) -> float:
         return self.value
 
-    def unexplained(self, sample: Sample, point: Point, df: float) -> float:
-        return max(2 * point.value / df / self.value, 1.0)
-
     def estimate(self, loss: Loss, point: Point, divisor: float) -> tuple[float, float]:
         return self.value, 0.0
 
@@ -134,6 +123,8 @@ class Known(_ErrorVariance):
 
 class Estimated(_ErrorVariance):
     """σ² is estimated from the residuals (section 4.3)."""
+
+    fixed = False
 
     def while_tuning(self, sample: Sample, point: Point, df: float) -> float:
         return float(pearson_squares(point).sum() / df)

@@ -44,6 +44,10 @@ class Block:
         self.state.counts[target] = self.state.sizes[target] = stop
         return len(columns) > 0
 
+    def taken(self) -> list[Index]:
+        """Each target, followed by its neighbours."""
+        return [row[:count] for row, count in zip(self.state.slots, self.state.counts, strict=True)]
+
     def _make_room(self, size: int) -> None:
         if (short := size - self.state.slots.shape[1]) > 0:
             slots, coef = (

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from hdscore.arrays import Array, Index, Mask, column_dots
 from hdscore.core.hessians import Centred, Diagonal
 from hdscore.inference.directions import UNIDENTIFIED, Projected
-from hdscore.inference.geometry import Geometry
 from hdscore.inference.jobs import Plan
 from hdscore.inference.ridge import Predictions, Ridge
 from hdscore.inference.stepwise import Stepwise
@@ -18,15 +19,20 @@ from hdscore.solvers.relations import balanced_relations, members
 
 # Between these likelihood ratio statistics, an adaptive direction gradually takes the control.
 _EVIDENCE = 0.0, 2.7
+_CHANCE_STRONG = 0.005  # the expected number of unrelated columns that pass for strong neighbours
+# The controls may raise a variance by this times 1 + d/n, and more if the evidence is beyond that.
+_BUDGET = 1.5
+_SPANNED = 1e-12
 
 
 class Controlled(Stepwise):
     """Also takes the target's ridge prediction c = Zω̂ out of its direction.
 
     The bias of a score is Σ γₖ rᵀAxₖ over the columns left out. If their effects γ on the response
-    and ω on the target are jointly normal, its mean is a multiple of rᵀAc.
+    and ω on the target are jointly normal, its mean is a multiple of rᵀAc. A second, less shrunken
+    prediction guards against effects that avoid the leading components, as far as width allows.
 
-    If ``adaptive``, c is taken out only as far as the target shows such effects.
+    If ``adaptive``, they are taken out only as far as the target shows such effects.
     """
 
     def __init__(
@@ -40,44 +46,50 @@ class Controlled(Stepwise):
         adaptive: bool,
     ) -> None:
         super().__init__(problem, fit, others, count, level, blind)
-        self.adaptive, self.plain = adaptive, self.search
-        hessian, counts, df = self.search.hessian, problem.sample.counts, problem.n
-        if isinstance(hessian, Centred):
-            self.plain = Geometry(fit, Centred(counts, hessian.strata), others, False)
-            df -= hessian.strata.max() + 1
-        elif not (isinstance(hessian, Diagonal) and np.array_equal(hessian.values, counts)):
-            self.plain = Geometry(fit, Diagonal(counts), others, False)
-        df = max(df - len(self.plain.basis.index), 1.0)
-        self.ridge = Ridge(self.plain, problem.coding(others), counts, df)
+        self.adaptive = adaptive
+        # Columns that were picked for their large slopes would hide the small ones from the ridge.
+        forced = replace(fit, support=np.intersect1d(fit.support, np.flatnonzero(problem.forced)))
+        own, counts = self.search.hessian, problem.sample.counts
+        plain = Centred(counts, own.strata) if isinstance(own, Centred) else Diagonal(counts)
+        chances = _CHANCE_STRONG, _CHANCE_STRONG
+        self.strong = Stepwise(problem, forced, others, count, None, hessian=plain, chances=chances)
+        df = problem.n - len(self.strong.search.basis.index)
+        df -= own.strata.max() + 1 if isinstance(own, Centred) else 0
+        self.ridge = Ridge(self.strong.search, problem.coding(others), counts, max(df, 1.0))
+        self.price = 1 + problem.candidates / self.ridge.df  # of a control, on independent columns
         self.related = np.zeros(self.X.d, bool)  # only sparsity identifies these
         for relation in balanced_relations(problem, fit).T if adaptive else ():
             self.related[members(relation)] = True
 
     def plan(self, targets: Array) -> Plan:
-        return Plan(4 * max(self.X.d, 2 * self.X.n), passes=4 * len(targets))
+        return Plan(4 * max(self.X.d, 2 * self.X.n), passes=6 * len(targets))
 
     def __call__(self, targets: Array) -> Projected:
-        X, block = self.X, self.solved(targets)
-        sparse_ones = block.projected()
-        if block.geometry is not self.plain:
-            block.measure_in(self.plain)
-            block.extend(np.arange(len(targets)))
-        slots = [
-            row[:count] for row, count in zip(block.state.slots, block.state.counts, strict=True)
-        ]
-        predictions = self.ridge.predict(X.times(block.projected().weights), slots)
-        shares = self._shares(targets, predictions) * (sparse_ones.status != UNIDENTIFIED)
+        X, block, strong = self.X, self.solved(targets), self.strong.solved(targets)
+        found = block.projected()
+        predictions = self.ridge.predict(X.times(strong.projected().weights), strong.taken())
+        shares = self._shares(targets, predictions) * (found.status != UNIDENTIFIED)
         if not len(t := np.flatnonzero(shares)):
-            return sparse_ones
-        vectors, controls = X.times(sparse_ones.weights[:, t]), X.times(predictions.coef[:, t])
-        moves = shares[t] * self._moves(vectors, controls, [slots[k] for k in t])
-        weighted = self.final.hessian @ (vectors + moves)
-        scale, variance = np.ones(len(targets)), sparse_ones.variance
+            return found
+        vectors, slots = X.times(found.weights[:, t]), block.taken()
+        controls = np.stack([X.times(coef[:, t]) for coef in predictions.coef], axis=2)
+        lifts = np.maximum(predictions.evidence / _EVIDENCE[1], 1.0)
+        spare = np.ones(len(lifts)) if self.adaptive else _BUDGET * np.sqrt(lifts)
+        most = self.price * np.column_stack([_BUDGET * lifts, spare])
+        moves = np.column_stack(
+            [
+                shares[k] * self._move(vectors[:, j], controls[:, j], slots[k], most[k])
+                for j, k in enumerate(t)
+            ]
+        )
+        if self.final is not self.search:
+            moves = self.final.left_of(moves)
+        weighted, scale = self.final.hessian @ (vectors + moves), np.ones(len(targets))
         scale[t] = 1 / column_dots(weighted, X.take(targets[t]))
-        variance[t] = column_dots(weighted, vectors + moves) * scale[t] ** 2
+        found.variance[t] = column_dots(weighted, vectors + moves) * scale[t] ** 2
         placed = sparse.csc_array(moves) @ sparse.eye_array(len(targets), format="csr")[t]
-        weights = sparse.vstack([sparse_ones.weights, placed]) @ sparse.diags_array(scale)
-        return sparse_ones._replace(weights=sparse.csc_array(weights))
+        weights = sparse.vstack([found.weights, placed]) @ sparse.diags_array(scale)
+        return found._replace(weights=sparse.csc_array(weights))
 
     def _shares(self, targets: Index, predictions: Predictions) -> Array:
         if not self.adaptive:
@@ -85,14 +97,25 @@ class Controlled(Stepwise):
         shares = np.interp(predictions.evidence, _EVIDENCE, (0.0, 1.0))
         return shares * ~(predictions.spanned | self.related[targets])
 
-    def _moves(self, vectors: Array, controls: Array, slots: list[Index]) -> Array:
-        """The shortest additions that cancel the slopes on the controls, and change no other."""
-        search = self.search
-        left = search.left_of(controls)
-        for control, own in zip(left.T, slots, strict=True):
-            fixed = search.left_of(self.X.take(own) @ search.whitening(own))
-            control -= fixed @ (fixed.T @ (search.hessian @ control))
-        norms = column_dots(left, search.hessian @ left)
-        norms[norms <= 1e-20 * search.hessian.trace] = np.inf  # no column was left out
-        moves = -left * column_dots(vectors, search.hessian @ controls) / norms
-        return moves if self.final is search else self.final.left_of(moves)
+    def _move(self, r: Array, controls: Array, slots: Index, most: Array) -> Array:
+        """The shortest addition to r that cancels its slopes on the controls, and no others.
+
+        It stops short where a control would raise the variance beyond its factor in ``most``.
+        """
+        search, hessian = self.search, self.search.hessian
+        fixed = self.X.take(slots) @ search.whitening(slots)
+        fixed, left = np.hsplit(search.left_of(np.hstack([fixed, controls])), [fixed.shape[1]])
+        weighted = hessian @ controls
+        first, second = (left - fixed @ (fixed.T @ (hessian @ left))).T
+        (slope, other), least = r @ weighted, _SPANNED * column_dots(controls, weighted)
+        if (norm := first @ weighted[:, 0]) <= least[0]:  # the fitted columns hold it already
+            return 0 * r
+        move, variance = -first * slope / norm, r @ (hessian @ r)
+        if (cost := slope**2 / norm) > (most[0] - 1) * variance:
+            return move * np.sqrt((most[0] - 1) * variance / cost)
+        second = second - first * (first @ weighted[:, 1]) / norm
+        gap, rest = other + move @ weighted[:, 1], second @ (hessian @ second)
+        room = (most[1] - 1) * variance - cost
+        if rest > least[1] and room > 0:
+            move -= second * np.sign(gap) * min(abs(gap) / rest, np.sqrt(room / rest))
+        return move

@@ -1,7 +1,8 @@
-"""A target's ridge prediction from all the columns left out, and the evidence that it is needed.
+"""A target's ridge prediction from the other columns, and the evidence that it is needed.
 
-Write x = Zω + u, with ω and u normal, so that x has the variance σ²(I + τZZᵀ) once the fitted
-columns and its neighbours are taken out. One eigendecomposition of K = ZZᵀ serves every target.
+Write x = Zω + u, with ω and u normal, so that x has the variance σ²(I + τZZᵀ) once the forced
+columns and its strong neighbours are taken out. One eigendecomposition of K = ZZᵀ serves every
+target.
 """
 
 from __future__ import annotations
@@ -18,17 +19,17 @@ from hdscore.inference.geometry import Geometry
 # The τ that are tried, for K scaled to a mean eigenvalue of 1. Two huge ones show a relation.
 _GRID = np.geomspace(0.003, 3000, 25)
 _TAUS = np.concatenate([[0.0], _GRID, [1e6, 1e8]])
-_LEAST_TAU = 0.05
+_SHARES = _GRID / (1 + _GRID)  # of the variance of x; their prior is uniform
+_LARGER = 10.0  # added to τ for the second prediction
 _NULL = 1e-10  # of the largest eigenvalue
 
 
 class Predictions(NamedTuple):
-    """For each target: ω̂ up to scale, twice the log-likelihood ratio of τ against 0, and
-    whether the other columns explain it exactly."""
+    """What the ridge fits say of each target."""
 
-    coef: Array
-    evidence: Array
-    spanned: Array
+    coef: Array  # ω̂ up to scale: at the fitted τ, and then at a far larger one
+    evidence: Array  # twice the log-likelihood ratio of τ against 0
+    spanned: Array  # whether the other columns explain it exactly
 
 
 class Ridge:
@@ -78,16 +79,16 @@ class Ridge:
         slopes[targets, np.arange(count)] = 0.0
         a = self.coding.gather(slopes)  # Zᵀq, for the direction q of length 1
         t = self.axes @ self.coding.spread(a) / self.unit  # UᵀZa
-        evidence, spanned = np.empty(count), np.empty(count, bool)
-        for k, own in enumerate(slots):
-            t[:, k], evidence[k], spanned[k] = self._fit(own, t[:, k], float(a[:, k] @ a[:, k]))
+        fits = [self._fit(own, t[:, k], float(a[:, k] @ a[:, k])) for k, own in enumerate(slots)]
+        shrunk, evidence, spanned = map(np.array, zip(*fits, strict=True))
         # ω̂ ∝ (I + τZᵀZ)⁻¹a = a − τZᵀPt
-        coef = self.coding.spread(a - self.coding.gather(self.axes.T @ t) / self.unit)
-        coef[targets, np.arange(count)] = 0.0
+        taken = (self.coding.gather((part @ self.axes).T) for part in shrunk.transpose(1, 0, 2))
+        coef = np.array([self.coding.spread(a - part / self.unit) for part in taken])
+        coef[:, targets, np.arange(count)] = 0.0
         return Predictions(coef, evidence, spanned)
 
     def _fit(self, slots: Index, t: Array, squares: float) -> tuple[Array, float, bool]:
-        """Restricted maximum likelihood for one target; returns τPt first.
+        """Restricted maximum likelihood for one target; returns τPt at both τ first.
 
         P is V⁻¹ with the ``slots`` as fixed effects. The target's precision is 1 / s, with
         s = 1 + τ(aᵀa − τ tᵀPt), by the inverse of a bordered matrix.
@@ -102,8 +103,11 @@ class Ridge:
         twice = (self.df - size) * np.log(s) - self.log_determinants - np.linalg.slogdet(inner)[1]
         fits = twice[1 : len(_GRID) + 1]
         # A mean over the grid moves smoothly with the data, where its best point would jump.
-        chances = np.exp((fits - fits.max()) / 2)
-        tau = max(np.exp(chances @ np.log(_GRID) / chances.sum()), _LEAST_TAU)
-        kept = 1 / (1 + tau * self.values)
-        effects = np.linalg.solve((fixed.T * kept) @ fixed + outside, fixed.T @ (kept * t))
-        return tau * kept * (t - fixed @ effects), fits.max() - twice[0], s[-1] > 10 * s[-2]
+        chances = np.exp((fits - fits.max()) / 2) * _SHARES * (1 - _SHARES)
+        tau = (chances @ _SHARES) / (chances @ (1 - _SHARES))
+        shrunk = []
+        for value in (tau, tau + _LARGER):
+            kept = 1 / (1 + value * self.values)
+            effects = np.linalg.solve((fixed.T * kept) @ fixed + outside, fixed.T @ (kept * t))
+            shrunk.append(value * kept * (t - fixed @ effects))
+        return np.array(shrunk), fits.max() - twice[0], s[-1] > 10 * s[-2]

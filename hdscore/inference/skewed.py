@@ -28,7 +28,7 @@ CENTRE = 1.0  # a smaller deviate is left alone, and a larger one is not lowered
 _DISTRUST = 3.0  # times the relative change of a sandwich that skewness predicts
 _COPIES = 2  # a block is this much smaller than usual, since it is held in several forms
 _FAR = 5.0  # standard deviations, beyond which that distrust grows no further
-_FLAT = 5.0  # standard errors, and at least that much of η for a standard deviation of the column
+_FLAT = 5.0  # standard errors, and at least a typical shift of that much in η
 
 
 class _Targets(NamedTuple):
@@ -58,6 +58,10 @@ class SaddlepointTails(NormalTails):
         self.law = problem.family.law(problem.sample, covariance.robust, self.path.start)
         self.profile = profile_for(self.path, self.law, covariance.fit)
         self.df = max(problem.n - len(covariance.fit.basis.index), 1.0)
+        # Firth's term for very many columns belongs to the nuisance, and stays in the residuals.
+        self.tilt = problem.crowding * (
+            covariance.fit.solution.residual + covariance.point.gradient
+        )
 
     @cached_property
     def units(self) -> Units:
@@ -169,7 +173,10 @@ class SaddlepointTails(NormalTails):
 
     def _farthest(self, estimates: Estimates) -> Array | float:
         """The distance that adds at least 1 to a statistic, where a likelihood can turn flat."""
-        return np.inf if self.profile.exact else _FLAT * np.maximum(estimates.error, 1.0)
+        if self.profile.exact:
+            return np.inf
+        unit = np.sqrt(np.abs(estimates.directions.variance) * self.covariance.point.hessian.trace)
+        return _FLAT * np.maximum(estimates.error, unit)
 
     def _shape(self, rows: Rows, vectors: Array, information: Array | None = None) -> Shape:
         vectors = self.problem.loss.centred(rows, vectors)
@@ -220,7 +227,7 @@ class SaddlepointTails(NormalTails):
         """The statistics when each target is moved by its gap, on the scale of the plain t."""
         df = self.covariance.df
         rows, vectors, information = self.profile.at(targets.lines, gaps)
-        scores = rows.scores(vectors)
+        scores = rows.scores(vectors) + self.tilt @ vectors
         rescaled = scores / np.sqrt(np.maximum(information / targets.lines.information, 1e-30))
         out = rescaled / np.sqrt(targets.variance)
         wanted = (np.abs(out) > CENTRE) & (self.covariance.robust or self.law.matters(rows))

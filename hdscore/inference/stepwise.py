@@ -7,7 +7,7 @@ from scipy.special import chdtri, ndtr
 
 from hdscore.arrays import Array, Index, Mask
 from hdscore.core.columns import DenseColumns
-from hdscore.core.hessians import Centred, Diagonal
+from hdscore.core.hessians import Centred, Diagonal, Hessian
 from hdscore.inference.block import Block
 from hdscore.inference.directions import FINE, UNFINISHED, Projected
 from hdscore.inference.geometry import Geometry
@@ -38,6 +38,7 @@ class Stepwise(Job):
 
     If ``blind``, the neighbours keep the weights that they get under the expected Hessian. A Cox
     model's observed one makes early deaths cheap, so weights fitted under it load on them.
+    A given ``hessian`` replaces both.
     """
 
     def __init__(
@@ -48,6 +49,8 @@ class Stepwise(Job):
         count: int,
         level: float | None,
         blind: bool = False,
+        hessian: Hessian | None = None,
+        chances: tuple[float, float] = (CHANCE_FIRST, CHANCE_NEIGHBOURS),
     ) -> None:
         self.blind, self.factors, self.others = blind, problem.factors, others
         if self.factors is not None:
@@ -55,17 +58,19 @@ class Stepwise(Job):
         self.X, point = fit.X, fit.solution.point
         many = count >= _MANY and isinstance(self.X, DenseColumns)
         # Neighbours chosen under a Hessian that depends on the outcomes would overfit them.
-        expected = problem.loss.expected_hessian(point)
+        expected = hessian or problem.loss.expected_hessian(point)
         self.search = self.final = Geometry(fit, expected, others, many)
-        if expected is not point.hessian:
+        if hessian is None and expected is not point.hessian:
             self.final = Geometry(fit, point.hessian, others, many and not blind)
         gram = self.search.gram
         self.single = self.X.matrix.astype(np.float32) if many and gram is None else None
-        self.stopping = self._stopping(problem, level)
+        self.stopping = self._stopping(problem, level, chances)
         if self.factors is not None:
             self.contrasts = self.factors.whitened(self.X, expected, self.search.basis)
 
-    def _stopping(self, problem: Problem, level: float | None) -> Stopping:
+    def _stopping(
+        self, problem: Problem, level: float | None, chances: tuple[float, float]
+    ) -> Stopping:
         """The rule for each column, and last that for a row of covariates."""
         hessian = self.search.hessian
         assert isinstance(hessian, Diagonal | Centred)
@@ -77,7 +82,7 @@ class Stepwise(Job):
             chance_quantile(expected, problem.candidates) * df**-0.5
             if level is None
             else np.full(len(df), max(level, _ROUNDING))
-            for expected in (CHANCE_FIRST, CHANCE_NEIGHBOURS)
+            for expected in chances
         )
         return Stopping(first, later, df, np.minimum(np.floor(df / 2 + 1e-6), MOST_NEIGHBOURS))
 

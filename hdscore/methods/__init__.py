@@ -5,6 +5,6 @@ from hdscore.methods.base import Method
 from hdscore.methods.dense import Dense
 from hdscore.methods.paper import Paper
 
-METHODS: dict[str, type[Method]] = {"auto": Auto, "dense": Dense, "paper": Paper}
+METHODS: dict[str, type[Method]] = {"auto": Auto, "paper": Paper, "dense": Dense}
 
 __all__ = ["METHODS", "Method"]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from hdscore.arrays import Array, Index
 from hdscore.inference.corrections import cluster_jackknife
 from hdscore.inference.covariance import Covariance, ModelBased
@@ -36,7 +38,19 @@ class Auto(Method):
         needed = free or self.projection.removes_components
         loadings = dominant_loadings(problem) if needed else no_components(problem)
         free = free and not separate(problem, loadings)
-        return self.first_stage.fit(problem, loadings, free).with_dispersion(problem)
+        fit = self.select(problem, loadings, free).with_dispersion(problem)
+        if not (problem.dispersion.fixed and (doubt := self.doubt(problem, fit))):
+            return fit
+        excess = max(fit.observed_dispersion(problem) / fit.dispersion, 1.0)
+        return replace(fit, dispersion=fit.dispersion * excess**doubt)
+
+    def select(self, problem: Problem, loadings: Array, free: bool) -> Fit:
+        """The first stage, given the components and whether they join it."""
+        return self.first_stage.fit(problem, loadings, free)
+
+    def doubt(self, problem: Problem, fit: Fit) -> float:
+        """How far, from 0 to 1, the residuals are to overrule the variance of the model."""
+        return problem.crowding
 
     def reference_df(self, problem: Problem, fit: Fit) -> float:
         return problem.dispersion.reference_df(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from hdscore.arrays import Array
 from hdscore.methods.auto import Auto
 from hdscore.problem import Problem
 from hdscore.solvers.fit import Fit
@@ -14,8 +15,14 @@ class Dense(Auto):
 
     preferences = replace(Auto.preferences, ridge="always")
 
-    def fit(self, problem: Problem) -> Fit:
+    def doubt(self, problem: Problem, fit: Fit) -> float:
         # The small effects that were not selected are part of the noise.
-        fit = super().fit(problem)
-        excess = problem.dispersion.unexplained(problem.sample, fit.solution.point, fit.df_resid)
-        return replace(fit, dispersion=fit.dispersion * excess**fit.selectivity)
+        return max(fit.selectivity, super().doubt(problem, fit))
+
+    def select(self, problem: Problem, loadings: Array, free: bool) -> Fit:
+        # A confounded column can stand in for its confounders. Outside least squares, a fit that
+        # lacks them is too far from the null for any direction to mend.
+        fit = super().select(problem, loadings, free)
+        if not (problem.dispersion.fixed and self.first_stage.tuned and self.first_stage.refits):
+            return fit
+        return self.first_stage.with_understudies(problem, fit)

@@ -12,8 +12,10 @@ from hdscore.exceptions import listing
 from hdscore.report import notes, text
 
 
-def single(analysis: Analysis, outcome: Single, bounds: Array) -> str:
-    """A test of one column, with its 95% interval."""
+def single(
+    analysis: Analysis, outcome: Single, bounds: Array, dense: tuple[Single, Array] | None
+) -> str:
+    """A test of one column with its 95% interval, and perhaps the ``dense`` answer with its own."""
     hypothesis, effects = outcome.hypothesis, outcome.effects
     name, value = analysis.design.names[hypothesis.columns[0]], hypothesis.null[0]
     rival = f"{name} {text.RELATIONS[hypothesis.alternative]} {value:g}"
@@ -33,6 +35,11 @@ def single(analysis: Analysis, outcome: Single, bounds: Array) -> str:
                 (label.replace("_", " "), f"{text.number(ratio[0])} {_interval(ratio[1:])}")
             )
     foot = [*analysis.log.notes, *notes.doubts(analysis, effects)]
+    if dense is not None:
+        other = dense[0].effects.value[0]
+        answer = f"{text.number(other)} {_interval(dense[1])}, assuming no sparsity"
+        facts.append(("dense estimate", "not estimable" if np.isnan(other) else answer))
+        foot = [*notes.disagreement(outcome, dense[0]), *foot]
     return text.report("Decorrelated score test", [*facts, _model_line(analysis)], foot)
 
 

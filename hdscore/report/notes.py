@@ -6,10 +6,12 @@ import numpy as np
 
 from hdscore.analysis import diagnostics
 from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.hypotheses import Single, apart
 from hdscore.analysis.units import Effects
 from hdscore.exceptions import listing
 from hdscore.solvers.relations import balanced_relations, members
 
+_LEVEL = 0.05
 _INFLATED = 100
 _FEW_ROWS = 10
 
@@ -52,3 +54,18 @@ def doubts(analysis: Analysis, effects: Effects | None = None) -> list[str]:
             f"(effective_rows in diagnostics()). {consequence}"
         )
     return found
+
+
+def disagreement(default: Single, dense: Single) -> list[str]:
+    """A sentence if the default's answer and the dense one part ways."""
+    if apart(default, dense):
+        return [
+            "The two answers disagree by more than chance explains. Many small confounders "
+            "probably bias the first: report the dense one, from method='dense'."
+        ]
+    if default.pvalue <= _LEVEL < dense.pvalue:
+        return [
+            "The two answers disagree on the null, which only the first rejects. So the finding "
+            "rests on few columns mattering; if many may confound it, report the dense answer."
+        ]
+    return []

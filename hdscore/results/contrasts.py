@@ -1,4 +1,4 @@
-"""Wald tests of linear combinations of the one-step estimates."""
+"""Wald tests of linear combinations of the decorrelated estimates."""
 
 from __future__ import annotations
 

@@ -19,6 +19,7 @@ from hdscore.arrays import Array
 from hdscore.exceptions import OptionError, listing
 from hdscore.inference import distributions
 from hdscore.report import hypotheses as report
+from hdscore.results import second_opinion
 
 
 def score_test(analysis: Analysis, hypothesis: Hypothesis) -> ScoreTest | JointTest:
@@ -62,6 +63,27 @@ class ScoreTest:
         self.statistic, self.pvalue = outcome.statistic, outcome.pvalue
         self.converged = analysis.log.converged
 
+    @cached_property
+    def dense(self) -> ScoreTest | None:
+        """The same test by ``method="dense"``, computed when it is first needed.
+
+        Returns
+        -------
+        ScoreTest or None
+            None unless the method and the projection are the default ones.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> test = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).test("x1")
+        >>> test.dense.bse > test.bse
+        True
+        """
+        if not second_opinion.available(self._analysis):
+            return None
+        analysis = second_opinion.dense_analysis(self._analysis)
+        return ScoreTest(analysis, hypotheses.single(analysis, self._outcome.hypothesis))
+
     def conf_int(self, alpha: float = 0.05) -> Array:
         """The confidence interval. A one-sided test has a one-sided interval.
 
@@ -90,7 +112,11 @@ class ScoreTest:
         return np.array([lower, upper])
 
     def __repr__(self) -> str:
-        return report.single(self._analysis, self._outcome, self.conf_int())
+        analysis, outcome, other = self._analysis, self._outcome, None
+        sloped = np.isfinite(self.estimate) and self.name != "Intercept"
+        if sloped and second_opinion.worth_showing(analysis) and (dense := self.dense):
+            other = dense._outcome, dense.conf_int()
+        return report.single(analysis, outcome, self.conf_int(), other)
 
 
 @dataclass(frozen=True)
@@ -186,7 +212,7 @@ class JointTest:
 
     @property
     def estimate(self) -> pd.Series:
-        """The one-step estimates."""
+        """The decorrelated estimates."""
         return pd.Series(self._effects.value, self.names)
 
     @property

@@ -20,9 +20,10 @@ from hdscore.solvers.penalties import Penalty
 from hdscore.solvers.relations import balanced_relations
 from hdscore.solvers.second_pass import review
 from hdscore.solvers.whole_factors import entering_columns
-from hdscore.solvers.widening import widened
+from hdscore.solvers.widening import widened, with_columns
 
 _FACTOR_ROUNDS = 3
+_LEADING = 5  # selected columns that get understudies
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,20 @@ class FirstStage(ABC):
         null = self._again(problem, fit, problem.X.dot(group, values))
         solution = replace(null.solution, converged=null.converged)
         return replace(fit, support=null.support, solution=solution)
+
+    def with_understudies(self, problem: Problem, fit: Fit) -> Fit:
+        """The refit with the columns that are selected when a leading one is not on offer."""
+        singles, found = np.setdiff1d(fit.selected, fit.factors), fit.support
+        if np.isin(np.flatnonzero(problem.usable), found).all():
+            return fit
+        sizes = np.abs(fit.solution.coef[singles])
+        for column in singles[np.argsort(-sizes, kind="stable")[:_LEADING]]:
+            allowed = problem.usable.copy()
+            allowed[column] = False
+            free = bool(fit.allowed[fit.X.d :].any())
+            other = self.fit(replace(problem, usable=allowed), fit.loadings, free)
+            found = np.union1d(found, other.selected)
+        return with_columns(problem, fit, np.setdiff1d(found, fit.support), fit.classical)
 
     @abstractmethod
     def _fit(

@@ -75,6 +75,15 @@ class Fit:
         """The squared norm of what the fitted columns leave of each column."""
         return self.partial_out()[1] if self._left is None else self._left
 
+    def observed_dispersion(self, problem: Problem) -> float:
+        """The φ of a score along a column of noise: Σe² over the trace of what is left of A."""
+        point, basis, counts = self.solution.point, self.basis, problem.sample.counts
+        left = problem.family.path(problem.loss, point).start.curvatures.sum()
+        for block in self.X.blocks(len(basis.index)):
+            weighted = point.hessian @ self.X.dot(basis.index, basis.root[:, block])
+            left -= np.sum(weighted**2 / counts[:, None])
+        return float(np.sum(point.gradient**2 / counts) / max(left, 1e-300))
+
     def with_dispersion(self, problem: Problem, divisor: float | None = None) -> Fit:
         """The fit with φ estimated, for least squares as RSS over ``divisor`` or the df."""
         df = max(problem.n - len(self.basis.index), 1.0)

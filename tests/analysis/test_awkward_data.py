@@ -133,12 +133,9 @@ def test_a_factor_whose_levels_all_matter():
     data = pd.DataFrame({"firm": firm, "x": np.sin(firm) + rng.normal(size=1500)})
     data["y"] = data.x + 2 * np.sin(firm) + rng.normal(size=1500)
     model = hdscore.ols("y ~ x + C(firm)", data)
-    with pytest.warns(hdscore.InferenceWarning, match="not selected.*unpenalized"):
-        model.test("x")
-    theirs = smf.ols("y ~ x + C(firm)", data).fit()
-    assert model.test("x", unpenalized="firm").conf_int() == pytest.approx(
-        theirs.conf_int().loc["x"]
-    )
+    theirs = smf.ols("y ~ x + C(firm)", data).fit().conf_int().loc["x"]
+    assert model.test("x").conf_int() == pytest.approx(theirs)
+    assert model.test("x", unpenalized="firm").conf_int() == pytest.approx(theirs)
 
 
 def test_monotone_cox_likelihood():

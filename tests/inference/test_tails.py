@@ -136,7 +136,7 @@ def test_two_groups_under_a_sandwich_get_welchs_variance_and_few_degrees_of_free
 
 def test_a_rare_variants_odds_ratio_is_near_its_own_fit():
     rng = np.random.default_rng(0)
-    X, y = rng.normal(size=(1000, 110)), 1.0 * (np.arange(1000) % 20 == 0)
+    X, y = rng.normal(size=(1000, 1100)), 1.0 * (np.arange(1000) % 20 == 0)
     X[:, 0] = np.isin(np.arange(1000), [0, 20, 40, *range(1, 11)])
     model = hdscore.Model(y, X, "binomial")
     alone = sm.Logit(y, sm.add_constant(X[:, 0])).fit(disp=0).params[1]

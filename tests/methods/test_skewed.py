@@ -163,7 +163,7 @@ def test_log_ratios_keep_their_estimate_when_the_data_are_tall(n, d, digits, fam
     results = hdscore.Model(y, X, family, offset=0.5 * logs.mean(axis=1)).fit(["x1", "x2", "x3"])
     assert np.all(results.bse < 1.3 / np.sqrt(n))
     assert np.all(np.abs(results.params - [1, -0.5, 0]) < 3.3 * results.bse)
-    assert ("is constant, as with" in " ".join(str(results.summary()).split())) == (n > 10 * d)
+    assert ("is constant, as with" in " ".join(str(results.summary()).split())) == (n > 5 * d)
 
 
 @quietly

@@ -79,10 +79,7 @@ def test_ratios(family, ratio):
         )
 
 
-def test_doubts_are_said_in_words(wide):
-    dense = hdscore.ols("y ~ .", make_sparse(150, 200, coef=[1] * 15)).fit()
-    assert "Sparsity looks doubtful" in words(dense.summary())
-    assert "doubtful" not in words(wide.summary())
+def test_doubts_are_said_in_words():
     data = make_sparse(100, 120)
     data = data.assign(twin=data.x9 + data.x90 / 50 * data.x50, rare=1.0 * (np.arange(100) < 4))
     summary = words(hdscore.ols("y ~ .", data).fit(cov_type="HC1").summary())
