@@ -30,3 +30,15 @@ def econml(X: np.ndarray, y: np.ndarray, n_jobs: int = 1) -> Table:
     model = DebiasedLasso(n_jobs=n_jobs, random_state=0).fit(X, y)
     pvalues = 2 * ndtr(-np.abs(model.coef_ / model.coef_stderr_))
     return pvalues, np.column_stack(model.coef__interval(0.05))
+
+
+def doubleml(X: np.ndarray, treatment: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+    """The p-value and standard error of the partially linear model, with cross-validated lassos."""
+    from doubleml import DoubleMLData, DoubleMLPLR
+    from sklearn.linear_model import LassoCV
+
+    np.random.seed(0)  # it draws its five folds from numpy's global generator
+    learner = LassoCV(cv=3, alphas=20, eps=0.02)
+    data = DoubleMLData.from_arrays((X - X.mean(axis=0)) / X.std(axis=0), y, treatment)
+    model = DoubleMLPLR(data, learner, learner).fit()
+    return float(model.pval[0]), float(model.se[0])

@@ -3,45 +3,42 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import itertools
 import re
 from collections.abc import Iterable
 from pathlib import Path
 
-import joblib
 import pandas as pd
 
-from benchmarks.shared import ROOT, publish, write_whole
-from benchmarks.sweep import columns, grid, report
+from benchmarks.shared import ROOT, chunked, publish
+from benchmarks.sweep import columns, confounding, grid, report
 from benchmarks.sweep.grid import Design
 from benchmarks.sweep.trial import simulate
 
 Cell = tuple[Design, bool]
-_CHUNK = 50
 _QUICK_DRAWS = 4
 _AGAIN = 100  # added to the stream, for the fresh seeds of the worst cells
 
 
-def run_chunk(path: Path, cell: Cell, draws: range, stream: int, tails: str) -> None:
-    """Simulate one chunk into its file."""
-    outcomes = simulate(*cell, draws, stream, tails=tails)
-    write_whole(path, outcomes.assign(**cell[0]._asdict(), signal=cell[1]))
+def labelled(tails: str, design: Design, signal: bool, draws: range, stream: int) -> pd.DataFrame:
+    """The outcomes of some draws, with their cell."""
+    outcomes = simulate(design, signal, draws, stream, tails=tails)
+    return outcomes.assign(**design._asdict(), signal=signal)
 
 
 def run(cells: Iterable[Cell], draws: int, stream: int, args: argparse.Namespace) -> pd.DataFrame:
-    """The outcomes of the cells' first draws; only missing chunks are simulated."""
-    pieces = {}
-    for start, cell in itertools.product(range(0, draws, _CHUNK), cells):
-        stop, name = min(start + _CHUNK, draws), re.sub(r"\W+", "-", f"{cell[0]} {cell[1]}")
-        path = args.folder / f"{args.tails}{stream}" / f"{name}.{start}-{stop}.csv"
-        pieces[path] = cell, range(start, stop)
-    with joblib.parallel_config(backend="loky", inner_max_num_threads=1):
-        joblib.Parallel(args.jobs, batch_size=1)(
-            joblib.delayed(run_chunk)(path, *piece, stream, args.tails)
-            for path, piece in pieces.items()
-            if not path.exists()
-        )
-    return pd.concat(map(pd.read_csv, pieces))
+    """The outcomes of the cells' first draws."""
+    trial, folder = functools.partial(labelled, args.tails), args.folder / args.tails
+    return pd.concat(chunked(trial, cells, draws, stream, folder, args.jobs))
+
+
+def show(tables: dict[str, str], page: str, args: argparse.Namespace) -> None:
+    """Print the tables, and publish them if asked."""
+    for name, table in tables.items():
+        print(f"\n{table}")
+        if args.publish:
+            publish(page, name, table)
 
 
 def check_pooled(outcomes: pd.DataFrame) -> None:
@@ -73,7 +70,11 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--folder", type=Path, default=ROOT / "benchmarks" / "runs" / "sweep")
     parser.add_argument("--publish", action="store_true", help="rewrite the tables in the docs")
+    parser.add_argument("--confounding", action="store_true", help="those designs, not the grid")
     args = parser.parse_args()
+    if args.confounding:
+        show(confounding.study(args, args.stream + _AGAIN), "confounded.md", args)
+        return
     absent = [kind for kind, (path, *_) in columns.REAL.items() if not path.exists()]
     if absent:
         print("Skipped for want of data:", ", ".join(absent))
@@ -89,10 +90,7 @@ def main() -> None:
     again = first[:0]
     if worst and args.again:
         again = report.rates(run(worst, args.again, args.stream + _AGAIN, args))
-    for name, table in report.tables(first, again).items():
-        print(f"\n{table}")
-        if args.publish:
-            publish("sweep.md", name, table)
+    show(report.tables(first, again), "sweep.md", args)
 
 
 if __name__ == "__main__":

@@ -123,6 +123,13 @@ class Analysis:
         self._review(columns, estimates)
         return self.units.effects(columns, estimates)
 
+    def review_levels(self, columns: Index) -> None:
+        """Warn of columns that are levels inside one cluster."""
+        clusters = self.problem.clusters
+        for term in () if clusters is None else self.roles.within(clusters):
+            if np.isin(columns, term.columns).any():
+                self.log.caution(cautions.inside_clusters(term.name), InferenceWarning)
+
     def _review(self, columns: Index, estimates: Estimates) -> None:
         """Log what the projections found, and blank the columns that are not estimable."""
         log, status = self.log, estimates.directions.status
@@ -133,6 +140,7 @@ class Analysis:
             log.caution(cautions.separation(self.design, split, corrected=False), DataWarning)
         if len(unfinished := columns[(status == UNFINISHED) & ~lost]):
             log.unfinished(self.listing(unfinished))
+        self.review_levels(columns)
         if self.method.projection.shrinks:
             t = np.flatnonzero(~lost & ~self.units.scaling.level[columns])
             slopes = checks.largest_slopes(

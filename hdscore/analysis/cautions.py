@@ -114,6 +114,15 @@ def separation(design: Design, columns: Index, corrected: bool) -> str:
     )
 
 
+def inside_clusters(name: str) -> str:
+    """The warning about the effects of a factor nested in the clusters."""
+    return (
+        f"Each level of {name!r} lies in one cluster, so clustered errors cannot measure the "
+        "levels' own effects: do not report their p-values or intervals. The other columns' hold. "
+        "Name those as targets, or test the levels with cov_type='HC3'."
+    )
+
+
 def loose_projection(names: str) -> str:
     """The warning about a shrunken w."""
     return (

@@ -134,6 +134,7 @@ def _score(analysis: Analysis, hypothesis: Hypothesis) -> tuple[GroupScore, Inde
     """The scores of the members that can be tested, those members, and a note of the others."""
     columns, log, notes = hypothesis.columns, analysis.log, []
     kept = np.array([log.reasons.get(k) in cautions.TESTABLE for k in columns.tolist()])
+    analysis.review_levels(columns)
     scored = None
     if kept.any():
         standard = (hypothesis.null * analysis.units.scaling.scale[columns])[kept]

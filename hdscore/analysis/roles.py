@@ -97,7 +97,8 @@ class Roles:
     def kept(self, support: Index) -> list[LevelledTerm]:
         """The factors that a fit holds whole."""
         inside = np.isin(np.arange(self.X.d), support)
-        return [term for term in self.always + self.optional if inside[self.whole(term)].all()]
+        terms = [term for term in self.always + self.optional if inside[self.whole(term)].all()]
+        return sorted(terms, key=lambda term: term.columns[0])
 
     def constant_within(self, term: LevelledTerm) -> Index:
         """The other columns that are constant within the levels of a pure term."""
@@ -115,14 +116,19 @@ class Roles:
             return 0.0
         return float(np.interp((self.forced.sum() - 1) / sample.size, _CROWDED, (0.0, 1.0)))
 
-    def nested(self, sample: Sample, clusters: Index) -> Index | None:
-        """The codes of the finest forced effects that lie within the clusters."""
+    def within(self, clusters: Index) -> list[LevelledTerm]:
+        """The factors that are always kept, and whose levels each lie in one cluster."""
         count, found = clusters.max() + 1, []
         for term in self.always:
             if term.pure and len(self.whole(term)) >= count - 1:
                 levels = self.levels(term)
                 if len(np.unique(levels * count + clusters)) == levels.max() + 1:
-                    found.append(levels)
+                    found.append(term)
+        return found
+
+    def nested(self, sample: Sample, clusters: Index) -> Index | None:
+        """The codes of the finest forced effects that lie within the clusters."""
+        count, found = clusters.max() + 1, list(map(self.levels, self.within(clusters)))
         if not found and self.forced.sum() >= count - 1:  # dummies that the user made
             hessian, index = Centred(sample.weights), np.flatnonzero(self.forced)
             probe = np.random.default_rng(0).standard_normal((count, 1))[clusters]

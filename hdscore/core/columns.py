@@ -15,6 +15,7 @@ from hdscore.arrays import Array, Index, by_row, column_dots, row_dots
 from hdscore.compiled import kernel
 from hdscore.core.hessians import Diagonal, Hessian
 
+_WORTH_KEEPING = 1e8  # multiply-adds
 FEWER_COLUMNS = "Leave lam and lam_w at their defaults, or list fewer columns as unpenalized."
 
 
@@ -145,6 +146,10 @@ class Columns(ABC):
 class DenseColumns(Columns):
     """Columns held as one Fortran-ordered array."""
 
+    def __init__(self, matrix: Array) -> None:
+        super().__init__(matrix)
+        self._known: list[Array] = []  # XᵀX, shared with the extended copies
+
     def blocks(self, count: int) -> Iterator[slice]:
         # Each block costs a pass over the data, so tall data get wider blocks than the budget.
         return memory.blocks(count, min(self.n, 24 * memory.BLOCK_BYTES // (8 * self.d) + 1))
@@ -152,8 +157,17 @@ class DenseColumns(Columns):
     def gram(self, index: Index, hessian: Hessian) -> Array:
         unweighted = isinstance(hessian, Diagonal) and hessian.identity
         if unweighted and len(index) == self.d and index[-1] < self.d:
-            return self.matrix.T @ self.matrix
+            return self._products()
         return super().gram(index, hessian)
+
+    def _products(self) -> Array:
+        """XᵀX. Tall data need it several times in a fit, and it is smaller than they are."""
+        if not self._known:
+            products = self.matrix.T @ self.matrix
+            if 2 * self.d > self.n or self.n * self.d**2 < _WORTH_KEEPING:
+                return products
+            self._known[:] = [products]
+        return self._known[0].copy()
 
     def few(self, index: Index) -> bool:
         return 8 * self.n * len(index) <= memory.BLOCK_BYTES or 10 * len(index) <= self.d
@@ -169,7 +183,7 @@ class DenseColumns(Columns):
 
     def _weighted_gram(self, index: Index, weights: Diagonal) -> Array:
         if weights.identity and 2 * len(index) > self.d:
-            return (self.matrix.T @ self.matrix)[np.ix_(index, index)]
+            return self._products()[np.ix_(index, index)]
         out = np.zeros((len(index), len(index)))
         for rows in memory.blocks(self.n, len(index), most=4096):
             part = self.matrix.T[index, rows]

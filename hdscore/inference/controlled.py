@@ -47,6 +47,8 @@ class Controlled(Stepwise):
     ) -> None:
         super().__init__(problem, fit, others, count, level, blind)
         self.adaptive = adaptive
+        # An estimated φ grows with the effects left out, and so already softens their bias.
+        self.caution = 0.0 if adaptive and not problem.dispersion.fixed else 0.5
         # Columns that were picked for their large slopes would hide the small ones from the ridge.
         forced = replace(fit, support=np.intersect1d(fit.support, np.flatnonzero(problem.forced)))
         own, counts = self.search.hessian, problem.sample.counts
@@ -74,8 +76,8 @@ class Controlled(Stepwise):
         vectors, slots = X.times(found.weights[:, t]), block.taken()
         controls = np.stack([X.times(coef[:, t]) for coef in predictions.coef], axis=2)
         lifts = np.maximum(predictions.evidence / _EVIDENCE[1], 1.0)
-        spare = np.ones(len(lifts)) if self.adaptive else _BUDGET * np.sqrt(lifts)
-        most = self.price * np.column_stack([_BUDGET * lifts, spare])
+        second = lifts**self.caution * (1.0 if self.adaptive else _BUDGET)
+        most = self.price * np.column_stack([_BUDGET * lifts, second])
         moves = np.column_stack(
             [
                 shares[k] * self._move(vectors[:, j], controls[:, j], slots[k], most[k])

@@ -52,6 +52,8 @@ def t_scores(deviates: Array, df: float) -> Array:
 
 def quadratic_pvalue(statistic: float, rank: int, df: float) -> float:
     """The p-value of a chi-squared statistic, from F(rank, df) if its variance is estimated."""
+    if not rank:  # the scores have no variance, as at an exact fit
+        return 1.0
     if np.isinf(df):
         return float(special.chdtrc(rank, statistic))
     return float(special.fdtrc(rank, df, statistic / rank))

@@ -126,6 +126,8 @@ class SaddlepointTails(NormalTails):
     def quadratic(
         self, directions: Directions, gaps: Array | None, form: float, rank: int
     ) -> float:
+        if not rank:
+            return form
         vectors, rows, df = directions.vectors(), self.path.start, self.covariance.df
         if gaps is not None:
             slopes = self.covariance.point.hessian.gram(vectors)

@@ -17,6 +17,7 @@ from hdscore.solvers.newton import refit, solution_at
 from hdscore.solvers.relations import balanced_relations
 
 _CHANCE = 1e-3  # that columns without effects pass for a dense signal
+_CHEAP = 2 / 3  # columns a row
 
 
 def widened(problem: Problem, fit: Fit, share: float) -> Fit:
@@ -85,5 +86,7 @@ def _large(problem: Problem, fit: Fit, whole: Basis, explained: float, left: flo
     if added <= 0 or df < 1 or not left > 0:
         return False
     ratio = added / (added + df)
-    bar = max(1 + ratio / (1 - ratio**2), fdtri(added, df, 1 - _CHANCE))
+    # Where φ is fixed, effects left out make the variance wrong as well as large.
+    cheap = problem.dispersion.fixed and ratio < _CHEAP
+    bar = max(1.0 if cheap else 1 + ratio / (1 - ratio**2), fdtri(added, df, 1 - _CHANCE))
     return bool(explained / added > bar * left / df)
