@@ -118,9 +118,7 @@ def tables(outcomes: pd.DataFrame) -> dict[str, str]:
         if chosen := [k for k in members if k.family == family]:
             null, signal = (pd.concat(cell(k, c)[:200] for k in chosen) for c in ("null", "signal"))
             coverage = [percent(signal[f"{method}_coverage"]) for method in MOST_SIZE]
-            wrong = null[null["auto"] == 1]
-            flagged = percent(1.0 * ((wrong["apart"] == 1) | (wrong["dense"] == 0)))
-            pooled.append([name, family, *coverage, percent(null["apart"]), flagged])
+            pooled.append([name, family, *coverage, percent(null["apart"])])
     rivals = [
         [
             k.label,
@@ -132,7 +130,7 @@ def tables(outcomes: pd.DataFrame) -> dict[str, str]:
         if len(part := cell(k, "peer"))
     ]
     head = ["design", "n × d"]
-    checks = ["coverage, default", "coverage, dense", "beyond chance", "false findings noted"]
+    checks = ["coverage, default", "coverage, dense", "beyond chance"]
     return {
         "default": markdown([*head, *FAMILIES], rows["auto"]),
         "dense": markdown([*head, *FAMILIES, "width"], rows["dense"]),

@@ -21,7 +21,7 @@ from hdscore.solvers.relations import balanced_relations, members
 _EVIDENCE = 0.0, 2.7
 _CHANCE_STRONG = 0.005  # the expected number of unrelated columns that pass for strong neighbours
 # The controls may raise a variance by this times 1 + d/n, and more if the evidence is beyond that.
-_BUDGET = 1.5
+_BUDGET = 1.4
 _SPANNED = 1e-12
 
 
@@ -84,13 +84,11 @@ class Controlled(Stepwise):
                 for j, k in enumerate(t)
             ]
         )
-        if self.final is not self.search:
+        if self.final is not self.search:  # its slope on the target is then 0 only on average
             moves = self.final.left_of(moves)
-        weighted, scale = self.final.hessian @ (vectors + moves), np.ones(len(targets))
-        scale[t] = 1 / column_dots(weighted, X.take(targets[t]))
-        found.variance[t] = column_dots(weighted, vectors + moves) * scale[t] ** 2
+        found.variance[t] = column_dots(vectors + moves, self.final.hessian @ (vectors + moves))
         placed = sparse.csc_array(moves) @ sparse.eye_array(len(targets), format="csr")[t]
-        weights = sparse.vstack([found.weights, placed]) @ sparse.diags_array(scale)
+        weights = sparse.vstack([found.weights, placed])
         return found._replace(weights=sparse.csc_array(weights))
 
     def _shares(self, targets: Index, predictions: Predictions) -> Array:

@@ -23,6 +23,7 @@ from hdscore.solvers.whole_factors import entering_columns
 from hdscore.solvers.widening import widened, with_columns
 
 _FACTOR_ROUNDS = 3
+_UNDERSTUDY = 2.0  # the score statistic that one needs beside the selection
 _LEADING = 5  # selected columns that get understudies
 
 
@@ -82,7 +83,16 @@ class FirstStage(ABC):
             free = bool(fit.allowed[fit.X.d :].any())
             other = self.fit(replace(problem, usable=allowed), fit.loadings, free)
             found = np.union1d(found, other.selected)
-        return with_columns(problem, fit, np.setdiff1d(found, fit.support), fit.classical)
+        # Those that only imitate a real effect add nothing beside it.
+        found = np.setdiff1d(found, fit.support)
+        wanted = found[fit.scores(found) > _UNDERSTUDY]
+        if problem.factors is not None:  # a factor joins whole
+            holders = np.setdiff1d(problem.factors.holders[found], -1).tolist()
+            whole = (problem.factors.whole[g] for g in holders)
+            wanted = np.unique(
+                np.concatenate([wanted[problem.factors.holders[wanted] < 0], *whole])
+            )
+        return with_columns(problem, fit, np.setdiff1d(wanted, fit.support), fit.classical)
 
     @abstractmethod
     def _fit(

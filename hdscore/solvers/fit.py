@@ -75,6 +75,12 @@ class Fit:
         """The squared norm of what the fitted columns leave of each column."""
         return self.partial_out()[1] if self._left is None else self._left
 
+    def scores(self, columns: Index) -> Array:
+        """The sizes of the score statistics of columns outside the fit, at φ = 1."""
+        return np.abs(self.X.tdot(self.solution.residual)[columns]) / np.sqrt(
+            self.left_over()[columns]
+        )
+
     def observed_dispersion(self, problem: Problem) -> float:
         """The φ of a score along a column of noise: Σe² over the trace of what is left of A."""
         point, basis, counts = self.solution.point, self.basis, problem.sample.counts

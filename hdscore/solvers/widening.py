@@ -43,8 +43,7 @@ def widened(problem: Problem, fit: Fit, share: float) -> Fit:
 
 def _with_more(problem: Problem, fit: Fit, part: float, classical: float) -> Fit:
     rest = np.setdiff1d(np.flatnonzero(problem.usable), fit.support)
-    scores = np.abs(fit.X.tdot(fit.solution.residual)[rest]) / np.sqrt(fit.left_over()[rest])
-    spare = rest[np.argsort(-scores, kind="stable")[: round(part * len(rest))]]
+    spare = rest[np.argsort(-fit.scores(rest), kind="stable")[: round(part * len(rest))]]
     return with_columns(problem, fit, np.sort(spare), classical)
 
 
