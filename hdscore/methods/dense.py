@@ -8,6 +8,7 @@ from hdscore.arrays import Array
 from hdscore.methods.auto import Auto
 from hdscore.problem import Problem
 from hdscore.solvers.fit import Fit
+from hdscore.solvers.understudies import with_understudies
 
 
 class Dense(Auto):
@@ -25,4 +26,4 @@ class Dense(Auto):
         fit = super().select(problem, loadings, free)
         if not (problem.dispersion.fixed and self.first_stage.tuned and self.first_stage.refits):
             return fit
-        return self.first_stage.with_understudies(problem, fit)
+        return with_understudies(self.first_stage, problem, fit)

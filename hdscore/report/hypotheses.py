@@ -13,7 +13,10 @@ from hdscore.report import notes, text
 
 
 def single(
-    analysis: Analysis, outcome: Single, bounds: Array, dense: tuple[Single, Array] | None
+    analysis: Analysis,
+    outcome: Single,
+    bounds: Array,
+    dense: tuple[Single, Array] | str | None = None,
 ) -> str:
     """A test of one column with its 95% interval, and perhaps the ``dense`` answer with its own."""
     hypothesis, effects = outcome.hypothesis, outcome.effects
@@ -35,7 +38,9 @@ def single(
                 (label.replace("_", " "), f"{text.number(ratio[0])} {_interval(ratio[1:])}")
             )
     foot = [*analysis.log.notes, *notes.doubts(analysis, effects)]
-    if dense is not None:
+    if isinstance(dense, str):
+        facts.append(("dense estimate", dense))
+    elif dense is not None:
         other = dense[0].effects.value[0]
         answer = f"{text.number(other)} {_interval(dense[1])}, assuming no sparsity"
         facts.append(("dense estimate", "not estimable" if np.isnan(other) else answer))

@@ -112,11 +112,13 @@ class ScoreTest:
         return np.array([lower, upper])
 
     def __repr__(self) -> str:
-        analysis, outcome, other = self._analysis, self._outcome, None
-        sloped = np.isfinite(self.estimate) and self.name != "Intercept"
-        if sloped and second_opinion.worth_showing(analysis) and (dense := self.dense):
-            other = dense._outcome, dense.conf_int()
-        return report.single(analysis, outcome, self.conf_int(), other)
+        analysis, outcome, bounds = self._analysis, self._outcome, self.conf_int()
+        intercept = analysis.design.intercept and outcome.hypothesis.columns[0] == 0
+        if intercept or np.isnan(self.estimate) or not second_opinion.matters(analysis):
+            return report.single(analysis, outcome, bounds)
+        if second_opinion.quick(analysis) and (dense := self.dense):
+            return report.single(analysis, outcome, bounds, (dense._outcome, dense.conf_int()))
+        return report.single(analysis, outcome, bounds, "slow at this size; ask for .dense")
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from hdscore.analysis.analysis import Analysis, analyse
 from hdscore.assembly import assemble
-from hdscore.options import MOST_CLASSICAL
+
+_MOST_WORK = 2e11  # multiply-adds
 
 
 def available(analysis: Analysis) -> bool:
@@ -14,11 +17,16 @@ def available(analysis: Analysis) -> bool:
     return analysis.settings.method == analysis.settings.projection == "auto"
 
 
-def worth_showing(analysis: Analysis) -> bool:
-    """Whether the answer rests on sparsity, and the other one comes soon enough for a report."""
-    X, fit = analysis.problem.X, analysis.fit
-    selective = analysis.settings.lam_w != 0 and len(fit.support) < analysis.problem.usable.sum()
-    return available(analysis) and bool(selective) and min(X.n, X.d) <= MOST_CLASSICAL
+def matters(analysis: Analysis) -> bool:
+    """Whether the answer rests on sparsity."""
+    held = np.isin(np.flatnonzero(analysis.problem.usable), analysis.fit.support)
+    return available(analysis) and analysis.settings.lam_w != 0 and not held.all()
+
+
+def quick(analysis: Analysis) -> bool:
+    """Whether the other answer comes soon enough for a report."""
+    X = analysis.problem.X
+    return min(X.n, X.d) * X.n * X.d <= _MOST_WORK
 
 
 def dense_analysis(analysis: Analysis) -> Analysis:

@@ -20,11 +20,9 @@ from hdscore.solvers.penalties import Penalty
 from hdscore.solvers.relations import balanced_relations
 from hdscore.solvers.second_pass import review
 from hdscore.solvers.whole_factors import entering_columns
-from hdscore.solvers.widening import widened, with_columns
+from hdscore.solvers.widening import widened
 
 _FACTOR_ROUNDS = 3
-_UNDERSTUDY = 2.0  # the score statistic that one needs beside the selection
-_LEADING = 5  # selected columns that get understudies
 
 
 @dataclass(frozen=True)
@@ -70,29 +68,6 @@ class FirstStage(ABC):
         null = self._again(problem, fit, problem.X.dot(group, values))
         solution = replace(null.solution, converged=null.converged)
         return replace(fit, support=null.support, solution=solution)
-
-    def with_understudies(self, problem: Problem, fit: Fit) -> Fit:
-        """The refit with the columns that are selected when a leading one is not on offer."""
-        singles, found = np.setdiff1d(fit.selected, fit.factors), fit.support
-        if np.isin(np.flatnonzero(problem.usable), found).all():
-            return fit
-        sizes = np.abs(fit.solution.coef[singles])
-        for column in singles[np.argsort(-sizes, kind="stable")[:_LEADING]]:
-            allowed = problem.usable.copy()
-            allowed[column] = False
-            free = bool(fit.allowed[fit.X.d :].any())
-            other = self.fit(replace(problem, usable=allowed), fit.loadings, free)
-            found = np.union1d(found, other.selected)
-        # Those that only imitate a real effect add nothing beside it.
-        found = np.setdiff1d(found, fit.support)
-        wanted = found[fit.scores(found) > _UNDERSTUDY]
-        if problem.factors is not None:  # a factor joins whole
-            holders = np.setdiff1d(problem.factors.holders[found], -1).tolist()
-            whole = (problem.factors.whole[g] for g in holders)
-            wanted = np.unique(
-                np.concatenate([wanted[problem.factors.holders[wanted] < 0], *whole])
-            )
-        return with_columns(problem, fit, np.setdiff1d(wanted, fit.support), fit.classical)
 
     @abstractmethod
     def _fit(

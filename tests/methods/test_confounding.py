@@ -11,6 +11,7 @@ from scipy import sparse
 import hdscore
 from benchmarks.sweep.confounders import DESIGNS
 from hdscore.datasets import make_sparse
+from hdscore.results import second_opinion
 from tests.support import FAMILIES, assert_at_most, assert_same, model_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
@@ -160,3 +161,9 @@ def test_the_report_says_when_the_answers_disagree():
 def test_the_dense_method_has_its_own_projection():
     with pytest.raises(hdscore.OptionError, match="its own projection"):
         hdscore.ols("y ~ .", make_sparse()).test("x1", method="dense", projection="lasso")
+
+
+def test_a_report_does_not_wait_for_a_slow_dense_answer(monkeypatch):
+    monkeypatch.setattr(second_opinion, "_MOST_WORK", 1e6)
+    test = hdscore.ols("y ~ .", make_sparse()).test("x1")
+    assert "ask for .dense" in str(test) and "dense" not in vars(test)
