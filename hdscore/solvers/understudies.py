@@ -13,6 +13,7 @@ from hdscore.solvers.widening import with_columns
 
 _LEADING = 5  # selected columns that get understudies
 _BAR = 2.0  # the score statistic that one needs beside the selection
+_OVERDISPERSED = 1.25
 
 
 def with_understudies(stage: FirstStage, problem: Problem, fit: Fit) -> Fit:
@@ -26,9 +27,12 @@ def with_understudies(stage: FirstStage, problem: Problem, fit: Fit) -> Fit:
         usable[column] = False
         other = stage.fit(replace(problem, usable=usable), fit.loadings, free)
         found = np.union1d(found, other.selected)
-    # Those that only imitate a real effect add nothing beside it.
+    # Those that only imitate a real effect add nothing beside it. Overdispersed counts show that
+    # effects are missing, and then all may join.
+    counts = not problem.family.overfits(problem.sample)
+    bar = 0.0 if counts and fit.observed_dispersion(problem) > _OVERDISPERSED else _BAR
     found = np.setdiff1d(found, fit.support)
-    wanted = found[fit.scores(found) > _BAR]
+    wanted = found[fit.scores(found) > bar]
     if (factors := problem.factors) is not None:  # a factor joins whole
         whole = (factors.whole[g] for g in np.setdiff1d(factors.holders[found], -1).tolist())
         wanted = np.unique(np.concatenate([wanted[factors.holders[wanted] < 0], *whole]))
