@@ -100,7 +100,8 @@ def tables(outcomes: pd.DataFrame) -> dict[str, str]:
         for method, table in rows.items():
             figures = [sizes(by_family[f], method) if f in by_family else "–" for f in FAMILIES]
             widths = [cell(k, "null")["width"].mean() for k in by_family.values()]
-            extra = [f"{max(widths) / np.sqrt(1 + d / n):.2f}"] * (method == "dense")
+            shown = " / ".join(f"{width / np.sqrt(1 + d / n):.2f}" for width in widths)
+            extra = [shown] * (method == "dense")
             table.append([label, f"{n:,} × {d:,}", *figures, *extra])
     misses = [
         [design, method, len(null), percent(null[method])]
