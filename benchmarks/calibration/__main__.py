@@ -26,7 +26,8 @@ DANTZIG_CELLS = [
 # method, designs, draws in the full study, draws in a chunk
 PLAN = [
     ("auto", list(HARD), 2000, 500),
-    ("auto", [*BEYOND, *GRID, *CURVES], 500, 500),
+    ("auto", [*BEYOND, *CURVES], 500, 500),
+    ("auto", list(GRID), 250, 250),
     ("paper-lasso", [*GRID, *CURVES], 500, 500),
     ("paper-dantzig", DANTZIG_CELLS, 500, 100),
     ("hidimstat", PEER_DESIGNS, 30, 10),

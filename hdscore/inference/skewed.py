@@ -28,6 +28,7 @@ CENTRE = 1.0  # a smaller deviate is left alone, and a larger one is not lowered
 _DISTRUST = 3.0  # times the relative change of a sandwich that skewness predicts
 _COPIES = 2  # a block is this much smaller than usual, since it is held in several forms
 _FAR = 5.0  # standard deviations, beyond which that distrust grows no further
+_ABSORBED = 1.25  # the most that the variance grows by; more is the signal of real neighbours
 _FLAT = 5.0  # standard errors, and at least a typical shift of that much in η
 
 
@@ -58,6 +59,7 @@ class SaddlepointTails(NormalTails):
         self.law = problem.family.law(problem.sample, covariance.robust, self.path.start)
         self.profile = profile_for(self.path, self.law, covariance.fit)
         self.df = max(problem.n - len(covariance.fit.basis.index), 1.0)
+        self.unfollowed = self.profile.exact and not covariance.robust
         # Firth's term for very many columns belongs to the nuisance, and stays in the residuals.
         self.tilt = problem.crowding * (
             covariance.fit.solution.residual + covariance.point.gradient
@@ -196,7 +198,7 @@ class SaddlepointTails(NormalTails):
             t = live[block]
             directions = estimates.directions[t]
             vectors = nuisance = directions.vectors()
-            if not self.profile.exact:
+            if not self.profile.exact or self.unfollowed:
                 nuisance = span.times(estimates.targets[:, t]) - vectors / directions.variance
             doubt = self.problem.loss.doubt(self.path.start, vectors)
             lines = Lines(vectors, nuisance, directions.variance, doubt)
@@ -235,13 +237,27 @@ class SaddlepointTails(NormalTails):
         wanted = (np.abs(out) > CENTRE) & (self.covariance.robust or self.law.matters(rows))
         if len(t := np.flatnonzero(wanted)):
             plain = distributions.normal_scores(out[t], df)
-            shape = self._shape(rows.only(t), vectors[:, t], information[t])
+            there = self._without_neighbours(rows.only(t), targets.lines.only(t), gaps[t])
+            shape = self._shape(there, vectors[:, t], information[t])
             lowered = self._lowered(targets.only(t), shape, scores[t], rescaled[t], plain)
             out[t] = np.where(lowered == plain, out[t], distributions.t_scores(lowered, df))
         if (doubt := targets.lines.doubt).min() < 1:
             linear = self.path.start.scores(targets.lines.vectors) - gaps
             out = doubt * out + (1 - doubt) * linear / np.sqrt(targets.variance)
         return out
+
+    def _without_neighbours(self, rows: Rows, lines: Lines, gaps: Array) -> Rows:
+        """The rows if the nuisance had not followed the targets, as in (2.6).
+
+        A spiky neighbour that follows takes up a large residual, and the tail with it.
+        """
+        if not (self.unfollowed and gaps.any()):
+            return rows
+        weights = self.problem.sample.weights[:, None]
+        moved = rows.residuals - weights * lines.nuisance * gaps
+        before, after = (np.sum(e**2 / weights, axis=0) for e in (rows.residuals, moved))
+        kept = np.minimum(_ABSORBED * before / np.maximum(after, 1e-300), 1.0)
+        return rows._replace(residuals=moved * np.sqrt(kept))
 
     def _lowered(
         self, targets: _Targets, shape: Shape, scores: Array, rescaled: Array, plain: Array

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 import hdscore
+from benchmarks.sweep import trial
+from benchmarks.sweep.grid import Design
 from benchmarks.shared import DATA, PBC, RIBOFLAVIN
 from tests.support import (
     abundances,
@@ -172,3 +174,19 @@ def test_a_total_of_many_columns_stays_not_estimable():
     parts = rng.standard_normal((1100, 45))
     results = hdscore.Model(rng.normal(size=1100), np.c_[parts.sum(axis=1), parts]).fit("x1")
     assert list(results.not_estimable) == ["x1"]
+
+
+def test_spiky_neighbours_do_not_take_the_tail_from_a_skewed_response():
+    # The p-values of columns selected by chance, against those from shuffling the response
+    design, ratios = Design("gaussian", "skewed", "abundances", "none", "nonrobust", "wide"), []
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        model = trial.draw(design, False, rng)[0]
+        results = model.fit("x1")
+        for name in results.selected[:1]:
+            test = results.test(name)
+            r = test._outcome.effects.estimates.directions.vectors()[:, 0]
+            shuffled = rng.permuted(np.tile(model.endog, (5000, 1)), axis=1) @ r
+            if (tail := np.mean(np.abs(shuffled) >= abs(r @ model.endog))) > 1e-3:
+                ratios.append(test.pvalue / tail)
+    assert len(ratios) > 10 and 1 / 3 < np.median(ratios) < 3 and np.quantile(ratios, 0.1) > 0.1
