@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import hdscore
+from benchmarks.shared import DATA, PBC, RIBOFLAVIN
 from benchmarks.sweep import trial
 from benchmarks.sweep.grid import Design
-from benchmarks.shared import DATA, PBC, RIBOFLAVIN
 from tests.support import (
     abundances,
     assert_at_most,
