@@ -59,7 +59,7 @@ class SaddlepointTails(NormalTails):
         self.law = problem.family.law(problem.sample, covariance.robust, self.path.start)
         self.profile = profile_for(self.path, self.law, covariance.fit)
         self.df = max(problem.n - len(covariance.fit.basis.index), 1.0)
-        self.unfollowed = self.profile.exact and not covariance.robust
+        self.unfollowed = self.profile.exact and not covariance.robust and covariance.fit.lam > 0
         # Firth's term for very many columns belongs to the nuisance, and stays in the residuals.
         self.tilt = problem.crowding * (
             covariance.fit.solution.residual + covariance.point.gradient
