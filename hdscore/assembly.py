@@ -57,7 +57,8 @@ def assemble(settings: Settings) -> Method:
 
 def _first_stage(settings: Settings, prefers: Preferences) -> FirstStage:
     engine = _ENGINES[settings.solver]
-    if settings.lam == 0 and settings.switched != {"lam", "lam_w"}:
+    switched = settings.classical_share == settings.exact_share == 1
+    if settings.lam == 0 and not switched:
         return Unpenalised(settings.refit, engine)
     bars = TailBars(settings.robust) if settings.tails == "auto" else NormalBars()
     level: LevelRule = Tuned(bars)

@@ -98,7 +98,6 @@ class Settings:
     cov_type: CovType
     use_correction: bool
     tails: Tails
-    switched: frozenset[str]  # the levels that were set to 0 because the data are tall
     tall: bool  # there are more rows than columns, and the method adapts to that
     classical_share: float  # how far the data are on their way to the switch of lam
     exact_share: float  # and to that of lam_w
@@ -137,8 +136,8 @@ def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bo
     tall = prefers.classical_when_tall and d <= MOST_CLASSICAL and n > d
     classical = _progress(n, ROWS_PER_COLUMN * d) * (lam == "auto" and isinstance(penalty, Lasso))
     exact = _progress(n, family.exact_projection_from() * d) * (lam_w == "auto")
-    switched = {name for name, share in (("lam", classical), ("lam_w", exact)) if tall * share == 1}
-    lam, lam_w = 0.0 if "lam" in switched else lam, 0.0 if "lam_w" in switched else lam_w
+    lam = 0.0 if tall and classical == 1 else lam
+    lam_w = 0.0 if tall and exact == 1 else lam_w
     if projection == "truncated" and lam_w == "auto":
         lam_w = 0.0  # remark 4.14
     n_jobs = given.get("n_jobs")
@@ -158,7 +157,6 @@ def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bo
             "use_correction", given.get("cov_kwds", {}).get("use_correction", True)
         ),
         tails=choose("tails", tails, get_args(Tails)),
-        switched=frozenset(switched),
         tall=tall,
         classical_share=tall * classical,
         exact_share=tall * exact,

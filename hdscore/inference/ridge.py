@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdscore import memory
-from hdscore.arrays import Array, Index
+from hdscore.arrays import Array, Index, column_dots
 from hdscore.core.factors import Coding
 from hdscore.inference.geometry import Geometry
 
@@ -75,7 +75,7 @@ class Ridge:
         geometry, count = self.geometry, len(slots)
         targets, weighted = [own[0] for own in slots], geometry.hessian @ directions
         slopes = geometry.X.tdot(weighted)[: geometry.X.d]
-        slopes /= np.sqrt(np.maximum((directions * weighted).sum(axis=0), 1e-300)) * self.unit
+        slopes /= np.sqrt(np.maximum(column_dots(directions, weighted), 1e-300)) * self.unit
         slopes[targets, np.arange(count)] = 0.0
         a = self.coding.gather(slopes)  # Zᵀq, for the direction q of length 1
         t = self.axes @ self.coding.spread(a) / self.unit  # UᵀZa

@@ -76,9 +76,10 @@ class TailBars(NormalBars):
         return column_dots(pooled, pooled)
 
     def matter(self, problem: Problem, point: Point) -> bool:
+        if self.robust:
+            return True
         rows = problem.family.path(problem.loss, point).start
-        law = problem.family.law(problem.sample, False, rows)
-        return self.robust or bool(law.matters(rows).any())
+        return bool(problem.family.law(problem.sample, False, rows).matters(rows).any())
 
     def lifts_along(
         self,
