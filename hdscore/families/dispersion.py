@@ -30,6 +30,10 @@ class Dispersion:
 
     def while_tuning(self, sample: Sample, point: Point, df: float) -> float:
         """φ at a penalised fit, which sets the penalty level."""
+        return self.excess(sample, point, df)
+
+    def excess(self, sample: Sample, point: Point, df: float) -> float:
+        """The variance of the residuals over that of a model which fixes it, and at least 1."""
         return 1.0
 
     def at_refit(self, point: Point, df: float) -> float:
@@ -85,7 +89,7 @@ class AtLeastOne(Dispersion):
         # Rates and shares of unknown denominators: the unit in which they vary as the model says.
         return float(pearson_squares(loss.at(np.zeros(len(sample.y)))).sum() / sample.size)
 
-    def while_tuning(self, sample: Sample, point: Point, df: float) -> float:
+    def excess(self, sample: Sample, point: Point, df: float) -> float:
         squares = pearson_squares(point)
         # One huge count that the fit has yet to explain must not pass for overdispersion.
         caps = _OUTLYING * squares.sum() / sample.size * sample.counts

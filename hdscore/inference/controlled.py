@@ -9,6 +9,7 @@ from scipy import sparse
 
 from hdscore.arrays import Array, Index, Mask, column_dots
 from hdscore.core.hessians import Centred, Diagonal
+from hdscore.inference.block import Block
 from hdscore.inference.directions import UNIDENTIFIED, Projected
 from hdscore.inference.jobs import Plan
 from hdscore.inference.ridge import Predictions, Ridge
@@ -20,6 +21,8 @@ from hdscore.solvers.relations import balanced_relations, members
 # Between these likelihood ratio statistics, an adaptive direction gradually takes the control.
 _EVIDENCE = 0.0, 2.7
 _CHANCE_STRONG = 0.005  # the expected number of unrelated columns that pass for strong neighbours
+_CHANCE_CLEAR = 0.1  # and for middling ones
+_PULL = 0.0, 1.0  # between these scores, the response shows small effects too
 # The controls may raise a variance by this times 1 + d/n, and more if the evidence is beyond that.
 _BUDGET = 1.4
 _SPANNED = 1e-12
@@ -55,9 +58,12 @@ class Controlled(Stepwise):
         plain = Centred(counts, own.strata) if isinstance(own, Centred) else Diagonal(counts)
         chances = _CHANCE_STRONG, _CHANCE_STRONG
         self.strong = Stepwise(problem, forced, others, count, None, hessian=plain, chances=chances)
+        self.clear = self.strong.rule(problem, None, (_CHANCE_CLEAR, _CHANCE_CLEAR))
         df = problem.n - len(self.strong.search.basis.index)
         df -= own.strata.max() + 1 if isinstance(own, Centred) else 0
         self.ridge = Ridge(self.strong.search, problem.coding(others), counts, max(df, 1.0))
+        self.quiet = np.interp(self.ridge.pull(fit.solution.residual, counts), _PULL, (1.0, 0.0))
+        self.allowance = 1.0 if adaptive else _BUDGET * fit.excess  # for the second control
         self.price = 1 + problem.candidates / self.ridge.df  # of a control, on independent columns
         self.related = np.zeros(self.X.d, bool)  # only sparsity identifies these
         for relation in balanced_relations(problem, fit).T if adaptive else ():
@@ -67,17 +73,15 @@ class Controlled(Stepwise):
         return Plan(4 * max(self.X.d, 2 * self.X.n), passes=6 * len(targets))
 
     def __call__(self, targets: Array) -> Projected:
-        X, block, strong = self.X, self.solved(targets), self.strong.solved(targets)
-        found = block.projected()
-        predictions = self.ridge.predict(X.times(strong.projected().weights), strong.taken())
+        X, block = self.X, self.solved(targets)
+        found, predictions = block.projected(), self._predict(self.strong.solved(targets))
         shares = self._shares(targets, predictions) * (found.status != UNIDENTIFIED)
         if not len(t := np.flatnonzero(shares)):
             return found
         vectors, slots = X.times(found.weights[:, t]), block.taken()
         controls = np.stack([X.times(coef[:, t]) for coef in predictions.coef], axis=2)
         lifts = np.maximum(predictions.evidence / _EVIDENCE[1], 1.0)
-        second = lifts**self.caution * (1.0 if self.adaptive else _BUDGET)
-        most = self.price * np.column_stack([_BUDGET * lifts, second])
+        most = self.price * np.column_stack([_BUDGET * lifts, self.allowance * lifts**self.caution])
         moves = np.column_stack(
             [
                 shares[k] * self._move(vectors[:, j], controls[:, j], slots[k], most[k])
@@ -91,10 +95,18 @@ class Controlled(Stepwise):
         weights = sparse.vstack([found.weights, placed])
         return found._replace(weights=sparse.csc_array(weights))
 
+    def _predict(self, block: Block) -> Predictions:
+        return self.ridge.predict(self.X.times(block.projected().weights), block.taken())
+
     def _shares(self, targets: Index, predictions: Predictions) -> Array:
         if not self.adaptive:
             return np.ones(len(targets))
-        shares = np.interp(predictions.evidence, _EVIDENCE, (0.0, 1.0))
+        # While the response shows no small effects, a few middling neighbours are no evidence.
+        evidence = predictions.evidence.copy()
+        if len(t := np.flatnonzero(self.quiet * evidence > 0)):
+            clear = self._predict(self.strong.solved(targets[t], self.clear)).evidence
+            evidence[t] += self.quiet * (clear - evidence[t])
+        shares = np.interp(evidence, _EVIDENCE, (0.0, 1.0))
         return shares * ~(predictions.spanned | self.related[targets])
 
     def _move(self, r: Array, controls: Array, slots: Index, most: Array) -> Array:

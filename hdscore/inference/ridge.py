@@ -70,6 +70,14 @@ class Ridge:
         live = values > _NULL * max(values.max(initial=0.0), self.geometry.hessian.trace)
         return values[live], vectors[:, live]
 
+    def pull(self, residuals: Array, counts: Array) -> float:
+        """The score statistic of τ for a response with these residuals; near N(0, 1) at τ = 0."""
+        X = self.geometry.X
+        slopes = self.coding.gather(X.tdot(residuals)[: X.d, None]) / self.unit
+        ratio = np.sum(slopes**2) / max(np.sum(residuals**2 / counts), 1e-300)
+        spread = 2 * max(self.values @ self.values - self.df, 1.0)
+        return float((ratio - 1) * self.df / np.sqrt(spread))
+
     def predict(self, directions: Array, slots: list[Index]) -> Predictions:
         """Fit each target, the first of its ``slots``, given what they leave of it."""
         geometry, count = self.geometry, len(slots)

@@ -64,13 +64,11 @@ class Stepwise(Job):
             self.final = Geometry(fit, point.hessian, others, many and not blind)
         gram = self.search.gram
         self.single = self.X.matrix.astype(np.float32) if many and gram is None else None
-        self.stopping = self._stopping(problem, level, chances)
+        self.stopping = self.rule(problem, level, chances)
         if self.factors is not None:
             self.contrasts = self.factors.whitened(self.X, expected, self.search.basis)
 
-    def _stopping(
-        self, problem: Problem, level: float | None, chances: tuple[float, float]
-    ) -> Stopping:
+    def rule(self, problem: Problem, level: float | None, chances: tuple[float, float]) -> Stopping:
         """The rule for each column, and last that for a row of covariates."""
         hessian = self.search.hessian
         assert isinstance(hessian, Diagonal | Centred)
@@ -93,10 +91,11 @@ class Stepwise(Job):
     def __call__(self, targets: Array) -> Projected:
         return self.solved(targets).projected()
 
-    def solved(self, targets: Array) -> Block:
-        """The finished search."""
+    def solved(self, targets: Array, rule: Stopping | None = None) -> Block:
+        """The finished search, by this job's own stopping rule unless another is given."""
+        rule = self.stopping if rule is None else rule
         which = targets if targets.ndim == 1 else np.full(len(targets), -1)
-        block = Block(targets, Stopping(*(part[which] for part in self.stopping)), self.search)
+        block = Block(targets, Stopping(*(part[which] for part in rule)), self.search)
         live = everyone = np.arange(len(targets))
         if self.factors is not None and targets.ndim == 1:  # a level needs the other levels
             for t in np.flatnonzero(self.factors.holders[targets] >= 0).tolist():

@@ -41,8 +41,8 @@ class Auto(Method):
         fit = self.select(problem, loadings, free).with_dispersion(problem)
         if not (problem.dispersion.fixed and (doubt := self.doubt(problem, fit))):
             return fit
-        excess = max(fit.observed_dispersion(problem) / fit.dispersion, 1.0)
-        return replace(fit, dispersion=fit.dispersion * excess**doubt)
+        excess = max(fit.observed_dispersion(problem) / fit.dispersion, 1.0) ** doubt
+        return replace(fit, dispersion=fit.dispersion * excess, excess=excess)
 
     def select(self, problem: Problem, loadings: Array, free: bool) -> Fit:
         """The first stage, given the components and whether they join it."""

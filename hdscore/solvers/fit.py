@@ -37,6 +37,7 @@ class Fit:
     classical: float = 0.0  # how far, from 0 to 1, a selection has given way to the classical fit
     df_resid: float = 0.0
     dispersion: float = 1.0
+    excess: float = 1.0  # the factor in it by which the residuals overruled the model
     least_dispersion: float = 0.0  # what rounding alone would leave
     _left: Array | None = field(default=None, init=False, repr=False)
 

@@ -13,7 +13,7 @@ from hdscore.solvers.widening import with_columns
 
 _LEADING = 5  # selected columns that get understudies
 _BAR = 2.0  # the score statistic that one needs beside the selection
-_OVERDISPERSED = 1.25
+_OVERDISPERSED = 1.2
 
 
 def with_understudies(stage: FirstStage, problem: Problem, fit: Fit) -> Fit:
@@ -29,8 +29,9 @@ def with_understudies(stage: FirstStage, problem: Problem, fit: Fit) -> Fit:
         found = np.union1d(found, other.selected)
     # Those that only imitate a real effect add nothing beside it. Overdispersed counts show that
     # effects are missing, and then all may join.
-    counts = not problem.family.overfits(problem.sample)
-    bar = 0.0 if counts and fit.observed_dispersion(problem) > _OVERDISPERSED else _BAR
+    sample, df = problem.sample, max(problem.n - len(fit.support), 1.0)
+    excess = problem.dispersion.excess(sample, fit.solution.point, df)
+    bar = 0.0 if excess > _OVERDISPERSED and not problem.family.overfits(sample) else _BAR
     found = np.setdiff1d(found, fit.support)
     wanted = found[fit.scores(found) > bar]
     if (factors := problem.factors) is not None:  # a factor joins whole
