@@ -46,6 +46,13 @@ def check_whole(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def check_jobs(value: Any) -> int:
+    """A number of workers as joblib takes it."""
+    if not isinstance(value, Integral) or value == 0:
+        raise OptionError(f"n_jobs={value!r} is not valid. Pass a number of workers, or -1.")
+    return int(value)
+
+
 def check_keywords(given: Any, known: Sequence[str], where: str) -> None:
     """Refuse a keyword that ``where`` does not take, naming the closest one."""
     for name in given:

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Literal, TypedDict, get_args
 
-from hdscore.arguments import check_flag, check_keywords, check_whole, choose, is_number
+from hdscore.arguments import check_flag, check_jobs, check_keywords, check_whole, choose, is_number
 from hdscore.exceptions import OptionError
 from hdscore.families import Family
 from hdscore.methods import METHODS
@@ -140,9 +139,6 @@ def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bo
     lam_w = 0.0 if tall and exact == 1 else lam_w
     if projection == "truncated" and lam_w == "auto":
         lam_w = 0.0  # remark 4.14
-    n_jobs = given.get("n_jobs")
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise OptionError(f"n_jobs={n_jobs!r} is not valid. Pass a number of workers, or -1.")
     settings = Settings(
         method=method,
         penalty=penalty,
@@ -162,7 +158,7 @@ def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bo
         exact_share=tall * exact,
         scale=given.get("scale"),
         solver=choose("solver", given.get("solver", "native"), get_args(Solver)),
-        n_jobs=None if n_jobs is None else int(n_jobs),
+        n_jobs=check_jobs(given["n_jobs"]) if "n_jobs" in given else None,
         seed=check_whole("seed", given.get("seed", 0), 0),
         progress=check_flag("progress", given["progress"]) if "progress" in given else None,
     )

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import joblib
 from threadpoolctl import ThreadpoolController
@@ -94,23 +94,27 @@ def map_blocks(
     n_jobs: int | None,
     progress: bool | None,
     heavy: bool,
+    unit: str = "target",
+    prefer: Literal["threads", "processes"] = "threads",
 ) -> list[Result]:
     """Apply ``job`` to each block of targets, in order.
 
     Every block runs on one BLAS thread, so the numbers do not depend on ``n_jobs``.
     Light work stays in this thread unless the user chose a backend.
     """
-    backend, configured = joblib.parallel.get_active_backend(prefer="threads")
+    backend, configured = joblib.parallel.get_active_backend(prefer=prefer)
     client = getattr(backend, "client", None)
     local = isinstance(backend, joblib.parallel.ThreadingBackend)
     if n_jobs is None:
-        n_jobs = configured if configured not in (None, 1) else _blas_threads() if local else -1
+        ours = local or prefer == "processes" and client is None
+        n_jobs = configured if configured not in (None, 1) else _blas_threads() if ours else -1
     with single_blas_thread():
         if client is None and (n_jobs == 1 or len(blocks) == 1 or (local and not heavy)):
-            return _collect(map(job, blocks), blocks, progress)
+            return _collect(map(job, blocks), blocks, progress, unit)
         shared = job if client is None else _share(client, job)
-        pool = joblib.Parallel(n_jobs, prefer="threads", batch_size=1, return_as="generator")
-        return _collect(pool(joblib.delayed(_run)(shared, b) for b in blocks), blocks, progress)
+        pool = joblib.Parallel(n_jobs, prefer=prefer, batch_size=1, return_as="generator")
+        results = pool(joblib.delayed(_run)(shared, block) for block in blocks)
+        return _collect(results, blocks, progress, unit)
 
 
 @dataclass(frozen=True)
@@ -146,20 +150,26 @@ def _run(job: Callable[[Array], Result], block: Array) -> Result:
         return job(block)
 
 
-def _collect(
-    results: Iterable[Result], blocks: Sequence[Array], progress: bool | None
-) -> list[Result]:
-    if not (progress or (progress is None and len(blocks) > 1 and _watched())):
-        return list(results)
+@contextmanager
+def progress_bar(total: int, unit: str, wanted: bool | None) -> Iterator[Callable[[int], object]]:
+    """A function that advances a bar. Unless told, it shows after 2 s, and only if watched."""
+    if not (wanted or (wanted is None and _watched())):
+        yield lambda count: None
+        return
     from tqdm import tqdm
 
-    done = []
-    total = sum(map(len, blocks))
-    delay = 0 if progress else 2
-    with tqdm(total=total, desc="hdscore", unit="target", delay=delay, leave=False) as bar:
+    with tqdm(total=total, desc="hdscore", unit=unit, delay=0 if wanted else 2, leave=False) as bar:
+        yield bar.update
+
+
+def _collect(
+    results: Iterable[Result], blocks: Sequence[Array], progress: bool | None, unit: str
+) -> list[Result]:
+    done, wanted = [], progress if len(blocks) > 1 else bool(progress)
+    with progress_bar(sum(map(len, blocks)), unit, wanted) as advance:
         for result, block in zip(results, blocks, strict=True):
             done.append(result)
-            bar.update(len(block))
+            advance(len(block))
     return done
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from hdscore import memory
 from hdscore.arrays import Array, Index, Mask, column_dots, summing
 from hdscore.core.columns import Columns
 from hdscore.core.factors import Coding, Factors
@@ -67,6 +69,23 @@ class Problem:
             return Coding(live, None)
         contrasts = sparse.csc_array(sparse.diags_array(1.0 * live) @ self.factors.coding)
         return Coding(live & ~self.factors.columns, contrasts)
+
+    def repeated(self) -> Problem:
+        """The same problem with a row for each observation, in place of frequency weights."""
+        sample, X = self.sample, self.X
+        if self.n == X.n:
+            return self
+        what = f"A row for each of the {self.n:,.0f} observations"
+        memory.require(8 * self.n * X.d, what, "Check a fit of a subsample.")
+        rows = np.repeat(np.arange(X.n), sample.counts.astype(np.intp))
+
+        def spread(values: Any) -> Any:
+            return None if values is None else values[rows]
+
+        weights, counts = (sample.weights / sample.counts)[rows], np.ones(len(rows))
+        sample = Sample(sample.y[rows], weights, counts, sample.offset[rows], spread(sample.strata))
+        codes = {name: spread(getattr(self, name)) for name in ("groups", "clusters", "nested")}
+        return replace(self, X=X.at_rows(rows), sample=sample, **codes)
 
     def pool(self, scores: Array) -> Array:
         """Turn rows' scores into independent units' scores, whose squares sum to a variance."""

@@ -6,6 +6,7 @@ import runpy
 import pandas as pd
 import pytest
 
+from benchmarks import tutorial
 from benchmarks.calibration import report
 from benchmarks.calibration.methods import simulate
 from benchmarks.shared import ROOT
@@ -19,7 +20,14 @@ def examples(page):
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(page)]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_tutorial_shows_what_it_prints():
+    pytest.importorskip("matplotlib", reason="matplotlib is an optional extra")
+    assert tutorial.rendered(draw=False) == tutorial.PAGE.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page != tutorial.PAGE], ids=lambda page: page.name
+)
 def test_examples_run(page, monkeypatch, capsys):
     monkeypatch.setattr(registry, "_FAMILIES", dict(registry._FAMILIES))
     code = "\n".join(examples(page))

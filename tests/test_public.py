@@ -35,6 +35,15 @@ RELEASED = {
 PATHS = [f"{place}.{name}" for place, names in RELEASED.items() for name in names.split()]
 
 
+def _own(kind):
+    return [
+        k
+        for base in kind.__mro__
+        if base.__name__ in (kind.__name__, "Plotting")
+        for k in vars(base)
+    ]
+
+
 def documented():
     """The functions, classes and methods of the API reference."""
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
@@ -44,7 +53,7 @@ def documented():
         found = pkgutil.resolve_name(path)
         yield path
         if inspect.isclass(found) and ".families." not in path and "slope" not in vars(found):
-            methods = (k for k in vars(found) if inspect.isroutine(getattr(found, k)))
+            methods = (k for k in _own(found) if inspect.isroutine(getattr(found, k)))
             yield from (f"{path}.{name}" for name in methods if not name.startswith("_"))
 
 

@@ -9,7 +9,14 @@ from benchmarks.shared import markdown
 from benchmarks.sweep.grid import Design
 
 CELL = [*Design._fields, "signal"]
-TESTS = {"one": "one target", "chi2": "joint χ²", "max": "max", "holm": "Holm", "rw": "Romano–Wolf"}
+TESTS = {
+    "one": "one target",
+    "chi2": "joint χ²",
+    "max": "max",
+    "holm": "Holm",
+    "rw": "Romano–Wolf",
+    "sets": "sets",
+}
 MOST_ERROR, LEAST_COVERAGE = 0.07, 0.92
 _FIGURES = [*TESTS, *(f"{test}_power" for test in TESTS), "coverage", "lost"]
 

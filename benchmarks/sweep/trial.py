@@ -81,6 +81,11 @@ def outcomes(
         rejected = pvalues <= LEVEL
         found[test] = rejected[nulls].mean() if test == "one" else rejected[nulls].any()
         found[f"{test}_power"] = rejected[signals].mean()
+    sets = [set(members) for members in fit.discoveries(LEVEL)["members"]]
+    found["sets"] = any(members.isdisjoint(names[coef != 0]) for members in sets)
+    found["sets_power"] = (
+        names[signals].isin(set().union(*sets)).mean() if signals.any() else np.nan
+    )
     joint_power = joint_power and signals.any()
     for test, size in _GROUP_SIZES.items():
         group = list(names[nulls][:size])

@@ -13,6 +13,7 @@ from hdscore.analysis.log import Log
 from hdscore.analysis.roles import Roles
 from hdscore.analysis.units import Effects, Units
 from hdscore.arrays import Array, Index
+from hdscore.core.hessians import Diagonal
 from hdscore.design import Design
 from hdscore.exceptions import DataWarning, InferenceWarning, listing
 from hdscore.inference import checks, distributions
@@ -102,6 +103,13 @@ class Analysis:
         """The first few names, for a message."""
         return listing(list(self.labels(columns)))
 
+    def spreads(self) -> Array:
+        """The standard deviation of each column of the core: 1, unless they are not centred."""
+        X, weights = self.problem.X, self.problem.sample.weights
+        shares = Diagonal(weights / weights.sum())
+        variances = X.squared_norms(shares) - X.tdot(shares.values) ** 2
+        return np.sqrt(np.where(variances > 1e-12, variances, 1.0))
+
     def estimate(self, targets: Array) -> Estimates:
         """The method's estimates for column positions, or for standardised rows of the design."""
         with self.threads():
@@ -137,6 +145,10 @@ class Analysis:
         lost = np.isin(columns, list(log.reasons))
         estimates.value[lost] = estimates.error[lost] = np.nan
         if len(split := cautions.separating_columns(self.problem, self.fit, columns[~lost])):
+            solution = self.fit.solution
+            if solution.firth and len(solution.diverging):  # one note serves for both kinds
+                log.notes.pop(cautions.separation(self.design, solution.diverging, True), None)
+                split = np.append(solution.diverging, split)
             log.caution(cautions.separation(self.design, split, corrected=False), DataWarning)
         if len(unfinished := columns[(status == UNFINISHED) & ~lost]):
             log.unfinished(self.listing(unfinished))

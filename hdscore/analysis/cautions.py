@@ -44,6 +44,7 @@ _DIVERGING = (
 
 
 TESTABLE = (None, EXPLAINED, _DIVERGING)  # a joint test can still score these at the null
+IN_SETS = (*TESTABLE, _DUPLICATE)  # and so can a set, which holds all the copies
 
 
 def unusable_columns(design: Design, scaling: Scaling) -> dict[int, str]:

@@ -5,25 +5,38 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from hdscore.exceptions import ConvergenceWarning, DataWarning, HDScoreWarning, listing, warn
+from hdscore.exceptions import (
+    ConvergenceWarning,
+    DataWarning,
+    HDScoreWarning,
+    InferenceWarning,
+    listing,
+    warn,
+)
+
+_GRAVITY = {ConvergenceWarning: 3, InferenceWarning: 2}
 
 
 @dataclass
 class Log:
-    """``reasons`` says why a column is not estimable; ``notes`` keeps the warnings for reports."""
+    """``reasons`` says why a column is not estimable; ``notes`` has the warnings' gravity."""
 
     names: list[str]
-    notes: list[str] = field(default_factory=list)
+    notes: dict[str, int] = field(default_factory=dict)
     reasons: dict[int, str] = field(default_factory=dict)
     converged: bool = True
     quiet: bool = False  # messages are kept, but not warned of
 
-    def caution(self, message: str, category: type[HDScoreWarning]) -> None:
-        """Warn, and keep the message for the summary."""
-        if message not in self.notes:
-            self.notes.append(message)
+    def caution(self, message: str, category: type[HDScoreWarning], mild: bool = False) -> None:
+        """Warn, and keep the message for reports. A ``mild`` one casts no doubt on any number."""
+        self.notes[message] = 0 if mild else _GRAVITY.get(category, 1)
         if not self.quiet:
             warn(message, category)
+
+    def by_gravity(self) -> tuple[list[str], list[str]]:
+        """The messages that cast doubt on the results, the gravest first, and the mild ones."""
+        messages = sorted(self.notes, key=lambda message: -self.notes[message])
+        return [m for m in messages if self.notes[m]], [m for m in messages if not self.notes[m]]
 
     def rule_out(self, reasons: dict[int, str]) -> None:
         """Mark columns as not estimable, with one warning for each reason."""
@@ -33,7 +46,7 @@ class Log:
                 self.reasons[column] = reason
                 by_reason[reason].append(self.names[column])
         for reason, names in by_reason.items():
-            self.caution(f"Not estimable: {listing(names)}. {reason}", DataWarning)
+            self.caution(f"Not estimable: {listing(names)}. {reason}", DataWarning, mild=True)
 
     def unfinished(self, what: str, at_null: bool = False) -> None:
         """Report projections, or fits under the null, that stopped short."""

@@ -124,6 +124,10 @@ class Columns(ABC):
         return memory.blocks(count, self.n)
 
     @abstractmethod
+    def at_rows(self, rows: Index) -> Columns:
+        """The standardised columns at these rows, which may repeat."""
+
+    @abstractmethod
     def few(self, index: Index) -> bool:
         """Whether a dense copy of these columns is the cheapest way to work with them."""
 
@@ -169,6 +173,9 @@ class DenseColumns(Columns):
             self._known[:] = [products]
         return self._known[0].copy()
 
+    def at_rows(self, rows: Index) -> Columns:
+        return DenseColumns(np.asfortranarray(self.matrix[rows]))
+
     def few(self, index: Index) -> bool:
         return 8 * self.n * len(index) <= memory.BLOCK_BYTES or 10 * len(index) <= self.d
 
@@ -211,6 +218,9 @@ class SparseColumns(Columns):
         for rows in memory.blocks(self.n, len(index)):
             out[rows] += part[rows].multiply(part[rows] @ inverse).sum(axis=1)
         return out
+
+    def at_rows(self, rows: Index) -> Columns:
+        return SparseColumns(sparse.csc_array(self.matrix[rows]), self.shift)
 
     def few(self, index: Index) -> bool:
         return self.n * len(index) <= 2**18

@@ -10,11 +10,13 @@ from scipy.special import expit
 from hdscore.arrays import Array, Index
 from hdscore.core.columns import Columns
 from hdscore.exceptions import OptionError
+from hdscore.families import simulation
 from hdscore.families.dispersion import AtLeastOne, Dispersion, NoLikelihood
 from hdscore.families.laws import Bernoulli, Law, PoissonCounts, Resampled
 from hdscore.families.losses import Loss, Point, Rows, Sample
 from hdscore.families.paths import Curved, Straight
 from hdscore.families.rowwise import RowLoss
+from hdscore.families.simulation import Simulator
 
 ROBUST = ("HC0", "HC1", "HC2", "HC3", "cluster")
 
@@ -242,6 +244,20 @@ class Family:
         if np.allclose(variances, expit(eta) * expit(-eta)):
             return Bernoulli(sample, robust)
         return None
+
+    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
+        """New responses at a fit that leaves ``df``. The mean and the responses suggest the law."""
+        means, probe = self.mean(eta + sample.offset), np.linspace(-2, 2, 5)
+        if np.allclose(self.mean(probe), probe):
+            return simulation.additive(sample, means, df, precise=not robust)
+        if np.allclose(self.mean(probe), np.exp(probe)) and sample.y.min() >= 0:
+            return simulation.counts(sample, means, df)
+        if min(sample.y.min(), means.min()) >= 0 and max(sample.y.max(), means.max()) <= 1:
+            return simulation.shares(sample, means, df)
+        raise OptionError(
+            f"Responses cannot be simulated for the {self.name} family: its mean is not eta, "
+            "exp(eta) or a probability. Define mean(eta) so, or write your own simulation."
+        )
 
     def diverging(self, columns: Index, step: Array) -> Index:
         """The columns that run to infinity, given a Newton step that fails to shrink."""

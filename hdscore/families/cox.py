@@ -14,6 +14,7 @@ from hdscore.exceptions import OptionError
 from hdscore.families.base import Family
 from hdscore.families.laws import Law, PoissonCounts
 from hdscore.families.losses import Loss, Point, Rows, Sample
+from hdscore.families.simulation import Simulator, survival
 
 _FEW_EVENTS = 10
 
@@ -64,6 +65,9 @@ class Cox(Family):
 
     def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
         return PoissonCounts(sample, robust)
+
+    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
+        return survival(sample, eta + sample.offset)
 
     def fold_labels(self, sample: Sample) -> Array:
         return sample.y[:, 1] > 0

@@ -17,6 +17,8 @@ _EXCESS = (0.0, 0.3, 1.0, 3.0, 30.0)  # the k that are tried in a variance of m 
 class Law(ABC):
     """Under a sandwich, weights multiply a row's residual; otherwise they are its precision."""
 
+    trusted = False  # its variance replaces any smaller sandwich
+
     def __init__(self, sample: Sample, robust: bool) -> None:
         self.sample, self.counts = sample, sample.counts[:, None]
         self.multiples = sample.weights[:, None] / self.counts if robust else 1.0

@@ -10,9 +10,11 @@ from hdscore.compiled import kernel
 from hdscore.core.hessians import Centred, Hessian, Matrix
 from hdscore.exceptions import TooLargeError
 from hdscore.families.base import Family
+from hdscore.families.laws import Law, Resampled
 from hdscore.families.losses import Loss, Point, Rows, Sample
 from hdscore.families.paths import Curved, Straight
-from hdscore.families.shapes import not_normal
+from hdscore.families.shapes import Shape, not_normal
+from hdscore.families.simulation import Simulator, tilted
 
 MOST_ROWS = 10_000
 _FEW_ROWS, _MANY_ROWS = 20, 35  # that carry a direction: between them the corrections fade out
@@ -55,11 +57,28 @@ class Pairwise(Family):
     def path(self, loss: Loss, point: Point) -> Straight:
         return _Path(loss, point)
 
+    def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
+        return _Exchangeable(sample, robust, fitted, None)
+
+    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
+        return tilted(sample, eta + sample.offset)
+
     def fold_labels(self, sample: Sample) -> Array:
         return sample.y > np.median(sample.y)
 
     def residuals(self, sample: Sample, point: Point) -> Array:
         return -point.gradient / sample.weights
+
+
+class _Exchangeable(Resampled):
+    """The sandwich is there for the pairs, not for a variance that differs between rows."""
+
+    trusted = True
+
+    def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
+        shape = super().shape(rows, vectors, df)
+        shape.doubt = np.ones(len(shape.variance))
+        return shape
 
 
 class _Path(Curved):

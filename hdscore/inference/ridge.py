@@ -75,7 +75,7 @@ class Ridge:
         X = self.geometry.X
         slopes = self.coding.gather(X.tdot(residuals)[: X.d, None]) / self.unit
         ratio = np.sum(slopes**2) / max(np.sum(residuals**2 / counts), 1e-300)
-        spread = 2 * max(self.values @ self.values - self.df, 1.0)
+        spread = 2 * max(float(self.values @ self.values) - self.df, 1.0)
         return float((ratio - 1) * self.df / np.sqrt(spread))
 
     def predict(self, directions: Array, slots: list[Index]) -> Predictions:

@@ -284,6 +284,8 @@ class SaddlepointTails(NormalTails):
 
         With skewed terms a sandwich moves with the score: it is near 0 if no carrier is a case.
         """
+        if self.law.trusted:
+            return np.ones(len(shape.variance))
         skewness, kurtosis = shape.cumulants()
         return np.minimum(_DISTRUST * sizes * (np.abs(skewness) + sizes * np.abs(kurtosis)), 1.0)
 

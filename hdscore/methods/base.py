@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar, Literal
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from hdscore.inference.joint import GroupScore, Terms
 from hdscore.inference.projection import Projection
 from hdscore.inference.score import Estimates, linear_scores, one_step
 from hdscore.inference.tails import NormalTails
+from hdscore.parallel import Workers
 from hdscore.problem import Problem
 from hdscore.solvers.first_stage import FirstStage
 from hdscore.solvers.fit import Fit
@@ -77,6 +78,10 @@ class Method(ABC):
     def terms(self, scored: GroupScore) -> tuple[Terms, bool]:
         """What the bootstrap of a maximum multiplies, and whether by signs or by normal draws."""
 
+    def quiet(self) -> Self:
+        """The same method in one thread and without a progress bar, as one step of many."""
+        return replace(self, projection=replace(self.projection, workers=Workers(1, False)))
+
     def covariance(self, problem: Problem, fit: Fit) -> Covariance:
         """The variance of scores at a fit."""
         df = self.reference_df(problem, fit) if problem.clusters is None else problem.units - 1
@@ -114,12 +119,18 @@ class Method(ABC):
                 statistics[t] = self.tails(scored.at_null).member_statistics(scored)[0]
         return statistics, failed
 
-    def group(self, covariance: Covariance, group: Index, null: Array) -> GroupScore:
-        """A group's scores at its null values, decorrelated from the columns outside it."""
+    def group(
+        self, covariance: Covariance, group: Index, null: Array, members: Index | None = None
+    ) -> GroupScore:
+        """A group's scores at its null values, decorrelated from the columns outside it.
+
+        Only the given ``members`` are scored, if there are any.
+        """
+        members = group if members is None else members
         problem, stage = covariance.problem, self.first_stage
         under_null = stage.reselect if self.reselects else stage.hold
         fit = under_null(problem, covariance.fit, group, null)
-        directions = self.projection.directions(problem, fit, group, group=np.sort(group))
+        directions = self.projection.directions(problem, fit, members, group=np.sort(group))
         return GroupScore.along(self.covariance(problem, fit), directions)
 
     def chi2(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
@@ -135,6 +146,12 @@ class Method(ABC):
         multipliers = Multipliers(draws, self.seed, scored.at_null.repeats(), signs)
         terms, multipliers = self.tails(scored.at_null).bootstrap(scored, terms, multipliers)
         return scored.maximum(terms, multipliers, alternative, rescale)
+
+    def deviates(self, scored: GroupScore) -> Array:
+        """The members' statistics as :meth:`maximum` takes them, without its draws."""
+        unused = Multipliers(0, self.seed, None)
+        terms = self.tails(scored.at_null).bootstrap(scored, self.terms(scored)[0], unused)[0]
+        return np.concatenate([terms(*block)[0] for block in scored.directions.blocks()])
 
     def _quadratic_form(self, covariance: Covariance, scored: GroupScore) -> tuple[float, int]:
         """SᵀV⁻¹S. A sandwich takes the unrestricted fit's residuals, unless it is to reselect."""

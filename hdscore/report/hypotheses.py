@@ -37,14 +37,15 @@ def single(
             facts.append(
                 (label.replace("_", " "), f"{text.number(ratio[0])} {_interval(ratio[1:])}")
             )
-    foot = [*analysis.log.notes, *notes.doubts(analysis, effects)]
+    findings = []
     if isinstance(dense, str):
         facts.append(("dense estimate", dense))
     elif dense is not None:
         other = dense[0].effects.value[0]
         answer = f"{text.number(other)} {_interval(dense[1])}, assuming no sparsity"
         facts.append(("dense estimate", "not estimable" if np.isnan(other) else answer))
-        foot = [*notes.disagreement(outcome, dense[0]), *foot]
+        findings = notes.disagreement(outcome, dense[0])
+    foot = notes.ordered(analysis, effects, findings)
     return text.report("Decorrelated score test", [*facts, _model_line(analysis)], foot)
 
 
@@ -67,7 +68,7 @@ def joint(analysis: Analysis, outcome: Joint) -> str:
         facts.append(("driven by", listing(list(outcome.drivers.index), most=8)))
     elif outcome.pvalue <= 0.05:
         facts.append(("largest score", repr(outcome.leader)))
-    foot = [*analysis.log.notes, *outcome.notes, *notes.doubts(analysis)]
+    foot = notes.ordered(analysis, None, outcome.notes)
     return text.report("Joint decorrelated score test", [*facts, _model_line(analysis)], foot)
 
 

@@ -1,4 +1,4 @@
-"""Forest, QQ and Manhattan plots. Each draws on ``ax``, or on a new figure, and returns it."""
+"""The plots. Each draws on ``ax``, or on a new figure, and returns it."""
 
 from __future__ import annotations
 
@@ -10,18 +10,20 @@ from scipy.special import betaincinv
 
 from hdscore.arrays import Array
 from hdscore.exceptions import DataError, MissingExtraError
+from hdscore.inference.multiplicity import holm
 
 _MARKED, _PLAIN, _GUIDE = "#c0392b", "#34567a", "0.45"
 _MOST_TICKS, _MOST_LABELS = 30, 5
 _OBSERVED = r"$-\log_{10}\,p$"
 
 
-def forest(estimates: Array, bounds: pd.DataFrame, alpha: float, among: int, ax: Any) -> Any:
-    """Intervals, one a row; those that exclude 0 are marked."""
-    count = len(bounds)
-    ax = _axes(ax, (6.4, max(2.2, 1.2 + 0.22 * count)))
-    low, high = bounds.to_numpy().T
-    colours = np.where((low > 0) | (high < 0), _MARKED, _PLAIN)
+def forest(table: pd.DataFrame, alpha: float, among: int, standardised: bool, ax: Any) -> Any:
+    """A row for each estimate, its bounds, and whether it passes Holm's correction."""
+    count, own = len(table), ax is None
+    longest = max(map(len, table.index))
+    ax = _axes(ax, (max(6.4, 4.8 + 0.08 * longest), max(2.6, 1.6 + 0.22 * count)))
+    estimates, low, high, found = table.to_numpy(float).T
+    colours = np.where(found, _MARKED, _PLAIN)
     rows = np.arange(count)
     ax.axvline(0, color=_GUIDE, linewidth=0.8)
     finite = np.concatenate([low, high, estimates, [0.0]])
@@ -35,37 +37,41 @@ def forest(estimates: Array, bounds: pd.DataFrame, alpha: float, among: int, ax:
     )
     ax.scatter(estimates, rows, c=colours, s=18, zorder=3)
     notes = np.where(np.isnan(low), " (not estimable)", "")
-    labels = [name + note for name, note in zip(bounds.index, notes, strict=True)]
+    labels = [name + note for name, note in zip(table.index, notes, strict=True)]
     ax.set_yticks(rows, labels, parse_math=False)
     ax.set_ylim(count - 0.4, -0.6)
-    ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% interval")
+    unit = " per standard deviation" if standardised else ""
+    ax.set_xlabel(f"Estimate{unit} and {100 * (1 - alpha):g}% interval")
     if among > count:
-        ax.set_title(f"The {count} most significant of {among:,} (intervals not adjusted)")
+        title = f"The {count} most significant of {among:,}\n(intervals not adjusted)"
+        ax.set_title(title, fontsize="medium", wrap=True)
+    _legend(ax, alpha, own)
     return ax
 
 
 def qq(pvalues: pd.Series, alpha: float, ax: Any) -> Any:
     """Sorted p-values against those of independent null targets."""
-    observed = np.sort(_heights(pvalues))[::-1]
-    ax, count = _axes(ax, (4.8, 4.4)), len(observed)
+    pvalues, own = pvalues.sort_values(), ax is None
+    observed = _heights(pvalues)
+    ax, count = _axes(ax, (5.6, 5.0)), len(observed)
     ranks = np.arange(1, count + 1)
     expected = -np.log10(ranks / (count + 1))
     band = (-np.log10(betaincinv(ranks, ranks[::-1], q)) for q in (alpha / 2, 1 - alpha / 2))
     label = f"{100 * (1 - alpha):g}% band for independent nulls"
     ax.fill_between(expected, *band, color="0.9", label=label)
     ax.plot([0, expected[0]], [0, expected[0]], color=_GUIDE, linewidth=0.8)
-    ax.scatter(expected, observed, color=_PLAIN, s=_dot_size(count), zorder=3)
+    ax.scatter(expected, observed, c=_colours(pvalues, alpha), s=_dot_size(count), zorder=3)
     ax.set(xlabel=f"Expected {_OBSERVED}", ylabel=f"Observed {_OBSERVED}")
-    ax.legend(loc="upper left", frameon=False)
+    _legend(ax, alpha, own)
     return ax
 
 
 def manhattan(pvalues: pd.Series, alpha: float, ax: Any) -> Any:
     """P-values in the order of the targets, with Bonferroni's line."""
-    heights = _heights(pvalues)
-    ax, count = _axes(ax, (7.5, 3.8)), len(heights)
+    heights, own = _heights(pvalues), ax is None
+    ax, count = _axes(ax, (7.5, 4.0)), len(heights)
     places, bar = np.arange(1, count + 1), -np.log10(alpha / count)
-    ax.scatter(places, heights, c=np.where(heights > bar, _MARKED, _PLAIN), s=_dot_size(count))
+    ax.scatter(places, heights, c=_colours(pvalues, alpha), s=_dot_size(count))
     ax.axhline(bar, color=_GUIDE, linestyle="--", linewidth=0.8, label=f"Bonferroni, {alpha:g}")
     ceiling = 1.2 * max(bar, heights.max())
     if count <= _MOST_TICKS:
@@ -88,8 +94,52 @@ def manhattan(pvalues: pd.Series, alpha: float, ax: Any) -> Any:
                     parse_math=False,
                 )
     ax.set(ylabel=_OBSERVED, ylim=(0, ceiling))
-    ax.legend(loc="upper right", frameon=False)
+    _legend(ax, alpha, own)
     return ax
+
+
+def sets(
+    correlations: pd.DataFrame, shown: list[int], labels: list[str], title: str, ax: Any
+) -> Any:
+    """The members' correlations, with a frame and a label for each set's ``shown`` members."""
+    count = len(correlations)
+    side = np.clip(0.17 * count, 2.5, 10.0)
+    margin = 0.065 * max(map(len, correlations.index), default=0)
+    ax = _axes(ax, (side + margin + 3.6, side + margin + 0.9))
+    ax.set_title(title, fontsize="medium", wrap=True)
+    if not count:
+        ax.set_axis_off()
+        return ax
+    picture = ax.imshow(correlations.to_numpy(), cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
+    names, style = list(correlations.index), {"fontsize": "small", "parse_math": False}
+    ax.set_xticks(range(count), names, rotation=90, **style)
+    ax.set_yticks(range(count), names, **style)
+    edges = np.cumsum([0, *shown]) - 0.5
+    for a, b in zip(edges, edges[1:], strict=False):
+        ax.plot([a, b, b, a, a], [a, a, b, b, a], color="black", linewidth=1.5, clip_on=False)
+    ax.secondary_yaxis("right").set_yticks((edges[:-1] + edges[1:]) / 2, labels, **style)
+    ax.figure.colorbar(picture, ax=ax, label="Correlation", shrink=0.7)
+    return ax
+
+
+def _colours(pvalues: pd.Series, alpha: float) -> Array:
+    return np.where(holm(pvalues.to_numpy()) <= alpha, _MARKED, _PLAIN)
+
+
+def _legend(ax: Any, alpha: float, own: bool) -> None:
+    """What the colours mean. In a figure of our own it stands below, where it hides nothing."""
+    from matplotlib.lines import Line2D
+    from matplotlib.transforms import offset_copy
+
+    meanings = {_MARKED: f"Significant at {alpha:g} after Holm", _PLAIN: "Not significant"}
+    handles = [Line2D([], [], color=c, marker="o", ls="", label=s) for c, s in meanings.items()]
+    handles += ax.get_legend_handles_labels()[0]
+    place: dict[str, Any] = {"loc": "best"}
+    if own:
+        below = ax.xaxis.get_tightbbox().y0 - ax.bbox.y0
+        anchor = offset_copy(ax.transAxes, ax.figure, y=below / ax.figure.dpi)
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": anchor}
+    ax.legend(handles=handles, ncols=2 if own else 1, fontsize="small", frameon=not own, **place)
 
 
 def _heights(pvalues: pd.Series) -> Array:

@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.overall import any_effect
 from hdscore.analysis.units import Effects
 from hdscore.arguments import check_whole
-from hdscore.exceptions import listing
-from hdscore.report import text
-from hdscore.report.notes import doubts
+from hdscore.report import findings, notes, text
 from hdscore.report.render import Report, Table
 
 _ALL_UP_TO, _TOP = 100, 20
-_MOST_NAMED = 15
 
 
 def summarise(
@@ -27,10 +25,12 @@ def summarise(
     if top is None:
         top = count if count <= _ALL_UP_TO else _TOP
     shown = count if top == "all" else check_whole("top", top, 1)
-    notes, rows = [], np.arange(count)
+    lines, rows = [], np.arange(count)
+    order = np.argsort(-np.abs(table["statistic"].to_numpy()), kind="stable")
+    claimed = effects.columns[table["holm"].to_numpy() <= alpha]
     if shown < count:
-        rows = np.argsort(-np.abs(table["statistic"].to_numpy()), kind="stable")[:shown]
-        notes.append(
+        rows = order[:shown]
+        lines.append(
             f"The {shown:,} most significant of {count:,} targets are shown; {count - shown:,} are "
             "left out. For all of them use summary(top='all') or tidy()."
         )
@@ -57,8 +57,15 @@ def summarise(
     for name, ratios in analysis.problem.family.ratios(figures).items():
         pairs = zip([name.replace("_", " "), *bounds], ratios, strict=True)
         tables.append(_table({k: pd.Series(v).map(text.number) for k, v in pairs}, table.index))
-    facts = _facts(analysis, effects)
-    return Report("Decorrelated Score Results", facts, tables, notes + _notes(analysis, effects))
+    if np.isnan(part.value).any():
+        lines.append("n/e: not estimable.")
+    lines += findings.model_lines(analysis)
+    if (overall := any_effect(analysis)) is not None:
+        lines.append(findings.overall_line(overall))
+    lines += findings.twin_lines(analysis, effects.columns[order[:shown]])
+    pointer = findings.unclaimed(analysis, effects.columns, claimed, overall, alpha)
+    lines += [f"Note: {note}" for note in notes.ordered(analysis, effects, pointer)]
+    return Report("Decorrelated Score Results", _facts(analysis, effects), tables, lines)
 
 
 def _table(columns: dict[str, pd.Series], names: pd.Index) -> Table:
@@ -103,23 +110,3 @@ def _facts(analysis: Analysis, effects: Effects) -> list[tuple[str, str]]:
 
 def _level(value: float, rule: object) -> str:
     return f"{value:.4g} ({rule})" if isinstance(rule, str) else f"{value:.4g}"
-
-
-def _notes(analysis: Analysis, effects: Effects) -> list[str]:
-    notes = []
-    roles, fit = analysis.roles, analysis.fit
-    if kept := [term.name for term in roles.kept(fit.support)]:
-        notes.append(f"Factors kept whole: {listing(kept, _MOST_NAMED)}.")
-    if analysis.fit.lam:
-        selected = list(analysis.labels(analysis.fit.selected))
-        notes.append(f"Selected: {listing(selected, _MOST_NAMED) or 'none'}.")
-        if len(fit.spare):
-            notes[-1] += f" The rows allow more, so the refit also holds {len(fit.spare):,} others."
-        listed = roles.forced & ~analysis.units.scaling.level
-        for term in roles.always:
-            listed[roles.whole(term)] = False
-        if len(forced := np.flatnonzero(listed)):
-            notes.append(f"Unpenalized: {listing(list(analysis.labels(forced)), _MOST_NAMED)}.")
-    if np.isnan(effects.value).any():
-        notes.append("n/e: not estimable.")
-    return [*notes, *analysis.log.notes, *doubts(analysis, effects)]

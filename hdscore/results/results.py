@@ -7,23 +7,34 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from hdscore.analysis import diagnostics, means
+from hdscore.analysis import diagnostics, discoveries, means
 from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.calibration import calibrate
 from hdscore.analysis.constraints import combine
 from hdscore.analysis.hypotheses import joint, pose
 from hdscore.analysis.units import Effects
-from hdscore.arguments import Alternative, Statistic, check_probability, check_whole, choose
+from hdscore.arguments import (
+    Alternative,
+    Statistic,
+    check_flag,
+    check_jobs,
+    check_probability,
+    check_whole,
+    choose,
+)
 from hdscore.arrays import Array
 from hdscore.exceptions import OptionError
 from hdscore.inference import distributions, multiplicity
 from hdscore.inference.bootstrap import DRAWS, Multipliers
-from hdscore.report import plots
+from hdscore.parallel import Workers
+from hdscore.results.calibration import Calibration
 from hdscore.results.contrasts import ContrastTest, WaldTest
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
+from hdscore.results.plotting import Plotting
 from hdscore.results.prediction import Prediction
 
 
-class Results:
+class Results(Plotting):
     """Estimates, p-values and intervals for the targets of :meth:`Model.fit`.
 
     Attributes
@@ -59,6 +70,7 @@ class Results:
         self.nobs, self.df_resid = int(analysis.problem.n), int(analysis.fit.df_resid)
         self.scale, self.lam = analysis.fit.dispersion, analysis.fit.lam
         self.cov_type, self.use_t = analysis.settings.cov_type, bool(np.isfinite(df))
+        self._found = {}
 
     @property
     def wald_pvalues(self) -> pd.Series:
@@ -200,6 +212,34 @@ class Results:
             with np.errstate(divide="ignore"):  # Sidak's methods take log(1 - p)
                 adjusted[live] = multipletests(self.pvalues.to_numpy()[live], method=spelt)[1]
         return pd.Series(adjusted, self.pvalues.index)
+
+    def discoveries(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The smallest sets of targets that each hold at least one real effect.
+
+        Near twins hide each other, so the data can show that one of them matters without showing
+        which. The sets are disjoint, and a column that passes Holm's correction is a set of one.
+
+        Parameters
+        ----------
+        alpha : float
+            The chance that any set holds no effect.
+
+        Returns
+        -------
+        DataFrame
+            One row a set, the smallest first: its ``members``, its ``size``, the ``lead`` that it
+            was grown from, and ``p_adjusted``. The lead need not be the real effect.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> data["twin"] = data["x1"] + data["x500"] / 20
+        >>> found = hdscore.ols("y ~ . - x500", data).fit().discoveries()
+        >>> [sorted(members) for members in found["members"]]
+        [['x3'], ['x2'], ['twin', 'x1']]
+        """
+        return discoveries.table(self._analysis, self._sets(alpha))
 
     def test(
         self,
@@ -470,6 +510,59 @@ class Results:
             self._analysis, self._effects, table, check_probability("alpha", alpha), top
         )
 
+    def calibration(
+        self,
+        draws: int = 200,
+        *,
+        alpha: float = 0.05,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Calibration:
+        """Check the error rates on this design: simulate responses from the fit, and fit again.
+
+        The columns, weights, clusters and options stay. The check cannot see effects that the
+        fitted model lacks.
+
+        Parameters
+        ----------
+        draws : int
+            The number of responses. Each costs as much as this fit did.
+        alpha : float
+            The level of the tests, and one less that of the intervals.
+        seed : int, optional
+            Seeds the responses. Like the next two, it defaults to the fit's.
+        n_jobs : int, optional
+            Workers; the numbers do not depend on it.
+        progress : bool, optional
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        Calibration
+            It prints as a report.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse(100, 150)).fit()
+        >>> results.calibration(20).passed
+        True
+        """
+        analysis, settings = self._analysis, self._analysis.settings
+        outcome = calibrate(
+            analysis,
+            self._effects.columns[self._estimable()],
+            check_whole("draws", draws, 2),
+            check_probability("alpha", alpha),
+            settings.seed if seed is None else check_whole("seed", seed, 0),
+            Workers(
+                settings.n_jobs if n_jobs is None else check_jobs(n_jobs),
+                settings.progress if progress is None else check_flag("progress", progress),
+            ),
+        )
+        return Calibration(analysis, outcome)
+
     def diagnostics(self) -> pd.DataFrame:
         """For each target, how hard it was to decorrelate, and how sparse the model is.
 
@@ -492,76 +585,6 @@ class Results:
         [3, 3]
         """
         return diagnostics.table(self._analysis, self._effects)
-
-    def plot_coefficients(
-        self, names: Any = None, *, alpha: float = 0.05, top: int = 30, ax: Any = None
-    ) -> Any:
-        """A forest plot of estimates and intervals.
-
-        Parameters
-        ----------
-        names : str or list of str, optional
-            Columns, terms or patterns. The default is the most significant targets.
-        alpha : float
-            One less the confidence level.
-        top : int
-            How many targets to show when none are named.
-        ax : matplotlib Axes, optional
-            Where to draw. The default is a new figure.
-
-        Returns
-        -------
-        matplotlib Axes
-            The axes that were drawn on.
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
-        >>> results.plot_coefficients().get_xlabel()
-        'Estimate and 95% interval'
-        """
-        analysis = self._analysis
-        if names is None:
-            order = np.argsort(self.pvalues.to_numpy(), kind="stable")
-            effects = self._effects[np.sort(order[: check_whole("top", top, 1)])]
-        else:
-            effects = analysis.effects(analysis.design.resolve(names))
-        bounds = analysis.intervals(
-            effects, analysis.quantile(check_probability("alpha", alpha) / 2)
-        )
-        return plots.forest(
-            effects.value, bounds, alpha, len(self.params) if names is None else len(bounds), ax
-        )
-
-    def plot_pvalues(
-        self, kind: Literal["qq", "manhattan"] = "qq", *, alpha: float = 0.05, ax: Any = None
-    ) -> Any:
-        """The p-values against their null distribution, or in the order of the targets.
-
-        Parameters
-        ----------
-        kind : {"qq", "manhattan"}
-            The kind of plot.
-        alpha : float
-            The level of the band, or of Bonferroni's line.
-        ax : matplotlib Axes, optional
-            Where to draw. The default is a new figure.
-
-        Returns
-        -------
-        matplotlib Axes
-            The axes that were drawn on.
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit()
-        >>> results.plot_pvalues("manhattan").get_xlabel()
-        'Target'
-        """
-        draw = plots.qq if choose("kind", kind, ["qq", "manhattan"]) == "qq" else plots.manhattan
-        return draw(self.pvalues.dropna(), check_probability("alpha", alpha), ax)
 
     def _multipliers(self, n_boot: int) -> Multipliers:
         analysis = self._analysis

@@ -10,13 +10,13 @@ import numpy as np
 from hdscore.arrays import Array, Index, Mask
 from hdscore.core.columns import Columns
 from hdscore.problem import Problem
-from hdscore.solvers.bars import NormalBars
+from hdscore.solvers.bars import NormalBars, TailBars
 from hdscore.solvers.descent import Descent
 from hdscore.solvers.engines import Native
 from hdscore.solvers.fit import Fit
 from hdscore.solvers.levels import LevelRule, Tuned
 from hdscore.solvers.newton import refit, solution_at
-from hdscore.solvers.penalties import Penalty
+from hdscore.solvers.penalties import Lasso, Penalty
 from hdscore.solvers.relations import balanced_relations
 from hdscore.solvers.second_pass import review
 from hdscore.solvers.whole_factors import entering_columns
@@ -185,6 +185,15 @@ class Tall(Unpenalised):
 
     def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
         return (self.otherwise._again if fit.lam else super()._again)(problem, fit, shift)
+
+
+def sparse_fit(stage: FirstStage, problem: Problem, fit: Fit, robust: bool) -> Fit:
+    """A selection that chance and skewness add little to: ``fit``, if its ``stage`` makes one."""
+    if fit.lam and isinstance(stage, Penalised) and isinstance(stage.review, TailBars):
+        return fit
+    bars = TailBars(robust)
+    stage = Penalised(True, Native(), Lasso(), Tuned(bars), bars)
+    return stage.fit(problem, fit.loadings, free=bool(fit.allowed[fit.X.d :].any()))
 
 
 def _classical(

@@ -1,0 +1,88 @@
+"""What a summary says beyond its table: the model, any signal, and the columns that hide it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.discoveries import correlations
+from hdscore.analysis.overall import Overall
+from hdscore.arrays import Index
+from hdscore.exceptions import listing
+from hdscore.report import text
+
+_MOST_NAMED = 15
+_NEAR = 0.8  # the correlation of a near twin
+_TOP_ROWS, _MOST_TWINS = 5, 4
+
+
+def model_lines(analysis: Analysis) -> list[str]:
+    """What the first stage holds."""
+    lines, roles, fit = [], analysis.roles, analysis.fit
+    if kept := [term.name for term in roles.kept(fit.support)]:
+        lines.append(f"Factors kept whole: {listing(kept, _MOST_NAMED)}.")
+    if fit.lam:
+        selected = list(analysis.labels(fit.selected))
+        lines.append(f"Selected: {listing(selected, _MOST_NAMED) or 'none'}.")
+        if len(fit.spare):
+            lines[-1] += f" The rows allow more, so the refit also holds {len(fit.spare):,} others."
+        listed = roles.forced & ~analysis.units.scaling.level
+        for term in roles.always:
+            listed[roles.whole(term)] = False
+        if len(forced := np.flatnonzero(listed)):
+            lines.append(f"Unpenalized: {listing(list(analysis.labels(forced)), _MOST_NAMED)}.")
+    if fit.loadings.shape[1]:
+        lines.append("Components: patterns that many columns share, held fixed in every test.")
+    return lines
+
+
+def overall_line(overall: Overall) -> str:
+    """The test of whether any column matters."""
+    beside = f" beside the {overall.given:,} always kept" if overall.given else ""
+    return (
+        f"Does any column matter{beside}? p = {text.probability(overall.pvalue)}, by the largest "
+        f"of {overall.tested:,} scores."
+    ).replace("= <", "< ")
+
+
+def twin_lines(analysis: Analysis, leading: Index) -> list[str]:
+    """The near twins of the first few of the ``leading`` columns, each group once."""
+    named, parts = set(), []
+    for column, twins in _near_twins(analysis, leading[:_TOP_ROWS]).items():
+        if column not in named:
+            named.update(twins.tolist())
+            names = listing(list(analysis.labels(twins)), _MOST_TWINS)
+            parts.append(f"{analysis.design.names[column]!r} has {names}")
+    return [f"Near twins (correlation above {_NEAR}): {'; '.join(parts)}."] if parts else []
+
+
+def unclaimed(
+    analysis: Analysis, targets: Index, claimed: Index, overall: Overall | None, alpha: float
+) -> list[str]:
+    """A pointer if there is signal, and the ``claimed`` targets do not account for it."""
+    problem, fit = analysis.problem, analysis.fit
+    screened = np.isin(np.flatnonzero(problem.usable & ~problem.forced), targets).all()
+    if overall is None or overall.pvalue > alpha or not screened or len(targets) < 2:
+        return []
+    if not len(claimed):
+        lead = "There is signal, but no single column can claim it"
+    else:
+        hidden = _near_twins(analysis, np.setdiff1d(fit.selected, claimed))
+        columns = [k for k, twins in hidden.items() if not np.isin(twins, claimed).any()]
+        if not columns:
+            return []
+        lead = f"Near twins may hide the effect of {analysis.listing(np.array(columns))}"
+    return [f"{lead}. Call discoveries() to look for the sets of columns that hold it."]
+
+
+def _near_twins(analysis: Analysis, columns: Index) -> dict[int, Index]:
+    """The twins of those of the columns that have any, the nearest first."""
+    level = analysis.units.scaling.level
+    columns = columns[~level[columns]]
+    sizes = np.abs(correlations(analysis, np.arange(len(level)), columns))
+    sizes[columns, np.arange(len(columns))] = sizes[level] = 0.0
+    return {
+        column: np.argsort(-own, kind="stable")[: np.sum(own > _NEAR)]
+        for column, own in zip(columns.tolist(), sizes.T, strict=True)
+        if own.max() > _NEAR
+    }

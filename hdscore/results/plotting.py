@@ -1,0 +1,159 @@
+"""The plots of a fit's results."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from hdscore.analysis import discoveries
+from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.units import Effects
+from hdscore.arguments import check_flag, check_probability, check_whole, choose
+from hdscore.inference import distributions
+from hdscore.inference.multiplicity import holm
+from hdscore.methods.sets import Found
+from hdscore.report import plots
+
+_MOST_MEMBERS = 60  # in one picture
+
+
+class Plotting:
+    """The part of :class:`hdscore.Results` that draws."""
+
+    _analysis: Analysis
+    _effects: Effects
+    _found: dict[float, list[Found]]  # by alpha
+    pvalues: pd.Series
+
+    def plot_coefficients(
+        self,
+        names: Any = None,
+        *,
+        alpha: float = 0.05,
+        top: int = 30,
+        standardize: bool = False,
+        ax: Any = None,
+    ) -> Any:
+        """A forest plot of estimates and intervals. Red marks those that pass Holm's correction.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            Columns, terms or patterns. The default is the most significant targets.
+        alpha : float
+            One less the confidence level.
+        top : int
+            How many targets to show when none are named.
+        standardize : bool
+            Whether to show the effect of one standard deviation of each column.
+        ax : matplotlib Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+        >>> results.plot_coefficients().get_xlabel()
+        'Estimate and 95% interval'
+        """
+        analysis, alpha = self._analysis, check_probability("alpha", alpha)
+        pvalues = self.pvalues
+        if names is None:
+            order = np.argsort(pvalues.to_numpy(), kind="stable")
+            effects = self._effects[np.sort(order[: check_whole("top", top, 1)])]
+        else:
+            effects = analysis.effects(analysis.design.resolve(names))
+            statistics = analysis.statistics(effects, np.zeros(len(effects.columns)))
+            own = distributions.pvalue(statistics, analysis.covariance.df)
+            pvalues = pvalues.combine_first(pd.Series(own, analysis.labels(effects.columns)))
+        table = analysis.intervals(effects, analysis.quantile(alpha / 2))
+        table.insert(0, "estimate", effects.value)
+        if check_flag("standardize", standardize):
+            table = table.mul(analysis.spreads()[effects.columns] / effects.unit, axis=0)
+        live = pvalues.dropna()
+        table["found"] = table.index.isin(live.index[holm(live.to_numpy()) <= alpha])
+        return plots.forest(table, alpha, len(pvalues if names is None else table), standardize, ax)
+
+    def plot_pvalues(
+        self, kind: Literal["qq", "manhattan"] = "qq", *, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """The p-values against their null distribution, or in the order of the targets.
+
+        Parameters
+        ----------
+        kind : {"qq", "manhattan"}
+            The kind of plot.
+        alpha : float
+            The level of the band, or of Bonferroni's line.
+        ax : matplotlib Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit()
+        >>> results.plot_pvalues("manhattan").get_xlabel()
+        'Target'
+        """
+        draw = plots.qq if choose("kind", kind, ["qq", "manhattan"]) == "qq" else plots.manhattan
+        return draw(self.pvalues.dropna(), check_probability("alpha", alpha), ax)
+
+    def plot_discoveries(self, alpha: float = 0.05, *, top: int = 12, ax: Any = None) -> Any:
+        """The sets of :meth:`discoveries`, as the correlations of their members.
+
+        Parameters
+        ----------
+        alpha : float
+            The chance that any set holds no effect.
+        top : int
+            How many members of a set to show: its lead and that one's nearest twins.
+        ax : matplotlib Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit()
+        >>> [label.get_text() for label in results.plot_discoveries().get_yticklabels()]
+        ['x1', 'x3', 'x2']
+        """
+        analysis, sets, top = self._analysis, self._sets(alpha), check_whole("top", top, 1)
+        parts = [found.members[:top] for found in sets]
+        parts = parts[: max(int(np.sum(np.cumsum(list(map(len, parts))) <= _MOST_MEMBERS)), 1)]
+        columns = np.concatenate([np.empty(0, np.intp), *parts])
+        labels = [
+            f"{len(part)} of " * (len(part) < len(found.members))
+            + f"{len(found.members)} column{'s' * (len(found.members) > 1)}, p = {found.pvalue:.2g}"
+            for part, found in zip(parts, sets, strict=False)
+        ]
+        title = f"Sets that each hold an effect, at {alpha:g}" if sets else f"No set at {alpha:g}"
+        if len(parts) < len(sets):
+            title += f" (the first {len(parts)} of {len(sets):,})"
+        names = analysis.labels(columns)
+        matrix = pd.DataFrame(discoveries.correlations(analysis, columns, columns), names, names)
+        return plots.sets(matrix, list(map(len, parts)), labels, title, ax)
+
+    def _sets(self, alpha: float) -> list[Found]:
+        alpha, pvalues = check_probability("alpha", alpha), self.pvalues.to_numpy()
+        if alpha not in self._found:
+            self._found[alpha] = discoveries.find(
+                self._analysis, self._effects.columns, pvalues, alpha
+            )
+        return self._found[alpha]
