@@ -1,7 +1,7 @@
 """P-values and confidence intervals after the lasso, from a formula."""
 
 from hdscore import datasets, families, power
-from hdscore.api import cox, glm, logit, ols, pairwise, poisson
+from hdscore.api import cox, glm, iv, logit, ols, pairwise, poisson
 from hdscore.exceptions import (
     ConvergenceWarning,
     DataError,
@@ -43,6 +43,7 @@ __all__ = [
     "datasets",
     "families",
     "glm",
+    "iv",
     "logit",
     "ols",
     "pairwise",

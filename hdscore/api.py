@@ -4,8 +4,12 @@ from __future__ import annotations
 
 from typing import Any, Literal, Unpack
 
-from hdscore import families
-from hdscore.model import DataKeywords, Model
+import patsy
+
+from hdscore import design, families
+from hdscore.instrumented import IVModel
+from hdscore.model import DataKeywords, Model, reading
+from hdscore.preparation import Prepared
 from hdscore.signatures import spelt_out
 
 
@@ -187,3 +191,38 @@ def cox(
     True
     """
     return Model.from_formula(formula, data, families.Cox(ties), eval_env=1, **keywords)
+
+
+@spelt_out(DataKeywords, missing="drop")
+def iv(
+    formula: str, data: Any, endog: Any, instruments: Any, **keywords: Unpack[DataKeywords]
+) -> IVModel:
+    """Linear regression with instruments. Controls and instruments are selected from the data.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ d + . | firm"``. The dot leaves out the next two. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    endog, instruments : str or list of str
+        The endogenous columns and their instruments: names, patterns such as ``"z_*"``, or terms.
+    **keywords
+
+    Returns
+    -------
+    IVModel
+        Call its ``fit`` or ``test``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse()
+    >>> hdscore.iv("y ~ x3 + .", data, endog="x3", instruments="x4*").test("x3").instruments
+    ['x4']
+    """
+    family, env = families.Gaussian(), patsy.EvalEnvironment.capture(1)
+    added = {"endog": endog, "instruments": instruments}
+    found = design.from_formula(formula, data, env=env, added=added, **reading(family, keywords))
+    return IVModel(Prepared.of(found, family))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 from hdscore.inference import corrections
-from hdscore.inference.covariance import Sandwich, Variance
+from hdscore.inference.covariance import Charged, Sandwich, Variance
 from hdscore.inference.nodewise import Dantzig, LeastSquares, Nodewise, NodewiseLasso, Regression
 from hdscore.inference.projection import (
     Blend,
@@ -19,7 +19,7 @@ from hdscore.inference.skewed import SaddlepointTails
 from hdscore.inference.tails import NormalTails
 from hdscore.methods import METHODS, Method
 from hdscore.methods.base import Preferences
-from hdscore.options import Level, Settings
+from hdscore.options import OVER_TIME, Level, Settings
 from hdscore.parallel import Workers
 from hdscore.solvers.bars import NormalBars, TailBars
 from hdscore.solvers.engines import Native
@@ -108,6 +108,14 @@ def _regression(settings: Settings, level: Level) -> Regression:
 
 def _variance(settings: Settings, prefers: Preferences) -> Variance:
     if not settings.robust:
-        return prefers.model_variance
-    clustered = prefers.cluster_correction if settings.use_correction else corrections.hc0
+        return Charged if settings.as_fixest else prefers.model_variance
+    if settings.cov_type in OVER_TIME:
+        kind = settings.use_correction
+        selective = kind is None and prefers.cluster_correction is corrections.cluster_jackknife
+        usual = OVER_TIME[settings.cov_type]
+        kind = usual if kind is None else (usual or "hac") if kind is True else kind or ""
+        return partial(
+            Sandwich, correction=partial(corrections.over_time, kind=kind, selective=selective)
+        )
+    clustered = corrections.hc0 if settings.use_correction is False else prefers.cluster_correction
     return partial(Sandwich, correction=_CORRECTIONS.get(settings.cov_type, clustered))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, Literal, TypedDict, Unpack
 
@@ -11,20 +10,15 @@ import numpy as np
 import patsy
 
 from hdscore import design as designs
-from hdscore import families, memory
-from hdscore.analysis.analysis import Analysis, analyse
+from hdscore import families
 from hdscore.analysis.hypotheses import pose
-from hdscore.analysis.roles import Roles
-from hdscore.analysis.units import Units
 from hdscore.arguments import Alternative, Statistic, check_keywords
-from hdscore.arrays import Array, Index
-from hdscore.assembly import assemble
-from hdscore.core.scaling import standardise
-from hdscore.exceptions import DataError, OptionError
-from hdscore.families.losses import Sample
+from hdscore.arrays import Array
+from hdscore.core.columns import Columns
+from hdscore.exceptions import OptionError
 from hdscore.inference.bootstrap import DRAWS
-from hdscore.options import FitOptions, keeps_factors, resolve
-from hdscore.problem import Problem
+from hdscore.options import FitOptions
+from hdscore.preparation import Prepared
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
 from hdscore.results.results import Results
 from hdscore.signatures import spelt_out
@@ -44,8 +38,8 @@ class DataKeywords(TypedDict, total=False):
         How often each row occurred.
     var_weights : str or array, optional
         A row's variance is inverse to its weight. Use a sandwich if they are sampling weights.
-    groups : str or array, optional
-        Clusters. They make ``cov_type="cluster"`` the default.
+    groups : str or array, or a list of two, optional
+        Clusters, one way or two. They make ``cov_type="cluster"`` the default.
     strata : str or array, optional
         For Cox models: each stratum has its own baseline hazard.
     missing : {"drop", "raise"}
@@ -59,6 +53,14 @@ class DataKeywords(TypedDict, total=False):
     groups: Any
     strata: Any
     missing: Literal["drop", "raise"]
+
+
+def reading(family: families.Family, keywords: DataKeywords) -> dict[str, Any]:
+    """The arguments with which the design is read for a family."""
+    check_keywords(keywords, list(DataKeywords.__annotations__), "A model")
+    if keywords.get("exposure") is not None:
+        family.permit("exposure")
+    return {**keywords, **family.reading()}
 
 
 @spelt_out(DataKeywords, missing="drop")
@@ -98,7 +100,7 @@ class Model:
     ) -> None:
         self.family = families.get(family)
         self._adopt(
-            designs.from_arrays(endog, exog, intercept=intercept, **self._reading(keywords))
+            designs.from_arrays(endog, exog, intercept=intercept, **reading(self.family, keywords))
         )
 
     @classmethod
@@ -117,7 +119,8 @@ class Model:
         Parameters
         ----------
         formula : str
-            Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python
+            Such as ``"y ~ x1 + ."``, where the dot is every other column, and ``| firm + year``
+            at its end absorbs effects. It runs as Python
             code, so it must not come from strangers.
         data : DataFrame or dict
             A pandas or polars frame, or a dict of columns. It is copied and never changed.
@@ -142,7 +145,9 @@ class Model:
         model = cls.__new__(cls)
         model.family = families.get(family)
         env = patsy.EvalEnvironment.capture(eval_env, reference=1)
-        model._adopt(designs.from_formula(formula, data, env=env, **model._reading(keywords)))
+        model._adopt(
+            designs.from_formula(formula, data, env=env, **reading(model.family, keywords))
+        )
         return model
 
     @spelt_out(FitOptions)
@@ -177,7 +182,7 @@ class Model:
             # statsmodels' summary_col labels rows by position, from the model.
             model = copy.copy(self)
             model.data = SimpleNamespace(param_names=[self._design.names[k] for k in columns])
-        analysis = self._analyse(options)
+        analysis, columns = self._prepared.analyse(options, columns)
         effects = analysis.known = analysis.effects(columns)
         statistics = analysis.statistics(effects, np.zeros(len(columns)))
         return Results(model, analysis, effects, statistics)
@@ -228,8 +233,7 @@ class Model:
         >>> model.test(["x8", "x9"]).kind
         'chi2'
         """
-        columns = self._design.resolve(names)
-        analysis = self._analyse(options)
+        analysis, columns = self._prepared.analyse(options, self._design.resolve(names))
         hypothesis = pose(analysis, columns, value, alternative, statistic, rescale, n_boot)
         return score_test(analysis, hypothesis)
 
@@ -251,104 +255,25 @@ class Model:
     @property
     def endog(self) -> Array:
         """A copy of the response at the rows used."""
-        return self._sample.y.copy()
+        return self._prepared.sample.y.copy()
 
     @property
     def exog(self) -> Array:
         """The dense design matrix, rebuilt from its standardised copy and exact to rounding."""
-        X = self._X
-        memory.require(8 * X.n * X.d, "The dense design matrix", "Work from your own data.")
-        matrix = X.take(np.arange(X.d))
-        matrix *= self._scaling.scale
-        matrix += self._scaling.mean
-        return matrix
+        return self._prepared.exog()
 
     def __repr__(self) -> str:
         what = self.formula or self.endog_names
         return f"<hdscore {self.family.name} model {what[:60]!r}, {self._X.n} x {self._X.d}>"
 
-    def _reading(self, keywords: DataKeywords) -> dict[str, Any]:
-        """The arguments with which the design is read for this family."""
-        check_keywords(keywords, list(DataKeywords.__annotations__), "A model")
-        if keywords.get("exposure") is not None:
-            self.family.permit("exposure")
-        return {**keywords, **self.family.reading()}
-
     def _adopt(self, design: designs.Design) -> None:
-        for keyword in ("offset", "freq_weights", "var_weights", "groups", "strata"):
-            if getattr(design, keyword) is not None:
-                self.family.permit(keyword)
-        n = len(design.y)
-        counts = np.ones(n) if design.freq_weights is None else design.freq_weights
-        weights = counts
-        for factor in (design.var_weights, design.trials):
-            weights = weights if factor is None else weights * factor
-        offset = np.zeros(n) if design.offset is None else design.offset
-        sample = Sample(design.y, weights, counts, offset, design.strata)
-        self.family.check(sample, design.response_name)
-        # The solvers see the intercept as a departure from this guess.
-        self._start = self.family.start(sample) if design.intercept else 0.0
-        self._sample = replace(sample, offset=offset + self._start)
-        centre = self.family.centres(design.intercept)
-        self._X, self._scaling = standardise(
-            design.X, weights, counts, intercept=design.intercept, centre=centre
-        )
-        design.X = None
-        self._design = design
+        self._prepared = Prepared.of(design, self.family)
         self.data = SimpleNamespace(param_names=design.names[int(design.intercept) :])
 
-    def _analyse(self, options: FitOptions) -> Analysis:
-        design, scaling, n = self._design, self._scaling, self._sample.size
-        groups = self._groups(options.get("cov_kwds"))
-        roles = Roles.of(self._X, design, scaling, options.get("unpenalized"))
-        if whole := keeps_factors(options):
-            roles.place(design.levelled, n, groups)
-        usable, forced = roles.usable, roles.forced
-        d = int(usable.sum())
-        if not d:
-            raise DataError("No column varies, so there is nothing to fit. Add one that does.")
-        listed = int(forced.sum()) - design.intercept  # each costs a row, and no choice
-        shape = n - listed, d - design.intercept - listed
-        settings = resolve(options, self.family, *shape, groups is not None)
-        if settings.cov_type == "cluster" and groups is not None and not groups.any():
-            raise DataError(
-                f"All rows are in one cluster of {design.groups_name or 'groups'!r}, which leaves "
-                "nothing to estimate a variance from. Cluster at a finer level."
-            )
-        for name in ("lam", "lam_w"):
-            over_all = name == "lam" or settings.projection != "truncated"
-            if getattr(settings, name) == 0 and over_all and d >= n:
-                raise OptionError(
-                    f"{name}=0 is the classical fit, which needs more rows than columns; there "
-                    f"are {n:,.0f} rows and {d:,} columns. Leave {name} at its default."
-                )
-        sample, dispersion = self._sample, self.family.dispersion(settings.scale)
-        if settings.robust and design.var_weights is not None:
-            unit = dispersion.weight_unit(self.family.bind(sample), sample, design.var_weights)
-            sample = replace(sample, weights=sample.weights / unit)
-        clusters = groups if settings.cov_type == "cluster" else None
-        problem = Problem(
-            X=self._X,
-            family=self.family,
-            sample=sample,
-            dispersion=dispersion,
-            usable=usable,
-            forced=forced,
-            intercept=design.intercept,
-            groups=groups,
-            clusters=clusters,
-            factors=roles.factors(sample),
-            nested=roles.nested(sample, clusters) if whole and clusters is not None else None,
-            crowding=roles.crowding(self.family, sample) if whole else 0.0,
-        )
-        units = Units(scaling, usable, design.intercept, self._start)
-        return analyse(design, roles, units, settings, assemble(settings), problem)
+    @property
+    def _design(self) -> designs.Design:
+        return self._prepared.design
 
-    def _groups(self, cov_kwds: dict[str, Any] | None) -> Index | None:
-        if not isinstance(cov_kwds, dict | None):
-            raise OptionError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
-        check_keywords(cov_kwds or {}, ["groups", "use_correction"], "cov_kwds")
-        if cov_kwds is None or cov_kwds.get("groups") is None:
-            return self._design.groups
-        self.family.permit("groups")
-        return self._design.codes(cov_kwds["groups"], "groups")
+    @property
+    def _X(self) -> Columns:
+        return self._prepared.X

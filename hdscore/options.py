@@ -15,11 +15,12 @@ MethodName = Literal["auto", "dense", "paper"]
 Level = Literal["auto", "cv"] | float
 Projection = Literal["auto", "dantzig", "lasso", "score", "truncated"]
 Nuisance = Literal["full", "null"]
-CovType = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"]
+CovType = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC", "hac-groupsum"]
 Tails = Literal["auto", "normal"]
 Solver = Literal["native", "glmnet"]
 
 _PENALTIES = {"lasso": Lasso(), "scad": SCAD(), "mcp": MCP()}
+OVER_TIME = {"HAC": "", "hac-groupsum": "cluster"}  # with statsmodels' default corrections
 ROWS_PER_COLUMN = 20  # from here on, the default is the classical fit
 MOST_CLASSICAL = 6000  # columns; the classical fit holds their Gram matrix
 
@@ -46,10 +47,11 @@ class FitOptions(TypedDict, total=False):
         How a target is decorrelated from the other columns.
     nuisance : {"full", "null"}
         ``"null"`` selects and fits again under each null hypothesis.
-    cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"}
-        The variance. The default is ``"cluster"`` with groups, and else the family's.
+    cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC", "hac-groupsum"}
+        The variance. The default is ``"cluster"`` with groups, and else the family's. The last
+        two are Newey-West's for rows in order of time, and Driscoll-Kraay's for panels.
     cov_kwds : dict
-        ``groups`` and ``use_correction``, as in statsmodels.
+        ``groups``, ``time``, ``maxlags``, ``kernel`` and ``use_correction``, as in statsmodels.
     tails : {"auto", "normal"}
         ``"auto"`` allows for skewed residuals, and for columns that few rows carry. ``"normal"``
         is the plain reference, which the paper's method and ``lam=0, lam_w=0`` keep by default.
@@ -95,11 +97,12 @@ class Settings:
     projection: Projection
     nuisance: Nuisance
     cov_type: CovType
-    use_correction: bool
+    use_correction: bool | str | None
     tails: Tails
     tall: bool  # there are more rows than columns, and the method adapts to that
     classical_share: float  # how far the data are on their way to the switch of lam
     exact_share: float  # and to that of lam_w
+    as_fixest: bool  # a likelihood's own variance is charged for the fitted effects
     scale: float | None
     solver: Solver
     n_jobs: int | None
@@ -112,7 +115,9 @@ class Settings:
         return self.cov_type != "nonrobust"
 
 
-def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bool) -> Settings:
+def resolve(
+    options: FitOptions, family: Family, n: float, d: int, clustered: bool, absorbed: bool
+) -> Settings:
     """Fill in and check the options for a family, n rows and d penalised columns."""
     check_keywords(options, list(FitOptions.__annotations__), "fit")
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
@@ -126,6 +131,7 @@ def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bo
     projection = choose("projection", projection, get_args(Projection))
     if projection == "auto" and lam_w == "cv":
         projection = "lasso"  # stepwise selection has no path to cross-validate
+    as_fixest = absorbed and lam == lam_w == 0
     tails = given.get("tails", "normal" if lam == lam_w == 0 else prefers.tails)
     if prefers.ridge == "always" and projection != "auto":
         raise OptionError(
@@ -139,6 +145,12 @@ def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bo
     lam_w = 0.0 if tall and exact == 1 else lam_w
     if projection == "truncated" and lam_w == "auto":
         lam_w = 0.0  # remark 4.14
+    cov_type = _cov_type(given.get("cov_type"), family, prefers.sandwich, clustered)
+    correction = given.get("cov_kwds", {}).get("use_correction")
+    if cov_type in OVER_TIME and isinstance(correction, str):
+        correction = choose("use_correction", correction, ["hac", "cluster"])
+    elif correction is not None:
+        correction = check_flag("use_correction", correction)
     settings = Settings(
         method=method,
         penalty=penalty,
@@ -148,14 +160,13 @@ def resolve(options: FitOptions, family: Family, n: float, d: int, clustered: bo
         refit=check_flag("refit", given.get("refit", prefers.refit and lam != "cv")),
         projection=projection,
         nuisance=choose("nuisance", given.get("nuisance", "full"), get_args(Nuisance)),
-        cov_type=_cov_type(given.get("cov_type"), family, prefers.sandwich, clustered),
-        use_correction=check_flag(
-            "use_correction", given.get("cov_kwds", {}).get("use_correction", True)
-        ),
+        cov_type=cov_type,
+        use_correction=correction,
         tails=choose("tails", tails, get_args(Tails)),
         tall=tall,
         classical_share=tall * classical,
         exact_share=tall * exact,
+        as_fixest=as_fixest and correction is not False and given.get("scale") is None,
         scale=given.get("scale"),
         solver=choose("solver", given.get("solver", "native"), get_args(Solver)),
         n_jobs=check_jobs(given["n_jobs"]) if "n_jobs" in given else None,
@@ -196,6 +207,7 @@ def _level(name: str, value: Any) -> Level:
 def _cov_type(value: Any, family: Family, sandwich: str, clustered: bool) -> CovType:
     if value is None:
         value = "cluster" if clustered else family.default_cov_type(sandwich)
+    value = "hac-groupsum" if value == "nw-groupsum" else value
     cov_type = choose("cov_type", value, get_args(CovType))
     family.permit_cov_type(cov_type)
     if cov_type == "cluster" and not clustered:

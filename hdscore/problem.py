@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +11,10 @@ from scipy import sparse
 
 from hdscore import memory
 from hdscore.arrays import Array, Index, Mask, column_dots, summing
+from hdscore.core.absorbed import Absorbed
+from hdscore.core.chance import Inflation
 from hdscore.core.columns import Columns
+from hdscore.core.dependence import Dependence
 from hdscore.core.factors import Coding, Factors
 from hdscore.families import Family
 from hdscore.families.dispersion import Dispersion
@@ -25,7 +27,9 @@ class Problem:
 
     Columns that are not ``usable`` (constants, second copies) take no part. ``forced`` ones
     are never penalised. ``clusters`` are the ``groups`` if inference is to allow for them.
-    ``factors`` are selected whole. ``nested`` codes forced effects that lie within the clusters.
+    With a ``dependence`` they are its blocks. ``absorbed`` effects are out of the columns already,
+    and have ``spent`` degrees of freedom. ``factors`` are selected whole. ``nested`` codes effects
+    that lie within the clusters, and so many effects of that kind are ``uncharged``.
     ``crowding``, from 0 to 1, says that so many columns are forced that the Hessian is too small.
     """
 
@@ -38,8 +42,12 @@ class Problem:
     intercept: bool
     groups: Index | None
     clusters: Index | None
+    dependence: Dependence | None = None
+    absorbed: Absorbed | None = None
+    spent: int = 0
     factors: Factors | None = None
     nested: Index | None = None
+    uncharged: int = 0
     crowding: float = 0.0
 
     @cached_property
@@ -51,6 +59,11 @@ class Problem:
     def n(self) -> float:
         """The number of observations, counting frequency weights."""
         return self.sample.size
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom that the absorbed effects leave."""
+        return self.n - self.spent
 
     @cached_property
     def candidates(self) -> int:
@@ -85,6 +98,10 @@ class Problem:
         weights, counts = (sample.weights / sample.counts)[rows], np.ones(len(rows))
         sample = Sample(sample.y[rows], weights, counts, sample.offset[rows], spread(sample.strata))
         codes = {name: spread(getattr(self, name)) for name in ("groups", "clusters", "nested")}
+        if self.dependence is not None:
+            codes["dependence"] = self.dependence.at_rows(rows)
+        if self.absorbed is not None:
+            codes["absorbed"] = Absorbed(list(map(spread, self.absorbed.codes)), weights)
         return replace(self, X=X.at_rows(rows), sample=sample, **codes)
 
     def pool(self, scores: Array) -> Array:
@@ -93,20 +110,30 @@ class Problem:
             return self._membership @ scores
         return scores if self.n == self.X.n else scores / np.sqrt(self.sample.counts)[:, None]
 
-    def design_effects(self, columns: Index | None = None) -> Array:
-        """How far clustering inflates the variance of a column's chance correlations.
+    def variances(self, scores: Array) -> Array:
+        """The variance of the sum of each column of rows' scores."""
+        if self.dependence is not None:
+            return self.dependence.variances(scores)
+        pooled = self.pool(scores)
+        return column_dots(pooled, pooled)
 
-        Each column varies partly between clusters and partly within them, and two columns'
-        parts meet on G and on n - G degrees of freedom. Without ``columns``: a typical one.
-        """
-        count = 1 if columns is None else len(columns)
-        if self.clusters is None or self.units == self.n or self.nested is not None:
-            return np.ones(count)
-        typical = self._typical_share
-        own = np.full(1, typical) if columns is None else self._column_shares[columns]
-        between = own * typical / self.units
-        within = (1 - own) * (1 - typical) / (self.n - self.units)
-        return np.maximum(self.n * (between + within), 1.0)
+    def products(self, scores: Array) -> Array:
+        """The covariance matrix of those sums."""
+        if self.dependence is not None:
+            return self.dependence.products(scores)
+        pooled = self.pool(scores)
+        return pooled.T @ pooled
+
+    def terms(self, scores: Array) -> Array:
+        """What a bootstrap multiplies: :meth:`pool`, or overlapping sums of related rows."""
+        return self.pool(scores) if self.dependence is None else self.dependence.pool(scores)
+
+    def design_effects(self, columns: Index | None = None) -> Array:
+        """How far dependence inflates a column's chance correlations, or a typical one's."""
+        out = np.ones(1 if columns is None else len(columns))
+        for inflation in self._inflations:
+            out += inflation.of(columns) - 1
+        return out
 
     @cached_property
     def _membership(self) -> sparse.csc_array:
@@ -114,22 +141,14 @@ class Problem:
         return summing(self.clusters, int(self.units))
 
     @cached_property
-    def _column_shares(self) -> Array:
-        every = np.arange(self.X.d)
-        return self._between_shares(self.X.take(every[b]) for b in self.X.blocks(self.X.d))
-
-    @cached_property
-    def _typical_share(self) -> float:
-        X, coding = self.X, self.coding(self.usable)
-        total = self._column_shares[coding.single].sum()
-        if (contrasts := coding.contrasts) is not None:
-            blocks = X.blocks(contrasts.shape[1])
-            total += self._between_shares(X.times(contrasts[:, b]) for b in blocks).sum()
-        return float(total / self.candidates)
-
-    def _between_shares(self, blocks: Iterable[Array]) -> Array:
-        """The share of each standardised column's variance that lies between the clusters."""
-        weights = self.sample.weights[:, None]
-        totals = self._membership @ weights
-        sums = (self._membership @ (weights * columns) for columns in blocks)
-        return np.concatenate([column_dots(s, s / totals) for s in sums]) / weights.sum()
+    def _inflations(self) -> list[Inflation]:
+        if self.clusters is None:
+            return []
+        dependence, shared = self.dependence, (self.X, self.sample.weights, self.n)
+        partitions = [self.clusters] if dependence is None else dependence.partitions
+        return [
+            Inflation(
+                *shared, self.coding(self.usable), codes, dependence.lags if dependence else 0
+            )
+            for codes in partitions[self.nested is not None :]  # nested effects absorb the first
+        ]

@@ -118,9 +118,7 @@ def cross_validation(family: str, n: int, d: int) -> Figures:
     accuracy = np.where(signs != 0, np.abs(scores - signs), np.abs(scores) - 1).max()
 
     def ours() -> None:
-        problem = (
-            hdscore.Model(y, X, family)._analyse({"lam": levels[0], "projection": "lasso"}).problem
-        )
+        problem = hdscore.Model(y, X, family).fit("x1", lam=levels[0])._analysis.problem
         for train, test in [*crossval.split_losses(problem, 0), (problem.loss, problem.loss)]:
             descent = Descent(problem.X, train, 1.0 * ~problem.forced, problem.usable)
             for level in levels:

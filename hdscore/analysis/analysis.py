@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from hdscore.analysis import cautions
+from hdscore.analysis.absorption import Absorption
 from hdscore.analysis.log import Log
 from hdscore.analysis.roles import Roles
 from hdscore.analysis.units import Effects, Units
@@ -22,6 +24,7 @@ from hdscore.inference.directions import UNFINISHED, UNIDENTIFIED
 from hdscore.inference.score import Estimates
 from hdscore.inference.tails import NormalTails
 from hdscore.methods import Method
+from hdscore.methods.absorbing import settle
 from hdscore.options import Settings
 from hdscore.parallel import single_blas_thread
 from hdscore.problem import Problem
@@ -30,31 +33,54 @@ from hdscore.solvers.fit import Fit
 _SMALL = 4_000_000  # entries of a design on which BLAS threads cost more than they save
 
 
-def analyse(
-    design: Design,
-    roles: Roles,
-    units: Units,
-    settings: Settings,
-    method: Method,
-    problem: Problem,
-    quiet: bool = False,
-) -> Analysis:
+class Setting(NamedTuple):
+    """What an analysis knows beside its problem. ``groups`` has each clustering by its name."""
+
+    design: Design
+    roles: Roles
+    units: Units
+    settings: Settings
+    groups: dict[str, Index]
+    absorption: Absorption | None
+
+
+class Dummies(Protocol):
+    """The model whose large factors an analysis has absorbed."""
+
+    places: Index  # of its columns in the analysis, or −1
+
+    @property
+    def design(self) -> Design: ...
+
+    @property
+    def analysis(self) -> Analysis: ...
+
+    def coefficients(self, own: Array, predictor: Array) -> Array: ...
+
+
+def analyse(setting: Setting, method: Method, problem: Problem, quiet: bool = False) -> Analysis:
     """Run the method's first stage, and warn of what it shows."""
+    design, roles, units, settings, groups, absorption = setting
     log = Log(design.names, quiet=quiet)
+    if absorption is not None:
+        log.rule_out(cautions.explained_by_effects(design, absorption.explained))
     log.rule_out(cautions.unusable_columns(design, units.scaling))
     with _threads(problem):
-        fit = method.fit(problem)
+        problem, fit = settle(method, problem)
         log.rule_out(cautions.absorbed_columns(roles, units.scaling, fit))
         if settings.lam_w != 0:  # an exact projection finds them itself
             related = checks.related_columns(problem).tolist()
             log.rule_out(dict.fromkeys(related, cautions.EXPLAINED))
     log.converged = fit.converged
     tails = method.tails(method.covariance(problem, fit))
-    analysis = Analysis(design, roles, units, settings, method, tails, log)
+    analysis = Analysis(setting, method, tails, log)
     log.rule_out(cautions.diverging_columns(fit))
     for message, category in cautions.about_fit(design, analysis.covariance):
         log.caution(message, category)
-    for message in cautions.about_factors(roles, problem, fit):
+    for message in (
+        *cautions.about_units(problem, groups),
+        *cautions.about_factors(roles, problem, fit),
+    ):
         log.caution(message, InferenceWarning)
     return analysis
 
@@ -66,14 +92,31 @@ class Analysis:
     ``settings`` are kept to be shown. ``known`` holds the estimates of the fit's targets.
     """
 
-    design: Design
-    roles: Roles
-    units: Units
-    settings: Settings
+    setting: Setting
     method: Method
     tails: NormalTails
     log: Log
     known: Effects | None = None
+    dummies: Dummies | None = None
+
+    def __post_init__(self) -> None:
+        self.design, self.roles, self.units, self.settings, *_ = self.setting
+
+    @property
+    def full_design(self) -> Design:
+        """The design that the user's names refer to."""
+        return self.design if self.dummies is None else self.dummies.design
+
+    def holding(self, columns: Index) -> tuple[Analysis, Index]:
+        """The analysis that has these columns of the full design, and their places in it."""
+        if self.dummies is None:
+            return self, columns
+        places = self.dummies.places[columns]
+        return (self, places) if np.all(places >= 0) else (self.dummies.analysis, columns)
+
+    def about(self, names: Any) -> tuple[Analysis, Index]:
+        """The same for columns, terms or patterns."""
+        return self.holding(self.full_design.resolve(names))
 
     @property
     def covariance(self) -> Covariance:
@@ -133,8 +176,8 @@ class Analysis:
 
     def review_levels(self, columns: Index) -> None:
         """Warn of columns that are levels inside one cluster."""
-        clusters = self.problem.clusters
-        for term in () if clusters is None else self.roles.within(clusters):
+        crossed = self.setting.groups.values() if self.settings.cov_type == "cluster" else ()
+        for term in (term for clusters in crossed for term in self.roles.within(clusters)):
             if np.isin(columns, term.columns).any():
                 self.log.caution(cautions.inside_clusters(term.name), InferenceWarning)
 

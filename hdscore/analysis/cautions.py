@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdscore.analysis.roles import Roles
-from hdscore.arrays import Index
+from hdscore.arrays import Index, Mask
+from hdscore.core.dependence import Serial
 from hdscore.core.scaling import Scaling
 from hdscore.design import Design
 from hdscore.exceptions import (
@@ -55,6 +56,17 @@ def unusable_columns(design: Design, scaling: Scaling) -> dict[int, str]:
         reasons.update(dict.fromkeys(twins.tolist(), _DUPLICATE))
     reasons.update(dict.fromkeys(np.flatnonzero(scaling.constant).tolist(), _CONSTANT))
     return reasons
+
+
+def explained_by_effects(design: Design, explained: Mask) -> dict[int, str]:
+    """The columns that absorbed effects leave nothing of."""
+    assert design.panel is not None
+    reason = (
+        f"Each is constant within the levels of {listing(design.panel.names)}, or a sum of such "
+        "parts, so its effect cannot be told from the absorbed ones. Remove the column, or the "
+        "factor."
+    )
+    return dict.fromkeys(np.flatnonzero(explained).tolist(), reason)
 
 
 def absorbed_columns(roles: Roles, scaling: Scaling, fit: Fit) -> dict[int, str]:
@@ -158,10 +170,21 @@ def about_fit(design: Design, covariance: Covariance) -> Iterator[tuple[str, typ
     robust = covariance.robust
     for concern in problem.family.concerns(problem.sample, solution.point, fit.df_resid, robust):
         yield f"{response} {concern}", InferenceWarning
-    if problem.clusters is not None and problem.units < FEW_CLUSTERS:
+
+
+def about_units(problem: Problem, groups: dict[str, Index]) -> Iterator[str]:
+    """A warning if there are too few clusters or periods."""
+    if isinstance(serial := problem.dependence, Serial):
+        if serial.periods < FEW_CLUSTERS:
+            yield (
+                f"There are only {serial.periods} periods. With fewer than {FEW_CLUSTERS}, "
+                "p-values that allow for autocorrelation tend to be too small. Treat them as "
+                "rough, or in a panel cluster by the unit."
+            )
+    elif problem.clusters is not None and problem.units < FEW_CLUSTERS:
         yield (
-            f"There are only {problem.units:.0f} clusters in {design.groups_name or 'groups'!r}. "
-            f"With fewer than {FEW_CLUSTERS}, cluster-robust p-values tend to be too small. "
-            "Treat them as rough, or cluster at a finer level if rows are independent there.",
-            InferenceWarning,
+            f"There are only {problem.units:.0f} clusters in "
+            f"{min(groups, key=lambda name: groups[name].max())!r}. With fewer than "
+            f"{FEW_CLUSTERS}, cluster-robust p-values tend to be too small. Treat them as rough, "
+            "or cluster at a finer level if rows are independent there."
         )

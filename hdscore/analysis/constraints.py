@@ -14,6 +14,7 @@ from scipy import sparse
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.arrays import Array, Index, row_dots
+from hdscore.design import Design
 from hdscore.exceptions import DataError, OptionError, listing
 from hdscore.inference import distributions
 from hdscore.inference.score import Estimates
@@ -59,9 +60,11 @@ class Combinations:
 
 def combine(analysis: Analysis, targets: Index, constraints: Any) -> Combinations:
     """Estimate constraints given as statsmodels takes them: strings, a matrix, or ``(R, q)``."""
-    columns, matrix, null = _parse(analysis, targets, constraints)
+    if analysis.dummies is not None:
+        targets = np.flatnonzero(analysis.dummies.places >= 0)[targets]
+    columns, matrix, null = _parse(analysis.full_design, targets, constraints)
     used = np.any(matrix != 0, axis=0)
-    columns, matrix = columns[used], matrix[:, used]
+    (analysis, columns), matrix = analysis.holding(columns[used]), matrix[:, used]
     effects = analysis.effects(columns)
     names = analysis.labels(columns)
     if np.isnan(effects.value).any():
@@ -79,20 +82,20 @@ def combine(analysis: Analysis, targets: Index, constraints: Any) -> Combination
     return Combinations(labels, estimates, covariance, null - origin, origin, analysis.tails)
 
 
-def _parse(analysis: Analysis, targets: Index, given: Any) -> tuple[Index, Array, Array]:
+def _parse(design: Design, targets: Index, given: Any) -> tuple[Index, Array, Array]:
     if isinstance(given, str):
         given = [given]
     written = isinstance(given, list) and bool(given) and isinstance(given[0], str)
     if written:
         given = [str(line).replace("`", " ") for line in given]
         words = " ".join(given)
-        columns = np.flatnonzero([name in words for name in analysis.design.names])
+        columns = np.flatnonzero([name in words for name in design.names])
     elif isinstance(given, Mapping):
-        columns = analysis.design.resolve(list(given))
+        columns = design.resolve(list(given))
     elif isinstance(given, pd.DataFrame | pd.Series):
-        columns = analysis.design.resolve(given.keys())
+        columns = design.resolve(given.keys())
     else:
-        every = np.arange(len(analysis.design.names))
+        every = np.arange(len(design.names))
         width = np.shape(given[0] if isinstance(given, tuple) else given)[-1:]
         if width not in (targets.shape, every.shape):
             raise OptionError(
@@ -101,14 +104,14 @@ def _parse(analysis: Analysis, targets: Index, given: Any) -> tuple[Index, Array
                 "contrast with names, as in 'a - b = 0'."
             )
         columns = targets if width == targets.shape else every
-    names = list(analysis.labels(columns))
+    names = [design.names[k] for k in columns.tolist()]
     try:
         constraint = patsy.DesignInfo(names or ["Intercept"]).linear_constraint(given)
     except (patsy.PatsyError, ValueError) as error:
         if written:  # a misspelt name gets its suggestions
             for name in sorted(names, key=len, reverse=True):
                 words = re.sub(rf"(?<!\w){re.escape(name)}(?!\w)", " ", words)
-            analysis.design.resolve(re.findall(r"(?<![\w.])[^\W\d][\w.]*", words))
+            design.resolve(re.findall(r"(?<![\w.])[^\W\d][\w.]*", words))
         raise OptionError(f"The contrast cannot be read: {error}") from None
     matrix, null = constraint.coefs, constraint.constants.ravel()
     if not (np.isfinite(matrix).all() and np.isfinite(null).all() and matrix.any(axis=1).all()):

@@ -70,7 +70,7 @@ def pose(
     statistic = choose("statistic", statistic, get_args(Statistic))
     if not len(columns):
         raise OptionError("There is nothing to test. Name at least one column.")
-    null, units = _null_values(analysis, columns, value), analysis.problem.units
+    null, units = null_values(analysis, columns, value), analysis.problem.units
     if len(columns) == 1 and statistic == "auto":
         return Hypothesis(columns, null, alternative, statistic, rescale, n_boot)
     if statistic == "auto":
@@ -154,7 +154,8 @@ def _score(analysis: Analysis, hypothesis: Hypothesis) -> tuple[GroupScore, Inde
     return scored, columns[kept], notes
 
 
-def _null_values(analysis: Analysis, columns: Index, value: Any) -> Array:
+def null_values(analysis: Analysis, columns: Index, value: Any) -> Array:
+    """One finite null value for each column."""
     try:
         if isinstance(value, Mapping | pd.Series):
             value = [value[name] for name in analysis.labels(columns)]

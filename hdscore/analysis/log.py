@@ -33,6 +33,12 @@ class Log:
         if not self.quiet:
             warn(message, category)
 
+    def release(self) -> None:
+        """Stop being quiet. The mild messages so far are forgotten, and the others warned of."""
+        self.quiet, self.notes = False, {k: v for k, v in self.notes.items() if v}
+        for message, gravity in self.notes.items():
+            warn(message, next((k for k, v in _GRAVITY.items() if v == gravity), DataWarning))
+
     def by_gravity(self) -> tuple[list[str], list[str]]:
         """The messages that cast doubt on the results, the gravest first, and the mild ones."""
         messages = sorted(self.notes, key=lambda message: -self.notes[message])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from hdscore.core.columns import Columns
 from hdscore.core.factors import Factors
 from hdscore.core.hessians import Centred
 from hdscore.core.scaling import Scaling
-from hdscore.design import Design
 from hdscore.design.layout import LevelledTerm
 from hdscore.families import Family
 from hdscore.families.losses import Sample
@@ -42,14 +40,14 @@ class Roles:
     unwieldy: list[LevelledTerm] = field(default_factory=list)
 
     @classmethod
-    def of(cls, X: Columns, design: Design, scaling: Scaling, unpenalized: Any) -> Roles:
-        """The roles before any factor is placed."""
-        roles = cls(X, ~scaling.constant, np.zeros(X.d, bool), np.arange(X.d))
-        for twins in scaling.twins:
-            roles.usable[twins[1:]], roles.first[twins] = False, twins[0]
-        roles.forced[roles.stand_ins(np.flatnonzero(scaling.level))] = True
-        if unpenalized is not None:
-            roles.forced[roles.stand_ins(design.resolve(unpenalized))] = True
+    def of(cls, X: Columns, scaling: Scaling, listed: Index, barred: Mask | None = None) -> Roles:
+        """The roles before any factor is placed. ``barred`` columns are no controls."""
+        usable = ~scaling.constant if barred is None else ~scaling.constant & ~barred
+        roles = cls(X, usable, np.zeros(X.d, bool), np.arange(X.d))
+        for copies in scaling.twins:
+            if len(twins := copies[usable[copies]]):
+                roles.usable[twins[1:]], roles.first[twins] = False, twins[0]
+        roles.forced[roles.stand_ins(np.append(np.flatnonzero(scaling.level), listed))] = True
         return roles
 
     def stand_ins(self, columns: Index) -> Index:
@@ -61,17 +59,22 @@ class Roles:
         """The columns with which a term enters."""
         return self.stand_ins(np.append(term.columns, term.margins))
 
-    def place(self, terms: list[LevelledTerm], n: float, groups: Index | None) -> None:
-        """Keep the factors that the rows can afford, the largest first."""
-        terms = sorted(terms, key=lambda term: -len(term.columns))
+    def place(
+        self, terms: list[LevelledTerm], n: float, groups: list[Index], most: float = MOST_CLASSICAL
+    ) -> None:
+        """Keep the factors that the rows can afford, the largest first, in ``most`` columns."""
+        terms = sorted(
+            (term for term in terms if len(self.stand_ins(term.columns))),
+            key=lambda term: -len(term.columns),
+        )
         rival = len(terms[_FEW].columns) if len(terms) > _FEW else 0
         rest: list[LevelledTerm] = []
         for term in terms:
             size, columns = len(term.columns), self.whole(term)
             total = np.sum(self.forced) + np.sum(~self.forced[columns])
-            clustered = groups is not None and self._codes_like(term, groups)
+            clustered = any(self._codes_like(term, codes) for codes in groups)
             wanted = clustered or size >= max(_LARGE, 2 * rival)
-            room = min(n - 2 if clustered else _ROOM * n, MOST_CLASSICAL)
+            room = min(n - 2 if clustered else _ROOM * n, most)
             if self.forced[columns].all() or (wanted and total <= room):
                 self._keep(term)
             else:
@@ -129,7 +132,7 @@ class Roles:
     def nested(self, sample: Sample, clusters: Index) -> Index | None:
         """The codes of the finest forced effects that lie within the clusters."""
         count, found = clusters.max() + 1, list(map(self.levels, self.within(clusters)))
-        if not found and self.forced.sum() >= count - 1:  # dummies that the user made
+        if not found and self.forced.sum() >= max(count - 1, 1):  # dummies that the user made
             hessian, index = Centred(sample.weights), np.flatnonzero(self.forced)
             probe = np.random.default_rng(0).standard_normal((count, 1))[clusters]
             if Basis.of(self.X, index, hessian).share(self.X, hessian, probe)[0] > 1 - 1e-8:

@@ -29,6 +29,12 @@ class Scaling:
     single_row: Mask  # constant but for one observation
     twins: list[Index]  # sets of columns that are equal up to sign, shift and scale
 
+    def only(self, kept: Mask) -> Scaling:
+        """That of some columns, without their twins."""
+        parts = self.mean, self.scale, self.level, self.constant, self.single_row
+        mean, scale, level, constant, single_row = (part[kept] for part in parts)
+        return Scaling(mean, scale, level, constant, single_row, [])
+
 
 def standardise(
     matrix: Any, weights: Array, counts: Array, *, intercept: bool, centre: bool

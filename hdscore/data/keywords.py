@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import weakref
 from collections.abc import Mapping
 from typing import Any
@@ -10,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from hdscore import memory
-from hdscore.data.factors import factorize
+from hdscore.data.factors import encode, factorize
 from hdscore.data.table import Table, align
-from hdscore.data.values import as_array, as_floats, missing_rows, plain, refuse
+from hdscore.data.values import as_array, as_floats, is_numeric, missing_rows, plain, refuse
 from hdscore.data.variables import Coded, Variable
 from hdscore.exceptions import DataError, OptionError, UnknownNameError
 
+_SORTABLE = re.compile(r"\d{4}(?:-?[Qq]\d|-\d\d.*)?")  # years, quarters and ISO dates
 _REMEMBERED = 16  # columns that are kept in case one is named as the clusters later
 
 
@@ -27,6 +29,23 @@ def _one_column(values: Any, what: str) -> Any:
     if values.ndim > 1 and values.shape[1:] != (1,):
         raise DataError(f"{what} must be one column, but has shape {values.shape}. Choose one.")
     return values if values.ndim == 1 else values[:, 0]
+
+
+def ways(groups: Any) -> list[Any]:
+    """The one or two clusterings that ``groups`` stands for."""
+    if isinstance(groups, pd.DataFrame):
+        found = [column for _, column in groups.items()]
+    elif isinstance(groups, list | tuple) and (
+        0 < len(groups) <= 2 or np.ndim(groups[:1]) > 1 and len(groups) < len(groups[0])
+    ):
+        found = list(groups)
+    elif not _is_label(groups) and np.ndim(groups) == 2:
+        found = list(as_array(groups).T)
+    else:
+        return [groups]
+    if len(found) > 2:
+        raise OptionError(f"groups has {len(found)} columns. Cluster one way, or two.")
+    return found
 
 
 def attach(table: Table, keywords: Mapping[str, Any]) -> dict[str, Variable]:
@@ -106,11 +125,23 @@ def group_codes(
     return codes
 
 
+def clusterings(
+    variables: list[Variable], table: Table, rows: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    """The codes of each variable, by its name."""
+    found: dict[str, Any] = {}
+    for variable in variables:
+        found[variable.name + "[1]" * (variable.name in found)] = group_codes(
+            [variable], table, rows
+        )
+    return found
+
+
 def merge(given: dict[str, Variable], terms: dict[str, list[Variable]], key: str) -> list[Variable]:
     """The groups or strata, from the keyword or from the formula."""
     if key in given and key in terms:
         raise OptionError(f"The {key} are given both in the formula and as {key}=. Remove one.")
-    return [given[key]] if key in given else terms.get(key, [])
+    return [v for name, v in given.items() if name.startswith(key)] or terms.get(key, [])
 
 
 class RowLabels:
@@ -149,6 +180,26 @@ class RowLabels:
 
     def codes(self, values: Any, what: str) -> np.ndarray:
         """Codes 0, 1, ... for a column's name, or for values of all rows or of the rows kept."""
+        return factorize(Coded(self._values(values, what)[0]), what)[0]
+
+    def times(self, values: Any) -> np.ndarray:
+        """Whole steps of time; by default the rows' places in the data. Dropped rows leave gaps."""
+        if values is None:
+            return np.arange(len(self._index)) if self._rows is None else self._rows
+        kept, every = self._values(values, "time")
+        if is_numeric(every) and not np.any(every % 1):
+            step = np.gcd.reduce((every - every.min()).astype(np.int64))
+            return (kept - every.min()).astype(np.int64) // max(step, 1)
+        text = every.dtype == object and isinstance(every[0], str)
+        if text and not all(_SORTABLE.fullmatch(str(value)) for value in pd.unique(every)):
+            raise DataError(
+                f"time holds text such as {every[0]!r}, whose order is not known. Convert it to "
+                "numbers, dates or an ordered categorical."
+            )
+        return encode(kept, factorize(Coded(every), "time")[1], "time")
+
+    def _values(self, values: Any, what: str) -> tuple[Any, Any]:
+        """The values at the rows kept, and all those that are not missing."""
         kept = self._index if self._rows is None else self._index[self._rows]
         if _is_label(values):
             values = self._column(str(values), what)
@@ -157,9 +208,8 @@ class RowLabels:
         else:
             values = as_array(values)
             complete = values.shape[:1] != kept.shape
-        values = _one_column(align(values, self._index if complete else kept, what), what)
-        if complete and self._rows is not None:
-            values = values[self._rows]
-        remedy = "Pass it as groups= when you build the model, so that such rows are dropped."
+        every = _one_column(align(values, self._index if complete else kept, what), what)
+        values = every[self._rows] if complete and self._rows is not None else every
+        remedy = "Remove such rows; for clusters, groups= on the model does that."
         refuse(missing_rows(values), kept, f"{what} is missing", remedy)
-        return factorize(Coded(plain(values)), what)[0]
+        return plain(values), plain(every[~missing_rows(every)])

@@ -10,6 +10,7 @@ import pandas as pd
 import patsy
 
 from hdscore.data import keywords
+from hdscore.data.panels import read_panel
 from hdscore.data.response import Kind, Response, read_response, require_variation
 from hdscore.data.rows import Gaps
 from hdscore.data.table import Table
@@ -21,7 +22,7 @@ from hdscore.design.matrix import Filler
 from hdscore.exceptions import DataError, OptionError
 from hdscore.formula.expansion import Expansion, singles
 from hdscore.formula.specification import Specification, every_column, read
-from hdscore.formula.syntax import parse
+from hdscore.formula.syntax import require_text
 
 _FEWEST_ROWS = 3
 
@@ -33,6 +34,7 @@ def from_formula(
     env: patsy.EvalEnvironment,
     response: Kind = "numeric",
     drop_intercept: bool = False,
+    absorbing: str | Exception = "numbers",
     offset: Any = None,
     exposure: Any = None,
     freq_weights: Any = None,
@@ -40,12 +42,14 @@ def from_formula(
     groups: Any = None,
     strata: Any = None,
     missing: str = "drop",
+    added: dict[str, Any] | None = None,
 ) -> Design:
     """The design of a formula. Names that are not columns are looked up in ``env``.
 
     With ``drop_intercept``, factors are coded as if there were an intercept, which is left out.
+    ``absorbing`` is the kind of response for absorbed effects, or the error that they raise.
     """
-    sides = parse(formula)
+    require_text(formula)
     table = Table(data)
     if not table.has_names:
         raise DataError(
@@ -53,8 +57,13 @@ def from_formula(
             "hdscore.Model(endog, exog)."
         )
     given = _attach(table, offset, exposure, freq_weights, var_weights, groups, strata)
-    spec = read(formula, sides, table, env, response, [v.inputs[0] for v in given.values()])
-    return _build(spec, formula, data, table, given, response, drop_intercept, missing)
+    spec = read(formula, table, env, response, [v.inputs[0] for v in given.values()], added or {})
+    if spec.effects and isinstance(absorbing, Exception):
+        raise absorbing
+    drop_intercept = drop_intercept or bool(spec.effects)
+    return _build(
+        spec, formula, data, table, given, response, drop_intercept, missing, absorbing == "counts"
+    )
 
 
 def from_arrays(
@@ -64,6 +73,7 @@ def from_arrays(
     intercept: bool = True,
     response: Kind = "numeric",
     drop_intercept: bool = False,
+    absorbing: str | Exception = "numbers",
     offset: Any = None,
     exposure: Any = None,
     freq_weights: Any = None,
@@ -95,7 +105,13 @@ def from_arrays(
 
 def _attach(table: Table, *values: Any) -> dict[str, Variable]:
     names = ("offset", "exposure", "freq_weights", "var_weights", "groups", "strata")
-    return keywords.attach(table, dict(zip(names, values, strict=True)))
+    given = dict(zip(names, values, strict=True))
+    groups = given["groups"]
+    named = isinstance(groups, list) and len(groups) != len(table.index)
+    if named and len(groups) > 2 and all(isinstance(k, str) and k in table for k in groups):
+        raise OptionError(f"groups has {len(groups)} columns. Cluster one way, or two.")
+    given.update(zip(("groups", "groups[1]"), keywords.ways(groups), strict=False))
+    return keywords.attach(table, given)
 
 
 def _response_parts(endog: Any, table: Table) -> list[Variable]:
@@ -188,14 +204,23 @@ def _build(
     kind: Kind,
     drop_intercept: bool,
     missing: str,
+    counts: bool = False,
 ) -> Design:
     numeric, variables = _split_factors(spec, table, booleans_are_levels=formula is not None)
-    others = itertools.chain(spec.response, given.values(), *spec.specials.values())
+    others = itertools.chain(spec.response, given.values(), *spec.specials.values(), *spec.effects)
     gaps = Gaps(table, numeric, [*others, *variables.values()])
     response, weights, rows = _weighted_response(
         spec, table, given, kind, _usable_rows(gaps, missing)
     )
-    n_dropped = int(gaps.rows.sum())
+    n_dropped, panel = int(gaps.rows.sum()), None
+    n_zero_weight = len(table.index) - n_dropped - table.count(rows)
+    if spec.effects:
+        positive = response.y != 0 if counts else None
+        panel, keep = read_panel(spec.effects, table, rows, weights.get("freq_weights"), positive)
+        if not keep.all():
+            response, weights, rows = _weighted_response(
+                spec, table, given, kind, _narrow(rows, keep)
+            )
 
     offsets = {key: given[key] for key in ("offset", "exposure") if key in given}
     offset_terms = spec.specials.get("offset", [])
@@ -217,12 +242,13 @@ def _build(
         formula=formula,
         index=table.labels(rows),
         n_dropped=n_dropped,
-        n_zero_weight=len(table.index) - n_dropped - table.count(rows),
+        n_zero_weight=n_zero_weight,
         offset=offset,
         freq_weights=weights.get("freq_weights"),
         var_weights=weights.get("var_weights"),
-        groups=keywords.group_codes(groups, table, rows),
-        groups_name=groups[0].name if groups else None,
+        groups=keywords.clusterings(groups, table, rows),
+        panel=panel,
+        added={keyword: planner.columns(layout, terms) for keyword, terms in spec.added.items()},
         strata=keywords.group_codes(strata, table, rows),
         unestimable=planner.lone_references(layout, weights.get("freq_weights")),
         _layout=layout,

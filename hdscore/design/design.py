@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdscore.data.factors import encode
-from hdscore.data.keywords import RowLabels, attach, total_offset
+from hdscore.data.keywords import RowLabels, attach, total_offset, ways
+from hdscore.data.panels import Panel
 from hdscore.data.rows import Gaps
 from hdscore.data.table import Table
 from hdscore.data.values import as_floats
@@ -39,8 +40,9 @@ class Design:
     offset: np.ndarray | None
     freq_weights: np.ndarray | None
     var_weights: np.ndarray | None
-    groups: np.ndarray | None
-    groups_name: str | None
+    groups: dict[str, np.ndarray]  # the codes of each clustering, by its name
+    panel: Panel | None
+    added: dict[str, np.ndarray]  # the columns of the terms that a keyword added
     strata: np.ndarray | None
     unestimable: dict[int, str]
     _layout: Layout
@@ -73,9 +75,43 @@ class Design:
         """The positions of columns, terms or patterns, each once, in the order asked."""
         return self.terms.resolve(names)
 
-    def codes(self, values: Any, what: str) -> np.ndarray:
-        """Codes 0, 1, ... at the rows kept, for values or the name of a column of the data."""
-        return self._row_labels.codes(values, what)
+    def clusterings(self, groups: Any) -> dict[str, np.ndarray]:
+        """Like :attr:`groups`, for values or names of columns that are given later."""
+        found = {}
+        for k, values in enumerate(ways(groups)):
+            name = values if isinstance(values, str) else getattr(values, "name", None)
+            name = str(name) if name and str(name) not in found else "groups" + "[1]" * k
+            found[name] = self._row_labels.codes(values, "groups")
+        return found
+
+    def times(self, values: Any) -> np.ndarray:
+        """The period of each row kept."""
+        return self._row_labels.times(values)
+
+    def levels(self, new: Any) -> list[np.ndarray]:
+        """The codes of new rows in each absorbed factor."""
+        assert self.panel is not None
+        table = self._table(new)
+        return [effect.codes(table) for effect in self.panel.effects]
+
+    def only(self, kept: np.ndarray, panel: Panel) -> Design:
+        """The names of the ``kept`` columns, beside factors that stand for the others."""
+        places = np.cumsum(kept) - 1
+
+        def moved(columns: np.ndarray) -> np.ndarray:
+            return places[columns[kept[columns]]]
+
+        levelled = [
+            replace(term, columns=moved(term.columns), margins=moved(term.margins))
+            for term in self.levelled
+            if kept[term.columns].all()
+        ]
+        layout = replace(
+            self._layout, intercept=False, terms=self.terms.only(kept), levelled=levelled
+        )
+        reasons = {int(places[k]): reason for k, reason in self.unestimable.items() if kept[k]}
+        added = {keyword: moved(columns) for keyword, columns in self.added.items()}
+        return replace(self, _layout=layout, unestimable=reasons, panel=panel, added=added)
 
     def transform(
         self, new: Any, offset: Any = None, exposure: Any = None

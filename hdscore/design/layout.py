@@ -119,6 +119,12 @@ class Planner:
                 )
         return layout
 
+    def columns(self, layout: Layout, keys: Iterable[Term]) -> np.ndarray:
+        """The columns of some terms."""
+        terms = (self.spec.expansion.terms[key] for key in keys)
+        labels = (":".join(self._labels[k] for k in term) for term in terms)
+        return np.array([j for label in labels for j in layout.terms[label]], np.intp)
+
     def _ordered(self, intercept: bool) -> tuple[list[Term], dict[Term, list[dict[int, bool]]]]:
         """The terms in patsy's order, and how the categorical factors in each are coded."""
         expansion = self.spec.expansion

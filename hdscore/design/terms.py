@@ -58,6 +58,15 @@ class Terms(Mapping[str, Sequence[int]]):
             loose.setdefault(tuple(sorted(_squeeze(spelling).split(":"))), []).append(name)
         return loose
 
+    def only(self, kept: np.ndarray) -> Terms:
+        """The terms of the ``kept`` columns, which are whole ones."""
+        labels = [label for label in self._labels if kept[self[label][0]]]
+        stops = np.cumsum([len(self[label]) for label in labels]).tolist()
+        columns = [name for name, wanted in zip(self.columns, kept, strict=True) if wanted]
+        return Terms(
+            columns, labels, stops, {k: v for k, v in self._aliases.items() if k in labels}
+        )
+
     def resolve(self, names: Any) -> np.ndarray:
         """The positions of columns, terms and patterns, each once, in the order asked."""
         if isinstance(names, str) or not isinstance(names, Iterable):

@@ -71,6 +71,8 @@ class Family:
     cov_types: tuple[str, ...] = ("nonrobust", *ROBUST)
     cov_limit = ""  # why the other covariance types do not apply
     keywords: tuple[str, ...] = ("offset", "freq_weights", "var_weights", "groups")
+    absorbing: Literal["numbers", "counts"] | None = None  # a level of zero counts says nothing
+    instead_of_absorbing = "Write the factor as C(name) before the bar."
     ratio: str | None = None  # what exp(coefficient) is called
 
     def loss(self, y: Array, eta: Array) -> Array:
@@ -161,7 +163,19 @@ class Family:
 
     def reading(self) -> dict[str, Any]:
         """How the design is read for this family."""
-        return {"response": self.response, "drop_intercept": not self.has_intercept}
+        refusal = (
+            f"The {self.name} family cannot absorb effects: with few rows a level they would bias "
+            f"the other estimates. {self.instead_of_absorbing}"
+        )
+        return {
+            "response": self.response,
+            "drop_intercept": not self.has_intercept,
+            "absorbing": self.absorbing or OptionError(refusal),
+        }
+
+    def absorbs(self) -> bool:
+        """Whether effects can be absorbed."""
+        return self.absorbing is not None
 
     def centres(self, intercept: bool) -> bool:
         """Whether columns may be centred: an intercept, or the loss itself, absorbs a shift."""
@@ -184,6 +198,7 @@ class Family:
     def permit_cov_type(self, cov_type: str) -> None:
         """Refuse a covariance that does not apply."""
         usable = [name for name in self.cov_types if self.likelihood or name != "nonrobust"]
+        usable += ["HAC", "hac-groupsum"] * ("cluster" in usable)
         if cov_type not in usable:
             reason = self.cov_limit or "its loss is not a likelihood"
             raise OptionError(

@@ -32,6 +32,10 @@ class Binomial(Family):
     response = "binary"
     separable = True
     firth = True
+    instead_of_absorbing = (
+        "Write the factor as C(name) before the bar. For small groups use a conditional model: "
+        "clogit in R, or hdscore.cox with a constant time and strata=."
+    )
     ratio = "odds_ratio"
 
     def loss(self, y: Array, eta: Array) -> Array:

@@ -44,6 +44,7 @@ class Cox(Family):
     cov_types = ("nonrobust", "HC0", "HC1", "cluster")
     cov_limit = "a partial likelihood gives rows no leverages"
     keywords = (*Family.keywords, "strata")
+    instead_of_absorbing = "Pass the factor as strata=, or write it as C(name) before the bar."
     ratio = "hazard_ratio"
 
     def __init__(self, ties: Literal["efron", "breslow"] = "efron") -> None:

@@ -26,6 +26,7 @@ class Gaussian(Family):
 
     name = "gaussian"
     likelihood = True
+    absorbing = "numbers"
 
     def start(self, sample: Sample) -> float:
         return float(np.average(sample.y - sample.offset, weights=sample.weights))

@@ -27,6 +27,7 @@ class Poisson(Family):
 
     name = "poisson"
     likelihood = True
+    absorbing = "counts"
     separable = True
     keywords = (*Family.keywords, "exposure")
     ratio = "rate_ratio"

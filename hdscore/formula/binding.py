@@ -17,8 +17,8 @@ from patsy.tokens import pretty_untokenize
 
 from hdscore.data.spelling import suggestion
 from hdscore.data.table import Table
-from hdscore.data.values import library
-from hdscore.data.variables import Expression, Stateful, Variable
+from hdscore.data.values import library, missing_rows
+from hdscore.data.variables import Coded, Expression, Stateful, Variable
 from hdscore.exceptions import FormulaError, UnknownNameError
 from hdscore.formula.syntax import Node, Token, point
 
@@ -56,6 +56,19 @@ class Binder:
         if column is None:
             return self._expression(atom)
         return Variable(column if len(atom.tokens) == 1 else _spelling(atom.tokens), [column])
+
+    def is_flag(self, atom: Node) -> bool:
+        """Whether an atom is boolean, or holds only 0 and 1, wherever it is not missing."""
+        variable = self.variable(atom)
+        absent = np.zeros(len(self.table.index), bool)
+        for name in variable.required():
+            absent |= missing_rows(self.table.get(name))
+        values = variable.evaluate(self.table, np.flatnonzero(~absent))
+        return (
+            not isinstance(values, Coded)
+            and values.dtype.kind in "bfiu"
+            and bool(np.isin(values, (0, 1)).all())
+        )
 
     def _error(self, place: Node | Token, message: str) -> FormulaError:
         return FormulaError(point(self.formula, place, message))

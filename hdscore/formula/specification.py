@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import patsy
 
@@ -13,8 +14,9 @@ from hdscore.data.table import Table
 from hdscore.data.variables import Variable
 from hdscore.exceptions import DataError, DataWarning, FormulaError, listing, warn
 from hdscore.formula.binding import FACTOR_FUNCTIONS, Binder
-from hdscore.formula.expansion import Expander, Expansion
-from hdscore.formula.syntax import Node, point
+from hdscore.formula.effects import read_effects, spelt_terms
+from hdscore.formula.expansion import Expander, Expansion, Term
+from hdscore.formula.syntax import Node, parse, parse_terms, point
 
 _SPECIALS = {"offset": "offset", "strata": "strata", "cluster": "groups"}
 _SAVED_INDEX = "Unnamed: 0"
@@ -30,6 +32,8 @@ class Specification:
     written: dict[int, Variable] = field(default_factory=dict)  # the factors that are spelt out
     aliases: dict[int, str] = field(default_factory=dict)  # the column inside C() or Q()
     specials: dict[str, list[Variable]] = field(default_factory=dict)  # by keyword
+    effects: list[list[Variable]] = field(default_factory=list)  # absorbed; each a combination
+    added: dict[str, dict[Term, Term]] = field(default_factory=dict)  # terms, by keyword
     keep_order: bool = False  # instead of patsy's order, which has categorical terms first
 
 
@@ -47,15 +51,24 @@ def every_column(table: Table, excluded: Iterable[str]) -> dict[int, int]:
 
 def read(
     formula: str,
-    sides: tuple[Node, Node],
     table: Table,
     env: patsy.EvalEnvironment,
     kind: Kind,
     reserved: list[str],
+    added: dict[str, Any],
 ) -> Specification:
-    """Interpret a formula. Columns that are ``reserved`` for other uses are left out of ``.``."""
-    left, right = sides
-    return _Reader(formula, table, env, left, kind).read(right, reserved)
+    """Interpret a formula. Columns that are ``reserved`` for other uses are left out of ``.``.
+
+    So are those of the terms that keywords have ``added``.
+    """
+    left, right, effects = parse(formula, Binder(formula, table, env).is_flag)
+    reader = _Reader(formula, table, env, left, kind)
+    if effects is not None:
+        reader.spec.effects = read_effects(reader.binder, effects)
+        reserved = reserved + [k for term in reader.spec.effects for v in term for k in v.inputs]
+    for keyword, given in added.items():
+        reserved = reserved + reader.add(keyword, given, reserved)
+    return reader.read(right, reserved)
 
 
 def _unnamed(argument: Node, name: str) -> Node:
@@ -70,7 +83,7 @@ class _Reader:
     def __init__(
         self, formula: str, table: Table, env: patsy.EvalEnvironment, left: Node, kind: Kind
     ) -> None:
-        self.formula, self.table = formula, table
+        self.formula, self.table, self.env = formula, table, env
         self.binder = Binder(formula, table, env)
         parts = [self.binder.variable(atom) for atom in self._response_atoms(left, kind)]
         name = parts[0].name if len(parts) == 1 else formula[left.start : left.end]
@@ -106,6 +119,20 @@ class _Reader:
             )
         return atoms
 
+    def add(self, keyword: str, given: Any, reserved: list[str]) -> list[str]:
+        """Read a keyword's terms. Returns the columns of those that are no interactions."""
+        own, taken = (self.formula, self.binder), [k for v in self.spec.response for k in v.inputs]
+        self.formula = spelt_terms(keyword, given, self.table, reserved + taken)
+        self.binder, node = Binder(self.formula, self.table, self.env), parse_terms(self.formula)
+        if any(leaf.kind != "atom" for leaf in node.leaves()):
+            raise self._error(
+                node, f"{keyword} takes names, patterns or terms, without dots or numbers."
+            )
+        expander = Expander(self.formula, lambda leaf: [self._number(leaf)], len(self.table.index))
+        terms = self.spec.added[keyword] = expander.expand(node).terms
+        self.formula, self.binder = own
+        return [k for term in terms if len(term) == 1 for k in self.spec.written[term[0]].inputs]
+
     def read(self, right: Node, reserved: list[str]) -> Specification:
         spec = self.spec
         right = self._without_specials(right)
@@ -117,10 +144,14 @@ class _Reader:
             factors.update(dict.fromkeys(dots, self._dot(right, reserved)))
         expander = Expander(self.formula, lambda leaf: factors[leaf.start], len(self.table.index))
         spec.expansion = expander.expand(right)
+        if spec.added:
+            self._add_instruments()
         for part in spec.response:
             if type(part) is Variable and (self._position(part),) in spec.expansion.terms:
                 raise self._error(
-                    next(x for x in leaves if factors.get(x.start) == [self._position(part)]),
+                    next(
+                        (x for x in leaves if factors.get(x.start) == [self._position(part)]), right
+                    ),
                     f"{part.name!r} is the response, so it cannot be a predictor too. Remove it.",
                 )
         if _SAVED_INDEX in self.table:
@@ -132,6 +163,36 @@ class _Reader:
                     DataWarning,
                 )
         return spec
+
+    def _add_instruments(self) -> None:
+        """Append the keywords' terms, refusing controls that depend on them."""
+        spec, names = self.spec, self.table.names
+
+        def inputs(term: Term) -> set[str]:
+            return {
+                k
+                for f in term
+                for k in (spec.written[f].inputs if f in spec.written else [names[f]])
+            }
+
+        def label(term: Term) -> str:
+            return ":".join(spec.written[f].name if f in spec.written else names[f] for f in term)
+
+        endog, instruments = spec.added["endog"], spec.added["instruments"]
+        if both := instruments.keys() & {*endog, *spec.expansion.terms}:
+            raise FormulaError(
+                f"{listing(sorted(map(label, both)))} cannot be an instrument and also in the "
+                "model. Remove it from one of the two."
+            )
+        suspect = {k for term in endog if len(term) == 1 for k in inputs(term)}
+        for term in [*spec.expansion.terms, *instruments]:
+            if term not in endog and suspect & inputs(term):
+                raise FormulaError(
+                    f"{label(term)!r} is made from an endogenous column, so it is endogenous too. "
+                    "List it in endog, or remove it."
+                )
+        spec.expansion.add(endog)
+        spec.expansion.add(instruments)
 
     def _position(self, column: Variable) -> int:
         return self.table.position(column.inputs[0])
@@ -145,8 +206,10 @@ class _Reader:
                 continue
             variables = self.spec.specials.setdefault(_SPECIALS[function], [])
             variables += map(self.binder.variable, arguments)
-            if function == "cluster" and len(variables) > 1:
-                raise self._error(operand, "Only one column can give the clusters. Choose one.")
+            if function == "cluster" and len(variables) > 2:
+                raise self._error(
+                    operand, "At most two columns can give the clusters. Choose them."
+                )
         if not kept:
             raise self._error(right, "The formula has no predictors. Add some, or '+ 1'.")
         return Node("sum", right.start, right.end, kept)

@@ -81,14 +81,36 @@ def point(formula: str, place: Node | Token, message: str) -> str:
     return f"{message}\n    {line}\n    {' ' * len(before)}{'^' * max(end - place.start, 1)}"
 
 
-def parse(formula: str) -> tuple[Node, Node]:
-    """The two sides of a formula."""
+class Sides(NamedTuple):
+    """A formula's parts. ``effects`` follow a bar."""
+
+    left: Node
+    right: Node
+    effects: Node | None
+
+
+def require_text(formula: str) -> None:
+    """Refuse a formula that is not text."""
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula must be text such as 'y ~ .', not a {type(formula).__name__}. It comes "
             "before the data; for arrays, use hdscore.Model(endog, exog)."
         )
-    return _Parser(formula).sides()
+
+
+def parse(formula: str, is_flag: Callable[[Node], bool]) -> Sides:
+    """The parts of a formula. A bar between two atoms that are flags stays Python's ``or``."""
+    parser = _Parser(formula)
+    parser.mark_bars(is_flag)
+    return parser.sides()
+
+
+def parse_terms(text: str) -> Node:
+    """A right side alone."""
+    parser = _Parser(text)
+    terms = parser.sum()
+    parser.expect("")
+    return terms
 
 
 class _Parser:
@@ -109,14 +131,38 @@ class _Parser:
     def error(self, place: Node | Token, message: str) -> FormulaError:
         return FormulaError(point(self.formula, place, message))
 
-    def sides(self) -> tuple[Node, Node]:
+    def mark_bars(self, is_flag: Callable[[Node], bool]) -> None:
+        """Give the bars that divide the right side a kind of their own."""
+        tokens, depth, depths = self.tokens, 0, []
+        for token in tokens:  # a bracket counts as inside itself
+            depths.append(max(depth, depth := depth + _DEPTH.get(token.text, 0)))
+        ends = [k for k, t in enumerate(tokens) if not depths[k] and t.text in {*_ENDS_ATOM, "|"}]
+        right = False
+        for before, at, after in zip([-1, *ends], ends, ends[1:], strict=False):
+            right = right or tokens[at].text == "~"
+            if right and tokens[at].text == "|":
+                first, second = tokens[before + 1 : at], tokens[at + 1 : after]
+                atoms = first and second and first[0].text not in "(." and first[0].kind != "number"
+                if not (atoms and is_flag(_leaf("atom", first)) and is_flag(_leaf("atom", second))):
+                    tokens[at] = tokens[at]._replace(kind="bar")
+
+    def sides(self) -> Sides:
         if self.next.text == "~" or all(token.text != "~" for token in self.tokens):
             raise self.error(self.next, "The formula needs a response and a '~', as in 'y ~ .'.")
         left = self.sum()
         self.expect("~")
-        right = self.sum()
+        right, effects = self.sum(), None
+        if self.next.kind == "bar":
+            self.take()
+            effects = self.sum()
+        if self.next.kind == "bar" or self.next.text == "~":
+            raise self.error(
+                self.next,
+                "A formula has one '~' and at most one bar, before the absorbed effects. For "
+                "instruments use hdscore.iv(formula, data, endog=..., instruments=...).",
+            )
         self.expect("")
-        return left, right
+        return Sides(left, right, effects)
 
     def expect(self, text: str) -> None:
         if self.next.text != text:
@@ -162,7 +208,7 @@ class _Parser:
     def atom(self) -> Node:
         tokens: list[Token] = []
         opened: list[Token] = []
-        while opened or self.next.text not in _ENDS_ATOM:
+        while opened or not (self.next.text in _ENDS_ATOM or self.next.kind == "bar"):
             token = self.take()
             step = _DEPTH.get(token.text, 0)
             if not token.text:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hdscore.arrays import Array, column_dots
+from hdscore.core.dependence import Serial
 from hdscore.core.hessians import Diagonal
 from hdscore.problem import Problem
 from hdscore.solvers.fit import Fit
@@ -39,11 +40,23 @@ def hc3(problem: Problem, fit: Fit) -> Array:
 def cluster_counts(problem: Problem, fit: Fit) -> float:
     """statsmodels' √(G / (G − 1)), with the loss's factor for the fitted columns."""
     # Effects nested in the clusters take nothing from a cluster's score, and are not counted.
-    free = 0 if problem.nested is None else problem.nested.max()
-    rows = problem.loss.cluster_factor(
-        max(problem.n - free, min(fit.df_resid + 1, problem.n)), fit.df_resid
-    )
+    n, df, free = problem.n, fit.df_resid, problem.uncharged
+    if fit.lam:  # the selected columns are paid for from the rows that those effects leave
+        rows = problem.loss.cluster_factor(max(n - free, min(df + 1, n)), df)
+    else:
+        rows = problem.loss.cluster_factor(n, min(df + free, max(n - 1, df)))
     return float(np.sqrt(rows * problem.units / (problem.units - 1)))
+
+
+def over_time(problem: Problem, fit: Fit, kind: str, selective: bool) -> Array | float:
+    """statsmodels' factor of that ``kind``; if ``selective``, the blocks' after a selection."""
+    if selective and fit.lam:
+        return cluster_jackknife(problem, fit)
+    if kind != "cluster":
+        return hc1(problem, fit) if kind == "hac" else 1.0
+    assert isinstance(problem.dependence, Serial)
+    periods = problem.dependence.periods
+    return float(np.sqrt((problem.n - 1) / fit.df_resid * periods / (periods - 1)))
 
 
 def cluster_jackknife(problem: Problem, fit: Fit) -> Array | float:
@@ -69,6 +82,8 @@ def row_leverages(problem: Problem, fit: Fit) -> Array:
         return np.full(fit.X.n, max(len(basis.index) - free, 0) / (problem.n - free))
     each = hessian.values / problem.sample.counts
     leverages = each * fit.X.row_norms(basis.index, basis.root)
+    if problem.absorbed is not None:
+        leverages += problem.absorbed.leverages / problem.sample.counts
     if nested is None:
         return leverages
     own = each / np.maximum(np.bincount(nested, hessian.values), 1e-300)[nested]

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from hdscore import memory
-from hdscore.arrays import Array, column_dots
+from hdscore.arrays import Array
 from hdscore.core.hessians import Diagonal
 from hdscore.inference.corrections import Correction
 from hdscore.inference.directions import Directions
@@ -48,7 +48,7 @@ class Covariance(ABC):
 
     def unit_scores(self, vectors: Array) -> Array:
         """Independent units' scores along each vector."""
-        return self.problem.pool(self.problem.loss.row_scores(self.point, vectors))
+        return self.problem.terms(self.problem.loss.row_scores(self.point, vectors))
 
     def loadings(self, vectors: Array) -> Array:
         """Columns whose inner products are proportional to the correlations of the scores."""
@@ -88,6 +88,14 @@ class Information(ModelBased):
         return self.fit.dispersion * directions.inverse_information
 
 
+class Charged(ModelBased):
+    """fixest's: a fixed φ gets the factor (n − 1) / (n − k) that an estimated one has in it."""
+
+    def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
+        factor = (self.problem.n - 1) / self.fit.df_resid if self.problem.dispersion.fixed else 1.0
+        return factor * super().variances(directions)
+
+
 class Sandwich(Covariance):
     """The sum of the units' squared scores, after a small-sample ``correction``."""
 
@@ -105,18 +113,20 @@ class Sandwich(Covariance):
     def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
         out = np.empty(len(directions))
         for block, part in directions.blocks() if vectors is None else [(slice(None), vectors)]:
-            scores = self.loadings(part)
-            out[block] = column_dots(scores, scores)
+            out[block] = self.problem.variances(self._row_scores(part))
         return self._above_rounding(out, directions)
 
     def loadings(self, vectors: Array) -> Array:
-        scores = self.problem.loss.row_scores(self.point, vectors)
-        return self.problem.pool(scores * self.inflation)
+        return self.problem.terms(self._row_scores(vectors))
+
+    def _row_scores(self, vectors: Array) -> Array:
+        return self.problem.loss.row_scores(self.point, vectors) * self.inflation
 
     def _products(self, directions: Directions) -> tuple[Array, Array]:
-        scores = self.loadings(directions.vectors())
-        out = scores.T @ scores
-        return out, self._above_rounding(out.diagonal(), directions)
+        scores = self._row_scores(directions.vectors())
+        out = self.problem.products(scores)
+        own = out.diagonal() if self.problem.dependence is None else self.problem.variances(scores)
+        return out, self._above_rounding(own, directions)
 
     def _above_rounding(self, variances: Array, directions: Directions) -> Array:
         return np.maximum(variances, self.fit.least_dispersion * directions.variance)

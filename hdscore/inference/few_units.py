@@ -54,12 +54,18 @@ class Units:
         """Each score's variance once its target is fitted, unbiased, and its degrees of freedom."""
         information = self.problem.loss.parts(self.rows, vectors)
         shares = np.maximum(self.each(information) / information.sum(axis=0), 1e-300)
-        scores = self.each(self.problem.loss.row_scores(self.point, vectors))
+        by_row = self.problem.loss.row_scores(self.point, vectors)
+        scores = self.each(by_row)
         scores -= shares * (self.counts @ scores)
         fitted = self._absorbed(information)
         variances = self.counts @ (
             scores**2 / np.maximum(1 - np.maximum(shares, fitted), _LEAST_LEFT)
         )
+        if self.problem.dependence is not None:  # its blocks only lend it their correction
+            centred = by_row - information / information.sum(axis=0) * by_row.sum(axis=0)
+            variances *= self.problem.variances(centred) / np.maximum(
+                self.counts @ scores**2, 1e-300
+            )
         parts = self._by_unit(self.terms(shape) ** 2)
         df = (self.counts @ parts) ** 2 / np.maximum(self.counts @ parts**2, 1e-300) - 1
         return np.maximum(variances, 1e-300), np.maximum(df, 1.0)
@@ -82,14 +88,15 @@ class Units:
             for s, w in zip(slopes.T, weighted.T, strict=True)
         )
         left = 1 - squared / np.maximum(self.each(own)[:, 0], 1e-300) - self._absorbed(own)[:, 0]
-        scores = self.each(scores) * np.sqrt(self.counts / np.maximum(left, _LEAST_LEFT))[:, None]
+        clusters, lifts = self.problem.clusters, np.maximum(left, _LEAST_LEFT)[:, None] ** -0.5
+        products = self.problem.products(scores * (lifts if clusters is None else lifts[clusters]))
         # With Vg for unit g's part of the identity, df = k (k + 1) / Σ (tr Vg² + (tr Vg)²). A
         # covariance about the mean of equal units has their number less 1, Hotelling's own.
         terms, noise = self.terms(shape), 0.0
         for column in terms.T:
             noise += float(np.sum(self.counts @ self._by_unit(terms * column[:, None]) ** 2))
         noise += float(self.counts @ self._by_unit(row_dots(terms, terms)[:, None])[:, 0] ** 2)
-        return scores.T @ scores, count * (count + 1) / noise - 1
+        return products, count * (count + 1) / noise - 1
 
     def _by_unit(self, values: Array) -> Array:
         """Values of :meth:`terms`, summed for one unit of each kind."""

@@ -52,7 +52,11 @@ class GroupScore:
     def unit_terms(self, block: slice, vectors: Array) -> tuple[Array, Array, Array]:
         """The units' own scores, over the standard error; a sandwich self-normalises them."""
         scores = self.at_null.unit_scores(vectors)
-        if self.at_null.robust:
+        problem, point = self.at_null.problem, self.at_null.point
+        if problem.dependence is not None:
+            variances = problem.variances(problem.loss.row_scores(point, vectors))
+            scores = unit_length(scores) * np.sqrt(variances)
+        elif self.at_null.robust:
             variances = column_dots(scores, scores)
         else:
             variances = self.at_null.variances(self.directions[block])
@@ -65,7 +69,7 @@ class GroupScore:
         errors = np.sqrt(covariance.variances(self.directions[block], vectors))
         statistics, df = self.scores[block] / errors, covariance.df
         if not covariance.robust:
-            df_null = problem.n - len(fit.basis.index)
+            df_null = problem.df - len(fit.basis.index)
             statistics, df = problem.dispersion.joining(
                 statistics, covariance.point, fit.dispersion, df_null, df
             )

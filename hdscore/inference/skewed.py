@@ -58,7 +58,7 @@ class SaddlepointTails(NormalTails):
         self.path = problem.family.path(problem.loss, covariance.point)
         self.law = problem.family.law(problem.sample, covariance.robust, self.path.start)
         self.profile = profile_for(self.path, self.law, covariance.fit)
-        self.df = max(problem.n - len(covariance.fit.basis.index), 1.0)
+        self.df = max(problem.df - len(covariance.fit.basis.index), 1.0)
         self.unfollowed = self.profile.exact and not covariance.robust and covariance.fit.lam > 0
         # Firth's term for very many columns belongs to the nuisance, and stays in the residuals.
         self.tilt = problem.crowding * (

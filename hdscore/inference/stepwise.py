@@ -75,7 +75,7 @@ class Stepwise(Job):
         # Unequal weights and clusters both make chance correlations larger.
         uneven = problem.n * np.sum((hessian.values / hessian.trace) ** 2 / problem.sample.counts)
         effects = np.append(problem.design_effects(np.arange(self.X.d)), problem.design_effects())
-        df = np.maximum((problem.n - len(self.search.basis.index)) / (uneven * effects), 2.0)
+        df = np.maximum((problem.df - len(self.search.basis.index)) / (uneven * effects), 2.0)
         first, later = (
             chance_quantile(expected, problem.candidates) * df**-0.5
             if level is None

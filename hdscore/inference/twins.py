@@ -25,7 +25,7 @@ class Twins:
         self.basis = Basis.of(X, kept, self.hessian)
         self.inverse_norms = self.basis.partial_out(X, self.hessian)[1][: X.d] ** -0.5
         self.inverse_norms[problem.forced] = 0.0
-        error = max((problem.n - len(kept)) / problem.design_effects()[0], 1.0) ** -0.5
+        error = max((problem.df - len(kept)) / problem.design_effects()[0], 1.0) ** -0.5
         self.first = min(chance_quantile(CHANCE_FIRST, problem.candidates) * error, _CLOSE)
         self.later = min(_RELATED * error, self.first)
 

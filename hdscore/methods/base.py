@@ -10,6 +10,7 @@ import numpy as np
 
 from hdscore.arguments import Alternative
 from hdscore.arrays import Array, Index, Mask
+from hdscore.core.dependence import Serial
 from hdscore.inference.bootstrap import Multipliers
 from hdscore.inference.corrections import Correction
 from hdscore.inference.covariance import Covariance, Variance
@@ -84,7 +85,11 @@ class Method(ABC):
 
     def covariance(self, problem: Problem, fit: Fit) -> Covariance:
         """The variance of scores at a fit."""
-        df = self.reference_df(problem, fit) if problem.clusters is None else problem.units - 1
+        df = problem.units - 1
+        if problem.clusters is None or isinstance(problem.dependence, Serial):
+            df = self.reference_df(problem, fit)
+        if isinstance(serial := problem.dependence, Serial) and serial.periods < problem.X.n:
+            df = serial.periods - 1
         return self.variance(problem, fit, df)
 
     def estimate(self, tails: NormalTails, targets: Array) -> Estimates:

@@ -38,7 +38,7 @@ class Paper(Method):
         needed = self.projection.removes_components
         loadings = dominant_loadings(problem) if needed else no_components(problem)
         fit = self.first_stage.fit(problem, loadings, free=False)
-        return fit.with_dispersion(problem, divisor=problem.n)
+        return fit.with_dispersion(problem, divisor=problem.df)
 
     def reference_df(self, problem: Problem, fit: Fit) -> float:
         return np.inf

@@ -10,9 +10,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from hdscore.arrays import Array, Index
+from hdscore.core.noise import Noise
 from hdscore.exceptions import HDScoreError
 from hdscore.families.simulation import Simulator
 from hdscore.inference import distributions
+from hdscore.methods.absorbing import settle
 from hdscore.methods.base import Method
 from hdscore.problem import Problem
 from hdscore.solvers.first_stage import sparse_fit
@@ -46,26 +48,23 @@ class Replication:
         return cls(method, problem, truth, targets, robust, seed)
 
     @cached_property
-    def shared(self) -> float:
-        """The correlation within groups of the normal variables behind the responses."""
+    def noise(self) -> Noise:
+        """The dependence that the ranks of the residuals show."""
         from scipy.stats import rankdata
 
-        problem, point = self.problem, self.truth.point
-        if problem.groups is None:
-            return 0.0
-        rows = problem.family.path(problem.loss, point).start
+        problem, dependence = self.problem, self.problem.dependence
+        rows = problem.family.path(problem.loss, self.truth.point).start
         residuals = rows.residuals[:, 0] / np.sqrt(np.maximum(rows.curvatures[:, 0], 1e-300))
         scores = ndtri((rankdata(residuals) - 0.5) / len(residuals))
-        scores -= scores.mean()
-        sums, sizes = np.bincount(problem.groups, scores), np.bincount(problem.groups)
-        pairs = max(float(sizes @ (sizes - 1) * scores.var()), 1e-300)
-        return float(np.clip((sums @ sums - scores @ scores) / pairs, 0.0, 0.99))
+        if dependence is not None:
+            return Noise.like(scores, dependence.partitions, serial=dependence.lags > 0)
+        return Noise.like(scores, [] if problem.groups is None else [problem.groups], serial=False)
 
     @cached_property
     def simulator(self) -> Simulator:
         """The family's law at the truth."""
         problem = self.problem
-        df = max(problem.n - len(self.truth.basis.index), 1.0)
+        df = max(problem.df - len(self.truth.basis.index), 1.0)
         return problem.family.simulator(problem.sample, self.truth.point.eta, df, self.robust)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -77,10 +76,8 @@ class Replication:
 
     def response(self, number: int) -> Array:
         """The response of one draw."""
-        rng, groups = np.random.default_rng([self.seed, 0xCA1, number]), self.problem.groups
-        latent = rng.standard_normal(self.problem.X.n) * np.sqrt(1 - self.shared)
-        if groups is not None:
-            latent += rng.standard_normal(groups.max() + 1)[groups] * np.sqrt(self.shared)
+        rng = np.random.default_rng([self.seed, 0xCA1, number])
+        latent = self.noise.draw(rng, self.problem.X.n)
         return self.simulator(np.clip(ndtr(latent), _EDGE, 1 - _EDGE), rng)
 
     def _pvalues(self, number: int) -> Array:
@@ -91,7 +88,7 @@ class Replication:
         if not np.ptp(y, axis=0).any():
             return out
         try:
-            tails = method.tails(method.covariance(problem, method.fit(problem)))
+            tails = method.tails(method.covariance(*settle(method, problem)))
         except HDScoreError:
             return out
         estimates = method.estimate(tails, targets)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from hdscore.analysis.calibration import Calibrated, Rate
-from hdscore.options import Settings
+from hdscore.options import OVER_TIME, Settings
 from hdscore.report import text
 
 _TOLERATED = 1.4  # times the level; coverage may miss by a little more
@@ -62,7 +62,7 @@ def _remedy(settings: Settings, grouped: bool) -> str:
         "method='auto'": settings.method == "paper",
         "tails='auto'": settings.tails == "normal",
         "projection='auto'": settings.method != "paper" and settings.projection != "auto",
-        "cov_type='cluster'": grouped and settings.cov_type != "cluster",
+        "cov_type='cluster'": grouped and settings.cov_type not in ("cluster", *OVER_TIME),
         "a robust cov_type": not (grouped or settings.robust or settings.tails == "normal"),
     }
     steps = [f"fit again with {option}" for option, helps in options.items() if helps][:1]

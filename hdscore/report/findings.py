@@ -19,7 +19,14 @@ _TOP_ROWS, _MOST_TWINS = 5, 4
 def model_lines(analysis: Analysis) -> list[str]:
     """What the first stage holds."""
     lines, roles, fit = [], analysis.roles, analysis.fit
-    if kept := [term.name for term in roles.kept(fit.support)]:
+    kept, panel = [term.name for term in roles.kept(fit.support)], analysis.design.panel
+    if panel is not None and panel.effects:
+        pairs = zip(panel.names, panel.codes, strict=True)
+        sizes = (f"{name!r} ({codes.max() + 1:,} levels)" for name, codes in pairs)
+        lines.append(f"Absorbed: {', '.join(sizes)}.")
+    elif panel is not None:
+        kept = panel.names + kept
+    if kept:
         lines.append(f"Factors kept whole: {listing(kept, _MOST_NAMED)}.")
     if fit.lam:
         selected = list(analysis.labels(fit.selected))

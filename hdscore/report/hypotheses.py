@@ -46,7 +46,7 @@ def single(
         facts.append(("dense estimate", "not estimable" if np.isnan(other) else answer))
         findings = notes.disagreement(outcome, dense[0])
     foot = notes.ordered(analysis, effects, findings)
-    return text.report("Decorrelated score test", [*facts, _model_line(analysis)], foot)
+    return text.report("Decorrelated score test", [*facts, model_line(analysis)], foot)
 
 
 def joint(analysis: Analysis, outcome: Joint) -> str:
@@ -69,7 +69,7 @@ def joint(analysis: Analysis, outcome: Joint) -> str:
     elif outcome.pvalue <= 0.05:
         facts.append(("largest score", repr(outcome.leader)))
     foot = notes.ordered(analysis, None, outcome.notes)
-    return text.report("Joint decorrelated score test", [*facts, _model_line(analysis)], foot)
+    return text.report("Joint decorrelated score test", [*facts, model_line(analysis)], foot)
 
 
 def contrasts(frame: pd.DataFrame, df: float) -> str:
@@ -89,13 +89,16 @@ def wald(labels: list[str], statistic: float, rank: int, df: float, pvalue: floa
     return text.report("Wald test", facts)
 
 
-def _model_line(analysis: Analysis) -> tuple[str, str]:
+def model_line(analysis: Analysis) -> tuple[str, str]:
     problem, design = analysis.problem, analysis.design
-    dropped = f" ({design.n_dropped:,} rows dropped)" if design.n_dropped else ""
+    panel, lost = design.panel, design.n_dropped
+    lost += 0 if panel is None else panel.singletons + panel.all_zero
+    dropped = f" ({lost:,} rows dropped)" if lost else ""
+    absorbed = f", absorbing {' + '.join(panel.names)}" if panel and panel.effects else ""
     event = "" if design.event is None else f", event {design.event!r}"
     return "model", (
         f"{problem.family.name}{event}, n = {problem.n:,.0f}{dropped}, "
-        f"d = {problem.X.d - design.intercept:,}, covariance {text.covariance(analysis)}"
+        f"d = {text.width(analysis):,}, covariance {text.covariance(analysis)}{absorbed}"
     )
 
 

@@ -81,7 +81,7 @@ def _facts(analysis: Analysis, effects: Effects) -> list[tuple[str, str]]:
         ("Dep. Variable", design.response_name),
         ("No. Observations", f"{int(problem.n):,}"),
         ("Family", family.describe()),
-        ("No. Columns", f"{problem.X.d - design.intercept:,}"),
+        ("No. Columns", f"{text.width(analysis):,}"),
         ("Method", settings.method),
         ("Rows Dropped", f"{design.n_dropped:,}"),
         ("Penalty", str(settings.penalty) + ", refit" * settings.refit if fit.lam else "none"),
@@ -101,6 +101,7 @@ def _facts(analysis: Analysis, effects: Effects) -> list[tuple[str, str]]:
     facts += family.facts(problem.sample)
     if design.strata is not None:
         facts.append(("No. Strata", f"{design.strata.max() + 1:,}"))
+    facts += text.absorbed_facts(analysis)
     if design.n_zero_weight:
         facts.append(("Rows of Weight 0", f"{design.n_zero_weight:,}"))
     if settings.nuisance == "null":

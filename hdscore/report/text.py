@@ -41,7 +41,27 @@ def quadratic_distribution(rank: int, df: float) -> str:
 def covariance(analysis: Analysis) -> str:
     """The covariance type, with the number of clusters."""
     name, problem = analysis.settings.cov_type, analysis.problem
-    return name if problem.clusters is None else f"{name} ({problem.units:,.0f} groups)"
+    if problem.clusters is None:
+        return name
+    if name != "cluster" and problem.dependence is not None:
+        return f"{name} ({problem.dependence.lags:,} lags)"
+    counts = (f"{codes.max() + 1:,}" for codes in analysis.setting.groups.values())
+    return f"{name} ({' x '.join(counts)} groups)"
+
+
+def absorbed_facts(analysis: Analysis) -> list[tuple[str, str]]:
+    """What absorbed effects cost, for the head of a summary."""
+    panel = analysis.design.panel
+    if panel is None or not panel.effects:
+        return []
+    facts = {"Absorbed Df": analysis.problem.spent, "Singletons Dropped": panel.singletons}
+    facts |= {"Dropped as All Zero": panel.all_zero} if panel.all_zero else {}
+    return [(label, f"{count:,}") for label, count in facts.items()]
+
+
+def width(analysis: Analysis) -> int:
+    """The number of columns beside the intercept."""
+    return len(analysis.full_design.names) - analysis.full_design.intercept
 
 
 def report(title: str, facts: Sequence[tuple[str, str]], notes: Iterable[str] = ()) -> str:

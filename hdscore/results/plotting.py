@@ -69,7 +69,8 @@ class Plotting:
             order = np.argsort(pvalues.to_numpy(), kind="stable")
             effects = self._effects[np.sort(order[: check_whole("top", top, 1)])]
         else:
-            effects = analysis.effects(analysis.design.resolve(names))
+            analysis, columns = analysis.about(names)
+            effects = analysis.effects(columns)
             statistics = analysis.statistics(effects, np.zeros(len(effects.columns)))
             own = distributions.pvalue(statistics, analysis.covariance.df)
             pvalues = pvalues.combine_first(pd.Series(own, analysis.labels(effects.columns)))

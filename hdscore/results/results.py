@@ -86,9 +86,7 @@ class Results(Plotting):
     @property
     def penalized_params(self) -> pd.Series:
         """The penalised coefficients of all columns, before any refit."""
-        analysis = self._analysis
-        coef = analysis.fit.penalized[: len(analysis.design.names)]
-        return pd.Series(analysis.units.in_user_units(coef), analysis.design.names)
+        return means.coefficients(self._analysis, self._analysis.fit.penalized)
 
     @property
     def selected(self) -> list[str]:
@@ -162,11 +160,10 @@ class Results(Plotting):
         >>> results.cov_params().shape
         (2, 2)
         """
-        analysis = self._analysis
-        effects = (
-            self._effects if names is None else analysis.effects(analysis.design.resolve(names))
-        )
-        return analysis.covariance_of(effects)
+        if names is None:
+            return self._analysis.covariance_of(self._effects)
+        analysis, columns = self._analysis.about(names)
+        return analysis.covariance_of(analysis.effects(columns))
 
     def adjusted_pvalues(self, method: str = "holm", *, n_boot: int = DRAWS) -> pd.Series:
         """P-values adjusted for the number of estimable targets.
@@ -282,8 +279,7 @@ class Results(Plotting):
         >>> results.test("x2", value=1).pvalue > 0.05
         True
         """
-        analysis = self._analysis
-        columns = analysis.design.resolve(names)
+        analysis, columns = self._analysis.about(names)
         hypothesis = pose(analysis, columns, value, alternative, statistic, rescale, n_boot)
         return score_test(analysis, hypothesis)
 

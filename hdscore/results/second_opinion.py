@@ -32,5 +32,9 @@ def quick(analysis: Analysis) -> bool:
 def dense_analysis(analysis: Analysis) -> Analysis:
     """The same problem under ``method="dense"``. Its warnings were given already."""
     settings = replace(analysis.settings, method="dense")
-    shared = analysis.design, analysis.roles, analysis.units
-    return analyse(*shared, settings, assemble(settings), analysis.problem, quiet=True)
+    return analyse(
+        analysis.setting._replace(settings=settings),
+        assemble(settings),
+        analysis.problem,
+        quiet=True,
+    )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdscore.arrays import Array, Index, column_dots
+from hdscore.arrays import Array, Index
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
 from hdscore.families.losses import Point
@@ -17,8 +17,7 @@ class NormalBars:
     def observed(self, problem: Problem, point: Point, vectors: Array) -> Array:
         """The variance of the score along each vector, from the units' scores about their mean."""
         scores = problem.loss.row_scores(point, vectors)
-        pooled = problem.pool(scores)
-        return column_dots(pooled, pooled) - scores.sum(axis=0) ** 2 / problem.units
+        return problem.variances(scores) - scores.sum(axis=0) ** 2 / problem.units
 
     def lifts(
         self,
@@ -72,8 +71,7 @@ class TailBars(NormalBars):
         shares = problem.loss.parts(rows, vectors)
         shares /= np.maximum(shares.sum(axis=0), 1e-300)
         scores = problem.loss.row_scores(point, vectors)
-        pooled = problem.pool(scores - shares * scores.sum(axis=0))
-        return column_dots(pooled, pooled)
+        return problem.variances(scores - shares * scores.sum(axis=0))
 
     def matter(self, problem: Problem, point: Point) -> bool:
         if self.robust:
@@ -95,7 +93,7 @@ class TailBars(NormalBars):
             return out
         rows = problem.family.path(problem.loss, point).start
         law = problem.family.law(problem.sample, self.robust, rows)
-        df = max(problem.n - len(basis.index), 1.0)
+        df = max(problem.df - len(basis.index), 1.0)
         shape = law.shape(rows, problem.loss.centred(rows, vectors), df)
         which = np.flatnonzero(shape.doubt)
         signs = np.where(rows.scores(vectors)[which] < 0, -1.0, 1.0)

@@ -22,7 +22,7 @@ def dominant_loadings(problem: Problem) -> Array:
     data, so the work is linear in both n and d.
     """
     X, coding = problem.X, problem.coding(problem.usable)
-    n = problem.n / problem.design_effects()[0]
+    n = problem.df / problem.design_effects()[0]
     bar = 2 * (1 + np.sqrt(problem.candidates / n)) ** 2
     if problem.candidates <= bar:
         return np.empty((X.d, 0))
@@ -59,7 +59,7 @@ def separate(problem: Problem, loadings: Array) -> bool:
     """Whether the components separate the outcomes, which would leave nothing to select by."""
     X = problem.X.extended(loadings)
     free = np.append(np.flatnonzero(problem.forced), np.arange(X.d, X.width))
-    if X.width == X.d or len(free) >= problem.n:
+    if X.width == X.d or len(free) >= problem.df:
         return False
     start = solution_at(X, free, np.zeros(X.width), problem.loss.at(np.zeros(X.n)))
     return bool(np.any(refit(problem, X, start, selected=False).diverging >= X.d))

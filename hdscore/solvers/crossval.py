@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hdscore.arrays import Array, Mask
+from hdscore.arrays import Array, Index, Mask
 from hdscore.core.columns import Columns
 from hdscore.exceptions import OptionError
 from hdscore.families.losses import Loss
@@ -22,9 +22,32 @@ _TOLERANCE = 5e-3  # of the KKT conditions, as a share of the level
 HeldOut = Callable[[float], float]
 
 
-def folds(problem: Problem, seed: int) -> list[Mask]:
-    """The held-out rows of each fold: whole clusters, with the family's classes spread evenly."""
+def folds(problem: Problem, seed: int) -> list[tuple[Mask, Mask]]:
+    """The training and the held-out rows of each fold, which share no cluster.
+
+    Over time a fold is one stretch of it, and training keeps clear of its neighbours.
+    """
+    dependence = problem.dependence
+    if dependence is not None and dependence.lags:
+        times = dependence.partitions[0]
+        stretches = np.array_split(np.unique(times), FOLDS)
+        gap = min(dependence.lags, len(stretches[-1]) // 2)
+        return [
+            ((times < own[0] - gap) | (times > own[-1] + gap), np.isin(times, own))
+            for own in stretches
+            if len(own)
+        ]
     units = np.arange(problem.X.n) if problem.groups is None else problem.groups
+    partitions = [units] if dependence is None else dependence.partitions
+    held = np.arange(FOLDS)[:, None, None] == [_dealt(problem, own, seed) for own in partitions]
+    pairs = [(~own.any(axis=0), own.all(axis=0)) for own in held]
+    if all(train.any() and test.any() for train, test in pairs):
+        return pairs
+    return [(~own[0], own[0]) for own in held]  # the two clusterings hardly cross
+
+
+def _dealt(problem: Problem, units: Index, seed: int) -> Index:
+    """The fold of each row: whole units, with the family's classes spread evenly."""
     count = int(units.max()) + 1
     if count < FOLDS:
         raise OptionError(
@@ -34,17 +57,17 @@ def folds(problem: Problem, seed: int) -> list[Mask]:
     order = np.random.default_rng(seed).permutation(count)
     labels = problem.family.fold_labels(problem.sample)
     if labels is not None:
-        share = np.bincount(units, labels) / np.bincount(units)
+        share = np.bincount(units, labels) / np.bincount(units).clip(1)
         order = order[np.argsort(share[order], kind="stable")]
     fold = np.empty(count, np.intp)
     fold[order] = np.arange(count) % FOLDS
-    return [fold[units] == k for k in range(FOLDS)]
+    return fold[units]
 
 
 def split_losses(problem: Problem, seed: int) -> list[tuple[Loss, Loss]]:
     """The training and the held-out loss of each fold."""
     bind, sample = problem.family.bind, problem.sample
-    return [(bind(sample.only(~held)), bind(sample.only(held))) for held in folds(problem, seed)]
+    return [(bind(sample.only(a)), bind(sample.only(b))) for a, b in folds(problem, seed)]
 
 
 def levels_below(ceiling: float) -> Array:

@@ -86,6 +86,8 @@ class Fit:
         """The φ of a score along a column of noise: Σe² over the trace of what is left of A."""
         point, basis, counts = self.solution.point, self.basis, problem.sample.counts
         left = problem.family.path(problem.loss, point).start.curvatures.sum()
+        if problem.absorbed is not None:
+            left -= np.sum(point.hessian @ problem.absorbed.leverages / counts)
         for block in self.X.blocks(len(basis.index)):
             weighted = point.hessian @ self.X.dot(basis.index, basis.root[:, block])
             left -= np.sum(weighted**2 / counts[:, None])
@@ -93,7 +95,7 @@ class Fit:
 
     def with_dispersion(self, problem: Problem, divisor: float | None = None) -> Fit:
         """The fit with φ estimated, for least squares as RSS over ``divisor`` or the df."""
-        df = max(problem.n - len(self.basis.index), 1.0)
+        df = max(problem.df - len(self.basis.index), 1.0)
         value, least = problem.dispersion.estimate(problem.loss, self.solution.point, divisor or df)
         return replace(self, df_resid=df, dispersion=value, least_dispersion=least)
 

@@ -44,9 +44,9 @@ def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> 
     also want it after a selection, at the strength ``selected``.
     """
     family, loss, size = problem.family, problem.loss, len(start.basis.index)
-    if size >= problem.n:
+    if size >= problem.df:
         raise OptionError(
-            f"The fit keeps {size:,} columns for {problem.n:,.0f} rows, which leaves nothing to "
+            f"The fit keeps {size:,} columns for {problem.df:,.0f} rows, which leaves nothing to "
             "estimate the error from. Raise lam or leave it at 'auto', and list fewer columns "
             "as unpenalized."
         )

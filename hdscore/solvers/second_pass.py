@@ -52,7 +52,7 @@ def review(
 def _strong(problem: Problem, solution: Solution, bar: float) -> Mask:
     """The columns whose Wald statistic in the refit is above ``bar``."""
     basis, strong = solution.basis, np.zeros(len(solution.coef), bool)
-    dispersion = problem.dispersion.at_refit(solution.point, problem.n - len(basis.index))
+    dispersion = problem.dispersion.at_refit(solution.point, problem.df - len(basis.index))
     variances = dispersion * row_dots(basis.root, basis.root)
     strong[basis.index] = solution.coef[basis.index] ** 2 > bar**2 * variances
     return strong
@@ -66,9 +66,9 @@ def _overlooked(
     Signal left in the lasso's residuals inflated the levels, so they fall with the error.
     """
     support = solution.basis.columns
-    if 2 * len(support) >= problem.n / problem.design_effects()[0]:
+    if 2 * len(support) >= problem.df / problem.design_effects()[0]:
         return support[:0]
-    bar = problem.dispersion.fall(lasso, solution.point, problem.n, problem.n - len(support))
+    bar = problem.dispersion.fall(lasso, solution.point, problem.df, problem.df - len(support))
     excess = np.abs(X.tdot(solution.residual)) / levels
     excess[support] = 0.0
     over = np.flatnonzero(excess > bar)

@@ -85,7 +85,7 @@ class _Noise:
             self.basis = Basis.of(self.X, self.forced, point.hessian)
             self.coordinates, self.norms = self.basis.partial_out(self.X, point.hessian)
         problem = self.problem
-        df = max(problem.n - len(self.basis.index), 1)
+        df = max(problem.df - len(self.basis.index), 1)
         variances = problem.dispersion.while_tuning(problem.sample, point, df) * self.norms
         if observed:
             variances = np.maximum(variances, self._observed(point))

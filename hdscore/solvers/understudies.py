@@ -29,7 +29,7 @@ def with_understudies(stage: FirstStage, problem: Problem, fit: Fit) -> Fit:
         found = np.union1d(found, other.selected)
     # Those that only imitate a real effect add nothing beside it. Overdispersed counts show that
     # effects are missing, and then all may join.
-    sample, df = problem.sample, max(problem.n - len(fit.support), 1.0)
+    sample, df = problem.sample, max(problem.df - len(fit.support), 1.0)
     excess = problem.dispersion.excess(sample, fit.solution.point, df)
     bar = 0.0 if excess > _OVERDISPERSED and not problem.family.overfits(sample) else _BAR
     found = np.setdiff1d(found, fit.support)

@@ -17,7 +17,7 @@ def entering_columns(problem: Problem, X: Columns, solution: Solution, bars: Nor
     """The columns of the factors that join a fit, one by one, at a single column's chance."""
     factors, found = problem.factors, np.empty(0, np.intp)
     assert factors is not None
-    room = problem.n / problem.design_effects()[0] / 2 + np.sum(problem.forced) / 2
+    room = problem.df / problem.design_effects()[0] / 2 + np.sum(problem.forced) / 2
     solution = refit(problem, X, solution, selected=True)
     while (best := _strongest(problem, X, solution, bars)) is not None:
         larger = np.union1d(solution.basis.columns, factors.whole[best])
@@ -38,7 +38,7 @@ def _strongest(problem: Problem, X: Columns, solution: Solution, bars: NormalBar
     deviate = chance_quantile(CHANCE_ENTRIES, problem.candidates)
     squares = factors.totals(scores**2)
     excess = squares / chdtri(factors.widths, 2 * ndtr(-deviate))
-    noise = problem.dispersion.while_tuning(problem.sample, point, problem.n - len(basis.index))
+    noise = problem.dispersion.while_tuning(problem.sample, point, problem.df - len(basis.index))
     observed = problem.dispersion.observed_rounds(problem.clusters is not None)[-1]
     for factor in np.argsort(-excess, kind="stable").tolist():
         if excess[factor] <= noise:

@@ -69,11 +69,11 @@ def _promising(problem: Problem, fit: Fit) -> bool:
     """Whether the classical fit is sound here, and one step towards it explains much."""
     point, forced = fit.solution.point, int(problem.forced.sum())
     enough = problem.family.classical_from(problem.sample) * problem.candidates
-    if problem.n - forced <= enough or not isinstance(point.hessian, Diagonal):
+    if problem.df - forced <= enough or not isinstance(point.hessian, Diagonal):
         return False
     basis = Basis.of(problem.X, np.flatnonzero(problem.usable), point.hessian)
     scores = basis.root.T @ problem.X.slopes(basis.index, fit.solution.residual)
-    explained, df = float(scores @ scores), problem.n - len(basis.index)
+    explained, df = float(scores @ scores), problem.df - len(basis.index)
     # Counts vary more about a fit that lacks effects than one step can account for.
     modelled = df * problem.dispersion.at_refit(point, max(df, 1.0))
     left = min(float(pearson_squares(point).sum()) - explained, modelled)
@@ -81,7 +81,7 @@ def _promising(problem: Problem, fit: Fit) -> bool:
 
 
 def _large(problem: Problem, fit: Fit, whole: Basis, explained: float, left: float) -> bool:
-    added, df = len(whole.index) - len(fit.basis.index), problem.n - len(whole.index)
+    added, df = len(whole.index) - len(fit.basis.index), problem.df - len(whole.index)
     if added <= 0 or df < 1 or not left > 0:
         return False
     ratio = added / (added + df)

@@ -152,7 +152,7 @@ def test_special_terms():
     ours = design("y ~ . + offset(log(b)) + strata(g, flag) + cluster(k)", FRAME, offset=1.0)
     assert ours.names == ["Intercept", "a"]
     np.testing.assert_allclose(ours.offset, 1 + np.log(FRAME.b))
-    assert (ours.groups_name, ours.groups.max(), ours.strata.max()) == ("k", 3, 5)
+    assert (ours.groups["k"].max(), ours.strata.max()) == (3, 5)
 
 
 def test_drop_intercept_keeps_the_reference_level():

@@ -1,0 +1,175 @@
+"""Least squares on the levels of factors, without their dummies as columns.
+
+The largest factor is eliminated by group means. What it leaves of the others is a smaller system,
+which is factored if it can be and else solved by conjugate gradients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from hdscore import memory
+from hdscore.arrays import Array, Index, by_row, column_dots, row_dots, summing
+from hdscore.exceptions import DataError
+
+MOST_FACTORED = 1500  # levels beside those of the largest factor
+MOST_STEPS = 20_000
+_SPANNED = 1e-11  # a level with less than this share of its weight left has none
+_ACCURACY = 1e-12
+
+
+class Absorbed:
+    """The effects of the factors with these ``codes``, under row ``weights``.
+
+    An effect vector has an entry for every level, factor after factor.
+    """
+
+    def __init__(self, codes: Sequence[Index], weights: Array) -> None:
+        self.codes, self.weights = list(codes), weights
+        self.sizes = [int(own.max()) + 1 for own in codes]
+        self._starts = np.cumsum([0, *self.sizes])
+        self._first = first = int(np.argmax(self.sizes))
+        self._others = [k for k in range(len(codes)) if k != first]
+        self._own = np.zeros(self._starts[-1], bool)
+        self._own[self._starts[first] : self._starts[first + 1]] = True
+        self._sums = [
+            summing(own, size, weights) for own, size in zip(codes, self.sizes, strict=True)
+        ]
+        self._totals = np.maximum(self.sums(np.ones(len(weights))), 1e-300)
+        self._root: Array | None = None
+        if self._others:
+            self._reduce()
+
+    def under(self, weights: Array) -> Absorbed:
+        """The same factors under other weights."""
+        return Absorbed(self.codes, weights)
+
+    def sums(self, rows: Array) -> Array:
+        """The weighted sum of the rows at each level."""
+        rows = np.ascontiguousarray(rows)
+        return np.concatenate([matrix @ rows for matrix in self._sums])
+
+    def spread(self, effects: Array, codes: Sequence[Index] | None = None) -> Array:
+        """The sum of each row's effects: at the training rows, or at rows with these codes."""
+        pairs = zip(self._starts, self.codes if codes is None else codes, strict=False)
+        return sum(effects[start:].take(own, axis=0) for start, own in pairs)  # type: ignore[return-value]
+
+    def effects(self, rows: Array) -> Array:
+        """Effects that fit a vector, or each column of a matrix."""
+        return self.solve(self.sums(rows))
+
+    def solve(self, sums: Array) -> Array:
+        """Effects with these :meth:`sums`."""
+        out, own = sums / by_row(self._totals, sums), self._own
+        if self._others:
+            right = sums[~own] - self._cross.T @ out[own]
+            if self._root is None:
+                out[~own] = self._iterate(right.reshape(len(right), -1), sums).reshape(right.shape)
+            else:
+                out[~own] = self._root @ (self._root.T @ right)
+            out[own] -= self._means @ out[~own]
+        return out
+
+    def take_out(self, matrix: Array) -> Array:
+        """Subtract the fitted effects from every column, in place; returns the effects."""
+        effects = np.empty((self._starts[-1], matrix.shape[1]))
+        for block in memory.blocks(matrix.shape[1], 4 * len(matrix)):
+            effects[:, block] = own = self.effects(matrix[:, block])
+            matrix[:, block] -= self.spread(own)
+        return effects
+
+    @cached_property
+    def rank(self) -> int:
+        """The number of free effects. Among three or more huge factors it can be too large."""
+        from scipy.sparse.csgraph import connected_components
+
+        rank = self.sizes[self._first]
+        if self._root is not None:
+            return rank + self._root.shape[1]
+        for k in self._others:
+            overlaps = []
+            for j in [self._first, *(j for j in self._others if j < k)]:
+                links = self._sums[j] @ summing(self.codes[k], self.sizes[k]).T
+                graph = sparse.bmat([[None, links], [links.T, None]], format="csr")
+                overlaps.append(connected_components(graph, directed=False)[0])
+            rank += self.sizes[k] - max(overlaps)
+        return int(rank)
+
+    @cached_property
+    def leverages(self) -> Array:
+        """The leverage of each row. It is approximate where the system is too large to factor."""
+        first, totals = self.codes[self._first], self._totals
+        out = 1 / totals[self._own][first]
+        if self._others and self._root is None:
+            rest = self.weights * self.spread(~self._own / totals)
+            left = np.maximum(1 - self.weights * out, 0.0)
+            rest = rest * left * (self.rank - self._own.sum()) / max(rest @ left, 1e-300)
+            return np.minimum(self.weights * out + rest, 1.0)
+        for block in (
+            memory.blocks(self._root.shape[1], 2 * len(out)) if self._root is not None else ()
+        ):
+            assert self._root is not None
+            effects = np.empty((len(totals), block.stop - block.start))
+            effects[~self._own], effects[self._own] = (
+                self._root[:, block],
+                -(self._means @ self._root[:, block]),
+            )
+            part = self.spread(effects)
+            out += row_dots(part, part)
+        return self.weights * out
+
+    def within(self, clusters: Index) -> list[Index]:
+        """The codes of the factors whose levels each lie in one cluster."""
+        found = []
+        for own, size in zip(self.codes, self.sizes, strict=True):
+            home = np.empty(size, np.intp)
+            home[own] = clusters
+            found += [own] * np.array_equal(home[own], clusters)
+        return found
+
+    def _reduce(self) -> None:
+        """Set up the system for the other factors, net of the largest."""
+        plain = sparse.vstack([summing(self.codes[k], self.sizes[k]) for k in self._others]).T
+        self._cross = sparse.csr_array(self._sums[self._first] @ plain)
+        self._means = sparse.diags_array(1 / self._totals[self._own]) @ self._cross
+        self._gram = sparse.csr_array(sparse.vstack([self._sums[k] for k in self._others]) @ plain)
+        if self._gram.shape[0] > MOST_FACTORED:
+            return
+        scale = self._totals[~self._own] ** -0.5
+        system = (self._gram - self._cross.T @ self._means).toarray() * scale * scale[:, None]
+        upper, order, rank, _ = lapack.dpstrf(system, tol=_SPANNED)
+        rank = rank if system.diagonal().max() > _SPANNED else 0
+        self._root = np.zeros((len(scale), rank))
+        if rank:
+            self._root[order[:rank] - 1] = lapack.dtrtri(np.triu(upper[:rank, :rank]))[0]
+        self._root *= scale[:, None]
+
+    def _iterate(self, right: Array, sums: Array) -> Array:
+        """Conjugate gradients, with the levels' weights as the preconditioner."""
+        totals, sums = self._totals[~self._own, None], sums.reshape(len(sums), -1)
+        floor = _ACCURACY**2 * column_dots(sums, sums / self._totals[:, None])
+        out, left, step = np.zeros(right.shape), right.copy(), right / totals
+        size = column_dots(left, step)
+        for _ in range(MOST_STEPS):
+            if not (live := size > floor).any():
+                return out
+            image = self._gram @ step - self._cross.T @ (self._means @ step)
+            length = live * size / np.where(live, column_dots(step, image), 1.0)
+            out += length * step
+            left -= length * image
+            size, before = column_dots(left, left / totals), np.where(live, size, np.inf)
+            step = left / totals + size / before * step
+        raise not_converged()
+
+
+def not_converged() -> DataError:
+    """The error for effects that could not be fitted."""
+    return DataError(
+        "The absorbed effects did not converge: few rows link their levels, or the weights are "
+        "extreme. Merge rare levels, or absorb fewer factors."
+    )

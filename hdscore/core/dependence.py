@@ -1,0 +1,137 @@
+"""Dependence between rows that no one set of clusters describes: two-way, and over time."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from hdscore import memory
+from hdscore.arrays import Array, Index, column_dots, summing
+
+
+class Dependence(ABC):
+    """The variance of sums of rows' scores, one sum a column.
+
+    ``blocks`` are clusters that carry about as much information. Small-sample corrections and
+    degrees of freedom are taken from them. Rows in one class of any of the ``partitions`` are
+    related, and so are those whose classes are up to ``lags`` apart.
+    """
+
+    blocks: Index
+    partitions: list[Index]
+    lags = 0
+
+    @abstractmethod
+    def pool(self, scores: Array) -> Array:
+        """Terms that may be taken as independent, for a bootstrap."""
+
+    @abstractmethod
+    def variances(self, scores: Array) -> Array:
+        """The variance of each sum; never negative."""
+
+    @abstractmethod
+    def products(self, scores: Array) -> Array:
+        """Their covariance matrix; never indefinite."""
+
+    @abstractmethod
+    def at_rows(self, rows: Index) -> Dependence:
+        """The same for these rows, which repeat every row at least once."""
+
+
+class TwoWay(Dependence):
+    """V₁ + V₂ − V₁₂ of Cameron, Gelbach and Miller, where V₁ has the fewer clusters.
+
+    Where that is not positive, or if ``cautious`` wherever it is smaller, the larger of V₁ and V₂
+    stands in. With ``own_counts`` each part gets its own G / (G − 1), in place of the first's.
+    """
+
+    def __init__(self, groups: list[Index], cautious: bool, own_counts: bool) -> None:
+        self.partitions = first, second = sorted(groups, key=np.max)
+        self.blocks, self.cautious, self.own_counts = first, cautious, own_counts
+        cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+        counts = np.array([codes.max() + 1 for codes in (first, second, cells)])
+        factors = counts / (counts - 1) if own_counts else np.ones(3)
+        self._sums = [
+            summing(codes, count) * np.sqrt(factor / factors[0])
+            for codes, count, factor in zip((first, second, cells), counts, factors, strict=True)
+        ]
+
+    def pool(self, scores: Array) -> Array:
+        return np.concatenate([matrix @ scores for matrix in self._sums[:2]])
+
+    def variances(self, scores: Array) -> Array:
+        first, second, both = (column_dots(s, s) for s in (m @ scores for m in self._sums))
+        out, floor = first + second - both, np.maximum(first, second)
+        return np.maximum(out, floor) if self.cautious else np.where(out > 0, out, floor)
+
+    def products(self, scores: Array) -> Array:
+        first, second, both = (s.T @ s for s in (m @ scores for m in self._sums))
+        if not self.cautious and _definite(out := first + second - both):
+            return out
+        unit = np.sqrt(np.maximum((first + second).diagonal(), 1e-300))
+        values, axes = np.linalg.eigh((second - both) / unit / unit[:, None])
+        root = unit[:, None] * axes * np.sqrt(np.maximum(values, 0.0))
+        return first + root @ root.T
+
+    def at_rows(self, rows: Index) -> Dependence:
+        return TwoWay([own[rows] for own in self.partitions], self.cautious, self.own_counts)
+
+
+class Serial(Dependence):
+    """Newey and West's variance of the sums at each of the whole-numbered ``times``.
+
+    With several rows a time it is Driscoll and Kraay's. ``kernel`` has a weight for each lag from
+    0. Bartlett's, the default, stands in where another gives no variance.
+    """
+
+    def __init__(self, times: Index, lags: int, kernel: Array | None = None) -> None:
+        distinct, places = np.unique(times, return_inverse=True)
+        self.periods, self.lags, self.kernel = len(distinct), lags, kernel
+        steps = np.append(0, np.minimum(np.diff(distinct), lags + 1))  # longer gaps act alike
+        self.times = np.cumsum(steps)[places]
+        self.partitions, span = [self.times], int(self.times.max()) + 1
+        memory.require(32 * span, f"A time line of {span:,} steps", "Lower maxlags.")
+        self._sums = summing(self.times, span)
+        # Bartlett's estimate has about 1.5 T / (lags + 1) degrees of freedom.
+        count = int(np.clip(1.5 * self.periods / (lags + 1), 2, self.periods))
+        self.blocks = places * count // self.periods
+
+    def pool(self, scores: Array) -> Array:
+        # Sums over moving windows: the squares of these are Bartlett's estimate exactly.
+        width = self.lags + 1
+        totals = np.cumsum(self._sums @ scores, axis=0)
+        out = np.concatenate([totals, np.repeat(totals[-1:], self.lags, axis=0)])
+        out[width:] -= totals[:-1]
+        return out / np.sqrt(width)
+
+    def variances(self, scores: Array) -> Array:
+        pooled = self.pool(scores)
+        out = column_dots(pooled, pooled)
+        own = out if self.kernel is None else column_dots(*self._smoothed(scores))
+        return np.where(own > 0, own, out)
+
+    def products(self, scores: Array) -> Array:
+        if self.kernel is not None:
+            sums, smoothed = self._smoothed(scores)
+            if _definite(out := sums.T @ smoothed):
+                return out
+        pooled = self.pool(scores)
+        return pooled.T @ pooled
+
+    def at_rows(self, rows: Index) -> Dependence:
+        return Serial(self.times[rows], self.lags, self.kernel)
+
+    def _smoothed(self, scores: Array) -> tuple[Array, Array]:
+        from scipy.ndimage import correlate1d
+
+        assert self.kernel is not None
+        sums, both = self._sums @ scores, np.append(self.kernel[:0:-1], self.kernel)
+        return sums, correlate1d(sums, both, axis=0, mode="constant")
+
+
+def _definite(matrix: Array) -> bool:
+    if matrix.diagonal().min() <= 0:
+        return False
+    unit = np.sqrt(matrix.diagonal())
+    return bool(np.linalg.eigvalsh(matrix / unit / unit[:, None])[0] > -1e-12)

@@ -1,0 +1,184 @@
+"""Tests of coefficients that instruments identify, however weakly.
+
+Under the null, u = y − Dθ is the error. Instruments are chosen and weighted to explain D̃, the part
+of D that is uncorrelated with u, so the choice says nothing of u (Kleibergen's idea). Their score
+with u is then standard. With as many instruments as columns, this is Anderson and Rubin's test.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtrc
+
+from hdscore import memory
+from hdscore.arrays import Array, Index, column_dots, row_dots
+from hdscore.inference import distributions
+from hdscore.inference.covariance import Covariance, Sandwich
+from hdscore.inference.instrument_choice import Choice, Chooser
+
+_PROFILE_STEPS = 8
+_GRID = np.tan(np.linspace(-1, 1, 81)[1:-1] * np.pi / 2)
+_FAR = 1e7  # times the ratio of the spreads of y and d: the statistic has reached its limit
+_BISECTIONS = 32
+
+
+class TwoStage(NamedTuple):
+    """Two-stage least squares with the ``chosen`` instruments, and their strength."""
+
+    value: Array
+    covariance: Array
+    chosen: Index
+    strong: bool
+    first_stage: Array  # the F statistic for each column
+
+
+class Moments:
+    """The ``responses`` y and D, and the instruments' ``vectors``, all net of the controls.
+
+    ``covariance`` is that of the controls' fit. The ``kept`` instruments are always chosen, and
+    with ``every`` all are.
+    """
+
+    def __init__(
+        self, covariance: Covariance, responses: Array, vectors: Array, kept: Index, every: bool
+    ) -> None:
+        self.problem, self.covariance, self.responses = covariance.problem, covariance, responses
+        self.weights = weights = self.problem.sample.weights[:, None]
+        self.vectors = vectors / np.sqrt(column_dots(vectors, weights * vectors))
+        self.count, width = responses.shape[1] - 1, vectors.shape[1]
+        self.df = covariance.fit.df_resid + self.count
+        memory.require(32 * width**2, f"The products of {width:,} instruments", "Use fewer.")
+        self.choose = Chooser(self.vectors.T @ (weights * self.vectors), self.df, kept, every)
+        self.products = self.vectors.T @ (weights * responses)
+        self.squares = responses.T @ (weights * responses)
+        self.lift = covariance.inflation if isinstance(covariance, Sandwich) else 1.0
+        # For each instrument, the sandwich covariance of its products with y and D.
+        self.spreads = np.empty((width, *self.squares.shape))
+        for block in memory.blocks(width, responses.size):
+            scaled = self.vectors[:, block] * weights * self.lift
+            terms = np.array([self.problem.terms(scaled * own[:, None]) for own in responses.T])
+            self.spreads[block] = np.einsum("aij,bij->jab", terms, terms)
+        self.shared = self.spreads.mean(axis=0) if covariance.robust else self.squares
+
+    def two_stage(self) -> TwoStage:
+        """The estimate, with instruments chosen to explain D itself."""
+        choice = self._choice(np.eye(self.count + 1)[:, 1:])
+        index = self.vectors[:, choice.chosen] @ choice.coef
+        products = choice.coef.T @ self.products[choice.chosen]
+        inverse = np.linalg.pinv(products[:, 1:])
+        value = inverse @ products[:, 0]
+        error = self.responses @ np.append(1.0, -value)
+        middle = self._variance(index, error, self.df - self.count)
+        own = self.vectors[:, choice.chosen]
+        own = own @ distributions.whitening(own.T @ (self.weights * own))
+        strengths = [
+            distributions.quadratic_form(
+                own.T @ (self.weights[:, 0] * column),
+                self._variance(own, column - fitted, max(self.df - own.shape[1], 1.0)),
+            )[0]
+            / own.shape[1]
+            for column, fitted in zip(self.responses.T[1:], index.T, strict=True)
+        ]
+        return TwoStage(
+            value, inverse @ middle @ inverse.T, choice.chosen, choice.strong, np.array(strengths)
+        )
+
+    def test(self, tested: Index, theta: Array) -> tuple[float, float]:
+        """The statistic and the p-value of ``theta[tested]``. The rest of ``theta`` is a start.
+
+        The statistic is t, signed like the effect, for one column; and F for several.
+        """
+        theta, free = theta.copy(), np.setdiff1d(np.arange(self.count), tested)
+        for _ in range(_PROFILE_STEPS):
+            u = np.append(1.0, -theta)
+            pull = self.shared @ u
+            purge = np.eye(len(u))[:, 1:] - np.outer(u, pull[1:] / max(float(u @ pull), 1e-300))
+            choice = self._choice(purge)
+            products = choice.coef.T @ self.products[choice.chosen]
+            if not len(free):
+                break
+            step = np.linalg.lstsq(products[np.ix_(free, 1 + free)], products[free] @ u, None)[0]
+            theta[free] += step
+            if (
+                step @ self.squares[np.ix_(1 + free, 1 + free)] @ step
+                < 1e-10 * u @ self.squares @ u
+            ):
+                break
+        u, index = np.append(1.0, -theta), self.vectors[:, choice.chosen] @ choice.coef
+        own = index[:, tested]
+        if len(free):  # the score is decorrelated from those of the other columns
+            roots = np.sqrt(self.weights)
+            own = (
+                own - index[:, free] @ np.linalg.lstsq(roots * index[:, free], roots * own, None)[0]
+            )
+        error, df = self.responses @ u, self.df - len(free)
+        scores = own.T @ (self.weights[:, 0] * error)
+        form = distributions.quadratic_form(scores, self._variance(own, error, df))[0]
+        # A variance under the null bounds the form; this is its F, exactly so for normal errors.
+        units, rank = (df if self.problem.clusters is None else self.problem.units), len(tested)
+        ratio = form / rank * (units - rank) / max(units - form, 1e-14 * units)
+        pvalue = float(fdtrc(rank, max(units - rank, 1.0), ratio))
+        if not choice.strong and len(self.products) > self.count:
+            pvalue = min(2 * pvalue, 2 * self._largest_score(u), 1.0)
+        return (float(np.sign(scores[0]) * np.sqrt(ratio)) if rank == 1 else ratio), pvalue
+
+    def accepted(self, column: int, estimate: TwoStage, alpha: float) -> Array:
+        """The values of one coefficient that the test does not reject, as rows of two ends."""
+        centre, tested = estimate.value[column], np.array([column])
+
+        def inside(value: float) -> bool:
+            slopes = estimate.covariance[column] / max(estimate.covariance[column, column], 1e-300)
+            theta = estimate.value + slopes * (value - centre)
+            theta[column] = value
+            return self.test(tested, theta)[1] > alpha
+
+        error = np.sqrt(estimate.covariance[column, column])
+        scale = np.sqrt(self.squares[0, 0] / self.squares[column + 1, column + 1])
+        steps = np.concatenate([2 * error * _GRID, scale * _GRID, [-_FAR * scale, _FAR * scale]])
+        grid = centre + np.unique(steps.clip(-_FAR * scale, _FAR * scale))
+        kept = np.array([False, *map(inside, grid), False])
+        ends = [
+            -np.inf
+            if k == 0
+            else np.inf
+            if k == len(grid)
+            else _edge(inside, grid[k - 1], grid[k], kept[k])
+            for k in np.flatnonzero(np.diff(kept)).tolist()
+        ]
+        return np.reshape(ends, (-1, 2))
+
+    def _choice(self, combinations: Array) -> Choice:
+        """The instruments for these combinations of y and D."""
+        squares = column_dots(combinations, self.squares @ combinations)
+        inflation = np.ones(len(squares))
+        if self.covariance.robust:
+            own = np.einsum("jab,ak,bk->jk", self.spreads, combinations, combinations)
+            inflation = np.maximum(
+                np.median(own, axis=0) * self.df / np.maximum(squares, 1e-300), 1.0
+            )
+        return self.choose(self.products @ combinations, squares, inflation)
+
+    def _variance(self, vectors: Array, error: Array, df: float) -> Array:
+        if self.covariance.robust:
+            return self.problem.products(vectors * (self.weights * self.lift * error[:, None]))
+        return self.weights[:, 0] @ error**2 / df * (vectors.T @ (self.weights * vectors))
+
+    def _largest_score(self, u: Array) -> float:
+        """Bonferroni's p-value over the instruments, which needs no choice among them."""
+        variances = np.maximum(
+            row_dots(self.spreads @ u, np.broadcast_to(u, self.products.shape)),
+            u @ self.squares @ u / self.df,
+        )
+        sizes = np.abs(self.products @ u) / np.sqrt(np.maximum(variances, 1e-300))
+        return len(sizes) * float(distributions.pvalue(sizes.max(), np.inf))
+
+
+def _edge(inside: Callable[[float], bool], low: float, high: float, first: bool) -> float:
+    """Where ``inside`` changes between two values, given what it is at the ``low`` one."""
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if inside(middle) == first else (low, middle)
+    return (low + high) / 2

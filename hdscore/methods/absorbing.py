@@ -1,0 +1,102 @@
+"""A first stage beside absorbed effects.
+
+The effects join the offset, and are taken out of the columns under the fit's own weights. At that
+fixed point every score and Hessian is that of the model with the dummies.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hdscore.arrays import Array, Index
+from hdscore.core.absorbed import Absorbed, not_converged
+from hdscore.core.columns import Columns, DenseColumns
+from hdscore.core.hessians import Diagonal
+from hdscore.exceptions import DataError
+from hdscore.families.losses import Point, Quadratic, not_worse
+from hdscore.methods.base import Method
+from hdscore.problem import Problem
+from hdscore.solvers.fit import Fit
+
+_ROUNDS = 4  # of selection
+_MOST_STEPS = 200
+_SETTLED = 1e-17  # the squared length of the last step, over the total weight
+_EXPLAINED = 1e-20  # of the loss
+
+
+def settle(method: Method, problem: Problem) -> tuple[Problem, Fit]:
+    """The problem as the fit leaves it, and the fit."""
+    if problem.absorbed is None:
+        return problem, method.fit(problem)
+    origin = np.zeros(problem.X.n)
+    if isinstance(loss := problem.loss, Quadratic):
+        fitted = problem.absorbed.spread(problem.absorbed.effects(loss.target))
+        if loss.value(fitted) <= _EXPLAINED * loss.value(origin):
+            raise DataError(
+                "The absorbed effects explain the response exactly, so nothing is left for the "
+                "columns. Absorb fewer factors."
+            )
+        problem = _shifted(problem, fitted)
+        return problem, method.fit(problem)
+    problem = replace(problem, X=DenseColumns(problem.X.matrix.copy(order="F")))
+    point, _ = _newton(problem, problem.X, np.empty(0, np.intp), origin)
+    problem = _recentred(problem, point, np.zeros(problem.X.d))
+    fit = method.fit(problem)
+    for _ in range(_ROUNDS):
+        free = np.setdiff1d(fit.basis.index, fit.solution.diverging)
+        free = free if method.first_stage.refits or not fit.lam else free[:0]
+        point, change = _newton(problem, fit.X, free, fit.solution.point.eta)
+        coef = fit.coef + change[: fit.X.d] + fit.loadings @ change[fit.X.d :]
+        problem, before = _recentred(problem, point, coef), fit
+        fit = method.fit(problem)
+        if not fit.X.extra.size and np.array_equal(fit.support, before.support) and len(free):
+            break
+    return problem, fit
+
+
+def _shifted(problem: Problem, effects: Array) -> Problem:
+    sample = replace(problem.sample, offset=problem.sample.offset + effects)
+    return replace(problem, sample=sample)
+
+
+def _under(problem: Problem, point: Point) -> Absorbed:
+    assert problem.absorbed is not None and isinstance(point.hessian, Diagonal)
+    return problem.absorbed.under(point.hessian.values + 1e-100)
+
+
+def _recentred(problem: Problem, point: Point, coef: Array) -> Problem:
+    """Centre the problem's own copy of the columns anew, keeping the predictor at ``coef``."""
+    absorbed = _under(problem, point)
+    absorbed.take_out(problem.X.matrix)
+    X = DenseColumns(problem.X.matrix)
+    return _shifted(replace(problem, X=X, absorbed=absorbed), point.eta - X.times(coef))
+
+
+def _newton(problem: Problem, X: Columns, free: Index, eta: Array) -> tuple[Point, Array]:
+    """Minimise over the effects and the ``free`` columns; returns the coefficients' change too."""
+    loss, change = problem.loss, np.zeros(X.width)
+    point = loss.at(eta)
+    for _ in range(_MOST_STEPS):
+        absorbed = _under(problem, point)
+        effects = absorbed.effects(-point.gradient / absorbed.weights)
+        step, move = np.zeros(len(free)), np.zeros(X.n)
+        if len(free):
+            sums = np.hstack([absorbed.sums(X.take(free[b])) for b in X.blocks(len(free))])
+            means = absorbed.solve(sums)
+            gram = X.gram(free, point.hessian) - sums.T @ means
+            step = np.linalg.lstsq(gram, -X.slopes(free, point.gradient) - sums.T @ effects, None)[
+                0
+            ]
+            effects, move = effects - means @ step, X.dot(free, step)
+        shift = absorbed.spread(effects) + move
+        decrement, length = -float(point.gradient @ shift), 1.0
+        while not not_worse((trial := loss.at(point.eta + length * shift)).value, point.value):
+            if (length := length / 2) < 1e-100:
+                raise not_converged()
+        point = trial
+        change[free] += length * step
+        if decrement <= _SETTLED * point.hessian.trace:
+            return point, change
+    raise not_converged()
