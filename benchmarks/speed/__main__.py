@@ -98,6 +98,14 @@ def sizes() -> Iterator[Row]:
     )
 
 
+def panels() -> Iterator[Row]:
+    """Absorbed effects beside pyfixest, on two threads."""
+    for family, rounds in (("gaussian", 2), ("poisson", 1)):
+        found = measure("absorbed", family, rounds, threads=2)
+        yield versus(f"{family.title()} / pyfixest", found["ours"], found["peer"], "≤ 1.5")
+        yield _memory("The same: added memory / data", found["added"], found["data"], "≤ 2.5")
+
+
 def _memory(job: str, first: float, second: float, target: str) -> Row:
     return job, f"{gigabytes(first)} / {gigabytes(second)}", f"{first / second:.2f}", target
 
@@ -113,7 +121,7 @@ def waits() -> Iterator[Row]:
 def main() -> None:
     """Print each group of figures, and write it into the docs on request."""
     groups: dict[str, Callable[[], Iterator[Row]]] = {
-        f.__name__: f for f in (peers, tables, sizes, waits)
+        f.__name__: f for f in (peers, tables, sizes, panels, waits)
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(groups), default=list(groups))

@@ -118,7 +118,7 @@ def cross_validation(family: str, n: int, d: int) -> Figures:
     accuracy = np.where(signs != 0, np.abs(scores - signs), np.abs(scores) - 1).max()
 
     def ours() -> None:
-        problem = hdscore.Model(y, X, family).fit("x1", lam=levels[0])._analysis.problem
+        problem = hdscore.Model(y, X, family)._prepared.pose({}, np.empty(0, np.intp))[1]
         for train, test in [*crossval.split_losses(problem, 0), (problem.loss, problem.loss)]:
             descent = Descent(problem.X, train, 1.0 * ~problem.forced, problem.usable)
             for level in levels:
@@ -141,6 +141,29 @@ def sparse_design(kind: str, n: int, d: int) -> Figures:
         return model.test("x1")
 
     return race(1, ours=work) | {"peak": peak_bytes(), "data": 8.0 * n * d}
+
+
+def absorbed(family: str, rounds: int) -> Figures:
+    """The classical fit of 1,000,000 × 50 beside effects of 100,000 and 20 levels, clustered."""
+    rng, n = np.random.default_rng(0), 1_000_000
+    data = pd.DataFrame(rng.standard_normal((50, n)).T, copy=False).add_prefix("x")
+    formula = f"y ~ {' + '.join(data)} | firm + year"
+    data["firm"], data["year"] = rng.integers(100_000, size=n), rng.integers(20, size=n)
+    data["y"] = rng.poisson(np.exp(data["x0"] / 5 + np.sin(data["firm"]) + data["year"] / 40))
+
+    def ours() -> object:
+        return hdscore.glm(formula, data, family, groups="firm").fit(lam=0, lam_w=0)
+
+    before = peak_bytes()
+    ours()
+    figures = {"added": peak_bytes() - before, "data": float(data.memory_usage().sum())}
+    import pyfixest
+
+    peer = pyfixest.feols if family == "gaussian" else pyfixest.fepois
+    peer("y ~ x0 | year", data[:1000], vcov={"CRV1": "firm"})  # its compilation is not timed
+    return figures | race(
+        rounds, ours=ours, peer=lambda: peer(formula, data, vcov={"CRV1": "firm"})
+    )
 
 
 def pairwise(n: int, d: int) -> Figures:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtrit
 
 import hdscore
 from benchmarks.calibration.designs import toeplitz
@@ -120,8 +120,10 @@ def simulate(design: Weak, draws: range, stream: int) -> pd.DataFrame:
             }
             if number % _INTERVALS == 0:
                 width = np.ptp(test.conf_int())
-                error = oracle.test("d", lam=0, **options).bse
-                row.update(unbounded=np.isinf(width), width=width / (2 * 1.96 * error))
+                known = oracle.fit(lam=0, **options)
+                df = _CLUSTERS - 1 if known.cov_type == "cluster" else known.df_resid
+                usual = 2 * stdtrit(df, 0.975) * known.bse["d"]
+                row.update(unbounded=np.isinf(width), width=width / usual)
             rows.append(row)
     return pd.DataFrame(rows, dtype=float).assign(design=str(design))
 

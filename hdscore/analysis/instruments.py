@@ -27,11 +27,11 @@ class Instrumented:
         with analysis.threads():
             parts = Partialled(analysis.method, analysis.covariance, columns, instruments)
             self._check(parts)
-            start = parts.moments(own, every).two_stage().value
+            start = parts.moments(own, every).estimate.value
             parts.add_controls(parts.responses @ np.append(1.0, -start)[:, None])
             self._check(parts)
             self.moments = parts.moments(own, every)
-            self.estimate = self.moments.two_stage()
+            self.estimate = self.moments.estimate
         self.fit = parts.fit
         self.offered = np.setdiff1d(instruments[parts.live], own)
         self.chosen = np.setdiff1d(instruments[parts.live][self.estimate.chosen], own)
@@ -65,7 +65,7 @@ class Instrumented:
         """The values that the test of one column does not reject, as rows of two ends."""
         if (place, alpha) not in self._sets:
             with self.analysis.threads():
-                pieces = self.moments.accepted(place, self.estimate, alpha)
+                pieces = self.moments.accepted(place, alpha)
             self._sets[place, alpha] = pieces * self.units[place]
         return self._sets[place, alpha]
 

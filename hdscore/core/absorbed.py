@@ -15,6 +15,7 @@ from scipy.linalg import lapack
 
 from hdscore import memory
 from hdscore.arrays import Array, Index, by_row, column_dots, row_dots, summing
+from hdscore.core.hessians import Centred
 from hdscore.exceptions import DataError
 
 MOST_FACTORED = 1500  # levels beside those of the largest factor
@@ -165,6 +166,19 @@ class Absorbed:
             size, before = column_dots(left, left / totals), np.where(live, size, np.inf)
             step = left / totals + size / before * step
         raise not_converged()
+
+
+class Within(Centred):
+    """Weighted sums of squares about the absorbed effects."""
+
+    def __init__(self, absorbed: Absorbed) -> None:
+        super().__init__(absorbed.weights)
+        self.absorbed = absorbed
+
+    def __matmul__(self, rows: Array) -> Array:
+        return by_row(self.values, rows) * (
+            rows - self.absorbed.spread(self.absorbed.effects(rows))
+        )
 
 
 def not_converged() -> DataError:

@@ -14,6 +14,7 @@ from hdscore.families import saddlepoint
 # Jarque and Bera's statistic: normal residuals exceed the first in 1 sample of 20. Between the
 # two, their own shape gradually takes the place of the normal one.
 _LOOKS_NORMAL, _IS_NOT = 6.0, 12.0
+_DISTRUST = 3.0  # times the relative change of a sandwich that skewness predicts
 
 
 def not_normal(values: Array, counts: Array) -> Array:
@@ -65,6 +66,14 @@ class Shape(ABC):
     @abstractmethod
     def cumulants(self) -> tuple[Array, Array]:
         """The skewness and the excess kurtosis of each score."""
+
+    def distrust(self, sizes: Array) -> Array:
+        """How far this variance is to replace a smaller sandwich, at scores of these ``sizes``.
+
+        With skewed terms a sandwich moves with the score: it is near 0 if no carrier is a case.
+        """
+        skewness, kurtosis = self.cumulants()
+        return np.minimum(_DISTRUST * sizes * (np.abs(skewness) + sizes * np.abs(kurtosis)), 1.0)
 
     def deviates(self, which: Index, scores: Array) -> Array:
         """The sizes of the normal deviates with the tail areas of standardised ``scores``."""

@@ -8,17 +8,20 @@ with u is then standard. With as many instruments as columns, this is Anderson a
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import fdtrc
 
 from hdscore import memory
-from hdscore.arrays import Array, Index, column_dots, row_dots
+from hdscore.arrays import Array, Index, column_dots
+from hdscore.families.shapes import Permuted
 from hdscore.inference import distributions
 from hdscore.inference.covariance import Covariance, Sandwich
 from hdscore.inference.instrument_choice import Choice, Chooser
 
+_MARGIN = 2.0  # standard errors
 _PROFILE_STEPS = 8
 _GRID = np.tan(np.linspace(-1, 1, 81)[1:-1] * np.pi / 2)
 _FAR = 1e7  # times the ratio of the spreads of y and d: the statistic has reached its limit
@@ -39,13 +42,20 @@ class Moments:
     """The ``responses`` y and D, and the instruments' ``vectors``, all net of the controls.
 
     ``covariance`` is that of the controls' fit. The ``kept`` instruments are always chosen, and
-    with ``every`` all are.
+    with ``every`` all are. ``skewed`` allows for skewed errors on instruments that few rows carry.
     """
 
     def __init__(
-        self, covariance: Covariance, responses: Array, vectors: Array, kept: Index, every: bool
+        self,
+        covariance: Covariance,
+        responses: Array,
+        vectors: Array,
+        kept: Index,
+        every: bool,
+        skewed: bool,
     ) -> None:
         self.problem, self.covariance, self.responses = covariance.problem, covariance, responses
+        self.skewed = skewed
         self.weights = weights = self.problem.sample.weights[:, None]
         self.vectors = vectors / np.sqrt(column_dots(vectors, weights * vectors))
         self.count, width = responses.shape[1] - 1, vectors.shape[1]
@@ -63,7 +73,8 @@ class Moments:
             self.spreads[block] = np.einsum("aij,bij->jab", terms, terms)
         self.shared = self.spreads.mean(axis=0) if covariance.robust else self.squares
 
-    def two_stage(self) -> TwoStage:
+    @cached_property
+    def estimate(self) -> TwoStage:
         """The estimate, with instruments chosen to explain D itself."""
         choice = self._choice(np.eye(self.count + 1)[:, 1:])
         index = self.vectors[:, choice.chosen] @ choice.coef
@@ -116,17 +127,25 @@ class Moments:
             )
         error, df = self.responses @ u, self.df - len(free)
         scores = own.T @ (self.weights[:, 0] * error)
-        form = distributions.quadratic_form(scores, self._variance(own, error, df))[0]
+        variance = self._variance(own, error, df)
+        if self.skewed and self.covariance.robust:
+            variance = variance + np.diag(self._shortfall(own, error, variance.diagonal()))
+        form = distributions.quadratic_form(scores, variance)[0]
         # A variance under the null bounds the form; this is its F, exactly so for normal errors.
         units, rank = (df if self.problem.clusters is None else self.problem.units), len(tested)
         ratio = form / rank * (units - rank) / max(units - form, 1e-14 * units)
         pvalue = float(fdtrc(rank, max(units - rank, 1.0), ratio))
-        if not choice.strong and len(self.products) > self.count:
-            pvalue = min(2 * pvalue, 2 * self._largest_score(u), 1.0)
-        return (float(np.sign(scores[0]) * np.sqrt(ratio)) if rank == 1 else ratio), pvalue
+        if len(self.products) > self.count:
+            # The score is blind near the θ at which D̃ has lost the instruments' signal.
+            if not choice.strong:
+                pvalue = min(2 * pvalue, 2 * self._unchosen(u), 1.0)
+            pvalue = min(pvalue, self._far_off(u))
+        gap = (self.estimate.value - theta)[tested[0]]
+        return (float(np.copysign(np.sqrt(ratio), gap)) if rank == 1 else ratio), pvalue
 
-    def accepted(self, column: int, estimate: TwoStage, alpha: float) -> Array:
+    def accepted(self, column: int, alpha: float) -> Array:
         """The values of one coefficient that the test does not reject, as rows of two ends."""
+        estimate = self.estimate
         centre, tested = estimate.value[column], np.array([column])
 
         def inside(value: float) -> bool:
@@ -152,28 +171,59 @@ class Moments:
 
     def _choice(self, combinations: Array) -> Choice:
         """The instruments for these combinations of y and D."""
-        squares = column_dots(combinations, self.squares @ combinations)
+        return self.choose(*self._summaries(combinations))
+
+    def _summaries(self, combinations: Array) -> tuple[Array, Array, Array]:
+        """Their products with the instruments, their squares, and the sandwich's excess."""
+        squares = np.maximum(column_dots(combinations, self.squares @ combinations), 1e-300)
         inflation = np.ones(len(squares))
         if self.covariance.robust:
             own = np.einsum("jab,ak,bk->jk", self.spreads, combinations, combinations)
-            inflation = np.maximum(
-                np.median(own, axis=0) * self.df / np.maximum(squares, 1e-300), 1.0
-            )
-        return self.choose(self.products @ combinations, squares, inflation)
+            inflation = np.maximum(np.median(own, axis=0) * self.df / squares, 1.0)
+        return self.products @ combinations, squares, inflation
 
     def _variance(self, vectors: Array, error: Array, df: float) -> Array:
         if self.covariance.robust:
             return self.problem.products(vectors * (self.weights * self.lift * error[:, None]))
         return self.weights[:, 0] @ error**2 / df * (vectors.T @ (self.weights * vectors))
 
-    def _largest_score(self, u: Array) -> float:
-        """Bonferroni's p-value over the instruments, which needs no choice among them."""
-        variances = np.maximum(
-            row_dots(self.spreads @ u, np.broadcast_to(u, self.products.shape)),
-            u @ self.squares @ u / self.df,
+    def _shortfall(self, vectors: Array, error: Array, variances: Array) -> Array:
+        """What a sandwich lacks of the pooled variance, as far as skewed terms make it unsafe."""
+        counts = self.problem.sample.counts
+        shape = Permuted(vectors * self.weights / counts[:, None], error[:, None], counts, self.df)
+        return shape.distrust(np.full(len(variances), 2.0)) * np.maximum(
+            shape.variance - variances, 0.0
         )
-        sizes = np.abs(self.products @ u) / np.sqrt(np.maximum(variances, 1e-300))
-        return len(sizes) * float(distributions.pvalue(sizes.max(), np.inf))
+
+    def _unchosen(self, u: Array) -> float:
+        """A p-value that needs no choice: of the largest score, and of all of them together."""
+        products, squares, inflation = (part[..., 0] for part in self._summaries(u[:, None]))
+        variances = np.maximum(self.spreads @ u @ u, squares / self.df)
+        largest = len(products) * distributions.pvalue(
+            np.max(np.abs(products) / variances**0.5), np.inf
+        )
+        together = self.choose.together(products, float(squares), float(inflation))
+        return min(float(largest), together) * (1 + (self.choose.whitening is not None))
+
+    def _far_off(self, u: Array) -> float:
+        """A p-value from the plainly strong instruments, which only gross misfits bring below 1.
+
+        D itself picked them, so it allows a wide margin beyond their misfit at the estimate.
+        """
+        leaders, root = self._leaders
+        both = np.column_stack([u, np.append(1.0, -self.estimate.value)])
+        products, squares, inflation = self._summaries(both)
+        explained = np.sum((root.T @ products[leaders]) ** 2, axis=0)
+        noise = np.maximum(squares - explained, 1e-15 * squares) * inflation
+        here, best = np.sqrt(explained * max(self.df - root.shape[1], 0.0) / noise)
+        excess = here - best - _MARGIN * (1 + np.sqrt(root.shape[1]))
+        return float(distributions.pvalue(max(excess, 0.0), np.inf))
+
+    @cached_property
+    def _leaders(self) -> tuple[Index, Array]:
+        leaders = self.choose.leaders(*self._summaries(np.eye(self.count + 1)[:, 1:]))
+        gram = self.choose.gram[np.ix_(leaders, leaders)]
+        return leaders, distributions.whitening(gram) if len(leaders) else gram
 
 
 def _edge(inside: Callable[[float], bool], low: float, high: float, first: bool) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from hdscore.arrays import Array, Index, Mask, column_dots
+from hdscore.core.absorbed import Within
 from hdscore.core.hessians import Centred, Diagonal
 from hdscore.inference.block import Block
 from hdscore.inference.directions import UNIDENTIFIED, Projected
@@ -56,6 +57,8 @@ class Controlled(Stepwise):
         forced = replace(fit, support=np.intersect1d(fit.support, np.flatnonzero(problem.forced)))
         own, counts = self.search.hessian, problem.sample.counts
         plain = Centred(counts, own.strata) if isinstance(own, Centred) else Diagonal(counts)
+        if problem.absorbed is not None and np.ptp(problem.absorbed.weights / counts):
+            plain = Within(problem.absorbed.under(counts))
         chances = _CHANCE_STRONG, _CHANCE_STRONG
         self.strong = Stepwise(problem, forced, others, count, None, hessian=plain, chances=chances)
         self.clear = self.strong.rule(problem, None, (_CHANCE_CLEAR, _CHANCE_CLEAR))

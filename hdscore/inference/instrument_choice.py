@@ -27,7 +27,8 @@ class Choice(NamedTuple):
 class Chooser:
     """Forward selection among instruments of length 1, which leave ``df`` degrees of freedom.
 
-    It takes all if told to, or if those that it left explain much together.
+    Where the rows allow it takes all: if told to, if none stands out, or if those that it left
+    explain much together.
     """
 
     def __init__(self, gram: Array, df: float, kept: Index, every: bool) -> None:
@@ -43,11 +44,14 @@ class Chooser:
         times that of independent rows. There are at least as many as columns."""
         chosen, every, strong = self.kept.tolist(), self.every, True
         for k in range(len(squares)):
-            own, explained, best = self._forward(products[:, k], squares[k], inflation[k])
-            together = self._together(products[:, k], squares[k], inflation[k], explained, len(own))
-            alone = self._together(products[:, k], squares[k], inflation[k], 0.0, 0)
-            chosen, every = list(dict.fromkeys(chosen + own)), every or together
-            strong = strong and (alone or best > _STRONG * self.bar)
+            column = products[:, k], squares[k], inflation[k]
+            own, explained, best = self._forward(*column)
+            chosen = list(dict.fromkeys(chosen + own))
+            leads = best > _STRONG * self.bar
+            every = (
+                every or not leads or self.together(*column, explained, len(own)) < _CHANCE_TOGETHER
+            )
+            strong = strong and (leads or self.together(*column) < _CHANCE_TOGETHER)
         if every and self.whitening is not None:
             coef = self.whitening @ (self.whitening.T @ products)
             return Choice(np.arange(len(coef)), coef, strong)
@@ -60,6 +64,13 @@ class Chooser:
         index = np.sort(chosen).astype(np.intp)
         coef = np.linalg.lstsq(self.gram[np.ix_(index, index)], products[index], None)[0]
         return Choice(index, coef, strong)
+
+    def leaders(self, products: Array, squares: Array, inflation: Array) -> Index:
+        """The instruments that are strong for some column on their own."""
+        sizes = (
+            products**2 * self.df / (np.maximum(squares - products**2, 1e-15 * squares) * inflation)
+        )
+        return np.flatnonzero(sizes.max(axis=1) > _STRONG * self.bar)
 
     def _forward(
         self, products: Array, total: float, inflation: float
@@ -82,13 +93,13 @@ class Chooser:
             chosen, explained = [*chosen, k], explained + gains[k]
         return chosen, explained, best
 
-    def _together(
-        self, products: Array, total: float, inflation: float, explained: float, count: int
-    ) -> bool:
-        """Whether all the instruments explain clearly more than ``count`` of them did."""
+    def together(
+        self, products: Array, total: float, inflation: float, explained: float = 0, count: int = 0
+    ) -> float:
+        """The p-value of what all the instruments explain beyond what ``count`` of them did."""
         if self.whitening is None or not count < (rank := self.whitening.shape[1]) < self.df:
-            return False
+            return 1.0
         whole = float(np.sum((products @ self.whitening) ** 2))
         noise = max(total - whole, 1e-15 * total, 1e-300) / (self.df - rank) * inflation
         ratio = max(whole - explained, 0.0) / (rank - count) / noise
-        return bool(fdtrc(rank - count, self.df - rank, ratio) < _CHANCE_TOGETHER)
+        return float(fdtrc(rank - count, self.df - rank, ratio))

@@ -25,7 +25,6 @@ from hdscore.inference.score import Estimates
 from hdscore.inference.tails import NormalTails
 
 CENTRE = 1.0  # a smaller deviate is left alone, and a larger one is not lowered below this
-_DISTRUST = 3.0  # times the relative change of a sandwich that skewness predicts
 _COPIES = 2  # a block is this much smaller than usual, since it is held in several forms
 _FAR = 5.0  # standard deviations, beyond which that distrust grows no further
 _ABSORBED = 1.25  # the most that the variance grows by; more is the signal of real neighbours
@@ -280,14 +279,7 @@ class SaddlepointTails(NormalTails):
         return np.sign(plain) * self._saddlepoint(shape, standard, ratio, sizes, distrust)
 
     def _distrust(self, shape: Shape, sizes: Array) -> Array:
-        """How far the working variance is to replace a smaller sandwich.
-
-        With skewed terms a sandwich moves with the score: it is near 0 if no carrier is a case.
-        """
-        if self.law.trusted:
-            return np.ones(len(shape.variance))
-        skewness, kurtosis = shape.cumulants()
-        return np.minimum(_DISTRUST * sizes * (np.abs(skewness) + sizes * np.abs(kurtosis)), 1.0)
+        return np.ones(len(shape.variance)) if self.law.trusted else shape.distrust(sizes)
 
     def _saddlepoint(
         self, shape: Shape, standard: Array, ratio: Array, sizes: Array, distrust: Array | float

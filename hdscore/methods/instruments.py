@@ -10,6 +10,7 @@ from hdscore.arrays import Array, Index, Mask, column_dots
 from hdscore.inference.anderson_rubin import Moments
 from hdscore.inference.covariance import Covariance
 from hdscore.inference.directions import UNIDENTIFIED
+from hdscore.inference.tails import NormalTails
 from hdscore.methods.base import Method
 from hdscore.solvers.fit import Fit
 from hdscore.solvers.widening import with_columns
@@ -55,7 +56,12 @@ class Partialled:
         covariance = self.method.covariance(self.problem, fit)
         own = np.flatnonzero(np.isin(self.instruments[self.live], kept))
         return Moments(
-            covariance, self.left(self.responses), self.vectors[:, self.live], own, every
+            covariance,
+            self.left(self.responses),
+            self.vectors[:, self.live],
+            own,
+            every,
+            self.method.tails is not NormalTails,
         )
 
     def _directions(self, fit: Fit) -> tuple[Array, Mask]:

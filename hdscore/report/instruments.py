@@ -78,6 +78,8 @@ def _choices(fit: Instrumented) -> list[tuple[str, str]]:
     chosen = listing(list(analysis.labels(fit.chosen)), _MOST_NAMED)
     open_ = analysis.problem.usable & ~analysis.units.scaling.level
     kept = int(np.isin(np.flatnonzero(open_), fit.fit.support).sum())
+    count = fit.fit.loadings.shape[1]
+    components = f", and {count} of their principal components" if count else ""
     strengths = [
         f"{value:.1f} for {analysis.design.names[column]}"
         for column, value in zip(fit.columns.tolist(), fit.estimate.first_stage, strict=True)
@@ -86,7 +88,7 @@ def _choices(fit: Instrumented) -> list[tuple[str, str]]:
     return [
         ("instruments", f"{len(fit.chosen):,} of {len(fit.offered):,} chosen, {chosen}"),
         ("first-stage F", ", ".join(strengths)),
-        ("controls", f"{kept:,} of {open_.sum():,} kept"),
+        ("controls", f"{kept:,} of {open_.sum():,} kept{components}"),
     ]
 
 

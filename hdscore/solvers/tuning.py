@@ -88,7 +88,10 @@ class _Noise:
         df = max(problem.df - len(self.basis.index), 1)
         variances = problem.dispersion.while_tuning(problem.sample, point, df) * self.norms
         if observed:
-            variances = np.maximum(variances, self._observed(point))
+            own = self._observed(point)
+            if problem.dependence is not None:  # its estimates are noisy, and low ones let noise in
+                variances = variances * max(np.median(own / np.maximum(variances, 1e-300)), 1.0)
+            variances = np.maximum(variances, own)
         return np.sqrt(variances)
 
     def _observed(self, point: Point) -> Array:
