@@ -1,7 +1,7 @@
 """P-values and confidence intervals after the lasso, from a formula."""
 
 from hdscore import datasets, families, power
-from hdscore.api import cox, glm, iv, logit, ols, pairwise, poisson
+from hdscore.api import clogit, cox, glm, iv, logit, negbin, ols, pairwise, poisson
 from hdscore.exceptions import (
     ConvergenceWarning,
     DataError,
@@ -39,12 +39,14 @@ __all__ = [
     "Results",
     "TooLargeError",
     "UnknownNameError",
+    "clogit",
     "cox",
     "datasets",
     "families",
     "glm",
     "iv",
     "logit",
+    "negbin",
     "ols",
     "pairwise",
     "poisson",

@@ -130,6 +130,62 @@ def poisson(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
 
 
 @spelt_out(DataKeywords, missing="drop")
+def negbin(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
+    """Negative binomial regression of overdispersed counts. The dispersion is estimated.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    **keywords
+
+    Returns
+    -------
+    Model
+        Call its ``fit`` or ``test``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="negbin")
+    >>> hdscore.negbin("y ~ .", data).test("x2").pvalue < 0.05
+    True
+    """
+    return Model.from_formula(formula, data, "negbin", eval_env=1, **keywords)
+
+
+@spelt_out(DataKeywords, missing="drop")
+def clogit(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
+    """Conditional logistic regression of cases and controls, in the matched sets ``strata=``.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    **keywords
+
+    Returns
+    -------
+    Model
+        Call its ``fit`` or ``test``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="clogit")
+    >>> hdscore.clogit("y ~ .", data, strata="stratum").test("x2").pvalue < 0.05
+    True
+    """
+    return Model.from_formula(formula, data, "clogit", eval_env=1, **keywords)
+
+
+@spelt_out(DataKeywords, missing="drop")
 def pairwise(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
     """The semiparametric GLM of appendix F.2, for up to 10,000 rows. It has no intercept.
 
@@ -165,7 +221,7 @@ def cox(
     ties: Literal["efron", "breslow"] = "efron",
     **keywords: Unpack[DataKeywords],
 ) -> Model:
-    """Cox regression of a response written ``Surv(time, event)``.
+    """Cox regression of a response written ``Surv(time, event)`` or ``Surv(start, stop, event)``.
 
     Parameters
     ----------

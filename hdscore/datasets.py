@@ -15,7 +15,10 @@ from hdscore.exceptions import OptionError
 
 __all__ = ["make_sparse"]
 
-_SIGNAL = {"poisson": 0.4}  # elsewhere 1; unit effects would give counts in the thousands
+_SIGNAL = {
+    "poisson": 0.4,
+    "negbin": 0.4,
+}  # elsewhere 1; unit effects would give counts in the thousands
 
 
 def make_sparse(
@@ -35,12 +38,13 @@ def make_sparse(
         The numbers of rows and of columns.
     family : str or Family
         The law of the response. The sandwich family gets noise that grows with ``abs(x1)``. For
-        Cox, ``y`` is the time and a column ``event`` follows it.
+        Cox, ``y`` is the time and a column ``event`` follows it. For clogit, a column ``stratum``
+        numbers sets of four rows with one case. Negative binomial counts have θ = 2.
     seed : int, optional
         Seeds the draw.
     coef : sequence of float, optional
         The first coefficients; the rest are 0. By default x1, x2 and x3 have coefficient 1 (0.4
-        for Poisson).
+        for counts).
     rho : float
         Columns j and k have correlation ``rho ** abs(j - k)``.
 
@@ -79,6 +83,12 @@ def _respond(family: str, eta: Array, first: Array, rng: np.random.Generator) ->
         return {"y": rng.binomial(1, expit(eta))}
     if family == "poisson":
         return {"y": rng.poisson(np.exp(eta))}
+    if family == "negbin":
+        return {"y": rng.negative_binomial(2, 2 / (2 + np.exp(eta)))}
+    if family == "clogit":
+        sets, utility = np.arange(len(eta)) // 4, pd.Series(eta + rng.gumbel(size=len(eta)))
+        best = utility.groupby(sets).transform("max")
+        return {"y": (utility == best).to_numpy(int), "stratum": sets}
     if family == "cox":
         death, censoring = rng.exponential(np.exp(-eta)), rng.exponential(4.0, len(eta))
         return {"y": np.minimum(death, censoring), "event": (death <= censoring).astype(int)}

@@ -41,9 +41,10 @@ class DataKeywords(TypedDict, total=False):
     groups : str or array, or a list of two, optional
         Clusters, one way or two. They make ``cov_type="cluster"`` the default.
     strata : str or array, optional
-        For Cox models: each stratum has its own baseline hazard.
-    missing : {"drop", "raise"}
-        What happens to incomplete rows. Dropped ones are counted in every report.
+        For Cox models, each has its own baseline hazard; for clogit, they are the matched sets.
+    missing : {"drop", "raise", "impute"}
+        What happens to incomplete rows. ``"impute"`` fills the predictors from their most related
+        columns. Every report counts what was dropped or filled.
     """
 
     offset: Any
@@ -52,7 +53,7 @@ class DataKeywords(TypedDict, total=False):
     var_weights: Any
     groups: Any
     strata: Any
-    missing: Literal["drop", "raise"]
+    missing: Literal["drop", "raise", "impute"]
 
 
 def reading(family: families.Family, keywords: DataKeywords) -> dict[str, Any]:
@@ -72,7 +73,7 @@ class Model:
     Parameters
     ----------
     endog : array or Series
-        The response; for Cox models, a column of times and one of events.
+        The response; for Cox models, columns of times, or of starts and stops, and of events.
     exog : array, DataFrame or sparse matrix
         The columns. An array's are named x1, x2, ...
     family : str, Family or statsmodels family
@@ -255,7 +256,8 @@ class Model:
     @property
     def endog(self) -> Array:
         """A copy of the response at the rows used."""
-        return self._prepared.sample.y.copy()
+        pieces = self._design.pieces
+        return (self._design if pieces is None else pieces).y.copy()
 
     @property
     def exog(self) -> Array:

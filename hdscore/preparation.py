@@ -83,7 +83,7 @@ class Prepared:
             matrix += self.absorption.absorbed.spread(self.absorption.means)
         matrix *= self.scaling.scale
         matrix += self.scaling.mean
-        return matrix
+        return matrix if self.design.pieces is None else matrix[self.design.pieces.owners]
 
     def analyse(self, options: FitOptions, columns: Index | None = None) -> tuple[Analysis, Any]:
         """Fit the first stage; returns the places that ``columns`` have in that analysis too.
@@ -128,7 +128,8 @@ class Prepared:
         if groups:
             family.permit("groups")
         absorbed = None if self.absorption is None else self.absorption.absorbed
-        spent = 0 if absorbed is None else absorbed.rank
+        sets = family.sets(sample)
+        spent = absorbed.rank if absorbed else 0 if sets is None else int(sets.max()) + 1
         roles, n = Roles.of(self.X, self.scaling, listed, barred), sample.size - spent
         if whole := keeps_factors(options):
             roles.place(design.levelled, n, list(groups.values()))
@@ -167,6 +168,8 @@ class Prepared:
         if clusters is not None and (whole or written):
             crossed = list(groups.values()) if settings.cov_type == "cluster" else [clusters]
             problem.nested, problem.uncharged = _nesting(problem, roles, crossed)
+        if sets is not None:
+            problem = _in_sets(problem, sets, settings.robust)
         units = Units(self.scaling, roles.usable, design.intercept, self.start)
         return Setting(design, roles, units, settings, groups, self.absorption), problem
 
@@ -250,6 +253,23 @@ def _check_classical(settings: Settings, n: float, d: int) -> None:
                 f"{name}=0 is the classical fit, which needs more rows than columns; there "
                 f"are {n:,.0f} rows and {d:,} columns. Leave {name} at its default."
             )
+
+
+def _in_sets(problem: Problem, sets: Index, robust: bool) -> Problem:
+    """Folds and sandwiches keep each set whole, and its own effect costs a sandwich nothing."""
+    partitions = problem.dependence.partitions if problem.dependence else [problem.groups]
+    for codes in partitions:
+        if codes is not None and not Absorbed([sets], problem.sample.weights).within(codes):
+            raise DataError(
+                "A matched set is split between clusters or periods, though its rows make one "
+                "term. Give all the rows of a set the same one."
+            )
+    groups = sets if problem.groups is None else problem.groups
+    clusters = sets if robust and problem.clusters is None else problem.clusters
+    nested = None if clusters is None else sets
+    return replace(
+        problem, groups=groups, clusters=clusters, nested=nested, uncharged=problem.spent
+    )
 
 
 def _nesting(problem: Problem, roles: Roles, crossed: list[Index]) -> tuple[Index | None, int]:

@@ -96,7 +96,7 @@ class Problem:
             return None if values is None else values[rows]
 
         weights, counts = (sample.weights / sample.counts)[rows], np.ones(len(rows))
-        sample = Sample(sample.y[rows], weights, counts, sample.offset[rows], spread(sample.strata))
+        sample = replace(sample.at(rows), weights=weights, counts=counts)
         codes = {name: spread(getattr(self, name)) for name in ("groups", "clusters", "nested")}
         if self.dependence is not None:
             codes["dependence"] = self.dependence.at_rows(rows)

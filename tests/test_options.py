@@ -25,7 +25,7 @@ def model():
         ({"penalty": "ridge"}, "'scad'"),
         ({"tails": "heavy"}, "'auto', 'normal'"),
         ({"refit": "yes"}, "True or False"),
-        ({"cov_type": "HAC"}, "'HC3'"),
+        ({"cov_type": "HC4"}, "'HC3'"),
         ({"cov_type": "cluster"}, "Pass groups="),
         ({"cov_kwds": {"maxlags": 2}}, "no option 'maxlags'"),
         ({"cov_kwds": {"groups": np.arange(40)}, "cov_type": "HC1"}, "cov_type='cluster'"),

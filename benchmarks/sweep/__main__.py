@@ -12,11 +12,16 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.shared import ROOT, chunked, publish
-from benchmarks.sweep import columns, confounding, grid, instruments, panels, report
+from benchmarks.sweep import columns, confounding, grid, holes, instruments, panels, report
 from benchmarks.sweep.grid import Design
 from benchmarks.sweep.trial import simulate
 
 Cell = tuple[Design, bool]
+_APART = {
+    "panels": (panels, "panels.md"),
+    "instruments": (instruments, "instruments.md"),
+    "holes": (holes, "data.md"),
+}
 _QUICK_DRAWS = 4
 _AGAIN = 100  # added to the stream, for the fresh seeds of the worst cells
 
@@ -71,13 +76,13 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=ROOT / "benchmarks" / "runs" / "sweep")
     parser.add_argument("--publish", action="store_true", help="rewrite the tables in the docs")
     parser.add_argument("--confounding", action="store_true", help="those designs, not the grid")
-    parser.add_argument("--panels", action="store_true", help="those designs")
-    parser.add_argument("--instruments", action="store_true", help="those designs")
+    for name in _APART:
+        parser.add_argument(f"--{name}", action="store_true", help="those designs, not the grid")
     args = parser.parse_args()
-    if args.panels or args.instruments:
-        page, module = ("panels.md", panels) if args.panels else ("instruments.md", instruments)
-        show(module.study(args), page, args)
-        return
+    for name, (module, page) in _APART.items():
+        if getattr(args, name):
+            show(module.study(args), page, args)
+            return
     if args.confounding:
         show(confounding.study(args, args.stream + _AGAIN), "confounded.md", args)
         return

@@ -14,6 +14,11 @@ from benchmarks.sweep import columns, responses
 WEIGHTS = ("none", "frequency", "precision", "sampling")
 # The rows a column at which the fit switches, and the columns added to fall short of it.
 SHAPES = {"wide": None, "under 10d": (10, 1), "10d": (10, 0), "under 20d": (20, 1), "20d": (20, 0)}
+_WIDE_ONLY = {
+    "clogit": responses.Matched,
+    "negbin": responses.Overdispersed,
+    "start-stop": responses.Intervals,
+}
 _WIDE_FAVOURED = 0.5  # in pairs: among equals, the package's own case is taken
 
 
@@ -34,7 +39,7 @@ class Design(NamedTuple):
 def valid() -> Iterator[Design]:
     """Every design whose options the family takes and whose variance fits its data."""
     families = {}
-    for name in hdscore.families.available():
+    for name in sorted(set(hdscore.families.available()) - set(_WIDE_ONLY)):
         family = hdscore.families.get(name)
         if family not in families or name == family.name:  # one of its aliases will do
             families[family] = name
@@ -85,6 +90,32 @@ def defaults() -> list[Design]:
     ]
 
 
+def wide_only() -> list[Design]:
+    """The other outcomes, with more columns than rows. Each level occurs with each of them."""
+    options = [
+        ("normal", "none", "nonrobust"),
+        ("abundances", "none", "nonrobust"),
+        ("indicators", "none", "nonrobust"),
+        ("genes", "none", "nonrobust"),
+        ("correlated", "none", "cluster"),
+        ("counts", "sampling", "HC1"),
+        ("log-ratios", "frequency", "HC0"),
+        ("clinical pairs", "none", "nonrobust"),
+    ]
+    return [
+        Design(
+            name,
+            noise,
+            kind,
+            "none" if (name, weights) == ("clogit", "frequency") else weights,
+            cov_type,
+            "wide",
+        )
+        for name, law in _WIDE_ONLY.items()
+        for noise, (kind, weights, cov_type) in zip(itertools.cycle(law.noises), options)
+    ]
+
+
 def designs() -> list[Design]:
     """The whole grid."""
-    return sorted({*covering(), *defaults()})
+    return sorted({*covering(), *defaults(), *wide_only()})

@@ -6,6 +6,7 @@ every row keeps the model's own law.
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,6 +44,10 @@ class Additive:
             spread = 0.5 + np.minimum(np.abs(x), 3).sum(axis=1)
             errors = errors * spread / np.sqrt(np.mean(spread**2))
         return eta + errors / np.sqrt(precision)
+
+    def keywords(self, n: int) -> dict[str, np.ndarray]:
+        """What else the model must be told."""
+        return {}
 
     def coarsen(self, y: np.ndarray) -> np.ndarray:
         """Responses as a table of frequencies would record them."""
@@ -127,8 +132,67 @@ class Survival(Binary):
         return np.column_stack([np.ceil(40 * stats.rankdata(y[:, 0]) / len(y)), y[:, 1]])
 
 
+class Intervals(Survival):
+    """Rows that enter late, at times of their own, and are followed as before."""
+
+    def draw(
+        self, rng: Rng, u: np.ndarray, eta: np.ndarray, precision: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        time, event = super().draw(rng, u, eta, precision, x).T
+        start = rng.exponential(2 * np.median(time), len(u))
+        return np.column_stack(
+            [start, np.maximum(start + time, np.nextafter(start, np.inf)), event]
+        )
+
+    def coarsen(self, y: np.ndarray) -> np.ndarray:
+        return y
+
+
+class Overdispersed(Counts):
+    """Negative binomial with θ = 1 and mean 10, or θ = 0.5 and mean 0.5; or Poisson with mean 3."""
+
+    noises = ("light", "rare events", "Poisson")
+    takes_precisions = False
+
+    def information(self, n: int) -> float:
+        return {"light": 0.9, "Poisson": 3.0}.get(self.noise, 0.25)
+
+    def draw(
+        self, rng: Rng, u: np.ndarray, eta: np.ndarray, precision: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        size, mean = {"light": (1.0, 10.0), "Poisson": (1e8, 3.0)}.get(self.noise, (0.5, 0.5))
+        means = mean * np.exp(eta - np.median(eta))
+        return stats.nbinom.ppf(u, size, size / (size + means))
+
+
+class Matched(Binary):
+    """Pairs, or sets of four with one case or two. Sets lie within the sweep's 50 clusters."""
+
+    noises = ("pairs", "one case", "two cases")
+    takes_precisions = False
+
+    def information(self, n: int) -> float:
+        return {"pairs": 1 / 8, "one case": 9 / 64}.get(self.noise, 3 / 16)
+
+    def keywords(self, n: int) -> dict[str, np.ndarray]:
+        turn, cluster = np.divmod(np.arange(n), 50)
+        return {"strata": turn // (2 if self.noise == "pairs" else 4) * 50 + cluster}
+
+    def draw(
+        self, rng: Rng, u: np.ndarray, eta: np.ndarray, precision: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        y, sets = np.zeros(len(u)), self.keywords(len(u))["strata"]
+        for rows in (np.flatnonzero(sets == k) for k in np.unique(sets)):
+            cases = 1 + (self.noise == "two cases" and len(rows) > 2)
+            subsets = np.array(list(itertools.combinations(rows, cases)))
+            y[subsets[np.argmax(eta[subsets].sum(axis=1) + rng.gumbel(size=len(subsets)))]] = 1
+        return y
+
+
 def law_for(family: Family) -> type[Additive]:
     """The law under which a family's coefficients are the simulated ones."""
+    if family.name in ("clogit", "negbin"):
+        return Matched if family.name == "clogit" else Overdispersed
     if family.response != "numeric":
         return {"binary": Binary, "survival": Survival}[family.response]
     if np.allclose(family.mean(np.arange(3.0)), np.exp(np.arange(3.0))):

@@ -28,7 +28,9 @@ def draw(
     design: Design, signal: bool, rng: np.random.Generator
 ) -> tuple[hdscore.Model, np.ndarray]:
     """A model of fresh data, and its true coefficients. The signals are columns 0, 2 and 4."""
-    law = responses.law_for(hdscore.families.get(design.family))(design.noise)
+    family = "cox" if design.family == "start-stop" else design.family
+    kind = responses.law_for(hdscore.families.get(family))
+    law = (kind if family == design.family else responses.Intervals)(design.noise)
     shape = SHAPES[design.shape]
     distinct = columns.rows(design.columns, shape is None)
     repeats = rng.integers(1, 3, distinct) if design.weights == "frequency" else 1
@@ -45,7 +47,7 @@ def draw(
         largest = np.maximum(np.abs(standard[:, signals]).max(axis=0), 1.0)
         size = np.minimum(_STRENGTH / np.sqrt(n * law.information(n)), law.largest_shift / largest)
         coef[signals] = size * _SIGNS[: len(signals)] * (spread[signals] > 0)
-    latent, keywords = rng.standard_normal(n), {}
+    latent, keywords = rng.standard_normal(n), law.keywords(n)
     if clusters is not None:
         keywords["groups"] = clusters[source]
         shared = rng.standard_normal(CLUSTERS)[clusters[source]]
@@ -54,14 +56,16 @@ def draw(
     if design.weights == "precision":
         precision = keywords["var_weights"] = rng.choice([1, 1, 2, 4], n)
     elif design.weights == "sampling":
-        keywords["var_weights"] = 100 * rng.lognormal(0, 0.5, n)
+        keywords["var_weights"] = (
+            100 * rng.lognormal(0, 0.5, n)[keywords.get("strata", slice(None))]
+        )
     y = law.draw(rng, ndtr(latent), standard @ coef, precision, standard[:, :2])
     if design.weights == "frequency":
         y = law.coarsen(y)
         _, kept, counts = np.unique(np.c_[source, y], axis=0, return_index=True, return_counts=True)
         keywords = {k: v[kept] for k, v in keywords.items()} | {"freq_weights": counts}
         X, y = X[kept], y[kept]
-    return hdscore.Model(y, X, design.family, **keywords), coef / np.where(spread > 0, spread, 1)
+    return hdscore.Model(y, X, family, **keywords), coef / np.where(spread > 0, spread, 1)
 
 
 def outcomes(

@@ -24,7 +24,7 @@ from hdscore.inference.directions import UNFINISHED, UNIDENTIFIED
 from hdscore.inference.score import Estimates
 from hdscore.inference.tails import NormalTails
 from hdscore.methods import Method
-from hdscore.methods.absorbing import settle
+from hdscore.methods.settling import settle
 from hdscore.options import Settings
 from hdscore.parallel import single_blas_thread
 from hdscore.problem import Problem

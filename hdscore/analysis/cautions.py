@@ -182,9 +182,9 @@ def about_units(problem: Problem, groups: dict[str, Index]) -> Iterator[str]:
                 "rough, or in a panel cluster by the unit."
             )
     elif problem.clusters is not None and problem.units < FEW_CLUSTERS:
+        fewest = min(groups, key=lambda name: groups[name].max(), default="strata")
         yield (
-            f"There are only {problem.units:.0f} clusters in "
-            f"{min(groups, key=lambda name: groups[name].max())!r}. With fewer than "
+            f"There are only {problem.units:.0f} clusters in {fewest!r}. With fewer than "
             f"{FEW_CLUSTERS}, cluster-robust p-values tend to be too small. Treat them as rough, "
             "or cluster at a finer level if rows are independent there."
         )

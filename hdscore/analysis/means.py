@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from hdscore.analysis.analysis import Analysis
 from hdscore.arrays import Array
 from hdscore.exceptions import DataWarning, InferenceWarning, OptionError, listing, warn
+from hdscore.families.losses import Point, Sample
 from hdscore.inference.directions import UNFINISHED
 
 
@@ -20,6 +22,15 @@ def coefficients(analysis: Analysis, coef: Array) -> pd.Series:
         predictor = analysis.problem.X.times(coef[: len(own)]) + analysis.problem.sample.offset
         own = analysis.dummies.coefficients(own, predictor)
     return pd.Series(own, analysis.full_design.names)
+
+
+def fitted_rows(analysis: Analysis) -> tuple[Sample, Point]:
+    """The sample and the first stage at the user's rows, which may be pieces of the core's."""
+    problem, point, pieces = analysis.problem, analysis.fit.solution.point, analysis.design.pieces
+    if pieces is None:
+        return problem.sample, point
+    sample = replace(problem.sample.at(pieces.owners), y=pieces.y)
+    return sample, problem.family.bind(sample).at(point.eta[pieces.owners])
 
 
 def linear_predictor(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> pd.Series:

@@ -1,4 +1,4 @@
-"""The factors whose effects are absorbed, and the rows that they leave nothing to say."""
+"""Absorbed factors and matched sets, and the rows that they leave nothing to say."""
 
 from __future__ import annotations
 
@@ -59,6 +59,14 @@ class Panel:
     effects: list[Effect]  # empty if the factors are terms of the design
     singletons: int = 0
     all_zero: int = 0
+
+
+def with_contrast(sets: np.ndarray, y: np.ndarray, name: str) -> np.ndarray:
+    """The rows of the matched sets that have both a case and a control."""
+    cases = np.bincount(sets, y)
+    if not (keep := ((cases > 0) & (cases < np.bincount(sets)))[sets]).any():
+        raise DataError(f"No set of {name!r} has both a case and a control. Check the strata.")
+    return keep
 
 
 def read_panel(

@@ -28,9 +28,12 @@ def read_response(parts: list[Any], name: str, kind: Kind, index: pd.Index) -> R
         columns += list(part.T) if getattr(part, "ndim", 1) == 2 else [part]
     what = f"The response {name!r}"
     if kind == "survival":
-        if len(columns) != 2:
-            raise DataError(f"{what} must be a time and an event. Write Surv(time, event).")
-        return _survival(columns[0], columns[1], name, index)
+        if len(columns) not in (2, 3):
+            raise DataError(
+                f"{what} must be a time and an event. Write Surv(time, event), or "
+                "Surv(start, stop, event)."
+            )
+        return _survival(columns[:-1], columns[-1], name, index)
     if kind == "binary" and len(columns) == 2:
         return _counts(np.column_stack([as_floats(c, what) for c in columns]), what, index)
     if len(columns) != 1:
@@ -69,9 +72,17 @@ def _counts(counts: np.ndarray, what: str, index: pd.Index) -> Response:
     return Response(counts[:, 0] / np.where(trials > 0, trials, 1), trials)
 
 
-def _survival(time: Any, event: Any, name: str, index: pd.Index) -> Response:
-    time = as_floats(time, f"The time in {name!r}")
-    refuse(time < 0, index, f"The time in {name!r} is negative", "Correct or remove such rows.")
+def _survival(times: list[Any], event: Any, name: str, index: pd.Index) -> Response:
+    times = [as_floats(time, f"The time in {name!r}") for time in times]
+    if len(times) == 1:
+        refuse(
+            times[0] < 0, index, f"The time in {name!r} is negative", "Correct or remove such rows."
+        )
+    elif (empty := times[1] <= times[0]).any():
+        raise DataError(
+            f"In {name!r} the stop is not after the start in {empty.sum():,} of the rows: "
+            f"{listing(list(index[empty]))}. Correct them, or remove such empty intervals."
+        )
     if isinstance(event, Coded) or not np.isin(np.asarray(event), (0, 1, 2)).all():
         event = np.array([0, 2])
     event = as_floats(event, f"The event in {name!r}")
@@ -80,14 +91,14 @@ def _survival(time: Any, event: Any, name: str, index: pd.Index) -> Response:
             f"The event in {name!r} must be boolean, 0/1 or 1/2, the second value being an event. "
             "Put it after the time, and say which value counts, as in Surv(time, status == 2)."
         )
-    return Response(np.column_stack([time, event - (event.max() == 2)]))
+    return Response(np.column_stack([*times, event - (event.max() == 2)]))
 
 
 def require_variation(response: Response, name: str) -> None:
     """Refuse a response that holds no information."""
     y = response.y
     if y.ndim == 2:
-        if not y[:, 1].any():
+        if not y[:, -1].any():
             raise DataError(f"The response {name!r} has no events. Check how they are coded.")
     elif y.min() == y.max() and (response.trials is None or y[0] in (0, 1)):
         raise DataError(

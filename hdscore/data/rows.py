@@ -11,7 +11,7 @@ import pandas as pd
 from hdscore.data.table import Table
 from hdscore.data.values import missing_rows, refuse
 from hdscore.data.variables import Variable
-from hdscore.exceptions import DataError, DataWarning, warn
+from hdscore.exceptions import DataError, DataWarning, listing, warn
 
 _MANY_DROPPED = 0.1  # the share of rows whose loss deserves a warning
 
@@ -73,6 +73,20 @@ class Gaps:
         shown = ", ".join(f"{name!r} ({count:,})" for name, count in self.counts.most_common(5))
         return shown + (f" and {len(self.counts) - 5:,} more" if len(self.counts) > 5 else "")
 
+    def to_fill(self, rows: np.ndarray | None) -> int:
+        """The number of missing values in these rows. Warns of columns that are mostly missing."""
+        n, counts = self._table.count(rows), self.counts
+        if rows is not None:
+            counts = Counter({k: int(missing_rows(self._table.get(k))[rows].sum()) for k in counts})
+        _refuse_empty(counts, n)
+        if mostly := [name for name, count in counts.most_common() if 2 * count > n]:
+            warn(
+                f"Over half of {listing(mostly)} is missing, and is filled in. Such a column is a "
+                "poor control, and its own test says little. Leave it out, or collect the values.",
+                DataWarning,
+            )
+        return sum(counts.values())
+
     def forbid(self, remedy: str) -> None:
         """Raise if anything is missing."""
         if self.counts:
@@ -81,14 +95,21 @@ class Gaps:
     def permit(self) -> None:
         """Raise if dropping the rows leaves nothing, and warn if it loses much."""
         n, lost = len(self.rows), int(self.rows.sum())
-        if empty := [name for name, count in self.counts.items() if count == n]:
-            others = f" (and so are {len(empty) - 1:,} more)" if len(empty) > 1 else ""
-            raise DataError(
-                f"Column {empty[0]!r} is missing in every row{others}. Leave it out of the model, "
-                "or remove such columns with data.dropna(axis=1, how='all')."
-            )
-        advice = f"Most are in {self.worst()}. Fill those columns in, or leave them out."
+        _refuse_empty(self.counts, n)
+        advice = (
+            f"Most are in {self.worst()}. Fill those columns in, leave them out, or for predictors "
+            "pass missing='impute'."
+        )
         if lost == n:
             raise DataError(f"No rows are left: all {n:,} have missing values. {advice}")
         if lost > _MANY_DROPPED * n:
             warn(f"{lost:,} of {n:,} rows were dropped for missing values. {advice}", DataWarning)
+
+
+def _refuse_empty(counts: Counter[str], n: int) -> None:
+    if empty := [name for name, count in counts.items() if count == n]:
+        others = f" (and so are {len(empty) - 1:,} more)" if len(empty) > 1 else ""
+        raise DataError(
+            f"Column {empty[0]!r} is missing in every row{others}. Leave it out of the model, "
+            "or remove such columns with data.dropna(axis=1, how='all')."
+        )

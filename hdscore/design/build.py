@@ -3,28 +3,39 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from hdscore.data import keywords
-from hdscore.data.panels import read_panel
+from hdscore.data.panels import read_panel, with_contrast
 from hdscore.data.response import Kind, Response, read_response, require_variation
 from hdscore.data.rows import Gaps
 from hdscore.data.table import Table
 from hdscore.data.values import library
 from hdscore.data.variables import Variable
+from hdscore.design import holes
 from hdscore.design.design import Design
-from hdscore.design.layout import Planner
-from hdscore.design.matrix import Filler
+from hdscore.design.pieces import joined
+from hdscore.design.predictors import read_predictors
 from hdscore.exceptions import DataError, OptionError
 from hdscore.formula.expansion import Expansion, singles
 from hdscore.formula.specification import Specification, every_column, read
 from hdscore.formula.syntax import require_text
 
 _FEWEST_ROWS = 3
+
+
+class _Wishes(NamedTuple):
+    """How the rows are read. Levels of zero ``counts``, and ``matched`` sets of one kind, go."""
+
+    kind: Kind
+    drop_intercept: bool
+    missing: str
+    counts: bool
+    matched: bool
 
 
 def from_formula(
@@ -35,6 +46,7 @@ def from_formula(
     response: Kind = "numeric",
     drop_intercept: bool = False,
     absorbing: str | Exception = "numbers",
+    matched: bool = False,
     offset: Any = None,
     exposure: Any = None,
     freq_weights: Any = None,
@@ -61,9 +73,8 @@ def from_formula(
     if spec.effects and isinstance(absorbing, Exception):
         raise absorbing
     drop_intercept = drop_intercept or bool(spec.effects)
-    return _build(
-        spec, formula, data, table, given, response, drop_intercept, missing, absorbing == "counts"
-    )
+    wishes = _Wishes(response, drop_intercept, missing, absorbing == "counts", matched)
+    return _build(spec, formula, data, table, given, wishes)
 
 
 def from_arrays(
@@ -74,6 +85,7 @@ def from_arrays(
     response: Kind = "numeric",
     drop_intercept: bool = False,
     absorbing: str | Exception = "numbers",
+    matched: bool = False,
     offset: Any = None,
     exposure: Any = None,
     freq_weights: Any = None,
@@ -100,7 +112,9 @@ def from_arrays(
     spec = Specification(parts, name, Expansion(singles(columns), bool(intercept)), keep_order=True)
     # A Cox model absorbs a constant, so its factors need a reference level too.
     drop_intercept = drop_intercept or response == "survival"
-    return _build(spec, None, exog, table, given, response, drop_intercept, missing)
+    return _build(
+        spec, None, exog, table, given, _Wishes(response, drop_intercept, missing, False, matched)
+    )
 
 
 def _attach(table: Table, *values: Any) -> dict[str, Variable]:
@@ -137,8 +151,8 @@ def _response_parts(endog: Any, table: Table) -> list[Variable]:
 
 
 def _usable_rows(gaps: Gaps, missing: str) -> np.ndarray | None:
-    if missing not in ("drop", "raise"):
-        raise OptionError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+    if missing not in ("drop", "raise", "impute"):
+        raise OptionError(f"missing must be 'drop' or 'raise' or 'impute', not {missing!r}.")
     if not len(gaps.rows):
         raise DataError("The data have no rows. Check how they were read and filtered.")
     if missing == "raise":
@@ -172,7 +186,8 @@ def _weighted_response(
     if np.broadcast_to(counts, table.count(rows)).sum() < _FEWEST_ROWS:
         raise DataError(
             f"Too few rows: {table.count(rows)} of {len(table.index):,} can be used, and a model "
-            f"needs at least {_FEWEST_ROWS}. Supply more complete rows."
+            f"needs at least {_FEWEST_ROWS}. Supply more complete rows, or if "
+            "predictors are missing pass missing='impute'."
         )
     require_variation(response, spec.response_name)
     return response, weights, rows
@@ -201,40 +216,55 @@ def _build(
     data: Any,
     table: Table,
     given: dict[str, Variable],
-    kind: Kind,
-    drop_intercept: bool,
-    missing: str,
-    counts: bool = False,
+    wishes: _Wishes,
 ) -> Design:
     numeric, variables = _split_factors(spec, table, booleans_are_levels=formula is not None)
-    others = itertools.chain(spec.response, given.values(), *spec.specials.values(), *spec.effects)
-    gaps = Gaps(table, numeric, [*others, *variables.values()])
-    response, weights, rows = _weighted_response(
-        spec, table, given, kind, _usable_rows(gaps, missing)
+    others = [
+        *itertools.chain(spec.response, given.values(), *spec.specials.values(), *spec.effects)
+    ]
+    groups, strata = (keywords.merge(given, spec.specials, key) for key in ("groups", "strata"))
+    imputing = wishes.missing == "impute"
+    if imputing and spec.added:
+        raise OptionError(
+            "missing='impute' would fill controls from the endogenous columns. Fill them in first, "
+            "or use missing='drop'."
+        )
+    gaps = (
+        Gaps(table, numeric[:0], others)
+        if imputing
+        else Gaps(table, numeric, [*others, *variables.values()])
     )
-    n_dropped, panel = int(gaps.rows.sum()), None
-    n_zero_weight = len(table.index) - n_dropped - table.count(rows)
+    response, weights, rows = _weighted_response(
+        spec, table, given, wishes.kind, _usable_rows(gaps, wishes.missing)
+    )
+    n_dropped, panel, unmatched = int(gaps.rows.sum()), None, (0, 0)
+    n_zero_weight, keep = len(table.index) - n_dropped - table.count(rows), np.ones(1, bool)
     if spec.effects:
-        positive = response.y != 0 if counts else None
+        positive = response.y != 0 if wishes.counts else None
         panel, keep = read_panel(spec.effects, table, rows, weights.get("freq_weights"), positive)
-        if not keep.all():
-            response, weights, rows = _weighted_response(
-                spec, table, given, kind, _narrow(rows, keep)
-            )
+    elif wishes.matched and (sets := keywords.group_codes(strata, table, rows)) is not None:
+        keep = with_contrast(sets, response.y, strata[0].name)
+        unmatched = len(np.unique(sets[~keep])), int(np.sum(~keep))
+    if not keep.all():
+        response, weights, rows = _weighted_response(
+            spec, table, given, wishes.kind, _narrow(rows, keep)
+        )
+    n_filled = Gaps(table, numeric, variables.values()).to_fill(rows) if imputing else 0
 
     offsets = {key: given[key] for key in ("offset", "exposure") if key in given}
     offset_terms = spec.specials.get("offset", [])
     offset = keywords.total_offset(
         [*offsets.items(), *(("offset", term) for term in offset_terms)], table, rows
     )
-    groups, strata = (keywords.merge(given, spec.specials, key) for key in ("groups", "strata"))
-
-    planner = Planner(spec, table.names)
-    for number, variable in variables.items():
-        planner.learn(number, variable, variable.evaluate(table, rows))
-    layout = planner.layout(numeric, drop_intercept)
-    return Design(
-        X=Filler(layout, table, rows, np.arange(len(table.names)), planner.values).matrix(),
+    counts = weights.get("freq_weights")
+    X, layout, planner, unestimable = read_predictors(
+        spec, table, rows, numeric, variables, wishes.drop_intercept, counts, holed=n_filled > 0
+    )
+    if n_filled:
+        levels = None if panel is None else max(panel.codes, key=np.max)
+        holes.fill(X, np.ones(len(X)) if counts is None else counts, levels)
+    design = Design(
+        X=X,
         y=response.y,
         trials=response.trials,
         event=response.event,
@@ -243,6 +273,8 @@ def _build(
         index=table.labels(rows),
         n_dropped=n_dropped,
         n_zero_weight=n_zero_weight,
+        n_unmatched=unmatched,
+        n_filled=n_filled,
         offset=offset,
         freq_weights=weights.get("freq_weights"),
         var_weights=weights.get("var_weights"),
@@ -250,7 +282,7 @@ def _build(
         panel=panel,
         added={keyword: planner.columns(layout, terms) for keyword, terms in spec.added.items()},
         strata=keywords.group_codes(strata, table, rows),
-        unestimable=planner.lone_references(layout, weights.get("freq_weights")),
+        unestimable=unestimable,
         _layout=layout,
         _row_labels=keywords.RowLabels(data, table, rows, numeric),
         _offset_terms=offset_terms,
@@ -259,3 +291,4 @@ def _build(
         },
         _named=table.has_names,
     )
+    return joined(design) if response.y.shape[1:] == (3,) else design

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,14 @@ from hdscore.design.layout import Factor, Layout, LevelledTerm
 from hdscore.design.matrix import Filler
 from hdscore.design.terms import Terms
 from hdscore.exceptions import DataError, OptionError
+
+
+class Pieces(NamedTuple):
+    """Rows that were joined: the joined row of each, the first piece of each of those, and y."""
+
+    owners: np.ndarray
+    heads: np.ndarray
+    y: np.ndarray
 
 
 @dataclass(eq=False, repr=False)
@@ -37,6 +45,8 @@ class Design:
     index: pd.Index
     n_dropped: int
     n_zero_weight: int
+    n_unmatched: tuple[int, int]  # the sets without a contrast, and their rows
+    n_filled: int
     offset: np.ndarray | None
     freq_weights: np.ndarray | None
     var_weights: np.ndarray | None
@@ -50,6 +60,7 @@ class Design:
     _offset_terms: list[Variable]  # from the formula
     _offset_keywords: dict[str, str | None]  # the column's name, or None for an array
     _named: bool  # whether the training columns had names
+    pieces: Pieces | None = None
 
     @property
     def names(self) -> list[str]:
@@ -81,12 +92,20 @@ class Design:
         for k, values in enumerate(ways(groups)):
             name = values if isinstance(values, str) else getattr(values, "name", None)
             name = str(name) if name and str(name) not in found else "groups" + "[1]" * k
-            found[name] = self._row_labels.codes(values, "groups")
+            found[name] = codes = self._row_labels.codes(values, "groups")
+            if self.pieces is not None:
+                found[name] = codes[self.pieces.heads]
+                if not np.array_equal(found[name][self.pieces.owners], codes):
+                    raise OptionError(
+                        f"Rows of different clusters of {name!r} look like pieces of one row. Pass "
+                        "the clusters as groups= when you build the model."
+                    )
         return found
 
     def times(self, values: Any) -> np.ndarray:
         """The period of each row kept."""
-        return self._row_labels.times(values)
+        times = self._row_labels.times(values)
+        return times if self.pieces is None else times[self.pieces.heads]
 
     def levels(self, new: Any) -> list[np.ndarray]:
         """The codes of new rows in each absorbed factor."""

@@ -4,6 +4,8 @@ from hdscore.families.base import Family
 from hdscore.families.binomial import Binomial
 from hdscore.families.cox import Cox
 from hdscore.families.gaussian import Gaussian
+from hdscore.families.matched import ConditionalLogit
+from hdscore.families.negbin import NegativeBinomial
 from hdscore.families.pairwise import Pairwise
 from hdscore.families.poisson import Poisson
 from hdscore.families.registry import available, get, register
@@ -11,9 +13,11 @@ from hdscore.families.sandwich import Sandwich
 
 __all__ = [
     "Binomial",
+    "ConditionalLogit",
     "Cox",
     "Family",
     "Gaussian",
+    "NegativeBinomial",
     "Pairwise",
     "Poisson",
     "Sandwich",

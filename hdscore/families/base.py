@@ -146,6 +146,18 @@ class Family:
         """The loss on a sample."""
         return RowLoss(self, sample)
 
+    def nuisance(self) -> float | None:
+        """The present value of a parameter of its own that is to be estimated, if it has one."""
+        return None
+
+    def updated(self, sample: Sample, eta: Array, leverages: Array | float) -> Family:
+        """The family with that parameter estimated at ``eta``, in a fit with these leverages."""
+        return self
+
+    def sets(self, sample: Sample) -> Index | None:
+        """The codes of any sets of rows that make one term of the loss together."""
+        return None
+
     def check(self, sample: Sample, response: str) -> None:
         """Refuse a sample that the family cannot model."""
 

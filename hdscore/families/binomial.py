@@ -33,8 +33,8 @@ class Binomial(Family):
     separable = True
     firth = True
     instead_of_absorbing = (
-        "Write the factor as C(name) before the bar. For small groups use a conditional model: "
-        "clogit in R, or hdscore.cox with a constant time and strata=."
+        "Write the factor as C(name) before the bar. For small groups use hdscore.clogit, with "
+        "the factor as strata=."
     )
     ratio = "odds_ratio"
 
@@ -73,7 +73,7 @@ class Binomial(Family):
                 "intervals as rough, or collect more events."
             )
         if not robust and np.any((sample.y > 0) & (sample.y < 1)):
-            found += overdispersion(sample, point, df_resid)
+            found += overdispersion(sample, point, df_resid, "Pass cov_type='HC3'.")
         return found
 
     def separating(self, sample: Sample, X: Columns, columns: Index) -> Index:

@@ -7,20 +7,21 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit
 
-from hdscore.arrays import Array, Mask, by_row, column_dots, summing
+from hdscore.arrays import Array, Index, Mask, by_row, column_dots, summing
 from hdscore.compiled import kernel
 from hdscore.core.hessians import Centred, Hessian
+from hdscore.core.spans import Spans
 from hdscore.exceptions import OptionError
 from hdscore.families.base import Family
 from hdscore.families.laws import Law, PoissonCounts
 from hdscore.families.losses import Loss, Point, Rows, Sample
-from hdscore.families.simulation import Simulator, survival
+from hdscore.families.simulation import Simulator, intervals, survival
 
 _FEW_EVENTS = 10
 
 
 class Cox(Family):
-    """Proportional hazards for right-censored times.
+    """Proportional hazards for right-censored times, or for intervals from a start to a stop.
 
     Parameters
     ----------
@@ -59,7 +60,7 @@ class Cox(Family):
         return f"{self.name} ({self.ties} ties)"
 
     def facts(self, sample: Sample) -> list[tuple[str, str]]:
-        return [("No. Events", f"{sample.counts @ sample.y[:, 1]:,.0f}")]
+        return [("No. Events", f"{sample.counts @ sample.y[:, -1]:,.0f}")]
 
     def bind(self, sample: Sample) -> Loss:
         return _CoxLoss(sample, efron=self.ties == "efron")
@@ -68,16 +69,18 @@ class Cox(Family):
         return PoissonCounts(sample, robust)
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
-        return survival(sample, eta + sample.offset)
+        if sample.y.shape[1] == 2:
+            return survival(sample, eta + sample.offset)
+        return intervals(sample, eta + sample.offset)
 
     def fold_labels(self, sample: Sample) -> Array:
-        return sample.y[:, 1] > 0
+        return sample.y[:, -1] > 0
 
     def residuals(self, sample: Sample, point: Point) -> Array:
         return -point.gradient / sample.weights
 
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
-        events = sample.counts @ sample.y[:, 1]
+        events = sample.counts @ sample.y[:, -1]
         if events >= _FEW_EVENTS:
             return []
         return [
@@ -90,13 +93,14 @@ class _CoxLoss(Loss):
     """Rows that share a stratum and a time form a slot; slots run from late to early.
 
     The likelihood has one term a death (Efron) or a slot (Breslow). A term's risk set is its
-    slot and those before it in the stratum, less the share ``spent`` of the slot's deaths.
+    slot and those before it in the stratum, less the share ``spent`` of the slot's deaths, and
+    less the rows that have yet to start.
     """
 
     def __init__(self, sample: Sample, efron: bool) -> None:
         self.sample = sample
         self.total = float(sample.weights.sum())
-        time, self.event = sample.y.T
+        time, self.event = sample.y.T[-2:]
         n = len(time)
         self.strata = np.zeros(n, np.intp) if sample.strata is None else sample.strata
         order = np.lexsort((-time, self.strata))
@@ -110,6 +114,7 @@ class _CoxLoss(Loss):
         self.sum_strata = summing(self.strata, self.strata.max() + 1)
         self.by_stratum, self.stratum_starts = order, np.flatnonzero(new_stratum)
         self.deaths = sample.weights * self.event
+        self.spans = self._spans(order[new_slot]) if sample.y.shape[1] == 3 else None
 
         tied = np.rint(self.sum_rows @ (sample.counts * self.event)).astype(np.intp)
         terms = tied if efron else np.minimum(tied, 1)
@@ -120,17 +125,32 @@ class _CoxLoss(Loss):
         self.spent = rank / terms[self.term_slot]
         self.term_weights = ((self.sum_rows @ self.deaths) / self.terms_in_slot)[self.term_slot]
 
+    def _spans(self, leaders: Index) -> Spans | None:
+        """The slots in which each row is at risk, unless none enters late."""
+        start, stop = self.sample.y.T[:2]
+        times, ranks = np.unique(np.append(stop[leaders], start), return_inverse=True)
+        keys = np.append(self.strata[leaders], self.strata) * len(times) - ranks
+        exits = np.searchsorted(keys[: len(leaders)], keys[len(leaders) :])
+        late = np.append(self.strata[leaders], -1)[exits] == self.strata
+        return Spans(self.slot, exits, len(leaders)) if late.any() else None
+
     def over_risk_sets(self, rows: Array) -> Array:
         """Sum values of rows over each term's risk set."""
-        at_risk = _accumulate(self.sum_rows @ rows, self.opens, reverse=False)
+        if self.spans is None:
+            at_risk = _accumulate(self.sum_rows @ rows, self.opens, reverse=False)
+        else:
+            at_risk = self.spans.at_places(rows)
         dying = self.sum_rows @ (by_row(self.event, rows) * rows)
         return at_risk[self.term_slot] - by_row(self.spent, rows) * dying[self.term_slot]
 
     def over_terms(self, terms: Array) -> Array:
         """Sum values of terms over the risk sets that hold each row: the transpose."""
-        exposed = _accumulate(self.sum_terms @ terms, self.opens, reverse=True)
+        if self.spans is None:
+            exposed = _accumulate(self.sum_terms @ terms, self.opens, reverse=True)[self.slot]
+        else:
+            exposed = self.spans.at_rows(self.sum_terms @ terms)
         spared = self.sum_terms @ (by_row(self.spent, terms) * terms)
-        return exposed[self.slot] - by_row(self.event, terms) * spared[self.slot]
+        return exposed - by_row(self.event, terms) * spared[self.slot]
 
     def at(self, eta: Array) -> Point:
         full = self._below_peaks(eta + self.sample.offset)

@@ -9,7 +9,7 @@ import numpy as np
 
 from hdscore.arrays import Array, Mask
 from hdscore.families.losses import Rows, Sample
-from hdscore.families.shapes import Counted, Permuted, Shape, not_normal
+from hdscore.families.shapes import Counted, Overdispersed, Permuted, Shape, not_normal
 
 _EXCESS = (0.0, 0.3, 1.0, 3.0, 30.0)  # the k that are tried in a variance of m (1 + k m / m̄)
 
@@ -49,15 +49,20 @@ class Bernoulli(Law):
 
     def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
         trials = self.sample.weights[:, None] / self.multiples
-        logits = rows.eta + self.sample.offset[:, None]
         residuals = rows.residuals / self.multiples / self.counts
-        return Counted(vectors * self.multiples, trials, logits, residuals, self.sample.counts)
+        return Counted(
+            vectors * self.multiples, trials, self.logits(rows), residuals, self.sample.counts
+        )
+
+    def logits(self, rows: Rows) -> Array:
+        """The log odds of each row."""
+        return rows.eta + self.sample.offset[:, None]
 
     def certain(self) -> bool:
         return bool(np.all((self.sample.y == 0) | (self.sample.y == 1)))
 
     def skewness(self, rows: Rows) -> Array | float:
-        return -np.tanh((rows.eta + self.sample.offset[:, None]) / 2)
+        return -np.tanh(self.logits(rows) / 2)
 
 
 class PoissonCounts(Law):
@@ -75,6 +80,30 @@ class PoissonCounts(Law):
 
     def skewness(self, rows: Rows) -> Array | float:
         return 1.0
+
+
+class NegativeBinomialCounts(PoissonCounts):
+    """The negative binomial law of variance μ + αμ². A row's residual is (y − μ) / (1 + αμ)."""
+
+    def __init__(self, sample: Sample, robust: bool, alpha: float) -> None:
+        super().__init__(sample, robust)
+        self.alpha = alpha
+
+    def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
+        if not self.alpha:
+            return super().shape(rows, vectors, df)
+        excess, each = self._excess(rows), self.multiples
+        means, residuals = (
+            part * (1 + excess) / each for part in (rows.curvatures, rows.residuals)
+        )
+        jumps = vectors * each / (1 + excess)
+        return Overdispersed(jumps, means, excess, residuals / self.counts, self.sample.counts)
+
+    def skewness(self, rows: Rows) -> Array | float:
+        return 1 / (1 + self._excess(rows))
+
+    def _excess(self, rows: Rows) -> Array:
+        return self.alpha * np.exp(np.minimum(rows.eta + self.sample.offset[:, None], 200.0))
 
 
 class Resampled(Law):

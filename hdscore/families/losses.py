@@ -32,6 +32,14 @@ class Sample:
         """The number of observations."""
         return float(self.counts.sum())
 
+    def at(self, rows: Index) -> Sample:
+        """These rows, which may repeat."""
+        parts = self.y, self.weights, self.counts, self.offset
+        y, weights, counts, offset = (part[rows] for part in parts)
+        return Sample(
+            y, weights, counts, offset, None if self.strata is None else self.strata[rows]
+        )
+
     def only(self, rows: Mask) -> Sample:
         """The same rows, with weight 0 outside ``rows``."""
         return replace(self, weights=self.weights * rows, counts=self.counts * rows)
@@ -87,6 +95,10 @@ class Loss(ABC):
     def accepts(self, new: float, old: float) -> bool:
         """Whether a Newton step that took an objective from ``old`` to ``new`` may stand."""
         return not_worse(new, old)
+
+    def step_hessian(self, point: Point) -> Hessian:
+        """The true second derivative, for Newton steps, where a point holds only its mean."""
+        return point.hessian
 
     def expected_hessian(self, point: Point) -> Hessian:
         """A Hessian that depends on the outcomes only through the fit, as a GLM's own does."""

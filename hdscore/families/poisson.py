@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 from scipy.special import logsumexp
 
@@ -27,7 +29,7 @@ class Poisson(Family):
 
     name = "poisson"
     likelihood = True
-    absorbing = "counts"
+    absorbing: Literal["counts"] | None = "counts"
     separable = True
     keywords = (*Family.keywords, "exposure")
     ratio = "rate_ratio"
@@ -54,19 +56,24 @@ class Poisson(Family):
         if sample.y.min() < 0:
             raise DataError(
                 f"The response {response!r} has negative values (down to {sample.y.min():g}), "
-                "which a Poisson model cannot give. Correct them, or use hdscore.ols."
+                "which a model of counts cannot give. Correct them, or use hdscore.ols."
             )
 
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
         if robust:
             return []
-        found = overdispersion(sample, point, df_resid)
+        found = self._overdispersion(sample, point, df_resid)
         if not found and np.all(sample.weights == sample.counts) and np.any(sample.y % 1):
             found.append(
                 "is not made of whole numbers, so its variance need not equal its mean and the "
                 "nonrobust p-values depend on its units. Pass cov_type='HC3'."
             )
         return found
+
+    def _overdispersion(self, sample: Sample, point: Point, df_resid: float) -> list[str]:
+        return overdispersion(
+            sample, point, df_resid, "Pass cov_type='HC3', or use hdscore.negbin."
+        )
 
 
 class _PoissonLoss(RowLoss):

@@ -10,6 +10,8 @@ from hdscore.families.base import Family
 from hdscore.families.binomial import Binomial
 from hdscore.families.cox import Cox
 from hdscore.families.gaussian import Gaussian
+from hdscore.families.matched import ConditionalLogit
+from hdscore.families.negbin import NegativeBinomial
 from hdscore.families.pairwise import Pairwise
 from hdscore.families.poisson import Poisson
 from hdscore.families.sandwich import Sandwich
@@ -17,6 +19,10 @@ from hdscore.families.sandwich import Sandwich
 Registrant = TypeVar("Registrant", bound=Family | type[Family])
 
 _FAMILIES: dict[str, Family] = {}
+_QUASI = {
+    "quasipoisson": "Use hdscore.negbin, or hdscore.poisson with cov_type='HC3'.",
+    "quasibinomial": "Use hdscore.logit with cov_type='HC3'.",
+}
 _STATSMODELS_LINKS = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
 
 
@@ -106,6 +112,8 @@ def get(family: Any) -> Family:
     <hdscore family 'sandwich'>
     """
     if isinstance(family, str):
+        if family.lower() not in _FAMILIES and family.lower() in _QUASI:
+            raise UnknownNameError(f"There is no family named {family!r}. {_QUASI[family.lower()]}")
         if family.lower() not in _FAMILIES:
             raise UnknownNameError(
                 f"There is no family named {family!r}. Use one of {', '.join(available())}, "
@@ -132,15 +140,17 @@ def _instance(family: Any) -> Family | None:
 def _from_statsmodels(family: Any) -> Family:
     name = type(family).__name__.lower()
     link = type(getattr(family, "link", None)).__name__.lower()
+    if (name, link) == ("negativebinomial", "log"):
+        return NegativeBinomial(1 / family.alpha)
     if _STATSMODELS_LINKS.get(name) != link:
         raise OptionError(
             f"statsmodels' {type(family).__name__} family with the {link} link is not supported. "
-            "Use Gaussian, Binomial or Poisson with its default link, or register the loss "
-            "with hdscore.families.register."
+            "Use Gaussian, Binomial, Poisson or NegativeBinomial with its default link, or "
+            "register the loss with hdscore.families.register."
         )
     return _FAMILIES[name]
 
 
-for _family in (Gaussian, Binomial, Poisson, Pairwise, Cox):
+for _family in (Gaussian, Binomial, Poisson, Pairwise, Cox, ConditionalLogit, NegativeBinomial):
     register(_family)
 register(Sandwich, aliases=["misspecified"])

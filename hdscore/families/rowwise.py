@@ -61,7 +61,7 @@ class RowLoss(Loss):
         return point.hessian if self.family.likelihood else Diagonal(self.sample.weights)
 
 
-def overdispersion(sample: Sample, point: Point, df_resid: float) -> list[str]:
+def overdispersion(sample: Sample, point: Point, df_resid: float, remedy: str) -> list[str]:
     """A concern if counts vary clearly (z > 3) and materially more than their model allows."""
     assert isinstance(point.hessian, Diagonal)
     statistic = pearson_squares(point).sum()
@@ -71,5 +71,5 @@ def overdispersion(sample: Sample, point: Point, df_resid: float) -> list[str]:
         return []
     return [
         f"is overdispersed: it varies {statistic / df_resid:.1f} times as much as the model "
-        "allows, so the nonrobust p-values are too small. Pass cov_type='HC3'."
+        f"allows, so the nonrobust p-values are too small. {remedy}"
     ]

@@ -14,7 +14,7 @@ import numpy as np
 from hdscore.arrays import Array
 from hdscore.compiled import kernel
 
-BERNOULLI, POISSON, ATOMS = 0, 1, 2
+BERNOULLI, POISSON, ATOMS, OVERDISPERSED = 0, 1, 2, 3
 _NODES = 29  # of the grid on which resampled values are gathered
 _LARGEST = 600.0  # exponent
 _MOST_STEPS = 80
@@ -27,7 +27,9 @@ def counted_tails(
     """For each row of ``loadings``: log P(S > goal), or with ``invert`` the s of that log tail.
 
     Term i is binomial with ``sizes`` trials and log odds ``logits``, or Poisson with mean
-    ``sizes``, less its mean. The loadings are scaled so that S has variance 1.
+    ``sizes``, less its mean. An overdispersed one is negative binomial, and its entry of
+    ``logits`` is the variance over the mean, less 1. The loadings
+    are scaled so that S has variance 1.
     """
     out = np.empty(len(goals))
     for j in range(len(goals)):
@@ -105,6 +107,11 @@ def _solve(
         jump *= values[-1] - values[0]
     low, high = 0.0, _LARGEST / jump
     t = min(math.sqrt(-2 * goal) if invert else goal, 3 / jump)
+    if kind == OVERDISPERSED:  # its cumulant function has a pole
+        for i in range(len(loadings)):
+            if loadings[i] > 0:
+                high = min(high, (1 - 1e-9) * math.log1p(1 / values[i]) / loadings[i])
+        t = min(t, high / 2)
     score = tail = 0.0
     for _ in range(_MOST_STEPS):
         cgf, score, variance, span = _cumulants(kind, loadings, sizes, values, chances, t)
@@ -134,6 +141,11 @@ def _cumulants(
         if kind == POISSON:
             mean = math.expm1(u)
             own, variance = mean - u, mean + 1
+        elif kind == OVERDISPERSED:
+            taken = values[i] * math.expm1(u)
+            ratio = math.exp(u) / (1 - taken)
+            own, mean = -math.log1p(-taken) / values[i] - u, ratio - 1
+            variance = ratio * (1 + values[i]) / (1 - taken)
         elif kind == BERNOULLI:
             # By symmetry the rarer outcome is counted, whose chance keeps its precision.
             sign, odds = (1.0 if values[i] < 0 else -1.0), math.exp(-abs(values[i]))

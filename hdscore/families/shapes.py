@@ -123,6 +123,29 @@ class Counted(Shape):
         return saddlepoint.counted_tails(kind, jumps, sizes, logits, goals, invert)
 
 
+class Overdispersed(Shape):
+    """The same for negative binomial counts, whose variances are ``means`` × (1 + ``excess``)."""
+
+    def __init__(
+        self, jumps: Array, means: Array, excess: Array, residuals: Array, counts: Array
+    ) -> None:
+        self.means, self.excess = means, np.maximum(excess, 1e-100)
+        spread = np.maximum(np.sqrt(means / counts[:, None]) * np.sqrt(1 + excess), 1e-150)
+        super().__init__(jumps * spread, residuals / spread, counts)
+        self.jumps, self.doubt = jumps / np.sqrt(self.variance), np.ones(len(self.variance))
+
+    def cumulants(self) -> tuple[Array, Array]:
+        scaled, squares = self.jumps * (1 + self.excess), self.means * self.jumps
+        squares = squares * scaled
+        fourth = self.jumps**2 + 6 * scaled * self.jumps * self.excess
+        return column_dots(squares, 2 * scaled - self.jumps), column_dots(squares, fourth)
+
+    def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
+        jumps, kind = _rows(self.jumps, which) * signs[:, None], saddlepoint.OVERDISPERSED
+        means, excess = _rows(self.means, which), _rows(self.excess, which)
+        return saddlepoint.counted_tails(kind, jumps, means, excess, goals, invert)
+
+
 class Permuted(Shape):
     """The standardised residuals are exchangeable, and might have fallen on any rows.
 

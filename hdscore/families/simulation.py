@@ -108,6 +108,31 @@ def survival(sample: Sample, eta: Array) -> Simulator:
     return draw
 
 
+def intervals(sample: Sample, eta: Array) -> Simulator:
+    """An event within each row's own interval, or none; as many on average as were observed.
+
+    The baseline hazard rises with the observed events, evenly between them.
+    """
+    from scipy.optimize import brentq
+
+    start, stop, event = sample.y.T
+    knots, seen = np.unique(stop[event > 0], return_counts=True)
+    knots, levels = np.append(start.min(), knots), np.append(0.0, np.cumsum(seen))
+    before, risk = np.interp(start, knots, levels), np.exp(np.maximum(eta - eta.max(), -300))
+    exposure = risk * (np.interp(stop, knots, levels) - before)
+    wanted = min(event.sum(), 0.95 * np.count_nonzero(exposure))
+    scale = np.exp(brentq(lambda a: -np.expm1(-np.exp(a) * exposure).sum() - wanted, -50, 400))
+
+    def draw(u: Array, rng: np.random.Generator) -> Array:
+        needed = -np.log1p(-u) / scale
+        times = np.clip(
+            np.interp(before + needed / risk, levels, knots), np.nextafter(start, stop), stop
+        )
+        return np.column_stack([start, np.where(needed < exposure, times, stop), needed < exposure])
+
+    return draw
+
+
 def _quantiles(ordered: Array, u: Array) -> Array:
     return ordered[(u * len(ordered)).astype(np.intp)]
 

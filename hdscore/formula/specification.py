@@ -98,19 +98,17 @@ class _Reader:
         if function == "Surv" and kind != "survival":
             raise self._error(left, "Surv() is a survival response. Fit it with hdscore.cox.")
         if function == "Surv":
-            atoms = [
-                _unnamed(atom, name)
-                for atom, name in zip(atoms, ("time", "event", ""), strict=False)
-            ]
+            names = ("time", "event", "") if len(atoms) < 3 else ("time", "time2", "event", "")
+            atoms = [_unnamed(atom, name) for atom, name in zip(atoms, names, strict=False)]
         elif function != "cbind":
             added = left.kind == "sum" and all(operator != "-" for operator, _ in left.operands)
             atoms = [operand for _, operand in left.operands] if added else [left]
-        most = 1 if kind == "numeric" else 2
+        most = {"numeric": 1, "binary": 2, "survival": 3}[kind]
         if not 0 < len(atoms) <= most or any(atom.kind != "atom" for atom in atoms):
             form = {
                 "numeric": "one column or expression",
                 "binary": "one column, or counts as in 'successes + failures'",
-                "survival": "Surv(time, event)",
+                "survival": "Surv(time, event) or Surv(start, stop, event)",
             }[kind]
             raise self._error(
                 left,

@@ -158,7 +158,7 @@ class _Parser:
         if self.next.kind == "bar" or self.next.text == "~":
             raise self.error(
                 self.next,
-                "A formula has one '~' and at most one bar, before the absorbed effects. For "
+                "Expected an operator: a formula has one '~', and at most one bar. For "
                 "instruments use hdscore.iv(formula, data, endog=..., instruments=...).",
             )
         self.expect("")

@@ -63,7 +63,7 @@ class Controlled(Stepwise):
         self.strong = Stepwise(problem, forced, others, count, None, hessian=plain, chances=chances)
         self.clear = self.strong.rule(problem, None, (_CHANCE_CLEAR, _CHANCE_CLEAR))
         df = problem.df - len(self.strong.search.basis.index)
-        df -= own.strata.max() + 1 if isinstance(own, Centred) else 0
+        df -= own.strata.max() + 1 if isinstance(own, Centred) and not problem.spent else 0
         self.ridge = Ridge(self.strong.search, problem.coding(others), counts, max(df, 1.0))
         self.quiet = np.interp(self.ridge.pull(fit.solution.residual, counts), _PULL, (1.0, 0.0))
         self.allowance = 1.0 if adaptive else _BUDGET * fit.excess  # for the second control

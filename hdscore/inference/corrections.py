@@ -24,7 +24,7 @@ def hc0(problem: Problem, fit: Fit) -> float:
 
 def hc1(problem: Problem, fit: Fit) -> float:
     """√(n / (n − k))."""
-    return float(np.sqrt(problem.n / fit.df_resid))
+    return float(np.sqrt((problem.n - problem.uncharged) / fit.df_resid))
 
 
 def hc2(problem: Problem, fit: Fit) -> Array:
@@ -53,7 +53,7 @@ def over_time(problem: Problem, fit: Fit, kind: str, selective: bool) -> Array |
     if selective and fit.lam:
         return cluster_jackknife(problem, fit)
     if kind != "cluster":
-        return hc1(problem, fit) if kind == "hac" else 1.0
+        return float(np.sqrt(problem.n / fit.df_resid)) if kind == "hac" else 1.0
     assert isinstance(problem.dependence, Serial)
     periods = problem.dependence.periods
     return float(np.sqrt((problem.n - 1) / fit.df_resid * periods / (periods - 1)))
@@ -78,8 +78,8 @@ def row_leverages(problem: Problem, fit: Fit) -> Array:
     """
     hessian, basis, nested = fit.solution.point.hessian, fit.basis, problem.nested
     if not isinstance(hessian, Diagonal):
-        free = 0 if nested is None else nested.max()
-        return np.full(fit.X.n, max(len(basis.index) - free, 0) / (problem.n - free))
+        free = 0 if nested is None or problem.spent else nested.max()
+        return np.full(fit.X.n, max(len(basis.index) - free, 0) / (problem.df - free))
     each = hessian.values / problem.sample.counts
     leverages = each * fit.X.row_norms(basis.index, basis.root)
     if problem.absorbed is not None:

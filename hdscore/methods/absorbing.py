@@ -26,10 +26,9 @@ _SETTLED = 1e-17  # the squared length of the last step, over the total weight
 _EXPLAINED = 1e-20  # of the loss
 
 
-def settle(method: Method, problem: Problem) -> tuple[Problem, Fit]:
+def beside_effects(method: Method, problem: Problem) -> tuple[Problem, Fit]:
     """The problem as the fit leaves it, and the fit."""
-    if problem.absorbed is None:
-        return problem, method.fit(problem)
+    assert problem.absorbed is not None
     origin = np.zeros(problem.X.n)
     if isinstance(loss := problem.loss, Quadratic):
         fitted = problem.absorbed.spread(problem.absorbed.effects(loss.target))

@@ -32,13 +32,17 @@ class Auto(Method):
         cluster_correction=cluster_jackknife,
     )
 
-    def fit(self, problem: Problem) -> Fit:
-        # A tuned lasso sees factor-adjusted columns; σ̂² = RSS / (n − columns fitted).
+    def coefficients(self, problem: Problem) -> Fit:
+        # A tuned lasso sees factor-adjusted columns.
         free = self.first_stage.tuned
         needed = free or self.projection.removes_components
         loadings = dominant_loadings(problem) if needed else no_components(problem)
         free = free and not separate(problem, loadings)
-        fit = self.select(problem, loadings, free).with_dispersion(problem)
+        return self.select(problem, loadings, free)
+
+    def scaled(self, problem: Problem, fit: Fit) -> Fit:
+        # σ̂² = RSS / (n − columns fitted)
+        fit = fit.with_dispersion(problem)
         if not (problem.dispersion.fixed and (doubt := self.doubt(problem, fit))):
             return fit
         excess = max(fit.observed_dispersion(problem) / fit.dispersion, 1.0) ** doubt

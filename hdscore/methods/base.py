@@ -57,9 +57,17 @@ class Method(ABC):
     reselects: bool
     seed: int
 
-    @abstractmethod
     def fit(self, problem: Problem) -> Fit:
-        """Step (i): estimate all the coefficients, and the dispersion."""
+        """Step (i)."""
+        return self.scaled(problem, self.coefficients(problem))
+
+    @abstractmethod
+    def coefficients(self, problem: Problem) -> Fit:
+        """Estimate all the coefficients."""
+
+    @abstractmethod
+    def scaled(self, problem: Problem, fit: Fit) -> Fit:
+        """The fit with its dispersion."""
 
     @abstractmethod
     def reference_df(self, problem: Problem, fit: Fit) -> float:

@@ -33,11 +33,14 @@ class Paper(Method):
         cluster_correction=cluster_counts,
     )
 
-    def fit(self, problem: Problem) -> Fit:
-        # The penalised estimator (1.1); σ̂² = RSS / n (section 4.3).
+    def coefficients(self, problem: Problem) -> Fit:
+        # The penalised estimator (1.1)
         needed = self.projection.removes_components
         loadings = dominant_loadings(problem) if needed else no_components(problem)
-        fit = self.first_stage.fit(problem, loadings, free=False)
+        return self.first_stage.fit(problem, loadings, free=False)
+
+    def scaled(self, problem: Problem, fit: Fit) -> Fit:
+        # σ̂² = RSS / n (section 4.3)
         return fit.with_dispersion(problem, divisor=problem.df)
 
     def reference_df(self, problem: Problem, fit: Fit) -> float:

@@ -14,8 +14,8 @@ from hdscore.core.noise import Noise
 from hdscore.exceptions import HDScoreError
 from hdscore.families.simulation import Simulator
 from hdscore.inference import distributions
-from hdscore.methods.absorbing import settle
 from hdscore.methods.base import Method
+from hdscore.methods.settling import settle
 from hdscore.problem import Problem
 from hdscore.solvers.first_stage import sparse_fit
 from hdscore.solvers.fit import Fit

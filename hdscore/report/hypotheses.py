@@ -91,13 +91,15 @@ def wald(labels: list[str], statistic: float, rank: int, df: float, pvalue: floa
 
 def model_line(analysis: Analysis) -> tuple[str, str]:
     problem, design = analysis.problem, analysis.design
-    panel, lost = design.panel, design.n_dropped
+    family = problem.family.name if problem.family.nuisance() is None else problem.family.describe()
+    panel, lost = design.panel, design.n_dropped + design.n_unmatched[1]
     lost += 0 if panel is None else panel.singletons + panel.all_zero
     dropped = f" ({lost:,} rows dropped)" if lost else ""
+    dropped += f" ({design.n_filled:,} cells filled)" if design.n_filled else ""
     absorbed = f", absorbing {' + '.join(panel.names)}" if panel and panel.effects else ""
     event = "" if design.event is None else f", event {design.event!r}"
     return "model", (
-        f"{problem.family.name}{event}, n = {problem.n:,.0f}{dropped}, "
+        f"{family}{event}, n = {problem.n:,.0f}{dropped}, "
         f"d = {text.width(analysis):,}, covariance {text.covariance(analysis)}{absorbed}"
     )
 

@@ -102,6 +102,12 @@ def _facts(analysis: Analysis, effects: Effects) -> list[tuple[str, str]]:
     if design.strata is not None:
         facts.append(("No. Strata", f"{design.strata.max() + 1:,}"))
     facts += text.absorbed_facts(analysis)
+    counts = {
+        "Sets Without Contrast": design.n_unmatched[0],
+        "Cells Filled": design.n_filled,
+        "Rows Joined": 0 if design.pieces is None else len(design.index) - problem.X.n,
+    }
+    facts += [(label, f"{count:,}") for label, count in counts.items() if count]
     if design.n_zero_weight:
         facts.append(("Rows of Weight 0", f"{design.n_zero_weight:,}"))
     if settings.nuisance == "null":

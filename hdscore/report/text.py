@@ -41,7 +41,7 @@ def quadratic_distribution(rank: int, df: float) -> str:
 def covariance(analysis: Analysis) -> str:
     """The covariance type, with the number of clusters."""
     name, problem = analysis.settings.cov_type, analysis.problem
-    if problem.clusters is None:
+    if problem.clusters is None or name in ("HC0", "HC1"):
         return name
     if name != "cluster" and problem.dependence is not None:
         return f"{name} ({problem.dependence.lags:,} lags)"

@@ -40,7 +40,7 @@ class Calibration:
         self.errors = {name: rate.error for name, rate in rates.items()}
         self.passed, self.columns = not report.failures(outcome), outcome.columns
         self.draws = outcome.draws
-        self._text = report.report(outcome, analysis.settings, analysis.problem.groups is not None)
+        self._text = report.report(outcome, analysis.settings, bool(analysis.setting.groups))
 
     def __repr__(self) -> str:
         return self._text

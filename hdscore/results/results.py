@@ -100,9 +100,8 @@ class Results(Plotting):
 
     @property
     def resid(self) -> pd.Series:
-        """The response less its fitted mean; for Cox and pairwise, minus the loss's gradient."""
-        problem, point = self._analysis.problem, self._analysis.fit.solution.point
-        residuals = problem.family.residuals(problem.sample, point)
+        """The response less its mean; for Cox, clogit and pairwise, minus the loss's gradient."""
+        residuals = self._analysis.problem.family.residuals(*means.fitted_rows(self._analysis))
         return pd.Series(residuals, self._analysis.design.index)
 
     def conf_int(
@@ -377,7 +376,7 @@ class Results(Plotting):
     ) -> pd.Series:
         """The first stage's predictions at new rows, or at the rows used.
 
-        Cox and pairwise predictions are relative to a row at the training means.
+        Cox, clogit and pairwise predictions are relative to a row at the training means.
 
         Parameters
         ----------
@@ -404,8 +403,8 @@ class Results(Plotting):
         if exog is not None:
             eta = means.linear_predictor(analysis, exog, offset, exposure)
         elif offset is None and exposure is None:
-            fitted = analysis.fit.solution.point.eta + analysis.problem.sample.offset
-            eta = pd.Series(fitted, analysis.design.index)
+            sample, point = means.fitted_rows(analysis)
+            eta = pd.Series(point.eta + sample.offset, analysis.design.index)
         else:
             raise OptionError("offset and exposure belong to new rows. Pass those rows too.")
         if which == "linear":

@@ -89,7 +89,7 @@ class Descent:
     def _step(self, columns: Index, level: Array, tolerance: float) -> bool:
         """Minimise the local quadratic, then shorten the step until the objective falls."""
         point, level, old = self.point, level[columns], self.coef[columns]
-        gram = self.X.gram(columns, point.hessian)
+        gram = self.X.gram(columns, self.loss.step_hessian(point))
         gram.flat[:: len(columns) + 1] += 1e-14 * (point.hessian.trace or self.loss.total)
         new = old.copy()
         kernels.minimise(np.ascontiguousarray(gram), self.gradient[columns], new, level, tolerance)

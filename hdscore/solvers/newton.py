@@ -88,7 +88,7 @@ def _newton(X: Columns, family: Family, loss: Loss, start: Solution) -> Solution
     free, diverging = basis.columns, start.diverging
     settled, previous = False, np.inf
     for _ in range(MOST_STEPS):
-        step, decrement, settled = _newton_step(X, basis, point)
+        step, decrement, settled = _newton_step(X, _steering(X, loss, basis, point), point)
         crawling = _CRAWL > decrement > 0.1 * previous and not settled
         if crawling and len(diverging := family.diverging(basis.index, step)):
             break
@@ -105,6 +105,14 @@ def _newton(X: Columns, family: Family, loss: Loss, start: Solution) -> Solution
         if settled:
             break
     return Solution(coef, point, basis, -point.gradient, settled or len(diverging) > 0, diverging)
+
+
+def _steering(X: Columns, loss: Loss, basis: Basis, point: Point) -> Basis:
+    """The same columns under the Hessian for steps."""
+    if (hessian := loss.step_hessian(point)) is point.hessian:
+        return basis
+    own = Basis.of(X, basis.index, hessian)
+    return basis if len(own.aliased) else own
 
 
 def _newton_step(X: Columns, basis: Basis, point: Point) -> tuple[Array, float, bool]:

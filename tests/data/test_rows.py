@@ -80,7 +80,7 @@ def test_keywords_follow_the_rows_and_leave_the_dot():
     assert ours.index.equals(kept.index)
     np.testing.assert_allclose(ours.offset, kept.y + np.log(kept.b))
     np.testing.assert_array_equal(ours.freq_weights, kept.k)
-    np.testing.assert_array_equal(ours.groups, kept.g.map({"p": 0, "q": 1, "r": 2}))
+    np.testing.assert_array_equal(ours.groups["g"], kept.g.map({"p": 0, "q": 1, "r": 2}))
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def test_keywords_follow_the_rows_and_leave_the_dot():
         ({"offset": "g"}, "real numbers"),
         ({"offset": np.ones(47)}, "48 rows"),
         ({"offset": FRAME.b.set_axis(range(1, 49))}, "index of offset"),
-        ({"groups": FRAME[["g", "k"]]}, "one column"),
+        ({"offset": FRAME[["b", "k"]]}, "one column"),
         ({"groups": "gg"}, "Did you mean 'g'"),
     ],
 )
@@ -107,19 +107,23 @@ def test_a_repeated_index_is_not_guessed_at():
         design("y ~ a", FRAME.set_axis([0, 1] * 24), offset=FRAME.b)
 
 
+def codes(ours, groups):
+    return next(iter(ours.clusterings(groups).values()))
+
+
 def test_codes_at_fit_time():
     ours = pickle.loads(pickle.dumps(design("y ~ a", HOLED.copy())))
     expected = FRAME.k.drop(3)
     for values in ("k", FRAME.k, FRAME.k[::-1], list(FRAME.k), expected, expected.to_numpy()):
-        np.testing.assert_array_equal(ours.codes(values, "groups"), expected)
+        np.testing.assert_array_equal(codes(ours, values), expected)
     with pytest.raises(DataError, match="groups is missing in row 5"):
-        ours.codes(FRAME.k.mask(FRAME.index == 5), "groups")
+        codes(ours, FRAME.k.mask(FRAME.index == 5))
     with pytest.raises(UnknownNameError, match="no column 'kk'"):
-        ours.codes("kk", "groups")
+        codes(ours, "kk")
 
 
 def test_a_wide_frame_is_not_pickled_twice():
     data = pd.DataFrame(np.random.default_rng(0).random((200, 400))).add_prefix("x")
     ours = design("x0 ~ .", data)
-    assert ours.codes("x399", "groups").max() == 199
+    assert codes(ours, "x399").max() == 199
     assert len(pickle.dumps(ours)) < 1.1 * ours.X.nbytes

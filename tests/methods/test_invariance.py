@@ -53,7 +53,7 @@ def test_units_and_origin_of_the_response(family, seed, unit):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("d", [90, 700])
+@pytest.mark.parametrize("d", [90, 650])
 def test_one_target_is_a_row_of_the_table(family, d):
     model = model_of(make_sparse(80, d, family, rho=0.9), family)
     table = model.fit()

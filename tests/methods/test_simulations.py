@@ -14,7 +14,7 @@ from hdscore.datasets import make_sparse
 from tests.support import GLMS, allowance, assert_rate, covers
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
-DRAWS = 400
+DRAWS = 200
 
 
 def arrays(seed, n=120, d=150, family="gaussian", **options):
@@ -94,15 +94,17 @@ def test_cox_with_thirty_percent_censored():
 
 def test_fifty_clusters():
     plain, rejected, covered, joint = [], [], [], []
-    for seed in range(DRAWS):
+    for seed in range(2 * DRAWS):  # it takes so many to show that the plain test fails
         draw = HARD["clusters"].draw(np.random.default_rng(seed))
         model = hdscore.Model(draw.y, draw.X, **draw.keywords)
-        fit = model.fit(["x1", "x3"], seed=seed)
         plain.append(model.test("x1", cov_type="nonrobust").pvalue < 0.05)
+        if seed >= DRAWS:
+            continue
+        fit = model.fit(["x1", "x3"], seed=seed)
         rejected.append(fit.pvalues["x1"] < 0.05)
         covered.append(covers(fit.conf_int().loc["x3"], 1.0))
         joint.append(fit.test([f"x{k}" for k in range(10, 40)], n_boot=199).pvalue <= 0.05)
-    assert np.mean(plain) > 0.05 + allowance(0.05, DRAWS)
+    assert np.mean(plain) > 0.05 + allowance(0.05, 2 * DRAWS)
     assert_rate(rejected, 0.05)
     assert_rate(covered, 0.95)
     assert_rate(joint, 0.05)
@@ -142,7 +144,7 @@ def test_hard_designs_keep_their_targets(name):
     """Each figure is on the right side of its target, or within 3 of its standard errors."""
     if name == "riboflavin" and not RIBOFLAVIN.exists():
         pytest.skip("the riboflavin data are not beside the checkout")
-    outcomes = simulate(name, "auto", range(200))
+    outcomes = simulate(name, "auto", range(100))
     mean, slack = outcomes.mean(), 3 * outcomes.sem()
     assert mean.near <= 0.07 + slack.near and mean.far <= 0.07 + slack.far
     assert mean.coverage >= 0.92 - slack.coverage

@@ -1,0 +1,315 @@
+"""Conditional logistic regression: each matched set's likelihood, given its number of cases."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from hdscore import memory
+from hdscore.arrays import Array, Index, by_row, column_dots, summing
+from hdscore.compiled import kernel
+from hdscore.core.hessians import Centred, Hessian
+from hdscore.exceptions import DataError, OptionError
+from hdscore.families.base import Family
+from hdscore.families.laws import Bernoulli, Law
+from hdscore.families.losses import Loss, Point, Rows, Sample
+from hdscore.families.simulation import Simulator
+
+_FEW_SETS = 10
+
+
+class ConditionalLogit(Family):
+    """Binary outcomes in matched sets, which are the ``strata``. The likelihood is exact.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="clogit")
+    >>> hdscore.glm("y ~ .", data, hdscore.families.ConditionalLogit(), strata="stratum")
+    <hdscore clogit model 'y ~ .', 200 x 500>
+    """
+
+    name = "clogit"
+    likelihood = True
+    response = "binary"
+    row_wise = False
+    has_intercept = False
+    separable = True
+    cov_types = ("nonrobust", "HC0", "HC1", "cluster")
+    cov_limit = "a conditional likelihood gives rows no leverages"
+    keywords = ("offset", "var_weights", "groups", "strata")
+    instead_of_absorbing = "Pass the factor as strata=, or write it as C(name) before the bar."
+    ratio = "odds_ratio"
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def reading(self) -> dict[str, Any]:
+        return super().reading() | {"matched": True}
+
+    def check(self, sample: Sample, response: str) -> None:
+        if sample.strata is None:
+            raise OptionError("clogit needs the matched sets. Pass their column as strata=.")
+        if np.any(sample.y % 1):
+            raise DataError(
+                f"The response {response!r} must be a case or a control in each row, not a share. "
+                "Give each subject a row."
+            )
+        if not _same_within(sample.weights, sample.strata):
+            raise DataError(
+                "The weights differ within a matched set, whose likelihood is one term. Give each "
+                "set one weight, and each subject a row."
+            )
+
+    def sets(self, sample: Sample) -> Index | None:
+        return sample.strata
+
+    def bind(self, sample: Sample) -> Loss:
+        assert sample.strata is not None
+        several = np.bincount(sample.strata, sample.y).max() > 1
+        return (_SeveralCases if several else _OneCase)(sample)
+
+    def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
+        return _Chances(sample, robust)
+
+    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
+        loss = _SeveralCases(sample)
+        return lambda u, rng: loss.draw(eta, u)
+
+    def residuals(self, sample: Sample, point: Point) -> Array:
+        return -point.gradient / sample.weights
+
+    def facts(self, sample: Sample) -> list[tuple[str, str]]:
+        return [("No. Cases", f"{sample.y.sum():,.0f}")]
+
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
+        if (cases := min(sample.y.sum(), np.sum(1 - sample.y))) >= _FEW_SETS:
+            return []
+        return [
+            f"has very rare events: its rarer outcome occurs {cases:.0f} times, too few for the "
+            "normal approximation. Treat p-values and intervals as rough, or collect more sets."
+        ]
+
+
+def _same_within(values: Array, strata: Index) -> bool:
+    one = np.empty(strata.max() + 1)
+    one[strata] = values
+    return bool(np.array_equal(one[strata], values))
+
+
+class _Chances(Bernoulli):
+    """Each row is a case by its own chance, and the sum is scaled to the set's true variance."""
+
+    def logits(self, rows: Rows) -> Array:
+        chances = self.sample.y[:, None] - rows.residuals / self.sample.weights[:, None]
+        return logit(np.clip(chances, 1e-15, 1 - 1e-15))
+
+    def matched(self, rows: Rows, vectors: Array, information: Array) -> Array:
+        independent = np.maximum((rows.curvatures * vectors**2).sum(axis=0), 1e-300)
+        return vectors * np.sqrt(np.clip(information / independent, 1e-6, 4.0))
+
+
+class _Conditional(Loss):
+    """Minus the gradient is y − π, for a row's chance π of being a case given its set's count."""
+
+    def __init__(self, sample: Sample) -> None:
+        assert sample.strata is not None
+        self.sample, self.strata = sample, sample.strata
+        self.total, self.sizes = float(sample.weights.sum()), np.bincount(self.strata)
+        self.order, self.starts = (
+            np.argsort(self.strata, kind="stable"),
+            np.cumsum([0, *self.sizes]),
+        )
+        self.set_weights = sample.weights[self.order[self.starts[:-1]]]
+        self.sums = summing(self.strata, len(self.sizes))
+
+    def centred(self, rows: Rows, vectors: Array) -> Array:
+        totals = np.maximum(self.sums @ rows.curvatures, 1e-300)
+        return vectors - (self.sums @ (rows.curvatures * vectors) / totals)[self.strata]
+
+    def cluster_factor(self, n: float, df_resid: float) -> float:
+        return 1.0
+
+    def _below_peaks(self, eta: Array) -> Array:
+        full = eta + by_row(self.sample.offset, eta)
+        return full - np.maximum.reduceat(full[self.order], self.starts[:-1])[self.strata]
+
+    def _point(
+        self, eta: Array, full: Array, logs: Array, chances: Array, hessian: Hessian
+    ) -> Point:
+        weights, y = self.sample.weights, self.sample.y
+        value = self.set_weights @ logs - (weights * y) @ full
+        return Point(eta, float(value), weights * (chances - y), hessian)
+
+    def _rows(self, eta: Array, chances: Array) -> Rows:
+        weights, y = self.sample.weights[:, None], self.sample.y[:, None]
+        return Rows(
+            eta, weights * (y - chances), weights * np.maximum(chances * (1 - chances), 1e-300)
+        )
+
+
+class _OneCase(_Conditional):
+    """A softmax in each set."""
+
+    def at(self, eta: Array) -> Point:
+        odds = np.exp(full := self._below_peaks(eta))
+        chances = odds / (totals := self.sums @ odds)[self.strata]
+        hessian = Centred(self.sample.weights * chances, self.strata)
+        return self._point(eta, full, np.log(totals), chances, hessian)
+
+    def along(self, eta: Array, left: Array, right: Array) -> tuple[Rows, Array]:
+        odds = np.exp(self._below_peaks(eta))
+        chances = odds / (self.sums @ odds)[self.strata]
+        first = left - (self.sums @ (chances * left))[self.strata]
+        second = first if right is left else right - (self.sums @ (chances * right))[self.strata]
+        return self._rows(eta, chances), column_dots(
+            first, self.sample.weights[:, None] * chances * second
+        )
+
+
+class _SeveralCases(_Conditional):
+    """The count of cases so far in a set is a Markov chain. A pass costs rows × cases."""
+
+    def __init__(self, sample: Sample) -> None:
+        super().__init__(sample)
+        self.cases = np.rint(self.sums @ sample.y).astype(np.intp)
+        self.places = np.cumsum([0, *(self.sizes * (self.cases + 1))])
+        memory.require(
+            24 * self.places[-1], "The exact likelihood of these sets", "Use logit with C()."
+        )
+
+    def chain(self, full: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+        """Each set's log normaliser, the rows' chances, and the chain's two tables."""
+        steps, states = np.zeros((2, self.places[-1]))
+        chances, logs = np.empty(len(full)), np.empty(len(self.cases))
+        _chain(
+            np.ascontiguousarray(full),
+            self.order,
+            self.starts,
+            self.cases,
+            steps,
+            states,
+            chances,
+            logs,
+        )
+        return logs, chances, (steps, states)
+
+    def covariances(self, tables: tuple[Array, Array], rows: Array) -> Array:
+        """A times each column of ``rows``."""
+        vectors = np.ascontiguousarray(rows.reshape(len(rows), -1).T, dtype=float)
+        out = _covariances(vectors, self.order, self.starts, self.cases, *tables)
+        return by_row(self.sample.weights, rows) * out.T.reshape(rows.shape)
+
+    def at(self, eta: Array) -> Point:
+        logs, chances, tables = self.chain(full := self._below_peaks(eta))
+        return self._point(eta, full, logs, chances, _Exact(self, tables, chances))
+
+    def along(self, eta: Array, left: Array, right: Array) -> tuple[Rows, Array]:
+        chances, forms = np.empty(eta.shape), np.empty(eta.shape[1])
+        for k, full in enumerate(self._below_peaks(eta).T):
+            _, chances[:, k], tables = self.chain(full)
+            forms[k] = left[:, k] @ self.covariances(tables, right[:, k])
+        return self._rows(eta, chances), forms
+
+    def expected_hessian(self, point: Point) -> Hessian:
+        assert isinstance(point.hessian, _Exact)
+        return Centred(
+            point.hessian.variances * (self.sizes / (self.sizes - 1))[self.strata], self.strata
+        )
+
+    def draw(self, eta: Array, u: Array) -> Array:
+        """Cases by the chain, from a uniform variable for each row."""
+        steps, y = self.chain(self._below_peaks(eta))[2][0], np.zeros(len(u))
+        for k, cases in enumerate(self.cases.tolist()):
+            seen, table = 0, steps[self.places[k] : self.places[k + 1]].reshape(-1, cases + 1)
+            for own, row in zip(
+                table, self.order[self.starts[k] : self.starts[k + 1]].tolist(), strict=True
+            ):
+                y[row] = u[row] > 1 - own[seen]
+                seen += int(y[row])
+        return y
+
+
+class _Exact(Hessian):
+    def __init__(self, loss: _SeveralCases, tables: tuple[Array, Array], chances: Array) -> None:
+        self.loss, self.tables = loss, tables
+        self.variances = loss.sample.weights * np.maximum(chances * (1 - chances), 0.0)
+        self.trace = float(self.variances.sum())
+
+    def __matmul__(self, rows: Array) -> Array:
+        return self.loss.covariances(self.tables, rows)
+
+
+@kernel
+def _chain(
+    eta: Array,
+    order: Index,
+    starts: Index,
+    cases: Index,
+    steps: Array,
+    states: Array,
+    chances: Array,
+    logs: Array,
+) -> None:
+    """Before row i, ``states`` has the chance of j cases, and ``steps`` that of one more."""
+    place = 0
+    for s in range(len(cases)):
+        size, k = starts[s + 1] - starts[s], cases[s]
+        ways = np.full(k + 1, -np.inf)  # the log of the sum over the ways to finish from j
+        ways[k] = 0.0
+        for i in range(size - 1, -1, -1):
+            at = place + i * (k + 1)
+            for j in range(max(k - size + i, 0), min(i + 1, k)):
+                taken = eta[order[starts[s] + i]] + ways[j + 1]
+                odds = np.exp(-abs(taken - ways[j]))
+                steps[at + j] = (1.0 if taken > ways[j] else odds) / (1 + odds)
+                ways[j] = max(taken, ways[j]) + np.log1p(odds)
+        logs[s], states[place] = ways[0], 1.0
+        for i in range(size):
+            at, total = place + i * (k + 1), 0.0
+            for j in range(min(i, k) + 1):
+                moved = states[at + j] * steps[at + j]
+                total += moved
+                if i + 1 < size:
+                    states[at + k + 1 + j] += states[at + j] - moved
+                    if j < k:
+                        states[at + k + 2 + j] += moved
+            chances[order[starts[s] + i]] = total
+        place += size * (k + 1)
+
+
+@kernel
+def _covariances(
+    vectors: Array, order: Index, starts: Index, cases: Index, steps: Array, states: Array
+) -> Array:
+    """Cov(yᵢ, Σ v y) for each row v of ``vectors``, from the sums before and after each row."""
+    out, most = np.empty(vectors.shape), 0
+    for s in range(len(cases)):
+        most = max(most, (starts[s + 1] - starts[s] + 1) * (cases[s] + 1) + 1)
+    after, before = np.zeros(most), np.zeros(cases.max() + 2)
+    for c in range(len(vectors)):
+        place = 0
+        for s in range(len(cases)):
+            size, width = starts[s + 1] - starts[s], cases[s] + 1
+            after[size * width : (size + 1) * width + 1] = 0.0
+            for i in range(size - 1, -1, -1):  # the mean sum from row i on, after j cases
+                v, at = vectors[c, order[starts[s] + i]], i * width
+                for j in range(width):
+                    q = steps[place + at + j]
+                    after[at + j] = (
+                        q * (v + after[at + width + j + 1]) + (1 - q) * after[at + width + j]
+                    )
+            before[: width + 1] = 0.0  # the sum before row i, times the chance of j cases
+            for i in range(size):
+                row, at, total = order[starts[s] + i], i * width, 0.0
+                for j in range(width - 1, -1, -1):
+                    q, chance = steps[place + at + j], states[place + at + j]
+                    moved = q * (before[j] + chance * vectors[c, row])
+                    total += moved + q * chance * (after[at + width + j + 1] - after[0])
+                    before[j + 1] += moved
+                    before[j] *= 1 - q
+                out[c, row] = total
+            place += size * width
+    return out

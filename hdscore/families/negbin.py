@@ -1,0 +1,135 @@
+"""Negative binomial regression: counts of variance μ + αμ², where α = 1 / θ."""
+
+from __future__ import annotations
+
+import copy
+import math
+
+import numpy as np
+from scipy import special
+
+from hdscore.arguments import is_number
+from hdscore.arrays import Array
+from hdscore.core.hessians import Diagonal, Hessian
+from hdscore.exceptions import OptionError
+from hdscore.families import simulation
+from hdscore.families.base import Family
+from hdscore.families.laws import Law, NegativeBinomialCounts
+from hdscore.families.losses import Loss, Point, Sample
+from hdscore.families.poisson import Poisson
+from hdscore.families.rowwise import RowLoss, overdispersion
+from hdscore.families.simulation import Simulator
+
+_LEAST, _MOST = 1e-4, 1e4  # of α times the mean count, and of α; below the first it is 0
+
+
+class NegativeBinomial(Poisson):
+    """Overdispersed counts, with the log link.
+
+    Parameters
+    ----------
+    theta : float, optional
+        The variance is μ + μ² / θ. By default θ is estimated together with the selection.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="negbin")
+    >>> hdscore.glm("y ~ .", data, hdscore.families.NegativeBinomial(2.0)).test("x2").pvalue < 0.05
+    True
+    """
+
+    name = "negbin"
+    absorbing = None
+
+    def __init__(self, theta: float | None = None) -> None:
+        if theta is not None and not (is_number(theta) and theta > 0):
+            raise OptionError(
+                f"theta={theta!r} is not valid. Pass a positive number, or leave it out."
+            )
+        self.known, self.alpha = theta is not None, 1 / (theta or math.inf)
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        if not self.alpha:
+            return super().loss(y, eta)
+        return (y + 1 / self.alpha) * np.logaddexp(0.0, eta + math.log(self.alpha)) - y * eta
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        mean = self.mean(eta)
+        return (mean - y) / (1 + self.alpha * mean)
+
+    def hessian(self, y: Array, eta: Array) -> Array:
+        # Fisher's information, which is the variance of the score and does not depend on y.
+        mean = self.mean(eta)
+        return mean / (1 + self.alpha * mean)
+
+    def bind(self, sample: Sample) -> Loss:
+        return _Loss(self, sample) if self.alpha else Poisson().bind(sample)
+
+    def updated(self, sample: Sample, eta: Array, leverages: Array | float) -> Family:
+        """α by maximum likelihood, with Cox and Reid's allowance for the fitted columns."""
+        from scipy.optimize import brentq
+
+        if self.known:
+            return self
+        y, mean = sample.y, np.maximum(self.mean(eta + sample.offset), 1e-300)
+
+        def slope(log_alpha: float) -> float:
+            theta = math.exp(-log_alpha)
+            own = special.digamma(y + theta) - special.digamma(theta) - np.log1p(mean / theta)
+            own += (mean - y) / (theta + mean)
+            return float(
+                np.sum(leverages * mean / (theta + mean)) / 2 - theta * sample.weights @ own
+            )
+
+        low = math.log(_LEAST / max(float(np.average(y, weights=sample.weights)), 1.0))
+        other, high = copy.copy(self), math.log(_MOST)
+        other.alpha = 0.0
+        if slope(low) > 0:
+            other.alpha = (
+                _MOST if slope(high) >= 0 else math.exp(brentq(slope, low, high, xtol=1e-10))
+            )
+        return other
+
+    def nuisance(self) -> float | None:
+        return None if self.known else self.alpha
+
+    def classical_from(self, sample: Sample) -> int:
+        return self.exact_projection_from()  # α is biased down in a fit of many columns
+
+    def overfits(self, sample: Sample) -> bool:
+        return False
+
+    def _own_law(self, sample: Sample, robust: bool) -> Law | None:
+        return NegativeBinomialCounts(sample, robust, self.alpha)
+
+    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
+        if not self.alpha or np.any(sample.y % 1):
+            return super().simulator(sample, eta, df, robust)
+        return simulation.negative_binomial(self.mean(eta + sample.offset), 1 / self.alpha, 1.0)
+
+    def _overdispersion(self, sample: Sample, point: Point, df_resid: float) -> list[str]:
+        remedy = "Leave theta to be estimated, or pass cov_type='HC3'."
+        return overdispersion(sample, point, df_resid, remedy) if self.known else []
+
+    def describe(self) -> str:
+        return f"{self.name} (theta = {1 / self.alpha if self.alpha else math.inf:.5g})"
+
+    def facts(self, sample: Sample) -> list[tuple[str, str]]:
+        how = "given" if self.known else "estimated" if self.alpha else "Poisson"
+        return [("Dispersion, 1/theta", f"{self.alpha:.4g} ({how})")]
+
+
+class _Loss(RowLoss):
+    family: NegativeBinomial
+
+    def step_hessian(self, point: Point) -> Hessian:
+        assert isinstance(point.hessian, Diagonal)
+        alpha, mean = self.family.alpha, self.family.mean(point.eta + self.sample.offset)
+        return Diagonal(point.hessian.values * (1 + alpha * self.sample.y) / (1 + alpha * mean))
+
+    def information_df(self, point: Point) -> float:
+        # An estimated α matters as far as it makes up the variance.
+        ratios = self.family.alpha * self.family.mean(point.eta + self.sample.offset)
+        share = np.average(ratios / (1 + ratios), weights=self.sample.counts)
+        return math.inf if self.family.known else min(self.sample.size / max(share**2, 1e-9), 1e6)
