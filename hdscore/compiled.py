@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -24,12 +25,12 @@ class _Notice(event.Listener):
         module = compilation.data["dispatcher"].py_func.__module__
         if not self.said and str(module).startswith("hdscore."):
             self.said = True
-            print(
-                "hdscore: compiling numerical kernels, which takes a few seconds. "
-                "Later runs load them from numba's cache.",
-                file=sys.stderr,
-                flush=True,
-            )
+            with contextlib.suppress(AttributeError, OSError, ValueError):  # it may be no file
+                sys.stderr.write(
+                    "hdscore: compiling numerical kernels, which takes a few seconds. "
+                    "Later runs load them from numba's cache.\n"
+                )
+                sys.stderr.flush()
 
     def on_end(self, compilation: Any) -> None:
         """Nothing is said when a compilation ends."""

@@ -57,6 +57,7 @@ class IVModel:
         >>> list(model.fit(["x3", "x1"]).params.index)
         ['x3', 'x1']
         """
+        options = self._prepared.detached(options)
         return IVResults(self, *self._fitted(targets, options), partial(self.test, **options))
 
     @spelt_out(FitOptions)
@@ -84,7 +85,7 @@ class IVModel:
         >>> model.test("x3").pvalue < 0.05
         True
         """
-        return IVTest(*self._fitted(names, options), value)
+        return IVTest(*self._fitted(names, self._prepared.detached(options)), value)
 
     def _fitted(self, names: Any, options: FitOptions) -> tuple[Instrumented, Index]:
         """The fit that has these columns, and their places in it."""

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from pathlib import Path
 
 from hdscore.exceptions import TooLargeError
 
 BLOCK_BYTES = 32 * 2**20
-_ASSUMED_BYTES = 16 * 2**30  # where the system does not tell
 
 
 def total_bytes() -> int:
     """The memory of the machine, or of its container if that is less."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        total = _ASSUMED_BYTES
+    import psutil
+
+    total = psutil.virtual_memory().total
     try:
         return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (OSError, ValueError):

@@ -58,10 +58,25 @@ class DataKeywords(TypedDict, total=False):
 
 def reading(family: families.Family, keywords: DataKeywords) -> dict[str, Any]:
     """The arguments with which the design is read for a family."""
+    for name, value in keywords.items():
+        if name in FitOptions.__annotations__:
+            shown = repr(value) if isinstance(value, str | int | float) else "..."
+            raise OptionError(
+                f"{name} is an option of the fit, not of the model. Write "
+                f"model.fit({name}={shown}), or pass it to model.test."
+            )
     check_keywords(keywords, list(DataKeywords.__annotations__), "A model")
     if keywords.get("exposure") is not None:
         family.permit("exposure")
     return {**keywords, **family.reading()}
+
+
+def _refuse_data_keywords(options: FitOptions) -> None:
+    for name in options.keys() & DataKeywords.__annotations__:
+        raise OptionError(
+            f"fit has no option {name!r}, which is a keyword of the model. Write "
+            f"hdscore.ols(formula, data, {name}=...)."
+        )
 
 
 @spelt_out(DataKeywords, missing="drop")
@@ -174,6 +189,7 @@ class Model:
         >>> model.fit(["x1", "x9"], cov_type="HC3").params.round(1).to_dict()
         {'x1': 1.1, 'x9': 0.2}
         """
+        _refuse_data_keywords(options)
         every = np.arange(int(self._design.intercept), self._X.d)
         columns = every if targets is None else self._design.resolve(targets)
         if not len(columns):
@@ -234,6 +250,7 @@ class Model:
         >>> model.test(["x8", "x9"]).kind
         'chi2'
         """
+        _refuse_data_keywords(options)
         analysis, columns = self._prepared.analyse(options, self._design.resolve(names))
         hypothesis = pose(analysis, columns, value, alternative, statistic, rescale, n_boot)
         return score_test(analysis, hypothesis)
@@ -262,7 +279,7 @@ class Model:
     @property
     def exog(self) -> Array:
         """The dense design matrix, rebuilt from its standardised copy and exact to rounding."""
-        return self._prepared.exog()
+        return self._prepared.exog(np.arange(self._X.d))
 
     def __repr__(self) -> str:
         what = self.formula or self.endog_names

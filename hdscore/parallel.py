@@ -62,7 +62,7 @@ def _blas_threads() -> int:
 
 def in_threads(work: Callable[[Item], object], items: Iterable[Item], floats: int) -> None:
     """Do independent pieces of a pass over ``floats`` numbers, on BLAS's threads if it is large."""
-    threads = _blas_threads() if floats > _LARGE_PASS else 1
+    threads = _blas_threads() if floats > _LARGE_PASS and _configured_jobs() != 1 else 1
     pieces = iter(items)
     lock = threading.Lock()
 
@@ -102,19 +102,24 @@ def map_blocks(
     Every block runs on one BLAS thread, so the numbers do not depend on ``n_jobs``.
     Light work stays in this thread unless the user chose a backend.
     """
-    backend, configured = joblib.parallel.get_active_backend(prefer=prefer)
+    backend = joblib.parallel.get_active_backend(prefer=prefer)[0]
     client = getattr(backend, "client", None)
     local = isinstance(backend, joblib.parallel.ThreadingBackend)
-    if n_jobs is None:
-        ours = local or prefer == "processes" and client is None
-        n_jobs = configured if configured not in (None, 1) else _blas_threads() if ours else -1
+    ours = local or (prefer == "processes" and client is None)
+    n_jobs = n_jobs or _configured_jobs() or (_blas_threads() if ours else -1)
     with single_blas_thread():
-        if client is None and (n_jobs == 1 or len(blocks) == 1 or (local and not heavy)):
+        if client is not None:
+            return _collect(_on_cluster(client, job, blocks), blocks, progress, unit)
+        if n_jobs == 1 or len(blocks) == 1 or (local and not heavy):
             return _collect(map(job, blocks), blocks, progress, unit)
-        shared = job if client is None else _share(client, job)
-        pool = joblib.Parallel(n_jobs, prefer=prefer, batch_size=1, return_as="generator")
-        results = pool(joblib.delayed(_run)(shared, block) for block in blocks)
-        return _collect(results, blocks, progress, unit)
+        lazy = "generator" if backend.supports_return_generator else "list"
+        pool = joblib.Parallel(n_jobs, prefer=prefer, batch_size=1, return_as=lazy)
+        return _collect(pool(joblib.delayed(_run)(job, b) for b in blocks), blocks, progress, unit)
+
+
+def _configured_jobs() -> int | None:
+    """What ``joblib.parallel_config`` was given. With a preference, the default would be 1."""
+    return joblib.parallel.get_active_backend()[1]
 
 
 @dataclass(frozen=True)
@@ -131,14 +136,25 @@ class Workers:
         return map_blocks(job, blocks, n_jobs=self.n_jobs, progress=self.progress, heavy=heavy)
 
 
-def _share(client: Any, job: object) -> Any:
-    """The job as the result of a Dask task.
+def _on_cluster(
+    client: Any, job: Callable[[Array], Result], blocks: Sequence[Array]
+) -> Iterator[Result]:
+    """The blocks' results from Dask, in order.
 
-    It then reaches each worker once and, unlike scattered data, is rebuilt if a worker is lost.
+    The job is the result of a task. It then reaches each worker once and, unlike scattered data,
+    is rebuilt if a worker is lost. cloudpickle takes along the classes of a script or a notebook.
     """
+    import cloudpickle
+
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        return client.submit(_load, pickle.dumps(job), pure=False)
+        shared = client.submit(_load, cloudpickle.dumps(job), pure=False)
+    futures = client.map(_run, [shared] * len(blocks), blocks, pure=False)
+    try:
+        for future in futures:
+            yield future.result()
+    finally:
+        client.cancel(futures)
 
 
 def _load(payload: bytes) -> Any:
@@ -175,7 +191,7 @@ def _collect(
 
 def _watched() -> bool:
     """Whether a person sees standard error: a terminal or a notebook, not a log."""
-    stream = sys.stderr
-    return stream is not None and (
-        type(stream).__module__.startswith("ipykernel") or stream.isatty()
-    )
+    try:
+        return type(sys.stderr).__module__.startswith("ipykernel") or bool(sys.stderr.isatty())
+    except (AttributeError, OSError, ValueError):  # none, a logger's stand-in, or a closed file
+        return False

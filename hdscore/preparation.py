@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hdscore import memory
 from hdscore.analysis.absorption import Absorption
@@ -18,7 +21,8 @@ from hdscore.arrays import Array, Index, Mask
 from hdscore.assembly import assemble
 from hdscore.core.absorbed import Absorbed
 from hdscore.core.columns import Columns
-from hdscore.core.scaling import Scaling, standardise
+from hdscore.core.scaling import Scaling, constant_column, restore_constant, standardise
+from hdscore.data.keywords import ways
 from hdscore.data.panels import Panel
 from hdscore.design import Design
 from hdscore.design.layout import LevelledTerm
@@ -36,7 +40,7 @@ _SMALLEST_ABSORBED = 10
 class Prepared:
     """The standardised columns, net of any absorbed effects, with the family and its sample.
 
-    The solvers see the intercept as a departure from ``start``.
+    The solvers see the intercept as a departure from ``start``. It is the column ``anchor``, or −1.
     """
 
     design: Design
@@ -45,6 +49,7 @@ class Prepared:
     scaling: Scaling
     sample: Sample
     start: float
+    anchor: int
     absorption: Absorption | None = None
 
     @classmethod
@@ -63,26 +68,31 @@ class Prepared:
         offset = np.zeros(n) if design.offset is None else design.offset
         sample = Sample(design.y, weights, counts, offset, design.strata)
         family.check(sample, design.response_name)
-        levelled = design.intercept or design.panel is not None
+        anchor = 0 if design.intercept else -1
+        if not (design.intercept or design.panel or family.centres(False)):
+            anchor = constant_column(design.X)
+        levelled = anchor >= 0 or design.panel is not None
         start = family.start(sample) if levelled else 0.0
         sample = replace(sample, offset=offset + start)
         X, scaling = standardise(
             design.X, weights, counts, intercept=design.intercept, centre=family.centres(levelled)
         )
         design.X = None
+        if anchor >= 0 and not design.intercept:
+            restore_constant(X, scaling, anchor)
         if design.panel is None:
-            return cls(design, family, X, scaling, sample, start)
+            return cls(design, family, X, scaling, sample, start, anchor)
         matrix = X.matrix if isinstance(X.matrix, np.ndarray) else _dense(X, np.arange(X.d))
         absorption, scaling = Absorption.of(matrix, scaling, sample, design.panel.codes)
-        return cls(design, family, absorption.X, scaling, sample, start, absorption)
+        return cls(design, family, absorption.X, scaling, sample, start, anchor, absorption)
 
-    def exog(self) -> Array:
-        """The dense design matrix."""
-        matrix = _dense(self.X, np.arange(self.X.d))
+    def exog(self, columns: Index) -> Array:
+        """Columns of the design matrix."""
+        matrix = _dense(self.X, columns)
         if self.absorption is not None:
-            matrix += self.absorption.absorbed.spread(self.absorption.means)
-        matrix *= self.scaling.scale
-        matrix += self.scaling.mean
+            matrix += self.absorption.absorbed.spread(self.absorption.means[:, columns])
+        matrix *= self.scaling.scale[columns]
+        matrix += self.scaling.mean[columns]
         return matrix if self.design.pieces is None else matrix[self.design.pieces.owners]
 
     def analyse(self, options: FitOptions, columns: Index | None = None) -> tuple[Analysis, Any]:
@@ -90,12 +100,38 @@ class Prepared:
 
         Large factors are absorbed, unless ``columns`` is None or holds one of their levels.
         """
+        options = self.detached(options)
         own, listed, places = self.narrowed(options, columns)
         setting, problem = own.pose(options, listed)
         analysis = analyse(setting, assemble(setting.settings), problem)
         if own is not self:
             analysis.dummies = WithDummies(self, options, places)
         return analysis, None if columns is None else places[columns]
+
+    def detached(self, options: FitOptions) -> FitOptions:
+        """The options with copies of the caller's values, and our own for columns of the design."""
+
+        def own(given: Any) -> Any:
+            if (column := self.design.plain_column(given)) is None:
+                return copy.copy(given)
+            values = self.exog(np.array([column]))[:, 0]
+            size = max(np.abs(values).max(), self.scaling.scale[column])
+            whole = np.abs(values - values.round()).max() <= 1e-13 * size
+            values = values.round(0 if whole else 10 - int(np.log10(size)))
+            return pd.Series(values, self.design.index, name=str(given))
+
+        out, given = options.copy(), options.get("cov_kwds")
+        if isinstance(listed := options.get("unpenalized"), Iterable) and not isinstance(
+            listed, str
+        ):
+            out["unpenalized"] = list(listed)
+        if isinstance(given, dict):
+            out["cov_kwds"] = kwds = dict(given)
+            if given.get("groups") is not None:
+                kwds["groups"] = list(map(own, ways(given["groups"])))
+            if "time" in given:
+                kwds["time"] = own(given["time"])
+        return out
 
     def narrowed(self, options: FitOptions, columns: Index | None) -> tuple[Prepared, Index, Index]:
         """These data, or the same with large factors absorbed; its unpenalised columns; and the
@@ -116,7 +152,9 @@ class Prepared:
         matrix = _dense(self.X, np.flatnonzero(kept))
         absorption, scaling = Absorption.of(matrix, scaling, self.sample, panel.codes)
         design = self.design.only(kept, panel)
-        own = replace(self, design=design, X=absorption.X, scaling=scaling, absorption=absorption)
+        own = replace(
+            self, design=design, X=absorption.X, scaling=scaling, anchor=-1, absorption=absorption
+        )
         return own, places[listed[kept[listed]]], places
 
     def pose(
@@ -137,9 +175,9 @@ class Prepared:
         if barred is None and (not d or n < 2):
             raise _nothing_varies(design)
         written = bool(design.panel and design.panel.effects)  # after a bar
-        forced = int(roles.forced.sum()) - design.intercept  # each costs a row, and no choice
+        forced = int(roles.forced.sum()) - (self.anchor >= 0)  # each costs a row, and no choice
         settings = resolve(
-            options, family, n - forced, d - design.intercept - forced, bool(groups), written
+            options, family, n - forced, d - (self.anchor >= 0) - forced, bool(groups), written
         )
         _check_classical(settings, n, d)
         clusters, dependence = read_dependence(
@@ -156,7 +194,7 @@ class Prepared:
             dispersion=dispersion,
             usable=roles.usable,
             forced=roles.forced,
-            intercept=design.intercept,
+            intercept=self.anchor,
             groups=min(groups.values(), key=np.max, default=None),
             clusters=clusters,
             dependence=dependence,
@@ -170,7 +208,7 @@ class Prepared:
             problem.nested, problem.uncharged = _nesting(problem, roles, crossed)
         if sets is not None:
             problem = _in_sets(problem, sets, settings.robust)
-        units = Units(self.scaling, roles.usable, design.intercept, self.start)
+        units = Units(self.scaling, roles.usable, self.anchor, self.start)
         return Setting(design, roles, units, settings, groups, self.absorption), problem
 
     def _large_factors(
@@ -232,7 +270,7 @@ class WithDummies:
         )
         left = predictor - self.prepared.sample.offset - X.times(coef)
         coef += lsqr(dummies, left, atol=1e-14, btol=1e-14, conlim=0, iter_lim=10 * X.d)[0]
-        return Units(scaling, ~scaling.constant, True, self.prepared.start).in_user_units(coef)
+        return Units(scaling, ~scaling.constant, 0, self.prepared.start).in_user_units(coef)
 
 
 def _dense(X: Columns, columns: Index) -> Array:

@@ -39,7 +39,7 @@ class Problem:
     dispersion: Dispersion
     usable: Mask
     forced: Mask
-    intercept: bool
+    intercept: int  # its column, or −1
     groups: Index | None
     clusters: Index | None
     dependence: Dependence | None = None

@@ -169,3 +169,47 @@ def test_dask_worker_closed_midway(model, client, monkeypatch):
     with joblib.parallel_config(backend="dask"):
         assert_same(model.fit(), local, rtol=1e-12)
     assert closed.is_set()
+
+
+def test_one_dask_worker_and_a_family_from_a_script(monkeypatch):
+    distributed = pytest.importorskip("distributed", reason="dask is an optional extra")
+    names = {"__name__": "__main__", "hdscore": hdscore}
+    exec("class Own(hdscore.families.Sandwich): name = 'own'", names)
+    model = hdscore.glm("y ~ .", make_sparse(60, 80), names["Own"])
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with distributed.Client(n_workers=1, **options), joblib.parallel_config(backend="dask"):
+        results = model.fit()
+    assert_same(results, model.fit(), rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_the_multiprocessing_backend(model):
+    local = model.fit(n_jobs=1)
+    with joblib.parallel_config(backend="multiprocessing", n_jobs=2):
+        assert_same(model.fit(), local, rtol=1e-12)
+
+
+def test_a_configured_single_job_is_obeyed(monkeypatch):
+    monkeypatch.setattr(parallel, "_blas_threads", lambda: 2)
+
+    def threads():
+        blocks = [np.zeros(1)] * 4
+        return set(
+            parallel.map_blocks(
+                lambda _: threading.get_ident(), blocks, n_jobs=None, progress=False, heavy=True
+            )
+        )
+
+    assert threading.get_ident() not in threads()
+    with joblib.parallel_config(n_jobs=1):
+        assert threads() == {threading.get_ident()}
+
+
+@pytest.mark.parametrize("progress", [None, True])
+def test_a_stderr_that_only_writes(model, monkeypatch, progress):
+    expected, lines = model.fit(), []
+    monkeypatch.setattr(
+        sys, "stderr", type("Logger", (), {"write": lambda self, k: lines.append(k)})()
+    )
+    assert_same(model.fit(progress=progress), expected)
+    assert bool(lines) == bool(progress)

@@ -61,7 +61,7 @@ class Dummies(Protocol):
 def analyse(setting: Setting, method: Method, problem: Problem, quiet: bool = False) -> Analysis:
     """Run the method's first stage, and warn of what it shows."""
     design, roles, units, settings, groups, absorption = setting
-    log = Log(design.names, quiet=quiet)
+    log = Log(design.names, dict.fromkeys(design.notes, 0), quiet=quiet)
     if absorption is not None:
         log.rule_out(cautions.explained_by_effects(design, absorption.explained))
     log.rule_out(cautions.unusable_columns(design, units.scaling))
@@ -164,10 +164,10 @@ class Analysis:
             places = pd.Index(self.known.columns).get_indexer(columns)
             if places.min() >= 0:
                 return self.known[places]
-        intercept = (columns == 0) & self.design.intercept
+        intercept = columns == self.units.anchor
         parts = [] if intercept.all() else [self.estimate(columns[~intercept])]
         if intercept.any():  # it is the prediction for a row of zeros
-            parts.append(self.estimate(self.units.standardised(np.eye(1, self.problem.X.d))))
+            parts.append(self.estimate(self.units.standardised(self.units.zeros())))
         estimates = parts[0]
         if len(parts) == 2:
             estimates = Estimates.join(*parts)[np.argsort(np.argsort(intercept, kind="stable"))]
@@ -207,7 +207,7 @@ class Analysis:
     def statistics(self, effects: Effects, null: Array) -> Array:
         """Score statistics at null values in the user's units."""
         estimates, standard = effects.estimates, effects.standardised(null)
-        intercept, out = (effects.columns == 0) & self.design.intercept, np.empty(len(null))
+        intercept, out = effects.columns == self.units.anchor, np.empty(len(null))
         if len(t := np.flatnonzero(intercept)):
             out[t] = self.tails.statistics(estimates[t], standard[t])
         slopes = np.flatnonzero(~intercept)

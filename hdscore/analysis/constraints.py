@@ -20,6 +20,8 @@ from hdscore.inference import distributions
 from hdscore.inference.score import Estimates
 from hdscore.inference.tails import NormalTails
 
+_NUMBER = re.compile(r"\d+(?:\.\d*)?")
+
 
 @dataclass
 class Combinations:
@@ -87,9 +89,10 @@ def _parse(design: Design, targets: Index, given: Any) -> tuple[Index, Array, Ar
         given = [given]
     written = isinstance(given, list) and bool(given) and isinstance(given[0], str)
     if written:
-        given = [str(line).replace("`", " ") for line in given]
-        words = " ".join(given)
+        words = " ".join(map(str, given)).replace("`", " ")
         columns = np.flatnonzero([name in words for name in design.names])
+        numbers = {design.names[k] for k in columns if _NUMBER.fullmatch(design.names[k])}
+        given = [_marked(str(line), numbers).replace("`", " ") for line in given]
     elif isinstance(given, Mapping):
         columns = design.resolve(list(given))
     elif isinstance(given, pd.DataFrame | pd.Series):
@@ -105,8 +108,9 @@ def _parse(design: Design, targets: Index, given: Any) -> tuple[Index, Array, Ar
             )
         columns = targets if width == targets.shape else every
     names = [design.names[k] for k in columns.tolist()]
+    spelt = [f"column_{name}_" if written and name in numbers else name for name in names]
     try:
-        constraint = patsy.DesignInfo(names or ["Intercept"]).linear_constraint(given)
+        constraint = patsy.DesignInfo(spelt or ["Intercept"]).linear_constraint(given)
     except (patsy.PatsyError, ValueError) as error:
         if written:  # a misspelt name gets its suggestions
             for name in sorted(names, key=len, reverse=True):
@@ -117,6 +121,20 @@ def _parse(design: Design, targets: Index, given: Any) -> tuple[Index, Array, Ar
     if not (np.isfinite(matrix).all() and np.isfinite(null).all() and matrix.any(axis=1).all()):
         raise OptionError("Each contrast needs finite weights, not all 0. Correct or remove it.")
     return columns, matrix, null
+
+
+def _marked(line: str, numbers: set[str]) -> str:
+    """A constraint in which the columns that are named like ``numbers`` cannot pass for them."""
+    left = re.sub(r"=\s*0\s*$", "", line)  # a last 0 is a number
+    bare = numbers & set(re.findall(rf"(?<![\w.\[]){_NUMBER.pattern}(?![\w.\]])", left))
+    if bare and "`" not in line:
+        if not numbers.issuperset(re.findall(r"[^\s+-]+", left)):
+            raise OptionError(
+                f"In {line!r}, {listing(sorted(bare))} could be a number or a column. Put the "
+                "columns in backticks, as in '`1` - 2 * `2` = 1'."
+            )
+        line = re.sub(r"[^\s+-]+", r"`\g<0>`", left)
+    return re.sub("`([^`]*)`", lambda m: f" column_{m[1]}_ " if m[1] in numbers else m[0], line)
 
 
 def _spell(row: Array, names: pd.Index, value: float) -> str:

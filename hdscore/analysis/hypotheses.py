@@ -80,9 +80,10 @@ def pose(
         raise OptionError(
             "The chi2 statistic has no side. Use statistic='max' for one-sided tests."
         )
-    if analysis.design.intercept and 0 in columns:
+    if (anchor := analysis.units.anchor) in columns:
         raise OptionError(
-            "'Intercept' cannot be part of a joint score test. Test it alone, or use wald_test."
+            f"{analysis.design.names[anchor]!r} cannot be part of a joint score test. Test it "
+            "alone, or use wald_test."
         )
     draws = check_whole("n_boot", n_boot, 19)
     if statistic == "chi2" and len(columns) >= units - 1:

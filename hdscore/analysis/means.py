@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from hdscore import memory
 from hdscore.analysis.analysis import Analysis
-from hdscore.arrays import Array
+from hdscore.arrays import Array, Index, Mask, column_dots
 from hdscore.exceptions import DataWarning, InferenceWarning, OptionError, listing, warn
 from hdscore.families.losses import Point, Sample
 from hdscore.inference.directions import UNFINISHED
+
+_SAME = 1e-5  # standard deviations
 
 
 def coefficients(analysis: Analysis, coef: Array) -> pd.Series:
@@ -35,23 +40,30 @@ def fitted_rows(analysis: Analysis) -> tuple[Sample, Point]:
 
 def linear_predictor(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> pd.Series:
     """The first stage's linear predictor at new rows."""
-    matrix, shift, index = analysis.full_design.transform(new, offset, exposure)
+    matrix, shift, index, rows = analysis.full_design.transform(new, offset, exposure)
     coef, units = analysis.fit.coef, analysis.units
-    shift = np.zeros(len(index)) if shift is None else shift
     if analysis.dummies is not None:
-        return pd.Series(matrix @ coefficients(analysis, coef).to_numpy() + shift, index)
-    eta = np.concatenate([rows @ coef for rows in units.standardised_blocks(matrix)])
-    if (absorption := analysis.setting.absorption) is not None:
+        eta = matrix @ coefficients(analysis, coef).to_numpy()
+    else:
+        eta = np.concatenate(
+            [
+                units.standardised(own) @ coef + units.start * units.shares(own)
+                for own in _blocks(matrix)
+            ]
+        )
+    if analysis.dummies is None and (absorption := analysis.setting.absorption) is not None:
         predictor = analysis.fit.solution.point.eta + analysis.problem.sample.offset
-        eta += absorption.at(analysis.design.levels(new), predictor, coef)
+        eta += absorption.at(analysis.design.levels(new, rows), predictor, coef)
         if np.isnan(eta).any():
             warn(
-                f"There is no prediction at rows {listing(list(index[np.isnan(eta)]))}: the fit "
+                f"There is no prediction at rows {_named(index, rows, np.isnan(eta))}: the fit "
                 "has no effect for their absorbed levels, which are new, were dropped, or are "
                 "linked by no rows. Leave those rows out.",
                 DataWarning,
             )
-    return pd.Series(eta + units.start + shift, index)
+    return pd.Series(
+        _spread(eta + (0.0 if shift is None else shift), index, rows, quiet=False), index
+    )
 
 
 def debiased_predictor(
@@ -64,23 +76,66 @@ def debiased_predictor(
             "Absorbed effects have no standard errors, so neither has a mean. Use predict(), or "
             "write the factors as C(name) before the bar."
         )
-    matrix, shift, index = analysis.design.transform(new, offset, exposure)
+    matrix, shift, index, rows = analysis.design.transform(new, offset, exposure)
     if analysis.settings.method == "dense" and analysis.settings.lam_w != 0:
         warn(
             "Intervals for means assume sparsity, also under method='dense'. With more rows than "
             "columns, lam=0 and lam_w=0 avoid that.",
             InferenceWarning,
         )
-    found = map(analysis.estimate, analysis.units.standardised_blocks(matrix))
-    parts = [(part.value, part.error, part.directions.status) for part in found]
+    units, parts = analysis.units, []
+    for own in _blocks(matrix):
+        found = analysis.estimate(units.standardised(own))
+        lost = np.where(_breaks_copies(analysis, units.centred(own)), np.nan, 0.0)
+        value = found.value + units.start * units.shares(own)
+        parts.append((value + lost, found.error + lost, found.directions.status))
     eta, error, status = map(np.concatenate, zip(*parts, strict=True))
     if np.isnan(eta).any():
         warn(
-            f"The mean is not estimable at rows {listing(list(index[np.isnan(eta)]))}: "
+            f"The mean is not estimable at rows {_named(index, rows, np.isnan(eta))}: "
             "they break an exact relation among the training columns. Correct those rows, or "
             "remove one of the related columns.",
             DataWarning,
         )
     if UNFINISHED in status:
-        analysis.log.unfinished(f"rows {listing(list(index[status == UNFINISHED]))}")
-    return pd.Series(eta + analysis.units.start + (0.0 if shift is None else shift), index), error
+        analysis.log.unfinished(f"rows {_named(index, rows, status == UNFINISHED)}")
+    eta = _spread(eta + (0.0 if shift is None else shift), index, rows, quiet=False)
+    return pd.Series(eta, index), _spread(error, index, rows, quiet=True)
+
+
+def _breaks_copies(analysis: Analysis, centred: Array) -> Mask:
+    """The rows in which a constant column differs, or a copy parts from its first."""
+    X, scaling, first = analysis.problem.X, analysis.units.scaling, analysis.roles.first
+    copies = np.flatnonzero(first != np.arange(X.d))
+    signs = np.ones(len(copies))
+    for block in X.blocks(len(copies)):
+        signs[block] = np.sign(column_dots(X.take(copies[block]), X.take(first[copies[block]])))
+    gaps = np.abs(centred[:, copies] - signs * centred[:, first[copies]])
+    moved = np.abs(centred[:, scaling.constant]) > 1e-12 * np.abs(scaling.mean[scaling.constant])
+    return np.any(gaps > _SAME * (1 + np.abs(centred[:, copies])), axis=1) | moved.any(axis=1)
+
+
+def _blocks(matrix: Any) -> Iterator[Array]:
+    """A large dense or sparse matrix, a block of rows at a time."""
+    matrix = matrix.tocsr() if sparse.issparse(matrix) else matrix
+    for block in memory.blocks(*matrix.shape):
+        yield matrix[block].toarray() if sparse.issparse(matrix) else matrix[block]
+
+
+def _named(index: pd.Index, rows: Index | None, marked: Mask) -> str:
+    return listing(list((index if rows is None else index[rows])[marked]))
+
+
+def _spread(values: Array, index: pd.Index, rows: Index | None, quiet: bool) -> Array:
+    """The values at ``rows``, and NaN where a lag has none."""
+    if rows is None:
+        return values
+    out = np.full(len(index), np.nan)
+    out[rows] = values
+    if not quiet:
+        warn(
+            f"There is no prediction at rows {listing(list(index.delete(rows)))}, where a lag has "
+            "no value. Put the earlier rows before them in the new data.",
+            DataWarning,
+        )
+    return out

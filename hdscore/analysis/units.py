@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
-from scipy import sparse
+import numpy as np
 
-from hdscore import memory
 from hdscore.arrays import Array, Index, Mask
 from hdscore.core.scaling import Scaling
 from hdscore.inference.score import Estimates
@@ -45,32 +42,42 @@ class Effects:
 
 @dataclass(frozen=True)
 class Units:
-    """The map between the two. The core's intercept is a departure from ``start``."""
+    """The map between the two. The core's intercept is a departure from ``start``.
+
+    It is the column ``anchor``, which holds one positive number; or −1 if there is none.
+    """
 
     scaling: Scaling
     usable: Mask
-    intercept: bool
+    anchor: int
     start: float
 
     def effects(self, columns: Index, estimates: Estimates) -> Effects:
         """Estimates of columns with their units."""
-        origin = self.start * ((columns == 0) & self.intercept)
-        return Effects(columns, estimates, 1 / self.scaling.scale[columns], origin)
+        unit = 1 / self.scaling.scale[columns]
+        return Effects(columns, estimates, unit, self.start * unit * (columns == self.anchor))
+
+    def zeros(self) -> Array:
+        """The row of the design at which the linear predictor is the intercept."""
+        return np.eye(1, len(self.usable), self.anchor) * self.scaling.scale
+
+    def shares(self, rows: Array) -> Array:
+        """Each row's share of the intercept: 1, unless its constant is not that of training."""
+        if self.anchor < 0:
+            return np.ones(len(rows))
+        return rows[:, self.anchor] / self.scaling.scale[self.anchor]
+
+    def centred(self, rows: Array) -> Array:
+        """Rows of the design as the columns were standardised."""
+        return (rows - np.outer(self.shares(rows), self.scaling.mean)) / self.scaling.scale
 
     def standardised(self, rows: Array) -> Array:
         """Rows of the design in the core's coordinates."""
-        return (rows - self.scaling.mean) / self.scaling.scale * self.usable
-
-    def standardised_blocks(self, matrix: Any) -> Iterator[Array]:
-        """The same for a large dense or sparse matrix, a block of rows at a time."""
-        matrix = matrix.tocsr() if sparse.issparse(matrix) else matrix
-        for block in memory.blocks(*matrix.shape):
-            rows = matrix[block]
-            yield self.standardised(rows.toarray() if sparse.issparse(rows) else rows)
+        return self.centred(rows) * self.usable
 
     def in_user_units(self, coef: Array) -> Array:
         """Coefficients of all columns on the scale of the data."""
-        out = coef / self.scaling.scale
-        if self.intercept:
-            out[0] += self.start - out @ self.scaling.mean
+        out, scaling = coef / self.scaling.scale, self.scaling
+        if self.anchor >= 0:
+            out[self.anchor] += (self.start - out @ scaling.mean) / scaling.scale[self.anchor]
         return out

@@ -65,6 +65,28 @@ def standardise(
     return columns, Scaling(mean, scale, level, constant, odd == 1, _twins(columns, constant))
 
 
+def constant_column(matrix: Any) -> int:
+    """The first column that holds one positive number, or −1."""
+    if sparse.issparse(matrix):
+        full = np.flatnonzero(np.diff(matrix.indptr) == matrix.shape[0])
+        columns = ((k, matrix.data[matrix.indptr[k] : matrix.indptr[k + 1]]) for k in full)
+    else:
+        alike = (matrix[:: max(len(matrix) // 20, 1)] == matrix[0]).all(axis=0)
+        columns = ((k, matrix[:, k]) for k in np.flatnonzero(alike))
+    return next((int(k) for k, values in columns if 0 < values.min() == values.max()), -1)
+
+
+def restore_constant(columns: Columns, scaling: Scaling, k: int) -> None:
+    """Make a constant column, which centring has emptied, the intercept."""
+    matrix = columns.matrix
+    if sparse.issparse(matrix):
+        matrix.data[matrix.indptr[k] : matrix.indptr[k + 1]] = 1.0
+    else:
+        matrix[:, k] = 1.0
+    scaling.scale[k], scaling.mean[k] = scaling.mean[k], 0.0
+    scaling.level[k], scaling.constant[k] = True, False
+
+
 def _twins(columns: Columns, constant: Mask) -> list[Index]:
     """Duplicates have the same inner product with a random vector, so sorting finds them."""
     rng, live = np.random.default_rng(0), np.flatnonzero(~constant)

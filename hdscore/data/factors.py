@@ -12,6 +12,7 @@ from patsy.contrasts import code_contrast_matrix
 from patsy.util import SortAnythingKey
 
 from hdscore import memory
+from hdscore.data.values import composed
 from hdscore.data.variables import Coded
 from hdscore.exceptions import DataError, FormulaError, listing
 
@@ -50,7 +51,7 @@ def factorize(values: Coded, name: str) -> tuple[np.ndarray, list[Any]]:
     """Codes and levels, in patsy's order. A categorical's unused levels are left out."""
     codes, seen = _distinct(values.data, name)
     if values.levels is not None:
-        levels = pd.Series(list(values.levels), dtype=object).tolist()
+        levels = list(map(composed, pd.Series(list(values.levels), dtype=object)))
     elif isinstance(values.data, pd.Categorical):
         levels = seen
     else:
@@ -85,7 +86,7 @@ def make_contrast(name: str, levels: list[Any], contrast: Any, full_rank: bool) 
         labels = list(map(_label, levels))
         if full_rank or len(levels) == 1:
             return Contrast([f"[{label}]" for label in labels])
-        reference = _reference(name, levels, contrast.reference)
+        reference = _reference(name, levels, composed(contrast.reference))
         del labels[reference]
         return Contrast([f"[T.{label}]" for label in labels], reference)
     memory.require(

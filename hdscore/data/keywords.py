@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import re
-import weakref
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdscore import memory
 from hdscore.data.factors import encode, factorize
+from hdscore.data.recall import Recall
 from hdscore.data.table import Table, align
-from hdscore.data.values import as_array, as_floats, is_numeric, missing_rows, plain, refuse
+from hdscore.data.values import (
+    as_array,
+    as_floats,
+    is_numeric,
+    missing_rows,
+    one_spelling,
+    plain,
+    refuse,
+)
 from hdscore.data.variables import Coded, Variable
 from hdscore.exceptions import DataError, OptionError, UnknownNameError
 
 _SORTABLE = re.compile(r"\d{4}(?:-?[Qq]\d|-\d\d.*)?")  # years, quarters and ISO dates
-_REMEMBERED = 16  # columns that are kept in case one is named as the clusters later
 
 
 def _is_label(value: Any) -> bool:
@@ -145,42 +151,15 @@ def merge(given: dict[str, Variable], terms: dict[str, list[Variable]], key: str
 
 
 class RowLabels:
-    """Matches groups that are given after the design was built to the rows that it kept.
+    """Matches groups or times that are given after the design was built to its rows."""
 
-    It holds copies of the few columns likeliest to be named, and a weak reference to the rest.
-    """
-
-    def __init__(self, data: Any, table: Table, rows: np.ndarray | None, used: np.ndarray) -> None:
+    def __init__(self, data: Any, table: Table, rows: np.ndarray | None, plain: np.ndarray) -> None:
         self._index, self._rows = table.index, rows
-        self._has_labels = table.has_labels
-        self._frame = weakref.ref(data) if isinstance(data, pd.DataFrame) else None
-        self._columns: dict[str, Any] = {}
-        if table.has_names:
-            kinds = table.kinds
-            rank = (kinds == "f") * 2 + (kinds == "i")
-            rank[used] += 2
-            most = np.clip(memory.BLOCK_BYTES // (8 * len(table.index)), 4, _REMEMBERED)
-            for j in np.argsort(rank, kind="stable")[:most]:
-                if rank[j] < 4:
-                    self._columns[table.names[j]] = table.column(j).copy()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_frame": None}
-
-    def _column(self, name: str, what: str) -> Any:
-        if name in self._columns:
-            return self._columns[name]
-        frame = self._frame() if self._frame else None
-        if frame is not None and frame.index.equals(self._index):
-            return Table(frame).get(name)
-        raise UnknownNameError(
-            f"{what}: the model holds no column {name!r}. Check the spelling, pass the values "
-            "themselves, or name the column with groups= when you build the model."
-        )
+        self._has_labels, self._recall = table.has_labels, Recall(data, table, plain)
 
     def codes(self, values: Any, what: str) -> np.ndarray:
         """Codes 0, 1, ... for a column's name, or for values of all rows or of the rows kept."""
-        return factorize(Coded(self._values(values, what)[0]), what)[0]
+        return factorize(Coded(one_spelling(self._values(values, what)[0])), what)[0]
 
     def times(self, values: Any) -> np.ndarray:
         """Whole steps of time; by default the rows' places in the data. Dropped rows leave gaps."""
@@ -202,7 +181,7 @@ class RowLabels:
         """The values at the rows kept, and all those that are not missing."""
         kept = self._index if self._rows is None else self._index[self._rows]
         if _is_label(values):
-            values = self._column(str(values), what)
+            values = self._recall.column(str(values), what)
         if self._has_labels and isinstance(values, pd.Series | pd.DataFrame):
             complete = values.index.equals(self._index)
         else:

@@ -36,9 +36,9 @@ class Effect:
         self.levels = self.levels[seen]
         return (np.cumsum(seen) - 1)[codes]
 
-    def codes(self, table: Table) -> np.ndarray:
+    def codes(self, table: Table, rows: np.ndarray | None) -> np.ndarray:
         """The codes of new rows; −1 for a level that was not seen."""
-        return self.levels.get_indexer(self._keys(table, None))
+        return self.levels.get_indexer(self._keys(table, rows))
 
     def _keys(self, table: Table, rows: np.ndarray | None) -> pd.Index:
         columns = []

@@ -26,12 +26,12 @@ class Gaps:
         self.counts = Counter(
             {table.names[numeric[k]]: int(counts[k]) for k in np.flatnonzero(counts)}
         )
-        for name in dict.fromkeys(name for v in variables for name in v.required()):
-            values = table.get(name)
-            # A frame of the caller's is read only in part, so its gaps say nothing.
-            if not isinstance(values, pd.DataFrame) and (absent := missing_rows(values)).any():
-                self.rows |= absent
-                self.counts[name] = int(absent.sum())
+        self._others = {
+            name: rows for v in variables for name, rows in v.absent(table) if rows.any()
+        }
+        for name, absent in self._others.items():
+            self.rows |= absent
+            self.counts[name] = int(absent.sum())
 
     def _scan(self, positions: np.ndarray) -> np.ndarray:
         counts = np.zeros(len(positions), dtype=np.int64)
@@ -77,7 +77,7 @@ class Gaps:
         """The number of missing values in these rows. Warns of columns that are mostly missing."""
         n, counts = self._table.count(rows), self.counts
         if rows is not None:
-            counts = Counter({k: int(missing_rows(self._table.get(k))[rows].sum()) for k in counts})
+            counts = Counter({k: int(self._absent(k)[rows].sum()) for k in counts})
         _refuse_empty(counts, n)
         if mostly := [name for name, count in counts.most_common() if 2 * count > n]:
             warn(
@@ -86,6 +86,9 @@ class Gaps:
                 DataWarning,
             )
         return sum(counts.values())
+
+    def _absent(self, name: str) -> np.ndarray:
+        return self._others[name] if name in self._others else missing_rows(self._table.get(name))
 
     def forbid(self, remedy: str) -> None:
         """Raise if anything is missing."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -63,7 +64,7 @@ class Table:
             data = {name: data[name] for name in data.dtype.names}
         if isinstance(data, pd.DataFrame):
             labels = self._from_frame(data)
-        elif isinstance(data, Mapping):
+        elif isinstance(data, Mapping) and not sparse.issparse(data):
             labels = self._from_mapping(data)
         else:
             labels = self._from_matrix(data)
@@ -72,12 +73,19 @@ class Table:
         self._repeated: list[str] = []
         if len(self._positions) < len(self.names):
             self._repeated = [name for name, count in Counter(self.names).items() if count > 1]
+        if not "".join(self.names).isascii():  # a name answers to either of its usual forms
+            for k, name in enumerate(self.names):
+                self._positions.setdefault(unicodedata.normalize("NFC", name), k)
+                self._positions.setdefault(unicodedata.normalize("NFD", name), k)
 
     def _from_frame(self, frame: Any) -> list[Any]:
         # pandas has no public way to reach many columns without a copy or a Series for each.
-        manager = frame._mgr
-        self._blocks = [block.values for block in manager.blocks]
-        self._block, self._slot = manager.blknos, manager.blklocs
+        try:
+            manager = frame._mgr
+            self._blocks = [block.values for block in manager.blocks]
+            self._block, self._slot = manager.blknos, manager.blklocs
+        except AttributeError:
+            self._hold([as_array(column) for _, column in frame.items()])
         self.index: pd.Index = frame.index
         self.has_labels = True
         return np.asarray(frame.columns, dtype=object).tolist()
@@ -87,7 +95,7 @@ class Table:
         if not any(array.ndim for array in arrays.values()):
             data = arrays = {name: array.reshape(1) for name, array in arrays.items()}
         self.index = pd.RangeIndex(next((len(a) for a in arrays.values() if a.ndim), 0))
-        labels = []
+        labels, columns = [], []
         for name, array in arrays.items():
             if array.ndim == 0:
                 array = np.repeat(array, len(self.index))
@@ -96,11 +104,16 @@ class Table:
                 array = self.align(data[name] if labelled else array, f"column {name!r}")
             if array.ndim == 1:
                 labels.append(name)
-                self._blocks.append(array[None] if isinstance(array, np.ndarray) else array)
+                columns.append(array)
             else:
                 self.extras[str(name)] = array
-        self._block, self._slot = np.arange(len(labels)), np.zeros(len(labels), dtype=int)
+        self._hold(columns)
         return labels
+
+    def _hold(self, columns: list[Any]) -> None:
+        """Take each column as a block of its own."""
+        self._blocks = [own[None] if isinstance(own, np.ndarray) else own for own in columns]
+        self._block, self._slot = np.arange(len(columns)), np.zeros(len(columns), dtype=int)
 
     def _from_matrix(self, data: Any) -> list[Any]:
         matrix = data if sparse.issparse(data) else as_array(data)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import unicodedata
 from decimal import Decimal
 from typing import Any
 
@@ -71,6 +72,26 @@ def _from_objects(values: np.ndarray) -> np.ndarray:
         integers = np.array(values.tolist())
         return integers if is_numeric(integers) else values.astype(float)
     return np.where(absent, np.nan, values).astype(float)
+
+
+def composed(value: Any) -> Any:
+    """Text in Unicode's form NFC, so that spellings which look the same are the same."""
+    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value
+
+
+def one_spelling(values: Any) -> Any:
+    """The same for a column of plain values."""
+    if isinstance(values, pd.Categorical):
+        if values.categories.inferred_type != "string":
+            return values
+        codes, levels = pd.factorize(values.categories.map(composed))
+        return pd.Categorical.from_codes(np.append(codes, -1)[values.codes], levels, values.ordered)
+    if values.dtype != object or values.ndim > 1:
+        return values
+    texts = [value for value in values.tolist() if isinstance(value, str)]
+    if unicodedata.is_normalized("NFC", " ".join(texts)):
+        return values
+    return np.fromiter(map(composed, values), object, len(values))
 
 
 def is_numeric(values: Any) -> bool:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import pickle
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from patsy.categorical import C
 
 from hdscore.data import portable
 from hdscore.data.table import Table
-from hdscore.data.values import as_array, is_numeric, plain, refuse
+from hdscore.data.values import as_array, is_numeric, missing_rows, one_spelling, plain, refuse
 from hdscore.exceptions import DataError, FormulaError, HDScoreError
 
 _MARKED = type(C(None))  # what patsy's C() returns
@@ -36,6 +37,18 @@ class Stateful:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if type(self.transform).__module__.startswith("patsy."):
             args = tuple(arg.to_numpy() if isinstance(arg, pd.Series) else arg for arg in args)
+        if (
+            np.ndim(absent := np.asarray(pd.isna(args[0]) if args else False)) and absent.any()
+        ):  # as after a lag
+            kept = np.flatnonzero(~np.reshape(absent, (len(absent), -1)).any(axis=1))
+            part = np.asarray(
+                self(
+                    *(a[kept] if np.shape(a)[:1] == absent.shape[:1] else a for a in args), **kwargs
+                )
+            )
+            out = np.full((len(absent), *part.shape[1:]), np.nan)
+            out[kept] = part
+            return out
         if not self.trained:
             self.transform.memorize_chunk(*args, **kwargs)
             self.transform.memorize_finish()
@@ -50,14 +63,22 @@ class Variable:
     name: str
     inputs: list[str]  # the columns and other row-by-row values that it reads
 
-    def required(self) -> list[str]:
-        """The inputs whose missing values make this variable missing."""
-        return self.inputs
+    @property
+    def ordered(self) -> bool:
+        """Whether a row's value depends on the rows around it."""
+        return False
+
+    def absent(self, table: Table) -> Iterator[tuple[str, np.ndarray]]:
+        """The rows in which this variable is missing, with the name of each cause."""
+        for name in self.inputs:
+            # A frame of the caller's is read only in part, so its gaps say nothing.
+            if not isinstance(values := table.get(name), pd.DataFrame):
+                yield name, missing_rows(values)
 
     def evaluate(self, table: Table, rows: np.ndarray | None) -> Any:
         """Plain values at the given rows, or ``Coded`` ones. None is missing or infinite."""
         result = self._compute(table, rows)
-        values = plain(as_array(result.data if isinstance(result, Coded) else result))
+        values = one_spelling(plain(as_array(result.data if isinstance(result, Coded) else result)))
         n = table.count(rows)
         if values.shape[:1] != (n,) or values.ndim > (2 if is_numeric(values) else 1):
             raise DataError(
@@ -96,9 +117,40 @@ class Expression(Variable):
     place: str = ""  # the part of the formula, underlined
     handles_missing: bool = False
     needs_floats: bool = False
+    across_rows: bool = False
 
-    def required(self) -> list[str]:
-        return [] if self.handles_missing else self.inputs
+    @property
+    def ordered(self) -> bool:
+        return self.across_rows
+
+    def absent(self, table: Table) -> Iterator[tuple[str, np.ndarray]]:
+        if self.across_rows:
+            values = self._evaluate(table, None)
+            yield (
+                self.name,
+                missing_rows(as_array(values.data if isinstance(values, Coded) else values)),
+            )
+        elif not self.handles_missing:
+            yield from super().absent(table)
+
+    def find_order(self, table: Table) -> None:
+        """See whether shuffling the complete rows does more than shuffle the values."""
+        lacking = [rows for _, rows in Variable.absent(self, table)]
+        rows = np.flatnonzero(~np.any([np.zeros(len(table.index), bool), *lacking], axis=0))
+        order, found = np.random.default_rng(0).permutation(len(rows)), []
+        for own in (rows, rows[order]):
+            scope = {
+                k: Stateful(type(v.transform)) if isinstance(v, Stateful) else v
+                for k, v in self._restored_scope().items()
+            }
+            try:
+                values = replace(self, scope=scope)._evaluate(table, own)
+            except HDScoreError:  # it is reported where the rows that count are evaluated
+                return
+            found.append(np.asarray(values.data if isinstance(values, Coded) else values))
+        first, second = found
+        if first.shape == second.shape and first.shape[:1] == order.shape:
+            self.across_rows = not _same(first[order], second)
 
     def __getstate__(self) -> dict[str, Any]:
         scope = self.scope
@@ -128,12 +180,20 @@ class Expression(Variable):
         """A private copy, so that the code cannot change the caller's data."""
         if isinstance(values, pd.DataFrame):
             return values.reset_index(drop=True)
-        values = plain(values)
+        values = one_spelling(plain(values))
         if self.needs_floats and is_numeric(values):
             values = values.astype(float)
         return pd.Series(values, copy=True) if values.ndim == 1 else values.copy()
 
     def _compute(self, table: Table, rows: np.ndarray | None) -> Any:
+        if not self.across_rows:
+            return self._evaluate(table, rows)
+        values = self._evaluate(table, None)
+        if isinstance(values, Coded):
+            return values._replace(data=_select(as_array(values.data), rows))
+        return _select(as_array(values), rows)
+
+    def _evaluate(self, table: Table, rows: np.ndarray | None) -> Any:
         scope = dict(self._restored_scope())
         for k, name in enumerate(self.inputs):
             scope[f"_in{k}"] = self._argument(_select(table.get(name), rows))
@@ -154,3 +214,10 @@ class Expression(Variable):
         if isinstance(result, _MARKED):
             return Coded(result.data, result.contrast, result.levels)
         return result
+
+
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
+    if first.dtype.kind == second.dtype.kind == "f":
+        size = np.abs(first[np.isfinite(first)]).max(initial=0.0)
+        return np.allclose(first, second, 1e-7, 1e-9 * size, equal_nan=True)
+    return pd.Series(first.ravel()).equals(pd.Series(second.ravel()))

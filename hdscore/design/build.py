@@ -107,9 +107,12 @@ def from_arrays(
         raise DataError(f"{next(iter(table.extras))!r} in exog has several columns. Split it.")
     parts = _response_parts(endog, table)
     given = _attach(table, offset, exposure, freq_weights, var_weights, groups, strata)
-    columns = every_column(table, [v.inputs[0] for v in given.values()])
+    notes: list[str] = []
+    columns = every_column(table, [v.inputs[0] for v in given.values()], notes)
     name = ", ".join(part.name for part in parts)
-    spec = Specification(parts, name, Expansion(singles(columns), bool(intercept)), keep_order=True)
+    spec = Specification(
+        parts, name, Expansion(singles(columns), bool(intercept)), notes=notes, keep_order=True
+    )
     # A Cox model absorbs a constant, so its factors need a reference level too.
     drop_intercept = drop_intercept or response == "survival"
     return _build(
@@ -275,6 +278,7 @@ def _build(
         n_zero_weight=n_zero_weight,
         n_unmatched=unmatched,
         n_filled=n_filled,
+        notes=spec.notes,
         offset=offset,
         freq_weights=weights.get("freq_weights"),
         var_weights=weights.get("var_weights"),
@@ -284,7 +288,9 @@ def _build(
         strata=keywords.group_codes(strata, table, rows),
         unestimable=unestimable,
         _layout=layout,
-        _row_labels=keywords.RowLabels(data, table, rows, numeric),
+        _row_labels=keywords.RowLabels(
+            data, table, rows, layout.plain[1][: 0 if n_filled else None]
+        ),
         _offset_terms=offset_terms,
         _offset_keywords={
             key: None if v.inputs[0] in table.extras else v.name for key, v in offsets.items()

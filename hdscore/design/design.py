@@ -47,6 +47,7 @@ class Design:
     n_zero_weight: int
     n_unmatched: tuple[int, int]  # the sets without a contrast, and their rows
     n_filled: int
+    notes: list[str]  # on how the data were read
     offset: np.ndarray | None
     freq_weights: np.ndarray | None
     var_weights: np.ndarray | None
@@ -102,16 +103,28 @@ class Design:
                     )
         return found
 
+    def plain_column(self, name: Any) -> int | None:
+        """The position of a numeric column of the data, if the design holds it unchanged."""
+        places, sources = self._layout.plain
+        if (
+            self.n_filled
+            or not isinstance(name, str | int)
+            or str(name) not in self._layout.sources
+        ):
+            return None
+        found = places[sources == self._layout.sources.index(str(name))]
+        return int(found[0]) if len(found) else None
+
     def times(self, values: Any) -> np.ndarray:
         """The period of each row kept."""
         times = self._row_labels.times(values)
         return times if self.pieces is None else times[self.pieces.heads]
 
-    def levels(self, new: Any) -> list[np.ndarray]:
-        """The codes of new rows in each absorbed factor."""
+    def levels(self, new: Any, rows: np.ndarray | None) -> list[np.ndarray]:
+        """The codes of some new rows in each absorbed factor."""
         assert self.panel is not None
         table = self._table(new)
-        return [effect.codes(table) for effect in self.panel.effects]
+        return [effect.codes(table, rows) for effect in self.panel.effects]
 
     def only(self, kept: np.ndarray, panel: Panel) -> Design:
         """The names of the ``kept`` columns, beside factors that stand for the others."""
@@ -134,8 +147,11 @@ class Design:
 
     def transform(
         self, new: Any, offset: Any = None, exposure: Any = None
-    ) -> tuple[Any, np.ndarray | None, pd.Index]:
-        """The matrix, the offset and the index of new rows, coded as in training."""
+    ) -> tuple[Any, np.ndarray | None, pd.Index, np.ndarray | None]:
+        """The matrix and the offset of new rows, coded as in training, and their index.
+
+        Last come the rows that these are for, if a lag leaves some without a value.
+        """
         layout, table = self._layout, self._table(new)
         given = {"offset": offset, "exposure": exposure}
         for keyword, column in self._offset_keywords.items():
@@ -150,11 +166,15 @@ class Design:
         located = np.zeros(len(layout.sources), dtype=np.int64)
         located[layout.numeric] = [table.position(layout.sources[k]) for k in layout.numeric]
         variables = [f.variable for f in layout.factors.values()] + [v for _, v in offsets]
-        gaps = Gaps(table, located[layout.numeric], variables)
+        gaps = Gaps(table, located[layout.numeric], [v for v in variables if not v.ordered])
         gaps.forbid("Fill them in, or remove such rows from the new data.")
-        values = {k: _apply(factor, table) for k, factor in layout.factors.items()}
-        matrix = Filler(layout, table, None, located, values).matrix()
-        return matrix, total_offset(offsets, table, None), table.index
+        lags = Gaps(table, located[:0], [v for v in variables if v.ordered])
+        if lags.rows.all():
+            lags.forbid("Put the earlier rows before them in the new data.")
+        rows = np.flatnonzero(~lags.rows) if lags.counts else None
+        values = {k: _apply(factor, table, rows) for k, factor in layout.factors.items()}
+        matrix = Filler(layout, table, rows, located, values).matrix()
+        return matrix, total_offset(offsets, table, rows), table.index, rows
 
     def _table(self, new: Any) -> Table:
         """New rows under the training names. Without names, columns match by position."""
@@ -188,8 +208,8 @@ def _is_vector(values: Any) -> bool:
     return isinstance(values, list | tuple) and all(map(np.isscalar, values))
 
 
-def _apply(factor: Factor, table: Table) -> np.ndarray:
-    name, values = factor.variable.name, factor.variable.evaluate(table, None)
+def _apply(factor: Factor, table: Table, rows: np.ndarray | None) -> np.ndarray:
+    name, values = factor.variable.name, factor.variable.evaluate(table, rows)
     values = values.data if isinstance(values, Coded) else values
     if factor.levels is not None:
         return encode(values, factor.levels, name)

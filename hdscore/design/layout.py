@@ -71,6 +71,13 @@ class Layout:
     terms: Terms
     levelled: list[LevelledTerm]
 
+    @property
+    def plain(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns that are numeric sources as they stand, and those sources."""
+        none = np.empty(0, np.intp)
+        singles = ((places, own[:, 0]) for places, own in self.products if own.shape[1] == 1)
+        return next(singles, (none, none))
+
 
 class Planner:
     """Learns the factors from the training rows, and then places the terms."""

@@ -9,7 +9,6 @@ from scipy import sparse
 
 from hdscore import memory
 from hdscore.data.table import Table
-from hdscore.data.values import missing_rows
 from hdscore.data.variables import Variable
 from hdscore.design.layout import Layout, Planner
 from hdscore.design.matrix import Filler
@@ -39,7 +38,7 @@ def read_predictors(
     planner, absent = Planner(spec, table.names), {}
     kept = np.arange(len(table.index)) if rows is None else rows
     for number, variable in variables.items():
-        lacks = [missing_rows(table.get(name))[kept] for name in variable.required() if holed]
+        lacks = [own[kept] for _, own in variable.absent(table)] if holed else []
         if not np.any(lacks):
             planner.learn(number, variable, variable.evaluate(table, rows))
             continue

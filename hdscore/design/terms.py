@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from hdscore.data.spelling import suggestion
+from hdscore.data.values import composed
 from hdscore.exceptions import UnknownNameError, listing
 
 
 def _squeeze(name: str) -> str:
-    return "".join(name.split()).replace("`", "").replace("^", "**").replace('"', "'")
+    return "".join(composed(name).split()).replace("`", "").replace("^", "**").replace('"', "'")
 
 
 class Terms(Mapping[str, Sequence[int]]):

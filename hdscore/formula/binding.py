@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import builtins
 import math
+import re
 import tokenize
 from types import ModuleType
 from typing import Any
@@ -17,10 +18,12 @@ from patsy.tokens import pretty_untokenize
 
 from hdscore.data.spelling import suggestion
 from hdscore.data.table import Table
-from hdscore.data.values import library, missing_rows
+from hdscore.data.values import composed, library
 from hdscore.data.variables import Coded, Expression, Stateful, Variable
 from hdscore.exceptions import FormulaError, UnknownNameError
+from hdscore.formula import habits
 from hdscore.formula.syntax import Node, Token, point
+from hdscore.formula.transforms import ns, poly
 
 FACTOR_FUNCTIONS = ("C", "factor", "as.factor")
 _FUNCTIONS: dict[str, Any] = {
@@ -28,6 +31,10 @@ _FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
     **dict.fromkeys(FACTOR_FUNCTIONS, patsy.builtins.C),
     "np": np,
+    "poly": poly,
+    "ns": ns,
+    "TRUE": True,
+    "FALSE": False,
 }
 _OPERATOR_WORDS = ("and", "or", "not", "if", "else", "in", "is", "True", "False", "None")
 _HANDLE_MISSING = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
@@ -61,8 +68,8 @@ class Binder:
         """Whether an atom is boolean, or holds only 0 and 1, wherever it is not missing."""
         variable = self.variable(atom)
         absent = np.zeros(len(self.table.index), bool)
-        for name in variable.required():
-            absent |= missing_rows(self.table.get(name))
+        for _, rows in variable.absent(self.table):
+            absent |= rows
         values = variable.evaluate(self.table, np.flatnonzero(~absent))
         return (
             not isinstance(values, Coded)
@@ -92,6 +99,8 @@ class Binder:
 
     def _expression(self, atom: Node) -> Expression:
         tokens = self._with_powers(atom.tokens)
+        if hint := habits.for_operators([token.text for token in tokens]):
+            raise self._error(atom, hint)
         expression = Expression(_spelling(tokens), [], place=point(self.formula, atom, ""))
         scope: dict[str, Any] = {}
         code: list[str] = []
@@ -110,7 +119,7 @@ class Binder:
             if length:
                 code.append(_input(expression, name))
             elif literal or token.text in _OPERATOR_WORDS:
-                code.append(token.text)
+                code.append(composed(token.text))
             else:
                 code.append(self._bind(token, before, after, expression, scope))
             at += length or 1
@@ -124,6 +133,13 @@ class Binder:
             raise self._error(
                 atom, "This is not a valid Python expression. Put unusual names in backticks."
             ) from None
+        # Only a method, or a function of the caller's, could look along the rows.
+        known = (
+            isinstance(v, np.ufunc | Stateful) or any(v is f for f in _FUNCTIONS.values())
+            for v in scope.values()
+        )
+        if re.search(r"[\w)\]] ?\. ?[^\W\d]", expression.code) or not all(known):
+            expression.find_order(self.table)
         return expression
 
     def _with_powers(self, tokens: list[Token]) -> list[Token]:
@@ -190,6 +206,9 @@ class Binder:
         return isinstance(value, list) and (alone or len(value) == len(self.table.index))
 
     def _unknown(self, token: Token, called: bool) -> Exception:
+        hint = habits.for_name(token.text, called)
+        if called and hint:
+            return self._error(token, f"There is no function {token.text!r} here. {hint}")
         if called:
             hint = suggestion(token.text, list(_FUNCTIONS))
             return self._error(
@@ -199,7 +218,9 @@ class Binder:
             return self._error(
                 token, f"{token.text!r} is not a column. For a loop or a lambda, define a function."
             )
-        return UnknownNameError(point(self.formula, token, self.table.unknown(token.text)))
+        return UnknownNameError(
+            point(self.formula, token, f"{self.table.unknown(token.text)} {hint}".strip())
+        )
 
 
 def _input(expression: Expression, name: str) -> str:

@@ -11,6 +11,7 @@ import patsy
 from hdscore.data.response import Kind
 from hdscore.data.screening import misreading
 from hdscore.data.table import Table
+from hdscore.data.values import missing_rows
 from hdscore.data.variables import Variable
 from hdscore.exceptions import DataError, DataWarning, FormulaError, listing, warn
 from hdscore.formula.binding import FACTOR_FUNCTIONS, Binder
@@ -34,16 +35,28 @@ class Specification:
     specials: dict[str, list[Variable]] = field(default_factory=dict)  # by keyword
     effects: list[list[Variable]] = field(default_factory=list)  # absorbed; each a combination
     added: dict[str, dict[Term, Term]] = field(default_factory=dict)  # terms, by keyword
+    notes: list[str] = field(default_factory=list)
     keep_order: bool = False  # instead of patsy's order, which has categorical terms first
 
 
-def every_column(table: Table, excluded: Iterable[str]) -> dict[int, int]:
-    """The position of each column that is not excluded, mapped to itself."""
+def every_column(table: Table, excluded: Iterable[str], notes: list[str]) -> dict[int, int]:
+    """The position of each column that is not excluded, mapped to itself. Adds to the ``notes``."""
     table.require_unique()
     if table.names[1:2] == ["Unnamed: 1"] and (problem := misreading(table.names)):
         raise DataError(problem)
     positions = dict(enumerate(range(len(table.names))))
-    for name in excluded:
+    empty = [
+        name
+        for name in table.names
+        if (not name or name.startswith("Unnamed: ")) and missing_rows(table.get(name)).all()
+    ]
+    if empty:
+        notes.append(
+            f"{listing(empty)} has no name and no values, as when the lines of a file end in a "
+            "comma, and is left out. To be rid of it, use data.dropna(axis=1, how='all')."
+        )
+        warn(notes[-1], DataWarning)
+    for name in [*excluded, *empty]:
         if name in table:
             positions.pop(table.position(name), None)
     return positions
@@ -231,7 +244,9 @@ class _Reader:
     def _dot(self, right: Node, reserved: list[str]) -> Iterable[int]:
         spec, table = self.spec, self.table
         others = [*spec.response, *(v for group in spec.specials.values() for v in group)]
-        factors = every_column(table, reserved + [name for v in others for name in v.inputs])
+        factors = every_column(
+            table, reserved + [name for v in others for name in v.inputs], spec.notes
+        )
         named = {name for v in [*others, *spec.written.values()] for name in v.inputs}
         if matrices := [name for name in table.extras if name not in named.union(reserved)]:
             raise DataError(

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hdscore.exceptions import FormulaError
+from hdscore.formula import habits
 
 _TOKEN = re.compile(
     r"""(?P<quoted>`[^`]+`)
@@ -132,19 +133,44 @@ class _Parser:
         return FormulaError(point(self.formula, place, message))
 
     def mark_bars(self, is_flag: Callable[[Node], bool]) -> None:
-        """Give the bars that divide the right side a kind of their own."""
-        tokens, depth, depths = self.tokens, 0, []
-        for token in tokens:  # a bracket counts as inside itself
-            depths.append(max(depth, depth := depth + _DEPTH.get(token.text, 0)))
-        ends = [k for k, t in enumerate(tokens) if not depths[k] and t.text in {*_ENDS_ATOM, "|"}]
-        right = False
-        for before, at, after in zip([-1, *ends], ends, ends[1:], strict=False):
-            right = right or tokens[at].text == "~"
-            if right and tokens[at].text == "|":
-                first, second = tokens[before + 1 : at], tokens[at + 1 : after]
-                atoms = first and second and first[0].text not in "(." and first[0].kind != "number"
-                if not (atoms and is_flag(_leaf("atom", first)) and is_flag(_leaf("atom", second))):
-                    tokens[at] = tokens[at]._replace(kind="bar")
+        """Give the bars that divide the right side a kind of their own, and refuse lme4's."""
+        tokens, opened, ends, grouped = self.tokens, list[bool](), list[int](), {}
+        for at, token in enumerate(tokens):
+            step = _DEPTH.get(token.text, 0)
+            if step > 0:  # a bracket groups terms if it starts an operand
+                opened.append(
+                    token.text == "("
+                    and (not at or (ends[-1:] == [at - 1] and tokens[at - 1].text != ")"))
+                )
+            if all(opened) and token.text in {*_ENDS_ATOM, "|", "("}:
+                ends.append(at)
+                grouped[at] = bool(opened)
+            if step < 0 and opened:
+                opened.pop()
+        start = next((at for at in ends if tokens[at].text == "~"), len(tokens))
+        for k, at in enumerate(ends):
+            if at < start or tokens[at].text != "|":
+                continue
+            # The operands, each from inside its own bracket if it has one.
+            left, right = (
+                k - (ends[k - 1] == at - 1 and tokens[at - 1].text == ")"),
+                k + (tokens[at + 1].text == "("),
+            )
+            atoms = (
+                tokens[ends[left - 1] + 1 : ends[left]],
+                tokens[ends[right] + 1 : ends[right + 1]],
+            )
+            words = all(own and own[0].text != "." and own[0].kind != "number" for own in atoms)
+            whole = (left == k or tokens[ends[left - 1]].text == "(") and (
+                right == k or tokens[ends[right + 1]].text == ")"
+            )
+            if words and whole and all(is_flag(_leaf("atom", own)) for own in atoms):
+                if left != k:
+                    raise self.error(tokens[at], habits.BRACKETS)
+            elif grouped[at]:
+                raise self.error(tokens[at], habits.RANDOM_EFFECT)
+            else:
+                tokens[at] = tokens[at]._replace(kind="bar")
 
     def sides(self) -> Sides:
         if self.next.text == "~" or all(token.text != "~" for token in self.tokens):
@@ -215,7 +241,13 @@ class _Parser:
                 raise self.error(opened[-1], "This bracket is never closed.")
             if token.text in ("`", "'", '"'):
                 raise self.error(token, "This quote is never closed.")
-            if token.text == "#" or (step < 0 and not opened):
+            if token.text == "#":
+                raise self.error(
+                    token,
+                    "Unexpected character. For Stata's a#b write a:b, and for a##b write a*b. "
+                    "Put unusual names in backticks.",
+                )
+            if step < 0 and not opened:
                 raise self.error(token, "Unexpected character. Put unusual names in backticks.")
             if step > 0:
                 opened.append(token)

@@ -113,7 +113,7 @@ class ScoreTest:
 
     def __repr__(self) -> str:
         analysis, outcome, bounds = self._analysis, self._outcome, self.conf_int()
-        intercept = analysis.design.intercept and outcome.hypothesis.columns[0] == 0
+        intercept = outcome.hypothesis.columns[0] == analysis.units.anchor
         if intercept or np.isnan(self.estimate) or not second_opinion.matters(analysis):
             return report.single(analysis, outcome, bounds)
         if second_opinion.quick(analysis) and (dense := self.dense):

@@ -22,16 +22,16 @@ class Glmnet(Native):
     """Hands the lasso to glmnet, which needs at least one penalised column."""
 
     def check(self, problem: Problem) -> None:
-        problem.family.for_glmnet(problem.sample, problem.intercept)
+        problem.family.for_glmnet(problem.sample, problem.intercept >= 0)
         _package()
 
     def solve(
         self, problem: Problem, descent: Descent, allowed: Mask, lam: float, penalty: Penalty
     ) -> tuple[Array, Point, bool]:
-        X, weights, intercept = descent.X, descent.weights, problem.intercept
+        X, weights, intercept = descent.X, descent.weights, problem.intercept >= 0
         if not weights[allowed].any():
             return super().solve(problem, descent, allowed, lam, penalty)
-        index = np.flatnonzero(allowed)[int(intercept) :]
+        index = np.setdiff1d(np.flatnonzero(allowed), problem.intercept)
         memory.require(
             32 * X.n * len(index), "glmnet's dense copy of the design", "Use solver='native'."
         )
@@ -49,7 +49,7 @@ class Glmnet(Native):
         coef = np.zeros(X.width)
         coef[index] = estimator.coef_path_[..., -1].ravel()
         if intercept:
-            coef[0] = estimator.intercept_path_.ravel()[-1] - form.start
+            coef[problem.intercept] = estimator.intercept_path_.ravel()[-1] - form.start
         return coef, problem.loss.at(X.times(coef)), len(estimator.lambda_path_) == len(_PATH)
 
 

@@ -125,5 +125,5 @@ def test_codes_at_fit_time():
 def test_a_wide_frame_is_not_pickled_twice():
     data = pd.DataFrame(np.random.default_rng(0).random((200, 400))).add_prefix("x")
     ours = design("x0 ~ .", data)
-    assert codes(ours, "x399").max() == 199
+    assert ours.plain_column("x399") == 399
     assert len(pickle.dumps(ours)) < 1.1 * ours.X.nbytes

@@ -96,7 +96,7 @@ def test_new_arrays_match_by_position():
 
 def test_offsets_of_new_rows():
     new = FRAME[4:6]
-    _, offset, index = design("y ~ k + offset(a)", FRAME, exposure="b").transform(new)
+    _, offset, index, _ = design("y ~ k + offset(a)", FRAME, exposure="b").transform(new)
     np.testing.assert_allclose(offset, new.a + np.log(new.b))
     assert index.equals(new.index)
     ours = design("y ~ a", FRAME, offset=FRAME.b)

@@ -214,7 +214,7 @@ def test_errors_point_at_the_place(formula, message, place):
     assert line[marks.index("^") : len(marks)] == place
 
 
-@pytest.mark.parametrize("term", ["log(a)", "log(k)", "a.shift(1)", "pd.cut(b, [1, 1.5])"])
+@pytest.mark.parametrize("term", ["log(a)", "log(k)", "pd.cut(b, [1, 1.5])"])
 def test_values_that_a_transform_loses_are_an_error(term):
     with pytest.raises(DataError, match="infinite or undefined"):
         design("y ~ " + term, FRAME)
