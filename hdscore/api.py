@@ -9,7 +9,7 @@ import patsy
 from hdscore import design, families
 from hdscore.instrumented import IVModel
 from hdscore.model import DataKeywords, Model, reading
-from hdscore.preparation import Prepared
+from hdscore.preparation.prepared import Prepared
 from hdscore.signatures import spelt_out
 
 

@@ -13,7 +13,9 @@ from hdscore.arrays import Index
 from hdscore.assembly import assemble
 from hdscore.exceptions import OptionError, listing
 from hdscore.options import FitOptions
-from hdscore.preparation import Prepared, WithDummies
+from hdscore.preparation.narrowing import WithDummies, narrowed
+from hdscore.preparation.posing import pose
+from hdscore.preparation.prepared import Prepared
 from hdscore.results.instrumented import IVResults, IVTest
 from hdscore.signatures import spelt_out
 
@@ -102,9 +104,9 @@ class IVModel:
         if options.get("scale") is not None:
             raise OptionError("scale= does not apply with instruments. Leave it out.")
         columns = np.union1d(endog, wanted)
-        own, listed, places = self._prepared.narrowed(options, np.union1d(columns, instruments))
+        own, listed, places = narrowed(self._prepared, options, np.union1d(columns, instruments))
         barred = np.isin(np.arange(own.X.d), places[np.append(columns, instruments)])
-        setting, problem = own.pose(options, listed, barred)
+        setting, problem = pose(own, options, listed, barred)
         analysis = analyse(setting, assemble(setting.settings), problem, quiet=True)
         if own is not self._prepared:
             analysis.dummies = WithDummies(self._prepared, options, places)

@@ -18,7 +18,8 @@ from hdscore.core.columns import Columns
 from hdscore.exceptions import OptionError
 from hdscore.inference.bootstrap import DRAWS
 from hdscore.options import FitOptions
-from hdscore.preparation import Prepared
+from hdscore.preparation.narrowing import analysis_of
+from hdscore.preparation.prepared import Prepared
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
 from hdscore.results.results import Results
 from hdscore.signatures import spelt_out
@@ -199,7 +200,7 @@ class Model:
             # statsmodels' summary_col labels rows by position, from the model.
             model = copy.copy(self)
             model.data = SimpleNamespace(param_names=[self._design.names[k] for k in columns])
-        analysis, columns = self._prepared.analyse(options, columns)
+        analysis, columns = analysis_of(self._prepared, options, columns)
         effects = analysis.known = analysis.effects(columns)
         statistics = analysis.statistics(effects, np.zeros(len(columns)))
         return Results(model, analysis, effects, statistics)
@@ -251,7 +252,7 @@ class Model:
         'chi2'
         """
         _refuse_data_keywords(options)
-        analysis, columns = self._prepared.analyse(options, self._design.resolve(names))
+        analysis, columns = analysis_of(self._prepared, options, self._design.resolve(names))
         hypothesis = pose(analysis, columns, value, alternative, statistic, rescale, n_boot)
         return score_test(analysis, hypothesis)
 

@@ -19,6 +19,7 @@ import hdscore
 from benchmarks import peers
 from benchmarks.shared import RIBOFLAVIN
 from hdscore.datasets import make_sparse
+from hdscore.preparation.posing import pose
 from hdscore.solvers import crossval
 from hdscore.solvers.descent import Descent
 
@@ -118,7 +119,7 @@ def cross_validation(family: str, n: int, d: int) -> Figures:
     accuracy = np.where(signs != 0, np.abs(scores - signs), np.abs(scores) - 1).max()
 
     def ours() -> None:
-        problem = hdscore.Model(y, X, family)._prepared.pose({}, np.empty(0, np.intp))[1]
+        problem = pose(hdscore.Model(y, X, family)._prepared, {}, np.empty(0, np.intp))[1]
         for train, test in [*crossval.split_losses(problem, 0), (problem.loss, problem.loss)]:
             descent = Descent(problem.X, train, 1.0 * ~problem.forced, problem.usable)
             for level in levels:

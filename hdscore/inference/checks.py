@@ -22,7 +22,7 @@ def related_columns(problem: Problem) -> Index:
     Otherwise only the projections find relations, and they can miss one of many small terms.
     """
     X, weights = problem.X, Diagonal(problem.sample.weights)
-    if X.d >= min(X.n, _MOST_FACTORED):
+    if X.d >= min(X.n - problem.spent, _MOST_FACTORED):
         return np.empty(0, np.intp)
     basis = Basis.of(X, np.flatnonzero(problem.usable), weights)
     involved = np.abs(basis.dependence(X, weights)) > 1e-5

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose
 
 import hdscore
 from benchmarks.shared import DATA
-from hdscore import preparation
 from hdscore.core import absorbed
 from hdscore.core.absorbed import Absorbed
+from hdscore.preparation import narrowing
 from tests.support import CLASSICAL, assert_same
 
 
@@ -175,7 +175,7 @@ def test_large_factors_are_absorbed_and_still_answer_everything(family, options,
     data = panel(firms=40, d=4).drop(columns=["region", "w", "industry", "year"])
     model = hdscore.glm("y ~ . + C(firm)", data.assign(y=data.y + 1), family)
     plain = model.fit(["x0", "x1"], **options)
-    monkeypatch.setattr(preparation, "WORTH_ABSORBING", 20)
+    monkeypatch.setattr(narrowing, "WORTH_ABSORBING", 20)
     results = pickle.loads(pickle.dumps(model.fit(["x0", "x1"], **options)))
     assert results._analysis.problem.absorbed is not None
     assert "Factors kept whole: 'C(firm)'" in str(results.summary())

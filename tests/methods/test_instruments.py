@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import hdscore
 from benchmarks.shared import DATA
 from benchmarks.sweep import instruments
-from hdscore import preparation
+from hdscore.preparation import narrowing
 from tests.support import CLASSICAL, assert_at_most, assert_same
 
 
@@ -112,7 +112,7 @@ def test_terms_factors_and_the_dot(monkeypatch):
     assert model.fit(**CLASSICAL).selected == ["a", "b", "a:b"]
     model = hdscore.iv("y ~ a + C(firm)", data, "d", "z_*")
     plain = model.fit(**CLASSICAL)
-    monkeypatch.setattr(preparation, "WORTH_ABSORBING", 20)
+    monkeypatch.setattr(narrowing, "WORTH_ABSORBING", 20)
     assert_same(model.fit(**CLASSICAL), plain)
     assert_same(
         hdscore.iv("y ~ 1 | firm", data, "d", "z_1").fit(),

@@ -1,0 +1,1 @@
+"""From a design and the options of a fit to an analysis."""

@@ -1,0 +1,131 @@
+"""The analysis of some columns, with large factors absorbed where nobody asks about them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hdscore.analysis.absorption import Absorption
+from hdscore.analysis.analysis import Analysis, analyse
+from hdscore.analysis.dependence import read_groups
+from hdscore.analysis.roles import Roles
+from hdscore.analysis.units import Units
+from hdscore.arrays import Array, Index
+from hdscore.assembly import assemble
+from hdscore.data.panels import Panel
+from hdscore.design import Design
+from hdscore.design.layout import LevelledTerm
+from hdscore.options import FitOptions, keeps_factors
+from hdscore.preparation.posing import pose
+from hdscore.preparation.prepared import Prepared, dense
+
+WORTH_ABSORBING = 300  # levels
+_SMALLEST_ABSORBED = 10
+
+
+def analysis_of(
+    prepared: Prepared, options: FitOptions, columns: Index | None = None
+) -> tuple[Analysis, Any]:
+    """Fit the first stage; returns the places that ``columns`` have in that analysis too.
+
+    Large factors are absorbed, unless ``columns`` is None or holds one of their levels.
+    """
+    options = prepared.detached(options)
+    own, listed, places = narrowed(prepared, options, columns)
+    setting, problem = pose(own, options, listed)
+    analysis = analyse(setting, assemble(setting.settings), problem)
+    if own is not prepared:
+        analysis.dummies = WithDummies(prepared, options, places)
+    return analysis, None if columns is None else places[columns]
+
+
+def narrowed(
+    prepared: Prepared, options: FitOptions, columns: Index | None
+) -> tuple[Prepared, Index, Index]:
+    """The data, or the same with large factors absorbed.
+
+    With them come their unpenalised columns, and each original column's place in them or −1.
+    """
+    given = options.get("unpenalized")
+    listed = np.empty(0, np.intp) if given is None else prepared.design.resolve(given)
+    places = np.arange(prepared.X.d)
+    if columns is None or not (found := _large_factors(prepared, options, listed, columns)):
+        return prepared, listed, places
+    kept = np.ones(prepared.X.d, bool)
+    for term, _ in found:
+        kept[0] = kept[term.columns] = kept[term.margins] = False
+    if kept.sum() > 10 * np.sum(~kept) and not isinstance(prepared.X.matrix, np.ndarray):
+        return prepared, listed, places  # the others would lose more by becoming dense
+    places = np.where(kept, np.cumsum(kept) - 1, -1)
+    panel = Panel([term.name for term, _ in found], [codes for _, codes in found], [])
+    scaling = prepared.scaling.only(kept)
+    matrix = dense(prepared.X, np.flatnonzero(kept))
+    absorption, scaling = Absorption.of(matrix, scaling, prepared.sample, panel.codes)
+    design = prepared.design.only(kept, panel)
+    own = replace(
+        prepared, design=design, X=absorption.X, scaling=scaling, anchor=-1, absorption=absorption
+    )
+    return own, places[listed[kept[listed]]], places
+
+
+def _large_factors(
+    prepared: Prepared, options: FitOptions, listed: Index, columns: Index
+) -> list[tuple[LevelledTerm, Index]]:
+    """The factors that the fit would keep and nobody asks about, if absorbing them pays."""
+    design, n = prepared.design, prepared.sample.size
+    terms = [
+        term
+        for term in design.levelled
+        if term.pure
+        and len(term.columns) >= _SMALLEST_ABSORBED
+        and not np.isin(columns, [0, *term.columns, *term.margins]).any()
+    ]
+    worth = sum(len(term.columns) for term in terms) >= WORTH_ABSORBING
+    if not (worth and design.intercept and prepared.family.absorbs()):
+        return []
+    roles = Roles.of(prepared.X, prepared.scaling, listed)
+    if keeps_factors(options):
+        groups = read_groups(design, options.get("cov_kwds"))
+        roles.place(design.levelled, n, list(groups.values()), most=n)
+    elif options.get("lam") == 0:
+        roles.forced[:] = True
+    found = [(term, roles.levels(term)) for term in terms if roles.forced[roles.whole(term)].all()]
+    # Dummies span the levels; a user's own contrasts, or a margin that is left out, may not.
+    found = [(term, codes) for term, codes in found if codes.max() <= len(roles.whole(term))]
+    return found if sum(codes.max() for _, codes in found) >= WORTH_ABSORBING else []
+
+
+@dataclass
+class WithDummies:
+    """The model whose factors an analysis has absorbed. ``places`` has its columns there."""
+
+    prepared: Prepared
+    options: FitOptions
+    places: Index
+
+    @property
+    def design(self) -> Design:
+        """The design with the dummies."""
+        return self.prepared.design
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """Its own analysis, which is slow, for questions about the levels."""
+        return analysis_of(self.prepared, self.options)[0]
+
+    def coefficients(self, own: Array, predictor: Array) -> Array:
+        """All the coefficients in the user's units, from the ``own`` ones and their predictor."""
+        from scipy.sparse.linalg import LinearOperator, lsqr
+
+        X, scaling, kept = self.prepared.X, self.prepared.scaling, self.places >= 0
+        coef, levels = np.zeros(X.d), ~kept & ~scaling.constant
+        coef[kept] = own * scaling.scale[kept]
+        dummies = LinearOperator(
+            (X.n, X.d), lambda v: X.times(levels * v), lambda rows: levels * X.tdot(rows), float
+        )
+        left = predictor - self.prepared.sample.offset - X.times(coef)
+        coef += lsqr(dummies, left, atol=1e-14, btol=1e-14, conlim=0, iter_lim=10 * X.d)[0]
+        return Units(scaling, ~scaling.constant, 0, self.prepared.start).in_user_units(coef)

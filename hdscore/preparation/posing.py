@@ -1,0 +1,121 @@
+"""The problem that a fit's options make of a model's data."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hdscore.analysis.analysis import Setting
+from hdscore.analysis.dependence import read_dependence, read_groups
+from hdscore.analysis.roles import Roles
+from hdscore.analysis.units import Units
+from hdscore.arrays import Index, Mask
+from hdscore.core.absorbed import Absorbed
+from hdscore.design import Design
+from hdscore.exceptions import DataError, OptionError, listing
+from hdscore.options import FitOptions, Settings, keeps_factors, resolve
+from hdscore.preparation.prepared import Prepared
+from hdscore.problem import Problem
+
+
+def pose(
+    prepared: Prepared, options: FitOptions, listed: Index, barred: Mask | None = None
+) -> tuple[Setting, Problem]:
+    """The problem with the ``listed`` columns unpenalised, and the ``barred`` ones left out."""
+    design, sample, family = prepared.design, prepared.sample, prepared.family
+    groups = read_groups(design, options.get("cov_kwds"))
+    if groups:
+        family.permit("groups")
+    absorbed = None if prepared.absorption is None else prepared.absorption.absorbed
+    sets = family.sets(sample)
+    spent = absorbed.rank if absorbed else 0 if sets is None else int(sets.max()) + 1
+    roles, n = Roles.of(prepared.X, prepared.scaling, listed, barred), sample.size - spent
+    if whole := keeps_factors(options):
+        roles.place(design.levelled, n, list(groups.values()))
+    d = int(roles.usable.sum())
+    if barred is None and (not d or n < 2):
+        raise _nothing_varies(design)
+    written = bool(design.panel and design.panel.effects)  # after a bar
+    forced = int(roles.forced.sum()) - (prepared.anchor >= 0)  # each costs a row, and no choice
+    settings = resolve(
+        options, family, n - forced, d - (prepared.anchor >= 0) - forced, bool(groups), written
+    )
+    _check_classical(settings, n, d)
+    clusters, dependence = read_dependence(design, groups, settings, options.get("cov_kwds") or {})
+    dispersion = family.dispersion(settings.scale)
+    if settings.robust and design.var_weights is not None:
+        unit = dispersion.weight_unit(family.bind(sample), sample, design.var_weights)
+        sample = replace(sample, weights=sample.weights / unit)
+    problem = Problem(
+        X=prepared.X,
+        family=family,
+        sample=sample,
+        dispersion=dispersion,
+        usable=roles.usable,
+        forced=roles.forced,
+        intercept=prepared.anchor,
+        groups=min(groups.values(), key=np.max, default=None),
+        clusters=clusters,
+        dependence=dependence,
+        absorbed=absorbed,
+        spent=spent,
+        factors=roles.factors(sample),
+        crowding=roles.crowding(family, sample) if whole else 0.0,
+    )
+    if clusters is not None and (whole or written):
+        crossed = list(groups.values()) if settings.cov_type == "cluster" else [clusters]
+        problem.nested, problem.uncharged = _nesting(problem, roles, crossed)
+    if sets is not None:
+        problem = _in_sets(problem, sets, settings.robust)
+    units = Units(prepared.scaling, roles.usable, prepared.anchor, prepared.start)
+    return Setting(design, roles, units, settings, groups, prepared.absorption), problem
+
+
+def _nothing_varies(design: Design) -> DataError:
+    within = "" if design.panel is None else f" within the levels of {listing(design.panel.names)}"
+    return DataError(f"No column varies{within}, so there is nothing to fit. Add one that does.")
+
+
+def _check_classical(settings: Settings, n: float, d: int) -> None:
+    for name in ("lam", "lam_w"):
+        over_all = name == "lam" or settings.projection != "truncated"
+        if getattr(settings, name) == 0 and over_all and d >= n:
+            raise OptionError(
+                f"{name}=0 is the classical fit, which needs more rows than columns; there "
+                f"are {n:,.0f} rows and {d:,} columns. Leave {name} at its default."
+            )
+
+
+def _in_sets(problem: Problem, sets: Index, robust: bool) -> Problem:
+    """Folds and sandwiches keep each set whole, and its own effect costs a sandwich nothing."""
+    partitions = problem.dependence.partitions if problem.dependence else [problem.groups]
+    for codes in partitions:
+        if codes is not None and not Absorbed([sets], problem.sample.weights).within(codes):
+            raise DataError(
+                "A matched set is split between clusters or periods, though its rows make one "
+                "term. Give all the rows of a set the same one."
+            )
+    groups = sets if problem.groups is None else problem.groups
+    clusters = sets if robust and problem.clusters is None else problem.clusters
+    nested = None if clusters is None else sets
+    return replace(
+        problem, groups=groups, clusters=clusters, nested=nested, uncharged=problem.spent
+    )
+
+
+def _nesting(problem: Problem, roles: Roles, crossed: list[Index]) -> tuple[Index | None, int]:
+    """The finest effects within the problem's clusters, and how many lie within any ``crossed``."""
+    absorbed, finest, count = problem.absorbed, [], 0
+    for clusters in crossed:
+        found = roles.nested(problem.sample, clusters)
+        count += 0 if found is None else int(found.max())
+        if clusters is problem.clusters:
+            finest = [] if found is None else [found]
+            finest += absorbed.within(clusters) if absorbed else []
+    if absorbed is not None:
+        inside = {id(codes) for clusters in crossed for codes in absorbed.within(clusters)}
+        others = [codes for codes in absorbed.codes if id(codes) not in inside]
+        if inside:
+            count += problem.spent - (Absorbed(others, absorbed.weights).rank if others else 1)
+    return max(finest, key=np.max, default=None), count

@@ -1,0 +1,113 @@
+"""A model's data as the core takes them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdscore import memory
+from hdscore.analysis.absorption import Absorption
+from hdscore.arrays import Array, Index
+from hdscore.core.columns import Columns
+from hdscore.core.scaling import Scaling, constant_column, restore_constant, standardise
+from hdscore.data.keywords import ways
+from hdscore.design import Design
+from hdscore.families import Family
+from hdscore.families.losses import Sample
+from hdscore.options import FitOptions
+
+
+@dataclass
+class Prepared:
+    """The standardised columns, net of any absorbed effects, with the family and its sample.
+
+    The solvers see the intercept as a departure from ``start``. It is the column ``anchor``, or −1.
+    """
+
+    design: Design
+    family: Family
+    X: Columns
+    scaling: Scaling
+    sample: Sample
+    start: float
+    anchor: int
+    absorption: Absorption | None = None
+
+    @classmethod
+    def of(cls, design: Design, family: Family) -> Prepared:
+        """Check the design for the family, and take its matrix over."""
+        for keyword in ("offset", "freq_weights", "var_weights", "strata"):
+            if getattr(design, keyword) is not None:
+                family.permit(keyword)
+        if design.groups:
+            family.permit("groups")
+        n = len(design.y)
+        counts = np.ones(n) if design.freq_weights is None else design.freq_weights
+        weights = counts
+        for factor in (design.var_weights, design.trials):
+            weights = weights if factor is None else weights * factor
+        offset = np.zeros(n) if design.offset is None else design.offset
+        sample = Sample(design.y, weights, counts, offset, design.strata)
+        family.check(sample, design.response_name)
+        anchor = 0 if design.intercept else -1
+        if not (design.intercept or design.panel or family.centres(False)):
+            anchor = constant_column(design.X)
+        levelled = anchor >= 0 or design.panel is not None
+        start = family.start(sample) if levelled else 0.0
+        sample = replace(sample, offset=offset + start)
+        X, scaling = standardise(
+            design.X, weights, counts, intercept=design.intercept, centre=family.centres(levelled)
+        )
+        design.X = None
+        if anchor >= 0 and not design.intercept:
+            restore_constant(X, scaling, anchor)
+        if design.panel is None:
+            return cls(design, family, X, scaling, sample, start, anchor)
+        matrix = X.matrix if isinstance(X.matrix, np.ndarray) else dense(X, np.arange(X.d))
+        absorption, scaling = Absorption.of(matrix, scaling, sample, design.panel.codes)
+        return cls(design, family, absorption.X, scaling, sample, start, anchor, absorption)
+
+    def exog(self, columns: Index) -> Array:
+        """Columns of the design matrix."""
+        matrix = dense(self.X, columns)
+        if self.absorption is not None:
+            matrix += self.absorption.absorbed.spread(self.absorption.means[:, columns])
+        matrix *= self.scaling.scale[columns]
+        matrix += self.scaling.mean[columns]
+        return matrix if self.design.pieces is None else matrix[self.design.pieces.owners]
+
+    def detached(self, options: FitOptions) -> FitOptions:
+        """The options with copies of the caller's values, and our own for columns of the design."""
+
+        def own(given: Any) -> Any:
+            if (column := self.design.plain_column(given)) is None:
+                return copy.copy(given)
+            values = self.exog(np.array([column]))[:, 0]
+            size = max(np.abs(values).max(), self.scaling.scale[column])
+            whole = np.abs(values - values.round()).max() <= 1e-13 * size
+            values = values.round(0 if whole else 10 - int(np.log10(size)))
+            return pd.Series(values, self.design.index, name=str(given))
+
+        out, given = options.copy(), options.get("cov_kwds")
+        if isinstance(listed := options.get("unpenalized"), Iterable) and not isinstance(
+            listed, str
+        ):
+            out["unpenalized"] = list(listed)
+        if isinstance(given, dict):
+            out["cov_kwds"] = kwds = dict(given)
+            if given.get("groups") is not None:
+                kwds["groups"] = list(map(own, ways(given["groups"])))
+            if "time" in given:
+                kwds["time"] = own(given["time"])
+        return out
+
+
+def dense(X: Columns, columns: Index) -> Array:
+    """A copy of some columns."""
+    memory.require(8 * X.n * len(columns), "The dense design matrix", "Use fewer columns.")
+    return np.asfortranarray(X.take(columns))
