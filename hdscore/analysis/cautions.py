@@ -96,7 +96,7 @@ def about_factors(roles: Roles, problem: Problem, fit: Fit) -> Iterator[str]:
         yield (
             f"There are under ten rows for each level of {names}. A {problem.family.name} model "
             "then overstates the other effects, by about a quarter at five rows a level, though "
-            "tests of no effect allow for it. Merge levels, or in a Cox model use strata."
+            "tests of no effect allow for it. Merge levels, or use strata in cox or clogit."
         )
 
 
