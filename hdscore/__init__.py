@@ -1,7 +1,7 @@
 """P-values and confidence intervals after the lasso, from a formula."""
 
 from hdscore import datasets, families, power
-from hdscore.api import clogit, cox, glm, iv, logit, negbin, ols, pairwise, poisson
+from hdscore.api import clogit, cox, glm, iv, logit, mnlogit, negbin, ols, pairwise, poisson
 from hdscore.exceptions import (
     ConvergenceWarning,
     DataError,
@@ -46,6 +46,7 @@ __all__ = [
     "glm",
     "iv",
     "logit",
+    "mnlogit",
     "negbin",
     "ols",
     "pairwise",

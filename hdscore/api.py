@@ -179,10 +179,38 @@ def clogit(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
     --------
     >>> import hdscore
     >>> data = hdscore.datasets.make_sparse(family="clogit")
-    >>> hdscore.clogit("y ~ .", data, strata="stratum").test("x2").pvalue < 0.05
+    >>> hdscore.clogit("y ~ .", data, strata="stratum").test(["x1", "x2", "x3"]).pvalue < 0.05
     True
     """
     return Model.from_formula(formula, data, "clogit", eval_env=1, **keywords)
+
+
+@spelt_out(DataKeywords, missing="drop")
+def mnlogit(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
+    """Multinomial logistic regression of classes. A column is tested jointly over them.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    **keywords
+
+    Returns
+    -------
+    Model
+        Call its ``fit`` or ``test``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="mnlogit")
+    >>> hdscore.mnlogit("y ~ .", data).test("x2").names
+    ['x2[b]', 'x2[c]']
+    """
+    return Model.from_formula(formula, data, "mnlogit", eval_env=1, **keywords)
 
 
 @spelt_out(DataKeywords, missing="drop")

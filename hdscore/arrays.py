@@ -33,3 +33,24 @@ def summing(labels: Index, count: int, weights: Array | None = None) -> sparse.c
 def row_dots(left: Array, right: Array) -> Array:
     """The inner products of matching rows."""
     return np.einsum("ij,ij->i", left, right)
+
+
+def each_of(columns: Index, each: int) -> Index:
+    """The positions of the columns once every one has become ``each`` adjacent ones."""
+    return (each * columns[:, None] + np.arange(each)).ravel()
+
+
+def inverse_roots(matrices: Array, least: float) -> Array:
+    """W with WᵀMW = I for each symmetric M, but 0 along eigenvalues of at most ``least``."""
+    values, axes = np.linalg.eigh(matrices)
+    values[values <= least] = np.inf
+    return axes / np.sqrt(values)[..., None, :]
+
+
+def block_diagonal(blocks: Array, places: Index | None = None, count: int = 0) -> sparse.csc_array:
+    """Blocks of one shape along a diagonal, or in the given ones of ``count`` bands of rows."""
+    size, height, width = blocks.shape
+    places, count = (np.arange(size), size) if places is None else (places, count)
+    rows = np.repeat(each_of(places, height).reshape(size, height), width, axis=0).ravel()
+    entries = blocks.transpose(0, 2, 1).ravel(), rows, height * np.arange(size * width + 1)
+    return sparse.csc_array(entries, shape=(count * height, size * width))

@@ -39,7 +39,8 @@ def make_sparse(
     family : str or Family
         The law of the response. The sandwich family gets noise that grows with ``abs(x1)``. For
         Cox, ``y`` is the time and a column ``event`` follows it. For clogit, a column ``stratum``
-        numbers sets of four rows with one case. Negative binomial counts have θ = 2.
+        numbers sets of four rows with one case. Negative binomial counts have θ = 2. For mnlogit
+        the coefficients are those of class "b" against "a", and class "c" has their negatives.
     seed : int, optional
         Seeds the draw.
     coef : sequence of float, optional
@@ -89,6 +90,9 @@ def _respond(family: str, eta: Array, first: Array, rng: np.random.Generator) ->
         sets, utility = np.arange(len(eta)) // 4, pd.Series(eta + rng.gumbel(size=len(eta)))
         best = utility.groupby(sets).transform("max")
         return {"y": (utility == best).to_numpy(int), "stratum": sets}
+    if family == "mnlogit":
+        utilities = np.outer(eta, [0, 1, -1]) + rng.gumbel(size=(len(eta), 3))
+        return {"y": np.array(["a", "b", "c"])[utilities.argmax(axis=1)]}
     if family == "cox":
         death, censoring = rng.exponential(np.exp(-eta)), rng.exponential(4.0, len(eta))
         return {"y": np.minimum(death, censoring), "event": (death <= censoring).astype(int)}

@@ -20,6 +20,7 @@ from hdscore.inference.bootstrap import DRAWS
 from hdscore.options import FitOptions
 from hdscore.preparation.narrowing import analysis_of
 from hdscore.preparation.prepared import Prepared
+from hdscore.results.classes import ClassResults
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
 from hdscore.results.results import Results
 from hdscore.signatures import spelt_out
@@ -191,19 +192,20 @@ class Model:
         {'x1': 1.1, 'x9': 0.2}
         """
         _refuse_data_keywords(options)
-        every = np.arange(int(self._design.intercept), self._X.d)
-        columns = every if targets is None else self._design.resolve(targets)
+        named = self._prepared.named
+        every = np.arange(named.slopes.start, named.slopes.stop)
+        columns = every if targets is None else named.resolve(targets)
         if not len(columns):
             raise OptionError("There are no targets. Name a column, or add one to the formula.")
         model = self
         if not np.array_equal(columns, every):
             # statsmodels' summary_col labels rows by position, from the model.
             model = copy.copy(self)
-            model.data = SimpleNamespace(param_names=[self._design.names[k] for k in columns])
+            model.data = SimpleNamespace(param_names=[named.names[k] for k in columns])
         analysis, columns = analysis_of(self._prepared, options, columns)
         effects = analysis.known = analysis.effects(columns)
         statistics = analysis.statistics(effects, np.zeros(len(columns)))
-        return Results(model, analysis, effects, statistics)
+        return (ClassResults if named.classes else Results)(model, analysis, effects, statistics)
 
     @spelt_out(FitOptions)
     def test(
@@ -252,7 +254,9 @@ class Model:
         'chi2'
         """
         _refuse_data_keywords(options)
-        analysis, columns = analysis_of(self._prepared, options, self._design.resolve(names))
+        analysis, columns = analysis_of(
+            self._prepared, options, self._prepared.named.resolve(names)
+        )
         hypothesis = pose(analysis, columns, value, alternative, statistic, rescale, n_boot)
         return score_test(analysis, hypothesis)
 
@@ -288,7 +292,8 @@ class Model:
 
     def _adopt(self, design: designs.Design) -> None:
         self._prepared = Prepared.of(design, self.family)
-        self.data = SimpleNamespace(param_names=design.names[int(design.intercept) :])
+        self.family, named = self._prepared.family, self._prepared.named
+        self.data = SimpleNamespace(param_names=named.names[named.slopes.start :])
 
     @property
     def _design(self) -> designs.Design:

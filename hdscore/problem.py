@@ -65,6 +65,11 @@ class Problem:
         """The degrees of freedom that the absorbed effects leave."""
         return self.n - self.spent
 
+    @property
+    def plain(self) -> Problem:
+        """The problem with a row for each row of the data, and a column for each of its columns."""
+        return self
+
     @cached_property
     def candidates(self) -> int:
         """The d in the tuning formulas: the penalised columns, and at least 2."""

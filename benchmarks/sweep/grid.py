@@ -16,6 +16,7 @@ WEIGHTS = ("none", "frequency", "precision", "sampling")
 SHAPES = {"wide": None, "under 10d": (10, 1), "10d": (10, 0), "under 20d": (20, 1), "20d": (20, 0)}
 _WIDE_ONLY = {
     "clogit": responses.Matched,
+    "mnlogit": responses.Classes,
     "negbin": responses.Overdispersed,
     "start-stop": responses.Intervals,
 }
@@ -39,9 +40,10 @@ class Design(NamedTuple):
 def valid() -> Iterator[Design]:
     """Every design whose options the family takes and whose variance fits its data."""
     families = {}
-    for name in sorted(set(hdscore.families.available()) - set(_WIDE_ONLY)):
+    for name in hdscore.families.available():
         family = hdscore.families.get(name)
-        if family not in families or name == family.name:  # one of its aliases will do
+        wanted = family not in families or name == family.name  # one of its aliases will do
+        if wanted and family.name not in _WIDE_ONLY:
             families[family] = name
     kinds = [*columns.SIMULATED, *columns.REAL]
     for family, name in families.items():

@@ -120,7 +120,9 @@ def simulate(design: Panel, draws: range, stream: int) -> pd.DataFrame:
         warnings.simplefilter("ignore", hdscore.HDScoreWarning)
         for number in draws:
             model, coef = design.draw(np.random.default_rng([stream, key, number]))
-            rows.append(trial.outcomes(model, coef[:_TARGETS], options | {"seed": number}, False))
+            rows.append(
+                trial.outcomes(model, coef[:_TARGETS, None], options | {"seed": number}, False)
+            )
     return pd.DataFrame(rows, dtype=float).assign(design=str(design))
 
 

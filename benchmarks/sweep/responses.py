@@ -29,6 +29,11 @@ class Additive:
     takes_precisions = True
     largest_shift = np.inf
 
+    @property
+    def pattern(self) -> np.ndarray:
+        """The multiple of η in each linear predictor, after a 0 for the reference."""
+        return np.arange(2.0)
+
     def information(self, n: int) -> float:
         """About how much one of n rows tells of η."""
         return 1.0
@@ -189,12 +194,41 @@ class Matched(Binary):
         return y
 
 
+class Classes(Binary):
+    """Three or five equal classes, or three of which one has 8% of the rows, but at least 10."""
+
+    noises = ("three classes", "a rare class", "five classes")
+    takes_precisions = False
+
+    @property
+    def pattern(self) -> np.ndarray:
+        return np.array([0, 1, -1, 0.5, 0] if self.noise == "five classes" else [0, 1, -1])
+
+    def _shares(self, n: int) -> np.ndarray:
+        rare, count = max(0.08, 10 / n), len(self.pattern)
+        equal = np.full(count, 1 / count)
+        return np.array([0.6 - rare, 0.4, rare]) if self.noise == "a rare class" else equal
+
+    def information(self, n: int) -> float:
+        return float(np.cov(self.pattern, aweights=self._shares(n), ddof=0))
+
+    def draw(
+        self, rng: Rng, u: np.ndarray, eta: np.ndarray, precision: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        shares = self._shares(len(u))
+        odds = np.outer(eta, self.pattern)
+        for _ in range(30):
+            odds += np.log(shares / special.softmax(odds, axis=1).mean(axis=0))
+        below = special.softmax(odds, axis=1).cumsum(axis=1)[:, :-1]
+        return np.sum(u[:, None] > below, axis=1).astype(float)
+
+
 def law_for(family: Family) -> type[Additive]:
     """The law under which a family's coefficients are the simulated ones."""
     if family.name in ("clogit", "negbin"):
         return Matched if family.name == "clogit" else Overdispersed
     if family.response != "numeric":
-        return {"binary": Binary, "survival": Survival}[family.response]
+        return {"binary": Binary, "survival": Survival, "classes": Classes}[family.response]
     if np.allclose(family.mean(np.arange(3.0)), np.exp(np.arange(3.0))):
         return Counts
     return Additive if family.has_intercept else Tilted

@@ -27,7 +27,7 @@ _GROUP_SIZES = {"chi2": 10, "max": 30}
 def draw(
     design: Design, signal: bool, rng: np.random.Generator
 ) -> tuple[hdscore.Model, np.ndarray]:
-    """A model of fresh data, and its true coefficients. The signals are columns 0, 2 and 4."""
+    """A model of fresh data, and a row of true coefficients for each column: 0, 2 and 4 matter."""
     family = "cox" if design.family == "start-stop" else design.family
     kind = responses.law_for(hdscore.families.get(family))
     law = (kind if family == design.family else responses.Intervals)(design.noise)
@@ -65,7 +65,8 @@ def draw(
         _, kept, counts = np.unique(np.c_[source, y], axis=0, return_index=True, return_counts=True)
         keywords = {k: v[kept] for k, v in keywords.items()} | {"freq_weights": counts}
         X, y = X[kept], y[kept]
-    return hdscore.Model(y, X, family, **keywords), coef / np.where(spread > 0, spread, 1)
+    coef = np.outer(coef / np.where(spread > 0, spread, 1), law.pattern[1:])
+    return hdscore.Model(y, X, family, **keywords), coef
 
 
 def outcomes(
@@ -73,11 +74,12 @@ def outcomes(
 ) -> dict[str, float]:
     """Errors among the estimable null columns, and coverage and power among the signals."""
     fit = model.fit(n_jobs=1, **options)
-    names, live = fit.pvalues.index, fit.pvalues.notna().to_numpy()
-    nulls, signals = live & (coef == 0), live & (coef != 0)
+    screen, real = fit._screen[1], coef.any(axis=1)
+    names, live = screen.index, screen.notna().to_numpy()
+    nulls, signals = live & ~real, live & real
     found = {"lost": 1 - live.mean()}
     tables = {
-        "one": fit.pvalues,
+        "one": screen,
         "holm": fit.adjusted_pvalues("holm"),
         "rw": fit.adjusted_pvalues("romano-wolf", n_boot=_BOOT),
     }
@@ -86,7 +88,7 @@ def outcomes(
         found[test] = rejected[nulls].mean() if test == "one" else rejected[nulls].any()
         found[f"{test}_power"] = rejected[signals].mean()
     sets = [set(members) for members in fit.discoveries(LEVEL)["members"]]
-    found["sets"] = any(members.isdisjoint(names[coef != 0]) for members in sets)
+    found["sets"] = any(members.isdisjoint(names[real]) for members in sets)
     found["sets_power"] = (
         names[signals].isin(set().union(*sets)).mean() if signals.any() else np.nan
     )
@@ -104,7 +106,8 @@ def outcomes(
         analysis = fit._analysis
         effects = analysis.effects(analysis.design.resolve(list(names[signals])))
         bounds = analysis.intervals(effects, analysis.quantile(LEVEL / 2))
-        found["coverage"] = np.mean((bounds[0] <= coef[signals]) & (coef[signals] <= bounds[1]))
+        truth = coef[signals].ravel()
+        found["coverage"] = np.mean((bounds[0] <= truth) & (truth <= bounds[1]))
     return found
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -14,12 +15,12 @@ from hdscore.analysis.absorption import Absorption
 from hdscore.analysis.log import Log
 from hdscore.analysis.roles import Roles
 from hdscore.analysis.units import Effects, Units
-from hdscore.arrays import Array, Index
+from hdscore.arrays import Array, Index, each_of
 from hdscore.core.hessians import Diagonal
 from hdscore.design import Design
 from hdscore.exceptions import DataWarning, InferenceWarning, listing
 from hdscore.inference import checks, distributions
-from hdscore.inference.covariance import Covariance
+from hdscore.inference.covariance import Covariance, ModelBased
 from hdscore.inference.directions import UNFINISHED, UNIDENTIFIED
 from hdscore.inference.score import Estimates
 from hdscore.inference.tails import NormalTails
@@ -29,12 +30,16 @@ from hdscore.options import Settings
 from hdscore.parallel import single_blas_thread
 from hdscore.problem import Problem
 from hdscore.solvers.fit import Fit
+from hdscore.solvers.plain_fit import plain_fit
 
 _SMALL = 4_000_000  # entries of a design on which BLAS threads cost more than they save
 
 
 class Setting(NamedTuple):
-    """What an analysis knows beside its problem. ``groups`` has each clustering by its name."""
+    """What an analysis knows beside its problem. ``groups`` has each clustering by its name.
+
+    With classes, ``plain`` is the setting of the data's own columns, which ``roles`` refers to.
+    """
 
     design: Design
     roles: Roles
@@ -42,6 +47,7 @@ class Setting(NamedTuple):
     settings: Settings
     groups: dict[str, Index]
     absorption: Absorption | None
+    plain: Any = None
 
 
 class Dummies(Protocol):
@@ -60,16 +66,18 @@ class Dummies(Protocol):
 
 def analyse(setting: Setting, method: Method, problem: Problem, quiet: bool = False) -> Analysis:
     """Run the method's first stage, and warn of what it shows."""
-    design, roles, units, settings, groups, absorption = setting
+    design, roles, units, settings, groups, absorption, plain = setting
     log = Log(design.names, dict.fromkeys(design.notes, 0), quiet=quiet)
     if absorption is not None:
         log.rule_out(cautions.explained_by_effects(design, absorption.explained))
     log.rule_out(cautions.unusable_columns(design, units.scaling))
     with _threads(problem):
         problem, fit = settle(method, problem)
-        log.rule_out(cautions.absorbed_columns(roles, units.scaling, fit))
+        each, level = problem.X.each, (plain or setting).units.scaling.level
+        absorbed = cautions.absorbed_columns(roles, level, fit.support // each)
+        log.rule_out({each * k + c: why for k, why in absorbed.items() for c in range(each)})
         if settings.lam_w != 0:  # an exact projection finds them itself
-            related = checks.related_columns(problem).tolist()
+            related = each_of(checks.related_columns(problem.plain), each).tolist()
             log.rule_out(dict.fromkeys(related, cautions.EXPLAINED))
     log.converged = fit.converged
     tails = method.tails(method.covariance(problem, fit))
@@ -101,6 +109,17 @@ class Analysis:
 
     def __post_init__(self) -> None:
         self.design, self.roles, self.units, self.settings, *_ = self.setting
+
+    @cached_property
+    def by_column(self) -> Analysis:
+        """A view that names and selects plain columns: itself, unless the response has classes."""
+        if (plain := self.setting.plain) is None:
+            return self
+        problem, each = self.problem, self.problem.X.each
+        covariance = ModelBased(problem.plain, plain_fit(problem, self.fit), self.covariance.df)
+        reasons = {k // each: reason for k, reason in self.log.reasons.items()}
+        log = Log(plain.design.names, reasons=reasons, quiet=True)
+        return Analysis(plain, self.method, NormalTails(covariance), log)
 
     @property
     def full_design(self) -> Design:
@@ -164,10 +183,10 @@ class Analysis:
             places = pd.Index(self.known.columns).get_indexer(columns)
             if places.min() >= 0:
                 return self.known[places]
-        intercept = columns == self.units.anchor
+        intercept = self.units.intercepts(columns)
         parts = [] if intercept.all() else [self.estimate(columns[~intercept])]
         if intercept.any():  # it is the prediction for a row of zeros
-            parts.append(self.estimate(self.units.standardised(self.units.zeros())))
+            parts.append(self.estimate(self.units.zeros(columns[intercept])))
         estimates = parts[0]
         if len(parts) == 2:
             estimates = Estimates.join(*parts)[np.argsort(np.argsort(intercept, kind="stable"))]
@@ -178,7 +197,7 @@ class Analysis:
         """Warn of columns that are levels inside one cluster."""
         crossed = self.setting.groups.values() if self.settings.cov_type == "cluster" else ()
         for term in (term for clusters in crossed for term in self.roles.within(clusters)):
-            if np.isin(columns, term.columns).any():
+            if np.isin(columns // self.problem.X.each, term.columns).any():
                 self.log.caution(cautions.inside_clusters(term.name), InferenceWarning)
 
     def _review(self, columns: Index, estimates: Estimates) -> None:
@@ -207,7 +226,7 @@ class Analysis:
     def statistics(self, effects: Effects, null: Array) -> Array:
         """Score statistics at null values in the user's units."""
         estimates, standard = effects.estimates, effects.standardised(null)
-        intercept, out = effects.columns == self.units.anchor, np.empty(len(null))
+        intercept, out = self.units.intercepts(effects.columns), np.empty(len(null))
         if len(t := np.flatnonzero(intercept)):
             out[t] = self.tails.statistics(estimates[t], standard[t])
         slopes = np.flatnonzero(~intercept)

@@ -13,7 +13,7 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.arrays import Array, Index
 from hdscore.exceptions import DataError
 from hdscore.inference.multiplicity import holm
-from hdscore.methods.replication import Replication
+from hdscore.methods.replication import ClassReplication, Replication
 from hdscore.parallel import Workers, map_blocks, single_blas_thread
 
 _WORTH_PROCESSES = 6.0  # seconds of work
@@ -61,12 +61,13 @@ def calibrate(
     analysis: Analysis, targets: Index, draws: int, alpha: float, seed: int, workers: Workers
 ) -> Calibrated:
     """Simulate and refit. ``targets`` are the estimable ones."""
-    targets = targets[~analysis.units.scaling.level[targets]]
+    targets = targets[~analysis.by_column.units.scaling.level[targets]]
     if not len(targets):
         raise DataError("No slope is estimable, so there is nothing to check. See the summary.")
     with single_blas_thread():
         method, robust = analysis.method.quiet(), analysis.settings.robust
-        job = Replication.of(method, analysis.problem, analysis.fit, targets, robust, seed)
+        kind = ClassReplication if analysis.design.classes else Replication
+        job = kind.of(method, analysis.problem, analysis.fit, targets, robust, seed)
         job.response(0)  # sets the law up, or says that the family has none
         start, first = time.perf_counter(), job(np.arange(1))
         seconds = time.perf_counter() - start
@@ -83,7 +84,7 @@ def calibrate(
         prefer="processes" if many else "threads",
     )
     pvalues = np.concatenate([first, *rest])
-    return _rates(pvalues, job.truth.coef[targets] != 0, analysis.labels(targets), alpha)
+    return _rates(pvalues, job.real, analysis.by_column.labels(targets), alpha)
 
 
 def _rates(pvalues: Array, real: Array, labels: pd.Index, alpha: float) -> Calibrated:

@@ -69,16 +69,16 @@ def explained_by_effects(design: Design, explained: Mask) -> dict[int, str]:
     return dict.fromkeys(np.flatnonzero(explained).tolist(), reason)
 
 
-def absorbed_columns(roles: Roles, scaling: Scaling, fit: Fit) -> dict[int, str]:
+def absorbed_columns(roles: Roles, level: Mask, support: Index) -> dict[int, str]:
     """The columns that are constant within the levels of a factor that the fit holds."""
     reasons: dict[int, str] = {}
-    for term in roles.kept(fit.support):
+    for term in roles.kept(support):
         found = roles.constant_within(term) if term.pure else term.columns[:0]
         reason = (
             f"Each is constant within the levels of {term.name!r}, which is controlled for as a "
             "whole, so its effect cannot be told from theirs. Remove the column, or the factor."
         )
-        reasons = dict.fromkeys(found[~scaling.level[found]].tolist(), reason) | reasons
+        reasons = dict.fromkeys(found[~level[found]].tolist(), reason) | reasons
     return reasons
 
 
@@ -117,7 +117,7 @@ def separating_columns(problem: Problem, fit: Fit, columns: Index) -> Index:
 
 def separation(design: Design, columns: Index, corrected: bool) -> str:
     """The warning about columns whose maximum likelihood estimates are infinite."""
-    own = range(int(design.intercept), len(design.names))
+    own = design.slopes
     names = listing([design.names[k] for k in columns.tolist() if k in own])
     return (
         f"The response {design.response_name!r} shows separation by "
@@ -149,7 +149,7 @@ def about_fit(design: Design, covariance: Covariance) -> Iterator[tuple[str, typ
     """Messages about the first stage, each with its warning class."""
     problem, fit = covariance.problem, covariance.fit
     response, solution = f"The response {design.response_name!r}", fit.solution
-    own = range(int(design.intercept), fit.X.d)
+    own = design.slopes
     if not fit.converged:
         yield (
             "The first-stage fit did not converge, so the results may be wrong. Raise lam, and "

@@ -15,7 +15,7 @@ from hdscore.inference import checks
 
 def sparsity_bound(analysis: Analysis) -> float:
     """√n / log d, which the theory wants the number of effects to stay well below."""
-    return float(np.sqrt(analysis.problem.n) / np.log(analysis.problem.candidates))
+    return float(np.sqrt(analysis.problem.plain.n) / np.log(analysis.problem.candidates))
 
 
 def table(analysis: Analysis, effects: Effects) -> pd.DataFrame:
@@ -37,7 +37,9 @@ def table(analysis: Analysis, effects: Effects) -> pd.DataFrame:
         analysis.labels(effects.columns),
     )
     frame.loc[np.isnan(effects.value) | analysis.units.scaling.level[effects.columns]] = np.nan
-    return frame.assign(selected_size=len(fit.selected), sparsity_bound=sparsity_bound(analysis))
+    return frame.assign(
+        selected_size=len(analysis.by_column.fit.selected), sparsity_bound=sparsity_bound(analysis)
+    )
 
 
 def variance_inflation(analysis: Analysis, effects: Effects) -> Array:

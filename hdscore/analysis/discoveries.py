@@ -17,7 +17,8 @@ from hdscore.solvers.first_stage import sparse_fit
 
 def find(analysis: Analysis, columns: Index, pvalues: Array, alpha: float) -> list[Found]:
     """Holm's rejections among the targets ``columns``, then the sets that their twins hid."""
-    problem, roles, live = analysis.problem, analysis.roles, np.isfinite(pvalues)
+    plain, roles, live = analysis.by_column, analysis.roles, np.isfinite(pvalues)
+    problem, each = plain.problem, analysis.problem.X.each
     adjusted = holm(pvalues[live])
     singles = [
         Found(np.array([column]), float(pvalue))
@@ -26,25 +27,26 @@ def find(analysis: Analysis, columns: Index, pvalues: Array, alpha: float) -> li
     ]
     pool, copied = np.zeros((2, problem.X.d), bool)
     pool[roles.stand_ins(columns)] = True
-    pool &= ~analysis.units.scaling.level
+    pool &= ~plain.units.scaling.level
     copied[roles.first[roles.first != np.arange(problem.X.d)]] = True
     with analysis.threads():
         fit = sparse_fit(
-            analysis.method.first_stage, problem, analysis.fit, analysis.settings.robust
+            analysis.method.first_stage, analysis.problem, analysis.fit, analysis.settings.robust
         )
-        leads = np.setdiff1d(fit.selected, fit.factors)
-        testable = [analysis.log.reasons.get(k) in cautions.IN_SETS for k in leads.tolist()]
+        leads = np.unique(fit.selected // each)
+        leads = leads if problem.factors is None else leads[~problem.factors.columns[leads]]
+        testable = [analysis.log.reasons.get(each * k) in cautions.IN_SETS for k in leads.tolist()]
         leads = leads[pool[leads] & np.array(testable, bool)]
         with progress_bar(len(leads) * STEPS, "step", analysis.settings.progress) as advance:
             search = SetSearch(analysis.method.quiet(), analysis.covariance, pool, alpha, advance)
             sets = search.run(leads, columns[live][adjusted <= alpha], copied)
-    whole = [found._replace(members=_with_copies(analysis, found.members)) for found in sets]
+    whole = [found._replace(members=_with_copies(plain, found.members)) for found in sets]
     return sorted(singles + whole, key=lambda found: (len(found.members), found.pvalue))
 
 
 def table(analysis: Analysis, sets: list[Found]) -> pd.DataFrame:
     """See :meth:`hdscore.Results.discoveries`."""
-    members = [list(analysis.labels(found.members)) for found in sets]
+    members = [list(analysis.by_column.labels(found.members)) for found in sets]
     return pd.DataFrame(
         {
             "members": pd.Series(members, dtype=object),

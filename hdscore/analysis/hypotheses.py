@@ -9,7 +9,7 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from hdscore.analysis import cautions
+from hdscore.analysis import by_column, cautions
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.units import Effects
 from hdscore.arguments import Alternative, Statistic, check_whole, choose, choose_alternative
@@ -51,7 +51,7 @@ class Joint:
     statistic: float
     pvalue: float
     rank: int | None
-    leader: str  # the column with the largest score
+    leader: str | None  # the column with the largest score
     drivers: pd.Series
     notes: list[str]
 
@@ -74,15 +74,15 @@ def pose(
     if len(columns) == 1 and statistic == "auto":
         return Hypothesis(columns, null, alternative, statistic, rescale, n_boot)
     if statistic == "auto":
-        few = len(columns) <= max(2, min(_MOST_CHI2, units // 5))
+        few = len(columns) <= max(2, analysis.problem.X.each, min(_MOST_CHI2, units // 5))
         statistic = "chi2" if few and alternative == "two-sided" and rescale else "max"
     if statistic == "chi2" and alternative != "two-sided":
         raise OptionError(
             "The chi2 statistic has no side. Use statistic='max' for one-sided tests."
         )
-    if (anchor := analysis.units.anchor) in columns:
+    if len(anchors := columns[analysis.units.intercepts(columns)]):
         raise OptionError(
-            f"{analysis.design.names[anchor]!r} cannot be part of a joint score test. Test it "
+            f"{analysis.design.names[anchors[0]]!r} cannot be part of a joint score test. Test it "
             "alone, or use wald_test."
         )
     draws = check_whole("n_boot", n_boot, 19)
@@ -114,6 +114,8 @@ def joint(analysis: Analysis, hypothesis: Hypothesis) -> Joint:
     """Test several columns at once."""
     method, covariance, side = analysis.method, analysis.covariance, hypothesis.alternative
     rank, drivers = None, pd.Series(dtype=float)
+    if (outcome := _whole_column(analysis, hypothesis)) is not None:
+        return outcome
     with analysis.threads():
         scored, tested, notes = _score(analysis, hypothesis)
         if hypothesis.kind == "chi2":
@@ -129,6 +131,21 @@ def joint(analysis: Analysis, hypothesis: Hypothesis) -> Joint:
             drivers = pd.Series(pvalues[order], analysis.labels(tested[order]))
     leader = analysis.design.names[tested[sizes.argmax()]]
     return Joint(hypothesis, statistic, pvalue, rank, leader, drivers, notes)
+
+
+def _whole_column(analysis: Analysis, hypothesis: Hypothesis) -> Joint | None:
+    """The test of the table, if the null is that one estimable column matters to no class."""
+    each, df = analysis.problem.X.each, analysis.covariance.df
+    plain = np.unique(hypothesis.columns // each)
+    whole = each > 1 and len(plain) == 1 and len(hypothesis.columns) == each
+    if not whole or hypothesis.kind != "chi2" or hypothesis.null.any():
+        return None
+    analysis.review_levels(hypothesis.columns)
+    if np.isnan(form := float(by_column.forms(analysis, plain)[0])):
+        return None
+    pvalue = distributions.quadratic_pvalue(form, each, np.inf)
+    form = form if np.isinf(df) else distributions.quadratic_quantile(pvalue, each, df)
+    return Joint(hypothesis, form, pvalue, each, None, pd.Series(dtype=float), [])
 
 
 def _score(analysis: Analysis, hypothesis: Hypothesis) -> tuple[GroupScore, Index, list[str]]:

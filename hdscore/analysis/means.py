@@ -13,6 +13,7 @@ from scipy import sparse
 from hdscore import memory
 from hdscore.analysis.analysis import Analysis
 from hdscore.arrays import Array, Index, Mask, column_dots
+from hdscore.core.columns import Columns
 from hdscore.exceptions import DataWarning, InferenceWarning, OptionError, listing, warn
 from hdscore.families.losses import Point, Sample
 from hdscore.inference.directions import UNFINISHED
@@ -64,6 +65,18 @@ def linear_predictor(analysis: Analysis, new: Any, offset: Any, exposure: Any) -
     return pd.Series(
         _spread(eta + (0.0 if shift is None else shift), index, rows, quiet=False), index
     )
+
+
+def class_predictors(analysis: Analysis, X: Columns, new: Any) -> pd.DataFrame:
+    """Each class's log odds against the first, at new rows or else at those of the plain ``X``."""
+    design, units = analysis.by_column.design, analysis.by_column.units
+    coef = analysis.fit.coef.reshape(X.d, -1)
+    coef = np.column_stack([np.zeros(X.d), coef])
+    if new is None:
+        return pd.DataFrame(X.times(coef), design.index, design.classes)
+    matrix, _, index, rows = design.transform(new)
+    eta = np.concatenate([units.standardised(own) @ coef for own in _blocks(matrix)])
+    return pd.DataFrame(_spread(eta, index, rows, quiet=False), index, design.classes)
 
 
 def debiased_predictor(
@@ -130,7 +143,7 @@ def _spread(values: Array, index: pd.Index, rows: Index | None, quiet: bool) -> 
     """The values at ``rows``, and NaN where a lag has none."""
     if rows is None:
         return values
-    out = np.full(len(index), np.nan)
+    out = np.full((len(index), *values.shape[1:]), np.nan)
     out[rows] = values
     if not quiet:
         warn(

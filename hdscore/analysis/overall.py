@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.inference import distributions
+from hdscore.inference import by_column
 from hdscore.inference.directions import Directions
 from hdscore.inference.joint import GroupScore
 
@@ -27,7 +27,7 @@ class Overall(NamedTuple):
 def any_effect(analysis: Analysis) -> Overall | None:
     """Score the penalised columns at the fit of the forced ones; all, if there are no others."""
     problem, method, level = analysis.problem, analysis.method, analysis.units.scaling.level
-    open_ = problem.usable & ~problem.forced
+    open_, each = problem.usable & ~problem.forced, problem.X.each
     group = np.flatnonzero(open_ if open_.any() else problem.usable & ~level)
     if not len(group):
         return None
@@ -35,12 +35,18 @@ def any_effect(analysis: Analysis) -> Overall | None:
         stage = replace(method.first_stage, refits=True)
         fit = stage.hold(problem, analysis.fit, group, np.zeros(len(group)))
         hessian = fit.solution.point.hessian
-        live = group[fit.left_over()[group] > _SPANNED * hessian.trace]
+        left = fit.left_over()[group].reshape(-1, each).min(axis=1)
+        live = group[np.repeat(left > _SPANNED * hessian.trace, each)]
         if not len(live):
             return None
-        columns = fit.X.take(live[np.argsort(-fit.scores(live), kind="stable")[:_LEADING]])
+        order = np.argsort(-fit.scores(live), kind="stable")
+        columns = fit.X.take(live[order[: _LEADING * each]])
         vectors = fit.basis.residuals(fit.X, hessian, columns)
         directions = Directions.over_rows(vectors, columns, hessian)
-        deviates = method.deviates(GroupScore.along(method.covariance(problem, fit), directions))
-    pvalue = len(live) * float(distributions.pvalue(deviates, np.inf).min())
-    return Overall(min(pvalue, 1.0), len(live), int(np.sum(problem.usable & ~level)) - len(group))
+        scored = GroupScore.along(method.covariance(problem, fit), directions)
+        if each > 1:
+            forms = by_column.forms_at_null(method.tails(scored.at_null), scored)
+        else:
+            forms = method.deviates(scored) ** 2
+    tested, given = len(live) // each, int(np.sum(problem.usable & ~level) - len(group)) // each
+    return Overall(min(tested * float(by_column.pvalues(forms, each).min()), 1.0), tested, given)

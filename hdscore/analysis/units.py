@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdscore.arrays import Array, Index, Mask
+from hdscore.arrays import Array, Index, Mask, each_of
 from hdscore.core.scaling import Scaling
 from hdscore.inference.score import Estimates
 
@@ -55,11 +55,15 @@ class Units:
     def effects(self, columns: Index, estimates: Estimates) -> Effects:
         """Estimates of columns with their units."""
         unit = 1 / self.scaling.scale[columns]
-        return Effects(columns, estimates, unit, self.start * unit * (columns == self.anchor))
+        return Effects(columns, estimates, unit, self.start * unit * self.intercepts(columns))
 
-    def zeros(self) -> Array:
-        """The row of the design at which the linear predictor is the intercept."""
-        return np.eye(1, len(self.usable), self.anchor) * self.scaling.scale
+    def intercepts(self, columns: Index) -> Mask:
+        """Which of the columns are an intercept."""
+        return columns == self.anchor
+
+    def zeros(self, columns: Index) -> Array:
+        """For each intercept, the standardised row at which the linear predictor equals it."""
+        return self.standardised(np.eye(1, len(self.usable), self.anchor) * self.scaling.scale)
 
     def shares(self, rows: Array) -> Array:
         """Each row's share of the intercept: 1, unless its constant is not that of training."""
@@ -81,3 +85,29 @@ class Units:
         if self.anchor >= 0:
             out[self.anchor] += (self.start - out @ scaling.mean) / scaling.scale[self.anchor]
         return out
+
+
+@dataclass(frozen=True)
+class ClassUnits(Units):
+    """The units of ``plain`` columns that have ``each`` adjacent coefficients."""
+
+    plain: Units
+    each: int
+
+    @classmethod
+    def of(cls, plain: Units, each: int) -> ClassUnits:
+        """Repeat the units."""
+        columns = np.repeat(np.arange(len(plain.usable)), each)
+        scaling = plain.scaling.only(columns)
+        scaling.twins = [each_of(twins, each) for twins in plain.scaling.twins]
+        return cls(scaling, plain.usable[columns], -1, 0.0, plain, each)
+
+    def intercepts(self, columns: Index) -> Mask:
+        return self.plain.intercepts(columns // self.each)
+
+    def zeros(self, columns: Index) -> Array:
+        return np.kron(self.plain.zeros(columns), np.eye(self.each)[columns % self.each])
+
+    def in_user_units(self, coef: Array) -> Array:
+        by_class = map(self.plain.in_user_units, coef.reshape(-1, self.each).T)
+        return np.column_stack(list(by_class)).ravel()

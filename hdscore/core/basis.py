@@ -67,8 +67,8 @@ class Basis:
         coordinates = self.root.T @ X.slopes(self.index, weighted)
         return column_dots(coordinates, coordinates) / column_dots(vectors, weighted)
 
-    def partial_out(self, X: Columns, hessian: Hessian) -> tuple[Array, Array]:
-        """Every column's coordinates in the basis, and the squared norm of what is left."""
+    def coordinates(self, X: Columns, hessian: Hessian) -> Array:
+        """Every column's coordinates in the basis."""
         size = len(self.index)
         memory.require(
             8 * X.width * size, f"Taking {size:,} columns out of the rest", FEWER_COLUMNS
@@ -76,5 +76,10 @@ class Basis:
         coordinates = np.empty((X.width, len(self.index)))
         for block in X.blocks(len(self.index)):
             coordinates[:, block] = X.tdot(hessian @ X.dot(self.index, self.root[:, block]))
+        return coordinates
+
+    def partial_out(self, X: Columns, hessian: Hessian) -> tuple[Array, Array]:
+        """The same, and the squared norm of what is left of each column."""
+        coordinates = self.coordinates(X, hessian)
         left = X.squared_norms(hessian) - row_dots(coordinates, coordinates)
         return coordinates, np.maximum(left, COLLINEAR * hessian.trace)

@@ -25,6 +25,8 @@ class Columns(ABC):
     In an index, extra columns come last; that of a Gram matrix is sorted.
     """
 
+    each = 1  # coefficients for one column of the data
+
     def __init__(self, matrix: Any) -> None:
         self.matrix = matrix
         self.n, self.d = matrix.shape

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from hdscore import memory
-from hdscore.arrays import Array, Index, Mask, summing
+from hdscore.arrays import Array, Index, Mask, inverse_roots, summing
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
 from hdscore.core.hessians import Diagonal, Hessian
 
-_SPANNED = 1e-9  # a contrast with less than this share of its variance left has none
+SPANNED = 1e-9  # a contrast with less than this share of its variance left has none
 
 
 @dataclass
@@ -81,9 +81,8 @@ class Factors:
                 index = places[block]
                 left = basis.residuals(X, hessian, X.times(self.coding[:, index.ravel()]))
                 sides = (part.T.reshape(-1, width, X.n) for part in (left, hessian @ left))
-                values, axes = np.linalg.eigh(next(sides) @ next(sides).transpose(0, 2, 1))
-                values[values <= _SPANNED * hessian.trace] = np.inf
-                roots = axes / np.sqrt(values)[:, None, :]
+                products = next(sides) @ next(sides).transpose(0, 2, 1)
+                roots = inverse_roots(products, SPANNED * hessian.trace)
                 rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
                 parts.append((roots.ravel(), rows.ravel(), columns.ravel()))
         values, rows, columns = map(np.concatenate, zip(*parts, strict=True))

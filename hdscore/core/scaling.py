@@ -29,7 +29,7 @@ class Scaling:
     single_row: Mask  # constant but for one observation
     twins: list[Index]  # sets of columns that are equal up to sign, shift and scale
 
-    def only(self, kept: Mask) -> Scaling:
+    def only(self, kept: Array) -> Scaling:
         """That of some columns, without their twins."""
         parts = self.mean, self.scale, self.level, self.constant, self.single_row
         mean, scale, level, constant, single_row = (part[kept] for part in parts)

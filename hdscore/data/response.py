@@ -1,4 +1,4 @@
-"""The response: numbers, binary outcomes or counts of them, or survival times."""
+"""The response: numbers, binary outcomes or counts of them, classes, or survival times."""
 
 from __future__ import annotations
 
@@ -7,18 +7,21 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hdscore.data.factors import factorize
+from hdscore.data.factors import factorize, make_contrast
 from hdscore.data.values import as_floats, is_numeric, refuse
 from hdscore.data.variables import Coded
 from hdscore.exceptions import DataError, listing
 
-Kind = Literal["numeric", "binary", "survival"]
+Kind = Literal["numeric", "binary", "survival", "classes"]
+
+_MOST_CLASSES = 50
 
 
 class Response(NamedTuple):
     y: np.ndarray
     trials: np.ndarray | None = None
     event: str | None = None
+    classes: tuple[Any, ...] = ()
 
 
 def read_response(parts: list[Any], name: str, kind: Kind, index: pd.Index) -> Response:
@@ -39,6 +42,8 @@ def read_response(parts: list[Any], name: str, kind: Kind, index: pd.Index) -> R
     if len(columns) != 1:
         raise DataError(f"{what} has {len(columns)} columns. Fit one response at a time.")
     values = columns[0] if isinstance(columns[0], Coded) else Coded(columns[0])
+    if kind == "classes":
+        return _classes(values, name)
     if values is columns[0] or not is_numeric(values.data):
         codes, levels = factorize(values, name)
         if len(levels) <= 2:
@@ -46,7 +51,7 @@ def read_response(parts: list[Any], name: str, kind: Kind, index: pd.Index) -> R
         if kind == "binary":
             raise DataError(
                 f"{what} must have two levels, but has {len(levels):,}: {listing(levels)}. Merge "
-                f"them, or choose the event as in I({name} == {levels[-1]!r})."
+                f"them, choose the event as in I({name} == {levels[-1]!r}), or use hdscore.mnlogit."
             )
     y = as_floats(values.data, what).copy()
     if kind == "binary":
@@ -59,6 +64,29 @@ def read_response(parts: list[Any], name: str, kind: Kind, index: pd.Index) -> R
             "'successes + failures ~ ...'.",
         )
     return Response(y)
+
+
+def _classes(values: Coded, name: str) -> Response:
+    """Codes for the classes that occur, with the reference first."""
+    codes, levels = factorize(values, name)
+    seen = np.unique(codes).tolist()
+    if len(seen) > min(_MOST_CLASSES, max(len(codes) // 2, 2)):
+        raise DataError(
+            f"The response {name!r} has {len(seen):,} classes in {len(codes):,} rows. Merge rare "
+            "classes, or use hdscore.ols if it is a measurement."
+        )
+    first = make_contrast(name, levels, values.contrast, full_rank=False).reference
+    if first is None and len(levels) > 1:
+        raise DataError(
+            f"The classes of {name!r} are compared with one of them, so take no other contrast. "
+            f"Choose it as in C(..., Treatment({levels[-1]!r}))."
+        )
+    seen.sort(key=lambda code: code != first)
+    places = np.zeros(len(levels))
+    places[seen] = np.arange(len(seen))
+    labels = [levels[k] for k in seen]
+    labels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in labels]
+    return Response(places[codes], event=None if seen[1:] else str(labels[0]), classes=(*labels,))
 
 
 def _counts(counts: np.ndarray, what: str, index: pd.Index) -> Response:

@@ -271,6 +271,7 @@ def _build(
         y=response.y,
         trials=response.trials,
         event=response.event,
+        classes=list(response.classes),
         response_name=spec.response_name,
         formula=formula,
         index=table.labels(rows),

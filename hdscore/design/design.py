@@ -40,6 +40,7 @@ class Design:
     y: np.ndarray
     trials: np.ndarray | None
     event: str | None
+    classes: list[Any]
     response_name: str
     formula: str | None
     index: pd.Index
@@ -72,6 +73,11 @@ class Design:
     def intercept(self) -> bool:
         """Whether column 0 is the intercept."""
         return self._layout.intercept
+
+    @property
+    def slopes(self) -> range:
+        """The positions of all the columns but the intercept."""
+        return range(self.terms.each * self.intercept, len(self.names))
 
     @property
     def terms(self) -> Terms:

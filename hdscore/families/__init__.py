@@ -5,6 +5,7 @@ from hdscore.families.binomial import Binomial
 from hdscore.families.cox import Cox
 from hdscore.families.gaussian import Gaussian
 from hdscore.families.matched import ConditionalLogit
+from hdscore.families.multinomial import Multinomial
 from hdscore.families.negbin import NegativeBinomial
 from hdscore.families.pairwise import Pairwise
 from hdscore.families.poisson import Poisson
@@ -17,6 +18,7 @@ __all__ = [
     "Cox",
     "Family",
     "Gaussian",
+    "Multinomial",
     "NegativeBinomial",
     "Pairwise",
     "Poisson",

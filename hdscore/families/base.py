@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -62,7 +63,7 @@ class Family:
 
     # The rest serves the built-in families and is not a stable interface. Only this package
     # reads these properties; the other layers call the methods that follow from them.
-    response: Literal["numeric", "binary", "survival"] = "numeric"
+    response: Literal["numeric", "binary", "survival", "classes"] = "numeric"
     row_wise = True  # the loss is a sum over rows
     has_intercept = True
     separable = False  # the loss can fall for ever along a direction
@@ -154,6 +155,14 @@ class Family:
         """The family with that parameter estimated at ``eta``, in a fit with these leverages."""
         return self
 
+    def with_classes(self, labels: Sequence[Any]) -> Family:
+        """The family for a response whose classes have these labels, if it has any."""
+        return self
+
+    def classes(self) -> int:
+        """The number of classes that have a linear predictor each, or 0."""
+        return 0
+
     def sets(self, sample: Sample) -> Index | None:
         """The codes of any sets of rows that make one term of the loss together."""
         return None
@@ -237,6 +246,10 @@ class Family:
     def overfits(self, sample: Sample) -> bool:
         """Whether effects with few rows each bias the others' estimates and variances."""
         return self.separable and self.classical_from(sample) > 1
+
+    def late_entries(self) -> float:
+        """The expected number of noise columns that may join a refit after the lasso."""
+        return 0.05
 
     def dispersion(self, scale: float | None) -> Dispersion:
         """What is known of the scores' variance, given the user's ``scale``."""

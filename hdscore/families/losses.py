@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hdscore.arrays import Array, Index, Mask, column_dots
+from hdscore.core.basis import Basis
+from hdscore.core.columns import Columns
 from hdscore.core.hessians import Diagonal, Hessian
 
 
@@ -116,6 +118,10 @@ class Loss(ABC):
         """What each row's score gains from an effect along each vector, up to a common factor."""
         return rows.curvatures * self.centred(rows, vectors) ** 2
 
+    def variances(self, rows: Rows) -> Array:
+        """The variance of each row's residual under a likelihood."""
+        return rows.curvatures
+
     def doubt(self, rows: Rows, vectors: Array) -> Array:
         """How far, from 0 to 1, the plain statistic along each vector needs correcting."""
         return np.ones(vectors.shape[1])
@@ -127,6 +133,12 @@ class Loss(ABC):
     def skewness(self, eta: Array) -> Array | None:
         """Third over second derivative, for the losses that Firth's correction applies to."""
         return None
+
+    def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:
+        """For such a loss, the derivative in η of ½ log det of the Hessian of the basis."""
+        skewness = self.skewness(point.eta)
+        assert isinstance(point.hessian, Diagonal) and skewness is not None
+        return point.hessian.values * X.row_norms(basis.index, basis.root) * skewness / 2
 
 
 class Quadratic(Loss):

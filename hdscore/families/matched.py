@@ -8,8 +8,10 @@ import numpy as np
 from scipy.special import logit
 
 from hdscore import memory
-from hdscore.arrays import Array, Index, by_row, column_dots, summing
+from hdscore.arrays import Array, Index, by_row, column_dots, row_dots, summing
 from hdscore.compiled import kernel
+from hdscore.core.basis import Basis
+from hdscore.core.columns import Columns
 from hdscore.core.hessians import Centred, Hessian
 from hdscore.exceptions import DataError, OptionError
 from hdscore.families.base import Family
@@ -65,6 +67,10 @@ class ConditionalLogit(Family):
 
     def sets(self, sample: Sample) -> Index | None:
         return sample.strata
+
+    def late_entries(self) -> float:
+        # Within small sets strong effects hide each other, and one left out shrinks all the rest.
+        return 0.5
 
     def bind(self, sample: Sample) -> Loss:
         assert sample.strata is not None
@@ -132,6 +138,15 @@ class _Conditional(Loss):
     def cluster_factor(self, n: float, df_resid: float) -> float:
         return 1.0
 
+    def row_scores(self, point: Point, directions: Array) -> Array:
+        # A set's rows are not independent, so its first one carries the whole score.
+        out = np.zeros(directions.shape)
+        out[self.order[self.starts[:-1]]] = self.sums @ super().row_scores(point, directions)
+        return out
+
+    def skewness(self, eta: Array) -> Array:
+        return np.ones(len(eta))
+
     def _below_peaks(self, eta: Array) -> Array:
         full = eta + by_row(self.sample.offset, eta)
         return full - np.maximum.reduceat(full[self.order], self.starts[:-1])[self.strata]
@@ -167,6 +182,15 @@ class _OneCase(_Conditional):
         return self._rows(eta, chances), column_dots(
             first, self.sample.weights[:, None] * chances * second
         )
+
+    def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:
+        assert isinstance(point.hessian, Centred)
+        lengths = np.zeros(X.n)
+        for block in X.blocks(len(basis.index)):
+            part = X.dot(basis.index, basis.root[:, block])
+            part = part - (point.hessian.means @ part)[self.strata]
+            lengths += row_dots(part, part)
+        return point.hessian @ lengths / 2
 
 
 class _SeveralCases(_Conditional):
@@ -212,6 +236,15 @@ class _SeveralCases(_Conditional):
             _, chances[:, k], tables = self.chain(full)
             forms[k] = left[:, k] @ self.covariances(tables, right[:, k])
         return self._rows(eta, chances), forms
+
+    def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:
+        # The derivative of vᵀAv in η is that of Av along v.
+        out, full = np.zeros(X.n), self._below_peaks(point.eta)
+        for v in (X.dot(basis.index, column) for column in basis.root.T):
+            step = 1e-4 / np.abs(v).max()
+            above, below = (self.covariances(self.chain(full + h * v)[2], v) for h in (step, -step))
+            out += (above - below) / (4 * step)
+        return out
 
     def expected_hessian(self, point: Point) -> Hessian:
         assert isinstance(point.hessian, _Exact)

@@ -11,6 +11,7 @@ from hdscore.families.binomial import Binomial
 from hdscore.families.cox import Cox
 from hdscore.families.gaussian import Gaussian
 from hdscore.families.matched import ConditionalLogit
+from hdscore.families.multinomial import Multinomial
 from hdscore.families.negbin import NegativeBinomial
 from hdscore.families.pairwise import Pairwise
 from hdscore.families.poisson import Poisson
@@ -154,3 +155,4 @@ def _from_statsmodels(family: Any) -> Family:
 for _family in (Gaussian, Binomial, Poisson, Pairwise, Cox, ConditionalLogit, NegativeBinomial):
     register(_family)
 register(Sandwich, aliases=["misspecified"])
+register(Multinomial, aliases=["multinomial"])

@@ -14,7 +14,7 @@ import numpy as np
 from hdscore.arrays import Array
 from hdscore.compiled import kernel
 
-BERNOULLI, POISSON, ATOMS, OVERDISPERSED = 0, 1, 2, 3
+BERNOULLI, POISSON, ATOMS, OVERDISPERSED, DRAWN = 0, 1, 2, 3, 4
 _NODES = 29  # of the grid on which resampled values are gathered
 _LARGEST = 600.0  # exponent
 _MOST_STEPS = 80
@@ -28,8 +28,8 @@ def counted_tails(
 
     Term i is binomial with ``sizes`` trials and log odds ``logits``, or Poisson with mean
     ``sizes``, less its mean. An overdispersed one is negative binomial, and its entry of
-    ``logits`` is the variance over the mean, less 1. The loadings
-    are scaled so that S has variance 1.
+    ``logits`` is the variance over the mean, less 1. Drawn ones have the chances ``logits``, in a
+    run for each of the ``sizes``. The loadings are scaled so that S has variance 1.
     """
     out = np.empty(len(goals))
     for j in range(len(goals)):
@@ -134,6 +134,8 @@ def _cumulants(
     kind: int, loadings: Array, sizes: Array, values: Array, chances: Array, t: float
 ) -> tuple[float, float, float, float]:
     """K(t), K′(t), K″(t), and the mean size of a jump among the terms that still vary."""
+    if kind == DRAWN:
+        return _drawn_cumulants(loadings, sizes, values, t)
     cgf = first = second = jumps = 0.0
     for i in range(len(loadings)):
         a = loadings[i]
@@ -176,6 +178,30 @@ def _cumulants(
         second += sizes[i] * a * a * variance
         jumps += sizes[i] * abs(a) ** 3 * variance
     return cgf, first, max(second, 0.0), (0.0 if kind == ATOMS else jumps / max(second, 1e-300))
+
+
+@kernel
+def _drawn_cumulants(
+    loadings: Array, trials: Array, chances: Array, t: float
+) -> tuple[float, float, float, float]:
+    """The same, with the variance and the jumps summed over the pairs of rows in each run."""
+    length = len(loadings) // len(trials)
+    tilted = np.empty(length)
+    cgf = first = second = jumps = 0.0
+    for i in range(len(trials)):
+        start, total = i * length, 1e-300
+        for k in range(length):
+            tilted[k] = chances[start + k] * math.exp(t * loadings[start + k])
+            total += tilted[k]
+        cgf += trials[i] * math.log(total)
+        for k in range(length):
+            tilted[k] /= total
+            first += trials[i] * tilted[k] * loadings[start + k]
+            for other in range(k):
+                gap = abs(loadings[start + k] - loadings[start + other])
+                part = trials[i] * tilted[k] * tilted[other] * gap**2
+                second, jumps = second + part, jumps + part * gap
+    return cgf, first, second, jumps / max(second, 1e-300)
 
 
 @kernel

@@ -146,6 +146,33 @@ class Overdispersed(Shape):
         return saddlepoint.counted_tails(kind, jumps, means, excess, goals, invert)
 
 
+class Drawn(Shape):
+    """Of each run of rows one is drawn by its ``chances``, ``trials`` times, and adds its jump.
+
+    The jumps have mean 0 in each run, and ``trials`` has a row for each run.
+    """
+
+    def __init__(
+        self, jumps: Array, trials: Array, chances: Array, residuals: Array, counts: Array
+    ) -> None:
+        self.trials, self.chances, self.length = trials, chances, len(chances) // len(trials)
+        self.means = np.repeat(trials, self.length, axis=0) * chances
+        spread = np.maximum(np.sqrt(self.means / counts[:, None]), 1e-150)
+        super().__init__(jumps * spread, residuals / spread, counts)
+        self.jumps, self.doubt = jumps / np.sqrt(self.variance), np.ones(len(self.variance))
+
+    def cumulants(self) -> tuple[Array, Array]:
+        squares = self.means * self.jumps**2
+        runs = squares.reshape(len(self.trials), self.length, -1).sum(axis=1)
+        fourth = column_dots(squares, self.jumps**2) - 3 * column_dots(runs, runs / self.trials)
+        return column_dots(squares, self.jumps), fourth
+
+    def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
+        jumps, kind = _rows(self.jumps, which) * signs[:, None], saddlepoint.DRAWN
+        trials, chances = _rows(self.trials, which), _rows(self.chances, which)
+        return saddlepoint.counted_tails(kind, jumps, trials, chances, goals, invert)
+
+
 class Permuted(Shape):
     """The standardised residuals are exchangeable, and might have fallen on any rows.
 

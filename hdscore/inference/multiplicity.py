@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hdscore.arrays import Array
+from hdscore.arrays import Array, Index
 from hdscore.inference import distributions
 from hdscore.inference.bootstrap import Multipliers, unit_length
 from hdscore.inference.directions import Directions
@@ -41,15 +41,22 @@ def romano_wolf(
 ) -> Array:
     """Step-down p-values: each statistic against the maximum over it and all smaller ones."""
     order = np.argsort(np.abs(statistics), kind="stable")
-    sizes = np.abs(distributions.normal_scores(statistics[order], tails.covariance.df))
-    shares, running = np.empty(len(order)), np.zeros((multipliers.draws, 1))
-    for block, drawn in _draws(tails, directions[order], multipliers):
+    sizes = np.abs(distributions.normal_scores(statistics, tails.covariance.df))
+    raw = distributions.pvalue(statistics, tails.covariance.df)
+    return step_down(order, sizes, raw, _draws(tails, directions[order], multipliers))
+
+
+def step_down(
+    order: Index, sizes: Array, raw: Array, draws: Iterator[tuple[slice, Array]]
+) -> Array:
+    """The same for any ``sizes`` with ``raw`` p-values. The draws come in the rising ``order``."""
+    sizes, raw, shares, running = sizes[order], raw[order], np.empty(len(order)), np.zeros(1)
+    for block, drawn in draws:
         maxima = np.maximum(np.maximum.accumulate(drawn, axis=1), running)
-        shares[block] = (np.sum(maxima >= sizes[block], axis=0) + 1) / (multipliers.draws + 1)
+        shares[block] = (np.sum(maxima >= sizes[block], axis=0) + 1) / (len(drawn) + 1)
         running = maxima[:, -1:]
     # The exact share lies between the raw p-value and Holm's, which also carries it below
     # the resolution of the draws.
-    raw = distributions.pvalue(statistics[order], tails.covariance.df)
     shares = np.clip(shares, raw, np.maximum(raw, 1e-300) * np.arange(1, len(order) + 1))
     adjusted = np.empty(len(order))
     adjusted[order] = np.maximum.accumulate(shares[::-1])[::-1]

@@ -14,11 +14,13 @@ from hdscore.inference.controlled import Controlled
 from hdscore.inference.directions import Directions
 from hdscore.inference.exact import Exact
 from hdscore.inference.jobs import Between, Job
+from hdscore.inference.lifting import Lifting
 from hdscore.inference.nodewise import Nodewise, Regression
 from hdscore.inference.stepwise import Stepwise
 from hdscore.parallel import Workers
 from hdscore.problem import Problem
 from hdscore.solvers.fit import Fit
+from hdscore.solvers.plain_fit import plain_fit
 from hdscore.solvers.relations import anchored, balanced_relations
 
 
@@ -45,11 +47,24 @@ class Projection(ABC):
 
         With ``group``, targets are decorrelated from the columns outside it only (section 6.1).
         """
+        if self._lifts(problem, targets, group):
+            each, plain = problem.X.each, plain_fit(problem, fit)
+            columns, places = np.unique(targets // each, return_inverse=True)
+            barred = None if group is None else np.unique(group // each)
+            found = self.directions(problem.plain, plain, columns, barred)
+            return Lifting(fit, plain)(columns, found)[each * places + targets % each]
         others = problem.usable.copy()
         if group is not None:
             others[group] = False
         job = self._job(problem, fit, targets, others, grouped=group is not None)
         return job.run(fit.X, targets, self.workers)
+
+    def _lifts(self, problem: Problem, targets: Array, group: Index | None) -> bool:
+        """Whether there are classes, and they can share the projection of each plain column."""
+        if problem.plain is problem or targets.ndim == 2 or not self.removes_components:
+            return False
+        each = problem.X.each
+        return group is None or len(group) == each * len(np.unique(group // each))
 
     @abstractmethod
     def _job(

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, Self
 
 import numpy as np
 
 from hdscore.arguments import Alternative
-from hdscore.arrays import Array, Index, Mask
+from hdscore.arrays import Array, Index, Mask, each_of
 from hdscore.core.dependence import Serial
+from hdscore.inference import by_column
 from hdscore.inference.bootstrap import Multipliers
 from hdscore.inference.corrections import Correction
 from hdscore.inference.covariance import Covariance, Variance
@@ -131,6 +133,25 @@ class Method(ABC):
             if scored.identified[0]:
                 statistics[t] = self.tails(scored.at_null).member_statistics(scored)[0]
         return statistics, failed
+
+    def column_forms(
+        self, tails: NormalTails, columns: Index, estimate: Callable[[Index], Estimates]
+    ) -> tuple[Array, Mask]:
+        """With classes: each plain column's χ² or NaN, and whether its fit at the null failed."""
+        covariance, each = tails.covariance, tails.covariance.problem.X.each
+        coefficients = each_of(columns, each).reshape(-1, each)
+        fitted = covariance.fit.solution.coef[coefficients].any(axis=1)
+        out, failed = np.full(len(columns), np.nan), np.zeros(len(columns), bool)
+        if len(t := np.flatnonzero(~fitted)):
+            estimates = estimate(coefficients[t].ravel())
+            live = np.flatnonzero(np.isfinite(estimates.value).reshape(-1, each).all(axis=1))
+            out[t[live]] = by_column.forms_at_fit(tails, estimates[each_of(live, each)])
+        for k in np.flatnonzero(fitted).tolist():
+            scored = self.group(covariance, coefficients[k], np.zeros(each))
+            failed[k] = not scored.converged
+            if scored.identified.all():
+                out[k] = by_column.forms_at_null(self.tails(scored.at_null), scored)[0]
+        return out, failed
 
     def group(
         self, covariance: Covariance, group: Index, null: Array, members: Index | None = None

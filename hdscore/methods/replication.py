@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from hdscore.arrays import Array, Index
+from hdscore.arrays import Array, Index, Mask
 from hdscore.core.noise import Noise
 from hdscore.exceptions import HDScoreError
 from hdscore.families.simulation import Simulator
-from hdscore.inference import distributions
+from hdscore.inference import by_column, distributions
+from hdscore.inference.tails import NormalTails
 from hdscore.methods.base import Method
 from hdscore.methods.settling import settle
 from hdscore.problem import Problem
 from hdscore.solvers.first_stage import sparse_fit
 from hdscore.solvers.fit import Fit
 from hdscore.solvers.newton import Solution, refit, solution_at
+from hdscore.solvers.plain_fit import leading_residuals
 
 _EDGE = 1e-12  # uniform variables stay this far from 0 and 1
 
@@ -52,13 +54,19 @@ class Replication:
         """The dependence that the ranks of the residuals show."""
         from scipy.stats import rankdata
 
-        problem, dependence = self.problem, self.problem.dependence
-        rows = problem.family.path(problem.loss, self.truth.point).start
-        residuals = rows.residuals[:, 0] / np.sqrt(np.maximum(rows.curvatures[:, 0], 1e-300))
+        problem, residuals = self.problem.plain, self._residuals()
+        dependence = problem.dependence
         scores = ndtri((rankdata(residuals) - 0.5) / len(residuals))
         if dependence is not None:
             return Noise.like(scores, dependence.partitions, serial=dependence.lags > 0)
         return Noise.like(scores, [] if problem.groups is None else [problem.groups], serial=False)
+
+    @property
+    def real(self) -> Mask:
+        """Which of the targets have an effect."""
+        return (
+            np.abs(self.truth.coef).reshape(-1, self.problem.X.each)[self.targets].max(axis=1) > 0
+        )
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -77,22 +85,47 @@ class Replication:
     def response(self, number: int) -> Array:
         """The response of one draw."""
         rng = np.random.default_rng([self.seed, 0xCA1, number])
-        latent = self.noise.draw(rng, self.problem.X.n)
-        return self.simulator(np.clip(ndtr(latent), _EDGE, 1 - _EDGE), rng)
+        n = self.problem.plain.X.n  # with classes, each draws its own
+        latent = np.column_stack([self.noise.draw(rng, n) for _ in range(self.problem.X.n // n)])
+        return self.simulator(np.clip(ndtr(latent.ravel()), _EDGE, 1 - _EDGE), rng)
+
+    def _residuals(self) -> Array:
+        rows = self.problem.family.path(self.problem.loss, self.truth.point).start
+        return rows.residuals[:, 0] / np.sqrt(np.maximum(rows.curvatures[:, 0], 1e-300))
 
     def _pvalues(self, number: int) -> Array:
         """NaN throughout if the response allows no fit."""
-        method, targets, y = self.method, self.targets, self.response(number)
+        method, y = self.method, self.response(number)
         problem = replace(self.problem, sample=replace(self.problem.sample, y=y))
-        out, truth = np.full((2, len(targets)), np.nan), self.truth.coef[targets]
-        if not np.ptp(y, axis=0).any():
-            return out
-        try:
-            tails = method.tails(method.covariance(*settle(method, problem)))
-        except HDScoreError:
-            return out
+        if np.ptp(y, axis=0).any():
+            try:
+                tails = method.tails(method.covariance(*settle(method, problem)))
+            except HDScoreError:
+                pass
+            else:
+                return self._tested(tails, number)
+        return np.full((2, len(self.targets)), np.nan)
+
+    def _tested(self, tails: NormalTails, number: int) -> Array:
+        method, targets, truth = self.method, self.targets, self.truth.coef[self.targets]
         estimates = method.estimate(tails, targets)
-        out[:] = method.statistics(tails, targets, estimates, np.zeros(len(targets)))[0]
+        out = np.tile(method.statistics(tails, targets, estimates, 0 * truth)[0], (2, 1))
         if len(t := np.flatnonzero(truth)):
             out[1, t] = tails.statistics(estimates[t], truth[t])
         return distributions.pvalue(out, tails.covariance.df)
+
+
+class ClassReplication(Replication):
+    """The targets are plain columns. Each draw checks the intervals of one class, in turn."""
+
+    def _residuals(self) -> Array:
+        return leading_residuals(self.problem, -self.truth.point.gradient)
+
+    def _tested(self, tails: NormalTails, number: int) -> Array:
+        method, each = self.method, self.problem.X.each
+        forms = method.column_forms(tails, self.targets, partial(method.estimate, tails))[0]
+        out = np.tile(by_column.pvalues(forms, each), (2, 1))
+        if len(own := each * self.targets[self.real] + number % each):
+            statistics = tails.statistics(method.estimate(tails, own), self.truth.coef[own])
+            out[1, self.real] = distributions.pvalue(statistics, tails.covariance.df)
+        return out

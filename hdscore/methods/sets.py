@@ -13,11 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdscore.arrays import Index, Mask
-from hdscore.inference import distributions
+from hdscore.arrays import Index, Mask, each_of
+from hdscore.inference import by_column
 from hdscore.inference.covariance import Covariance
 from hdscore.inference.twins import Twins
 from hdscore.methods.base import Method
+from hdscore.solvers.plain_fit import plain_fit
 
 _SIZES = (1, 2, 3, 4, 6, 9, 13, 20, 30, 45, 70, 100, 150, 220, 300)
 STEPS = len(_SIZES)  # for each lead
@@ -55,7 +56,8 @@ class SetSearch:
         waiting = leads[self.free[leads]].tolist()
         if not waiting:
             return []
-        twins = Twins(self.covariance.problem, self.covariance.fit)
+        problem = self.covariance.problem
+        twins = Twins(problem.plain, plain_fit(problem, self.covariance.fit))
         chains = {k: np.append(k, twins.of(k, self.free))[: _SIZES[-1]] for k in waiting}
         self.advance((len(leads) - len(chains)) * STEPS)
         found = self._grow(chains, untested)
@@ -97,10 +99,11 @@ class SetSearch:
     def _pvalue(self, members: Index) -> float:
         """The p-value of the first member's score, if no member has an effect."""
         if (key := members.tobytes()) not in self._known:
-            group, method = np.sort(members), self.method
-            scored = method.group(self.covariance, group, np.zeros(len(group)), members[:1])
+            method, each = self.method, self.covariance.problem.X.each
+            group, lead = each_of(np.sort(members), each), each_of(members[:1], each)
+            scored = method.group(self.covariance, group, np.zeros(len(group)), lead)
             self._known[key] = 1.0
-            if scored.identified[0] and scored.converged:
-                statistic = method.tails(scored.at_null).member_statistics(scored)
-                self._known[key] = float(distributions.pvalue(statistic, self.covariance.df)[0])
+            if scored.identified.all() and scored.converged:
+                forms = by_column.forms_at_null(method.tails(scored.at_null), scored)
+                self._known[key] = float(by_column.pvalues(forms, each)[0])
         return self._known[key]

@@ -37,9 +37,10 @@ def analysis_of(
     own, listed, places = narrowed(prepared, options, columns)
     setting, problem = pose(own, options, listed)
     analysis = analyse(setting, assemble(setting.settings), problem)
-    if own is not prepared:
-        analysis.dummies = WithDummies(prepared, options, places)
-    return analysis, None if columns is None else places[columns]
+    if own is prepared:
+        return analysis, columns
+    analysis.dummies = WithDummies(prepared, options, places)
+    return analysis, places[columns]
 
 
 def narrowed(

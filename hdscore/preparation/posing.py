@@ -9,7 +9,7 @@ import numpy as np
 from hdscore.analysis.analysis import Setting
 from hdscore.analysis.dependence import read_dependence, read_groups
 from hdscore.analysis.roles import Roles
-from hdscore.analysis.units import Units
+from hdscore.analysis.units import ClassUnits, Units
 from hdscore.arrays import Index, Mask
 from hdscore.core.absorbed import Absorbed
 from hdscore.design import Design
@@ -17,6 +17,8 @@ from hdscore.exceptions import DataError, OptionError, listing
 from hdscore.options import FitOptions, Settings, keeps_factors, resolve
 from hdscore.preparation.prepared import Prepared
 from hdscore.problem import Problem
+from hdscore.solvers.penalties import Lasso
+from hdscore.stacked_problem import StackedProblem
 
 
 def pose(
@@ -38,8 +40,9 @@ def pose(
         raise _nothing_varies(design)
     written = bool(design.panel and design.panel.effects)  # after a bar
     forced = int(roles.forced.sum()) - (prepared.anchor >= 0)  # each costs a row, and no choice
+    rows = (n - forced) * min(2 / max(family.classes(), 1), 1)  # as many a class as in a logit
     settings = resolve(
-        options, family, n - forced, d - (prepared.anchor >= 0) - forced, bool(groups), written
+        options, family, rows, d - (prepared.anchor >= 0) - forced, bool(groups), written
     )
     _check_classical(settings, n, d)
     clusters, dependence = read_dependence(design, groups, settings, options.get("cov_kwds") or {})
@@ -69,7 +72,17 @@ def pose(
     if sets is not None:
         problem = _in_sets(problem, sets, settings.robust)
     units = Units(prepared.scaling, roles.usable, prepared.anchor, prepared.start)
-    return Setting(design, roles, units, settings, groups, prepared.absorption), problem
+    setting = Setting(design, roles, units, settings, groups, prepared.absorption)
+    if not family.classes():
+        return setting, problem
+    if whole and not (isinstance(settings.penalty, Lasso) and settings.refit):
+        raise OptionError(
+            "With classes, whole columns are selected by their scores and refitted, so penalty= "
+            "and refit=False have no role. Leave them out, or pass a number or 'cv' for lam."
+        )
+    stacked = StackedProblem.of(problem, settings.robust, whole)
+    units = ClassUnits.of(units, stacked.X.each)
+    return setting._replace(design=prepared.named, units=units, plain=setting), stacked
 
 
 def _nothing_varies(design: Design) -> DataError:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from hdscore.core.columns import Columns
 from hdscore.core.scaling import Scaling, constant_column, restore_constant, standardise
 from hdscore.data.keywords import ways
 from hdscore.design import Design
+from hdscore.design.classes import for_classes
 from hdscore.families import Family
 from hdscore.families.losses import Sample
 from hdscore.options import FitOptions
@@ -41,6 +43,7 @@ class Prepared:
     @classmethod
     def of(cls, design: Design, family: Family) -> Prepared:
         """Check the design for the family, and take its matrix over."""
+        family = family.with_classes(design.classes)
         for keyword in ("offset", "freq_weights", "var_weights", "strata"):
             if getattr(design, keyword) is not None:
                 family.permit(keyword)
@@ -71,6 +74,11 @@ class Prepared:
         matrix = X.matrix if isinstance(X.matrix, np.ndarray) else dense(X, np.arange(X.d))
         absorption, scaling = Absorption.of(matrix, scaling, sample, design.panel.codes)
         return cls(design, family, absorption.X, scaling, sample, start, anchor, absorption)
+
+    @cached_property
+    def named(self) -> Design:
+        """The design with a name for each coefficient."""
+        return for_classes(self.design)
 
     def exog(self, columns: Index) -> Array:
         """Columns of the design matrix."""

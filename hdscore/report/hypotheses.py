@@ -66,7 +66,7 @@ def joint(analysis: Analysis, outcome: Joint) -> str:
     ]
     if len(outcome.drivers):
         facts.append(("driven by", listing(list(outcome.drivers.index), most=8)))
-    elif outcome.pvalue <= 0.05:
+    elif outcome.pvalue <= 0.05 and outcome.leader is not None:
         facts.append(("largest score", repr(outcome.leader)))
     foot = notes.ordered(analysis, None, outcome.notes)
     return text.report("Joint decorrelated score test", [*facts, model_line(analysis)], foot)
@@ -99,7 +99,7 @@ def model_line(analysis: Analysis) -> tuple[str, str]:
     absorbed = f", absorbing {' + '.join(panel.names)}" if panel and panel.effects else ""
     event = "" if design.event is None else f", event {design.event!r}"
     return "model", (
-        f"{family}{event}, n = {problem.n:,.0f}{dropped}, "
+        f"{family}{event}, n = {problem.plain.n:,.0f}{dropped}, "
         f"d = {text.width(analysis):,}, covariance {text.covariance(analysis)}{absorbed}"
     )
 

@@ -28,7 +28,7 @@ def ordered(analysis: Analysis, effects: Effects | None, findings: list[str]) ->
             "with projection='auto'."
         )
     inflated = [] if effects is None else _inflated(analysis, effects)
-    return [*grave, *findings, *_relations(analysis), *mild, *thin, *inflated]
+    return [*grave, *findings, *_relations(analysis.by_column), *mild, *thin, *inflated]
 
 
 def disagreement(default: Single, dense: Single) -> list[str]:
@@ -76,7 +76,9 @@ def _inflated(analysis: Analysis, effects: Effects) -> list[str]:
 
 def _thin(analysis: Analysis, effects: Effects) -> list[str]:
     # Ten rows are few for a sandwich, and otherwise only if the data have many more.
-    few = _FEW_ROWS if analysis.settings.robust else min(_FEW_ROWS, int(analysis.problem.n / 6))
+    few = (
+        _FEW_ROWS if analysis.settings.robust else min(_FEW_ROWS, int(analysis.problem.plain.n / 6))
+    )
     order = np.argsort(-np.abs(effects.value / effects.error), kind="stable")
     thin = diagnostics.effective_units(analysis, effects) < few
     if not (names := _names(analysis, effects, order[thin[order]])):

@@ -11,9 +11,11 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.overall import any_effect
 from hdscore.analysis.units import Effects
 from hdscore.arguments import check_whole
+from hdscore.arrays import Array, Index, each_of
 from hdscore.report import findings, notes, text
 from hdscore.report.render import Report, Table
 
+_TITLE = "Decorrelated Score Results"
 _ALL_UP_TO, _TOP = 100, 20
 
 
@@ -21,51 +23,105 @@ def summarise(
     analysis: Analysis, effects: Effects, table: pd.DataFrame, alpha: float, top: Any
 ) -> Report:
     """The facts of the fit, the targets, any ratios, and notes. ``table`` has the tests."""
-    count = len(table)
+    rows, order, lines = _shown(np.abs(table["statistic"].to_numpy()), top, "targets")
+    claimed = effects.columns[table["holm"].to_numpy() <= alpha]
+    table = table if len(table) > 1 else table.drop(columns="holm")
+    tables = _estimates(analysis, effects[rows], table.iloc[rows], alpha)
+    lines += ["n/e: not estimable."] * bool(np.isnan(effects.value[rows]).any())
+    lines += _foot(analysis, effects, effects.columns[order], len(rows), claimed, alpha)
+    return Report(_TITLE, _facts(analysis, effects), tables, lines)
+
+
+def summarise_classes(
+    analysis: Analysis,
+    effects: Effects,
+    table: pd.DataFrame,
+    columns: Index,
+    joint: pd.DataFrame,
+    alpha: float,
+    top: Any,
+) -> Report:
+    """The same, led by the ``joint`` tests of the plain ``columns``."""
+    shown, order, lines = _shown(joint["chi2"].to_numpy(), top, "columns")
+    claimed, each = columns[joint["holm"].to_numpy() <= alpha], analysis.problem.X.each
+    places = pd.Index(effects.columns).get_indexer(each_of(columns[shown], each))
+    rows, joint = places[places >= 0], joint.iloc[shown]
+    tests = {
+        f"chi2({each})": joint["chi2"].map(_statistic),
+        "P>chi2": joint["p_value"].map(text.probability),
+        "P(Holm)": joint["holm"].map(text.probability),
+    }
+    tables = [
+        _table(tests, joint.index),
+        *_estimates(analysis, effects[rows], table.iloc[rows], alpha),
+    ]
+    lines += ["n/e: not estimable."] * bool(np.isnan(effects.value[rows]).any())
+    lines.append(
+        "The first table tests each column over all the classes. The others compare the class in "
+        f"brackets with {analysis.design.classes[0]!r}."
+    )
+    lines += _foot(analysis, effects, columns[order], len(shown), claimed, alpha)
+    facts = dict(_facts(analysis, effects))
+    if analysis.fit.lam and analysis.problem.factors is not None:
+        facts |= {"Penalty": "none; stepwise scores", "lam": "none"}
+    return Report(_TITLE, list(facts.items()), tables, lines)
+
+
+def _shown(sizes: Array, top: Any, what: str) -> tuple[Index, Index, list[str]]:
+    """The rows to show; all of them, the most significant first; and a line on any left out."""
+    count, order = len(sizes), np.argsort(-sizes, kind="stable")
     if top is None:
         top = count if count <= _ALL_UP_TO else _TOP
     shown = count if top == "all" else check_whole("top", top, 1)
-    lines, rows = [], np.arange(count)
-    order = np.argsort(-np.abs(table["statistic"].to_numpy()), kind="stable")
-    claimed = effects.columns[table["holm"].to_numpy() <= alpha]
-    if shown < count:
-        rows = order[:shown]
-        lines.append(
-            f"The {shown:,} most significant of {count:,} targets are shown; {count - shown:,} are "
-            "left out. For all of them use summary(top='all') or tidy()."
-        )
-    # An interval may need a search, so only those that are shown are computed.
-    part = effects[rows]
-    low, high = analysis.intervals(part, analysis.quantile(alpha / 2)).to_numpy().T
-    table = table.iloc[rows].assign(
-        estimate=part.value, std_error=part.error, conf_low=low, conf_high=high
+    if shown >= count:
+        return np.arange(count), order, []
+    line = (
+        f"The {shown:,} most significant of {count:,} {what} are shown; {count - shown:,} are "
+        "left out. For all of them use summary(top='all') or tidy()."
     )
+    return order[:shown], order, [line]
+
+
+def _estimates(analysis: Analysis, part: Effects, table: pd.DataFrame, alpha: float) -> list[Table]:
+    """The table of some targets with their tests, and that of any ratios."""
+    # An interval may need a search, so only those that are shown are computed.
+    low, high = analysis.intervals(part, analysis.quantile(alpha / 2)).to_numpy().T
+    table = table.assign(estimate=part.value, std_error=part.error, conf_low=low, conf_high=high)
     bounds = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     letter = "z" if np.isinf(analysis.covariance.df) else "t"
     columns = {
         "coef": table["estimate"].map(text.number),
         "std err": table["std_error"].map(text.number),
-        letter: table["statistic"].map(lambda value: "n/e" if np.isnan(value) else f"{value:.3f}"),
+        letter: table["statistic"].map(_statistic),
         f"P>|{letter}|": table["p_value"].map(text.probability),
         bounds[0]: table["conf_low"].map(text.number),
         bounds[1]: table["conf_high"].map(text.number),
     }
-    if count > 1:
+    if "holm" in table:
         columns["P(Holm)"] = table["holm"].map(text.probability)
     tables = [_table(columns, table.index)]
     figures = table[["estimate", "conf_low", "conf_high"]].to_numpy().T
     for name, ratios in analysis.problem.family.ratios(figures).items():
         pairs = zip([name.replace("_", " "), *bounds], ratios, strict=True)
         tables.append(_table({k: pd.Series(v).map(text.number) for k, v in pairs}, table.index))
-    if np.isnan(part.value).any():
-        lines.append("n/e: not estimable.")
-    lines += findings.model_lines(analysis)
+    return tables
+
+
+def _foot(
+    analysis: Analysis, effects: Effects, ranked: Index, shown: int, claimed: Index, alpha: float
+) -> list[str]:
+    """The lines below the tables. ``ranked`` and ``claimed`` are plain columns."""
+    plain = analysis.by_column
+    lines = findings.model_lines(plain)
     if (overall := any_effect(analysis)) is not None:
         lines.append(findings.overall_line(overall))
-    lines += findings.twin_lines(analysis, effects.columns[order[:shown]])
-    pointer = findings.unclaimed(analysis, effects.columns, claimed, overall, alpha)
-    lines += [f"Note: {note}" for note in notes.ordered(analysis, effects, pointer)]
-    return Report("Decorrelated Score Results", _facts(analysis, effects), tables, lines)
+    lines += findings.twin_lines(plain, ranked[:shown])
+    pointer = findings.unclaimed(plain, ranked, claimed, overall, alpha)
+    return lines + [f"Note: {note}" for note in notes.ordered(analysis, effects, pointer)]
+
+
+def _statistic(value: float) -> str:
+    return "n/e" if np.isnan(value) else f"{value:.3f}"
 
 
 def _table(columns: dict[str, pd.Series], names: pd.Index) -> Table:
@@ -79,15 +135,15 @@ def _facts(analysis: Analysis, effects: Effects) -> list[tuple[str, str]]:
     levels = effects.estimates.directions.level
     facts = [
         ("Dep. Variable", design.response_name),
-        ("No. Observations", f"{int(problem.n):,}"),
+        ("No. Observations", f"{int(problem.plain.n):,}"),
         ("Family", family.describe()),
         ("No. Columns", f"{text.width(analysis):,}"),
         ("Method", settings.method),
         ("Rows Dropped", f"{design.n_dropped:,}"),
         ("Penalty", str(settings.penalty) + ", refit" * settings.refit if fit.lam else "none"),
-        ("No. Selected", f"{len(fit.selected):,}"),
+        ("No. Selected", f"{len(analysis.by_column.fit.selected):,}"),
         ("lam", _level(fit.lam, settings.lam)),
-        ("Components", str(fit.loadings.shape[1])),
+        ("Components", str(fit.loadings.shape[1] // fit.X.each)),
         ("Projection", settings.projection),
         ("Df Residuals", f"{int(fit.df_resid):,}"),
         ("lam_w", _level(float(np.median(levels)), settings.lam_w)),

@@ -61,7 +61,7 @@ def absorbed_facts(analysis: Analysis) -> list[tuple[str, str]]:
 
 def width(analysis: Analysis) -> int:
     """The number of columns beside the intercept."""
-    return len(analysis.full_design.names) - analysis.full_design.intercept
+    return len(analysis.full_design.slopes) // analysis.problem.X.each
 
 
 def report(title: str, facts: Sequence[tuple[str, str]], notes: Iterable[str] = ()) -> str:

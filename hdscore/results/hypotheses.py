@@ -113,7 +113,7 @@ class ScoreTest:
 
     def __repr__(self) -> str:
         analysis, outcome, bounds = self._analysis, self._outcome, self.conf_int()
-        intercept = outcome.hypothesis.columns[0] == analysis.units.anchor
+        intercept = analysis.units.intercepts(outcome.hypothesis.columns)[0]
         if intercept or np.isnan(self.estimate) or not second_opinion.matters(analysis):
             return report.single(analysis, outcome, bounds)
         if second_opinion.quick(analysis) and (dense := self.dense):

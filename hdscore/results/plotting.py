@@ -11,6 +11,7 @@ from hdscore.analysis import discoveries
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.units import Effects
 from hdscore.arguments import check_flag, check_probability, check_whole, choose
+from hdscore.arrays import Index
 from hdscore.inference import distributions
 from hdscore.inference.multiplicity import holm
 from hdscore.methods.sets import Found
@@ -77,7 +78,8 @@ class Plotting:
         table = analysis.intervals(effects, analysis.quantile(alpha / 2))
         table.insert(0, "estimate", effects.value)
         if check_flag("standardize", standardize):
-            table = table.mul(analysis.spreads()[effects.columns] / effects.unit, axis=0)
+            spreads = analysis.by_column.spreads()[effects.columns // analysis.problem.X.each]
+            table = table.mul(spreads / effects.unit, axis=0)
         live = pvalues.dropna()
         table["found"] = table.index.isin(live.index[holm(live.to_numpy()) <= alpha])
         return plots.forest(table, alpha, len(pvalues if names is None else table), standardize, ax)
@@ -109,7 +111,7 @@ class Plotting:
         'Target'
         """
         draw = plots.qq if choose("kind", kind, ["qq", "manhattan"]) == "qq" else plots.manhattan
-        return draw(self.pvalues.dropna(), check_probability("alpha", alpha), ax)
+        return draw(self._screen[1].dropna(), check_probability("alpha", alpha), ax)
 
     def plot_discoveries(self, alpha: float = 0.05, *, top: int = 12, ax: Any = None) -> Any:
         """The sets of :meth:`discoveries`, as the correlations of their members.
@@ -135,7 +137,11 @@ class Plotting:
         >>> [label.get_text() for label in results.plot_discoveries().get_yticklabels()]
         ['x1', 'x3', 'x2']
         """
-        analysis, sets, top = self._analysis, self._sets(alpha), check_whole("top", top, 1)
+        analysis, sets, top = (
+            self._analysis.by_column,
+            self._sets(alpha),
+            check_whole("top", top, 1),
+        )
         parts = [found.members[:top] for found in sets]
         parts = parts[: max(int(np.sum(np.cumsum(list(map(len, parts))) <= _MOST_MEMBERS)), 1)]
         columns = np.concatenate([np.empty(0, np.intp), *parts])
@@ -151,10 +157,15 @@ class Plotting:
         matrix = pd.DataFrame(discoveries.correlations(analysis, columns, columns), names, names)
         return plots.sets(matrix, list(map(len, parts)), labels, title, ax)
 
+    @property
+    def _screen(self) -> tuple[Index, pd.Series]:
+        """The columns among which effects are sought, and their p-values."""
+        return self._effects.columns, self.pvalues
+
     def _sets(self, alpha: float) -> list[Found]:
-        alpha, pvalues = check_probability("alpha", alpha), self.pvalues.to_numpy()
+        alpha, (columns, pvalues) = check_probability("alpha", alpha), self._screen
         if alpha not in self._found:
             self._found[alpha] = discoveries.find(
-                self._analysis, self._effects.columns, pvalues, alpha
+                self._analysis, columns, pvalues.to_numpy(), alpha
             )
         return self._found[alpha]

@@ -22,7 +22,7 @@ from hdscore.arguments import (
     check_whole,
     choose,
 )
-from hdscore.arrays import Array
+from hdscore.arrays import Array, Index
 from hdscore.exceptions import OptionError
 from hdscore.inference import distributions, multiplicity
 from hdscore.inference.bootstrap import DRAWS, Multipliers
@@ -67,7 +67,7 @@ class Results(Plotting):
         self.pvalues = pd.Series(distributions.pvalue(statistics, df), labels)
         lost = effects.columns[np.isnan(effects.value)].tolist()
         self.not_estimable = {analysis.design.names[k]: analysis.log.reasons[k] for k in lost}
-        self.nobs, self.df_resid = int(analysis.problem.n), int(analysis.fit.df_resid)
+        self.nobs, self.df_resid = int(analysis.problem.plain.n), int(analysis.fit.df_resid)
         self.scale, self.lam = analysis.fit.dispersion, analysis.fit.lam
         self.cov_type, self.use_t = analysis.settings.cov_type, bool(np.isfinite(df))
         self._found = {}
@@ -91,7 +91,8 @@ class Results(Plotting):
     @property
     def selected(self) -> list[str]:
         """The penalised columns that the first stage kept."""
-        return list(self._analysis.labels(self._analysis.fit.selected))
+        analysis = self._analysis.by_column
+        return list(analysis.labels(analysis.fit.selected))
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -194,20 +195,16 @@ class Results(Plotting):
         stepdown = spelt.replace("_", "-") == "romano-wolf"
         if not stepdown and spelt not in multitest_alias:
             choose("method", method, ["romano-wolf", *dict.fromkeys(multitest_alias.values())])
-        adjusted, live = np.full(len(self.pvalues), np.nan), self._estimable()
+        raw = self._screen[1]
+        adjusted, live = np.full(len(raw), np.nan), np.flatnonzero(raw.notna())
         if len(live) and stepdown:
-            adjusted[live] = multiplicity.romano_wolf(
-                self._analysis.tails,
-                self._effects.estimates.directions[live],
-                self.tvalues.to_numpy()[live],
-                self._multipliers(n_boot),
-            )
+            adjusted[live] = self._romano_wolf(live, n_boot)
         elif spelt == "holm":
-            adjusted[live] = multiplicity.holm(self.pvalues.to_numpy()[live])
+            adjusted[live] = multiplicity.holm(raw.to_numpy()[live])
         elif len(live):
             with np.errstate(divide="ignore"):  # Sidak's methods take log(1 - p)
-                adjusted[live] = multipletests(self.pvalues.to_numpy()[live], method=spelt)[1]
-        return pd.Series(adjusted, self.pvalues.index)
+                adjusted[live] = multipletests(raw.to_numpy()[live], method=spelt)[1]
+        return pd.Series(adjusted, raw.index)
 
     def discoveries(self, alpha: float = 0.05) -> pd.DataFrame:
         """The smallest sets of targets that each hold at least one real effect.
@@ -297,15 +294,13 @@ class Results(Plotting):
         >>> list(results.test_terms().columns)
         ['columns', 'test', 'statistic', 'p_value']
         """
-        analysis, rows = self._analysis, {}
-        places = {column: t for t, column in enumerate(self._effects.columns.tolist())}
-        statistics, pvalues = self.tvalues.to_numpy(), self.pvalues.to_numpy()
+        analysis, rows, known = self._analysis, {}, self._column_tests()
+        each = analysis.problem.X.each
         for term, columns in analysis.design.terms.items():
-            if not any(k in places for k in columns):
+            if not any(k // each in known for k in columns):
                 continue
-            if len(columns) == 1:
-                t = places[columns[0]]
-                rows[term] = (1, "t" if self.use_t else "z", statistics[t], pvalues[t])
+            if len(columns) == each:
+                rows[term] = (each, *known[columns[0] // each])
             elif all(k in analysis.log.reasons for k in columns):
                 rows[term] = (len(columns), "not estimable", np.nan, np.nan)
             else:
@@ -545,9 +540,10 @@ class Results(Plotting):
         True
         """
         analysis, settings = self._analysis, self._analysis.settings
+        columns, pvalues = self._screen
         outcome = calibrate(
             analysis,
-            self._effects.columns[self._estimable()],
+            columns[pvalues.notna().to_numpy()],
             check_whole("draws", draws, 2),
             check_probability("alpha", alpha),
             settings.seed if seed is None else check_whole("seed", seed, 0),
@@ -580,6 +576,17 @@ class Results(Plotting):
         [3, 3]
         """
         return diagnostics.table(self._analysis, self._effects)
+
+    def _column_tests(self) -> dict[int, tuple[str, float, float]]:
+        """The kind, the statistic and the p-value of each column of the screen."""
+        rows = zip(self._effects.columns.tolist(), self.tvalues, self.pvalues, strict=True)
+        return {k: ("t" if self.use_t else "z", statistic, p) for k, statistic, p in rows}
+
+    def _romano_wolf(self, live: Index, n_boot: int) -> Array:
+        directions, statistics = self._effects.estimates.directions, self.tvalues.to_numpy()
+        return multiplicity.romano_wolf(
+            self._analysis.tails, directions[live], statistics[live], self._multipliers(n_boot)
+        )
 
     def _multipliers(self, n_boot: int) -> Multipliers:
         analysis = self._analysis

@@ -21,6 +21,8 @@ def dominant_loadings(problem: Problem) -> Array:
     They are scaled so that each component has variance 1. A step costs two passes over the
     data, so the work is linear in both n and d.
     """
+    if problem.plain is not problem:
+        return np.kron(dominant_loadings(problem.plain), np.eye(problem.X.each))
     X, coding = problem.X, problem.coding(problem.usable)
     n = problem.df / problem.design_effects()[0]
     bar = 2 * (1 + np.sqrt(problem.candidates / n)) ** 2

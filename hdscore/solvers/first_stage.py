@@ -113,9 +113,11 @@ class Penalised(FirstStage):
         weights, allowed, taken = weights.copy(), allowed.copy(), np.empty(0, np.intp)
         barred = np.flatnonzero(problem.factors.columns & ~problem.forced)
         weights[barred], allowed[barred] = 0.0, False
+        if self.refits and not weights[allowed].any():  # nothing is left to the lasso
+            return _by_scores(problem, X, loadings, weights, allowed, self.level.bars)
         fit = self._select(problem, X, loadings, weights, allowed)
         for _ in range(_FACTOR_ROUNDS):  # the factors that enter change what the lasso sees
-            if not len(new := entering_columns(problem, X, fit.solution, self.level.bars)):
+            if not len(new := entering_columns(problem, X, fit.solution, self.level.bars)[0]):
                 break
             weights[new], allowed[new], taken = 0.0, True, np.union1d(taken, new)
             fit = self._select(problem, X, loadings, weights, allowed)
@@ -203,6 +205,20 @@ def _classical(
     start = solution_at(X, support, np.zeros(X.width), problem.loss.at(shift))
     found = refit(problem, X, start, selected=False)
     return Fit(X, loadings, 0.0, weights, allowed, found.coef, support, found, found.converged)
+
+
+def _by_scores(
+    problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask, bars: NormalBars
+) -> Fit:
+    """A selection among factors alone. No level applies, and 1 only marks it as a selection."""
+    origin = problem.loss.at(np.zeros(X.n))
+    start = solution_at(X, np.flatnonzero(allowed), np.zeros(X.width), origin)
+    taken, found = entering_columns(problem, X, start, bars)
+    weights[taken], allowed[taken] = 0.0, True
+    support, factors = np.flatnonzero(allowed), taken[~problem.forced[taken]]
+    return Fit(
+        X, loadings, 1.0, weights, allowed, found.coef, support, found, found.converged, factors
+    )
 
 
 def _without(problem: Problem, fit: Fit, group: Index) -> Fit:

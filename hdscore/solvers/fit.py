@@ -9,6 +9,7 @@ import numpy as np
 from hdscore.arrays import Array, Index, Mask
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
+from hdscore.core.stacked import Stacked
 from hdscore.problem import Problem
 from hdscore.solvers.newton import Solution
 
@@ -78,6 +79,9 @@ class Fit:
 
     def scores(self, columns: Index) -> Array:
         """The sizes of the score statistics of columns outside the fit, at φ = 1."""
+        if isinstance(self.X, Stacked):
+            hessian = self.solution.point.hessian
+            return self.X.score_sizes(self.solution.residual, hessian, self.basis)[columns]
         return np.abs(self.X.tdot(self.solution.residual)[columns]) / np.sqrt(
             self.left_over()[columns]
         )
@@ -85,7 +89,7 @@ class Fit:
     def observed_dispersion(self, problem: Problem) -> float:
         """The φ of a score along a column of noise: Σe² over the trace of what is left of A."""
         point, basis, counts = self.solution.point, self.basis, problem.sample.counts
-        left = problem.family.path(problem.loss, point).start.curvatures.sum()
+        left = problem.loss.variances(problem.family.path(problem.loss, point).start).sum()
         if problem.absorbed is not None:
             left -= np.sum(point.hessian @ problem.absorbed.leverages / counts)
         for block in self.X.blocks(len(basis.index)):

@@ -9,7 +9,6 @@ import numpy as np
 from hdscore.arrays import Array, Index
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
-from hdscore.core.hessians import Diagonal
 from hdscore.exceptions import OptionError
 from hdscore.families import Family
 from hdscore.families.losses import Loss, Point, Quadratic, not_worse
@@ -143,10 +142,7 @@ def _firth(X: Columns, loss: Loss, start: Solution, strength: float) -> Solution
     index, converged = basis.index, False
     objective = point.value + strength * np.linalg.slogdet(basis.root)[1]
     for _ in range(5 * MOST_STEPS):
-        skewness = loss.skewness(point.eta)
-        assert isinstance(point.hessian, Diagonal) and skewness is not None
-        leverage = point.hessian.values * X.row_norms(index, basis.root)
-        residual = strength * leverage * skewness / 2 - point.gradient
+        residual = strength * loss.jeffreys(point, X, basis) - point.gradient
         pull = X.slopes(index, residual)
         step = basis.solve(pull)
         if pull @ step <= _SETTLED:

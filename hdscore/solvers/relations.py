@@ -21,16 +21,20 @@ def balanced_relations(problem: Problem, fit: Fit) -> Array:
 
     Relations among indicators are left out: there a column is simply one too many.
     """
-    X, weights, none = problem.X, Diagonal(problem.sample.weights), np.empty((problem.X.d, 0))
     if not fit.lam and not len(fit.basis.aliased):  # its inverse Hessian shows if there is one
         inflation = row_dots(fit.basis.root, fit.basis.root) * fit.solution.point.hessian.trace
         if inflation.max(initial=0.0) < 0.2 / _ROUNDED:
-            return none
+            return np.empty((problem.X.d, 0))
+    return np.kron(_relations(problem.plain), np.eye(problem.X.each))
+
+
+def _relations(problem: Problem) -> Array:
+    X, weights = problem.X, Diagonal(problem.sample.weights)
     basis = Basis.of(X, np.flatnonzero(problem.usable), weights, _ROUNDED)
     relations = np.zeros((X.d, len(basis.aliased)))
     relations[basis.index] = -basis.dependence(X, weights)
     relations[basis.aliased, np.arange(len(basis.aliased))] = 1.0
-    return relations[:, [_balanced(problem, v) for v in relations.T]] if relations.size else none
+    return relations[:, np.array([_balanced(problem, v) for v in relations.T], bool)]
 
 
 def members(relation: Array) -> Index:

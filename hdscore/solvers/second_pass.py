@@ -13,7 +13,6 @@ from hdscore.solvers.descent import Descent
 from hdscore.solvers.newton import Solution, refit, solution_at
 from hdscore.solvers.tuning import CHANCE_ENTRIES, chance_quantile
 
-CHANCE_LATE = 0.05  # the expected number of noise columns that pass the bar for a late entry
 _BATCH = 30  # one more late entry a refit for each this many columns, which bounds the refits
 _STRONG = 2  # times the lasso's bar
 
@@ -39,7 +38,8 @@ def review(
             kept = np.flatnonzero(inside & ((relaxed.coef != 0) | (weights == 0)))
             start = solution_at(X, kept, relaxed.coef, relaxed.point)
             solution = refit(problem, X, start, selected=True)
-    levels = lam * problem.loss.total * weights * chance_quantile(CHANCE_LATE, d) / quantile
+    late_bar = chance_quantile(problem.family.late_entries(), d)
+    levels = lam * problem.loss.total * weights * late_bar / quantile
     levels /= descent.lifts
     levels[~allowed | (weights == 0)] = np.inf
     while len(late := _overlooked(problem, X, levels, lasso, solution, bars)):
@@ -72,7 +72,7 @@ def _overlooked(
     excess = np.abs(X.tdot(solution.residual)) / levels
     excess[support] = 0.0
     over = np.flatnonzero(excess > bar)
-    deviate = chance_quantile(CHANCE_LATE, problem.candidates)
+    deviate = chance_quantile(problem.family.late_entries(), problem.candidates)
     spreads = bar * levels[over] / deviate
     excess[over] /= bars.lifts(problem, X, over, solution.basis, solution.point, spreads, deviate)
     over = over[excess[over] > bar]

@@ -13,8 +13,10 @@ from hdscore.solvers.newton import Solution, refit, solution_at
 from hdscore.solvers.tuning import CHANCE_ENTRIES, chance_quantile
 
 
-def entering_columns(problem: Problem, X: Columns, solution: Solution, bars: NormalBars) -> Index:
-    """The columns of the factors that join a fit, one by one, at a single column's chance."""
+def entering_columns(
+    problem: Problem, X: Columns, solution: Solution, bars: NormalBars
+) -> tuple[Index, Solution]:
+    """The factors that join a fit, one by one at a single column's chance; and the refit."""
     factors, found = problem.factors, np.empty(0, np.intp)
     assert factors is not None
     room = problem.df / problem.design_effects()[0] / 2 + np.sum(problem.forced) / 2
@@ -26,7 +28,7 @@ def entering_columns(problem: Problem, X: Columns, solution: Solution, bars: Nor
         found = np.union1d(found, factors.whole[best])
         start = solution_at(X, larger, solution.coef, solution.point)
         solution = refit(problem, X, start, selected=True)
-    return found
+    return found, solution
 
 
 def _strongest(problem: Problem, X: Columns, solution: Solution, bars: NormalBars) -> int | None:

@@ -43,7 +43,8 @@ def widened(problem: Problem, fit: Fit, share: float) -> Fit:
 
 def _with_more(problem: Problem, fit: Fit, part: float, classical: float) -> Fit:
     rest = np.setdiff1d(np.flatnonzero(problem.usable), fit.support)
-    spare = rest[np.argsort(-fit.scores(rest), kind="stable")[: round(part * len(rest))]]
+    count = fit.X.each * round(part * len(rest) / fit.X.each)
+    spare = rest[np.argsort(-fit.scores(rest), kind="stable")[:count]]
     return with_columns(problem, fit, np.sort(spare), classical)
 
 

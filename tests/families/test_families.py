@@ -35,7 +35,8 @@ def own_registry(monkeypatch):
 
 
 def test_registry():
-    assert set(families.available()) == {*FAMILIES, "misspecified"}
+    others = "misspecified", "clogit", "negbin", "mnlogit", "multinomial"
+    assert set(families.available()) == {*FAMILIES, *others}
     assert families.get("misspecified") is families.get("sandwich")
     assert families.get(sm.families.Poisson).name == "poisson"
     assert families.register(Huber) is Huber and isinstance(families.get("huber"), Huber)

@@ -1,0 +1,127 @@
+"""A design with several linear predictors a row: one for each class of the response."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hdscore import memory
+from hdscore.arrays import Array, Index, block_diagonal, each_of, inverse_roots
+from hdscore.core.basis import Basis
+from hdscore.core.columns import Columns
+from hdscore.core.factors import SPANNED, Factors
+from hdscore.core.hessians import Diagonal, Hessian
+
+
+class Stacked(Columns):
+    """The Kronecker product of ``plain`` and K x (K − 1) ``contrasts``, which is never formed.
+
+    Each plain row becomes K adjacent rows, and each plain column ``each`` = K − 1 adjacent
+    columns, whose coefficients compare the classes with class 0. The contrasts sum to 0, so the
+    span of a plain column is the same whichever class comes first.
+    """
+
+    def __init__(self, plain: Columns, classes: int) -> None:
+        self.plain, self.classes, self.each = plain, classes, classes - 1
+        self.contrasts = (np.eye(classes) - 1 / classes)[:, 1:]
+        self.n, self.d = plain.n * classes, plain.d * self.each
+        self.extra = np.empty((self.n, 0), order="F")
+
+    def folded(self, rows: Array) -> Array:
+        """Plain rows x each x vectors: the contrasts of each plain row's values."""
+        return self.contrasts.T @ rows.reshape(self.plain.n, self.classes, -1)
+
+    def curvatures(self, hessian: Hessian) -> Array:
+        """The Hessian of each plain row in its contrasts."""
+        return self.folded(hessian @ np.tile(self.contrasts, (self.plain.n, 1)))
+
+    def own_products(self, hessian: Hessian) -> Array:
+        """The block of XᵀAX that belongs to each plain column."""
+        rows, out = self.curvatures(hessian), np.empty((self.plain.d, self.each, self.each))
+        for a, b in itertools.combinations_with_replacement(range(self.each), 2):
+            out[:, a, b] = out[:, b, a] = self.plain.squared_norms(Diagonal(rows[:, a, b]))
+        return out
+
+    def whitening(self, hessian: Hessian, basis: Basis) -> Array:
+        """For each plain column, combinations that are orthonormal net of ``basis``, or else 0."""
+        coordinates = basis.coordinates(self, hessian)[: self.d]
+        coordinates = coordinates.reshape(self.plain.d, self.each, len(basis.index))
+        left = self.own_products(hessian) - coordinates @ coordinates.transpose(0, 2, 1)
+        return inverse_roots(left, SPANNED * hessian.trace)
+
+    def squared_norms(self, hessian: Hessian) -> Array:
+        own = self.own_products(hessian).diagonal(axis1=1, axis2=2).ravel()
+        return np.append(own, hessian.gram(self.extra).diagonal())
+
+    def score_sizes(self, residual: Array, hessian: Hessian, basis: Basis) -> Array:
+        """The root of each plain column's χ² score statistic, at each of its columns."""
+        slopes = self.tdot(residual)[: self.d].reshape(-1, 1, self.each)
+        sizes = np.linalg.norm(slopes @ self.whitening(hessian, basis), axis=(1, 2))
+        return np.repeat(sizes, self.each)
+
+    def at_rows(self, rows: Index) -> Columns:
+        raise NotImplementedError("Rows are taken from the plain design, and stacked anew.")
+
+    def few(self, index: Index) -> bool:
+        # A product with a copy costs K times as much as one through the plain columns.
+        fits = 8 * self.n * len(index) <= memory.BLOCK_BYTES
+        return fits and (len(index) <= 50 or self.classes * len(index) <= self.d)
+
+    def _take(self, index: Index) -> Array:
+        columns, own = np.divmod(index, self.each)
+        parts = self.plain.take(columns).T[:, :, None] * self.contrasts.T[own][:, None, :]
+        return parts.reshape(len(index), self.n).T
+
+    def _times(self, coef: Any) -> Array:
+        count = coef.shape[1] if coef.ndim == 2 else 1
+        folded = coef.reshape((self.plain.d, self.each * count))
+        folded = sparse.csc_array(folded) if sparse.issparse(folded) else folded
+        parts = self.plain.times(folded).reshape(self.plain.n, self.each, count)
+        return (self.contrasts @ parts).reshape(self.n, *coef.shape[1:])
+
+    def _tdot(self, rows: Array) -> Array:
+        folded = self.folded(rows).reshape(self.plain.n, -1)
+        return self.plain.tdot(folded).reshape(self.d, *rows.shape[1:])
+
+    def _weighted_gram(self, index: Index, weights: Diagonal) -> Array:
+        return self.cross(index, index, weights)
+
+    def _weighted_squares(self, weights: Array) -> Array:
+        return self.squared_norms(Diagonal(weights))[: self.d]
+
+
+@dataclass
+class WholeColumns(Factors):
+    """Each of the plain ``singles`` as a factor over the classes, then the ``others``."""
+
+    singles: Index
+    others: Factors | None
+
+    @classmethod
+    def over(cls, X: Stacked, singles: Index, factors: Factors | None) -> WholeColumns:
+        """The plain design's ``factors`` enter with all their levels in all the classes."""
+        root = inverse_roots(X.contrasts.T @ X.contrasts / X.classes, 0.0)
+        own = whole = list(each_of(singles, X.each).reshape(-1, X.each))
+        coding = sparse.kron(sparse.eye_array(X.plain.d, format="csc")[:, singles], root)
+        others = None
+        if factors is not None:
+            others = Factors(
+                [each_of(columns, X.each) for columns in factors.own],
+                [each_of(columns, X.each) for columns in factors.whole],
+                sparse.csc_array(sparse.kron(factors.coding, root)),
+            )
+            own, whole = own + others.own, whole + others.whole
+            coding = sparse.hstack([coding, others.coding])
+        return cls(own, whole, sparse.csc_array(coding), singles, others)
+
+    def whitened(self, X: Columns, hessian: Hessian, basis: Basis) -> sparse.csc_array:
+        assert isinstance(X, Stacked)
+        blocks = X.whitening(hessian, basis)[self.singles]
+        coding = block_diagonal(blocks, self.singles, X.plain.d)
+        if self.others is None:
+            return coding
+        return sparse.csc_array(sparse.hstack([coding, self.others.whitened(X, hessian, basis)]))

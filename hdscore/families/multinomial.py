@@ -1,0 +1,198 @@
+"""Multinomial logistic regression: each observation is a matched set of its possible classes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hdscore.arrays import Array, Index, by_row, column_dots, row_dots
+from hdscore.core.basis import Basis
+from hdscore.core.columns import Columns
+from hdscore.core.hessians import Centred
+from hdscore.core.stacked import Stacked
+from hdscore.families.base import Family
+from hdscore.families.laws import Law
+from hdscore.families.losses import Loss, Point, Rows, Sample
+from hdscore.families.shapes import Drawn, Shape
+from hdscore.families.simulation import Simulator
+
+_FEW_MEMBERS = 10
+
+
+class Multinomial(Family):
+    """Unordered classes. A coefficient is a log odds ratio against the first class.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="mnlogit")
+    >>> hdscore.glm("y ~ .", data, hdscore.families.Multinomial()).family.labels
+    ['a', 'b', 'c']
+    """
+
+    name = "mnlogit"
+    likelihood = True
+    response = "classes"
+    row_wise = False
+    separable = True
+    firth = True
+    cov_types = ("nonrobust", "HC0", "HC1", "cluster")
+    cov_limit = "a row has a predictor for each class, and so no one leverage"
+    keywords = ("freq_weights", "var_weights", "groups")
+    ratio = "odds_ratio"
+    labels: Sequence[Any] = ()
+
+    def with_classes(self, labels: Sequence[Any]) -> Family:
+        family = type(self)()
+        family.labels = labels
+        return family
+
+    def classes(self) -> int:
+        return len(self.labels)
+
+    def mean(self, eta: Array) -> Array:
+        odds = np.exp(eta - eta.max(axis=1, keepdims=True))
+        return odds / odds.sum(axis=1, keepdims=True)
+
+    def start(self, sample: Sample) -> float:
+        return 0.0
+
+    def bind(self, sample: Sample) -> Loss:
+        return _Softmax(sample, self.classes())
+
+    def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
+        return _OneOfEach(sample, robust, self.classes())
+
+    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
+        def draw(u: Array, rng: np.random.Generator) -> Array:
+            utilities = (eta - np.log(-np.log(u))).reshape(-1, self.classes())
+            return np.eye(self.classes())[utilities.argmax(axis=1)].ravel()
+
+        return draw
+
+    def fold_labels(self, sample: Sample) -> Array:
+        return sample.y * np.resize(np.arange(self.classes()), len(sample.y))
+
+    def facts(self, sample: Sample) -> list[tuple[str, str]]:
+        return [("No. Classes", str(self.classes())), ("Reference Class", str(self.labels[0]))]
+
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
+        members = (sample.y * sample.counts).reshape(-1, self.classes()).sum(axis=0)
+        rare = [
+            f"{label!r} ({count:.0f})"
+            for label, count in zip(self.labels, members, strict=True)
+            if count < _FEW_MEMBERS
+        ]
+        advice = "Treat their estimates as rough, or merge them with other classes."
+        words = f"has rare classes, with under {_FEW_MEMBERS} rows each: {', '.join(rare)}."
+        return [f"{words} {advice}"] if rare else []
+
+    def separating(self, sample: Sample, X: Columns, columns: Index) -> Index:
+        assert isinstance(X, Stacked)
+        plain, members = np.unique(columns // X.each), sample.y.reshape(-1, X.classes).T > 0
+        found = np.zeros(X.plain.d, bool)
+        for block in X.plain.blocks(len(plain)):
+            values = X.plain.take(plain[block])
+            for own, rest in ((values[rows], values[~rows]) for rows in members):
+                above, below = own.min(axis=0) >= rest.max(axis=0), own.max(0) <= rest.min(0)
+                found[plain[block]] |= (above | below) & (np.ptp(values, axis=0) > 0)
+        return columns[found[columns // X.each]]
+
+
+def _less_means(shares: Array, vectors: Array, classes: int) -> Array:
+    """The vectors less their mean in each observation, under ``shares`` that sum to 1 there."""
+    runs = len(vectors) // classes
+    shares, vectors = (part.reshape(runs, classes, *part.shape[1:]) for part in (shares, vectors))
+    centred = vectors - np.einsum("ik...,ik...->i...", shares, vectors)[:, None]
+    return centred.reshape(runs * classes, *centred.shape[2:])
+
+
+class _Covariances(Centred):
+    """diag(p) − ppᵀ for each observation, without the sparse sums of general strata."""
+
+    def __init__(self, values: Array, chances: Array, strata: Index, classes: int) -> None:
+        self.values, self.trace, self.strata = values, float(values.sum()), strata
+        self.chances, self.classes = chances, classes
+
+    def __matmul__(self, rows: Array) -> Array:
+        centred = _less_means(by_row(self.chances, rows), rows, self.classes)
+        return by_row(self.values, rows) * centred
+
+
+class _Softmax(Loss):
+    """Rows come in runs of one for each class, and y marks the class that occurred.
+
+    The curvatures are the chances p, as if the marks were Poisson counts with a free level in
+    each run. With vectors centred under p, that gives the exact variance and third cumulant.
+    """
+
+    def __init__(self, sample: Sample, classes: int) -> None:
+        self.sample, self.classes = sample, classes
+        self.total = float(sample.weights.sum()) / classes
+
+    def _logs(self, eta: Array) -> Array:
+        runs = eta.reshape(-1, self.classes, *eta.shape[1:])
+        runs = runs - np.maximum.reduce([runs[:, k] for k in range(self.classes)])[:, None]
+        totals = sum(np.exp(runs[:, k]) for k in range(self.classes))
+        return (runs - np.log(totals)[:, None]).reshape(eta.shape)
+
+    def at(self, eta: Array) -> Point:
+        sample, chances = self.sample, np.exp(logs := self._logs(eta))
+        assert sample.strata is not None
+        hessian = _Covariances(sample.weights * chances, chances, sample.strata, self.classes)
+        value = -float((sample.weights * sample.y) @ logs)
+        return Point(eta, value, sample.weights * (chances - sample.y), hessian)
+
+    def along(self, eta: Array, left: Array, right: Array) -> tuple[Rows, Array]:
+        weights, chances = self.sample.weights[:, None], np.exp(self._logs(eta))
+        rows = Rows(eta, weights * (self.sample.y[:, None] - chances), weights * chances)
+        first = _less_means(chances, left, self.classes)
+        second = first if right is left else _less_means(chances, right, self.classes)
+        return rows, column_dots(first, rows.curvatures * second)
+
+    def centred(self, rows: Rows, vectors: Array) -> Array:
+        return _less_means(rows.curvatures / self.sample.weights[:, None], vectors, self.classes)
+
+    def row_scores(self, point: Point, directions: Array) -> Array:
+        # The class that occurred carries the whole score of its observation.
+        assert isinstance(point.hessian, _Covariances)
+        centred = _less_means(point.hessian.chances[:, None], directions, self.classes)
+        return -(self.sample.weights * self.sample.y)[:, None] * centred
+
+    def variances(self, rows: Rows) -> Array:
+        return rows.curvatures * (1 - rows.curvatures / self.sample.weights[:, None])
+
+    def cluster_factor(self, n: float, df_resid: float) -> float:
+        observations = self.sample.size / self.classes
+        return (observations - 1) / max(observations - (n - df_resid), 1.0)
+
+    def skewness(self, eta: Array) -> Array:
+        return np.ones(len(eta))
+
+    def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:
+        assert isinstance(point.hessian, _Covariances)
+        lengths, chances = np.zeros(X.n), point.hessian.chances[:, None]
+        for block in X.blocks(len(basis.index)):
+            part = _less_means(chances, X.dot(basis.index, basis.root[:, block]), self.classes)
+            lengths += row_dots(part, part)
+        return point.hessian @ lengths / 2
+
+
+class _OneOfEach(Law):
+    """The multinomial law itself."""
+
+    def __init__(self, sample: Sample, robust: bool, classes: int) -> None:
+        super().__init__(sample, robust)
+        self.classes = classes
+
+    def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
+        weights = self.sample.weights[:, None]
+        trials = (weights / self.multiples)[:: self.classes]
+        chances, residuals = rows.curvatures / weights, rows.residuals / self.multiples
+        jumps = vectors * self.multiples
+        return Drawn(jumps, trials, chances, residuals / self.counts, self.sample.counts)
+
+    def skewness(self, rows: Rows) -> Array | float:
+        return 1.0

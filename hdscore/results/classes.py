@@ -1,0 +1,143 @@
+"""The results of a fit whose response has classes."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from hdscore.analysis import by_column, means
+from hdscore.arguments import check_probability, choose
+from hdscore.arrays import Array, Index
+from hdscore.exceptions import OptionError
+from hdscore.inference.by_column import pvalues
+from hdscore.results.prediction import Prediction
+from hdscore.results.results import Results
+
+
+class ClassResults(Results):
+    """:class:`hdscore.Results` with a coefficient for each column and class, named as ``x[b]``.
+
+    A screen is of whole columns: ``adjusted_pvalues``, ``test_terms``, ``discoveries``,
+    ``plot_pvalues`` and ``calibration`` use each column's joint test over the classes.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> results = hdscore.mnlogit("y ~ .", hdscore.datasets.make_sparse(family="mnlogit")).fit("x2")
+    >>> list(results.params.index), list(results.adjusted_pvalues().index)
+    (['x2[b]', 'x2[c]'], ['x2'])
+    """
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """For each class: 1 in its own rows and 0 elsewhere, less its probability."""
+        codes = self._analysis.design.y.astype(np.intp)
+        return np.eye(len(self._analysis.design.classes))[codes] - self.predict()
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        which: Literal["mean", "linear"] = "mean",
+    ) -> pd.DataFrame:
+        """The first stage's probabilities at new rows, or at the rows used.
+
+        Parameters
+        ----------
+        exog : DataFrame or array, optional
+            New rows, with the columns that the model was given.
+        offset, exposure : None
+            They do not apply.
+        which : {"mean", "linear"}
+            Probabilities, or log odds against the reference class.
+
+        Returns
+        -------
+        DataFrame
+            A column for each class.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse(family="mnlogit")
+        >>> hdscore.mnlogit("y ~ .", data).fit("x1").predict(data[:2]).shape
+        (2, 3)
+        """
+        family, which = self._analysis.problem.family, choose("which", which, ["mean", "linear"])
+        for keyword, value in {"offset": offset, "exposure": exposure}.items():
+            if value is not None:
+                family.permit(keyword)
+        eta = means.class_predictors(self._analysis, self.model._X, exog)
+        values = eta.to_numpy() if which == "linear" else family.mean(eta.to_numpy())
+        return pd.DataFrame(values, eta.index, eta.columns)
+
+    def get_prediction(self, exog: Any, *, offset: Any = None, exposure: Any = None) -> Prediction:
+        raise OptionError(
+            "get_prediction gives intervals for one mean a row, and here each class has its own. "
+            "Use predict(), or hdscore.logit of one class against the others."
+        )
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each column and class, with the column's joint p-value beside it.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            As for other models, with ``column``, ``class`` and ``p_column``.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse(family="mnlogit")
+        >>> hdscore.mnlogit("y ~ .", data).fit("x1").tidy()["class"].tolist()
+        ['b', 'c']
+        """
+        table, analysis = super().tidy(alpha), self._analysis
+        columns, own = np.divmod(self._effects.columns, analysis.problem.X.each)
+        names = analysis.by_column.labels(columns)
+        table.insert(0, "column", names)
+        table.insert(1, "class", [analysis.design.classes[1 + c] for c in own])
+        return table.assign(p_column=self._screen[1][names].to_numpy())
+
+    def summary(self, alpha: float = 0.05, *, top: int | Literal["all"] | None = None) -> Any:
+        from hdscore.report.summary import summarise_classes
+
+        columns, joint = self._screen
+        tests = {"chi2": self._forms, "p_value": joint, "holm": self.adjusted_pvalues("holm")}
+        table = pd.DataFrame({"statistic": self.tvalues, "p_value": self.pvalues})
+        alpha = check_probability("alpha", alpha)
+        return summarise_classes(
+            self._analysis, self._effects, table, columns, pd.DataFrame(tests), alpha, top
+        )
+
+    @cached_property
+    def _columns(self) -> Index:
+        return pd.unique(self._effects.columns // self._analysis.problem.X.each)
+
+    @cached_property
+    def _forms(self) -> Array:
+        return by_column.forms(self._analysis, self._columns)
+
+    @property
+    def _screen(self) -> tuple[Index, pd.Series]:
+        joint = pvalues(self._forms, self._analysis.problem.X.each)
+        return self._columns, pd.Series(joint, self._analysis.by_column.labels(self._columns))
+
+    def _column_tests(self) -> dict[int, tuple[str, float, float]]:
+        columns, joint = self._screen
+        rows = zip(columns.tolist(), self._forms, joint.to_numpy(), strict=True)
+        return {k: ("not estimable" if np.isnan(p) else "chi2", form, p) for k, form, p in rows}
+
+    def _romano_wolf(self, live: Index, n_boot: int) -> Array:
+        columns, forms = self._columns[live], self._forms[live]
+        return by_column.romano_wolf(self._analysis, columns, forms, self._multipliers(n_boot))

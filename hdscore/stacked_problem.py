@@ -1,0 +1,69 @@
+"""The problem of a response with classes, which has a row for each observation and class."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hdscore.arrays import Array, Index
+from hdscore.core.stacked import Stacked, WholeColumns
+from hdscore.families import Gaussian
+from hdscore.problem import Problem
+
+
+@dataclass
+class StackedProblem(Problem):
+    """``source`` is the same problem with a row for each observation, and classes as codes."""
+
+    source: Problem = field(kw_only=True)
+
+    @classmethod
+    def of(cls, source: Problem, robust: bool, whole: bool) -> StackedProblem:
+        """Stack a problem. If ``whole``, a column is selected for all the classes or for none."""
+        if robust and source.clusters is None:  # each observation is a cluster of the stacked rows
+            source = source.repeated()
+        X = Stacked(source.X, source.family.classes())
+        sets = np.repeat(np.arange(source.X.n), X.classes)
+        marks = np.eye(X.classes)[source.sample.y.astype(np.intp)].ravel()
+        singles = source.coding(source.usable).single
+        selects = whole and (singles.any() or source.factors is not None)
+        clusters = source.clusters[sets] if source.clusters is not None else None
+        clusters = sets if robust and clusters is None else clusters
+        return cls(
+            X=X,
+            family=source.family,
+            sample=replace(source.sample.at(sets), y=marks, strata=sets),
+            dispersion=source.dispersion,
+            usable=np.repeat(source.usable, X.each),
+            forced=np.repeat(source.forced, X.each),
+            intercept=-1,
+            groups=sets if source.groups is None else source.groups[sets],
+            clusters=clusters,
+            dependence=None if source.dependence is None else source.dependence.at_rows(sets),
+            spent=int(source.n),
+            factors=WholeColumns.over(X, np.flatnonzero(singles), source.factors)
+            if selects
+            else None,
+            nested=None if clusters is None else sets,
+            uncharged=int(source.n) + X.each * source.uncharged,
+            crowding=source.crowding,
+            source=replace(source, family=Gaussian()),
+        )
+
+    @property
+    def plain(self) -> Problem:
+        return self.source
+
+    @property
+    def candidates(self) -> int:  # type: ignore[override]
+        return self.source.candidates
+
+    def repeated(self) -> Problem:
+        if self.n == self.X.n:
+            return self
+        source = replace(self.source.repeated(), family=self.family)
+        return self.of(source, self.clusters is not None, self.factors is not None)
+
+    def design_effects(self, columns: Index | None = None) -> Array:
+        return self.source.design_effects(None if columns is None else columns // self.X.each)
