@@ -1,19 +1,22 @@
-"""Compilation of the numba kernels."""
+"""Compilation of the numba kernels, and the small ones that several share."""
 
 from __future__ import annotations
 
 import contextlib
+import math
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, which lets them vectorise; infinities keep their meaning.
 _FLAGS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 
 
 class _Notice(event.Listener):
@@ -46,3 +49,30 @@ def kernel(function: Function) -> Function:
         return njit(cache=True, **_FLAGS)(function)
     except RuntimeError:
         return njit(**_FLAGS)(function)
+
+
+@kernel
+def add(total: Any, weight: float, values: Any) -> None:
+    """Add a multiple of the first ``values`` to ``total``."""
+    for i in range(len(total)):
+        total[i] += weight * values[i]
+
+
+@kernel
+def dot(left: Any, right: Any) -> float:
+    """The inner product of ``left`` with the first entries of ``right``."""
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@kernel
+def exp(x: float) -> float:
+    """exp(x) to rounding, for |x| up to 700. Unlike the library's, a loop of these vectorises."""
+    x = min(max(x, -700.0), 700.0)
+    twos = np.floor(x * (1 / math.log(2)) + 0.5)
+    rest, total = x - twos * math.log(2), 0.0
+    for term in _SERIES:
+        total = total * rest + term
+    return total * np.int64((np.int64(twos) + 1023) << 52).view(np.float64)

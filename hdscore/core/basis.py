@@ -59,7 +59,10 @@ class Basis:
 
     def residuals(self, X: Columns, hessian: Hessian, vectors: Array) -> Array:
         """What is left of each vector once the basis is taken out."""
-        return vectors - X.dot(self.index, self.solve(X.slopes(self.index, hessian @ vectors)))
+        coef = self.solve(X.slopes(self.index, hessian @ vectors))
+        if vectors.ndim == 2 and vectors.flags.f_contiguous and X.few(self.index):
+            return vectors - (coef.T @ X.take(self.index).T).T  # in the same layout
+        return vectors - X.dot(self.index, coef)
 
     def share(self, X: Columns, hessian: Hessian, vectors: Array) -> Array:
         """The part of each vector's squared norm that lies in the basis."""

@@ -6,10 +6,11 @@ import numpy as np
 from scipy.special import expit, logit
 
 from hdscore.arrays import Array, Index
+from hdscore.compiled import exp, kernel
 from hdscore.core.columns import Columns
 from hdscore.exceptions import OptionError
 from hdscore.families.base import Family, GlmnetForm
-from hdscore.families.losses import Loss, Point, Sample
+from hdscore.families.losses import Loss, Point, Rows, Sample
 from hdscore.families.rowwise import RowLoss, overdispersion
 
 _FEW_EVENTS = 10
@@ -102,9 +103,44 @@ class Binomial(Family):
 
 class _BinomialLoss(RowLoss):
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        # Both probabilities are computed, since 1 - p loses the smaller one in the tails.
-        p, q = expit(eta), expit(-eta)
-        return (1 - y) * p - y * q, p * q
+        return _derivatives(np.ascontiguousarray(y), eta)
+
+    def along(self, eta: Array, left: Array, right: Array) -> tuple[Rows, Array]:
+        sample = self.sample
+        parts = sample.y, sample.weights, sample.offset, eta.T
+        residuals, curvatures = _rows(*map(np.ascontiguousarray, parts))
+        return Rows(eta, residuals.T, curvatures.T), np.einsum(
+            "ij,ji,ij->j", left, curvatures, right
+        )
 
     def skewness(self, eta: Array) -> Array:
         return -np.tanh((eta + self.sample.offset) / 2)
+
+
+@kernel
+def _one_row(y: float, eta: float) -> tuple[float, float]:
+    # Both probabilities are computed, since 1 - p loses the smaller one in the tails.
+    odds = exp(-abs(eta))
+    larger = 1 / (1 + odds)
+    smaller = odds * larger
+    p, q = (larger, smaller) if eta > 0 else (smaller, larger)
+    return (1 - y) * p - y * q, p * q
+
+
+@kernel
+def _derivatives(y: Array, eta: Array) -> tuple[Array, Array]:
+    slopes, curvatures = np.empty(len(eta)), np.empty(len(eta))
+    for i in range(len(eta)):
+        slopes[i], curvatures[i] = _one_row(y[i], eta[i])
+    return slopes, curvatures
+
+
+@kernel
+def _rows(y: Array, weights: Array, offset: Array, eta: Array) -> tuple[Array, Array]:
+    """Weighted residuals and curvatures, with a row for each row of ``eta``."""
+    residuals, curvatures = np.empty(eta.shape), np.empty(eta.shape)
+    for j in range(len(eta)):
+        for i in range(len(y)):
+            slope, curvature = _one_row(y[i], eta[j, i] + offset[i])
+            residuals[j, i], curvatures[j, i] = -weights[i] * slope, weights[i] * curvature
+    return residuals, curvatures

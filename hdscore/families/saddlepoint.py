@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from hdscore.arrays import Array
-from hdscore.compiled import kernel
+from hdscore.compiled import exp, kernel
 
 BERNOULLI, POISSON, ATOMS, OVERDISPERSED, DRAWN = 0, 1, 2, 3, 4
 _NODES = 29  # of the grid on which resampled values are gathered
@@ -33,7 +33,14 @@ def counted_tails(
     """
     out = np.empty(len(goals))
     for j in range(len(goals)):
-        out[j] = _solve(kind, loadings[j], sizes[j], logits[j], sizes[j], goals[j], invert)
+        own, values = loadings[j], logits[j]
+        if kind == BERNOULLI:  # the rarer outcome is counted, whose chance keeps its precision
+            own, values = np.empty(len(own)), np.empty(len(own))
+            for i in range(len(own)):
+                odds = exp(-abs(logits[j, i]))
+                own[i] = loadings[j, i] if logits[j, i] < 0 else -loadings[j, i]
+                values[i] = odds / (1 + odds)
+        out[j] = _solve(kind, own, sizes[j], values, sizes[j], goals[j], invert)
     return out
 
 
@@ -112,30 +119,43 @@ def _solve(
             if loadings[i] > 0:
                 high = min(high, (1 - 1e-9) * math.log1p(1 / values[i]) / loadings[i])
         t = min(t, high / 2)
-    score = tail = 0.0
-    for _ in range(_MOST_STEPS):
-        cgf, score, variance, span = _cumulants(kind, loadings, sizes, values, chances, t)
-        tail = _log_tail(cgf, score, variance, span, t)
-        if invert:
-            gap, slope = goal - tail, t * variance + 1 / t
+    work = np.empty(len(loadings) * (len(values) if kind == ATOMS else 1))
+    cgf = score = variance = span = gap = 0.0
+    for step in range(_MOST_STEPS):
+        if kind == ATOMS:
+            cgf, score, variance, span = _resampled_cumulants(
+                loadings, sizes, values, chances, t, work
+            )
+        elif kind == BERNOULLI:
+            score, variance, span = _bernoulli_slopes(loadings, sizes, values, t, work)
+        elif kind == DRAWN:
+            cgf, score, variance, span = _drawn_cumulants(loadings, sizes, values, t, work)
         else:
+            cgf, score, variance, span = _count_cumulants(kind, loadings, sizes, values, t)
+        if not invert:
             gap, slope = math.log(max(score, 1e-300) / goal), variance / max(score, 1e-300)
-        if abs(gap) < (1e-3 if invert else 1e-9) or high - low < 1e-9 * high:
+        last = abs(gap) < 1e-9 or high - low < 1e-9 * high or step == _MOST_STEPS - 1
+        if kind == BERNOULLI and (invert or last):  # logarithms are most of the cost
+            cgf = 0.0
+            for i in range(len(loadings)):
+                cgf += sizes[i] * (math.log(work[i]) - values[i] * t * loadings[i])
+        if invert:
+            gap, slope = goal - _log_tail(cgf, score, variance, span, t), t * variance + 1 / t
+            last = abs(gap) < 1e-3 or high - low < 1e-9 * high
+        if last:
             break
         low, high = (t, high) if gap < 0 else (low, t)
         t = min(t - gap / max(slope, 1e-300), 4 * t)
         if not low < t < high:
             t = (low + high) / 2
-    return score if invert else tail
+    return score if invert else _log_tail(cgf, score, variance, span, t)
 
 
 @kernel
-def _cumulants(
-    kind: int, loadings: Array, sizes: Array, values: Array, chances: Array, t: float
+def _count_cumulants(
+    kind: int, loadings: Array, means: Array, excess: Array, t: float
 ) -> tuple[float, float, float, float]:
     """K(t), K′(t), K″(t), and the mean size of a jump among the terms that still vary."""
-    if kind == DRAWN:
-        return _drawn_cumulants(loadings, sizes, values, t)
     cgf = first = second = jumps = 0.0
     for i in range(len(loadings)):
         a = loadings[i]
@@ -143,55 +163,76 @@ def _cumulants(
         if kind == POISSON:
             mean = math.expm1(u)
             own, variance = mean - u, mean + 1
-        elif kind == OVERDISPERSED:
-            taken = values[i] * math.expm1(u)
-            ratio = math.exp(u) / (1 - taken)
-            own, mean = -math.log1p(-taken) / values[i] - u, ratio - 1
-            variance = ratio * (1 + values[i]) / (1 - taken)
-        elif kind == BERNOULLI:
-            # By symmetry the rarer outcome is counted, whose chance keeps its precision.
-            sign, odds = (1.0 if values[i] < 0 else -1.0), math.exp(-abs(values[i]))
-            chance, growth = odds / (1 + odds), math.exp(sign * u)
-            total = 1 - chance + chance * growth
-            tilted = chance * growth / total
-            own, mean = math.log(total) - chance * sign * u, sign * (tilted - chance)
-            variance = tilted * (1 - chance) / total
         else:
-            peak = values[-1] if u > 0 else values[0]
-            total = mean = variance = 0.0
-            for k in range(len(values)):
-                gap = values[k] - peak
-                weight = chances[k] * math.exp(u * gap)
-                total, mean, variance = (
-                    total + weight,
-                    mean + weight * gap,
-                    variance + weight * gap**2,
-                )
-            mean /= total
-            own, mean, variance = (
-                math.log(total) + u * peak,
-                mean + peak,
-                variance / total - mean**2,
-            )
-        cgf += sizes[i] * own
-        first += sizes[i] * a * mean
-        second += sizes[i] * a * a * variance
-        jumps += sizes[i] * abs(a) ** 3 * variance
-    return cgf, first, max(second, 0.0), (0.0 if kind == ATOMS else jumps / max(second, 1e-300))
+            taken = excess[i] * math.expm1(u)
+            ratio = math.exp(u) / (1 - taken)
+            own, mean = -math.log1p(-taken) / excess[i] - u, ratio - 1
+            variance = ratio * (1 + excess[i]) / (1 - taken)
+        cgf += means[i] * own
+        first += means[i] * a * mean
+        second += means[i] * a * a * variance
+        jumps += means[i] * abs(a) ** 3 * variance
+    return cgf, first, max(second, 0.0), jumps / max(second, 1e-300)
+
+
+@kernel
+def _bernoulli_slopes(
+    loadings: Array, trials: Array, chances: Array, t: float, totals: Array
+) -> tuple[float, float, float]:
+    """The same but for K(t), which follows from the moment functions that ``totals`` gets."""
+    first = second = jumps = 0.0
+    for i in range(len(loadings)):
+        a, chance = loadings[i], chances[i]
+        grown = chance * exp(t * a)
+        total = totals[i] = 1 - chance + grown
+        tilted = grown / total
+        part = trials[i] * a * a * tilted * ((1 - chance) / total)
+        first += trials[i] * a * (tilted - chance)
+        second, jumps = second + part, jumps + part * abs(a)
+    return first, second, jumps / max(second, 1e-300)
+
+
+@kernel
+def _resampled_cumulants(
+    loadings: Array, sizes: Array, atoms: Array, chances: Array, t: float, work: Array
+) -> tuple[float, float, float, float]:
+    """The same for terms that are drawn from the sorted ``atoms``, which have no lattice."""
+    count = len(atoms)
+    for i in range(len(loadings)):
+        u = t * loadings[i]
+        peak, row = atoms[-1] if u > 0 else atoms[0], work[i * count :]
+        for k in range(count):
+            row[k] = u * (atoms[k] - peak)
+    for k in range(len(work)):
+        work[k] = exp(work[k])
+    cgf = first = second = 0.0
+    for i in range(len(loadings)):
+        a, row = loadings[i], work[i * count :]
+        peak = atoms[-1] if t * a > 0 else atoms[0]
+        total = mean = square = 0.0
+        for k in range(count):
+            gap, weight = atoms[k] - peak, chances[k] * row[k]
+            total, mean, square = total + weight, mean + weight * gap, square + weight * gap**2
+        mean /= total
+        cgf += sizes[i] * (math.log(total) + t * a * peak)
+        first += sizes[i] * a * (mean + peak)
+        second += sizes[i] * a * a * (square / total - mean**2)
+    return cgf, first, max(second, 0.0), 0.0
 
 
 @kernel
 def _drawn_cumulants(
-    loadings: Array, trials: Array, chances: Array, t: float
+    loadings: Array, trials: Array, chances: Array, t: float, work: Array
 ) -> tuple[float, float, float, float]:
     """The same, with the variance and the jumps summed over the pairs of rows in each run."""
     length = len(loadings) // len(trials)
-    tilted = np.empty(length)
+    for k in range(len(work)):
+        work[k] = chances[k] * exp(t * loadings[k])
     cgf = first = second = jumps = 0.0
     for i in range(len(trials)):
         start, total = i * length, 1e-300
+        tilted = work[start:]
         for k in range(length):
-            tilted[k] = chances[start + k] * math.exp(t * loadings[start + k])
             total += tilted[k]
         cgf += trials[i] * math.log(total)
         for k in range(length):

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
+from hdscore import memory
 from hdscore.arrays import Array, Index, column_dots, row_dots
 from hdscore.core.basis import COLLINEAR
-from hdscore.inference import kernels
+from hdscore.inference import kernels, shortlists
+from hdscore.inference.correlations import Correlations
 from hdscore.inference.directions import UNIDENTIFIED, Projected, pack
 from hdscore.inference.geometry import Geometry
 from hdscore.inference.kernels import Search, Stopping
@@ -44,9 +48,16 @@ class Block:
         self.state.counts[target] = self.state.sizes[target] = stop
         return len(columns) > 0
 
-    def taken(self) -> list[Index]:
-        """Each target, followed by its neighbours."""
-        return [row[:count] for row, count in zip(self.state.slots, self.state.counts, strict=True)]
+    def taken(self, live: Index, floats: int) -> Iterator[tuple[Index, Index]]:
+        """Places in ``live`` with equally many neighbours, and each target followed by its own.
+
+        They come in small blocks, for work that holds ``floats`` numbers for each column.
+        """
+        counts = self.state.counts[live]
+        for count in np.unique(counts).tolist():
+            equal = np.flatnonzero(counts == count)
+            for cut in memory.blocks(len(equal), 16 * floats * count):
+                yield equal[cut], self.state.slots[live[equal[cut]], :count]
 
     def _make_room(self, size: int) -> None:
         if (short := size - self.state.slots.shape[1]) > 0:
@@ -63,11 +74,11 @@ class Block:
             sizes=self.state.counts.copy(), basis_slopes=slopes, basis_coef=np.zeros(slopes.shape)
         )
 
-    def extend(self, live: Index) -> Array:
-        """Take candidates out; returns the part of each direction outside the basis."""
+    def extend(self, live: Index, summed: bool = False) -> Array:
+        """Take candidates out; if ``summed``, returns each direction's part outside the basis."""
         geometry, state = self.geometry, self.state
         listed = np.ascontiguousarray(state.slots[live, : state.sizes[live].max()])
-        sums = np.zeros((len(live), 0 if geometry.looks_up(self.targets) else geometry.X.n))
+        sums = np.zeros((len(live), summed * geometry.X.n))
         pool, tiny = geometry.pool(listed, self.targets[live]), COLLINEAR * geometry.hessian.trace
         kernels.extend(pool, state, self.stopping, live, tiny, sums)
         return sums
@@ -87,21 +98,28 @@ class Block:
         state.variances[:] = row_dots(state.basis_slopes, state.basis_slopes) + weights * gaps
         state.status[~(state.variances > 0)] = UNIDENTIFIED
 
-    def shortlist(self, live: Index, slopes: Array | None) -> Index:
-        """List new candidates, by ``slopes`` or the Gram matrix; returns the targets with any."""
-        self._make_room(self.state.counts.max() + kernels.SHORTLIST)
-        geometry, state, df = self.geometry, self.state, self.stopping.df[live]
+    def shortlist(self, live: Index, slopes: Array) -> None:
+        """List new candidates by each direction's ``slopes``."""
+        bars = self._bars(live)
+        shortlists.shortlist(slopes, self.geometry.inverse_norms, bars, live, self.state)
+
+    def look_up(self, live: Index, pairs: Correlations) -> Index:
+        """The same from the table; returns the targets that it is too coarse for."""
+        bars = self._bars(live)
+        return live[shortlists.shortlist_by_table(pairs, bars, live, self.state)]
+
+    def outside(self, live: Index) -> Array:
+        """What :meth:`extend` returns for columns, computed anew."""
+        coef = pack(self.state.slots[live], self.state.coef[live], self.geometry.X.d)
+        return self.geometry.X.times(coef).T
+
+    def _bars(self, live: Index) -> Array:
+        """The slope over ‖x̃‖ that a candidate must pass, once there is room to list it."""
+        self._make_room(self.state.counts.max() + shortlists.LISTED)
+        state, df = self.state, self.stopping.df[live]
         # A correlation of λ′ is a slope of λ′ ‖r‖ ‖x̃‖; each neighbour costs a degree of freedom.
         norms = np.sqrt(state.variances[live] * df / (df - state.counts[live] + 1).clip(1.0))
-        bars = self.levels()[live] * norms
-        if slopes is not None:
-            kernels.shortlist(slopes, geometry.inverse_norms, bars, live, state)
-        elif geometry.gram is not None:
-            axes = np.ascontiguousarray(geometry.coordinates.T)
-            kernels.shortlist_by_gram(
-                geometry.gram, axes, geometry.inverse_norms, bars, live, state
-            )
-        return live[state.sizes[live] > state.counts[live]]
+        return self.levels()[live] * norms
 
     def projected(self) -> Projected:
         """The directions as combinations of columns."""

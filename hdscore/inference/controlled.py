@@ -64,7 +64,9 @@ class Controlled(Stepwise):
         self.clear = self.strong.rule(problem, None, (_CHANCE_CLEAR, _CHANCE_CLEAR))
         df = problem.df - len(self.strong.search.basis.index)
         df -= own.strata.max() + 1 if isinstance(own, Centred) and not problem.spent else 0
-        self.ridge = Ridge(self.strong.search, problem.coding(others), counts, max(df, 1.0))
+        self.ridge = Ridge(
+            self.strong.search, problem.coding(others), counts, max(df, 1.0), self.search.many
+        )
         self.quiet = np.interp(self.ridge.pull(fit.solution.residual, counts), _PULL, (1.0, 0.0))
         self.allowance = 1.0 if adaptive else _BUDGET * fit.excess  # for the second control
         self.price = 1 + problem.candidates / self.ridge.df  # of a control, on independent columns
@@ -73,33 +75,31 @@ class Controlled(Stepwise):
             self.related[members(relation)] = True
 
     def plan(self, targets: Array) -> Plan:
-        return Plan(4 * max(self.X.d, 2 * self.X.n), passes=6 * len(targets))
+        return Plan(max(super().plan(targets).floats_each, 16 * self.X.n), passes=6 * len(targets))
 
     def __call__(self, targets: Array) -> Projected:
         X, block = self.X, self.solved(targets)
-        found, predictions = block.projected(), self._predict(self.strong.solved(targets))
+        found, predictions = block.projected(), self.ridge.predict(self.strong.solved(targets))
         shares = self._shares(targets, predictions) * (found.status != UNIDENTIFIED)
         if not len(t := np.flatnonzero(shares)):
             return found
-        vectors, slots = X.times(found.weights[:, t]), block.taken()
-        controls = np.stack([X.times(coef[:, t]) for coef in predictions.coef], axis=2)
-        lifts = np.maximum(predictions.evidence / _EVIDENCE[1], 1.0)
-        most = self.price * np.column_stack([_BUDGET * lifts, self.allowance * lifts**self.caution])
-        moves = np.column_stack(
-            [
-                shares[k] * self._move(vectors[:, j], controls[:, j], slots[k], most[k])
-                for j, k in enumerate(t)
-            ]
+        vectors, controls = (
+            X.times(found.weights[:, t]),
+            self.ridge.controls(predictions, targets, t),
         )
+        lifts = np.maximum(predictions.evidence[t] / _EVIDENCE[1], 1.0)
+        most = self.price * np.array([_BUDGET * lifts, self.allowance * lifts**self.caution])
+        moves = shares[t] * self._moves(vectors, controls, self._left(controls, block, t), most)
         if self.final is not self.search:  # its slope on the target is then 0 only on average
             moves = self.final.left_of(moves)
-        found.variance[t] = column_dots(vectors + moves, self.final.hessian @ (vectors + moves))
-        placed = sparse.csc_array(moves) @ sparse.eye_array(len(targets), format="csr")[t]
-        weights = sparse.vstack([found.weights, placed])
-        return found._replace(weights=sparse.csc_array(weights))
-
-    def _predict(self, block: Block) -> Predictions:
-        return self.ridge.predict(self.X.times(block.projected().weights), block.taken())
+        vectors += moves
+        found.variance[t] = column_dots(vectors, self.final.hessian @ vectors)
+        starts = X.n * np.append(0, np.cumsum(shares != 0))
+        entries = moves.T.ravel(), np.tile(np.arange(X.n), len(t)), starts
+        placed = sparse.csc_array(entries, shape=(X.n, len(targets)))
+        return found._replace(
+            weights=sparse.csc_array(sparse.vstack([found.weights, placed], format="csc"))
+        )
 
     def _shares(self, targets: Index, predictions: Predictions) -> Array:
         if not self.adaptive:
@@ -107,30 +107,40 @@ class Controlled(Stepwise):
         # While the response shows no small effects, a few middling neighbours are no evidence.
         evidence = predictions.evidence.copy()
         if len(t := np.flatnonzero(self.quiet * evidence > 0)):
-            clear = self._predict(self.strong.solved(targets[t], self.clear)).evidence
+            clear = self.ridge.predict(self.strong.solved(targets[t], self.clear)).evidence
             evidence[t] += self.quiet * (clear - evidence[t])
         shares = np.interp(evidence, _EVIDENCE, (0.0, 1.0))
         return shares * ~(predictions.spanned | self.related[targets])
 
-    def _move(self, r: Array, controls: Array, slots: Index, most: Array) -> Array:
-        """The shortest addition to r that cancels its slopes on the controls, and no others.
+    def _left(self, controls: list[Array], block: Block, t: Index) -> list[Array]:
+        """What the basis, the target and its neighbours leave of each control."""
+        search = self.search
+        left = [search.left_of(own) for own in controls]
+        weighted = np.stack([(search.hessian @ own).T for own in left], axis=2)
+        fitted = np.empty((2, len(t), self.X.n))
+        for k, slots in block.taken(t, self.X.n):
+            columns, root = search.whitening(slots)
+            coef = root @ (root.swapaxes(1, 2) @ (columns @ weighted[k]))
+            fitted[:, k] = (coef.swapaxes(1, 2) @ columns).swapaxes(0, 1)
+        return [own - search.left_of(part.T) for own, part in zip(left, fitted, strict=True)]
 
-        It stops short where a control would raise the variance beyond its factor in ``most``.
+    def _moves(self, r: Array, controls: list[Array], left: list[Array], most: Array) -> Array:
+        """The shortest additions to the r that cancel their slopes on the controls, and no others.
+
+        One stops short where a control would raise the variance beyond its factor in ``most``.
         """
-        search, hessian = self.search, self.search.hessian
-        fixed = self.X.take(slots) @ search.whitening(slots)
-        fixed, left = np.hsplit(search.left_of(np.hstack([fixed, controls])), [fixed.shape[1]])
-        weighted = hessian @ controls
-        first, second = (left - fixed @ (fixed.T @ (hessian @ left))).T
-        (slope, other), least = r @ weighted, _SPANNED * column_dots(controls, weighted)
-        if (norm := first @ weighted[:, 0]) <= least[0]:  # the fitted columns hold it already
-            return 0 * r
-        move, variance = -first * slope / norm, r @ (hessian @ r)
-        if (cost := slope**2 / norm) > (most[0] - 1) * variance:
-            return move * np.sqrt((most[0] - 1) * variance / cost)
-        second = second - first * (first @ weighted[:, 1]) / norm
-        gap, rest = other + move @ weighted[:, 1], second @ (hessian @ second)
-        room = (most[1] - 1) * variance - cost
-        if rest > least[1] and room > 0:
-            move -= second * np.sign(gap) * min(abs(gap) / rest, np.sqrt(room / rest))
-        return move
+        hessian, (first, second) = self.search.hessian, left
+        weighted = [hessian @ own for own in controls]
+        slope, other = (column_dots(r, own) for own in weighted)
+        least = [_SPANNED * column_dots(*pair) for pair in zip(controls, weighted, strict=True)]
+        norm, shared = (column_dots(first, own) for own in weighted)
+        live = norm > least[0]  # else the fitted columns hold it already
+        norm[~live], variance = np.inf, column_dots(r, hessian @ r)
+        on_first, cost, rooms = -slope / norm, slope**2 / norm, (most - 1) * variance
+        second = second - first * (shared / norm)
+        gap, rest = other + on_first * shared, column_dots(second, hessian @ second)
+        live &= (cost <= rooms[0]) & (rest > least[1])
+        rest[~live], room = np.inf, np.maximum(rooms[1] - cost, 0.0)
+        on_second = -np.sign(gap) * np.minimum(np.abs(gap) / rest, np.sqrt(room / rest))
+        on_first *= np.sqrt(np.minimum(rooms[0] / np.maximum(cost, 1e-300), 1.0))
+        return first * on_first + second * on_second

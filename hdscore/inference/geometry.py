@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from hdscore.arrays import Array, Index, Mask, row_dots
+from hdscore.arrays import Array, Index, Mask, inverse_roots, row_dots
 from hdscore.core.basis import Basis
 from hdscore.core.hessians import Hessian
-from hdscore.inference.kernels import Pool
 from hdscore.solvers.fit import Fit
 
 _GRAM_COLUMNS = 2048  # their Gram matrix fills one block of the memory budget
 _SPANNED = 1e-9  # a column with less than this share of its variance left has none
 _NONE = np.empty((0, 0))
+
+
+class Pool(NamedTuple):
+    """The columns in the live targets' slots, one a row; slot s is row ``places[live, s]``."""
+
+    columns: Array  # x
+    weighted: Array  # Ax
+    gram: Array  # xᵀAx, or empty if products are to be computed
+    coordinates: Array  # QᵀAx
+    inverse_norms: Array  # 1 / ‖x̃‖
+    places: Index
+    wanted: Array  # the slope rᵀAx that the direction should have on each slot
 
 
 class Geometry:
@@ -30,7 +43,7 @@ class Geometry:
             coordinates, norms = self.basis.partial_out(X, hessian)
         else:
             coordinates, norms = fit.partial_out()
-        self.coordinates = coordinates[: X.d]
+        self.coordinates, self.squares = coordinates[: X.d], norms[: X.d]
         inverse_norms = np.append(others, np.zeros(X.width - X.d)) / np.sqrt(norms)
         inverse_norms[self.basis.index] = 0.0
         # Discrete columns tie exactly. The response, not their order, decides between them.
@@ -43,21 +56,17 @@ class Geometry:
             self.gram = np.ascontiguousarray(X.gram(np.arange(X.d), hessian))
         self.weighted = np.asfortranarray(hessian @ X.matrix) if many and not small else _NONE
 
-    def looks_up(self, targets: Array) -> bool:
-        """Whether the Gram matrix serves these targets."""
-        return self.gram is not None and targets.ndim == 1
-
     def left_of(self, vectors: Array) -> Array:
         """What is left of the vectors once the basis is taken out."""
         return self.basis.residuals(self.X, self.hessian, vectors)
 
-    def whitening(self, columns: Index) -> Array:
-        """Combinations of the columns that are orthonormal once the basis is taken out."""
-        coordinates = self.coordinates[columns]
-        gram = self.hessian.gram(self.X.take(columns)) - coordinates @ coordinates.T
-        values, vectors = np.linalg.eigh(gram)
-        live = values > _SPANNED * self.hessian.trace
-        return vectors[:, live] / np.sqrt(values[live])
+    def whitening(self, slots: Index) -> tuple[Array, Array]:
+        """For each row of ``slots``: its columns, one a row; and combinations of them that are
+        orthonormal once the basis is taken out, or else 0."""
+        flat, coordinates = self.X.take(slots.ravel()), self.coordinates[slots]
+        columns, weighted = (m.T.reshape(*slots.shape, -1) for m in (flat, self.hessian @ flat))
+        gram = columns @ weighted.swapaxes(1, 2) - coordinates @ coordinates.swapaxes(1, 2)
+        return columns, inverse_roots(gram, _SPANNED * self.hessian.trace)
 
     def basis_slopes(self, targets: Array) -> Array:
         """QᵀAr: slope 1 on a target in the basis Q, and its loading on each component."""

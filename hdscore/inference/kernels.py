@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hdscore.arrays import Array, Index
-from hdscore.compiled import kernel
+from hdscore.compiled import add, dot, kernel
 from hdscore.inference.directions import UNFINISHED, UNIDENTIFIED
+from hdscore.inference.geometry import Pool
 
-SHORTLIST = 24  # candidates that one pass over the columns adds for a target
-_NEAR = 0.75  # of the bar: such a column may pass it once others are taken out
+SHORTLIST = 24  # candidates that one round of the search considers for a target
+NEAR = 0.75  # of the bar: such a column may pass it once others are taken out
 
 
 class Stopping(NamedTuple):
@@ -43,91 +44,6 @@ class Search(NamedTuple):
     status: Array
 
 
-class Pool(NamedTuple):
-    """The columns in the live targets' slots, one a row; slot s is row ``places[live, s]``."""
-
-    columns: Array  # x
-    weighted: Array  # Ax
-    gram: Array  # xᵀAx, or empty if products are to be computed
-    coordinates: Array  # QᵀAx
-    inverse_norms: Array  # 1 / ‖x̃‖
-    places: Index
-    wanted: Array  # the slope rᵀAx that the direction should have on each slot
-
-
-@kernel
-def shortlist(
-    slopes: Array, inverse_norms: Array, bars: Array, live: Index, search: Search
-) -> None:
-    """List the most correlated columns after those already taken, if any is over the bar.
-
-    ``slopes`` holds rᵀAx, less what it should be, for each live target and every column.
-    """
-    slots, counts, sizes = search.slots, search.counts, search.sizes
-    for row, target in enumerate(live):
-        first = counts[target]
-        sizes[target] = first + _rank(slopes[row], inverse_norms, bars[row], slots[target, first:])
-
-
-@kernel
-def shortlist_by_gram(
-    gram: Array, axes: Array, inverse_norms: Array, bars: Array, live: Index, search: Search
-) -> None:
-    """The same, with the slopes summed from rows of the Gram matrix and of ``axes`` = QᵀAX."""
-    slots, counts, coef, basis_coef = search.slots, search.counts, search.coef, search.basis_coef
-    slopes, single = np.empty(len(inverse_norms)), np.empty(len(inverse_norms), np.float32)
-    for row, target in enumerate(live):
-        first = counts[target]
-        slopes[:] = 0.0
-        for m in range(len(axes)):
-            _add(slopes, basis_coef[target, m], axes[m])
-        for s in range(first):
-            _add(slopes, coef[target, s], gram[slots[target, s]])
-        slopes[slots[target, 0]] = 0.0
-        for k in range(len(slopes)):
-            single[k] = slopes[k]
-        search.sizes[target] = first + _rank(
-            single, inverse_norms, bars[row], slots[target, first:]
-        )
-
-
-@kernel
-def _rank(slopes: Array, inverse_norms: Array, bar: float, listed: Index) -> int:
-    # Slopes are in single precision, so the bar has a margin; `extend` decides in double.
-    over = 0
-    for k in range(len(inverse_norms)):
-        over += abs(slopes[k]) * inverse_norms[k] > 0.999 * bar
-    if not over:
-        return 0
-    scores, found, floor = np.empty(SHORTLIST), 0, _NEAR * bar
-    for k in range(len(inverse_norms)):
-        score = abs(slopes[k]) * inverse_norms[k]
-        if score > floor:
-            found = min(found + 1, SHORTLIST)
-            place = found - 1
-            while place > 0 and scores[place - 1] < score:
-                scores[place], listed[place] = scores[place - 1], listed[place - 1]
-                place -= 1
-            scores[place], listed[place] = score, k
-            if found == SHORTLIST:
-                floor = scores[-1]
-    return found
-
-
-@kernel
-def _add(total: Array, weight: float, values: Array) -> None:
-    for i in range(len(total)):
-        total[i] += weight * values[i]
-
-
-@kernel
-def _dot(left: Array, right: Array) -> float:
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
-
-
 @kernel
 def extend(
     pool: Pool, search: Search, stopping: Stopping, live: Index, tiny: float, sums: Array
@@ -144,32 +60,32 @@ def extend(
         basis_slopes, df = search.basis_slopes[target], stopping.df[target]
         lower, moves, gaps = np.zeros((size, size)), np.zeros(size), np.empty(size)
         for s in range(size):  # the wanted slope less the present one
-            gaps[s] = wanted[row, s] - _dot(coordinates[place[s]], basis_slopes)
-        variance = _dot(basis_slopes, basis_slopes)
+            gaps[s] = wanted[row, s] - dot(coordinates[place[s]], basis_slopes)
+        variance = dot(basis_slopes, basis_slopes)
         step = 0
         while step < size:
             if step >= search.counts[target]:
-                best, score = step, -1.0
-                for s in range(step, size):
-                    if abs(gaps[s]) * inverse_norms[place[s]] > score:
-                        best, score = s, abs(gaps[s]) * inverse_norms[place[s]]
                 level = stopping.first_level[target] if step == 1 else stopping.later_level[target]
-                if score <= level * np.sqrt(variance * df / max(df - step + 1, 1.0)):
+                bar = level * np.sqrt(variance * df / max(df - step + 1, 1.0))
+                while step == search.counts[target] and step < size:  # trim the rounded list
+                    worst, score = _extreme(gaps, inverse_norms, place, step, size, -1.0)
+                    if score > NEAR * bar and size - step <= SHORTLIST:
+                        break
+                    size -= 1
+                    _swap(place, slots, gaps, lower, worst, size, step)
+                best, score = _extreme(gaps, inverse_norms, place, step, size, 1.0)
+                if score <= bar:
                     break
                 if step > stopping.most[target]:
                     search.status[target] = UNFINISHED
                     break
-                place[step], place[best] = place[best], place[step]
-                gaps[step], gaps[best] = gaps[best], gaps[step]
-                slots[step], slots[best] = slots[best], slots[step]
-                for m in range(step):
-                    lower[step, m], lower[best, m] = lower[best, m], lower[step, m]
+                _swap(place, slots, gaps, lower, step, best, step)
             pivot = place[step]
             for s in range(step, size):  # a column of X̃ᵀAX̃ − LLᵀ
                 other = place[s]
-                entry = gram[pivot, other] if len(gram) else _dot(columns[other], weighted[pivot])
-                entry -= _dot(coordinates[other], coordinates[pivot])
-                lower[s, step] = entry - _dot(lower[s, :step], lower[step, :step])
+                entry = gram[pivot, other] if len(gram) else dot(columns[other], weighted[pivot])
+                entry -= dot(coordinates[other], coordinates[pivot])
+                lower[s, step] = entry - dot(lower[s, :step], lower[step, :step])
             floor = tiny * (wanted[row, 0] if step == 0 else 1.0)
             if lower[step, step] > floor:
                 root = np.sqrt(lower[step, step])
@@ -195,5 +111,27 @@ def extend(
             weight = search.coef[target, s] = moves[s] / lower[s, s]
             for m in range(s):
                 moves[m] -= lower[s, m] * weight
-            _add(basis_coef, -weight, coordinates[place[s]])
-            _add(sums[row], weight, columns[place[s]])
+            add(basis_coef, -weight, coordinates[place[s]])
+            add(sums[row], weight, columns[place[s]])
+
+
+@kernel
+def _extreme(
+    gaps: Array, inverse_norms: Array, place: Index, start: int, stop: int, sign: float
+) -> tuple[int, float]:
+    """The slot with the largest score, or for a negative ``sign`` the smallest; and that score."""
+    found, extreme = start, 0.0
+    for s in range(start, stop):
+        score = abs(gaps[s]) * inverse_norms[place[s]]
+        if s == start or sign * (score - extreme) > 0:
+            found, extreme = s, score
+    return found, extreme
+
+
+@kernel
+def _swap(place: Index, slots: Index, gaps: Array, lower: Array, a: int, b: int, done: int) -> None:
+    place[a], place[b] = place[b], place[a]
+    slots[a], slots[b] = slots[b], slots[a]
+    gaps[a], gaps[b] = gaps[b], gaps[a]
+    for m in range(done):
+        lower[a, m], lower[b, m] = lower[b, m], lower[a, m]

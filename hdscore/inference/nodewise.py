@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from hdscore.arrays import Array, Index, Mask
+from hdscore.arrays import Array, Index, Mask, column_dots
 from hdscore.core.basis import COLLINEAR, Basis
+from hdscore.core.columns import Columns
 from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.families.losses import Loss, Quadratic
 from hdscore.inference.directions import (
@@ -21,14 +24,17 @@ from hdscore.inference.directions import (
     pack,
 )
 from hdscore.inference.jobs import Job, Plan
+from hdscore.parallel import Workers, single_blas_thread
 from hdscore.problem import Problem
 from hdscore.solvers import crossval
-from hdscore.solvers.dantzig import DantzigPath
+from hdscore.solvers.dantzig import DantzigPath, HessianRows
 from hdscore.solvers.descent import Descent
 from hdscore.solvers.fit import Fit
 from hdscore.solvers.penalties import Lasso
 
 Metric = tuple[Hessian, float]  # the matrix in which a column is regressed, and its total weight
+_ROWS_EACH = 50  # of the Hessian, that a Dantzig path needs at least
+_MOST_SHARED = 2**30  # bytes
 _PATH_PASSES = 300  # a path holds the GIL between passes, so its count of targets is no help
 
 
@@ -108,7 +114,7 @@ class Nodewise(Job):
         left = column - self.X.times(self._least_squares(column, chosen))
         return bool(left @ (hessian @ left) <= COLLINEAR * hessian.trace)
 
-    def _level(self, column: Array, ceiling: float, paths: list[crossval.HeldOut]) -> float:
+    def _level(self, column: Array, ceiling: float, paths: Sequence[crossval.HeldOut]) -> float:
         lam = self.regression.level
         if lam == "cv":
             return crossval.best_level(paths, crossval.levels_below(ceiling or 1.0))
@@ -151,16 +157,44 @@ class NodewiseLasso(Nodewise):
 
 
 class Dantzig(Nodewise):
-    """The Dantzig selector (2.5)."""
+    """The Dantzig selector (2.5). Many targets share the Hessian of each fold, if it is small."""
+
+    def __init__(
+        self, problem: Problem, fit: Fit, others: Mask, grouped: bool, regression: Regression
+    ) -> None:
+        super().__init__(problem, fit, others, grouped, regression)
+        self.metrics = [self.metric, *(train for train, _ in self.folds)]
+        self.whole: list[HessianRows] = []
+        self.forced = np.flatnonzero(self.others & problem.forced)
+        self.fixed = [Basis.of(self.X, self.forced, own).index for own, _ in self.metrics]
+
+    def run(self, span: Columns, targets: Array, workers: Workers) -> Directions:
+        d = self.X.d
+        if _ROWS_EACH * len(targets) > d and 8 * d**2 * len(self.metrics) <= _MOST_SHARED:
+            with single_blas_thread():
+                self.whole = [HessianRows(self.X, *metric, whole=True) for metric in self.metrics]
+        return super().run(span, targets, workers)
 
     def _regress(self, target: int, column: Array, allowed: Mask) -> tuple[Array, float, bool]:
-        X, forced = self.X, self.problem.forced
-
-        def fold_path(train: Metric, test: Metric) -> crossval.HeldOut:
-            path, loss = DantzigPath(X, *train, target, allowed, forced), Quadratic(column, *test)
-            return lambda level: loss.value(X.times(path.coef)) if path.descend(level) else np.inf
-
-        whole = DantzigPath(X, *self.metric, target, allowed, forced)
-        level = self._level(column, whole.level, [fold_path(*fold) for fold in self.folds])
-        solved = whole.descend(level)
+        open_, fixed = allowed & ~self.problem.forced, self.fixed
+        if target in self.forced:
+            rest = self.forced[self.forced != target]
+            fixed = [Basis.of(self.X, rest, own).index for own, _ in self.metrics]
+        rows = self.whole or [HessianRows(self.X, *metric) for metric in self.metrics]
+        whole, *folds = (
+            DantzigPath(H, target, open_, own) for H, own in zip(rows, fixed, strict=True)
+        )
+        held_out = [
+            partial(self._held_out, path, column, test)
+            for path, (_, (test, _)) in zip(folds, self.folds, strict=True)
+        ]
+        level = self._level(column, whole.ceiling, held_out)
+        solved = len(whole.descend(np.array([level]))) > 0
         return whole.coef, level, solved
+
+    def _held_out(self, path: DantzigPath, column: Array, test: Hessian, levels: Array) -> Array:
+        found, losses = path.descend(levels), np.full(len(levels), np.inf)
+        index = np.flatnonzero(found.any(axis=0))
+        gaps = self.X.dot(index, found[:, index].T) - column[:, None]
+        losses[: len(found)] = column_dots(gaps, test @ gaps) / 2
+        return losses

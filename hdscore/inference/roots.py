@@ -29,7 +29,8 @@ def falling_roots(
         low[live[value > 0]], high[live[value <= 0]] = here[value > 0], here[value <= 0]
         left, right = low[live], high[live]
         with np.errstate(all="ignore"):
-            slope = np.nan_to_num((value - last_value) / (here - last_x), nan=-1.0)
+            slope = (value - last_value) / (here - last_x)
+            slope[np.isnan(slope)] = -1.0
             stride = np.fmax(4 * np.abs(here - last_x), 2.0)
             step = np.clip(value / np.maximum(-slope, 1e-300), -stride, stride)
             # A secant step that leaves the bracket, or that gained little, gives way to halving.

@@ -9,6 +9,7 @@ from hdscore.arrays import Array, Index, Mask
 from hdscore.core.columns import DenseColumns
 from hdscore.core.hessians import Centred, Diagonal, Hessian
 from hdscore.inference.block import Block
+from hdscore.inference.correlations import MOST_COLUMNS, Correlations
 from hdscore.inference.directions import FINE, UNFINISHED, Projected
 from hdscore.inference.geometry import Geometry
 from hdscore.inference.jobs import Job, Plan
@@ -22,6 +23,7 @@ CHANCE_FIRST = 0.2  # and over the higher bar that a target's first neighbour mu
 MOST_NEIGHBOURS = 150
 _ROUNDING = 1e-5  # a column that the basis spans can show this much correlation
 _MANY = 32  # targets, from which whole copies of the design repay their cost
+_SHARE = 4  # columns for each target, up to which a table of all their pairs does
 
 
 class Stepwise(Job):
@@ -62,8 +64,9 @@ class Stepwise(Job):
         self.search = self.final = Geometry(fit, expected, others, many)
         if hessian is None and expected is not point.hessian:
             self.final = Geometry(fit, point.hessian, others, many and not blind)
-        gram = self.search.gram
-        self.single = self.X.matrix.astype(np.float32) if many and gram is None else None
+        tabled = self.search.gram is not None or self.X.d <= min(MOST_COLUMNS, _SHARE * count)
+        self.pairs = Correlations.of(self.search) if many and tabled else None
+        self.single = self.X.matrix.astype(np.float32) if many and not tabled else None
         self.stopping = self.rule(problem, level, chances)
         if self.factors is not None:
             self.contrasts = self.factors.whitened(self.X, expected, self.search.basis)
@@ -86,7 +89,8 @@ class Stepwise(Job):
 
     def plan(self, targets: Array) -> Plan:
         gathers = not self.search.many or targets.ndim == 2
-        return Plan(max(self.X.d, self.X.n * (8 if gathers else 2)), passes=len(targets))
+        slopes = self.X.d // (1 if self.single is None or gathers else 4)  # in single precision
+        return Plan(max(slopes, self.X.n * (8 if gathers else 2)), passes=len(targets))
 
     def __call__(self, targets: Array) -> Projected:
         return self.solved(targets).projected()
@@ -113,15 +117,18 @@ class Stepwise(Job):
 
     def _take_columns(self, block: Block, live: Index) -> None:
         before: Index | int = 0
+        state, pairs = block.state, self.pairs if block.targets.ndim == 1 else None
         while len(live):
-            sums = block.extend(live)
-            grew = (block.state.counts[live] > before) & (block.state.status[live] == FINE)
-            live = live[grew]
-            if self.search.looks_up(block.targets):
-                live = block.shortlist(live, None)
-            elif len(live):
-                live = block.shortlist(live, self._slopes(sums[grew], block, live))
-            before = block.state.counts[live]
+            sums = block.extend(live, summed=pairs is None)
+            grew = (state.counts[live] > before) & (state.status[live] == FINE)
+            live = rest = live[grew]
+            if len(live) and pairs is not None:
+                rest = block.look_up(live, pairs)
+            if len(rest):
+                outside = sums[grew] if pairs is None else block.outside(rest)
+                block.shortlist(rest, self._slopes(outside, block, rest))
+            live = live[state.sizes[live] > state.counts[live]]
+            before = state.counts[live]
 
     def _take_factors(self, block: Block, live: Index) -> Index:
         """Give each target the factor furthest over its bar; returns those that got one."""

@@ -19,7 +19,7 @@ _LEVELS = 45  # down to about a thousandth of the first
 _PATIENCE = 4  # levels past the best one before the search ends
 _TOLERANCE = 5e-3  # of the KKT conditions, as a share of the level
 
-HeldOut = Callable[[float], float]
+HeldOut = Callable[[Array], Array]  # from the next few levels to the loss at each
 
 
 def folds(problem: Problem, seed: int) -> list[tuple[Mask, Mask]]:
@@ -77,12 +77,12 @@ def levels_below(ceiling: float) -> Array:
 
 def best_level(paths: Sequence[HeldOut], levels: Array, patience: int = _PATIENCE) -> float:
     """Walk all folds down ``levels`` together, and stop once the held-out loss stays up."""
-    best, lowest = 0, np.inf
-    for position, level in enumerate(levels):
-        total = sum(path(level) for path in paths)
-        if total < lowest:
-            best, lowest = position, total
-        elif position - best >= patience or not np.isfinite(total):
+    best, totals = 0, np.empty(0)
+    while len(ahead := levels[len(totals) : best + patience + 1]):
+        totals = np.append(totals, np.sum([path(ahead) for path in paths], axis=0))
+        finite = np.isfinite(totals).cumprod() > 0
+        best = int(np.argmin(np.where(finite, totals, np.inf)))
+        if not finite.all():
             break
     return float(levels[best])
 
@@ -93,8 +93,12 @@ def penalised_path(
     """One fold's held-out loss as a function of a falling level; infinite if the fit fails."""
     descent = Descent(X, train, weights, allowed)
 
-    def held_out(level: float) -> float:
-        converged = descent.solve(level, penalty, _TOLERANCE)
-        return test.value(descent.point.eta) if converged else np.inf
+    def held_out(levels: Array) -> Array:
+        losses = np.full(len(levels), np.inf)
+        for k, level in enumerate(levels.tolist()):
+            if not descent.solve(level, penalty, _TOLERANCE):
+                break
+            losses[k] = test.value(descent.point.eta)
+        return losses
 
     return held_out

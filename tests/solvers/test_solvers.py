@@ -15,7 +15,7 @@ from hdscore.core.columns import DenseColumns
 from hdscore.core.hessians import Diagonal
 from hdscore.datasets import make_sparse
 from hdscore.solvers import crossval, descent
-from hdscore.solvers.dantzig import DantzigPath
+from hdscore.solvers.dantzig import DantzigPath, HessianRows
 from tests.support import FAMILIES, GLMS, model_of, uneven
 
 MEANS = {"gaussian": lambda eta: eta, "binomial": expit, "poisson": np.exp}
@@ -181,9 +181,10 @@ def test_dantzig_path_against_the_full_programme(seed, discrete, share):
     X = np.asfortranarray(X > 0.5 if discrete else X, dtype=float)
     X[:, 0], weights = 1.0, np.ones(25) if discrete else rng.uniform(0.2, 1, 25)
     forced, allowed = np.arange(40) == 0, np.arange(40) != 5
-    path = DantzigPath(DenseColumns(X), Diagonal(weights), 25.0, 5, allowed, forced)
-    lam = share * path.level
-    assert path.descend(lam)
+    rows = HessianRows(DenseColumns(X), Diagonal(weights), 25.0, whole=seed % 2)
+    path = DantzigPath(rows, 5, allowed & ~forced, np.flatnonzero(forced))
+    lam = share * path.ceiling
+    assert len(path.descend(np.array([2 * lam, lam]))) == 2
     H = X.T * weights @ X / 25
     A, goal, bound = H[allowed][:, allowed], H[allowed, 5], lam * ~forced[allowed]
     cost = np.tile(~forced[allowed], 2)

@@ -1,0 +1,95 @@
+"""The correlations of all pairs of columns, net of the basis, in 16 bits each.
+
+A direction is a combination of a few columns, so its correlation with every other one is a sum of
+their rows. That replaces a pass over the design in each round of the search. The table only
+shortlists columns.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from hdscore import memory
+from hdscore.arrays import Array
+from hdscore.compiled import kernel
+from hdscore.inference.geometry import Geometry
+from hdscore.parallel import in_threads, single_blas_thread
+
+STEPS = 32_000  # between the correlations 0 and 1
+MOST_COLUMNS = 23_000  # their table takes 1 GiB
+_TILE = 512
+
+
+class Correlations(NamedTuple):
+    """``table`` has STEPS times the correlations of the x̃, whose lengths are ``norms``."""
+
+    table: Array
+    norms: Array
+    axes: Array  # QᵀAx / ‖x̃‖, a row for each of the basis; zeros fill up to a multiple of 4
+    wanted: Array  # about 1 for a column that may be taken out, and else 0
+
+    @classmethod
+    def of(cls, geometry: Geometry) -> Correlations:
+        """From the Gram matrix if there is one, and else from each pair once."""
+        d, coordinates = geometry.X.d, geometry.coordinates
+        table, norms = np.empty((d, d), np.int16), np.sqrt(geometry.squares)
+        scale = 1 / norms
+        axes = np.zeros((-(-coordinates.shape[1] // 4) * 4, d))
+        axes[: coordinates.shape[1]] = coordinates.T * scale
+        if geometry.gram is None:
+            with single_blas_thread():
+                _multiply(geometry, scale, table)
+        else:
+            for rows in memory.blocks(d, d, most=32):
+                explained = axes[:, rows].T @ axes
+                _round_gram(geometry.gram[rows], scale[rows], scale, explained, table[rows])
+        return cls(table, norms, axes.astype(np.float32), geometry.inverse_norms * norms)
+
+
+def _multiply(geometry: Geometry, scale: Array, table: Array) -> None:
+    X, basis = geometry.X, geometry.basis
+    tiles = list(memory.blocks(X.d, X.n, most=_TILE))
+    left, weighted = np.empty((2, X.d, X.n), np.float32)
+
+    def prepare(tile: slice) -> None:
+        part = X.matrix[:, tile] - X.dot(basis.index, basis.root @ geometry.coordinates[tile].T)
+        part *= scale[tile]
+        left[tile], weighted[tile] = part.T, (geometry.hessian @ part).T
+
+    def fill(pair: tuple[slice, slice]) -> None:
+        rows, columns = pair
+        _round_tile(left[rows] @ weighted[columns].T, rows.start, columns.start, table)
+
+    in_threads(prepare, tiles, left.size)
+    in_threads(fill, itertools.combinations_with_replacement(tiles, 2), table.size)
+
+
+@kernel
+def _rounded(value: float) -> np.int16:
+    return np.int16(np.int32(np.rint(min(max(value, -1.0), 1.0) * STEPS)))
+
+
+@kernel
+def _round_gram(gram: Array, left: Array, scale: Array, explained: Array, table: Array) -> None:
+    for j in range(len(table)):
+        own, products, parts, row = left[j], gram[j], explained[j], table[j]
+        for k in range(len(row)):
+            row[k] = _rounded(products[k] * own * scale[k] - parts[k])
+
+
+@kernel
+def _round_tile(tile: Array, top: int, left: int, table: Array) -> None:
+    """Store a tile at its place, and its mirror image."""
+    height, width = tile.shape
+    rounded = np.empty((height, width + 8), np.int16)  # rows of 2ᵏ bytes would share cache lines
+    for j in range(height):
+        row = table[top + j, left : left + width]
+        for k in range(width):
+            row[k] = rounded[j, k] = _rounded(tile[j, k])
+    for k in range(width if top != left else 0):
+        row = table[left + k, top : top + height]
+        for j in range(height):
+            row[j] = rounded[j, k]

@@ -1,0 +1,265 @@
+"""Compiled pivots of the Dantzig selector's path; see :mod:`hdscore.solvers.dantzig`.
+
+M is the block H[tight, support] of the mean Hessian. Its inverse is updated at each pivot.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hdscore.arrays import Array, Index, Mask
+from hdscore.compiled import add, dot, kernel
+
+# Why a walk stops. Any other number is a column whose row of H it needs.
+ARRIVED, FAILED, STALE = -1, -2, -3
+SIZE, REACHED, PIVOTS_LEFT, UPDATES = range(4)  # the entries of `Tableau.counters`
+MOST_UPDATES = 250  # of the inverse, after which it is computed afresh
+_PIVOT = 1e-9  # a rate of change below this is rounding
+
+
+class Tableau(NamedTuple):
+    """A basis, which fills the first ``counters[SIZE]`` places of the first six arrays."""
+
+    support: Index
+    signs: Array  # of its weights
+    weights: Array
+    tight: Index
+    sides: Array  # of the bound that each tight constraint touches
+    inverse: Array  # of M, with a row for each of the support
+    level: Array  # one number
+    counters: Index
+
+
+@kernel
+def walk(
+    rows: Array,
+    slots: Index,
+    goal: Array,
+    open_: Mask,
+    state: Tableau,
+    unit: float,
+    levels: Array,
+    found: Array,
+) -> int:
+    """Go down ``levels``, and put each solution into a row of ``found``.
+
+    Row ``slots[k]`` of ``rows`` is H[k], and ``unit`` is a typical diagonal entry of H.
+    """
+    support, signs, weights, tight, sides, inverse, level, counters = state
+    size, room, d = counters[SIZE], len(support), len(goal)
+    slack, closing, prices, drift = np.empty(d), np.empty(d), np.empty(d), np.empty(d)
+    growth, dual, move = np.empty(room), np.empty(room), np.empty(room)
+    loose, outside = np.empty(d), np.empty(d)  # 1 for constraints and columns that may enter
+    for k in range(d):
+        loose[k] = outside[k] = open_[k]
+    for s in range(size):
+        if slots[support[s]] < 0:
+            return support[s]
+        loose[tight[s]] = outside[support[s]] = 0.0
+    _solve(rows, slots, goal, state, slack)
+    _transposed(inverse, signs, size, dual)
+    _combine(rows, slots, tight, dual, size, prices)
+    while counters[REACHED] < len(levels):
+        lam = levels[counters[REACHED]]
+        _times(inverse, sides, size, growth)
+        _combine(rows, slots, support, growth, size, closing)
+        distance, leaving = _first_zero(signs, weights, growth, size)
+        distance, entering, side = _first_tight(slack, closing, loose, level[0], distance)
+        if level[0] - distance <= lam:
+            level[0] = min(lam, level[0])
+            _solve(rows, slots, goal, state, slack)
+            for s in range(size):
+                found[counters[REACHED], support[s]] = weights[s]
+            for k in range(d):
+                if open_[k] and not abs(slack[k]) <= lam + 1e-7 * unit:
+                    return FAILED
+            counters[REACHED] += 1
+            continue
+        if entering >= 0 and slots[entering] < 0:
+            return entering
+        if size == room or counters[UPDATES] >= MOST_UPDATES:
+            return STALE
+        level[0] -= distance
+        add(weights[:size], distance, growth)
+        add(slack, -distance, closing)
+
+        # The dual solution moves until a column joins the support or a constraint is released.
+        _transposed(inverse, signs, size, dual)
+        if entering >= 0:
+            for s in range(size):
+                growth[s] = -side * rows[slots[entering], support[s]]
+            _transposed(inverse, growth, size, move)
+            tight[size], sides[size], dual[size], move[size] = entering, side, 0.0, side
+            count, loose[entering] = size + 1, 0.0
+        else:
+            for t in range(size):
+                move[t] = -signs[leaving] * inverse[leaving, t]
+            count, outside[support[leaving]] = size, 1.0
+        largest = 0.0
+        for t in range(count):
+            largest = max(largest, abs(move[t]))
+        for t in range(count):
+            move[t] /= largest
+        _combine(rows, slots, tight, move, count, drift)
+        step, released = _first_zero(sides, dual, move, count)
+        step, joining = _first_priced(prices, drift, outside, unit, step)
+        counters[PIVOTS_LEFT] -= 1
+        if counters[PIVOTS_LEFT] < 0 or step == np.inf:
+            return FAILED
+        add(prices, step, drift)
+        leaving = size if entering >= 0 else leaving
+        if joining >= 0:
+            _join(rows, slots, state, leaving, joining, move, growth, dual)
+            signs[leaving], outside[joining] = np.sign(drift[joining]), 0.0
+        else:
+            loose[tight[released]] = 1.0
+            _release(state, leaving, released, move)
+        size = counters[SIZE]
+        counters[UPDATES] += 1
+        if joining >= 0 and slots[joining] < 0:
+            return joining
+    return ARRIVED
+
+
+@kernel
+def _join(
+    rows: Array,
+    slots: Index,
+    state: Tableau,
+    place: int,
+    column: int,
+    move: Array,
+    y: Array,
+    entries: Array,
+) -> None:
+    """Put a column into the support, at a ``place`` that is left or beside a new constraint."""
+    size, inverse = state.counters[SIZE], state.inverse
+    for t in range(size + (place == size)):
+        entries[t] = rows[slots[state.tight[t]], column]
+    _times(inverse, entries, size, y)
+    if place == size:  # `move` is a multiple of the last row of the bordered inverse
+        pivot = dot(move[: size + 1], entries)
+        for s in range(size):
+            inverse[s, size] = 0.0
+        size = state.counters[SIZE] = size + 1
+        for t in range(size):
+            inverse[place, t] = move[t] / pivot
+    else:
+        for t in range(size):
+            inverse[place, t] /= y[place]
+    for s in range(size):
+        if s != place:
+            add(inverse[s, :size], -y[s], inverse[place])
+    state.support[place], state.weights[place] = column, 0.0
+
+
+@kernel
+def _release(state: Tableau, leaving: int, released: int, move: Array) -> None:
+    """Drop a constraint, for the new one or together with the column that is ``leaving``."""
+    size, inverse = state.counters[SIZE], state.inverse
+    last = size if leaving == size else size - 1
+    for s in range(size):
+        inverse[s, size] = 0.0
+        add(inverse[s, : last + 1], -inverse[s, released] / move[released], move)
+        inverse[s, released] = inverse[s, last]
+    state.tight[released], state.sides[released] = state.tight[last], state.sides[last]
+    if leaving < size:
+        for t in range(last):
+            inverse[leaving, t] = inverse[last, t]
+        state.support[leaving], state.signs[leaving] = state.support[last], state.signs[last]
+        state.weights[leaving], state.counters[SIZE] = state.weights[last], last
+
+
+@kernel
+def _solve(rows: Array, slots: Index, goal: Array, state: Tableau, slack: Array) -> None:
+    """Correct the weights at the present level, whatever rounding the updates left."""
+    size = state.counters[SIZE]
+    misses, change = np.empty(size), np.empty(size)
+    for again in range(3):
+        _combine(rows, slots, state.support, state.weights, size, slack)
+        for k in range(len(slack)):
+            slack[k] = goal[k] - slack[k]
+        if again < 2:
+            for t in range(size):
+                misses[t] = slack[state.tight[t]] - state.level[0] * state.sides[t]
+            _times(state.inverse, misses, size, change)
+            add(state.weights[:size], 1.0, change)
+
+
+@kernel
+def _first_zero(signs: Array, values: Array, rates: Array, count: int) -> tuple[float, int]:
+    """The least time until one of the values with these signs reaches 0, and which."""
+    best, first = np.inf, -1
+    for s in range(count):
+        room, rate = max(signs[s] * values[s], 0.0), -signs[s] * rates[s]
+        if rate > _PIVOT and room < best * rate:
+            best, first = room / rate, s
+    return best, first
+
+
+@kernel
+def _first_tight(
+    slack: Array, closing: Array, loose: Array, level: float, best: float
+) -> tuple[float, int, float]:
+    """The same for a loose constraint to reach a side of the bound, if that is before ``best``."""
+    first, found, reach = -1, 0.0, min(best, level)
+    for k in range(len(slack)):
+        ahead = slack[k] - reach * closing[k]
+        if loose[k] * abs(ahead) > level - reach:
+            side = np.sign(ahead)
+            room, rate = max(level - side * slack[k], 0.0), 1 - side * closing[k]
+            if rate > _PIVOT and room < reach * rate:
+                best = reach = room / rate
+                first, found = k, side
+    return best, first, found
+
+
+@kernel
+def _first_priced(
+    prices: Array, drift: Array, outside: Array, unit: float, best: float
+) -> tuple[float, int]:
+    """The same for the price of a column outside the support to reach ±1."""
+    first, reach = -1, min(best, 1e100)
+    for k in range(len(prices)):
+        if outside[k] * abs(prices[k] + reach * drift[k]) > 1:
+            room, rate = max(1 - np.sign(drift[k]) * prices[k], 0.0), abs(drift[k])
+            if rate > _PIVOT * unit and room < reach * rate:
+                best = reach = room / rate
+                first = k
+    return best, first
+
+
+@kernel
+def _combine(rows: Array, slots: Index, index: Index, coef: Array, count: int, out: Array) -> None:
+    """``coef @ H[index]``, four rows at a time."""
+    for k in range(len(out)):
+        out[k] = 0.0
+    for s in range(0, count - 3, 4):
+        a, b = rows[slots[index[s]]], rows[slots[index[s + 1]]]
+        c, d = rows[slots[index[s + 2]]], rows[slots[index[s + 3]]]
+        p, q, r, t = coef[s], coef[s + 1], coef[s + 2], coef[s + 3]
+        for k in range(len(out)):
+            out[k] += p * a[k] + q * b[k] + r * c[k] + t * d[k]
+    for s in range(count - count % 4, count):
+        add(out, coef[s], rows[slots[index[s]]])
+
+
+@kernel
+def _times(matrix: Array, vector: Array, size: int, out: Array) -> None:
+    for s in range(size):
+        total = 0.0
+        for t in range(size):
+            total += matrix[s, t] * vector[t]
+        out[s] = total
+
+
+@kernel
+def _transposed(matrix: Array, vector: Array, size: int, out: Array) -> None:
+    for t in range(size):
+        out[t] = 0.0
+    for s in range(size):
+        weight = vector[s]
+        for t in range(size):
+            out[t] += weight * matrix[s, t]
