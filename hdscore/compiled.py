@@ -15,7 +15,12 @@ from numba.core import event
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, which lets them vectorise; infinities keep their meaning.
-_FLAGS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_FLAGS = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 _SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 
 
@@ -51,14 +56,20 @@ def kernel(function: Function) -> Function:
         return njit(**_FLAGS)(function)
 
 
-@kernel
+def inner(function: Function) -> Function:
+    """A part of kernels, which is cached within them. It has no entry from Python to compile."""
+    njit: Any = numba.njit
+    return njit(no_cpython_wrapper=True, **_FLAGS)(function)
+
+
+@inner
 def add(total: Any, weight: float, values: Any) -> None:
     """Add a multiple of the first ``values`` to ``total``."""
     for i in range(len(total)):
         total[i] += weight * values[i]
 
 
-@kernel
+@inner
 def dot(left: Any, right: Any) -> float:
     """The inner product of ``left`` with the first entries of ``right``."""
     total = 0.0

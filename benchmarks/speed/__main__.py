@@ -1,21 +1,40 @@
-"""Measure every speed and memory target in one run, on an otherwise idle machine."""
+"""Measure every speed and memory target on an otherwise idle machine."""
 
 from __future__ import annotations
 
 import argparse
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from benchmarks.shared import RIBOFLAVIN, markdown, publish
 from benchmarks.speed import processes
 from benchmarks.speed.processes import measure
 
-Row = tuple[str, str, str, str]  # the job, the figures, their ratio, the target
 RIBOFLAVIN_SHAPE = (71, 4088)
+# The family that each is compared with, and its target.
+_FAMILIES = {
+    "binomial": ("gaussian", ""),
+    "poisson": ("gaussian", ""),
+    "cox": ("binomial", ""),
+    **dict.fromkeys(["start-stop", "negbin", "clogit", "clogit, two cases"], ("binomial", "≤ 3")),
+    "mnlogit": ("binomial", "≤ 9"),
+    "mnlogit, five classes": ("binomial", "≤ 15"),
+}
+
+
+class Row(NamedTuple):
+    """A line of a table. Of several runs, that with the median ``value`` is shown."""
+
+    job: str
+    measured: str
+    ratio: str
+    target: str
+    value: float = 0.0
 
 
 def seconds(value: float) -> str:
     """A time to three figures."""
-    return f"{1000 * value:.3g} ms" if value < 1 else f"{value:.3g} s"
+    return f"{1000 * value:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
 
 
 def gigabytes(value: float) -> str:
@@ -25,21 +44,25 @@ def gigabytes(value: float) -> str:
 
 def versus(job: str, first: float, second: float, target: str = "") -> Row:
     """Two times and their ratio."""
-    return job, f"{seconds(first)} / {seconds(second)}", f"{first / second:,.2f}", target
+    ratio = first / second
+    return Row(job, f"{seconds(first)} / {seconds(second)}", f"{ratio:,.2f}", target, ratio)
+
+
+def _against(peer: str, n: int, d: int, rounds: int, target: str = "") -> Row:
+    job = f"{peer} / hdscore, {n} × {d:,}"
+    try:
+        found = measure("against_peer", peer, n, d, rounds, capped=True)
+    except RuntimeError as reason:
+        return Row(job, f"{peer}: {reason}", "", target)
+    job += f" (their peak: {gigabytes(found['peak'])})"
+    return versus(job, found["peer"], found["ours"], target)
 
 
 def peers() -> Iterator[Row]:
     """The full table, and the cross-validated path, beside other packages."""
-    for peer, rounds in (("hidimstat", 3), ("econml", 1)):
-        for n, d in [(200, 500)] + [RIBOFLAVIN_SHAPE] * RIBOFLAVIN.exists():
-            job, target = f"{peer} / hdscore, {n} × {d:,}", "≥ 200" if d == 500 else ""
-            try:
-                found = measure("against_peer", peer, n, d, rounds, capped=True)
-            except RuntimeError as reason:
-                yield job, f"{peer}: {reason}", "", target
-            else:
-                job += f" (their peak: {gigabytes(found['peak'])})"
-                yield versus(job, found["peer"], found["ours"], target)
+    yield _against("hidimstat", 200, 500, 3, "≥ 400")
+    found = measure("paper", 200, 500)
+    yield versus('`method="paper"` / hidimstat, 200 × 500', found["ours"], found["peer"], "≤ 3")
     for family in ("gaussian", "binomial"):
         for n, d in ((200, 500), (500, 5000)):
             found = measure("cross_validation", family, n, d)
@@ -47,22 +70,39 @@ def peers() -> Iterator[Row]:
             yield versus(job, found["ours"], found["peer"], "≤ 1")
 
 
+def laggards() -> Iterator[Row]:
+    """The comparisons that take the peers minutes, and so are run once."""
+    yield _against("econml", 200, 500, 1, "≥ 200")
+    for peer in ("hidimstat", "econml") if RIBOFLAVIN.exists() else ():
+        yield _against(peer, *RIBOFLAVIN_SHAPE, 1)
+
+
 def tables() -> Iterator[Row]:
-    """The full table beside XᵀX, across families, and on two threads."""
-    shapes = [(200, 500, 30, ""), (500, 5000, 4, "≤ 5")]
-    for n, d, rounds, target in shapes + [(*RIBOFLAVIN_SHAPE, 4, "≤ 15")] * RIBOFLAVIN.exists():
+    """The full table beside XᵀX, by the dense method, on skewed columns and on two threads."""
+    shapes = [(200, 500, 30, ""), (500, 5000, 3, "≤ 2"), (200, 20_000, 2, "≤ 1.3")]
+    for n, d, rounds, target in shapes + [(*RIBOFLAVIN_SHAPE, 6, "≤ 2")] * RIBOFLAVIN.exists():
         found = measure("against_floor", n, d, rounds)
         job = f"Full table / XᵀX, {n} × {d:,} (peak: {gigabytes(found['peak'])})"
         yield versus(job, found["ours"], found["floor"], target)
-    for n, d, rounds, _ in shapes:
-        found = measure("families", n, d, rounds)
-        for name in ("binomial", "poisson"):
-            yield versus(
-                f"{name.title()} / Gaussian, {n} × {d:,}", found[name], found["gaussian"], "≤ 2"
-            )
+    found = measure("dense", 500, 5000, 3)
+    job = f'`method="dense"` / the default, 500 × 5,000 (peak: {gigabytes(found["peak"])})'
+    yield versus(job, found["dense"], found["auto"], "≤ 3")
+    for family in ("gaussian", "binomial", "cox"):
+        found = measure("skewed", 200, 500, 10, family)
+        for kind in ("abundances", "indicators"):
+            job = f"{kind.title()} / normal columns, {family}, 200 × 500"
+            yield versus(job, found[kind], found["normal"], "≤ 3")
     found = measure("threads", 500, 5000, 6, threads=2)
     job = f"One thread / two, 500 × 5,000 ({'same' if found['same'] else 'different'} numbers)"
     yield versus(job, found["one"], found["two"], "≥ 1.6")
+
+
+def families() -> Iterator[Row]:
+    """Each family's full table beside a simpler one's."""
+    for n, d, rounds in ((200, 500, 8), (500, 5000, 1)):
+        found = measure("families", n, d, rounds, ["gaussian", *_FAMILIES])
+        for name, (other, target) in _FAMILIES.items():
+            yield versus(f"{name} / {other}, {n} × {d:,}", found[name], found[other], target)
 
 
 def sizes() -> Iterator[Row]:
@@ -79,23 +119,16 @@ def sizes() -> Iterator[Row]:
             yield versus(f"The same / a tenth of the {what}", large["ours"], small["ours"], "≤ 12")
             yield _memory("The same, in added memory", large["added"], small["added"], "≤ 12")
     found = measure("against_floor", 500, 50_000, 0, threads=2)
-    yield (
-        "Full table, 500 × 50,000",
-        f"{seconds(found['ours'])}, {gigabytes(found['peak'])}",
-        "",
-        "< 3 GB",
-    )
+    job = "Full table / XᵀX in blocks, 500 × 50,000"
+    yield versus(job, found["ours"], found["floor"], "≤ 1.3")
+    yield Row("The same: peak memory", gigabytes(found["peak"]), "", "< 3 GB", found["peak"])
     for kind, n, d in (("matrix", 50_000, 20_000), ("factor", 100_000, 3000)):
         found = measure("sparse_design", kind, n, d, threads=2)
         job = f"Sparse {kind}, {n:,} × {d:,}, one target ({seconds(found['ours'])}): peak / dense"
         yield _memory(job, found["peak"], found["data"], "< 1")
     found = measure("pairwise", 1000, 1000, threads=2)
-    yield (
-        "Pairwise full table, 1,000 × 1,000",
-        f"{seconds(found['ours'])}, {gigabytes(found['peak'])}",
-        "",
-        "< 1 GB",
-    )
+    measured = f"{seconds(found['ours'])}, {gigabytes(found['peak'])}"
+    yield Row("Pairwise full table, 1,000 × 1,000", measured, "", "< 1 GB", found["ours"])
 
 
 def panels() -> Iterator[Row]:
@@ -107,28 +140,35 @@ def panels() -> Iterator[Row]:
 
 
 def _memory(job: str, first: float, second: float, target: str) -> Row:
-    return job, f"{gigabytes(first)} / {gigabytes(second)}", f"{first / second:.2f}", target
+    ratio = first / second
+    return Row(job, f"{gigabytes(first)} / {gigabytes(second)}", f"{ratio:.2f}", target, ratio)
 
 
 def waits() -> Iterator[Row]:
     """Starting and stopping."""
     job = "A new process with a small test / importing statsmodels.api and numba"
     yield versus(job, *processes.start_up(), "≤ 1.5")
-    yield "The first run, with compilation", seconds(processes.first_run()), "", "< 20 s"
-    yield "From Ctrl-C to exit", seconds(processes.interrupt()), "", "about 1 s"
+    for job, time, target in (
+        ("The first run, with compilation", processes.first_run(), "< 25 s"),
+        ("From Ctrl-C to exit", processes.interrupt(), "about 1 s"),
+    ):
+        yield Row(job, seconds(time), "", target, time)
 
 
 def main() -> None:
     """Print each group of figures, and write it into the docs on request."""
     groups: dict[str, Callable[[], Iterator[Row]]] = {
-        f.__name__: f for f in (peers, tables, sizes, panels, waits)
+        f.__name__: f for f in (peers, tables, families, sizes, panels, waits, laggards)
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(groups), default=list(groups))
+    parser.add_argument("--runs", type=int, default=3, help="of which the median is shown")
     parser.add_argument("--publish", action="store_true", help="rewrite the tables in the docs")
     args = parser.parse_args()
     for name in args.only:
-        table = markdown(["job", "measured", "ratio", "target"], groups[name]())
+        runs = [list(groups[name]()) for _ in range(1 if name == "laggards" else args.runs)]
+        rows = (sorted(own, key=lambda row: row.value) for own in zip(*runs, strict=True))
+        table = markdown(Row._fields[:4], (own[len(own) // 2][:4] for own in rows))
         print(f"\n{table}", flush=True)
         if args.publish:
             publish("performance.md", name, table)

@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 import hdscore
 from benchmarks import peers
 from benchmarks.shared import RIBOFLAVIN
+from benchmarks.sweep import columns as kinds
 from hdscore.datasets import make_sparse
 from hdscore.preparation.posing import pose
 from hdscore.solvers import crossval
@@ -25,6 +26,14 @@ from hdscore.solvers.descent import Descent
 
 Figures = dict[str, float]
 Work = Callable[[], object]
+_OUTCOMES = {
+    "cox": ("cox", "Surv(y, event) ~ ."),
+    "start-stop": ("cox", "Surv(start, y, event) ~ ."),
+    "clogit": ("clogit", "y ~ . + strata(stratum)"),
+    "clogit, two cases": ("clogit", "y ~ . + strata(stratum)"),
+    "mnlogit, five classes": ("mnlogit", "y ~ ."),
+}
+_BLOCK = 1000  # rows of XᵀX, where it is too large to hold
 
 
 def peak_bytes() -> float:
@@ -45,14 +54,29 @@ def race(rounds: int, **contenders: Work) -> Figures:
     return best
 
 
-def frame(n: int, d: int, family: str = "gaussian") -> pd.DataFrame:
-    """The riboflavin data for their shape, and else simulated data."""
-    return pd.read_csv(RIBOFLAVIN) if (n, d) == (71, 4088) else make_sparse(n, d, family)
+def frame(n: int, d: int, family: str = "gaussian", columns: str = "normal") -> pd.DataFrame:
+    """The riboflavin data for their shape, and else simulated data with three normal signals."""
+    if (n, d) == (71, 4088):
+        return pd.read_csv(RIBOFLAVIN)
+    data = make_sparse(n, d, _OUTCOMES.get(family, (family,))[0])
+    rng = np.random.default_rng(0)
+    if columns != "normal":
+        data.iloc[:, 3 - d :] = kinds.draw(columns, rng, n, d - 3, None)
+    if family == "start-stop":
+        data.insert(0, "start", rng.exponential(size=n))
+        data["y"] += data["start"]
+    if family == "clogit, two cases":
+        data["stratum"] //= 2
+    if family == "mnlogit, five classes":
+        utilities = np.outer(data.x1 + data.x2 + data.x3, np.linspace(-1, 1, 5))
+        data["y"] = np.argmax(utilities + rng.gumbel(size=(n, 5)), axis=1)
+    return data
 
 
-def table(data: pd.DataFrame, family: str = "gaussian") -> Work:
+def table(data: pd.DataFrame, family: str = "gaussian", **options: Any) -> Work:
     """The full table, formula included."""
-    return lambda: hdscore.glm("y ~ .", data, family).fit()
+    name, formula = _OUTCOMES.get(family, (family, "y ~ ."))
+    return lambda: hdscore.glm(formula, data, name).fit(**options)
 
 
 def one_target(data: pd.DataFrame) -> Work:
@@ -61,15 +85,23 @@ def one_target(data: pd.DataFrame) -> Work:
 
 
 def against_floor(n: int, d: int, rounds: int, single: bool = False) -> Figures:
-    """Time beside XᵀX (XXᵀ for one target); memory is read before the floor is run."""
+    """Time beside XᵀX (XXᵀ for one target); memory is read before the floor is run.
+
+    With no ``rounds``, each runs once and XᵀX is formed in blocks.
+    """
     data = frame(n, d)
     before = peak_bytes()
     work = one_target(data) if single else table(data)
     seconds = race(1, ours=work)
     figures = {"peak": peak_bytes(), "added": peak_bytes() - before, "data": 8.0 * n * d}
-    if not rounds:
-        return figures | seconds
     X = data.iloc[:, 1:].to_numpy()
+
+    def in_blocks() -> None:
+        for start in range(0, d, _BLOCK):
+            X[:, start : start + _BLOCK].T @ X
+
+    if not rounds:
+        return figures | seconds | race(1, floor=in_blocks)
     return figures | race(rounds, ours=work, floor=lambda: X @ X.T if single else X.T @ X)
 
 
@@ -85,10 +117,31 @@ def against_peer(peer: str, n: int, d: int, rounds: int) -> Figures:
     return dict(pd.DataFrame(times).min()) | {"peak": peak_bytes()}
 
 
-def families(n: int, d: int, rounds: int) -> Figures:
-    """The full table for each GLM."""
-    names = ("gaussian", "binomial", "poisson")
+def paper(n: int, d: int) -> Figures:
+    """The paper's method for every target, beside hidimstat."""
+    data = frame(n, d)
+    X, y = data.iloc[:, 1:].to_numpy(), data["y"].to_numpy()
+    peers.hidimstat(X[:, :5], y)
+    table(data, method="paper", targets="x1")()
+    return race(2, ours=table(data, method="paper"), peer=lambda: peers.hidimstat(X, y))
+
+
+def families(n: int, d: int, rounds: int, names: list[str]) -> Figures:
+    """The full table for each family."""
     return race(rounds, **{name: table(frame(n, d, name), name) for name in names})
+
+
+def skewed(n: int, d: int, rounds: int, family: str) -> Figures:
+    """The full table on each kind of column."""
+    names = ("normal", "abundances", "indicators")
+    return race(rounds, **{name: table(frame(n, d, family, name), family) for name in names})
+
+
+def dense(n: int, d: int, rounds: int) -> Figures:
+    """The full table by the dense method and by the default; memory is the former's."""
+    data = frame(n, d)
+    times = race(rounds, dense=table(data, method="dense"), auto=table(data))
+    return times | {"peak": peak_bytes()}
 
 
 def threads(n: int, d: int, rounds: int) -> Figures:

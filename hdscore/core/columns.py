@@ -158,7 +158,7 @@ class DenseColumns(Columns):
 
     def blocks(self, count: int) -> Iterator[slice]:
         # Each block costs a pass over the data, so tall data get wider blocks than the budget.
-        return memory.blocks(count, min(self.n, 24 * memory.BLOCK_BYTES // (8 * self.d) + 1))
+        return memory.blocks(count, min(self.n, 16 * memory.BLOCK_BYTES // (8 * self.d) + 1))
 
     def gram(self, index: Index, hessian: Hessian) -> Array:
         unweighted = isinstance(hessian, Diagonal) and hessian.identity

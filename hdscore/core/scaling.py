@@ -10,7 +10,7 @@ from scipy import sparse
 
 from hdscore import memory
 from hdscore.arrays import Array, Index, Mask, column_dots
-from hdscore.compiled import kernel
+from hdscore.compiled import inner, kernel
 from hdscore.core.columns import Columns, DenseColumns, SparseColumns
 from hdscore.parallel import in_threads
 
@@ -119,13 +119,13 @@ def _matches(columns: Columns, first: int, others: Index) -> Mask:
     return column_dots(gaps, gaps) < columns.n * _SAME**2
 
 
-@kernel
+@inner
 def _typical(values: Array) -> float:
     """The common value of a column that is constant but for one row; else any of its values."""
     return values[2] if len(values) > 2 and values[0] != values[1] else values[0]
 
 
-@kernel
+@inner
 def _moments(
     values: Array, share: Array, counts: Array, absent: float, base: float, centre: bool
 ) -> tuple[float, float, float]:

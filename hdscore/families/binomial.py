@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from hdscore.arrays import Array, Index
-from hdscore.compiled import exp, kernel
+from hdscore.compiled import exp, inner, kernel
 from hdscore.core.columns import Columns
 from hdscore.exceptions import OptionError
 from hdscore.families.base import Family, GlmnetForm
@@ -117,7 +117,7 @@ class _BinomialLoss(RowLoss):
         return -np.tanh((eta + self.sample.offset) / 2)
 
 
-@kernel
+@inner
 def _one_row(y: float, eta: float) -> tuple[float, float]:
     # Both probabilities are computed, since 1 - p loses the smaller one in the tails.
     odds = exp(-abs(eta))

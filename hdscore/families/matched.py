@@ -9,11 +9,11 @@ from scipy.special import logit
 
 from hdscore import memory
 from hdscore.arrays import Array, Index, by_row, column_dots, row_dots, summing
-from hdscore.compiled import kernel
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
 from hdscore.core.hessians import Centred, Hessian
 from hdscore.exceptions import DataError, OptionError
+from hdscore.families import chains
 from hdscore.families.base import Family
 from hdscore.families.laws import Bernoulli, Law
 from hdscore.families.losses import Loss, Point, Rows, Sample
@@ -208,7 +208,7 @@ class _SeveralCases(_Conditional):
         """Each set's log normaliser, the rows' chances, and the chain's two tables."""
         steps, states = np.zeros((2, self.places[-1]))
         chances, logs = np.empty(len(full)), np.empty(len(self.cases))
-        _chain(
+        chains.chain(
             np.ascontiguousarray(full),
             self.order,
             self.starts,
@@ -223,7 +223,7 @@ class _SeveralCases(_Conditional):
     def covariances(self, tables: tuple[Array, Array], rows: Array) -> Array:
         """A times each column of ``rows``."""
         vectors = np.ascontiguousarray(rows.reshape(len(rows), -1).T, dtype=float)
-        out = _covariances(vectors, self.order, self.starts, self.cases, *tables)
+        out = chains.covariances(vectors, self.order, self.starts, self.cases, *tables)
         return by_row(self.sample.weights, rows) * out.T.reshape(rows.shape)
 
     def at(self, eta: Array) -> Point:
@@ -231,11 +231,12 @@ class _SeveralCases(_Conditional):
         return self._point(eta, full, logs, chances, _Exact(self, tables, chances))
 
     def along(self, eta: Array, left: Array, right: Array) -> tuple[Rows, Array]:
-        chances, forms = np.empty(eta.shape), np.empty(eta.shape[1])
-        for k, full in enumerate(self._below_peaks(eta).T):
-            _, chances[:, k], tables = self.chain(full)
-            forms[k] = left[:, k] @ self.covariances(tables, right[:, k])
-        return self._rows(eta, chances), forms
+        full, first, second = (
+            np.ascontiguousarray(part.T) for part in (self._below_peaks(eta), left, right)
+        )
+        layout = self.order, self.starts, self.cases, np.empty((2, self.places[-1]))
+        chances, forms = chains.forms_along(full, first, second, self.set_weights, *layout)
+        return self._rows(eta, chances.T), forms
 
     def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:
         # The derivative of vᵀAv in η is that of Av along v.
@@ -273,76 +274,3 @@ class _Exact(Hessian):
 
     def __matmul__(self, rows: Array) -> Array:
         return self.loss.covariances(self.tables, rows)
-
-
-@kernel
-def _chain(
-    eta: Array,
-    order: Index,
-    starts: Index,
-    cases: Index,
-    steps: Array,
-    states: Array,
-    chances: Array,
-    logs: Array,
-) -> None:
-    """Before row i, ``states`` has the chance of j cases, and ``steps`` that of one more."""
-    place = 0
-    for s in range(len(cases)):
-        size, k = starts[s + 1] - starts[s], cases[s]
-        ways = np.full(k + 1, -np.inf)  # the log of the sum over the ways to finish from j
-        ways[k] = 0.0
-        for i in range(size - 1, -1, -1):
-            at = place + i * (k + 1)
-            for j in range(max(k - size + i, 0), min(i + 1, k)):
-                taken = eta[order[starts[s] + i]] + ways[j + 1]
-                odds = np.exp(-abs(taken - ways[j]))
-                steps[at + j] = (1.0 if taken > ways[j] else odds) / (1 + odds)
-                ways[j] = max(taken, ways[j]) + np.log1p(odds)
-        logs[s], states[place] = ways[0], 1.0
-        for i in range(size):
-            at, total = place + i * (k + 1), 0.0
-            for j in range(min(i, k) + 1):
-                moved = states[at + j] * steps[at + j]
-                total += moved
-                if i + 1 < size:
-                    states[at + k + 1 + j] += states[at + j] - moved
-                    if j < k:
-                        states[at + k + 2 + j] += moved
-            chances[order[starts[s] + i]] = total
-        place += size * (k + 1)
-
-
-@kernel
-def _covariances(
-    vectors: Array, order: Index, starts: Index, cases: Index, steps: Array, states: Array
-) -> Array:
-    """Cov(yᵢ, Σ v y) for each row v of ``vectors``, from the sums before and after each row."""
-    out, most = np.empty(vectors.shape), 0
-    for s in range(len(cases)):
-        most = max(most, (starts[s + 1] - starts[s] + 1) * (cases[s] + 1) + 1)
-    after, before = np.zeros(most), np.zeros(cases.max() + 2)
-    for c in range(len(vectors)):
-        place = 0
-        for s in range(len(cases)):
-            size, width = starts[s + 1] - starts[s], cases[s] + 1
-            after[size * width : (size + 1) * width + 1] = 0.0
-            for i in range(size - 1, -1, -1):  # the mean sum from row i on, after j cases
-                v, at = vectors[c, order[starts[s] + i]], i * width
-                for j in range(width):
-                    q = steps[place + at + j]
-                    after[at + j] = (
-                        q * (v + after[at + width + j + 1]) + (1 - q) * after[at + width + j]
-                    )
-            before[: width + 1] = 0.0  # the sum before row i, times the chance of j cases
-            for i in range(size):
-                row, at, total = order[starts[s] + i], i * width, 0.0
-                for j in range(width - 1, -1, -1):
-                    q, chance = steps[place + at + j], states[place + at + j]
-                    moved = q * (before[j] + chance * vectors[c, row])
-                    total += moved + q * chance * (after[at + width + j + 1] - after[0])
-                    before[j + 1] += moved
-                    before[j] *= 1 - q
-                out[c, row] = total
-            place += size * width
-    return out

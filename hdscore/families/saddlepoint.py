@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from hdscore.arrays import Array
-from hdscore.compiled import exp, kernel
+from hdscore.compiled import exp, inner, kernel
 
 BERNOULLI, POISSON, ATOMS, OVERDISPERSED, DRAWN = 0, 1, 2, 3, 4
 _NODES = 29  # of the grid on which resampled values are gathered
@@ -62,7 +62,7 @@ def permuted_tails(left: Array, right: Array, counts: Array, goals: Array, inver
     return out
 
 
-@kernel
+@inner
 def _gather(values: Array, counts: Array) -> tuple[Array, Array]:
     """A few nodes and their shares, with the mean of the values and mean square 1.
 
@@ -96,7 +96,7 @@ def _gather(values: Array, counts: Array) -> tuple[Array, Array]:
     return nodes[:used], shares[:used]
 
 
-@kernel
+@inner
 def _solve(
     kind: int,
     loadings: Array,
@@ -151,7 +151,7 @@ def _solve(
     return score if invert else _log_tail(cgf, score, variance, span, t)
 
 
-@kernel
+@inner
 def _count_cumulants(
     kind: int, loadings: Array, means: Array, excess: Array, t: float
 ) -> tuple[float, float, float, float]:
@@ -175,7 +175,7 @@ def _count_cumulants(
     return cgf, first, max(second, 0.0), jumps / max(second, 1e-300)
 
 
-@kernel
+@inner
 def _bernoulli_slopes(
     loadings: Array, trials: Array, chances: Array, t: float, totals: Array
 ) -> tuple[float, float, float]:
@@ -192,7 +192,7 @@ def _bernoulli_slopes(
     return first, second, jumps / max(second, 1e-300)
 
 
-@kernel
+@inner
 def _resampled_cumulants(
     loadings: Array, sizes: Array, atoms: Array, chances: Array, t: float, work: Array
 ) -> tuple[float, float, float, float]:
@@ -220,7 +220,7 @@ def _resampled_cumulants(
     return cgf, first, max(second, 0.0), 0.0
 
 
-@kernel
+@inner
 def _drawn_cumulants(
     loadings: Array, trials: Array, chances: Array, t: float, work: Array
 ) -> tuple[float, float, float, float]:
@@ -245,7 +245,7 @@ def _drawn_cumulants(
     return cgf, first, second, jumps / max(second, 1e-300)
 
 
-@kernel
+@inner
 def _log_tail(cgf: float, score: float, variance: float, span: float, t: float) -> float:
     u = t * math.sqrt(variance)
     if u < 25:

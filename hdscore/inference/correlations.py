@@ -14,7 +14,7 @@ import numpy as np
 
 from hdscore import memory
 from hdscore.arrays import Array
-from hdscore.compiled import kernel
+from hdscore.compiled import inner, kernel
 from hdscore.inference.geometry import Geometry
 from hdscore.parallel import in_threads, single_blas_thread
 
@@ -67,7 +67,7 @@ def _multiply(geometry: Geometry, scale: Array, table: Array) -> None:
     in_threads(fill, itertools.combinations_with_replacement(tiles, 2), table.size)
 
 
-@kernel
+@inner
 def _rounded(value: float) -> np.int16:
     return np.int16(np.int32(np.rint(min(max(value, -1.0), 1.0) * STEPS)))
 

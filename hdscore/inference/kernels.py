@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdscore.arrays import Array, Index
-from hdscore.compiled import add, dot, kernel
+from hdscore.compiled import add, dot, inner, kernel
 from hdscore.inference.directions import UNFINISHED, UNIDENTIFIED
 from hdscore.inference.geometry import Pool
 
@@ -115,7 +115,7 @@ def extend(
             add(sums[row], weight, columns[place[s]])
 
 
-@kernel
+@inner
 def _extreme(
     gaps: Array, inverse_norms: Array, place: Index, start: int, stop: int, sign: float
 ) -> tuple[int, float]:
@@ -128,7 +128,7 @@ def _extreme(
     return found, extreme
 
 
-@kernel
+@inner
 def _swap(place: Index, slots: Index, gaps: Array, lower: Array, a: int, b: int, done: int) -> None:
     place[a], place[b] = place[b], place[a]
     slots[a], slots[b] = slots[b], slots[a]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hdscore.arrays import Array, Index, Mask
-from hdscore.compiled import kernel
+from hdscore.compiled import inner, kernel
 from hdscore.inference.correlations import STEPS, Correlations
 from hdscore.inference.kernels import NEAR, SHORTLIST, Search
 
@@ -39,7 +39,8 @@ def shortlist_by_table(pairs: Correlations, bars: Array, live: Index, search: Se
     weights, places = np.empty(4, np.float32), np.empty(4, np.intp)
     for row, target in enumerate(live):
         first, slots, error = search.counts[target], search.slots[target], 0.0
-        sums[:] = 0.0
+        for k in range(len(sums)):
+            sums[k] = 0.0
         for start in range(0, first, 4):
             for s in range(4):
                 at = min(start + s, first - 1)
@@ -60,7 +61,7 @@ def shortlist_by_table(pairs: Correlations, bars: Array, live: Index, search: Se
     return coarse
 
 
-@kernel
+@inner
 def _add_four(sums: Array, weights: Array, rows: Array, places: Index) -> None:
     a, b, c, d = rows[places[0]], rows[places[1]], rows[places[2]], rows[places[3]]
     p, q, r, s = weights[0], weights[1], weights[2], weights[3]
@@ -73,7 +74,7 @@ def _add_four(sums: Array, weights: Array, rows: Array, places: Index) -> None:
         )
 
 
-@kernel
+@inner
 def _workspace(factors: Array) -> tuple[Array, Array, Array, Index]:
     """The factors in single precision; and for each a score, a byte in whole words, and a place."""
     count = len(factors)
@@ -83,7 +84,7 @@ def _workspace(factors: Array) -> tuple[Array, Array, Array, Index]:
     return scale, scores, np.zeros(8 * (count // 8 + 1), np.uint8), np.empty(count + 9, np.intp)
 
 
-@kernel
+@inner
 def _rank(
     slopes: Array,
     factors: Array,
@@ -133,7 +134,7 @@ def _rank(
     return min(count, LISTED)
 
 
-@kernel
+@inner
 def _count_above(scores: Array, floor: np.float32) -> int:
     count = 0
     for k in range(len(scores)):

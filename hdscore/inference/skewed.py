@@ -193,10 +193,8 @@ class SaddlepointTails(NormalTails):
         """The wanted targets' positions and directions, some at a time."""
         live = np.flatnonzero(wanted & (estimates.directions.variance > 0))
         span = estimates.directions.span
-        for block in memory.blocks(len(live), _COPIES * span.n):
-            t = live[block]
-            directions = estimates.directions[t]
-            vectors = nuisance = directions.vectors()
+        for t, directions, vectors in _few_at_a_time(estimates.directions, live):
+            nuisance = vectors
             if not self.profile.exact or self.unfollowed:
                 nuisance = span.times(estimates.targets[:, t]) - vectors / directions.variance
             doubt = self.problem.loss.doubt(self.path.start, vectors)
@@ -304,3 +302,15 @@ class SaddlepointTails(NormalTails):
             return np.clip(statistics - quantile, -1e3, 1e3)
 
         return falling_roots(excess, np.full(len(centre), -quantile))
+
+
+def _few_at_a_time(
+    directions: Directions, live: Index
+) -> Iterator[tuple[Index, Directions, Array]]:
+    """Small blocks of directions with their vectors. Several share a pass over tall data."""
+    for wide in directions.span.blocks(len(live)):
+        own = directions[live[wide]]
+        vectors = own.vectors()
+        for block in memory.blocks(len(own), _COPIES * len(vectors)):
+            whole = block.stop - block.start == len(own)
+            yield live[wide][block], own if whole else own[block], vectors[:, block]

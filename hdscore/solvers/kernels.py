@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hdscore.arrays import Array
-from hdscore.compiled import kernel
+from hdscore.compiled import inner, kernel
 
 _WORK = 1e9  # multiply-adds in one call, which keeps Ctrl-C prompt
 _NEAR = 0.9  # columns this close to entering join the working set early
@@ -44,14 +44,14 @@ def minimise(gram: Array, gradient: Array, coef: Array, level: Array, tolerance:
             _solve_on_support(gram, gradient, coef, level)
 
 
-@kernel
+@inner
 def _move(gram: Array, gradient: Array, coef: Array, k: int, change: float) -> None:
     coef[k] += change
     for other in range(len(coef)):
         gradient[other] += change * gram[k, other]
 
 
-@kernel
+@inner
 def _solve_on_support(gram: Array, gradient: Array, coef: Array, level: Array) -> None:
     """Go towards the minimum for the present signs, until a coefficient reaches 0.
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdscore.arrays import Array, Index, Mask
-from hdscore.compiled import add, dot, kernel
+from hdscore.compiled import add, dot, inner, kernel
 
 # Why a walk stops. Any other number is a column whose row of H it needs.
 ARRIVED, FAILED, STALE = -1, -2, -3
@@ -123,7 +123,7 @@ def walk(
     return ARRIVED
 
 
-@kernel
+@inner
 def _join(
     rows: Array,
     slots: Index,
@@ -155,7 +155,7 @@ def _join(
     state.support[place], state.weights[place] = column, 0.0
 
 
-@kernel
+@inner
 def _release(state: Tableau, leaving: int, released: int, move: Array) -> None:
     """Drop a constraint, for the new one or together with the column that is ``leaving``."""
     size, inverse = state.counters[SIZE], state.inverse
@@ -172,7 +172,7 @@ def _release(state: Tableau, leaving: int, released: int, move: Array) -> None:
         state.weights[leaving], state.counters[SIZE] = state.weights[last], last
 
 
-@kernel
+@inner
 def _solve(rows: Array, slots: Index, goal: Array, state: Tableau, slack: Array) -> None:
     """Correct the weights at the present level, whatever rounding the updates left."""
     size = state.counters[SIZE]
@@ -188,7 +188,7 @@ def _solve(rows: Array, slots: Index, goal: Array, state: Tableau, slack: Array)
             add(state.weights[:size], 1.0, change)
 
 
-@kernel
+@inner
 def _first_zero(signs: Array, values: Array, rates: Array, count: int) -> tuple[float, int]:
     """The least time until one of the values with these signs reaches 0, and which."""
     best, first = np.inf, -1
@@ -199,7 +199,7 @@ def _first_zero(signs: Array, values: Array, rates: Array, count: int) -> tuple[
     return best, first
 
 
-@kernel
+@inner
 def _first_tight(
     slack: Array, closing: Array, loose: Array, level: float, best: float
 ) -> tuple[float, int, float]:
@@ -216,7 +216,7 @@ def _first_tight(
     return best, first, found
 
 
-@kernel
+@inner
 def _first_priced(
     prices: Array, drift: Array, outside: Array, unit: float, best: float
 ) -> tuple[float, int]:
@@ -231,7 +231,7 @@ def _first_priced(
     return best, first
 
 
-@kernel
+@inner
 def _combine(rows: Array, slots: Index, index: Index, coef: Array, count: int, out: Array) -> None:
     """``coef @ H[index]``, four rows at a time."""
     for k in range(len(out)):
@@ -246,7 +246,7 @@ def _combine(rows: Array, slots: Index, index: Index, coef: Array, count: int, o
         add(out, coef[s], rows[slots[index[s]]])
 
 
-@kernel
+@inner
 def _times(matrix: Array, vector: Array, size: int, out: Array) -> None:
     for s in range(size):
         total = 0.0
@@ -255,7 +255,7 @@ def _times(matrix: Array, vector: Array, size: int, out: Array) -> None:
         out[s] = total
 
 
-@kernel
+@inner
 def _transposed(matrix: Array, vector: Array, size: int, out: Array) -> None:
     for t in range(size):
         out[t] = 0.0
