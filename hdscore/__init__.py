@@ -19,7 +19,7 @@ from hdscore.model import Model
 from hdscore.results.results import Results
 from hdscore.solvers.penalties import MCP, SCAD, Lasso, Penalty
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "MCP",
