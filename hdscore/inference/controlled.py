@@ -60,7 +60,9 @@ class Controlled(Stepwise):
         if problem.absorbed is not None and np.ptp(problem.absorbed.weights / counts):
             plain = Within(problem.absorbed.under(counts))
         chances = _CHANCE_STRONG, _CHANCE_STRONG
-        self.strong = Stepwise(problem, forced, others, count, None, hessian=plain, chances=chances)
+        alike = isinstance(plain, Diagonal) and isinstance(own, Diagonal)
+        known = self.pairs if alike and np.array_equal(own @ counts, counts**2) else None
+        self.strong = Stepwise(problem, forced, others, count, None, False, plain, chances, known)
         self.clear = self.strong.rule(problem, None, (_CHANCE_CLEAR, _CHANCE_CLEAR))
         df = problem.df - len(self.strong.search.basis.index)
         df -= own.strata.max() + 1 if isinstance(own, Centred) and not problem.spent else 0

@@ -28,25 +28,38 @@ class Correlations(NamedTuple):
 
     table: Array
     norms: Array
-    axes: Array  # QᵀAx / ‖x̃‖, a row for each of the basis; zeros fill up to a multiple of 4
+    coordinates: Array  # QᵀAx
+    axes: Array  # the same over ‖x̃‖, a row for each of Q; zeros fill up to a multiple of 4
     wanted: Array  # about 1 for a column that may be taken out, and else 0
 
     @classmethod
-    def of(cls, geometry: Geometry) -> Correlations:
-        """From the Gram matrix if there is one, and else from each pair once."""
+    def of(cls, geometry: Geometry, known: Correlations | None = None) -> Correlations:
+        """From the Gram matrix if there is one, and else from each pair once.
+
+        A table that is ``known`` for a larger basis under the same Hessian spares those products.
+        """
         d, coordinates = geometry.X.d, geometry.coordinates
         table, norms = np.empty((d, d), np.int16), np.sqrt(geometry.squares)
         scale = 1 / norms
         axes = np.zeros((-(-coordinates.shape[1] // 4) * 4, d))
         axes[: coordinates.shape[1]] = coordinates.T * scale
-        if geometry.gram is None:
+        if geometry.gram is not None:
+            _convert(geometry.gram, scale, axes, axes, table)
+        elif known is not None:
+            taken, factors = known.coordinates.T * scale, known.norms * scale / STEPS**0.5
+            sides = np.vstack([axes, taken]), np.vstack([axes, -taken])
+            _convert(known.table, factors, *sides, table)
+        else:
             with single_blas_thread():
                 _multiply(geometry, scale, table)
-        else:
-            for rows in memory.blocks(d, d, most=32):
-                explained = axes[:, rows].T @ axes
-                _round_gram(geometry.gram[rows], scale[rows], scale, explained, table[rows])
-        return cls(table, norms, axes.astype(np.float32), geometry.inverse_norms * norms)
+        wanted, coordinates = geometry.inverse_norms * norms, np.ascontiguousarray(coordinates)
+        return cls(table, norms, coordinates, axes.astype(np.float32), wanted)
+
+
+def _convert(products: Array, scale: Array, left: Array, right: Array, table: Array) -> None:
+    """Fill the table with the scaled ``products``, less ``left.T @ right``."""
+    for rows in memory.blocks(len(table), len(table), most=32):
+        _round_gram(products[rows], scale[rows], scale, left[:, rows].T @ right, table[rows])
 
 
 def _multiply(geometry: Geometry, scale: Array, table: Array) -> None:

@@ -33,7 +33,7 @@ def shortlist(
 @kernel
 def shortlist_by_table(pairs: Correlations, bars: Array, live: Index, search: Search) -> Mask:
     """The same from the table; returns where its rounding is too coarse for the direction."""
-    table, norms, axes, wanted = pairs
+    table, norms, _, axes, wanted = pairs
     work = _workspace(wanted)
     sums, coarse = np.empty(len(wanted), np.float32), np.zeros(len(live), np.bool_)
     weights, places = np.empty(4, np.float32), np.empty(4, np.intp)

@@ -53,6 +53,7 @@ class Stepwise(Job):
         blind: bool = False,
         hessian: Hessian | None = None,
         chances: tuple[float, float] = (CHANCE_FIRST, CHANCE_NEIGHBOURS),
+        known: Correlations | None = None,
     ) -> None:
         self.blind, self.factors, self.others = blind, problem.factors, others
         if self.factors is not None:
@@ -65,7 +66,7 @@ class Stepwise(Job):
         if hessian is None and expected is not point.hessian:
             self.final = Geometry(fit, point.hessian, others, many and not blind)
         tabled = self.search.gram is not None or self.X.d <= min(MOST_COLUMNS, _SHARE * count)
-        self.pairs = Correlations.of(self.search) if many and tabled else None
+        self.pairs = Correlations.of(self.search, known) if many and tabled else None
         self.single = self.X.matrix.astype(np.float32) if many and not tabled else None
         self.stopping = self.rule(problem, level, chances)
         if self.factors is not None:

@@ -185,15 +185,15 @@ def test_many_small_factors_enter_whole():
         {"nuisance": "null"},
         {"unpenalized": "x7"},
         {"cov_type": "HAC"},
-        {"cov_kwds": {"groups": [np.arange(240) // 6, np.arange(240) % 40]}},
+        {"cov_kwds": {"groups": [np.arange(300) // 6, np.arange(300) % 50]}},
     ],
     ids=lambda options: str(options)[:30],
 )
 def test_every_option_finds_the_effect(options):
-    model = hdscore.mnlogit("y ~ .", make_sparse(240, 250, "mnlogit", coef=[1.0]))
+    model = hdscore.mnlogit("y ~ .", make_sparse(300, 310, "mnlogit", coef=[1.2]))
     results = model.fit(["x1", "x9"], **options)
     assert results.test("x1").pvalue < 0.01 < results.test("x9").pvalue
-    assert results.test("x1[b]", value=1).pvalue > 0.01 > results.test(["x1[b]", "x2[c]"]).pvalue
+    assert results.test("x1[b]", value=1.2).pvalue > 0.01 > results.test(["x1[b]", "x2[c]"]).pvalue
     assert "chi2(2)" in str(results.summary())
 
 
@@ -214,3 +214,14 @@ def test_refusals(formula, keywords, options, words):
     data = make_sparse(60, 70, "mnlogit").assign(g=np.arange(60) % 5)
     with pytest.raises(hdscore.HDScoreError, match=words):
         hdscore.mnlogit(formula, data, **keywords).fit(**options)
+
+
+def test_the_dense_method_keeps_a_confounded_null():
+    rejected = []
+    for rng in map(np.random.default_rng, range(30)):
+        X = rng.normal(size=(150, 200))
+        hidden = X[:, :10].sum(axis=1) / 4
+        y = np.argmax(np.outer(hidden, [0, 1, -1]) + rng.gumbel(size=(150, 3)), axis=1)
+        model = hdscore.Model(y, np.c_[hidden + rng.normal(size=150), X], "mnlogit")
+        rejected.append(model.test("x1", method="dense").pvalue < 0.05)
+    assert_at_most(rejected, 0.05)

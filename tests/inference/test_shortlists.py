@@ -27,14 +27,15 @@ def model(seed, d, family):
     return hdscore.Model(y > 0 if family == "binomial" else y, X, family)
 
 
-@settings(max_examples=6)
+@pytest.mark.parametrize("method", ["auto", "dense"])
+@settings(max_examples=5)
 @given(st.integers(0, 999), st.sampled_from([200, 700]), st.sampled_from(["gaussian", "binomial"]))
-def test_the_table_changes_no_result(seed, d, family):
+def test_the_table_changes_no_result(method, seed, d, family):
     own = model(seed, d, family)
-    tabled = own.fit()
+    tabled = own.fit(method=method)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(stepwise, "_MANY", 10**9)
-        assert_same(tabled, own.fit(), 1e-4)
+        assert_same(tabled, own.fit(method=method), 1e-4)
 
 
 @pytest.mark.parametrize("d", [200, 700])
