@@ -84,6 +84,11 @@ def debiased_predictor(
 ) -> tuple[pd.Series, Array]:
     """The linear predictor with each row decorrelated on its own, and its standard error."""
     analysis = analysis if analysis.dummies is None else analysis.dummies.analysis
+    if analysis.design.classes:
+        raise OptionError(
+            "get_prediction gives intervals for one mean a row, and here each class has its own. "
+            "Use predict(), or hdscore.logit of one class against the others."
+        )
     if analysis.design.panel is not None:
         raise OptionError(
             "Absorbed effects have no standard errors, so neither has a mean. Use predict(), or "

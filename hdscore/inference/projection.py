@@ -61,6 +61,7 @@ class Projection(ABC):
 
     def _lifts(self, problem: Problem, targets: Array, group: Index | None) -> bool:
         """Whether there are classes, and they can share the projection of each plain column."""
+        # The paper's regressions and the exact projection work on the stacked design itself.
         if problem.plain is problem or targets.ndim == 2 or not self.removes_components:
             return False
         each = problem.X.each

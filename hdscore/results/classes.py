@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis import by_column, means
-from hdscore.arguments import check_probability, choose
+from hdscore.arguments import choose
 from hdscore.arrays import Array, Index
-from hdscore.exceptions import OptionError
 from hdscore.inference.by_column import pvalues
-from hdscore.results.prediction import Prediction
 from hdscore.results.results import Results
 
 
@@ -76,12 +74,6 @@ class ClassResults(Results):
         values = eta.to_numpy() if which == "linear" else family.mean(eta.to_numpy())
         return pd.DataFrame(values, eta.index, eta.columns)
 
-    def get_prediction(self, exog: Any, *, offset: Any = None, exposure: Any = None) -> Prediction:
-        raise OptionError(
-            "get_prediction gives intervals for one mean a row, and here each class has its own. "
-            "Use predict(), or hdscore.logit of one class against the others."
-        )
-
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each column and class, with the column's joint p-value beside it.
 
@@ -109,13 +101,12 @@ class ClassResults(Results):
         table.insert(1, "class", [analysis.design.classes[1 + c] for c in own])
         return table.assign(p_column=self._screen[1][names].to_numpy())
 
-    def summary(self, alpha: float = 0.05, *, top: int | Literal["all"] | None = None) -> Any:
+    def _summary(self, alpha: float, top: Any) -> Any:
         from hdscore.report.summary import summarise_classes
 
         columns, joint = self._screen
         tests = {"chi2": self._forms, "p_value": joint, "holm": self.adjusted_pvalues("holm")}
         table = pd.DataFrame({"statistic": self.tvalues, "p_value": self.pvalues})
-        alpha = check_probability("alpha", alpha)
         return summarise_classes(
             self._analysis, self._effects, table, columns, pd.DataFrame(tests), alpha, top
         )

@@ -492,13 +492,7 @@ class Results(Plotting):
         >>> print(results.summary().as_text().splitlines()[0].strip())
         Decorrelated Score Results
         """
-        from hdscore.report.summary import summarise
-
-        figures = {"statistic": self.tvalues, "p_value": self.pvalues}
-        table = pd.DataFrame(figures).assign(holm=self.adjusted_pvalues("holm").to_numpy())
-        return summarise(
-            self._analysis, self._effects, table, check_probability("alpha", alpha), top
-        )
+        return self._summary(check_probability("alpha", alpha), top)
 
     def calibration(
         self,
@@ -576,6 +570,13 @@ class Results(Plotting):
         [3, 3]
         """
         return diagnostics.table(self._analysis, self._effects)
+
+    def _summary(self, alpha: float, top: Any) -> Any:
+        from hdscore.report.summary import summarise
+
+        figures = {"statistic": self.tvalues, "p_value": self.pvalues}
+        table = pd.DataFrame(figures).assign(holm=self.adjusted_pvalues("holm").to_numpy())
+        return summarise(self._analysis, self._effects, table, alpha, top)
 
     def _column_tests(self) -> dict[int, tuple[str, float, float]]:
         """The kind, the statistic and the p-value of each column of the screen."""

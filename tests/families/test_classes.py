@@ -159,6 +159,8 @@ def test_a_screen_is_by_column():
     words = " ".join(str(results.summary()).split())
     assert "Factors kept whole: 'site'" in words and "Reference Class: a" in words
     assert list(results.calibration(3).columns.index[:3]) == ["site[T.v]", "site[T.w]", "x1"]
+    with pytest.raises(hdscore.OptionError, match="each class has its own"):
+        results.get_prediction(data[:2])
     assert_same(pickle.loads(pickle.dumps(results)), results)
     assert results.diagnostics().notna().loc["x2[b]"].all()
     pytest.importorskip("matplotlib", reason="matplotlib is an optional extra")
