@@ -40,7 +40,8 @@ def read_response(parts: list[Any], name: str, kind: Kind, index: pd.Index) -> R
     if kind == "binary" and len(columns) == 2:
         return _counts(np.column_stack([as_floats(c, what) for c in columns]), what, index)
     if len(columns) != 1:
-        raise DataError(f"{what} has {len(columns)} columns. Fit one response at a time.")
+        remedy = "Give one column of classes" if kind == "classes" else "Fit one response at a time"
+        raise DataError(f"{what} has {len(columns)} columns. {remedy}.")
     values = columns[0] if isinstance(columns[0], Coded) else Coded(columns[0])
     if kind == "classes":
         return _classes(values, name)
