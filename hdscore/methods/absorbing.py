@@ -85,9 +85,8 @@ def _newton(problem: Problem, X: Columns, free: Index, eta: Array) -> tuple[Poin
             sums = np.hstack([absorbed.sums(X.take(free[b])) for b in X.blocks(len(free))])
             means = absorbed.solve(sums)
             gram = X.gram(free, point.hessian) - sums.T @ means
-            step = np.linalg.lstsq(gram, -X.slopes(free, point.gradient) - sums.T @ effects, None)[
-                0
-            ]
+            pull = -X.slopes(free, point.gradient) - sums.T @ effects
+            step = np.linalg.lstsq(gram, pull, None)[0]
             effects, move = effects - means @ step, X.dot(free, step)
         shift = absorbed.spread(effects) + move
         decrement, length = -float(point.gradient @ shift), 1.0
