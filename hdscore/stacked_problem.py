@@ -23,7 +23,7 @@ class StackedProblem(Problem):
         """Stack a problem. If ``whole``, a column is selected for all the classes or for none."""
         if robust and source.clusters is None:  # each observation is a cluster of the stacked rows
             source = source.repeated()
-        X = Stacked(source.X, source.family.classes())
+        X = Stacked(source.X, source.family.class_count())
         sets = np.repeat(np.arange(source.X.n), X.classes)
         marks = np.eye(X.classes)[source.sample.y.astype(np.intp)].ravel()
         singles = source.coding(source.usable).single

@@ -110,12 +110,15 @@ class Analysis:
     def __post_init__(self) -> None:
         self.design, self.roles, self.units, self.settings, *_ = self.setting
 
-    @cached_property
+    @property
     def by_column(self) -> Analysis:
         """A view that names and selects plain columns: itself, unless the response has classes."""
-        if (plain := self.setting.plain) is None:
-            return self
-        problem, each = self.problem, self.problem.X.each
+        # Caching itself would make a cycle, which keeps the data alive until a collection.
+        return self if self.setting.plain is None else self._plain
+
+    @cached_property
+    def _plain(self) -> Analysis:
+        plain, problem, each = self.setting.plain, self.problem, self.problem.X.each
         covariance = ModelBased(problem.plain, plain_fit(problem, self.fit), self.covariance.df)
         reasons = {k // each: reason for k, reason in self.log.reasons.items()}
         log = Log(plain.design.names, reasons=reasons, quiet=True)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hdscore.arrays import each_of
 from hdscore.design.design import Design
 from hdscore.design.terms import Terms
 
@@ -29,8 +30,7 @@ class _ClassTerms(Terms):
             return [self._column_numbers[name]]
         if name.endswith("]") and not self.plain._glob(name) and (found := self._glob(name)):
             return [j for j in found if self.plain.columns[j // self.each] != "Intercept"]
-        columns = np.array(self.plain._find(name))
-        return (self.each * columns[:, None] + np.arange(self.each)).ravel().tolist()
+        return each_of(np.array(self.plain._find(name)), self.each).tolist()
 
 
 def for_classes(design: Design) -> Design:

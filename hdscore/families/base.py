@@ -159,7 +159,7 @@ class Family:
         """The family for a response whose classes have these labels, if it has any."""
         return self
 
-    def classes(self) -> int:
+    def class_count(self) -> int:
         """The number of classes that have a linear predictor each, or 0."""
         return 0
 

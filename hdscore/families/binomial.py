@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit, logit
 
-from hdscore.arrays import Array, Index
+from hdscore.arrays import Array, Index, Mask
 from hdscore.compiled import exp, inner, kernel
 from hdscore.core.columns import Columns
 from hdscore.exceptions import OptionError
@@ -81,12 +81,7 @@ class Binomial(Family):
         found = np.zeros(len(columns), bool)
         for block in X.blocks(len(columns)):
             values = X.take(columns[block])
-            ones, zeros = values[sample.y > 0], values[sample.y < 1]
-            above, below = (
-                ones.min(axis=0) >= zeros.max(axis=0),
-                ones.max(axis=0) <= zeros.min(axis=0),
-            )
-            found[block] = (above | below) & (np.ptp(values, axis=0) > 0)
+            found[block] = split(values, sample.y > 0, sample.y < 1)
         return columns[found]
 
     def for_glmnet(self, sample: Sample, intercept: bool) -> GlmnetForm:
@@ -99,6 +94,13 @@ class Binomial(Family):
         weights = np.concatenate([sample.y * sample.weights, (1 - sample.y) * sample.weights])
         rows = np.flatnonzero(weights)
         return GlmnetForm("LogitNet", rows % n, (rows < n).astype(int), weights[rows], start)
+
+
+def split(values: Array, first: Mask, second: Mask) -> Mask:
+    """The columns that vary, and in which the two sets of rows meet at most in one value."""
+    ones, zeros = values[first], values[second]
+    above, below = ones.min(axis=0) >= zeros.max(axis=0), ones.max(axis=0) <= zeros.min(axis=0)
+    return (above | below) & (np.ptp(values, axis=0) > 0)
 
 
 class _BinomialLoss(RowLoss):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from hdscore.arrays import Array, Index, by_row, column_dots, row_dots
 from hdscore.core.basis import Basis
@@ -13,6 +14,7 @@ from hdscore.core.columns import Columns
 from hdscore.core.hessians import Centred
 from hdscore.core.stacked import Stacked
 from hdscore.families.base import Family
+from hdscore.families.binomial import split
 from hdscore.families.laws import Law
 from hdscore.families.losses import Loss, Point, Rows, Sample
 from hdscore.families.shapes import Drawn, Shape
@@ -49,37 +51,36 @@ class Multinomial(Family):
         family.labels = labels
         return family
 
-    def classes(self) -> int:
+    def class_count(self) -> int:
         return len(self.labels)
 
     def mean(self, eta: Array) -> Array:
-        odds = np.exp(eta - eta.max(axis=1, keepdims=True))
-        return odds / odds.sum(axis=1, keepdims=True)
+        return softmax(eta, axis=1)
 
     def start(self, sample: Sample) -> float:
         return 0.0
 
     def bind(self, sample: Sample) -> Loss:
-        return _Softmax(sample, self.classes())
+        return _Softmax(sample, self.class_count())
 
     def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
-        return _OneOfEach(sample, robust, self.classes())
+        return _OneOfEach(sample, robust, self.class_count())
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
         def draw(u: Array, rng: np.random.Generator) -> Array:
-            utilities = (eta - np.log(-np.log(u))).reshape(-1, self.classes())
-            return np.eye(self.classes())[utilities.argmax(axis=1)].ravel()
+            utilities = (eta - np.log(-np.log(u))).reshape(-1, self.class_count())
+            return np.eye(self.class_count())[utilities.argmax(axis=1)].ravel()
 
         return draw
 
     def fold_labels(self, sample: Sample) -> Array:
-        return sample.y * np.resize(np.arange(self.classes()), len(sample.y))
+        return sample.y * np.resize(np.arange(self.class_count()), len(sample.y))
 
     def facts(self, sample: Sample) -> list[tuple[str, str]]:
-        return [("No. Classes", str(self.classes())), ("Reference Class", str(self.labels[0]))]
+        return [("No. Classes", str(self.class_count())), ("Reference Class", str(self.labels[0]))]
 
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
-        members = (sample.y * sample.counts).reshape(-1, self.classes()).sum(axis=0)
+        members = (sample.y * sample.counts).reshape(-1, self.class_count()).sum(axis=0)
         rare = [
             f"{label!r} ({count:.0f})"
             for label, count in zip(self.labels, members, strict=True)
@@ -95,9 +96,8 @@ class Multinomial(Family):
         found = np.zeros(X.plain.d, bool)
         for block in X.plain.blocks(len(plain)):
             values = X.plain.take(plain[block])
-            for own, rest in ((values[rows], values[~rows]) for rows in members):
-                above, below = own.min(axis=0) >= rest.max(axis=0), own.max(0) <= rest.min(0)
-                found[plain[block]] |= (above | below) & (np.ptp(values, axis=0) > 0)
+            for rows in members:
+                found[plain[block]] |= split(values, rows, ~rows)
         return columns[found[columns // X.each]]
 
 

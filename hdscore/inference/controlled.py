@@ -60,8 +60,8 @@ class Controlled(Stepwise):
         if problem.absorbed is not None and np.ptp(problem.absorbed.weights / counts):
             plain = Within(problem.absorbed.under(counts))
         chances = _CHANCE_STRONG, _CHANCE_STRONG
-        alike = isinstance(plain, Diagonal) and isinstance(own, Diagonal)
-        known = self.pairs if alike and np.array_equal(own @ counts, counts**2) else None
+        alike = isinstance(own, Diagonal) and np.array_equal(own.values, counts)
+        known = self.pairs if alike and isinstance(plain, Diagonal) else None
         self.strong = Stepwise(problem, forced, others, count, None, False, plain, chances, known)
         self.clear = self.strong.rule(problem, None, (_CHANCE_CLEAR, _CHANCE_CLEAR))
         df = problem.df - len(self.strong.search.basis.index)

@@ -40,7 +40,7 @@ def pose(
         raise _nothing_varies(design)
     written = bool(design.panel and design.panel.effects)  # after a bar
     forced = int(roles.forced.sum()) - (prepared.anchor >= 0)  # each costs a row, and no choice
-    rows = (n - forced) * min(2 / max(family.classes(), 1), 1)  # as many a class as in a logit
+    rows = (n - forced) * min(2 / max(family.class_count(), 1), 1)  # as many a class as in a logit
     settings = resolve(
         options, family, rows, d - (prepared.anchor >= 0) - forced, bool(groups), written
     )
@@ -73,7 +73,7 @@ def pose(
         problem = _in_sets(problem, sets, settings.robust)
     units = Units(prepared.scaling, roles.usable, prepared.anchor, prepared.start)
     setting = Setting(design, roles, units, settings, groups, prepared.absorption)
-    if not family.classes():
+    if not family.class_count():
         return setting, problem
     if whole and not (isinstance(settings.penalty, Lasso) and settings.refit):
         raise OptionError(

@@ -1,8 +1,10 @@
 """Results in other packages' tables, and in pickles."""
 
+import gc
 import pickle
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pytest
@@ -53,3 +55,15 @@ def test_results_predict_in_another_process():
         [sys.executable, "-c", code], input=payload, capture_output=True, check=True
     )
     assert_allclose(np.array(done.stdout.split(), float), results.fittedvalues[5:8])
+
+
+def test_results_are_freed_without_a_collection():
+    results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse(60, 80)).fit()
+    assert results.selected
+    analysis = weakref.ref(results._analysis)
+    gc.disable()
+    try:
+        del results
+        assert analysis() is None
+    finally:
+        gc.enable()
