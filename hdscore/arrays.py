@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +12,19 @@ from scipy import sparse
 Array: TypeAlias = NDArray[Any]
 Index: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
+
+
+def padded(size: int) -> int:
+    """The next length that compiled loops cover in whole vectors, without a slow remainder."""
+    return -(-size // 32) * 32
+
+
+def aligned(shape: tuple[int, ...], kind: type = float, zeros: bool = True) -> Array:
+    """A new array that starts a cache line, where wide loads and stores are quickest."""
+    size = math.prod(shape) * np.dtype(kind).itemsize
+    room = np.zeros(size + 64, np.uint8) if zeros else np.empty(size + 64, np.uint8)
+    start = -room.ctypes.data % 64
+    return room[start : start + size].view(kind).reshape(shape)
 
 
 def by_row(values: Array, like: Array) -> Array:

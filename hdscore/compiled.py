@@ -21,7 +21,7 @@ _FLAGS = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
-_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+_SERIES = tuple(1 / math.factorial(k) for k in range(14))
 
 
 class _Notice(event.Listener):
@@ -47,29 +47,39 @@ class _Notice(event.Listener):
 event.register("numba:compile", _Notice())
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **flags: Any) -> Function:
     """Compile on first use, with a disk cache wherever numba finds a writable folder."""
     njit: Any = numba.njit
     try:
-        return njit(cache=True, **_FLAGS)(function)
+        return njit(cache=True, **_FLAGS, **flags)(function)
     except RuntimeError:
-        return njit(**_FLAGS)(function)
+        return njit(**_FLAGS, **flags)(function)
 
 
-def inner(function: Function) -> Function:
+def inner(function: Function, **flags: Any) -> Function:
     """A part of kernels, which is cached within them. It has no entry from Python to compile."""
     njit: Any = numba.njit
-    return njit(no_cpython_wrapper=True, **_FLAGS)(function)
+    return njit(no_cpython_wrapper=True, **_FLAGS, **flags)(function)
 
 
-@inner
+def in_place_kernel(function: Function) -> Function:
+    """A kernel that makes no array, and so need not count references to the views it takes."""
+    return kernel(function, _nrt=False)
+
+
+def in_place(function: Function) -> Function:
+    """The same for a part of kernels."""
+    return inner(function, _nrt=False)
+
+
+@in_place
 def add(total: Any, weight: float, values: Any) -> None:
     """Add a multiple of the first ``values`` to ``total``."""
     for i in range(len(total)):
         total[i] += weight * values[i]
 
 
-@inner
+@in_place
 def dot(left: Any, right: Any) -> float:
     """The inner product of ``left`` with the first entries of ``right``."""
     total = 0.0
@@ -83,7 +93,9 @@ def exp(x: float) -> float:
     """exp(x) to rounding, for |x| up to 700. Unlike the library's, a loop of these vectorises."""
     x = min(max(x, -700.0), 700.0)
     twos = np.floor(x * (1 / math.log(2)) + 0.5)
-    rest, total = x - twos * math.log(2), 0.0
-    for term in _SERIES:
-        total = total * rest + term
+    r, c = x - twos * math.log(2), _SERIES
+    r2 = r * r  # Estrin's scheme, whose terms do not wait for each other
+    r4 = r2 * r2
+    low = c[0] + c[1] * r + (c[2] + c[3] * r) * r2 + (c[4] + c[5] * r + (c[6] + c[7] * r) * r2) * r4
+    total = low + (c[8] + c[9] * r + (c[10] + c[11] * r) * r2 + (c[12] + c[13] * r) * r4) * (r4 * r4)
     return total * np.int64((np.int64(twos) + 1023) << 52).view(np.float64)

@@ -12,10 +12,11 @@ import math
 import numpy as np
 
 from hdscore.arrays import Array
-from hdscore.compiled import exp, inner, kernel
+from hdscore.compiled import exp, in_place, inner, kernel
 
 BERNOULLI, POISSON, ATOMS, OVERDISPERSED, DRAWN = 0, 1, 2, 3, 4
 _NODES = 29  # of the grid on which resampled values are gathered
+_LANES = 32  # the same, filled up to whole vectors
 _LARGEST = 600.0  # exponent
 _MOST_STEPS = 80
 
@@ -48,52 +49,61 @@ def counted_tails(
 def permuted_tails(left: Array, right: Array, counts: Array, goals: Array, invert: bool) -> Array:
     """The same if the values in a row of ``right`` are drawn at random for those of ``left``.
 
-    Both have mean square 1 under ``counts``, and ``right`` has mean 0.
+    Both have mean square 1 under ``counts``, and ``right`` has mean 0. A single row serves all.
     """
     out, n = np.empty(len(goals)), counts.sum()
     kind = int(ATOMS)  # as a variable, so that numba does not compile a second copy
+    loadings, sizes = np.empty(_LANES), np.empty(_LANES)
+    atoms, chances = np.empty(_LANES), np.empty(_LANES)
+    below, count = np.empty(len(counts), np.int32), 0
     for j in range(len(goals)):
-        loadings, sizes = _gather(left[j], counts)
-        atoms, chances = _gather(right[j], counts)
-        for k in range(len(loadings)):
-            loadings[k] /= math.sqrt(n)
-            sizes[k] *= n
-        out[j] = _solve(kind, loadings, sizes, atoms, chances, goals[j], invert)
+        if j < len(left):
+            count = _gather(left[j], counts, below, loadings, sizes)
+            for k in range(count):
+                loadings[k] /= math.sqrt(n)
+                sizes[k] *= n
+        if j < len(right):
+            _gather(right[j], counts, below, atoms, chances)
+        out[j] = _solve(kind, loadings[:count], sizes, atoms, chances, goals[j], invert)
     return out
 
 
-@inner
-def _gather(values: Array, counts: Array) -> tuple[Array, Array]:
-    """A few nodes and their shares, with the mean of the values and mean square 1.
+@in_place
+def _gather(values: Array, counts: Array, below: Array, nodes: Array, shares: Array) -> int:
+    """Find a few nodes and their shares, with the mean of the values and mean square 1.
 
     Each value is split between the two nodes beside it; they are evenly spaced in asinh.
+    Returns how many have a share. The other ``nodes`` repeat the last of those.
     """
     low, high = math.inf, -math.inf
-    for value in values:
-        low, high = min(low, value), max(high, value)
+    for i in range(len(values)):
+        low, high, below[i] = min(low, values[i]), max(high, values[i]), 0
     low = math.asinh(low)
     step = max(math.asinh(high) - low, 1e-9) / (_NODES - 1)
-    nodes, shares, total = np.empty(_NODES), np.zeros(_NODES), 0.0
-    for k in range(_NODES):
-        nodes[k] = math.sinh(low + k * step)
+    for k in range(len(nodes)):
+        grown = exp(low + k * step)
+        nodes[k], shares[k] = (grown - 1 / grown) / 2, 0.0
+    for k in range(1, _NODES - 1, 3):
+        a, b, c = nodes[k], nodes[k + 1], nodes[k + 2]
+        for i in range(len(values)):
+            below[i] += (a <= values[i]) + (b <= values[i]) + (c <= values[i])
+    total = 0.0
     for i in range(len(values)):
-        k = 0
-        for width in (16, 8, 4, 2, 1):
-            if k + width < _NODES - 1 and nodes[k + width] <= values[i]:
-                k += width
+        k = below[i]
         upper = min(max((values[i] - nodes[k]) / (nodes[k + 1] - nodes[k]), 0.0), 1.0)
         shares[k] += counts[i] * (1 - upper)
         shares[k + 1] += counts[i] * upper
         total += counts[i]
     used, square = 0, 0.0
     for k in range(_NODES):
-        if shares[k] > 1e-9:
-            nodes[used], shares[used] = nodes[k], shares[k] / total
-            square += shares[used] * nodes[used] ** 2
-            used += 1
-    for k in range(used):
-        nodes[k] /= math.sqrt(square)
-    return nodes[:used], shares[:used]
+        nodes[used], share = nodes[k], shares[k]
+        shares[used] = share / total
+        square += (share > 1e-9) * shares[used] * nodes[used] ** 2
+        used += share > 1e-9
+    for k in range(len(nodes)):
+        nodes[k] = nodes[k] / math.sqrt(square) if k < used else nodes[used - 1]
+        shares[k] *= k < used
+    return used
 
 
 @inner
@@ -119,13 +129,11 @@ def _solve(
             if loadings[i] > 0:
                 high = min(high, (1 - 1e-9) * math.log1p(1 / values[i]) / loadings[i])
         t = min(t, high / 2)
-    work = np.empty(len(loadings) * (len(values) if kind == ATOMS else 1))
+    work = np.empty(len(loadings))
     cgf = score = variance = span = gap = 0.0
     for step in range(_MOST_STEPS):
         if kind == ATOMS:
-            cgf, score, variance, span = _resampled_cumulants(
-                loadings, sizes, values, chances, t, work
-            )
+            score, variance = _resampled_slopes(loadings, sizes, values, chances, t, work)
         elif kind == BERNOULLI:
             score, variance, span = _bernoulli_slopes(loadings, sizes, values, t, work)
         elif kind == DRAWN:
@@ -139,6 +147,11 @@ def _solve(
             cgf = 0.0
             for i in range(len(loadings)):
                 cgf += sizes[i] * (math.log(work[i]) - values[i] * t * loadings[i])
+        if kind == ATOMS and (invert or last):
+            cgf = 0.0
+            for i in range(len(loadings)):
+                peak = values[-1] if loadings[i] > 0 else values[0]
+                cgf += sizes[i] * (math.log(work[i]) + t * loadings[i] * peak)
         if invert:
             gap, slope = goal - _log_tail(cgf, score, variance, span, t), t * variance + 1 / t
             last = abs(gap) < 1e-3 or high - low < 1e-9 * high
@@ -151,7 +164,7 @@ def _solve(
     return score if invert else _log_tail(cgf, score, variance, span, t)
 
 
-@inner
+@in_place
 def _count_cumulants(
     kind: int, loadings: Array, means: Array, excess: Array, t: float
 ) -> tuple[float, float, float, float]:
@@ -175,7 +188,7 @@ def _count_cumulants(
     return cgf, first, max(second, 0.0), jumps / max(second, 1e-300)
 
 
-@inner
+@in_place
 def _bernoulli_slopes(
     loadings: Array, trials: Array, chances: Array, t: float, totals: Array
 ) -> tuple[float, float, float]:
@@ -192,35 +205,29 @@ def _bernoulli_slopes(
     return first, second, jumps / max(second, 1e-300)
 
 
-@inner
-def _resampled_cumulants(
-    loadings: Array, sizes: Array, atoms: Array, chances: Array, t: float, work: Array
-) -> tuple[float, float, float, float]:
-    """The same for terms that are drawn from the sorted ``atoms``, which have no lattice."""
-    count = len(atoms)
+@in_place
+def _resampled_slopes(
+    loadings: Array, sizes: Array, atoms: Array, chances: Array, t: float, totals: Array
+) -> tuple[float, float]:
+    """The same for terms that are drawn from the sorted ``atoms``, which have no lattice.
+
+    The moment functions in ``totals`` are about the atom that each term tilts towards.
+    """
+    first = second = 0.0
     for i in range(len(loadings)):
-        u = t * loadings[i]
-        peak, row = atoms[-1] if u > 0 else atoms[0], work[i * count :]
-        for k in range(count):
-            row[k] = u * (atoms[k] - peak)
-    for k in range(len(work)):
-        work[k] = exp(work[k])
-    cgf = first = second = 0.0
-    for i in range(len(loadings)):
-        a, row = loadings[i], work[i * count :]
-        peak = atoms[-1] if t * a > 0 else atoms[0]
-        total = mean = square = 0.0
-        for k in range(count):
-            gap, weight = atoms[k] - peak, chances[k] * row[k]
+        a, total, mean, square = loadings[i], 0.0, 0.0, 0.0
+        peak = atoms[-1] if a > 0 else atoms[0]
+        for k in range(len(atoms)):
+            gap = atoms[k] - peak
+            weight = chances[k] * exp(t * a * gap)
             total, mean, square = total + weight, mean + weight * gap, square + weight * gap**2
-        mean /= total
-        cgf += sizes[i] * (math.log(total) + t * a * peak)
+        totals[i], mean = total, mean / total
         first += sizes[i] * a * (mean + peak)
         second += sizes[i] * a * a * (square / total - mean**2)
-    return cgf, first, max(second, 0.0), 0.0
+    return first, max(second, 0.0)
 
 
-@inner
+@in_place
 def _drawn_cumulants(
     loadings: Array, trials: Array, chances: Array, t: float, work: Array
 ) -> tuple[float, float, float, float]:
@@ -245,7 +252,7 @@ def _drawn_cumulants(
     return cgf, first, second, jumps / max(second, 1e-300)
 
 
-@inner
+@in_place
 def _log_tail(cgf: float, score: float, variance: float, span: float, t: float) -> float:
     u = t * math.sqrt(variance)
     if u < 25:

@@ -199,7 +199,8 @@ class Permuted(Shape):
         return np.sqrt(-df * np.log1p(-np.minimum(deviates**2 / df, 1 - 1e-15)))
 
     def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
-        counts, atoms = self.counts, _rows(self.atoms, which)
+        counts, shared = self.counts, self.atoms.shape[1] == 1
+        atoms = _rows(self.atoms, which[:1] if shared else which)
         loadings = (
             _rows(self.loadings, which) * (signs / np.sqrt(self.variance[which] / self.n))[:, None]
         )
@@ -209,7 +210,8 @@ class Permuted(Shape):
         normal = -special.ndtri_exp(goals) if invert else special.log_ndtr(-goals)
         varied = np.flatnonzero((mean**2 < 0.5) & (out > normal))  # else it is light enough
         centred = (loadings - mean[:, None])[varied] / np.sqrt(1 - mean[varied, None] ** 2)
-        swapped = saddlepoint.permuted_tails(atoms[varied], centred, counts, goals[varied], invert)
+        atoms = atoms if shared else atoms[varied]
+        swapped = saddlepoint.permuted_tails(atoms, centred, counts, goals[varied], invert)
         out[varied] = np.minimum(out[varied], swapped)
         return out
 

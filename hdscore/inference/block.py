@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import sparse
 
-from hdscore import memory
-from hdscore.arrays import Array, Index, column_dots, row_dots
+from hdscore.arrays import Array, Index, Mask, column_dots, row_dots
 from hdscore.core.basis import COLLINEAR
 from hdscore.inference import kernels, shortlists
-from hdscore.inference.correlations import Correlations
+from hdscore.inference.correlations import NO_TABLE, Correlations
 from hdscore.inference.directions import UNIDENTIFIED, Projected, pack
 from hdscore.inference.geometry import Geometry
-from hdscore.inference.kernels import Search, Stopping
+from hdscore.inference.ridge_kernels import Spans
+from hdscore.inference.search import LISTED, Search, Stopping
+
+_SPANNED = 1e-9  # a column with less than this share of its variance left has none
 
 
 class Block:
@@ -48,23 +48,17 @@ class Block:
         self.state.counts[target] = self.state.sizes[target] = stop
         return len(columns) > 0
 
-    def taken(self, live: Index, floats: int) -> Iterator[tuple[Index, Index]]:
-        """Places in ``live`` with equally many neighbours, and each target followed by its own.
-
-        They come in small blocks, for work that holds ``floats`` numbers for each column.
-        """
+    def spans(self, live: Index, geometry: Geometry) -> Spans:
+        """Each of these targets with its neighbours, under any Hessian."""
         counts = self.state.counts[live]
-        for count in np.unique(counts).tolist():
-            equal = np.flatnonzero(counts == count)
-            for cut in memory.blocks(len(equal), 16 * floats * count):
-                yield equal[cut], self.state.slots[live[equal[cut]], :count]
+        listed = np.ascontiguousarray(self.state.slots[live, : counts.max()])
+        pool = geometry.pool(listed, self.targets[live])
+        return Spans.of(pool, counts, _SPANNED * geometry.hessian.trace)
 
     def _make_room(self, size: int) -> None:
         if (short := size - self.state.slots.shape[1]) > 0:
-            slots, coef = (
-                np.hstack([part, np.zeros((len(part), short), part.dtype)])
-                for part in (self.state.slots, self.state.coef)
-            )
+            slots, coef = (np.zeros((len(self.targets), size), kind) for kind in (np.intp, float))
+            slots[:, :-short], coef[:, :-short] = self.state.slots, self.state.coef
             self.state = self.state._replace(slots=slots, coef=coef)
 
     def measure_in(self, geometry: Geometry) -> None:
@@ -76,12 +70,25 @@ class Block:
 
     def extend(self, live: Index, summed: bool = False) -> Array:
         """Take candidates out; if ``summed``, returns each direction's part outside the basis."""
+        return self._extend(live, NO_TABLE, summed)[0]
+
+    def finish(self, live: Index, pairs: Correlations) -> Index:
+        """Go on to the end from the table; returns the targets that it is too coarse for."""
+        self._make_room(max(self.state.counts.max(), int(self.stopping.most.max()) + 1) + LISTED)
+        coarse, state = self._extend(live, pairs, False)[1], self.state
+        most = state.counts.max()
+        self.state = state._replace(slots=state.slots[:, :most].copy(), coef=state.coef[:, :most].copy())
+        return live[coarse]
+
+    def _extend(self, live: Index, pairs: Correlations, summed: bool) -> tuple[Array, Mask]:
         geometry, state = self.geometry, self.state
         listed = np.ascontiguousarray(state.slots[live, : state.sizes[live].max()])
-        sums = np.zeros((len(live), summed * geometry.X.n))
+        out = np.zeros((len(live), summed * geometry.X.n)), np.zeros(len(live), bool)
         pool, tiny = geometry.pool(listed, self.targets[live]), COLLINEAR * geometry.hessian.trace
-        kernels.extend(pool, state, self.stopping, live, tiny, sums)
-        return sums
+        work = kernels.Work.of(state.slots.shape[1], state.basis_slopes.shape[1])
+        room = work, shortlists.Sheet.of(len(pairs.blank))
+        kernels.extend(pool, pairs, state, self.stopping, live, tiny, *room, *out)
+        return out
 
     def rescale(self) -> None:
         """Solve in the model of the basis and one more column, v = X[:, slots] · coef."""
@@ -100,13 +107,8 @@ class Block:
 
     def shortlist(self, live: Index, slopes: Array) -> None:
         """List new candidates by each direction's ``slopes``."""
-        bars = self._bars(live)
-        shortlists.shortlist(slopes, self.geometry.inverse_norms, bars, live, self.state)
-
-    def look_up(self, live: Index, pairs: Correlations) -> Index:
-        """The same from the table; returns the targets that it is too coarse for."""
-        bars = self._bars(live)
-        return live[shortlists.shortlist_by_table(pairs, bars, live, self.state)]
+        bars, sheet = self._bars(live), shortlists.Sheet.of(self.geometry.X.d)
+        shortlists.shortlist(slopes, self.geometry.inverse_norms, bars, live, self.state, sheet)
 
     def outside(self, live: Index) -> Array:
         """What :meth:`extend` returns for columns, computed anew."""
@@ -115,7 +117,7 @@ class Block:
 
     def _bars(self, live: Index) -> Array:
         """The slope over ‖x̃‖ that a candidate must pass, once there is room to list it."""
-        self._make_room(self.state.counts.max() + shortlists.LISTED)
+        self._make_room(self.state.counts.max() + LISTED)
         state, df = self.state, self.stopping.df[live]
         # A correlation of λ′ is a slope of λ′ ‖r‖ ‖x̃‖; each neighbour costs a degree of freedom.
         norms = np.sqrt(state.variances[live] * df / (df - state.counts[live] + 1).clip(1.0))

@@ -14,6 +14,7 @@ from hdscore.inference.block import Block
 from hdscore.inference.directions import UNIDENTIFIED, Projected
 from hdscore.inference.jobs import Plan
 from hdscore.inference.ridge import Predictions, Ridge
+from hdscore.inference.ridge_kernels import take_out
 from hdscore.inference.stepwise import Stepwise
 from hdscore.problem import Problem
 from hdscore.solvers.fit import Fit
@@ -66,9 +67,7 @@ class Controlled(Stepwise):
         self.clear = self.strong.rule(problem, None, (_CHANCE_CLEAR, _CHANCE_CLEAR))
         df = problem.df - len(self.strong.search.basis.index)
         df -= own.strata.max() + 1 if isinstance(own, Centred) and not problem.spent else 0
-        self.ridge = Ridge(
-            self.strong.search, problem.coding(others), counts, max(df, 1.0), self.search.many
-        )
+        self.ridge = Ridge(self.strong.search, problem.coding(others), counts, max(df, 1.0))
         self.quiet = np.interp(self.ridge.pull(fit.solution.residual, counts), _PULL, (1.0, 0.0))
         self.allowance = 1.0 if adaptive else _BUDGET * fit.excess  # for the second control
         self.price = 1 + problem.candidates / self.ridge.df  # of a control, on independent columns
@@ -96,8 +95,8 @@ class Controlled(Stepwise):
             moves = self.final.left_of(moves)
         vectors += moves
         found.variance[t] = column_dots(vectors, self.final.hessian @ vectors)
-        starts = X.n * np.append(0, np.cumsum(shares != 0))
-        entries = moves.T.ravel(), np.tile(np.arange(X.n), len(t)), starts
+        starts = np.append(0, np.cumsum(shares != 0) * X.n).astype(np.int32)
+        entries = moves.T.ravel(), np.tile(np.arange(X.n, dtype=np.int32), len(t)), starts
         placed = sparse.csc_array(entries, shape=(X.n, len(targets)))
         return found._replace(
             weights=sparse.csc_array(sparse.vstack([found.weights, placed], format="csc"))
@@ -116,15 +115,13 @@ class Controlled(Stepwise):
 
     def _left(self, controls: list[Array], block: Block, t: Index) -> list[Array]:
         """What the basis, the target and its neighbours leave of each control."""
-        search = self.search
-        left = [search.left_of(own) for own in controls]
-        weighted = np.stack([(search.hessian @ own).T for own in left], axis=2)
-        fitted = np.empty((2, len(t), self.X.n))
-        for k, slots in block.taken(t, self.X.n):
-            columns, root = search.whitening(slots)
-            coef = root @ (root.swapaxes(1, 2) @ (columns @ weighted[k]))
-            fitted[:, k] = (coef.swapaxes(1, 2) @ columns).swapaxes(0, 1)
-        return [own - search.left_of(part.T) for own, part in zip(left, fitted, strict=True)]
+        search, spans, out = self.search, block.spans(t, self.search), []
+        for control in controls:
+            left = np.asfortranarray(search.left_of(control))
+            weighted = np.asfortranarray(search.hessian @ left)
+            take_out(spans, weighted.T, left.T, np.empty(len(spans.kept)))
+            out.append(search.left_of(left))
+        return out
 
     def _moves(self, r: Array, controls: list[Array], left: list[Array], most: Array) -> Array:
         """The shortest additions to the r that cancel their slopes on the controls, and no others.

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hdscore import memory
-from hdscore.arrays import Array
-from hdscore.compiled import inner, kernel
+from hdscore.arrays import Array, aligned, padded
+from hdscore.compiled import in_place, in_place_kernel
+from hdscore.core.hessians import Diagonal
 from hdscore.inference.geometry import Geometry
 from hdscore.parallel import in_threads, single_blas_thread
 
@@ -24,13 +25,16 @@ _TILE = 512
 
 
 class Correlations(NamedTuple):
-    """``table`` has STEPS times the correlations of the x̃, whose lengths are ``norms``."""
+    """``table`` has STEPS times the correlations of the x̃, whose lengths are ``norms``.
+
+    Its sides, and the rows of ``axes`` and ``blank``, are padded.
+    """
 
     table: Array
     norms: Array
     coordinates: Array  # QᵀAx
-    axes: Array  # the same over ‖x̃‖, a row for each of Q; zeros fill up to a multiple of 4
-    wanted: Array  # about 1 for a column that may be taken out, and else 0
+    axes: Array  # the same over ‖x̃‖, a row for each of Q
+    blank: Array  # 0 for a column that may be taken out, and else NaN
 
     @classmethod
     def of(cls, geometry: Geometry, known: Correlations | None = None) -> Correlations:
@@ -38,71 +42,96 @@ class Correlations(NamedTuple):
 
         A table that is ``known`` for a larger basis under the same Hessian spares those products.
         """
-        d, coordinates = geometry.X.d, geometry.coordinates
-        table, norms = np.empty((d, d), np.int16), np.sqrt(geometry.squares)
+        d, coordinates = geometry.X.d, np.ascontiguousarray(geometry.coordinates)
+        side, norms = padded(d), np.sqrt(geometry.squares)
+        table = aligned((side, side), np.int16, zeros=False)
+        rows = aligned((coordinates.shape[1] + 1, side), np.float32)
         scale = 1 / norms
-        axes = np.zeros((-(-coordinates.shape[1] // 4) * 4, d))
-        axes[: coordinates.shape[1]] = coordinates.T * scale
+        axes = coordinates.T * scale
+        rows[:, d:], rows[1:, :d] = np.nan, axes
+        rows[0, :d] = np.where(geometry.inverse_norms > 0, 0.0, np.nan)
         if geometry.gram is not None:
             _convert(geometry.gram, scale, axes, axes, table)
         elif known is not None:
             taken, factors = known.coordinates.T * scale, known.norms * scale / STEPS**0.5
-            sides = np.vstack([axes, taken]), np.vstack([axes, -taken])
-            _convert(known.table, factors, *sides, table)
+            parts = factors, np.vstack([axes, taken]), np.vstack([axes, -taken])
+            factors, left, right = (part.astype(np.float32) for part in parts)
+            _convert(known.table, factors, left, right, table)
         else:
             with single_blas_thread():
                 _multiply(geometry, scale, table)
-        wanted, coordinates = geometry.inverse_norms * norms, np.ascontiguousarray(coordinates)
-        return cls(table, norms, coordinates, axes.astype(np.float32), wanted)
+        return cls(table, norms, coordinates, rows[1:], rows[0])
+
+
+_FLAT, _SINGLE = np.empty((0, 0)), np.empty((0, 0), np.float32)
+NO_TABLE = Correlations(_FLAT.astype(np.int16), _FLAT.ravel(), _FLAT, _SINGLE, _SINGLE.ravel())
 
 
 def _convert(products: Array, scale: Array, left: Array, right: Array, table: Array) -> None:
     """Fill the table with the scaled ``products``, less ``left.T @ right``."""
-    for rows in memory.blocks(len(table), len(table), most=32):
+
+    def fill(rows: slice) -> None:
         _round_gram(products[rows], scale[rows], scale, left[:, rows].T @ right, table[rows])
+
+    with single_blas_thread(table.size > _TILE**2):
+        in_threads(fill, memory.blocks(len(scale), len(scale), most=32), table.size)
 
 
 def _multiply(geometry: Geometry, scale: Array, table: Array) -> None:
-    X, basis = geometry.X, geometry.basis
-    tiles = list(memory.blocks(X.d, X.n, most=_TILE))
-    left, weighted = np.empty((2, X.d, X.n), np.float32)
+    X, basis, side = geometry.X, geometry.basis, len(table)
+    left = weighted = np.zeros((side, X.n), np.float32)
+    if not (isinstance(geometry.hessian, Diagonal) and geometry.hessian.identity):
+        weighted = np.zeros_like(left)
 
     def prepare(tile: slice) -> None:
-        part = X.matrix[:, tile] - X.dot(basis.index, basis.root @ geometry.coordinates[tile].T)
-        part *= scale[tile]
-        left[tile], weighted[tile] = part.T, (geometry.hessian @ part).T
+        part = (basis.root @ geometry.coordinates[tile].T).T @ fitted
+        np.subtract(X.matrix.T[tile], part, out=part)
+        part *= scale[tile, None]
+        left[tile] = part
+        if weighted is not left:
+            weighted[tile] = (geometry.hessian @ part.T).T
 
     def fill(pair: tuple[slice, slice]) -> None:
         rows, columns = pair
-        _round_tile(left[rows] @ weighted[columns].T, rows.start, columns.start, table)
+        tile = left[rows] @ weighted[columns].T
+        packed = np.empty((len(tile) // 4, tile.shape[1] + 8), np.uint64)
+        _round_tile(tile, rows.start, columns.start, table, table.view(np.uint64), packed)
 
-    in_threads(prepare, tiles, left.size)
+    fitted, tiles = X.take(basis.index).T, [slice(k, min(k + _TILE, side)) for k in range(0, side, _TILE)]
+    in_threads(prepare, memory.blocks(X.d, X.n, most=128), left.size)
     in_threads(fill, itertools.combinations_with_replacement(tiles, 2), table.size)
 
 
-@inner
-def _rounded(value: float) -> np.int16:
-    return np.int16(np.int32(np.rint(min(max(value, -1.0), 1.0) * STEPS)))
+@in_place
+def _rounded(value: np.float32) -> np.int16:
+    one = np.float32(1.0)
+    return np.int16(np.int32(np.rint(min(max(value, -one), one) * np.float32(STEPS))))
 
 
-@kernel
+@in_place_kernel
 def _round_gram(gram: Array, left: Array, scale: Array, explained: Array, table: Array) -> None:
     for j in range(len(table)):
         own, products, parts, row = left[j], gram[j], explained[j], table[j]
-        for k in range(len(row)):
-            row[k] = _rounded(products[k] * own * scale[k] - parts[k])
+        for k in range(len(scale)):
+            row[k] = _rounded(np.float32(products[k] * own * scale[k] - parts[k]))
 
 
-@kernel
-def _round_tile(tile: Array, top: int, left: int, table: Array) -> None:
-    """Store a tile at its place, and its mirror image."""
+@in_place_kernel
+def _round_tile(tile: Array, top: int, left: int, table: Array, words: Array, packed: Array) -> None:
+    """Store a tile at its place, and its mirror image in ``words`` of four entries."""
     height, width = tile.shape
-    rounded = np.empty((height, width + 8), np.int16)  # rows of 2ᵏ bytes would share cache lines
     for j in range(height):
-        row = table[top + j, left : left + width]
+        row, values = table[top + j, left:], tile[j]
         for k in range(width):
-            row[k] = rounded[j, k] = _rounded(tile[j, k])
-    for k in range(width if top != left else 0):
-        row = table[left + k, top : top + height]
-        for j in range(height):
-            row[j] = rounded[j, k]
+            row[k] = _rounded(values[k])
+    if top == left:
+        return
+    for j in range(len(packed)):
+        at, out = top + 4 * j, packed[j]
+        a, b, c, d = table[at, left:], table[at + 1, left:], table[at + 2, left:], table[at + 3, left:]
+        for k in range(width):  # numba runs on little-endian machines only
+            out[k] = (a[k] & 0xFFFF) | (b[k] & 0xFFFF) << 16 | (c[k] & 0xFFFF) << 32 | d[k] << 48
+    for k in range(width):
+        row = words[left + k, top // 4 :]
+        for j in range(len(packed)):
+            row[j] = packed[j, k]

@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdscore.arrays import Array, Index, Mask, inverse_roots, row_dots
+from hdscore.arrays import Array, Index, Mask, row_dots
 from hdscore.core.basis import Basis
 from hdscore.core.hessians import Hessian
 from hdscore.solvers.fit import Fit
 
 _GRAM_COLUMNS = 2048  # their Gram matrix fills one block of the memory budget
-_SPANNED = 1e-9  # a column with less than this share of its variance left has none
 _NONE = np.empty((0, 0))
 
 
@@ -59,14 +58,6 @@ class Geometry:
     def left_of(self, vectors: Array) -> Array:
         """What is left of the vectors once the basis is taken out."""
         return self.basis.residuals(self.X, self.hessian, vectors)
-
-    def whitening(self, slots: Index) -> tuple[Array, Array]:
-        """For each row of ``slots``: its columns, one a row; and combinations of them that are
-        orthonormal once the basis is taken out, or else 0."""
-        flat, coordinates = self.X.take(slots.ravel()), self.coordinates[slots]
-        columns, weighted = (m.T.reshape(*slots.shape, -1) for m in (flat, self.hessian @ flat))
-        gram = columns @ weighted.swapaxes(1, 2) - coordinates @ coordinates.swapaxes(1, 2)
-        return columns, inverse_roots(gram, _SPANNED * self.hessian.trace)
 
     def basis_slopes(self, targets: Array) -> Array:
         """QᵀAr: slope 1 on a target in the basis Q, and its loading on each component."""

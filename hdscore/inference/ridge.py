@@ -7,20 +7,21 @@ target.
 
 from __future__ import annotations
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from hdscore import memory
-from hdscore.arrays import Array, Index, row_dots
+from hdscore.arrays import Array, Index, aligned, padded, row_dots
 from hdscore.core.factors import Coding
+from hdscore.inference import ridge_kernels
 from hdscore.inference.block import Block
 from hdscore.inference.directions import pack
 from hdscore.inference.geometry import Geometry
 
 # The τ that are tried, for K scaled to a mean eigenvalue of 1. Two huge ones show a relation.
+# The kernel takes them four at a time.
 _GRID = np.geomspace(0.003, 3000, 25)
 _TAUS = np.concatenate([[0.0], _GRID, [1e6, 1e8]])
 _SHARES = _GRID / (1 + _GRID)  # of the variance of x; their prior is uniform
@@ -45,9 +46,7 @@ class Ridge:
     Z is the coded columns over ``unit``, which gives K a mean eigenvalue of 1.
     """
 
-    def __init__(
-        self, geometry: Geometry, coding: Coding, counts: Array, df: float, many: bool
-    ) -> None:
+    def __init__(self, geometry: Geometry, coding: Coding, counts: Array, df: float) -> None:
         self.geometry, self.coding, self.df = geometry, coding, df
         X, matrix = geometry.X, coding.matrix()
         size = min(X.n, matrix.shape[1])
@@ -56,29 +55,31 @@ class Ridge:
             f"The spectrum of {X.n:,} rows and {X.d:,} columns",
             "Use method='auto' with a number for lam_w.",
         )
+        self.images: Array | None = None  # with these, a target costs n² in place of n · d
         if X.n < matrix.shape[1]:
-            kernel, root = np.zeros((X.n, X.n)), np.sqrt(counts)[:, None]
+            outer, root = np.zeros((X.n, X.n)), np.sqrt(counts)[:, None]
             for block in memory.blocks(matrix.shape[1], X.n):
-                part = geometry.hessian @ geometry.left_of(X.times(matrix[:, block])) / root
-                kernel += part @ part.T
-            values, vectors = self._eigen(kernel)
-            axes = X.tdot(root * vectors)[: X.d]
+                part = X.times(matrix[:, block])
+                outer += part @ part.T
+            half = geometry.hessian @ geometry.left_of(outer) / root
+            values, vectors = self._eigen(geometry.hessian @ geometry.left_of(half.T) / root)
+            fitted = geometry.hessian @ X.dot(geometry.basis.index, geometry.basis.root)
+            rows = np.hstack([root * vectors, fitted])
+            self.axes = np.ascontiguousarray(X.tdot(rows)[: X.d])
+            self.images = outer @ rows
         else:
             gram = X.gram(np.arange(X.d), geometry.hessian)
             cross = matrix.T @ (gram - geometry.coordinates @ geometry.coordinates.T)
             values, vectors = self._eigen(cross @ matrix)
             axes = cross.T @ (vectors / np.sqrt(values))
+            self.axes = np.ascontiguousarray(np.hstack([axes, geometry.coordinates]))
         self.unit = float(np.sqrt(values.sum() / df)) or 1.0
         self.values = values / self.unit**2
-        self.kept = 1 / (1 + _TAUS[:, None] * self.values)  # the eigenvalues of V⁻¹
-        self.log_determinants = -np.log(self.kept).sum(axis=1)
-        self.axes, self.coded = (
-            np.hstack([axes, geometry.coordinates]),
-            sparse.csc_array(matrix @ matrix.T),
-        )
+        grown = 1 + _TAUS[:, None] * self.values  # the eigenvalues of V
+        self.kept = aligned((len(_TAUS), padded(len(values))))
+        self.kept[:, : len(values)], self.log_determinants = 1 / grown, np.log(grown).sum(axis=1)
+        self.coded = sparse.csc_array(matrix @ matrix.T)
         self.border = self.axes.T @ (self.coded @ geometry.coordinates) / self.unit**2  # of K
-        # With these, a target costs n² in place of n · d.
-        self.images = X.times(self.coded @ self.axes) if many and X.n < X.d else None
 
     def _eigen(self, matrix: Array) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(matrix)
@@ -108,57 +109,44 @@ class Ridge:
         t = image - own[:, None] * coded  # UᵀZa
         squares = row_dots(q, t - own[:, None] * coded)  # aᵀa
         squares += (own / self.unit) ** 2 * self.coded.diagonal()[targets]
-        pulls, evidence, spanned = np.array([q, q]), np.empty(len(q)), np.empty(len(q), bool)
-        for k, slots in block.taken(np.arange(len(q)), max(size, self.geometry.X.n)):
-            shrunk, evidence[k], spanned[k] = self._fit(slots, t[k, :size], squares[k])
-            pulls[:, k, :size] -= shrunk  # ω̂ ∝ (I + τZᵀZ)⁻¹a = a − τZᵀPt
-        return Predictions(pulls, own, evidence, spanned)
+        pulls, t = np.array([q, q]), np.ascontiguousarray(t[:, :size])
+        return Predictions(pulls, own, *self._fit(block, t, squares, pulls))
 
     def controls(self, predictions: Predictions, targets: Index, t: Index) -> list[Array]:
         """Both predictions Zω̂ of the targets at the places ``t``, up to scale."""
         X, targets, own = self.geometry.X, targets[t], predictions.own[t]
         coded, out = self.coded[:, targets], []
         slopes, diagonal = coded.T @ self.axes, self.coded.diagonal()[targets]
-        removed = coded @ sparse.diags_array(own)
-        for g in predictions.pulls[:, t]:
-            left = row_dots(slopes, g) - diagonal * own  # the target's own coefficient
-            less = sparse.csc_array(removed + pack(targets[:, None], left[:, None], X.d))
+        removed, columns = coded @ sparse.diags_array(own), X.take(targets)
+        shared = 0.0 if self.images is None else X.times(removed)
+        for g in predictions.pulls if len(t) == len(predictions.own) else predictions.pulls[:, t]:
             if self.images is None:
-                out.append(X.times(self.coded @ (self.axes @ g.T) - less.toarray()))
+                found = X.times(self.coded @ (self.axes @ g.T) - removed.toarray())
             else:
-                out.append((g @ self.images.T).T - X.times(less))
+                found = (g @ self.images.T).T
+                found -= shared
+            found -= columns * (row_dots(slopes, g) - diagonal * own)  # the target's own part
+            out.append(found)
         return out
 
-    def _fit(self, slots: Index, t: Array, squares: Array) -> tuple[Array, Array, Array]:
-        """Restricted maximum likelihood for some targets; returns τPt at both τ first.
+    def _fit(self, block: Block, t: Array, squares: Array, pulls: Array) -> tuple[Array, Array]:
+        """Restricted maximum likelihood; returns the evidence, and whether a target is spanned.
 
-        P is V⁻¹ with the ``slots`` as fixed effects. The target's precision is 1 / s, with
-        s = 1 + τ(aᵀa − τ tᵀPt), by the inverse of a bordered matrix.
+        P is V⁻¹ with the target and its neighbours as fixed effects. The target's precision is
+        1 / s, with s = 1 + τ(aᵀa − τ tᵀPt), by the inverse of a bordered matrix. Since
+        ω̂ ∝ (I + τZᵀZ)⁻¹a = a − τZᵀPt, the ``pulls`` lose τPt.
         """
-        root, size = self.geometry.whitening(slots)[1], slots.shape[1]
-        fixed = root.swapaxes(1, 2) @ self.axes[slots, : t.shape[1]]
-        both = np.concatenate([fixed, t[:, None]], axis=1)
-        products = np.empty((size + 1, size + 1, len(t), len(_TAUS)))  # the upper triangle
-        outside = np.eye(size) - fixed @ fixed.swapaxes(1, 2)  # of the span of Z, where V is I
-        for i, j in itertools.combinations_with_replacement(range(size + 1), 2):
-            products[i, j] = (both[:, i] * both[:, j]) @ self.kept.T
-            products[i, j] += outside[:, i, j, None] if j < size else 0.0
-        determinants = np.zeros(products.shape[2:])
-        for k in range(size):  # elimination leaves tᵀPt in the corner
-            determinants += np.log(np.maximum(np.abs(products[k, k]), 1e-300))
-            for i in range(k + 1, size + 1):
-                products[i, i:] -= products[k, i:] * (products[k, i] / products[k, k])
-        s = 1 + _TAUS * np.maximum(squares[:, None] - _TAUS * products[size, size], 0.0)
-        df = self.df - root.any(axis=1).sum(axis=1, keepdims=True)
-        twice = df * np.log(s) - self.log_determinants - determinants
+        spans = block.spans(np.arange(len(t)), self.geometry)
+        given, size = (spans, block.state.slots, self.axes, t), len(spans.kept) + 1
+        room = aligned((size + 1, self.kept.shape[1])), np.zeros((size, size, len(_TAUS)))
+        corners, determinants, ranks = out = np.empty((3, len(t), len(_TAUS)))
+        ridge_kernels.eliminate(*given, self.kept, *room, out)
+        s = 1 + _TAUS * np.maximum(squares[:, None] - _TAUS * corners, 0.0)
+        twice = (self.df - ranks) * np.log(s) - self.log_determinants - determinants
         fits = twice[:, 1 : len(_GRID) + 1]
         best = fits.max(axis=1)
         # A mean over the grid moves smoothly with the data, where its best point would jump.
         chances = np.exp((fits - best[:, None]) / 2) * _SHARES * (1 - _SHARES)
-        tau, shrunk = ((chances @ _SHARES) / (chances @ (1 - _SHARES)))[:, None], []
-        for value in (tau, tau + _LARGER):
-            kept = 1 / (1 + value * self.values)
-            inner = (fixed * kept[:, None]) @ both.swapaxes(1, 2)
-            effects = np.linalg.solve(inner[:, :, :size] + outside, inner[:, :, size:])
-            shrunk.append(value * kept * (t - (effects.swapaxes(1, 2) @ fixed)[:, 0]))
-        return np.array(shrunk), best - twice[:, 0], s[:, -1] > 10 * s[:, -2]
+        tau = (chances @ _SHARES) / (chances @ (1 - _SHARES))
+        ridge_kernels.shrink(*given, self.values, np.array([tau, tau + _LARGER]), *room, pulls)
+        return best - twice[:, 0], s[:, -1] > 10 * s[:, -2]

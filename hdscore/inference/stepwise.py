@@ -13,7 +13,7 @@ from hdscore.inference.correlations import MOST_COLUMNS, Correlations
 from hdscore.inference.directions import FINE, UNFINISHED, Projected
 from hdscore.inference.geometry import Geometry
 from hdscore.inference.jobs import Job, Plan
-from hdscore.inference.kernels import Stopping
+from hdscore.inference.search import Stopping
 from hdscore.problem import Problem
 from hdscore.solvers.fit import Fit
 from hdscore.solvers.tuning import chance_quantile
@@ -118,18 +118,21 @@ class Stepwise(Job):
 
     def _take_columns(self, block: Block, live: Index) -> None:
         before: Index | int = 0
-        state, pairs = block.state, self.pairs if block.targets.ndim == 1 else None
+        pairs = self.pairs if block.targets.ndim == 1 else None
         while len(live):
-            sums = block.extend(live, summed=pairs is None)
-            grew = (state.counts[live] > before) & (state.status[live] == FINE)
-            live = rest = live[grew]
-            if len(live) and pairs is not None:
-                rest = block.look_up(live, pairs)
-            if len(rest):
-                outside = sums[grew] if pairs is None else block.outside(rest)
-                block.shortlist(rest, self._slopes(outside, block, rest))
-            live = live[state.sizes[live] > state.counts[live]]
-            before = state.counts[live]
+            counts, status = block.state.counts, block.state.status
+            if pairs is None:
+                sums = block.extend(live, summed=True)
+                going = (counts[live] > before) & (status[live] == FINE)
+                live, sums = live[going], sums[going]
+            else:
+                live = block.finish(live, pairs)
+            if not len(live):
+                break
+            outside = sums if pairs is None else block.outside(live)
+            block.shortlist(live, self._slopes(outside, block, live))
+            live = live[block.state.sizes[live] > counts[live]]
+            before = counts[live]
 
     def _take_factors(self, block: Block, live: Index) -> Index:
         """Give each target the factor furthest over its bar; returns those that got one."""

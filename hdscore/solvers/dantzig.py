@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdscore.arrays import Array, Index, Mask
+from hdscore.arrays import Array, Index, Mask, aligned, padded
 from hdscore.core.columns import Columns
 from hdscore.core.hessians import Hessian
 from hdscore.solvers import simplex
@@ -19,20 +19,26 @@ class HessianRows:
 
     def __init__(self, X: Columns, hessian: Hessian, total: float, whole: bool = False) -> None:
         self.X, self.hessian, self.total = X, hessian, total
-        self.slots, self.rows, self.used = np.full(X.d, -1), np.empty((16, X.d)), 0
+        self.slots, self.used = np.arange(X.d) if whole else np.full(X.d, -1), X.d * whole
+        self.rows = aligned((X.d if whole else 16, padded(X.d)))
         if whole:
-            self.slots, self.used = np.arange(X.d), X.d
-            self.rows = np.ascontiguousarray(X.gram(self.slots, hessian) / total)
+            np.divide(X.gram(self.slots, hessian), total, out=self.rows[:, : X.d])
+
+    def find(self, index: Index) -> Index:
+        """Where ``rows`` has these rows, which end in zeros."""
+        for k in index[self.slots[index] < 0].tolist():
+            if self.used == len(self.rows):
+                known, self.rows = self.rows, aligned((2 * self.used, self.rows.shape[1]))
+                self.rows[: self.used] = known
+            column = self.X.take(np.array([k]))[:, 0]
+            self.rows[self.used, : self.X.d] = self.X.tdot(self.hessian @ column) / self.total
+            self.slots[k], self.used = self.used, self.used + 1
+        return self.slots[index]
 
     def of(self, index: Index) -> Array:
         """These rows."""
-        for k in index[self.slots[index] < 0].tolist():
-            if self.used == len(self.rows):
-                self.rows = np.concatenate([self.rows, np.empty_like(self.rows)])
-            column = self.X.take(np.array([k]))[:, 0]
-            self.rows[self.used] = self.X.tdot(self.hessian @ column) / self.total
-            self.slots[k], self.used = self.used, self.used + 1
-        return self.rows[self.slots[index]]
+        places = self.find(index)
+        return self.rows[places, : self.X.d]
 
 
 class DantzigPath:
@@ -45,6 +51,7 @@ class DantzigPath:
 
     def __init__(self, H: HessianRows, target: int, open_: Mask, fixed: Index) -> None:
         self.H, self.open, self.goal = H, open_, H.of(np.array([target]))[0]
+        self.by_column = aligned((6, H.rows.shape[1]))
         counters = np.array([len(fixed), 0, _PIVOTS_PER_ROW * min(H.X.n, H.X.d), 0])
         zeros = np.zeros(len(fixed))
         self._renew(Tableau(fixed, zeros, zeros, fixed, zeros, zeros, np.zeros(1), counters))
@@ -57,11 +64,12 @@ class DantzigPath:
         H, found = self.H, np.zeros((len(levels), len(self.goal)))
         self.state.counters[REACHED], unit = 0, H.hessian.trace / H.total
         while True:
+            room = self.by_column, np.empty((3, len(self.state.support)))
             why = simplex.walk(
-                H.rows, H.slots, self.goal, self.open, self.state, unit, levels, found
+                H.rows, H.slots, self.goal, self.open, self.state, unit, levels, found, *room
             )
             if why >= 0:
-                H.of(np.array([why]))
+                H.find(np.array([why]))
             elif why == simplex.STALE:
                 self._renew(self.state)
             else:
@@ -78,7 +86,8 @@ class DantzigPath:
         """Invert the basis afresh, with room for it to grow."""
         size = state.counters[SIZE]
         grown = [np.concatenate([part[:size], np.zeros(_ROOM, part.dtype)]) for part in state[:5]]
-        inverse, block = np.empty((size + _ROOM,) * 2), self.H.of(state.tight[:size])
+        inverse = aligned((size + _ROOM, padded(size + _ROOM) + 8), zeros=False)
+        block = self.H.of(state.tight[:size])
         try:
             inverse[:size, :size] = np.linalg.inv(block[:, state.support[:size]])
         except np.linalg.LinAlgError:  # the walk then finds no feasible point

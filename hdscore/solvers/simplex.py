@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hdscore.arrays import Array, Index, Mask
-from hdscore.compiled import add, dot, inner, kernel
+from hdscore.compiled import add, dot, in_place, in_place_kernel
 
 # Why a walk stops. Any other number is a column whose row of H it needs.
 ARRIVED, FAILED, STALE = -1, -2, -3
 SIZE, REACHED, PIVOTS_LEFT, UPDATES = range(4)  # the entries of `Tableau.counters`
 MOST_UPDATES = 250  # of the inverse, after which it is computed afresh
+_RUN = 32  # columns, of which the rows of H hold a multiple
 _PIVOT = 1e-9  # a rate of change below this is rounding
 
 
@@ -32,7 +33,7 @@ class Tableau(NamedTuple):
     counters: Index
 
 
-@kernel
+@in_place_kernel
 def walk(
     rows: Array,
     slots: Index,
@@ -42,23 +43,26 @@ def walk(
     unit: float,
     levels: Array,
     found: Array,
+    by_column: Array,
+    by_place: Array,
 ) -> int:
     """Go down ``levels``, and put each solution into a row of ``found``.
 
-    Row ``slots[k]`` of ``rows`` is H[k], and ``unit`` is a typical diagonal entry of H.
+    Row ``slots[k]`` of ``rows`` is H[k], and ``unit`` is a typical diagonal entry of H. The last two
+    arrays are room: six rows of zeros as long as those of H, and three as long as the basis may get.
     """
     support, signs, weights, tight, sides, inverse, level, counters = state
     size, room, d = counters[SIZE], len(support), len(goal)
-    slack, closing, prices, drift = np.empty(d), np.empty(d), np.empty(d), np.empty(d)
-    growth, dual, move = np.empty(room), np.empty(room), np.empty(room)
-    loose, outside = np.empty(d), np.empty(d)  # 1 for constraints and columns that may enter
+    slack, closing, prices = by_column[0], by_column[1], by_column[2]
+    drift, growth, dual, move = by_column[3], by_place[0], by_place[1], by_place[2]
+    loose, outside = by_column[4], by_column[5]  # 1 for constraints and columns that may enter
     for k in range(d):
         loose[k] = outside[k] = open_[k]
     for s in range(size):
         if slots[support[s]] < 0:
             return support[s]
         loose[tight[s]] = outside[support[s]] = 0.0
-    _solve(rows, slots, goal, state, slack)
+    _solve(rows, slots, goal, state, slack, dual, move)
     _transposed(inverse, signs, size, dual)
     _combine(rows, slots, tight, dual, size, prices)
     while counters[REACHED] < len(levels):
@@ -69,7 +73,7 @@ def walk(
         distance, entering, side = _first_tight(slack, closing, loose, level[0], distance)
         if level[0] - distance <= lam:
             level[0] = min(lam, level[0])
-            _solve(rows, slots, goal, state, slack)
+            _solve(rows, slots, goal, state, slack, dual, move)
             for s in range(size):
                 found[counters[REACHED], support[s]] = weights[s]
             for k in range(d):
@@ -123,7 +127,7 @@ def walk(
     return ARRIVED
 
 
-@inner
+@in_place
 def _join(
     rows: Array,
     slots: Index,
@@ -155,7 +159,7 @@ def _join(
     state.support[place], state.weights[place] = column, 0.0
 
 
-@inner
+@in_place
 def _release(state: Tableau, leaving: int, released: int, move: Array) -> None:
     """Drop a constraint, for the new one or together with the column that is ``leaving``."""
     size, inverse = state.counters[SIZE], state.inverse
@@ -172,14 +176,13 @@ def _release(state: Tableau, leaving: int, released: int, move: Array) -> None:
         state.weights[leaving], state.counters[SIZE] = state.weights[last], last
 
 
-@inner
-def _solve(rows: Array, slots: Index, goal: Array, state: Tableau, slack: Array) -> None:
+@in_place
+def _solve(rows: Array, slots: Index, goal: Array, state: Tableau, slack: Array, misses: Array, change: Array) -> None:
     """Correct the weights at the present level, whatever rounding the updates left."""
     size = state.counters[SIZE]
-    misses, change = np.empty(size), np.empty(size)
     for again in range(3):
         _combine(rows, slots, state.support, state.weights, size, slack)
-        for k in range(len(slack)):
+        for k in range(len(goal)):
             slack[k] = goal[k] - slack[k]
         if again < 2:
             for t in range(size):
@@ -188,7 +191,7 @@ def _solve(rows: Array, slots: Index, goal: Array, state: Tableau, slack: Array)
             add(state.weights[:size], 1.0, change)
 
 
-@inner
+@in_place
 def _first_zero(signs: Array, values: Array, rates: Array, count: int) -> tuple[float, int]:
     """The least time until one of the values with these signs reaches 0, and which."""
     best, first = np.inf, -1
@@ -199,39 +202,54 @@ def _first_zero(signs: Array, values: Array, rates: Array, count: int) -> tuple[
     return best, first
 
 
-@inner
+@in_place
 def _first_tight(
     slack: Array, closing: Array, loose: Array, level: float, best: float
 ) -> tuple[float, int, float]:
     """The same for a loose constraint to reach a side of the bound, if that is before ``best``."""
     first, found, reach = -1, 0.0, min(best, level)
-    for k in range(len(slack)):
-        ahead = slack[k] - reach * closing[k]
-        if loose[k] * abs(ahead) > level - reach:
-            side = np.sign(ahead)
-            room, rate = max(level - side * slack[k], 0.0), 1 - side * closing[k]
-            if rate > _PIVOT and room < reach * rate:
-                best = reach = room / rate
-                first, found = k, side
+    for start in range(0, len(slack), _RUN):
+        if not _any_beyond(slack[start:], -reach, closing[start:], loose[start:], level - reach):
+            continue
+        for k in range(start, start + _RUN):
+            ahead = slack[k] - reach * closing[k]
+            if loose[k] * abs(ahead) > level - reach:
+                side = np.sign(ahead)
+                room, rate = max(level - side * slack[k], 0.0), 1 - side * closing[k]
+                if rate > _PIVOT and room < reach * rate:
+                    best = reach = room / rate
+                    first, found = k, side
     return best, first, found
 
 
-@inner
+@in_place
 def _first_priced(
     prices: Array, drift: Array, outside: Array, unit: float, best: float
 ) -> tuple[float, int]:
     """The same for the price of a column outside the support to reach ±1."""
     first, reach = -1, min(best, 1e100)
-    for k in range(len(prices)):
-        if outside[k] * abs(prices[k] + reach * drift[k]) > 1:
-            room, rate = max(1 - np.sign(drift[k]) * prices[k], 0.0), abs(drift[k])
-            if rate > _PIVOT * unit and room < reach * rate:
-                best = reach = room / rate
-                first = k
+    for start in range(0, len(prices), _RUN):
+        if not _any_beyond(prices[start:], reach, drift[start:], outside[start:], 1.0):
+            continue
+        for k in range(start, start + _RUN):
+            if outside[k] * abs(prices[k] + reach * drift[k]) > 1:
+                room, rate = max(1 - np.sign(drift[k]) * prices[k], 0.0), abs(drift[k])
+                if rate > _PIVOT * unit and room < reach * rate:
+                    best = reach = room / rate
+                    first = k
     return best, first
 
 
-@inner
+@in_place
+def _any_beyond(values: Array, time: float, rates: Array, open_: Array, bound: float) -> bool:
+    """Whether an open one of the first few values would pass ±``bound``: a vectorised test."""
+    count = 0
+    for k in range(_RUN):
+        count += open_[k] * abs(values[k] + time * rates[k]) > bound
+    return count > 0
+
+
+@in_place
 def _combine(rows: Array, slots: Index, index: Index, coef: Array, count: int, out: Array) -> None:
     """``coef @ H[index]``, four rows at a time."""
     for k in range(len(out)):
@@ -246,20 +264,26 @@ def _combine(rows: Array, slots: Index, index: Index, coef: Array, count: int, o
         add(out, coef[s], rows[slots[index[s]]])
 
 
-@inner
+@in_place
 def _times(matrix: Array, vector: Array, size: int, out: Array) -> None:
-    for s in range(size):
-        total = 0.0
+    for s in range(0, size, 4):
+        i, j, k = min(s + 1, size - 1), min(s + 2, size - 1), min(s + 3, size - 1)
+        a, b, c, d = matrix[s], matrix[i], matrix[j], matrix[k]
+        p = q = r = u = 0.0
         for t in range(size):
-            total += matrix[s, t] * vector[t]
-        out[s] = total
+            p, q = p + a[t] * vector[t], q + b[t] * vector[t]
+            r, u = r + c[t] * vector[t], u + d[t] * vector[t]
+        out[s], out[i], out[j], out[k] = p, q, r, u
 
 
-@inner
+@in_place
 def _transposed(matrix: Array, vector: Array, size: int, out: Array) -> None:
     for t in range(size):
         out[t] = 0.0
-    for s in range(size):
-        weight = vector[s]
+    for s in range(0, size - 3, 4):
+        a, b, c, d = matrix[s], matrix[s + 1], matrix[s + 2], matrix[s + 3]
+        p, q, r, u = vector[s], vector[s + 1], vector[s + 2], vector[s + 3]
         for t in range(size):
-            out[t] += weight * matrix[s, t]
+            out[t] += p * a[t] + q * b[t] + r * c[t] + u * d[t]
+    for s in range(size - size % 4, size):
+        add(out[:size], vector[s], matrix[s])
