@@ -128,18 +128,28 @@ class Resampled(Law):
             misfits = np.log(np.maximum(scales, 1e-300)) + share @ np.log(variances)
             best = np.argmax(misfits <= misfits.min() + 1e-9)
             self.power, self.excess = powers[best], excesses[best]
+        self._last: tuple[Array | None, Array] = None, fitted.curvatures
 
     def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
-        spread = np.sqrt(self._variances(rows, self.power, self.excess))
-        residuals = rows.residuals / self.counts / spread
+        spread = self._spread(rows)
+        residuals = rows.residuals / (self.counts * spread)
         return Permuted(vectors * spread, residuals, self.sample.counts, df)
 
     def skewness(self, rows: Rows) -> Array | float:
         return 0.0 if self.exact is None else self.exact.skewness(rows)
 
     def matters(self, rows: Rows) -> Mask:
-        spread = self.counts * np.sqrt(self._variances(rows, self.power, self.excess))
-        return not_normal(rows.residuals / spread, self.sample.counts) > 0
+        residuals = rows.residuals / (self.counts * self._spread(rows))
+        return not_normal(residuals, self.sample.counts) > 0
+
+    def _spread(self, rows: Rows) -> Array:
+        """The working standard deviations. Under least squares, all blocks have the same."""
+        curvatures, spread = self._last
+        if curvatures is not rows.curvatures:
+            spread = np.sqrt(self._variances(rows, self.power, self.excess))
+            if spread.shape[1] == 1:
+                self._last = rows.curvatures, spread
+        return spread
 
     def _variances(self, rows: Rows, power: Array | float, excess: Array | float) -> Array:
         """One observation's variance, up to a common factor."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import sparse
 
@@ -105,10 +107,18 @@ class Block:
         state.variances[:] = row_dots(state.basis_slopes, state.basis_slopes) + weights * gaps
         state.status[~(state.variances > 0)] = UNIDENTIFIED
 
-    def shortlist(self, live: Index, slopes: Array) -> None:
-        """List new candidates by each direction's ``slopes``."""
-        bars, sheet = self._bars(live), shortlists.Sheet.of(self.geometry.X.d)
-        shortlists.shortlist(slopes, self.geometry.inverse_norms, bars, live, self.state, sheet)
+    def shortlist(self, live: Index, tiles: Iterable[tuple[slice, Array]]) -> None:
+        """List the most correlated columns after those already taken, if any is over the bar.
+
+        A tile holds rᵀAx, less what it should be, for each live target and some columns.
+        """
+        bars, scale = self._bars(live), self.geometry.inverse_norms.astype(np.float32)
+        leaders, state = shortlists.Leaders.under(bars), self.state
+        for columns, slopes in tiles:
+            shortlists.offer(slopes, scale[columns], columns.start, leaders)
+        first, over = state.counts[live], leaders.scores.max(axis=1) > (1 - shortlists.SINGLE) * bars
+        state.slots[live[:, None], first[:, None] + np.arange(LISTED)] = leaders.columns
+        state.sizes[live] = first + over * leaders.counts
 
     def outside(self, live: Index) -> Array:
         """What :meth:`extend` returns for columns, computed anew."""

@@ -8,9 +8,10 @@ import numpy as np
 
 from hdscore.arrays import Array, Index, aligned
 from hdscore.compiled import in_place, in_place_kernel
-from hdscore.inference.search import LISTED, NEAR, Search
+from hdscore.inference.search import LISTED, NEAR
 
 SINGLE, COARSEST = 0.001, 0.01  # shares of the bar that rounding may take
+_RUN = 64  # columns that one vectorised test passes over
 _LANES = 256  # every so many columns form a lane, whose peak is kept
 _SPARE = 4  # lanes beyond those needed, which are cheaper to drop singly than by a higher floor
 
@@ -30,21 +31,50 @@ class Sheet(NamedTuple):
         return cls(room[:size], room[size:], np.empty(size + _LANES + 2, np.intp))
 
 
-@in_place_kernel
-def shortlist(
-    slopes: Array, scale: Array, bars: Array, live: Index, search: Search, sheet: Sheet
-) -> None:
-    """List the most correlated columns after those already taken, if any is over the bar.
+class Leaders(NamedTuple):
+    """For each of some directions, the columns with the largest scores so far."""
 
-    ``slopes`` holds rᵀAx, less what it should be, for each live target and every column.
-    """
-    for row in range(len(live)):
-        target, own = live[row], slopes[row]
-        for k in range(len(own)):
-            sheet.scores[k] = own[k] * scale[k]
-        first = search.counts[target]
-        found = rank(sheet, bars[row], SINGLE * bars[row], search.slots[target, first:])
-        search.sizes[target] = first + found
+    columns: Index
+    scores: Array
+    counts: Index
+    floors: Array  # the score that a newcomer must pass
+
+    @classmethod
+    def under(cls, bars: Array) -> Leaders:
+        """Empty lists, for directions with these bars."""
+        shape, floors = (len(bars), LISTED), ((NEAR - SINGLE) * bars).astype(np.float32)
+        counts = np.zeros(len(bars), np.intp)
+        return cls(np.zeros(shape, np.intp), np.zeros(shape, np.float32), counts, floors)
+
+
+@in_place_kernel
+def offer(slopes: Array, scale: Array, first: int, leaders: Leaders) -> None:
+    """Offer each direction the columns from ``first`` on, whose scores are |slopes| × scale."""
+    for row in range(len(slopes)):
+        columns, scores = leaders.columns[row], leaders.scores[row]
+        for start in range(0, len(scale), _RUN):
+            own, factors = slopes[row, start : start + _RUN], scale[start:]
+            over, floor = np.int32(0), leaders.floors[row]
+            for k in range(len(own)):
+                over = np.int32(over + (abs(own[k]) * factors[k] > floor))
+            for k in range(len(own) if over else 0):
+                score = abs(own[k]) * factors[k]
+                if score > leaders.floors[row]:
+                    count = leaders.counts[row]
+                    at = count if count < LISTED else _least(scores)
+                    columns[at], scores[at] = first + start + k, score
+                    leaders.counts[row] = min(count + 1, LISTED)
+                    if count + 1 >= LISTED:
+                        leaders.floors[row] = scores[_least(scores)]
+
+
+@in_place
+def _least(scores: Array) -> int:
+    """Where a full list has its smallest score."""
+    found = 0
+    for s in range(1, LISTED):
+        found = s if scores[s] < scores[found] else found
+    return found
 
 
 @in_place
@@ -100,13 +130,9 @@ def rank(sheet: Sheet, bar: float, doubt: float, listed: Index) -> int:
     found = np.intp(count)
     for s in range(min(found, LISTED)):
         listed[s], peaks[s] = places[s], abs(scores[places[s]])
-    weakest, least = -1, low
+    weakest = _least(peaks) if found > LISTED else 0
     for s in range(LISTED, found):  # each of the rest may replace the weakest
-        if weakest < 0:
-            least = np.float32(np.inf)
-            for other in range(LISTED):
-                if peaks[other] < least:
-                    weakest, least = other, peaks[other]
-        if abs(scores[places[s]]) > least:
-            listed[weakest], peaks[weakest], weakest = places[s], abs(scores[places[s]]), -1
+        if abs(scores[places[s]]) > peaks[weakest]:
+            listed[weakest], peaks[weakest] = places[s], abs(scores[places[s]])
+            weakest = _least(peaks)
     return min(found, LISTED)

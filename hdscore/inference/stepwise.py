@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import chdtri, ndtr
 
@@ -23,6 +25,7 @@ CHANCE_FIRST = 0.2  # and over the higher bar that a target's first neighbour mu
 MOST_NEIGHBOURS = 150
 _ROUNDING = 1e-5  # a column that the basis spans can show this much correlation
 _MANY = 32  # targets, from which whole copies of the design repay their cost
+_TILE = 2048  # columns in one product in single precision
 _SHARE = 4  # columns for each target, up to which a table of all their pairs does
 
 
@@ -90,8 +93,10 @@ class Stepwise(Job):
 
     def plan(self, targets: Array) -> Plan:
         gathers = not self.search.many or targets.ndim == 2
-        slopes = self.X.d // (1 if self.single is None or gathers else 4)  # in single precision
-        return Plan(max(slopes, self.X.n * (8 if gathers else 2)), passes=len(targets))
+        if self.single is None or gathers or self.factors is not None:
+            return Plan(max(self.X.d, self.X.n * (8 if gathers else 2)), passes=len(targets))
+        # Each product repacks the design, which a large block repays.
+        return Plan(max(_TILE, 2 * self.X.n), len(targets), most=min(max(len(targets) // 8, 256), _TILE))
 
     def __call__(self, targets: Array) -> Projected:
         return self.solved(targets).projected()
@@ -166,17 +171,18 @@ class Stepwise(Job):
         columns = self.factors.whole[factor]
         return columns[self.others[columns]]
 
-    def _slopes(self, sums: Array, block: Block, live: Index) -> Array:
-        """Each direction's slope rᵀAx on every column, less what it should be."""
-        basis, targets = self.search.basis, block.targets[live]
+    def _slopes(self, sums: Array, block: Block, live: Index) -> Iterator[tuple[slice, Array]]:
+        """Each direction's slope rᵀAx less what it should be, for some columns at a time."""
+        basis, targets, d = self.search.basis, block.targets[live], self.X.d
         vectors = self.X.dot(basis.index, basis.root @ block.state.basis_coef[live].T)
         weighted = self.search.hessian @ (vectors + sums.T)
-        if self.single is not None:
-            slopes = weighted.T.astype(np.float32) @ self.single
-        else:
-            slopes = self.X.tdot(weighted)[: self.X.d].T
-        if targets.ndim == 2:
-            slopes = slopes - targets
-        else:
-            slopes[np.arange(len(targets)), targets] = 0.0
-        return np.ascontiguousarray(slopes, dtype=np.float32)
+        rounded, width = weighted.T.astype(np.float32), d if self.single is None else _TILE
+        for first in range(0, d, width):
+            tile = slice(first, min(first + width, d))
+            slopes = self.X.tdot(weighted)[:d].T if self.single is None else rounded @ self.single[:, tile]
+            if targets.ndim == 2:
+                slopes = slopes - targets[:, tile]
+            else:
+                inside = np.flatnonzero((targets >= first) & (targets < tile.stop))
+                slopes[inside, targets[inside] - first] = 0.0
+            yield tile, np.ascontiguousarray(slopes, dtype=np.float32)
