@@ -97,5 +97,7 @@ def exp(x: float) -> float:
     r2 = r * r  # Estrin's scheme, whose terms do not wait for each other
     r4 = r2 * r2
     low = c[0] + c[1] * r + (c[2] + c[3] * r) * r2 + (c[4] + c[5] * r + (c[6] + c[7] * r) * r2) * r4
-    total = low + (c[8] + c[9] * r + (c[10] + c[11] * r) * r2 + (c[12] + c[13] * r) * r4) * (r4 * r4)
+    total = low + (c[8] + c[9] * r + (c[10] + c[11] * r) * r2 + (c[12] + c[13] * r) * r4) * (
+        r4 * r4
+    )
     return total * np.int64((np.int64(twos) + 1023) << 52).view(np.float64)

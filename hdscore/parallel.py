@@ -129,6 +129,11 @@ class Workers:
     n_jobs: int | None = None
     progress: bool | None = None
 
+    @property
+    def on_cluster(self) -> bool:
+        """Whether the blocks go to Dask, and so work before them does not share its machines."""
+        return hasattr(joblib.parallel.get_active_backend()[0], "client")
+
     def map(
         self, job: Callable[[Array], Result], blocks: Sequence[Array], heavy: bool
     ) -> list[Result]:

@@ -9,12 +9,13 @@ from scipy import sparse
 
 from hdscore.arrays import Array, Index, Mask, column_dots, row_dots
 from hdscore.core.basis import COLLINEAR
-from hdscore.inference import kernels, shortlists
+from hdscore.inference import kernels
 from hdscore.inference.correlations import NO_TABLE, Correlations
 from hdscore.inference.directions import UNIDENTIFIED, Projected, pack
 from hdscore.inference.geometry import Geometry
 from hdscore.inference.ridge_kernels import Spans
 from hdscore.inference.search import LISTED, Search, Stopping
+from hdscore.inference.shortlists import SINGLE, Leaders, Sheet, offer
 
 _SPANNED = 1e-9  # a column with less than this share of its variance left has none
 
@@ -79,7 +80,9 @@ class Block:
         self._make_room(max(self.state.counts.max(), int(self.stopping.most.max()) + 1) + LISTED)
         coarse, state = self._extend(live, pairs, False)[1], self.state
         most = state.counts.max()
-        self.state = state._replace(slots=state.slots[:, :most].copy(), coef=state.coef[:, :most].copy())
+        self.state = state._replace(
+            slots=state.slots[:, :most].copy(), coef=state.coef[:, :most].copy()
+        )
         return live[coarse]
 
     def _extend(self, live: Index, pairs: Correlations, summed: bool) -> tuple[Array, Mask]:
@@ -88,7 +91,7 @@ class Block:
         out = np.zeros((len(live), summed * geometry.X.n)), np.zeros(len(live), bool)
         pool, tiny = geometry.pool(listed, self.targets[live]), COLLINEAR * geometry.hessian.trace
         work = kernels.Work.of(state.slots.shape[1], state.basis_slopes.shape[1])
-        room = work, shortlists.Sheet.of(len(pairs.blank))
+        room = work, Sheet.of(len(pairs.blank))
         kernels.extend(pool, pairs, state, self.stopping, live, tiny, *room, *out)
         return out
 
@@ -107,16 +110,18 @@ class Block:
         state.variances[:] = row_dots(state.basis_slopes, state.basis_slopes) + weights * gaps
         state.status[~(state.variances > 0)] = UNIDENTIFIED
 
-    def shortlist(self, live: Index, tiles: Iterable[tuple[slice, Array]]) -> None:
-        """List the most correlated columns after those already taken, if any is over the bar.
-
-        A tile holds rᵀAx, less what it should be, for each live target and some columns.
-        """
-        bars, scale = self._bars(live), self.geometry.inverse_norms.astype(np.float32)
-        leaders, state = shortlists.Leaders.under(bars), self.state
+    def leaders(self, live: Index, tiles: Iterable[tuple[slice, Array]]) -> Leaders:
+        """The most correlated columns, from tiles of each live target's slopes on some columns."""
+        leaders, scale = Leaders.under(self.bars(live)), self.geometry.inverse_norms
         for columns, slopes in tiles:
-            shortlists.offer(slopes, scale[columns], columns.start, leaders)
-        first, over = state.counts[live], leaders.scores.max(axis=1) > (1 - shortlists.SINGLE) * bars
+            offer(slopes, scale[columns].astype(np.float32), columns.start, leaders)
+        return leaders
+
+    def shortlist(self, live: Index, leaders: Leaders) -> None:
+        """List the ``leaders`` after the columns already taken, if any is over the bar."""
+        self._make_room(self.state.counts.max() + LISTED)
+        state, over = self.state, leaders.scores.max(axis=1) > (1 - SINGLE) * self.bars(live)
+        first = state.counts[live]
         state.slots[live[:, None], first[:, None] + np.arange(LISTED)] = leaders.columns
         state.sizes[live] = first + over * leaders.counts
 
@@ -125,9 +130,8 @@ class Block:
         coef = pack(self.state.slots[live], self.state.coef[live], self.geometry.X.d)
         return self.geometry.X.times(coef).T
 
-    def _bars(self, live: Index) -> Array:
-        """The slope over ‖x̃‖ that a candidate must pass, once there is room to list it."""
-        self._make_room(self.state.counts.max() + LISTED)
+    def bars(self, live: Index) -> Array:
+        """The slope over ‖x̃‖ that a candidate must pass."""
         state, df = self.state, self.stopping.df[live]
         # A correlation of λ′ is a slope of λ′ ‖r‖ ‖x̃‖; each neighbour costs a degree of freedom.
         norms = np.sqrt(state.variances[live] * df / (df - state.counts[live] + 1).clip(1.0))

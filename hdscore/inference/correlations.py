@@ -59,7 +59,7 @@ class Correlations(NamedTuple):
             _convert(known.table, factors, left, right, table)
         else:
             with single_blas_thread():
-                _multiply(geometry, scale, table)
+                _multiply(*unit_columns(geometry, side), table)
         return cls(table, norms, coordinates, rows[1:], rows[0])
 
 
@@ -77,28 +77,34 @@ def _convert(products: Array, scale: Array, left: Array, right: Array, table: Ar
         in_threads(fill, memory.blocks(len(scale), len(scale), most=32), table.size)
 
 
-def _multiply(geometry: Geometry, scale: Array, table: Array) -> None:
-    X, basis, side = geometry.X, geometry.basis, len(table)
-    left = weighted = np.zeros((side, X.n), np.float32)
-    if not (isinstance(geometry.hessian, Diagonal) and geometry.hessian.identity):
-        weighted = np.zeros_like(left)
+def unit_columns(geometry: Geometry, count: int) -> tuple[Array, Array]:
+    """Each x̃ / ‖x̃‖, and A times it, as rows in single precision. Zeros make up the ``count``."""
+    X, basis, hessian = geometry.X, geometry.basis, geometry.hessian
+    fitted, scale = X.take(basis.index).T, geometry.squares**-0.5
+    left = weighted = np.zeros((count, X.n), np.float32)
+    if not (isinstance(hessian, Diagonal) and hessian.identity):
+        weighted = np.zeros(left.shape, np.float32)
 
     def prepare(tile: slice) -> None:
-        part = (basis.root @ geometry.coordinates[tile].T).T @ fitted
+        part = geometry.coordinates[tile] @ basis.root.T @ fitted
         np.subtract(X.matrix.T[tile], part, out=part)
         part *= scale[tile, None]
         left[tile] = part
         if weighted is not left:
-            weighted[tile] = (geometry.hessian @ part.T).T
+            weighted[tile] = (hessian @ part.T).T
 
+    in_threads(prepare, memory.blocks(X.d, X.n, most=128), left.size)
+    return left, weighted
+
+
+def _multiply(left: Array, weighted: Array, table: Array) -> None:
     def fill(pair: tuple[slice, slice]) -> None:
         rows, columns = pair
         tile = left[rows] @ weighted[columns].T
         packed = np.empty((len(tile) // 4, tile.shape[1] + 8), np.uint64)
         _round_tile(tile, rows.start, columns.start, table, table.view(np.uint64), packed)
 
-    fitted, tiles = X.take(basis.index).T, [slice(k, min(k + _TILE, side)) for k in range(0, side, _TILE)]
-    in_threads(prepare, memory.blocks(X.d, X.n, most=128), left.size)
+    tiles = memory.blocks(len(table), 1, most=_TILE)
     in_threads(fill, itertools.combinations_with_replacement(tiles, 2), table.size)
 
 
@@ -117,7 +123,9 @@ def _round_gram(gram: Array, left: Array, scale: Array, explained: Array, table:
 
 
 @in_place_kernel
-def _round_tile(tile: Array, top: int, left: int, table: Array, words: Array, packed: Array) -> None:
+def _round_tile(
+    tile: Array, top: int, left: int, table: Array, words: Array, packed: Array
+) -> None:
     """Store a tile at its place, and its mirror image in ``words`` of four entries."""
     height, width = tile.shape
     for j in range(height):
@@ -128,7 +136,12 @@ def _round_tile(tile: Array, top: int, left: int, table: Array, words: Array, pa
         return
     for j in range(len(packed)):
         at, out = top + 4 * j, packed[j]
-        a, b, c, d = table[at, left:], table[at + 1, left:], table[at + 2, left:], table[at + 3, left:]
+        a, b, c, d = (
+            table[at, left:],
+            table[at + 1, left:],
+            table[at + 2, left:],
+            table[at + 3, left:],
+        )
         for k in range(width):  # numba runs on little-endian machines only
             out[k] = (a[k] & 0xFFFF) | (b[k] & 0xFFFF) << 16 | (c[k] & 0xFFFF) << 32 | d[k] << 48
     for k in range(width):

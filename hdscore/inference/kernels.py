@@ -7,7 +7,7 @@ only when a decision depends on its exact score.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,7 +68,8 @@ def extend(
         for s in range(size):
             keys[_COLUMN, s], keys[_PLACE, s], keys[_SEEN, s] = slots[s], pool.places[row, s], -1
             values[_GAP, s], values[_SCORE, s] = pool.wanted[row, s], 0.0
-        variance, step, listed = dot(slopes, slopes), np.intp(0), size > first
+        variance, listed = dot(slopes, slopes), size > first
+        step: Any = np.intp(0)  # for a literal, numba would compile second copies of the parts
         while True:
             if step >= first:
                 level = stopping.first_level[target] if step == 1 else stopping.later_level[target]
@@ -80,11 +81,17 @@ def extend(
                             coarse[row] = True
                             break
                         add_rows(sheet.scores, pairs.table, keys[_COLUMN], values[_CHANGE], step)
-                        size = step + rank(sheet, bar, SINGLE * bar + rounding, keys[_COLUMN, step:])
+                        size = step + rank(
+                            sheet, bar, SINGLE * bar + rounding, keys[_COLUMN, step:]
+                        )
                         for s in range(step):
                             values[_WEIGHT, s] += values[_CHANGE, s]
                         for s in range(step, size):
-                            keys[_PLACE, s], keys[_SEEN, s], values[_GAP, s] = keys[_COLUMN, s], -1, 0
+                            keys[_PLACE, s], keys[_SEEN, s], values[_GAP, s] = (
+                                keys[_COLUMN, s],
+                                -1,
+                                0,
+                            )
                     first, doubt = first if listed else step, 2 * rounding + SINGLE / 100 * bar
                     _estimate(pairs.table, sheet.scores, work, step * listed, step, size)
                 while step == first and step < size:  # drop what only rounding has listed
@@ -140,7 +147,11 @@ def _catch_up(pool: Pool, work: Work, slopes: Array, s: int, step: int) -> float
         values[_GAP, s] -= dot(pool.coordinates[own], slopes)
     for m in range(max(keys[_SEEN, s], 0), step + (s == step)):
         pivot = keys[_PLACE, m]
-        entry = pool.gram[pivot, own] if len(pool.gram) else dot(pool.columns[own], pool.weighted[pivot])
+        entry = (
+            pool.gram[pivot, own]
+            if len(pool.gram)
+            else dot(pool.columns[own], pool.weighted[pivot])
+        )
         entry -= dot(pool.coordinates[own], pool.coordinates[pivot])
         for earlier in range(_LOWER, _LOWER + m):
             entry -= values[earlier, s] * values[earlier, m]

@@ -39,7 +39,11 @@ def _factorise(spans: Spans, target: int) -> int:
         own, kept[rank] = pool.places[target, slot], slot
         for m in range(rank + 1):
             other = pool.places[target, kept[m]]
-            entry = pool.gram[other, own] if len(pool.gram) else dot(pool.columns[own], pool.weighted[other])
+            entry = (
+                pool.gram[other, own]
+                if len(pool.gram)
+                else dot(pool.columns[own], pool.weighted[other])
+            )
             entry -= dot(pool.coordinates[own], pool.coordinates[other])
             entry -= dot(lower[rank, :m], lower[m])
             lower[rank, m] = entry / lower[m, m] if m < rank else entry
@@ -93,7 +97,12 @@ def eliminate(
                     p = q = r = s = 0.0
                     for k in range(len(a)):
                         both = rows[i, k] * rows[j, k]
-                        p, q, r, s = p + both * a[k], q + both * b[k], r + both * c[k], s + both * d[k]
+                        p, q, r, s = (
+                            p + both * a[k],
+                            q + both * b[k],
+                            r + both * c[k],
+                            s + both * d[k],
+                        )
                     own = products[i, j, first:]
                     own[0], own[1], own[2], own[3] = p, q, r, s
         for i in range(rank):
@@ -145,7 +154,9 @@ def shrink(
 
 
 @in_place
-def _whiten(spans: Spans, target: int, slots: Index, axes: Array, slopes: Array, rows: Array) -> int:
+def _whiten(
+    spans: Spans, target: int, slots: Index, axes: Array, slopes: Array, rows: Array
+) -> int:
     """Fill ``rows`` with the orthonormal columns on the axes, then ``slopes``; returns the rank."""
     rank, lower = _factorise(spans, target), spans.lower
     for s in range(rank + 1):

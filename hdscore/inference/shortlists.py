@@ -11,6 +11,7 @@ from hdscore.compiled import in_place, in_place_kernel
 from hdscore.inference.search import LISTED, NEAR
 
 SINGLE, COARSEST = 0.001, 0.01  # shares of the bar that rounding may take
+TILE = 2048  # columns in one product in single precision
 _RUN = 64  # columns that one vectorised test passes over
 _LANES = 256  # every so many columns form a lane, whose peak is kept
 _SPARE = 4  # lanes beyond those needed, which are cheaper to drop singly than by a higher floor
@@ -46,26 +47,54 @@ class Leaders(NamedTuple):
         counts = np.zeros(len(bars), np.intp)
         return cls(np.zeros(shape, np.intp), np.zeros(shape, np.float32), counts, floors)
 
+    def only(self, which: Index | slice) -> Leaders:
+        """The lists of some directions; views, for a slice."""
+        return Leaders(*(part[which] for part in self))
+
 
 @in_place_kernel
 def offer(slopes: Array, scale: Array, first: int, leaders: Leaders) -> None:
     """Offer each direction the columns from ``first`` on, whose scores are |slopes| × scale."""
     for row in range(len(slopes)):
-        columns, scores = leaders.columns[row], leaders.scores[row]
         for start in range(0, len(scale), _RUN):
             own, factors = slopes[row, start : start + _RUN], scale[start:]
             over, floor = np.int32(0), leaders.floors[row]
             for k in range(len(own)):
                 over = np.int32(over + (abs(own[k]) * factors[k] > floor))
             for k in range(len(own) if over else 0):
-                score = abs(own[k]) * factors[k]
-                if score > leaders.floors[row]:
-                    count = leaders.counts[row]
-                    at = count if count < LISTED else _least(scores)
-                    columns[at], scores[at] = first + start + k, score
-                    leaders.counts[row] = min(count + 1, LISTED)
-                    if count + 1 >= LISTED:
-                        leaders.floors[row] = scores[_least(scores)]
+                if abs(own[k]) * factors[k] > leaders.floors[row]:
+                    _enter(leaders, row, first + start + k, abs(own[k]) * factors[k])
+
+
+@in_place_kernel
+def offer_mirrored(slopes: Array, scale: Array, first: int, leaders: Leaders) -> None:
+    """The same for ``slopes`` with a column for each direction."""
+    for row in range(len(slopes)):
+        factor = scale[row]
+        for start in range(0, len(leaders.floors), _RUN):
+            own, floors, over = (
+                slopes[row, start : start + _RUN],
+                leaders.floors[start:],
+                np.int32(0),
+            )
+            for k in range(len(own)):
+                over = np.int32(over + (abs(own[k]) * factor > floors[k]))
+            for k in range(len(own) if over else 0):
+                if abs(own[k]) * factor > floors[k]:
+                    _enter(leaders, start + k, first + row, abs(own[k]) * factor)
+
+
+@in_place
+def _enter(leaders: Leaders, row: int, column: int, score: float) -> None:
+    count, scores = leaders.counts[row], leaders.scores[row]
+    at = count if count < LISTED else _least(scores)
+    leaders.columns[row, at], scores[at], leaders.counts[row] = (
+        column,
+        score,
+        min(count + 1, LISTED),
+    )
+    if count + 1 >= LISTED:
+        leaders.floors[row] = scores[_least(scores)]
 
 
 @in_place
@@ -127,7 +156,7 @@ def rank(sheet: Sheet, bar: float, doubt: float, listed: Index) -> int:
         for s in range(used):
             k = places[count] = np.uintp(start + lanes[s])
             count += np.uintp(abs(scores[k]) > low)
-    found = np.intp(count)
+    found = int(np.intp(count))
     for s in range(min(found, LISTED)):
         listed[s], peaks[s] = places[s], abs(scores[places[s]])
     weakest = _least(peaks) if found > LISTED else 0

@@ -8,14 +8,17 @@ import numpy as np
 from scipy.special import chdtri, ndtr
 
 from hdscore.arrays import Array, Index, Mask
-from hdscore.core.columns import DenseColumns
+from hdscore.core.columns import Columns, DenseColumns
 from hdscore.core.hessians import Centred, Diagonal, Hessian
 from hdscore.inference.block import Block
 from hdscore.inference.correlations import MOST_COLUMNS, Correlations
-from hdscore.inference.directions import FINE, UNFINISHED, Projected
+from hdscore.inference.directions import FINE, UNFINISHED, Directions, Projected
+from hdscore.inference.first_round import first_leaders
 from hdscore.inference.geometry import Geometry
 from hdscore.inference.jobs import Job, Plan
 from hdscore.inference.search import Stopping
+from hdscore.inference.shortlists import TILE, Leaders
+from hdscore.parallel import Workers
 from hdscore.problem import Problem
 from hdscore.solvers.fit import Fit
 from hdscore.solvers.tuning import chance_quantile
@@ -25,7 +28,6 @@ CHANCE_FIRST = 0.2  # and over the higher bar that a target's first neighbour mu
 MOST_NEIGHBOURS = 150
 _ROUNDING = 1e-5  # a column that the basis spans can show this much correlation
 _MANY = 32  # targets, from which whole copies of the design repay their cost
-_TILE = 2048  # columns in one product in single precision
 _SHARE = 4  # columns for each target, up to which a table of all their pairs does
 
 
@@ -72,6 +74,7 @@ class Stepwise(Job):
         self.pairs = Correlations.of(self.search, known) if many and tabled else None
         self.single = self.X.matrix.astype(np.float32) if many and not tabled else None
         self.stopping = self.rule(problem, level, chances)
+        self.first: Leaders | None = None
         if self.factors is not None:
             self.contrasts = self.factors.whitened(self.X, expected, self.search.basis)
 
@@ -96,7 +99,15 @@ class Stepwise(Job):
         if self.single is None or gathers or self.factors is not None:
             return Plan(max(self.X.d, self.X.n * (8 if gathers else 2)), passes=len(targets))
         # Each product repacks the design, which a large block repays.
-        return Plan(max(_TILE, 2 * self.X.n), len(targets), most=min(max(len(targets) // 8, 256), _TILE))
+        return Plan(
+            max(TILE, 2 * self.X.n), len(targets), most=min(max(len(targets) // 8, 256), TILE)
+        )
+
+    def run(self, span: Columns, targets: Array, workers: Workers) -> Directions:
+        most = targets.ndim == 1 and 3 * len(targets) > 2 * self.X.d and self.factors is None
+        if most and self.single is not None and not workers.on_cluster:
+            self.first = first_leaders(self.search, self.stopping)
+        return super().run(span, targets, workers)
 
     def __call__(self, targets: Array) -> Projected:
         return self.solved(targets).projected()
@@ -123,19 +134,22 @@ class Stepwise(Job):
 
     def _take_columns(self, block: Block, live: Index) -> None:
         before: Index | int = 0
+        counts, status, first = block.state.counts, block.state.status, self.first
         pairs = self.pairs if block.targets.ndim == 1 else None
         while len(live):
-            counts, status = block.state.counts, block.state.status
             if pairs is None:
                 sums = block.extend(live, summed=True)
                 going = (counts[live] > before) & (status[live] == FINE)
                 live, sums = live[going], sums[going]
-            else:
-                live = block.finish(live, pairs)
-            if not len(live):
-                break
-            outside = sums if pairs is None else block.outside(live)
-            block.shortlist(live, self._slopes(outside, block, live))
+            elif len(live := block.finish(live, pairs)):
+                sums = block.outside(live)
+            rest = live
+            if first is not None:
+                known = first.counts[block.targets[live]] >= 0
+                block.shortlist(live[known], first.only(block.targets[live[known]]))
+                rest, sums, first = live[~known], sums[~known], None
+            if len(rest):
+                block.shortlist(rest, block.leaders(rest, self._slopes(sums, block, rest)))
             live = live[block.state.sizes[live] > counts[live]]
             before = counts[live]
 
@@ -176,10 +190,14 @@ class Stepwise(Job):
         basis, targets, d = self.search.basis, block.targets[live], self.X.d
         vectors = self.X.dot(basis.index, basis.root @ block.state.basis_coef[live].T)
         weighted = self.search.hessian @ (vectors + sums.T)
-        rounded, width = weighted.T.astype(np.float32), d if self.single is None else _TILE
+        rounded, width = weighted.T.astype(np.float32), d if self.single is None else TILE
         for first in range(0, d, width):
             tile = slice(first, min(first + width, d))
-            slopes = self.X.tdot(weighted)[:d].T if self.single is None else rounded @ self.single[:, tile]
+            slopes = (
+                self.X.tdot(weighted)[:d].T
+                if self.single is None
+                else rounded @ self.single[:, tile]
+            )
             if targets.ndim == 2:
                 slopes = slopes - targets[:, tile]
             else:

@@ -48,8 +48,8 @@ def walk(
 ) -> int:
     """Go down ``levels``, and put each solution into a row of ``found``.
 
-    Row ``slots[k]`` of ``rows`` is H[k], and ``unit`` is a typical diagonal entry of H. The last two
-    arrays are room: six rows of zeros as long as those of H, and three as long as the basis may get.
+    Row ``slots[k]`` of ``rows`` is H[k], and ``unit`` is a typical diagonal entry of H. The last
+    two arrays are room: six rows of zeros like those of H, and three as long as ``state.support``.
     """
     support, signs, weights, tight, sides, inverse, level, counters = state
     size, room, d = counters[SIZE], len(support), len(goal)
@@ -177,7 +177,15 @@ def _release(state: Tableau, leaving: int, released: int, move: Array) -> None:
 
 
 @in_place
-def _solve(rows: Array, slots: Index, goal: Array, state: Tableau, slack: Array, misses: Array, change: Array) -> None:
+def _solve(
+    rows: Array,
+    slots: Index,
+    goal: Array,
+    state: Tableau,
+    slack: Array,
+    misses: Array,
+    change: Array,
+) -> None:
     """Correct the weights at the present level, whatever rounding the updates left."""
     size = state.counters[SIZE]
     for again in range(3):

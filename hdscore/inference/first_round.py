@@ -1,0 +1,68 @@
+"""The first shortlist of every column, from each pair once, where no table of them would fit."""
+
+from __future__ import annotations
+
+import itertools
+import threading
+
+import numpy as np
+
+from hdscore import memory
+from hdscore.inference.block import Block
+from hdscore.inference.correlations import unit_columns
+from hdscore.inference.geometry import Geometry
+from hdscore.inference.search import Stopping
+from hdscore.inference.shortlists import TILE, Leaders, offer, offer_mirrored
+from hdscore.parallel import in_threads, single_blas_thread
+
+
+def first_leaders(geometry: Geometry, stopping: Stopping) -> Leaders:
+    """A row for each column as a target. Its count is −1 if the basis holds most of it.
+
+    Before it has neighbours, a direction is Q · s + c · x̃. Over c ‖x̃‖, its score on another
+    column is their correlation, plus a term that is 0 without principal components.
+    """
+    d, norms = geometry.X.d, np.sqrt(geometry.squares)
+    block, every = (
+        Block(np.arange(d), Stopping(*(part[:d] for part in stopping)), geometry),
+        np.arange(d),
+    )
+    block.extend(every)
+    sizes = block.state.coef[:, 0] * norms
+    served = sizes**2 > 0.01 * block.state.variances
+    sizes[~served] = 1.0
+    leaders = Leaders.under(np.where(served, block.bars(every) / np.abs(sizes), np.inf))
+    slopes = served[:, None] * block.state.basis_slopes / sizes[:, None]
+    used = slopes.any(axis=0)
+    slopes, axes, scale = (
+        part.astype(np.float32)
+        for part in (
+            slopes[:, used],
+            geometry.coordinates[:, used] / norms[:, None],
+            geometry.inverse_norms * norms,
+        )
+    )
+    lock = threading.Lock()
+
+    def scan(pair: tuple[slice, slice]) -> None:
+        rows, columns = pair
+        tile = mirrored = left[rows] @ weighted[columns].T
+        if used.any():
+            tile, mirrored = (
+                tile + slopes[rows] @ axes[columns].T,
+                tile + axes[rows] @ slopes[columns].T,
+            )
+        with lock:
+            if rows == columns:
+                np.fill_diagonal(tile, 0.0)
+            else:
+                offer_mirrored(mirrored, scale[rows], rows.start, leaders.only(columns))
+            offer(tile, scale[columns], columns.start, leaders.only(rows))
+
+    tiles = memory.blocks(d, 1, most=TILE)
+    with single_blas_thread():
+        left, weighted = unit_columns(geometry, d)
+        in_threads(scan, itertools.combinations_with_replacement(tiles, 2), d * d)
+    leaders.scores[:] *= np.abs(sizes)[:, None]
+    leaders.counts[~served] = -1
+    return leaders
