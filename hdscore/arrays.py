@@ -32,6 +32,13 @@ def by_row(values: Array, like: Array) -> Array:
     return values if like.ndim == 1 else values[:, None]
 
 
+def mask_of(index: Index | list[int], size: int) -> Mask:
+    """True at these of ``size`` places. It is many times quicker than ``np.isin``."""
+    mask = np.zeros(size, bool)
+    mask[index] = True
+    return mask
+
+
 def column_dots(left: Array, right: Array) -> Array:
     """The inner products of matching columns."""
     return np.einsum("ij,ij->j", left, right)

@@ -15,7 +15,7 @@ from hdscore.analysis.absorption import Absorption
 from hdscore.analysis.log import Log
 from hdscore.analysis.roles import Roles
 from hdscore.analysis.units import Effects, Units
-from hdscore.arrays import Array, Index, each_of
+from hdscore.arrays import Array, Index, each_of, mask_of
 from hdscore.core.hessians import Diagonal
 from hdscore.design import Design
 from hdscore.exceptions import DataWarning, InferenceWarning, listing
@@ -207,7 +207,7 @@ class Analysis:
         """Log what the projections found, and blank the columns that are not estimable."""
         log, status = self.log, estimates.directions.status
         log.rule_out(dict.fromkeys(columns[status == UNIDENTIFIED].tolist(), cautions.EXPLAINED))
-        lost = np.isin(columns, list(log.reasons))
+        lost = mask_of(list(log.reasons), self.fit.X.width)[columns]
         estimates.value[lost] = estimates.error[lost] = np.nan
         if len(split := cautions.separating_columns(self.problem, self.fit, columns[~lost])):
             solution = self.fit.solution

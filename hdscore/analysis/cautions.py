@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdscore.analysis.roles import Roles
-from hdscore.arrays import Index, Mask
+from hdscore.arrays import Index, Mask, mask_of
 from hdscore.core.dependence import Serial
 from hdscore.core.scaling import Scaling
 from hdscore.design import Design
@@ -111,7 +111,9 @@ def separating_columns(problem: Problem, fit: Fit, columns: Index) -> Index:
     """Those of the columns that separate the outcomes alone, and that no refit has reported."""
     if fit.lam == 0:
         return columns[:0]
-    unreported = np.setdiff1d(columns, fit.solution.diverging)
+    unreported = np.flatnonzero(
+        mask_of(columns, fit.X.width) & ~mask_of(fit.solution.diverging, fit.X.width)
+    )
     return problem.family.separating(problem.sample, problem.X, unreported)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hdscore.arrays import Array, Index, Mask
+from hdscore.arrays import Array, Index, Mask, mask_of
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
 from hdscore.core.factors import Factors
@@ -99,7 +99,7 @@ class Roles:
 
     def kept(self, support: Index) -> list[LevelledTerm]:
         """The factors that a fit holds whole."""
-        inside = np.isin(np.arange(self.X.d), support)
+        inside = mask_of(support[support < self.X.d], self.X.d)
         terms = [term for term in self.always + self.optional if inside[self.whole(term)].all()]
         return sorted(terms, key=lambda term: term.columns[0])
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdscore import memory
+from hdscore.arrays import mask_of
 from hdscore.data.table import Table
 from hdscore.exceptions import DataError, UnknownNameError
 
@@ -29,8 +30,8 @@ class Recall:
         self._sums: dict[str, Any] = {}
         if not table.has_names:
             return
-        others = np.setdiff1d(np.arange(len(table.names)), plain, assume_unique=True)
-        numeric = np.isin(table.kinds[others], list("fiu"))
+        others = np.flatnonzero(~mask_of(plain, len(table.names)))
+        numeric = np.array([kind in "fiu" for kind in table.kinds[others].tolist()], bool)
         ranked = others[numeric][np.argsort(table.kinds[others[numeric]] == "f", kind="stable")]
         most = int(np.clip(memory.BLOCK_BYTES // (8 * self._length), 4, _REMEMBERED))
         self._copies = {

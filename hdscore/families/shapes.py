@@ -9,7 +9,8 @@ from scipy import special
 
 from hdscore.arrays import Array, Index, column_dots
 from hdscore.compiled import kernel
-from hdscore.families import saddlepoint
+from hdscore.families.counted_tails import BERNOULLI, DRAWN, OVERDISPERSED, POISSON, counted_tails
+from hdscore.families.permuted_tails import permuted_tails
 
 # Jarque and Bera's statistic: normal residuals exceed the first in 1 sample of 20. Between the
 # two, their own shape gradually takes the place of the normal one.
@@ -116,11 +117,11 @@ class Counted(Shape):
         return skewness, column_dots(third * self.jumps, 1 - 6 * np.asarray(self.unit))
 
     def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
-        kind = saddlepoint.POISSON if self.logits is None else saddlepoint.BERNOULLI
+        kind = POISSON if self.logits is None else BERNOULLI
         sizes = _rows(self.sizes, which)
         logits = sizes if self.logits is None else _rows(self.logits, which)
         jumps = _rows(self.jumps, which) * signs[:, None]
-        return saddlepoint.counted_tails(kind, jumps, sizes, logits, goals, invert)
+        return counted_tails(kind, jumps, sizes, logits, goals, invert)
 
 
 class Overdispersed(Shape):
@@ -141,9 +142,9 @@ class Overdispersed(Shape):
         return column_dots(squares, 2 * scaled - self.jumps), column_dots(squares, fourth)
 
     def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
-        jumps, kind = _rows(self.jumps, which) * signs[:, None], saddlepoint.OVERDISPERSED
+        jumps, kind = _rows(self.jumps, which) * signs[:, None], OVERDISPERSED
         means, excess = _rows(self.means, which), _rows(self.excess, which)
-        return saddlepoint.counted_tails(kind, jumps, means, excess, goals, invert)
+        return counted_tails(kind, jumps, means, excess, goals, invert)
 
 
 class Drawn(Shape):
@@ -168,9 +169,9 @@ class Drawn(Shape):
         return column_dots(squares, self.jumps), fourth
 
     def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
-        jumps, kind = _rows(self.jumps, which) * signs[:, None], saddlepoint.DRAWN
+        jumps, kind = _rows(self.jumps, which) * signs[:, None], DRAWN
         trials, chances = _rows(self.trials, which), _rows(self.chances, which)
-        return saddlepoint.counted_tails(kind, jumps, trials, chances, goals, invert)
+        return counted_tails(kind, jumps, trials, chances, goals, invert)
 
 
 class Permuted(Shape):
@@ -204,14 +205,14 @@ class Permuted(Shape):
         loadings = (
             _rows(self.loadings, which) * (signs / np.sqrt(self.variance[which] / self.n))[:, None]
         )
-        out = saddlepoint.permuted_tails(loadings, atoms, counts, goals, invert)
+        out = permuted_tails(loadings, atoms, counts, goals, invert)
         # Only the loadings' variation about their mean can be drawn; the intercept has none.
         mean = loadings @ counts / self.n
         normal = -special.ndtri_exp(goals) if invert else special.log_ndtr(-goals)
         varied = np.flatnonzero((mean**2 < 0.5) & (out > normal))  # else it is light enough
         centred = (loadings - mean[:, None])[varied] / np.sqrt(1 - mean[varied, None] ** 2)
         atoms = atoms if shared else atoms[varied]
-        swapped = saddlepoint.permuted_tails(atoms, centred, counts, goals[varied], invert)
+        swapped = permuted_tails(atoms, centred, counts, goals[varied], invert)
         out[varied] = np.minimum(out[varied], swapped)
         return out
 

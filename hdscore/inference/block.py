@@ -77,7 +77,7 @@ class Block:
 
     def finish(self, live: Index, pairs: Correlations) -> Index:
         """Go on to the end from the table; returns the targets that it is too coarse for."""
-        self._make_room(max(self.state.counts.max(), int(self.stopping.most.max()) + 1) + LISTED)
+        self._make_room(max(self.state.counts.max(), int(self.stopping.most.max()) + 1))
         coarse, state = self._extend(live, pairs, False)[1], self.state
         most = state.counts.max()
         self.state = state._replace(
@@ -90,7 +90,7 @@ class Block:
         listed = np.ascontiguousarray(state.slots[live, : state.sizes[live].max()])
         out = np.zeros((len(live), summed * geometry.X.n)), np.zeros(len(live), bool)
         pool, tiny = geometry.pool(listed, self.targets[live]), COLLINEAR * geometry.hessian.trace
-        work = kernels.Work.of(state.slots.shape[1], state.basis_slopes.shape[1])
+        work = kernels.Work.of(state.slots.shape[1] + LISTED, state.basis_slopes.shape[1])
         room = work, Sheet.of(len(pairs.blank))
         kernels.extend(pool, pairs, state, self.stopping, live, tiny, *room, *out)
         return out

@@ -74,7 +74,7 @@ def _convert(products: Array, scale: Array, left: Array, right: Array, table: Ar
         _round_gram(products[rows], scale[rows], scale, left[:, rows].T @ right, table[rows])
 
     with single_blas_thread(table.size > _TILE**2):
-        in_threads(fill, memory.blocks(len(scale), len(scale), most=32), table.size)
+        in_threads(fill, memory.blocks(len(scale), 128 * len(scale)), table.size)
 
 
 def unit_columns(geometry: Geometry, count: int) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ class Geometry:
     def __init__(self, fit: Fit, hessian: Hessian, others: Mask, many: bool) -> None:
         X = self.X = fit.X
         self.hessian, self.loadings, self.basis = hessian, fit.loadings, fit.basis
-        base = np.union1d(fit.support, np.arange(X.d, X.width))
+        base = np.append(fit.support[fit.support < X.d], np.arange(X.d, X.width))
         if len(base) > len(fit.support) or hessian is not fit.solution.point.hessian:
             self.basis = Basis.of(X, base, hessian)
             coordinates, norms = self.basis.partial_out(X, hessian)

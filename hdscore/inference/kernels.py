@@ -179,7 +179,7 @@ def _weigh(work: Work, count: int, coef: Array, norms: Array) -> float:
 @in_place
 def _start(pairs: Correlations, slopes: Array, work: Work, scores: Array) -> None:
     """The scores of a direction's part in the basis, on which it has these ``slopes``."""
-    places, weights, count = work.keys[_SPARE], work.values[_CHANGE], 0
+    places, weights, count = work.keys[_SPARE], work.values[_CHANGE], 0 * len(slopes)
     for k in range(len(pairs.blank)):
         scores[k] = pairs.blank[k]
     for m in range(len(slopes)):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdscore.arrays import Array, Index, Mask, row_dots
+from hdscore.arrays import Array, Index, Mask, mask_of, row_dots
 from hdscore.core.columns import Columns
 from hdscore.families.losses import Point
 from hdscore.problem import Problem
@@ -30,7 +30,7 @@ def review(
     X, weights, d = descent.X, descent.weights, problem.candidates
     quantile = chance_quantile(CHANCE_ENTRIES, d)
     strong = _strong(problem, solution, _STRONG * quantile) & (weights > 0)
-    inside = np.isin(np.arange(X.width), solution.basis.columns)
+    inside = mask_of(solution.basis.columns, X.width)
     if strong.any() and np.any(inside & ~strong & (weights > 0)):
         # Columns that only made up for the shrinkage of the strong ones would bias them.
         relaxed = Descent(X, problem.loss, weights * ~strong, inside, descent.shift)
