@@ -13,9 +13,10 @@ from hdscore.families.saddlepoint import LARGEST, Cumulants, solver
 _NODES = 29  # of the grid on which values are gathered
 _LANES = 32  # the same, filled up to whole vectors
 
-# How many terms have each loading, their atoms' chances, the most that each term can be, and its
-# values less that; then room for their tilts, and for each term's moment function.
-_Terms = tuple[Array, Array, Array, Array, Array, Array]
+# How many terms have each loading, the atoms' chances, the most that each term can be, and its
+# values less that; room for their tilts and for each term's moment function; and the distance
+# between two terms' values. They overlap where the chances are 0.
+_Terms = tuple[Array, Array, Array, Array, Array, Array, int]
 
 
 def permuted_tails(left: Array, right: Array, counts: Array, goals: Array, invert: bool) -> Array:
@@ -43,14 +44,8 @@ def _tails(
     below: Array,
     out: Array,
 ) -> None:
-    loadings, sizes, atoms, chances, peaks, count = (
-        short[0],
-        short[1],
-        short[2],
-        short[3],
-        short[4],
-        0,
-    )
+    loadings, sizes, atoms, chances, peaks = short[0], short[1], short[2], short[3], short[4]
+    count = stride = 0 * len(goals)
     for j in range(len(goals)):
         if j < len(left):
             count = _gather(left[j], counts, below, loadings, sizes)
@@ -58,15 +53,15 @@ def _tails(
                 loadings[i] /= math.sqrt(n)
                 sizes[i] *= n
         if j < len(right):
-            _gather(right[j], counts, below, atoms, chances)
+            stride = (_gather(right[j], counts, below, atoms, chances) + 7) // 8 * 8
         for i in range(count):
-            a, row = loadings[i], long[0, i * _LANES :]
+            a, row = loadings[i], long[0, i * stride :]
             peak = atoms[-1] if a > 0 else atoms[0]
             peaks[i] = a * peak
             for k in range(len(atoms)):
                 row[k] = a * (atoms[k] - peak)
         jump = max(abs(loadings[0]), abs(loadings[-1])) * (atoms[-1] - atoms[0])
-        terms = sizes[:count], chances, peaks, long[0], long[1], short[5]
+        terms = sizes[:count], chances, peaks, long[0], long[1], short[5], stride
         out[j] = _solve(terms, goals[j], invert, 3 / jump, LARGEST / jump)
 
 
@@ -111,12 +106,12 @@ def _gather(values: Array, counts: Array, below: Array, nodes: Array, shares: Ar
 @in_place
 def _cumulants(terms: _Terms, t: float) -> Cumulants:
     """Resampled values have no lattice, and so no jumps."""
-    sizes, chances, peaks, gaps, tilts, totals = terms
-    for k in range(len(sizes) * _LANES):
+    sizes, chances, peaks, gaps, tilts, totals, stride = terms
+    for k in range(len(sizes) * stride):
         tilts[k] = exp(t * gaps[k])
     cgf = first = second = 0.0
     for i in range(len(sizes)):
-        own, grown = gaps[i * _LANES :], tilts[i * _LANES :]
+        own, grown = gaps[i * stride :], tilts[i * stride :]
         total = mean = square = 0.0
         for k in range(_LANES):
             weight = chances[k] * grown[k]

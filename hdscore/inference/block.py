@@ -141,11 +141,15 @@ class Block:
         """The directions as combinations of columns."""
         X, basis, state = self.geometry.X, self.geometry.basis, self.state
         most = state.counts.max()
-        coef, on_basis = state.coef[:, :most].copy(), state.basis_coef @ basis.root.T
+        size = len(basis.index)
+        index, coef = (
+            np.empty((len(self.targets), size + most), kind) for kind in (np.intp, float)
+        )
+        index[:, :size], index[:, size:] = basis.index, state.slots[:, :most]
+        coef[:, :size], coef[:, size:] = state.basis_coef @ basis.root.T, state.coef[:, :most]
         if self.targets.ndim == 2:
-            coef[:, 0] = 0.0
-        index = np.hstack([np.broadcast_to(basis.index, on_basis.shape), state.slots[:, :most]])
-        weights = pack(index, np.hstack([on_basis, coef]), X.width)
+            coef[:, size] = 0.0
+        weights = pack(index, coef, X.width)
         if self.targets.ndim == 2:
             along_row = pack(np.arange(X.d), self.targets * state.coef[:, :1], X.width)
             weights = sparse.csc_array(weights + along_row)

@@ -10,8 +10,10 @@ from numpy.testing import assert_allclose
 
 import hdscore
 from hdscore.compiled import exp
-from hdscore.inference import stepwise
+from hdscore.inference import first_round, stepwise
 from hdscore.inference.correlations import STEPS
+from hdscore.inference.search import LISTED
+from hdscore.inference.shortlists import Leaders, offer, offer_mirrored
 from tests.support import abundances, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
@@ -53,3 +55,52 @@ def test_the_table_holds_partial_correlations(d):
 @given(st.floats(-700, 700))
 def test_the_compiled_exponential(x):
     assert exp(x) == pytest.approx(math.exp(x), rel=2e-13, abs=0)
+
+
+@pytest.mark.parametrize("components", [False, True])
+@settings(max_examples=3)
+@given(st.integers(0, 999), st.sampled_from(["gaussian", "binomial"]))
+def test_tiles_of_pairs_find_the_neighbours_of_exact_passes(components, seed, family):
+    data = hdscore.datasets.make_sparse(60, 700, family, seed=seed)
+    own = model(seed, 700, family) if components else hdscore.glm("y ~ .", data, family)
+    found = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(stepwise, "MOST_COLUMNS", 0)
+        patch.setattr(stepwise, "TILE", 150)
+        patch.setattr(first_round, "TILE", 150)
+        patch.setattr(
+            stepwise,
+            "first_leaders",
+            lambda *given: found.append(first_round.first_leaders(*given)) or found[-1],
+        )
+        tiled = own.fit()
+        patch.setattr(stepwise, "_MANY", 10**9)
+        assert_same(tiled, own.fit(), 1e-4)
+    assert len(found) == 1 and np.mean(found[0].counts >= 0) > 0.9
+
+
+@given(st.integers(0, 999), st.integers(1, 900), st.floats(0.5, 4))
+def test_a_list_holds_the_largest_scores(seed, d, bar):
+    slopes = np.random.default_rng(seed).normal(size=(2, d)).astype(np.float32)
+    scale, bars = np.linspace(0.5, 1.5, d, dtype=np.float32), np.full(2, bar)
+    direct, mirrored = Leaders.under(bars), Leaders.under(bars)
+    over = np.abs(slopes) * scale > direct.floors[:, None]
+    for first in range(0, d, 200):
+        tile, own = slopes[:, first : first + 200], scale[first : first + 200]
+        offer(tile.copy(), own, first, direct)
+        offer_mirrored(tile.T.copy(), own, first, mirrored)
+    for row in range(2):
+        best = np.argsort(-np.abs(slopes[row]) * scale)[: min(over[row].sum(), LISTED)]
+        for leaders in (direct, mirrored):
+            assert sorted(leaders.columns[row, : leaders.counts[row]]) == sorted(best)
+
+
+@pytest.mark.parametrize("method", ["auto", "dense"])
+@pytest.mark.parametrize("targets", [None, ["x7", "x8"]])
+@pytest.mark.parametrize("share", [0.003, 0.0005])
+def test_nearly_equal_columns_do_not_hide_a_relation(method, targets, share):
+    data = hdscore.datasets.make_sparse(100, 300)
+    data["x7"] = data["x8"] + share * data["x9"]
+    results = hdscore.ols("y ~ .", data).fit(targets, method=method)
+    assert {"x7", "x8"} <= results.not_estimable.keys()
+    assert results.pvalues[["x7", "x8"]].isna().all()
