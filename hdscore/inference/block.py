@@ -17,8 +17,6 @@ from hdscore.inference.ridge_kernels import Spans
 from hdscore.inference.search import LISTED, Search, Stopping
 from hdscore.inference.shortlists import SINGLE, Leaders, Sheet, offer
 
-_SPANNED = 1e-9  # a column with less than this share of its variance left has none
-
 
 class Block:
     """The search for the neighbours of a block of targets."""
@@ -51,12 +49,15 @@ class Block:
         self.state.counts[target] = self.state.sizes[target] = stop
         return len(columns) > 0
 
-    def spans(self, live: Index, geometry: Geometry) -> Spans:
-        """Each of these targets with its neighbours, under any Hessian."""
+    def spans(self, live: Index, geometry: Geometry, least: float) -> Spans:
+        """Each of these targets with its neighbours, under any Hessian.
+
+        A column with less than the share ``least`` of its variance left counts as spanned.
+        """
         counts = self.state.counts[live]
         listed = np.ascontiguousarray(self.state.slots[live, : counts.max()])
         pool = geometry.pool(listed, self.targets[live])
-        return Spans.of(pool, counts, _SPANNED * geometry.hessian.trace)
+        return Spans.of(pool, counts, least * geometry.hessian.trace)
 
     def _make_room(self, size: int) -> None:
         if (short := size - self.state.slots.shape[1]) > 0:

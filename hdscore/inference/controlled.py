@@ -9,6 +9,7 @@ from scipy import sparse
 
 from hdscore.arrays import Array, Index, Mask, column_dots
 from hdscore.core.absorbed import Within
+from hdscore.core.basis import COLLINEAR
 from hdscore.core.hessians import Centred, Diagonal
 from hdscore.inference.block import Block
 from hdscore.inference.directions import UNIDENTIFIED, Projected
@@ -27,7 +28,7 @@ _CHANCE_CLEAR = 0.1  # and for middling ones
 _PULL = 0.0, 1.0  # between these scores, the response shows small effects too
 # The controls may raise a variance by this times 1 + d/n, and more if the evidence is beyond that.
 _BUDGET = 1.4
-_SPANNED = 1e-12
+_SPANNED, _DISTINCT = 1e-12, 1e-4  # shares of a variance
 
 
 class Controlled(Stepwise):
@@ -115,12 +116,17 @@ class Controlled(Stepwise):
 
     def _left(self, controls: list[Array], block: Block, t: Index) -> list[Array]:
         """What the basis, the target and its neighbours leave of each control."""
-        search, spans, out = self.search, block.spans(t, self.search), []
+        search, spans, out = self.search, block.spans(t, self.search, COLLINEAR), []
         for control in controls:
-            left = np.asfortranarray(search.left_of(control))
-            weighted = np.asfortranarray(search.hessian @ left)
-            take_out(spans, weighted.T, left.T, np.empty(len(spans.kept)))
-            out.append(search.left_of(left))
+            left = search.left_of(control)
+            for _ in range(3):  # nearly equal columns leave rounding errors to take out
+                left = np.asfortranarray(left)
+                weighted = np.asfortranarray(search.hessian @ left)
+                least = take_out(spans, weighted.T, left.T, np.empty(len(spans.kept)))
+                left = search.left_of(left)
+                if least**2 > _DISTINCT * search.hessian.trace:
+                    break
+            out.append(left)
         return out
 
     def _moves(self, r: Array, controls: list[Array], left: list[Array], most: Array) -> Array:

@@ -26,6 +26,8 @@ _GRID = np.geomspace(0.003, 3000, 25)
 _TAUS = np.concatenate([[0.0], _GRID, [1e6, 1e8]])
 _SHARES = _GRID / (1 + _GRID)  # of the variance of x; their prior is uniform
 _LARGER = 10.0  # added to τ for the second prediction
+_SPANNED = 1e-9  # a neighbour with less of its variance left is no effect of its own
+_ROUNDING = 1e-14
 _NULL = 1e-10  # of the largest eigenvalue
 
 
@@ -136,11 +138,13 @@ class Ridge:
         1 / s, with s = 1 + τ(aᵀa − τ tᵀPt), by the inverse of a bordered matrix. Since
         ω̂ ∝ (I + τZᵀZ)⁻¹a = a − τZᵀPt, the ``pulls`` lose τPt.
         """
-        spans = block.spans(np.arange(len(t)), self.geometry)
+        spans = block.spans(np.arange(len(t)), self.geometry, _SPANNED)
         given, size = (spans, block.state.slots, self.axes, t), len(spans.kept) + 1
         room = aligned((size + 1, self.kept.shape[1])), np.zeros((size, size, len(_TAUS)))
         corners, determinants, ranks = out = np.empty((3, len(t), len(_TAUS)))
-        ridge_kernels.eliminate(*given, self.kept, *room, out)
+        ridge_kernels.eliminate(
+            *given, self.kept, _ROUNDING * self.geometry.hessian.trace, *room, out
+        )
         s = 1 + _TAUS * np.maximum(squares[:, None] - _TAUS * corners, 0.0)
         twice = (self.df - ranks) * np.log(s) - self.log_determinants - determinants
         fits = twice[:, 1 : len(_GRID) + 1]

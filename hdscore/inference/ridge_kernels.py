@@ -54,21 +54,23 @@ def _factorise(spans: Spans, target: int) -> int:
 
 
 @in_place_kernel
-def take_out(spans: Spans, weighted: Array, vectors: Array, coef: Array) -> None:
+def take_out(spans: Spans, weighted: Array, vectors: Array, coef: Array) -> float:
     """Subtract from each of the ``vectors`` its fit by a target's columns.
 
     They are orthogonal to the basis, and ``weighted`` is A times them. ``coef`` is room.
+    Returns the smallest norm left of any column.
     """
-    pool, lower = spans.pool, spans.lower
+    pool, lower, least = spans.pool, spans.lower, np.inf
     for t in range(len(vectors)):
         rank, places = _factorise(spans, t), pool.places[t]
         for s in range(rank):
             slope = dot(weighted[t], pool.columns[places[spans.kept[s]]])
             coef[s] = (slope - dot(coef[:s], lower[s])) / lower[s, s]
         for s in range(rank - 1, -1, -1):
-            coef[s] /= lower[s, s]
+            coef[s], least = coef[s] / lower[s, s], min(least, lower[s, s])
             add(coef[:s], -coef[s], lower[s])
             add(vectors[t], -coef[s], pool.columns[places[spans.kept[s]]])
+    return least
 
 
 @in_place_kernel
@@ -78,6 +80,7 @@ def eliminate(
     axes: Array,
     slopes: Array,
     kept: Array,
+    rounding: float,
     rows: Array,
     products: Array,
     out: Array,
@@ -86,7 +89,7 @@ def eliminate(
 
     V⁻¹ has the eigenvalues ``kept`` on the ``axes``, and 1 outside them. P is V⁻¹ with the
     target's ``slots`` as fixed effects, and t is its row of ``slopes``. ``kept`` has a multiple of
-    four rows, and starts with ones.
+    four rows, and starts with ones. ``rounding`` is the error in a product of two columns.
     """
     for target in range(len(slopes)):
         rank = _whiten(spans, target, slots[target], axes, slopes[target], rows)
@@ -105,9 +108,14 @@ def eliminate(
                         )
                     own = products[i, j, first:]
                     own[0], own[1], own[2], own[3] = p, q, r, s
+        least = spans.lower[0, 0]
+        for i in range(rank):
+            least = min(least, spans.lower[i, i])
         for i in range(rank):
             for j in range(i, rank):
                 outside = (i == j) - products[i, j, 0]
+                if abs(outside) * least**2 < rounding:  # which a large τ would magnify
+                    continue
                 for tau in range(len(kept)):
                     products[i, j, tau] += outside
         for tau in range(len(kept)):

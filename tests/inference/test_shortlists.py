@@ -104,3 +104,9 @@ def test_nearly_equal_columns_do_not_hide_a_relation(method, targets, share):
     results = hdscore.ols("y ~ .", data).fit(targets, method=method)
     assert {"x7", "x8"} <= results.not_estimable.keys()
     assert results.pvalues[["x7", "x8"]].isna().all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_control_does_not_separate_nearly_equal_columns(seed):
+    own, twins = model(seed, 200, "gaussian"), ["x9", "x10", "x14", "x15"]
+    assert (own.fit(twins, method="dense").bse > 0.9 * own.fit(twins).bse).all()
