@@ -23,10 +23,8 @@ def first_leaders(geometry: Geometry, stopping: Stopping) -> Leaders:
     column is their correlation, plus a term that is 0 without principal components.
     """
     d, norms = geometry.X.d, np.sqrt(geometry.squares)
-    block, every = (
-        Block(np.arange(d), Stopping(*(part[:d] for part in stopping)), geometry),
-        np.arange(d),
-    )
+    every = np.arange(d)
+    block = Block(every, Stopping(*(part[:d] for part in stopping)), geometry)
     block.extend(every)
     sizes = block.state.coef[:, 0] * norms
     served = sizes**2 > 0.01 * block.state.variances
@@ -34,24 +32,17 @@ def first_leaders(geometry: Geometry, stopping: Stopping) -> Leaders:
     leaders = Leaders.under(np.where(served, block.bars(every) / np.abs(sizes), np.inf))
     slopes = served[:, None] * block.state.basis_slopes / sizes[:, None]
     used = slopes.any(axis=0)
-    slopes, axes, scale = (
-        part.astype(np.float32)
-        for part in (
-            slopes[:, used],
-            geometry.coordinates[:, used] / norms[:, None],
-            geometry.inverse_norms * norms,
-        )
-    )
+    slopes = slopes[:, used].astype(np.float32)
+    axes = (geometry.coordinates[:, used] / norms[:, None]).astype(np.float32)
+    scale = (geometry.inverse_norms * norms).astype(np.float32)
     lock = threading.Lock()
 
     def scan(pair: tuple[slice, slice]) -> None:
         rows, columns = pair
         tile = mirrored = left[rows] @ weighted[columns].T
         if used.any():
-            tile, mirrored = (
-                tile + slopes[rows] @ axes[columns].T,
-                tile + axes[rows] @ slopes[columns].T,
-            )
+            mirrored = tile + axes[rows] @ slopes[columns].T
+            tile += slopes[rows] @ axes[columns].T
         with lock:
             if rows == columns:
                 np.fill_diagonal(tile, 0.0)

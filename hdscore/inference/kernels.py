@@ -68,7 +68,8 @@ def extend(
         for s in range(size):
             keys[_COLUMN, s], keys[_PLACE, s], keys[_SEEN, s] = slots[s], pool.places[row, s], -1
             values[_GAP, s], values[_SCORE, s] = pool.wanted[row, s], 0.0
-        variance, listed = dot(slopes, slopes), size > first
+        variance = dot(slopes, slopes)
+        listed = size > first  # a round is under way, which began at the step `first`
         step: Any = np.intp(0)  # for a literal, numba would compile second copies of the parts
         while True:
             if step >= first:
@@ -81,17 +82,13 @@ def extend(
                             coarse[row] = True
                             break
                         add_rows(sheet.scores, pairs.table, keys[_COLUMN], values[_CHANGE], step)
-                        size = step + rank(
-                            sheet, bar, SINGLE * bar + rounding, keys[_COLUMN, step:]
-                        )
+                        margin = SINGLE * bar + rounding
+                        size = step + rank(sheet, bar, margin, keys[_COLUMN, step:])
                         for s in range(step):
                             values[_WEIGHT, s] += values[_CHANGE, s]
                         for s in range(step, size):
-                            keys[_PLACE, s], keys[_SEEN, s], values[_GAP, s] = (
-                                keys[_COLUMN, s],
-                                -1,
-                                0,
-                            )
+                            keys[_PLACE, s], keys[_SEEN, s] = keys[_COLUMN, s], -1
+                            values[_GAP, s] = 0.0
                     first, doubt = first if listed else step, 2 * rounding + SINGLE / 100 * bar
                     _estimate(pairs.table, sheet.scores, work, step * listed, step, size)
                 while step == first and step < size:  # drop what only rounding has listed

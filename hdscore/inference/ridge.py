@@ -53,7 +53,7 @@ class Ridge:
         X, matrix = geometry.X, coding.matrix()
         size = min(X.n, matrix.shape[1])
         memory.require(
-            16 * size * (2 * size + X.d),
+            16 * size * (3 * size + X.d),
             f"The spectrum of {X.n:,} rows and {X.d:,} columns",
             "Use method='auto' with a number for lam_w.",
         )
@@ -63,8 +63,10 @@ class Ridge:
             for block in memory.blocks(matrix.shape[1], X.n):
                 part = X.times(matrix[:, block])
                 outer += part @ part.T
-            half = geometry.hessian @ geometry.left_of(outer) / root
-            values, vectors = self._eigen(geometry.hessian @ geometry.left_of(half.T) / root)
+            kernel = outer
+            for _ in range(2):  # the basis leaves each side
+                kernel = geometry.hessian @ geometry.left_of(kernel.T) / root
+            values, vectors = self._eigen(kernel)
             fitted = geometry.hessian @ X.dot(geometry.basis.index, geometry.basis.root)
             rows = np.hstack([root * vectors, fitted])
             self.axes = np.ascontiguousarray(X.tdot(rows)[: X.d])

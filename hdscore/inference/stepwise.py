@@ -99,9 +99,8 @@ class Stepwise(Job):
         if self.single is None or gathers or self.factors is not None:
             return Plan(max(self.X.d, self.X.n * (8 if gathers else 2)), passes=len(targets))
         # Each product repacks the design, which a large block repays.
-        return Plan(
-            max(TILE, 2 * self.X.n), len(targets), most=min(max(len(targets) // 8, 256), TILE)
-        )
+        most = min(max(len(targets) // 8, 256), TILE)
+        return Plan(max(TILE, 2 * self.X.n), len(targets), most)
 
     def run(self, span: Columns, targets: Array, workers: Workers) -> Directions:
         most = targets.ndim == 1 and 3 * len(targets) > 2 * self.X.d and self.factors is None
