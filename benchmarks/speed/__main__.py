@@ -95,6 +95,7 @@ def tables() -> Iterator[Row]:
     found = measure("threads", 500, 5000, 6, threads=2)
     job = f"One thread / two, 500 × 5,000 ({'same' if found['same'] else 'different'} numbers)"
     yield versus(job, found["one"], found["two"], "≥ 1.6")
+    yield versus("The same for a block of XᵀX", found["floor_one"], found["floor_two"])
 
 
 def families() -> Iterator[Row]:

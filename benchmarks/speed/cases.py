@@ -145,15 +145,23 @@ def dense(n: int, d: int, rounds: int) -> Figures:
 
 
 def threads(n: int, d: int, rounds: int) -> Figures:
-    """The full table on one thread and on two."""
-    work, tables = table(frame(n, d)), {}
+    """The full table on one thread and on two, and the same for a block of XᵀX."""
+    data = frame(n, d)
+    X, work, tables = data.iloc[:, 1:].to_numpy(), table(data), {}
 
-    def on(count: int) -> None:
-        with threadpool_limits(count):
-            tables[count] = work()
+    def on(count: int, job: Work) -> Work:
+        def limited() -> None:
+            with threadpool_limits(count):
+                tables[count, job] = job()
 
-    times = race(rounds, one=lambda: on(1), two=lambda: on(2))
-    return times | {"same": tables[1].tidy().equals(tables[2].tidy())}
+        return limited
+
+    def product() -> None:
+        X[:, :_BLOCK].T @ X
+
+    times = race(rounds, one=on(1, work), two=on(2, work))
+    times |= race(rounds, floor_one=on(1, product), floor_two=on(2, product))
+    return times | {"same": tables[1, work].tidy().equals(tables[2, work].tidy())}
 
 
 def cross_validation(family: str, n: int, d: int) -> Figures:

@@ -60,7 +60,7 @@ def _tails(
             peaks[i] = a * peak
             for k in range(len(atoms)):
                 row[k] = a * (atoms[k] - peak)
-        jump = max(abs(loadings[0]), abs(loadings[-1])) * (atoms[-1] - atoms[0])
+        jump = max(abs(loadings[0]), abs(loadings[count - 1])) * (atoms[-1] - atoms[0])
         terms = sizes[:count], chances, peaks, long[0], long[1], short[5], stride
         out[j] = _solve(terms, goals[j], invert, 3 / jump, LARGEST / jump)
 

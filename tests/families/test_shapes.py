@@ -54,6 +54,12 @@ def test_permutations(column):
     assert tail(shape, quantile * np.sqrt(shape.variance[0])) == pytest.approx(1e-3, rel=0.01)
 
 
+def test_far_tails_of_many_normal_terms_are_normal():
+    r, e = np.random.default_rng(0).normal(size=(2, 200_000, 1))
+    shape = Permuted(r, e, np.ones(len(r)), len(r) - 1.0)
+    assert shape.deviates(ONE, np.array([30.0]))[0] == pytest.approx(30, rel=0.01)
+
+
 def test_moments_count_repeated_rows():
     rng = np.random.default_rng(0)
     values, counts = rng.lognormal(size=(30, 2)), rng.integers(1, 4, 30)
