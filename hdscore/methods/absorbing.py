@@ -10,10 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from hdscore import memory
 from hdscore.arrays import Array, Index
 from hdscore.core.absorbed import Absorbed, not_converged
-from hdscore.core.columns import Columns, DenseColumns
+from hdscore.core.columns import Columns
 from hdscore.core.hessians import Diagonal
+from hdscore.core.recentred import recentred
 from hdscore.exceptions import DataError
 from hdscore.families.losses import Point, Quadratic, not_worse
 from hdscore.methods.base import Method
@@ -39,18 +41,22 @@ def beside_effects(method: Method, problem: Problem) -> tuple[Problem, Fit]:
             )
         problem = _shifted(problem, fitted)
         return problem, method.fit(problem)
-    problem = replace(problem, X=DenseColumns(problem.X.matrix.copy(order="F")))
-    point, _ = _newton(problem, problem.X, np.empty(0, np.intp), origin)
-    problem = _recentred(problem, point, np.zeros(problem.X.d))
+    given = problem.X  # Newton's steps are the same for any centring of the columns
+    point, _ = _newton(problem, given, np.empty(0, np.intp), origin)
+    problem = _recentred(problem, point, np.zeros(given.d))
     fit = method.fit(problem)
     for _ in range(_ROUNDS):
         free = np.setdiff1d(fit.basis.index, fit.solution.diverging)
         free = free if method.first_stage.refits or not fit.lam else free[:0]
-        point, change = _newton(problem, fit.X, free, fit.solution.point.eta)
-        coef = fit.coef + change[: fit.X.d] + fit.loadings @ change[fit.X.d :]
-        problem, before = _recentred(problem, point, coef), fit
+        before, loadings, coef, eta = fit.support, fit.loadings, fit.coef, fit.solution.point.eta
+        problem = replace(problem, X=given)
+        del fit  # which frees its columns
+        point, change = _newton(problem, given.extended(loadings), free, eta)
+        problem = _recentred(
+            problem, point, coef + change[: given.d] + loadings @ change[given.d :]
+        )
         fit = method.fit(problem)
-        if not fit.X.extra.size and np.array_equal(fit.support, before.support) and len(free):
+        if not fit.X.extra.size and np.array_equal(fit.support, before) and len(free):
             break
     return problem, fit
 
@@ -66,10 +72,9 @@ def _under(problem: Problem, point: Point) -> Absorbed:
 
 
 def _recentred(problem: Problem, point: Point, coef: Array) -> Problem:
-    """Centre the problem's own copy of the columns anew, keeping the predictor at ``coef``."""
+    """Centre the columns under the weights at ``point``, keeping the predictor at ``coef``."""
     absorbed = _under(problem, point)
-    absorbed.take_out(problem.X.matrix)
-    X = DenseColumns(problem.X.matrix)
+    X = recentred(problem.X.matrix, absorbed)
     return _shifted(replace(problem, X=X, absorbed=absorbed), point.eta - X.times(coef))
 
 
@@ -78,17 +83,7 @@ def _newton(problem: Problem, X: Columns, free: Index, eta: Array) -> tuple[Poin
     loss, change = problem.loss, np.zeros(X.width)
     point = loss.at(eta)
     for _ in range(_MOST_STEPS):
-        absorbed = _under(problem, point)
-        effects = absorbed.effects(-point.gradient / absorbed.weights)
-        step, move = np.zeros(len(free)), np.zeros(X.n)
-        if len(free):
-            sums = np.hstack([absorbed.sums(X.take(free[b])) for b in X.blocks(len(free))])
-            means = absorbed.solve(sums)
-            gram = X.gram(free, point.hessian) - sums.T @ means
-            pull = -X.slopes(free, point.gradient) - sums.T @ effects
-            step = np.linalg.lstsq(gram, pull, None)[0]
-            effects, move = effects - means @ step, X.dot(free, step)
-        shift = absorbed.spread(effects) + move
+        step, shift = _step(_under(problem, point), X, free, point)
         decrement, length = -float(point.gradient @ shift), 1.0
         while not not_worse((trial := loss.at(point.eta + length * shift)).value, point.value):
             if (length := length / 2) < 1e-100:
@@ -98,3 +93,16 @@ def _newton(problem: Problem, X: Columns, free: Index, eta: Array) -> tuple[Poin
         if decrement <= _SETTLED * point.hessian.trace:
             return point, change
     raise not_converged()
+
+
+def _step(absorbed: Absorbed, X: Columns, free: Index, point: Point) -> tuple[Array, Array]:
+    """One Newton step: in the ``free`` coefficients, and in the predictor."""
+    effects = absorbed.effects(-point.gradient / absorbed.weights)
+    if not len(free):
+        return np.zeros(0), absorbed.spread(effects)
+    sums = np.hstack([absorbed.sums(X.take(free[b])) for b in memory.blocks(len(free), X.n)])
+    gram = X.gram(free, point.hessian)
+    for block in memory.blocks(len(free), 4 * len(sums)):
+        gram[:, block] -= sums.T @ absorbed.solve(sums[:, block])
+    step = np.linalg.lstsq(gram, -X.slopes(free, point.gradient) - sums.T @ effects, None)[0]
+    return step, absorbed.spread(effects - absorbed.solve(sums @ step)) + X.dot(free, step)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import hdscore
 from benchmarks.shared import DATA
-from hdscore.core import absorbed
+from hdscore.core import absorbed, recentred
 from hdscore.core.absorbed import Absorbed
 from hdscore.preparation import narrowing
 from tests.support import CLASSICAL, assert_same
@@ -103,6 +103,24 @@ def test_a_selection_is_close_to_that_with_dummies(family, options):
     dummies = dummies.fit(["x0", "x1"], unpenalized=["firm", "year"], **options)
     assert np.all(np.abs(bar.params - dummies.params) < dummies.bse / 2)
     assert_allclose(bar.bse, dummies.bse, rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
+@pytest.mark.parametrize("d", [3, 70])
+@pytest.mark.parametrize(
+    "options", [CLASSICAL, {}, {"method": "dense"}, {"cov_type": "HC3"}, {"lam": "cv"}], ids=str
+)
+def test_columns_that_are_not_copied_give_the_same_results(d, options, monkeypatch):
+    model = hdscore.poisson("y ~ . - region - w - industry | firm + year", panel(d=d))
+    copied = model.fit(**options)
+    monkeypatch.setattr(recentred, "_MOST_COPIED", 0)
+    monkeypatch.setattr(recentred, "_TALL", 0)
+    results = model.fit(**options)
+    assert isinstance(results._analysis.fit.X, recentred.Recentred)
+    assert_same(results, copied)
+    assert_allclose(results.conf_int(), copied.conf_int(), rtol=1e-5, atol=1e-7)
+    assert_allclose(results.fittedvalues, copied.fittedvalues, rtol=1e-6)
+    assert results.test(["x1", "x2"]).pvalue == pytest.approx(copied.test(["x1", "x2"]).pvalue)
 
 
 def test_dropped_rows_are_counted_and_get_no_prediction():
