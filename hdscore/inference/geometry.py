@@ -45,9 +45,9 @@ class Geometry:
         self.coordinates, self.squares = coordinates[: X.d], norms[: X.d]
         inverse_norms = np.append(others, np.zeros(X.width - X.d)) / np.sqrt(norms)
         inverse_norms[self.basis.index] = 0.0
-        # Discrete columns tie exactly. The response, not their order, decides between them.
+        # Discrete columns tie exactly. The response decides between them, before their order does.
         pull = np.abs(X.tdot(fit.solution.residual)) * inverse_norms
-        self.inverse_norms = (inverse_norms * (1 + 1e-9 * pull / (pull.max() or 1.0)))[: X.d]
+        self.inverse_norms = (inverse_norms * (1 + 1e-7 * pull / (pull.max() or 1.0)))[: X.d]
         # For many targets: the Gram matrix if it is small, and else the weighted columns.
         self.many, small = many, X.d <= min(_GRAM_COLUMNS, 8 * X.n)
         self.gram: Array | None = None

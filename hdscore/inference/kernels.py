@@ -24,6 +24,7 @@ _COLUMN, _PLACE, _SEEN, _SPARE = range(4)
 # Those of `Work.values`: its gap, score and move, and the weight of its row of the table, in all
 # and since the sheet was filled. Then come the columns of L.
 _GAP, _SCORE, _MOVE, _WEIGHT, _CHANGE, _LOWER = range(6)
+_TIED = 1e-12  # relative
 
 
 class Work(NamedTuple):
@@ -221,6 +222,11 @@ def _extreme(
             second = max(second, min(top, score))
             if score > top:
                 found, top = s, score
+        if doubt < 0 and top - second <= _TIED * abs(top):  # not rounding, but their order decides
+            columns = work.keys[_COLUMN, step:]
+            for s in range(len(scores)):
+                tied = sign * scores[s] >= top - _TIED * abs(top)
+                found = s if tied and sign * (columns[s] - columns[found]) < 0 else found
         if doubt < 0 or (top - second > 2 * doubt and abs(sign * top - bar) > doubt):
             return step + found
         for s in range(len(scores)):

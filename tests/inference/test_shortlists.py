@@ -110,3 +110,13 @@ def test_nearly_equal_columns_do_not_hide_a_relation(method, targets, share):
 def test_a_control_does_not_separate_nearly_equal_columns(seed):
     own, twins = model(seed, 200, "gaussian"), ["x9", "x10", "x14", "x15"]
     assert (own.fit(twins, method="dense").bse > 0.9 * own.fit(twins).bse).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_exact_ties_fall_alike_with_and_without_the_table(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    X = 1.0 * (rng.random((60, 130)) < 0.08)
+    own = hdscore.Model(rng.random(60) < 0.5, X, "binomial")
+    tabled = own.fit()
+    monkeypatch.setattr(stepwise, "_MANY", 10**9)
+    assert_same(tabled, own.fit())
