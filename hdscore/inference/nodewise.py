@@ -184,17 +184,20 @@ class Dantzig(Nodewise):
         whole, *folds = (
             DantzigPath(H, target, open_, own) for H, own in zip(rows, fixed, strict=True)
         )
-        held_out = [
-            partial(self._held_out, path, column, test)
-            for path, (_, (test, _)) in zip(folds, self.folds, strict=True)
-        ]
+        held_out = [partial(self._held_out, folds, column)]
         level = self._level(column, whole.ceiling, held_out)
         solved = len(whole.descend(np.array([level]))) > 0
         return whole.coef, level, solved
 
-    def _held_out(self, path: DantzigPath, column: Array, test: Hessian, levels: Array) -> Array:
-        found, losses = path.descend(levels), np.full(len(levels), np.inf)
-        index = np.flatnonzero(found.any(axis=0))
-        gaps = self.X.dot(index, found[:, index].T) - column[:, None]
-        losses[: len(found)] = column_dots(gaps, test @ gaps) / 2
+    def _held_out(self, paths: list[DantzigPath], column: Array, levels: Array) -> Array:
+        """The loss over all folds, whose predictions are made in one product."""
+        found = [path.descend(levels) for path in paths]
+        losses, count = np.full(len(levels), np.inf), min(map(len, found))
+        w = np.concatenate([own[:count] for own in found])
+        index = np.flatnonzero(w.any(axis=0))
+        gaps = self.X.dot(index, w[:, index].T) - column[:, None]
+        losses[:count] = 0.0
+        for k, (_, (test, _)) in enumerate(self.folds):
+            own = gaps[:, k * count : (k + 1) * count]
+            losses[:count] += column_dots(own, test @ own) / 2
         return losses

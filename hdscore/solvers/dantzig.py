@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 
 from hdscore.arrays import Array, Index, Mask, aligned, padded
@@ -11,7 +13,7 @@ from hdscore.solvers import simplex
 from hdscore.solvers.simplex import REACHED, SIZE, UPDATES, Tableau
 
 _PIVOTS_PER_ROW = 50
-_ROOM = 104  # places that a basis gains when it is full
+_ROOM = 96  # places that a basis gains at least when it is full
 
 
 class HessianRows:
@@ -24,20 +26,20 @@ class HessianRows:
         if whole:
             np.divide(X.gram(self.slots, hessian), total, out=self.rows[:, : X.d])
 
-    def find(self, index: Index) -> Index:
-        """Where ``rows`` has these rows, which end in zeros."""
-        for k in index[self.slots[index] < 0].tolist():
+    def row(self, k: int) -> int:
+        """Where ``rows`` has this row, which ends in zeros."""
+        if self.slots[k] < 0:
             if self.used == len(self.rows):
                 known, self.rows = self.rows, aligned((2 * self.used, self.rows.shape[1]))
                 self.rows[: self.used] = known
             column = self.X.take(np.array([k]))[:, 0]
             self.rows[self.used, : self.X.d] = self.X.tdot(self.hessian @ column) / self.total
             self.slots[k], self.used = self.used, self.used + 1
-        return self.slots[index]
+        return self.slots[k]
 
     def of(self, index: Index) -> Array:
         """These rows."""
-        places = self.find(index)
+        places = [self.row(k) for k in index.tolist()]
         return self.rows[places, : self.X.d]
 
 
@@ -50,26 +52,27 @@ class DantzigPath:
     """
 
     def __init__(self, H: HessianRows, target: int, open_: Mask, fixed: Index) -> None:
-        self.H, self.open, self.goal = H, open_, H.of(np.array([target]))[0]
+        place = H.row(target)
+        self.H, self.open, self.goal = H, open_, H.rows[place, : H.X.d]
         self.by_column = aligned((6, H.rows.shape[1]))
         counters = np.array([len(fixed), 0, _PIVOTS_PER_ROW * min(H.X.n, H.X.d), 0])
-        zeros = np.zeros(len(fixed))
+        zeros, left = np.zeros(size := len(fixed)), self.goal
         self._renew(Tableau(fixed, zeros, zeros, fixed, zeros, zeros, np.zeros(1), counters))
-        fitted = self.state.inverse[: len(fixed), : len(fixed)] @ self.goal[fixed] @ H.of(fixed)
-        self.ceiling = float(np.abs(self.goal - fitted)[open_].max(initial=0.0))
-        self.state.level[0] = self.ceiling
+        if size:
+            left = left - self.state.inverse[:size, :size] @ self.goal[fixed] @ H.of(fixed)
+        self.ceiling = self.state.level[0] = float(np.abs(left[open_]).max(initial=0.0))
 
     def descend(self, levels: Array) -> Array:
         """A row of w for each of the falling ``levels``, as far as they are feasible."""
         H, found = self.H, np.zeros((len(levels), len(self.goal)))
         self.state.counters[REACHED], unit = 0, H.hessian.trace / H.total
         while True:
-            room = self.by_column, np.empty((3, len(self.state.support)))
+            room = self.by_column, self.by_place
             why = simplex.walk(
                 H.rows, H.slots, self.goal, self.open, self.state, unit, levels, found, *room
             )
             if why >= 0:
-                H.find(np.array([why]))
+                H.row(why)
             elif why == simplex.STALE:
                 self._renew(self.state)
             else:
@@ -85,13 +88,17 @@ class DantzigPath:
     def _renew(self, state: Tableau) -> None:
         """Invert the basis afresh, with room for it to grow."""
         size = state.counters[SIZE]
-        grown = [np.concatenate([part[:size], np.zeros(_ROOM, part.dtype)]) for part in state[:5]]
-        inverse = aligned((size + _ROOM, padded(size + _ROOM) + 8), zeros=False)
-        block = self.H.of(state.tight[:size])
-        try:
-            inverse[:size, :size] = np.linalg.inv(block[:, state.support[:size]])
-        except np.linalg.LinAlgError:  # the walk then finds no feasible point
-            inverse[:size, :size] = 0.0
-        state.counters[UPDATES] = 0
-        support, signs, weights, tight, sides = grown
-        self.state: Tableau = Tableau(support, signs, weights, tight, sides, inverse, *state[6:])
+        room = padded(size + _ROOM)
+        places, numbers = np.zeros((2, room), np.intp), np.zeros((3, room))
+        grown = places[0], numbers[0], numbers[1], places[1], numbers[2]
+        # The odd width spreads the rows over the cache. The last four are room for the walk.
+        rows = aligned((room + 4, padded(room + 1) + 8), zeros=False)
+        rows[:size] = rows[room:] = 0.0
+        if size:
+            for new, old in zip(grown, state, strict=False):
+                new[:size] = old[:size]
+            block = self.H.of(state.tight[:size])[:, state.support[:size]]
+            with contextlib.suppress(np.linalg.LinAlgError):  # the walk then finds no solution
+                rows[:size, :size] = np.linalg.inv(block)
+        state.counters[UPDATES], self.by_place = 0, rows[room:]
+        self.state: Tableau = Tableau(*grown, rows[:room], *state[6:])

@@ -1,6 +1,7 @@
 """Compiled pivots of the Dantzig selector's path; see :mod:`hdscore.solvers.dantzig`.
 
-M is the block H[tight, support] of the mean Hessian. Its inverse is updated at each pivot.
+M is the block H[tight, support] of the mean Hessian. Its inverse is updated at each pivot, and
+is bordered by zeros so that loops along its rows can run in whole vectors.
 """
 
 from __future__ import annotations
@@ -16,8 +17,9 @@ from hdscore.compiled import add, dot, in_place, in_place_kernel
 ARRIVED, FAILED, STALE = -1, -2, -3
 SIZE, REACHED, PIVOTS_LEFT, UPDATES = range(4)  # the entries of `Tableau.counters`
 MOST_UPDATES = 250  # of the inverse, after which it is computed afresh
-_RUN = 32  # columns, of which the rows of H hold a multiple
+_RUN = 32  # columns, of which the rows of H and of the inverse hold a multiple
 _PIVOT = 1e-9  # a rate of change below this is rounding
+_EXACT = 1e-13  # of the level; a tight constraint that misses by less needs no correction
 
 
 class Tableau(NamedTuple):
@@ -49,12 +51,12 @@ def walk(
     """Go down ``levels``, and put each solution into a row of ``found``.
 
     Row ``slots[k]`` of ``rows`` is H[k], and ``unit`` is a typical diagonal entry of H. The last
-    two arrays are room: six rows of zeros like those of H, and three as long as ``state.support``.
+    two arrays are room: six rows of zeros like those of H, and four like those of the inverse.
     """
     support, signs, weights, tight, sides, inverse, level, counters = state
     size, room, d = counters[SIZE], len(support), len(goal)
-    slack, closing, prices = by_column[0], by_column[1], by_column[2]
-    drift, growth, dual, move = by_column[3], by_place[0], by_place[1], by_place[2]
+    slack, closing, prices, drift = by_column[0], by_column[1], by_column[2], by_column[3]
+    growth, dual, move, spare = by_place[0], by_place[1], by_place[2], by_place[3]
     loose, outside = by_column[4], by_column[5]  # 1 for constraints and columns that may enter
     for k in range(d):
         loose[k] = outside[k] = open_[k]
@@ -62,7 +64,7 @@ def walk(
         if slots[support[s]] < 0:
             return support[s]
         loose[tight[s]] = outside[support[s]] = 0.0
-    _solve(rows, slots, goal, state, slack, dual, move)
+    _solve(rows, slots, goal, state, slack, spare, move)
     _transposed(inverse, signs, size, dual)
     _combine(rows, slots, tight, dual, size, prices)
     while counters[REACHED] < len(levels):
@@ -73,7 +75,7 @@ def walk(
         distance, entering, side = _first_tight(slack, closing, loose, level[0], distance)
         if level[0] - distance <= lam:
             level[0] = min(lam, level[0])
-            _solve(rows, slots, goal, state, slack, dual, move)
+            _solve(rows, slots, goal, state, slack, spare, move)
             for s in range(size):
                 found[counters[REACHED], support[s]] = weights[s]
             for k in range(d):
@@ -90,7 +92,6 @@ def walk(
         add(slack, -distance, closing)
 
         # The dual solution moves until a column joins the support or a constraint is released.
-        _transposed(inverse, signs, size, dual)
         if entering >= 0:
             for s in range(size):
                 growth[s] = -side * rows[slots[entering], support[s]]
@@ -98,7 +99,7 @@ def walk(
             tight[size], sides[size], dual[size], move[size] = entering, side, 0.0, side
             count, loose[entering] = size + 1, 0.0
         else:
-            for t in range(size):
+            for t in range(_beyond(size)):
                 move[t] = -signs[leaving] * inverse[leaving, t]
             count, outside[support[leaving]] = size, 1.0
         largest = 0.0
@@ -113,13 +114,15 @@ def walk(
         if counters[PIVOTS_LEFT] < 0 or step == np.inf:
             return FAILED
         add(prices, step, drift)
+        add(dual[:count], step, move)
         leaving = size if entering >= 0 else leaving
         if joining >= 0:
-            _join(rows, slots, state, leaving, joining, move, growth, dual)
+            _join(rows, slots, state, leaving, joining, move, growth, spare)
             signs[leaving], outside[joining] = np.sign(drift[joining]), 0.0
         else:
             loose[tight[released]] = 1.0
-            _release(state, leaving, released, move)
+            _release(state, leaving, released, move, spare)
+            dual[released] = dual[count - 1]
         size = counters[SIZE]
         counters[UPDATES] += 1
         if joining >= 0 and slots[joining] < 0:
@@ -145,29 +148,31 @@ def _join(
     _times(inverse, entries, size, y)
     if place == size:  # `move` is a multiple of the last row of the bordered inverse
         pivot = dot(move[: size + 1], entries)
-        for s in range(size):
-            inverse[s, size] = 0.0
         size = state.counters[SIZE] = size + 1
-        for t in range(size):
-            inverse[place, t] = move[t] / pivot
+        for t in range(inverse.shape[1]):
+            inverse[place, t] = 0.0
+        add(inverse[place, :size], 1 / pivot, move)
     else:
         for t in range(size):
             inverse[place, t] /= y[place]
-    for s in range(size):
-        if s != place:
-            add(inverse[s, :size], -y[s], inverse[place])
+    for t in range(_beyond(size)):
+        entries[t] = inverse[place, t]
+    y[place] = 0.0
+    _subtract_outer(inverse, y, entries, size)
     state.support[place], state.weights[place] = column, 0.0
 
 
 @in_place
-def _release(state: Tableau, leaving: int, released: int, move: Array) -> None:
+def _release(state: Tableau, leaving: int, released: int, move: Array, shares: Array) -> None:
     """Drop a constraint, for the new one or together with the column that is ``leaving``."""
     size, inverse = state.counters[SIZE], state.inverse
     last = size if leaving == size else size - 1
     for s in range(size):
-        inverse[s, size] = 0.0
-        add(inverse[s, : last + 1], -inverse[s, released] / move[released], move)
+        shares[s] = inverse[s, released] / move[released]
+    _subtract_outer(inverse, shares, move, size)
+    for s in range(size):
         inverse[s, released] = inverse[s, last]
+        inverse[s, last] = 0.0
     state.tight[released], state.sides[released] = state.tight[last], state.sides[last]
     if leaving < size:
         for t in range(last):
@@ -192,11 +197,14 @@ def _solve(
         _combine(rows, slots, state.support, state.weights, size, slack)
         for k in range(len(goal)):
             slack[k] = goal[k] - slack[k]
-        if again < 2:
-            for t in range(size):
-                misses[t] = slack[state.tight[t]] - state.level[0] * state.sides[t]
-            _times(state.inverse, misses, size, change)
-            add(state.weights[:size], 1.0, change)
+        worst = 0.0
+        for t in range(size):
+            misses[t] = slack[state.tight[t]] - state.level[0] * state.sides[t]
+            worst = max(worst, abs(misses[t]))
+        if again == 2 or worst <= _EXACT * state.level[0]:
+            return
+        _times(state.inverse, misses, size, change)
+        add(state.weights[:size], 1.0, change)
 
 
 @in_place
@@ -205,8 +213,9 @@ def _first_zero(signs: Array, values: Array, rates: Array, count: int) -> tuple[
     best, first = np.inf, -1
     for s in range(count):
         room, rate = max(signs[s] * values[s], 0.0), -signs[s] * rates[s]
-        if rate > _PIVOT and room < best * rate:
-            best, first = room / rate, s
+        time = room / abs(rate * (rate > _PIVOT))  # or inf or NaN, without a branch to mispredict
+        if time < best:
+            best, first = time, s
     return best, first
 
 
@@ -262,14 +271,22 @@ def _combine(rows: Array, slots: Index, index: Index, coef: Array, count: int, o
     """``coef @ H[index]``, four rows at a time."""
     for k in range(len(out)):
         out[k] = 0.0
-    for s in range(0, count - 3, 4):
-        a, b = rows[slots[index[s]]], rows[slots[index[s + 1]]]
-        c, d = rows[slots[index[s + 2]]], rows[slots[index[s + 3]]]
-        p, q, r, t = coef[s], coef[s + 1], coef[s + 2], coef[s + 3]
+    last = count - 1
+    for s in range(0, count, 4):
+        i, j, m = min(s + 1, last), min(s + 2, last), min(s + 3, last)
+        a, b = rows[slots[index[s]]], rows[slots[index[i]]]
+        c, d = rows[slots[index[j]]], rows[slots[index[m]]]
+        p, q, r, t = coef[s], coef[i] * (i > s), coef[j] * (j > i), coef[m] * (m > j)
         for k in range(len(out)):
             out[k] += p * a[k] + q * b[k] + r * c[k] + t * d[k]
-    for s in range(count - count % 4, count):
-        add(out, coef[s], rows[slots[index[s]]])
+
+
+@in_place
+def _subtract_outer(matrix: Array, left: Array, right: Array, size: int) -> None:
+    for s in range(size):
+        row, weight = matrix[s], left[s]
+        for t in range(_beyond(size)):
+            row[t] -= weight * right[t]
 
 
 @in_place
@@ -278,7 +295,7 @@ def _times(matrix: Array, vector: Array, size: int, out: Array) -> None:
         i, j, k = min(s + 1, size - 1), min(s + 2, size - 1), min(s + 3, size - 1)
         a, b, c, d = matrix[s], matrix[i], matrix[j], matrix[k]
         p = q = r = u = 0.0
-        for t in range(size):
+        for t in range(_beyond(size - 1)):
             p, q = p + a[t] * vector[t], q + b[t] * vector[t]
             r, u = r + c[t] * vector[t], u + d[t] * vector[t]
         out[s], out[i], out[j], out[k] = p, q, r, u
@@ -286,12 +303,19 @@ def _times(matrix: Array, vector: Array, size: int, out: Array) -> None:
 
 @in_place
 def _transposed(matrix: Array, vector: Array, size: int, out: Array) -> None:
-    for t in range(size):
+    width = _beyond(size)
+    for t in range(width):
         out[t] = 0.0
     for s in range(0, size - 3, 4):
         a, b, c, d = matrix[s], matrix[s + 1], matrix[s + 2], matrix[s + 3]
         p, q, r, u = vector[s], vector[s + 1], vector[s + 2], vector[s + 3]
-        for t in range(size):
+        for t in range(width):
             out[t] += p * a[t] + q * b[t] + r * c[t] + u * d[t]
     for s in range(size - size % 4, size):
-        add(out[:size], vector[s], matrix[s])
+        add(out[:width], vector[s], matrix[s])
+
+
+@in_place
+def _beyond(size: int) -> int:
+    """The first whole number of runs that is longer than this."""
+    return (size // _RUN + 1) * _RUN
