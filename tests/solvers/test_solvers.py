@@ -174,23 +174,34 @@ def test_a_projection_that_stops_short_warns_and_shows():
         assert not hdscore.ols("y ~ .", uneven(40, 100)).test("x1", lam_w=0.001).converged
 
 
-@given(seed=st.integers(0, 999), discrete=st.booleans(), share=st.floats(0.02, 0.9))
-def test_dantzig_path_against_the_full_programme(seed, discrete, share):
+def solve_both_ways(n, d, seed, discrete, share):
+    """Check the Dantzig path's end against a linear programme; returns its w."""
     rng = np.random.default_rng(seed)
-    X = rng.normal(size=(25, 40)) + rng.normal(size=(25, 1))
+    X = rng.normal(size=(n, d)) + rng.normal(size=(n, 1))
     X = np.asfortranarray(X > 0.5 if discrete else X, dtype=float)
-    X[:, 0], weights = 1.0, np.ones(25) if discrete else rng.uniform(0.2, 1, 25)
-    forced, allowed = np.arange(40) == 0, np.arange(40) != 5
-    rows = HessianRows(DenseColumns(X), Diagonal(weights), 25.0, whole=seed % 2)
+    X[:, 0], weights = 1.0, np.ones(n) if discrete else rng.uniform(0.2, 1, n)
+    forced, allowed = np.arange(d) == 0, np.arange(d) != 5
+    rows = HessianRows(DenseColumns(X), Diagonal(weights), n, whole=seed % 2)
     path = DantzigPath(rows, 5, allowed & ~forced, np.flatnonzero(forced))
     lam = share * path.ceiling
     assert len(path.descend(np.array([2 * lam, lam]))) == 2
-    H = X.T * weights @ X / 25
+    H = X.T * weights @ X / n
     A, goal, bound = H[allowed][:, allowed], H[allowed, 5], lam * ~forced[allowed]
     cost = np.tile(~forced[allowed], 2)
     full = linprog(cost, np.block([[A, -A], [-A, A]]), np.append(bound + goal, bound - goal))
     assert np.abs(path.coef[1:]).sum() == pytest.approx(full.fun, abs=1e-7)
     assert np.all(np.abs(goal - A @ path.coef[allowed]) <= bound + 1e-8)
+    return path.coef
+
+
+@given(seed=st.integers(0, 999), discrete=st.booleans(), share=st.floats(0.02, 0.9))
+def test_dantzig_path_against_the_full_programme(seed, discrete, share):
+    solve_both_ways(25, 40, seed, discrete, share)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_dantzig_basis_outgrows_its_first_room(seed):
+    assert np.count_nonzero(solve_both_ways(150, 170, seed, False, 1e-4)) > 128
 
 
 def test_folds_are_seeded_stratified_and_keep_clusters():
