@@ -72,6 +72,11 @@ def in_place(function: Function) -> Function:
     return inner(function, _nrt=False)
 
 
+def inlined(function: Function) -> Function:
+    """A part that is copied into its callers, since a call would pass each field of its tuples."""
+    return inner(function, _nrt=False, inline="always")
+
+
 @in_place
 def add(total: Any, weight: float, values: Any) -> None:
     """Add a multiple of the first ``values`` to ``total``."""

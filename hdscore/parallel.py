@@ -103,7 +103,7 @@ def map_blocks(
     Light work stays in this thread unless the user chose a backend.
     """
     backend = joblib.parallel.get_active_backend(prefer=prefer)[0]
-    client = getattr(backend, "client", None)
+    client = _dask_client()
     local = isinstance(backend, joblib.parallel.ThreadingBackend)
     ours = local or (prefer == "processes" and client is None)
     n_jobs = n_jobs or _configured_jobs() or (_blas_threads() if ours else -1)
@@ -115,6 +115,10 @@ def map_blocks(
         lazy = "generator" if backend.supports_return_generator else "list"
         pool = joblib.Parallel(n_jobs, prefer=prefer, batch_size=1, return_as=lazy)
         return _collect(pool(joblib.delayed(_run)(job, b) for b in blocks), blocks, progress, unit)
+
+
+def _dask_client() -> Any:
+    return getattr(joblib.parallel.get_active_backend()[0], "client", None)
 
 
 def _configured_jobs() -> int | None:
@@ -132,7 +136,7 @@ class Workers:
     @property
     def on_cluster(self) -> bool:
         """Whether the blocks go to Dask, and so work before them does not share its machines."""
-        return hasattr(joblib.parallel.get_active_backend()[0], "client")
+        return _dask_client() is not None
 
     def map(
         self, job: Callable[[Array], Result], blocks: Sequence[Array], heavy: bool

@@ -59,6 +59,7 @@ class Recentred(Columns):
         return out
 
     def _tdot(self, rows: Array) -> Array:
+        # Kept between calls, the summing matrices would take as much memory as three columns each.
         factors = zip(self.absorbed.codes, self.absorbed.sizes, strict=True)
         sums = np.concatenate([summing(codes, size) @ rows for codes, size in factors])
         return self.matrix.T @ rows - self.effects.T @ sums

@@ -13,10 +13,10 @@ from hdscore.inference.correlations import unit_columns
 from hdscore.inference.geometry import Geometry
 from hdscore.inference.search import Stopping
 from hdscore.inference.shortlists import TILE, Leaders, offer, offer_mirrored
-from hdscore.parallel import in_threads, single_blas_thread
+from hdscore.parallel import in_threads, progress_bar, single_blas_thread
 
 
-def first_leaders(geometry: Geometry, stopping: Stopping) -> Leaders:
+def first_leaders(geometry: Geometry, stopping: Stopping, progress: bool | None) -> Leaders:
     """A row for each column as a target. Its count is −1 if the basis holds most of it.
 
     Before it has neighbours, a direction is Q · s + c · x̃. Over c ‖x̃‖, its score on another
@@ -49,11 +49,12 @@ def first_leaders(geometry: Geometry, stopping: Stopping) -> Leaders:
             else:
                 offer_mirrored(mirrored, scale[rows], rows.start, leaders.only(columns))
             offer(tile, scale[columns], columns.start, leaders.only(rows))
+            advance(1)
 
-    tiles = memory.blocks(d, 1, most=TILE)
-    with single_blas_thread():
+    pairs = list(itertools.combinations_with_replacement(memory.blocks(d, 1, most=TILE), 2))
+    with single_blas_thread(), progress_bar(len(pairs), "tile", progress) as advance:
         left, weighted = unit_columns(geometry, d)
-        in_threads(scan, itertools.combinations_with_replacement(tiles, 2), d * d)
+        in_threads(scan, pairs, d * d)
     leaders.scores[:] *= np.abs(sizes)[:, None]
     leaders.counts[~served] = -1
     return leaders

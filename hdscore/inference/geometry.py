@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdscore.arrays import Array, Index, Mask, row_dots
+from hdscore.compiled import dot, inlined
 from hdscore.core.basis import Basis
 from hdscore.core.hessians import Hessian
 from hdscore.solvers.fit import Fit
@@ -25,6 +26,16 @@ class Pool(NamedTuple):
     inverse_norms: Array  # 1 / ‖x̃‖
     places: Index
     wanted: Array  # the slope rᵀAx that the direction should have on each slot
+
+
+@inlined
+def product(pool: Pool, own: int, other: int) -> float:
+    """x̃ᵀAx̃ for two rows of the pool."""
+    if len(pool.gram):
+        whole = pool.gram[other, own]
+    else:
+        whole = dot(pool.columns[own], pool.weighted[other])
+    return whole - dot(pool.coordinates[own], pool.coordinates[other])
 
 
 class Geometry:

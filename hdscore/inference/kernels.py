@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hdscore.arrays import Array, Index, Mask
-from hdscore.compiled import add, dot, in_place, in_place_kernel
+from hdscore.compiled import add, dot, in_place, in_place_kernel, inlined
 from hdscore.inference.correlations import STEPS, Correlations
 from hdscore.inference.directions import UNFINISHED, UNIDENTIFIED
-from hdscore.inference.geometry import Pool
+from hdscore.inference.geometry import Pool, product
 from hdscore.inference.search import NEAR, SHORTLIST, Search, Stopping
 from hdscore.inference.shortlists import COARSEST, SINGLE, Sheet, add_rows, rank
 
@@ -82,14 +82,7 @@ def extend(
                         if not SINGLE * bar + rounding < COARSEST * bar:
                             coarse[row] = True
                             break
-                        add_rows(sheet.scores, pairs.table, keys[_COLUMN], values[_CHANGE], step)
-                        margin = SINGLE * bar + rounding
-                        size = step + rank(sheet, bar, margin, keys[_COLUMN, step:])
-                        for s in range(step):
-                            values[_WEIGHT, s] += values[_CHANGE, s]
-                        for s in range(step, size):
-                            keys[_PLACE, s], keys[_SEEN, s] = keys[_COLUMN, s], -1
-                            values[_GAP, s] = 0.0
+                        size = _list(pairs, sheet, work, step, bar, SINGLE * bar + rounding)
                     first, doubt = first if listed else step, 2 * rounding + SINGLE / 100 * bar
                     _estimate(pairs.table, sheet.scores, work, step * listed, step, size)
                 while step == first and step < size:  # drop what only rounding has listed
@@ -121,16 +114,40 @@ def extend(
             slots[step], values[_WEIGHT, step] = keys[_COLUMN, step], 0.0
             variance, step = variance + (gap / root) ** 2, step + 1
         search.counts[target] = search.sizes[target] = max(step, 1)
-        search.variances[target], basis_coef = variance, search.basis_coef[target]
+        search.variances[target] = variance
         _weigh(work, step, coef, pairs.norms)
-        for m in range(len(basis_coef)):
-            basis_coef[m] = slopes[m]
-        for s in range(step - 1, -1, -1):
+        for s in range(step):
             # Nearly equal columns magnify rounding, which can hide a relation from the pivots.
             if tiny * coef[s] ** 2 * (pool.wanted[row, 0] if s == 0 else 1.0) > variance:
                 search.status[target] = UNIDENTIFIED
-            add(basis_coef, -coef[s], pool.coordinates[keys[_PLACE, s]])
-            add(sums[row], coef[s], pool.columns[keys[_PLACE, s]])
+        _expand(pool, keys[_PLACE, :step], coef, slopes, search.basis_coef[target], sums[row])
+
+
+@inlined
+def _list(
+    pairs: Correlations, sheet: Sheet, work: Work, step: int, bar: float, margin: float
+) -> int:
+    """Bring the sheet up to this step and list its leaders; returns the number of slots in use."""
+    keys, values = work
+    add_rows(sheet.scores, pairs.table, keys[_COLUMN], values[_CHANGE], step)
+    size = step + rank(sheet, bar, margin, keys[_COLUMN, step:])
+    for s in range(step):
+        values[_WEIGHT, s] += values[_CHANGE, s]
+    for s in range(step, size):
+        keys[_PLACE, s], keys[_SEEN, s], values[_GAP, s] = keys[_COLUMN, s], -1, 0.0
+    return size
+
+
+@inlined
+def _expand(
+    pool: Pool, places: Index, coef: Array, slopes: Array, basis_coef: Array, sums: Array
+) -> None:
+    """Write a direction as a combination of the basis, and the sum of its other columns."""
+    for m in range(len(basis_coef)):
+        basis_coef[m] = slopes[m]
+    for s in range(len(places) - 1, -1, -1):
+        add(basis_coef, -coef[s], pool.coordinates[places[s]])
+        add(sums, coef[s], pool.columns[places[s]])
 
 
 @in_place
@@ -144,13 +161,7 @@ def _catch_up(pool: Pool, work: Work, slopes: Array, s: int, step: int) -> float
     if keys[_SEEN, s] < 0:  # the wanted slope less the present one
         values[_GAP, s] -= dot(pool.coordinates[own], slopes)
     for m in range(max(keys[_SEEN, s], 0), step + (s == step)):
-        pivot = keys[_PLACE, m]
-        entry = (
-            pool.gram[pivot, own]
-            if len(pool.gram)
-            else dot(pool.columns[own], pool.weighted[pivot])
-        )
-        entry -= dot(pool.coordinates[own], pool.coordinates[pivot])
+        entry = product(pool, own, keys[_PLACE, m])
         for earlier in range(_LOWER, _LOWER + m):
             entry -= values[earlier, s] * values[earlier, m]
         if m < step:

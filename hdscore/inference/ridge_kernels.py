@@ -12,7 +12,7 @@ import numpy as np
 
 from hdscore.arrays import Array, Index
 from hdscore.compiled import add, dot, in_place, in_place_kernel
-from hdscore.inference.geometry import Pool
+from hdscore.inference.geometry import Pool, product
 
 
 class Spans(NamedTuple):
@@ -38,13 +38,7 @@ def _factorise(spans: Spans, target: int) -> int:
     for slot in range(spans.counts[target]):
         own, kept[rank] = pool.places[target, slot], slot
         for m in range(rank + 1):
-            other = pool.places[target, kept[m]]
-            entry = (
-                pool.gram[other, own]
-                if len(pool.gram)
-                else dot(pool.columns[own], pool.weighted[other])
-            )
-            entry -= dot(pool.coordinates[own], pool.coordinates[other])
+            entry = product(pool, own, pool.places[target, kept[m]])
             entry -= dot(lower[rank, :m], lower[m])
             lower[rank, m] = entry / lower[m, m] if m < rank else entry
         if lower[rank, rank] > spans.tiny:

@@ -105,7 +105,7 @@ class Stepwise(Job):
     def run(self, span: Columns, targets: Array, workers: Workers) -> Directions:
         most = targets.ndim == 1 and 3 * len(targets) > 2 * self.X.d and self.factors is None
         if most and self.single is not None and not workers.on_cluster:
-            self.first = first_leaders(self.search, self.stopping)
+            self.first = first_leaders(self.search, self.stopping, workers.progress)
         return super().run(span, targets, workers)
 
     def __call__(self, targets: Array) -> Projected:

@@ -79,6 +79,12 @@ def test_tiles_of_pairs_find_the_neighbours_of_exact_passes(components, seed, fa
     assert len(found) == 1 and np.mean(found[0].counts >= 0) > 0.9
 
 
+def test_the_tiles_of_pairs_show_progress(monkeypatch, capsys):
+    monkeypatch.setattr(stepwise, "MOST_COLUMNS", 0)
+    hdscore.ols("y ~ .", hdscore.datasets.make_sparse(60, 700)).fit(progress=True)
+    assert "tile/s" in capsys.readouterr().err
+
+
 @given(st.integers(0, 999), st.integers(1, 900), st.floats(0.5, 4))
 def test_a_list_holds_the_largest_scores(seed, d, bar):
     slopes = np.random.default_rng(seed).normal(size=(2, d)).astype(np.float32)
