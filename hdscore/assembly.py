@@ -82,7 +82,7 @@ def _projection(settings: Settings, prefers: Preferences) -> Projection:
         return ByRegression(workers, _ESTIMATORS[name], _regression(settings, settings.lam_w))
     level = settings.lam_w if isinstance(settings.lam_w, float) else None
     steps = workers, level, settings.lam != 0, settings.tails == "auto"
-    adaptive = prefers.ridge == "when tall" and settings.tall and level is None
+    adaptive = settings.ridge_share * (prefers.ridge == "when tall" and level is None)
     if not (adaptive or prefers.ridge == "always"):
         return ByNeighbours(*steps)
     projection = WithRidge(*steps, adaptive)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Literal, TypedDict, get_args
 
+import numpy as np
+
 from hdscore.arguments import check_flag, check_jobs, check_keywords, check_whole, choose, is_number
 from hdscore.exceptions import OptionError
 from hdscore.families import Family
@@ -22,6 +24,7 @@ Solver = Literal["native", "glmnet"]
 _PENALTIES = {"lasso": Lasso(), "scad": SCAD(), "mcp": MCP()}
 OVER_TIME = {"HAC": "", "hac-groupsum": "cluster"}  # with statsmodels' default corrections
 ROWS_PER_COLUMN = 20  # from here on, the default is the classical fit
+_RIDGE_FROM = 0.7, 0.9  # rows a column, between which the control for small confounders sets in
 MOST_CLASSICAL = 6000  # columns; the classical fit holds their Gram matrix
 
 
@@ -100,6 +103,7 @@ class Settings:
     use_correction: bool | str | None
     tails: Tails
     tall: bool  # there are more rows than columns, and the method adapts to that
+    ridge_share: float  # how far the rows suffice to show many small confounders
     classical_share: float  # how far the data are on their way to the switch of lam
     exact_share: float  # and to that of lam_w
     as_fixest: bool  # a likelihood's own variance is charged for the fitted effects
@@ -164,6 +168,7 @@ def resolve(
         use_correction=correction,
         tails=choose("tails", tails, get_args(Tails)),
         tall=tall,
+        ridge_share=float(np.interp(n / max(d, 1), _RIDGE_FROM, (0, 1))) * (d <= MOST_CLASSICAL),
         classical_share=tall * classical,
         exact_share=tall * exact,
         as_fixest=as_fixest and correction is not False and given.get("scale") is None,

@@ -14,6 +14,7 @@ from hdscore.arrays import Array, Index, Mask, column_dots, summing
 from hdscore.core.absorbed import Absorbed
 from hdscore.core.chance import Inflation
 from hdscore.core.columns import Columns
+from hdscore.core.compositions import compositions
 from hdscore.core.dependence import Dependence
 from hdscore.core.factors import Coding, Factors
 from hdscore.families import Family
@@ -79,6 +80,14 @@ class Problem:
     def units(self) -> float:
         """The number of independent units: clusters, or else observations."""
         return self.n if self.clusters is None else float(self.clusters.max() + 1)
+
+    @cached_property
+    def compositions(self) -> Array:
+        """The relations that many columns share evenly. With too few rows none can be seen."""
+        usable = np.flatnonzero(self.usable)
+        if len(usable) >= min(self.df, self.X.n):
+            return np.empty((self.X.d, 0))
+        return compositions(self.X, usable, self.sample.weights)
 
     def coding(self, columns: Mask) -> Coding:
         """Those of the ``columns`` that are penalised, without reference levels."""

@@ -70,6 +70,9 @@ def analyse(setting: Setting, method: Method, problem: Problem, quiet: bool = Fa
     log = Log(design.names, dict.fromkeys(design.notes, 0), quiet=quiet)
     if absorption is not None:
         log.rule_out(cautions.explained_by_effects(design, absorption.explained))
+    if roles.strata is not None:
+        matched = np.flatnonzero(roles.strata.explained).tolist()
+        log.rule_out(dict.fromkeys(matched, cautions.EXPLAINED))
     log.rule_out(cautions.unusable_columns(design, units.scaling))
     with _threads(problem):
         problem, fit = settle(method, problem)

@@ -33,6 +33,7 @@ def coefficients(analysis: Analysis, coef: Array) -> pd.Series:
 def fitted_rows(analysis: Analysis) -> tuple[Sample, Point]:
     """The sample and the first stage at the user's rows, which may be pieces of the core's."""
     problem, point, pieces = analysis.problem, analysis.fit.solution.point, analysis.design.pieces
+    point = point._replace(eta=point.eta + analysis.roles.between_strata(analysis.fit.coef))
     if pieces is None:
         return problem.sample, point
     sample = replace(problem.sample.at(pieces.owners), y=pieces.y)

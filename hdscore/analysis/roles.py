@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hdscore.analysis.absorption import Absorption
 from hdscore.arrays import Array, Index, Mask, mask_of
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
@@ -35,6 +36,7 @@ class Roles:
     usable: Mask
     forced: Mask
     first: Index  # each column's first copy
+    strata: Absorption | None = None  # what was taken out of X, if it is centred within them
     always: list[LevelledTerm] = field(default_factory=list)
     optional: list[LevelledTerm] = field(default_factory=list)
     unwieldy: list[LevelledTerm] = field(default_factory=list)
@@ -142,10 +144,16 @@ class Roles:
     def levels(self, term: LevelledTerm) -> Index:
         """Codes for the distinct rows of a term's columns, by a random sum of them."""
         columns = self.whole(term)
-        keys: Array = self.X.dot(columns, np.random.default_rng(0).standard_normal(len(columns)))
+        coef = np.zeros(self.X.d)
+        coef[columns] = np.random.default_rng(0).standard_normal(len(columns))
+        keys = self.X.dot(columns, coef[columns]) + self.between_strata(coef)
         order, codes = np.argsort(keys), np.empty(self.X.n, np.intp)
         codes[order] = np.append(0, np.cumsum(np.diff(keys[order]) > 1e-10))
         return codes
+
+    def between_strata(self, coef: Array) -> Array | float:
+        """The part of a linear predictor that centring within strata has taken out."""
+        return 0.0 if self.strata is None else self.strata.absorbed.spread(self.strata.means @ coef)
 
     def _codes_like(self, term: LevelledTerm, groups: Index) -> bool:
         count = groups.max() + 1

@@ -19,6 +19,7 @@ from hdscore.families.paths import Curved, Straight
 from hdscore.families.rowwise import RowLoss
 from hdscore.families.simulation import Simulator
 
+_ROW_WISE = ("loss", "gradient", "hessian")
 ROBUST = ("HC0", "HC1", "HC2", "HC3", "cluster")
 
 
@@ -75,6 +76,23 @@ class Family:
     absorbing: Literal["numbers", "counts"] | None = None  # a level of zero counts says nothing
     instead_of_absorbing = "Write the factor as C(name) before the bar."
     ratio: str | None = None  # what exp(coefficient) is called
+
+    # What a built-in family derives from the form of its loss, and a subclass with another cannot
+    _shortcuts: tuple[str, ...] = (
+        *("bind", "start", "path", "law", "_own_law", "dispersion", "simulator", "classical_from"),
+        *("for_glmnet", "absorbing", "firth", "ratio"),
+    )
+    _rewritten: tuple[str, ...] = ()  # the row-wise functions that replace a built-in family's
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        base: Any = next(c for c in cls.__mro__ if c.__module__.startswith(f"{__package__}."))
+        if base is not Family:
+            cls._rewritten = tuple(k for k in _ROW_WISE if getattr(cls, k) is not getattr(base, k))
+        own = [c for c in cls.__mro__ if c not in base.__mro__]
+        for name in cls._shortcuts if cls._rewritten else ():
+            if not any(name in vars(c) for c in own):
+                setattr(cls, name, getattr(Family, name))
 
     def loss(self, y: Array, eta: Array) -> Array:
         """The loss of each row.
@@ -169,6 +187,28 @@ class Family:
 
     def check(self, sample: Sample, response: str) -> None:
         """Refuse a sample that the family cannot model."""
+
+    def check_rewritten(self, sample: Sample) -> None:
+        """Refuse a subclass whose row-wise functions cannot be used, or belong to two losses."""
+        if not self._rewritten:
+            return
+        what = f"Family {self.name!r} overrides {' and '.join(self._rewritten)}"
+        if not self.row_wise:
+            raise OptionError(
+                f"{what}, but the loss of its base class is not a sum over rows. Subclass "
+                "hdscore.families.Family instead."
+            )
+        y, step = sample.y, 1e-5
+        eta = sample.offset + self.start(sample) + 0.1 * np.cos(np.arange(len(y)))
+        for value, slope in zip(_ROW_WISE, _ROW_WISE[1:], strict=False):
+            if slope not in self._rewritten and value in self._rewritten:
+                above, below = (getattr(self, value)(y, eta + h) for h in (step, -step))
+                given = getattr(self, slope)(y, eta)
+                if np.abs((above - below) / (2 * step) - given).sum() > 1e-2 * np.abs(given).sum():
+                    raise OptionError(
+                        f"{what}, but the {slope} that it inherits is not the derivative of its "
+                        f"{value}. Define loss, gradient and hessian together."
+                    )
 
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
         """Reasons to doubt a fit, each a phrase that follows the response's name."""

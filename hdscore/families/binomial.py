@@ -42,6 +42,9 @@ class Binomial(Family):
     def loss(self, y: Array, eta: Array) -> Array:
         return np.log1p(np.exp(-np.abs(eta))) + ((eta > 0) - y) * eta
 
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return (1 - y) * expit(eta) - y * expit(-eta)
+
     def hessian(self, y: Array, eta: Array) -> Array:
         return expit(eta) * expit(-eta)
 

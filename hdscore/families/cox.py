@@ -7,8 +7,10 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit
 
-from hdscore.arrays import Array, Index, Mask, by_row, column_dots, summing
+from hdscore.arrays import Array, Index, Mask, by_row, column_dots, row_dots, summing
 from hdscore.compiled import kernel
+from hdscore.core.basis import Basis
+from hdscore.core.columns import Columns
 from hdscore.core.hessians import Centred, Hessian
 from hdscore.core.spans import Spans
 from hdscore.exceptions import OptionError
@@ -72,6 +74,9 @@ class Cox(Family):
         if sample.y.shape[1] == 2:
             return survival(sample, eta + sample.offset)
         return intervals(sample, eta + sample.offset)
+
+    def reduces_bias(self, selected: bool, separated: bool) -> bool:
+        return selected and separated  # the classical fit stays the limit that other software gives
 
     def fold_labels(self, sample: Sample) -> Array:
         return sample.y[:, -1] > 0
@@ -198,6 +203,23 @@ class _CoxLoss(Loss):
 
     def cluster_factor(self, n: float, df_resid: float) -> float:
         return 1.0
+
+    def skewness(self, eta: Array) -> Array:
+        return np.ones(len(eta))
+
+    def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:
+        # A row at risk changes a term's variance V by its chance times ‖b − mean‖² − V.
+        hessian = point.hessian
+        assert isinstance(hessian, _CoxHessian)
+        out, hazards = np.zeros(X.n), hessian.hazards[:, None]
+        for block in X.blocks(len(basis.index)):
+            b = X.dot(basis.index, basis.root[:, block])
+            lengths, means = row_dots(b, b), hessian.means(b)
+            shared = 2 * row_dots(means, means) - hessian.means(lengths)
+            crossed = row_dots(b, self.over_terms(hazards * means))
+            out += hessian.expected * lengths
+            out += hessian.risk * (self.over_terms(hessian.hazards * shared) - 2 * crossed)
+        return out / 2
 
     def row_scores(self, point: Point, directions: Array) -> Array:
         hessian = point.hessian

@@ -11,6 +11,7 @@ from hdscore.families.losses import Loss, Point, Sample, pearson_squares
 
 VANISHED = 1e-6  # a noise level this far below its start means an exact fit
 _EXACT = 1e-14  # a loss this small beside that of the empty model is rounding error
+_FINEST = 1e-6  # the least that one count can be, as a share of the dispersion
 _OUTLYING = 10  # times the mean squared Pearson residual
 
 
@@ -24,9 +25,9 @@ class Dispersion:
         # Clustered scores are measured only once a first fit has taken the signal out of them.
         return (False, True) if clustered else (False,)
 
-    def weight_unit(self, loss: Loss, sample: Sample, var_weights: Array) -> float:
-        """What variance weights are divided by under a sandwich, where only their ratios count."""
-        return float(np.average(var_weights, weights=sample.counts))
+    def weight_unit(self, loss: Loss, sample: Sample, var_weights: Array | None) -> float:
+        """What the weights are divided by under a sandwich, where only their ratios count."""
+        return 1.0 if var_weights is None else float(np.average(var_weights, weights=sample.counts))
 
     def while_tuning(self, sample: Sample, point: Point, df: float) -> float:
         """φ at a penalised fit, which sets the penalty level."""
@@ -83,11 +84,11 @@ class NoLikelihood(Dispersion):
 class AtLeastOne(Dispersion):
     """φ = 1 for inference, while selection allows for overdispersion."""
 
-    def weight_unit(self, loss: Loss, sample: Sample, var_weights: Array) -> float:
-        if not np.any(sample.y % 1):
+    def weight_unit(self, loss: Loss, sample: Sample, var_weights: Array | None) -> float:
+        if var_weights is None or not np.any(sample.y % 1):
             return super().weight_unit(loss, sample, var_weights)
         # Rates and shares of unknown denominators: the unit in which they vary as the model says.
-        return float(pearson_squares(loss.at(np.zeros(len(sample.y)))).sum() / sample.size)
+        return _null_dispersion(loss, sample)
 
     def excess(self, sample: Sample, point: Point, df: float) -> float:
         squares = pearson_squares(point)
@@ -96,10 +97,31 @@ class AtLeastOne(Dispersion):
         return max(float(np.minimum(squares, caps).sum() / df), 1.0)
 
 
+class AnyUnit(AtLeastOne):
+    """The same for a quasi-likelihood whose estimates do not depend on the response's unit.
+
+    The floor of 1 and Firth's correction do, so under a sandwich one count is the smallest step
+    between two responses.
+    """
+
+    def weight_unit(self, loss: Loss, sample: Sample, var_weights: Array | None) -> float:
+        step = np.diff(np.unique(np.append(sample.y, 0.0))).min()
+        dispersion = _null_dispersion(loss, sample)
+        counted = step * Dispersion.weight_unit(self, loss, sample, var_weights)
+        if counted < _FINEST * dispersion:  # the response is continuous
+            return dispersion * (_FINEST if var_weights is None else 1.0)
+        whole = np.allclose(sample.y / step, np.rint(sample.y / step), rtol=0, atol=1e-3)
+        return float(counted if whole or var_weights is None else dispersion)
+
+
+def _null_dispersion(loss: Loss, sample: Sample) -> float:
+    return float(pearson_squares(loss.at(np.zeros(len(sample.y)))).sum() / sample.size)
+
+
 class _ErrorVariance(Dispersion):
     """φ = σ² of a linear model, whose loss is RSS / 2."""
 
-    def weight_unit(self, loss: Loss, sample: Sample, var_weights: Array) -> float:
+    def weight_unit(self, loss: Loss, sample: Sample, var_weights: Array | None) -> float:
         return 1.0  # σ² absorbs it
 
     def at_refit(self, point: Point, df: float) -> float:

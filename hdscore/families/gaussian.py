@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hdscore.arrays import Array
 from hdscore.core.hessians import Diagonal
 from hdscore.exceptions import DataError
 from hdscore.families.base import Family, GlmnetForm
@@ -27,6 +28,16 @@ class Gaussian(Family):
     name = "gaussian"
     likelihood = True
     absorbing = "numbers"
+    _shortcuts = (*Family._shortcuts, "likelihood")  # it is one only together with σ²
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        return (eta - y) ** 2 / 2
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return eta - y
+
+    def hessian(self, y: Array, eta: Array) -> Array:
+        return np.ones_like(eta)
 
     def start(self, sample: Sample) -> float:
         return float(np.average(sample.y - sample.offset, weights=sample.weights))

@@ -14,6 +14,7 @@ from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.exceptions import OptionError
 from hdscore.families import simulation
 from hdscore.families.base import Family
+from hdscore.families.dispersion import Dispersion
 from hdscore.families.laws import Law, NegativeBinomialCounts
 from hdscore.families.losses import Loss, Point, Sample
 from hdscore.families.poisson import Poisson
@@ -96,6 +97,9 @@ class NegativeBinomial(Poisson):
 
     def classical_from(self, sample: Sample) -> int:
         return self.exact_projection_from()  # α is biased down in a fit of many columns
+
+    def dispersion(self, scale: float | None) -> Dispersion:
+        return Family.dispersion(self, scale)  # α ties the variance to the response's unit
 
     def overfits(self, sample: Sample) -> bool:
         return False

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from hdscore import memory
-from hdscore.arrays import Array
+from hdscore.arrays import Array, row_dots
 from hdscore.compiled import kernel
+from hdscore.core.basis import Basis
+from hdscore.core.columns import Columns
 from hdscore.core.hessians import Centred, Hessian, Matrix
 from hdscore.exceptions import TooLargeError
 from hdscore.families.base import Family
@@ -62,6 +64,9 @@ class Pairwise(Family):
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
         return tilted(sample, eta + sample.offset)
+
+    def reduces_bias(self, selected: bool, separated: bool) -> bool:
+        return selected and separated  # the classical fit stays the limit that other software gives
 
     def fold_labels(self, sample: Sample) -> Array:
         return sample.y > np.median(sample.y)
@@ -132,6 +137,21 @@ class _PairwiseLoss(Loss):
         own = super().parts(rows, vectors)
         carriers = own.sum(axis=0) ** 2 / np.maximum((1 / counts) @ own**2, 1e-300)
         return np.clip((_MANY_ROWS - carriers) / (_MANY_ROWS - _FEW_ROWS), least, 1.0)
+
+    def skewness(self, eta: Array) -> Array:
+        return np.ones(len(eta))
+
+    def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:
+        # Each pair is a logistic row, whose leverage is its curvature times ‖bᵢ − bₖ‖².
+        assert isinstance(point.hessian, Matrix)
+        b, full = X.dot(basis.index, basis.root), point.eta + self.sample.offset
+        lengths, out = row_dots(b, b), np.empty(X.n)
+        for rows in memory.blocks(X.n, 4 * X.n):
+            gaps = self.y[rows, None] - self.y
+            distances = lengths[rows, None] + lengths - 2 * b[rows] @ b.T
+            thirds = point.hessian.values[rows] * gaps * np.tanh(gaps * (full[rows, None] - full) / 2)
+            out[rows] = row_dots(thirds, distances) / 2
+        return out
 
     def row_scores(self, point: Point, directions: Array) -> Array:
         _, gradient, slopes = self._evaluate(point.eta, curvature=False)

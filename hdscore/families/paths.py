@@ -81,8 +81,9 @@ class Curved(Straight):
 
     def shifted(self, shifts: Array, left: Array, right: Array) -> tuple[Rows, Array]:
         """The rows at η plus each column of ``shifts``, and lᵀAr there."""
-        eta = self.point.eta[:, None] + np.clip(shifts, -self.farthest, self.farthest)
-        return self.loss.along(eta, left, right)
+        if np.abs(shifts).max(initial=0.0) > self.farthest:
+            shifts = np.clip(self.loss.centred(self.start, shifts), -self.farthest, self.farthest)
+        return self.loss.along(self.point.eta[:, None] + shifts, left, right)
 
     def _curvatures(self) -> Array:
         eta = self.point.eta[:, None]

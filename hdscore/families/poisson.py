@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 from hdscore.arrays import Array
 from hdscore.exceptions import DataError
 from hdscore.families.base import Family
+from hdscore.families.dispersion import AnyUnit, Dispersion
 from hdscore.families.losses import Loss, Point, Sample
 from hdscore.families.rowwise import RowLoss, overdispersion
 
@@ -37,6 +38,9 @@ class Poisson(Family):
     def loss(self, y: Array, eta: Array) -> Array:
         return self.mean(eta) - y * np.minimum(eta, _LARGEST_ETA)
 
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return self.mean(eta) - y
+
     def hessian(self, y: Array, eta: Array) -> Array:
         return self.mean(eta)
 
@@ -51,6 +55,9 @@ class Poisson(Family):
 
     def classical_from(self, sample: Sample) -> int:
         return 1
+
+    def dispersion(self, scale: float | None) -> Dispersion:
+        return AnyUnit() if scale is None else super().dispersion(scale)
 
     def check(self, sample: Sample, response: str) -> None:
         if sample.y.min() < 0:

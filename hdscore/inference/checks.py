@@ -7,11 +7,11 @@ import numpy as np
 from hdscore import memory
 from hdscore.arrays import Array, Index
 from hdscore.core.basis import Basis
+from hdscore.core.compositions import MOST_RELATED
 from hdscore.core.hessians import Diagonal
 from hdscore.inference.directions import Directions
 from hdscore.problem import Problem
 from hdscore.solvers.fit import Fit
-from hdscore.solvers.relations import MOST_RELATED
 
 _MOST_FACTORED = 1000  # columns
 

@@ -19,7 +19,7 @@ from hdscore.inference.ridge_kernels import take_out
 from hdscore.inference.stepwise import Stepwise
 from hdscore.problem import Problem
 from hdscore.solvers.fit import Fit
-from hdscore.solvers.relations import balanced_relations, members
+from hdscore.solvers.relations import balanced_relations
 
 # Between these likelihood ratio statistics, an adaptive direction gradually takes the control.
 _EVIDENCE = 0.0, 2.7
@@ -38,7 +38,8 @@ class Controlled(Stepwise):
     and ω on the target are jointly normal, its mean is a multiple of rᵀAc. A second, less shrunken
     prediction guards against effects that avoid the leading components, as far as width allows.
 
-    If ``adaptive``, they are taken out only as far as the target shows such effects.
+    With ``adaptive`` above 0, they are taken out only as far as the target shows such effects, and
+    by that share at most.
     """
 
     def __init__(
@@ -49,7 +50,7 @@ class Controlled(Stepwise):
         count: int,
         level: float | None,
         blind: bool,
-        adaptive: bool,
+        adaptive: float,
     ) -> None:
         super().__init__(problem, fit, others, count, level, blind)
         self.adaptive = adaptive
@@ -73,8 +74,8 @@ class Controlled(Stepwise):
         self.allowance = 1.0 if adaptive else _BUDGET * fit.excess  # for the second control
         self.price = 1 + problem.candidates / self.ridge.df  # of a control, on independent columns
         self.related = np.zeros(self.X.d, bool)  # only sparsity identifies these
-        for relation in balanced_relations(problem, fit).T if adaptive else ():
-            self.related[members(relation)] = True
+        if adaptive:
+            self.related = balanced_relations(problem, fit).any(axis=1)
 
     def plan(self, targets: Array) -> Plan:
         return Plan(max(super().plan(targets).floats_each, 16 * self.X.n), passes=6 * len(targets))
@@ -112,7 +113,7 @@ class Controlled(Stepwise):
             clear = self.ridge.predict(self.strong.solved(targets[t], self.clear)).evidence
             evidence[t] += self.quiet * (clear - evidence[t])
         shares = np.interp(evidence, _EVIDENCE, (0.0, 1.0))
-        return shares * ~(predictions.spanned | self.related[targets])
+        return self.adaptive * shares * ~(predictions.spanned | self.related[targets])
 
     def _left(self, controls: list[Array], block: Block, t: Index) -> list[Array]:
         """What the basis, the target and its neighbours leave of each control."""

@@ -93,7 +93,7 @@ class ByNeighbours(Projection):
 class WithRidge(ByNeighbours):
     """The same, with a ridge control for each column: always, or if ``adaptive`` where needed."""
 
-    adaptive: bool
+    adaptive: float  # the most of the control that a column takes, or 0 if it takes all always
 
     def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
         left_out = others.copy()

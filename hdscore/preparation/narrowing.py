@@ -35,7 +35,7 @@ def analysis_of(
     """
     options = prepared.detached(options)
     own, listed, places = narrowed(prepared, options, columns)
-    setting, problem = pose(own, options, listed)
+    setting, problem = pose(own.within_strata() if keeps_factors(options) else own, options, listed)
     analysis = analyse(setting, assemble(setting.settings), problem)
     if own is prepared:
         return analysis, columns

@@ -33,6 +33,7 @@ def pose(
     sets = family.sets(sample)
     spent = absorbed.rank if absorbed else 0 if sets is None else int(sets.max()) + 1
     roles, n = Roles.of(prepared.X, prepared.scaling, listed, barred), sample.size - spent
+    roles.strata = prepared.strata
     if whole := keeps_factors(options):
         roles.place(design.levelled, n, list(groups.values()))
     d = int(roles.usable.sum())
@@ -47,7 +48,7 @@ def pose(
     _check_classical(settings, n, d)
     clusters, dependence = read_dependence(design, groups, settings, options.get("cov_kwds") or {})
     dispersion = family.dispersion(settings.scale)
-    if settings.robust and design.var_weights is not None:
+    if settings.robust:
         unit = dispersion.weight_unit(family.bind(sample), sample, design.var_weights)
         sample = replace(sample, weights=sample.weights / unit)
     problem = Problem(

@@ -23,6 +23,8 @@ from hdscore.families import Family
 from hdscore.families.losses import Sample
 from hdscore.options import FitOptions
 
+_MOST_FILLED = 2**30  # bytes; a sparse design that would take more stays sparse
+
 
 @dataclass
 class Prepared:
@@ -39,6 +41,7 @@ class Prepared:
     start: float
     anchor: int
     absorption: Absorption | None = None
+    strata: Absorption | None = None  # if the columns are centred within them
 
     @classmethod
     def of(cls, design: Design, family: Family) -> Prepared:
@@ -57,6 +60,7 @@ class Prepared:
         offset = np.zeros(n) if design.offset is None else design.offset
         sample = Sample(design.y, weights, counts, offset, design.strata)
         family.check(sample, design.response_name)
+        family.check_rewritten(sample)
         anchor = 0 if design.intercept else -1
         if not (design.intercept or design.panel or family.centres(False)):
             anchor = constant_column(design.X)
@@ -74,6 +78,16 @@ class Prepared:
         matrix = X.matrix if isinstance(X.matrix, np.ndarray) else dense(X, np.arange(X.d))
         absorption, scaling = Absorption.of(matrix, scaling, sample, design.panel.codes)
         return cls(design, family, absorption.X, scaling, sample, start, anchor, absorption)
+
+    def within_strata(self) -> Prepared:
+        """A copy whose columns are standardised within the strata, which the loss sees alone."""
+        X, codes = self.X, self.sample.strata
+        packed = not isinstance(X.matrix, np.ndarray)
+        if codes is None or (packed and 8 * X.n * X.d > _MOST_FILLED):
+            return self
+        matrix = dense(X, np.arange(X.d))
+        strata, scaling = Absorption.of(matrix, self.scaling, self.sample, [codes])
+        return replace(self, X=strata.X, scaling=scaling, strata=strata)
 
     @cached_property
     def named(self) -> Design:

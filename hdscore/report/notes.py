@@ -9,7 +9,7 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.hypotheses import Single, apart
 from hdscore.analysis.units import Effects
 from hdscore.arrays import Index
-from hdscore.solvers.relations import balanced_relations, members
+from hdscore.solvers.relations import balanced_relations
 
 _LEVEL = 0.05
 _INFLATED = 100
@@ -51,7 +51,7 @@ def _relations(analysis: Analysis) -> list[str]:
     if not (settings.exact_share and settings.method == "auto" and analysis.fit.lam):
         return []
     return [
-        f"A weighted sum of {analysis.listing(members(relation))} is constant, as with "
+        f"A weighted sum of {analysis.listing(np.flatnonzero(relation))} is constant, as with "
         "log-ratios, so their effects are measured against those of them that were not "
         "selected. For another reference, remove that column."
         for relation in balanced_relations(analysis.problem, analysis.fit).T

@@ -24,7 +24,9 @@ def dominant_loadings(problem: Problem) -> Array:
     if problem.plain is not problem:
         return np.kron(dominant_loadings(problem.plain), np.eye(problem.X.each))
     X, coding = problem.X, problem.coding(problem.usable)
-    n = problem.df / problem.design_effects()[0]
+    strata = problem.sample.strata  # each takes a row, which matched sets have been charged
+    n = problem.df - (0 if strata is None or problem.spent else strata.max())
+    n = max(n, 1) / problem.design_effects()[0]
     bar = 2 * (1 + np.sqrt(problem.candidates / n)) ** 2
     if problem.candidates <= bar:
         return np.empty((X.d, 0))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from hdscore.families.losses import Loss, Point, Quadratic, not_worse
 from hdscore.problem import Problem
 
 MOST_STEPS = 100
+_REMEMBERED = 20  # steps
 _SETTLED = 1e-10  # the squared length of the last step, in standard errors
 _CRAWL = 1e-6  # below this, Newton's method converges quadratically unless there is no minimum
 
@@ -51,12 +53,16 @@ def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> 
         )
     if isinstance(loss, Quadratic):
         return _least_squares(X, loss, start)
+    if len(start.basis.aliased):  # separation may have taken the start too far to see it
+        origin = _origin(X, loss, start)
+        start = origin if len(origin.basis.index) > size else start
     plain = _newton(X, family, loss, start)
     separated = len(plain.diverging) > 0
     wanted = family.reduces_bias(selected > 0, separated)
     if wanted and loss.skewness(start.point.eta) is not None:
-        begin = start if separated or not plain.converged else plain
-        strength = 1.0 if separated else float(selected)
+        strength, begin = 1.0 if separated else float(selected), plain
+        if separated or not plain.converged:
+            begin = min(start, _origin(X, loss, start), key=lambda own: _rank_and_height(own, strength))
         return replace(_firth(X, loss, begin, strength), diverging=plain.diverging)
     return plain
 
@@ -65,6 +71,14 @@ def solution_at(X: Columns, free: Index, coef: Array, point: Point) -> Solution:
     """The coefficients as they stand."""
     basis = Basis.of(X, free, point.hessian)
     return Solution(coef, point, basis, -point.gradient, True, free[:0])
+
+
+def _origin(X: Columns, loss: Loss, start: Solution) -> Solution:
+    """The same model with its free coefficients at 0."""
+    free, coef = start.basis.columns, start.coef.copy()
+    point = loss.at(start.point.eta - X.dot(free, coef[free]))
+    coef[free] = 0.0
+    return solution_at(X, free, coef, point)
 
 
 def _least_squares(X: Columns, loss: Quadratic, start: Solution) -> Solution:
@@ -137,21 +151,31 @@ def _backtrack(
 
 
 def _firth(X: Columns, loss: Loss, start: Solution, strength: float) -> Solution:
-    """Maximise the likelihood times a power of Jeffreys' prior by scoring."""
+    """Maximise the likelihood times a power of Jeffreys' prior.
+
+    The steps are L-BFGS ones that start from the inverse information. Scoring alone crawls where
+    rows have leverages near 1, since it ignores the curvature of the prior.
+    """
     coef, point, basis = start.coef.copy(), start.point, start.basis
     index, converged = basis.index, False
-    objective = point.value + strength * np.linalg.slogdet(basis.root)[1]
+    objective = _height(point, basis, strength)
+    history: deque[tuple[Array, Array]] = deque(maxlen=_REMEMBERED)
+    step = last_pull = np.zeros(len(index))
     for _ in range(5 * MOST_STEPS):
         residual = strength * loss.jeffreys(point, X, basis) - point.gradient
         pull = X.slopes(index, residual)
-        step = basis.solve(pull)
-        if pull @ step <= _SETTLED:
+        if pull @ basis.solve(pull) <= _SETTLED:
             converged = True
             break
+        if step @ (last_pull - pull) > 0:
+            history.append((step, last_pull - pull))
+        else:  # the objective is not convex along the last step
+            history.clear()
+        step, last_pull = _quasi_newton_step(basis, pull, history), pull
         for _ in range(60):
             trial = loss.at(point.eta + X.dot(index, step))
             there = Basis.of(X, index, trial.hessian)
-            value = trial.value + strength * np.linalg.slogdet(there.root)[1]
+            value = _height(trial, there, strength)
             # A step that overshoots to nearly the same height would swing for ever.
             if not len(there.aliased) and not_worse(value + 0.25 * (pull @ step), objective):
                 break
@@ -162,6 +186,27 @@ def _firth(X: Columns, loss: Loss, start: Solution, strength: float) -> Solution
         point, basis, objective = trial, there, value
     basis = replace(basis, aliased=start.basis.aliased)
     return Solution(coef, point, basis, residual, converged, index[:0], firth=True)
+
+
+def _height(point: Point, basis: Basis, strength: float) -> float:
+    """The loss less the logarithm of that power of Jeffreys' prior."""
+    return point.value + strength * np.linalg.slogdet(basis.root)[1]
+
+
+def _rank_and_height(solution: Solution, strength: float) -> tuple[int, float]:
+    return len(solution.basis.aliased), _height(solution.point, solution.basis, strength)
+
+
+def _quasi_newton_step(basis: Basis, pull: Array, history: deque[tuple[Array, Array]]) -> Array:
+    """The two-loop recursion, over earlier steps s and the changes y that they made in the slope."""
+    shares = []
+    for s, y in reversed(history):
+        shares.append(s @ pull / (s @ y))
+        pull = pull - shares[-1] * y
+    step = basis.solve(pull)
+    for (s, y), share in zip(history, reversed(shares), strict=True):
+        step += (share - y @ step / (s @ y)) * s
+    return step
 
 
 def _well_conditioned(basis: Basis, point: Point) -> bool:

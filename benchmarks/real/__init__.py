@@ -1,0 +1,1 @@
+"""Error rates and invariants on designs drawn from real data sets."""

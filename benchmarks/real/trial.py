@@ -1,0 +1,77 @@
+"""One real design, and all that the judge asks of its fit."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import hdscore
+from benchmarks.real import designs, invariants
+from benchmarks.real.designs import Case
+from benchmarks.real.invariants import LEVEL
+
+
+def judge(case: Case, rng: np.random.Generator) -> dict[str, Any]:
+    """The errors, the coverage and the power of one fit, and the invariants that it breaks."""
+    start, results = time.perf_counter(), case.model().fit(n_jobs=1, **case.options)
+    seconds, table = time.perf_counter() - start, results.tidy()
+    pvalues, holm = results._screen[1].dropna(), results.adjusted_pvalues("holm").dropna()
+    planted = {_planted_name(case, column): coef for column, coef in case.truth.items()}
+    real = holm.index.isin(list(planted))
+    compared = invariants.beside_classical(case, results, table)
+    broken = [
+        *invariants.within_one_fit(table),
+        *invariants.score_and_wald(results, table),
+        *invariants.near_classical(results, compared),
+        *invariants.unchanged(rng, case, results),
+        *invariants.reference_level(rng, case, results),
+    ]
+    found = {
+        "rows": results.nobs,
+        "columns": len(results.model.exog_names),
+        "seconds": seconds,
+        "size": np.mean(pvalues[~real] <= LEVEL),
+        "least": holm[~real].min(),
+        "tall": len(compared),
+        "wide": np.sum(compared.width > invariants.WIDER),
+        "broken": "; ".join(broken),
+    }
+    if real.any():
+        covered = []
+        for name in holm.index[real]:
+            rows = table.iloc[results._analysis.design.resolve(name) - _first(results)]
+            covered += list((rows.conf_low <= planted[name]) & (planted[name] <= rows.conf_high))
+        found |= {"coverage": np.mean(covered), "power": np.mean(pvalues[real] <= LEVEL)}
+        found["holm_power"] = np.mean(holm[real] <= LEVEL)
+    return found
+
+
+def simulate(family: str, kind: str, draws: range, stream: int) -> pd.DataFrame:
+    """One row of outcomes a design. An exception, or a warning of numpy's, is a crash."""
+    rows = []
+    for number in draws:
+        case = designs.draw(family, kind, number, stream)
+        labels = {"family": family, "kind": kind, "number": number, "source": case.source}
+        labels |= {"covariance": case.covariance, "shape": case.shape}
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", RuntimeWarning)
+            warnings.simplefilter("ignore", hdscore.HDScoreWarning)
+            try:
+                rows.append(labels | judge(case, np.random.default_rng([stream, number])))
+            except Exception as error:
+                rows.append(labels | {"crash": f"{type(error).__name__}: {error}"[:200]})
+    return pd.DataFrame(rows)
+
+
+def _planted_name(case: Case, column: str) -> str:
+    term = case.terms[case.predictors.index(column)]
+    return column if term == column else f"{term}[0]"
+
+
+def _first(results: hdscore.Results) -> int:
+    """The position of the table's first row among the coefficients."""
+    return results._analysis.design.slopes.start
