@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from hdscore import memory
-from hdscore.arrays import Array, Index, Mask, column_dots, summing
+from hdscore.arrays import Array, Index, Mask, column_dots, mask_of, summing
 from hdscore.core.absorbed import Absorbed
 from hdscore.core.chance import Inflation
 from hdscore.core.columns import Columns
@@ -85,9 +85,9 @@ class Problem:
     def compositions(self) -> Array:
         """The relations that many columns share evenly. With too few rows none can be seen."""
         usable = np.flatnonzero(self.usable)
-        if len(usable) >= min(self.df, self.X.n):
+        if (spare := min(self.df, self.X.n) - len(usable)) < 1:
             return np.empty((self.X.d, 0))
-        return compositions(self.X, usable, self.sample.weights)
+        return compositions(self.X, usable, self.sample.weights, spare)
 
     def coding(self, columns: Mask) -> Coding:
         """Those of the ``columns`` that are penalised, without reference levels."""
@@ -117,6 +117,24 @@ class Problem:
         if self.absorbed is not None:
             codes["absorbed"] = Absorbed(list(map(spread, self.absorbed.codes)), weights)
         return replace(self, X=X.at_rows(rows), sample=sample, **codes)
+
+    def beside(self, group: Index, margins: Index) -> Problem:
+        """The problem in which plain columns are set aside for a test, and their margins forced."""
+        outside, factors = ~mask_of(group, self.X.d), self.factors
+        if factors is not None:
+            coding = sparse.csc_array(sparse.diags_array(1.0 * outside) @ factors.coding)
+            factors = replace(factors, coding=coding)
+        forced = self.forced | ~outside | mask_of(margins, self.X.d)
+        return replace(self, forced=forced, factors=factors)
+
+    def recombined(self, matrix: sparse.csc_array) -> Problem:
+        """The problem with these combinations of its plain columns in their place."""
+        return replace(self, X=self.X.recombined(matrix))
+
+    def ways(self) -> list[Problem]:
+        """The problem itself and, with two-way clusters, that of the finer way alone."""
+        others = [] if self.dependence is None else self.dependence.partitions[1:]
+        return [self, *(replace(self, clusters=codes, dependence=None) for codes in others)]
 
     def pool(self, scores: Array) -> Array:
         """Turn rows' scores into independent units' scores, whose squares sum to a variance."""

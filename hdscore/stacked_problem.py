@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import sparse
 
 from hdscore.arrays import Array, Index
 from hdscore.core.stacked import Stacked, WholeColumns
@@ -64,6 +65,14 @@ class StackedProblem(Problem):
             return self
         source = replace(self.source.repeated(), family=self.family)
         return self.of(source, self.clusters is not None, self.factors is not None)
+
+    def beside(self, group: Index, margins: Index) -> Problem:
+        source = self.source.beside(group, margins)
+        return replace(self, forced=np.repeat(source.forced, self.X.each), source=source)
+
+    def recombined(self, matrix: sparse.csc_array) -> Problem:
+        source = self.source.recombined(matrix)
+        return replace(self, X=Stacked(source.X, self.X.each + 1), source=source)
 
     def design_effects(self, columns: Index | None = None) -> Array:
         return self.source.design_effects(None if columns is None else columns // self.X.each)

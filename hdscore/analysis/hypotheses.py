@@ -11,11 +11,13 @@ import pandas as pd
 
 from hdscore.analysis import by_column, cautions
 from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.cells import reference_cells
 from hdscore.analysis.units import Effects
 from hdscore.arguments import Alternative, Statistic, check_whole, choose, choose_alternative
 from hdscore.arrays import Array, Index
 from hdscore.exceptions import DataError, DataWarning, OptionError, warn
 from hdscore.inference import distributions
+from hdscore.inference.cells import Cells
 from hdscore.inference.joint import GroupScore
 
 _MOST_CHI2 = 20  # columns; statistic="auto" also wants five independent units for each
@@ -117,9 +119,14 @@ def joint(analysis: Analysis, hypothesis: Hypothesis) -> Joint:
     if (outcome := _whole_column(analysis, hypothesis)) is not None:
         return outcome
     with analysis.threads():
-        scored, tested, notes = _score(analysis, hypothesis)
+        scored, tested, cells, notes = _score(analysis, hypothesis)
+        labels = analysis.labels(tested)
+        if cells is not None:
+            labels = labels.append(pd.Index(cells.names))
+        labels = labels[scored.identified]
         if hypothesis.kind == "chi2":
-            statistic, rank = method.chi2(covariance, tested, scored)
+            free = scored if cells is None else cells.without_redundancy(scored, tested)
+            statistic, rank = method.chi2(covariance, tested[scored.identified[: len(tested)]], free)
             pvalue = distributions.quadratic_pvalue(statistic, rank, covariance.df)
             sizes = np.abs(scored.standardised())
         else:
@@ -128,8 +135,8 @@ def joint(analysis: Analysis, hypothesis: Hypothesis) -> Joint:
             statistic, pvalue = float(sizes.max()), float(pvalues.min())
             order = np.argsort(-sizes, kind="stable")
             order = order[pvalues[order] <= 0.05]
-            drivers = pd.Series(pvalues[order], analysis.labels(tested[order]))
-    leader = analysis.design.names[tested[sizes.argmax()]]
+            drivers = pd.Series(pvalues[order], labels[order])
+    leader = labels[sizes.argmax()]
     return Joint(hypothesis, statistic, pvalue, rank, leader, drivers, notes)
 
 
@@ -148,16 +155,21 @@ def _whole_column(analysis: Analysis, hypothesis: Hypothesis) -> Joint | None:
     return Joint(hypothesis, form, pvalue, each, None, pd.Series(dtype=float), [])
 
 
-def _score(analysis: Analysis, hypothesis: Hypothesis) -> tuple[GroupScore, Index, list[str]]:
-    """The scores of the members that can be tested, those members, and a note of the others."""
+def _score(
+    analysis: Analysis, hypothesis: Hypothesis
+) -> tuple[GroupScore, Index, Cells | None, list[str]]:
+    """The scores, the members that were scored, any cells after those, and a note of the others."""
     columns, log, notes = hypothesis.columns, analysis.log, []
     kept = np.array([log.reasons.get(k) in cautions.TESTABLE for k in columns.tolist()])
     analysis.review_levels(columns)
-    scored = None
+    scored, tested, method = None, columns[kept], analysis.method
+    # Only a two-sided test of standardised scores can do without a reference level.
+    symmetric = hypothesis.alternative == "two-sided" and hypothesis.rescale
+    cells = reference_cells(analysis, columns, tested) if symmetric and kept.any() else None
     if kept.any():
-        standard = (hypothesis.null * analysis.units.scaling.scale[columns])[kept]
-        scored = analysis.method.group(analysis.covariance, columns[kept], standard)
-        kept[kept] = scored.identified
+        given = analysis.covariance, tested, (hypothesis.null * analysis.units.scaling.scale[columns])[kept]
+        scored = method.group(*given) if cells is None else method.group_with_cells(*given, cells)
+        kept[kept] = scored.identified[: len(tested)]
     if scored is None or not kept.any():
         raise DataError(
             f"None of {analysis.listing(columns)} is estimable: each is constant, seen once or "
@@ -169,7 +181,7 @@ def _score(analysis: Analysis, hypothesis: Hypothesis) -> tuple[GroupScore, Inde
         warn(f"{notes[0]} Remove them from the group.", DataWarning)
     if not scored.converged:
         log.unfinished(analysis.listing(columns), at_null=True)
-    return scored, columns[kept], notes
+    return scored, tested, cells, notes
 
 
 def null_values(analysis: Analysis, columns: Index, value: Any) -> Array:

@@ -121,6 +121,10 @@ class Columns(ABC):
             out += row_dots(part, part)
         return out
 
+    def recombined(self, matrix: sparse.csc_array) -> Columns:
+        """A copy with the columns ``X @ matrix``, and no extra ones."""
+        return DenseColumns(np.asfortranarray(self._times(matrix)))
+
     def blocks(self, count: int) -> Iterator[slice]:
         """Slices of ``count`` vectors of length n, each within the memory budget."""
         return memory.blocks(count, self.n)
@@ -220,6 +224,9 @@ class SparseColumns(Columns):
         for rows in memory.blocks(self.n, len(index)):
             out[rows] += part[rows].multiply(part[rows] @ inverse).sum(axis=1)
         return out
+
+    def recombined(self, matrix: sparse.csc_array) -> Columns:
+        return SparseColumns(sparse.csc_array(self.matrix @ matrix), matrix.T @ self.shift)
 
     def at_rows(self, rows: Index) -> Columns:
         return SparseColumns(sparse.csc_array(self.matrix[rows]), self.shift)

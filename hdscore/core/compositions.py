@@ -16,12 +16,13 @@ _FEWEST = 6  # columns that a relation amounts to, by (Σv²)² / Σv⁴
 _RIDGE = 1e-9  # lets the correlation matrix be inverted when a relation is exact
 
 
-def compositions(X: Columns, usable: Index, weights: Array) -> Array:
+def compositions(X: Columns, usable: Index, weights: Array, spare: float) -> Array:
     """The vectors v, as columns, with Xv = 0 up to rounding; 0 outside a composition's members.
 
     A composition has just one column too many. So dropping one member must cut the others'
     variance inflation by the factor ``INFLATED``, and leave it below that. Polynomials, products
     and designs with hardly more rows than columns are nearly dependent in many ways, and fail.
+    With few ``spare`` rows beyond the columns, chance alone opens such a gap, so it must be wider.
     """
     correlations = X.gram(usable, Diagonal(weights)) / weights.sum()
     correlations.flat[:: len(usable) + 1] += _RIDGE
@@ -35,7 +36,7 @@ def compositions(X: Columns, usable: Index, weights: Array) -> Array:
         v = inverse[k] / inflation[k]  # column k less its regression on the others
         without = np.maximum(inflation - v * inverse[k], 0.0)  # the inflation if k is dropped
         left, inside = v**2 @ without / (v @ v), inflation > 2 * without
-        if left < min(inflation[k] / INFLATED, INFLATED):
+        if left < min(inflation[k] / INFLATED ** (1 + 2 / spare), INFLATED):
             seen |= inside
             relation = np.zeros(X.d)
             relation[usable[inside]] = v[inside]

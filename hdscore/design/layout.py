@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import patsy
 from patsy.redundancy import pick_contrasts_for_term
+from scipy import sparse
 
 from hdscore import memory
 from hdscore.data.factors import Contrast, factorize, make_contrast
@@ -56,6 +57,24 @@ class LevelledTerm:
     columns: np.ndarray
     margins: np.ndarray
     pure: bool
+    parts: tuple[tuple[str, int | Contrast], ...] = ()  # a label, with its width or its contrast
+
+    def reference_cells(self) -> tuple[list[str], sparse.csc_array]:
+        """The columns that reference levels lack: their names, and their weights on the others.
+
+        Each is a cell's own column only up to the margins.
+        """
+        weights, names, lacking = sparse.csc_array([[1.0]]), [""], np.zeros(1, bool)
+        for label, part in self.parts:
+            width = part if isinstance(part, int) else len(part.suffixes)
+            suffixes = [f"[{j}]" * (width > 1) for j in range(width)]
+            suffixes, own = suffixes if isinstance(part, int) else part.suffixes, sparse.eye_array(width)
+            if not isinstance(part, int) and part.reference is not None and part.matrix is None:
+                suffixes, own = [*suffixes, "[reference]"], sparse.hstack([own, -np.ones((width, 1))])
+            weights = sparse.csc_array(sparse.kron(own, weights))
+            names = [f"{name}:{label}{suffix}" for suffix in suffixes for name in names]
+            lacking = ((np.arange(len(suffixes)) == width)[:, None] | lacking).ravel()
+        return [names[k][1:] for k in np.flatnonzero(lacking)], weights[:, np.flatnonzero(lacking)]
 
 
 @dataclass
@@ -210,12 +229,13 @@ class Planner:
             [(np.array(p), np.array(s).reshape(-1, order)) for order, (p, s) in products.items()],
             blocks,
             placed,
-            self._levelled(dict(zip(terms, labels, strict=True)), placed) if codings else [],
+            self._levelled(dict(zip(terms, labels, strict=True)), placed, blocks) if codings else [],
         )
 
-    def _levelled(self, labels: dict[Term, str], placed: Terms) -> list[LevelledTerm]:
+    def _levelled(self, labels: dict[Term, str], placed: Terms, blocks: list[Block]) -> list[LevelledTerm]:
         """The terms with a factor, but for a lone one of two levels, which only changes sign."""
         found, by_parts = [], {frozenset(term): name for term, name in labels.items()}
+        whole = {(block.start, block.width): block.parts for block in blocks}
         for term, name in labels.items():
             factors = [k for k in term if k in self._declared]
             if not factors or (len(term) == 1 and len(placed[name]) == 1):
@@ -228,7 +248,11 @@ class Planner:
             margins = [j for other in lower if other is not None for j in placed[other]]
             columns = np.array(placed[name], np.intp)
             pure = len(factors) == len(term)
-            found.append(LevelledTerm(name, columns, np.array(margins, np.intp), pure))
+            parts = tuple(
+                (self._labels[k], contrast or (self.factors[k].width if k in self.factors else 1))
+                for k, contrast in whole.get((placed[name].start, len(columns)), ())
+            )
+            found.append(LevelledTerm(name, columns, np.array(margins, np.intp), pure, parts))
         return found
 
     def _block(self, term: Term, coding: dict[int, bool], names: list[str]) -> Block:

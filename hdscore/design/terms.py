@@ -40,7 +40,7 @@ class Terms(Mapping[str, Sequence[int]]):
     def __iter__(self) -> Iterator[str]:
         return iter(self._labels)
 
-    def __getitem__(self, term: str) -> Sequence[int]:
+    def __getitem__(self, term: str) -> range:
         k = self._term_numbers[term]
         return range(self._stops[k - 1] if k else 0, self._stops[k])
 

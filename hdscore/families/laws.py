@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +13,8 @@ from hdscore.arrays import Array, Mask
 from hdscore.families.losses import Rows, Sample
 from hdscore.families.shapes import Counted, Overdispersed, Permuted, Shape, not_normal
 
-_EXCESS = (0.0, 0.3, 1.0, 3.0, 30.0)  # the k that are tried in a variance of m (1 + k m / m̄)
+_LEAST_LEFT = 0.05  # of a residual's variance, whatever its leverage
+_GROWTH = (0.0, 0.25, 0.5, 0.75, 1.0)  # the q that are tried in a variance of m¹⁺ᵠ
 
 
 class Law(ABC):
@@ -26,6 +29,9 @@ class Law(ABC):
     @abstractmethod
     def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
         """The scores along ``vectors`` if ``rows``, which leave ``df``, are the true fit."""
+
+    def allow_for(self, leverages: Callable[[], Array]) -> None:
+        """Take note of the rows' leverages in the fit, if the law rests on its residuals."""
 
     def matters(self, rows: Rows) -> Mask:
         """Whether the shape at each of the ``rows`` could lower a statistic: a cheap test."""
@@ -110,49 +116,63 @@ class Resampled(Law):
     """The residuals' own distribution, once each is divided by a working standard deviation.
 
     That is the model's. Under a sandwich, the variance may also grow with the weight and with
-    the row's curvature m, in whichever way fits the residuals of ``fitted`` best.
+    a power of the row's curvature m, in whichever way fits the residuals of ``fitted`` best.
+
+    Residuals are drawn in proportion to m. Rows of tiny mean have by far the most skewed ones, and
+    say little about the large rows that carry a score.
     """
 
     def __init__(self, sample: Sample, robust: bool, fitted: Rows, exact: Law | None) -> None:
         super().__init__(sample, robust)
         self.exact, self.typical = exact, fitted.curvatures.sum() / sample.weights.sum()
-        self.power, self.excess = 0, 0.0
-        if robust:
-            powers, excesses = np.array(list(itertools.product((0, 1), _EXCESS))).T
-            variances, share = (
-                self._variances(fitted, powers, excesses),
-                sample.counts / sample.size,
-            )
-            scales = share @ ((fitted.residuals / self.counts) ** 2 / variances)
-            # Minus twice the mean normal log-likelihood; the simplest form wins a tie.
-            misfits = np.log(np.maximum(scales, 1e-300)) + share @ np.log(variances)
-            best = np.argmax(misfits <= misfits.min() + 1e-9)
-            self.power, self.excess = powers[best], excesses[best]
+        self.fitted, self.robust = fitted, robust
+        self.lifts: Array | None = None
+        draws = sample.counts * fitted.curvatures[:, 0] / sample.weights
+        self.draws = draws * (sample.size / draws.sum())
         self._last: tuple[Array | None, Array] = None, fitted.curvatures
 
+    def allow_for(self, leverages: Callable[[], Array]) -> None:
+        # A fit follows its largest rows, which would pass for the least noisy.
+        self.lifts = np.maximum(1 - leverages(), _LEAST_LEFT)[:, None] ** -0.5
+
+    @cached_property
+    def form(self) -> tuple[float, float]:
+        """The powers of the weight and of the curvature by which the variance exceeds the model's."""
+        if not self.robust:
+            return 0.0, 0.0
+        forms, share = list(itertools.product((0, 1), _GROWTH)), self.sample.counts / self.sample.size
+        variances = self._variances(self.fitted, *np.array(forms).T)
+        scales = share @ (self._residuals(self.fitted) ** 2 / variances)
+        # Minus twice the mean normal log-likelihood; the simplest form wins a tie.
+        misfits = np.log(np.maximum(scales, 1e-300)) + share @ np.log(variances)
+        return forms[np.argmax(misfits <= misfits.min() + 1e-9)]
+
     def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
-        spread = self._spread(rows)
-        residuals = rows.residuals / (self.counts * spread)
-        return Permuted(vectors * spread, residuals, self.sample.counts, df)
+        spread, df = self._spread(rows), df if self.lifts is None else self.sample.size
+        residuals = self._residuals(rows) / spread
+        return Permuted(vectors * spread, residuals, self.sample.counts, df, self.draws)
 
     def skewness(self, rows: Rows) -> Array | float:
         return 0.0 if self.exact is None else self.exact.skewness(rows)
 
     def matters(self, rows: Rows) -> Mask:
-        residuals = rows.residuals / (self.counts * self._spread(rows))
-        return not_normal(residuals, self.sample.counts) > 0
+        return not_normal(self._residuals(rows) / self._spread(rows), self.sample.counts) > 0
+
+    def _residuals(self, rows: Rows) -> Array:
+        """One observation's residual, as large as it would be had the fit not followed it."""
+        return rows.residuals / (self.counts if self.lifts is None else self.counts / self.lifts)
 
     def _spread(self, rows: Rows) -> Array:
         """The working standard deviations. Under least squares, all blocks have the same."""
         curvatures, spread = self._last
         if curvatures is not rows.curvatures:
-            spread = np.sqrt(self._variances(rows, self.power, self.excess))
+            spread = np.sqrt(self._variances(rows, *self.form))
             if spread.shape[1] == 1:
                 self._last = rows.curvatures, spread
         return spread
 
-    def _variances(self, rows: Rows, power: Array | float, excess: Array | float) -> Array:
+    def _variances(self, rows: Rows, power: Array | float, growth: Array | float) -> Array:
         """One observation's variance, up to a common factor."""
         relative = rows.curvatures / self.sample.weights[:, None] / self.typical
-        own = rows.curvatures / self.counts * self.multiples**power * (1 + excess * relative)
+        own = rows.curvatures / self.counts * self.multiples**power * relative**growth
         return np.maximum(own / np.maximum(own.max(axis=0), 1e-300), 1e-30)

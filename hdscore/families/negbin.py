@@ -14,9 +14,9 @@ from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.exceptions import OptionError
 from hdscore.families import simulation
 from hdscore.families.base import Family
-from hdscore.families.dispersion import Dispersion
-from hdscore.families.laws import Law, NegativeBinomialCounts
-from hdscore.families.losses import Loss, Point, Sample
+from hdscore.families.dispersion import AtLeastOne, Dispersion
+from hdscore.families.laws import Law, NegativeBinomialCounts, Resampled
+from hdscore.families.losses import Loss, Point, Rows, Sample, pearson_squares
 from hdscore.families.poisson import Poisson
 from hdscore.families.rowwise import RowLoss, overdispersion
 from hdscore.families.simulation import Simulator
@@ -99,10 +99,15 @@ class NegativeBinomial(Poisson):
         return self.exact_projection_from()  # α is biased down in a fit of many columns
 
     def dispersion(self, scale: float | None) -> Dispersion:
-        return Family.dispersion(self, scale)  # α ties the variance to the response's unit
+        return _Pearson() if scale is None else super().dispersion(scale)
 
     def overfits(self, sample: Sample) -> bool:
         return False
+
+    def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
+        # Real counts often have heavier tails than any α gives them.
+        exact = NegativeBinomialCounts(sample, robust, self.alpha)
+        return Resampled(sample, robust, fitted, exact) if robust or self.alpha else exact
 
     def _own_law(self, sample: Sample, robust: bool) -> Law | None:
         return NegativeBinomialCounts(sample, robust, self.alpha)
@@ -122,6 +127,13 @@ class NegativeBinomial(Poisson):
     def facts(self, sample: Sample) -> list[tuple[str, str]]:
         how = "given" if self.known else "estimated" if self.alpha else "Poisson"
         return [("Dispersion, 1/theta", f"{self.alpha:.4g} ({how})")]
+
+
+class _Pearson(AtLeastOne):
+    """α allows for any count that the fit has yet to explain, so what stands out still is noise."""
+
+    def excess(self, sample: Sample, point: Point, df: float) -> float:
+        return max(float(pearson_squares(point).sum() / df), 1.0)
 
 
 class _Loss(RowLoss):

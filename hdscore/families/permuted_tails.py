@@ -19,15 +19,18 @@ _LANES = 32  # the same, filled up to whole vectors
 _Terms = tuple[Array, Array, Array, Array, Array, Array, int]
 
 
-def permuted_tails(left: Array, right: Array, counts: Array, goals: Array, invert: bool) -> Array:
+def permuted_tails(
+    left: Array, right: Array, counts: tuple[Array, Array], goals: Array, invert: bool
+) -> Array:
     """log P(S > goal), or with ``invert`` the s of that log tail, for each of the ``goals``.
 
-    The values in its row of ``right`` are drawn at random, and multiply those of ``left``. Both
-    have mean square 1 under ``counts``, and ``right`` has mean 0. A single row serves every goal.
+    The values in its row of ``right`` are drawn at random, and multiply those of ``left``. Each side
+    has its own ``counts``, of one total, and mean square 1 under them; ``right`` has mean 0. A
+    single row serves every goal.
     """
-    out, below = np.empty(len(goals)), np.empty(len(counts), np.int32)
+    out, below = np.empty(len(goals)), np.empty(len(counts[0]), np.int32)
     room = aligned((6, _LANES)), aligned((2, _LANES**2)), below
-    _tails(left, right, counts, float(counts.sum()), goals, invert, *room, out)
+    _tails(left, right, *counts, float(counts[0].sum()), goals, invert, *room, out)
     return out
 
 
@@ -36,6 +39,7 @@ def _tails(
     left: Array,
     right: Array,
     counts: Array,
+    draws: Array,
     n: float,
     goals: Array,
     invert: bool,
@@ -53,7 +57,7 @@ def _tails(
                 loadings[i] /= math.sqrt(n)
                 sizes[i] *= n
         if j < len(right):
-            stride = (_gather(right[j], counts, below, atoms, chances) + 7) // 8 * 8
+            stride = (_gather(right[j], draws, below, atoms, chances) + 7) // 8 * 8
         for i in range(count):
             a, row = loadings[i], long[0, i * stride :]
             peak = atoms[-1] if a > 0 else atoms[0]

@@ -178,20 +178,24 @@ class Permuted(Shape):
     """The standardised residuals are exchangeable, and might have fallen on any rows.
 
     Drawing either the residuals or the loadings with replacement spreads S more than a
-    permutation does, so the lighter of the two tails is taken.
+    permutation does, so the lighter of the two tails is taken. A row's residual is drawn as often
+    as ``draws`` says, which have the total of the ``counts``.
     """
 
-    def __init__(self, loadings: Array, residuals: Array, counts: Array, df: float) -> None:
-        self.n = n = float(counts.sum())
-        residuals = residuals - counts @ residuals / n
-        squares = np.maximum(counts @ residuals**2, 1e-300)
-        self.atoms = residuals / np.sqrt(squares / n)
+    def __init__(
+        self, loadings: Array, residuals: Array, counts: Array, df: float, draws: Array | None = None
+    ) -> None:
+        draws = counts if draws is None else draws
+        self.n, self.draws = float(counts.sum()), draws
+        residuals = residuals - draws @ residuals / self.n
+        squares = np.maximum(draws @ residuals**2, 1e-300)
+        self.atoms = residuals / np.sqrt(squares / self.n)
         scale = np.sqrt(squares / df)
         super().__init__(loadings * scale, residuals / scale, counts)
         self.doubt = np.broadcast_to(not_normal(self.atoms, counts), self.variance.shape)
 
     def cumulants(self) -> tuple[Array, Array]:
-        own, drawn = moments(self.loadings, self.counts), moments(self.atoms, self.counts)
+        own, drawn = moments(self.loadings, self.counts), moments(self.atoms, self.draws)
         return own[0] * drawn[0] / np.sqrt(self.n), own[1] * drawn[1] / self.n
 
     def unbounded(self, deviates: Array, df: float) -> Array:
@@ -205,14 +209,14 @@ class Permuted(Shape):
         loadings = (
             _rows(self.loadings, which) * (signs / np.sqrt(self.variance[which] / self.n))[:, None]
         )
-        out = permuted_tails(loadings, atoms, counts, goals, invert)
+        out = permuted_tails(loadings, atoms, (counts, self.draws), goals, invert)
         # Only the loadings' variation about their mean can be drawn; the intercept has none.
         mean = loadings @ counts / self.n
         normal = -special.ndtri_exp(goals) if invert else special.log_ndtr(-goals)
         varied = np.flatnonzero((mean**2 < 0.5) & (out > normal))  # else it is light enough
         centred = (loadings - mean[:, None])[varied] / np.sqrt(1 - mean[varied, None] ** 2)
         atoms = atoms if shared else atoms[varied]
-        swapped = permuted_tails(atoms, centred, counts, goals[varied], invert)
+        swapped = permuted_tails(atoms, centred, (self.draws, counts), goals[varied], invert)
         out[varied] = np.minimum(out[varied], swapped)
         return out
 

@@ -14,7 +14,8 @@ from hdscore.arrays import Array, column_dots, row_dots
 from hdscore.families.losses import Rows
 from hdscore.families.shapes import Shape
 from hdscore.inference import corrections
-from hdscore.inference.covariance import Covariance
+from hdscore.problem import Problem
+from hdscore.solvers.fit import Fit
 
 _LEAST_LEFT = 1e-3  # of a unit's residual variance
 
@@ -22,8 +23,8 @@ _LEAST_LEFT = 1e-3  # of a unit's residual variance
 class Units:
     """The independent units of a fit. A row with frequency weight c is c of them."""
 
-    def __init__(self, covariance: Covariance, rows: Rows) -> None:
-        self.problem, self.fit, self.point = covariance.problem, covariance.fit, covariance.point
+    def __init__(self, problem: Problem, fit: Fit, rows: Rows) -> None:
+        self.problem, self.fit, self.point = problem, fit, fit.solution.point
         self.rows = rows
         clustered = self.problem.clusters is not None
         self.counts = np.ones(int(self.problem.units)) if clustered else self.problem.sample.counts
@@ -105,12 +106,13 @@ class Units:
 
     def _absorbed(self, information: Array) -> Array:
         """The share of each unit's score that the fitted columns have taken out of it."""
-        rows, clusters = self._leverages
+        rows, clusters = self.leverages
         mean = self.each(information * rows) / np.maximum(self.each(information), 1e-300)
         return np.maximum(mean, clusters)
 
     @cached_property
-    def _leverages(self) -> tuple[Array, Array | float]:
+    def leverages(self) -> tuple[Array, Array | float]:
+        """Those of the rows and of the clusters, as columns."""
         rows = corrections.row_leverages(self.problem, self.fit)[:, None]
         if self.problem.clusters is None:
             return rows, 0.0

@@ -155,4 +155,5 @@ class Ridge:
         chances = np.exp((fits - best[:, None]) / 2) * _SHARES * (1 - _SHARES)
         tau = (chances @ _SHARES) / (chances @ (1 - _SHARES))
         ridge_kernels.shrink(*given, self.values, np.array([tau, tau + _LARGER]), *room, pulls)
-        return best - twice[:, 0], s[:, -1] > 10 * s[:, -2]
+        spare = len(self.values) < self.df  # without spare rows, any column is spanned
+        return best - twice[:, 0], spare & (s[:, -1] > 10 * s[:, -2])

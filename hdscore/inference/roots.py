@@ -13,15 +13,23 @@ _MOST_STEPS = 100
 
 
 def falling_roots(
-    function: Callable[[Index, Array], Array], guesses: Array, tolerance: float = 1e-8
+    function: Callable[[Index, Array], Array],
+    guesses: Array,
+    tolerance: float = 1e-8,
+    bracket: tuple[Array, Array] | None = None,
 ) -> Array:
     """Where each function is 0. ``function(which, x)`` has a slope near −1 about its root.
 
     The search walks from the guess by secant steps until the sign changes, and then keeps the
-    root in a bracket.
+    root in a bracket. One that is given may be open at an end.
     """
     x, live = guesses.astype(float), np.arange(len(guesses))
     low, high = np.full(len(x), -np.inf), np.full(len(x), np.inf)
+    if bracket is not None:
+        low, high = (end.copy() for end in bracket)
+        margin = np.minimum((high - low) / 2, 1.0)
+        x = np.where(x <= low, low + margin, np.where(x >= high, high - margin, x))
+    first = x.copy()
     last_x = last_value = np.full(len(x), np.nan)
     for _ in range(_MOST_STEPS):
         here = x[live]
@@ -38,7 +46,7 @@ def falling_roots(
             stray = (here + step <= left) | (here + step >= right) | slow
             there = np.where(stray & np.isfinite(right - left), (left + right) / 2, here + step)
         going = (np.abs(value) > tolerance) & (right - left > tolerance)
-        lost = going & (np.abs(there - guesses[live]) > _FARTHEST) & np.isinf(right - left)
+        lost = going & (np.abs(there - first[live]) > _FARTHEST) & np.isinf(right - left)
         x[live[going]] = there[going]
         x[live[lost]] = np.sign(value[lost]) * np.inf
         going &= ~lost

@@ -24,7 +24,8 @@ from hdscore.inference.roots import falling_roots
 from hdscore.inference.score import Estimates
 from hdscore.inference.tails import NormalTails
 
-CENTRE = 1.0  # a smaller deviate is left alone, and a larger one is not lowered below this
+_MODEST = 1.0  # a deviate that leads no maximum, and whose null leaves normal residuals normal
+_TINY = 0.01  # below this standardised score, the saddlepoint's deviate is proportional to it
 _COPIES = 2  # a block is this much smaller than usual, since it is held in several forms
 _FAR = 5.0  # standard deviations, beyond which that distrust grows no further
 _ABSORBED = 1.25  # the most that the variance grows by; more is the signal of real neighbours
@@ -36,12 +37,12 @@ class _Targets(NamedTuple):
 
     lines: Lines
     variance: Array  # of the score, by the cov_type
-    unbiased: Array  # a sandwich once the target is fitted, and else the same
+    unbiased: Array  # a sandwich once the target is fitted, in a row for each way of clustering
     df: Array  # of that sandwich
     doubt: Array  # in a normal law for the residuals that it was made of
 
     def only(self, which: Index) -> _Targets:
-        return _Targets(self.lines.only(which), *(part[which] for part in self[1:]))
+        return _Targets(self.lines.only(which), *(part[..., which] for part in self[1:]))
 
 
 class SaddlepointTails(NormalTails):
@@ -56,6 +57,8 @@ class SaddlepointTails(NormalTails):
         self.problem = problem = covariance.problem
         self.path = problem.family.path(problem.loss, covariance.point)
         self.law = problem.family.law(problem.sample, covariance.robust, self.path.start)
+        if covariance.robust:
+            self.law.allow_for(lambda: self.units.leverages[0][:, 0])
         self.profile = profile_for(self.path, self.law, covariance.fit)
         self.df = max(problem.df - len(covariance.fit.basis.index), 1.0)
         self.unfollowed = self.profile.exact and not covariance.robust and covariance.fit.lam > 0
@@ -65,9 +68,14 @@ class SaddlepointTails(NormalTails):
         )
 
     @cached_property
+    def ways(self) -> list[Units]:
+        """The rows or clusters of a sandwich. With two ways, few of either may carry a score."""
+        return [Units(way, self.covariance.fit, self.path.start) for way in self.problem.ways()]
+
+    @property
     def units(self) -> Units:
-        """The rows or clusters of a sandwich."""
-        return Units(self.covariance, self.path.start)
+        """Those of the way with fewer clusters."""
+        return self.ways[0]
 
     def refine(self, estimates: Estimates) -> Estimates:
         if self.profile.exact:
@@ -82,13 +90,13 @@ class SaddlepointTails(NormalTails):
 
     def statistics(self, estimates: Estimates, null: Array) -> Array:
         out, wanted = super().statistics(estimates, null), np.isfinite(estimates.value)
-        if self.profile.exact:  # the plain statistic is at hand, and stands in the centre
-            wanted &= np.abs(out) > CENTRE
+        skewed = self.covariance.robust or self.law.matters(self.path.start).any()
+        if self.profile.exact and not skewed:
+            wanted &= np.abs(out) > _MODEST
         for t, directions, lines in self._blocks(estimates, wanted):
             gaps = null[t] - estimates.initial[t]
             out[t] = self._statistics(self._targets(directions, lines), gaps)
-        least = (estimates.value - null) / self._farthest(estimates)
-        return np.where(np.abs(least) > np.maximum(np.abs(out), CENTRE), least, out)
+        return _signed(out, estimates.value - null, self._farthest(estimates))
 
     def score_statistics(
         self, estimates: Estimates, null: Array, plain: Callable[[], Array]
@@ -97,12 +105,11 @@ class SaddlepointTails(NormalTails):
 
     def bounds(self, estimates: Estimates, quantile: float) -> Array:
         out, value = super().bounds(estimates, quantile), estimates.value
+        farthest = self._farthest(estimates)
         for t, directions, lines in self._blocks(estimates, np.isfinite(value)):
-            targets, error = self._targets(directions, lines), estimates.error[t]
-            centre = value[t] - estimates.initial[t]
-            out[t] = value[t] + error * self._crossing(targets, centre, error, quantile)
-        limit = max(abs(quantile), CENTRE) * self._farthest(estimates)
-        return np.clip(out, value - limit, value + limit)
+            targets = self._targets(directions, lines)
+            out[t] = self._crossing(targets, estimates[t], farthest[t], quantile)
+        return out
 
     def member_statistics(self, scored: GroupScore) -> Array:
         targets = self._members(scored.directions, scored.directions.vectors())
@@ -113,7 +120,7 @@ class SaddlepointTails(NormalTails):
     ) -> tuple[Terms, Multipliers]:
         def lowered_terms(block: slice, vectors: Array) -> tuple[Array, Array, Array]:
             deviates, errors = scored.deviates(block, vectors)
-            if len(t := np.flatnonzero(np.abs(deviates) > CENTRE)):
+            if len(t := np.flatnonzero(np.abs(deviates) > _MODEST)):
                 targets = self._members(scored.directions[block.start + t], vectors[:, t])
                 scores = scored.scores[block][t]
                 shape = self._shape(self.path.start, vectors[:, t], targets.lines.information)
@@ -137,13 +144,13 @@ class SaddlepointTails(NormalTails):
         white = self._whitened(rows, vectors)
         scores = rows.scores(white)
         working, sandwich = float(scores @ scores), np.inf
-        if self.covariance.robust:
-            matrix, hotelling = self.units.matrix(white, self._shape(rows, white))
+        for units in self.ways[::-1] if self.covariance.robust else ():
+            matrix, hotelling = units.matrix(white, self._shape(rows, white))
             sandwich = distributions.quadratic_form(scores, matrix)[0]
             tail = distributions.hotelling_pvalue(sandwich, rank, hotelling)
             if tail > distributions.quadratic_pvalue(form, rank, df):
                 form = distributions.quadratic_quantile(tail, rank, df)
-        if min(form, working) <= CENTRE**2:
+        if not min(form, working) > 0:
             return form
         # A quadratic form is the square of one score: that along the best combination.
         best, size = white @ scores[:, None] / np.sqrt(working), np.sqrt([working])
@@ -162,7 +169,7 @@ class SaddlepointTails(NormalTails):
         if not self.covariance.robust:
             return plain
         white = self._whitened(self.path.start, directions.vectors())
-        df = self.units.matrix(white, self._shape(self.path.start, white))[1]
+        df = min(units.matrix(white, self._shape(self.path.start, white))[1] for units in self.ways)
         return max(plain, distributions.hotelling_quantile(alpha, len(directions), df))
 
     def loadings(self, vectors: Array) -> Array:
@@ -174,10 +181,10 @@ class SaddlepointTails(NormalTails):
         repeats = counts if self.problem.clusters is None else np.append(counts, self.units.counts)
         return Multipliers(draws, seed, repeats)
 
-    def _farthest(self, estimates: Estimates) -> Array | float:
+    def _farthest(self, estimates: Estimates) -> Array:
         """The distance that adds at least 1 to a statistic, where a likelihood can turn flat."""
         if self.profile.exact:
-            return np.inf
+            return np.full(len(estimates.value), np.inf)
         unit = np.sqrt(np.abs(estimates.directions.variance) * self.covariance.point.hessian.trace)
         return _FLAT * np.maximum(estimates.error, unit)
 
@@ -212,12 +219,12 @@ class SaddlepointTails(NormalTails):
 
     def _targets(self, directions: Directions, lines: Lines) -> _Targets:
         vectors = lines.vectors
-        unbiased = variance = self.covariance.variances(directions, vectors)
-        df, doubt = np.full(len(variance), np.inf), np.zeros(len(variance))
-        if self.covariance.robust:
-            shape = self._shape(self.path.start, vectors)
-            (unbiased, df), doubt = self.units.variances(vectors, shape), shape.doubt
-        return _Targets(lines, variance, unbiased, df, doubt)
+        variance = self.covariance.variances(directions, vectors)
+        if not self.covariance.robust:
+            return _Targets(lines, variance, variance, np.full(len(variance), np.inf), 0 * variance)
+        shape = self._shape(self.path.start, vectors)
+        unbiased, df = np.stack([units.variances(vectors, shape) for units in self.ways], axis=1)
+        return _Targets(lines, variance, unbiased, df, shape.doubt)
 
     def _whitened(self, rows: Rows, vectors: Array) -> Array:
         """Combinations whose scores are uncorrelated, of variance 1, under the working law."""
@@ -231,7 +238,7 @@ class SaddlepointTails(NormalTails):
         scores = rows.scores(vectors) + self.tilt @ vectors
         rescaled = scores / np.sqrt(np.maximum(information / targets.lines.information, 1e-30))
         out = rescaled / np.sqrt(targets.variance)
-        wanted = (np.abs(out) > CENTRE) & (self.covariance.robust or self.law.matters(rows))
+        wanted = (out != 0) & (self.covariance.robust or self.law.matters(rows))
         if len(t := np.flatnonzero(wanted)):
             plain = distributions.normal_scores(out[t], df)
             there = self._without_neighbours(rows.only(t), targets.lines.only(t), gaps[t])
@@ -267,14 +274,15 @@ class SaddlepointTails(NormalTails):
                 shape, standard, np.ones(len(plain)), sizes, 1.0
             )
         shape.doubt = np.maximum(shape.doubt, targets.doubt)
-        studentised = np.abs(rescaled) / np.sqrt(targets.unbiased)
-        own = distributions.normal_scores(studentised, targets.df)
-        sizes = np.minimum(sizes, np.maximum(own, CENTRE))
-        terms = self.units.terms(shape)
-        standard = scores / np.sqrt(np.maximum(column_dots(terms, terms), 1e-300))
-        distrust = self._distrust(shape, np.minimum(np.abs(standard), _FAR))
-        ratio = (standard / np.maximum(studentised, 1e-150)) ** 2
-        return np.sign(plain) * self._saddlepoint(shape, standard, ratio, sizes, distrust)
+        for units, unbiased, df in zip(self.ways, targets.unbiased, targets.df, strict=True):
+            studentised = np.abs(rescaled) / np.sqrt(unbiased)
+            sizes = np.minimum(sizes, distributions.normal_scores(studentised, df))
+            terms = units.terms(shape)
+            standard = scores / np.sqrt(np.maximum(column_dots(terms, terms), 1e-300))
+            distrust = self._distrust(shape, np.minimum(np.abs(standard), _FAR))
+            ratio = (standard / np.maximum(studentised, 1e-150)) ** 2
+            sizes = self._saddlepoint(shape, standard, ratio, sizes, distrust)
+        return np.sign(plain) * sizes
 
     def _distrust(self, shape: Shape, sizes: Array) -> Array:
         return np.ones(len(shape.variance)) if self.law.trusted else shape.distrust(sizes)
@@ -287,21 +295,42 @@ class SaddlepointTails(NormalTails):
         ``ratio`` is the sandwich over the working variance.
         """
         out = sizes.copy()
-        t = np.flatnonzero((shape.doubt > 0) & (sizes > CENTRE))
+        t = np.flatnonzero((shape.doubt > 0) & (sizes > 0) & (standard != 0))
         if len(t):
-            found = shape.unbounded(shape.deviates(t, standard[t]), self.df)
+            shrunk = np.minimum(np.abs(standard[t]) / _TINY, 1.0)
+            found = shrunk * shape.unbounded(shape.deviates(t, standard[t] / shrunk), self.df)
             found /= np.sqrt(np.maximum(1 - (1 - distrust) * np.maximum(1 - ratio, 0.0), 1e-300))[t]
-            out[t] -= shape.doubt[t] * np.maximum(sizes[t] - np.maximum(found, CENTRE), 0.0)
+            out[t] -= shape.doubt[t] * np.maximum(sizes[t] - found, 0.0)
         return out
 
-    def _crossing(self, targets: _Targets, centre: Array, error: Array, quantile: float) -> Array:
-        """How many errors from the ``centre`` each statistic equals ``quantile``."""
+    def _crossing(
+        self, targets: _Targets, estimates: Estimates, farthest: Array, quantile: float
+    ) -> Array:
+        """The value at which each statistic equals ``quantile``.
+
+        Far out, a statistic need not be monotone. The search starts from what the test of 0 says,
+        so that the interval always agrees with it.
+        """
+        value, error = estimates.value, estimates.error
 
         def excess(t: Index, errors: Array) -> Array:
-            statistics = self._statistics(targets.only(t), centre[t] + errors * error[t])
-            return np.clip(statistics - quantile, -1e3, 1e3)
+            distances = -errors * error[t]
+            found = self._statistics(targets.only(t), value[t] - estimates.initial[t] - distances)
+            return np.clip(_signed(found, distances, farthest[t]) - quantile, -1e3, 1e3)
 
-        return falling_roots(excess, np.full(len(centre), -quantile))
+        low, high = np.full((2, len(value)), [[0.0], [np.inf]] if quantile < 0 else [[-np.inf], [0]])
+        if len(t := np.flatnonzero(value * quantile > 0)):
+            zero = -value[t] / error[t]
+            above = excess(t, zero) > 0
+            low[t[above]], high[t[~above]] = zero[above], zero[~above]
+        guesses = np.full(len(value), -quantile)
+        return value + error * falling_roots(excess, guesses, bracket=(low, high))
+
+
+def _signed(statistics: Array, distances: Array, farthest: Array) -> Array:
+    """The statistics with the sign of the estimate less the null value, and some size far away."""
+    signs = np.sign(distances)
+    return signs * np.maximum(signs * statistics, np.abs(distances) / farthest)
 
 
 def _few_at_a_time(

@@ -14,6 +14,7 @@ from hdscore.arrays import Array, Index, Mask, each_of
 from hdscore.core.dependence import Serial
 from hdscore.inference import by_column
 from hdscore.inference.bootstrap import Multipliers
+from hdscore.inference.cells import Cells
 from hdscore.inference.corrections import Correction
 from hdscore.inference.covariance import Covariance, Variance
 from hdscore.inference.joint import GroupScore, Terms
@@ -165,6 +166,16 @@ class Method(ABC):
         under_null = stage.reselect if self.reselects else stage.hold
         fit = under_null(problem, covariance.fit, group, null)
         directions = self.projection.directions(problem, fit, members, group=np.sort(group))
+        return GroupScore.along(self.covariance(problem, fit), directions)
+
+    def group_with_cells(
+        self, covariance: Covariance, group: Index, null: Array, cells: Cells
+    ) -> GroupScore:
+        """The same for a group that holds factors. Their reference ``cells`` are scored last."""
+        problem, stage, each = covariance.problem, self.first_stage, covariance.problem.X.each
+        fit = covariance.fit.forcing(each_of(cells.margins, each))
+        fit = (stage.reselect if self.reselects else stage.hold)(problem, fit, group, null)
+        directions = cells.directions(self.projection, problem, fit, group)
         return GroupScore.along(self.covariance(problem, fit), directions)
 
     def chi2(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:

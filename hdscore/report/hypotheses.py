@@ -29,22 +29,22 @@ def single(
     else:
         facts += [
             ("estimate", f"{text.number(estimate)} (std err {text.number(error)})"),
-            ("95% interval", _interval(bounds)),
+            ("95% interval", text.interval(bounds)),
             ("statistic", f"{outcome.statistic:.3f}, {text.distribution(analysis.covariance.df)}"),
             ("p-value", text.probability(outcome.pvalue)),
         ]
         for label, ratio in analysis.problem.family.ratios(np.append(estimate, bounds)).items():
             facts.append(
-                (label.replace("_", " "), f"{text.number(ratio[0])} {_interval(ratio[1:])}")
+                (label.replace("_", " "), f"{text.number(ratio[0])} {text.interval(ratio[1:])}")
             )
-    findings = []
+    findings = [] if np.isnan(estimate) else notes.beside_conventional(analysis, outcome, bounds)
     if isinstance(dense, str):
         facts.append(("dense estimate", dense))
     elif dense is not None:
         other = dense[0].effects.value[0]
-        answer = f"{text.number(other)} {_interval(dense[1])}, assuming no sparsity"
+        answer = f"{text.number(other)} {text.interval(dense[1])}, assuming no sparsity"
         facts.append(("dense estimate", "not estimable" if np.isnan(other) else answer))
-        findings = notes.disagreement(outcome, dense[0])
+        findings += notes.disagreement(outcome, dense[0])
     foot = notes.ordered(analysis, effects, findings)
     return text.report("Decorrelated score test", [*facts, model_line(analysis)], foot)
 
@@ -102,7 +102,3 @@ def model_line(analysis: Analysis) -> tuple[str, str]:
         f"{family}{event}, n = {problem.plain.n:,.0f}{dropped}, "
         f"d = {text.width(analysis):,}, covariance {text.covariance(analysis)}{absorbed}"
     )
-
-
-def _interval(bounds: Array) -> str:
-    return f"[{text.number(bounds[0])}, {text.number(bounds[1])}]"

@@ -8,12 +8,24 @@ from hdscore.analysis import diagnostics
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.hypotheses import Single, apart
 from hdscore.analysis.units import Effects
-from hdscore.arrays import Index
+from hdscore.arrays import Array, Index, Mask
+from hdscore.report import text
 from hdscore.solvers.relations import balanced_relations
 
 _LEVEL = 0.05
 _INFLATED = 100
 _FEW_ROWS = 10
+_WIDER = 1.4  # than the conventional interval
+_UNLIKE = 2.0  # the ratio of the score and Wald statistics, once one is above this too
+_SKEWED = (
+    "They take the score for normal and its variance for constant. Resampled on these rows, by "
+    "the saddlepoint, it is far from that."
+)
+_SANDWICH = (
+    "They take the sandwich for exact. Resampling these residuals, by the saddlepoint, shows that "
+    "it is not: few rows or clusters carry it, or they are skewed."
+)
+_CURVED = "They take the variance for constant, and it changes much between the null and the estimate."
 
 
 def ordered(analysis: Analysis, effects: Effects | None, findings: list[str]) -> list[str]:
@@ -29,6 +41,43 @@ def ordered(analysis: Analysis, effects: Effects | None, findings: list[str]) ->
         )
     inflated = [] if effects is None else _inflated(analysis, effects)
     return [*grave, *findings, *_relations(analysis.by_column), *mild, *thin, *inflated]
+
+
+def beside_conventional(analysis: Analysis, outcome: Single, bounds: Array) -> list[str]:
+    """Why a test and its interval are far from those of the estimate and its error, if they are."""
+    effects, null = outcome.effects, outcome.hypothesis.null
+    sides = 2 if outcome.hypothesis.alternative == "two-sided" else 1
+    reach = analysis.quantile(_LEVEL / sides) * effects.error[0] * np.array([-1, 1])
+    asked = [outcome.hypothesis.alternative != side for side in ("less", "greater")]
+    plain = np.where(asked, effects.value[0] + reach, bounds)
+    width = np.mean((bounds - effects.value[0])[asked] / reach[asked])
+    wald = (effects.value - null) / effects.error
+    if not (width > _WIDER or _unlike(np.array([outcome.statistic]), wald)[0]):
+        return []
+    cause = _CURVED
+    if analysis.settings.tails == "auto" and (width > _WIDER or abs(outcome.statistic) < abs(wald)):
+        cause = _SANDWICH if analysis.settings.robust else _SKEWED
+    return [
+        f"The conventional interval, from the standard error alone, is {text.interval(plain)}, and "
+        f"its statistic is {wald[0]:.3g}. {cause} Report the score test and its interval."
+    ]
+
+
+def unlike_wald(analysis: Analysis, effects: Effects, statistics: Array) -> list[str]:
+    """A pointer to the targets whose score statistic is far from the estimate over its error."""
+    places = np.flatnonzero(_unlike(statistics, effects.value / effects.error))
+    if not (names := _names(analysis, effects, places)):
+        return []
+    return [
+        f"The score statistics of {names} are far from the conventional coef / std err, which "
+        "skewness, few informative rows or a curved likelihood make unreliable. test(name) says "
+        "more, and gives both intervals."
+    ]
+
+
+def _unlike(score: Array, wald: Array) -> Mask:
+    larger, smaller = np.maximum(abs(score), abs(wald)), np.minimum(abs(score), abs(wald))
+    return larger > np.maximum(_UNLIKE * smaller, _UNLIKE)
 
 
 def disagreement(default: Single, dense: Single) -> list[str]:

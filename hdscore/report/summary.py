@@ -28,7 +28,8 @@ def summarise(
     table = table if len(table) > 1 else table.drop(columns="holm")
     tables = _estimates(analysis, effects[rows], table.iloc[rows], alpha)
     lines += ["n/e: not estimable."] * bool(np.isnan(effects.value[rows]).any())
-    lines += _foot(analysis, effects, effects.columns[order], len(rows), claimed, alpha)
+    unlike = notes.unlike_wald(analysis, effects[rows], table["statistic"].to_numpy()[rows])
+    lines += _foot(analysis, effects, effects.columns[order], len(rows), claimed, alpha, unlike)
     return Report(_TITLE, _facts(analysis, effects), tables, lines)
 
 
@@ -60,7 +61,8 @@ def summarise_classes(
         "The first table tests each column over all the classes. The others compare the class in "
         f"brackets with {analysis.design.classes[0]!r}."
     )
-    lines += _foot(analysis, effects, columns[order], len(shown), claimed, alpha)
+    unlike = notes.unlike_wald(analysis, effects[rows], table["statistic"].to_numpy()[rows])
+    lines += _foot(analysis, effects, columns[order], len(shown), claimed, alpha, unlike)
     facts = dict(_facts(analysis, effects))
     if analysis.fit.lam and analysis.problem.factors is not None:
         facts |= {"Penalty": "none; stepwise scores", "lam": "none"}
@@ -108,7 +110,7 @@ def _estimates(analysis: Analysis, part: Effects, table: pd.DataFrame, alpha: fl
 
 
 def _foot(
-    analysis: Analysis, effects: Effects, ranked: Index, shown: int, claimed: Index, alpha: float
+    analysis: Analysis, effects: Effects, ranked: Index, shown: int, claimed: Index, alpha: float, unlike: list[str]
 ) -> list[str]:
     """The lines below the tables. ``ranked`` and ``claimed`` are plain columns."""
     plain = analysis.by_column
@@ -117,7 +119,7 @@ def _foot(
         lines.append(findings.overall_line(overall))
     lines += findings.twin_lines(plain, ranked[:shown])
     pointer = findings.unclaimed(plain, ranked, claimed, overall, alpha)
-    return lines + [f"Note: {note}" for note in notes.ordered(analysis, effects, pointer)]
+    return lines + [f"Note: {note}" for note in notes.ordered(analysis, effects, pointer + unlike)]
 
 
 def _statistic(value: float) -> str:

@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 from hdscore.analysis.analysis import Analysis
+from hdscore.arrays import Array
 
 WIDTH = 88
 RELATIONS = {"two-sided": "!=", "greater": ">", "less": "<"}
@@ -17,6 +18,11 @@ def number(value: float) -> str:
     if math.isnan(value):
         return "n/e"
     return f"{value:.4f}" if value == 0 or 0.01 <= abs(value) < 1e5 else f"{value:.4g}"
+
+
+def interval(bounds: Array) -> str:
+    """Two bounds in brackets."""
+    return f"[{number(bounds[0])}, {number(bounds[1])}]"
 
 
 def probability(value: float) -> str:

@@ -68,6 +68,13 @@ class Fit:
         """The fitted columns, orthonormal under the Hessian at the solution."""
         return self.solution.basis
 
+    def forcing(self, columns: Index) -> Fit:
+        """The fit with more columns in its support and unpenalised, before it is solved again."""
+        weights, allowed = self.weights.copy(), self.allowed.copy()
+        weights[columns], allowed[columns] = 0.0, True
+        support = np.union1d(self.support, columns)
+        return replace(self, weights=weights, allowed=allowed, support=support)
+
     def partial_out(self) -> tuple[Array, Array]:
         """:meth:`Basis.partial_out` for the fitted columns. The norms are small enough to keep."""
         coordinates, self._left = self.basis.partial_out(self.X, self.solution.point.hessian)
