@@ -13,6 +13,7 @@ from hdscore.core.columns import FEWER_COLUMNS, Columns
 from hdscore.core.hessians import Hessian
 
 COLLINEAR = 1e-12  # a column with less than this share of its variance left has none
+_TIE = 1e-3  # the most that a pivot is lowered by
 
 
 @dataclass
@@ -38,10 +39,14 @@ class Basis:
             root = lapack.dtrtri(upper, overwrite_c=1)[0]
             if row_dots(root, root).max() * tiny < 1:
                 return cls(index, root, index[:0])
-        upper, order, rank, _ = lapack.dpstrf(gram, tol=tiny)
+        # Standardised columns tie as pivots. Their products decide, before their order does.
+        crowding = row_dots(gram, gram)
+        unit = 1 - _TIE * crowding / (crowding.max() or 1.0)
+        upper, order, rank, _ = lapack.dpstrf(gram * unit * unit[:, None], tol=tiny)
         rank = rank if gram.diagonal().max() > tiny else 0
         kept = order[:rank] - 1
         root = lapack.dtrtri(np.triu(upper[:rank, :rank]))[0] if rank else np.empty((0, 0))
+        root *= unit[kept, None]
         return cls(index[np.sort(kept)], root[np.argsort(kept)], np.delete(index, kept))
 
     @property

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from hdscore.arrays import Array, Index, column_dots
+from hdscore.arrays import Array, Index, Mask, column_dots, inverse_roots
+from hdscore.core.factors import SPANNED
 from hdscore.families.laws import Law
 from hdscore.families.losses import Rows
 from hdscore.families.paths import Curved, Straight
+from hdscore.inference.null_refit import refit_at
 from hdscore.inference.roots import falling_roots
 from hdscore.solvers.fit import Fit
 
 # Between each pair of shifts of η, the exact answer gradually replaces the first-order one.
 _STEP = 0.6, 1.0  # the mean over the rows that carry a direction, for an estimate
 _NUISANCE = 1.0, 2.0  # the largest over all rows, for the nuisance
+_IMBALANCE = 0.5, 1.0  # the same for the other columns' scores over the target's, for a real refit
+_MOST_WORK = 2e8  # multiply-adds in one step of it
 _ROUNDING = 1e-12  # the share of the information below which nothing of it is known
 
 
@@ -26,6 +31,7 @@ class Lines(NamedTuple):
     nuisance: Array
     information: Array  # rᵀAr
     doubt: Array  # how far the plain estimate and statistic give way to the corrected ones
+    fitted: Mask  # the target is in the fit
 
     def only(self, which: Index) -> Lines:
         """Some of the directions."""
@@ -54,12 +60,60 @@ class CurvedProfile(Profile):
     """Where the move is long, the nuisance is fitted again along v, and r is decorrelated anew.
 
     A rare column's carriers soon stop responding, and its neighbours must then stop following.
+    If that still leaves the other fitted columns far from their best, they are all fitted again.
     """
 
     exact = False
     path: Curved
 
     def at(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
+        rows, vectors, information = self._along_lines(lines, gaps)
+        shares = _ramp(self._imbalances(lines, gaps, rows), _IMBALANCE)
+        if len(t := np.flatnonzero(shares)):
+            eta, vectors = np.broadcast_to(rows.eta, vectors.shape)[:, t], vectors.copy()
+            for place, k in enumerate(t.tolist()):
+                exact, line = self._refitted(lines.only(t[[place]]), gaps[k])
+                eta[:, place] += shares[k] * (exact - eta[:, place])
+                vectors[:, k] += shares[k] * (line * lines.information[k] - vectors[:, k])
+            there, information[t] = self.path.loss.along(eta, vectors[:, t], vectors[:, t])
+            _put(rows, t, there)
+        return rows, vectors, information
+
+    @cached_property
+    def _fitted(self) -> Array:
+        """The fitted columns, orthonormal under the Hessian; none if a refit is too costly."""
+        X, basis = self.fit.X, self.fit.basis
+        size = len(basis.index) * (X.n * len(basis.index) ** 2 <= _MOST_WORK)
+        return X.dot(basis.index, basis.root) if size else np.empty((X.n, 0))
+
+    def _imbalances(self, lines: Lines, gaps: Array, rows: Rows) -> Array:
+        """How far the ``rows`` have let the other fitted columns' scores move, beside the target's.
+
+        A target outside the fit is at 0 already, and its interval takes it only a short way.
+        """
+        out = np.zeros(len(gaps))
+        if len(t := np.flatnonzero(lines.fitted & (gaps != 0))) and self._fitted.size:
+            r, errors = lines.vectors[:, t], np.sqrt(lines.information[t])
+            moved = rows.only(t).residuals - self.path.start.residuals
+            moved -= (self.path.point.hessian @ r) * (column_dots(r, moved) / errors**2)
+            sizes = np.linalg.norm(self._fitted.T @ moved, axis=0)
+            out[t] = sizes / np.maximum(np.abs(gaps[t]) / errors, 1.0)
+        return out
+
+    def _refitted(self, lines: Lines, gap: float) -> tuple[Array, Array]:
+        """The predictor and the direction at a real refit of the nuisance, for one target."""
+        hessian, (r,), (v,) = self.path.point.hessian, lines.vectors.T, lines.nuisance.T
+        line = r / lines.information[0]
+        # Take the target out of the fitted columns, and let its neighbours in through v.
+        nuisance = self._fitted - np.outer(line + v, self._fitted.T @ (hessian @ r))
+        nuisance = np.column_stack([nuisance, v])
+        sizes = np.sqrt(np.maximum(column_dots(nuisance, hessian @ nuisance), 0.0))
+        nuisance = nuisance / np.maximum(sizes, np.append(np.ones(len(sizes) - 1), _ROUNDING))
+        root = inverse_roots(hessian.gram(nuisance), SPANNED)
+        return refit_at(self.path.loss, self.path.point, line, nuisance @ root, gap)
+
+    def _along_lines(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
+        """The same as :meth:`at`, if the nuisance follows along v alone."""
         rows, vectors, information = super().at(lines, gaps)
         sizes = np.abs(gaps) * np.abs(lines.nuisance).max(axis=0) * self._unit(lines)
         share = _ramp(sizes, _NUISANCE)
@@ -72,8 +126,7 @@ class CurvedProfile(Profile):
             vectors = vectors.copy()
             vectors[:, t] = r = r - v * slopes
             information[t] = self.path.shifted(shifts, r, r)[1]
-            for part, found in zip(rows, there, strict=True):
-                part[:, t if part.shape[1] > 1 else slice(None)] = found
+            _put(rows, t, there)
         return rows, vectors, information
 
     def steps(self, lines: Lines, steps: Array) -> tuple[Array, Array]:
@@ -138,6 +191,11 @@ class CurvedProfile(Profile):
 def profile_for(path: Straight, law: Law, fit: Fit) -> Profile:
     """The profile that suits a family's path."""
     return (CurvedProfile if isinstance(path, Curved) else Profile)(path, law, fit)
+
+
+def _put(rows: Rows, places: Index, others: Rows) -> None:
+    for part, found in zip(rows, others, strict=True):
+        part[:, places if part.shape[1] > 1 else slice(None)] = found
 
 
 def _ramp(values: Array, ends: tuple[float, float]) -> Array:

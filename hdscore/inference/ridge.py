@@ -17,7 +17,7 @@ from hdscore.arrays import Array, Index, aligned, padded, row_dots
 from hdscore.core.factors import Coding
 from hdscore.inference import ridge_kernels
 from hdscore.inference.block import Block
-from hdscore.inference.directions import pack
+from hdscore.inference.directions import UNIDENTIFIED, pack
 from hdscore.inference.geometry import Geometry
 
 # The τ that are tried, for K scaled to a mean eigenvalue of 1. Two huge ones show a relation.
@@ -102,7 +102,7 @@ class Ridge:
         """Fit each target of a finished search, given what its neighbours leave of it."""
         state, targets, size = block.state, block.targets, len(self.values)
         # The direction q of length 1 has the slopes a = Zᵀq, once that on its target is removed.
-        lengths = np.sqrt(np.maximum(state.variances, 1e-300))
+        lengths = np.sqrt(np.where(state.status == UNIDENTIFIED, 1.0, state.variances))
         q = pack(state.slots, state.coef, len(self.axes)).T @ self.axes
         q[:, size:] = state.basis_slopes
         q /= lengths[:, None]

@@ -199,13 +199,14 @@ class SaddlepointTails(NormalTails):
     ) -> Iterator[tuple[Index, Directions, Lines]]:
         """The wanted targets' positions and directions, some at a time."""
         live = np.flatnonzero(wanted & (estimates.directions.variance > 0))
-        span = estimates.directions.span
+        span, fit = estimates.directions.span, self.covariance.fit
+        fitted = abs(estimates.targets[fit.basis.index]).sum(axis=0) > 0
         for t, directions, vectors in _few_at_a_time(estimates.directions, live):
             nuisance = vectors
             if not self.profile.exact or self.unfollowed:
                 nuisance = span.times(estimates.targets[:, t]) - vectors / directions.variance
             doubt = self.problem.loss.doubt(self.path.start, vectors)
-            lines = Lines(vectors, nuisance, directions.variance, doubt)
+            lines = Lines(vectors, nuisance, directions.variance, doubt, fitted[t])
             if doubt.all():
                 yield t, directions, lines
             elif len(kept := np.flatnonzero(doubt)):
@@ -213,9 +214,8 @@ class SaddlepointTails(NormalTails):
 
     def _members(self, directions: Directions, vectors: Array) -> _Targets:
         """Members of a group, whose fit is at the null already."""
-        return self._targets(
-            directions, Lines(vectors, 0 * vectors, directions.variance, np.ones(len(directions)))
-        )
+        ones = np.ones(len(directions))
+        return self._targets(directions, Lines(vectors, 0 * vectors, directions.variance, ones, ones < 0))
 
     def _targets(self, directions: Directions, lines: Lines) -> _Targets:
         vectors = lines.vectors

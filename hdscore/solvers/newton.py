@@ -9,13 +9,14 @@ import numpy as np
 
 from hdscore.arrays import Array, Index
 from hdscore.core.basis import Basis
-from hdscore.core.columns import Columns
+from hdscore.core.columns import Columns, DenseColumns
 from hdscore.exceptions import OptionError
 from hdscore.families import Family
 from hdscore.families.losses import Loss, Point, Quadratic, not_worse
 from hdscore.problem import Problem
 
 MOST_STEPS = 100
+_FLAT = 1e8  # a variance inflation that vanished weights may be behind
 _REMEMBERED = 20  # steps
 _SETTLED = 1e-10  # the squared length of the last step, in standard errors
 _CRAWL = 1e-6  # below this, Newton's method converges quadratically unless there is no minimum
@@ -53,9 +54,8 @@ def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> 
         )
     if isinstance(loss, Quadratic):
         return _least_squares(X, loss, start)
-    if len(start.basis.aliased):  # separation may have taken the start too far to see it
-        origin = _origin(X, loss, start)
-        start = origin if len(origin.basis.index) > size else start
+    if _inflation(start.basis, start.point) > _FLAT:
+        start = _origin(X, loss, start)  # separation may have taken it too far to be seen
     plain = _newton(X, family, loss, start)
     separated = len(plain.diverging) > 0
     wanted = family.reduces_bias(selected > 0, separated)
@@ -90,7 +90,7 @@ def _least_squares(X: Columns, loss: Quadratic, start: Solution) -> Solution:
             break
         coef[basis.index] += step
         point = loss.at(point.eta + X.dot(basis.index, step))
-        if settled or _well_conditioned(basis, point):
+        if settled or _inflation(basis, point) < 1e4:
             break
     return Solution(coef, point, basis, -point.gradient, True, start.diverging)
 
@@ -151,10 +151,22 @@ def _backtrack(
 
 
 def _firth(X: Columns, loss: Loss, start: Solution, strength: float) -> Solution:
-    """Maximise the likelihood times a power of Jeffreys' prior.
+    """Maximise the likelihood times a power of Jeffreys' prior."""
+    if not (start.basis.index.size and X.few(start.basis.index)):
+        return _firth_steps(X, loss, start, strength)
+    # On nearly dependent columns, rounding in the prior would stall the search.
+    index, root, every = start.basis.index, start.basis.root, np.arange(len(start.basis.index))
+    white = DenseColumns(np.asfortranarray(X.dot(index, root * (size := start.point.hessian.trace**0.5))))
+    found = _firth_steps(white, loss, solution_at(white, every, 0.0 * every, start.point), strength)
+    coef, moved = start.coef.copy(), size * root[:, found.basis.index] @ found.basis.root
+    coef[index] += size * root @ found.coef
+    return replace(found, coef=coef, basis=Basis(index, moved, start.basis.aliased))
 
-    The steps are L-BFGS ones that start from the inverse information. Scoring alone crawls where
-    rows have leverages near 1, since it ignores the curvature of the prior.
+
+def _firth_steps(X: Columns, loss: Loss, start: Solution, strength: float) -> Solution:
+    """The steps are L-BFGS ones that start from the inverse information.
+
+    Scoring alone crawls where rows have leverages near 1, as it ignores the prior's curvature.
     """
     coef, point, basis = start.coef.copy(), start.point, start.basis
     index, converged = basis.index, False
@@ -209,5 +221,7 @@ def _quasi_newton_step(basis: Basis, pull: Array, history: deque[tuple[Array, Ar
     return step
 
 
-def _well_conditioned(basis: Basis, point: Point) -> bool:
-    return bool(np.einsum("ij,ij", basis.root, basis.root) * point.hessian.trace < 1e4)
+def _inflation(basis: Basis, point: Point) -> float:
+    """The columns' summed variance inflation; infinite if some are aliased."""
+    total = float(np.einsum("ij,ij", basis.root, basis.root)) * point.hessian.trace
+    return np.inf if len(basis.aliased) else total
