@@ -74,7 +74,9 @@ def reordered(rng: Rng, case: Case) -> Case:
 def rescaled(rng: Rng, case: Case) -> Case:
     """Other units for the numbers, and for a Poisson response under a sandwich."""
     numbers = [c for c in case.predictors if sources.is_number(case.data[c])]
-    if case.covariance != "nonrobust" and outcomes.fixes_the_variance(hdscore.families.get(case.family)):
+    if case.covariance != "nonrobust" and outcomes.fixes_the_variance(
+        hdscore.families.get(case.family)
+    ):
         numbers.append("y")
     changed = {column: case.data[column] * 10 ** rng.uniform(-3, 3) for column in numbers}
     return replace(case, data=case.data.assign(**changed))
@@ -122,16 +124,18 @@ def reference_level(rng: Rng, case: Case, results: hdscore.Results) -> Iterator[
             data = case.data.assign(**{column: case.data[column].cat.reorder_categories(levels)})
             models = results.model, replace(case, data=data).model()
             first, second = (_joint_pvalue(model, column, case) for model in models)
-            if not np.isclose(first, second, rtol=SAME, atol=SAME / 10, equal_nan=True):
+            if abs(first - second) > SAME * (first + 0.1):
                 yield "the answer moves with a reference level"
             return
 
 
 def _joint_pvalue(model: hdscore.Model, column: str, case: Case) -> float:
+    """NaN if some level is not estimable, since the others then make another hypothesis."""
     try:
-        return model.test(column, n_jobs=1, **case.options).pvalue
-    except hdscore.DataError:  # no level is estimable
+        test = model.test(column, n_jobs=1, **case.options)
+    except hdscore.DataError:
         return np.nan
+    return np.nan if "Left out of the joint test" in str(test) else test.pvalue
 
 
 def _apart(table: pd.DataFrame, ratio: float, least: float) -> pd.Series:
@@ -143,6 +147,8 @@ def unitless(results: hdscore.Results) -> pd.DataFrame:
     """The score and Wald statistics, by names that do not depend on the order of the terms."""
     classes = results.model.family.class_count()
     table = pd.DataFrame({"score": results.tvalues, "wald": results.params / results.bse})
-    parts = [name.rsplit("[", 1) if classes else [name] for name in table.index]  # the class is last
+    parts = [
+        name.rsplit("[", 1) if classes else [name] for name in table.index
+    ]  # the class is last
     names = ["[".join([":".join(sorted(term.split(":"))), *rest]) for term, *rest in parts]
     return table.set_axis(names).sort_index()

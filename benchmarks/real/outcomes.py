@@ -85,7 +85,9 @@ def _simulate(
     truth: dict[str, np.ndarray],
 ) -> None:
     kind, n = responses.law_for(family), len(data)
-    noises = [k for k in kind.noises if covariance != "nonrobust" or k not in responses.NEEDS_SANDWICH]
+    noises = [
+        k for k in kind.noises if covariance != "nonrobust" or k not in responses.NEEDS_SANDWICH
+    ]
     law = kind(noises[rng.integers(len(noises))])
     plain = [c for c in data if c.startswith("v_") and sources.is_number(data[c])]
     plain = list(rng.permutation(plain)[:2])

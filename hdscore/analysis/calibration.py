@@ -13,6 +13,7 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.arrays import Array, Index
 from hdscore.exceptions import DataError
 from hdscore.inference.multiplicity import holm
+from hdscore.methods.misfit import misfits
 from hdscore.methods.replication import ClassReplication, Replication
 from hdscore.parallel import Workers, map_blocks, single_blas_thread
 
@@ -38,7 +39,10 @@ class Rate(NamedTuple):
 
 @dataclass(frozen=True)
 class Calibrated:
-    """The outcome. ``effects`` counts the targets whose true coefficient is not 0."""
+    """The outcome. ``effects`` counts the targets whose true coefficient is not 0.
+
+    ``misfits`` says how the data's residuals differ from the simulated ones.
+    """
 
     alpha: float
     draws: int
@@ -50,6 +54,7 @@ class Calibrated:
     coverage: Rate
     power: Rate
     columns: pd.DataFrame
+    misfits: list[str]
 
     @property
     def worst(self) -> pd.DataFrame:
@@ -69,6 +74,7 @@ def calibrate(
         kind = ClassReplication if analysis.design.classes else Replication
         job = kind.of(method, analysis.problem, analysis.fit, targets, robust, seed)
         job.response(0)  # sets the law up, or says that the family has none
+        unlike = misfits(job)
         start, first = time.perf_counter(), job(np.arange(1))
         seconds = time.perf_counter() - start
     # Small fits hold Python's lock, so only processes share them out, and those are slow to start.
@@ -84,10 +90,12 @@ def calibrate(
         prefer="processes" if many else "threads",
     )
     pvalues = np.concatenate([first, *rest])
-    return _rates(pvalues, job.real, analysis.by_column.labels(targets), alpha)
+    return _rates(pvalues, job.real, analysis.by_column.labels(targets), alpha, unlike)
 
 
-def _rates(pvalues: Array, real: Array, labels: pd.Index, alpha: float) -> Calibrated:
+def _rates(
+    pvalues: Array, real: Array, labels: pd.Index, alpha: float, unlike: list[str]
+) -> Calibrated:
     """Without nulls, the size is that of tests of the true values; and coverage likewise."""
     fitted = np.isfinite(pvalues[:, 0]).any(axis=1)
     if fitted.sum() < 2:
@@ -118,4 +126,5 @@ def _rates(pvalues: Array, real: Array, labels: pd.Index, alpha: float) -> Calib
         coverage=Rate.of(1 - wrong.loc[:, effects].mean(axis=1).to_numpy()),
         power=Rate.of(rejected.loc[:, real].mean(axis=1).to_numpy(float)),
         columns=pd.DataFrame(columns, labels),
+        misfits=unlike,
     )

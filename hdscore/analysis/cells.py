@@ -15,7 +15,9 @@ def reference_cells(analysis: Analysis, named: Index, scored: Index) -> Cells | 
     """Those of the factors among the ``named`` columns, of which only the ``scored`` take part."""
     plain, each, roles = analysis.by_column, analysis.problem.X.each, analysis.roles
     X, scale = plain.problem.X, plain.units.scaling.scale
-    asked, live = (mask_of(own, each * X.d).reshape(-1, each).all(axis=1) for own in (named, scored))
+    asked, live = (
+        mask_of(own, each * X.d).reshape(-1, each).all(axis=1) for own in (named, scored)
+    )
     if not np.array_equal(np.sort(scored), each_of(np.flatnonzero(live), each)):
         return None  # some classes only
     names: list[str] = []

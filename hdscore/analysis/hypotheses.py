@@ -126,7 +126,9 @@ def joint(analysis: Analysis, hypothesis: Hypothesis) -> Joint:
         labels = labels[scored.identified]
         if hypothesis.kind == "chi2":
             free = scored if cells is None else cells.without_redundancy(scored, tested)
-            statistic, rank = method.chi2(covariance, tested[scored.identified[: len(tested)]], free)
+            statistic, rank = method.chi2(
+                covariance, tested[scored.identified[: len(tested)]], free
+            )
             pvalue = distributions.quadratic_pvalue(statistic, rank, covariance.df)
             sizes = np.abs(scored.standardised())
         else:
@@ -167,7 +169,11 @@ def _score(
     symmetric = hypothesis.alternative == "two-sided" and hypothesis.rescale
     cells = reference_cells(analysis, columns, tested) if symmetric and kept.any() else None
     if kept.any():
-        given = analysis.covariance, tested, (hypothesis.null * analysis.units.scaling.scale[columns])[kept]
+        given = (
+            analysis.covariance,
+            tested,
+            (hypothesis.null * analysis.units.scaling.scale[columns])[kept],
+        )
         scored = method.group(*given) if cells is None else method.group_with_cells(*given, cells)
         kept[kept] = scored.identified[: len(tested)]
     if scored is None or not kept.any():

@@ -60,7 +60,12 @@ class Basis:
 
     def dependence(self, X: Columns, hessian: Hessian) -> Array:
         """Each aliased column as a combination of the kept ones."""
-        return self.solve(X.cross(self.index, self.aliased, hessian))
+        coef = self.solve(X.cross(self.index, self.aliased, hessian))
+        # The normal equations square the condition number. Residuals from the data undo that.
+        for block in [*X.blocks(len(self.aliased))] * 2:
+            left = X.take(self.aliased[block]) - X.dot(self.index, coef[:, block])
+            coef[:, block] += self.solve(X.slopes(self.index, hessian @ left))
+        return coef
 
     def residuals(self, X: Columns, hessian: Hessian, vectors: Array) -> Array:
         """What is left of each vector once the basis is taken out."""

@@ -20,6 +20,7 @@ from hdscore.design import holes
 from hdscore.design.design import Design
 from hdscore.design.pieces import joined
 from hdscore.design.predictors import read_predictors
+from hdscore.design.products import Uncentred
 from hdscore.exceptions import DataError, OptionError
 from hdscore.formula.expansion import Expansion, singles
 from hdscore.formula.specification import Specification, every_column, read
@@ -288,6 +289,7 @@ def _build(
         added={keyword: planner.columns(layout, terms) for keyword, terms in spec.added.items()},
         strata=keywords.group_codes(strata, table, rows),
         unestimable=unestimable,
+        uncentred=Uncentred.of(planner, layout, table, rows),
         _layout=layout,
         _row_labels=keywords.RowLabels(
             data, table, rows, layout.plain[1][: 0 if n_filled else None]

@@ -17,6 +17,7 @@ from hdscore.data.values import as_floats
 from hdscore.data.variables import Coded, Variable
 from hdscore.design.layout import Factor, Layout, LevelledTerm
 from hdscore.design.matrix import Filler
+from hdscore.design.products import Uncentred
 from hdscore.design.terms import Terms
 from hdscore.exceptions import DataError, OptionError
 
@@ -57,6 +58,7 @@ class Design:
     added: dict[str, np.ndarray]  # the columns of the terms that a keyword added
     strata: np.ndarray | None
     unestimable: dict[int, str]
+    uncentred: Uncentred
     _layout: Layout
     _row_labels: RowLabels
     _offset_terms: list[Variable]  # from the formula

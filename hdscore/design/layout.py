@@ -68,9 +68,15 @@ class LevelledTerm:
         for label, part in self.parts:
             width = part if isinstance(part, int) else len(part.suffixes)
             suffixes = [f"[{j}]" * (width > 1) for j in range(width)]
-            suffixes, own = suffixes if isinstance(part, int) else part.suffixes, sparse.eye_array(width)
+            suffixes, own = (
+                suffixes if isinstance(part, int) else part.suffixes,
+                sparse.eye_array(width),
+            )
             if not isinstance(part, int) and part.reference is not None and part.matrix is None:
-                suffixes, own = [*suffixes, "[reference]"], sparse.hstack([own, -np.ones((width, 1))])
+                suffixes, own = (
+                    [*suffixes, "[reference]"],
+                    sparse.hstack([own, -np.ones((width, 1))]),
+                )
             weights = sparse.csc_array(sparse.kron(own, weights))
             names = [f"{name}:{label}{suffix}" for suffix in suffixes for name in names]
             lacking = ((np.arange(len(suffixes)) == width)[:, None] | lacking).ravel()
@@ -108,6 +114,10 @@ class Planner:
         self._declared: dict[int, Any] = {}  # the contrast that C() was given
         self._labels = dict(enumerate(sources))
         self._labels.update((k, variable.name) for k, variable in spec.written.items())
+
+    def label(self, number: int) -> str:
+        """The name of a variable's own term."""
+        return self._labels[number]
 
     def learn(self, number: int, variable: Variable, values: Any) -> None:
         """Note a factor's width or levels."""
@@ -229,10 +239,14 @@ class Planner:
             [(np.array(p), np.array(s).reshape(-1, order)) for order, (p, s) in products.items()],
             blocks,
             placed,
-            self._levelled(dict(zip(terms, labels, strict=True)), placed, blocks) if codings else [],
+            self._levelled(dict(zip(terms, labels, strict=True)), placed, blocks)
+            if codings
+            else [],
         )
 
-    def _levelled(self, labels: dict[Term, str], placed: Terms, blocks: list[Block]) -> list[LevelledTerm]:
+    def _levelled(
+        self, labels: dict[Term, str], placed: Terms, blocks: list[Block]
+    ) -> list[LevelledTerm]:
         """The terms with a factor, but for a lone one of two levels, which only changes sign."""
         found, by_parts = [], {frozenset(term): name for term, name in labels.items()}
         whole = {(block.start, block.width): block.parts for block in blocks}

@@ -140,7 +140,10 @@ class Resampled(Law):
         """The powers of the weight and of the curvature by which the variance exceeds the model's."""
         if not self.robust:
             return 0.0, 0.0
-        forms, share = list(itertools.product((0, 1), _GROWTH)), self.sample.counts / self.sample.size
+        forms, share = (
+            list(itertools.product((0, 1), _GROWTH)),
+            self.sample.counts / self.sample.size,
+        )
         variances = self._variances(self.fitted, *np.array(forms).T)
         scales = share @ (self._residuals(self.fitted) ** 2 / variances)
         # Minus twice the mean normal log-likelihood; the simplest form wins a tie.

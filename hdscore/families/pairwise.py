@@ -149,7 +149,9 @@ class _PairwiseLoss(Loss):
         for rows in memory.blocks(X.n, 4 * X.n):
             gaps = self.y[rows, None] - self.y
             distances = lengths[rows, None] + lengths - 2 * b[rows] @ b.T
-            thirds = point.hessian.values[rows] * gaps * np.tanh(gaps * (full[rows, None] - full) / 2)
+            thirds = (
+                point.hessian.values[rows] * gaps * np.tanh(gaps * (full[rows, None] - full) / 2)
+            )
             out[rows] = row_dots(thirds, distances) / 2
         return out
 

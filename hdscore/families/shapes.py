@@ -183,7 +183,12 @@ class Permuted(Shape):
     """
 
     def __init__(
-        self, loadings: Array, residuals: Array, counts: Array, df: float, draws: Array | None = None
+        self,
+        loadings: Array,
+        residuals: Array,
+        counts: Array,
+        df: float,
+        draws: Array | None = None,
     ) -> None:
         draws = counts if draws is None else draws
         self.n, self.draws = float(counts.sum()), draws

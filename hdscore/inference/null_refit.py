@@ -14,7 +14,9 @@ _SLACK = 0.1  # of log-likelihood, by which any step may miss its quadratic mode
 _RIDGE = 1e-10  # for nuisance directions that separation has left without curvature
 
 
-def refit_at(loss: Loss, start: Point, line: Array, nuisance: Array, gap: float) -> tuple[Array, Array]:
+def refit_at(
+    loss: Loss, start: Point, line: Array, nuisance: Array, gap: float
+) -> tuple[Array, Array]:
     """The predictor once a target has moved by ``gap``, and the target's direction there.
 
     ``line`` moves the target by 1. The ``nuisance`` columns (n x k, orthonormal at the start) are
@@ -38,7 +40,9 @@ def refit_at(loss: Loss, start: Point, line: Array, nuisance: Array, gap: float)
         rise, bend = point.gradient @ step, step @ (point.hessian @ step)
         while length > 1e-12:
             trial = loss.at(point.eta + length * step)
-            if trial.value - point.value <= length * rise + 0.75 * length**2 * bend + _SLACK * bool(gap):
+            if trial.value - point.value <= length * rise + 0.75 * length**2 * bend + _SLACK * bool(
+                gap
+            ):
                 break
             length /= 2
         else:

@@ -215,7 +215,9 @@ class SaddlepointTails(NormalTails):
     def _members(self, directions: Directions, vectors: Array) -> _Targets:
         """Members of a group, whose fit is at the null already."""
         ones = np.ones(len(directions))
-        return self._targets(directions, Lines(vectors, 0 * vectors, directions.variance, ones, ones < 0))
+        return self._targets(
+            directions, Lines(vectors, 0 * vectors, directions.variance, ones, ones < 0)
+        )
 
     def _targets(self, directions: Directions, lines: Lines) -> _Targets:
         vectors = lines.vectors
@@ -318,7 +320,9 @@ class SaddlepointTails(NormalTails):
             found = self._statistics(targets.only(t), value[t] - estimates.initial[t] - distances)
             return np.clip(_signed(found, distances, farthest[t]) - quantile, -1e3, 1e3)
 
-        low, high = np.full((2, len(value)), [[0.0], [np.inf]] if quantile < 0 else [[-np.inf], [0]])
+        low, high = np.full(
+            (2, len(value)), [[0.0], [np.inf]] if quantile < 0 else [[-np.inf], [0]]
+        )
         if len(t := np.flatnonzero(value * quantile > 0)):
             zero = -value[t] / error[t]
             above = excess(t, zero) > 0

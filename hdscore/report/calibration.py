@@ -42,7 +42,12 @@ def report(outcome: Calibrated, settings: Settings, grouped: bool) -> str:
     ]
     if outcome.effects:
         facts.append(("power", f"{_percent(outcome.power)} for those effects, unadjusted"))
-    verdict = f"DO NOT TRUST: off target in {', '.join(off)}" if off else "the error rates hold"
+    verdict = (
+        "INCONCLUSIVE: the simulation is unlike the data"
+        if outcome.misfits
+        else "the error rates hold"
+    )
+    verdict = f"DO NOT TRUST: off target in {', '.join(off)}" if off else verdict
     lines = [text.report("Calibration on this design", [*facts, ("verdict", verdict)])]
     if outcome.targets > 1:
         lines.append("Worst columns (rejections of the true value; false findings after Holm):")
@@ -50,6 +55,12 @@ def report(outcome: Calibrated, settings: Settings, grouped: bool) -> str:
         for name, _, errors, findings in outcome.worst.itertuples():
             lines.append(f"  {name.ljust(width)}  {errors:6.1%}  {findings:6.1%}")
     notes = [_remedy(settings, grouped)] if off else []
+    if outcome.misfits:
+        notes.append(
+            f"The data's residuals differ from the simulated ones in their {' and '.join(outcome.misfits)}, "
+            "so these rates need not be the data's. Prefer a robust cov_type, which rests less on "
+            "the model's law, or transform the response; and look for outliers."
+        )
     notes.append(
         "The responses come from the fitted model, so this check cannot see effects that the "
         "fitted model lacks, such as many small confounders, nor noise that varies with a column."

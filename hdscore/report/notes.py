@@ -8,13 +8,15 @@ from hdscore.analysis import diagnostics
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.hypotheses import Single, apart
 from hdscore.analysis.units import Effects
-from hdscore.arrays import Array, Index, Mask
+from hdscore.arrays import Array, Index, Mask, mask_of
+from hdscore.exceptions import listing
 from hdscore.report import text
 from hdscore.solvers.relations import balanced_relations
 
 _LEVEL = 0.05
 _INFLATED = 100
 _FEW_ROWS = 10
+_LONGEST = 600  # characters of a formula that is worth printing
 _WIDER = 1.4  # than the conventional interval
 _UNLIKE = 2.0  # the ratio of the score and Wald statistics, once one is above this too
 _SKEWED = (
@@ -25,7 +27,9 @@ _SANDWICH = (
     "They take the sandwich for exact. Resampling these residuals, by the saddlepoint, shows that "
     "it is not: few rows or clusters carry it, or they are skewed."
 )
-_CURVED = "They take the variance for constant, and it changes much between the null and the estimate."
+_CURVED = (
+    "They take the variance for constant, and it changes much between the null and the estimate."
+)
 
 
 def ordered(analysis: Analysis, effects: Effects | None, findings: list[str]) -> list[str]:
@@ -40,7 +44,8 @@ def ordered(analysis: Analysis, effects: Effects | None, findings: list[str]) ->
             "with projection='auto'."
         )
     inflated = [] if effects is None else _inflated(analysis, effects)
-    return [*grave, *findings, *_relations(analysis.by_column), *mild, *thin, *inflated]
+    products = [] if effects is None else _products(analysis, effects)
+    return [*grave, *products, *findings, *_relations(analysis.by_column), *mild, *thin, *inflated]
 
 
 def beside_conventional(analysis: Analysis, outcome: Single, bounds: Array) -> list[str]:
@@ -104,6 +109,24 @@ def _relations(analysis: Analysis) -> list[str]:
         "log-ratios, so their effects are measured against those of them that were not "
         "selected. For another reference, remove that column."
         for relation in balanced_relations(analysis.problem, analysis.fit).T
+    ]
+
+
+def _products(analysis: Analysis, effects: Effects) -> list[str]:
+    design, uncentred = analysis.design, analysis.design.uncentred
+    asked = mask_of(effects.columns, len(design.names))
+    mains = [k for k in uncentred.partners if k in design.terms and asked[design.terms[k]].any()]
+    if not mains or design.formula is None:
+        return []
+    others = list(dict.fromkeys(name for k in mains for name in uncentred.partners[k]))
+    formula = uncentred.centred(design.formula, others)
+    remedy = f'write "{formula}"'
+    if len(formula) > _LONGEST or formula == design.formula:
+        remedy = f"write center({others[0]}) and so on, or subtract the means from the data"
+    return [
+        f"Products with uncentred columns: the main effect of {listing(mains)} is measured at "
+        f"a value of 0 for {listing(others)}, far from the data. That changes its meaning, and makes "
+        f"it much harder to find. For the effect at the means, {remedy}."
     ]
 
 

@@ -110,7 +110,13 @@ def _estimates(analysis: Analysis, part: Effects, table: pd.DataFrame, alpha: fl
 
 
 def _foot(
-    analysis: Analysis, effects: Effects, ranked: Index, shown: int, claimed: Index, alpha: float, unlike: list[str]
+    analysis: Analysis,
+    effects: Effects,
+    ranked: Index,
+    shown: int,
+    claimed: Index,
+    alpha: float,
+    unlike: list[str],
 ) -> list[str]:
     """The lines below the tables. ``ranked`` and ``claimed`` are plain columns."""
     plain = analysis.by_column

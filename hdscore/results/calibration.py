@@ -19,7 +19,7 @@ class Calibration:
     errors : dict
         The Monte Carlo standard error of each, by its name.
     passed : bool
-        False if a rate is clearly off target.
+        False if a rate is clearly off target, or if the data's residuals are unlike the simulated.
     columns : DataFrame
         For each target: whether it has a ``true_effect``, the ``error_rate`` of the test of its
         true value, and its share of draws with ``false_findings``.
@@ -38,7 +38,10 @@ class Calibration:
         rates = {"size": outcome.size, "fwer": outcome.fwer, "coverage": outcome.coverage}
         self.size, self.fwer, self.coverage = (rate.value for rate in rates.values())
         self.errors = {name: rate.error for name, rate in rates.items()}
-        self.passed, self.columns = not report.failures(outcome), outcome.columns
+        self.passed, self.columns = (
+            not (report.failures(outcome) or outcome.misfits),
+            outcome.columns,
+        )
         self.draws = outcome.draws
         self._text = report.report(outcome, analysis.settings, bool(analysis.setting.groups))
 

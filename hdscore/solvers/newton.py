@@ -62,7 +62,9 @@ def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> 
     if wanted and loss.skewness(start.point.eta) is not None:
         strength, begin = 1.0 if separated else float(selected), plain
         if separated or not plain.converged:
-            begin = min(start, _origin(X, loss, start), key=lambda own: _rank_and_height(own, strength))
+            begin = min(
+                start, _origin(X, loss, start), key=lambda own: _rank_and_height(own, strength)
+            )
         return replace(_firth(X, loss, begin, strength), diverging=plain.diverging)
     return plain
 
@@ -156,7 +158,9 @@ def _firth(X: Columns, loss: Loss, start: Solution, strength: float) -> Solution
         return _firth_steps(X, loss, start, strength)
     # On nearly dependent columns, rounding in the prior would stall the search.
     index, root, every = start.basis.index, start.basis.root, np.arange(len(start.basis.index))
-    white = DenseColumns(np.asfortranarray(X.dot(index, root * (size := start.point.hessian.trace**0.5))))
+    white = DenseColumns(
+        np.asfortranarray(X.dot(index, root * (size := start.point.hessian.trace**0.5)))
+    )
     found = _firth_steps(white, loss, solution_at(white, every, 0.0 * every, start.point), strength)
     coef, moved = start.coef.copy(), size * root[:, found.basis.index] @ found.basis.root
     coef[index] += size * root @ found.coef

@@ -1,0 +1,104 @@
+"""The verdicts and the tables of the real designs."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.calibration.report import percent
+from benchmarks.real import switches
+from benchmarks.real.invariants import LEVEL
+from benchmarks.shared import markdown
+
+MOST_ERROR, LEAST_COVERAGE, LEAST_PVALUE = 0.06, 0.92, 1e-6
+_FIGURES = ["size", "least", "coverage", "power", "broken", "crash", "tall", "wide", "needed"]
+
+
+def tidy(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """All the outcomes, with every figure as a column, and whether Holm erred."""
+    outcomes = pd.concat(parts, ignore_index=True)
+    outcomes = outcomes.reindex(columns=outcomes.columns.union(_FIGURES, sort=False))
+    return outcomes.assign(holm=(1.0 * (outcomes.least <= LEVEL)).where(outcomes.least.notna()))
+
+
+def failures(outcomes: pd.DataFrame, errors: float) -> list[str]:
+    """What misses its target by more than so many standard errors; any crash or broken invariant."""
+    found = [
+        f"{row.family} {row.kind} {row.number} ({row.source}): {why}"
+        for row in outcomes.itertuples()
+        for why in (row.crash, row.broken, "p below 1e-6" * (row.least < LEAST_PVALUE))
+        if isinstance(why, str) and why
+    ]
+    for family, part in outcomes.groupby("family"):
+        nulls, covered = part.holm[part.kind != "planted"].dropna(), part.coverage.dropna()
+        if nulls.mean() > MOST_ERROR + errors * np.sqrt(LEVEL * (1 - LEVEL) / len(nulls)):
+            found.append(f"{family}: familywise error {nulls.mean():.1%}")
+        if covered.mean() < LEAST_COVERAGE - errors * np.sqrt(LEVEL * (1 - LEVEL) / len(covered)):
+            found.append(f"{family}: coverage {covered.mean():.1%}")
+    return found
+
+
+def tables(outcomes: pd.DataFrame) -> dict[str, str]:
+    """The page's tables of rates and of invariants."""
+    faults = outcomes.broken.fillna("").astype(str).str.split("; ").explode()
+    faults = faults[faults != ""]
+    shapes = ["main effects", "products", "polynomials"]
+    counts = pd.crosstab(faults.to_numpy(), outcomes["shape"][faults.index].to_numpy())
+    counts = counts.reindex(columns=shapes, fill_value=0)
+    counts.loc["a crash"] = outcomes.crash.notna().groupby(outcomes["shape"]).sum()
+    counts.loc["designs in all"] = outcomes.groupby("shape").size()
+    return {
+        "families": _rates(outcomes, "family"),
+        "covariances": _rates(outcomes, "covariance"),
+        "invariants": markdown(["", *shapes], counts.itertuples()),
+        "tall": _tall(outcomes),
+    }
+
+
+def walks(outcomes: pd.DataFrame) -> dict[str, str]:
+    """The table of the switches: each figure at its worst count."""
+    rows = []
+    for name, part in switches.steps(outcomes).groupby("walk", sort=False):
+        part = part.droplevel("walk")
+        size, moved, widened = (part[k] for k in ("size", "moved", "widened"))
+        rows.append(
+            [
+                name,
+                f"{100 * size.mean():.1f}",
+                f"{100 * size.max():.1f} at {size.idxmax():,}",
+                f"{100 * part.power.mean():.0f}",
+                f"{moved.max():.2f} at {moved.idxmax():,}",
+                f"{widened.max():.2f} at {widened.idxmax():,}",
+            ]
+        )
+    head = [
+        "walk",
+        "mean size",
+        "largest size",
+        "power",
+        "step of the estimate",
+        "step of the width",
+    ]
+    return {"switches": markdown(head, rows)}
+
+
+def _rates(outcomes: pd.DataFrame, key: str) -> str:
+    rows = []
+    for name, part in outcomes.groupby(key):
+        nulls, planted = part[part.kind != "planted"], part[part.kind == "planted"]
+        rates = [nulls["size"], nulls.holm, planted.holm, planted.coverage, planted.power]
+        figures = [percent(rate.dropna()) for rate in rates]
+        rows.append([name, f"{len(nulls):,}", f"{nulls.least.min():.1g}", *figures])
+    head = [key, "null fits", "least adjusted p", "size", "Holm", "Holm beside effects"]
+    return markdown([*head, "coverage", "power"], rows)
+
+
+def _tall(outcomes: pd.DataFrame) -> str:
+    rows = []
+    for name, part in outcomes.groupby(outcomes.covariance == "nonrobust"):
+        tall, wide = int(part.tall.sum()), int(part.wide.sum())
+        label = "nonrobust" if name else "sandwich"
+        rows.append(
+            [label, f"{tall:,}", f"{100 * wide / max(tall, 1):.1f}", percent(part.needed.dropna())]
+        )
+    return markdown(["covariance", "intervals", "wide", "confirmed by resampling"], rows)
