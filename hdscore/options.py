@@ -24,7 +24,7 @@ Solver = Literal["native", "glmnet"]
 _PENALTIES = {"lasso": Lasso(), "scad": SCAD(), "mcp": MCP()}
 OVER_TIME = {"HAC": "", "hac-groupsum": "cluster"}  # with statsmodels' default corrections
 ROWS_PER_COLUMN = 20  # from here on, the default is the classical fit
-_RIDGE_FROM = 0.7, 0.9  # rows a column, between which the control for small confounders sets in
+_RIDGE_FROM = 0.75, 0.9  # rows a column, between which the control for small confounders sets in
 MOST_CLASSICAL = 6000  # columns; the classical fit holds their Gram matrix
 
 

@@ -94,8 +94,11 @@ class Problem:
         live = columns & self.usable & ~self.forced
         if self.factors is None:
             return Coding(live, None)
-        contrasts = sparse.csc_array(sparse.diags_array(1.0 * live) @ self.factors.coding)
-        return Coding(live & ~self.factors.columns, contrasts)
+        # An interaction stays net of its margins, forced or not, or it would have a reference.
+        factors = self.factors
+        wanted = np.repeat([live[own].any() for own in factors.own], factors.widths)
+        rows, own = (sparse.diags_array(1.0 * mask) for mask in (columns & self.usable, wanted))
+        return Coding(live & ~factors.columns, sparse.csc_array(rows @ factors.coding @ own))
 
     def repeated(self) -> Problem:
         """The same problem with a row for each observation, in place of frequency weights."""

@@ -44,16 +44,20 @@ def score_and_wald(results: hdscore.Results, table: pd.DataFrame) -> Iterator[st
             yield "score and Wald statistics differ without a reason"
 
 
-def beside_classical(case: Case, results: hdscore.Results, table: pd.DataFrame) -> pd.DataFrame:
-    """In tall data: each estimate's distance from the classical one, and the ratio of widths."""
+def classical_if_tall(case: Case, results: hdscore.Results) -> hdscore.Results | None:
+    """The classical fit, if there are 20 rows a column; with classes, as many as in a logit."""
     model, problem = results.model, results._analysis.problem
-    classes = max(model.family.class_count() / 2, 1)
-    if problem.plain.df < TALL * classes * len(model.exog_names):
+    rows = TALL * max(model.family.class_count() / 2, 1) * len(model.exog_names)
+    return model.fit(lam=0, lam_w=0, **case.options) if problem.plain.df >= rows else None
+
+
+def beside_classical(table: pd.DataFrame, classical: hdscore.Results | None) -> pd.DataFrame:
+    """Each estimate's distance from the classical one, and the ratio of the intervals' widths."""
+    if classical is None:
         return pd.DataFrame({"distance": [], "width": []})
-    classical = model.fit(lam=0, lam_w=0, **case.options).tidy()
-    widths = [part.conf_high - part.conf_low for part in (table, classical)]
-    distances = (table.estimate - classical.estimate).abs() / classical.std_error
-    return pd.DataFrame({"distance": distances, "width": widths[0] / widths[1]}).dropna()
+    distances = (table.estimate - classical.params).abs() / classical.bse
+    widths = (table.conf_high - table.conf_low) / np.ptp(classical.conf_int().to_numpy(), axis=1)
+    return pd.DataFrame({"distance": distances, "width": widths}).dropna()
 
 
 def near_classical(results: hdscore.Results, compared: pd.DataFrame) -> Iterator[str]:

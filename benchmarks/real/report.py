@@ -22,7 +22,7 @@ def tidy(parts: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def failures(outcomes: pd.DataFrame, errors: float) -> list[str]:
-    """What misses its target by more than so many standard errors; any crash or broken invariant."""
+    """What misses its target by so many standard errors; and any crash or broken invariant."""
     found = [
         f"{row.family} {row.kind} {row.number} ({row.source}): {why}"
         for row in outcomes.itertuples()
@@ -87,7 +87,7 @@ def _rates(outcomes: pd.DataFrame, key: str) -> str:
     for name, part in outcomes.groupby(key):
         nulls, planted = part[part.kind != "planted"], part[part.kind == "planted"]
         rates = [nulls["size"], nulls.holm, planted.holm, planted.coverage, planted.power]
-        figures = [percent(rate.dropna()) for rate in rates]
+        figures = map(percent, rates)
         rows.append([name, f"{len(nulls):,}", f"{nulls.least.min():.1g}", *figures])
     head = [key, "null fits", "least adjusted p", "size", "Holm", "Holm beside effects"]
     return markdown([*head, "coverage", "power"], rows)
@@ -98,7 +98,5 @@ def _tall(outcomes: pd.DataFrame) -> str:
     for name, part in outcomes.groupby(outcomes.covariance == "nonrobust"):
         tall, wide = int(part.tall.sum()), int(part.wide.sum())
         label = "nonrobust" if name else "sandwich"
-        rows.append(
-            [label, f"{tall:,}", f"{100 * wide / max(tall, 1):.1f}", percent(part.needed.dropna())]
-        )
+        rows.append([label, f"{tall:,}", f"{100 * wide / max(tall, 1):.1f}", percent(part.needed)])
     return markdown(["covariance", "intervals", "wide", "confirmed by resampling"], rows)

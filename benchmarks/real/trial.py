@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import hdscore
-from benchmarks.real import designs, invariants
+from benchmarks.real import designs, invariants, resampling
 from benchmarks.real.designs import Case
 from benchmarks.real.invariants import LEVEL
 
@@ -22,7 +22,8 @@ def judge(case: Case, rng: np.random.Generator) -> dict[str, Any]:
     pvalues, holm = results._screen[1].dropna(), results.adjusted_pvalues("holm").dropna()
     planted = {_planted_name(case, column): coef for column, coef in case.truth.items()}
     real = holm.index.isin(list(planted))
-    compared = invariants.beside_classical(case, results, table)
+    classical = invariants.classical_if_tall(case, results)
+    compared = invariants.beside_classical(table, classical)
     broken = [
         *invariants.within_one_fit(table),
         *invariants.score_and_wald(results, table),
@@ -40,6 +41,9 @@ def judge(case: Case, rng: np.random.Generator) -> dict[str, Any]:
         "wide": np.sum(compared.width > invariants.WIDER),
         "broken": "; ".join(broken),
     }
+    if found["wide"]:
+        name = rng.choice(compared.index[compared.width > invariants.WIDER])
+        found["needed"] = 1.0 * resampling.confirms(classical, name)
     if real.any():
         covered = []
         for name in holm.index[real]:

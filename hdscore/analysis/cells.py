@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.arrays import Index, each_of, mask_of
+from hdscore.arrays import Index, each_of
 from hdscore.core.factors import SPANNED
 from hdscore.inference.cells import Cells
 
@@ -15,13 +15,12 @@ def reference_cells(analysis: Analysis, named: Index, scored: Index) -> Cells | 
     """Those of the factors among the ``named`` columns, of which only the ``scored`` take part."""
     plain, each, roles = analysis.by_column, analysis.problem.X.each, analysis.roles
     X, scale = plain.problem.X, plain.units.scaling.scale
-    asked, live = (
-        mask_of(own, each * X.d).reshape(-1, each).all(axis=1) for own in (named, scored)
-    )
+    asked, live = (np.bincount(own // each, minlength=X.d) == each for own in (named, scored))
     if not np.array_equal(np.sort(scored), each_of(np.flatnonzero(live), each)):
         return None  # some classes only
     names: list[str] = []
-    parts, margins = [], np.empty(0, np.intp)
+    parts: list[sparse.csc_array] = []
+    margins = np.empty(0, np.intp)
     for term in roles.always + roles.optional:
         if asked[term.columns].all() and term.parts:
             labels, weights = term.reference_cells()

@@ -47,6 +47,21 @@ def variance_inflation(analysis: Analysis, effects: Effects) -> Array:
     return _centred_norms(analysis)[effects.columns] * effects.estimates.directions.variance
 
 
+def conventional_errors(analysis: Analysis, effects: Effects) -> Array:
+    """The standard errors without the floor that the default puts under two-way clustered ones."""
+    problem = analysis.problem
+    if (
+        problem.dependence is None
+        or (plain := problem.dependence.conventional()) is problem.dependence
+    ):
+        return effects.error
+    vectors = effects.estimates.directions.vectors()
+    scores = problem.loss.row_scores(analysis.covariance.point, vectors)
+    return effects.error * np.sqrt(
+        plain.variances(scores) / np.maximum(problem.variances(scores), 1e-300)
+    )
+
+
 def _centred_norms(analysis: Analysis) -> Array:
     """Each column's information if only the intercept were fitted beside it."""
     X, hessian = analysis.problem.X, analysis.fit.solution.point.hessian

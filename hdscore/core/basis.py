@@ -8,11 +8,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hdscore import memory
-from hdscore.arrays import Array, Index, column_dots, row_dots
+from hdscore.arrays import Array, Index, Mask, column_dots, row_dots
 from hdscore.core.columns import FEWER_COLUMNS, Columns
 from hdscore.core.hessians import Hessian
 
 COLLINEAR = 1e-12  # a column with less than this share of its variance left has none
+MOST_RELATED = 30  # other columns in a short exact relation
 _TIE = 1e-3  # the most that a pivot is lowered by
 
 
@@ -66,6 +67,14 @@ class Basis:
             left = X.take(self.aliased[block]) - X.dot(self.index, coef[:, block])
             coef[:, block] += self.solve(X.slopes(self.index, hessian @ left))
         return coef
+
+    def involved(self, X: Columns, hessian: Hessian) -> tuple[Mask, Mask]:
+        """Which kept columns each aliased one depends on, and whether they are few.
+
+        A short relation is a fault of the design. A long one may only reflect few distinct rows.
+        """
+        involved = np.abs(self.dependence(X, hessian)) > 1e-5
+        return involved, involved.sum(axis=0) <= MOST_RELATED
 
     def residuals(self, X: Columns, hessian: Hessian, vectors: Array) -> Array:
         """What is left of each vector once the basis is taken out."""

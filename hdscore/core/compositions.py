@@ -6,11 +6,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hdscore.arrays import Array, Index
-from hdscore.core.basis import COLLINEAR
+from hdscore.core.basis import COLLINEAR, MOST_RELATED
 from hdscore.core.columns import Columns
 from hdscore.core.hessians import Diagonal
 
-MOST_RELATED = 30  # a shorter exact relation is taken for a mistake in the design
 INFLATED = 200  # the variance inflation that marks a relation which holds up to rounding
 _FEWEST = 6  # columns that a relation amounts to, by (Σv²)² / Σv⁴
 _RIDGE = 1e-9  # lets the correlation matrix be inverted when a relation is exact

@@ -34,6 +34,10 @@ class Dependence(ABC):
     def products(self, scores: Array) -> Array:
         """Their covariance matrix; never indefinite."""
 
+    def conventional(self) -> Dependence:
+        """The same as other software computes it."""
+        return self
+
     @abstractmethod
     def at_rows(self, rows: Index) -> Dependence:
         """The same for these rows, which repeat every row at least once."""
@@ -73,6 +77,9 @@ class TwoWay(Dependence):
         values, axes = np.linalg.eigh((second - both) / unit / unit[:, None])
         root = unit[:, None] * axes * np.sqrt(np.maximum(values, 0.0))
         return first + root @ root.T
+
+    def conventional(self) -> Dependence:
+        return TwoWay(self.partitions, False, self.own_counts)
 
     def at_rows(self, rows: Index) -> Dependence:
         return TwoWay([own[rows] for own in self.partitions], self.cautious, self.own_counts)

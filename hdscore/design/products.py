@@ -40,7 +40,7 @@ class Uncentred:
             values = planner.values[k] if k in planner.values else table.read(np.array([k]), rows)
             if values.shape[1:] == (1,) and _is_far(values[np.isfinite(values)]):
                 far[k] = table.names[k] if k < len(table.names) else planner.label(k)
-        met = defaultdict(set)
+        met: defaultdict[int, set[int]] = defaultdict(set)
         for term in products if far else ():
             for k in term:
                 met[k].update(other for other in term if other != k and other in far)

@@ -69,6 +69,7 @@ class Family:
     has_intercept = True
     separable = False  # the loss can fall for ever along a direction
     firth = False  # refits are bias-reduced even without separation
+    keeps_limit = False  # a separated classical fit is not, so that it equals other software's
     robust_by_default = False
     cov_types: tuple[str, ...] = ("nonrobust", *ROBUST)
     cov_limit = ""  # why the other covariance types do not apply
@@ -342,11 +343,11 @@ class Family:
     def diverging(self, columns: Index, step: Array) -> Index:
         """The columns that run to infinity, given a Newton step that fails to shrink."""
         sizes = np.abs(step)
-        return columns[sizes > 0.05 * sizes.max()] if self.separable else columns[:0]
+        return columns[sizes > 1e-3 * sizes.max()] if self.separable else columns[:0]
 
     def reduces_bias(self, selected: bool, separated: bool) -> bool:
         """Whether a refit takes Firth's correction, if the loss has one."""
-        return separated or (selected and self.firth)
+        return separated or self.firth if selected else separated and not self.keeps_limit
 
     def separating(self, sample: Sample, X: Columns, columns: Index) -> Index:
         """Those of the columns that alone separate the outcomes."""

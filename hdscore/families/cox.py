@@ -44,6 +44,7 @@ class Cox(Family):
     row_wise = False
     has_intercept = False
     separable = True
+    keeps_limit = True
     cov_types = ("nonrobust", "HC0", "HC1", "cluster")
     cov_limit = "a partial likelihood gives rows no leverages"
     keywords = (*Family.keywords, "strata")
@@ -74,9 +75,6 @@ class Cox(Family):
         if sample.y.shape[1] == 2:
             return survival(sample, eta + sample.offset)
         return intervals(sample, eta + sample.offset)
-
-    def reduces_bias(self, selected: bool, separated: bool) -> bool:
-        return selected and separated  # the classical fit stays the limit that other software gives
 
     def fold_labels(self, sample: Sample) -> Array:
         return sample.y[:, -1] > 0

@@ -32,6 +32,7 @@ class Law(ABC):
 
     def allow_for(self, leverages: Callable[[], Array]) -> None:
         """Take note of the rows' leverages in the fit, if the law rests on its residuals."""
+        return
 
     def matters(self, rows: Rows) -> Mask:
         """Whether the shape at each of the ``rows`` could lower a statistic: a cheap test."""
@@ -137,7 +138,7 @@ class Resampled(Law):
 
     @cached_property
     def form(self) -> tuple[float, float]:
-        """The powers of the weight and of the curvature by which the variance exceeds the model's."""
+        """The powers of the weight and of the curvature that multiply the model's variance."""
         if not self.robust:
             return 0.0, 0.0
         forms, share = (

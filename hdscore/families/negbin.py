@@ -101,6 +101,9 @@ class NegativeBinomial(Poisson):
     def dispersion(self, scale: float | None) -> Dispersion:
         return _Pearson() if scale is None else super().dispersion(scale)
 
+    def reduces_bias(self, selected: bool, separated: bool) -> bool:
+        return separated and (selected or not self.alpha)  # glm.nb gives the limit
+
     def overfits(self, sample: Sample) -> bool:
         return False
 
@@ -143,6 +146,9 @@ class _Loss(RowLoss):
         assert isinstance(point.hessian, Diagonal)
         alpha, mean = self.family.alpha, self.family.mean(point.eta + self.sample.offset)
         return Diagonal(point.hessian.values * (1 + alpha * self.sample.y) / (1 + alpha * mean))
+
+    def skewness(self, eta: Array) -> Array:
+        return 1 / (1 + self.family.alpha * self.family.mean(eta + self.sample.offset))
 
     def information_df(self, point: Point) -> float:
         # An estimated α matters as far as it makes up the variance.

@@ -39,6 +39,7 @@ class Pairwise(Family):
     row_wise = False
     has_intercept = False
     separable = True
+    keeps_limit = True
     cov_types = ("HC0", "HC1")
     cov_limit = "its loss is a U-statistic over independent rows, with no leverages"
     keywords = ("offset", "freq_weights")
@@ -64,9 +65,6 @@ class Pairwise(Family):
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
         return tilted(sample, eta + sample.offset)
-
-    def reduces_bias(self, selected: bool, separated: bool) -> bool:
-        return selected and separated  # the classical fit stays the limit that other software gives
 
     def fold_labels(self, sample: Sample) -> Array:
         return sample.y > np.median(sample.y)

@@ -24,9 +24,9 @@ def permuted_tails(
 ) -> Array:
     """log P(S > goal), or with ``invert`` the s of that log tail, for each of the ``goals``.
 
-    The values in its row of ``right`` are drawn at random, and multiply those of ``left``. Each side
-    has its own ``counts``, of one total, and mean square 1 under them; ``right`` has mean 0. A
-    single row serves every goal.
+    The values in its row of ``right`` are drawn at random, and multiply those of ``left``. Each
+    side has its own ``counts``, of one total, and mean square 1 under them; ``right`` has mean 0.
+    A single row serves every goal.
     """
     out, below = np.empty(len(goals)), np.empty(len(counts[0]), np.int32)
     room = aligned((6, _LANES)), aligned((2, _LANES**2)), below

@@ -71,7 +71,8 @@ class Cells:
         each = each if len(directions) % each == 0 else 1
         own = np.arange(len(directions)).reshape(-1, each)
         white = block_diagonal(inverse_roots(products[own[:, :, None], own[:, None, :]], 0.0))
-        axes = np.linalg.eigh(white.T @ products @ white)[1][:, ::-1][:, : max(rank, 1)]
+        values, axes = np.linalg.eigh(white.T @ products @ white)
+        axes = axes[:, -max(min(rank, np.sum(values > SPANNED)), 1) :]
         return GroupScore.along(scored.at_null, directions.combined((white @ axes).T, hessian))
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from hdscore import memory
 from hdscore.arrays import Array, Index
 from hdscore.core.basis import Basis
-from hdscore.core.compositions import MOST_RELATED
 from hdscore.core.hessians import Diagonal
 from hdscore.inference.directions import Directions
 from hdscore.problem import Problem
@@ -25,8 +24,7 @@ def related_columns(problem: Problem) -> Index:
     if X.d >= min(X.n - problem.spent, _MOST_FACTORED):
         return np.empty(0, np.intp)
     basis = Basis.of(X, np.flatnonzero(problem.usable), weights)
-    involved = np.abs(basis.dependence(X, weights)) > 1e-5
-    short = involved.sum(axis=0) <= MOST_RELATED  # a longer one may only reflect few distinct rows
+    involved, short = basis.involved(X, weights)
     return np.union1d(basis.aliased[short], basis.index[involved[:, short].any(axis=1)])
 
 

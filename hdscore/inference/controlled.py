@@ -75,7 +75,7 @@ class Controlled(Stepwise):
         self.price = 1 + problem.candidates / self.ridge.df  # of a control, on independent columns
         self.related = np.zeros(self.X.d, bool)  # only sparsity identifies these
         if adaptive:
-            self.related = balanced_relations(problem, fit).any(axis=1)
+            self.related[:] = balanced_relations(problem, fit).any(axis=1)
 
     def plan(self, targets: Array) -> Plan:
         return Plan(max(super().plan(targets).floats_each, 16 * self.X.n), passes=6 * len(targets))
@@ -148,5 +148,5 @@ class Controlled(Stepwise):
         live &= (cost <= rooms[0]) & (rest > least[1])
         rest[~live], room = np.inf, np.maximum(rooms[1] - cost, 0.0)
         on_second = -np.sign(gap) * np.minimum(np.abs(gap) / rest, np.sqrt(room / rest))
-        on_first *= np.sqrt(np.minimum(rooms[0] / np.maximum(cost, 1e-300), 1.0))
+        on_first *= np.sqrt(rooms[0] / np.maximum(cost, rooms[0] + 1e-300))
         return first * on_first + second * on_second

@@ -143,10 +143,12 @@ class SaddlepointTails(NormalTails):
             rows = self.path.at(shift[:, None], np.ones(1))[0]
         white = self._whitened(rows, vectors)
         scores = rows.scores(white)
-        working, sandwich = float(scores @ scores), np.inf
+        working, sandwich, weights = float(scores @ scores), np.inf, [scores]
         for units in self.ways[::-1] if self.covariance.robust else ():
             matrix, hotelling = units.matrix(white, self._shape(rows, white))
-            sandwich = distributions.quadratic_form(scores, matrix)[0]
+            root = distributions.whitening(matrix)
+            weights.append(root @ (scores @ root))
+            sandwich = float(scores @ weights[-1])
             tail = distributions.hotelling_pvalue(sandwich, rank, hotelling)
             if tail > distributions.quadratic_pvalue(form, rank, df):
                 form = distributions.quadratic_quantile(tail, rank, df)
@@ -155,7 +157,9 @@ class SaddlepointTails(NormalTails):
         # A quadratic form is the square of one score: that along the best combination.
         best, size = white @ scores[:, None] / np.sqrt(working), np.sqrt([working])
         plain = distributions.normal_scores(np.sqrt([form]), df)
-        distrust = self._distrust(self._shape(rows, white), np.minimum(size, _FAR)).max()
+        # A sandwich that has collapsed along some combination makes that one its own best.
+        leading = self._shape(rows, white @ np.column_stack(weights))
+        distrust = self._distrust(leading, np.minimum(size, _FAR)).max()
         ratio = np.array([working / max(sandwich, 1e-300) if self.covariance.robust else 1.0])
         shape = self._shape(
             rows, best, None if gaps is not None else self.path.at(best, np.zeros(1))[1]

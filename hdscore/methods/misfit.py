@@ -19,7 +19,7 @@ _FAR = 3.0  # standard deviations of a feature over the draws
 def misfits(replication: Replication) -> list[str]:
     """The features in which the data lie far beyond every draw. No response is fitted.
 
-    A spread that follows the columns counts only where one error variance is estimated for all rows.
+    A spread that follows the columns counts only where all rows share one estimated variance.
     """
     problem = replication.problem
     draws = (_residuals(replication, replication.response(k)) for k in range(_DRAWS + _POOLED))

@@ -57,9 +57,10 @@ def report(outcome: Calibrated, settings: Settings, grouped: bool) -> str:
     notes = [_remedy(settings, grouped)] if off else []
     if outcome.misfits:
         notes.append(
-            f"The data's residuals differ from the simulated ones in their {' and '.join(outcome.misfits)}, "
-            "so these rates need not be the data's. Prefer a robust cov_type, which rests less on "
-            "the model's law, or transform the response; and look for outliers."
+            "The data's residuals differ from the simulated ones in their "
+            f"{' and '.join(outcome.misfits)}, so these rates need not be the data's. Prefer a "
+            "robust cov_type, which rests less on the model's law, or transform the response; and "
+            "look for outliers."
         )
     notes.append(
         "The responses come from the fitted model, so this check cannot see effects that the "

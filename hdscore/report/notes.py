@@ -52,18 +52,19 @@ def beside_conventional(analysis: Analysis, outcome: Single, bounds: Array) -> l
     """Why a test and its interval are far from those of the estimate and its error, if they are."""
     effects, null = outcome.effects, outcome.hypothesis.null
     sides = 2 if outcome.hypothesis.alternative == "two-sided" else 1
-    reach = analysis.quantile(_LEVEL / sides) * effects.error[0] * np.array([-1, 1])
+    error = np.maximum(diagnostics.conventional_errors(analysis, effects), 1e-8 * effects.error)
+    reach = analysis.quantile(_LEVEL / sides) * error[0] * np.array([-1, 1])
     asked = [outcome.hypothesis.alternative != side for side in ("less", "greater")]
     plain = np.where(asked, effects.value[0] + reach, bounds)
     width = np.mean((bounds - effects.value[0])[asked] / reach[asked])
-    wald = (effects.value - null) / effects.error
+    wald = (effects.value - null) / error
     if not (width > _WIDER or _unlike(np.array([outcome.statistic]), wald)[0]):
         return []
     cause = _CURVED
     if analysis.settings.tails == "auto" and (width > _WIDER or abs(outcome.statistic) < abs(wald)):
         cause = _SANDWICH if analysis.settings.robust else _SKEWED
     return [
-        f"The conventional interval, from the standard error alone, is {text.interval(plain)}, and "
+        f"The conventional interval, from the usual standard error, is {text.interval(plain)}, and "
         f"its statistic is {wald[0]:.3g}. {cause} Report the score test and its interval."
     ]
 
@@ -124,9 +125,9 @@ def _products(analysis: Analysis, effects: Effects) -> list[str]:
     if len(formula) > _LONGEST or formula == design.formula:
         remedy = f"write center({others[0]}) and so on, or subtract the means from the data"
     return [
-        f"Products with uncentred columns: the main effect of {listing(mains)} is measured at "
-        f"a value of 0 for {listing(others)}, far from the data. That changes its meaning, and makes "
-        f"it much harder to find. For the effect at the means, {remedy}."
+        f"Products with uncentred columns: the main effect of {listing(mains)} is measured at a "
+        f"value of 0 for {listing(others)}, far from the data. That changes its meaning, and "
+        f"makes it much harder to find. For the effect at the means, {remedy}."
     ]
 
 

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from hdscore.arrays import Array
 from hdscore.problem import Problem
-from hdscore.solvers.newton import refit, solution_at
+from hdscore.solvers.newton import diverging, solution_at
 
 _LEAST_STEPS = 7  # enough to show an eigenvalue at twice the edge of the noise
 _MOST_STEPS = 200
@@ -66,4 +66,4 @@ def separate(problem: Problem, loadings: Array) -> bool:
     if X.width == X.d or len(free) >= problem.df:
         return False
     start = solution_at(X, free, np.zeros(X.width), problem.loss.at(np.zeros(X.n)))
-    return bool(np.any(refit(problem, X, start, selected=False).diverging >= X.d))
+    return bool(np.any(diverging(problem, X, start) >= X.d))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hdscore import memory
 from hdscore.arrays import Array, Index
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns, DenseColumns
@@ -67,6 +68,13 @@ def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> 
             )
         return replace(_firth(X, loss, begin, strength), diverging=plain.diverging)
     return plain
+
+
+def diverging(problem: Problem, X: Columns, start: Solution) -> Index:
+    """The columns of ``start`` along which the loss has no minimum."""
+    if isinstance(problem.loss, Quadratic):
+        return start.diverging
+    return _newton(X, problem.family, problem.loss, start).diverging
 
 
 def solution_at(X: Columns, free: Index, coef: Array, point: Point) -> Solution:
@@ -154,7 +162,7 @@ def _backtrack(
 
 def _firth(X: Columns, loss: Loss, start: Solution, strength: float) -> Solution:
     """Maximise the likelihood times a power of Jeffreys' prior."""
-    if not (start.basis.index.size and X.few(start.basis.index)):
+    if not 0 < 8 * X.n * len(start.basis.index) <= memory.BLOCK_BYTES:
         return _firth_steps(X, loss, start, strength)
     # On nearly dependent columns, rounding in the prior would stall the search.
     index, root, every = start.basis.index, start.basis.root, np.arange(len(start.basis.index))
@@ -193,7 +201,7 @@ def _firth_steps(X: Columns, loss: Loss, start: Solution, strength: float) -> So
             there = Basis.of(X, index, trial.hessian)
             value = _height(trial, there, strength)
             # A step that overshoots to nearly the same height would swing for ever.
-            if not len(there.aliased) and not_worse(value + 0.25 * (pull @ step), objective):
+            if not len(there.aliased) and not_worse(value + 0.25 * float(pull @ step), objective):
                 break
             step = step / 2
         else:
@@ -214,7 +222,7 @@ def _rank_and_height(solution: Solution, strength: float) -> tuple[int, float]:
 
 
 def _quasi_newton_step(basis: Basis, pull: Array, history: deque[tuple[Array, Array]]) -> Array:
-    """The two-loop recursion, over earlier steps s and the changes y that they made in the slope."""
+    """The two-loop recursion, over earlier steps s and their changes y in the slope."""
     shares = []
     for s, y in reversed(history):
         shares.append(s @ pull / (s @ y))

@@ -58,5 +58,5 @@ def leading_residuals(problem: Problem, residuals: Array) -> Array:
     by_class = residuals.reshape(X.n, -1)
     products = by_class.T @ (by_class / problem.plain.sample.counts[:, None])
     white = by_class @ inverse_roots(products, 1e-10 * products.trace())
-    slopes = X.tdot(white)
+    slopes = problem.plain.coding(problem.plain.usable).gather(X.tdot(white))
     return white @ np.linalg.eigh(slopes.T @ slopes)[1][:, -1]

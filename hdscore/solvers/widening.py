@@ -73,6 +73,8 @@ def _promising(problem: Problem, fit: Fit) -> bool:
     if problem.df - forced <= enough or not isinstance(point.hessian, Diagonal):
         return False
     basis = Basis.of(problem.X, np.flatnonzero(problem.usable), point.hessian)
+    if not basis.involved(problem.X, point.hessian)[1].all():  # it would identify little
+        return False
     scores = basis.root.T @ problem.X.slopes(basis.index, fit.solution.residual)
     explained, df = float(scores @ scores), problem.df - len(basis.index)
     # Counts vary more about a fit that lacks effects than one step can account for.
