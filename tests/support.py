@@ -1,9 +1,12 @@
 """Data and comparisons that several test files use."""
 
 import numpy as np
+import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 import hdscore
+from benchmarks.shared import DATA
 from hdscore.datasets import make_sparse
 
 GLMS = ["gaussian", "binomial", "poisson"]
@@ -71,3 +74,14 @@ def skewed_noise(rng, n, family):
 
 def assert_at_most(outcomes, rate):
     assert np.mean(outcomes) <= rate + allowance(rate, len(outcomes)), np.mean(outcomes)
+
+
+def words(report):
+    """A report without its line breaks."""
+    return " ".join(str(report).split())
+
+
+def shared_data(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"{name} is not beside the checkout; set HDSCORE_DATA")
+    return pd.read_csv(DATA / name)

@@ -127,14 +127,13 @@ class Resampled(Law):
         super().__init__(sample, robust)
         self.exact, self.typical = exact, fitted.curvatures.sum() / sample.weights.sum()
         self.fitted, self.robust = fitted, robust
-        self.lifts: Array | None = None
-        draws = sample.counts * fitted.curvatures[:, 0] / sample.weights
-        self.draws = draws * (sample.size / draws.sum())
+        self.taken: Array | None = None  # from each residual by the fit
         self._last: tuple[Array | None, Array] = None, fitted.curvatures
 
     def allow_for(self, leverages: Callable[[], Array]) -> None:
         # A fit follows its largest rows, which would pass for the least noisy.
-        self.lifts = np.maximum(1 - leverages(), _LEAST_LEFT)[:, None] ** -0.5
+        lifts = np.maximum(1 - leverages(), _LEAST_LEFT)[:, None] ** -0.5
+        self.taken = (lifts - 1) * self.fitted.residuals
 
     @cached_property
     def form(self) -> tuple[float, float]:
@@ -152,9 +151,11 @@ class Resampled(Law):
         return forms[np.argmax(misfits <= misfits.min() + 1e-9)]
 
     def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
-        spread, df = self._spread(rows), df if self.lifts is None else self.sample.size
+        spread, df = self._spread(rows), df if self.taken is None else self.sample.size
         residuals = self._residuals(rows) / spread
-        return Permuted(vectors * spread, residuals, self.sample.counts, df, self.draws)
+        draws = self.counts * rows.curvatures / self.sample.weights[:, None] + 1e-300
+        draws *= self.sample.size / draws.sum(axis=0)
+        return Permuted(vectors * spread, residuals, self.sample.counts, df, draws)
 
     def skewness(self, rows: Rows) -> Array | float:
         return 0.0 if self.exact is None else self.exact.skewness(rows)
@@ -164,7 +165,7 @@ class Resampled(Law):
 
     def _residuals(self, rows: Rows) -> Array:
         """One observation's residual, as large as it would be had the fit not followed it."""
-        return rows.residuals / (self.counts if self.lifts is None else self.counts / self.lifts)
+        return (rows.residuals if self.taken is None else rows.residuals + self.taken) / self.counts
 
     def _spread(self, rows: Rows) -> Array:
         """The working standard deviations. Under least squares, all blocks have the same."""

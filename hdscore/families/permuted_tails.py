@@ -25,12 +25,12 @@ def permuted_tails(
     """log P(S > goal), or with ``invert`` the s of that log tail, for each of the ``goals``.
 
     The values in its row of ``right`` are drawn at random, and multiply those of ``left``. Each
-    side has its own ``counts``, of one total, and mean square 1 under them; ``right`` has mean 0.
+    side has rows of ``counts``, of one total, and mean square 1 under them; ``right`` has mean 0.
     A single row serves every goal.
     """
-    out, below = np.empty(len(goals)), np.empty(len(counts[0]), np.int32)
+    out, below = np.empty(len(goals)), np.empty(left.shape[1], np.int32)
     room = aligned((6, _LANES)), aligned((2, _LANES**2)), below
-    _tails(left, right, *counts, float(counts[0].sum()), goals, invert, *room, out)
+    _tails(left, right, *counts, float(counts[0][0].sum()), goals, invert, *room, out)
     return out
 
 
@@ -52,12 +52,12 @@ def _tails(
     count = stride = 0 * len(goals)
     for j in range(len(goals)):
         if j < len(left):
-            count = _gather(left[j], counts, below, loadings, sizes)
+            count = _gather(left[j], counts[j % len(counts)], below, loadings, sizes)
             for i in range(count):
                 loadings[i] /= math.sqrt(n)
                 sizes[i] *= n
         if j < len(right):
-            stride = (_gather(right[j], draws, below, atoms, chances) + 7) // 8 * 8
+            stride = (_gather(right[j], draws[j % len(draws)], below, atoms, chances) + 7) // 8 * 8
         for i in range(count):
             a, row = loadings[i], long[0, i * stride :]
             peak = atoms[-1] if a > 0 else atoms[0]

@@ -26,15 +26,17 @@ def not_normal(values: Array, counts: Array) -> Array:
 
 
 def moments(values: Array, counts: Array) -> tuple[Array, Array]:
-    """The skewness and the excess kurtosis of each column."""
-    found = _moments(np.ascontiguousarray(values.T), counts / counts.sum())
+    """The skewness and the excess kurtosis of each column, under shared ``counts`` or its own."""
+    shares = np.atleast_2d((counts / counts.sum(axis=0)).T)
+    found = _moments(np.ascontiguousarray(values.T), np.ascontiguousarray(shares))
     return found[0], found[1]
 
 
 @kernel
-def _moments(columns: Array, shares: Array) -> Array:
+def _moments(columns: Array, weights: Array) -> Array:
     out = np.zeros((2, len(columns)))
     for j in range(len(columns)):
+        shares = weights[j % len(weights)]
         mean = size = second = third = fourth = 0.0
         for i in range(len(shares)):
             mean += shares[i] * columns[j, i]
@@ -179,7 +181,7 @@ class Permuted(Shape):
 
     Drawing either the residuals or the loadings with replacement spreads S more than a
     permutation does, so the lighter of the two tails is taken. A row's residual is drawn as often
-    as ``draws`` says, which have the total of the ``counts``.
+    as ``draws`` says, whose columns have the total of the ``counts``.
     """
 
     def __init__(
@@ -190,10 +192,10 @@ class Permuted(Shape):
         df: float,
         draws: Array | None = None,
     ) -> None:
-        draws = counts if draws is None else draws
+        draws = counts[:, None] if draws is None else draws
         self.n, self.draws = float(counts.sum()), draws
-        residuals = residuals - draws @ residuals / self.n
-        squares = np.maximum(draws @ residuals**2, 1e-300)
+        residuals = residuals - _totals(draws, residuals) / self.n
+        squares = np.maximum(_totals(draws, residuals**2), 1e-300)
         self.atoms = residuals / np.sqrt(squares / self.n)
         scale = np.sqrt(squares / df)
         super().__init__(loadings * scale, residuals / scale, counts)
@@ -214,16 +216,25 @@ class Permuted(Shape):
         loadings = (
             _rows(self.loadings, which) * (signs / np.sqrt(self.variance[which] / self.n))[:, None]
         )
-        out = permuted_tails(loadings, atoms, (counts, self.draws), goals, invert)
+        draws = _rows(
+            self.draws, which if (varies := self.draws.shape[1] > 1) else np.zeros(1, np.intp)
+        )
+        out = permuted_tails(loadings, atoms, (counts[None], draws), goals, invert)
         # Only the loadings' variation about their mean can be drawn; the intercept has none.
         mean = loadings @ counts / self.n
         normal = -special.ndtri_exp(goals) if invert else special.log_ndtr(-goals)
         varied = np.flatnonzero((mean**2 < 0.5) & (out > normal))  # else it is light enough
         centred = (loadings - mean[:, None])[varied] / np.sqrt(1 - mean[varied, None] ** 2)
         atoms = atoms if shared else atoms[varied]
-        swapped = permuted_tails(atoms, centred, (self.draws, counts), goals[varied], invert)
+        draws = draws[varied] if varies and len(varied) else draws
+        swapped = permuted_tails(atoms, centred, (draws, counts[None]), goals[varied], invert)
         out[varied] = np.minimum(out[varied], swapped)
         return out
+
+
+def _totals(draws: Array, values: Array) -> Array:
+    """The weighted sum of each column. A single column of ``draws`` serves them all."""
+    return draws[:, 0] @ values if draws.shape[1] == 1 else column_dots(draws, values)
 
 
 def _rows(matrix: Array, which: Index) -> Array:

@@ -1,0 +1,78 @@
+"""The invariants on designs drawn from real data, and the judge that checks them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import hdscore
+from benchmarks.real import designs, invariants, report, switches, trial
+from benchmarks.shared import ROOT
+from benchmarks.snapshot import Huber
+from hdscore.datasets import make_sparse
+from hdscore.families import registry
+from tests.support import assert_same
+
+pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
+families, numbers = st.sampled_from(designs.families()), st.integers(0, 999)
+
+
+@settings(max_examples=15)
+@given(families, st.sampled_from(designs.KINDS), numbers)
+def test_estimates_intervals_and_tests_agree(family, kind, number):
+    case = designs.draw(family, kind, number, 0)
+    model = case.model()
+    results = model.fit(model.exog_names[-8:], **case.options)
+    table = results.tidy()
+    assert not [*invariants.within_one_fit(table), *invariants.score_and_wald(results, table)]
+
+
+@settings(max_examples=20)
+@given(families, numbers)
+def test_order_units_constants_and_reference_levels_change_nothing(family, number):
+    case, rng = designs.draw(family, "planted", number, 0), np.random.default_rng(number)
+    case.terms, case.order = case.predictors, 1
+    results = case.model().fit(**case.options)
+    assert not [
+        *invariants.unchanged(rng, case, results),
+        *invariants.reference_level(rng, case, results),
+    ]
+
+
+@settings(max_examples=10)
+@given(numbers, st.sampled_from([1e-4, 1 / 7, 1e6]), st.booleans(), st.booleans())
+def test_the_unit_of_a_poisson_response_under_a_sandwich(seed, unit, whole, weighted):
+    data, rng = make_sparse(80, 100, "poisson", seed), np.random.default_rng(seed)
+    data["y"] *= 1 if whole else rng.lognormal(size=80)
+    weights = rng.uniform(1, 3, 80) if weighted else None
+    models = (
+        hdscore.poisson("y ~ .", data.assign(y=k * data.y), var_weights=weights) for k in (1, unit)
+    )
+    assert_same(*(model.fit(cov_type="HC1") for model in models), rtol=1e-4)
+
+
+def test_the_judge_sees_each_broken_invariant():
+    good = {"estimate": 1.0, "std_error": 0.25, "statistic": 4.0, "p_value": 1e-4}
+    good |= {"conf_low": 0.5, "conf_high": 1.5}
+    faults = {
+        "outside": {"conf_high": 0.9},
+        "disagree": {"p_value": 0.2},
+        "stuck": {"statistic": 1.0},
+    }
+    assert not list(invariants.within_one_fit(pd.DataFrame([good])))
+    for word, fault in faults.items():
+        (found,) = invariants.within_one_fit(pd.DataFrame([good | fault]))
+        assert word in found
+
+
+def test_a_new_family_joins_and_each_table_has_its_place(monkeypatch):
+    monkeypatch.setattr(registry, "_FAMILIES", dict(registry._FAMILIES))
+    hdscore.families.register(Huber)
+    assert "huber" in designs.families()
+    outcomes = report.tidy([trial.simulate("huber", kind, range(1), 0) for kind in designs.KINDS])
+    assert outcomes.crash.isna().all() and outcomes.coverage.notna().sum() == 1
+    assert "p below 1e-6" in report.failures(outcomes.assign(least=1e-7), 3)[-1]
+    walks = report.walks(switches.simulate("clusters, one way", range(2), 0))
+    page = (ROOT / "docs" / "real.md").read_text(encoding="utf-8")
+    assert all(f"<!-- {name} -->" in page for name in report.tables(outcomes) | walks)
