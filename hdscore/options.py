@@ -25,6 +25,7 @@ _PENALTIES = {"lasso": Lasso(), "scad": SCAD(), "mcp": MCP()}
 OVER_TIME = {"HAC": "", "hac-groupsum": "cluster"}  # with statsmodels' default corrections
 ROWS_PER_COLUMN = 20  # from here on, the default is the classical fit
 _RIDGE_FROM = 0.75, 0.9  # rows a column, between which the control for small confounders sets in
+_RIDGE_SURE = 3  # and from which the data show them reliably
 MOST_CLASSICAL = 6000  # columns; the classical fit holds their Gram matrix
 
 
@@ -104,6 +105,7 @@ class Settings:
     tails: Tails
     tall: bool  # there are more rows than columns, and the method adapts to that
     ridge_share: float  # how far the rows suffice to show many small confounders
+    nearly_square: bool  # they may still fail to, so a report leads with the dense answer
     classical_share: float  # how far the data are on their way to the switch of lam
     exact_share: float  # and to that of lam_w
     as_fixest: bool  # a likelihood's own variance is charged for the fitted effects
@@ -169,6 +171,7 @@ def resolve(
         tails=choose("tails", tails, get_args(Tails)),
         tall=tall,
         ridge_share=float(np.interp(n / max(d, 1), _RIDGE_FROM, (0, 1))) * (d <= MOST_CLASSICAL),
+        nearly_square=_RIDGE_FROM[1] * d <= n < _RIDGE_SURE * d,
         classical_share=tall * classical,
         exact_share=tall * exact,
         as_fixest=as_fixest and correction is not False and given.get("scale") is None,

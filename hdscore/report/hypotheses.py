@@ -43,7 +43,12 @@ def single(
     elif dense is not None:
         other = dense[0].effects.value[0]
         answer = f"{text.number(other)} {text.interval(dense[1])}, assuming no sparsity"
-        facts.append(("dense estimate", "not estimable" if np.isnan(other) else answer))
+        line = "dense estimate", "not estimable" if np.isnan(other) else answer
+        if analysis.settings.nearly_square and not np.isnan(other):
+            facts[1:1] = [line, ("dense p-value", text.probability(dense[0].pvalue))]
+            findings.append(notes.DENSE_LEADS)
+        else:
+            facts.append(line)
         findings += notes.disagreement(outcome, dense[0])
     foot = notes.ordered(analysis, effects, findings)
     return text.report("Decorrelated score test", [*facts, model_line(analysis)], foot)

@@ -19,6 +19,10 @@ _FEW_ROWS = 10
 _LONGEST = 600  # characters of a formula that is worth printing
 _WIDER = 1.4  # than the conventional interval
 _UNLIKE = 2.0  # the ratio of the score and Wald statistics, once one is above this too
+DENSE_LEADS = (
+    "With so few rows a column, many small confounders can go unseen and make the second answer "
+    "reject too often. Report the dense one, from method='dense', unless few columns matter."
+)
 _SKEWED = (
     "They take the score for normal and its variance for constant. Resampled on these rows, by "
     "the saddlepoint, it is far from that."

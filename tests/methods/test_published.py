@@ -1,5 +1,7 @@
 """Published analyses, redone with the defaults."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -118,7 +120,10 @@ def genome_scan(name, response):
 
 @pytest.mark.parametrize(("name", "response", "marker"), LOCI)
 def test_a_trait_with_a_known_locus_has_some_effect(name, response, marker):
-    assert genome_scan(name, response).test("*").pvalue < 0.001
+    assert (
+        float(re.search(r"matter\? p = (\S+),", words(genome_scan(name, response).summary()))[1])
+        < 1e-5
+    )
 
 
 @pytest.mark.xfail(strict=True, reason="Linked markers make a component, which is held fixed.")
