@@ -57,7 +57,7 @@ class LevelledTerm:
     columns: np.ndarray
     margins: np.ndarray
     pure: bool
-    parts: tuple[tuple[str, int | Contrast], ...] = ()  # a label, with its width or its contrast
+    parts: tuple[tuple[str, Contrast], ...] = ()  # the label and the coding of each variable
 
     def reference_cells(self) -> tuple[list[str], sparse.csc_array]:
         """The columns that reference levels lack: their names, and their weights on the others.
@@ -66,17 +66,11 @@ class LevelledTerm:
         """
         weights, names, lacking = sparse.csc_array([[1.0]]), [""], np.zeros(1, bool)
         for label, part in self.parts:
-            width = part if isinstance(part, int) else len(part.suffixes)
-            suffixes = [f"[{j}]" * (width > 1) for j in range(width)]
-            suffixes, own = (
-                suffixes if isinstance(part, int) else part.suffixes,
-                sparse.eye_array(width),
-            )
-            if not isinstance(part, int) and part.reference is not None and part.matrix is None:
-                suffixes, own = (
-                    [*suffixes, "[reference]"],
-                    sparse.hstack([own, -np.ones((width, 1))]),
-                )
+            width = len(part.suffixes)
+            suffixes, own = part.suffixes, sparse.eye_array(width)
+            if part.reference is not None and part.matrix is None:
+                suffixes = [*suffixes, "[reference]"]
+                own = sparse.hstack([own, -np.ones((width, 1))])
             weights = sparse.csc_array(sparse.kron(own, weights))
             names = [f"{name}:{label}{suffix}" for suffix in suffixes for name in names]
             lacking = ((np.arange(len(suffixes)) == width)[:, None] | lacking).ravel()
@@ -263,11 +257,16 @@ class Planner:
             columns = np.array(placed[name], np.intp)
             pure = len(factors) == len(term)
             parts = tuple(
-                (self._labels[k], contrast or (self.factors[k].width if k in self.factors else 1))
+                (self._labels[k], contrast or Contrast(self._numbered(k)))
                 for k, contrast in whole.get((placed[name].start, len(columns)), ())
             )
             found.append(LevelledTerm(name, columns, np.array(margins, np.intp), pure, parts))
         return found
+
+    def _numbered(self, number: int) -> list[str]:
+        """The suffixes of a numeric variable's columns."""
+        size = self.factors[number].width if number in self.factors else 1
+        return [f"[{j}]" for j in range(size)] if size > 1 else [""]
 
     def _block(self, term: Term, coding: dict[int, bool], names: list[str]) -> Block:
         """One coding of a term, whose column names are appended to ``names``."""
@@ -277,8 +276,7 @@ class Planner:
         for k in term:
             factor, label = self.factors.get(k), self._labels[k]
             if factor is None or factor.levels is None:
-                contrast, size = None, factor.width if factor else 1
-                suffixes = [f"[{j}]" for j in range(size)] if size > 1 else [""]
+                contrast, suffixes = None, self._numbered(k)
             elif k in coding:
                 if coding[k] not in factor.contrasts:
                     contrast = make_contrast(label, factor.levels, self._declared[k], coding[k])

@@ -127,23 +127,23 @@ class Resampled(Law):
         super().__init__(sample, robust)
         self.exact, self.typical = exact, fitted.curvatures.sum() / sample.weights.sum()
         self.fitted, self.robust = fitted, robust
-        self.taken: Array | None = None  # from each residual by the fit
+        self.taken: Array | float = 0.0  # from each residual by the fit
+        self.left = 1.0  # the share of the degrees of freedom that is left beside that
         self._last: tuple[Array | None, Array] = None, fitted.curvatures
 
     def allow_for(self, leverages: Callable[[], Array]) -> None:
         # A fit follows its largest rows, which would pass for the least noisy.
-        lifts = np.maximum(1 - leverages(), _LEAST_LEFT)[:, None] ** -0.5
-        self.taken = (lifts - 1) * self.fitted.residuals
+        left = np.maximum(1 - leverages(), _LEAST_LEFT)
+        self.taken = (left[:, None] ** -0.5 - 1) * self.fitted.residuals
+        self.left = float(np.average(left, weights=self.sample.counts))
 
     @cached_property
     def form(self) -> tuple[float, float]:
         """The powers of the weight and of the curvature that multiply the model's variance."""
         if not self.robust:
             return 0.0, 0.0
-        forms, share = (
-            list(itertools.product((0, 1), _GROWTH)),
-            self.sample.counts / self.sample.size,
-        )
+        forms = list(itertools.product((0, 1), _GROWTH))
+        share = self.sample.counts / self.sample.size
         variances = self._variances(self.fitted, *np.array(forms).T)
         scales = share @ (self._residuals(self.fitted) ** 2 / variances)
         # Minus twice the mean normal log-likelihood; the simplest form wins a tie.
@@ -151,11 +151,11 @@ class Resampled(Law):
         return forms[np.argmax(misfits <= misfits.min() + 1e-9)]
 
     def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
-        spread, df = self._spread(rows), df if self.taken is None else self.sample.size
+        spread = self._spread(rows)
         residuals = self._residuals(rows) / spread
         draws = self.counts * rows.curvatures / self.sample.weights[:, None] + 1e-300
         draws *= self.sample.size / draws.sum(axis=0)
-        return Permuted(vectors * spread, residuals, self.sample.counts, df, draws)
+        return Permuted(vectors * spread, residuals, self.sample.counts, df / self.left, draws)
 
     def skewness(self, rows: Rows) -> Array | float:
         return 0.0 if self.exact is None else self.exact.skewness(rows)
@@ -165,7 +165,7 @@ class Resampled(Law):
 
     def _residuals(self, rows: Rows) -> Array:
         """One observation's residual, as large as it would be had the fit not followed it."""
-        return (rows.residuals if self.taken is None else rows.residuals + self.taken) / self.counts
+        return (rows.residuals + self.taken) / self.counts
 
     def _spread(self, rows: Rows) -> Array:
         """The working standard deviations. Under least squares, all blocks have the same."""

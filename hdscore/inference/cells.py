@@ -72,7 +72,7 @@ class Cells:
         own = np.arange(len(directions)).reshape(-1, each)
         white = block_diagonal(inverse_roots(products[own[:, :, None], own[:, None, :]], 0.0))
         values, axes = np.linalg.eigh(white.T @ products @ white)
-        axes = axes[:, -max(min(rank, np.sum(values > SPANNED)), 1) :]
+        axes = axes[:, -max(min(rank, int(np.sum(values > SPANNED))), 1) :]
         return GroupScore.along(scored.at_null, directions.combined((white @ axes).T, hessian))
 
 

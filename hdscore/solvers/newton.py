@@ -166,9 +166,8 @@ def _firth(X: Columns, loss: Loss, start: Solution, strength: float) -> Solution
         return _firth_steps(X, loss, start, strength)
     # On nearly dependent columns, rounding in the prior would stall the search.
     index, root, every = start.basis.index, start.basis.root, np.arange(len(start.basis.index))
-    white = DenseColumns(
-        np.asfortranarray(X.dot(index, root * (size := start.point.hessian.trace**0.5)))
-    )
+    size = np.sqrt(start.point.hessian.trace)  # of a standardised column
+    white = DenseColumns(np.asfortranarray(X.dot(index, size * root)))
     found = _firth_steps(white, loss, solution_at(white, every, 0.0 * every, start.point), strength)
     coef, moved = start.coef.copy(), size * root[:, found.basis.index] @ found.basis.root
     coef[index] += size * root @ found.coef
