@@ -19,7 +19,7 @@ Rng = np.random.Generator
 KINDS = ("null", "shuffled", "planted")
 _SHAPES = {"products": 0.5, "polynomials": 0.25, "main effects": 0.25}
 _MOST_ROWS, _MOST_PAIRED_ROWS = 1000, 200  # a loss over pairs of rows costs their square
-_MOST_COLUMNS = 300
+_MOST_COLUMNS, _MOST_CLASS_COLUMNS = 300, 75  # a column has up to four coefficients with classes
 _ATTEMPTS = 100  # data sets
 _OPTIONAL = 0.25  # the chance of each of: absorbed effects or strata, and sampling weights
 _HELPERS = ("y", "event", "cluster", "second", "period", "level", "weight")
@@ -121,7 +121,8 @@ def _case(
     groupings = [role for role in ("period", "cluster", "second", "level") if role in taken]
     if len(data) < sources.FEWEST_ROWS or not all(sources.is_grouping(data[k]) for k in groupings):
         raise Unsuitable
-    terms = _terms(rng, data[chosen], shape)
+    widest = _MOST_CLASS_COLUMNS if family.response == "classes" else _MOST_COLUMNS
+    terms = _terms(rng, data[chosen], shape, widest)
     data = data[[*terms, *taken]]
     data = data.astype({c: "category" for c in terms if not sources.is_number(data[c])})
     order = 1 if shape == "main effects" else 2
@@ -134,7 +135,7 @@ def _case(
     return case
 
 
-def _terms(rng: Rng, data: pd.DataFrame, shape: str) -> dict[str, str]:
+def _terms(rng: Rng, data: pd.DataFrame, shape: str, widest: int) -> dict[str, str]:
     """The term of each column, for as many as keep the design within bounds."""
     terms, widths = {}, []
     for column in data:
@@ -146,7 +147,7 @@ def _terms(rng: Rng, data: pd.DataFrame, shape: str) -> dict[str, str]:
             term = f"poly({column}, {width}, raw={rng.random() < 0.5})"
         total = sum(widths) + width
         products = (total**2 - sum(w**2 for w in [*widths, width])) // 2
-        if values.nunique() > 1 and total + products * (shape != "main effects") <= _MOST_COLUMNS:
+        if values.nunique() > 1 and total + products * (shape != "main effects") <= widest:
             terms[column] = term
             widths.append(width)
     if len(terms) < 4:

@@ -56,7 +56,7 @@ def beside_classical(table: pd.DataFrame, classical: hdscore.Results | None) -> 
     if classical is None:
         return pd.DataFrame({"distance": [], "width": []})
     distances = (table.estimate - classical.params).abs() / classical.bse
-    widths = (table.conf_high - table.conf_low) / np.ptp(classical.conf_int().to_numpy(), axis=1)
+    widths = (table.conf_high - table.conf_low) / classical.conf_int().diff(axis=1)[1]
     return pd.DataFrame({"distance": distances, "width": widths}).dropna()
 
 

@@ -14,13 +14,16 @@ from benchmarks.real import designs, invariants, resampling
 from benchmarks.real.designs import Case
 from benchmarks.real.invariants import LEVEL
 
+_EXTREME = 3  # coefficients of each kind
+
 
 def judge(case: Case, rng: np.random.Generator) -> dict[str, Any]:
     """The errors, the coverage and the power of one fit, and the invariants that it breaks."""
     start, results = time.perf_counter(), case.model().fit(n_jobs=1, **case.options)
-    seconds, table = time.perf_counter() - start, results.tidy()
+    seconds = time.perf_counter() - start
     pvalues, holm = results._screen[1].dropna(), results.adjusted_pvalues("holm").dropna()
     planted = {_planted_name(case, column): coef for column, coef in case.truth.items()}
+    table = _table(results, list(planted))
     real = holm.index.isin(list(planted))
     classical = invariants.classical_if_tall(case, results)
     compared = invariants.beside_classical(table, classical)
@@ -47,7 +50,7 @@ def judge(case: Case, rng: np.random.Generator) -> dict[str, Any]:
     if real.any():
         covered = []
         for name in holm.index[real]:
-            rows = table.iloc[results._analysis.design.resolve(name) - _first(results)]
+            rows = table.loc[_coefficients(results, [name])]
             covered += list((rows.conf_low <= planted[name]) & (planted[name] <= rows.conf_high))
         found |= {"coverage": np.mean(covered), "power": np.mean(pvalues[real] <= LEVEL)}
         found["holm_power"] = np.mean(holm[real] <= LEVEL)
@@ -76,6 +79,24 @@ def _planted_name(case: Case, column: str) -> str:
     return column if term == column else f"{term}[0]"
 
 
-def _first(results: hdscore.Results) -> int:
-    """The position of the table's first row among the coefficients."""
-    return results._analysis.design.slopes.start
+def _coefficients(results: hdscore.Results, names: list[str]) -> pd.Index:
+    analysis = results._analysis
+    return analysis.labels(analysis.design.resolve(names))
+
+
+def _table(results: hdscore.Results, planted: list[str]) -> pd.DataFrame:
+    """``tidy()``. With classes intervals are slow, so only planted and extreme rows get one."""
+    if not results.model.family.class_count():
+        return results.tidy()
+    table = {"estimate": results.params, "std_error": results.bse, "statistic": results.tvalues}
+    wald, names = results.params / results.bse, _coefficients(results, planted)
+    for sizes in (results.tvalues, wald, results.tvalues - wald):
+        names = names.union(sizes.abs().nlargest(_EXTREME).index)
+    analysis = results._analysis
+    effects = analysis.effects(analysis.design.resolve(list(names)))
+    low, high = analysis.intervals(effects, analysis.quantile(LEVEL / 2)).to_numpy().T
+    return (
+        pd.DataFrame(table | {"p_value": results.pvalues})
+        .loc[names]
+        .assign(conf_low=low, conf_high=high)
+    )

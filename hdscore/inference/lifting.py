@@ -11,7 +11,7 @@ from hdscore import memory
 from hdscore.arrays import Array, Index, block_diagonal, column_dots, each_of, inverse_roots
 from hdscore.core.basis import COLLINEAR
 from hdscore.core.stacked import Stacked
-from hdscore.inference.directions import Directions, Projected, pack
+from hdscore.inference.directions import UNIDENTIFIED, Directions, Projected, pack
 from hdscore.inference.geometry import Geometry
 from hdscore.solvers.fit import Fit
 
@@ -68,6 +68,7 @@ class Lifting:
             coef[:, :, each:].transpose(0, 2, 1)
         )
         levels, status = (np.repeat(part, each) for part in (found.level, found.status))
+        status[variance <= 0] = UNIDENTIFIED  # the fit holds the column, but aliased in this class
         return Projected(sparse.csc_array(weights), variance, variance, levels, status)
 
     def _controls(self, columns: Index, found: Directions) -> tuple[sparse.csc_array, Array, Array]:
