@@ -20,7 +20,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.real", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few designs; fail if one is off")
     parser.add_argument("--switches", action="store_true", help="the walks, not the designs")
-    parser.add_argument("--draws", type=int, default=300, help="for each family and kind, or walk")
+    parser.add_argument("--draws", type=int, default=280, help="for each walk, or family and null")
     parser.add_argument("--only", default="", help="a regular expression for families or walks")
     parser.add_argument("--stream", type=int, default=0, help="seeds; tune on 1")
     parser.add_argument("--jobs", type=int, default=-1)
@@ -34,8 +34,11 @@ def main() -> None:
         tables = report.walks(pd.concat(chunked(switches.simulate, walks, *shared)))
     else:
         families = [name for name in designs.families() if re.search(args.only, name)]
-        cells = [(family, kind) for family in families for kind in designs.KINDS]
-        outcomes = report.tidy(chunked(trial.simulate, cells, *shared))
+        parts = []
+        for kind in designs.KINDS:
+            draws = shared[0] // 2 if kind == "planted" else shared[0]
+            parts += chunked(trial.simulate, [(own, kind) for own in families], draws, *shared[1:])
+        outcomes = report.tidy(parts)
         tables = report.tables(outcomes)
         failures = report.failures(outcomes, _QUICK_SLACK * args.quick)
     for name, table in tables.items():

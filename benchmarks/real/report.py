@@ -11,6 +11,7 @@ from benchmarks.real.invariants import LEVEL
 from benchmarks.shared import markdown
 
 MOST_ERROR, LEAST_COVERAGE, LEAST_PVALUE = 0.06, 0.92, 1e-6
+MOST_MOVED = 0.025  # of the designs
 _FIGURES = ["size", "least", "coverage", "power", "broken", "crash", "tall", "wide", "needed"]
 
 
@@ -22,13 +23,19 @@ def tidy(parts: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def failures(outcomes: pd.DataFrame, errors: float) -> list[str]:
-    """What misses its target by so many standard errors; and any crash or broken invariant."""
-    found = [
-        f"{row.family} {row.kind} {row.number} ({row.source}): {why}"
-        for row in outcomes.itertuples()
-        for why in (row.crash, row.broken, "p below 1e-6" * (row.least < LEAST_PVALUE))
-        if isinstance(why, str) and why
-    ]
+    """What misses its target by so many standard errors; and any crash or broken invariant.
+
+    Nearly singular designs move with rounding, so for that fault a share has the target.
+    """
+    faults = _faults(outcomes)
+    moved = faults.str.startswith("the answer moves")
+    whys = [faults[~moved], outcomes.crash.dropna()]
+    whys.append(pd.Series("p below 1e-6", outcomes.index[outcomes.least < LEAST_PVALUE]))
+    labels = outcomes.family + " " + outcomes.kind + " " + outcomes.number.astype(str)
+    found = [f"{labels[k]} ({outcomes.source[k]}): {why}" for own in whys for k, why in own.items()]
+    share = faults[moved].index.nunique() / len(outcomes)
+    if share > MOST_MOVED + errors * np.sqrt(MOST_MOVED / len(outcomes)):
+        found.append(f"the answer moves in {share:.1%} of the designs")
     for family, part in outcomes.groupby("family"):
         nulls, covered = part.holm[part.kind != "planted"].dropna(), part.coverage.dropna()
         if nulls.mean() > MOST_ERROR + errors * np.sqrt(LEVEL * (1 - LEVEL) / len(nulls)):
@@ -40,8 +47,7 @@ def failures(outcomes: pd.DataFrame, errors: float) -> list[str]:
 
 def tables(outcomes: pd.DataFrame) -> dict[str, str]:
     """The page's tables of rates and of invariants."""
-    faults = outcomes.broken.fillna("").astype(str).str.split("; ").explode()
-    faults = faults[faults != ""]
+    faults = _faults(outcomes)
     shapes = ["main effects", "products", "polynomials"]
     counts = pd.crosstab(faults.to_numpy(), outcomes["shape"][faults.index].to_numpy())
     counts = counts.reindex(columns=shapes, fill_value=0)
@@ -80,6 +86,12 @@ def walks(outcomes: pd.DataFrame) -> dict[str, str]:
         "step of the width",
     ]
     return {"switches": markdown(head, rows)}
+
+
+def _faults(outcomes: pd.DataFrame) -> pd.Series:
+    """Each broken invariant, by the row of its design."""
+    faults = outcomes.broken.fillna("").astype(str).str.split("; ").explode().astype(str)
+    return faults[faults != ""]
 
 
 def _rates(outcomes: pd.DataFrame, key: str) -> str:

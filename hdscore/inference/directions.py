@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from hdscore.core.columns import Columns, DenseColumns
 from hdscore.core.hessians import Hessian
 
 FINE, UNIDENTIFIED, UNFINISHED = 0, 1, 2
+_LONG = 1e6  # the variance inflation from which a direction is verified
+_MISMATCH = 0.02  # relative
 
 
 class Projected(NamedTuple):
@@ -79,6 +81,18 @@ class Directions:
         variance = column_dots(vectors, hessian @ vectors)
         status = np.zeros(count, np.int8)
         return Directions(self.span, weights, variance, variance, np.zeros(count), status)
+
+    def verified(self, hessian: Hessian) -> Directions:
+        """The same, but unidentified where a long direction does not have its stated variance.
+
+        Projections work on products of columns, whose rounding can pass for what is left of one.
+        """
+        status = self.status.copy()
+        long = np.flatnonzero((self.variance * hessian.trace > _LONG) & (status != UNIDENTIFIED))
+        for block, vectors in self[long].blocks() if len(long) else ():
+            ratios = column_dots(vectors, hessian @ vectors) / self.variance[long[block]]
+            status[long[block][np.abs(ratios - 1) > _MISMATCH]] = UNIDENTIFIED
+        return replace(self, status=status)
 
     def dot(self, rows: Array) -> Array:
         """rᵀ · ``rows`` for each direction."""

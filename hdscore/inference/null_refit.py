@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from hdscore.arrays import Array
 from hdscore.families.losses import Loss, Point
 
-_MOST_STEPS = 60
+_MOST_TRIALS = 120  # evaluations of the loss
 _SETTLED = 1e-8  # the squared length of the last step, in standard errors
 _SLACK = 0.1  # of log-likelihood, by which any step may miss its quadratic model
 _RIDGE = 1e-10  # for nuisance directions that separation has left without curvature
@@ -16,8 +16,8 @@ _RIDGE = 1e-10  # for nuisance directions that separation has left without curva
 
 def refit_at(
     loss: Loss, start: Point, line: Array, nuisance: Array, gap: float
-) -> tuple[Array, Array]:
-    """The predictor once a target has moved by ``gap``, and the target's direction there.
+) -> tuple[Array, Array] | None:
+    """The predictor once a target has moved by ``gap``, and the target's direction there; or None.
 
     ``line`` moves the target by 1. The ``nuisance`` columns (n x k, orthonormal at the start) are
     fitted so that their scores stay what they were, which keeps Firth's term as it was too.
@@ -26,8 +26,8 @@ def refit_at(
     quadratic model. So the path follows the profile likelihood, and never leaves the region where
     the Hessian means something.
     """
-    point = start
-    for _ in range(_MOST_STEPS):
+    point, length, trials = start, 1.0, iter(range(_MOST_TRIALS))
+    while True:
         weighted, slope = point.hessian @ nuisance, point.gradient - start.gradient
         gram = nuisance.T @ weighted
         gram.flat[:: len(gram) + 1] += _RIDGE * (1 + gram.diagonal().max())
@@ -35,17 +35,15 @@ def refit_at(
         solved = lapack.dposv(gram, right)[1]
         line = line - nuisance @ solved[:, 0]
         if not gap and right[:, 1] @ solved[:, 1] < _SETTLED:
-            break
-        step, length = gap * line - nuisance @ solved[:, 1], 1.0
+            return point.eta, line
+        step, length = gap * line - nuisance @ solved[:, 1], min(8 * length, 1.0)
         rise, bend = point.gradient @ step, step @ (point.hessian @ step)
-        while length > 1e-12:
+        for _ in trials:
             trial = loss.at(point.eta + length * step)
-            if trial.value - point.value <= length * rise + 0.75 * length**2 * bend + _SLACK * bool(
-                gap
-            ):
+            allowed = length * rise + 0.75 * length**2 * bend + _SLACK * bool(gap)
+            if trial.value - point.value <= allowed:
                 break
             length /= 2
         else:
-            break
+            return None
         point, gap = trial, gap * (1 - length)
-    return point.eta, line

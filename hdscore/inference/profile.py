@@ -18,6 +18,7 @@ from hdscore.solvers.fit import Fit
 
 # Between each pair of shifts of η, the exact answer gradually replaces the first-order one.
 _STEP = 0.6, 1.0  # the mean over the rows that carry a direction, for an estimate
+_LONGEST = 20.0  # that mean at most; a root beyond it only says that there is none
 _NUISANCE = 1.0, 2.0  # the largest over all rows, for the nuisance
 _IMBALANCE = 0.5, 1.0  # the same for the other columns' scores over the target's, for a real refit
 _MOST_WORK = 2e8  # multiply-adds in one step of it
@@ -71,12 +72,19 @@ class CurvedProfile(Profile):
         shares = _ramp(self._imbalances(lines, gaps, rows), _IMBALANCE)
         if len(t := np.flatnonzero(shares)):
             eta, vectors = np.broadcast_to(rows.eta, vectors.shape)[:, t], vectors.copy()
+            failed = []
             for place, k in enumerate(t.tolist()):
-                exact, line = self._refitted(lines.only(t[[place]]), gaps[k])
-                eta[:, place] += shares[k] * (exact - eta[:, place])
-                vectors[:, k] += shares[k] * (line * lines.information[k] - vectors[:, k])
+                if (found := self._refitted(lines.only(t[[place]]), gaps[k])) is None:
+                    failed.append(k)
+                    continue
+                eta[:, place] += shares[k] * (found[0] - eta[:, place])
+                vectors[:, k] += shares[k] * (found[1] * lines.information[k] - vectors[:, k])
             there, information[t] = self.path.loss.along(eta, vectors[:, t], vectors[:, t])
             _put(rows, t, there)
+            if len(t := np.array(failed, np.intp)):  # no curve is to be trusted: Wald's line
+                vectors[:, t], steps = lines.vectors[:, t], gaps[t] / lines.information[t]
+                there, information[t] = Straight.at(self.path, vectors[:, t], steps)
+                _put(rows, t, there)
         return rows, vectors, information
 
     @cached_property
@@ -100,7 +108,7 @@ class CurvedProfile(Profile):
             out[t] = sizes / np.maximum(np.abs(gaps[t]) / errors, 1.0)
         return out
 
-    def _refitted(self, lines: Lines, gap: float) -> tuple[Array, Array]:
+    def _refitted(self, lines: Lines, gap: float) -> tuple[Array, Array] | None:
         """The predictor and the direction at a real refit of the nuisance, for one target."""
         hessian, (r,), (v,) = self.path.point.hessian, lines.vectors.T, lines.nuisance.T
         line = r / lines.information[0]
@@ -134,10 +142,12 @@ class CurvedProfile(Profile):
         centred = self.path.loss.centred(start, lines.vectors)
         squares = start.curvatures * centred**2
         mean = column_dots(squares, np.abs(centred)) / np.maximum(squares.sum(axis=0), 1e-300)
-        share = _ramp(np.abs(steps) * mean / lines.information * self._unit(lines), _STEP)
+        shift = mean / lines.information * self._unit(lines)  # of η, for a step of 1
+        share = _ramp(np.abs(steps) * shift, _STEP)
         share *= lines.doubt
         if len(t := np.flatnonzero(share)):
             roots, steps = self._roots(lines.only(t), steps[t]), steps.copy()
+            roots = np.clip(roots, -_LONGEST / shift[t], _LONGEST / shift[t])
             steps[t] += share[t] * (roots - steps[t])
             information = self.at(lines.only(t), steps[t])[2]
             growth[t] = np.maximum(information / lines.information[t], 1e-12) ** share[t]

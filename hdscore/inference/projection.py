@@ -57,7 +57,7 @@ class Projection(ABC):
         if group is not None:
             others[group] = False
         job = self._job(problem, fit, targets, others, grouped=group is not None)
-        return job.run(fit.X, targets, self.workers)
+        return job.run(fit.X, targets, self.workers).verified(fit.solution.point.hessian)
 
     def _lifts(self, problem: Problem, targets: Array, group: Index | None) -> bool:
         """Whether there are classes, and they can share the projection of each plain column."""

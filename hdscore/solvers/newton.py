@@ -58,11 +58,11 @@ def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> 
     if _inflation(start.basis, start.point) > _FLAT:
         start = _origin(X, loss, start)  # separation may have taken it too far to be seen
     plain = _newton(X, family, loss, start)
-    separated = len(plain.diverging) > 0
+    separated = len(plain.diverging) > 0 or not plain.converged
     wanted = family.reduces_bias(selected > 0, separated)
     if wanted and loss.skewness(start.point.eta) is not None:
         strength, begin = 1.0 if separated else float(selected), plain
-        if separated or not plain.converged:
+        if separated:
             begin = min(
                 start, _origin(X, loss, start), key=lambda own: _rank_and_height(own, strength)
             )
