@@ -76,3 +76,18 @@ def test_a_new_family_joins_and_each_table_has_its_place(monkeypatch):
     walks = report.walks(switches.simulate("clusters, one way", range(2), 0))
     page = (ROOT / "docs" / "real.md").read_text(encoding="utf-8")
     assert all(f"<!-- {name} -->" in page for name in report.tables(outcomes) | walks)
+
+
+@pytest.mark.parametrize(
+    ("family", "kind", "number", "stream"),
+    [
+        ("binomial", "planted", 1, 1),  # the straight path to the null unbalances the nuisance
+        ("binomial", "null", 156, 2),  # and revives a row that the components had separated
+        ("clogit", "shuffled", 17, 1),  # the lasso runs too far for separation to be seen
+        ("cox", "null", 53, 0),  # the score has no root
+        ("sandwich", "null", 2, 0),  # rounding passes for what is left of a column
+    ],
+)
+def test_designs_at_the_edge_have_no_wild_statistic(family, kind, number, stream):
+    case = designs.draw(family, kind, number, stream)
+    assert 1 < case.model().fit(**case.options).tvalues.abs().max() < 4.5

@@ -12,7 +12,18 @@ from benchmarks.shared import markdown
 
 MOST_ERROR, LEAST_COVERAGE, LEAST_PVALUE = 0.06, 0.92, 1e-6
 MOST_MOVED = 0.025  # of the designs
-_FIGURES = ["size", "least", "coverage", "power", "broken", "crash", "tall", "wide", "needed"]
+_FIGURES = [
+    "size",
+    "least",
+    "coverage",
+    "power",
+    "broken",
+    "crash",
+    "refused",
+    "tall",
+    "wide",
+    "needed",
+]
 
 
 def tidy(parts: list[pd.DataFrame]) -> pd.DataFrame:
@@ -52,6 +63,7 @@ def tables(outcomes: pd.DataFrame) -> dict[str, str]:
     counts = pd.crosstab(faults.to_numpy(), outcomes["shape"][faults.index].to_numpy())
     counts = counts.reindex(columns=shapes, fill_value=0)
     counts.loc["a crash"] = outcomes.crash.notna().groupby(outcomes["shape"]).sum()
+    counts.loc["refused, with a reason"] = outcomes.refused.notna().groupby(outcomes["shape"]).sum()
     counts.loc["designs in all"] = outcomes.groupby("shape").size()
     return {
         "families": _rates(outcomes, "family"),

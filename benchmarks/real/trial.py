@@ -58,7 +58,7 @@ def judge(case: Case, rng: np.random.Generator) -> dict[str, Any]:
 
 
 def simulate(family: str, kind: str, draws: range, stream: int) -> pd.DataFrame:
-    """One row of outcomes a design. An exception, or a warning of numpy's, is a crash."""
+    """One row of outcomes a design. A crash is an exception, or a warning, that is not ours."""
     rows = []
     for number in draws:
         case = designs.draw(family, kind, number, stream)
@@ -69,6 +69,8 @@ def simulate(family: str, kind: str, draws: range, stream: int) -> pd.DataFrame:
             warnings.simplefilter("ignore", hdscore.HDScoreWarning)
             try:
                 rows.append(labels | judge(case, np.random.default_rng([stream, number])))
+            except hdscore.HDScoreError as error:  # as when too few clusters are left
+                rows.append(labels | {"refused": str(error)[:200]})
             except Exception as error:
                 rows.append(labels | {"crash": f"{type(error).__name__}: {error}"[:200]})
     return pd.DataFrame(rows)

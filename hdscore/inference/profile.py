@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdscore.arrays import Array, Index, Mask, column_dots, inverse_roots
+from hdscore.arrays import Array, Index, column_dots, inverse_roots
 from hdscore.core.factors import SPANNED
 from hdscore.families.laws import Law
 from hdscore.families.losses import Rows
@@ -32,7 +32,7 @@ class Lines(NamedTuple):
     nuisance: Array
     information: Array  # rᵀAr
     doubt: Array  # how far the plain estimate and statistic give way to the corrected ones
-    fitted: Mask  # the target is in the fit
+    reach: Array  # the longest move that may need a real refit
 
     def only(self, which: Index) -> Lines:
         """Some of the directions."""
@@ -95,12 +95,12 @@ class CurvedProfile(Profile):
         return X.dot(basis.index, basis.root) if size else np.empty((X.n, 0))
 
     def _imbalances(self, lines: Lines, gaps: Array, rows: Rows) -> Array:
-        """How far the ``rows`` have let the other fitted columns' scores move, beside the target's.
-
-        A target outside the fit is at 0 already, and its interval takes it only a short way.
-        """
+        """How far the ``rows`` have let the other fitted columns' scores move, beside the target's."""
         out = np.zeros(len(gaps))
-        if len(t := np.flatnonzero(lines.fitted & (gaps != 0))) and self._fitted.size:
+        if (
+            len(t := np.flatnonzero((np.abs(gaps) <= lines.reach) & (gaps != 0)))
+            and self._fitted.size
+        ):
             r, errors = lines.vectors[:, t], np.sqrt(lines.information[t])
             moved = rows.only(t).residuals - self.path.start.residuals
             moved -= (self.path.point.hessian @ r) * (column_dots(r, moved) / errors**2)

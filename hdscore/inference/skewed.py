@@ -204,13 +204,16 @@ class SaddlepointTails(NormalTails):
         """The wanted targets' positions and directions, some at a time."""
         live = np.flatnonzero(wanted & (estimates.directions.variance > 0))
         span, fit = estimates.directions.span, self.covariance.fit
+        # Outside the fit, only the way to 0 is checked, from which components may have moved a
+        # target. Refits for the intervals of thousands of rare columns would cost too much.
         fitted = abs(estimates.targets[fit.basis.index]).sum(axis=0) > 0
+        reach = np.where(fitted, np.inf, (1 + 1e-9) * np.abs(estimates.initial))
         for t, directions, vectors in _few_at_a_time(estimates.directions, live):
             nuisance = vectors
             if not self.profile.exact or self.unfollowed:
                 nuisance = span.times(estimates.targets[:, t]) - vectors / directions.variance
             doubt = self.problem.loss.doubt(self.path.start, vectors)
-            lines = Lines(vectors, nuisance, directions.variance, doubt, fitted[t])
+            lines = Lines(vectors, nuisance, directions.variance, doubt, reach[t])
             if doubt.all():
                 yield t, directions, lines
             elif len(kept := np.flatnonzero(doubt)):
@@ -220,7 +223,7 @@ class SaddlepointTails(NormalTails):
         """Members of a group, whose fit is at the null already."""
         ones = np.ones(len(directions))
         return self._targets(
-            directions, Lines(vectors, 0 * vectors, directions.variance, ones, ones < 0)
+            directions, Lines(vectors, 0 * vectors, directions.variance, ones, 0 * ones)
         )
 
     def _targets(self, directions: Directions, lines: Lines) -> _Targets:
