@@ -85,6 +85,7 @@ def test_a_new_family_joins_and_each_table_has_its_place(monkeypatch):
         ("binomial", "null", 156, 2),  # and revives a row that the components had separated
         ("clogit", "shuffled", 17, 1),  # the lasso runs too far for separation to be seen
         ("cox", "null", 53, 0),  # the score has no root
+        ("cox", "shuffled", 151, 3),  # rounding gives a spanned column a negative variance
         ("sandwich", "null", 2, 0),  # rounding passes for what is left of a column
     ],
 )

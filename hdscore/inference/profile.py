@@ -95,7 +95,7 @@ class CurvedProfile(Profile):
         return X.dot(basis.index, basis.root) if size else np.empty((X.n, 0))
 
     def _imbalances(self, lines: Lines, gaps: Array, rows: Rows) -> Array:
-        """How far the ``rows`` have let the other fitted columns' scores move, beside the target's."""
+        """How far the other fitted columns' scores have moved at ``rows``, beside the target's."""
         out = np.zeros(len(gaps))
         if (
             len(t := np.flatnonzero((np.abs(gaps) <= lines.reach) & (gaps != 0)))

@@ -48,9 +48,9 @@ def one_step(
     A target that is not one of the span's ``columns`` is moved along its own direction.
     """
     value = initial + directions.dot(covariance.fit.solution.residual)
-    error = np.sqrt(covariance.variances(directions))
-    lost = directions.status == UNIDENTIFIED
-    value[lost] = error[lost] = np.nan
+    lost = directions.status == UNIDENTIFIED  # their variances are rounding, of either sign
+    error = np.sqrt(np.where(lost, np.nan, covariance.variances(directions)))
+    value[lost] = np.nan
     if columns is None:
         moves = directions.weights @ sparse.diags_array(1 / np.maximum(directions.variance, 1e-300))
     else:
