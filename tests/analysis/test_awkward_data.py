@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import hdscore
 from hdscore.datasets import make_sparse
-from tests.support import FAMILIES, assert_same, model_of
+from tests.support import FAMILIES, assert_same, coefficients, model_of
 
 SHAPES = [(100, 150), (400, 10)]
 
@@ -18,10 +18,11 @@ SHAPES = [(100, 150), (400, 10)]
 def assert_ruled_out(results, names, reason):
     assert set(results.not_estimable) == set(names)
     assert all(reason in why for why in results.not_estimable.values())
-    table = results.tidy().drop(columns="not_estimable")
+    table = results.tidy().select_dtypes(float)
     assert table.loc[names].isna().all(axis=None)
     assert np.isfinite(table.drop(names)).all(axis=None)
-    assert results.adjusted_pvalues("romano-wolf").drop(names).notna().all()
+    columns = results.tidy().get("column", table.index.to_series())[names]  # without the class
+    assert results.adjusted_pvalues("romano-wolf").drop(columns).notna().all()
     assert results.diagnostics().drop(names).notna().all(axis=None)
     assert "Not estimable" in str(results.summary())
     assert "not estimable" in repr(results.test(names[0]))
@@ -31,9 +32,9 @@ def assert_ruled_out(results, names, reason):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_constant_column(family, shape):
     data = make_sparse(*shape, family)
-    with pytest.warns(hdscore.DataWarning, match="'flat'.*constant"):
+    with pytest.warns(hdscore.DataWarning, match="'flat.*constant"):
         results = model_of(data.assign(flat=0.1), family).fit()
-    assert_ruled_out(results, ["flat"], "constant")
+    assert_ruled_out(results, coefficients(family, "flat"), "constant")
     assert_same(model_of(data, family).fit(), results)
 
 
@@ -41,11 +42,11 @@ def test_constant_column(family, shape):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_duplicate_column(family, shape):
     data = make_sparse(*shape, family)
-    with pytest.warns(hdscore.DataWarning, match="'x2', 'copy'.*duplicate"):
+    with pytest.warns(hdscore.DataWarning, match="(?s)'x2.*'copy.*duplicate"):
         results = model_of(data.assign(copy=32 - 1.8 * data.x2), family).fit()
-    assert_ruled_out(results, ["x2", "copy"], "duplicate")
+    assert_ruled_out(results, coefficients(family, "x2", "copy"), "duplicate")
     clean = model_of(data, family).fit()
-    assert_same(clean, results, names=clean.params.index.drop("x2"))
+    assert_same(clean, results, names=clean.params.index.drop(coefficients(family, "x2")))
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -53,11 +54,11 @@ def test_duplicate_column(family, shape):
 @pytest.mark.parametrize("parts", [["x1", "x2"], ["x7", "x9"]])
 def test_column_that_others_explain(family, shape, parts):
     data = make_sparse(*shape, family)
-    with pytest.warns(hdscore.DataWarning, match="'total'.*explain"):
+    with pytest.warns(hdscore.DataWarning, match="'total.*explain"):
         results = model_of(data.assign(total=data[parts].sum(axis=1)), family).fit()
-    assert_ruled_out(results, [*parts, "total"], "explain")
-    with pytest.raises(hdscore.DataError, match="'total'"):
-        results.t_test("total = x5")
+    assert_ruled_out(results, coefficients(family, *parts, "total"), "explain")
+    with pytest.raises(hdscore.DataError, match="'total"):
+        results.t_test(" = ".join(coefficients(family, name)[0] for name in ("total", "x5")))
 
 
 @pytest.mark.parametrize("n", [60, 150, 400])

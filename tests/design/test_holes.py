@@ -10,7 +10,7 @@ from scipy import sparse
 
 import hdscore
 from hdscore.datasets import make_sparse
-from tests.support import assert_at_most, assert_same
+from tests.support import assert_same, assert_valid
 
 
 def holed(n=200, d=300, share=0.03, seed=0, **options):
@@ -56,7 +56,7 @@ def test_a_hole_gets_its_regression_on_the_related_column():
 
 @pytest.mark.parametrize("factor", [False, True])
 def test_holes_in_a_confounder_do_not_pass_its_effect_on(factor):
-    rejected = []
+    rejected, found = [], []
     for seed in range(60):
         rng = np.random.default_rng([seed, 2])
         data = holed(200, 40, 0.1, seed, coef=[0.0, 2.0], rho=0.7)
@@ -66,8 +66,10 @@ def test_holes_in_a_confounder_do_not_pass_its_effect_on(factor):
                 y=3 * level + rng.normal(size=200),
                 x2=level.map({True: "p", False: "q"}).mask(data.x2.isna()),
             )
-        rejected.append(hdscore.ols("y ~ .", data, missing="impute").test("x1").pvalue < 0.05)
-    assert_at_most(rejected, 0.05)
+        results = hdscore.ols("y ~ .", data, missing="impute").fit("x1")
+        rejected.append(results.pvalues["x1"] < 0.05)
+        found.append(results.test("x1", -0.6).pvalue < 0.05)
+    assert_valid(rejected, 0.05, found, 0.8)
 
 
 def test_transforms_interactions_effects_weights_and_sparse_input():

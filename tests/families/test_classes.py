@@ -15,7 +15,7 @@ from scipy import optimize, sparse, special, stats
 import hdscore
 from hdscore.datasets import make_sparse
 from hdscore.families.shapes import Drawn
-from tests.support import CLASSICAL, assert_at_most, assert_same, mutations, uneven
+from tests.support import CLASSICAL, assert_same, assert_valid, mutations, uneven, with_marker
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 
@@ -139,7 +139,7 @@ def test_rare_columns_and_a_rare_class_give_no_discovery():
         y = rng.choice(list("abc"), 150, p=[0.6, 0.33, 0.07])
         results = hdscore.Model(y, mutations(rng, 150, 160), "mnlogit").fit()
         found.append(results.adjusted_pvalues().min() <= 0.05)
-    assert_at_most(found, 0.05)
+    assert_valid(found, 0.05, [with_marker(results.model).fit().adjusted_pvalues().min() < 0.05], 1)
 
 
 def test_a_screen_is_by_column():
@@ -192,6 +192,7 @@ def test_many_small_factors_enter_whole():
     ids=lambda options: str(options)[:30],
 )
 def test_every_option_finds_the_effect(options):
+    # The dense method's wider intervals need this much signal; 240 rows at 1.0 give it p = 0.05.
     model = hdscore.mnlogit("y ~ .", make_sparse(300, 310, "mnlogit", coef=[1.2]))
     results = model.fit(["x1", "x9"], **options)
     assert results.test("x1").pvalue < 0.01 < results.test("x9").pvalue
@@ -226,4 +227,4 @@ def test_the_dense_method_keeps_a_confounded_null():
         y = np.argmax(np.outer(hidden, [0, 1, -1]) + rng.gumbel(size=(150, 3)), axis=1)
         model = hdscore.Model(y, np.c_[hidden + rng.normal(size=150), X], "mnlogit")
         rejected.append(model.test("x1", method="dense").pvalue < 0.05)
-    assert_at_most(rejected, 0.05)
+    assert_valid(rejected, 0.05, [with_marker(model).test("x1", method="dense").pvalue < 0.05], 1)

@@ -12,7 +12,7 @@ from hdscore import families
 from hdscore.datasets import make_sparse
 from hdscore.families import registry
 from hdscore.families.losses import Sample
-from tests.support import CLASSICAL, FAMILIES, assert_same, model_of
+from tests.support import CLASSICAL, FAMILIES, GLMS, assert_same, model_of
 
 
 class Huber(families.Family):
@@ -35,8 +35,8 @@ def own_registry(monkeypatch):
 
 
 def test_registry():
-    others = "misspecified", "clogit", "negbin", "mnlogit", "multinomial"
-    assert set(families.available()) == {*FAMILIES, *others}
+    assert set(FAMILIES) >= {*GLMS, "clogit", "cox", "mnlogit", "negbin", "pairwise", "sandwich"}
+    assert set(families.available()) == {*FAMILIES, "misspecified", "multinomial"}
     assert families.get("misspecified") is families.get("sandwich")
     assert families.get(sm.families.Poisson).name == "poisson"
     assert families.register(Huber) is Huber and isinstance(families.get("huber"), Huber)
@@ -94,7 +94,8 @@ def test_a_loss_written_by_hand_equals_the_built_in_one():
     assert_same(hdscore.glm("y ~ .", data, Counts).fit(), model_of(data, "poisson").fit())
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+# Matched sets and classes have their losses transcribed in their own tests.
+@pytest.mark.parametrize("name", [k for k in FAMILIES if k not in ("clogit", "mnlogit")])
 def test_derivatives_by_differences(name):
     data, rng = make_sparse(30, 3, name), np.random.default_rng(0)
     y = np.column_stack([np.ceil(data.y * 2), data.event]) if name == "cox" else data.y * 1.0
@@ -129,7 +130,7 @@ def test_pairwise_refuses_too_many_rows():
 @pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 def test_every_combination_works_or_is_refused_with_a_reason(name):
     data = make_sparse(100, 30, name if isinstance(name, str) else "gaussian")
-    model, clusters = model_of(data, name), {"groups": np.arange(100) // 2}
+    model, clusters = model_of(data, name), {"groups": np.arange(100) // 4}
     for penalty, projection, cov_type in itertools.product(
         ["lasso", "scad", hdscore.MCP(4.0)],
         ["auto", "dantzig", "lasso", "score", "truncated"],
@@ -137,15 +138,16 @@ def test_every_combination_works_or_is_refused_with_a_reason(name):
     ):
         refused = {
             "pairwise": cov_type not in ("HC0", "HC1") or projection == "score",
-            "cox": cov_type in ("HC2", "HC3") or projection == "score",
+            **dict.fromkeys(["cox", "clogit"], cov_type in ("HC2", "HC3") or projection == "score"),
+            "mnlogit": cov_type in ("HC2", "HC3") or projection == "score" or penalty != "lasso",
             Huber: cov_type == "nonrobust" or projection == "score",
         }.get(name, False)
         options = {"penalty": penalty, "projection": projection, "cov_type": cov_type}
         options["cov_kwds"] = clusters if cov_type == "cluster" else None
         if refused:
-            with pytest.raises(hdscore.OptionError, match=model.family.name):
+            with pytest.raises(hdscore.OptionError, match=f"{model.family.name}|classes"):
                 model.fit("x2", **options)
         else:
             results = model.fit("x2", **options)
-            assert results.converged and results.params["x2"] > 0, options
+            assert results.converged and results.params.iloc[0] > 0, options
             assert 0 < results.test(["x2", "x9"]).pvalue < 1, options

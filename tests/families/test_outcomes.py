@@ -13,19 +13,12 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import hdscore
-from benchmarks.shared import DATA
 from hdscore.datasets import make_sparse
 from hdscore.families.losses import Sample
 from hdscore.families.shapes import Overdispersed
-from tests.support import CLASSICAL, assert_same
+from tests.support import CLASSICAL, assert_same, r_data
 
 INTERVALS = "Surv(start, stop, event) ~ ."
-
-
-def real(name):
-    if not (DATA / name).exists():
-        pytest.skip(f"needs {name}")
-    return pd.read_csv(DATA / name)
 
 
 def entering_late(n=120, d=3, seed=0):
@@ -95,25 +88,25 @@ def test_an_empty_interval_is_named():
 @pytest.mark.parametrize(
     ("function", "formula", "name", "keywords", "expected"),
     [
-        ("cox", INTERVALS + " - id", "heart.csv", {}, {"surgery": (-0.63721, 0.36723)}),
+        ("cox", INTERVALS + " - id", ("survival", "heart"), {}, {"surgery": (-0.63721, 0.36723)}),
         (
             "clogit",
             "case ~ spontaneous + induced",
-            "infert.csv",
+            ("datasets", "infert"),
             {"strata": "stratum"},
             {"spontaneous": (1.98588, 0.35244), "induced": (1.40901, 0.36071)},
         ),
         (
             "negbin",
             "Days ~ Eth + Sex + Age + Lrn",
-            "quine.csv",
+            ("MASS", "quine"),
             {},
             {"Eth[T.N]": (-0.56937, 0.15333)},
         ),
     ],
 )
 def test_real_data_equal_r(function, formula, name, keywords, expected):
-    results = getattr(hdscore, function)(formula, real(name), **keywords).fit(**CLASSICAL)
+    results = getattr(hdscore, function)(formula, r_data(*name), **keywords).fit(**CLASSICAL)
     for column, figures in expected.items():
         assert (round(results.params[column], 5), round(results.bse[column], 5)) == figures
     assert function != "negbin" or "theta = 1.2749" in str(results.summary())

@@ -11,16 +11,17 @@ from scipy import sparse
 import hdscore
 from hdscore import memory
 from hdscore.datasets import make_sparse
+from tests.support import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
-FAMILIES = ["gaussian", "sandwich", "binomial", "poisson", "negbin", "cox", "mnlogit", "pairwise"]
 
 
 def pvalues(formula, data, family, name, **options):
     """With the first, the second and the last level as the reference."""
     levels, left = np.unique(data.kind), "Surv(y, event)" if family == "cox" else "y"
     frames = (data.assign(kind=pd.Categorical(data.kind, np.roll(levels, k))) for k in (0, -1, 1))
-    models = (hdscore.glm(f"{left} ~ {formula}", frame, family) for frame in frames)
+    strata = {"strata": "stratum"} if family == "clogit" else {}
+    models = (hdscore.glm(f"{left} ~ {formula}", frame, family, **strata) for frame in frames)
     return [model.test(name, **options).pvalue for model in models]
 
 

@@ -11,7 +11,17 @@ from scipy import stats
 import hdscore
 from hdscore.datasets import make_sparse
 from hdscore.inference.roots import falling_roots
-from tests.support import CLASSICAL, FAMILIES, abundances, assert_same, mutations, skewed_noise
+from tests.support import (
+    CLASSICAL,
+    FAMILIES,
+    REPEATABLE,
+    abundances,
+    array_model,
+    assert_same,
+    model_of,
+    mutations,
+    skewed_noise,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 NAMES = [f"x{k}" for k in range(1, 7)]
@@ -30,7 +40,7 @@ def draw(family, columns, seed, n=100):
 @given(**awkward, cov_type=st.sampled_from([None, "HC1"]))
 def test_an_interval_ends_where_the_test_rejects(family, columns, seed, cov_type):
     y, X, _ = draw(family, columns, seed)
-    results = hdscore.Model(y, X, family).fit(NAMES, cov_type=cov_type)
+    results = array_model(y, X, family).fit(NAMES, cov_type=cov_type)
     bounds = results.conf_int(0.1).dropna()
     assert list((bounds[0] > 0) | (bounds[1] < 0)) == list(results.pvalues.dropna() < 0.1)
     for name, ends in bounds[:3].iterrows():
@@ -42,7 +52,7 @@ def test_an_interval_ends_where_the_test_rejects(family, columns, seed, cov_type
 @given(**awkward)
 def test_a_contrast_of_one_column_is_its_test(family, columns, seed):
     y, X, _ = draw(family, columns, seed)
-    results = hdscore.Model(y, X, family).fit(NAMES)
+    results = array_model(y, X, family).fit(NAMES)
     name = results.pvalues.idxmin()
     contrast = results.t_test(f"2 * {name} = 0")
     assert contrast.pvalue == pytest.approx(results.pvalues[name], rel=1e-5)
@@ -50,7 +60,7 @@ def test_a_contrast_of_one_column_is_its_test(family, columns, seed):
 
 
 @given(
-    family=awkward["family"],
+    family=st.sampled_from(REPEATABLE),
     seed=awkward["seed"],
     tails=st.sampled_from(["auto", "normal"]),
     robust=st.booleans(),
@@ -72,15 +82,13 @@ def test_frequency_weights_are_repeated_rows_in_joint_tests(family, seed, tails,
 
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name != "pairwise"])
 @pytest.mark.parametrize(
-    "options", [{"cov_type": "HC1"}, {"cov_kwds": {"groups": np.arange(150) // 3}}]
+    "options", [{"cov_type": "HC1"}, {"cov_kwds": {"groups": np.arange(160) // 4}}]
 )
 def test_sampling_weights_have_no_unit(family, options):
-    data = make_sparse(150, 160, family)
-    X, weights = data.iloc[:, -160:], np.random.default_rng(1).uniform(0.5, 1.5, 150)
-    y = data.iloc[:, :-160].squeeze()
+    data = make_sparse(160, 170, family)
+    weights = np.random.default_rng(1).uniform(0.5, 1.5, 40).repeat(4)  # one for each matched set
     small, large = (
-        hdscore.Model(y, X, family, var_weights=k * weights).fit(NAMES, **options)
-        for k in (0.1, 1e3)
+        model_of(data, family, var_weights=k * weights).fit(NAMES, **options) for k in (0.1, 1e3)
     )
     assert_same(small, large)
     assert small.selected == large.selected and small.lam == pytest.approx(large.lam)

@@ -12,11 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hdscore
-from benchmarks.shared import DATA
 from hdscore.core import absorbed, recentred
 from hdscore.core.absorbed import Absorbed
 from hdscore.preparation import narrowing
-from tests.support import CLASSICAL, assert_same
+from tests.support import CLASSICAL, assert_same, r_data
 
 
 def panel(n=600, firms=120, d=2, seed=0):
@@ -223,9 +222,8 @@ def test_every_tool_works_beside_absorbed_effects():
         results.get_prediction(panel(d=30)[:1])
 
 
-@pytest.mark.skipif(not (DATA / "fatalities.csv").exists(), reason="needs the fatalities data")
 def test_fatalities():
-    data = pd.read_csv(DATA / "fatalities.csv").assign(rate=lambda f: 1e4 * f.fatal / f["pop"])
+    data = r_data("AER", "Fatalities").assign(rate=lambda f: 1e4 * f.fatal / f["pop"])
     test = hdscore.ols("rate ~ beertax | state + year", data, groups="state").test(
         "beertax", **CLASSICAL
     )

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import hdscore
 from benchmarks.real import switches
 from hdscore.datasets import make_sparse
-from tests.support import CLASSICAL, assert_at_most, assert_same, words
+from tests.support import CLASSICAL, allowance, assert_same, assert_valid, with_marker, words
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 
@@ -28,7 +28,7 @@ def test_cox_products_of_uncentred_columns_find_nothing_in_shuffles():
         results = hdscore.cox("Surv(futime, death) ~ (.)^2", part).fit()
         found.append(results.adjusted_pvalues().min() < 0.05)
         assert 0.5 < results.tvalues.abs().max() < 5
-    assert_at_most(found, 0.05)
+    assert_valid(found, 0.05, [with_marker(results.model).test("x1").pvalue < 1e-4], 1)
 
 
 def test_a_null_far_from_a_nearly_separated_fit_gets_raos_statistic():
@@ -92,8 +92,7 @@ def test_small_confounders_with_about_as_many_rows_as_columns(n):
         results = hdscore.Model(y, np.c_[d, controls]).fit("x1")
         rejected.append(results.pvalues["x1"] < 0.05)
         found.append(results.test("x1", -1).pvalue < 0.05)
-    assert_at_most(rejected, 0.08)
-    assert np.mean(found) > 0.8
+    assert_valid(rejected, 0.08, found, 0.8)
 
 
 @pytest.mark.parametrize("name", ["rows, gaussian, sparse", "rows, binomial, confounded"])
@@ -115,8 +114,7 @@ def test_negbin_on_counts_with_a_heavy_tail(tail):
         results = hdscore.Model(y, X, "negbin").fit()
         false.append(results.adjusted_pvalues().iloc[1:].min() < 0.05)
         found.append(results.pvalues["x1"] < 0.05)
-    assert_at_most(false, 0.08)
-    assert np.mean(found) > 0.8
+    assert_valid(false, 0.08, found, 0.8)
 
 
 def test_heavy_tailed_flows_keep_their_size():
@@ -133,8 +131,8 @@ def test_heavy_tailed_flows_keep_their_size():
         rejected.append(results.pvalues["rta"] < 0.05)
         plain.append(results.wald_pvalues["rta"] < 0.05)
         found.append(results.pvalues["distance"] < 0.05)
-    assert_at_most(rejected, 0.05)
-    assert np.mean(plain) > np.mean(rejected) + 0.05 and np.mean(found) > 0.7
+    assert_valid(rejected, 0.05, found, 0.7)
+    assert np.mean(plain) > np.mean(rejected) + 0.05
 
 
 @pytest.mark.parametrize(("treated", "power"), [(1, 0.0), (3, 0.2), (20, 0.9)])
@@ -144,5 +142,5 @@ def test_few_treated_units_under_two_way_clusters(treated, power):
         results = switches.WALKS["treated units, two ways"].models(rng)(treated).fit("x1")
         rejected.append(results.pvalues["x1"] < 0.05)
         found.append(results.test("x1", -1.5).pvalue < 0.05)
-    assert_at_most(rejected, 0.08)
-    assert np.mean(found) >= power
+    assert np.mean(rejected) <= 0.08 + allowance(0.08, 40)
+    assert np.mean(found) >= power  # one treated unit leaves one degree of freedom, and no power

@@ -12,7 +12,7 @@ import hdscore
 from benchmarks.sweep.confounders import DESIGNS
 from hdscore.datasets import make_sparse
 from hdscore.results import second_opinion
-from tests.support import FAMILIES, assert_at_most, assert_same, model_of
+from tests.support import FAMILIES, REPEATABLE, assert_same, assert_valid, coefficients, model_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 families, seeds = st.sampled_from(FAMILIES), st.integers(0, 999)
@@ -51,8 +51,11 @@ def confounded(n, d, family, seed):
     ],
 )
 def test_a_confounded_null_is_kept(name, method):
-    statistics = np.array([test.statistic for test in run(name, 80, method=method)])
-    assert_at_most(np.abs(statistics) > 1.96, 0.05)
+    tests = run(name, 80, method=method)
+    statistics = np.array([test.statistic for test in tests])
+    found = [test.conf_int()[0] > -1.5 for test in tests[:10]]  # that value is rejected
+    assert_valid(np.abs(statistics) > 1.96, 0.05, found, 0.8)
+    assert statistics.std() > 0.6
     assert abs(statistics.mean()) < 0.3 + 3.3 / np.sqrt(80)  # a sparse direction gives above 1
 
 
@@ -62,7 +65,7 @@ def test_the_default_still_finds_an_effect_among_small_confounders():
 
 
 def test_dense_joint_tests_keep_a_confounded_null():
-    rejected = []
+    rejected, found = [], []
     for seed in range(40):
         model = design("Falling as 1/j, 200 × 400, gaussian").draw(
             np.random.default_rng(seed), False
@@ -74,8 +77,11 @@ def test_dense_joint_tests_keep_a_confounded_null():
             for s in ("chi2", "max")
         ]
         rejected.append([test.pvalue < 0.05 for test in tests])
-    for column in np.transpose(rejected)[:2]:
-        assert_at_most(column, 0.05)
+        if seed < 5:
+            tests = [model.test(names, -1, statistic=s, method="dense") for s in ("chi2", "max")]
+            found.append([test.pvalue < 0.05 for test in tests])
+    for column, power in zip(np.transpose(rejected)[:2], np.transpose(found), strict=True):
+        assert_valid(column, 0.05, power, 0.8)
     assert np.mean(rejected, axis=0)[2:].min() > 0.25
 
 
@@ -109,7 +115,7 @@ def test_order_and_units(family, seed, case):
     assert_same(model_of(moved, family).fit(["x1", "x9"], method=method), table, rtol=1e-5)
 
 
-@given(families, seeds, cases, st.booleans())
+@given(st.sampled_from(REPEATABLE), seeds, cases, st.booleans())
 def test_frequency_weights_are_repeated_rows(family, seed, case, robust):
     n, d, method = case
     data, counts = confounded(n, d, family, seed), np.random.default_rng(seed).integers(1, 3, n)
@@ -122,9 +128,10 @@ def test_frequency_weights_are_repeated_rows(family, seed, case, robust):
 @given(families, seeds, cases)
 def test_an_interval_ends_where_the_test_rejects(family, seed, case):
     n, d, method = case
-    results = model_of(confounded(n, d, family, seed), family).fit("x1", method=method)
-    for bound in results.conf_int().loc["x1"]:
-        assert results.test("x1", value=bound).pvalue == pytest.approx(0.05, abs=1e-4)
+    name = coefficients(family, "x1")[0]
+    results = model_of(confounded(n, d, family, seed), family).fit(name, method=method)
+    for bound in results.conf_int().loc[name]:
+        assert results.test(name, value=bound).pvalue == pytest.approx(0.05, abs=1e-4)
 
 
 @pytest.mark.parametrize("d", [60, 300])

@@ -13,7 +13,7 @@ from benchmarks.calibration.designs import toeplitz
 from benchmarks.sweep import panels
 from hdscore.core.dependence import Serial, TwoWay
 from hdscore.solvers import crossval
-from tests.support import CLASSICAL, assert_at_most, assert_same
+from tests.support import CLASSICAL, assert_same, assert_valid
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.InferenceWarning")
 FORMULA = "y ~ a + b"
@@ -135,8 +135,12 @@ def test_error_rates_with_more_columns_than_rows(design):
         outcomes["one"].mean() < 0.05 + 3.3 * outcomes["one"].sem()
         and outcomes["one_power"].mean() > 0.6
     )
-    for test in ("chi2", "max", "holm"):
-        assert_at_most(outcomes[test], 0.05)
+    assert_valid(outcomes["holm"], 0.05, outcomes["holm_power"], 0.2)
+    model, coef = design.draw(np.random.default_rng(0))
+    results, signals = model.fit("x1", cov_type=design.cov_type), np.flatnonzero(coef)
+    names = [model.exog_names[k + 1] for k in signals]
+    for test in ("chi2", "max"):
+        assert_valid(outcomes[test], 0.05, [results.test(names, statistic=test).pvalue < 0.05], 1)
 
 
 def test_selection_and_the_bootstrap_allow_for_time():

@@ -10,13 +10,13 @@ from numpy.testing import assert_allclose
 
 import hdscore
 from benchmarks.sweep.confounders import DESIGNS
-from tests.support import FAMILIES, assert_at_most, assert_same
+from tests.support import FAMILIES, assert_same, assert_valid, words
 
 quietly = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 
 
-def words(report):
-    return " ".join(str(report).split())
+def _sets(n):
+    return np.arange(n) // 3
 
 
 def coded(seed, n, factors, family="gaussian", numbers=40):
@@ -30,6 +30,9 @@ def coded(seed, n, factors, family="gaussian", numbers=40):
     laws = {
         "binomial": lambda: 1 * (rng.logistic(size=n) < eta),
         "poisson": lambda: rng.poisson(np.exp(eta / 2 + 1)),
+        "negbin": lambda: rng.poisson(np.exp(eta / 2 + 1) * rng.gamma(2, 0.5, n)),
+        "clogit": lambda: 1 * (pd.Series(eta + rng.gumbel(size=n)).groupby(_sets(n)).rank() == 1),
+        "mnlogit": lambda: np.argmax(np.outer(eta, [0, 1, -1]) + rng.gumbel(size=(n, 3)), axis=1),
         "cox": lambda: rng.exponential(np.exp(-eta)),
     }
     return data.assign(y=laws.get(family, lambda: eta + rng.normal(size=n))(), event=1)
@@ -37,7 +40,9 @@ def coded(seed, n, factors, family="gaussian", numbers=40):
 
 def fitted(data, family, right=".", **options):
     left = "Surv(y, event)" if family == "cox" else "y"
-    model = hdscore.glm(f"{left} ~ {right}", data, family, groups=options.pop("groups", None))
+    keywords = {"strata": _sets(len(data))} if family == "clogit" else {}
+    keywords["groups"] = options.pop("groups", None)
+    model = hdscore.glm(f"{left} ~ {right}", data, family, **keywords)
     return model.fit(["d", "x0", "x1"], **options)
 
 
@@ -128,7 +133,7 @@ def test_clustered_errors_match_the_spread_beside_unit_effects():
     models = (hdscore.ols("y ~ C(id) + .", panel(k, 100, 3, 100), groups="id") for k in range(100))
     estimates, errors = np.array([(t.estimate, t.bse) for t in (m.test("d") for m in models)]).T
     assert_allclose(errors.mean(), 200**-0.5, rtol=0.1)  # 200 rows are left within the units
-    assert_at_most(np.abs(estimates) > 2 * errors, 0.05)
+    assert_valid(np.abs(estimates) > 2 * errors, 0.05, estimates + 0.3 > 2 * errors, 0.9)
 
 
 @pytest.mark.parametrize("family", ["binomial", "cox"])

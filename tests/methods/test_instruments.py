@@ -11,10 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hdscore
-from benchmarks.shared import DATA
 from benchmarks.sweep import instruments
 from hdscore.preparation import narrowing
-from tests.support import CLASSICAL, assert_at_most, assert_same
+from tests.support import CLASSICAL, allowance, assert_same, assert_valid, shared_data
 
 
 def market(n=300, strength=0.6, seed=0):
@@ -71,7 +70,10 @@ def test_with_one_instrument_it_is_anderson_and_rubins(seed, strength, value):
 def test_size_when_instruments_are_chosen_on_the_same_rows(strength, monkeypatch):
     monkeypatch.setattr(instruments, "_INTERVALS", 100)
     outcomes = instruments.simulate(instruments.Weak(strength, shape=(150, 5, 100)), range(60), 2)
-    assert_at_most(outcomes["size"], 0.05)
+    if strength:
+        assert_valid(outcomes["size"], 0.05, outcomes["power"], 0.15)
+    else:  # useless instruments give no test any power
+        assert outcomes["size"].mean() <= 0.05 + allowance(0.05, 60)
     assert outcomes["wald"].mean() > 0.15
 
 
@@ -147,8 +149,7 @@ def test_refusals(formula, endog, given_, words):
         hdscore.iv(formula, market(), endog, given_).fit()
 
 
-@pytest.mark.skipif(not (DATA / "ajr.csv").exists(), reason="needs the AJR data")
 def test_ajr_is_within_one_error_of_hdm():
     formula = "GDP ~ (Latitude + Latitude2 + Africa + Asia + Namer + Samer)^2"
-    test = hdscore.iv(formula, pd.read_csv(DATA / "ajr.csv"), "Exprop", "logMort").test("Exprop")
+    test = hdscore.iv(formula, shared_data("ajr.csv"), "Exprop", "logMort").test("Exprop")
     assert abs(test.estimate - 0.845) < 0.27 and test.pvalue < 0.05 < test.statistic

@@ -10,7 +10,7 @@ from scipy import sparse
 
 import hdscore
 from hdscore.datasets import make_sparse
-from tests.support import FAMILIES, GLMS, assert_same, model_of
+from tests.support import FAMILIES, GLMS, REPEATABLE, assert_same, coefficients, model_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 seeds, families, rhos = st.integers(0, 999), st.sampled_from(FAMILIES), st.sampled_from([0.3, 0.95])
@@ -25,6 +25,7 @@ def test_units_and_origins_of_columns(family, seed, rho, decades):
     moved[names] = (data[names] + 10 ** rng.uniform(0, 5, 90)) * units
     before, after = model_of(data, family).fit(), model_of(moved, family).fit()
     assert_allclose(after.pvalues, before.pvalues, rtol=1e-5)
+    units = units.repeat(len(coefficients(family, "x1")))
     assert_allclose(after.params * units, before.params, rtol=1e-5, atol=1e-7)
 
 
@@ -53,17 +54,17 @@ def test_units_and_origin_of_the_response(family, seed, unit):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("d", [90, 650])
+@pytest.mark.parametrize("d", [90, 700])
 def test_one_target_is_a_row_of_the_table(family, d):
     model = model_of(make_sparse(80, d, family, rho=0.9), family)
     table = model.fit()
-    for name in ("x1", "x4", "x77"):
+    for name in coefficients(family, "x1", "x4", "x77"):
         for test in (model.test(name), model.fit("x50").test(name), table.test(name)):
             found = [test.estimate, test.bse, test.statistic, test.pvalue, *test.conf_int()]
-            assert_allclose(found, table.tidy().loc[name][:6], rtol=1e-7)
+            assert_allclose(found, table.tidy().select_dtypes(float).loc[name][:6], rtol=1e-7)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", REPEATABLE)
 @pytest.mark.parametrize("cov_type", [None, "HC1", "cluster"])
 def test_frequency_weights_are_repeated_rows(family, cov_type):
     if (family, cov_type) == ("pairwise", "cluster"):

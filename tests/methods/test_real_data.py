@@ -1,21 +1,15 @@
 """Public data sets with known results."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import hdscore
-from benchmarks.shared import DATA, GROWTH, RIBOFLAVIN
-
-pytestmark = pytest.mark.skipif(
-    not (GROWTH.exists() and RIBOFLAVIN.exists()),
-    reason="riboflavin.csv.gz and growth.csv are not beside the checkout; set HDSCORE_DATA",
-)
+from tests.support import r_data, shared_data
 
 
 @pytest.fixture(scope="module")
 def riboflavin():
-    return pd.read_csv(RIBOFLAVIN)
+    return shared_data("riboflavin.csv.gz")
 
 
 def test_riboflavin_runs_whole(riboflavin):
@@ -34,16 +28,20 @@ def test_cross_validated_dantzig_selector_on_all_genes(riboflavin):
 
 
 def test_growth_converges():
-    test = hdscore.ols("Outcome ~ gdpsh465 + .", pd.read_csv(GROWTH)).test("gdpsh465")
+    model = hdscore.ols("Outcome ~ gdpsh465 + .", shared_data("growth.csv"))
+    test, sparse = model.test("gdpsh465"), model.test("gdpsh465", lam_w=0.25)
     # Double selection in R's hdm gives -0.0500 with a standard error of 0.0158.
     assert test.estimate == pytest.approx(-0.05, abs=0.01)
-    assert 0.0158 < test.bse < 0.0299  # that of least squares
+    # hdm assumes sparsity. With 90 rows for 61 columns the default also allows for many small
+    # confounders, which puts its error between hdm's and that of least squares.
+    assert 0.0158 < test.bse < 0.0299
     assert test.pvalue < 0.05
+    # A number for lam_w leaves that control out.
+    assert sparse.bse == pytest.approx(0.0158, abs=0.004) and sparse.pvalue < 0.01
 
 
-@pytest.mark.skipif(not (DATA / "fatalities.csv").exists(), reason="fatalities.csv is absent")
 def test_beer_tax_with_state_and_year_effects():
-    data, right = pd.read_csv(DATA / "fatalities.csv"), "beertax + C(state) + C(year)"
+    data, right = r_data("AER", "Fatalities"), "beertax + C(state) + C(year)"
     linear = hdscore.ols(f"I(1e4 * fatal / pop) ~ {right}", data, groups="state")
     counts = hdscore.poisson(f"fatal ~ {right}", data, groups="state", exposure="pop")
     # Stock and Watson's values; R's 0.386 counts the 47 state dummies among the 336 rows.

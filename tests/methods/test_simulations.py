@@ -14,7 +14,7 @@ from hdscore.datasets import make_sparse
 from tests.support import GLMS, allowance, assert_rate, covers
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
-DRAWS = 200
+DRAWS = 200  # as many as a suite of five minutes affords; the benchmarks take thousands
 
 
 def arrays(seed, n=120, d=150, family="gaussian", **options):
@@ -60,7 +60,7 @@ def test_group_level_and_power(size, cov_type):
 
 def test_simultaneous_intervals_cover_together():
     truth, covered = np.pad([1.0, 1, 1], (0, 147)), []
-    for seed in range(DRAWS // 2):
+    for seed in range(DRAWS):
         bounds = hdscore.Model(*arrays(seed)).fit().conf_int(simultaneous=True, n_boot=499)
         covered.append(np.all((bounds[0] <= truth) & (truth <= bounds[1])))
     assert_rate(covered, 0.95)
@@ -144,7 +144,7 @@ def test_hard_designs_keep_their_targets(name):
     """Each figure is on the right side of its target, or within 3 of its standard errors."""
     if name == "riboflavin" and not RIBOFLAVIN.exists():
         pytest.skip("the riboflavin data are not beside the checkout")
-    outcomes = simulate(name, "auto", range(100))
+    outcomes = simulate(name, "auto", range(DRAWS))
     mean, slack = outcomes.mean(), 3 * outcomes.sem()
     assert mean.near <= 0.07 + slack.near and mean.far <= 0.07 + slack.far
     assert mean.coverage >= 0.92 - slack.coverage

@@ -4,28 +4,24 @@
 """
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import hdscore
-from benchmarks.shared import DATA, PBC, RIBOFLAVIN
 from benchmarks.sweep import trial
 from benchmarks.sweep.grid import Design
 from tests.support import (
     abundances,
-    assert_at_most,
     assert_rate,
+    assert_valid,
     covers,
     mutations,
+    r_data,
+    shared_data,
     skewed_noise,
+    with_marker,
 )
 
-GOLUB = DATA / "golub.csv.gz"
 quietly = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
-
-
-def needs(path):
-    return pytest.mark.skipif(not path.exists(), reason=f"{path.name} is not beside the checkout")
 
 
 def streams(count):
@@ -46,7 +42,8 @@ def test_pure_noise_gives_no_discovery(family, columns, n):
         hdscore.Model(skewed_noise(rng, n, family), columns(rng, n, 300), family)
         for rng in streams(80)
     ]
-    assert_at_most([discovers(model) for model in models], 0.05)
+    found = [discovers(with_marker(model)) for model in models[:5]]
+    assert_valid([discovers(model) for model in models], 0.05, found, 0.8)
     assert np.mean([discovers(model, tails="normal") for model in models[:40]]) > 0.2
 
 
@@ -61,31 +58,31 @@ def test_spiky_columns_are_not_selected_by_chance_and_real_ones_are_found():
         false.append(adjusted.iloc[1:].min() < 0.05)
         found.append(results.pvalues["x1"] < 0.01)
         picked.append(len(set(results.selected) - {"x1"}))
-    assert_at_most(false, 0.05)
-    assert np.mean(found) > 0.7 and np.mean(picked) < 1
+    assert_valid(false, 0.05, found, 0.7)
+    assert np.mean(picked) < 1
 
 
 @quietly
-@needs(PBC)
 def test_shuffled_times_on_real_interactions():
-    data, found = pd.read_csv(PBC).drop(columns="id").dropna(), []
+    data, found = r_data("survival", "pbc").drop(columns="id").dropna(), []
     X = hdscore.cox("Surv(time, status == 2) ~ (.)^2", data).exog
     for rng in streams(50):
         y = rng.permutation(np.column_stack([data.time, data.status == 2]))
         found.append(discovers(hdscore.Model(y, X, "cox")))
-    assert_at_most(found, 0.05)
+    real = hdscore.Model(np.column_stack([data.time, data.status == 2]), X, "cox")
+    assert_valid(found, 0.05, [real.test("*").pvalue < 0.05], 1)
 
 
 @quietly
 def test_overdispersed_counts_with_hc3():
     estimates, covered = [], []
-    for rng in streams(100):
+    for rng in streams(140):
         X = rng.standard_normal((200, 300))
         y = rng.negative_binomial(1, 1 / (1 + np.exp(3 + 0.5 * (X[:, 0] + X[:, 4] - X[:, 8]))))
         test = hdscore.Model(y, X, "poisson").test("x1", cov_type="HC3")
         estimates.append(test.estimate)
         covered.append(covers(test.conf_int(), 0.5))
-    assert np.mean(estimates) == pytest.approx(0.5, abs=0.045)  # 3.3 errors of the mean
+    assert np.mean(estimates) == pytest.approx(0.5, abs=0.038)  # 3.3 errors of the mean
     assert_rate(covered, 0.95)
 
 
@@ -101,18 +98,19 @@ def test_twenty_columns_in_a_hundred_clusters():
             assert results.wald_test(", ".join(names)).pvalue == pytest.approx(
                 results.test(names).pvalue, abs=0.1
             )
-    assert_at_most(rejected, 0.05)
-    assert np.mean(found) > 0.7
+    assert_valid(rejected, 0.05, found, 0.7)
 
 
 def test_robust_cox_maximum():
-    names, rejected = [f"x{k}" for k in range(131, 161)], []
+    names, rejected, found = [f"x{k}" for k in range(131, 161)], [], []
     for rng in streams(150):
         X = rng.standard_normal((150, 160))
         y = np.column_stack([rng.exponential(np.exp(-X[:, :3].sum(1) / 2)), rng.random(150) < 0.8])
-        test = hdscore.Model(y, X, "cox").test(names, cov_type="HC0", n_boot=199)
-        rejected.append(test.pvalue <= 0.05)
-    assert_at_most(rejected, 0.05)
+        results = hdscore.Model(y, X, "cox").fit("x1", cov_type="HC0")
+        rejected.append(results.test(names, n_boot=199).pvalue <= 0.05)
+        if len(found) < 10:
+            found.append(results.test(["x1", *names], n_boot=199).pvalue <= 0.05)
+    assert_valid(rejected, 0.05, found, 0.5)
 
 
 @quietly
@@ -129,15 +127,13 @@ def test_separation_leaves_an_ordinary_level(cause):
 
 
 @quietly
-@needs(GOLUB)
 def test_golub_selects_a_known_marker():
-    results = hdscore.logit("aml ~ .", pd.read_csv(GOLUB)).fit("M27891_at")
+    results = hdscore.logit("aml ~ .", shared_data("golub.csv.gz")).fit("M27891_at")
     assert 0.05 < results.lam < 1 and "M27891_at" in results.selected
 
 
-@needs(RIBOFLAVIN)
 def test_a_loose_projection_on_genes_is_flagged():
-    model = hdscore.ols("y ~ .", pd.read_csv(RIBOFLAVIN))
+    model = hdscore.ols("y ~ .", shared_data("riboflavin.csv.gz"))
     with pytest.warns(hdscore.InferenceWarning, match="does not tell 'YXLD_at' apart"):
         model.test("YXLD_at", lam="cv", projection="lasso")
 

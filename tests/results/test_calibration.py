@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import hdscore
 from hdscore.datasets import make_sparse
 from hdscore.methods.replication import Replication
-from tests.support import CLASSICAL, FAMILIES, abundances, model_of, skewed_noise
+from tests.support import CLASSICAL, FAMILIES, abundances, array_model, model_of, skewed_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 
@@ -30,12 +30,13 @@ def test_it_flags_normal_tails_on_abundances_and_passes_the_default(family):
     assert good.passed and "cannot see effects" in " ".join(str(good).split())
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+# A replication of classes holds stacked rows; tests/families/test_classes.py calibrates those.
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "mnlogit"])
 def test_responses_carry_the_fitted_effect(family):
     data = make_sparse(300, 2, family, coef=[0.7])
     results = model_of(data, family).fit()
     job, X = replication(results), data[["x1", "x2"]]
-    again = [hdscore.Model(job.response(k), X, family).fit(**CLASSICAL).params for k in range(20)]
+    again = [array_model(job.response(k), X, family).fit(**CLASSICAL).params for k in range(20)]
     errors, truth = results.bse / np.sqrt(20), job.truth.coef[-2:] / X.std(ddof=0)
     assert abs(truth["x1"] - results.params["x1"]) < 2 * results.bse["x1"]
     assert np.all(np.abs(np.mean(again, axis=0) - truth) < 3.3 * errors)

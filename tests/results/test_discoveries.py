@@ -3,7 +3,6 @@
 import re
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,10 +10,17 @@ from scipy import stats
 
 import hdscore
 from benchmarks import discoveries
-from benchmarks.shared import RIBOFLAVIN
 from hdscore.analysis.overall import any_effect
 from hdscore.datasets import make_sparse
-from tests.support import FAMILIES, abundances, assert_at_most, model_of, skewed_noise
+from tests.support import (
+    FAMILIES,
+    abundances,
+    assert_valid,
+    model_of,
+    shared_data,
+    skewed_noise,
+    with_marker,
+)
 
 
 def with_twins(family="gaussian", n=200, d=60, seed=0):
@@ -32,7 +38,9 @@ def sets_of(results):
 def test_twins_come_out_as_one_set(family):
     results = model_of(with_twins(family, d=220), family).fit()
     assert results.adjusted_pvalues()[["a", "b", "x1"]].min() > 0.05
-    assert ["a", "b", "x1"] in sets_of(results)
+    (members,) = [own for own in sets_of(results) if "x1" in own]
+    # With classes a set of this strength can take in a column that chance has selected.
+    assert members[:3] == ["a", "b", "x1"] and len(members) <= 3 + (family == "mnlogit")
 
 
 @pytest.mark.parametrize(
@@ -78,13 +86,12 @@ def test_sets_are_disjoint_and_start_with_holms(seed, rho, alpha):
 
 def test_adjacent_signals_are_held_and_false_sets_are_rare():
     outcomes = discoveries.simulate("Eight adjacent, Toeplitz 0.9, 100 × 200", range(60), 2)
-    assert_at_most(outcomes["false"], 0.05)
+    assert_valid(outcomes["false"], 0.05, outcomes["any"], 0.8)
     assert outcomes["any"].mean() > 0.9 - 3.3 * outcomes["any"].sem() > 2 * outcomes["holm"].mean()
 
 
-@pytest.mark.skipif(not RIBOFLAVIN.exists(), reason="needs the riboflavin data")
 def test_riboflavin():
-    results = hdscore.ols("y ~ .", pd.read_csv(RIBOFLAVIN)).fit()
+    results = hdscore.ols("y ~ .", shared_data("riboflavin.csv.gz")).fit()
     assert any("YXLD_at" in members and len(members) <= 20 for members in sets_of(results))
 
 
@@ -110,7 +117,8 @@ def test_any_effect_holds_on_abundances(family):
     for _ in range(60):
         model = hdscore.Model(skewed_noise(rng, 100, family), abundances(rng, 100, 150), family)
         rejected.append(any_effect(model.fit("x1")._analysis).pvalue <= 0.05)
-    assert_at_most(rejected, 0.05)
+    marked = any_effect(with_marker(model).fit("x1")._analysis)
+    assert_valid(rejected, 0.05, [marked.pvalue < 0.05], 1)
 
 
 def test_the_summary_names_twins_and_points_to_the_sets():
@@ -121,7 +129,7 @@ def test_the_summary_names_twins_and_points_to_the_sets():
     )
 
 
-@pytest.mark.parametrize("family", FAMILIES[:4])
+@pytest.mark.parametrize("family", FAMILIES)
 def test_a_clean_fit_has_no_notes(family):
     data = make_sparse(300, 350, family, coef=[0.6, 0, 0, 0.6], rho=0.3)
     assert "Note" not in str(model_of(data, family).fit().summary())

@@ -33,6 +33,10 @@ def mean_gradient(data, family, results):
     elif family == "pairwise":
         gaps = y[:, None] - y
         rows = -(gaps * expit(-gaps * (eta[:, None] - eta))).sum(1) * 2 / (len(y) - 1)
+    elif family == "clogit":
+        rows = np.exp(eta) / np.bincount(data.stratum, np.exp(eta))[data.stratum] - y
+    elif family == "negbin":
+        rows = (np.exp(eta) - y) / (1 + np.exp(eta) / 2)
     else:
         rows = MEANS.get(family, MEANS["gaussian"])(eta) - y
     assert abs(rows.mean()) < 1e-7
@@ -45,11 +49,13 @@ def slope_of(penalty, size, lam):
     return lam * np.maximum(1 - size / (3 * lam), 0) if penalty == "mcp" else lam + 0 * size
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+# Classes have several coefficients a column, and their own file of tests.
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "mnlogit"])
 @pytest.mark.parametrize("penalty", ["lasso", "scad", "mcp"])
 def test_kkt_conditions(family, penalty):
-    data, lam = uneven(120, 200, family), 0.1 if family == "binomial" else 0.17
-    results = model_of(data, family).fit("x1", lam=lam, penalty=penalty, unpenalized="x9")
+    data, lam = uneven(120, 200, family), 0.1 if family in ("binomial", "clogit") else 0.17
+    own = hdscore.families.NegativeBinomial(theta=2) if family == "negbin" else family
+    results = model_of(data, own).fit("x1", lam=lam, penalty=penalty, unpenalized="x9")
     gradient, coef = mean_gradient(data, family, results)
     levels = slope_of(penalty, np.abs(coef), lam) * (np.arange(200) != 8)
     assert results.converged
