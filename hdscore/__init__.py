@@ -18,8 +18,7 @@ from hdscore.exceptions import (
 from hdscore.model import Model
 from hdscore.results.results import Results
 from hdscore.solvers.penalties import MCP, SCAD, Lasso, Penalty
-
-__version__ = "0.2.0"
+from hdscore.version import __version__ as __version__
 
 __all__ = [
     "MCP",

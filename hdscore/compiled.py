@@ -35,7 +35,7 @@ class _Notice(event.Listener):
             self.said = True
             with contextlib.suppress(AttributeError, OSError, ValueError):  # it may be no file
                 sys.stderr.write(
-                    "hdscore: compiling numerical kernels, which takes a few seconds. "
+                    "hdscore: compiling numerical kernels, which can take half a minute. "
                     "Later runs load them from numba's cache.\n"
                 )
                 sys.stderr.flush()

@@ -158,6 +158,17 @@ class Analysis:
         """The first stage."""
         return self.covariance.fit
 
+    @property
+    def keeps_every_column(self) -> bool:
+        """Whether the first stage ends with all the usable columns, and no penalty on them."""
+        held = mask_of(self.fit.support, self.fit.X.width)[: self.problem.X.d]
+        return bool(held[self.problem.usable].all()) and (self.settings.refit or not self.fit.lam)
+
+    @property
+    def is_classical(self) -> bool:
+        """Whether the projection is exact too, so that selection has no part in any answer."""
+        return self.keeps_every_column and not self.method.projection.shrinks
+
     def threads(self) -> AbstractContextManager[None]:
         """The BLAS setting for work on this design."""
         return _threads(self.problem)

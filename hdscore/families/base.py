@@ -65,6 +65,7 @@ class Family:
     # The rest serves the built-in families and is not a stable interface. Only this package
     # reads these properties; the other layers call the methods that follow from them.
     response: Literal["numeric", "binary", "survival", "classes"] = "numeric"
+    _title = ""  # the model, as a paper's methods would name it
     row_wise = True  # the loss is a sum over rows
     has_intercept = True
     separable = False  # the loss can fall for ever along a direction
@@ -81,7 +82,7 @@ class Family:
     # What a built-in family derives from the form of its loss, and a subclass with another cannot
     _shortcuts: tuple[str, ...] = (
         *("bind", "start", "path", "law", "_own_law", "dispersion", "simulator", "classical_from"),
-        *("for_glmnet", "absorbing", "firth", "ratio"),
+        *("for_glmnet", "absorbing", "firth", "ratio", "_title"),
     )
     _rewritten: tuple[str, ...] = ()  # the row-wise functions that replace a built-in family's
 
@@ -368,6 +369,10 @@ class Family:
     def describe(self) -> str:
         """The name with any options, for a summary."""
         return self.name
+
+    def in_words(self) -> str:
+        """The model, for a methods paragraph."""
+        return self._title or f"a model with the loss {self.name!r}"
 
     def facts(self, sample: Sample) -> list[tuple[str, str]]:
         """More lines for the head of a summary."""

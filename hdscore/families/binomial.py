@@ -29,6 +29,7 @@ class Binomial(Family):
     """
 
     name = "binomial"
+    _title = "a logistic model"
     likelihood = True
     response = "binary"
     separable = True

@@ -62,6 +62,10 @@ class Cox(Family):
     def describe(self) -> str:
         return f"{self.name} ({self.ties} ties)"
 
+    def in_words(self) -> str:
+        ties = "Efron's (1977)" if self.ties == "efron" else "Breslow's"
+        return f"a proportional hazards model (Cox, 1972), with {ties} handling of ties,"
+
     def facts(self, sample: Sample) -> list[tuple[str, str]]:
         return [("No. Events", f"{sample.counts @ sample.y[:, -1]:,.0f}")]
 

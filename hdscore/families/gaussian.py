@@ -26,6 +26,7 @@ class Gaussian(Family):
     """
 
     name = "gaussian"
+    _title = "a linear model"
     likelihood = True
     absorbing = "numbers"
     _shortcuts = (*Family._shortcuts, "likelihood")  # it is one only together with σ²

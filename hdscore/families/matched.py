@@ -34,6 +34,7 @@ class ConditionalLogit(Family):
     """
 
     name = "clogit"
+    _title = "a conditional logistic model"
     likelihood = True
     response = "binary"
     row_wise = False

@@ -35,6 +35,7 @@ class Multinomial(Family):
     """
 
     name = "mnlogit"
+    _title = "a multinomial logistic model"
     likelihood = True
     response = "classes"
     row_wise = False

@@ -127,6 +127,10 @@ class NegativeBinomial(Poisson):
     def describe(self) -> str:
         return f"{self.name} (theta = {1 / self.alpha if self.alpha else math.inf:.5g})"
 
+    def in_words(self) -> str:
+        how = "given" if self.known else "estimated"
+        return f"a negative binomial model, with 1/theta {how} as {self.alpha:.4g},"
+
     def facts(self, sample: Sample) -> list[tuple[str, str]]:
         how = "given" if self.known else "estimated" if self.alpha else "Poisson"
         return [("Dispersion, 1/theta", f"{self.alpha:.4g} ({how})")]

@@ -36,6 +36,7 @@ class Pairwise(Family):
     """
 
     name = "pairwise"
+    _title = "a semiparametric model, by its pairwise likelihood,"
     row_wise = False
     has_intercept = False
     separable = True

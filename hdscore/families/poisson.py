@@ -29,6 +29,7 @@ class Poisson(Family):
     """
 
     name = "poisson"
+    _title = "a Poisson model with the log link"
     likelihood = True
     absorbing: Literal["counts"] | None = "counts"
     separable = True

@@ -17,4 +17,5 @@ class Sandwich(Gaussian):
     """
 
     name = "sandwich"
+    _title = "the best linear predictor"
     robust_by_default = True

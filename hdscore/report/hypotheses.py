@@ -51,7 +51,7 @@ def single(
             facts.append(line)
         findings += notes.disagreement(outcome, dense[0])
     foot = notes.ordered(analysis, effects, findings)
-    return text.report("Decorrelated score test", [*facts, model_line(analysis)], foot)
+    return text.report("Decorrelated score test", facts + _fit_lines(analysis), foot)
 
 
 def joint(analysis: Analysis, outcome: Joint) -> str:
@@ -74,7 +74,7 @@ def joint(analysis: Analysis, outcome: Joint) -> str:
     elif outcome.pvalue <= 0.05 and outcome.leader is not None:
         facts.append(("largest score", repr(outcome.leader)))
     foot = notes.ordered(analysis, None, outcome.notes)
-    return text.report("Joint decorrelated score test", [*facts, model_line(analysis)], foot)
+    return text.report("Joint decorrelated score test", facts + _fit_lines(analysis), foot)
 
 
 def contrasts(frame: pd.DataFrame, df: float) -> str:
@@ -92,6 +92,11 @@ def wald(labels: list[str], statistic: float, rank: int, df: float, pvalue: floa
         ("p-value", text.probability(pvalue)),
     ]
     return text.report("Wald test", facts)
+
+
+def _fit_lines(analysis: Analysis) -> list[tuple[str, str]]:
+    classical = ("fit", "classical, with every column; no controls were selected")
+    return [model_line(analysis), *[classical] * analysis.is_classical]
 
 
 def model_line(analysis: Analysis) -> tuple[str, str]:

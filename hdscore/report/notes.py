@@ -49,7 +49,7 @@ def ordered(analysis: Analysis, effects: Effects | None, findings: list[str]) ->
         )
     inflated = [] if effects is None else _inflated(analysis, effects)
     products = [] if effects is None else _products(analysis, effects)
-    return [*grave, *products, *findings, *_relations(analysis.by_column), *mild, *thin, *inflated]
+    return [*grave, *products, *findings, *relations(analysis.by_column), *mild, *thin, *inflated]
 
 
 def beside_conventional(analysis: Analysis, outcome: Single, bounds: Array) -> list[str]:
@@ -105,7 +105,8 @@ def disagreement(default: Single, dense: Single) -> list[str]:
     return []
 
 
-def _relations(analysis: Analysis) -> list[str]:
+def relations(analysis: Analysis) -> list[str]:
+    """A note for each set of columns that sum to a constant, if the selection resolves it."""
     settings = analysis.settings
     if not (settings.exact_share and settings.method == "auto" and analysis.fit.lam):
         return []

@@ -19,6 +19,7 @@ from hdscore.arrays import Array
 from hdscore.exceptions import OptionError, listing
 from hdscore.inference import distributions
 from hdscore.report import hypotheses as report
+from hdscore.report import prose
 from hdscore.results import second_opinion
 
 
@@ -110,6 +111,23 @@ class ScoreTest:
         lower = -np.inf if self.alternative == "less" else analysis.bound(effects, quantile)[0]
         upper = np.inf if self.alternative == "greater" else analysis.bound(effects, -quantile)[0]
         return np.array([lower, upper])
+
+    def methods(self) -> str:
+        """A paragraph for a paper that says what this test did, and then its references.
+
+        Returns
+        -------
+        str
+            Plain text, with the paragraph on one line.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
+        >>> "It kept 3 of 500 columns" in model.test("x1").methods()
+        True
+        """
+        return prose.of_test(self._analysis, self._outcome)
 
     def __repr__(self) -> str:
         analysis, outcome, bounds = self._analysis, self._outcome, self.conf_int()
@@ -294,6 +312,23 @@ class JointTest:
         directions = self._effects.estimates.directions
         critical = analysis.tails.region(directions, check_probability("alpha", alpha))
         return Ellipsoid(self.estimate, self.cov_params(), critical)
+
+    def methods(self) -> str:
+        """A paragraph for a paper that says what this test did, and then its references.
+
+        Returns
+        -------
+        str
+            Plain text, with the paragraph on one line.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
+        >>> "multiplier bootstrap" in model.test("x1*").methods()
+        True
+        """
+        return prose.of_joint_test(self._analysis, self._outcome)
 
     def __repr__(self) -> str:
         return report.joint(self._analysis, self._outcome)

@@ -14,6 +14,7 @@ from hdscore.arguments import check_probability
 from hdscore.arrays import Array, Index
 from hdscore.exceptions import OptionError
 from hdscore.report import instruments as report
+from hdscore.report import prose
 
 
 class IVTest:
@@ -100,6 +101,24 @@ class IVTest:
         if len(self.names) > 1:
             raise OptionError("conf_set() is for one column. Test it alone.")
         return self._fit.accepted(int(self._places[0]), check_probability("alpha", alpha)).copy()
+
+    def methods(self) -> str:
+        """A paragraph for a paper that says what this test did, and then its references.
+
+        Returns
+        -------
+        str
+            Plain text, with the paragraph on one line.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> model = hdscore.iv("y ~ .", data, endog="x3", instruments="x4")
+        >>> "Kleibergen" in model.test("x3").methods()
+        True
+        """
+        return prose.of_instruments(self._fit)
 
     def __repr__(self) -> str:
         return report.test(self._fit, self._places, self._null, self.statistic, self.pvalue)
@@ -246,6 +265,24 @@ class IVResults:
         Instrumental-Variables Results
         """
         return report.summary(self._fit, self._places, self.tidy(alpha), alpha)
+
+    def methods(self) -> str:
+        """A paragraph for a paper that says what this fit did, and then its references.
+
+        Returns
+        -------
+        str
+            Plain text, with the paragraph on one line.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> model = hdscore.iv("y ~ .", data, endog="x3", instruments="x4")
+        >>> "two-stage least squares" in model.fit().methods()
+        True
+        """
+        return prose.of_instruments(self._fit)
 
     def __repr__(self) -> str:
         return f"<hdscore IV results for {len(self.params):,} targets; see summary() and tidy()>"

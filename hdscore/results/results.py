@@ -27,6 +27,7 @@ from hdscore.exceptions import OptionError
 from hdscore.inference import distributions, multiplicity
 from hdscore.inference.bootstrap import DRAWS, Multipliers
 from hdscore.parallel import Workers
+from hdscore.report import prose
 from hdscore.results.calibration import Calibration
 from hdscore.results.contrasts import ContrastTest, WaldTest
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
@@ -493,6 +494,23 @@ class Results(Plotting):
         Decorrelated Score Results
         """
         return self._summary(check_probability("alpha", alpha), top)
+
+    def methods(self) -> str:
+        """A paragraph for a paper that says what this fit did, and then its references.
+
+        Returns
+        -------
+        str
+            Plain text, with the paragraph on one line.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse(500, 5)).fit()
+        >>> "The fit is the classical one" in results.methods()
+        True
+        """
+        return prose.of_table(self._analysis, self._effects)
 
     def calibration(
         self,

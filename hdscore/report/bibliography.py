@@ -1,0 +1,218 @@
+"""The literature that reports and the manual cite."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+_ANNALS, _JASA = "Annals of Statistics", "Journal of the American Statistical Association"
+_JRSS, _OLD_ANNALS = (
+    "Journal of the Royal Statistical Society B",
+    "Annals of Mathematical Statistics",
+)
+
+
+class Article(NamedTuple):
+    """``authors`` are separated by semicolons, each as "Surname, Initials"."""
+
+    authors: str
+    year: int
+    title: str
+    place: str
+
+    @property
+    def surnames(self) -> str:
+        """The authors as a citation names them."""
+        return _series([author.split(",")[0] for author in self.authors.split("; ")])
+
+    def is_cited(self, text: str) -> bool:
+        """Whether the text has "Surnames (year)", "Surnames's (year)" or "Surnames, year"."""
+        return bool(re.search(rf"(?<!\w){self.surnames}(?:'s)?,? \(?{self.year}", text))
+
+    def __str__(self) -> str:
+        return f"{_series(self.authors.split('; '))} ({self.year}). {self.title}. {self.place}."
+
+
+def _series(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def with_references(sentences: list[str]) -> str:
+    """The sentences as one paragraph, and then a line for each article that they cite."""
+    paragraph = " ".join(sentences)
+    cited = [str(article) for article in ARTICLES if article.is_cited(paragraph)]
+    return "\n".join([paragraph, "", "References", *cited])
+
+
+ARTICLES = (
+    Article(
+        "Anderson, T. W.; Rubin, H.",
+        1949,
+        "Estimation of the parameters of a single equation in a complete system of stochastic "
+        "equations",
+        f"{_OLD_ANNALS} 20(1), 46-63",
+    ),
+    Article(
+        "Bell, R. M.; McCaffrey, D. F.",
+        2002,
+        "Bias reduction in standard errors for linear regression with multi-stage samples",
+        "Survey Methodology 28(2), 169-181",
+    ),
+    Article(
+        "Belloni, A.; Chernozhukov, V.",
+        2013,
+        "Least squares after model selection in high-dimensional sparse models",
+        "Bernoulli 19(2), 521-547",
+    ),
+    Article(
+        "Belloni, A.; Chernozhukov, V.; Hansen, C.",
+        2014,
+        "Inference on treatment effects after selection among high-dimensional controls",
+        "Review of Economic Studies 81(2), 608-650",
+    ),
+    Article(
+        "Cameron, A. C.; Gelbach, J. B.; Miller, D. L.",
+        2011,
+        "Robust inference with multiway clustering",
+        "Journal of Business & Economic Statistics 29(2), 238-249",
+    ),
+    Article(
+        "Candès, E.; Tao, T.",
+        2007,
+        "The Dantzig selector: statistical estimation when p is much larger than n",
+        f"{_ANNALS} 35(6), 2313-2351",
+    ),
+    Article(
+        "Chernozhukov, V.; Chetverikov, D.; Kato, K.",
+        2013,
+        "Gaussian approximations and multiplier bootstrap for maxima of sums of high-dimensional "
+        "random vectors",
+        f"{_ANNALS} 41(6), 2786-2819",
+    ),
+    Article(
+        "Chernozhukov, V.; Hansen, C.; Spindler, M.",
+        2015,
+        "Post-selection and post-regularization inference in linear models with many controls and "
+        "instruments",
+        "American Economic Review 105(5), 486-490",
+    ),
+    Article("Cox, D. R.", 1972, "Regression models and life-tables", f"{_JRSS} 34(2), 187-220"),
+    Article(
+        "Daniels, H. E.",
+        1954,
+        "Saddlepoint approximations in statistics",
+        f"{_OLD_ANNALS} 25(4), 631-650",
+    ),
+    Article(
+        "Driscoll, J. C.; Kraay, A. C.",
+        1998,
+        "Consistent covariance matrix estimation with spatially dependent panel data",
+        "Review of Economics and Statistics 80(4), 549-560",
+    ),
+    Article(
+        "Efron, B.",
+        1977,
+        "The efficiency of Cox's likelihood function for censored data",
+        f"{_JASA} 72(359), 557-565",
+    ),
+    Article(
+        "Fan, J.; Ke, Y.; Wang, K.",
+        2020,
+        "Factor-adjusted regularized model selection",
+        "Journal of Econometrics 216(1), 71-85",
+    ),
+    Article(
+        "Fan, J.; Li, R.",
+        2001,
+        "Variable selection via nonconcave penalized likelihood and its oracle properties",
+        f"{_JASA} 96(456), 1348-1360",
+    ),
+    Article(
+        "Firth, D.",
+        1993,
+        "Bias reduction of maximum likelihood estimates",
+        "Biometrika 80(1), 27-38",
+    ),
+    Article(
+        "Hoerl, A. E.; Kennard, R. W.",
+        1970,
+        "Ridge regression: biased estimation for nonorthogonal problems",
+        "Technometrics 12(1), 55-67",
+    ),
+    Article(
+        "Holm, S.",
+        1979,
+        "A simple sequentially rejective multiple test procedure",
+        "Scandinavian Journal of Statistics 6(2), 65-70",
+    ),
+    Article(
+        "Kleibergen, F.",
+        2002,
+        "Pivotal statistics for testing structural parameters in instrumental variables regression",
+        "Econometrica 70(5), 1781-1803",
+    ),
+    Article(
+        "Liang, K.-Y.; Zeger, S. L.",
+        1986,
+        "Longitudinal data analysis using generalized linear models",
+        "Biometrika 73(1), 13-22",
+    ),
+    Article(
+        "MacKinnon, J. G.; White, H.",
+        1985,
+        "Some heteroskedasticity-consistent covariance matrix estimators with improved finite "
+        "sample properties",
+        "Journal of Econometrics 29(3), 305-325",
+    ),
+    Article(
+        "Newey, W. K.; West, K. D.",
+        1987,
+        "A simple, positive semi-definite, heteroskedasticity and autocorrelation consistent "
+        "covariance matrix",
+        "Econometrica 55(3), 703-708",
+    ),
+    Article(
+        "Ning, Y.; Liu, H.",
+        2017,
+        "A general theory of hypothesis tests and confidence regions for sparse high dimensional "
+        "models",
+        f"{_ANNALS} 45(1), 158-195",
+    ),
+    Article(
+        "Romano, J. P.; Wolf, M.",
+        2005,
+        "Stepwise multiple testing as formalized data snooping",
+        "Econometrica 73(4), 1237-1282",
+    ),
+    Article(
+        "Satterthwaite, F. E.",
+        1946,
+        "An approximate distribution of estimates of variance components",
+        "Biometrics Bulletin 2(6), 110-114",
+    ),
+    Article(
+        "Sun, T.; Zhang, C.-H.",
+        2012,
+        "Scaled sparse linear regression",
+        "Biometrika 99(4), 879-898",
+    ),
+    Article(
+        "Tibshirani, R.",
+        1996,
+        "Regression shrinkage and selection via the lasso",
+        f"{_JRSS} 58(1), 267-288",
+    ),
+    Article(
+        "White, H.",
+        1980,
+        "A heteroskedasticity-consistent covariance matrix estimator and a direct test for "
+        "heteroskedasticity",
+        "Econometrica 48(4), 817-838",
+    ),
+    Article(
+        "Zhang, C.-H.",
+        2010,
+        "Nearly unbiased variable selection under minimax concave penalty",
+        f"{_ANNALS} 38(2), 894-942",
+    ),
+)

@@ -1,0 +1,131 @@
+"""The methods paragraph says what a fit did, and cites what it names."""
+
+import re
+
+import numpy as np
+import pytest
+
+import hdscore
+from benchmarks.shared import ROOT
+from hdscore.datasets import make_sparse
+from hdscore.report.bibliography import ARTICLES
+from tests.support import CLASSICAL, FAMILIES, model_of, words
+
+pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
+YEAR = r"(?<![\d,.])(?:19[4-9]\d|20[012]\d)(?=[);])"  # as a citation ends
+
+
+def paragraph(answer):
+    """The paragraph, once its citations are found to match its references one to one."""
+    text, references = answer.methods().split("\n\nReferences\n")
+    assert "\n" not in text and text.endswith(f"hdscore {hdscore.__version__}.")
+    cited = [article for article in ARTICLES if article.is_cited(text)]
+    assert references.splitlines() == list(map(str, cited))
+    assert set(re.findall(YEAR, text)) == {str(article.year) for article in cited}
+    assert cited
+    return text
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_wide_fit_counts_what_was_selected(family):
+    results = model_of(make_sparse(120, 170, family), family).fit(["x1", "x9"])
+    for answer in (results, results.test("x1"), results.test(["x1", "x9"])):
+        text = paragraph(answer)
+        assert f"kept {len(results.selected)} of 170 columns" in text
+        assert "Ning, Y. and Liu, H. (2017). A general theory" in answer.methods()
+        assert "classical" not in text and "classical" not in str(answer)
+        assert ("Firth" in text) == (family in ("binomial", "mnlogit"))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_tall_fit_says_that_nothing_was_selected(family):
+    model = model_of(make_sparse(240, 4, family), family)
+    for test in (model.test("x1"), model.test(["x1", "x2"])):
+        assert "The fit is the classical one" in paragraph(test)
+        assert "lasso" not in test.methods().lower()
+        assert "fit: classical, with every column" in words(test)
+
+
+def test_the_word_classical_follows_the_numbers():
+    for n in (30, 90, 150, 199, 200):
+        model = hdscore.ols("y ~ .", make_sparse(n, 10))
+        test, classical = model.test("x1"), model.test("x1", **CLASSICAL)
+        assert ("classical" in str(test)) == np.isclose(test.bse, classical.bse, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("options", "said", "unsaid"),
+    [
+        ({}, "level set from the noise", "ridge"),
+        ({"method": "dense"}, "not to assume sparsity", "Dantzig"),
+        ({"method": "paper"}, "Dantzig selector", "refitted"),
+        ({"method": "paper", "projection": "lasso"}, "cross-validated level", "saddlepoint"),
+        ({"projection": "truncated"}, "the truncated score", "double selection"),
+        ({"lam": 0.25}, "at the level 0.25", "second pass"),
+        ({"lam": "cv"}, "five-fold cross-validation", "refitted"),
+        ({"penalty": "scad"}, "(Fan and Li, 2001)", "Tibshirani"),
+        ({"penalty": "mcp"}, "(Zhang, 2010)", "Tibshirani"),
+        ({"unpenalized": ["x8", "x9"]}, "always included 2 columns", "of 100 columns"),
+        ({"nuisance": "null"}, "repeated under each null", "sandwich"),
+        ({"tails": "normal"}, "Wald intervals", "saddlepoint"),
+        ({"scale": 1.0}, "known to be 1.0", "Student"),
+        ({"cov_type": "HC0"}, "HC0 sandwich (White, 1980)", "MacKinnon"),
+        ({"cov_type": "HC3"}, "(after Bell and McCaffrey, 2002)", "the model's"),
+        ({"cov_type": "HAC", "cov_kwds": {"maxlags": 3}}, "over 3 lags (Newey", "clustered"),
+        ({"cov_kwds": {"groups": np.arange(70) // 2}}, "with 35 clusters (Liang", "Cameron"),
+        ({"cov_kwds": {"groups": [np.arange(70) // 2, np.arange(70) % 30]}}, "Cameron", "Liang"),
+        ({"alternative": "less", "value": 2}, "is 2, by a one-sided (less)", "two-sided"),
+    ],
+    ids=lambda value: value[:25] if isinstance(value, str) else "",
+)
+def test_each_option_is_described(options, said, unsaid):
+    text = paragraph(hdscore.ols("y ~ .", make_sparse(70, 100)).test("x1", **options))
+    assert said in text and unsaid not in text
+
+
+def test_components_and_ridge_controls_are_named_only_if_they_were_used():
+    rng = np.random.default_rng(0)
+    X, (y, own, factor) = rng.normal(size=(300, 100)), rng.normal(size=(3, 300))
+    plain = paragraph(hdscore.Model(y, np.c_[own, X]).test("x1"))
+    assert "component" not in plain and "ridge" not in plain
+    assert "held 1 principal component " in paragraph(hdscore.Model(y, X + factor[:, None]).fit())
+    assert "ridge" in paragraph(hdscore.Model(y, np.c_[own + X.sum(axis=1) / 10, X]).test("x1"))
+
+
+def test_rows_that_were_lost_are_counted():
+    data = make_sparse(100, 120).assign(firm=np.arange(100) // 5, w=1.0)
+    data.loc[:2, "x5"], data.loc[50, "w"], data.loc[99, "firm"] = np.nan, 0.0, -1
+    text = paragraph(hdscore.ols("y ~ . | firm", data, missing="drop", var_weights="w").test("x1"))
+    assert "on 95 rows and 120 columns, with variance weights and fixed effects for 'firm'" in text
+    assert "3 rows for missing values and 1 row for a weight of 0 and 1 row that the" in text
+
+
+def test_a_rewritten_loss_is_not_called_by_its_base():
+    class Doubled(hdscore.families.Poisson):
+        name = "doubled"
+
+        def hessian(self, y, eta):
+            return 2 * np.exp(eta)
+
+    test = hdscore.glm("y ~ .", make_sparse(200, 4, "poisson"), Doubled()).test("x1")
+    assert "the loss 'doubled'" in paragraph(test) and "Poisson" not in paragraph(test)
+
+
+def test_instruments():
+    wide = hdscore.iv("y ~ .", make_sparse(), endog="x3", instruments=["x4", "x400"]).fit()
+    assert f"kept the {len(wide.selected)} that the lasso" in paragraph(wide)
+    assert "chose 1 of 2 instruments" in paragraph(wide.test("x3"))
+    tall = hdscore.iv("y ~ .", make_sparse(400, 6), endog="x3", instruments="x4").test("x3")
+    assert "Every control (4 in all) was kept" in paragraph(tall) and "lasso" not in tall.methods()
+
+
+def test_the_manual_lists_what_it_cites_and_cites_what_it_lists():
+    pages = {page.name: words(page.read_text(encoding="utf-8")) for page in ROOT.glob("docs/*.md")}
+    listed, text = pages.pop("citing.md"), " ".join(pages.values())
+    assert [article for article in ARTICLES if f"- {article}" not in listed] == []
+    assert [article for article in ARTICLES if not article.is_cited(text)] == []
+    assert set(re.findall(YEAR, pages["method.md"])) <= {str(article.year) for article in ARTICLES}
+
+
+def test_the_citation_file_has_this_version():
+    assert f"\nversion: {hdscore.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
