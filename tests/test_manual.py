@@ -17,7 +17,7 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(page)]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if examples(page)]
 
 
 def test_tutorial_shows_what_it_prints():
@@ -56,5 +56,5 @@ def test_notebooks_run(path, monkeypatch):
 def test_each_table_of_the_study_has_its_place():
     cells = [("adjacent", "auto"), ("gaussian-100-0.25-2-dirac-random-0.0", "paper-lasso")]
     outcomes = pd.concat(simulate(d, m, range(2)).assign(design=d, method=m) for d, m in cells)
-    page = (ROOT / "docs" / "study.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/validation/study.md").read_text(encoding="utf-8")
     assert all(f"<!-- {name} -->" in page for name in report.tables(outcomes))

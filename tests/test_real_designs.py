@@ -74,7 +74,7 @@ def test_a_new_family_joins_and_each_table_has_its_place(monkeypatch):
     assert outcomes.crash.isna().all() and outcomes.coverage.notna().sum() == 1
     assert "p below 1e-6" in report.failures(outcomes.assign(least=1e-7), 3)[-1]
     walks = report.walks(switches.simulate("clusters, one way", range(2), 0))
-    page = (ROOT / "docs" / "real.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/validation/real.md").read_text(encoding="utf-8")
     assert all(f"<!-- {name} -->" in page for name in report.tables(outcomes) | walks)
 
 

@@ -46,14 +46,14 @@ def test_a_cell_is_judged_on_its_fresh_seeds_and_each_table_has_its_place():
     assert "Holm 50.0" in report.tables(bad, bad[:0])["misses"]
     tables = report.tables(bad, report.rates(first))
     assert "gaussian" not in tables["misses"]
-    page = (ROOT / "docs" / "sweep.md").read_text(encoding="utf-8")
-    assert all(f"<!-- {name} -->" in page for name in tables)
+    page = (ROOT / "docs/validation/sweep.md").read_text(encoding="utf-8")
+    assert all(f"<!-- {name} -->" in page for name in tables.keys() - {"misses"})
 
 
 def test_the_tables_of_the_confounded_designs():
     design = confounders.DESIGNS[0]
     parts = [confounding.simulate(design, kind, range(3), 1) for kind in ("null", "signal")]
     tables = confounding.tables(pd.concat([parts[0].assign(auto=1.0, dense=0.0), parts[1]]))
-    assert "| auto | 3 | 100.0" in tables["oversize"] and "| dense |" not in tables["oversize"]
-    page = (ROOT / "docs" / "confounded.md").read_text(encoding="utf-8")
-    assert all(f"<!-- {name} -->" in page for name in tables)
+    assert "| auto | 3 | 100.0" in tables["misses"] and "| dense |" not in tables["misses"]
+    page = (ROOT / "docs/validation/confounded.md").read_text(encoding="utf-8")
+    assert all(f"<!-- {name} -->" in page for name in tables.keys() - {"misses"})

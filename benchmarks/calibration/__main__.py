@@ -91,7 +91,7 @@ def main() -> None:
     for name, table in report.tables(outcomes).items():
         print(f"\n{name}\n{table}")
         if args.publish:
-            publish("study.md", name, table)
+            publish("validation/study.md", name, table)
 
 
 if __name__ == "__main__":

@@ -39,10 +39,10 @@ def run(cells: Iterable[Cell], draws: int, stream: int, args: argparse.Namespace
 
 
 def show(tables: dict[str, str], page: str, args: argparse.Namespace) -> None:
-    """Print the tables, and publish them if asked."""
+    """Print the tables, and publish them if asked. The list of missed targets is only printed."""
     for name, table in tables.items():
         print(f"\n{table}")
-        if args.publish:
+        if args.publish and name != "misses":
             publish(page, name, table)
 
 
@@ -84,7 +84,7 @@ def main() -> None:
             show(module.study(args), page, args)
             return
     if args.confounding:
-        show(confounding.study(args, args.stream + _AGAIN), "confounded.md", args)
+        show(confounding.study(args, args.stream + _AGAIN), "validation/confounded.md", args)
         return
     absent = [kind for kind, (path, *_) in columns.REAL.items() if not path.exists()]
     if absent:
@@ -101,7 +101,7 @@ def main() -> None:
     again = first[:0]
     if worst and args.again:
         again = report.rates(run(worst, args.again, args.stream + _AGAIN, args))
-    show(report.tables(first, again), "sweep.md", args)
+    show(report.tables(first, again), "validation/sweep.md", args)
 
 
 if __name__ == "__main__":

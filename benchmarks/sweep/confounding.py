@@ -135,7 +135,7 @@ def tables(outcomes: pd.DataFrame) -> dict[str, str]:
     return {
         "default": markdown([*head, *FAMILIES], rows["auto"]),
         "dense": markdown([*head, *FAMILIES, "width"], rows["dense"]),
-        "oversize": markdown(["design", "method", "draws", "size"], misses),
+        "misses": markdown(["design", "method", "draws", "size"], misses),
         "pooled": markdown(["designs", "family", *checks], pooled),
         "doubleml": markdown(
             [*head, "default", "dense", "DoubleML", "width, dense", "width, DoubleML"], rivals

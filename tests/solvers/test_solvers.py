@@ -52,8 +52,9 @@ def slope_of(penalty, size, lam):
 # Classes have several coefficients a column, and their own file of tests.
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name != "mnlogit"])
 @pytest.mark.parametrize("penalty", ["lasso", "scad", "mcp"])
+@pytest.mark.filterwarnings("ignore:.*shows separation")  # in the refit of 30 matched sets
 def test_kkt_conditions(family, penalty):
-    data, lam = uneven(120, 200, family), 0.1 if family in ("binomial", "clogit") else 0.17
+    data, lam = uneven(120, 200, family), {"binomial": 0.1, "clogit": 0.07}.get(family, 0.17)
     own = hdscore.families.NegativeBinomial(theta=2) if family == "negbin" else family
     results = model_of(data, own).fit("x1", lam=lam, penalty=penalty, unpenalized="x9")
     gradient, coef = mean_gradient(data, family, results)
