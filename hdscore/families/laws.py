@@ -21,6 +21,7 @@ class Law(ABC):
     """Under a sandwich, weights multiply a row's residual; otherwise they are its precision."""
 
     trusted = False  # its variance replaces any smaller sandwich
+    resamples = False  # it rests on the residuals, and not on the model
 
     def __init__(self, sample: Sample, robust: bool) -> None:
         self.sample, self.counts = sample, sample.counts[:, None]
@@ -41,6 +42,10 @@ class Law(ABC):
     def matched(self, rows: Rows, vectors: Array, information: Array) -> Array:
         """The vectors, rescaled if independent rows would not give them this ``information``."""
         return vectors
+
+    def for_selection(self) -> Law:
+        """The law by which a column's score must stand out to be selected."""
+        return self
 
     def certain(self) -> bool:
         """Whether the responses can follow no other law, so that it serves a sandwich too."""
@@ -123,6 +128,8 @@ class Resampled(Law):
     say little about the large rows that carry a score.
     """
 
+    resamples = True
+
     def __init__(self, sample: Sample, robust: bool, fitted: Rows, exact: Law | None) -> None:
         super().__init__(sample, robust)
         self.exact, self.typical = exact, fitted.curvatures.sum() / sample.weights.sum()
@@ -159,6 +166,11 @@ class Resampled(Law):
 
     def skewness(self, rows: Rows) -> Array | float:
         return 0.0 if self.exact is None else self.exact.skewness(rows)
+
+    def for_selection(self) -> Law:
+        # Resampling cannot tell a large effect on one row from noise, and a fit that lacks such an
+        # effect misleads every interval. So a model that has a law and is believed selects by it.
+        return self if self.robust or self.exact is None else self.exact
 
     def matters(self, rows: Rows) -> Mask:
         return not_normal(self._residuals(rows) / self._spread(rows), self.sample.counts) > 0

@@ -61,7 +61,7 @@ class SaddlepointTails(NormalTails):
             self.law.allow_for(lambda: self.units.leverages[0][:, 0])
         self.profile = profile_for(self.path, self.law, covariance.fit)
         self.df = max(problem.df - len(covariance.fit.basis.index), 1.0)
-        self.unfollowed = self.profile.exact and not covariance.robust and covariance.fit.lam > 0
+        self.unfollowed = self.law.resamples and not covariance.robust and covariance.fit.lam > 0
         # Firth's term for very many columns belongs to the nuisance, and stays in the residuals.
         self.tilt = problem.crowding * (
             covariance.fit.solution.residual + covariance.point.gradient
@@ -250,7 +250,9 @@ class SaddlepointTails(NormalTails):
         wanted = (out != 0) & (self.covariance.robust or self.law.matters(rows))
         if len(t := np.flatnonzero(wanted)):
             plain = distributions.normal_scores(out[t], df)
-            there = self._without_neighbours(rows.only(t), targets.lines.only(t), gaps[t])
+            there = self._without_neighbours(
+                rows.only(t), targets.lines.only(t), gaps[t], scores[t]
+            )
             shape = self._shape(there, vectors[:, t], information[t])
             lowered = self._lowered(targets.only(t), shape, scores[t], rescaled[t], plain)
             out[t] = np.where(lowered == plain, out[t], distributions.t_scores(lowered, df))
@@ -259,18 +261,24 @@ class SaddlepointTails(NormalTails):
             out = doubt * out + (1 - doubt) * linear / np.sqrt(targets.variance)
         return out
 
-    def _without_neighbours(self, rows: Rows, lines: Lines, gaps: Array) -> Rows:
+    def _without_neighbours(self, rows: Rows, lines: Lines, gaps: Array, scores: Array) -> Rows:
         """The rows if the nuisance had not followed the targets, as in (2.6).
 
-        A spiky neighbour that follows takes up a large residual, and the tail with it.
+        A spiky neighbour that follows takes up a large residual, and the tail with it. The
+        residuals are scaled down to go with the ``scores``, which were taken at ``rows``.
         """
         if not (self.unfollowed and gaps.any()):
             return rows
-        weights = self.problem.sample.weights[:, None]
-        moved = rows.residuals - weights * lines.nuisance * gaps
-        before, after = (np.sum(e**2 / weights, axis=0) for e in (rows.residuals, moved))
-        kept = np.minimum(_ABSORBED * before / np.maximum(after, 1e-300), 1.0)
-        return rows._replace(residuals=moved * np.sqrt(kept))
+        held = self.path.at(lines.vectors / lines.information + lines.nuisance, gaps)[0]
+        curvatures = np.maximum(rows.curvatures, 1e-300)
+        moved = held.residuals * np.sqrt(curvatures / np.maximum(held.curvatures, 1e-300))
+        before, after = (np.sum(e**2 / curvatures, axis=0) for e in (rows.residuals, moved))
+        kept = before / np.maximum(after, 1e-300)
+        if self.profile.exact:
+            kept *= _ABSORBED
+        else:  # here the neighbours took up some of the score too
+            kept = np.minimum(kept, scores**2 / (column_dots(moved, lines.vectors) ** 2 + 1e-300))
+        return rows._replace(residuals=moved * np.sqrt(np.minimum(kept, 1.0)))
 
     def _lowered(
         self, targets: _Targets, shape: Shape, scores: Array, rescaled: Array, plain: Array

@@ -77,7 +77,8 @@ class TailBars(NormalBars):
         if self.robust:
             return True
         rows = problem.family.path(problem.loss, point).start
-        return bool(problem.family.law(problem.sample, False, rows).matters(rows).any())
+        law = problem.family.law(problem.sample, False, rows).for_selection()
+        return bool(law.matters(rows).any())
 
     def lifts_along(
         self,
@@ -92,8 +93,8 @@ class TailBars(NormalBars):
         if deviate <= 0:
             return out
         rows = problem.family.path(problem.loss, point).start
-        law = problem.family.law(problem.sample, self.robust, rows)
-        df = max(problem.df - len(basis.index), 1.0)
+        working = problem.family.law(problem.sample, self.robust, rows)
+        law, df = working.for_selection(), max(problem.df - len(basis.index), 1.0)
         shape = law.shape(rows, problem.loss.centred(rows, vectors), df)
         which = np.flatnonzero(shape.doubt)
         signs = np.where(rows.scores(vectors)[which] < 0, -1.0, 1.0)
@@ -102,4 +103,6 @@ class TailBars(NormalBars):
         if self.robust:  # the variance of the model may be too small as well
             variances = np.maximum(shape.variance, self.observed(problem, point, vectors))
             out *= np.maximum(np.sqrt(variances) / spreads, 1.0)
+        elif law is not working:  # the spreads count the large residuals already, and only once
+            out = np.maximum(out * np.sqrt(shape.variance) / spreads, 1.0)
         return out

@@ -9,8 +9,19 @@ from numpy.testing import assert_allclose
 
 import hdscore
 from benchmarks.real import switches
+from benchmarks.sweep import trial
+from benchmarks.sweep.grid import Design
 from hdscore.datasets import make_sparse
-from tests.support import CLASSICAL, allowance, assert_same, assert_valid, with_marker, words
+from tests.support import (
+    CLASSICAL,
+    abundances,
+    allowance,
+    assert_same,
+    assert_valid,
+    covers,
+    with_marker,
+    words,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 
@@ -115,6 +126,26 @@ def test_negbin_on_counts_with_a_heavy_tail(tail):
         false.append(results.adjusted_pvalues().iloc[1:].min() < 0.05)
         found.append(results.pvalues["x1"] < 0.05)
     assert_valid(false, 0.08, found, 0.8)
+
+
+def test_negbin_with_a_wild_count_on_spiky_columns():
+    false = []
+    for rng in generators(30):
+        y = rng.negative_binomial(5, 0.2, 200) * np.r_[50, [1] * 199]
+        model = hdscore.Model(y, abundances(rng, 200, 100), "negbin")
+        false.append(model.fit().adjusted_pvalues().min() < 0.05)
+    assert_valid(false, 0.05, [with_marker(model).test("x1").pvalue < 0.05], 1)
+
+
+def test_negbin_selects_and_covers_large_effects_of_spiky_columns():
+    design = Design("negbin", "rare events", "abundances", "none", "nonrobust", "wide")
+    covered, selected = [], []
+    for rng in generators(25):
+        model, coef = trial.draw(design, True, rng)
+        results = model.fit(["x1", "x3"])  # each shifts a few rows' log mean by up to 5
+        covered += map(covers, results.conf_int().to_numpy(), coef[[0, 2], 0])
+        selected += [name in results.selected for name in ("x1", "x3")]
+    assert_valid(~np.array(covered), 0.05, selected, 0.6)
 
 
 def test_heavy_tailed_flows_keep_their_size():
