@@ -11,7 +11,7 @@ from benchmarks.calibration.designs import HARD, toeplitz
 from benchmarks.calibration.methods import simulate
 from benchmarks.shared import RIBOFLAVIN
 from hdscore.datasets import make_sparse
-from tests.support import GLMS, allowance, assert_rate, covers
+from tests.support import GLMS, allowance, assert_rate, assert_valid, covers
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 DRAWS = 200  # as many as a suite of five minutes affords; the benchmarks take thousands
@@ -93,7 +93,7 @@ def test_cox_with_thirty_percent_censored():
 
 
 def test_fifty_clusters():
-    plain, rejected, covered, joint = [], [], [], []
+    plain, rejected, found, covered, joint = [], [], [], [], []
     for seed in range(2 * DRAWS):  # it takes so many to show that the plain test fails
         draw = HARD["clusters"].draw(np.random.default_rng(seed))
         model = hdscore.Model(draw.y, draw.X, **draw.keywords)
@@ -102,10 +102,11 @@ def test_fifty_clusters():
             continue
         fit = model.fit(["x1", "x3"], seed=seed)
         rejected.append(fit.pvalues["x1"] < 0.05)
+        found.append(fit.pvalues["x3"] < 0.05)
         covered.append(covers(fit.conf_int().loc["x3"], 1.0))
         joint.append(fit.test([f"x{k}" for k in range(10, 40)], n_boot=199).pvalue <= 0.05)
     assert np.mean(plain) > 0.05 + allowance(0.05, 2 * DRAWS)
-    assert_rate(rejected, 0.05)
+    assert_valid(rejected, 0.05, found, 0.95)  # clustered tests are conservative, so no floor
     assert_rate(covered, 0.95)
     assert_rate(joint, 0.05)
 
