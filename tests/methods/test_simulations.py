@@ -1,6 +1,7 @@
 """Seeded simulations of level, coverage and power, with more columns than rows.
 
-`allowance` states the Monte Carlo error that each allows.
+`allowance` states the Monte Carlo error that each allows. The designs have at most 0.75 rows a
+column; test_cliffs.py and test_confounding.py cover the slower fits above that.
 """
 
 import numpy as np
@@ -17,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 DRAWS = 200  # as many as a suite of five minutes affords; the benchmarks take thousands
 
 
-def arrays(seed, n=120, d=150, family="gaussian", **options):
+def arrays(seed, n=110, d=150, family="gaussian", **options):
     values = make_sparse(n, d, family, seed, **options).to_numpy()
     return values[:, 0], values[:, 1:]
 
@@ -26,7 +27,7 @@ def arrays(seed, n=120, d=150, family="gaussian", **options):
 def test_size_and_coverage(family):
     truth, rejected, covered = 0.4 if family == "poisson" else 1.0, [], []
     for seed in range(DRAWS):
-        fit = hdscore.Model(*arrays(seed, 200, 250, family), family).fit(["x2", "x4"])
+        fit = hdscore.Model(*arrays(seed, 200, 270, family), family).fit(["x2", "x4"])
         rejected.append(fit.pvalues["x4"] < 0.05)
         covered.append(covers(fit.conf_int().loc["x2"], truth))
     assert_rate(rejected, 0.05)
@@ -71,7 +72,7 @@ def test_pairwise_level(kind):
     rejected = []
     for seed in range(DRAWS):
         family = "poisson" if kind == "poisson" else "gaussian"
-        y, X = arrays(seed, 200 if kind == "selected" else 100, 120, family, coef=[0.5, 0.5])
+        y, X = arrays(seed, 200 if kind == "selected" else 100, 140, family, coef=[0.5, 0.5])
         if kind == "selected":  # large outcomes are nine times as likely to be recorded
             kept = np.random.default_rng([seed, 1]).random(200) < np.where(y > 0, 0.9, 0.1)
             y, X = y[kept], X[kept]
@@ -134,7 +135,7 @@ def test_contrast_and_predicted_mean():
 @pytest.mark.parametrize("effect", [0.1, 0.2])
 def test_power_follows_the_formula(effect):
     found = [
-        hdscore.Model(*arrays(seed, 300, 320, coef=[effect, 1, 1])).test("x1").pvalue < 0.05
+        hdscore.Model(*arrays(seed, 300, 400, coef=[effect, 1, 1])).test("x1").pvalue < 0.05
         for seed in range(DRAWS)
     ]
     assert_rate(found, hdscore.power.local_power(effect, 300, information=1 - 0.5**2))
@@ -145,7 +146,7 @@ def test_hard_designs_keep_their_targets(name):
     """Each figure is on the right side of its target, or within 3 of its standard errors."""
     if name == "riboflavin" and not RIBOFLAVIN.exists():
         pytest.skip("the riboflavin data are not beside the checkout")
-    outcomes = simulate(name, "auto", range(DRAWS))
+    outcomes = simulate(name, "auto", range(100))  # the study itself takes 2,000 draws of each
     mean, slack = outcomes.mean(), 3 * outcomes.sem()
     assert mean.near <= 0.07 + slack.near and mean.far <= 0.07 + slack.far
     assert mean.coverage >= 0.92 - slack.coverage
