@@ -16,8 +16,8 @@ from hdscore.exceptions import (
     UnknownNameError,
 )
 from hdscore.model import Model
+from hdscore.optimisers.penalties import MCP, SCAD, Lasso, Penalty
 from hdscore.results.results import Results
-from hdscore.solvers.penalties import MCP, SCAD, Lasso, Penalty
 from hdscore.version import __version__ as __version__
 
 __all__ = [

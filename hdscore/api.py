@@ -7,10 +7,10 @@ from typing import Any, Literal, Unpack
 import patsy
 
 from hdscore import design, families
-from hdscore.instrumented import IVModel
+from hdscore.helpers.signatures import spelt_out
+from hdscore.instrumented.iv_model import IVModel
 from hdscore.model import DataKeywords, Model, reading
 from hdscore.preparation.prepared import Prepared
-from hdscore.signatures import spelt_out
 
 
 @spelt_out(DataKeywords, missing="drop")

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from functools import partial
 
-from hdscore.inference import corrections
-from hdscore.inference.covariance import Charged, Sandwich, Variance
-from hdscore.inference.nodewise import Dantzig, LeastSquares, Nodewise, NodewiseLasso, Regression
-from hdscore.inference.projection import (
+from hdscore.helpers.parallel import Workers
+from hdscore.methods import METHODS, Method
+from hdscore.methods.method import Preferences
+from hdscore.optimisers.engines import Native
+from hdscore.optimisers.glmnet import Glmnet
+from hdscore.options import OVER_TIME, Level, Settings
+from hdscore.projections.nodewise import Dantzig, LeastSquares, Nodewise, NodewiseLasso, Regression
+from hdscore.projections.projection import (
     Blend,
     ByNeighbours,
     ByRegression,
@@ -15,17 +19,13 @@ from hdscore.inference.projection import (
     Projection,
     WithRidge,
 )
-from hdscore.inference.skewed import SaddlepointTails
-from hdscore.inference.tails import NormalTails
-from hdscore.methods import METHODS, Method
-from hdscore.methods.base import Preferences
-from hdscore.options import OVER_TIME, Level, Settings
-from hdscore.parallel import Workers
-from hdscore.solvers.bars import NormalBars, TailBars
-from hdscore.solvers.engines import Native
-from hdscore.solvers.first_stage import FirstStage, Penalised, Tall, Unpenalised, Widened
-from hdscore.solvers.glmnet import Glmnet
-from hdscore.solvers.levels import CrossValidated, Fixed, LevelRule, Tuned
+from hdscore.scores import corrections
+from hdscore.scores.covariance import Charged, Sandwich, Variance
+from hdscore.selection.first_stage import FirstStage, Penalised, Tall, Unpenalised, Widened
+from hdscore.selection.lambda_rules import CrossValidated, Fixed, LevelRule, Tuned
+from hdscore.selection.thresholds import NormalBars, TailBars
+from hdscore.tails.corrected import SaddlepointTails
+from hdscore.tails.normal import NormalTails
 
 _ENGINES = {"native": Native(), "glmnet": Glmnet()}
 _ESTIMATORS: dict[str, type[Nodewise]] = {

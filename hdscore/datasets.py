@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.special import expit
 
 from hdscore import families
-from hdscore.arrays import Array
 from hdscore.exceptions import OptionError
+from hdscore.helpers.arrays import Array
 
 __all__ = ["make_sparse"]
 

@@ -12,18 +12,18 @@ import patsy
 from hdscore import design as designs
 from hdscore import families
 from hdscore.analysis.hypotheses import pose
-from hdscore.arguments import Alternative, Statistic, check_keywords
-from hdscore.arrays import Array
 from hdscore.core.columns import Columns
 from hdscore.exceptions import OptionError
-from hdscore.inference.bootstrap import DRAWS
+from hdscore.helpers.arguments import Alternative, Statistic, check_keywords
+from hdscore.helpers.arrays import Array
+from hdscore.helpers.signatures import spelt_out
 from hdscore.options import FitOptions
 from hdscore.preparation.narrowing import analysis_of
 from hdscore.preparation.prepared import Prepared
 from hdscore.results.classes import ClassResults
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
 from hdscore.results.results import Results
-from hdscore.signatures import spelt_out
+from hdscore.scores.bootstrap import DRAWS
 
 
 class DataKeywords(TypedDict, total=False):

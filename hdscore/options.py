@@ -7,11 +7,18 @@ from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
 
-from hdscore.arguments import check_flag, check_jobs, check_keywords, check_whole, choose, is_number
 from hdscore.exceptions import OptionError
 from hdscore.families import Family
+from hdscore.helpers.arguments import (
+    check_flag,
+    check_jobs,
+    check_keywords,
+    check_whole,
+    choose,
+    is_number,
+)
 from hdscore.methods import METHODS
-from hdscore.solvers.penalties import MCP, SCAD, Lasso, Penalty
+from hdscore.optimisers.penalties import MCP, SCAD, Lasso, Penalty
 
 MethodName = Literal["auto", "dense", "paper"]
 Level = Literal["auto", "cv"] | float

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hdscore import memory
-from hdscore.arrays import Array, Index, Mask, column_dots, mask_of, summing
 from hdscore.core.absorbed import Absorbed
-from hdscore.core.chance import Inflation
 from hdscore.core.columns import Columns
 from hdscore.core.compositions import compositions
 from hdscore.core.dependence import Dependence
-from hdscore.core.factors import Coding, Factors
+from hdscore.core.design_effects import Inflation
+from hdscore.core.factor_blocks import Coding, Factors
 from hdscore.families import Family
-from hdscore.families.dispersion import Dispersion
-from hdscore.families.losses import Loss, Sample
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, Index, Mask, column_dots, mask_of, summing
+from hdscore.losses.dispersion import Dispersion
+from hdscore.losses.loss import Loss, Sample
 
 
 @dataclass

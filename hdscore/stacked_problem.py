@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from hdscore.arrays import Array, Index
 from hdscore.core.stacked import Stacked, WholeColumns
 from hdscore.families import Gaussian
+from hdscore.helpers.arrays import Array, Index
 from hdscore.problem import Problem
 
 

@@ -13,9 +13,10 @@ import pytest
 import threadpoolctl
 
 import hdscore
-from hdscore import memory, parallel
 from hdscore.datasets import make_sparse
-from hdscore.inference import jobs, stepwise
+from hdscore.helpers import memory, parallel
+from hdscore.projections import jobs
+from hdscore.projections.stepwise import forward_selection
 from tests.support import assert_same
 
 
@@ -55,9 +56,9 @@ def test_worker_processes(model):
 
 
 def test_one_test_is_one_projection(model, monkeypatch):
-    seen, call = [], stepwise.Stepwise.__call__
+    seen, call = [], forward_selection.Stepwise.__call__
     monkeypatch.setattr(
-        stepwise.Stepwise,
+        forward_selection.Stepwise,
         "__call__",
         lambda job, block: seen.append((job, block)) or call(job, block),
     )
@@ -104,7 +105,7 @@ def test_jobs_that_cannot_fit_are_refused(model, monkeypatch):
 def test_a_first_compilation_speaks_and_needs_no_writable_folder(tmp_path):
     # numba finds no cache folder for code without a file, as for a read-only install and home.
     code = (
-        "from hdscore.compiled import kernel\n"
+        "from hdscore.helpers.compiled import kernel\n"
         "def add(a): return a + 1\n"
         "add.__module__ = 'hdscore.example'\n"
         "print(kernel(add)(1))"

@@ -8,8 +8,8 @@ import numpy as np
 
 import hdscore
 from benchmarks.real.invariants import LEVEL, WIDER
+from hdscore.methods.profiling_out import settle
 from hdscore.methods.replication import ClassReplication, Replication
-from hdscore.methods.settling import settle
 
 _RESAMPLES = 199
 

@@ -20,9 +20,9 @@ from benchmarks import peers
 from benchmarks.shared import RIBOFLAVIN
 from benchmarks.sweep import columns as kinds
 from hdscore.datasets import make_sparse
+from hdscore.optimisers import crossval
+from hdscore.optimisers.descent import Descent
 from hdscore.preparation.posing import pose
-from hdscore.solvers import crossval
-from hdscore.solvers.descent import Descent
 
 Figures = dict[str, float]
 Work = Callable[[], object]

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdscore.arrays import Array, Index, Mask
 from hdscore.core.absorbed import Absorbed
 from hdscore.core.columns import Columns, DenseColumns
 from hdscore.core.hessians import Diagonal
 from hdscore.core.scaling import Scaling, standardise
-from hdscore.families.losses import Sample
+from hdscore.helpers.arrays import Array, Index, Mask
+from hdscore.losses.loss import Sample
 
 _EXPLAINED = 1e-16  # a column with less than this share of its variance left has none
 

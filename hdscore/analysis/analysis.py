@@ -15,22 +15,23 @@ from hdscore.analysis.absorption import Absorption
 from hdscore.analysis.log import Log
 from hdscore.analysis.roles import Roles
 from hdscore.analysis.units import Effects, Units
-from hdscore.arrays import Array, Index, each_of, mask_of
 from hdscore.core.hessians import Diagonal
 from hdscore.design import Design
 from hdscore.exceptions import DataWarning, InferenceWarning, listing
-from hdscore.inference import checks, distributions
-from hdscore.inference.covariance import Covariance, ModelBased
-from hdscore.inference.directions import UNFINISHED, UNIDENTIFIED
-from hdscore.inference.score import Estimates
-from hdscore.inference.tails import NormalTails
+from hdscore.helpers.arrays import Array, Index, each_of, mask_of
+from hdscore.helpers.parallel import single_blas_thread
 from hdscore.methods import Method
-from hdscore.methods.settling import settle
+from hdscore.methods.profiling_out import settle
 from hdscore.options import Settings
-from hdscore.parallel import single_blas_thread
 from hdscore.problem import Problem
-from hdscore.solvers.fit import Fit
-from hdscore.solvers.plain_fit import plain_fit
+from hdscore.projections import checks
+from hdscore.projections.decorrelated import UNFINISHED, UNIDENTIFIED
+from hdscore.scores import distributions
+from hdscore.scores.covariance import Covariance, ModelBased
+from hdscore.scores.score import Estimates
+from hdscore.selection.fit import Fit
+from hdscore.selection.plain_fit import plain_fit
+from hdscore.tails.normal import NormalTails
 
 _SMALL = 4_000_000  # entries of a design on which BLAS threads cost more than they save
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from hdscore.analysis import cautions
 from hdscore.analysis.analysis import Analysis
-from hdscore.arrays import Array, Index, each_of
-from hdscore.inference import by_column, multiplicity
-from hdscore.inference.bootstrap import Multipliers
+from hdscore.helpers.arrays import Array, Index, each_of
+from hdscore.scores.bootstrap import Multipliers
+from hdscore.tails import by_column, multiplicity
 
 
 def forms(analysis: Analysis, columns: Index) -> Array:

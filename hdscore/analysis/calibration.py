@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.arrays import Array, Index
 from hdscore.exceptions import DataError
-from hdscore.inference.multiplicity import holm
+from hdscore.helpers.arrays import Array, Index
+from hdscore.helpers.parallel import Workers, map_blocks, single_blas_thread
 from hdscore.methods.misfit import misfits
 from hdscore.methods.replication import ClassReplication, Replication
-from hdscore.parallel import Workers, map_blocks, single_blas_thread
+from hdscore.tails.multiplicity import holm
 
 _WORTH_PROCESSES = 6.0  # seconds of work
 _BLOCK_SECONDS = 0.5

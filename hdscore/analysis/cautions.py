@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdscore.analysis.roles import Roles
-from hdscore.arrays import Index, Mask, mask_of
 from hdscore.core.dependence import Serial
 from hdscore.core.scaling import Scaling
 from hdscore.design import Design
@@ -18,9 +17,10 @@ from hdscore.exceptions import (
     InferenceWarning,
     listing,
 )
-from hdscore.inference.covariance import Covariance
+from hdscore.helpers.arrays import Index, Mask, mask_of
 from hdscore.problem import Problem
-from hdscore.solvers.fit import Fit
+from hdscore.scores.covariance import Covariance
+from hdscore.selection.fit import Fit
 
 FEW_CLUSTERS = 30
 LOOSE = 0.6  # the slope of a direction on another column, where that on its target is 1

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.arrays import Index, each_of
-from hdscore.core.factors import SPANNED
-from hdscore.inference.cells import Cells
+from hdscore.core.factor_blocks import SPANNED
+from hdscore.helpers.arrays import Index, each_of
+from hdscore.scores.cells import Cells
 
 
 def reference_cells(analysis: Analysis, named: Index, scored: Index) -> Cells | None:

@@ -13,12 +13,12 @@ import patsy
 from scipy import sparse
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.arrays import Array, Index, row_dots
 from hdscore.design import Design
 from hdscore.exceptions import DataError, OptionError, listing
-from hdscore.inference import distributions
-from hdscore.inference.score import Estimates
-from hdscore.inference.tails import NormalTails
+from hdscore.helpers.arrays import Array, Index, row_dots
+from hdscore.scores import distributions
+from hdscore.scores.score import Estimates
+from hdscore.tails.normal import NormalTails
 
 _NUMBER = re.compile(r"\d+(?:\.\d*)?")
 

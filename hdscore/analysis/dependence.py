@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from hdscore.arguments import check_keywords, check_whole, choose
-from hdscore.arrays import Array, Index
 from hdscore.core.dependence import Dependence, Serial, TwoWay
 from hdscore.design import Design
 from hdscore.exceptions import DataError, OptionError
+from hdscore.helpers.arguments import check_keywords, check_whole, choose
+from hdscore.helpers.arrays import Array, Index
 from hdscore.options import Settings
 
 _LAGS = ["maxlags", "kernel", "weights_func", "use_correction"]

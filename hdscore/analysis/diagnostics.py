@@ -7,10 +7,10 @@ import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.units import Effects
-from hdscore.arrays import Array, column_dots
 from hdscore.core.basis import Basis
 from hdscore.core.hessians import Diagonal
-from hdscore.inference import checks
+from hdscore.helpers.arrays import Array, column_dots
+from hdscore.projections import checks
 
 
 def sparsity_bound(analysis: Analysis) -> float:

@@ -7,12 +7,12 @@ import pandas as pd
 
 from hdscore.analysis import cautions
 from hdscore.analysis.analysis import Analysis
-from hdscore.arrays import Array, Index
 from hdscore.core.hessians import Centred
-from hdscore.inference.multiplicity import holm
+from hdscore.helpers.arrays import Array, Index
+from hdscore.helpers.parallel import progress_bar
 from hdscore.methods.sets import STEPS, Found, SetSearch
-from hdscore.parallel import progress_bar
-from hdscore.solvers.first_stage import sparse_fit
+from hdscore.selection.first_stage import sparse_fit
+from hdscore.tails.multiplicity import holm
 
 
 def find(analysis: Analysis, columns: Index, pvalues: Array, alpha: float) -> list[Found]:

@@ -13,12 +13,18 @@ from hdscore.analysis import by_column, cautions
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.cells import reference_cells
 from hdscore.analysis.units import Effects
-from hdscore.arguments import Alternative, Statistic, check_whole, choose, choose_alternative
-from hdscore.arrays import Array, Index
 from hdscore.exceptions import DataError, DataWarning, OptionError, warn
-from hdscore.inference import distributions
-from hdscore.inference.cells import Cells
-from hdscore.inference.joint import GroupScore
+from hdscore.helpers.arguments import (
+    Alternative,
+    Statistic,
+    check_whole,
+    choose,
+    choose_alternative,
+)
+from hdscore.helpers.arrays import Array, Index
+from hdscore.scores import distributions
+from hdscore.scores.cells import Cells
+from hdscore.scores.joint import GroupScore
 
 _MOST_CHI2 = 20  # columns; statistic="auto" also wants five independent units for each
 

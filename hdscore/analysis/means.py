@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hdscore import memory
 from hdscore.analysis.analysis import Analysis
-from hdscore.arrays import Array, Index, Mask, column_dots
 from hdscore.core.columns import Columns
 from hdscore.exceptions import DataWarning, InferenceWarning, OptionError, listing, warn
-from hdscore.families.losses import Point, Sample
-from hdscore.inference.directions import UNFINISHED
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, Index, Mask, column_dots
+from hdscore.losses.loss import Point, Sample
+from hdscore.projections.decorrelated import UNFINISHED
 
 _SAME = 1e-5  # standard deviations
 

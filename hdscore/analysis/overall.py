@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.inference import by_column
-from hdscore.inference.directions import Directions
-from hdscore.inference.joint import GroupScore
+from hdscore.projections.decorrelated import Directions
+from hdscore.scores.joint import GroupScore
+from hdscore.tails import by_column
 
 _LEADING = 30  # scores that get their exact tails
 _SPANNED = 1e-9  # a column with less than this share of its variance left has none

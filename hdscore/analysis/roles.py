@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hdscore.analysis.absorption import Absorption
-from hdscore.arrays import Array, Index, Mask, mask_of
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
-from hdscore.core.factors import Factors
+from hdscore.core.factor_blocks import Factors
 from hdscore.core.hessians import Centred
 from hdscore.core.scaling import Scaling
 from hdscore.design.layout import LevelledTerm
 from hdscore.families import Family
-from hdscore.families.losses import Sample
+from hdscore.helpers.arrays import Array, Index, Mask, mask_of
+from hdscore.losses.loss import Sample
 from hdscore.options import MOST_CLASSICAL
 
 _CROWDED = 0.05, 0.1

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdscore.arrays import Array, Index, Mask, each_of
 from hdscore.core.scaling import Scaling
-from hdscore.inference.score import Estimates
+from hdscore.helpers.arrays import Array, Index, Mask, each_of
+from hdscore.scores.score import Estimates
 
 
 @dataclass

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from hdscore import memory
-from hdscore.arrays import Array, Index, by_row, column_dots, row_dots, summing
 from hdscore.core.hessians import Centred
 from hdscore.exceptions import DataError
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, Index, by_row, column_dots, row_dots, summing
 
 MOST_FACTORED = 1500  # levels beside those of the largest factor
 MOST_STEPS = 20_000

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from hdscore import memory
-from hdscore.arrays import Array, Index, Mask, column_dots, row_dots
 from hdscore.core.columns import FEWER_COLUMNS, Columns
 from hdscore.core.hessians import Hessian
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, Index, Mask, column_dots, row_dots
 
 COLLINEAR = 1e-12  # a column with less than this share of its variance left has none
 MOST_RELATED = 30  # other columns in a short exact relation

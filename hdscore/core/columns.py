@@ -10,10 +10,10 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from hdscore import memory
-from hdscore.arrays import Array, Index, by_row, column_dots, row_dots
-from hdscore.compiled import kernel
 from hdscore.core.hessians import Diagonal, Hessian
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, Index, by_row, column_dots, row_dots
+from hdscore.helpers.compiled import kernel
 
 _WORTH_KEEPING = 1e8  # multiply-adds
 FEWER_COLUMNS = "Leave lam and lam_w at their defaults, or list fewer columns as unpenalized."

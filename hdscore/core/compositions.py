@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from hdscore.arrays import Array, Index
 from hdscore.core.basis import COLLINEAR, MOST_RELATED
 from hdscore.core.columns import Columns
 from hdscore.core.hessians import Diagonal
+from hdscore.helpers.arrays import Array, Index
 
 INFLATED = 200  # the variance inflation that marks a relation which holds up to rounding
 _FEWEST = 6  # columns that a relation amounts to, by (Σv²)² / Σv⁴

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from hdscore import memory
-from hdscore.arrays import Array, Index, column_dots, summing
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, Index, column_dots, summing
 
 
 class Dependence(ABC):

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from hdscore.arrays import Array, Index, by_row, summing
+from hdscore.helpers.arrays import Array, Index, by_row, summing
 
 
 class Hessian(ABC):

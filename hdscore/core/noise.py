@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdscore.arrays import Array, Index
+from hdscore.helpers.arrays import Array, Index
 
 _MOST = 0.99
 

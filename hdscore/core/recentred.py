@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hdscore import memory
-from hdscore.arrays import Array, Index, summing
 from hdscore.core.absorbed import Absorbed
 from hdscore.core.columns import Columns, DenseColumns
 from hdscore.core.hessians import Diagonal
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, Index, summing
 
 _MOST_COPIED = 2**27  # bytes
 _TALL = 100  # rows for each column; wider designs need the speed of a dense matrix

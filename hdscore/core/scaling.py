@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hdscore import memory
-from hdscore.arrays import Array, Index, Mask, column_dots
-from hdscore.compiled import inner, kernel
 from hdscore.core.columns import Columns, DenseColumns, SparseColumns
-from hdscore.parallel import in_threads
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, Index, Mask, column_dots
+from hdscore.helpers.compiled import inner, kernel
+from hdscore.helpers.parallel import in_threads
 
 _ROUNDING = 4e-15  # a spread this small beside the mean is rounding error
 _SAME = 1e-7  # standardised columns this close are duplicates, in single precision too

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hdscore import memory
-from hdscore.arrays import Array, Index, block_diagonal, each_of, inverse_roots
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
-from hdscore.core.factors import SPANNED, Factors
+from hdscore.core.factor_blocks import SPANNED, Factors
 from hdscore.core.hessians import Diagonal, Hessian
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, Index, block_diagonal, each_of, inverse_roots
 
 
 class Stacked(Columns):

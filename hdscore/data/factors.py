@@ -11,10 +11,10 @@ import patsy
 from patsy.contrasts import code_contrast_matrix
 from patsy.util import SortAnythingKey
 
-from hdscore import memory
 from hdscore.data.values import composed
 from hdscore.data.variables import Coded
 from hdscore.exceptions import DataError, FormulaError, listing
+from hdscore.helpers import memory
 
 
 def _distinct(values: Any, name: str) -> tuple[np.ndarray, list[Any]]:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdscore import memory
-from hdscore.arrays import mask_of
 from hdscore.data.table import Table
 from hdscore.exceptions import DataError, UnknownNameError
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import mask_of
 
 _REMEMBERED = 16  # numeric columns
 _REMEDY = "Pass the values themselves, or name the column with groups= when you build the model."

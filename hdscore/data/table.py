@@ -16,7 +16,7 @@ from hdscore.data.screening import misreading
 from hdscore.data.spelling import suggestion
 from hdscore.data.values import as_array, as_floats, is_numeric, library, plain
 from hdscore.exceptions import DataError, UnknownNameError, listing
-from hdscore.parallel import in_threads
+from hdscore.helpers.parallel import in_threads
 
 _TILE = 2**16  # numbers handled at a time: small enough to stay in cache
 _SMALL = 8 * _TILE

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from hdscore.arrays import each_of
 from hdscore.design.design import Design
 from hdscore.design.terms import Terms
+from hdscore.helpers.arrays import each_of
 
 
 class _ClassTerms(Terms):

@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
-from hdscore import memory
-from hdscore.arrays import Array, Index, Mask, summing
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, Index, Mask, summing
 
 _CHANCE = 0.5  # the expected number of unrelated columns that pass for related
 _SHORTLIST, _MOST = 20, 8  # columns

@@ -14,7 +14,6 @@ import patsy
 from patsy.redundancy import pick_contrasts_for_term
 from scipy import sparse
 
-from hdscore import memory
 from hdscore.data.factors import Contrast, factorize, make_contrast
 from hdscore.data.screening import check_factor, quoted
 from hdscore.data.values import is_numeric
@@ -23,6 +22,7 @@ from hdscore.design.terms import Terms
 from hdscore.exceptions import DataError, FormulaError, listing
 from hdscore.formula.expansion import Term
 from hdscore.formula.specification import Specification
+from hdscore.helpers import memory
 
 _NAME_BYTES = 200
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hdscore import memory
 from hdscore.data.table import Table
 from hdscore.data.values import as_floats
 from hdscore.design.layout import Block, Layout
 from hdscore.exceptions import DataError
+from hdscore.helpers import memory
 
 _SPARSE_BELOW = 0.2  # the share of non-zero entries under which a large matrix is sparse
 _PRODUCT_FLOATS = 2**16

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hdscore import memory
 from hdscore.data.table import Table
 from hdscore.data.variables import Variable
 from hdscore.design.layout import Layout, Planner
 from hdscore.design.matrix import Filler
 from hdscore.formula.specification import Specification
+from hdscore.helpers import memory
 
 
 class Predictors(NamedTuple):

@@ -1,8 +1,8 @@
 """The losses that hdscore can fit, and the registry that names them."""
 
-from hdscore.families.base import Family
 from hdscore.families.binomial import Binomial
 from hdscore.families.cox import Cox
+from hdscore.families.family import Family
 from hdscore.families.gaussian import Gaussian
 from hdscore.families.matched import ConditionalLogit
 from hdscore.families.multinomial import Multinomial

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit, logit
 
-from hdscore.arrays import Array, Index, Mask
-from hdscore.compiled import exp, inner, kernel
 from hdscore.core.columns import Columns
 from hdscore.exceptions import OptionError
-from hdscore.families.base import Family, GlmnetForm
-from hdscore.families.losses import Loss, Point, Rows, Sample
-from hdscore.families.rowwise import RowLoss, overdispersion
+from hdscore.families.family import Family, GlmnetForm
+from hdscore.helpers.arrays import Array, Index, Mask
+from hdscore.helpers.compiled import exp, inner, kernel
+from hdscore.losses.loss import Loss, Point, Rows, Sample
+from hdscore.losses.rowwise import RowLoss, overdispersion
 
 _FEW_EVENTS = 10
 _RARE_SHARE, _RARE_EVENTS = 0.02, 30

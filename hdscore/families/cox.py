@@ -7,17 +7,17 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit
 
-from hdscore.arrays import Array, Index, Mask, by_row, column_dots, row_dots, summing
-from hdscore.compiled import kernel
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
 from hdscore.core.hessians import Centred, Hessian
-from hdscore.core.spans import Spans
+from hdscore.core.range_sums import Spans
 from hdscore.exceptions import OptionError
-from hdscore.families.base import Family
-from hdscore.families.laws import Law, PoissonCounts
-from hdscore.families.losses import Loss, Point, Rows, Sample
-from hdscore.families.simulation import Simulator, intervals, survival
+from hdscore.families.family import Family
+from hdscore.helpers.arrays import Array, Index, Mask, by_row, column_dots, row_dots, summing
+from hdscore.helpers.compiled import kernel
+from hdscore.losses.loss import Loss, Point, Rows, Sample
+from hdscore.losses.simulation import Simulator, intervals, survival
+from hdscore.saddlepoint.error_distributions import Law, PoissonCounts
 
 _FEW_EVENTS = 10
 

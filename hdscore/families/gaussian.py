@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdscore.arrays import Array
 from hdscore.core.hessians import Diagonal
 from hdscore.exceptions import DataError
-from hdscore.families.base import Family, GlmnetForm
-from hdscore.families.dispersion import Dispersion, Estimated, Known
-from hdscore.families.laws import Law, Resampled
-from hdscore.families.losses import Loss, Point, Quadratic, Rows, Sample
-from hdscore.families.paths import Straight
+from hdscore.families.family import Family, GlmnetForm
+from hdscore.helpers.arrays import Array
+from hdscore.losses.dispersion import Dispersion, Estimated, Known
+from hdscore.losses.loss import Loss, Point, Quadratic, Rows, Sample
+from hdscore.losses.paths import Straight
+from hdscore.saddlepoint.error_distributions import Law, Resampled
 
 
 class Gaussian(Family):

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from hdscore import memory
-from hdscore.arrays import Array, Index, by_row, column_dots, row_dots, summing
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
 from hdscore.core.hessians import Centred, Hessian
 from hdscore.exceptions import DataError, OptionError
-from hdscore.families import chains
-from hdscore.families.base import Family
-from hdscore.families.laws import Bernoulli, Law
-from hdscore.families.losses import Loss, Point, Rows, Sample
-from hdscore.families.simulation import Simulator
+from hdscore.families import matched_kernels
+from hdscore.families.family import Family
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, Index, by_row, column_dots, row_dots, summing
+from hdscore.losses.loss import Loss, Point, Rows, Sample
+from hdscore.losses.simulation import Simulator
+from hdscore.saddlepoint.error_distributions import Bernoulli, Law
 
 _FEW_SETS = 10
 
@@ -209,7 +209,7 @@ class _SeveralCases(_Conditional):
         """Each set's log normaliser, the rows' chances, and the chain's two tables."""
         steps, states = np.zeros((2, self.places[-1]))
         chances, logs = np.empty(len(full)), np.empty(len(self.cases))
-        chains.chain(
+        matched_kernels.chain(
             np.ascontiguousarray(full),
             self.order,
             self.starts,
@@ -224,7 +224,7 @@ class _SeveralCases(_Conditional):
     def covariances(self, tables: tuple[Array, Array], rows: Array) -> Array:
         """A times each column of ``rows``."""
         vectors = np.ascontiguousarray(rows.reshape(len(rows), -1).T, dtype=float)
-        out = chains.covariances(vectors, self.order, self.starts, self.cases, *tables)
+        out = matched_kernels.covariances(vectors, self.order, self.starts, self.cases, *tables)
         return by_row(self.sample.weights, rows) * out.T.reshape(rows.shape)
 
     def at(self, eta: Array) -> Point:
@@ -236,7 +236,7 @@ class _SeveralCases(_Conditional):
             np.ascontiguousarray(part.T) for part in (self._below_peaks(eta), left, right)
         )
         layout = self.order, self.starts, self.cases, np.empty((2, self.places[-1]))
-        chances, forms = chains.forms_along(full, first, second, self.set_weights, *layout)
+        chances, forms = matched_kernels.forms_along(full, first, second, self.set_weights, *layout)
         return self._rows(eta, chances.T), forms
 
     def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from hdscore.arrays import Array, Index, by_row, column_dots, row_dots
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
 from hdscore.core.hessians import Centred
 from hdscore.core.stacked import Stacked
-from hdscore.families.base import Family
 from hdscore.families.binomial import split
-from hdscore.families.laws import Law
-from hdscore.families.losses import Loss, Point, Rows, Sample
-from hdscore.families.shapes import Drawn, Shape
-from hdscore.families.simulation import Simulator
+from hdscore.families.family import Family
+from hdscore.helpers.arrays import Array, Index, by_row, column_dots, row_dots
+from hdscore.losses.loss import Loss, Point, Rows, Sample
+from hdscore.losses.simulation import Simulator
+from hdscore.saddlepoint.cgf import Drawn, Shape
+from hdscore.saddlepoint.error_distributions import Law
 
 _FEW_MEMBERS = 10
 

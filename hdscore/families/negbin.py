@@ -8,18 +8,18 @@ import math
 import numpy as np
 from scipy import special
 
-from hdscore.arguments import is_number
-from hdscore.arrays import Array
 from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.exceptions import OptionError
-from hdscore.families import simulation
-from hdscore.families.base import Family
-from hdscore.families.dispersion import AtLeastOne, Dispersion
-from hdscore.families.laws import Law, NegativeBinomialCounts, Resampled
-from hdscore.families.losses import Loss, Point, Rows, Sample, pearson_squares
+from hdscore.families.family import Family
 from hdscore.families.poisson import Poisson
-from hdscore.families.rowwise import RowLoss, overdispersion
-from hdscore.families.simulation import Simulator
+from hdscore.helpers.arguments import is_number
+from hdscore.helpers.arrays import Array
+from hdscore.losses import simulation
+from hdscore.losses.dispersion import AtLeastOne, Dispersion
+from hdscore.losses.loss import Loss, Point, Rows, Sample, pearson_squares
+from hdscore.losses.rowwise import RowLoss, overdispersion
+from hdscore.losses.simulation import Simulator
+from hdscore.saddlepoint.error_distributions import Law, NegativeBinomialCounts, Resampled
 
 _LEAST, _MOST = 1e-4, 1e4  # of α times the mean count, and of α; below the first it is 0
 

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdscore import memory
-from hdscore.arrays import Array, row_dots
-from hdscore.compiled import kernel
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
 from hdscore.core.hessians import Centred, Hessian, Matrix
 from hdscore.exceptions import TooLargeError
-from hdscore.families.base import Family
-from hdscore.families.laws import Law, Resampled
-from hdscore.families.losses import Loss, Point, Rows, Sample
-from hdscore.families.paths import Curved, Straight
-from hdscore.families.shapes import Shape, not_normal
-from hdscore.families.simulation import Simulator, tilted
+from hdscore.families.family import Family
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, row_dots
+from hdscore.helpers.compiled import kernel
+from hdscore.losses.loss import Loss, Point, Rows, Sample
+from hdscore.losses.paths import Curved, Straight
+from hdscore.losses.simulation import Simulator, tilted
+from hdscore.saddlepoint.cgf import Shape, not_normal
+from hdscore.saddlepoint.error_distributions import Law, Resampled
 
 MOST_ROWS = 10_000
 _FEW_ROWS, _MANY_ROWS = 20, 35  # that carry a direction: between them the corrections fade out

@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 from scipy.special import logsumexp
 
-from hdscore.arrays import Array
 from hdscore.exceptions import DataError
-from hdscore.families.base import Family
-from hdscore.families.dispersion import AnyUnit, Dispersion
-from hdscore.families.losses import Loss, Point, Sample
-from hdscore.families.rowwise import RowLoss, overdispersion
+from hdscore.families.family import Family
+from hdscore.helpers.arrays import Array
+from hdscore.losses.dispersion import AnyUnit, Dispersion
+from hdscore.losses.loss import Loss, Point, Sample
+from hdscore.losses.rowwise import RowLoss, overdispersion
 
 _LARGEST_ETA = 300.0  # a trial step beyond this is rejected for its loss, not for overflow
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 from hdscore.exceptions import OptionError, UnknownNameError
-from hdscore.families.base import Family
 from hdscore.families.binomial import Binomial
 from hdscore.families.cox import Cox
+from hdscore.families.family import Family
 from hdscore.families.gaussian import Gaussian
 from hdscore.families.matched import ConditionalLogit
 from hdscore.families.multinomial import Multinomial

@@ -7,9 +7,9 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
-from hdscore import memory
 from hdscore.exceptions import FormulaError
 from hdscore.formula.syntax import Node, point
+from hdscore.helpers import memory
 
 Term = tuple[int, ...]
 _TERM_BYTES = 400  # of a term's tuples and name

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import patsy
 
-from hdscore.arguments import check_whole
-from hdscore.arrays import Array
 from hdscore.exceptions import DataError
+from hdscore.helpers.arguments import check_whole
+from hdscore.helpers.arrays import Array
 
 
 class Polynomial:

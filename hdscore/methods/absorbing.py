@@ -10,17 +10,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdscore import memory
-from hdscore.arrays import Array, Index
 from hdscore.core.absorbed import Absorbed, not_converged
 from hdscore.core.columns import Columns
 from hdscore.core.hessians import Diagonal
 from hdscore.core.recentred import recentred
 from hdscore.exceptions import DataError
-from hdscore.families.losses import Point, Quadratic, not_worse
-from hdscore.methods.base import Method
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, Index
+from hdscore.losses.loss import Point, Quadratic, not_worse
+from hdscore.methods.method import Method
 from hdscore.problem import Problem
-from hdscore.solvers.fit import Fit
+from hdscore.selection.fit import Fit
 
 _ROUNDS = 4  # of selection
 _MOST_STEPS = 200

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from hdscore.arrays import Array, Index
-from hdscore.inference.corrections import cluster_jackknife
-from hdscore.inference.covariance import Covariance, ModelBased
-from hdscore.inference.joint import GroupScore, Terms
-from hdscore.inference.score import Estimates, scores_along
-from hdscore.methods.base import Method, Preferences
+from hdscore.helpers.arrays import Array, Index
+from hdscore.methods.method import Method, Preferences
 from hdscore.problem import Problem
-from hdscore.solvers.components import dominant_loadings, separate
-from hdscore.solvers.fit import Fit, no_components
+from hdscore.scores.corrections import cluster_jackknife
+from hdscore.scores.covariance import Covariance, ModelBased
+from hdscore.scores.joint import GroupScore, Terms
+from hdscore.scores.score import Estimates, scores_along
+from hdscore.selection.components import dominant_loadings, separate
+from hdscore.selection.fit import Fit, no_components
 
 
 class Auto(Method):

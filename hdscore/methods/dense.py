@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from hdscore.arrays import Array
+from hdscore.helpers.arrays import Array
 from hdscore.methods.auto import Auto
 from hdscore.problem import Problem
-from hdscore.solvers.fit import Fit
-from hdscore.solvers.understudies import with_understudies
+from hdscore.selection.fit import Fit
+from hdscore.selection.masked_confounders import with_understudies
 
 
 class Dense(Auto):

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdscore.arrays import Array
 from hdscore.core.hessians import Diagonal
+from hdscore.helpers.arrays import Array
 from hdscore.methods.replication import Replication
 
 _FEATURES = ("variance", "largest values", "shape", "spread along the columns")

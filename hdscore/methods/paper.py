@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdscore.arrays import Array, Index
-from hdscore.inference import distributions
-from hdscore.inference.corrections import cluster_counts
-from hdscore.inference.covariance import Covariance, Information
-from hdscore.inference.joint import GroupScore, Terms
-from hdscore.inference.score import Estimates
-from hdscore.methods.base import Method, Preferences
+from hdscore.helpers.arrays import Array, Index
+from hdscore.methods.method import Method, Preferences
 from hdscore.problem import Problem
-from hdscore.solvers.components import dominant_loadings
-from hdscore.solvers.fit import Fit, no_components
+from hdscore.scores import distributions
+from hdscore.scores.corrections import cluster_counts
+from hdscore.scores.covariance import Covariance, Information
+from hdscore.scores.joint import GroupScore, Terms
+from hdscore.scores.score import Estimates
+from hdscore.selection.components import dominant_loadings
+from hdscore.selection.fit import Fit, no_components
 
 
 class Paper(Method):

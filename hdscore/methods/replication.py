@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from hdscore.arrays import Array, Index, Mask
 from hdscore.core.noise import Noise
 from hdscore.exceptions import HDScoreError
-from hdscore.families.simulation import Simulator
-from hdscore.inference import by_column, distributions
-from hdscore.inference.tails import NormalTails
-from hdscore.methods.base import Method
-from hdscore.methods.settling import settle
+from hdscore.helpers.arrays import Array, Index, Mask
+from hdscore.losses.simulation import Simulator
+from hdscore.methods.method import Method
+from hdscore.methods.profiling_out import settle
+from hdscore.optimisers.newton import Solution, refit, solution_at
 from hdscore.problem import Problem
-from hdscore.solvers.first_stage import sparse_fit
-from hdscore.solvers.fit import Fit
-from hdscore.solvers.newton import Solution, refit, solution_at
-from hdscore.solvers.plain_fit import leading_residuals
+from hdscore.scores import distributions
+from hdscore.selection.first_stage import sparse_fit
+from hdscore.selection.fit import Fit
+from hdscore.selection.plain_fit import leading_residuals
+from hdscore.tails import by_column
+from hdscore.tails.normal import NormalTails
 
 _EDGE = 1e-12  # uniform variables stay this far from 0 and 1
 

@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdscore.arrays import Index, Mask, each_of
-from hdscore.inference import by_column
-from hdscore.inference.covariance import Covariance
-from hdscore.inference.twins import Twins
-from hdscore.methods.base import Method
-from hdscore.solvers.plain_fit import plain_fit
+from hdscore.helpers.arrays import Index, Mask, each_of
+from hdscore.methods.method import Method
+from hdscore.projections.twins import Twins
+from hdscore.scores.covariance import Covariance
+from hdscore.selection.plain_fit import plain_fit
+from hdscore.tails import by_column
 
 _SIZES = (1, 2, 3, 4, 6, 9, 13, 20, 30, 45, 70, 100, 150, 220, 300)
 STEPS = len(_SIZES)  # for each lead

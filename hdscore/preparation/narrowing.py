@@ -13,11 +13,11 @@ from hdscore.analysis.analysis import Analysis, analyse
 from hdscore.analysis.dependence import read_groups
 from hdscore.analysis.roles import Roles
 from hdscore.analysis.units import Units
-from hdscore.arrays import Array, Index
 from hdscore.assembly import assemble
 from hdscore.data.panels import Panel
 from hdscore.design import Design
 from hdscore.design.layout import LevelledTerm
+from hdscore.helpers.arrays import Array, Index
 from hdscore.options import FitOptions, keeps_factors
 from hdscore.preparation.posing import pose
 from hdscore.preparation.prepared import Prepared, dense

@@ -10,14 +10,14 @@ from hdscore.analysis.analysis import Setting
 from hdscore.analysis.dependence import read_dependence, read_groups
 from hdscore.analysis.roles import Roles
 from hdscore.analysis.units import ClassUnits, Units
-from hdscore.arrays import Index, Mask
 from hdscore.core.absorbed import Absorbed
 from hdscore.design import Design
 from hdscore.exceptions import DataError, OptionError, listing
+from hdscore.helpers.arrays import Index, Mask
+from hdscore.optimisers.penalties import Lasso
 from hdscore.options import FitOptions, Settings, keeps_factors, resolve
 from hdscore.preparation.prepared import Prepared
 from hdscore.problem import Problem
-from hdscore.solvers.penalties import Lasso
 from hdscore.stacked_problem import StackedProblem
 
 

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdscore import memory
 from hdscore.analysis.absorption import Absorption
-from hdscore.arrays import Array, Index
 from hdscore.core.columns import Columns
 from hdscore.core.scaling import Scaling, constant_column, restore_constant, standardise
 from hdscore.data.keywords import ways
 from hdscore.design import Design
 from hdscore.design.classes import for_classes
 from hdscore.families import Family
-from hdscore.families.losses import Sample
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, Index
+from hdscore.losses.loss import Sample
 from hdscore.options import FitOptions
 
 _MOST_FILLED = 2**30  # bytes; a sparse design that would take more stays sparse

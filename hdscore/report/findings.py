@@ -7,8 +7,8 @@ import numpy as np
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.discoveries import correlations
 from hdscore.analysis.overall import Overall
-from hdscore.arrays import Index
 from hdscore.exceptions import listing
+from hdscore.helpers.arrays import Index
 from hdscore.report import text
 
 _MOST_NAMED = 15

@@ -7,8 +7,8 @@ import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.hypotheses import Joint, Single
-from hdscore.arrays import Array
 from hdscore.exceptions import listing
+from hdscore.helpers.arrays import Array
 from hdscore.report import notes, text
 
 

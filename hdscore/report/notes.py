@@ -8,10 +8,10 @@ from hdscore.analysis import diagnostics
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.hypotheses import Single, apart
 from hdscore.analysis.units import Effects
-from hdscore.arrays import Array, Index, Mask, mask_of
 from hdscore.exceptions import listing
+from hdscore.helpers.arrays import Array, Index, Mask, mask_of
 from hdscore.report import text
-from hdscore.solvers.relations import balanced_relations
+from hdscore.selection.relations import balanced_relations
 
 _LEVEL = 0.05
 _INFLATED = 100

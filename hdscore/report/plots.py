@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
-from hdscore.arrays import Array
 from hdscore.exceptions import DataError, MissingExtraError
-from hdscore.inference.multiplicity import holm
+from hdscore.helpers.arrays import Array
+from hdscore.tails.multiplicity import holm
 
 _MARKED, _PLAIN, _GUIDE = "#c0392b", "#34567a", "0.45"
 _MOST_TICKS, _MOST_LABELS = 30, 5

@@ -11,15 +11,14 @@ import numpy as np
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.hypotheses import Hypothesis, Joint, Single
-from hdscore.analysis.instruments import Instrumented
 from hdscore.analysis.units import Effects
 from hdscore.exceptions import listing
+from hdscore.optimisers.penalties import MCP, SCAD, Lasso
 from hdscore.report import notes, text
 from hdscore.report.bibliography import with_references
-from hdscore.solvers.penalties import MCP, SCAD, Lasso
 from hdscore.version import __version__
 
-_SOFTWARE = f"The analysis used hdscore {__version__}."
+SOFTWARE = f"The analysis used hdscore {__version__}."
 _PENALTIES = {
     Lasso: "the lasso (Tibshirani, 1996)",
     SCAD: "the SCAD penalty (Fan and Li, 2001)",
@@ -58,7 +57,7 @@ def of_table(analysis: Analysis, effects: Effects) -> str:
     which = f"each of {count:,} coefficients" if count > 1 else analysis.listing(effects.columns)
     tests = [f"We tested {which} by a two-sided {_score_test(analysis)}."]
     if lost:
-        tests.append(f"No estimate exists for {_counted(lost, 'coefficient')}.")
+        tests.append(f"No estimate exists for {counted(lost, 'coefficient')}.")
     if analysis.design.classes:
         tests.append("Each column was also tested over all the classes, by a chi-squared score.")
     if count > 1:
@@ -66,52 +65,19 @@ def of_table(analysis: Analysis, effects: Effects) -> str:
     return _paragraph(analysis, effects, tests)
 
 
-def of_instruments(fit: Instrumented) -> str:
-    """The paragraph for an instrumental-variables fit."""
-    analysis = fit.analysis
-    endog, problem = analysis.listing(analysis.design.added["endog"]), analysis.problem
-    controls = np.flatnonzero(problem.usable & ~analysis.units.scaling.level)
-    kept = int(np.isin(controls, fit.fit.support).sum())
-    choice = f"Every control ({kept:,} in all) was kept, without selection."
-    if kept < len(controls):
-        choice = (
-            f"Of {_counted(len(controls), 'control')}, we kept the {kept:,} that "
-            f"{_penalty(analysis)} selected for the response, for an endogenous column or for the "
-            "error (after Chernozhukov, Hansen and Spindler, 2015), or that were always included. "
-            "The instruments were decorrelated from the controls as in Ning and Liu (2017)."
-        )
-    instruments = f"Every instrument ({len(fit.offered):,} in all) was used."
-    if len(fit.chosen) < len(fit.offered):
-        instruments = (
-            f"Forward selection chose {len(fit.chosen):,} of {len(fit.offered):,} instruments "
-            "for the estimate, and chose again under each null value for the test."
-        )
-    sentences = [
-        *_model(analysis, f"a linear model, with instruments for {endog},"),
-        choice,
-        *_components(fit.fit.loadings.shape[1]),
-        instruments,
-        "Estimates and standard errors are those of two-stage least squares. Tests are score tests "
-        "that hold under weak instruments (after Anderson and Rubin, 1949; Kleibergen, 2002), and "
-        "confidence sets invert them.",
-        _variance(analysis),
-    ]
-    return with_references([*sentences, _SOFTWARE])
-
-
 def _paragraph(analysis: Analysis, effects: Effects | None, tests: list[str]) -> str:
     steps = [
-        *_model(analysis, analysis.problem.family.in_words()),
+        *model_sentences(analysis, analysis.problem.family.in_words()),
         *_first_stage(analysis),
         *_projection(analysis, effects),
         *tests,
-        _variance(analysis),
+        variance_sentence(analysis),
         *_reference(analysis, intervals=effects is not None),
     ]
-    return with_references([*steps, _SOFTWARE])
+    return with_references([*steps, SOFTWARE])
 
 
-def _model(analysis: Analysis, kind: str) -> Iterator[str]:
+def model_sentences(analysis: Analysis, kind: str) -> Iterator[str]:
     """The model, its rows, and any that were lost."""
     design, panel = analysis.design, analysis.design.panel
     options = {
@@ -124,7 +90,7 @@ def _model(analysis: Analysis, kind: str) -> Iterator[str]:
         extras.append(f"{design.strata.max() + 1:,} strata")
     if panel is not None and panel.names:
         extras.append(f"fixed effects for {listing(panel.names)}")
-    shape = f"{len(design.index):,} rows and {_counted(text.width(analysis), 'column')}"
+    shape = f"{len(design.index):,} rows and {counted(text.width(analysis), 'column')}"
     added = f", with {' and '.join(extras)}" if extras else ""
     yield f"We fitted {kind} to {design.response_name!r}, on {shape}{added}."
     lost = {
@@ -133,10 +99,10 @@ def _model(analysis: Analysis, kind: str) -> Iterator[str]:
         "in sets without both outcomes": design.n_unmatched[1],
         "that the fixed effects fit exactly": panel.singletons + panel.all_zero if panel else 0,
     }
-    if parts := [f"{_counted(count, 'row')} {why}" for why, count in lost.items() if count]:
+    if parts := [f"{counted(count, 'row')} {why}" for why, count in lost.items() if count]:
         yield f"Before that we left out {' and '.join(parts)}."
     if design.n_filled:
-        yield f"We filled {_counted(design.n_filled, 'missing cell')} once each, by regression."
+        yield f"We filled {counted(design.n_filled, 'missing cell')} once each, by regression."
 
 
 def _first_stage(analysis: Analysis) -> Iterator[str]:
@@ -147,13 +113,13 @@ def _first_stage(analysis: Analysis) -> Iterator[str]:
     else:
         yield from _selection(analysis)
         if held := int(np.sum(plain.problem.forced & ~plain.units.scaling.level)):
-            yield f"We always included {_counted(held, 'column')}."
-        yield from _components(int(fit.allowed[fit.X.d :].sum()) // fit.X.each)
+            yield f"We always included {counted(held, 'column')}."
+        yield from component_sentences(int(fit.allowed[fit.X.d :].sum()) // fit.X.each)
         if settings.refit:
             spare = len(fit.spare) // fit.X.each
             yield (
                 "The selection was refitted without penalty (as in Belloni and Chernozhukov, 2013)"
-                + f", together with {_counted(spare, 'unselected column')}" * bool(spare)
+                + f", together with {counted(spare, 'unselected column')}" * bool(spare)
                 + "."
             )
         if settings.nuisance == "null":
@@ -165,7 +131,7 @@ def _first_stage(analysis: Analysis) -> Iterator[str]:
 def _selection(analysis: Analysis) -> Iterator[str]:
     settings, plain, fit = analysis.settings, analysis.by_column, analysis.fit
     candidates = int(np.sum(plain.problem.usable & ~plain.problem.forced))
-    kept = f"{len(plain.fit.selected):,} of {_counted(candidates, 'column')}"
+    kept = f"{len(plain.fit.selected):,} of {counted(candidates, 'column')}"
     if not fit.weights[fit.allowed].any():  # only factors and classes were there to select
         yield f"Forward selection by chi-squared scores kept {kept}."
         return
@@ -175,22 +141,24 @@ def _selection(analysis: Analysis) -> Iterator[str]:
         level = "a level set from the noise in the scores (after Sun and Zhang, 2012)"
     elif settings.lam == "cv":
         level = "a level chosen by five-fold cross-validation"
-    yield f"We applied {_penalty(analysis)} to the standardised columns, at {level}."
+    yield f"We applied {penalty_name(analysis)} to the standardised columns, at {level}."
     reviewed = tuned and settings.refit and analysis.method.preferences.review
     yield f"It kept {kept}{', after a second pass over the selection' * reviewed}."
     if analysis.roles.kept(plain.fit.support) or analysis.roles.optional:
         yield "Each factor entered with all its levels or not at all."
 
 
-def _penalty(analysis: Analysis) -> str:
+def penalty_name(analysis: Analysis) -> str:
+    """The penalty, with its source."""
     penalty = analysis.settings.penalty
     return _PENALTIES.get(type(penalty), f"the penalty {str(penalty)!r}")
 
 
-def _components(count: int) -> Iterator[str]:
+def component_sentences(count: int) -> Iterator[str]:
+    """The principal components in the model, if there are any."""
     if count:
         yield (
-            f"The model also held {_counted(count, 'principal component')} of the columns, without "
+            f"The model also held {counted(count, 'principal component')} of the columns, without "
             "penalty (after Fan, Ke and Wang, 2020)."
         )
 
@@ -210,7 +178,7 @@ def _projection(analysis: Analysis, effects: Effects | None) -> Iterator[str]:
         yield f"{lead} the others by {_REGRESSIONS[settings.projection]}, at {how}."
     else:
         count = analysis.by_column.fit.loadings.shape[1]
-        components = f", from {_counted(count, 'principal component')}" * bool(count)
+        components = f", from {counted(count, 'principal component')}" * bool(count)
         yield (
             f"{lead} the fitted columns{components} and from any others that forward selection "
             "found to predict it, as in double selection (Belloni, Chernozhukov and Hansen, 2014)."
@@ -250,7 +218,8 @@ def _tested(analysis: Analysis, hypothesis: Hypothesis) -> str:
     return f"We tested whether the {claim} {value}, by a {sides} {_score_test(analysis)}."
 
 
-def _variance(analysis: Analysis) -> str:
+def variance_sentence(analysis: Analysis) -> str:
+    """The kind of variance, with its source."""
     settings, problem = analysis.settings, analysis.problem
     kind, groups = settings.cov_type, analysis.setting.groups
     if not settings.robust:
@@ -264,7 +233,7 @@ def _variance(analysis: Analysis) -> str:
         return f"Variances are clustered by {ways.rstrip(',')} ({source})."
     if problem.dependence is not None:
         source = "Newey and West, 1987" if kind == "HAC" else "Driscoll and Kraay, 1998"
-        lags = _counted(problem.dependence.lags, "lag")
+        lags = counted(problem.dependence.lags, "lag")
         return f"Variances allow for autocorrelation over {lags} ({source})."
     source = "White, 1980" if kind == "HC0" else "MacKinnon and White, 1985"
     return f"Variances are from the {kind} sandwich ({source})."
@@ -290,5 +259,6 @@ def _reference(analysis: Analysis, intervals: bool) -> Iterator[str]:
     yield from ["Confidence intervals invert the test."] * intervals
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
+    """A number with its noun, in the singular or the plural."""
     return f"{count:,} {noun}{'s' * (count != 1)}"

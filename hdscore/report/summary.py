@@ -10,8 +10,8 @@ import pandas as pd
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.overall import any_effect
 from hdscore.analysis.units import Effects
-from hdscore.arguments import check_whole
-from hdscore.arrays import Array, Index, each_of
+from hdscore.helpers.arguments import check_whole
+from hdscore.helpers.arrays import Array, Index, each_of
 from hdscore.report import findings, notes, text
 from hdscore.report.render import Report, Table
 

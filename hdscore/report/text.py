@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.arrays import Array
+from hdscore.helpers.arrays import Array
 
 WIDTH = 88
 RELATIONS = {"two-sided": "!=", "greater": ">", "less": "<"}

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis import by_column, means
-from hdscore.arguments import choose
-from hdscore.arrays import Array, Index
-from hdscore.inference.by_column import pvalues
+from hdscore.helpers.arguments import choose
+from hdscore.helpers.arrays import Array, Index
 from hdscore.results.results import Results
+from hdscore.tails.by_column import pvalues
 
 
 class ClassResults(Results):

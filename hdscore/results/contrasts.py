@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis.constraints import Combinations
-from hdscore.arguments import check_probability
-from hdscore.arrays import Array
-from hdscore.inference import distributions
+from hdscore.helpers.arguments import check_probability
+from hdscore.helpers.arrays import Array
 from hdscore.report import hypotheses as report
+from hdscore.scores import distributions
 
 
 class ContrastTest:

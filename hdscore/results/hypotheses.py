@@ -14,13 +14,13 @@ from hdscore.analysis import hypotheses
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.hypotheses import Hypothesis, Joint, Single
 from hdscore.analysis.units import Effects
-from hdscore.arguments import check_probability
-from hdscore.arrays import Array
 from hdscore.exceptions import OptionError, listing
-from hdscore.inference import distributions
+from hdscore.helpers.arguments import check_probability
+from hdscore.helpers.arrays import Array
 from hdscore.report import hypotheses as report
 from hdscore.report import prose
 from hdscore.results import second_opinion
+from hdscore.scores import distributions
 
 
 def score_test(analysis: Analysis, hypothesis: Hypothesis) -> ScoreTest | JointTest:

@@ -10,12 +10,12 @@ import pandas as pd
 from hdscore.analysis import discoveries
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.units import Effects
-from hdscore.arguments import check_flag, check_probability, check_whole, choose
-from hdscore.arrays import Index
-from hdscore.inference import distributions
-from hdscore.inference.multiplicity import holm
+from hdscore.helpers.arguments import check_flag, check_probability, check_whole, choose
+from hdscore.helpers.arrays import Index
 from hdscore.methods.sets import Found
 from hdscore.report import plots
+from hdscore.scores import distributions
+from hdscore.tails.multiplicity import holm
 
 _MOST_MEMBERS = 60  # in one picture
 

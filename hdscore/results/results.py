@@ -13,7 +13,8 @@ from hdscore.analysis.calibration import calibrate
 from hdscore.analysis.constraints import combine
 from hdscore.analysis.hypotheses import joint, pose
 from hdscore.analysis.units import Effects
-from hdscore.arguments import (
+from hdscore.exceptions import OptionError
+from hdscore.helpers.arguments import (
     Alternative,
     Statistic,
     check_flag,
@@ -22,17 +23,17 @@ from hdscore.arguments import (
     check_whole,
     choose,
 )
-from hdscore.arrays import Array, Index
-from hdscore.exceptions import OptionError
-from hdscore.inference import distributions, multiplicity
-from hdscore.inference.bootstrap import DRAWS, Multipliers
-from hdscore.parallel import Workers
+from hdscore.helpers.arrays import Array, Index
+from hdscore.helpers.parallel import Workers
 from hdscore.report import prose
 from hdscore.results.calibration import Calibration
 from hdscore.results.contrasts import ContrastTest, WaldTest
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
 from hdscore.results.plotting import Plotting
 from hdscore.results.prediction import Prediction
+from hdscore.scores import distributions
+from hdscore.scores.bootstrap import DRAWS, Multipliers
+from hdscore.tails import multiplicity
 
 
 class Results(Plotting):

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from hdscore import memory
 from hdscore.design import from_arrays
 from hdscore.exceptions import DataError, DataWarning, OptionError, UnknownNameError
+from hdscore.helpers import memory
 from tests.design.helpers import assert_same, design, make_frame
 
 FRAME = make_frame()

@@ -11,7 +11,7 @@ import hdscore
 from hdscore import families
 from hdscore.datasets import make_sparse
 from hdscore.families import registry
-from hdscore.families.losses import Sample
+from hdscore.losses.loss import Sample
 from tests.support import CLASSICAL, FAMILIES, GLMS, assert_same, model_of
 
 

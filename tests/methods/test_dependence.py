@@ -12,7 +12,7 @@ import hdscore
 from benchmarks.calibration.designs import toeplitz
 from benchmarks.sweep import panels
 from hdscore.core.dependence import Serial, TwoWay
-from hdscore.solvers import crossval
+from hdscore.optimisers import crossval
 from tests.support import CLASSICAL, assert_same, assert_valid
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.InferenceWarning")

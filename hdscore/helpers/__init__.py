@@ -1,0 +1,1 @@
+"""Small tools that every layer uses: argument checks, array types, numba, memory, workers."""

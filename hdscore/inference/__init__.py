@@ -1,1 +1,0 @@
-"""Steps (ii) and (iii) of Algorithm 1, and what follows from the scores."""

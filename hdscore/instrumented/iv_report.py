@@ -1,0 +1,157 @@
+"""The reports of instrumental-variables fits."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdscore.exceptions import listing
+from hdscore.helpers.arrays import Array, Index
+from hdscore.instrumented.iv_analysis import Instrumented
+from hdscore.report import notes, prose, text
+from hdscore.report.bibliography import with_references
+from hdscore.report.hypotheses import model_line
+
+_MOST_NAMED = 8
+_WEAK = 10  # the usual bar for a first-stage F
+
+
+def test(fit: Instrumented, places: Index, null: Array, statistic: float, pvalue: float) -> str:
+    """A test of one column, with its 95% interval, or of several."""
+    names = fit.analysis.labels(fit.columns[places])
+    claim = ", ".join(f"{name} = {value:g}" for name, value in zip(names, null, strict=True))
+    facts, single = [("null", claim)], len(places) == 1
+    if single:
+        k = int(places[0])
+        error = text.number(np.sqrt(fit.covariance[k, k]))
+        facts += [
+            ("estimate", f"{text.number(fit.value[k])} (2SLS, std err {error})"),
+            ("95% interval", _pieces(fit.accepted(k, 0.05))),
+        ]
+    facts += [
+        ("statistic", f"{statistic:.3f}, {'t' if single else 'F'} of the Anderson-Rubin kind"),
+        ("p-value", text.probability(pvalue)),
+        *_choices(fit),
+        model_line(fit.analysis),
+    ]
+    foot = notes.ordered(fit.analysis, None, _doubts(fit, places if single else places[:0], 0.05))
+    return text.report("Instrumental-variables score test", facts, foot)
+
+
+def summary(fit: Instrumented, places: Index, table: pd.DataFrame, alpha: float) -> Any:
+    """The facts of the fit, and the ``table`` of :meth:`IVResults.tidy`."""
+    from hdscore.report.render import Report, Table
+
+    analysis, problem = fit.analysis, fit.analysis.problem
+    facts = [
+        ("Dep. Variable", analysis.design.response_name),
+        ("No. Observations", f"{int(problem.n):,}"),
+        ("Method", analysis.settings.method),
+        ("Rows Dropped", f"{analysis.design.n_dropped:,}"),
+        ("Covariance Type", text.covariance(analysis)),
+        ("Converged", str(analysis.log.converged)),
+        *text.absorbed_facts(analysis),
+    ]
+    headings = ["coef", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    formats = [
+        text.number,
+        text.number,
+        "{:.3f}".format,
+        text.probability,
+        text.number,
+        text.number,
+    ]
+    cells = [[show(x) for show, x in zip(formats, row, strict=True)] for row in table.to_numpy()]
+    lines = [
+        "coef and std err are those of 2SLS. The p-values and intervals allow for weak instruments."
+    ]
+    lines += [f"{label[0].upper()}{label[1:]}: {words}." for label, words in _choices(fit)]
+    lines += [f"Note: {k}" for k in notes.ordered(analysis, None, _doubts(fit, places, alpha))]
+    return Report(
+        "Instrumental-Variables Results", facts, [Table(headings, list(table.index), cells)], lines
+    )
+
+
+def methods(fit: Instrumented) -> str:
+    """The methods paragraph for an instrumental-variables fit."""
+    analysis = fit.analysis
+    endog, problem = analysis.listing(analysis.design.added["endog"]), analysis.problem
+    controls = np.flatnonzero(problem.usable & ~analysis.units.scaling.level)
+    kept = int(np.isin(controls, fit.fit.support).sum())
+    choice = f"Every control ({kept:,} in all) was kept, without selection."
+    if kept < len(controls):
+        choice = (
+            f"Of {prose.counted(len(controls), 'control')}, we kept the {kept:,} that "
+            f"{prose.penalty_name(analysis)} selected for the response, for an endogenous column "
+            "or for the error (after Chernozhukov, Hansen and Spindler, 2015), or that were always "
+            "included. The instruments were decorrelated from the controls as in Ning and Liu "
+            "(2017)."
+        )
+    instruments = f"Every instrument ({len(fit.offered):,} in all) was used."
+    if len(fit.chosen) < len(fit.offered):
+        instruments = (
+            f"Forward selection chose {len(fit.chosen):,} of {len(fit.offered):,} instruments "
+            "for the estimate, and chose again under each null value for the test."
+        )
+    sentences = [
+        *prose.model_sentences(analysis, f"a linear model, with instruments for {endog},"),
+        choice,
+        *prose.component_sentences(fit.fit.loadings.shape[1]),
+        instruments,
+        "Estimates and standard errors are those of two-stage least squares. Tests are score tests "
+        "that hold under weak instruments (after Anderson and Rubin, 1949; Kleibergen, 2002), and "
+        "confidence sets invert them.",
+        prose.variance_sentence(analysis),
+    ]
+    return with_references([*sentences, prose.SOFTWARE])
+
+
+def _choices(fit: Instrumented) -> list[tuple[str, str]]:
+    analysis = fit.analysis
+    chosen = listing(list(analysis.labels(fit.chosen)), _MOST_NAMED)
+    open_ = analysis.problem.usable & ~analysis.units.scaling.level
+    kept = int(np.isin(np.flatnonzero(open_), fit.fit.support).sum())
+    count = fit.fit.loadings.shape[1]
+    components = f", and {count} of their principal components" if count else ""
+    strengths = [
+        f"{value:.1f} for {analysis.design.names[column]}"
+        for column, value in zip(fit.columns.tolist(), fit.estimate.first_stage, strict=True)
+        if column in analysis.design.added["endog"]
+    ]
+    return [
+        ("instruments", f"{len(fit.chosen):,} of {len(fit.offered):,} chosen, {chosen}"),
+        ("first-stage F", ", ".join(strengths)),
+        ("controls", f"{kept:,} of {open_.sum():,} kept{components}"),
+    ]
+
+
+def _doubts(fit: Instrumented, places: Index, alpha: float) -> list[str]:
+    found = []
+    for k in places.tolist():
+        pieces, name = fit.accepted(k, alpha), fit.analysis.listing(fit.columns[[k]])
+        if np.isinf(pieces).any():
+            found.append(
+                f"The interval of {name} is unbounded: the instruments are too weak to rule out "
+                "huge effects. Report it as it is, or find stronger instruments."
+            )
+        if len(pieces) > 1:
+            found.append(
+                f"The values of {name} that are not rejected have gaps; conf_int() spans them. "
+                "Report that, or the pieces from conf_set()."
+            )
+    chance = len(fit.chosen) < len(fit.offered) and not fit.estimate.strong
+    if chance or fit.estimate.first_stage.min() < _WEAK:
+        found.append(
+            "The instruments are weak" + ", and choosing them flatters their F" * chance + ". The "
+            "p-value and the interval hold; do not rely on the estimate or its standard error."
+        )
+    return found
+
+
+def _pieces(pieces: Array) -> str:
+    shown = [f"[{text.number(low)}, {text.number(high)}]" for low, high in pieces]
+    if len(shown) > 3:
+        return f"[{text.number(pieces[0, 0])}, {text.number(pieces[-1, 1])}], with gaps"
+    return " and ".join(shown) or "empty: the instruments contradict each other"

@@ -1,0 +1,287 @@
+"""The results of an instrumental-variables model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdscore.analysis.hypotheses import null_values
+from hdscore.exceptions import OptionError
+from hdscore.helpers.arguments import check_probability
+from hdscore.helpers.arrays import Array, Index
+from hdscore.instrumented import iv_report as report
+from hdscore.instrumented.iv_analysis import Instrumented
+
+
+class IVTest:
+    """A test that holds however weak the instruments are. It prints as a report.
+
+    Attributes
+    ----------
+    names : list of str
+        The columns.
+    statistic, pvalue : float
+        The statistic, t for one column and F for several, and its p-value.
+    estimate, bse : float or Series
+        Those of two-stage least squares with the chosen instruments.
+    instruments : list of str
+        The chosen instruments.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse()
+    >>> test = hdscore.iv("y ~ .", data, endog="x3", instruments="x4").test("x3", value=1)
+    >>> test.pvalue > 0.05
+    True
+    """
+
+    def __init__(self, fit: Instrumented, places: Index, value: Any) -> None:
+        analysis, columns = fit.analysis, fit.columns[places]
+        self._fit, self._places, self._null = fit, places, null_values(analysis, columns, value)
+        self.names, self.instruments = (
+            list(analysis.labels(columns)),
+            list(analysis.labels(fit.chosen)),
+        )
+        self.statistic, self.pvalue = fit.test(places, self._null)
+        figures = fit.value[places], np.sqrt(fit.covariance.diagonal())[places]
+        self.estimate, self.bse = (
+            float(part[0]) if len(places) == 1 else pd.Series(part, self.names) for part in figures
+        )
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """The shortest interval that holds every value that is not rejected.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            The lower and the upper bound, which can be infinite; for several columns, a row each.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> test = hdscore.iv("y ~ .", data, endog="x3", instruments="x400").test("x3")
+        >>> test.conf_int()
+        array([-inf,  inf])
+        """
+        alpha = check_probability("alpha", alpha)
+        bounds = [self._fit.interval(k, alpha) for k in self._places.tolist()]
+        return bounds[0] if len(bounds) == 1 else pd.DataFrame(bounds, self.names)
+
+    def conf_set(self, alpha: float = 0.05) -> Array:
+        """The values of one column that are not rejected. With weak instruments they have gaps.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        ndarray
+            A row of two ends for each piece.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> hdscore.iv("y ~ .", data, endog="x3", instruments="x4").test("x3").conf_set().shape
+        (1, 2)
+        """
+        if len(self.names) > 1:
+            raise OptionError("conf_set() is for one column. Test it alone.")
+        return self._fit.accepted(int(self._places[0]), check_probability("alpha", alpha)).copy()
+
+    def methods(self) -> str:
+        """A paragraph for a paper that says what this test did, and then its references.
+
+        Returns
+        -------
+        str
+            Plain text, with the paragraph on one line.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> model = hdscore.iv("y ~ .", data, endog="x3", instruments="x4")
+        >>> "Kleibergen" in model.test("x3").methods()
+        True
+        """
+        return report.methods(self._fit)
+
+    def __repr__(self) -> str:
+        return report.test(self._fit, self._places, self._null, self.statistic, self.pvalue)
+
+
+class IVResults:
+    """The table of an instrumental-variables model.
+
+    Attributes
+    ----------
+    params, bse : Series
+        Those of two-stage least squares with the chosen instruments.
+    tvalues, pvalues : Series
+        The tests of no effect, which hold however weak the instruments are.
+    instruments, selected : list of str
+        The instruments and the controls that were chosen.
+    first_stage : Series
+        The F statistic of those instruments for each endogenous column.
+    nobs, df_resid, cov_type, model
+        As in statsmodels.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse()
+    >>> hdscore.iv("y ~ .", data, endog="x3", instruments=["x4", "x400"]).fit().instruments
+    ['x4']
+    """
+
+    def __init__(
+        self, model: Any, fit: Instrumented, places: Index, again: Callable[..., IVTest]
+    ) -> None:
+        self.model, self._fit, self._places, self._again = model, fit, places, again
+        analysis, level = fit.analysis, fit.analysis.units.scaling.level
+        labels = analysis.labels(fit.columns[places])
+        self.params = pd.Series(fit.value[places], labels)
+        self.bse = pd.Series(np.sqrt(fit.covariance.diagonal())[places], labels)
+        tests = np.array([fit.test(np.array([k]), np.zeros(1)) for k in places.tolist()])
+        self.tvalues, self.pvalues = (pd.Series(part, labels) for part in tests.T)
+        controls = fit.fit.support[fit.fit.support < len(level)]
+        self.selected = list(analysis.labels(controls[~analysis.problem.forced[controls]]))
+        self.instruments = list(analysis.labels(fit.chosen))
+        strengths = pd.Series(fit.estimate.first_stage, analysis.labels(fit.columns))
+        self.first_stage = strengths[analysis.labels(analysis.design.added["endog"])]
+        self.nobs, self.df_resid = int(analysis.problem.n), int(fit.moments.covariance.fit.df_resid)
+        self.cov_type = analysis.settings.cov_type
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals that invert the tests.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper bounds, in columns 0 and 1. They can be infinite.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> hdscore.iv("y ~ .", data, endog="x3", instruments="x4").fit().conf_int().shape
+        (1, 2)
+        """
+        alpha = check_probability("alpha", alpha)
+        bounds = [self._fit.interval(k, alpha) for k in self._places.tolist()]
+        return pd.DataFrame(bounds, self.params.index)
+
+    def test(self, names: Any, value: Any = 0) -> IVTest:
+        """Test that coefficients equal ``value``.
+
+        Parameters
+        ----------
+        names : str or list of str
+            Columns, terms or patterns. Several are tested jointly.
+        value : float, array or dict
+            The value under the null: one for all the columns, or one for each.
+
+        Returns
+        -------
+        IVTest
+            It prints as a report.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> hdscore.iv("y ~ .", data, endog="x3", instruments="x4").fit().test("x3").pvalue < 0.05
+        True
+        """
+        analysis = self._fit.analysis
+        wanted = [analysis.full_design.names[k] for k in analysis.full_design.resolve(names)]
+        places = analysis.labels(self._fit.columns).get_indexer(pd.Index(wanted))
+        if not len(places) or places.min() < 0:
+            return self._again(names, value)
+        return IVTest(self._fit, places, value)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row a target.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Estimates, errors, statistics, p-values and bounds.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> list(hdscore.iv("y ~ .", data, endog="x3", instruments="x4").fit().tidy())
+        ['estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
+        """
+        parts = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        headings = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+        return pd.concat(parts, axis=1).set_axis(headings, axis=1).rename_axis("term")
+
+    def summary(self, alpha: float = 0.05) -> Any:
+        """The facts of the fit, the table of targets, the instruments, and notes.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, HTML, LaTeX or CSV.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> results = hdscore.iv("y ~ .", data, endog="x3", instruments="x4").fit()
+        >>> print(results.summary().as_text().splitlines()[0].strip())
+        Instrumental-Variables Results
+        """
+        return report.summary(self._fit, self._places, self.tidy(alpha), alpha)
+
+    def methods(self) -> str:
+        """A paragraph for a paper that says what this fit did, and then its references.
+
+        Returns
+        -------
+        str
+            Plain text, with the paragraph on one line.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> model = hdscore.iv("y ~ .", data, endog="x3", instruments="x4")
+        >>> "two-stage least squares" in model.fit().methods()
+        True
+        """
+        return report.methods(self._fit)
+
+    def __repr__(self) -> str:
+        return f"<hdscore IV results for {len(self.params):,} targets; see summary() and tidy()>"

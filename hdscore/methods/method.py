@@ -1,0 +1,204 @@
+"""What every method is given, and what it must answer."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+
+from hdscore.core.dependence import Serial
+from hdscore.helpers.arguments import Alternative
+from hdscore.helpers.arrays import Array, Index, Mask, each_of
+from hdscore.helpers.parallel import Workers
+from hdscore.problem import Problem
+from hdscore.projections.projection import Projection
+from hdscore.scores.bootstrap import Multipliers
+from hdscore.scores.cells import Cells
+from hdscore.scores.corrections import Correction
+from hdscore.scores.covariance import Covariance, Variance
+from hdscore.scores.joint import GroupScore, Terms
+from hdscore.scores.score import Estimates, linear_scores, one_step
+from hdscore.selection.first_stage import FirstStage
+from hdscore.selection.fit import Fit
+from hdscore.tails import by_column
+from hdscore.tails.normal import NormalTails
+
+
+@dataclass(frozen=True)
+class Preferences:
+    """The steps that a method asks for, where no option says otherwise."""
+
+    level: Literal["auto", "cv"]  # for both λ and λ′
+    projection: str
+    refit: bool
+    tails: Literal["auto", "normal"]
+    review: bool  # a second pass after a tuned and refitted selection
+    classical_when_tall: bool
+    whole_factors: bool  # under a tuned selection
+    ridge: Literal["never", "when tall", "always"]  # a control for many small confounders
+    sandwich: str  # the cov_type of a family that needs one
+    model_variance: Variance
+    cluster_correction: Correction
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """Algorithm 1 with its steps. With ``reselects``, columns are selected anew under each null.
+
+    Everything is in the standardised units of a :class:`Problem`, and without names.
+    """
+
+    preferences: ClassVar[Preferences]
+
+    first_stage: FirstStage
+    projection: Projection
+    variance: Variance
+    tails: type[NormalTails]
+    reselects: bool
+    seed: int
+
+    def fit(self, problem: Problem) -> Fit:
+        """Step (i)."""
+        return self.scaled(problem, self.coefficients(problem))
+
+    @abstractmethod
+    def coefficients(self, problem: Problem) -> Fit:
+        """Estimate all the coefficients."""
+
+    @abstractmethod
+    def scaled(self, problem: Problem, fit: Fit) -> Fit:
+        """The fit with its dispersion."""
+
+    @abstractmethod
+    def reference_df(self, problem: Problem, fit: Fit) -> float:
+        """The degrees of freedom of the t reference when rows are independent."""
+
+    @abstractmethod
+    def scores(
+        self, covariance: Covariance, columns: Index, estimates: Estimates, null: Array
+    ) -> Array:
+        """Step (iii): the decorrelated score of each column at its ``null`` value."""
+
+    @abstractmethod
+    def form(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
+        """The quadratic form in a group's scores, and its degrees of freedom."""
+
+    @abstractmethod
+    def terms(self, scored: GroupScore) -> tuple[Terms, bool]:
+        """What the bootstrap of a maximum multiplies, and whether by signs or by normal draws."""
+
+    def quiet(self) -> Self:
+        """The same method in one thread and without a progress bar, as one step of many."""
+        return replace(self, projection=replace(self.projection, workers=Workers(1, False)))
+
+    def covariance(self, problem: Problem, fit: Fit) -> Covariance:
+        """The variance of scores at a fit."""
+        df = problem.units - 1
+        if problem.clusters is None or isinstance(problem.dependence, Serial):
+            df = self.reference_df(problem, fit)
+        if isinstance(serial := problem.dependence, Serial) and serial.periods < problem.X.n:
+            df = serial.periods - 1
+        return self.variance(problem, fit, df)
+
+    def estimate(self, tails: NormalTails, targets: Array) -> Estimates:
+        """Step (ii) and (2.9), for column positions or the linear functions in a matrix's rows."""
+        covariance, fit = tails.covariance, tails.covariance.fit
+        directions = self.projection.directions(covariance.problem, fit, targets)
+        if targets.ndim == 2:
+            return one_step(covariance, directions, targets @ fit.coef)
+        return tails.refine(one_step(covariance, directions, fit.coef[targets], targets))
+
+    def statistics(
+        self, tails: NormalTails, columns: Index, estimates: Estimates, null: Array
+    ) -> tuple[Array, Mask]:
+        """Each column's score statistic (3.5), and whether its fit under the null failed."""
+        covariance, failed = tails.covariance, np.zeros(len(columns), bool)
+        # A column that the first stage left at 0 is already fitted under that null.
+        away = (covariance.fit.solution.coef[columns] != 0) | (null != 0)
+        moved = np.flatnonzero(np.isfinite(estimates.value) & away)
+
+        def plain() -> Array:
+            scores = linear_scores(covariance, estimates, null)
+            if len(moved) and not self.reselects:
+                part = estimates[moved]
+                scores[moved] = self.scores(covariance, columns[moved], part, null[moved])
+            return scores / estimates.error
+
+        statistics = tails.score_statistics(estimates, null, plain)
+        for t in moved if self.reselects else ():
+            scored = self.group(covariance, columns[[t]], null[[t]])
+            statistics[t], failed[t] = np.nan, not (scored.identified[0] and scored.converged)
+            if scored.identified[0]:
+                statistics[t] = self.tails(scored.at_null).member_statistics(scored)[0]
+        return statistics, failed
+
+    def column_forms(
+        self, tails: NormalTails, columns: Index, estimate: Callable[[Index], Estimates]
+    ) -> tuple[Array, Mask]:
+        """With classes: each plain column's χ² or NaN, and whether its fit at the null failed."""
+        covariance, each = tails.covariance, tails.covariance.problem.X.each
+        coefficients = each_of(columns, each).reshape(-1, each)
+        fitted = covariance.fit.solution.coef[coefficients].any(axis=1)
+        out, failed = np.full(len(columns), np.nan), np.zeros(len(columns), bool)
+        if len(t := np.flatnonzero(~fitted)):
+            estimates = estimate(coefficients[t].ravel())
+            live = np.flatnonzero(np.isfinite(estimates.value).reshape(-1, each).all(axis=1))
+            out[t[live]] = by_column.forms_at_fit(tails, estimates[each_of(live, each)])
+        for k in np.flatnonzero(fitted).tolist():
+            scored = self.group(covariance, coefficients[k], np.zeros(each))
+            failed[k] = not scored.converged
+            if scored.identified.all():
+                out[k] = by_column.forms_at_null(self.tails(scored.at_null), scored)[0]
+        return out, failed
+
+    def group(
+        self, covariance: Covariance, group: Index, null: Array, members: Index | None = None
+    ) -> GroupScore:
+        """A group's scores at its null values, decorrelated from the columns outside it.
+
+        Only the given ``members`` are scored, if there are any.
+        """
+        members = group if members is None else members
+        problem, stage = covariance.problem, self.first_stage
+        under_null = stage.reselect if self.reselects else stage.hold
+        fit = under_null(problem, covariance.fit, group, null)
+        directions = self.projection.directions(problem, fit, members, group=np.sort(group))
+        return GroupScore.along(self.covariance(problem, fit), directions)
+
+    def group_with_cells(
+        self, covariance: Covariance, group: Index, null: Array, cells: Cells
+    ) -> GroupScore:
+        """The same for a group that holds factors. Their reference ``cells`` are scored last."""
+        problem, stage, each = covariance.problem, self.first_stage, covariance.problem.X.each
+        fit = covariance.fit.forcing(each_of(cells.margins, each))
+        fit = (stage.reselect if self.reselects else stage.hold)(problem, fit, group, null)
+        directions = cells.directions(self.projection, problem, fit, group)
+        return GroupScore.along(self.covariance(problem, fit), directions)
+
+    def chi2(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
+        """The chi-squared statistic of a group, and its degrees of freedom."""
+        form, rank = self.form(covariance, group, scored)
+        return self.tails(scored.at_null).quadratic(scored.directions, None, form, rank), rank
+
+    def maximum(
+        self, scored: GroupScore, alternative: Alternative, rescale: bool, draws: int
+    ) -> tuple[Array, Array]:
+        """Each member's statistic, and its p-value against the bootstrapped maximum."""
+        terms, signs = self.terms(scored)
+        multipliers = Multipliers(draws, self.seed, scored.at_null.repeats(), signs)
+        terms, multipliers = self.tails(scored.at_null).bootstrap(scored, terms, multipliers)
+        return scored.maximum(terms, multipliers, alternative, rescale)
+
+    def deviates(self, scored: GroupScore) -> Array:
+        """The members' statistics as :meth:`maximum` takes them, without its draws."""
+        unused = Multipliers(0, self.seed, None)
+        terms = self.tails(scored.at_null).bootstrap(scored, self.terms(scored)[0], unused)[0]
+        return np.concatenate([terms(*block)[0] for block in scored.directions.blocks()])
+
+    def _quadratic_form(self, covariance: Covariance, scored: GroupScore) -> tuple[float, int]:
+        """SᵀV⁻¹S. A sandwich takes the unrestricted fit's residuals, unless it is to reselect."""
+        unrestricted = covariance.robust and not self.reselects
+        return scored.chi2(covariance if unrestricted else scored.at_null)

@@ -1,0 +1,1 @@
+"""Numerical solvers. They minimise or find roots, and make no statistical choice."""

@@ -1,0 +1,238 @@
+"""The unpenalised fit of a few columns, with Firth's correction where it is needed."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdscore.core.basis import Basis
+from hdscore.core.columns import Columns, DenseColumns
+from hdscore.exceptions import OptionError
+from hdscore.families import Family
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, Index
+from hdscore.losses.loss import Loss, Point, Quadratic, not_worse
+from hdscore.problem import Problem
+
+MOST_STEPS = 100
+_FLAT = 1e8  # a variance inflation that vanished weights may be behind
+_REMEMBERED = 20  # steps
+_SETTLED = 1e-10  # the squared length of the last step, in standard errors
+_CRAWL = 1e-6  # below this, Newton's method converges quadratically unless there is no minimum
+
+
+@dataclass
+class Solution:
+    """Coefficients of all columns, with the loss and the basis of the free ones there.
+
+    ``residual`` is minus the gradient, with Firth's term if that was used. ``diverging``
+    holds the columns along which the plain loss has no minimum.
+    """
+
+    coef: Array
+    point: Point
+    basis: Basis
+    residual: Array
+    converged: bool
+    diverging: Index
+    firth: bool = False
+
+
+def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> Solution:
+    """Minimise over the columns in the basis of ``start``; the rest of its predictor is fixed.
+
+    If there is no minimum, Firth's estimate stands in where the family has one. A family may
+    also want it after a selection, at the strength ``selected``.
+    """
+    family, loss, size = problem.family, problem.loss, len(start.basis.index)
+    if size >= problem.df:
+        raise OptionError(
+            f"The fit keeps {size:,} columns for {problem.df:,.0f} rows, which leaves nothing to "
+            "estimate the error from. Raise lam or leave it at 'auto', and list fewer columns "
+            "as unpenalized."
+        )
+    if isinstance(loss, Quadratic):
+        return _least_squares(X, loss, start)
+    if _inflation(start.basis, start.point) > _FLAT:
+        start = _origin(X, loss, start)  # separation may have taken it too far to be seen
+    plain = _newton(X, family, loss, start)
+    separated = len(plain.diverging) > 0 or not plain.converged
+    wanted = family.reduces_bias(selected > 0, separated)
+    if wanted and loss.skewness(start.point.eta) is not None:
+        strength, begin = 1.0 if separated else float(selected), plain
+        if separated:
+            begin = min(
+                start, _origin(X, loss, start), key=lambda own: _rank_and_height(own, strength)
+            )
+        return replace(_firth(X, loss, begin, strength), diverging=plain.diverging)
+    return plain
+
+
+def diverging(problem: Problem, X: Columns, start: Solution) -> Index:
+    """The columns of ``start`` along which the loss has no minimum."""
+    if isinstance(problem.loss, Quadratic):
+        return start.diverging
+    return _newton(X, problem.family, problem.loss, start).diverging
+
+
+def solution_at(X: Columns, free: Index, coef: Array, point: Point) -> Solution:
+    """The coefficients as they stand."""
+    basis = Basis.of(X, free, point.hessian)
+    return Solution(coef, point, basis, -point.gradient, True, free[:0])
+
+
+def _origin(X: Columns, loss: Loss, start: Solution) -> Solution:
+    """The same model with its free coefficients at 0."""
+    free, coef = start.basis.columns, start.coef.copy()
+    point = loss.at(start.point.eta - X.dot(free, coef[free]))
+    coef[free] = 0.0
+    return solution_at(X, free, coef, point)
+
+
+def _least_squares(X: Columns, loss: Quadratic, start: Solution) -> Solution:
+    """One Newton step, and up to two more to undo rounding if the basis is ill-conditioned."""
+    coef, point, basis = start.coef.copy(), start.point, start.basis
+    for count in range(3):
+        step, _, settled = _newton_step(X, basis, point)
+        if count and settled:
+            break
+        coef[basis.index] += step
+        point = loss.at(point.eta + X.dot(basis.index, step))
+        if settled or _inflation(basis, point) < 1e4:
+            break
+    return Solution(coef, point, basis, -point.gradient, True, start.diverging)
+
+
+def _newton(X: Columns, family: Family, loss: Loss, start: Solution) -> Solution:
+    """Damped Newton steps, until they settle or show that the loss has no minimum."""
+    coef, point, basis = start.coef.copy(), start.point, start.basis
+    free, diverging = basis.columns, start.diverging
+    settled, previous = False, np.inf
+    for _ in range(MOST_STEPS):
+        step, decrement, settled = _newton_step(X, _steering(X, loss, basis, point), point)
+        crawling = _CRAWL > decrement > 0.1 * previous and not settled
+        if crawling and len(diverging := family.diverging(basis.index, step)):
+            break
+        if (damped := _backtrack(X, loss, basis.index, point, step)) is None:
+            settled = False
+            break
+        step, point = damped
+        coef[basis.index] += step
+        there = Basis.of(X, free, point.hessian)
+        flattened = len(there.index) < len(basis.index)
+        if flattened and len(diverging := family.diverging(basis.index, step)):
+            break
+        basis, previous = there, decrement
+        if settled:
+            break
+    return Solution(coef, point, basis, -point.gradient, settled or len(diverging) > 0, diverging)
+
+
+def _steering(X: Columns, loss: Loss, basis: Basis, point: Point) -> Basis:
+    """The same columns under the Hessian for steps."""
+    if (hessian := loss.step_hessian(point)) is point.hessian:
+        return basis
+    own = Basis.of(X, basis.index, hessian)
+    return basis if len(own.aliased) else own
+
+
+def _newton_step(X: Columns, basis: Basis, point: Point) -> tuple[Array, float, bool]:
+    """The step −H⁻¹g, the decrement gᵀH⁻¹g, and whether that is negligible."""
+    gradient = X.slopes(basis.index, point.gradient)
+    step = -basis.solve(gradient)
+    decrement = -float(gradient @ step)
+    noise = point.gradient @ point.gradient
+    return step, decrement, bool(decrement * point.hessian.trace <= _SETTLED * noise)
+
+
+def _backtrack(
+    X: Columns, loss: Loss, index: Index, point: Point, step: Array
+) -> tuple[Array, Point] | None:
+    """Halve the step until the loss does not rise."""
+    change = X.dot(index, step)
+    for _ in range(60):
+        trial = loss.at(point.eta + change)
+        if loss.accepts(trial.value, point.value):
+            return step, trial
+        step, change = step / 2, change / 2
+    return None
+
+
+def _firth(X: Columns, loss: Loss, start: Solution, strength: float) -> Solution:
+    """Maximise the likelihood times a power of Jeffreys' prior."""
+    if not 0 < 8 * X.n * len(start.basis.index) <= memory.BLOCK_BYTES:
+        return _firth_steps(X, loss, start, strength)
+    # On nearly dependent columns, rounding in the prior would stall the search.
+    index, root, every = start.basis.index, start.basis.root, np.arange(len(start.basis.index))
+    size = np.sqrt(start.point.hessian.trace)  # of a standardised column
+    white = DenseColumns(np.asfortranarray(X.dot(index, size * root)))
+    found = _firth_steps(white, loss, solution_at(white, every, 0.0 * every, start.point), strength)
+    coef, moved = start.coef.copy(), size * root[:, found.basis.index] @ found.basis.root
+    coef[index] += size * root @ found.coef
+    return replace(found, coef=coef, basis=Basis(index, moved, start.basis.aliased))
+
+
+def _firth_steps(X: Columns, loss: Loss, start: Solution, strength: float) -> Solution:
+    """The steps are L-BFGS ones that start from the inverse information.
+
+    Scoring alone crawls where rows have leverages near 1, as it ignores the prior's curvature.
+    """
+    coef, point, basis = start.coef.copy(), start.point, start.basis
+    index, converged = basis.index, False
+    objective = _height(point, basis, strength)
+    history: deque[tuple[Array, Array]] = deque(maxlen=_REMEMBERED)
+    step = last_pull = np.zeros(len(index))
+    for _ in range(5 * MOST_STEPS):
+        residual = strength * loss.jeffreys(point, X, basis) - point.gradient
+        pull = X.slopes(index, residual)
+        if pull @ basis.solve(pull) <= _SETTLED:
+            converged = True
+            break
+        if step @ (last_pull - pull) > 0:
+            history.append((step, last_pull - pull))
+        else:  # the objective is not convex along the last step
+            history.clear()
+        step, last_pull = _quasi_newton_step(basis, pull, history), pull
+        for _ in range(60):
+            trial = loss.at(point.eta + X.dot(index, step))
+            there = Basis.of(X, index, trial.hessian)
+            value = _height(trial, there, strength)
+            # A step that overshoots to nearly the same height would swing for ever.
+            if not len(there.aliased) and not_worse(value + 0.25 * float(pull @ step), objective):
+                break
+            step = step / 2
+        else:
+            break
+        coef[index] += step
+        point, basis, objective = trial, there, value
+    basis = replace(basis, aliased=start.basis.aliased)
+    return Solution(coef, point, basis, residual, converged, index[:0], firth=True)
+
+
+def _height(point: Point, basis: Basis, strength: float) -> float:
+    """The loss less the logarithm of that power of Jeffreys' prior."""
+    return point.value + strength * np.linalg.slogdet(basis.root)[1]
+
+
+def _rank_and_height(solution: Solution, strength: float) -> tuple[int, float]:
+    return len(solution.basis.aliased), _height(solution.point, solution.basis, strength)
+
+
+def _quasi_newton_step(basis: Basis, pull: Array, history: deque[tuple[Array, Array]]) -> Array:
+    """The two-loop recursion, over earlier steps s and their changes y in the slope."""
+    shares = []
+    for s, y in reversed(history):
+        shares.append(s @ pull / (s @ y))
+        pull = pull - shares[-1] * y
+    step = basis.solve(pull)
+    for (s, y), share in zip(history, reversed(shares), strict=True):
+        step += (share - y @ step / (s @ y)) * s
+    return step
+
+
+def _inflation(basis: Basis, point: Point) -> float:
+    """The columns' summed variance inflation; infinite if some are aliased."""
+    total = float(np.einsum("ij,ij", basis.root, basis.root)) * point.hessian.trace
+    return np.inf if len(basis.aliased) else total

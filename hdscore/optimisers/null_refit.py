@@ -1,0 +1,49 @@
+"""A real refit under the null, for the moves that a straight path gets wrong."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from hdscore.helpers.arrays import Array
+from hdscore.losses.loss import Loss, Point
+
+_MOST_TRIALS = 120  # evaluations of the loss
+_SETTLED = 1e-8  # the squared length of the last step, in standard errors
+_SLACK = 0.1  # of log-likelihood, by which any step may miss its quadratic model
+_RIDGE = 1e-10  # for nuisance directions that separation has left without curvature
+
+
+def refit_at(
+    loss: Loss, start: Point, line: Array, nuisance: Array, gap: float
+) -> tuple[Array, Array] | None:
+    """The predictor once a target has moved by ``gap``, and the target's direction there; or None.
+
+    ``line`` moves the target by 1. The ``nuisance`` columns (n x k, orthonormal at the start) are
+    fitted so that their scores stay what they were, which keeps Firth's term as it was too.
+
+    Each Newton step also takes the target towards its goal, as far as the loss stays near its
+    quadratic model. So the path follows the profile likelihood, and never leaves the region where
+    the Hessian means something.
+    """
+    point, length, trials = start, 1.0, iter(range(_MOST_TRIALS))
+    while True:
+        weighted, slope = point.hessian @ nuisance, point.gradient - start.gradient
+        gram = nuisance.T @ weighted
+        gram.flat[:: len(gram) + 1] += _RIDGE * (1 + gram.diagonal().max())
+        right = np.column_stack([weighted.T @ line, nuisance.T @ slope])
+        solved = lapack.dposv(gram, right)[1]
+        line = line - nuisance @ solved[:, 0]
+        if not gap and right[:, 1] @ solved[:, 1] < _SETTLED:
+            return point.eta, line
+        step, length = gap * line - nuisance @ solved[:, 1], min(8 * length, 1.0)
+        rise, bend = point.gradient @ step, step @ (point.hessian @ step)
+        for _ in trials:
+            trial = loss.at(point.eta + length * step)
+            allowed = length * rise + 0.75 * length**2 * bend + _SLACK * bool(gap)
+            if trial.value - point.value <= allowed:
+                break
+            length /= 2
+        else:
+            return None
+        point, gap = trial, gap * (1 - length)

@@ -1,0 +1,1 @@
+"""Decorrelation: each target less its projection on the other columns."""

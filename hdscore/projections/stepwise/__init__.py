@@ -1,0 +1,1 @@
+"""The default projection, by forward selection, and its ridge control."""

@@ -1,0 +1,255 @@
+"""The compiled loop of the stepwise projection, which ``forward_selection.py`` describes.
+
+It is a pivoted Cholesky factorisation LLᵀ = X̃ᵀAX̃ of a target's slots. The shortest direction
+with the wanted slopes has L · moves = gaps and Lᵀ · coef = moves. A candidate gets its row of L
+only when a decision depends on its exact score.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdscore.helpers.arrays import Array, Index, Mask
+from hdscore.helpers.compiled import add, dot, in_place, in_place_kernel, inlined
+from hdscore.projections.decorrelated import UNFINISHED, UNIDENTIFIED
+from hdscore.projections.stepwise.correlations import STEPS, Correlations
+from hdscore.projections.stepwise.geometry import Pool, product
+from hdscore.projections.stepwise.search import NEAR, SHORTLIST, Search, Stopping
+from hdscore.projections.stepwise.shortlists import COARSEST, SINGLE, Sheet, add_rows, rank
+
+# The rows of `Work.keys`: a slot's column, its place in the pool, and the steps that it has seen.
+_COLUMN, _PLACE, _SEEN, _SPARE = range(4)
+# Those of `Work.values`: its gap, score and move, and the weight of its row of the table, in all
+# and since the sheet was filled. Then come the columns of L.
+_GAP, _SCORE, _MOVE, _WEIGHT, _CHANGE, _LOWER = range(6)
+_TIED = 1e-12  # relative
+
+
+class Work(NamedTuple):
+    """Room for one target's factorisation, with a column for each slot."""
+
+    keys: Index
+    values: Array
+
+    @classmethod
+    def of(cls, slots: int, basis: int) -> Work:
+        """Room for this many slots, beside a basis of this size."""
+        size = max(slots, basis)
+        return cls(np.empty((4, size), np.intp), np.empty((_LOWER + slots, size)))
+
+
+@in_place_kernel
+def extend(
+    pool: Pool,
+    pairs: Correlations,
+    search: Search,
+    stopping: Stopping,
+    live: Index,
+    tiny: float,
+    work: Work,
+    sheet: Sheet,
+    sums: Array,
+    coarse: Mask,
+) -> None:
+    """Take listed columns out of each live target's direction, most correlated first.
+
+    With a table of ``pairs``, further rounds follow until one takes nothing, or its rounding is
+    too ``coarse`` for the direction. ``sums`` gets X[:, slots] · coef, unless its rows are empty.
+    """
+    keys, values = work
+    for row in range(len(live)):
+        target = live[row]
+        slots, coef, slopes = search.slots[target], search.coef[target], search.basis_slopes[target]
+        first, size, df = search.counts[target], search.sizes[target], stopping.df[target]
+        if len(pairs.table):
+            _start(pairs, slopes, work, sheet.scores)
+            sheet.scores[slots[0]] = np.nan
+        for s in range(size):
+            keys[_COLUMN, s], keys[_PLACE, s], keys[_SEEN, s] = slots[s], pool.places[row, s], -1
+            values[_GAP, s], values[_SCORE, s] = pool.wanted[row, s], 0.0
+        variance = dot(slopes, slopes)
+        listed = size > first  # a round is under way, which began at the step `first`
+        step: Any = np.intp(0)  # for a literal, numba would compile second copies of the parts
+        while True:
+            if step >= first:
+                level = stopping.first_level[target] if step == 1 else stopping.later_level[target]
+                bar, doubt = level * np.sqrt(variance * df / max(df - step + 1, 1.0)), np.inf
+                if len(pairs.table):
+                    rounding = _weigh(work, step, coef, pairs.norms)
+                    if not listed:
+                        if not SINGLE * bar + rounding < COARSEST * bar:
+                            coarse[row] = True
+                            break
+                        size = _list(pairs, sheet, work, step, bar, SINGLE * bar + rounding)
+                    first, doubt = first if listed else step, 2 * rounding + SINGLE / 100 * bar
+                    _estimate(pairs.table, sheet.scores, work, step * listed, step, size)
+                while step == first and step < size:  # drop what only rounding has listed
+                    worst = _extreme(pool, work, slopes, step, size, -1.0, NEAR * bar, doubt)
+                    if values[_SCORE, worst] > NEAR * bar and size - step <= SHORTLIST:
+                        break
+                    size -= 1
+                    _swap(work, worst, size, step)
+                best = _extreme(pool, work, slopes, step, size, 1.0, bar, doubt)
+                listed = step < size and values[_SCORE, best] > bar
+                if not listed:
+                    if step == first or not len(pairs.table):
+                        break
+                    continue
+                if step > stopping.most[target]:
+                    search.status[target] = UNFINISHED
+                    break
+                _swap(work, step, best, step)
+            left = _catch_up(pool, work, slopes, step, step)
+            floor, gap = tiny * (pool.wanted[row, 0] if step == 0 else 1.0), values[_GAP, step]
+            if left > floor:
+                root = np.sqrt(left)
+            elif step < first and gap**2 <= 1e2 * floor * variance:
+                root = np.inf  # the columns before it span it, and give it its slope
+            else:
+                search.status[target] = UNIDENTIFIED
+                break
+            values[_LOWER + step, step], values[_MOVE, step] = root, gap / root
+            slots[step], values[_WEIGHT, step] = keys[_COLUMN, step], 0.0
+            variance, step = variance + (gap / root) ** 2, step + 1
+        search.counts[target] = search.sizes[target] = max(step, 1)
+        search.variances[target] = variance
+        _weigh(work, step, coef, pairs.norms)
+        for s in range(step):
+            # Nearly equal columns magnify rounding, which can hide a relation from the pivots.
+            if tiny * coef[s] ** 2 * (pool.wanted[row, 0] if s == 0 else 1.0) > variance:
+                search.status[target] = UNIDENTIFIED
+        _expand(pool, keys[_PLACE, :step], coef, slopes, search.basis_coef[target], sums[row])
+
+
+@inlined
+def _list(
+    pairs: Correlations, sheet: Sheet, work: Work, step: int, bar: float, margin: float
+) -> int:
+    """Bring the sheet up to this step and list its leaders; returns the number of slots in use."""
+    keys, values = work
+    add_rows(sheet.scores, pairs.table, keys[_COLUMN], values[_CHANGE], step)
+    size = step + rank(sheet, bar, margin, keys[_COLUMN, step:])
+    for s in range(step):
+        values[_WEIGHT, s] += values[_CHANGE, s]
+    for s in range(step, size):
+        keys[_PLACE, s], keys[_SEEN, s], values[_GAP, s] = keys[_COLUMN, s], -1, 0.0
+    return size
+
+
+@inlined
+def _expand(
+    pool: Pool, places: Index, coef: Array, slopes: Array, basis_coef: Array, sums: Array
+) -> None:
+    """Write a direction as a combination of the basis, and the sum of its other columns."""
+    for m in range(len(basis_coef)):
+        basis_coef[m] = slopes[m]
+    for s in range(len(places) - 1, -1, -1):
+        add(basis_coef, -coef[s], pool.coordinates[places[s]])
+        add(sums, coef[s], pool.columns[places[s]])
+
+
+@in_place
+def _catch_up(pool: Pool, work: Work, slopes: Array, s: int, step: int) -> float:
+    """Bring a slot's row of L, its gap and its exact score up to this step.
+
+    For the slot that this step takes, returns the squared norm of what is left of it.
+    """
+    keys, values = work
+    own, entry = keys[_PLACE, s], 0.0
+    if keys[_SEEN, s] < 0:  # the wanted slope less the present one
+        values[_GAP, s] -= dot(pool.coordinates[own], slopes)
+    for m in range(max(keys[_SEEN, s], 0), step + (s == step)):
+        entry = product(pool, own, keys[_PLACE, m])
+        for earlier in range(_LOWER, _LOWER + m):
+            entry -= values[earlier, s] * values[earlier, m]
+        if m < step:
+            values[_LOWER + m, s] = entry / values[_LOWER + m, m]
+            values[_GAP, s] -= values[_LOWER + m, s] * values[_MOVE, m]
+    keys[_SEEN, s], values[_SCORE, s] = step, abs(values[_GAP, s]) * pool.inverse_norms[own]
+    return entry
+
+
+@in_place
+def _weigh(work: Work, count: int, coef: Array, norms: Array) -> float:
+    """Find ``coef``. For a table of these ``norms``, returns what its rounding does to a score."""
+    keys, values = work
+    total = 0.0
+    for s in range(count - 1, -1, -1):
+        column = values[_LOWER + s]
+        coef[s] = (values[_MOVE, s] - dot(column[s + 1 : count], coef[s + 1 :])) / column[s]
+        if len(norms):
+            weight = coef[s] * norms[keys[_COLUMN, s]] / STEPS
+            values[_CHANGE, s], total = weight - values[_WEIGHT, s], total + abs(weight)
+    return total
+
+
+@in_place
+def _start(pairs: Correlations, slopes: Array, work: Work, scores: Array) -> None:
+    """The scores of a direction's part in the basis, on which it has these ``slopes``."""
+    places, weights, count = work.keys[_SPARE], work.values[_CHANGE], 0 * len(slopes)
+    for k in range(len(pairs.blank)):
+        scores[k] = pairs.blank[k]
+    for m in range(len(slopes)):
+        places[count], weights[count] = m, slopes[m]
+        count += slopes[m] != 0
+    add_rows(scores, pairs.axes, places, weights, count)
+
+
+@in_place
+def _estimate(table: Array, sheet: Array, work: Work, changed: int, step: int, size: int) -> None:
+    """Score the candidates from the table, if the first slots have ``changed`` since the sheet."""
+    columns, scores = work.keys[_COLUMN], work.values[_SCORE]
+    for s in range(step, size):
+        column = np.uintp(columns[s])
+        score = np.float64(sheet[column])
+        for m in range(changed):
+            score += work.values[_CHANGE, m] * table[np.uintp(columns[m]), column]
+        scores[s] = abs(score)
+
+
+@in_place
+def _extreme(
+    pool: Pool,
+    work: Work,
+    slopes: Array,
+    step: int,
+    size: int,
+    sign: float,
+    bar: float,
+    doubt: float,
+) -> int:
+    """The candidate with the largest score, or for a negative ``sign`` the smallest.
+
+    Scores may be off by ``doubt``. They are made exact where that could change which one it is,
+    or its side of the ``bar``.
+    """
+    scores = work.values[_SCORE, step:size]
+    while True:
+        found, top, second = 0, -np.inf, -np.inf
+        for s in range(len(scores)):
+            score = sign * scores[s]
+            second = max(second, min(top, score))
+            if score > top:
+                found, top = s, score
+        if doubt < 0 and top - second <= _TIED * abs(top):  # not rounding, but their order decides
+            columns = work.keys[_COLUMN, step:]
+            for s in range(len(scores)):
+                tied = sign * scores[s] >= top - _TIED * abs(top)
+                found = s if tied and sign * (columns[s] - columns[found]) < 0 else found
+        if doubt < 0 or (top - second > 2 * doubt and abs(sign * top - bar) > doubt):
+            return step + found
+        for s in range(len(scores)):
+            if sign * scores[s] >= top - 2 * doubt and work.keys[_SEEN, step + s] < step:
+                _catch_up(pool, work, slopes, step + s, step)
+        doubt = -1.0
+
+
+@in_place
+def _swap(work: Work, a: int, b: int, step: int) -> None:
+    keys, values = work
+    for m in range(_SPARE):
+        keys[m, a], keys[m, b] = keys[m, b], keys[m, a]
+    for m in range(_LOWER + step):
+        values[m, a], values[m, b] = values[m, b], values[m, a]

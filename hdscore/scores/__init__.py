@@ -1,0 +1,1 @@
+"""Decorrelated scores of one target or of a group, with their variances."""

@@ -1,0 +1,108 @@
+"""Small-sample corrections of a sandwich: a factor on each row's score for the fitted columns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hdscore.core.dependence import Serial
+from hdscore.core.hessians import Diagonal
+from hdscore.helpers.arrays import Array, column_dots
+from hdscore.problem import Problem
+from hdscore.selection.fit import Fit
+
+Correction = Callable[[Problem, Fit], Array | float]
+
+_MOST_LEVERAGE = 0.25
+
+
+def hc0(problem: Problem, fit: Fit) -> float:
+    """None."""
+    return 1.0
+
+
+def hc1(problem: Problem, fit: Fit) -> float:
+    """√(n / (n − k))."""
+    return float(np.sqrt((problem.n - problem.uncharged) / fit.df_resid))
+
+
+def hc2(problem: Problem, fit: Fit) -> Array:
+    """1 / √(1 − h), for a row's leverage h."""
+    return _unexplained(problem, fit) ** -0.5
+
+
+def hc3(problem: Problem, fit: Fit) -> Array:
+    """1 / (1 − h)."""
+    return _unexplained(problem, fit) ** -1.0
+
+
+def cluster_counts(problem: Problem, fit: Fit) -> float:
+    """statsmodels' √(G / (G − 1)), with the loss's factor for the fitted columns."""
+    # Effects nested in the clusters take nothing from a cluster's score, and are not counted.
+    n, df, free = problem.n, fit.df_resid, problem.uncharged
+    if fit.lam:  # the selected columns are paid for from the rows that those effects leave
+        rows = problem.loss.cluster_factor(max(n - free, min(df + 1, n)), df)
+    else:
+        rows = problem.loss.cluster_factor(n, min(df + free, max(n - 1, df)))
+    return float(np.sqrt(rows * problem.units / (problem.units - 1)))
+
+
+def over_time(problem: Problem, fit: Fit, kind: str, selective: bool) -> Array | float:
+    """statsmodels' factor of that ``kind``; if ``selective``, the blocks' after a selection."""
+    if selective and fit.lam:
+        return cluster_jackknife(problem, fit)
+    if kind != "cluster":
+        return float(np.sqrt(problem.n / fit.df_resid)) if kind == "hac" else 1.0
+    assert isinstance(problem.dependence, Serial)
+    periods = problem.dependence.periods
+    return float(np.sqrt((problem.n - 1) / fit.df_resid * periods / (periods - 1)))
+
+
+def cluster_jackknife(problem: Problem, fit: Fit) -> Array | float:
+    """1 / (1 − h), for the share h of a shift of the row's cluster that the fit would absorb.
+
+    The classical fit, nested effects and a Hessian without leverages get the usual factor.
+    """
+    if not (
+        fit.lam and problem.nested is None and isinstance(fit.solution.point.hessian, Diagonal)
+    ):
+        return cluster_counts(problem, fit)
+    return 1 / (1 - cluster_leverages(problem, fit)[problem.clusters, None])
+
+
+def row_leverages(problem: Problem, fit: Fit) -> Array:
+    """The leverage of one observation in each row; their mean if the Hessian gives rows none.
+
+    It is the share of what nested effects leave of the row.
+    """
+    hessian, basis, nested = fit.solution.point.hessian, fit.basis, problem.nested
+    if not isinstance(hessian, Diagonal):
+        free = 0 if nested is None or problem.spent else nested.max()
+        return np.full(fit.X.n, max(len(basis.index) - free, 0) / (problem.df - free))
+    each = hessian.values / problem.sample.counts
+    leverages = each * fit.X.row_norms(basis.index, basis.root)
+    if problem.absorbed is not None:
+        leverages += problem.absorbed.leverages / problem.sample.counts
+    if nested is None:
+        return leverages
+    own = each / np.maximum(np.bincount(nested, hessian.values), 1e-300)[nested]
+    return np.maximum(leverages - own, 0.0) / np.maximum(1 - own, 1e-6)
+
+
+def cluster_leverages(problem: Problem, fit: Fit) -> Array:
+    """The share of a shift of each cluster that the fit would absorb."""
+    basis, hessian = fit.basis, fit.solution.point.hessian
+    absorbed = np.zeros(int(problem.units))
+    if problem.nested is not None:  # scores then vary within clusters only
+        return absorbed
+    for block in fit.X.blocks(len(basis.index)):
+        sums = problem.pool(hessian @ fit.X.dot(basis.index, basis.root[:, block]))
+        absorbed += column_dots(sums.T, sums.T)
+    curvatures = problem.family.path(problem.loss, fit.solution.point).start.curvatures[:, 0]
+    # Dummies for the clusters would absorb it all.
+    return np.minimum(absorbed / np.maximum(problem.pool(curvatures), 1e-300), _MOST_LEVERAGE)
+
+
+def _unexplained(problem: Problem, fit: Fit) -> Array:
+    return np.maximum(1 - row_leverages(problem, fit), 1e-8)[:, None]

@@ -1,0 +1,135 @@
+"""The variance of scores: from the model, or as a sandwich over rows or clusters."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from hdscore.core.hessians import Diagonal
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array
+from hdscore.problem import Problem
+from hdscore.projections.decorrelated import Directions
+from hdscore.scores.corrections import Correction
+from hdscore.selection.fit import Fit
+
+
+class Covariance(ABC):
+    """Variances and covariances of the scores along any directions, at one fit.
+
+    A score over its standard error follows t on ``df`` degrees of freedom; inf means normal.
+    """
+
+    robust: bool
+
+    def __init__(self, problem: Problem, fit: Fit, df: float) -> None:
+        self.problem, self.fit, self.point, self.df = problem, fit, fit.solution.point, df
+
+    @abstractmethod
+    def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
+        """The variance of each score. ``vectors`` are those of the directions, if at hand."""
+
+    def matrix(self, directions: Directions) -> Array:
+        """The covariance matrix, whose diagonal is :meth:`variances`."""
+        count = len(directions)
+        memory.require(
+            24 * count * (count + self.fit.X.n),
+            f"The covariance matrix of {count:,} coefficients",
+            "Ask for fewer of them.",
+        )
+        out, variances = self._products(directions)
+        stretch = np.sqrt(variances / np.maximum(out.diagonal(), 1e-300))
+        out *= stretch
+        out *= stretch[:, None]
+        return out
+
+    def unit_scores(self, vectors: Array) -> Array:
+        """Independent units' scores along each vector."""
+        return self.problem.terms(self.problem.loss.row_scores(self.point, vectors))
+
+    def loadings(self, vectors: Array) -> Array:
+        """Columns whose inner products are proportional to the correlations of the scores."""
+        return self.unit_scores(vectors)
+
+    def repeats(self) -> Array | None:
+        """How many observations each unit's score stands for, unless the units are clusters."""
+        return self.problem.sample.counts if self.problem.clusters is None else None
+
+    @abstractmethod
+    def _products(self, directions: Directions) -> tuple[Array, Array]:
+        """A matrix with the scores' correlations, and their variances."""
+
+
+class ModelBased(Covariance):
+    """φ · rᵀAr, which holds if the model does."""
+
+    robust = False
+
+    def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
+        return self.fit.dispersion * directions.variance
+
+    def loadings(self, vectors: Array) -> Array:
+        hessian = self.point.hessian
+        if isinstance(hessian, Diagonal):
+            return np.sqrt(hessian.values)[:, None] * vectors
+        return self.unit_scores(vectors)
+
+    def _products(self, directions: Directions) -> tuple[Array, Array]:
+        return self.point.hessian.gram(directions.vectors()), self.variances(directions)
+
+
+class Information(ModelBased):
+    """φ / I, with the partial information I of (2.9). It differs where w is shrunken."""
+
+    def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
+        return self.fit.dispersion * directions.inverse_information
+
+
+class Charged(ModelBased):
+    """fixest's: a fixed φ gets the factor (n − 1) / (n − k) that an estimated one has in it."""
+
+    def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
+        factor = (self.problem.n - 1) / self.fit.df_resid if self.problem.dispersion.fixed else 1.0
+        return factor * super().variances(directions)
+
+
+class Sandwich(Covariance):
+    """The sum of the units' squared scores, after a small-sample ``correction``."""
+
+    robust = True
+
+    def __init__(self, problem: Problem, fit: Fit, df: float, correction: Correction) -> None:
+        super().__init__(problem, fit, df)
+        self.correction = correction
+
+    @cached_property
+    def inflation(self) -> Array | float:
+        """The factor on each row's score."""
+        return self.correction(self.problem, self.fit)
+
+    def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
+        out = np.empty(len(directions))
+        for block, part in directions.blocks() if vectors is None else [(slice(None), vectors)]:
+            out[block] = self.problem.variances(self._row_scores(part))
+        return self._above_rounding(out, directions)
+
+    def loadings(self, vectors: Array) -> Array:
+        return self.problem.terms(self._row_scores(vectors))
+
+    def _row_scores(self, vectors: Array) -> Array:
+        return self.problem.loss.row_scores(self.point, vectors) * self.inflation
+
+    def _products(self, directions: Directions) -> tuple[Array, Array]:
+        scores = self._row_scores(directions.vectors())
+        out = self.problem.products(scores)
+        own = out.diagonal() if self.problem.dependence is None else self.problem.variances(scores)
+        return out, self._above_rounding(own, directions)
+
+    def _above_rounding(self, variances: Array, directions: Directions) -> Array:
+        return np.maximum(variances, self.fit.least_dispersion * directions.variance)
+
+
+Variance = Callable[[Problem, Fit, float], Covariance]  # a method's step: the cov_type

@@ -1,0 +1,1 @@
+"""The first stage: which columns are in the model, and their coefficients."""

@@ -1,0 +1,228 @@
+"""Step (i) of Algorithm 1: the estimators of all the coefficients."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdscore.core.columns import Columns
+from hdscore.helpers.arrays import Array, Index, Mask
+from hdscore.optimisers.descent import Descent
+from hdscore.optimisers.engines import Native
+from hdscore.optimisers.newton import refit, solution_at
+from hdscore.optimisers.penalties import Lasso, Penalty
+from hdscore.problem import Problem
+from hdscore.selection.fit import Fit
+from hdscore.selection.lambda_rules import LevelRule, Tuned
+from hdscore.selection.relations import balanced_relations
+from hdscore.selection.review import review
+from hdscore.selection.thresholds import NormalBars, TailBars
+from hdscore.selection.unselected import widened
+from hdscore.selection.whole_factors import entering_columns
+
+_FACTOR_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class FirstStage(ABC):
+    """An estimator of all the coefficients. With ``refits`` they end up unpenalised."""
+
+    refits: bool
+    engine: Native
+
+    @property
+    def tuned(self) -> bool:
+        """Whether the level is set from the noise in the scores."""
+        return False
+
+    def fit(self, problem: Problem, loadings: Array, free: bool) -> Fit:
+        """Fit the design. Its components ``X @ loadings`` join unpenalised if ``free``."""
+        self.engine.check(problem)
+        count = loadings.shape[1]
+        allowed = np.append(problem.usable, np.full(count, free))
+        weights = np.append(~problem.forced, np.zeros(count)).astype(float)
+        return self._fit(problem, problem.X.extended(loadings), loadings, weights, allowed)
+
+    def hold(self, problem: Problem, fit: Fit, group: Index, values: Array) -> Fit:
+        """The fit with the coefficients of ``group`` at ``values`` and the same selection.
+
+        The other coefficients stand too, unless they came from a refit.
+        """
+        fit, shift = _without(problem, fit, group), problem.X.dot(group, values)
+        X, support = fit.X, np.setdiff1d(fit.support, group)
+        if self.refits:
+            empty = solution_at(X, support, np.zeros(X.width), problem.loss.at(shift))
+            solution = refit(problem, X, empty, selected=fit.selectivity)
+        else:
+            coef = fit.solution.coef * fit.allowed
+            point = problem.loss.at(X.times(coef) + shift)
+            point = point._replace(hessian=fit.solution.point.hessian)
+            solution = solution_at(X, support, coef, point)
+        return replace(fit, support=support, solution=solution)
+
+    def reselect(self, problem: Problem, fit: Fit, group: Index, values: Array) -> Fit:
+        """The same, with the columns selected afresh at the same penalty (remark 2.3)."""
+        fit = _without(problem, fit, group)
+        null = self._again(problem, fit, problem.X.dot(group, values))
+        solution = replace(null.solution, converged=null.converged)
+        return replace(fit, support=null.support, solution=solution)
+
+    @abstractmethod
+    def _fit(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit: ...
+
+    @abstractmethod
+    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+        """Solve as for ``fit``, with ``shift`` added to the linear predictor."""
+
+
+@dataclass(frozen=True)
+class Unpenalised(FirstStage):
+    """The classical fit, λ = 0."""
+
+    def _fit(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit:
+        return _classical(problem, X, loadings, weights, allowed, np.zeros(X.n))
+
+    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+        return _classical(problem, fit.X, fit.loadings, fit.weights, fit.allowed, shift)
+
+
+@dataclass(frozen=True)
+class Penalised(FirstStage):
+    """The penalised estimator (1.1). With ``review``, a refit gets a second pass at those bars."""
+
+    penalty: Penalty
+    level: LevelRule
+    review: NormalBars | None
+
+    @property
+    def tuned(self) -> bool:
+        return isinstance(self.level, Tuned)
+
+    def _fit(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit:
+        if problem.factors is None:
+            return self._select(problem, X, loadings, weights, allowed)
+        assert isinstance(self.level, Tuned)
+        weights, allowed, taken = weights.copy(), allowed.copy(), np.empty(0, np.intp)
+        barred = np.flatnonzero(problem.factors.columns & ~problem.forced)
+        weights[barred], allowed[barred] = 0.0, False
+        if self.refits and not weights[allowed].any():  # nothing is left to the lasso
+            return _by_scores(problem, X, loadings, weights, allowed, self.level.bars)
+        fit = self._select(problem, X, loadings, weights, allowed)
+        for _ in range(_FACTOR_ROUNDS):  # the factors that enter change what the lasso sees
+            if not len(new := entering_columns(problem, X, fit.solution, self.level.bars)[0]):
+                break
+            weights[new], allowed[new], taken = 0.0, True, np.union1d(taken, new)
+            fit = self._select(problem, X, loadings, weights, allowed)
+        return replace(fit, factors=taken[~problem.forced[taken]])
+
+    def _select(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit:
+        descent = Descent(X, problem.loss, weights, allowed)
+        lam = self.level.choose(problem, descent, allowed, self.penalty)
+        return self._solve(problem, self.engine, descent, loadings, lam, allowed)
+
+    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+        descent = Descent(fit.X, problem.loss, fit.weights, fit.allowed, shift)
+        return self._solve(problem, Native(), descent, fit.loadings, fit.lam, fit.allowed)
+
+    def _solve(
+        self,
+        problem: Problem,
+        engine: Native,
+        descent: Descent,
+        loadings: Array,
+        lam: float,
+        allowed: Mask,
+    ) -> Fit:
+        X, weights = descent.X, descent.weights
+        coef, point, converged = engine.solve(problem, descent, allowed, lam, self.penalty)
+        support = np.flatnonzero((coef != 0) | (allowed & (weights == 0)))
+        solution = solution_at(X, support, coef, point)
+        if self.refits:
+            solution = refit(problem, X, solution, selected=True)
+            if self.review is not None:
+                solution = review(problem, descent, lam, allowed, point, solution, self.review)
+                support = solution.basis.columns
+        converged = converged and solution.converged
+        return Fit(X, loadings, lam, weights, allowed, coef, support, solution, converged)
+
+
+@dataclass(frozen=True)
+class Widened(Penalised):
+    """With more rows than columns, the refit also takes columns that were not selected.
+
+    It takes the given ``share`` of them, or all if together they explain much.
+    """
+
+    share: float
+
+    def _fit(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit:
+        return widened(problem, super()._fit(problem, X, loadings, weights, allowed), self.share)
+
+
+@dataclass(frozen=True)
+class Tall(Unpenalised):
+    """The classical fit, unless columns sum to a constant, which takes a selection to resolve."""
+
+    otherwise: Penalised
+
+    def _fit(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit:
+        fit = super()._fit(problem, X, loadings, weights, allowed)
+        if balanced_relations(problem, fit).shape[1]:
+            return self.otherwise._fit(problem, X, loadings, weights, allowed)
+        return fit
+
+    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+        return (self.otherwise._again if fit.lam else super()._again)(problem, fit, shift)
+
+
+def sparse_fit(stage: FirstStage, problem: Problem, fit: Fit, robust: bool) -> Fit:
+    """A selection that chance and skewness add little to: ``fit``, if its ``stage`` makes one."""
+    if fit.lam and isinstance(stage, Penalised) and isinstance(stage.review, TailBars):
+        return fit
+    bars = TailBars(robust)
+    stage = Penalised(True, Native(), Lasso(), Tuned(bars), bars)
+    return stage.fit(problem, fit.loadings, free=bool(fit.allowed[fit.X.d :].any()))
+
+
+def _classical(
+    problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask, shift: Array
+) -> Fit:
+    support = np.flatnonzero(allowed)
+    start = solution_at(X, support, np.zeros(X.width), problem.loss.at(shift))
+    found = refit(problem, X, start, selected=False)
+    return Fit(X, loadings, 0.0, weights, allowed, found.coef, support, found, found.converged)
+
+
+def _by_scores(
+    problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask, bars: NormalBars
+) -> Fit:
+    """A selection among factors alone. No level applies, and 1 only marks it as a selection."""
+    origin = problem.loss.at(np.zeros(X.n))
+    start = solution_at(X, np.flatnonzero(allowed), np.zeros(X.width), origin)
+    taken, found = entering_columns(problem, X, start, bars)
+    weights[taken], allowed[taken] = 0.0, True
+    support, factors = np.flatnonzero(allowed), taken[~problem.forced[taken]]
+    return Fit(
+        X, loadings, 1.0, weights, allowed, found.coef, support, found, found.converged, factors
+    )
+
+
+def _without(problem: Problem, fit: Fit, group: Index) -> Fit:
+    """The fit's design with ``group`` barred, and taken out of the components."""
+    loadings, allowed = fit.loadings.copy(), fit.allowed.copy()
+    loadings[group], allowed[group] = 0.0, False
+    return replace(fit, X=problem.X.extended(loadings), loadings=loadings, allowed=allowed)

@@ -1,0 +1,56 @@
+"""Selecting among factors, each by the joint score of its contrasts."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import chdtri, ndtr
+
+from hdscore.core.columns import Columns
+from hdscore.helpers.arrays import Index
+from hdscore.optimisers.newton import Solution, refit, solution_at
+from hdscore.problem import Problem
+from hdscore.selection.scaled_lasso import CHANCE_ENTRIES, chance_quantile
+from hdscore.selection.thresholds import NormalBars
+
+
+def entering_columns(
+    problem: Problem, X: Columns, solution: Solution, bars: NormalBars
+) -> tuple[Index, Solution]:
+    """The factors that join a fit, one by one at a single column's chance; and the refit."""
+    factors, found = problem.factors, np.empty(0, np.intp)
+    assert factors is not None
+    room = problem.df / problem.design_effects()[0] / 2 + np.sum(problem.forced) / 2
+    solution = refit(problem, X, solution, selected=True)
+    while (best := _strongest(problem, X, solution, bars)) is not None:
+        larger = np.union1d(solution.basis.columns, factors.whole[best])
+        if len(larger) > room or len(larger) == len(solution.basis.columns):
+            break
+        found = np.union1d(found, factors.whole[best])
+        start = solution_at(X, larger, solution.coef, solution.point)
+        solution = refit(problem, X, start, selected=True)
+    return found, solution
+
+
+def _strongest(problem: Problem, X: Columns, solution: Solution, bars: NormalBars) -> int | None:
+    """The factor whose score is furthest above its bar, if any is."""
+    factors, point, basis = problem.factors, solution.point, solution.basis
+    assert factors is not None
+    coding = factors.whitened(X, point.hessian, basis)
+    scores = coding.T @ X.tdot(solution.residual)[: X.d]
+    deviate = chance_quantile(CHANCE_ENTRIES, problem.candidates)
+    squares = factors.totals(scores**2)
+    excess = squares / chdtri(factors.widths, 2 * ndtr(-deviate))
+    noise = problem.dispersion.while_tuning(problem.sample, point, problem.df - len(basis.index))
+    observed = problem.dispersion.observed_rounds(problem.clusters is not None)[-1]
+    for factor in np.argsort(-excess, kind="stable").tolist():
+        if excess[factor] <= noise:
+            break
+        # A quadratic form is the square of one score: that along the best combination.
+        own = factors.contrasts(factor)
+        best = X.times(coding[:, own] @ scores[own] / np.sqrt(squares[factor]))
+        best = basis.residuals(X, point.hessian, best[:, None])
+        variance = np.maximum(noise, bars.observed(problem, point, best) if observed else [1e-300])
+        lift = bars.lifts_along(problem, best, basis, point, np.sqrt(variance), deviate)
+        if excess[factor] > variance[0] * lift[0] ** 2:
+            return int(factor)
+    return None

@@ -1,1 +1,0 @@
-"""The first stage: penalised fits, their tuning, and refits."""

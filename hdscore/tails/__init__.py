@@ -1,0 +1,1 @@
+"""From scores to statistics, intervals and adjusted p-values."""

@@ -1,0 +1,364 @@
+"""Tails that hold when few rows carry a direction and the residuals are skewed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hdscore.helpers import memory
+from hdscore.helpers.arrays import Array, Index, Mask, column_dots
+from hdscore.losses.loss import Rows
+from hdscore.optimisers.roots import falling_roots
+from hdscore.projections.decorrelated import Directions
+from hdscore.saddlepoint.cgf import Shape
+from hdscore.scores import distributions
+from hdscore.scores.bootstrap import Multipliers, unit_length
+from hdscore.scores.covariance import Covariance
+from hdscore.scores.joint import GroupScore, Terms
+from hdscore.scores.score import Estimates
+from hdscore.tails.bell_mccaffrey import Units
+from hdscore.tails.normal import NormalTails
+from hdscore.tails.profile import Lines, profile_for
+
+_MODEST = 1.0  # a deviate that leads no maximum, and whose null leaves normal residuals normal
+_TINY = 0.01  # below this standardised score, the saddlepoint's deviate is proportional to it
+_COPIES = 2  # a block is this much smaller than usual, since it is held in several forms
+_FAR = 5.0  # standard deviations, beyond which that distrust grows no further
+_ABSORBED = 1.25  # the most that the variance grows by; more is the signal of real neighbours
+_FLAT = 5.0  # standard errors, and at least a typical shift of that much in η
+
+
+class _Targets(NamedTuple):
+    """A block of directions with what their tests need, whatever the null value."""
+
+    lines: Lines
+    variance: Array  # of the score, by the cov_type
+    unbiased: Array  # a sandwich once the target is fitted, in a row for each way of clustering
+    df: Array  # of that sandwich
+    doubt: Array  # in a normal law for the residuals that it was made of
+
+    def only(self, which: Index) -> _Targets:
+        return _Targets(self.lines.only(which), *(part[..., which] for part in self[1:]))
+
+
+class SaddlepointTails(NormalTails):
+    """``tails="auto"``. A statistic is the smallest of up to three, each on the normal scale.
+
+    They are the plain one; the saddlepoint one, under the family's working law at the null; and
+    with a sandwich, the t statistic on the degrees of freedom of its own direction.
+    """
+
+    def __init__(self, covariance: Covariance) -> None:
+        super().__init__(covariance)
+        self.problem = problem = covariance.problem
+        self.path = problem.family.path(problem.loss, covariance.point)
+        self.law = problem.family.law(problem.sample, covariance.robust, self.path.start)
+        if covariance.robust:
+            self.law.allow_for(lambda: self.units.leverages[0][:, 0])
+        self.profile = profile_for(self.path, self.law, covariance.fit)
+        self.df = max(problem.df - len(covariance.fit.basis.index), 1.0)
+        self.unfollowed = self.law.resamples and not covariance.robust and covariance.fit.lam > 0
+        # Firth's term for very many columns belongs to the nuisance, and stays in the residuals.
+        self.tilt = problem.crowding * (
+            covariance.fit.solution.residual + covariance.point.gradient
+        )
+
+    @cached_property
+    def ways(self) -> list[Units]:
+        """The rows or clusters of a sandwich. With two ways, few of either may carry a score."""
+        return [Units(way, self.covariance.fit, self.path.start) for way in self.problem.ways()]
+
+    @property
+    def units(self) -> Units:
+        """Those of the way with fewer clusters."""
+        return self.ways[0]
+
+    def refine(self, estimates: Estimates) -> Estimates:
+        if self.profile.exact:
+            return estimates
+        value, error = estimates.value.copy(), estimates.error.copy()
+        for t, _, lines in self._blocks(estimates, np.isfinite(value)):
+            plain = value[t] - estimates.initial[t]
+            steps, growth = self.profile.steps(lines, plain)
+            value[t] += steps - plain
+            error[t] /= np.sqrt(growth)
+        return replace(estimates, value=value, error=error)
+
+    def statistics(self, estimates: Estimates, null: Array) -> Array:
+        out, wanted = super().statistics(estimates, null), np.isfinite(estimates.value)
+        skewed = self.covariance.robust or self.law.matters(self.path.start).any()
+        if self.profile.exact and not skewed:
+            wanted &= np.abs(out) > _MODEST
+        for t, directions, lines in self._blocks(estimates, wanted):
+            gaps = null[t] - estimates.initial[t]
+            out[t] = self._statistics(self._targets(directions, lines), gaps)
+        return _signed(out, estimates.value - null, self._farthest(estimates))
+
+    def score_statistics(
+        self, estimates: Estimates, null: Array, plain: Callable[[], Array]
+    ) -> Array:
+        return self.statistics(estimates, null)
+
+    def bounds(self, estimates: Estimates, quantile: float) -> Array:
+        out, value = super().bounds(estimates, quantile), estimates.value
+        farthest = self._farthest(estimates)
+        for t, directions, lines in self._blocks(estimates, np.isfinite(value)):
+            targets = self._targets(directions, lines)
+            out[t] = self._crossing(targets, estimates[t], farthest[t], quantile)
+        return out
+
+    def member_statistics(self, scored: GroupScore) -> Array:
+        targets = self._members(scored.directions, scored.directions.vectors())
+        return self._statistics(targets, np.zeros(len(scored.scores)))
+
+    def bootstrap(
+        self, scored: GroupScore, terms: Terms, multipliers: Multipliers
+    ) -> tuple[Terms, Multipliers]:
+        def lowered_terms(block: slice, vectors: Array) -> tuple[Array, Array, Array]:
+            deviates, errors = scored.deviates(block, vectors)
+            if len(t := np.flatnonzero(np.abs(deviates) > _MODEST)):
+                targets = self._members(scored.directions[block.start + t], vectors[:, t])
+                scores = scored.scores[block][t]
+                shape = self._shape(self.path.start, vectors[:, t], targets.lines.information)
+                if self.covariance.robust:  # residuals under the null would hold the score itself
+                    deviates[t] *= np.inf
+                deviates[t] = self._lowered(targets, shape, scores, scores, deviates[t])
+            return deviates, errors, unit_length(self.loadings(vectors))
+
+        return lowered_terms, self.multipliers(multipliers.draws, multipliers.seed)
+
+    def quadratic(
+        self, directions: Directions, gaps: Array | None, form: float, rank: int
+    ) -> float:
+        if not rank:
+            return form
+        vectors, rows, df = directions.vectors(), self.path.start, self.covariance.df
+        if gaps is not None:
+            slopes = self.covariance.point.hessian.gram(vectors)
+            shift = vectors @ np.linalg.lstsq(slopes, gaps, rcond=None)[0]
+            rows = self.path.at(shift[:, None], np.ones(1))[0]
+        white = self._whitened(rows, vectors)
+        scores = rows.scores(white)
+        working, sandwich, weights = float(scores @ scores), np.inf, [scores]
+        for units in self.ways[::-1] if self.covariance.robust else ():
+            matrix, hotelling = units.matrix(white, self._shape(rows, white))
+            root = distributions.whitening(matrix)
+            weights.append(root @ (scores @ root))
+            sandwich = float(scores @ weights[-1])
+            tail = distributions.hotelling_pvalue(sandwich, rank, hotelling)
+            if tail > distributions.quadratic_pvalue(form, rank, df):
+                form = distributions.quadratic_quantile(tail, rank, df)
+        if not min(form, working) > 0:
+            return form
+        # A quadratic form is the square of one score: that along the best combination.
+        best, size = white @ scores[:, None] / np.sqrt(working), np.sqrt([working])
+        plain = distributions.normal_scores(np.sqrt([form]), df)
+        # A sandwich that has collapsed along some combination makes that one its own best.
+        leading = self._shape(rows, white @ np.column_stack(weights))
+        distrust = self._distrust(leading, np.minimum(size, _FAR)).max()
+        ratio = np.array([working / max(sandwich, 1e-300) if self.covariance.robust else 1.0])
+        shape = self._shape(
+            rows, best, None if gaps is not None else self.path.at(best, np.zeros(1))[1]
+        )
+        standard = size / np.sqrt(np.sum(self.units.terms(shape) ** 2))
+        lowered = self._saddlepoint(shape, standard, ratio, plain, distrust)
+        return float(distributions.t_scores(lowered, df)[0] ** 2) if lowered < plain else form
+
+    def region(self, directions: Directions, alpha: float) -> float:
+        plain = super().region(directions, alpha)
+        if not self.covariance.robust:
+            return plain
+        white = self._whitened(self.path.start, directions.vectors())
+        df = min(units.matrix(white, self._shape(self.path.start, white))[1] for units in self.ways)
+        return max(plain, distributions.hotelling_quantile(alpha, len(directions), df))
+
+    def loadings(self, vectors: Array) -> Array:
+        # The units' own scores would not do: a few large residuals make them all look alike.
+        return self.units.terms(self._shape(self.path.start, vectors))
+
+    def multipliers(self, draws: int, seed: int) -> Multipliers:
+        counts = self.problem.sample.counts
+        repeats = counts if self.problem.clusters is None else np.append(counts, self.units.counts)
+        return Multipliers(draws, seed, repeats)
+
+    def _farthest(self, estimates: Estimates) -> Array:
+        """The distance that adds at least 1 to a statistic, where a likelihood can turn flat."""
+        if self.profile.exact:
+            return np.full(len(estimates.value), np.inf)
+        unit = np.sqrt(np.abs(estimates.directions.variance) * self.covariance.point.hessian.trace)
+        return _FLAT * np.maximum(estimates.error, unit)
+
+    def _shape(self, rows: Rows, vectors: Array, information: Array | None = None) -> Shape:
+        vectors = self.problem.loss.centred(rows, vectors)
+        if information is not None:
+            vectors = self.law.matched(rows, vectors, information)
+        return self.law.shape(rows, vectors, self.df)
+
+    def _blocks(
+        self, estimates: Estimates, wanted: Mask
+    ) -> Iterator[tuple[Index, Directions, Lines]]:
+        """The wanted targets' positions and directions, some at a time."""
+        live = np.flatnonzero(wanted & (estimates.directions.variance > 0))
+        span, fit = estimates.directions.span, self.covariance.fit
+        # Outside the fit, only the way to 0 is checked, from which components may have moved a
+        # target. Refits for the intervals of thousands of rare columns would cost too much.
+        fitted = abs(estimates.targets[fit.basis.index]).sum(axis=0) > 0
+        reach = np.where(fitted, np.inf, (1 + 1e-9) * np.abs(estimates.initial))
+        for t, directions, vectors in _few_at_a_time(estimates.directions, live):
+            nuisance = vectors
+            if not self.profile.exact or self.unfollowed:
+                nuisance = span.times(estimates.targets[:, t]) - vectors / directions.variance
+            doubt = self.problem.loss.doubt(self.path.start, vectors)
+            lines = Lines(vectors, nuisance, directions.variance, doubt, reach[t])
+            if doubt.all():
+                yield t, directions, lines
+            elif len(kept := np.flatnonzero(doubt)):
+                yield t[kept], directions[kept], lines.only(kept)
+
+    def _members(self, directions: Directions, vectors: Array) -> _Targets:
+        """Members of a group, whose fit is at the null already."""
+        ones = np.ones(len(directions))
+        return self._targets(
+            directions, Lines(vectors, 0 * vectors, directions.variance, ones, 0 * ones)
+        )
+
+    def _targets(self, directions: Directions, lines: Lines) -> _Targets:
+        vectors = lines.vectors
+        variance = self.covariance.variances(directions, vectors)
+        if not self.covariance.robust:
+            return _Targets(lines, variance, variance, np.full(len(variance), np.inf), 0 * variance)
+        shape = self._shape(self.path.start, vectors)
+        unbiased, df = np.stack([units.variances(vectors, shape) for units in self.ways], axis=1)
+        return _Targets(lines, variance, unbiased, df, shape.doubt)
+
+    def _whitened(self, rows: Rows, vectors: Array) -> Array:
+        """Combinations whose scores are uncorrelated, of variance 1, under the working law."""
+        terms = self.units.terms(self._shape(rows, vectors))
+        return vectors @ distributions.whitening(terms.T @ terms)
+
+    def _statistics(self, targets: _Targets, gaps: Array) -> Array:
+        """The statistics when each target is moved by its gap, on the scale of the plain t."""
+        df = self.covariance.df
+        rows, vectors, information = self.profile.at(targets.lines, gaps)
+        scores = rows.scores(vectors) + self.tilt @ vectors
+        rescaled = scores / np.sqrt(np.maximum(information / targets.lines.information, 1e-30))
+        out = rescaled / np.sqrt(targets.variance)
+        wanted = (out != 0) & (self.covariance.robust or self.law.matters(rows))
+        if len(t := np.flatnonzero(wanted)):
+            plain = distributions.normal_scores(out[t], df)
+            there = self._without_neighbours(
+                rows.only(t), targets.lines.only(t), gaps[t], scores[t]
+            )
+            shape = self._shape(there, vectors[:, t], information[t])
+            lowered = self._lowered(targets.only(t), shape, scores[t], rescaled[t], plain)
+            out[t] = np.where(lowered == plain, out[t], distributions.t_scores(lowered, df))
+        if (doubt := targets.lines.doubt).min() < 1:
+            linear = self.path.start.scores(targets.lines.vectors) - gaps
+            out = doubt * out + (1 - doubt) * linear / np.sqrt(targets.variance)
+        return out
+
+    def _without_neighbours(self, rows: Rows, lines: Lines, gaps: Array, scores: Array) -> Rows:
+        """The rows if the nuisance had not followed the targets, as in (2.6).
+
+        A spiky neighbour that follows takes up a large residual, and the tail with it. The
+        residuals are scaled down to go with the ``scores``, which were taken at ``rows``.
+        """
+        if not (self.unfollowed and gaps.any()):
+            return rows
+        held = self.path.at(lines.vectors / lines.information + lines.nuisance, gaps)[0]
+        curvatures = np.maximum(rows.curvatures, 1e-300)
+        moved = held.residuals * np.sqrt(curvatures / np.maximum(held.curvatures, 1e-300))
+        before, after = (np.sum(e**2 / curvatures, axis=0) for e in (rows.residuals, moved))
+        kept = before / np.maximum(after, 1e-300)
+        if self.profile.exact:
+            kept *= _ABSORBED
+        else:  # here the neighbours took up some of the score too
+            kept = np.minimum(kept, scores**2 / (column_dots(moved, lines.vectors) ** 2 + 1e-300))
+        return rows._replace(residuals=moved * np.sqrt(np.minimum(kept, 1.0)))
+
+    def _lowered(
+        self, targets: _Targets, shape: Shape, scores: Array, rescaled: Array, plain: Array
+    ) -> Array:
+        """The deviates of ``scores`` of this ``shape``; ``rescaled`` go with the targets."""
+        sizes = np.abs(plain)
+        if not self.covariance.robust:
+            standard = scores / np.sqrt(shape.variance)
+            return np.sign(plain) * self._saddlepoint(
+                shape, standard, np.ones(len(plain)), sizes, 1.0
+            )
+        shape.doubt = np.maximum(shape.doubt, targets.doubt)
+        for units, unbiased, df in zip(self.ways, targets.unbiased, targets.df, strict=True):
+            studentised = np.abs(rescaled) / np.sqrt(unbiased)
+            sizes = np.minimum(sizes, distributions.normal_scores(studentised, df))
+            terms = units.terms(shape)
+            standard = scores / np.sqrt(np.maximum(column_dots(terms, terms), 1e-300))
+            distrust = self._distrust(shape, np.minimum(np.abs(standard), _FAR))
+            ratio = (standard / np.maximum(studentised, 1e-150)) ** 2
+            sizes = self._saddlepoint(shape, standard, ratio, sizes, distrust)
+        return np.sign(plain) * sizes
+
+    def _distrust(self, shape: Shape, sizes: Array) -> Array:
+        return np.ones(len(shape.variance)) if self.law.trusted else shape.distrust(sizes)
+
+    def _saddlepoint(
+        self, shape: Shape, standard: Array, ratio: Array, sizes: Array, distrust: Array | float
+    ) -> Array:
+        """Lower the deviates' ``sizes`` to those that ``shape`` gives its ``standard`` scores.
+
+        ``ratio`` is the sandwich over the working variance.
+        """
+        out = sizes.copy()
+        t = np.flatnonzero((shape.doubt > 0) & (sizes > 0) & (standard != 0))
+        if len(t):
+            shrunk = np.minimum(np.abs(standard[t]) / _TINY, 1.0)
+            found = shrunk * shape.unbounded(shape.deviates(t, standard[t] / shrunk), self.df)
+            found /= np.sqrt(np.maximum(1 - (1 - distrust) * np.maximum(1 - ratio, 0.0), 1e-300))[t]
+            out[t] -= shape.doubt[t] * np.maximum(sizes[t] - found, 0.0)
+        return out
+
+    def _crossing(
+        self, targets: _Targets, estimates: Estimates, farthest: Array, quantile: float
+    ) -> Array:
+        """The value at which each statistic equals ``quantile``.
+
+        Far out, a statistic need not be monotone. The search starts from what the test of 0 says,
+        so that the interval always agrees with it.
+        """
+        value, error = estimates.value, estimates.error
+
+        def excess(t: Index, errors: Array) -> Array:
+            distances = -errors * error[t]
+            found = self._statistics(targets.only(t), value[t] - estimates.initial[t] - distances)
+            return np.clip(_signed(found, distances, farthest[t]) - quantile, -1e3, 1e3)
+
+        low, high = np.full(
+            (2, len(value)), [[0.0], [np.inf]] if quantile < 0 else [[-np.inf], [0]]
+        )
+        if len(t := np.flatnonzero(value * quantile > 0)):
+            zero = -value[t] / error[t]
+            above = excess(t, zero) > 0
+            low[t[above]], high[t[~above]] = zero[above], zero[~above]
+        guesses = np.full(len(value), -quantile)
+        return value + error * falling_roots(excess, guesses, bracket=(low, high))
+
+
+def _signed(statistics: Array, distances: Array, farthest: Array) -> Array:
+    """The statistics with the sign of the estimate less the null value, and some size far away."""
+    signs = np.sign(distances)
+    return signs * np.maximum(signs * statistics, np.abs(distances) / farthest)
+
+
+def _few_at_a_time(
+    directions: Directions, live: Index
+) -> Iterator[tuple[Index, Directions, Array]]:
+    """Small blocks of directions with their vectors. Several share a pass over tall data."""
+    for wide in directions.span.blocks(len(live)):
+        own = directions[live[wide]]
+        vectors = own.vectors()
+        for block in memory.blocks(len(own), _COPIES * len(vectors)):
+            whole = block.stop - block.start == len(own)
+            yield live[wide][block], own if whole else own[block], vectors[:, block]

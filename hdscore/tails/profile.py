@@ -1,0 +1,212 @@
+"""Taking a fit to another value of a target, with the nuisance following it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hdscore.core.factor_blocks import SPANNED
+from hdscore.helpers.arrays import Array, Index, column_dots, inverse_roots
+from hdscore.losses.loss import Rows
+from hdscore.losses.paths import Curved, Straight
+from hdscore.optimisers.null_refit import refit_at
+from hdscore.optimisers.roots import falling_roots
+from hdscore.saddlepoint.error_distributions import Law
+from hdscore.selection.fit import Fit
+
+# Between each pair of shifts of η, the exact answer gradually replaces the first-order one.
+_STEP = 0.6, 1.0  # the mean over the rows that carry a direction, for an estimate
+_LONGEST = 20.0  # that mean at most; a root beyond it only says that there is none
+_NUISANCE = 1.0, 2.0  # the largest over all rows, for the nuisance
+_IMBALANCE = 0.5, 1.0  # the same for the other columns' scores over the target's, for a real refit
+_MOST_WORK = 2e8  # multiply-adds in one step of it
+_ROUNDING = 1e-12  # the share of the information below which nothing of it is known
+
+
+class Lines(NamedTuple):
+    """Directions r, one a column. A target x splits into r / rᵀAr and its ``nuisance`` part v."""
+
+    vectors: Array
+    nuisance: Array
+    information: Array  # rᵀAr
+    doubt: Array  # how far the plain estimate and statistic give way to the corrected ones
+    reach: Array  # the longest move that may need a real refit
+
+    def only(self, which: Index) -> Lines:
+        """Some of the directions."""
+        return Lines(*(part[..., which] for part in self))
+
+
+class Profile:
+    """Moves along r, as a refit does to first order. For least squares that is exact."""
+
+    exact = True
+
+    def __init__(self, path: Straight, law: Law, fit: Fit) -> None:
+        self.path, self.law, self.fit = path, law, fit
+
+    def at(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
+        """The rows once each target has moved by its gap, the direction there, and its rᵀAr."""
+        rows, information = self.path.at(lines.vectors, gaps / lines.information)
+        return rows, lines.vectors, information
+
+    def steps(self, lines: Lines, steps: Array) -> tuple[Array, Array]:
+        """The steps to the estimates, given the one-step ones, and the growth of rᵀAr on them."""
+        return steps, np.ones(len(steps))
+
+
+class CurvedProfile(Profile):
+    """Where the move is long, the nuisance is fitted again along v, and r is decorrelated anew.
+
+    A rare column's carriers soon stop responding, and its neighbours must then stop following.
+    If that still leaves the other fitted columns far from their best, they are all fitted again.
+    """
+
+    exact = False
+    path: Curved
+
+    def at(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
+        rows, vectors, information = self._along_lines(lines, gaps)
+        shares = _ramp(self._imbalances(lines, gaps, rows), _IMBALANCE)
+        if len(t := np.flatnonzero(shares)):
+            eta, vectors = np.broadcast_to(rows.eta, vectors.shape)[:, t], vectors.copy()
+            failed = []
+            for place, k in enumerate(t.tolist()):
+                if (found := self._refitted(lines.only(t[[place]]), gaps[k])) is None:
+                    failed.append(k)
+                    continue
+                eta[:, place] += shares[k] * (found[0] - eta[:, place])
+                vectors[:, k] += shares[k] * (found[1] * lines.information[k] - vectors[:, k])
+            there, information[t] = self.path.loss.along(eta, vectors[:, t], vectors[:, t])
+            _put(rows, t, there)
+            if len(t := np.array(failed, np.intp)):  # no curve is to be trusted: Wald's line
+                vectors[:, t], steps = lines.vectors[:, t], gaps[t] / lines.information[t]
+                there, information[t] = Straight.at(self.path, vectors[:, t], steps)
+                _put(rows, t, there)
+        return rows, vectors, information
+
+    @cached_property
+    def _fitted(self) -> Array:
+        """The fitted columns, orthonormal under the Hessian; none if a refit is too costly."""
+        X, basis = self.fit.X, self.fit.basis
+        size = len(basis.index) * (X.n * len(basis.index) ** 2 <= _MOST_WORK)
+        return X.dot(basis.index, basis.root) if size else np.empty((X.n, 0))
+
+    def _imbalances(self, lines: Lines, gaps: Array, rows: Rows) -> Array:
+        """How far the other fitted columns' scores have moved at ``rows``, beside the target's."""
+        out = np.zeros(len(gaps))
+        if (
+            len(t := np.flatnonzero((np.abs(gaps) <= lines.reach) & (gaps != 0)))
+            and self._fitted.size
+        ):
+            r, errors = lines.vectors[:, t], np.sqrt(lines.information[t])
+            moved = rows.only(t).residuals - self.path.start.residuals
+            moved -= (self.path.point.hessian @ r) * (column_dots(r, moved) / errors**2)
+            sizes = np.linalg.norm(self._fitted.T @ moved, axis=0)
+            out[t] = sizes / np.maximum(np.abs(gaps[t]) / errors, 1.0)
+        return out
+
+    def _refitted(self, lines: Lines, gap: float) -> tuple[Array, Array] | None:
+        """The predictor and the direction at a real refit of the nuisance, for one target."""
+        hessian, (r,), (v,) = self.path.point.hessian, lines.vectors.T, lines.nuisance.T
+        line = r / lines.information[0]
+        # Take the target out of the fitted columns, and let its neighbours in through v.
+        nuisance = self._fitted - np.outer(line + v, self._fitted.T @ (hessian @ r))
+        nuisance = np.column_stack([nuisance, v])
+        sizes = np.sqrt(np.maximum(column_dots(nuisance, hessian @ nuisance), 0.0))
+        nuisance = nuisance / np.maximum(sizes, np.append(np.ones(len(sizes) - 1), _ROUNDING))
+        root = inverse_roots(hessian.gram(nuisance), SPANNED)
+        return refit_at(self.path.loss, self.path.point, line, nuisance @ root, gap)
+
+    def _along_lines(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
+        """The same as :meth:`at`, if the nuisance follows along v alone."""
+        rows, vectors, information = super().at(lines, gaps)
+        sizes = np.abs(gaps) * np.abs(lines.nuisance).max(axis=0) * self._unit(lines)
+        share = _ramp(sizes, _NUISANCE)
+        if len(t := np.flatnonzero(share)):
+            r, v, along = vectors[:, t], lines.nuisance[:, t], gaps[t] / lines.information[t]
+            shifts = r * along + v * (share[t] * self._refit(r * along, v, gaps[t]))
+            there, own = self.path.shifted(shifts, v, v)
+            least = _ROUNDING * column_dots(v, self.path.point.hessian @ v) + 1e-300
+            slopes = share[t] * self.path.shifted(shifts, r, v)[1] / np.maximum(own, least)
+            vectors = vectors.copy()
+            vectors[:, t] = r = r - v * slopes
+            information[t] = self.path.shifted(shifts, r, r)[1]
+            _put(rows, t, there)
+        return rows, vectors, information
+
+    def steps(self, lines: Lines, steps: Array) -> tuple[Array, Array]:
+        start, growth = self.path.start, np.ones(len(steps))
+        centred = self.path.loss.centred(start, lines.vectors)
+        squares = start.curvatures * centred**2
+        mean = column_dots(squares, np.abs(centred)) / np.maximum(squares.sum(axis=0), 1e-300)
+        shift = mean / lines.information * self._unit(lines)  # of η, for a step of 1
+        share = _ramp(np.abs(steps) * shift, _STEP)
+        share *= lines.doubt
+        if len(t := np.flatnonzero(share)):
+            roots, steps = self._roots(lines.only(t), steps[t]), steps.copy()
+            roots = np.clip(roots, -_LONGEST / shift[t], _LONGEST / shift[t])
+            steps[t] += share[t] * (roots - steps[t])
+            information = self.at(lines.only(t), steps[t])[2]
+            growth[t] = np.maximum(information / lines.information[t], 1e-12) ** share[t]
+        return steps, growth
+
+    def _unit(self, lines: Lines) -> Array:
+        """What η is multiplied by in the loss: 1 in a GLM, and a typical gap in y for pairs."""
+        start = self.path.start
+        squares = start.curvatures[:, 0] @ self.path.loss.centred(start, lines.vectors) ** 2
+        return np.sqrt(lines.information / np.maximum(squares, 1e-300))
+
+    def _refit(self, shifts: Array, v: Array, gaps: Array) -> Array:
+        """The multiples of v that bring its score back to what it was before the ``shifts``."""
+        before = self.path.start.scores(v)
+        errors = np.sqrt(np.maximum(column_dots(v, self.path.point.hessian @ v), 1e-300))
+
+        def excess(t: Index, x: Array) -> Array:
+            part = v[:, t]
+            rows = self.path.shifted(shifts[:, t] + part * (x / errors[t]), part, part)[0]
+            return np.arcsinh((rows.scores(part) - before[t]) / errors[t])
+
+        # The new direction is orthogonal to v, so an error here counts only by its square.
+        found = falling_roots(excess, np.zeros(len(gaps)), 1e-3) / errors
+        return np.where(np.isfinite(found), found, gaps)
+
+    def _roots(self, lines: Lines, steps: Array) -> Array:
+        """The root of each decorrelated score.
+
+        Firth's term for the one direction keeps it finite when no carrier has an event. The
+        first stage's own terms stay as they are, and already hold that of a fitted target.
+        """
+        start, vectors, errors = self.path.start, lines.vectors, np.sqrt(lines.information)
+        fitted = self.fit.basis.share(self.fit.X, self.path.point.hessian, vectors)
+        constant = steps - start.scores(vectors) - fitted * self._firth(start, vectors)
+
+        def score(t: Index, x: Array) -> Array:
+            rows, r, _ = self.at(lines.only(t), x * errors[t])
+            return np.arcsinh((rows.scores(r) + self._firth(rows, r) + constant[t]) / errors[t])
+
+        roots = falling_roots(score, np.clip(steps / errors, -1.0, 1.0), 1e-6) * errors
+        return np.where(np.isfinite(roots), roots, steps)
+
+    def _firth(self, rows: Rows, vectors: Array) -> Array:
+        """½ d log I / d step, the derivative of Jeffreys' prior along each vector."""
+        centred = self.path.loss.centred(rows, vectors)
+        squares = rows.curvatures * centred**2
+        third = column_dots(squares, centred * self.law.skewness(rows))
+        return third / (2 * np.maximum(squares.sum(axis=0), 1e-300))
+
+
+def profile_for(path: Straight, law: Law, fit: Fit) -> Profile:
+    """The profile that suits a family's path."""
+    return (CurvedProfile if isinstance(path, Curved) else Profile)(path, law, fit)
+
+
+def _put(rows: Rows, places: Index, others: Rows) -> None:
+    for part, found in zip(rows, others, strict=True):
+        part[:, places if part.shape[1] > 1 else slice(None)] = found
+
+
+def _ramp(values: Array, ends: tuple[float, float]) -> Array:
+    return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0.0, 1.0)
