@@ -9,21 +9,21 @@ from hdscore.methods import METHODS, Method
 from hdscore.methods.method import Preferences
 from hdscore.optimisers.engines import Native
 from hdscore.optimisers.glmnet import Glmnet
-from hdscore.options import OVER_TIME, Level, Settings
+from hdscore.options import OVER_TIME, Lambda, Settings
 from hdscore.projections.nodewise import Dantzig, LeastSquares, Nodewise, NodewiseLasso, Regression
 from hdscore.projections.projection import (
-    Blend,
-    ByNeighbours,
-    ByRegression,
-    Classical,
+    BlendedProjection,
+    ExactProjection,
+    NodewiseProjection,
     Projection,
-    WithRidge,
+    RidgeProjection,
+    StepwiseProjection,
 )
 from hdscore.scores import corrections
-from hdscore.scores.covariance import Charged, Sandwich, Variance
-from hdscore.selection.first_stage import FirstStage, Penalised, Tall, Unpenalised, Widened
-from hdscore.selection.lambda_rules import CrossValidated, Fixed, LevelRule, Tuned
-from hdscore.selection.thresholds import NormalBars, TailBars
+from hdscore.scores.covariance import DfCorrected, SandwichCovariance, Variance
+from hdscore.selection.first_stage import FirstStage, Penalised, Tall, Unpenalised, WithUnselected
+from hdscore.selection.lambda_rules import CrossValidated, Fixed, LambdaRule, Tuned
+from hdscore.selection.thresholds import NormalThresholds, SaddlepointThresholds
 from hdscore.tails.corrected import SaddlepointTails
 from hdscore.tails.normal import NormalTails
 
@@ -60,16 +60,18 @@ def _first_stage(settings: Settings, prefers: Preferences) -> FirstStage:
     switched = settings.classical_share == settings.exact_share == 1
     if settings.lam == 0 and not switched:
         return Unpenalised(settings.refit, engine)
-    bars = TailBars(settings.robust) if settings.tails == "auto" else NormalBars()
-    level: LevelRule = Tuned(bars)
+    thresholds = (
+        SaddlepointThresholds(settings.robust) if settings.tails == "auto" else NormalThresholds()
+    )
+    level: LambdaRule = Tuned(thresholds)
     if settings.lam == "cv":
         level = CrossValidated(settings.seed)
     elif isinstance(settings.lam, float) and settings.lam:
         level = Fixed(settings.lam)
-    review = bars if prefers.review and isinstance(level, Tuned) else None
+    review = thresholds if prefers.review and isinstance(level, Tuned) else None
     steps = settings.refit, engine, settings.penalty, level, review
     if settings.tall and settings.refit and settings.lam == "auto":
-        return Widened(*steps, settings.classical_share)
+        return WithUnselected(*steps, settings.classical_share)
     stage = Penalised(*steps)
     return Tall(settings.refit, engine, stage) if settings.lam == 0 else stage
 
@@ -79,43 +81,46 @@ def _projection(settings: Settings, prefers: Preferences) -> Projection:
     if settings.lam_w == 0:
         return _exact(settings, prefers, workers)
     if name != "auto":
-        return ByRegression(workers, _ESTIMATORS[name], _regression(settings, settings.lam_w))
+        return NodewiseProjection(workers, _ESTIMATORS[name], _regression(settings, settings.lam_w))
     level = settings.lam_w if isinstance(settings.lam_w, float) else None
     steps = workers, level, settings.lam != 0, settings.tails == "auto"
     adaptive = settings.ridge_share * (prefers.ridge == "when tall" and level is None)
     if not (adaptive or prefers.ridge == "always"):
-        return ByNeighbours(*steps)
-    projection = WithRidge(*steps, adaptive)
+        return StepwiseProjection(*steps)
+    projection = RidgeProjection(*steps, adaptive)
     if not settings.exact_share or settings.lam == 0:
         return projection
-    return Blend(workers, projection, _exact(settings, prefers, workers), settings.exact_share)
+    return BlendedProjection(
+        workers, projection, _exact(settings, prefers, workers), settings.exact_share
+    )
 
 
 def _exact(settings: Settings, prefers: Preferences, workers: Workers) -> Projection:
     regression = _regression(settings, 0.0)
-    exact = ByRegression(workers, LeastSquares, regression)
+    exact = NodewiseProjection(workers, LeastSquares, regression)
     if regression.truncated:
         return exact
     by_sparsity = settings.exact_share > 0 and prefers.ridge != "always"
     stepwise = settings.projection == "auto"
-    return Classical(workers, exact, stepwise, regression.on_scores, by_sparsity)
+    return ExactProjection(workers, exact, stepwise, regression.on_scores, by_sparsity)
 
 
-def _regression(settings: Settings, level: Level) -> Regression:
+def _regression(settings: Settings, level: Lambda) -> Regression:
     name = settings.projection
     return Regression(level, settings.seed, name == "score", name == "truncated")
 
 
 def _variance(settings: Settings, prefers: Preferences) -> Variance:
     if not settings.robust:
-        return Charged if settings.as_fixest else prefers.model_variance
+        return DfCorrected if settings.as_fixest else prefers.model_variance
     if settings.cov_type in OVER_TIME:
         kind = settings.use_correction
         selective = kind is None and prefers.cluster_correction is corrections.cluster_jackknife
         usual = OVER_TIME[settings.cov_type]
         kind = usual if kind is None else (usual or "hac") if kind is True else kind or ""
         return partial(
-            Sandwich, correction=partial(corrections.over_time, kind=kind, selective=selective)
+            SandwichCovariance,
+            correction=partial(corrections.over_time, kind=kind, selective=selective),
         )
     clustered = corrections.hc0 if settings.use_correction is False else prefers.cluster_correction
-    return partial(Sandwich, correction=_CORRECTIONS.get(settings.cov_type, clustered))
+    return partial(SandwichCovariance, correction=_CORRECTIONS.get(settings.cov_type, clustered))

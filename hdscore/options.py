@@ -21,7 +21,7 @@ from hdscore.methods import METHODS
 from hdscore.optimisers.penalties import MCP, SCAD, Lasso, Penalty
 
 MethodName = Literal["auto", "dense", "paper"]
-Level = Literal["auto", "cv"] | float
+Lambda = Literal["auto", "cv"] | float
 Projection = Literal["auto", "dantzig", "lasso", "score", "truncated"]
 Nuisance = Literal["full", "null"]
 CovType = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC", "hac-groupsum"]
@@ -80,8 +80,8 @@ class FitOptions(TypedDict, total=False):
 
     method: MethodName | None
     penalty: Literal["lasso", "scad", "mcp"] | Penalty | None
-    lam: Level | None
-    lam_w: Level | None
+    lam: Lambda | None
+    lam_w: Lambda | None
     refit: bool | None
     unpenalized: Any
     projection: Projection | None
@@ -102,8 +102,8 @@ class Settings:
 
     method: MethodName
     penalty: Penalty
-    lam: Level
-    lam_w: Level
+    lam: Lambda
+    lam_w: Lambda
     refit: bool
     projection: Projection
     nuisance: Nuisance
@@ -139,7 +139,7 @@ def resolve(
     penalty = given.get("penalty", "lasso")
     if not isinstance(penalty, Penalty):
         penalty = _PENALTIES[choose("penalty", penalty, list(_PENALTIES))]
-    lam, lam_w = (_level(k, given.get(k, prefers.level)) for k in ("lam", "lam_w"))
+    lam, lam_w = (_lambda(k, given.get(k, prefers.lam)) for k in ("lam", "lam_w"))
     projection = given.get("projection", prefers.projection)
     projection = choose("projection", projection, get_args(Projection))
     if projection == "auto" and lam_w == "cv":
@@ -202,7 +202,7 @@ def keeps_factors(options: FitOptions) -> bool:
     method = choose("method", options.get("method") or "auto", list(METHODS))
     lam = options.get("lam")
     return METHODS[method].preferences.whole_factors and (
-        lam is None or _level("lam", lam) == "auto"
+        lam is None or _lambda("lam", lam) == "auto"
     )
 
 
@@ -211,7 +211,7 @@ def _progress(n: float, switch: float) -> float:
     return 1.0 if n >= switch else max(2 * n / max(switch, 1) - 1, 0.0)
 
 
-def _level(name: str, value: Any) -> Level:
+def _lambda(name: str, value: Any) -> Lambda:
     if isinstance(value, str) and value in ("auto", "cv"):
         return "auto" if value == "auto" else "cv"
     if is_number(value) and value >= 0:

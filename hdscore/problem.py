@@ -29,9 +29,10 @@ class Problem:
     Columns that are not ``usable`` (constants, second copies) take no part. ``forced`` ones
     are never penalised. ``clusters`` are the ``groups`` if inference is to allow for them.
     With a ``dependence`` they are its blocks. ``absorbed`` effects are out of the columns already,
-    and have ``spent`` degrees of freedom. ``factors`` are selected whole. ``nested`` codes effects
-    that lie within the clusters, and so many effects of that kind are ``uncharged``.
-    ``crowding``, from 0 to 1, says that so many columns are forced that the Hessian is too small.
+    and have ``absorbed_df`` degrees of freedom. ``factors`` are selected whole. ``nested`` codes
+    effects that lie within the clusters, and so many effects of that kind are ``nested_df``.
+    ``incidental_share``, from 0 to 1, says that so many columns are forced that the Hessian is too
+    small.
     """
 
     X: Columns
@@ -45,11 +46,11 @@ class Problem:
     clusters: Index | None
     dependence: Dependence | None = None
     absorbed: Absorbed | None = None
-    spent: int = 0
+    absorbed_df: int = 0
     factors: Factors | None = None
     nested: Index | None = None
-    uncharged: int = 0
-    crowding: float = 0.0
+    nested_df: int = 0
+    incidental_share: float = 0.0
 
     @cached_property
     def loss(self) -> Loss:
@@ -64,7 +65,7 @@ class Problem:
     @property
     def df(self) -> float:
         """The degrees of freedom that the absorbed effects leave."""
-        return self.n - self.spent
+        return self.n - self.absorbed_df
 
     @property
     def plain(self) -> Problem:

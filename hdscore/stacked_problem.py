@@ -36,19 +36,19 @@ class StackedProblem(Problem):
             family=source.family,
             sample=replace(source.sample.at(sets), y=marks, strata=sets),
             dispersion=source.dispersion,
-            usable=np.repeat(source.usable, X.each),
-            forced=np.repeat(source.forced, X.each),
+            usable=np.repeat(source.usable, X.per_column),
+            forced=np.repeat(source.forced, X.per_column),
             intercept=-1,
             groups=sets if source.groups is None else source.groups[sets],
             clusters=clusters,
             dependence=None if source.dependence is None else source.dependence.at_rows(sets),
-            spent=int(source.n),
+            absorbed_df=int(source.n),
             factors=WholeColumns.over(X, np.flatnonzero(singles), source.factors)
             if selects
             else None,
             nested=None if clusters is None else sets,
-            uncharged=int(source.n) + X.each * source.uncharged,
-            crowding=source.crowding,
+            nested_df=int(source.n) + X.per_column * source.nested_df,
+            incidental_share=source.incidental_share,
             source=replace(source, family=Gaussian()),
         )
 
@@ -68,11 +68,11 @@ class StackedProblem(Problem):
 
     def beside(self, group: Index, margins: Index) -> Problem:
         source = self.source.beside(group, margins)
-        return replace(self, forced=np.repeat(source.forced, self.X.each), source=source)
+        return replace(self, forced=np.repeat(source.forced, self.X.per_column), source=source)
 
     def recombined(self, matrix: sparse.csc_array) -> Problem:
         source = self.source.recombined(matrix)
-        return replace(self, X=Stacked(source.X, self.X.each + 1), source=source)
+        return replace(self, X=Stacked(source.X, self.X.per_column + 1), source=source)
 
     def design_effects(self, columns: Index | None = None) -> Array:
-        return self.source.design_effects(None if columns is None else columns // self.X.each)
+        return self.source.design_effects(None if columns is None else columns // self.X.per_column)

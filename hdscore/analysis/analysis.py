@@ -18,10 +18,10 @@ from hdscore.analysis.units import Effects, Units
 from hdscore.core.hessians import Diagonal
 from hdscore.design import Design
 from hdscore.exceptions import DataWarning, InferenceWarning, listing
-from hdscore.helpers.arrays import Array, Index, each_of, mask_of
+from hdscore.helpers.arrays import Array, Index, coefficients_of, mask_of
 from hdscore.helpers.parallel import single_blas_thread
 from hdscore.methods import Method
-from hdscore.methods.profiling_out import settle
+from hdscore.methods.profiling_out import profile_out
 from hdscore.options import Settings
 from hdscore.problem import Problem
 from hdscore.projections import checks
@@ -76,12 +76,14 @@ def analyse(setting: Setting, method: Method, problem: Problem, quiet: bool = Fa
         log.rule_out(dict.fromkeys(matched, cautions.EXPLAINED))
     log.rule_out(cautions.unusable_columns(design, units.scaling))
     with _threads(problem):
-        problem, fit = settle(method, problem)
-        each, level = problem.X.each, (plain or setting).units.scaling.level
-        absorbed = cautions.absorbed_columns(roles, level, fit.support // each)
-        log.rule_out({each * k + c: why for k, why in absorbed.items() for c in range(each)})
+        problem, fit = profile_out(method, problem)
+        per_column, intercepts = problem.X.per_column, (plain or setting).units.scaling.intercepts
+        absorbed = cautions.absorbed_columns(roles, intercepts, fit.support // per_column)
+        log.rule_out(
+            {per_column * k + c: why for k, why in absorbed.items() for c in range(per_column)}
+        )
         if settings.lam_w != 0:  # an exact projection finds them itself
-            related = each_of(checks.related_columns(problem.plain), each).tolist()
+            related = coefficients_of(checks.related_columns(problem.plain), per_column).tolist()
             log.rule_out(dict.fromkeys(related, cautions.EXPLAINED))
     log.converged = fit.converged
     tails = method.tails(method.covariance(problem, fit))
@@ -122,9 +124,9 @@ class Analysis:
 
     @cached_property
     def _plain(self) -> Analysis:
-        plain, problem, each = self.setting.plain, self.problem, self.problem.X.each
+        plain, problem, per_column = self.setting.plain, self.problem, self.problem.X.per_column
         covariance = ModelBased(problem.plain, plain_fit(problem, self.fit), self.covariance.df)
-        reasons = {k // each: reason for k, reason in self.log.reasons.items()}
+        reasons = {k // per_column: reason for k, reason in self.log.reasons.items()}
         log = Log(plain.design.names, reasons=reasons, quiet=True)
         return Analysis(plain, self.method, NormalTails(covariance), log)
 
@@ -215,12 +217,12 @@ class Analysis:
         """Warn of columns that are levels inside one cluster."""
         crossed = self.setting.groups.values() if self.settings.cov_type == "cluster" else ()
         for term in (term for clusters in crossed for term in self.roles.within(clusters)):
-            if np.isin(columns // self.problem.X.each, term.columns).any():
+            if np.isin(columns // self.problem.X.per_column, term.columns).any():
                 self.log.caution(cautions.inside_clusters(term.name), InferenceWarning)
 
     def _review(self, columns: Index, estimates: Estimates) -> None:
         """Log what the projections found, and blank the columns that are not estimable."""
-        log, status = self.log, estimates.directions.status
+        log, status = self.log, estimates.decorrelated.status
         log.rule_out(dict.fromkeys(columns[status == UNIDENTIFIED].tolist(), cautions.EXPLAINED))
         lost = mask_of(list(log.reasons), self.fit.X.width)[columns]
         estimates.value[lost] = estimates.error[lost] = np.nan
@@ -234,9 +236,9 @@ class Analysis:
             log.unfinished(self.listing(unfinished))
         self.review_levels(columns)
         if self.method.projection.shrinks:
-            t = np.flatnonzero(~lost & ~self.units.scaling.level[columns])
+            t = np.flatnonzero(~lost & ~self.units.scaling.intercepts[columns])
             slopes = checks.largest_slopes(
-                self.problem, self.fit, columns[t], estimates.directions[t]
+                self.problem, self.fit, columns[t], estimates.decorrelated[t]
             )
             if len(loose := columns[t[slopes > cautions.LOOSE]]):
                 log.caution(cautions.loose_projection(self.listing(loose)), InferenceWarning)
@@ -260,7 +262,7 @@ class Analysis:
 
     def covariance_of(self, effects: Effects) -> pd.DataFrame:
         """The covariance matrix of estimates; NaN for those that are not estimable."""
-        matrix = self.covariance.matrix(effects.estimates.directions)
+        matrix = self.covariance.matrix(effects.estimates.decorrelated)
         unit = effects.error / np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
         labels = self.labels(effects.columns)
         return pd.DataFrame(matrix * unit * unit[:, None], labels, labels)

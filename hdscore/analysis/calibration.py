@@ -66,7 +66,7 @@ def calibrate(
     analysis: Analysis, targets: Index, draws: int, alpha: float, seed: int, workers: Workers
 ) -> Calibrated:
     """Simulate and refit. ``targets`` are the estimable ones."""
-    targets = targets[~analysis.by_column.units.scaling.level[targets]]
+    targets = targets[~analysis.by_column.units.scaling.intercepts[targets]]
     if not len(targets):
         raise DataError("No slope is estimable, so there is nothing to check. See the summary.")
     with single_blas_thread():

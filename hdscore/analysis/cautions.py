@@ -23,7 +23,7 @@ from hdscore.scores.covariance import Covariance
 from hdscore.selection.fit import Fit
 
 FEW_CLUSTERS = 30
-LOOSE = 0.6  # the slope of a direction on another column, where that on its target is 1
+LOOSE = 0.6  # the slope of a decorrelated residual on another column, where that on its target is 1
 
 EXPLAINED = (
     "The other columns (or the strata) explain each exactly, so its effect cannot be told from "
@@ -69,7 +69,7 @@ def explained_by_effects(design: Design, explained: Mask) -> dict[int, str]:
     return dict.fromkeys(np.flatnonzero(explained).tolist(), reason)
 
 
-def absorbed_columns(roles: Roles, level: Mask, support: Index) -> dict[int, str]:
+def absorbed_columns(roles: Roles, intercepts: Mask, support: Index) -> dict[int, str]:
     """The columns that are constant within the levels of a factor that the fit holds."""
     reasons: dict[int, str] = {}
     for term in roles.kept(support):
@@ -78,7 +78,7 @@ def absorbed_columns(roles: Roles, level: Mask, support: Index) -> dict[int, str
             f"Each is constant within the levels of {term.name!r}, which is controlled for as a "
             "whole, so its effect cannot be told from theirs. Remove the column, or the factor."
         )
-        reasons = dict.fromkeys(found[~level[found]].tolist(), reason) | reasons
+        reasons = dict.fromkeys(found[~intercepts[found]].tolist(), reason) | reasons
     return reasons
 
 
@@ -91,7 +91,7 @@ def about_factors(roles: Roles, problem: Problem, fit: Fit) -> Iterator[str]:
             "result and makes it depend on the reference level. Merge levels, or list the factor "
             "in unpenalized."
         )
-    if problem.crowding == 1 and roles.always:
+    if problem.incidental_share == 1 and roles.always:
         names = listing([term.name for term in roles.always])
         yield (
             f"There are under ten rows for each level of {names}. A {problem.family.name} model "

@@ -7,16 +7,18 @@ from scipy import sparse
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.core.factor_blocks import SPANNED
-from hdscore.helpers.arrays import Index, each_of
+from hdscore.helpers.arrays import Index, coefficients_of
 from hdscore.scores.cells import Cells
 
 
 def reference_cells(analysis: Analysis, named: Index, scored: Index) -> Cells | None:
     """Those of the factors among the ``named`` columns, of which only the ``scored`` take part."""
-    plain, each, roles = analysis.by_column, analysis.problem.X.each, analysis.roles
+    plain, per_column, roles = analysis.by_column, analysis.problem.X.per_column, analysis.roles
     X, scale = plain.problem.X, plain.units.scaling.scale
-    asked, live = (np.bincount(own // each, minlength=X.d) == each for own in (named, scored))
-    if not np.array_equal(np.sort(scored), each_of(np.flatnonzero(live), each)):
+    asked, live = (
+        np.bincount(own // per_column, minlength=X.d) == per_column for own in (named, scored)
+    )
+    if not np.array_equal(np.sort(scored), coefficients_of(np.flatnonzero(live), per_column)):
         return None  # some classes only
     names: list[str] = []
     parts: list[sparse.csc_array] = []

@@ -57,7 +57,7 @@ class Combinations:
             )
         form, rank = distributions.quadratic_form(estimates.value - self.null, self.covariance)
         gaps = self.null - estimates.initial
-        return self.tails.quadratic(estimates.directions, gaps, form, rank), rank
+        return self.tails.quadratic(estimates.decorrelated, gaps, form, rank), rank
 
 
 def combine(analysis: Analysis, targets: Index, constraints: Any) -> Combinations:
@@ -77,10 +77,12 @@ def combine(analysis: Analysis, targets: Index, constraints: Any) -> Combination
     covariance = matrix @ analysis.covariance_of(effects).to_numpy() @ matrix.T
     labels = [_spell(row, names, value) for row, value in zip(matrix, null, strict=True)]
     weights, origin, parts = matrix * effects.unit, matrix @ effects.origin, effects.estimates
-    directions = parts.directions.combined(weights, analysis.covariance.point.hessian)
+    decorrelated = parts.decorrelated.combined(weights, analysis.covariance.point.hessian)
     errors = np.sqrt(covariance.diagonal())
     moves = parts.targets @ sparse.csc_array(weights.T / row_dots(weights, weights))
-    estimates = Estimates(weights @ parts.initial, weights @ parts.value, errors, directions, moves)
+    estimates = Estimates(
+        weights @ parts.initial, weights @ parts.value, errors, decorrelated, moves
+    )
     return Combinations(labels, estimates, covariance, null - origin, origin, analysis.tails)
 
 

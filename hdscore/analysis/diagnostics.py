@@ -20,23 +20,23 @@ def sparsity_bound(analysis: Analysis) -> float:
 
 def table(analysis: Analysis, effects: Effects) -> pd.DataFrame:
     """See :meth:`hdscore.Results.diagnostics`."""
-    fit, directions = analysis.fit, effects.estimates.directions
+    fit, decorrelated = analysis.fit, effects.estimates.decorrelated
     X, spreads = fit.X, _centred_norms(analysis)
     remaining = checks.largest_slopes(
-        analysis.problem, fit, effects.columns, directions, spreads**-0.5
+        analysis.problem, fit, effects.columns, decorrelated, spreads**-0.5
     )
-    counted = ~np.append(analysis.units.scaling.level, np.zeros(X.width - X.d, bool))
+    counted = ~np.append(analysis.units.scaling.intercepts, np.zeros(X.width - X.d, bool))
     frame = pd.DataFrame(
         {
-            "variance_inflation": spreads[effects.columns] * directions.variance,
-            "projection_size": (directions.weights[: X.width] != 0).T @ counted.astype(float) - 1,
-            "remaining_correlation": remaining / np.sqrt(np.maximum(directions.variance, 1e-300)),
-            "lam_w": directions.level,
+            "variance_inflation": spreads[effects.columns] * decorrelated.variance,
+            "projection_size": (decorrelated.weights[: X.width] != 0).T @ counted.astype(float) - 1,
+            "remaining_correlation": remaining / np.sqrt(np.maximum(decorrelated.variance, 1e-300)),
+            "lam_w": decorrelated.lam_w,
             "effective_rows": effective_units(analysis, effects),
         },
         analysis.labels(effects.columns),
     )
-    frame.loc[np.isnan(effects.value) | analysis.units.scaling.level[effects.columns]] = np.nan
+    frame.loc[np.isnan(effects.value) | analysis.units.scaling.intercepts[effects.columns]] = np.nan
     return frame.assign(
         selected_size=len(analysis.by_column.fit.selected), sparsity_bound=sparsity_bound(analysis)
     )
@@ -44,7 +44,7 @@ def table(analysis: Analysis, effects: Effects) -> pd.DataFrame:
 
 def variance_inflation(analysis: Analysis, effects: Effects) -> Array:
     """Each estimate's variance over that in a model without controls."""
-    return _centred_norms(analysis)[effects.columns] * effects.estimates.directions.variance
+    return _centred_norms(analysis)[effects.columns] * effects.estimates.decorrelated.variance
 
 
 def conventional_errors(analysis: Analysis, effects: Effects) -> Array:
@@ -55,7 +55,7 @@ def conventional_errors(analysis: Analysis, effects: Effects) -> Array:
         or (plain := problem.dependence.conventional()) is problem.dependence
     ):
         return effects.error
-    vectors = effects.estimates.directions.vectors()
+    vectors = effects.estimates.decorrelated.vectors()
     scores = problem.loss.row_scores(analysis.covariance.point, vectors)
     return effects.error * np.sqrt(
         plain.variances(scores) / np.maximum(problem.variances(scores), 1e-300)
@@ -65,18 +65,18 @@ def conventional_errors(analysis: Analysis, effects: Effects) -> Array:
 def _centred_norms(analysis: Analysis) -> Array:
     """Each column's information if only the intercept were fitted beside it."""
     X, hessian = analysis.problem.X, analysis.fit.solution.point.hessian
-    level = np.flatnonzero(analysis.units.scaling.level)
-    norms = Basis.of(X, level, hessian).partial_out(X, hessian)[1]
-    norms[level] = hessian.trace
+    intercepts = np.flatnonzero(analysis.units.scaling.intercepts)
+    norms = Basis.of(X, intercepts, hessian).partial_out(X, hessian)[1]
+    norms[intercepts] = hessian.trace
     return norms
 
 
 def effective_units(analysis: Analysis, effects: Effects) -> Array:
-    """The number of equally informative rows or clusters that a direction amounts to."""
+    """The number of equally informative rows or clusters that r amounts to."""
     problem, hessian = analysis.problem, analysis.fit.solution.point.hessian
     weights = hessian.values if isinstance(hessian, Diagonal) else problem.sample.weights
     out = np.empty(len(effects.columns))
-    for block, vectors in effects.estimates.directions.blocks():
+    for block, vectors in effects.estimates.decorrelated.blocks():
         shares = weights[:, None] * vectors**2
         pooled = problem.pool(shares)
         out[block] = shares.sum(axis=0) ** 2 / np.maximum(column_dots(pooled, pooled), 1e-300)

@@ -18,7 +18,7 @@ from hdscore.tails.multiplicity import holm
 def find(analysis: Analysis, columns: Index, pvalues: Array, alpha: float) -> list[Found]:
     """Holm's rejections among the targets ``columns``, then the sets that their twins hid."""
     plain, roles, live = analysis.by_column, analysis.roles, np.isfinite(pvalues)
-    problem, each = plain.problem, analysis.problem.X.each
+    problem, per_column = plain.problem, analysis.problem.X.per_column
     adjusted = holm(pvalues[live])
     singles = [
         Found(np.array([column]), float(pvalue))
@@ -27,15 +27,17 @@ def find(analysis: Analysis, columns: Index, pvalues: Array, alpha: float) -> li
     ]
     pool, copied = np.zeros((2, problem.X.d), bool)
     pool[roles.stand_ins(columns)] = True
-    pool &= ~plain.units.scaling.level
+    pool &= ~plain.units.scaling.intercepts
     copied[roles.first[roles.first != np.arange(problem.X.d)]] = True
     with analysis.threads():
         fit = sparse_fit(
             analysis.method.first_stage, analysis.problem, analysis.fit, analysis.settings.robust
         )
-        leads = np.unique(fit.selected // each)
+        leads = np.unique(fit.selected // per_column)
         leads = leads if problem.factors is None else leads[~problem.factors.columns[leads]]
-        testable = [analysis.log.reasons.get(each * k) in cautions.IN_SETS for k in leads.tolist()]
+        testable = [
+            analysis.log.reasons.get(per_column * k) in cautions.IN_SETS for k in leads.tolist()
+        ]
         leads = leads[pool[leads] & np.array(testable, bool)]
         with progress_bar(len(leads) * STEPS, "step", analysis.settings.progress) as advance:
             search = SetSearch(analysis.method.quiet(), analysis.covariance, pool, alpha, advance)

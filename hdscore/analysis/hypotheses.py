@@ -82,7 +82,7 @@ def pose(
     if len(columns) == 1 and statistic == "auto":
         return Hypothesis(columns, null, alternative, statistic, rescale, n_boot)
     if statistic == "auto":
-        few = len(columns) <= max(2, analysis.problem.X.each, min(_MOST_CHI2, units // 5))
+        few = len(columns) <= max(2, analysis.problem.X.per_column, min(_MOST_CHI2, units // 5))
         statistic = "chi2" if few and alternative == "two-sided" and rescale else "max"
     if statistic == "chi2" and alternative != "two-sided":
         raise OptionError(
@@ -150,17 +150,17 @@ def joint(analysis: Analysis, hypothesis: Hypothesis) -> Joint:
 
 def _whole_column(analysis: Analysis, hypothesis: Hypothesis) -> Joint | None:
     """The test of the table, if the null is that one estimable column matters to no class."""
-    each, df = analysis.problem.X.each, analysis.covariance.df
-    plain = np.unique(hypothesis.columns // each)
-    whole = each > 1 and len(plain) == 1 and len(hypothesis.columns) == each
+    per_column, df = analysis.problem.X.per_column, analysis.covariance.df
+    plain = np.unique(hypothesis.columns // per_column)
+    whole = per_column > 1 and len(plain) == 1 and len(hypothesis.columns) == per_column
     if not whole or hypothesis.kind != "chi2" or hypothesis.null.any():
         return None
     analysis.review_levels(hypothesis.columns)
     if np.isnan(form := float(by_column.forms(analysis, plain)[0])):
         return None
-    pvalue = distributions.quadratic_pvalue(form, each, np.inf)
-    form = form if np.isinf(df) else distributions.quadratic_quantile(pvalue, each, df)
-    return Joint(hypothesis, form, pvalue, each, None, pd.Series(dtype=float), [])
+    pvalue = distributions.quadratic_pvalue(form, per_column, np.inf)
+    form = form if np.isinf(df) else distributions.quadratic_quantile(pvalue, per_column, df)
+    return Joint(hypothesis, form, pvalue, per_column, None, pd.Series(dtype=float), [])
 
 
 def _score(

@@ -107,7 +107,7 @@ def debiased_predictor(
         found = analysis.estimate(units.standardised(own))
         lost = np.where(_breaks_copies(analysis, units.centred(own)), np.nan, 0.0)
         value = found.value + units.start * units.shares(own)
-        parts.append((value + lost, found.error + lost, found.directions.status))
+        parts.append((value + lost, found.error + lost, found.decorrelated.status))
     eta, error, status = map(np.concatenate, zip(*parts, strict=True))
     if np.isnan(eta).any():
         warn(

@@ -49,7 +49,7 @@ class Roles:
         for copies in scaling.twins:
             if len(twins := copies[usable[copies]]):
                 roles.usable[twins[1:]], roles.first[twins] = False, twins[0]
-        roles.forced[roles.stand_ins(np.append(np.flatnonzero(scaling.level), listed))] = True
+        roles.forced[roles.stand_ins(np.append(np.flatnonzero(scaling.intercepts), listed))] = True
         return roles
 
     def stand_ins(self, columns: Index) -> Index:
@@ -115,7 +115,7 @@ class Roles:
         found[term.columns] = found[term.margins] = False
         return np.flatnonzero(found)
 
-    def crowding(self, family: Family, sample: Sample) -> float:
+    def incidental_share(self, family: Family, sample: Sample) -> float:
         """See :class:`Problem`. It rises as the forced columns go from 5% to 10% of the rows."""
         if not family.overfits(sample):
             return 0.0

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdscore.core.scaling import Scaling
-from hdscore.helpers.arrays import Array, Index, Mask, each_of
+from hdscore.helpers.arrays import Array, Index, Mask, coefficients_of
 from hdscore.scores.score import Estimates
 
 
@@ -89,25 +89,27 @@ class Units:
 
 @dataclass(frozen=True)
 class ClassUnits(Units):
-    """The units of ``plain`` columns that have ``each`` adjacent coefficients."""
+    """The units of ``plain`` columns that have ``per_column`` adjacent coefficients."""
 
     plain: Units
-    each: int
+    per_column: int
 
     @classmethod
-    def of(cls, plain: Units, each: int) -> ClassUnits:
+    def of(cls, plain: Units, per_column: int) -> ClassUnits:
         """Repeat the units."""
-        columns = np.repeat(np.arange(len(plain.usable)), each)
+        columns = np.repeat(np.arange(len(plain.usable)), per_column)
         scaling = plain.scaling.only(columns)
-        scaling.twins = [each_of(twins, each) for twins in plain.scaling.twins]
-        return cls(scaling, plain.usable[columns], -1, 0.0, plain, each)
+        scaling.twins = [coefficients_of(twins, per_column) for twins in plain.scaling.twins]
+        return cls(scaling, plain.usable[columns], -1, 0.0, plain, per_column)
 
     def intercepts(self, columns: Index) -> Mask:
-        return self.plain.intercepts(columns // self.each)
+        return self.plain.intercepts(columns // self.per_column)
 
     def zeros(self, columns: Index) -> Array:
-        return np.kron(self.plain.zeros(columns), np.eye(self.each)[columns % self.each])
+        return np.kron(
+            self.plain.zeros(columns), np.eye(self.per_column)[columns % self.per_column]
+        )
 
     def in_user_units(self, coef: Array) -> Array:
-        by_class = map(self.plain.in_user_units, coef.reshape(-1, self.each).T)
+        by_class = map(self.plain.in_user_units, coef.reshape(-1, self.per_column).T)
         return np.column_stack(list(by_class)).ravel()

@@ -41,8 +41,8 @@ class Basis:
             if row_dots(root, root).max() * tiny < 1:
                 return cls(index, root, index[:0])
         # Standardised columns tie as pivots. Their products decide, before their order does.
-        crowding = row_dots(gram, gram)
-        unit = 1 - _TIE * crowding / (crowding.max() or 1.0)
+        overlaps = row_dots(gram, gram)
+        unit = 1 - _TIE * overlaps / (overlaps.max() or 1.0)
         upper, order, rank, _ = lapack.dpstrf(gram * unit * unit[:, None], tol=tiny)
         rank = rank if gram.diagonal().max() > tiny else 0
         kept = order[:rank] - 1

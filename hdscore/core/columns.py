@@ -25,7 +25,7 @@ class Columns(ABC):
     In an index, extra columns come last; that of a Gram matrix is sorted.
     """
 
-    each = 1  # coefficients for one column of the data
+    per_column = 1  # coefficients for one column of the data
 
     def __init__(self, matrix: Any) -> None:
         self.matrix = matrix

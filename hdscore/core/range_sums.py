@@ -8,7 +8,7 @@ from scipy import sparse
 from hdscore.helpers.arrays import Array, Index
 
 
-class Spans:
+class RangeSums:
     """Row i covers the places from ``first[i]`` up to, and without, ``stop[i]``.
 
     Cumulative sums would subtract, and a huge row that has left would swamp the small ones that

@@ -24,16 +24,16 @@ class Scaling:
 
     mean: Array
     scale: Array
-    level: Mask  # the intercept, or a constant column that stands in for it
+    intercepts: Mask  # the intercept, or a constant column that stands in for it
     constant: Mask  # and so of no use
     single_row: Mask  # constant but for one observation
     twins: list[Index]  # sets of columns that are equal up to sign, shift and scale
 
     def only(self, kept: Array) -> Scaling:
         """That of some columns, without their twins."""
-        parts = self.mean, self.scale, self.level, self.constant, self.single_row
-        mean, scale, level, constant, single_row = (part[kept] for part in parts)
-        return Scaling(mean, scale, level, constant, single_row, [])
+        parts = self.mean, self.scale, self.intercepts, self.constant, self.single_row
+        mean, scale, intercepts, constant, single_row = (part[kept] for part in parts)
+        return Scaling(mean, scale, intercepts, constant, single_row, [])
 
 
 def standardise(
@@ -61,8 +61,8 @@ def standardise(
         columns = DenseColumns(matrix)
     constant = scale == 0
     scale[constant] = 1.0
-    level = (odd == 0) & ~constant
-    return columns, Scaling(mean, scale, level, constant, odd == 1, _twins(columns, constant))
+    intercepts = (odd == 0) & ~constant
+    return columns, Scaling(mean, scale, intercepts, constant, odd == 1, _twins(columns, constant))
 
 
 def constant_column(matrix: Any) -> int:
@@ -84,7 +84,7 @@ def restore_constant(columns: Columns, scaling: Scaling, k: int) -> None:
     else:
         matrix[:, k] = 1.0
     scaling.scale[k], scaling.mean[k] = scaling.mean[k], 0.0
-    scaling.level[k], scaling.constant[k] = True, False
+    scaling.intercepts[k], scaling.constant[k] = True, False
 
 
 def _twins(columns: Columns, constant: Mask) -> list[Index]:

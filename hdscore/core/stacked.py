@@ -14,21 +14,21 @@ from hdscore.core.columns import Columns
 from hdscore.core.factor_blocks import SPANNED, Factors
 from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import Array, Index, block_diagonal, each_of, inverse_roots
+from hdscore.helpers.arrays import Array, Index, block_diagonal, coefficients_of, inverse_roots
 
 
 class Stacked(Columns):
     """The Kronecker product of ``plain`` and K x (K − 1) ``contrasts``, which is never formed.
 
-    Each plain row becomes K adjacent rows, and each plain column ``each`` = K − 1 adjacent
+    Each plain row becomes K adjacent rows, and each plain column ``per_column`` = K − 1 adjacent
     columns, whose coefficients compare the classes with class 0. The contrasts sum to 0, so the
     span of a plain column is the same whichever class comes first.
     """
 
     def __init__(self, plain: Columns, classes: int) -> None:
-        self.plain, self.classes, self.each = plain, classes, classes - 1
+        self.plain, self.classes, self.per_column = plain, classes, classes - 1
         self.contrasts = (np.eye(classes) - 1 / classes)[:, 1:]
-        self.n, self.d = plain.n * classes, plain.d * self.each
+        self.n, self.d = plain.n * classes, plain.d * self.per_column
         self.extra = np.empty((self.n, 0), order="F")
 
     def folded(self, rows: Array) -> Array:
@@ -41,15 +41,18 @@ class Stacked(Columns):
 
     def own_products(self, hessian: Hessian) -> Array:
         """The block of XᵀAX that belongs to each plain column."""
-        rows, out = self.curvatures(hessian), np.empty((self.plain.d, self.each, self.each))
-        for a, b in itertools.combinations_with_replacement(range(self.each), 2):
+        rows, out = (
+            self.curvatures(hessian),
+            np.empty((self.plain.d, self.per_column, self.per_column)),
+        )
+        for a, b in itertools.combinations_with_replacement(range(self.per_column), 2):
             out[:, a, b] = out[:, b, a] = self.plain.squared_norms(Diagonal(rows[:, a, b]))
         return out
 
     def whitening(self, hessian: Hessian, basis: Basis) -> Array:
         """For each plain column, combinations that are orthonormal net of ``basis``, or else 0."""
         coordinates = basis.coordinates(self, hessian)[: self.d]
-        coordinates = coordinates.reshape(self.plain.d, self.each, len(basis.index))
+        coordinates = coordinates.reshape(self.plain.d, self.per_column, len(basis.index))
         left = self.own_products(hessian) - coordinates @ coordinates.transpose(0, 2, 1)
         return inverse_roots(left, SPANNED * hessian.trace)
 
@@ -59,9 +62,9 @@ class Stacked(Columns):
 
     def score_sizes(self, residual: Array, hessian: Hessian, basis: Basis) -> Array:
         """The root of each plain column's χ² score statistic, at each of its columns."""
-        slopes = self.tdot(residual)[: self.d].reshape(-1, 1, self.each)
+        slopes = self.tdot(residual)[: self.d].reshape(-1, 1, self.per_column)
         sizes = np.linalg.norm(slopes @ self.whitening(hessian, basis), axis=(1, 2))
-        return np.repeat(sizes, self.each)
+        return np.repeat(sizes, self.per_column)
 
     def at_rows(self, rows: Index) -> Columns:
         raise NotImplementedError("Rows are taken from the plain design, and stacked anew.")
@@ -72,15 +75,15 @@ class Stacked(Columns):
         return fits and (len(index) <= 50 or self.classes * len(index) <= self.d)
 
     def _take(self, index: Index) -> Array:
-        columns, own = np.divmod(index, self.each)
+        columns, own = np.divmod(index, self.per_column)
         parts = self.plain.take(columns).T[:, :, None] * self.contrasts.T[own][:, None, :]
         return parts.reshape(len(index), self.n).T
 
     def _times(self, coef: Any) -> Array:
         count = coef.shape[1] if coef.ndim == 2 else 1
-        folded = coef.reshape((self.plain.d, self.each * count))
+        folded = coef.reshape((self.plain.d, self.per_column * count))
         folded = sparse.csc_array(folded) if sparse.issparse(folded) else folded
-        parts = self.plain.times(folded).reshape(self.plain.n, self.each, count)
+        parts = self.plain.times(folded).reshape(self.plain.n, self.per_column, count)
         return (self.contrasts @ parts).reshape(self.n, *coef.shape[1:])
 
     def _tdot(self, rows: Array) -> Array:
@@ -105,13 +108,13 @@ class WholeColumns(Factors):
     def over(cls, X: Stacked, singles: Index, factors: Factors | None) -> WholeColumns:
         """The plain design's ``factors`` enter with all their levels in all the classes."""
         root = inverse_roots(X.contrasts.T @ X.contrasts / X.classes, 0.0)
-        own = whole = list(each_of(singles, X.each).reshape(-1, X.each))
+        own = whole = list(coefficients_of(singles, X.per_column).reshape(-1, X.per_column))
         coding = sparse.kron(sparse.eye_array(X.plain.d, format="csc")[:, singles], root)
         others = None
         if factors is not None:
             others = Factors(
-                [each_of(columns, X.each) for columns in factors.own],
-                [each_of(columns, X.each) for columns in factors.whole],
+                [coefficients_of(columns, X.per_column) for columns in factors.own],
+                [coefficients_of(columns, X.per_column) for columns in factors.whole],
                 sparse.csc_array(sparse.kron(factors.coding, root)),
             )
             own, whole = own + others.own, whole + others.whole

@@ -79,7 +79,7 @@ class Design:
     @property
     def slopes(self) -> range:
         """The positions of all the columns but the intercept."""
-        return range(self.terms.each * self.intercept, len(self.names))
+        return range(self.terms.per_column * self.intercept, len(self.names))
 
     @property
     def terms(self) -> Terms:

@@ -53,16 +53,16 @@ def fill(X: Array, counts: Array, levels: Index | None) -> None:
 
 def _forward(others: Array, target: Array, weights: Array, bar: float) -> list[int]:
     """The columns whose partial correlations with the target pass the bar, the strongest first."""
-    gram, pull = others.T @ (weights[:, None] * others), others.T @ (weights * target)
+    gram, slopes = others.T @ (weights[:, None] * others), others.T @ (weights * target)
     left, chosen = weights @ target**2, list[int]()
-    while len(chosen) < min(_MOST, len(pull)):
+    while len(chosen) < min(_MOST, len(slopes)):
         norms = gram.diagonal()
-        gains = np.where(norms > 1e-9, pull**2 / np.maximum(norms, 1e-9), 0.0)
+        gains = np.where(norms > 1e-9, slopes**2 / np.maximum(norms, 1e-9), 0.0)
         k = int(gains.argmax())
         if gains[k] * (weights.sum() - len(chosen) - 2) <= bar**2 * max(left - gains[k], 1e-12):
             break
         chosen.append(k)
-        left, pull = left - gains[k], pull - gram[k] * pull[k] / gram[k, k]
+        left, slopes = left - gains[k], slopes - gram[k] * slopes[k] / gram[k, k]
         gram = gram - np.outer(gram[k], gram[k]) / gram[k, k]
     return chosen
 

@@ -38,7 +38,7 @@ class Factor:
 
 
 @dataclass
-class Block:
+class ColumnRun:
     """Adjacent columns that are products of some factors' columns, the first varying fastest."""
 
     start: int
@@ -86,7 +86,7 @@ class Layout:
     factors: dict[int, Factor]
     intercept: bool
     products: list[tuple[np.ndarray, np.ndarray]]  # positions, and the sources multiplied in each
-    blocks: list[Block]
+    blocks: list[ColumnRun]
     terms: Terms
     levelled: list[LevelledTerm]
 
@@ -239,7 +239,7 @@ class Planner:
         )
 
     def _levelled(
-        self, labels: dict[Term, str], placed: Terms, blocks: list[Block]
+        self, labels: dict[Term, str], placed: Terms, blocks: list[ColumnRun]
     ) -> list[LevelledTerm]:
         """The terms with a factor, but for a lone one of two levels, which only changes sign."""
         found, by_parts = [], {frozenset(term): name for term, name in labels.items()}
@@ -268,7 +268,7 @@ class Planner:
         size = self.factors[number].width if number in self.factors else 1
         return [f"[{j}]" for j in range(size)] if size > 1 else [""]
 
-    def _block(self, term: Term, coding: dict[int, bool], names: list[str]) -> Block:
+    def _block(self, term: Term, coding: dict[int, bool], names: list[str]) -> ColumnRun:
         """One coding of a term, whose column names are appended to ``names``."""
         parts: list[tuple[int, Contrast | None]] = []
         pieces = []
@@ -295,7 +295,7 @@ class Planner:
                 "Merge rare levels, or make one factor of the combinations that occur.",
             )
         names += (":".join(reversed(piece)) for piece in itertools.product(*reversed(pieces)))
-        return Block(len(names) - width, width, parts)
+        return ColumnRun(len(names) - width, width, parts)
 
     def lone_references(self, layout: Layout, frequencies: np.ndarray | None) -> dict[int, str]:
         """The columns that compare with a reference level seen at most once, and why not to."""

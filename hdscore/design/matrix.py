@@ -13,7 +13,7 @@ from scipy import sparse
 
 from hdscore.data.table import Table
 from hdscore.data.values import as_floats
-from hdscore.design.layout import Block, Layout
+from hdscore.design.layout import ColumnRun, Layout
 from hdscore.exceptions import DataError
 from hdscore.helpers import memory
 
@@ -122,7 +122,7 @@ class Filler:
         values = values if self.rows is None else values[self.rows]
         return as_floats(values, f"Column {self.layout.sources[k]!r}")[:, None]
 
-    def _entries(self, block: Block) -> Iterator[Entries]:
+    def _entries(self, block: ColumnRun) -> Iterator[Entries]:
         """A block's entries, except those where a dummy is zero."""
         n = self.shape[0]
         columns, present = np.full(n, block.start), np.ones(n, dtype=bool)
@@ -149,7 +149,7 @@ class Filler:
             yield rows, columns[rows] + shift, values
 
 
-def _entries_per_row(block: Block) -> int:
+def _entries_per_row(block: ColumnRun) -> int:
     dummies = (len(c.suffixes) for _, c in block.parts if c is not None and c.matrix is None)
     return block.width // math.prod(dummies)
 

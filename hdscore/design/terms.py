@@ -21,7 +21,7 @@ def _squeeze(name: str) -> str:
 class Terms(Mapping[str, Sequence[int]]):
     """The column positions of each term, in order. Look-up tables are built when first used."""
 
-    each = 1  # positions for one column of the data
+    per_column = 1  # positions for one column of the data
 
     def __init__(
         self, columns: list[str], labels: list[str], stops: Sequence[int], aliases: dict[str, str]

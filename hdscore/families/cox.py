@@ -10,14 +10,14 @@ from scipy.special import expit
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
 from hdscore.core.hessians import Centred, Hessian
-from hdscore.core.range_sums import Spans
+from hdscore.core.range_sums import RangeSums
 from hdscore.exceptions import OptionError
 from hdscore.families.family import Family
 from hdscore.helpers.arrays import Array, Index, Mask, by_row, column_dots, row_dots, summing
 from hdscore.helpers.compiled import kernel
 from hdscore.losses.loss import Loss, Point, Rows, Sample
 from hdscore.losses.simulation import Simulator, intervals, survival
-from hdscore.saddlepoint.error_distributions import Law, PoissonCounts
+from hdscore.saddlepoint.error_distributions import ErrorDistribution, PoissonCounts
 
 _FEW_EVENTS = 10
 
@@ -72,7 +72,7 @@ class Cox(Family):
     def bind(self, sample: Sample) -> Loss:
         return _CoxLoss(sample, efron=self.ties == "efron")
 
-    def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
+    def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
         return PoissonCounts(sample, robust)
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
@@ -100,8 +100,8 @@ class _CoxLoss(Loss):
     """Rows that share a stratum and a time form a slot; slots run from late to early.
 
     The likelihood has one term a death (Efron) or a slot (Breslow). A term's risk set is its
-    slot and those before it in the stratum, less the share ``spent`` of the slot's deaths, and
-    less the rows that have yet to start.
+    slot and those before it in the stratum, less the share ``efron_shares`` of the slot's deaths,
+    and less the rows that have yet to start.
     """
 
     def __init__(self, sample: Sample, efron: bool) -> None:
@@ -129,17 +129,17 @@ class _CoxLoss(Loss):
         self.sum_terms = summing(self.term_slot, slots)
         self.terms_in_slot = np.maximum(terms, 1)
         rank = np.arange(len(self.term_slot)) - (np.cumsum(terms) - terms)[self.term_slot]
-        self.spent = rank / terms[self.term_slot]
+        self.efron_shares = rank / terms[self.term_slot]
         self.term_weights = ((self.sum_rows @ self.deaths) / self.terms_in_slot)[self.term_slot]
 
-    def _spans(self, leaders: Index) -> Spans | None:
+    def _spans(self, leaders: Index) -> RangeSums | None:
         """The slots in which each row is at risk, unless none enters late."""
         start, stop = self.sample.y.T[:2]
         times, ranks = np.unique(np.append(stop[leaders], start), return_inverse=True)
         keys = np.append(self.strata[leaders], self.strata) * len(times) - ranks
         exits = np.searchsorted(keys[: len(leaders)], keys[len(leaders) :])
         late = np.append(self.strata[leaders], -1)[exits] == self.strata
-        return Spans(self.slot, exits, len(leaders)) if late.any() else None
+        return RangeSums(self.slot, exits, len(leaders)) if late.any() else None
 
     def over_risk_sets(self, rows: Array) -> Array:
         """Sum values of rows over each term's risk set."""
@@ -148,7 +148,7 @@ class _CoxLoss(Loss):
         else:
             at_risk = self.spans.at_places(rows)
         dying = self.sum_rows @ (by_row(self.event, rows) * rows)
-        return at_risk[self.term_slot] - by_row(self.spent, rows) * dying[self.term_slot]
+        return at_risk[self.term_slot] - by_row(self.efron_shares, rows) * dying[self.term_slot]
 
     def over_terms(self, terms: Array) -> Array:
         """Sum values of terms over the risk sets that hold each row: the transpose."""
@@ -156,7 +156,7 @@ class _CoxLoss(Loss):
             exposed = _accumulate(self.sum_terms @ terms, self.opens, reverse=True)[self.slot]
         else:
             exposed = self.spans.at_rows(self.sum_terms @ terms)
-        spared = self.sum_terms @ (by_row(self.spent, terms) * terms)
+        spared = self.sum_terms @ (by_row(self.efron_shares, terms) * terms)
         return exposed - by_row(self.event, terms) * spared[self.slot]
 
     def at(self, eta: Array) -> Point:
@@ -223,11 +223,11 @@ class _CoxLoss(Loss):
             out += hessian.risk * (self.over_terms(hessian.hazards * shared) - 2 * crossed)
         return out / 2
 
-    def row_scores(self, point: Point, directions: Array) -> Array:
+    def row_scores(self, point: Point, vectors: Array) -> Array:
         hessian = point.hessian
         assert isinstance(hessian, _CoxHessian)
-        slot_means = self.sum_terms @ hessian.means(directions) / self.terms_in_slot[:, None]
-        return hessian @ directions - self.deaths[:, None] * (directions - slot_means[self.slot])
+        slot_means = self.sum_terms @ hessian.means(vectors) / self.terms_in_slot[:, None]
+        return hessian @ vectors - self.deaths[:, None] * (vectors - slot_means[self.slot])
 
 
 class _CoxHessian(Hessian):
@@ -245,8 +245,8 @@ class _CoxHessian(Hessian):
         return self.loss.over_risk_sets(by_row(self.risk, rows) * rows) / by_row(self.totals, rows)
 
     def __matmul__(self, rows: Array) -> Array:
-        pulled = self.loss.over_terms(by_row(self.hazards, rows) * self.means(rows))
-        return by_row(self.expected, rows) * rows - by_row(self.risk, rows) * pulled
+        means = self.loss.over_terms(by_row(self.hazards, rows) * self.means(rows))
+        return by_row(self.expected, rows) * rows - by_row(self.risk, rows) * means
 
 
 def _accumulate(values: Array, opens: Mask, reverse: bool) -> Array:

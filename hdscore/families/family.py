@@ -17,7 +17,12 @@ from hdscore.losses.loss import Loss, Point, Rows, Sample
 from hdscore.losses.paths import Curved, Straight
 from hdscore.losses.rowwise import RowLoss
 from hdscore.losses.simulation import Simulator
-from hdscore.saddlepoint.error_distributions import Bernoulli, Law, PoissonCounts, Resampled
+from hdscore.saddlepoint.error_distributions import (
+    Bernoulli,
+    ErrorDistribution,
+    PoissonCounts,
+    Resampled,
+)
 
 _ROW_WISE = ("loss", "gradient", "hessian")
 ROBUST = ("HC0", "HC1", "HC2", "HC3", "cluster")
@@ -81,7 +86,16 @@ class Family:
 
     # What a built-in family derives from the form of its loss, and a subclass with another cannot
     _shortcuts: tuple[str, ...] = (
-        *("bind", "start", "path", "law", "_own_law", "dispersion", "simulator", "classical_from"),
+        *(
+            "bind",
+            "start",
+            "path",
+            "error_distribution",
+            "_model_distribution",
+            "dispersion",
+            "simulator",
+            "classical_from",
+        ),
         *("for_glmnet", "absorbing", "firth", "ratio", "_title"),
     )
     _rewritten: tuple[str, ...] = ()  # the row-wise functions that replace a built-in family's
@@ -308,14 +322,14 @@ class Family:
         """How a score is taken from ``point`` to a null value."""
         return Curved(loss, point) if self.likelihood else Straight(loss, point)
 
-    def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
-        """The working law of the residuals: the model's own where it has one and is trusted."""
-        exact = self._own_law(sample, robust)
+    def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
+        """The model's own distribution of the residuals if it is trusted, else a resampled one."""
+        exact = self._model_distribution(sample, robust)
         if exact is not None and (not robust or exact.certain()):
             return exact
         return Resampled(sample, robust, fitted, exact)
 
-    def _own_law(self, sample: Sample, robust: bool) -> Law | None:
+    def _model_distribution(self, sample: Sample, robust: bool) -> ErrorDistribution | None:
         """A canonical likelihood is known by its variance function."""
         if not self.likelihood:
             return None
@@ -328,7 +342,7 @@ class Family:
         return None
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
-        """New responses at a fit that leaves ``df``. The mean and the responses suggest the law."""
+        """New responses at a fit that leaves ``df``, of the kind that the mean suggests."""
         means, probe = self.mean(eta + sample.offset), np.linspace(-2, 2, 5)
         if np.allclose(self.mean(probe), probe):
             return simulation.additive(sample, means, df, precise=not robust)

@@ -11,7 +11,7 @@ from hdscore.helpers.arrays import Array
 from hdscore.losses.dispersion import Dispersion, Estimated, Known
 from hdscore.losses.loss import Loss, Point, Quadratic, Rows, Sample
 from hdscore.losses.paths import Straight
-from hdscore.saddlepoint.error_distributions import Law, Resampled
+from hdscore.saddlepoint.error_distributions import ErrorDistribution, Resampled
 
 
 class Gaussian(Family):
@@ -63,7 +63,7 @@ class Gaussian(Family):
     def path(self, loss: Loss, point: Point) -> Straight:
         return Straight(loss, point)
 
-    def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
+    def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
         return Resampled(sample, robust, fitted, None)
 
     def for_glmnet(self, sample: Sample, intercept: bool) -> GlmnetForm:

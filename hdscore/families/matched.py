@@ -17,7 +17,7 @@ from hdscore.helpers import memory
 from hdscore.helpers.arrays import Array, Index, by_row, column_dots, row_dots, summing
 from hdscore.losses.loss import Loss, Point, Rows, Sample
 from hdscore.losses.simulation import Simulator
-from hdscore.saddlepoint.error_distributions import Bernoulli, Law
+from hdscore.saddlepoint.error_distributions import Bernoulli, ErrorDistribution
 
 _FEW_SETS = 10
 
@@ -78,7 +78,7 @@ class ConditionalLogit(Family):
         several = np.bincount(sample.strata, sample.y).max() > 1
         return (_SeveralCases if several else _OneCase)(sample)
 
-    def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
+    def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
         return _Chances(sample, robust)
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
@@ -139,10 +139,10 @@ class _Conditional(Loss):
     def cluster_factor(self, n: float, df_resid: float) -> float:
         return 1.0
 
-    def row_scores(self, point: Point, directions: Array) -> Array:
+    def row_scores(self, point: Point, vectors: Array) -> Array:
         # A set's rows are not independent, so its first one carries the whole score.
-        out = np.zeros(directions.shape)
-        out[self.order[self.starts[:-1]]] = self.sums @ super().row_scores(point, directions)
+        out = np.zeros(vectors.shape)
+        out[self.order[self.starts[:-1]]] = self.sums @ super().row_scores(point, vectors)
         return out
 
     def skewness(self, eta: Array) -> Array:

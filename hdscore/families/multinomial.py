@@ -17,8 +17,8 @@ from hdscore.families.family import Family
 from hdscore.helpers.arrays import Array, Index, by_row, column_dots, row_dots
 from hdscore.losses.loss import Loss, Point, Rows, Sample
 from hdscore.losses.simulation import Simulator
-from hdscore.saddlepoint.cgf import Drawn, Shape
-from hdscore.saddlepoint.error_distributions import Law
+from hdscore.saddlepoint.cgf import CGF, Drawn
+from hdscore.saddlepoint.error_distributions import ErrorDistribution
 
 _FEW_MEMBERS = 10
 
@@ -64,7 +64,7 @@ class Multinomial(Family):
     def bind(self, sample: Sample) -> Loss:
         return _Softmax(sample, self.class_count())
 
-    def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
+    def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
         return _OneOfEach(sample, robust, self.class_count())
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
@@ -93,13 +93,13 @@ class Multinomial(Family):
 
     def separating(self, sample: Sample, X: Columns, columns: Index) -> Index:
         assert isinstance(X, Stacked)
-        plain, members = np.unique(columns // X.each), sample.y.reshape(-1, X.classes).T > 0
+        plain, members = np.unique(columns // X.per_column), sample.y.reshape(-1, X.classes).T > 0
         found = np.zeros(X.plain.d, bool)
         for block in X.plain.blocks(len(plain)):
             values = X.plain.take(plain[block])
             for rows in members:
                 found[plain[block]] |= split(values, rows, ~rows)
-        return columns[found[columns // X.each]]
+        return columns[found[columns // X.per_column]]
 
 
 def _less_means(shares: Array, vectors: Array, classes: int) -> Array:
@@ -156,10 +156,10 @@ class _Softmax(Loss):
     def centred(self, rows: Rows, vectors: Array) -> Array:
         return _less_means(rows.curvatures / self.sample.weights[:, None], vectors, self.classes)
 
-    def row_scores(self, point: Point, directions: Array) -> Array:
+    def row_scores(self, point: Point, vectors: Array) -> Array:
         # The class that occurred carries the whole score of its observation.
         assert isinstance(point.hessian, _Covariances)
-        centred = _less_means(point.hessian.chances[:, None], directions, self.classes)
+        centred = _less_means(point.hessian.chances[:, None], vectors, self.classes)
         return -(self.sample.weights * self.sample.y)[:, None] * centred
 
     def variances(self, rows: Rows) -> Array:
@@ -181,14 +181,14 @@ class _Softmax(Loss):
         return point.hessian @ lengths / 2
 
 
-class _OneOfEach(Law):
-    """The multinomial law itself."""
+class _OneOfEach(ErrorDistribution):
+    """The multinomial distribution itself."""
 
     def __init__(self, sample: Sample, robust: bool, classes: int) -> None:
         super().__init__(sample, robust)
         self.classes = classes
 
-    def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
+    def cgf(self, rows: Rows, vectors: Array, df: float) -> CGF:
         weights = self.sample.weights[:, None]
         trials = (weights / self.multiples)[:: self.classes]
         chances, residuals = rows.curvatures / weights, rows.residuals / self.multiples

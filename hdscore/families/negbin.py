@@ -19,7 +19,11 @@ from hdscore.losses.dispersion import AtLeastOne, Dispersion
 from hdscore.losses.loss import Loss, Point, Rows, Sample, pearson_squares
 from hdscore.losses.rowwise import RowLoss, overdispersion
 from hdscore.losses.simulation import Simulator
-from hdscore.saddlepoint.error_distributions import Law, NegativeBinomialCounts, Resampled
+from hdscore.saddlepoint.error_distributions import (
+    ErrorDistribution,
+    NegativeBinomialCounts,
+    Resampled,
+)
 
 _LEAST, _MOST = 1e-4, 1e4  # of α times the mean count, and of α; below the first it is 0
 
@@ -107,12 +111,12 @@ class NegativeBinomial(Poisson):
     def overfits(self, sample: Sample) -> bool:
         return False
 
-    def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
+    def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
         # Real counts often have heavier tails than any α gives them.
         exact = NegativeBinomialCounts(sample, robust, self.alpha)
         return Resampled(sample, robust, fitted, exact) if robust or self.alpha else exact
 
-    def _own_law(self, sample: Sample, robust: bool) -> Law | None:
+    def _model_distribution(self, sample: Sample, robust: bool) -> ErrorDistribution | None:
         return NegativeBinomialCounts(sample, robust, self.alpha)
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:

@@ -15,11 +15,11 @@ from hdscore.helpers.compiled import kernel
 from hdscore.losses.loss import Loss, Point, Rows, Sample
 from hdscore.losses.paths import Curved, Straight
 from hdscore.losses.simulation import Simulator, tilted
-from hdscore.saddlepoint.cgf import Shape, not_normal
-from hdscore.saddlepoint.error_distributions import Law, Resampled
+from hdscore.saddlepoint.cgf import CGF, not_normal
+from hdscore.saddlepoint.error_distributions import ErrorDistribution, Resampled
 
 MOST_ROWS = 10_000
-_FEW_ROWS, _MANY_ROWS = 20, 35  # that carry a direction: between them the corrections fade out
+_FEW_ROWS, _MANY_ROWS = 20, 35  # that carry r: between them the corrections fade out
 
 
 class Pairwise(Family):
@@ -61,7 +61,7 @@ class Pairwise(Family):
     def path(self, loss: Loss, point: Point) -> Straight:
         return _Path(loss, point)
 
-    def law(self, sample: Sample, robust: bool, fitted: Rows) -> Law:
+    def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
         return _Exchangeable(sample, robust, fitted, None)
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
@@ -77,12 +77,12 @@ class Pairwise(Family):
 class _Exchangeable(Resampled):
     """The sandwich is there for the pairs, not for a variance that differs between rows."""
 
-    trusted = True
+    replaces_sandwich = True
 
-    def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
-        shape = super().shape(rows, vectors, df)
-        shape.doubt = np.ones(len(shape.variance))
-        return shape
+    def cgf(self, rows: Rows, vectors: Array, df: float) -> CGF:
+        cgf = super().cgf(rows, vectors, df)
+        cgf.saddlepoint_share = np.ones(len(cgf.variance))
+        return cgf
 
 
 class _Path(Curved):
@@ -128,9 +128,9 @@ class _PairwiseLoss(Loss):
         own = super().parts(rows, vectors)  # and as much again, spread over the partners
         return own + rows.curvatures * own.sum(axis=0) / self.total
 
-    def doubt(self, rows: Rows, vectors: Array) -> Array:
+    def correction_share(self, rows: Rows, vectors: Array) -> Array:
         # This sandwich errs upwards, as each pair counts in two rows. That covers a normal
-        # response along a direction which many rows carry, and saves a search at n² a step.
+        # response where many rows carry r, and saves a search at n² a step.
         counts = self.sample.counts
         least = not_normal(self.y[:, None], counts)
         own = super().parts(rows, vectors)
@@ -154,9 +154,9 @@ class _PairwiseLoss(Loss):
             out[rows] = row_dots(thirds, distances) / 2
         return out
 
-    def row_scores(self, point: Point, directions: Array) -> Array:
+    def row_scores(self, point: Point, vectors: Array) -> Array:
         _, gradient, slopes = self._evaluate(point.eta, curvature=False)
-        return gradient[:, None] * directions - slopes @ directions
+        return gradient[:, None] * vectors - slopes @ vectors
 
 
 @kernel
@@ -199,9 +199,9 @@ def _pairs_along(
                 gap = y[i] - y[k]
                 if gap != 0.0:
                     wrong = 1.0 / (1.0 + np.exp(min(gap * (eta[j, i] - eta[j, k]), 700.0)))
-                    pull = weights[i] * weights[k] * gap * wrong
-                    residuals[j, i] += pull
-                    residuals[j, k] -= pull
+                    slope = weights[i] * weights[k] * gap * wrong
+                    residuals[j, i] += slope
+                    residuals[j, k] -= slope
                     product = (left[j, i] - left[j, k]) * (right[j, i] - right[j, k])
-                    forms[j] += pull * gap * (1 - wrong) * product
+                    forms[j] += slope * gap * (1 - wrong) * product
     return forms

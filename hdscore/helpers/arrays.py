@@ -56,9 +56,9 @@ def row_dots(left: Array, right: Array) -> Array:
     return np.einsum("ij,ij->i", left, right)
 
 
-def each_of(columns: Index, each: int) -> Index:
-    """The positions of the columns once every one has become ``each`` adjacent ones."""
-    return (each * columns[:, None] + np.arange(each)).ravel()
+def coefficients_of(columns: Index, per_column: int) -> Index:
+    """The positions of the columns once every one has become ``per_column`` adjacent ones."""
+    return (per_column * columns[:, None] + np.arange(per_column)).ravel()
 
 
 def inverse_roots(matrices: Array, least: float) -> Array:
@@ -72,6 +72,6 @@ def block_diagonal(blocks: Array, places: Index | None = None, count: int = 0) -
     """Blocks of one shape along a diagonal, or in the given ones of ``count`` bands of rows."""
     size, height, width = blocks.shape
     places, count = (np.arange(size), size) if places is None else (places, count)
-    rows = np.repeat(each_of(places, height).reshape(size, height), width, axis=0).ravel()
+    rows = np.repeat(coefficients_of(places, height).reshape(size, height), width, axis=0).ravel()
     entries = blocks.transpose(0, 2, 1).ravel(), rows, height * np.arange(size * width + 1)
     return sparse.csc_array(entries, shape=(count * height, size * width))

@@ -19,7 +19,7 @@ from hdscore.helpers.arrays import Array, Index, column_dots
 from hdscore.instrumented.choice import Choice, Chooser
 from hdscore.saddlepoint.cgf import Permuted
 from hdscore.scores import distributions
-from hdscore.scores.covariance import Covariance, Sandwich
+from hdscore.scores.covariance import Covariance, SandwichCovariance
 
 _MARGIN = 2.0  # standard errors
 _PROFILE_STEPS = 8
@@ -64,11 +64,13 @@ class Moments:
         self.choose = Chooser(self.vectors.T @ (weights * self.vectors), self.df, kept, every)
         self.products = self.vectors.T @ (weights * responses)
         self.squares = responses.T @ (weights * responses)
-        self.lift = covariance.inflation if isinstance(covariance, Sandwich) else 1.0
+        self.correction = (
+            covariance.inflation if isinstance(covariance, SandwichCovariance) else 1.0
+        )
         # For each instrument, the sandwich covariance of its products with y and D.
         self.spreads = np.empty((width, *self.squares.shape))
         for block in memory.blocks(width, responses.size):
-            scaled = self.vectors[:, block] * weights * self.lift
+            scaled = self.vectors[:, block] * weights * self.correction
             terms = np.array([self.problem.terms(scaled * own[:, None]) for own in responses.T])
             self.spreads[block] = np.einsum("aij,bij->jab", terms, terms)
         self.shared = self.spreads.mean(axis=0) if covariance.robust else self.squares
@@ -105,8 +107,10 @@ class Moments:
         theta, free = theta.copy(), np.setdiff1d(np.arange(self.count), tested)
         for _ in range(_PROFILE_STEPS):
             u = np.append(1.0, -theta)
-            pull = self.shared @ u
-            purge = np.eye(len(u))[:, 1:] - np.outer(u, pull[1:] / max(float(u @ pull), 1e-300))
+            covariances = self.shared @ u
+            purge = np.eye(len(u))[:, 1:] - np.outer(
+                u, covariances[1:] / max(float(u @ covariances), 1e-300)
+            )
             choice = self._choice(purge)
             products = choice.coef.T @ self.products[choice.chosen]
             if not len(free):
@@ -184,15 +188,17 @@ class Moments:
 
     def _variance(self, vectors: Array, error: Array, df: float) -> Array:
         if self.covariance.robust:
-            return self.problem.products(vectors * (self.weights * self.lift * error[:, None]))
+            return self.problem.products(
+                vectors * (self.weights * self.correction * error[:, None])
+            )
         return self.weights[:, 0] @ error**2 / df * (vectors.T @ (self.weights * vectors))
 
     def _shortfall(self, vectors: Array, error: Array, variances: Array) -> Array:
         """What a sandwich lacks of the pooled variance, as far as skewed terms make it unsafe."""
         counts = self.problem.sample.counts
-        shape = Permuted(vectors * self.weights / counts[:, None], error[:, None], counts, self.df)
-        return shape.distrust(np.full(len(variances), 2.0)) * np.maximum(
-            shape.variance - variances, 0.0
+        cgf = Permuted(vectors * self.weights / counts[:, None], error[:, None], counts, self.df)
+        return cgf.working_share(np.full(len(variances), 2.0)) * np.maximum(
+            cgf.variance - variances, 0.0
         )
 
     def _unchosen(self, u: Array) -> float:

@@ -12,7 +12,7 @@ from hdscore.selection.scaled_lasso import chance_quantile
 
 _CHANCE = 0.1  # the expected number of useless instruments that are chosen
 _CHANCE_TOGETHER = 1e-4  # that useless ones pass for many small effects
-_STRONG = 2.0  # times the square of the bar
+_STRONG = 2.0  # times the square of the threshold
 _SPANNED = 1e-9
 
 
@@ -33,7 +33,7 @@ class Chooser:
 
     def __init__(self, gram: Array, df: float, kept: Index, every: bool) -> None:
         self.gram, self.df, self.kept, self.every = gram, df, kept, every
-        self.bar = chance_quantile(_CHANCE, len(gram)) ** 2
+        self.threshold = chance_quantile(_CHANCE, len(gram)) ** 2
         self.whitening = None
         if every or 2 * len(gram) < df:
             values, axes = np.linalg.eigh(gram)
@@ -47,7 +47,7 @@ class Chooser:
             column = products[:, k], squares[k], inflation[k]
             own, explained, best = self._forward(*column)
             chosen = list(dict.fromkeys(chosen + own))
-            leads = best > _STRONG * self.bar
+            leads = best > _STRONG * self.threshold
             every = (
                 every or not leads or self.together(*column, explained, len(own)) < _CHANCE_TOGETHER
             )
@@ -70,12 +70,12 @@ class Chooser:
         sizes = (
             products**2 * self.df / (np.maximum(squares - products**2, 1e-15 * squares) * inflation)
         )
-        return np.flatnonzero(sizes.max(axis=1) > _STRONG * self.bar)
+        return np.flatnonzero(sizes.max(axis=1) > _STRONG * self.threshold)
 
     def _forward(
         self, products: Array, total: float, inflation: float
     ) -> tuple[list[int], float, float]:
-        """The instruments over the bar, what they explain, and the largest squared statistic."""
+        """The chosen instruments, what they explain, and the largest squared statistic."""
         left, norms, axes = products.copy(), np.ones(len(products)), np.empty((0, len(products)))
         chosen: list[int] = []
         explained = best = 0.0
@@ -85,7 +85,7 @@ class Chooser:
             noise = max(total - explained - gains[k], 1e-15 * total, 1e-300)
             size = gains[k] * (self.df - len(chosen) - 1) / (noise * inflation)
             best = max(best, size)
-            if size <= self.bar:
+            if size <= self.threshold:
                 break
             axis = (self.gram[k] - axes[:, k] @ axes) / np.sqrt(norms[k])
             left -= axis * left[k] / np.sqrt(norms[k])

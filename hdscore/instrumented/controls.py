@@ -21,7 +21,7 @@ _SPANNED = 1e-10  # a column with less than this share of its variance left has 
 class Partialled:
     """The controls selected for the response, for each endogenous column and for the error.
 
-    The instruments are decorrelated from these and from their own neighbours, like any target.
+    The instruments are decorrelated from these and from their own controls, like any target.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class Partialled:
         if not held:
             fit = with_columns(problem, fit, np.setdiff1d(found, fit.support), fit.classical)
         self.fit = fit.with_dispersion(problem)
-        self.vectors, self.live = self._directions(self.fit)
+        self.vectors, self.live = self._decorrelate(self.fit)
 
     def explained(self) -> Mask:
         """The endogenous columns that the controls leave nothing of."""
@@ -64,12 +64,12 @@ class Partialled:
             self.method.tails is not NormalTails,
         )
 
-    def _directions(self, fit: Fit) -> tuple[Array, Mask]:
+    def _decorrelate(self, fit: Fit) -> tuple[Array, Mask]:
         problem, instruments = self.problem, self.instruments
         vectors = self.left(problem.X.take(instruments))
         live = self._varies(vectors)
         if live.any() and not np.isin(np.flatnonzero(problem.usable), fit.support).all():
-            found = self.method.projection.directions(problem, fit, instruments[live], instruments)
+            found = self.method.projection.decorrelate(problem, fit, instruments[live], instruments)
             vectors[:, live] = self.left(found.vectors())
             live[live] = found.status != UNIDENTIFIED
         return vectors, live

@@ -42,7 +42,7 @@ def test(fit: Instrumented, places: Index, null: Array, statistic: float, pvalue
 
 def summary(fit: Instrumented, places: Index, table: pd.DataFrame, alpha: float) -> Any:
     """The facts of the fit, and the ``table`` of :meth:`IVResults.tidy`."""
-    from hdscore.report.render import Report, Table
+    from hdscore.report.render import Report, TextTable
 
     analysis, problem = fit.analysis, fit.analysis.problem
     facts = [
@@ -70,7 +70,10 @@ def summary(fit: Instrumented, places: Index, table: pd.DataFrame, alpha: float)
     lines += [f"{label[0].upper()}{label[1:]}: {words}." for label, words in _choices(fit)]
     lines += [f"Note: {k}" for k in notes.ordered(analysis, None, _doubts(fit, places, alpha))]
     return Report(
-        "Instrumental-Variables Results", facts, [Table(headings, list(table.index), cells)], lines
+        "Instrumental-Variables Results",
+        facts,
+        [TextTable(headings, list(table.index), cells)],
+        lines,
     )
 
 
@@ -78,7 +81,7 @@ def methods(fit: Instrumented) -> str:
     """The methods paragraph for an instrumental-variables fit."""
     analysis = fit.analysis
     endog, problem = analysis.listing(analysis.design.added["endog"]), analysis.problem
-    controls = np.flatnonzero(problem.usable & ~analysis.units.scaling.level)
+    controls = np.flatnonzero(problem.usable & ~analysis.units.scaling.intercepts)
     kept = int(np.isin(controls, fit.fit.support).sum())
     choice = f"Every control ({kept:,} in all) was kept, without selection."
     if kept < len(controls):
@@ -111,7 +114,7 @@ def methods(fit: Instrumented) -> str:
 def _choices(fit: Instrumented) -> list[tuple[str, str]]:
     analysis = fit.analysis
     chosen = listing(list(analysis.labels(fit.chosen)), _MOST_NAMED)
-    open_ = analysis.problem.usable & ~analysis.units.scaling.level
+    open_ = analysis.problem.usable & ~analysis.units.scaling.intercepts
     kept = int(np.isin(np.flatnonzero(open_), fit.fit.support).sum())
     count = fit.fit.loadings.shape[1]
     components = f", and {count} of their principal components" if count else ""

@@ -151,13 +151,13 @@ class IVResults:
         self, model: Any, fit: Instrumented, places: Index, again: Callable[..., IVTest]
     ) -> None:
         self.model, self._fit, self._places, self._again = model, fit, places, again
-        analysis, level = fit.analysis, fit.analysis.units.scaling.level
+        analysis, intercepts = fit.analysis, fit.analysis.units.scaling.intercepts
         labels = analysis.labels(fit.columns[places])
         self.params = pd.Series(fit.value[places], labels)
         self.bse = pd.Series(np.sqrt(fit.covariance.diagonal())[places], labels)
         tests = np.array([fit.test(np.array([k]), np.zeros(1)) for k in places.tolist()])
         self.tvalues, self.pvalues = (pd.Series(part, labels) for part in tests.T)
-        controls = fit.fit.support[fit.fit.support < len(level)]
+        controls = fit.fit.support[fit.fit.support < len(intercepts)]
         self.selected = list(analysis.labels(controls[~analysis.problem.forced[controls]]))
         self.instruments = list(analysis.labels(fit.chosen))
         strengths = pd.Series(fit.estimate.first_stage, analysis.labels(fit.columns))

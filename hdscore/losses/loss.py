@@ -110,9 +110,9 @@ class Loss(ABC):
         """The degrees of freedom of the Hessian as a variance estimate, if it is a noisy one."""
         return math.inf
 
-    def row_scores(self, point: Point, directions: Array) -> Array:
-        """Each row's contribution to the derivative along each direction, n x k."""
-        return point.gradient[:, None] * directions
+    def row_scores(self, point: Point, vectors: Array) -> Array:
+        """Each row's contribution to the derivative along each vector, n x k."""
+        return point.gradient[:, None] * vectors
 
     def parts(self, rows: Rows, vectors: Array) -> Array:
         """What each row's score gains from an effect along each vector, up to a common factor."""
@@ -122,7 +122,7 @@ class Loss(ABC):
         """The variance of each row's residual under a likelihood."""
         return rows.curvatures
 
-    def doubt(self, rows: Rows, vectors: Array) -> Array:
+    def correction_share(self, rows: Rows, vectors: Array) -> Array:
         """How far, from 0 to 1, the plain statistic along each vector needs correcting."""
         return np.ones(vectors.shape[1])
 

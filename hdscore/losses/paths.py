@@ -1,4 +1,4 @@
-"""The fit as it moves along a direction r, to another value of that direction's target."""
+"""The fit as it moves along a decorrelated residual r, to another value of r's target."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from hdscore.core.hessians import Centred, Diagonal
 from hdscore.helpers.arrays import Array, column_dots
 from hdscore.losses.loss import Loss, Point, Rows
 
-Blocks = Iterable[tuple[slice, Array]]  # directions as vectors over the rows, some at a time
+Blocks = Iterable[tuple[slice, Array]]  # decorrelated residuals r as columns, some at a time
 
 
 class Straight:
@@ -34,7 +34,7 @@ class Straight:
             rows = rows._replace(residuals=rows.residuals - weighted * steps)
         return rows, column_dots(vectors, weighted)
 
-    def scores(self, directions: Blocks, steps: Array, linear: Array) -> Array:
+    def scores(self, blocks: Blocks, steps: Array, linear: Array) -> Array:
         """The score at η + step · r, rescaled to the variance that it has at η.
 
         ``linear`` holds the scores to first order in the steps.
@@ -71,9 +71,9 @@ class Curved(Straight):
         information[moved] = curvature
         return rows, information
 
-    def scores(self, directions: Blocks, steps: Array, linear: Array) -> Array:
+    def scores(self, blocks: Blocks, steps: Array, linear: Array) -> Array:
         out = np.empty(len(steps))
-        for block, vectors in directions:
+        for block, vectors in blocks:
             rows, information = self.at(vectors, steps[block])
             growth = information / column_dots(vectors, self.point.hessian @ vectors)
             out[block] = rows.scores(vectors) / np.sqrt(np.maximum(growth, 1e-300))

@@ -1,6 +1,6 @@
 """New responses from a fitted model, each a function of one uniform variable.
 
-Clusters can then share a part of their noise while every row keeps its own law.
+Clusters can then share a part of their noise while every row keeps its own distribution.
 """
 
 from __future__ import annotations
@@ -54,7 +54,7 @@ def negative_binomial(means: Array, size: float, units: Array | float) -> Simula
 
 
 def shares(sample: Sample, means: Array, df: float) -> Simulator:
-    """Binomial shares. Their chances vary as a beta law if the data are clearly overdispersed."""
+    """Binomial shares. They are beta-binomial if the data are clearly overdispersed."""
     from scipy import stats
 
     means, trials = np.clip(means, 1e-12, 1 - 1e-12), _denominators(sample)

@@ -19,7 +19,7 @@ class Auto(Method):
     """``method="auto"``; docs/method.md gives the reason for each choice."""
 
     preferences = Preferences(
-        level="auto",
+        lam="auto",
         projection="auto",
         refit=True,
         tails="auto",
@@ -43,22 +43,25 @@ class Auto(Method):
     def scaled(self, problem: Problem, fit: Fit) -> Fit:
         # σ̂² = RSS / (n − columns fitted)
         fit = fit.with_dispersion(problem)
-        if not (problem.dispersion.fixed and (doubt := self.doubt(problem, fit))):
+        if not (
+            problem.dispersion.fixed
+            and (overdispersion_share := self.overdispersion_share(problem, fit))
+        ):
             return fit
-        excess = max(fit.observed_dispersion(problem) / fit.dispersion, 1.0) ** doubt
+        excess = max(fit.observed_dispersion(problem) / fit.dispersion, 1.0) ** overdispersion_share
         return replace(fit, dispersion=fit.dispersion * excess, excess=excess)
 
     def select(self, problem: Problem, loadings: Array, free: bool) -> Fit:
         """The first stage, given the components and whether they join it."""
         return self.first_stage.fit(problem, loadings, free)
 
-    def doubt(self, problem: Problem, fit: Fit) -> float:
+    def overdispersion_share(self, problem: Problem, fit: Fit) -> float:
         """How far, from 0 to 1, the residuals are to overrule the variance of the model."""
-        return problem.crowding
+        return problem.incidental_share
 
     def reference_df(self, problem: Problem, fit: Fit) -> float:
         return problem.dispersion.reference_df(
-            problem.loss, fit.solution.point, problem.n, fit.df_resid, selected=fit.selectivity
+            problem.loss, fit.solution.point, problem.n, fit.df_resid, selected=fit.sparse_share
         )
 
     def scores(

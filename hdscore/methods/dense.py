@@ -8,7 +8,7 @@ from hdscore.helpers.arrays import Array
 from hdscore.methods.auto import Auto
 from hdscore.problem import Problem
 from hdscore.selection.fit import Fit
-from hdscore.selection.masked_confounders import with_understudies
+from hdscore.selection.masked_confounders import with_masked_confounders
 
 
 class Dense(Auto):
@@ -16,14 +16,14 @@ class Dense(Auto):
 
     preferences = replace(Auto.preferences, ridge="always")
 
-    def doubt(self, problem: Problem, fit: Fit) -> float:
+    def overdispersion_share(self, problem: Problem, fit: Fit) -> float:
         # The small effects that were not selected are part of the noise.
-        return max(fit.selectivity, super().doubt(problem, fit))
+        return max(fit.sparse_share, super().overdispersion_share(problem, fit))
 
     def select(self, problem: Problem, loadings: Array, free: bool) -> Fit:
         # A confounded column can stand in for its confounders. Outside least squares, a fit that
-        # lacks them is too far from the null for any direction to mend.
+        # lacks them is too far from the null for any decorrelated residual to mend.
         fit = super().select(problem, loadings, free)
         if not (problem.dispersion.fixed and self.first_stage.tuned and self.first_stage.refits):
             return fit
-        return with_understudies(self.first_stage, problem, fit)
+        return with_masked_confounders(self.first_stage, problem, fit)

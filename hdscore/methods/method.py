@@ -11,7 +11,7 @@ import numpy as np
 
 from hdscore.core.dependence import Serial
 from hdscore.helpers.arguments import Alternative
-from hdscore.helpers.arrays import Array, Index, Mask, each_of
+from hdscore.helpers.arrays import Array, Index, Mask, coefficients_of
 from hdscore.helpers.parallel import Workers
 from hdscore.problem import Problem
 from hdscore.projections.projection import Projection
@@ -31,7 +31,7 @@ from hdscore.tails.normal import NormalTails
 class Preferences:
     """The steps that a method asks for, where no option says otherwise."""
 
-    level: Literal["auto", "cv"]  # for both λ and λ′
+    lam: Literal["auto", "cv"]  # for both λ and λ′
     projection: str
     refit: bool
     tails: Literal["auto", "normal"]
@@ -106,10 +106,10 @@ class Method(ABC):
     def estimate(self, tails: NormalTails, targets: Array) -> Estimates:
         """Step (ii) and (2.9), for column positions or the linear functions in a matrix's rows."""
         covariance, fit = tails.covariance, tails.covariance.fit
-        directions = self.projection.directions(covariance.problem, fit, targets)
+        decorrelated = self.projection.decorrelate(covariance.problem, fit, targets)
         if targets.ndim == 2:
-            return one_step(covariance, directions, targets @ fit.coef)
-        return tails.refine(one_step(covariance, directions, fit.coef[targets], targets))
+            return one_step(covariance, decorrelated, targets @ fit.coef)
+        return tails.refine(one_step(covariance, decorrelated, fit.coef[targets], targets))
 
     def statistics(
         self, tails: NormalTails, columns: Index, estimates: Estimates, null: Array
@@ -139,16 +139,18 @@ class Method(ABC):
         self, tails: NormalTails, columns: Index, estimate: Callable[[Index], Estimates]
     ) -> tuple[Array, Mask]:
         """With classes: each plain column's χ² or NaN, and whether its fit at the null failed."""
-        covariance, each = tails.covariance, tails.covariance.problem.X.each
-        coefficients = each_of(columns, each).reshape(-1, each)
+        covariance, per_column = tails.covariance, tails.covariance.problem.X.per_column
+        coefficients = coefficients_of(columns, per_column).reshape(-1, per_column)
         fitted = covariance.fit.solution.coef[coefficients].any(axis=1)
         out, failed = np.full(len(columns), np.nan), np.zeros(len(columns), bool)
         if len(t := np.flatnonzero(~fitted)):
             estimates = estimate(coefficients[t].ravel())
-            live = np.flatnonzero(np.isfinite(estimates.value).reshape(-1, each).all(axis=1))
-            out[t[live]] = by_column.forms_at_fit(tails, estimates[each_of(live, each)])
+            live = np.flatnonzero(np.isfinite(estimates.value).reshape(-1, per_column).all(axis=1))
+            out[t[live]] = by_column.forms_at_fit(
+                tails, estimates[coefficients_of(live, per_column)]
+            )
         for k in np.flatnonzero(fitted).tolist():
-            scored = self.group(covariance, coefficients[k], np.zeros(each))
+            scored = self.group(covariance, coefficients[k], np.zeros(per_column))
             failed[k] = not scored.converged
             if scored.identified.all():
                 out[k] = by_column.forms_at_null(self.tails(scored.at_null), scored)[0]
@@ -165,23 +167,27 @@ class Method(ABC):
         problem, stage = covariance.problem, self.first_stage
         under_null = stage.reselect if self.reselects else stage.hold
         fit = under_null(problem, covariance.fit, group, null)
-        directions = self.projection.directions(problem, fit, members, group=np.sort(group))
-        return GroupScore.along(self.covariance(problem, fit), directions)
+        decorrelated = self.projection.decorrelate(problem, fit, members, group=np.sort(group))
+        return GroupScore.along(self.covariance(problem, fit), decorrelated)
 
     def group_with_cells(
         self, covariance: Covariance, group: Index, null: Array, cells: Cells
     ) -> GroupScore:
         """The same for a group that holds factors. Their reference ``cells`` are scored last."""
-        problem, stage, each = covariance.problem, self.first_stage, covariance.problem.X.each
-        fit = covariance.fit.forcing(each_of(cells.margins, each))
+        problem, stage, per_column = (
+            covariance.problem,
+            self.first_stage,
+            covariance.problem.X.per_column,
+        )
+        fit = covariance.fit.forcing(coefficients_of(cells.margins, per_column))
         fit = (stage.reselect if self.reselects else stage.hold)(problem, fit, group, null)
-        directions = cells.directions(self.projection, problem, fit, group)
-        return GroupScore.along(self.covariance(problem, fit), directions)
+        decorrelated = cells.decorrelate(self.projection, problem, fit, group)
+        return GroupScore.along(self.covariance(problem, fit), decorrelated)
 
     def chi2(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
         """The chi-squared statistic of a group, and its degrees of freedom."""
         form, rank = self.form(covariance, group, scored)
-        return self.tails(scored.at_null).quadratic(scored.directions, None, form, rank), rank
+        return self.tails(scored.at_null).quadratic(scored.decorrelated, None, form, rank), rank
 
     def maximum(
         self, scored: GroupScore, alternative: Alternative, rescale: bool, draws: int
@@ -196,7 +202,7 @@ class Method(ABC):
         """The members' statistics as :meth:`maximum` takes them, without its draws."""
         unused = Multipliers(0, self.seed, None)
         terms = self.tails(scored.at_null).bootstrap(scored, self.terms(scored)[0], unused)[0]
-        return np.concatenate([terms(*block)[0] for block in scored.directions.blocks()])
+        return np.concatenate([terms(*block)[0] for block in scored.decorrelated.blocks()])
 
     def _quadratic_form(self, covariance: Covariance, scored: GroupScore) -> tuple[float, int]:
         """SᵀV⁻¹S. A sandwich takes the unrestricted fit's residuals, unless it is to reselect."""

@@ -12,7 +12,7 @@ from hdscore.methods.replication import Replication
 
 _FEATURES = ("variance", "largest values", "shape", "spread along the columns")
 _DRAWS = 100
-_POOLED = 10  # of those draws make the law that a shape is compared with
+_POOLED = 10  # of those draws make the distribution that a shape is compared with
 _FAR = 3.0  # standard deviations of a feature over the draws
 
 
@@ -29,9 +29,9 @@ def misfits(replication: Replication) -> list[str]:
     own = _residuals(replication, problem.sample.y)
     grown = np.sqrt(problem.X.n / max(problem.df - len(replication.truth.basis.index), 1.0))
     observed = np.minimum(*(_features(replication, k * own, law) for k in (1.0, grown)))
-    bars = np.maximum(drawn.max(axis=0), drawn.mean(axis=0) + _FAR * drawn.std(axis=0))
+    thresholds = np.maximum(drawn.max(axis=0), drawn.mean(axis=0) + _FAR * drawn.std(axis=0))
     names = _FEATURES[:-1] if replication.robust or problem.dispersion.fixed else _FEATURES
-    return [name for name, far in zip(names, observed > bars + 1e-6, strict=False) if far]
+    return [name for name, far in zip(names, observed > thresholds + 1e-6, strict=False) if far]
 
 
 def _residuals(replication: Replication, y: Array) -> Array:

@@ -20,7 +20,7 @@ class Paper(Method):
     """``method="paper"``."""
 
     preferences = Preferences(
-        level="cv",
+        lam="cv",
         projection="dantzig",
         refit=False,
         tails="normal",
@@ -52,7 +52,7 @@ class Paper(Method):
         # (2.6): S(θ₀, γ̂) = −rᵀg(η̂ + (θ₀ − θ̂) x), with the nuisance left where it was.
         X, loss, eta = covariance.fit.X, covariance.problem.loss, covariance.point.eta
         scores, steps = np.empty(len(columns)), null - estimates.initial
-        for block, vectors in estimates.directions.blocks():
+        for block, vectors in estimates.decorrelated.blocks():
             for t, r in enumerate(vectors.T, block.start):
                 scores[t] = -(r @ loss.at(eta + steps[t] * X.take(columns[[t]])[:, 0]).gradient)
         return scores
@@ -60,10 +60,10 @@ class Paper(Method):
     def form(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
         if covariance.robust:
             return self._quadratic_form(covariance, scored)
-        # The partial information matrix, once each direction's scaling by its slope is undone.
-        directions, fit = scored.directions, scored.at_null.fit
-        slopes = directions.vectors().T @ (scored.at_null.point.hessian @ fit.X.take(group))
-        matrix = fit.dispersion * slopes * directions.inverse_information
+        # The partial information matrix, once the scaling of each r is undone.
+        decorrelated, fit = scored.decorrelated, scored.at_null.fit
+        slopes = decorrelated.vectors().T @ (scored.at_null.point.hessian @ fit.X.take(group))
+        matrix = fit.dispersion * slopes * decorrelated.inverse_information
         return distributions.quadratic_form(scored.scores, (matrix + matrix.T) / 2)
 
     def terms(self, scored: GroupScore) -> tuple[Terms, bool]:

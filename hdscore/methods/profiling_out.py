@@ -20,7 +20,7 @@ _MOST_STEPS = 50
 _CLOSE, _EXACT = 0.15, 1e-7  # relative changes that end the rounds, and the steps
 
 
-def settle(method: Method, problem: Problem) -> tuple[Problem, Fit]:
+def profile_out(method: Method, problem: Problem) -> tuple[Problem, Fit]:
     """The problem, with its effects or its family's own parameter fitted; and the fit."""
     if problem.absorbed is not None:
         return beside_effects(method, problem)
@@ -49,14 +49,14 @@ def settle(method: Method, problem: Problem) -> tuple[Problem, Fit]:
 def _on_support(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
     """Alternate between the parameter and the refit of the same columns."""
     for _ in range(_MOST_STEPS):
-        leverages = fit.selectivity * row_leverages(problem, fit) * problem.sample.counts
+        leverages = fit.sparse_share * row_leverages(problem, fit) * problem.sample.counts
         if _near(
             problem, following := _updated(problem, fit.solution.point.eta, leverages), _EXACT
         ):
             return problem, fit
         problem, point = following, following.loss.at(fit.solution.point.eta)
         start = solution_at(fit.X, fit.basis.columns, fit.solution.coef, point)
-        solution = refit(problem, fit.X, start, selected=fit.selectivity)
+        solution = refit(problem, fit.X, start, selected=fit.sparse_share)
         fit = replace(fit, solution=solution, converged=fit.converged and solution.converged)
     return problem, replace(fit, converged=False)
 

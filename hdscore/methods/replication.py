@@ -14,7 +14,7 @@ from hdscore.exceptions import HDScoreError
 from hdscore.helpers.arrays import Array, Index, Mask
 from hdscore.losses.simulation import Simulator
 from hdscore.methods.method import Method
-from hdscore.methods.profiling_out import settle
+from hdscore.methods.profiling_out import profile_out
 from hdscore.optimisers.newton import Solution, refit, solution_at
 from hdscore.problem import Problem
 from hdscore.scores import distributions
@@ -66,12 +66,13 @@ class Replication:
     def real(self) -> Mask:
         """Which of the targets have an effect."""
         return (
-            np.abs(self.truth.coef).reshape(-1, self.problem.X.each)[self.targets].max(axis=1) > 0
+            np.abs(self.truth.coef).reshape(-1, self.problem.X.per_column)[self.targets].max(axis=1)
+            > 0
         )
 
     @cached_property
     def simulator(self) -> Simulator:
-        """The family's law at the truth."""
+        """The family's distribution at the truth."""
         problem = self.problem
         df = max(problem.df - len(self.truth.basis.index), 1.0)
         return problem.family.simulator(problem.sample, self.truth.point.eta, df, self.robust)
@@ -100,7 +101,7 @@ class Replication:
         problem = replace(self.problem, sample=replace(self.problem.sample, y=y))
         if np.ptp(y, axis=0).any():
             try:
-                tails = method.tails(method.covariance(*settle(method, problem)))
+                tails = method.tails(method.covariance(*profile_out(method, problem)))
             except HDScoreError:
                 pass
             else:
@@ -123,10 +124,10 @@ class ClassReplication(Replication):
         return leading_residuals(self.problem, -self.truth.point.gradient)
 
     def _tested(self, tails: NormalTails, number: int) -> Array:
-        method, each = self.method, self.problem.X.each
+        method, per_column = self.method, self.problem.X.per_column
         forms = method.column_forms(tails, self.targets, partial(method.estimate, tails))[0]
-        out = np.tile(by_column.pvalues(forms, each), (2, 1))
-        if len(own := each * self.targets[self.real] + number % each):
+        out = np.tile(by_column.pvalues(forms, per_column), (2, 1))
+        if len(own := per_column * self.targets[self.real] + number % per_column):
             statistics = tails.statistics(method.estimate(tails, own), self.truth.coef[own])
             out[1, self.real] = distributions.pvalue(statistics, tails.covariance.df)
         return out

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdscore.helpers.arrays import Index, Mask, each_of
+from hdscore.helpers.arrays import Index, Mask, coefficients_of
 from hdscore.methods.method import Method
 from hdscore.projections.twins import Twins
 from hdscore.scores.covariance import Covariance
@@ -85,25 +85,28 @@ class SetSearch:
             self.advance(1)
         return found
 
-    def _join(self, found: list[Found], chain: Index, level: float) -> None:
-        """Add a lead to the set that took its twin, if the pair shows an effect at ``level``.
+    def _join(self, found: list[Found], chain: Index, alpha: float) -> None:
+        """Add a lead to the set that took its twin, if the pair shows an effect at ``alpha``.
 
         A set holds its effect whatever joins it, so this test only keeps strangers out.
         """
         for twin in chain[1 : 1 + _NEAREST].tolist():
             for k, (members, pvalue) in enumerate(found):
-                if twin in members and self._pvalue(np.array([chain[0], twin])) <= level:
+                if twin in members and self._pvalue(np.array([chain[0], twin])) <= alpha:
                     found[k] = Found(np.append(members, chain[0]), pvalue)
                     return
 
     def _pvalue(self, members: Index) -> float:
         """The p-value of the first member's score, if no member has an effect."""
         if (key := members.tobytes()) not in self._known:
-            method, each = self.method, self.covariance.problem.X.each
-            group, lead = each_of(np.sort(members), each), each_of(members[:1], each)
+            method, per_column = self.method, self.covariance.problem.X.per_column
+            group, lead = (
+                coefficients_of(np.sort(members), per_column),
+                coefficients_of(members[:1], per_column),
+            )
             scored = method.group(self.covariance, group, np.zeros(len(group)), lead)
             self._known[key] = 1.0
             if scored.identified.all() and scored.converged:
                 forms = by_column.forms_at_null(method.tails(scored.at_null), scored)
-                self._known[key] = float(by_column.pvalues(forms, each)[0])
+                self._known[key] = float(by_column.pvalues(forms, per_column)[0])
         return self._known[key]

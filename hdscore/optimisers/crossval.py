@@ -15,7 +15,7 @@ from hdscore.optimisers.penalties import Penalty
 from hdscore.problem import Problem
 
 FOLDS = 5
-_LEVELS = 45  # down to about a thousandth of the first
+_LAMBDAS = 45  # down to about a thousandth of the first
 _PATIENCE = 4  # levels past the best one before the search ends
 _TOLERANCE = 5e-3  # of the KKT conditions, as a share of the level
 
@@ -25,7 +25,7 @@ HeldOut = Callable[[Array], Array]  # from the next few levels to the loss at ea
 def folds(problem: Problem, seed: int) -> list[tuple[Mask, Mask]]:
     """The training and the held-out rows of each fold, which share no cluster.
 
-    Over time a fold is one stretch of it, and training keeps clear of its neighbours.
+    Over time a fold is one stretch of it, and training keeps clear of its controls.
     """
     dependence = problem.dependence
     if dependence is not None and dependence.lags:
@@ -70,21 +70,21 @@ def split_losses(problem: Problem, seed: int) -> list[tuple[Loss, Loss]]:
     return [(bind(sample.only(a)), bind(sample.only(b))) for a, b in folds(problem, seed)]
 
 
-def levels_below(ceiling: float) -> Array:
+def lambdas_below(ceiling: float) -> Array:
     """The grid of levels."""
-    return ceiling * PATH_RATIO ** np.arange(_LEVELS)
+    return ceiling * PATH_RATIO ** np.arange(_LAMBDAS)
 
 
-def best_level(paths: Sequence[HeldOut], levels: Array, patience: int = _PATIENCE) -> float:
-    """Walk all folds down ``levels`` together, and stop once the held-out loss stays up."""
+def best_lambda(paths: Sequence[HeldOut], lambdas: Array, patience: int = _PATIENCE) -> float:
+    """Walk all folds down ``lambdas`` together, and stop once the held-out loss stays up."""
     best, totals = 0, np.empty(0)
-    while len(ahead := levels[len(totals) : best + patience + 1]):
+    while len(ahead := lambdas[len(totals) : best + patience + 1]):
         totals = np.append(totals, np.sum([path(ahead) for path in paths], axis=0))
         finite = np.isfinite(totals).cumprod() > 0
         best = int(np.argmin(np.where(finite, totals, np.inf)))
         if not finite.all():
             break
-    return float(levels[best])
+    return float(lambdas[best])
 
 
 def penalised_path(
@@ -93,10 +93,10 @@ def penalised_path(
     """One fold's held-out loss as a function of a falling level; infinite if the fit fails."""
     descent = Descent(X, train, weights, allowed)
 
-    def held_out(levels: Array) -> Array:
-        losses = np.full(len(levels), np.inf)
-        for k, level in enumerate(levels.tolist()):
-            if not descent.solve(level, penalty, _TOLERANCE):
+    def held_out(lambdas: Array) -> Array:
+        losses = np.full(len(lambdas), np.inf)
+        for k, lam in enumerate(lambdas.tolist()):
+            if not descent.solve(lam, penalty, _TOLERANCE):
                 break
             losses[k] = test.value(descent.point.eta)
         return losses

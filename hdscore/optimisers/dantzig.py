@@ -60,16 +60,16 @@ class DantzigPath:
         self._renew(Tableau(fixed, zeros, zeros, fixed, zeros, zeros, np.zeros(1), counters))
         if size:
             left = left - self.state.inverse[:size, :size] @ self.goal[fixed] @ H.of(fixed)
-        self.ceiling = self.state.level[0] = float(np.abs(left[open_]).max(initial=0.0))
+        self.ceiling = self.state.bound[0] = float(np.abs(left[open_]).max(initial=0.0))
 
-    def descend(self, levels: Array) -> Array:
-        """A row of w for each of the falling ``levels``, as far as they are feasible."""
-        H, found = self.H, np.zeros((len(levels), len(self.goal)))
+    def descend(self, lambdas: Array) -> Array:
+        """A row of w for each of the falling ``lambdas``, as far as they are feasible."""
+        H, found = self.H, np.zeros((len(lambdas), len(self.goal)))
         self.state.counters[REACHED], unit = 0, H.hessian.trace / H.total
         while True:
             room = self.by_column, self.by_place
             why = simplex.walk(
-                H.rows, H.slots, self.goal, self.open, self.state, unit, levels, found, *room
+                H.rows, H.slots, self.goal, self.open, self.state, unit, lambdas, found, *room
             )
             if why >= 0:
                 H.row(why)

@@ -29,7 +29,7 @@ class Descent:
     ) -> None:
         self.X, self.loss, self.weights = X, loss, weights
         self._barrier = np.where(allowed, 0.0, np.inf)
-        self.lifts = np.ones(X.width)  # the part of the weights that allows for heavy tails
+        self.tail_factors = np.ones(X.width)  # the part of the weights that allows for heavy tails
         self._priority = np.empty(X.width)
         self.shift = np.zeros(X.n) if shift is None else shift
         self.restart()
@@ -52,9 +52,9 @@ class Descent:
     def follow(self, lam: float, penalty: Penalty) -> bool:
         """Solve at ``lam``. A concave penalty gets there along the path from above."""
         if not penalty.convex:
-            level = self.ceiling()
-            while (level := level * PATH_RATIO) > lam:
-                self.solve(level, penalty, tolerance=1e-3)
+            thresholds = self.ceiling()
+            while (thresholds := thresholds * PATH_RATIO) > lam:
+                self.solve(thresholds, penalty, tolerance=1e-3)
         return self.solve(lam, penalty)
 
     def solve(
@@ -66,14 +66,14 @@ class Descent:
         """
         total = self.loss.total
         bound = max(tolerance * lam * total, self._rounding, floor)
-        levels = lam * self.weights
+        lambdas = lam * self.weights
         for _ in range(MOST_STEPS):
-            level = total * penalty.slope(np.abs(self.coef), levels) + self._barrier
-            worst = descent_kernels.violations(self.coef, self.gradient, level, self._priority)
+            thresholds = total * penalty.slope(np.abs(self.coef), lambdas) + self._barrier
+            worst = descent_kernels.violations(self.coef, self.gradient, thresholds, self._priority)
             if worst <= bound:
                 return True
             inner = 0.3 * max(bound, self.loss.forcing * worst)
-            if not self._step(self._working_set(), level, inner):
+            if not self._step(self._working_set(), thresholds, inner):
                 break
         return False
 
@@ -86,20 +86,20 @@ class Descent:
                 chosen = np.sort(chosen[np.argpartition(-self._priority[chosen], room)[:room]])
         return chosen
 
-    def _step(self, columns: Index, level: Array, tolerance: float) -> bool:
+    def _step(self, columns: Index, thresholds: Array, tolerance: float) -> bool:
         """Minimise the local quadratic, then shorten the step until the objective falls."""
-        point, level, old = self.point, level[columns], self.coef[columns]
+        point, thresholds, old = self.point, thresholds[columns], self.coef[columns]
         gram = self.X.gram(columns, self.loss.step_hessian(point))
         gram.flat[:: len(columns) + 1] += 1e-14 * (point.hessian.trace or self.loss.total)
         new = old.copy()
         descent_kernels.minimise(
-            np.ascontiguousarray(gram), self.gradient[columns], new, level, tolerance
+            np.ascontiguousarray(gram), self.gradient[columns], new, thresholds, tolerance
         )
         change = self.X.dot(columns, new - old)
-        objective = point.value + level @ np.abs(old)
+        objective = point.value + thresholds @ np.abs(old)
         for _ in range(80):
             trial = self.loss.at(point.eta + change)
-            if self.loss.accepts(trial.value + level @ np.abs(new), objective):
+            if self.loss.accepts(trial.value + thresholds @ np.abs(new), objective):
                 self.coef[columns] = new
                 self._accept(trial)
                 return True

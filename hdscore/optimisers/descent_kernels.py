@@ -12,36 +12,41 @@ _NEAR = 0.9  # columns this close to entering join the working set early
 
 
 @kernel
-def violations(coef: Array, gradient: Array, level: Array, priority: Array) -> float:
+def violations(coef: Array, gradient: Array, thresholds: Array, priority: Array) -> float:
     """The largest KKT violation. ``priority`` gets each column's claim to the working set."""
     worst = 0.0
     for k in range(len(coef)):
-        if coef[k] != 0.0 or level[k] == 0.0:
-            worst = max(worst, abs(gradient[k] + np.sign(coef[k]) * level[k]))
+        if coef[k] != 0.0 or thresholds[k] == 0.0:
+            worst = max(worst, abs(gradient[k] + np.sign(coef[k]) * thresholds[k]))
             priority[k] = np.inf
         else:
-            worst = max(worst, abs(gradient[k]) - level[k])
-            priority[k] = abs(gradient[k]) / level[k] - _NEAR
+            worst = max(worst, abs(gradient[k]) - thresholds[k])
+            priority[k] = abs(gradient[k]) / thresholds[k] - _NEAR
     return worst
 
 
 @kernel
-def minimise(gram: Array, gradient: Array, coef: Array, level: Array, tolerance: float) -> None:
+def minimise(
+    gram: Array, gradient: Array, coef: Array, thresholds: Array, tolerance: float
+) -> None:
     """Coordinate descent on a quadratic plus a weighted L1 norm; updates its arguments."""
     size = len(coef)
     period = max(6, size // 5)
     for sweep in range(1, min(2000, 2 + int(_WORK / size**2))):
         moved = 0.0
         for k in range(size):
-            pull = gram[k, k] * coef[k] - gradient[k]
-            change = np.sign(pull) * max(abs(pull) - level[k], 0.0) / gram[k, k] - coef[k]
+            unshrunken = gram[k, k] * coef[k] - gradient[k]
+            change = (
+                np.sign(unshrunken) * max(abs(unshrunken) - thresholds[k], 0.0) / gram[k, k]
+                - coef[k]
+            )
             if change != 0.0:
                 _move(gram, gradient, coef, k, change)
                 moved = max(moved, abs(change) * gram[k, k])
         if moved <= tolerance:
             return
         if sweep % period == 0:
-            _solve_on_support(gram, gradient, coef, level)
+            _solve_on_support(gram, gradient, coef, thresholds)
 
 
 @inner
@@ -52,7 +57,7 @@ def _move(gram: Array, gradient: Array, coef: Array, k: int, change: float) -> N
 
 
 @inner
-def _solve_on_support(gram: Array, gradient: Array, coef: Array, level: Array) -> None:
+def _solve_on_support(gram: Array, gradient: Array, coef: Array, thresholds: Array) -> None:
     """Go towards the minimum for the present signs, until a coefficient reaches 0.
 
     Coordinate descent crawls along correlated columns; this step does not.
@@ -74,7 +79,7 @@ def _solve_on_support(gram: Array, gradient: Array, coef: Array, level: Array) -
                 lower[i, j] = entry / lower[j, j]
             else:
                 lower[i, i] = np.sqrt(max(entry, 1e-12 * gram[k, k]))
-        entry = -gradient[k] - np.sign(coef[k]) * level[k]
+        entry = -gradient[k] - np.sign(coef[k]) * thresholds[k]
         for m in range(i):
             entry -= lower[i, m] * step[m]
         step[i] = entry / lower[i, i]
@@ -84,7 +89,7 @@ def _solve_on_support(gram: Array, gradient: Array, coef: Array, level: Array) -
         for m in range(i):
             step[m] -= lower[i, m] * step[i]
         k = support[i]
-        if level[k] > 0.0 and coef[k] * (coef[k] + length * step[i]) < 0.0:
+        if thresholds[k] > 0.0 and coef[k] * (coef[k] + length * step[i]) < 0.0:
             length, blocker = -coef[k] / step[i], k
     for i in range(size):
         k = support[i]

@@ -95,12 +95,12 @@ def _least_squares(X: Columns, loss: Quadratic, start: Solution) -> Solution:
     """One Newton step, and up to two more to undo rounding if the basis is ill-conditioned."""
     coef, point, basis = start.coef.copy(), start.point, start.basis
     for count in range(3):
-        step, _, settled = _newton_step(X, basis, point)
-        if count and settled:
+        step, _, done = _newton_step(X, basis, point)
+        if count and done:
             break
         coef[basis.index] += step
         point = loss.at(point.eta + X.dot(basis.index, step))
-        if settled or _inflation(basis, point) < 1e4:
+        if done or _inflation(basis, point) < 1e4:
             break
     return Solution(coef, point, basis, -point.gradient, True, start.diverging)
 
@@ -109,14 +109,14 @@ def _newton(X: Columns, family: Family, loss: Loss, start: Solution) -> Solution
     """Damped Newton steps, until they settle or show that the loss has no minimum."""
     coef, point, basis = start.coef.copy(), start.point, start.basis
     free, diverging = basis.columns, start.diverging
-    settled, previous = False, np.inf
+    done, previous = False, np.inf
     for _ in range(MOST_STEPS):
-        step, decrement, settled = _newton_step(X, _steering(X, loss, basis, point), point)
-        crawling = _CRAWL > decrement > 0.1 * previous and not settled
+        step, decrement, done = _newton_step(X, _steering(X, loss, basis, point), point)
+        crawling = _CRAWL > decrement > 0.1 * previous and not done
         if crawling and len(diverging := family.diverging(basis.index, step)):
             break
         if (damped := _backtrack(X, loss, basis.index, point, step)) is None:
-            settled = False
+            done = False
             break
         step, point = damped
         coef[basis.index] += step
@@ -125,9 +125,9 @@ def _newton(X: Columns, family: Family, loss: Loss, start: Solution) -> Solution
         if flattened and len(diverging := family.diverging(basis.index, step)):
             break
         basis, previous = there, decrement
-        if settled:
+        if done:
             break
-    return Solution(coef, point, basis, -point.gradient, settled or len(diverging) > 0, diverging)
+    return Solution(coef, point, basis, -point.gradient, done or len(diverging) > 0, diverging)
 
 
 def _steering(X: Columns, loss: Loss, basis: Basis, point: Point) -> Basis:
@@ -183,24 +183,24 @@ def _firth_steps(X: Columns, loss: Loss, start: Solution, strength: float) -> So
     index, converged = basis.index, False
     objective = _height(point, basis, strength)
     history: deque[tuple[Array, Array]] = deque(maxlen=_REMEMBERED)
-    step = last_pull = np.zeros(len(index))
+    step = last_score = np.zeros(len(index))
     for _ in range(5 * MOST_STEPS):
         residual = strength * loss.jeffreys(point, X, basis) - point.gradient
-        pull = X.slopes(index, residual)
-        if pull @ basis.solve(pull) <= _SETTLED:
+        score = X.slopes(index, residual)
+        if score @ basis.solve(score) <= _SETTLED:
             converged = True
             break
-        if step @ (last_pull - pull) > 0:
-            history.append((step, last_pull - pull))
+        if step @ (last_score - score) > 0:
+            history.append((step, last_score - score))
         else:  # the objective is not convex along the last step
             history.clear()
-        step, last_pull = _quasi_newton_step(basis, pull, history), pull
+        step, last_score = _quasi_newton_step(basis, score, history), score
         for _ in range(60):
             trial = loss.at(point.eta + X.dot(index, step))
             there = Basis.of(X, index, trial.hessian)
             value = _height(trial, there, strength)
             # A step that overshoots to nearly the same height would swing for ever.
-            if not len(there.aliased) and not_worse(value + 0.25 * float(pull @ step), objective):
+            if not len(there.aliased) and not_worse(value + 0.25 * float(score @ step), objective):
                 break
             step = step / 2
         else:
@@ -220,13 +220,13 @@ def _rank_and_height(solution: Solution, strength: float) -> tuple[int, float]:
     return len(solution.basis.aliased), _height(solution.point, solution.basis, strength)
 
 
-def _quasi_newton_step(basis: Basis, pull: Array, history: deque[tuple[Array, Array]]) -> Array:
+def _quasi_newton_step(basis: Basis, score: Array, history: deque[tuple[Array, Array]]) -> Array:
     """The two-loop recursion, over earlier steps s and their changes y in the slope."""
     shares = []
     for s, y in reversed(history):
-        shares.append(s @ pull / (s @ y))
-        pull = pull - shares[-1] * y
-    step = basis.solve(pull)
+        shares.append(s @ score / (s @ y))
+        score = score - shares[-1] * y
+    step = basis.solve(score)
     for (s, y), share in zip(history, reversed(shares), strict=True):
         step += (share - y @ step / (s @ y)) * s
     return step

@@ -11,13 +11,13 @@ from hdscore.losses.loss import Loss, Point
 _MOST_TRIALS = 120  # evaluations of the loss
 _SETTLED = 1e-8  # the squared length of the last step, in standard errors
 _SLACK = 0.1  # of log-likelihood, by which any step may miss its quadratic model
-_RIDGE = 1e-10  # for nuisance directions that separation has left without curvature
+_RIDGE = 1e-10  # for nuisance columns that separation has left without curvature
 
 
 def refit_at(
     loss: Loss, start: Point, line: Array, nuisance: Array, gap: float
 ) -> tuple[Array, Array] | None:
-    """The predictor once a target has moved by ``gap``, and the target's direction there; or None.
+    """The predictor once a target has moved by ``gap``, and the target's r there; or None.
 
     ``line`` moves the target by 1. The ``nuisance`` columns (n x k, orthonormal at the start) are
     fitted so that their scores stay what they were, which keeps Firth's term as it was too.

@@ -31,7 +31,7 @@ class Tableau(NamedTuple):
     tight: Index
     sides: Array  # of the bound that each tight constraint touches
     inverse: Array  # of M, with a row for each of the support
-    level: Array  # one number
+    bound: Array  # one number
     counters: Index
 
 
@@ -43,17 +43,17 @@ def walk(
     open_: Mask,
     state: Tableau,
     unit: float,
-    levels: Array,
+    lambdas: Array,
     found: Array,
     by_column: Array,
     by_place: Array,
 ) -> int:
-    """Go down ``levels``, and put each solution into a row of ``found``.
+    """Go down ``lambdas``, and put each solution into a row of ``found``.
 
     Row ``slots[k]`` of ``rows`` is H[k], and ``unit`` is a typical diagonal entry of H. The last
     two arrays are room: six rows of zeros like those of H, and four like those of the inverse.
     """
-    support, signs, weights, tight, sides, inverse, level, counters = state
+    support, signs, weights, tight, sides, inverse, bound, counters = state
     size, room, d = counters[SIZE], len(support), len(goal)
     slack, closing, prices, drift = by_column[0], by_column[1], by_column[2], by_column[3]
     growth, dual, move, spare = by_place[0], by_place[1], by_place[2], by_place[3]
@@ -67,14 +67,14 @@ def walk(
     _solve(rows, slots, goal, state, slack, spare, move)
     _transposed(inverse, signs, size, dual)
     _combine(rows, slots, tight, dual, size, prices)
-    while counters[REACHED] < len(levels):
-        lam = levels[counters[REACHED]]
+    while counters[REACHED] < len(lambdas):
+        lam = lambdas[counters[REACHED]]
         _times(inverse, sides, size, growth)
         _combine(rows, slots, support, growth, size, closing)
         distance, leaving = _first_zero(signs, weights, growth, size)
-        distance, entering, side = _first_tight(slack, closing, loose, level[0], distance)
-        if level[0] - distance <= lam:
-            level[0] = min(lam, level[0])
+        distance, entering, side = _first_tight(slack, closing, loose, bound[0], distance)
+        if bound[0] - distance <= lam:
+            bound[0] = min(lam, bound[0])
             _solve(rows, slots, goal, state, slack, spare, move)
             for s in range(size):
                 found[counters[REACHED], support[s]] = weights[s]
@@ -87,7 +87,7 @@ def walk(
             return entering
         if size == room or counters[UPDATES] >= MOST_UPDATES:
             return STALE
-        level[0] -= distance
+        bound[0] -= distance
         add(weights[:size], distance, growth)
         add(slack, -distance, closing)
 
@@ -199,9 +199,9 @@ def _solve(
             slack[k] = goal[k] - slack[k]
         worst = 0.0
         for t in range(size):
-            misses[t] = slack[state.tight[t]] - state.level[0] * state.sides[t]
+            misses[t] = slack[state.tight[t]] - state.bound[0] * state.sides[t]
             worst = max(worst, abs(misses[t]))
-        if again == 2 or worst <= _EXACT * state.level[0]:
+        if again == 2 or worst <= _EXACT * state.bound[0]:
             return
         _times(state.inverse, misses, size, change)
         add(state.weights[:size], 1.0, change)
@@ -221,18 +221,18 @@ def _first_zero(signs: Array, values: Array, rates: Array, count: int) -> tuple[
 
 @in_place
 def _first_tight(
-    slack: Array, closing: Array, loose: Array, level: float, best: float
+    slack: Array, closing: Array, loose: Array, bound: float, best: float
 ) -> tuple[float, int, float]:
     """The same for a loose constraint to reach a side of the bound, if that is before ``best``."""
-    first, found, reach = -1, 0.0, min(best, level)
+    first, found, reach = -1, 0.0, min(best, bound)
     for start in range(0, len(slack), _RUN):
-        if not _any_beyond(slack[start:], -reach, closing[start:], loose[start:], level - reach):
+        if not _any_beyond(slack[start:], -reach, closing[start:], loose[start:], bound - reach):
             continue
         for k in range(start, start + _RUN):
             ahead = slack[k] - reach * closing[k]
-            if loose[k] * abs(ahead) > level - reach:
+            if loose[k] * abs(ahead) > bound - reach:
                 side = np.sign(ahead)
-                room, rate = max(level - side * slack[k], 0.0), 1 - side * closing[k]
+                room, rate = max(bound - side * slack[k], 0.0), 1 - side * closing[k]
                 if rate > _PIVOT and room < reach * rate:
                     best = reach = room / rate
                     first, found = k, side

@@ -31,8 +31,8 @@ def pose(
         family.permit("groups")
     absorbed = None if prepared.absorption is None else prepared.absorption.absorbed
     sets = family.sets(sample)
-    spent = absorbed.rank if absorbed else 0 if sets is None else int(sets.max()) + 1
-    roles, n = Roles.of(prepared.X, prepared.scaling, listed, barred), sample.size - spent
+    absorbed_df = absorbed.rank if absorbed else 0 if sets is None else int(sets.max()) + 1
+    roles, n = Roles.of(prepared.X, prepared.scaling, listed, barred), sample.size - absorbed_df
     roles.strata = prepared.strata
     if whole := keeps_factors(options):
         roles.place(design.levelled, n, list(groups.values()))
@@ -63,13 +63,13 @@ def pose(
         clusters=clusters,
         dependence=dependence,
         absorbed=absorbed,
-        spent=spent,
+        absorbed_df=absorbed_df,
         factors=roles.factors(sample),
-        crowding=roles.crowding(family, sample) if whole else 0.0,
+        incidental_share=roles.incidental_share(family, sample) if whole else 0.0,
     )
     if clusters is not None and (whole or written):
         crossed = list(groups.values()) if settings.cov_type == "cluster" else [clusters]
-        problem.nested, problem.uncharged = _nesting(problem, roles, crossed)
+        problem.nested, problem.nested_df = _nesting(problem, roles, crossed)
     if sets is not None:
         problem = _in_sets(problem, sets, settings.robust)
     units = Units(prepared.scaling, roles.usable, prepared.anchor, prepared.start)
@@ -82,7 +82,7 @@ def pose(
             "and refit=False have no role. Leave them out, or pass a number or 'cv' for lam."
         )
     stacked = StackedProblem.of(problem, settings.robust, whole)
-    units = ClassUnits.of(units, stacked.X.each)
+    units = ClassUnits.of(units, stacked.X.per_column)
     return setting._replace(design=prepared.named, units=units, plain=setting), stacked
 
 
@@ -114,7 +114,7 @@ def _in_sets(problem: Problem, sets: Index, robust: bool) -> Problem:
     clusters = sets if robust and problem.clusters is None else problem.clusters
     nested = None if clusters is None else sets
     return replace(
-        problem, groups=groups, clusters=clusters, nested=nested, uncharged=problem.spent
+        problem, groups=groups, clusters=clusters, nested=nested, nested_df=problem.absorbed_df
     )
 
 
@@ -131,5 +131,7 @@ def _nesting(problem: Problem, roles: Roles, crossed: list[Index]) -> tuple[Inde
         inside = {id(codes) for clusters in crossed for codes in absorbed.within(clusters)}
         others = [codes for codes in absorbed.codes if id(codes) not in inside]
         if inside:
-            count += problem.spent - (Absorbed(others, absorbed.weights).rank if others else 1)
+            count += problem.absorbed_df - (
+                Absorbed(others, absorbed.weights).rank if others else 1
+            )
     return max(finest, key=np.max, default=None), count

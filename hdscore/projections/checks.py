@@ -9,7 +9,7 @@ from hdscore.core.hessians import Diagonal
 from hdscore.helpers import memory
 from hdscore.helpers.arrays import Array, Index
 from hdscore.problem import Problem
-from hdscore.projections.decorrelated import Directions
+from hdscore.projections.decorrelated import Decorrelated
 from hdscore.selection.fit import Fit
 
 _MOST_FACTORED = 1000  # columns
@@ -21,7 +21,7 @@ def related_columns(problem: Problem) -> Index:
     Otherwise only the projections find relations, and they can miss one of many small terms.
     """
     X, weights = problem.X, Diagonal(problem.sample.weights)
-    if X.d >= min(X.n - problem.spent, _MOST_FACTORED):
+    if X.d >= min(X.n - problem.absorbed_df, _MOST_FACTORED):
         return np.empty(0, np.intp)
     basis = Basis.of(X, np.flatnonzero(problem.usable), weights)
     involved, short = basis.involved(X, weights)
@@ -29,15 +29,19 @@ def related_columns(problem: Problem) -> Index:
 
 
 def largest_slopes(
-    problem: Problem, fit: Fit, columns: Index, directions: Directions, scale: Array | float = 1.0
+    problem: Problem,
+    fit: Fit,
+    columns: Index,
+    decorrelated: Decorrelated,
+    scale: Array | float = 1.0,
 ) -> Array:
-    """The largest slope rᵀAx of each direction on a column other than its target, times ``scale``.
+    """The largest slope rᵀAx of each r on a column other than its target, times ``scale``.
 
     An error in that column's coefficient passes into the estimate in this proportion.
     """
     X, hessian, out = fit.X, fit.solution.point.hessian, np.empty(len(columns))
     for block in memory.blocks(len(columns), max(X.n, X.d)):
-        slopes = np.abs(X.tdot(hessian @ directions[block].vectors())[: X.d])
+        slopes = np.abs(X.tdot(hessian @ decorrelated[block].vectors())[: X.d])
         slopes *= (problem.usable * scale)[:, None]
         slopes[columns[block], np.arange(slopes.shape[1])] = 0.0
         out[block] = slopes.max(axis=0)

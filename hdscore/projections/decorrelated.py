@@ -1,4 +1,4 @@
-"""Directions r over the rows, along which scores are taken: one for each target."""
+"""Decorrelated residuals r over the rows, along which scores are taken: one for each target."""
 
 from __future__ import annotations
 
@@ -14,39 +14,40 @@ from hdscore.core.hessians import Hessian
 from hdscore.helpers.arrays import Array, Index, column_dots
 
 FINE, UNIDENTIFIED, UNFINISHED = 0, 1, 2
-_LONG = 1e6  # the variance inflation from which a direction is verified
+_LONG = 1e6  # the variance inflation from which a decorrelated residual is verified
 _MISMATCH = 0.02  # relative
 
 
 class Projected(NamedTuple):
-    """The fields of :class:`Directions` but the span, which a worker need not send back."""
+    """The fields of :class:`Decorrelated` but the span, which a worker need not send back."""
 
     weights: sparse.csc_array
     variance: Array
     inverse_information: Array
-    level: Array
+    lam_w: Array
     status: Array
 
 
 @dataclass
-class Directions:
-    """Directions ``r = span @ weights``, scaled to have slope rᵀAx = 1 on their target x.
+class Decorrelated:
+    """The decorrelated residuals r = (x − Zw) / I of k targets, as ``span @ weights`` (n x k).
 
-    A projection spans them by the design, and a column of ``weights`` is then the paper's
-    (1, -w) over the partial information. Scores, variances and tests see only the vectors r.
+    x is a target's column, Z the other columns, w the projection of (2.5) and I the partial
+    information of (2.9). So rᵀAx = 1, and the decorrelated score is rᵀe for the residuals e.
     ``weights`` may have n more rows than the span has columns, which are added to r as they are.
+    Each other field has one entry for each target.
     """
 
     span: Columns
     weights: sparse.csc_array
     variance: Array  # rᵀAr
     inverse_information: Array  # 1 / I of (2.9)
-    level: Array  # λ′
+    lam_w: Array  # λ′
     status: Array
 
     @classmethod
-    def over_rows(cls, vectors: Array, targets: Array, hessian: Hessian) -> Directions:
-        """Any n x k ``vectors`` as directions, each for the matching column of ``targets``."""
+    def over_rows(cls, vectors: Array, targets: Array, hessian: Hessian) -> Decorrelated:
+        """Take any n x k ``vectors`` as r, each for the matching column of ``targets``."""
         count = vectors.shape[1]
         vectors = np.asfortranarray(vectors / column_dots(vectors, hessian @ targets))
         variance = column_dots(vectors, hessian @ vectors)
@@ -54,7 +55,7 @@ class Directions:
         return cls(DenseColumns(vectors), weights, variance, variance, np.zeros(count), status)
 
     @classmethod
-    def join(cls, span: Columns, parts: Sequence[Projected]) -> Directions:
+    def join(cls, span: Columns, parts: Sequence[Projected]) -> Decorrelated:
         """The parts side by side."""
         if len(parts) == 1:
             return cls(span, *parts[0])
@@ -70,20 +71,20 @@ class Directions:
     def __len__(self) -> int:
         return len(self.variance)
 
-    def __getitem__(self, which: Index | slice) -> Directions:
+    def __getitem__(self, which: Index | slice) -> Decorrelated:
         weights, *rest = self.projected
-        return Directions(self.span, weights[:, which], *(part[which] for part in rest))
+        return Decorrelated(self.span, weights[:, which], *(part[which] for part in rest))
 
-    def combined(self, matrix: Array, hessian: Hessian) -> Directions:
-        """The directions of the linear combinations of the targets in the rows of ``matrix``."""
+    def combined(self, matrix: Array, hessian: Hessian) -> Decorrelated:
+        """The vectors r of the linear combinations of the targets in the rows of ``matrix``."""
         weights, count = sparse.csc_array(self.weights @ sparse.csc_array(matrix.T)), len(matrix)
         vectors = self._over_rows(weights)
         variance = column_dots(vectors, hessian @ vectors)
         status = np.zeros(count, np.int8)
-        return Directions(self.span, weights, variance, variance, np.zeros(count), status)
+        return Decorrelated(self.span, weights, variance, variance, np.zeros(count), status)
 
-    def verified(self, hessian: Hessian) -> Directions:
-        """The same, but unidentified where a long direction does not have its stated variance.
+    def verified(self, hessian: Hessian) -> Decorrelated:
+        """The same, but unidentified where a long r does not have its stated variance.
 
         Projections work on products of columns, whose rounding can pass for what is left of one.
         """
@@ -95,18 +96,18 @@ class Directions:
         return replace(self, status=status)
 
     def dot(self, rows: Array) -> Array:
-        """rᵀ · ``rows`` for each direction."""
+        """rᵀ · ``rows`` for each decorrelated residual."""
         slopes = self.span.tdot(rows)
         if self.weights.shape[0] > len(slopes):
             slopes = np.concatenate([slopes, rows])
         return self.weights.T @ slopes
 
     def vectors(self) -> Array:
-        """The directions as an n x k array."""
+        """The decorrelated residuals as an n x k array."""
         return self._over_rows(self.weights)
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
-        """The same, a block of directions at a time."""
+        """The same, a block of decorrelated residuals at a time."""
         for block in self.span.blocks(len(self)):
             yield block, self._over_rows(self.weights[:, block])
 

@@ -15,7 +15,7 @@ from hdscore.projections.jobs import Job, Plan
 
 
 class Exact(Job):
-    """Directions from the inverse Hessian of ``basis``, which spans every column.
+    """Decorrelated residuals from the inverse Hessian of ``basis``, which spans every column.
 
     ``rewrite`` replaces linear functions by others that are taken to have the same value.
     """

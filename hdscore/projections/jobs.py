@@ -14,7 +14,7 @@ from hdscore.core.hessians import Hessian
 from hdscore.helpers import memory
 from hdscore.helpers.arrays import Array, column_dots
 from hdscore.helpers.parallel import Workers
-from hdscore.projections.decorrelated import UNIDENTIFIED, Directions, Projected, equally_high
+from hdscore.projections.decorrelated import UNIDENTIFIED, Decorrelated, Projected, equally_high
 
 _BLOCK = 512  # targets; fixed, so that results do not depend on the number of workers
 _HEAVY = 3e8  # multiply-adds in a call, from which threads repay their start
@@ -29,7 +29,7 @@ class Plan(NamedTuple):
 
 
 class Job(ABC):
-    """Finds directions for column positions, or for the linear functions in a matrix's rows."""
+    """Finds vectors r for column positions, or for the linear functions in a matrix's rows."""
 
     @abstractmethod
     def plan(self, targets: Array) -> Plan:
@@ -37,19 +37,19 @@ class Job(ABC):
 
     @abstractmethod
     def __call__(self, targets: Array) -> Projected:
-        """The directions of one block."""
+        """The decorrelated residuals of one block."""
 
-    def run(self, span: Columns, targets: Array, workers: Workers) -> Directions:
-        """The directions of all the targets."""
+    def run(self, span: Columns, targets: Array, workers: Workers) -> Decorrelated:
+        """The decorrelated residuals of all the targets."""
         plan = self.plan(targets)
         cuts = memory.blocks(len(targets), plan.floats_each, most=plan.most or _BLOCK)
         heavy = span.n * span.d * plan.passes > _HEAVY
-        return Directions.join(span, workers.map(self, [targets[cut] for cut in cuts], heavy))
+        return Decorrelated.join(span, workers.map(self, [targets[cut] for cut in cuts], heavy))
 
 
 @dataclass
 class Between(Job):
-    """A weighted mean of two jobs' directions, which keeps the slope of 1 on each target."""
+    """A weighted mean of two jobs' vectors r, which keeps the slope of 1 on each target."""
 
     start: Job
     end: Job
@@ -65,7 +65,7 @@ class Between(Job):
         start, end = self.start(targets), self.end(targets)
         first, second = equally_high([start.weights, end.weights])
         weights = sparse.csc_array((1 - self.share) * first + self.share * second)
-        vectors = Directions(self.span, weights, *start[1:]).vectors()
+        vectors = Decorrelated(self.span, weights, *start[1:]).vectors()
         variance = column_dots(vectors, self.hessian @ vectors)
         status = np.where(end.status == UNIDENTIFIED, end.status, start.status)
-        return Projected(weights, variance, variance, (1 - self.share) * start.level, status)
+        return Projected(weights, variance, variance, (1 - self.share) * start.lam_w, status)

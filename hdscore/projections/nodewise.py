@@ -25,7 +25,7 @@ from hdscore.projections.decorrelated import (
     FINE,
     UNFINISHED,
     UNIDENTIFIED,
-    Directions,
+    Decorrelated,
     Projected,
     pack,
 )
@@ -42,7 +42,7 @@ _PATH_PASSES = 300  # a path holds the GIL between passes, so its count of targe
 class Regression:
     """What a column is regressed on, in which metric, and at which level λ′."""
 
-    level: Literal["auto", "cv"] | float
+    lam_w: Literal["auto", "cv"] | float
     seed: int
     on_scores: bool  # weigh rows by their squared scores (2.8), not by the Hessian
     truncated: bool  # regress on the selected columns only (section 4.2)
@@ -60,10 +60,10 @@ class Nodewise(Job):
             self.others = others & np.isin(np.arange(self.X.d), fit.support)
         self.metric = self._metric(problem.loss, self.point.hessian)
         self.shared: Basis | None = None  # at λ′ = 0, the members of a group have one basis
-        if regression.level == 0 and grouped:
+        if regression.lam_w == 0 and grouped:
             self.shared = Basis.of(self.X, np.flatnonzero(self.others), self.metric[0])
         self.folds: list[tuple[Metric, Metric]] = []
-        if regression.level == "cv":
+        if regression.lam_w == "cv":
             losses = crossval.split_losses(problem, regression.seed)
             self.folds = [(self._metric(train), self._metric(test)) for train, test in losses]
 
@@ -71,7 +71,7 @@ class Nodewise(Job):
         return Plan(floats_each=1, passes=_PATH_PASSES, most=1 if self.folds else 8)
 
     def __call__(self, targets: Index) -> Projected:
-        return Directions.join(self.span, [self._direction(int(t)) for t in targets]).projected
+        return Decorrelated.join(self.span, [self._decorrelate(int(t)) for t in targets]).projected
 
     @abstractmethod
     def _regress(self, target: int, column: Array, allowed: Mask) -> tuple[Array, float, bool]:
@@ -83,12 +83,12 @@ class Nodewise(Job):
             return Diagonal(squares), loss.total
         return hessian or loss.at(self.point.eta).hessian, loss.total
 
-    def _direction(self, target: int) -> Projected:
+    def _decorrelate(self, target: int) -> Projected:
         X, hessian = self.X, self.point.hessian
         column = X.take(np.array([target]))[:, 0]
         allowed = self.others.copy()
         allowed[target] = False
-        w, level, solved = self._regress(target, column, allowed)
+        w, lam_w, solved = self._regress(target, column, allowed)
         explained = self._explains(w != 0, column)
         w = -w
         w[target] = 1.0
@@ -102,22 +102,22 @@ class Nodewise(Job):
             pack(index, w[None, index] / information, self.span.width),
             np.array([residual @ weighted / information**2]),
             np.array([1 / information]),
-            np.array([level]),
+            np.array([lam_w]),
             np.array([status], np.int8),
         )
 
     def _explains(self, chosen: Mask, column: Array) -> bool:
         """Whether a few chosen columns fit the target exactly, which a shrunken w would hide."""
-        if self.regression.level == 0 or 2 * chosen.sum() > self.X.n:
+        if self.regression.lam_w == 0 or 2 * chosen.sum() > self.X.n:
             return False
         hessian = self.metric[0]
         left = column - self.X.times(self._least_squares(column, chosen))
         return bool(left @ (hessian @ left) <= COLLINEAR * hessian.trace)
 
-    def _level(self, column: Array, ceiling: float, paths: Sequence[crossval.HeldOut]) -> float:
-        lam = self.regression.level
+    def _lam_w(self, column: Array, ceiling: float, paths: Sequence[crossval.HeldOut]) -> float:
+        lam = self.regression.lam_w
         if lam == "cv":
-            return crossval.best_level(paths, crossval.levels_below(ceiling or 1.0))
+            return crossval.best_lambda(paths, crossval.lambdas_below(ceiling or 1.0))
         if lam == "auto":
             hessian, total = self.metric
             rate = np.sqrt(np.log(self.problem.candidates) / self.problem.n)
@@ -151,9 +151,9 @@ class NodewiseLasso(Nodewise):
             for train, test in self.folds
         ]
         descent = Descent(X, Quadratic(column, *self.metric), weights, allowed)
-        level = self._level(column, descent.ceiling(), paths)
-        solved = descent.solve(level)
-        return descent.coef, level, solved
+        lam_w = self._lam_w(column, descent.ceiling(), paths)
+        solved = descent.solve(lam_w)
+        return descent.coef, lam_w, solved
 
 
 class Dantzig(Nodewise):
@@ -168,7 +168,7 @@ class Dantzig(Nodewise):
         self.forced = np.flatnonzero(self.others & problem.forced)
         self.fixed = [Basis.of(self.X, self.forced, own).index for own, _ in self.metrics]
 
-    def run(self, span: Columns, targets: Array, workers: Workers) -> Directions:
+    def run(self, span: Columns, targets: Array, workers: Workers) -> Decorrelated:
         d = self.X.d
         if _ROWS_EACH * len(targets) > d and 8 * d**2 * len(self.metrics) <= _MOST_SHARED:
             with single_blas_thread():
@@ -185,14 +185,14 @@ class Dantzig(Nodewise):
             DantzigPath(H, target, open_, own) for H, own in zip(rows, fixed, strict=True)
         )
         held_out = [partial(self._held_out, folds, column)]
-        level = self._level(column, whole.ceiling, held_out)
-        solved = len(whole.descend(np.array([level]))) > 0
-        return whole.coef, level, solved
+        lam_w = self._lam_w(column, whole.ceiling, held_out)
+        solved = len(whole.descend(np.array([lam_w]))) > 0
+        return whole.coef, lam_w, solved
 
-    def _held_out(self, paths: list[DantzigPath], column: Array, levels: Array) -> Array:
+    def _held_out(self, paths: list[DantzigPath], column: Array, lam_w: Array) -> Array:
         """The loss over all folds, whose predictions are made in one product."""
-        found = [path.descend(levels) for path in paths]
-        losses, count = np.full(len(levels), np.inf), min(map(len, found))
+        found = [path.descend(lam_w) for path in paths]
+        losses, count = np.full(len(lam_w), np.inf), min(map(len, found))
         w = np.concatenate([own[:count] for own in found])
         index = np.flatnonzero(w.any(axis=0))
         gaps = self.X.dot(index, w[:, index].T) - column[:, None]

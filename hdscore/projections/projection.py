@@ -12,13 +12,13 @@ from hdscore.core.basis import Basis
 from hdscore.helpers.arrays import Array, Index, Mask
 from hdscore.helpers.parallel import Workers
 from hdscore.problem import Problem
-from hdscore.projections.by_class import Lifting
-from hdscore.projections.decorrelated import Directions
+from hdscore.projections.by_class import ClassProjection
+from hdscore.projections.decorrelated import Decorrelated
 from hdscore.projections.exact import Exact
 from hdscore.projections.jobs import Between, Job
 from hdscore.projections.nodewise import Nodewise, Regression
 from hdscore.projections.stepwise.forward_selection import Stepwise
-from hdscore.projections.stepwise.ridge_control import Controlled
+from hdscore.projections.stepwise.ridge_control import RidgeControlled
 from hdscore.selection.fit import Fit
 from hdscore.selection.plain_fit import plain_fit
 from hdscore.selection.relations import anchored, balanced_relations
@@ -37,35 +37,37 @@ class Projection(ABC):
 
     @property
     def shrinks(self) -> bool:
-        """Whether w is penalised, so that a direction keeps a slope on other columns."""
+        """Whether w is penalised, so that r keeps a slope on other columns."""
         return False
 
-    def directions(
+    def decorrelate(
         self, problem: Problem, fit: Fit, targets: Array, group: Index | None = None
-    ) -> Directions:
-        """Directions for column positions, or for the linear functions in a matrix's rows.
+    ) -> Decorrelated:
+        """The r of each target: a column's position, or a linear function in a matrix's row.
 
         With ``group``, targets are decorrelated from the columns outside it only (section 6.1).
         """
-        if self._lifts(problem, targets, group):
-            each, plain = problem.X.each, plain_fit(problem, fit)
-            columns, places = np.unique(targets // each, return_inverse=True)
-            barred = None if group is None else np.unique(group // each)
-            found = self.directions(problem.plain, plain, columns, barred)
-            return Lifting(fit, plain)(columns, found)[each * places + targets % each]
+        if self._shared_by_classes(problem, targets, group):
+            per_column, plain = problem.X.per_column, plain_fit(problem, fit)
+            columns, places = np.unique(targets // per_column, return_inverse=True)
+            barred = None if group is None else np.unique(group // per_column)
+            found = self.decorrelate(problem.plain, plain, columns, barred)
+            return ClassProjection(fit, plain)(columns, found)[
+                per_column * places + targets % per_column
+            ]
         others = problem.usable.copy()
         if group is not None:
             others[group] = False
         job = self._job(problem, fit, targets, others, grouped=group is not None)
         return job.run(fit.X, targets, self.workers).verified(fit.solution.point.hessian)
 
-    def _lifts(self, problem: Problem, targets: Array, group: Index | None) -> bool:
+    def _shared_by_classes(self, problem: Problem, targets: Array, group: Index | None) -> bool:
         """Whether there are classes, and they can share the projection of each plain column."""
         # The paper's regressions and the exact projection work on the stacked design itself.
         if problem.plain is problem or targets.ndim == 2 or not self.removes_components:
             return False
-        each = problem.X.each
-        return group is None or len(group) == each * len(np.unique(group // each))
+        per_column = problem.X.per_column
+        return group is None or len(group) == per_column * len(np.unique(group // per_column))
 
     @abstractmethod
     def _job(
@@ -74,23 +76,23 @@ class Projection(ABC):
 
 
 @dataclass(frozen=True)
-class ByNeighbours(Projection):
-    """The stepwise projection, at a given correlation ``level`` or an automatic one."""
+class StepwiseProjection(Projection):
+    """The stepwise projection, at a given correlation ``lam_w`` or an automatic one."""
 
-    level: float | None
+    lam_w: float | None
     components: bool
-    blind: bool
+    expected_weights: bool
 
     @property
     def removes_components(self) -> bool:
         return self.components
 
     def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
-        return Stepwise(problem, fit, others, len(targets), self.level, self.blind)
+        return Stepwise(problem, fit, others, len(targets), self.lam_w, self.expected_weights)
 
 
 @dataclass(frozen=True)
-class WithRidge(ByNeighbours):
+class RidgeProjection(StepwiseProjection):
     """The same, with a ridge control for each column: always, or if ``adaptive`` where needed."""
 
     adaptive: float  # the most of the control that a column takes, or 0 if it takes all always
@@ -100,12 +102,14 @@ class WithRidge(ByNeighbours):
         left_out[fit.support[fit.support < len(others)]] = False
         if targets.ndim == 2 or not left_out.any():
             return super()._job(problem, fit, targets, others, grouped)
-        return Controlled(problem, fit, others, len(targets), self.level, self.blind, self.adaptive)
+        return RidgeControlled(
+            problem, fit, others, len(targets), self.lam_w, self.expected_weights, self.adaptive
+        )
 
 
 @dataclass(frozen=True)
-class Blend(Projection):
-    """Directions that lie a ``share`` of the way from one projection's to another's."""
+class BlendedProjection(Projection):
+    """Decorrelated residuals that lie a ``share`` of the way from one projection's to another's."""
 
     start: Projection
     end: Projection
@@ -123,7 +127,7 @@ class Blend(Projection):
 
 
 @dataclass(frozen=True)
-class ByRegression(Projection):
+class NodewiseProjection(Projection):
     """One of the paper's regressions. They take columns, so rows of a matrix go stepwise."""
 
     estimator: type[Nodewise]
@@ -131,7 +135,7 @@ class ByRegression(Projection):
 
     @property
     def shrinks(self) -> bool:
-        return self.regression.level != 0
+        return self.regression.lam_w != 0
 
     def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
         if targets.ndim == 2:
@@ -140,7 +144,7 @@ class ByRegression(Projection):
 
 
 @dataclass(frozen=True)
-class Classical(Projection):
+class ExactProjection(Projection):
     """λ′ = 0. One inverse Hessian serves all targets; what it cannot do goes to ``otherwise``."""
 
     otherwise: Projection

@@ -31,9 +31,11 @@ def model_lines(analysis: Analysis) -> list[str]:
     if fit.lam:
         selected = list(analysis.labels(fit.selected))
         lines.append(f"Selected: {listing(selected, _MOST_NAMED) or 'none'}.")
-        if len(fit.spare):
-            lines[-1] += f" The rows allow more, so the refit also holds {len(fit.spare):,} others."
-        listed = roles.forced & ~analysis.units.scaling.level
+        if len(fit.unselected):
+            lines[-1] += (
+                f" The rows allow more, so the refit also holds {len(fit.unselected):,} others."
+            )
+        listed = roles.forced & ~analysis.units.scaling.intercepts
         for term in roles.always:
             listed[roles.whole(term)] = False
         if len(forced := np.flatnonzero(listed)):
@@ -84,10 +86,10 @@ def unclaimed(
 
 def _near_twins(analysis: Analysis, columns: Index) -> dict[int, Index]:
     """The twins of those of the columns that have any, the nearest first."""
-    level = analysis.units.scaling.level
-    columns = columns[~level[columns]]
-    sizes = np.abs(correlations(analysis, np.arange(len(level)), columns))
-    sizes[columns, np.arange(len(columns))] = sizes[level] = 0.0
+    intercepts = analysis.units.scaling.intercepts
+    columns = columns[~intercepts[columns]]
+    sizes = np.abs(correlations(analysis, np.arange(len(intercepts)), columns))
+    sizes[columns, np.arange(len(columns))] = sizes[intercepts] = 0.0
     return {
         column: np.argsort(-own, kind="stable")[: np.sum(own > _NEAR)]
         for column, own in zip(columns.tolist(), sizes.T, strict=True)

@@ -138,7 +138,7 @@ def _products(analysis: Analysis, effects: Effects) -> list[str]:
 
 def _names(analysis: Analysis, effects: Effects, places: Index) -> str:
     """The estimable ones of the targets at these places."""
-    judged = np.isfinite(effects.value) & ~analysis.units.scaling.level[effects.columns]
+    judged = np.isfinite(effects.value) & ~analysis.units.scaling.intercepts[effects.columns]
     return analysis.listing(effects.columns[places[judged[places]]])
 
 

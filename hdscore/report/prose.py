@@ -112,14 +112,14 @@ def _first_stage(analysis: Analysis) -> Iterator[str]:
         yield "The fit is the classical one: it holds every column, without penalty or selection."
     else:
         yield from _selection(analysis)
-        if held := int(np.sum(plain.problem.forced & ~plain.units.scaling.level)):
+        if held := int(np.sum(plain.problem.forced & ~plain.units.scaling.intercepts)):
             yield f"We always included {counted(held, 'column')}."
-        yield from component_sentences(int(fit.allowed[fit.X.d :].sum()) // fit.X.each)
+        yield from component_sentences(int(fit.allowed[fit.X.d :].sum()) // fit.X.per_column)
         if settings.refit:
-            spare = len(fit.spare) // fit.X.each
+            unselected = len(fit.unselected) // fit.X.per_column
             yield (
                 "The selection was refitted without penalty (as in Belloni and Chernozhukov, 2013)"
-                + f", together with {counted(spare, 'unselected column')}" * bool(spare)
+                + f", together with {counted(unselected, 'unselected column')}" * bool(unselected)
                 + "."
             )
         if settings.nuisance == "null":
@@ -194,13 +194,13 @@ def _projection(analysis: Analysis, effects: Effects | None) -> Iterator[str]:
 
 
 def _ridge(analysis: Analysis, effects: Effects | None) -> Iterator[str]:
-    """The control for many small confounders. A direction that took it has a part over the rows."""
+    """The control for many small confounders, which shows as a part of r outside the design."""
     settings, control = analysis.settings, "its ridge predictions (Hoerl and Kennard, 1970)"
     if settings.method == "dense":
         yield f"So as not to assume sparsity, {control} were taken out as well."
     elif settings.method == "auto" and settings.ridge_share and settings.lam_w == "auto":
-        directions = None if effects is None else effects.estimates.directions
-        if directions is None or directions.weights[directions.span.width :].nnz:
+        decorrelated = None if effects is None else effects.estimates.decorrelated
+        if decorrelated is None or decorrelated.weights[decorrelated.span.width :].nnz:
             yield f"Where it showed many small confounders, {control} were taken out as well."
 
 

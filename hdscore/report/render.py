@@ -28,7 +28,7 @@ _LATEX = {
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Formatted numbers under headings, one row a name."""
 
     headings: list[str]
@@ -46,7 +46,7 @@ class Report(Summary):
     """A statsmodels ``Summary`` that escapes what it prints."""
 
     def __init__(
-        self, title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str]
+        self, title: str, facts: list[tuple[str, str]], tables: list[TextTable], notes: list[str]
     ) -> None:
         super().__init__()
         cells = [cell for label, value in facts for cell in (f"{label}:", value)]

@@ -11,9 +11,9 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.overall import any_effect
 from hdscore.analysis.units import Effects
 from hdscore.helpers.arguments import check_whole
-from hdscore.helpers.arrays import Array, Index, each_of
+from hdscore.helpers.arrays import Array, Index, coefficients_of
 from hdscore.report import findings, notes, text
-from hdscore.report.render import Report, Table
+from hdscore.report.render import Report, TextTable
 
 _TITLE = "Decorrelated Score Results"
 _ALL_UP_TO, _TOP = 100, 20
@@ -44,11 +44,11 @@ def summarise_classes(
 ) -> Report:
     """The same, led by the ``joint`` tests of the plain ``columns``."""
     shown, order, lines = _shown(joint["chi2"].to_numpy(), top, "columns")
-    claimed, each = columns[joint["holm"].to_numpy() <= alpha], analysis.problem.X.each
-    places = pd.Index(effects.columns).get_indexer(each_of(columns[shown], each))
+    claimed, per_column = columns[joint["holm"].to_numpy() <= alpha], analysis.problem.X.per_column
+    places = pd.Index(effects.columns).get_indexer(coefficients_of(columns[shown], per_column))
     rows, joint = places[places >= 0], joint.iloc[shown]
     tests = {
-        f"chi2({each})": joint["chi2"].map(_statistic),
+        f"chi2({per_column})": joint["chi2"].map(_statistic),
         "P>chi2": joint["p_value"].map(text.probability),
         "P(Holm)": joint["holm"].map(text.probability),
     }
@@ -84,7 +84,9 @@ def _shown(sizes: Array, top: Any, what: str) -> tuple[Index, Index, list[str]]:
     return order[:shown], order, [line]
 
 
-def _estimates(analysis: Analysis, part: Effects, table: pd.DataFrame, alpha: float) -> list[Table]:
+def _estimates(
+    analysis: Analysis, part: Effects, table: pd.DataFrame, alpha: float
+) -> list[TextTable]:
     """The table of some targets with their tests, and that of any ratios."""
     # An interval may need a search, so only those that are shown are computed.
     low, high = analysis.intervals(part, analysis.quantile(alpha / 2)).to_numpy().T
@@ -132,15 +134,15 @@ def _statistic(value: float) -> str:
     return "n/e" if np.isnan(value) else f"{value:.3f}"
 
 
-def _table(columns: dict[str, pd.Series], names: pd.Index) -> Table:
+def _table(columns: dict[str, pd.Series], names: pd.Index) -> TextTable:
     cells = [list(row) for row in zip(*columns.values(), strict=True)]
-    return Table(list(columns), list(names), cells)
+    return TextTable(list(columns), list(names), cells)
 
 
 def _facts(analysis: Analysis, effects: Effects) -> list[tuple[str, str]]:
     design, problem, fit = analysis.design, analysis.problem, analysis.fit
     settings, family = analysis.settings, problem.family
-    levels = effects.estimates.directions.level
+    levels = effects.estimates.decorrelated.lam_w
     facts = [
         ("Dep. Variable", design.response_name),
         ("No. Observations", f"{int(problem.plain.n):,}"),
@@ -151,7 +153,7 @@ def _facts(analysis: Analysis, effects: Effects) -> list[tuple[str, str]]:
         ("Penalty", str(settings.penalty) + ", refit" * settings.refit if fit.lam else "none"),
         ("No. Selected", f"{len(analysis.by_column.fit.selected):,}"),
         ("lam", _level(fit.lam, settings.lam)),
-        ("Components", str(fit.loadings.shape[1] // fit.X.each)),
+        ("Components", str(fit.loadings.shape[1] // fit.X.per_column)),
         ("Projection", settings.projection),
         ("Df Residuals", f"{int(fit.df_resid):,}"),
         ("lam_w", _level(float(np.median(levels)), settings.lam_w)),

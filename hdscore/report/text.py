@@ -60,14 +60,14 @@ def absorbed_facts(analysis: Analysis) -> list[tuple[str, str]]:
     panel = analysis.design.panel
     if panel is None or not panel.effects:
         return []
-    facts = {"Absorbed Df": analysis.problem.spent, "Singletons Dropped": panel.singletons}
+    facts = {"Absorbed Df": analysis.problem.absorbed_df, "Singletons Dropped": panel.singletons}
     facts |= {"Dropped as All Zero": panel.all_zero} if panel.all_zero else {}
     return [(label, f"{count:,}") for label, count in facts.items()]
 
 
 def width(analysis: Analysis) -> int:
     """The number of columns beside the intercept."""
-    return len(analysis.full_design.slopes) // analysis.problem.X.each
+    return len(analysis.full_design.slopes) // analysis.problem.X.per_column
 
 
 def report(title: str, facts: Sequence[tuple[str, str]], notes: Iterable[str] = ()) -> str:

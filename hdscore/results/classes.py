@@ -95,7 +95,7 @@ class ClassResults(Results):
         ['b', 'c']
         """
         table, analysis = super().tidy(alpha), self._analysis
-        columns, own = np.divmod(self._effects.columns, analysis.problem.X.each)
+        columns, own = np.divmod(self._effects.columns, analysis.problem.X.per_column)
         names = analysis.by_column.labels(columns)
         table.insert(0, "column", names)
         table.insert(1, "class", [analysis.design.classes[1 + c] for c in own])
@@ -113,7 +113,7 @@ class ClassResults(Results):
 
     @cached_property
     def _columns(self) -> Index:
-        return pd.unique(self._effects.columns // self._analysis.problem.X.each)
+        return pd.unique(self._effects.columns // self._analysis.problem.X.per_column)
 
     @cached_property
     def _forms(self) -> Array:
@@ -121,7 +121,7 @@ class ClassResults(Results):
 
     @property
     def _screen(self) -> tuple[Index, pd.Series]:
-        joint = pvalues(self._forms, self._analysis.problem.X.each)
+        joint = pvalues(self._forms, self._analysis.problem.X.per_column)
         return self._columns, pd.Series(joint, self._analysis.by_column.labels(self._columns))
 
     def _column_tests(self) -> dict[int, tuple[str, float, float]]:

@@ -309,8 +309,8 @@ class JointTest:
                 f"{listing(self.names)} have no confidence region: it needs a few columns, all "
                 "estimable. Use conf_int(simultaneous=True) on the results."
             )
-        directions = self._effects.estimates.directions
-        critical = analysis.tails.region(directions, check_probability("alpha", alpha))
+        decorrelated = self._effects.estimates.decorrelated
+        critical = analysis.tails.region(decorrelated, check_probability("alpha", alpha))
         return Ellipsoid(self.estimate, self.cov_params(), critical)
 
     def methods(self) -> str:

@@ -136,9 +136,9 @@ class Results(Plotting):
         analysis, alpha = self._analysis, check_probability("alpha", alpha)
         multiple, live = analysis.quantile(alpha / 2), self._estimable()
         if simultaneous and len(live):
-            directions = self._effects.estimates.directions[live]
+            decorrelated = self._effects.estimates.decorrelated[live]
             multiple = multiplicity.simultaneous_quantile(
-                analysis.tails, directions, alpha, self._multipliers(n_boot)
+                analysis.tails, decorrelated, alpha, self._multipliers(n_boot)
             )
         return analysis.intervals(self._effects, multiple)
 
@@ -297,12 +297,12 @@ class Results(Plotting):
         ['columns', 'test', 'statistic', 'p_value']
         """
         analysis, rows, known = self._analysis, {}, self._column_tests()
-        each = analysis.problem.X.each
+        per_column = analysis.problem.X.per_column
         for term, columns in analysis.design.terms.items():
-            if not any(k // each in known for k in columns):
+            if not any(k // per_column in known for k in columns):
                 continue
-            if len(columns) == each:
-                rows[term] = (each, *known[columns[0] // each])
+            if len(columns) == per_column:
+                rows[term] = (per_column, *known[columns[0] // per_column])
             elif all(k in analysis.log.reasons for k in columns):
                 rows[term] = (len(columns), "not estimable", np.nan, np.nan)
             else:
@@ -409,7 +409,7 @@ class Results(Plotting):
         return pd.Series(analysis.problem.family.mean(eta.to_numpy()), eta.index)
 
     def get_prediction(self, exog: Any, *, offset: Any = None, exposure: Any = None) -> Prediction:
-        """Debiased means and intervals at new rows, each decorrelated along its own direction.
+        """Debiased means and intervals at new rows, each with its own decorrelated score.
 
         Parameters
         ----------
@@ -603,9 +603,9 @@ class Results(Plotting):
         return {k: ("t" if self.use_t else "z", statistic, p) for k, statistic, p in rows}
 
     def _romano_wolf(self, live: Index, n_boot: int) -> Array:
-        directions, statistics = self._effects.estimates.directions, self.tvalues.to_numpy()
+        decorrelated, statistics = self._effects.estimates.decorrelated, self.tvalues.to_numpy()
         return multiplicity.romano_wolf(
-            self._analysis.tails, directions[live], statistics[live], self._multipliers(n_boot)
+            self._analysis.tails, decorrelated[live], statistics[live], self._multipliers(n_boot)
         )
 
     def _multipliers(self, n_boot: int) -> Multipliers:

@@ -1,4 +1,4 @@
-"""The distribution of scores S = Σ rᵢeᵢ under a null, one for each of several directions."""
+"""The distribution of scores S = Σ rᵢeᵢ under a null, one for each of several vectors r."""
 
 from __future__ import annotations
 
@@ -21,11 +21,11 @@ from hdscore.saddlepoint.permuted_tails import permuted_tails
 # Jarque and Bera's statistic: normal residuals exceed the first in 1 sample of 20. Between the
 # two, their own shape gradually takes the place of the normal one.
 _LOOKS_NORMAL, _IS_NOT = 6.0, 12.0
-_DISTRUST = 3.0  # times the relative change of a sandwich that skewness predicts
+_WORKING_SHARE = 3.0  # times the relative change of a sandwich that skewness predicts
 
 
 def not_normal(values: Array, counts: Array) -> Array:
-    """How far, from 0 to 1, each column of ``values`` speaks against a normal law."""
+    """How far, from 0 to 1, each column of ``values`` speaks against a normal distribution."""
     skewness, kurtosis = moments(values, counts)
     statistic = counts.sum() * (skewness**2 / 6 + kurtosis**2 / 24)
     return np.clip((statistic - _LOOKS_NORMAL) / (_IS_NOT - _LOOKS_NORMAL), 0, 1)
@@ -58,15 +58,15 @@ def _moments(columns: Array, weights: Array) -> Array:
     return out
 
 
-class Shape(ABC):
+class CGF(ABC):
     """Scores as sums of independent terms. Matrices have a column for each score.
 
     ``loadings`` is rᵢ times the standard deviation of one observation's residual, and
     ``residuals`` holds those residuals over it, so S = Σ counts · loadings · residuals.
-    ``doubt``, from 0 to 1, is how far the shape is to replace the normal one.
+    ``saddlepoint_share``, from 0 to 1, is how far the shape is to replace the normal one.
     """
 
-    doubt: Array
+    saddlepoint_share: Array
 
     def __init__(self, loadings: Array, residuals: Array, counts: Array) -> None:
         self.loadings, self.residuals, self.counts = loadings, residuals, counts
@@ -76,13 +76,15 @@ class Shape(ABC):
     def cumulants(self) -> tuple[Array, Array]:
         """The skewness and the excess kurtosis of each score."""
 
-    def distrust(self, sizes: Array) -> Array:
+    def working_share(self, sizes: Array) -> Array:
         """How far this variance is to replace a smaller sandwich, at scores of these ``sizes``.
 
         With skewed terms a sandwich moves with the score: it is near 0 if no carrier is a case.
         """
         skewness, kurtosis = self.cumulants()
-        return np.minimum(_DISTRUST * sizes * (np.abs(skewness) + sizes * np.abs(kurtosis)), 1.0)
+        return np.minimum(
+            _WORKING_SHARE * sizes * (np.abs(skewness) + sizes * np.abs(kurtosis)), 1.0
+        )
 
     def deviates(self, which: Index, scores: Array) -> Array:
         """The sizes of the normal deviates with the tail areas of standardised ``scores``."""
@@ -102,7 +104,7 @@ class Shape(ABC):
     def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array: ...
 
 
-class Counted(Shape):
+class Counted(CGF):
     """Each row's residual is a multiple, ``jumps``, of a centred binomial or Poisson count.
 
     ``sizes`` are trials with log odds ``logits``, or else means.
@@ -115,7 +117,10 @@ class Counted(Shape):
         self.unit = 1.0 if logits is None else special.expit(logits) * special.expit(-logits)
         spread = np.maximum(np.sqrt(sizes * self.unit / counts[:, None]), 1e-150)
         super().__init__(jumps * spread, residuals / spread, counts)
-        self.jumps, self.doubt = jumps / np.sqrt(self.variance), np.ones(len(self.variance))
+        self.jumps, self.saddlepoint_share = (
+            jumps / np.sqrt(self.variance),
+            np.ones(len(self.variance)),
+        )
 
     def cumulants(self) -> tuple[Array, Array]:
         third = self.sizes * self.unit * self.jumps**2 * self.jumps
@@ -132,7 +137,7 @@ class Counted(Shape):
         return counted_tails(kind, jumps, sizes, logits, goals, invert)
 
 
-class Overdispersed(Shape):
+class Overdispersed(CGF):
     """The same for negative binomial counts, whose variances are ``means`` × (1 + ``excess``)."""
 
     def __init__(
@@ -141,7 +146,10 @@ class Overdispersed(Shape):
         self.means, self.excess = means, np.maximum(excess, 1e-100)
         spread = np.maximum(np.sqrt(means / counts[:, None]) * np.sqrt(1 + excess), 1e-150)
         super().__init__(jumps * spread, residuals / spread, counts)
-        self.jumps, self.doubt = jumps / np.sqrt(self.variance), np.ones(len(self.variance))
+        self.jumps, self.saddlepoint_share = (
+            jumps / np.sqrt(self.variance),
+            np.ones(len(self.variance)),
+        )
 
     def cumulants(self) -> tuple[Array, Array]:
         scaled, squares = self.jumps * (1 + self.excess), self.means * self.jumps
@@ -155,7 +163,7 @@ class Overdispersed(Shape):
         return counted_tails(kind, jumps, means, excess, goals, invert)
 
 
-class Drawn(Shape):
+class Drawn(CGF):
     """Of each run of rows one is drawn by its ``chances``, ``trials`` times, and adds its jump.
 
     The jumps have mean 0 in each run, and ``trials`` has a row for each run.
@@ -168,7 +176,10 @@ class Drawn(Shape):
         self.means = np.repeat(trials, self.length, axis=0) * chances
         spread = np.maximum(np.sqrt(self.means / counts[:, None]), 1e-150)
         super().__init__(jumps * spread, residuals / spread, counts)
-        self.jumps, self.doubt = jumps / np.sqrt(self.variance), np.ones(len(self.variance))
+        self.jumps, self.saddlepoint_share = (
+            jumps / np.sqrt(self.variance),
+            np.ones(len(self.variance)),
+        )
 
     def cumulants(self) -> tuple[Array, Array]:
         squares = self.means * self.jumps**2
@@ -182,7 +193,7 @@ class Drawn(Shape):
         return counted_tails(kind, jumps, trials, chances, goals, invert)
 
 
-class Permuted(Shape):
+class Permuted(CGF):
     """The standardised residuals are exchangeable, and might have fallen on any rows.
 
     Drawing either the residuals or the loadings with replacement spreads S more than a
@@ -205,7 +216,9 @@ class Permuted(Shape):
         self.atoms = residuals / np.sqrt(squares / self.n)
         scale = np.sqrt(squares / df)
         super().__init__(loadings * scale, residuals / scale, counts)
-        self.doubt = np.broadcast_to(not_normal(self.atoms, counts), self.variance.shape)
+        self.saddlepoint_share = np.broadcast_to(
+            not_normal(self.atoms, counts), self.variance.shape
+        )
 
     def cumulants(self) -> tuple[Array, Array]:
         own, drawn = moments(self.loadings, self.counts), moments(self.atoms, self.draws)

@@ -1,4 +1,4 @@
-"""Working laws for the rows' residuals, from which the tails of a score follow."""
+"""Working distributions for the rows' residuals, from which the tails of a score follow."""
 
 from __future__ import annotations
 
@@ -11,16 +11,16 @@ import numpy as np
 
 from hdscore.helpers.arrays import Array, Mask
 from hdscore.losses.loss import Rows, Sample
-from hdscore.saddlepoint.cgf import Counted, Overdispersed, Permuted, Shape, not_normal
+from hdscore.saddlepoint.cgf import CGF, Counted, Overdispersed, Permuted, not_normal
 
 _LEAST_LEFT = 0.05  # of a residual's variance, whatever its leverage
 _GROWTH = (0.0, 0.25, 0.5, 0.75, 1.0)  # the q that are tried in a variance of m¹⁺ᵠ
 
 
-class Law(ABC):
+class ErrorDistribution(ABC):
     """Under a sandwich, weights multiply a row's residual; otherwise they are its precision."""
 
-    trusted = False  # its variance replaces any smaller sandwich
+    replaces_sandwich = False  # its variance replaces any smaller sandwich
     resamples = False  # it rests on the residuals, and not on the model
 
     def __init__(self, sample: Sample, robust: bool) -> None:
@@ -28,14 +28,14 @@ class Law(ABC):
         self.multiples = sample.weights[:, None] / self.counts if robust else 1.0
 
     @abstractmethod
-    def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
+    def cgf(self, rows: Rows, vectors: Array, df: float) -> CGF:
         """The scores along ``vectors`` if ``rows``, which leave ``df``, are the true fit."""
 
     def allow_for(self, leverages: Callable[[], Array]) -> None:
-        """Take note of the rows' leverages in the fit, if the law rests on its residuals."""
+        """Take note of the rows' leverages, which matter if the fit's residuals are resampled."""
         return
 
-    def matters(self, rows: Rows) -> Mask:
+    def may_be_skewed(self, rows: Rows) -> Mask:
         """Whether the shape at each of the ``rows`` could lower a statistic: a cheap test."""
         return np.ones(1, bool)
 
@@ -43,12 +43,12 @@ class Law(ABC):
         """The vectors, rescaled if independent rows would not give them this ``information``."""
         return vectors
 
-    def for_selection(self) -> Law:
-        """The law by which a column's score must stand out to be selected."""
+    def for_selection(self) -> ErrorDistribution:
+        """The distribution by which a column's score must stand out to be selected."""
         return self
 
     def certain(self) -> bool:
-        """Whether the responses can follow no other law, so that it serves a sandwich too."""
+        """Whether the responses can have no other distribution, so it serves a sandwich too."""
         return False
 
     def skewness(self, rows: Rows) -> Array | float:
@@ -56,10 +56,10 @@ class Law(ABC):
         return 0.0
 
 
-class Bernoulli(Law):
-    """The binomial law itself."""
+class Bernoulli(ErrorDistribution):
+    """The binomial distribution itself."""
 
-    def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
+    def cgf(self, rows: Rows, vectors: Array, df: float) -> CGF:
         trials = self.sample.weights[:, None] / self.multiples
         residuals = rows.residuals / self.multiples / self.counts
         return Counted(
@@ -77,10 +77,10 @@ class Bernoulli(Law):
         return -np.tanh(self.logits(rows) / 2)
 
 
-class PoissonCounts(Law):
-    """The Poisson law itself. In a Cox model it counts a row's events against its hazard."""
+class PoissonCounts(ErrorDistribution):
+    """Poisson counts. In a Cox model they are a row's events, with its hazard as the mean."""
 
-    def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
+    def cgf(self, rows: Rows, vectors: Array, df: float) -> CGF:
         means = rows.curvatures / self.multiples
         residuals = rows.residuals / self.multiples / self.counts
         return Counted(vectors * self.multiples, means, None, residuals, self.sample.counts)
@@ -95,15 +95,15 @@ class PoissonCounts(Law):
 
 
 class NegativeBinomialCounts(PoissonCounts):
-    """The negative binomial law of variance μ + αμ². A row's residual is (y − μ) / (1 + αμ)."""
+    """Negative binomial counts of variance μ + αμ². A row's residual is (y − μ) / (1 + αμ)."""
 
     def __init__(self, sample: Sample, robust: bool, alpha: float) -> None:
         super().__init__(sample, robust)
         self.alpha = alpha
 
-    def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
+    def cgf(self, rows: Rows, vectors: Array, df: float) -> CGF:
         if not self.alpha:
-            return super().shape(rows, vectors, df)
+            return super().cgf(rows, vectors, df)
         excess, each = self._excess(rows), self.multiples
         means, residuals = (
             part * (1 + excess) / each for part in (rows.curvatures, rows.residuals)
@@ -118,7 +118,7 @@ class NegativeBinomialCounts(PoissonCounts):
         return self.alpha * np.exp(np.minimum(rows.eta + self.sample.offset[:, None], 200.0))
 
 
-class Resampled(Law):
+class Resampled(ErrorDistribution):
     """The residuals' own distribution, once each is divided by a working standard deviation.
 
     That is the model's. Under a sandwich, the variance may also grow with the weight and with
@@ -130,7 +130,9 @@ class Resampled(Law):
 
     resamples = True
 
-    def __init__(self, sample: Sample, robust: bool, fitted: Rows, exact: Law | None) -> None:
+    def __init__(
+        self, sample: Sample, robust: bool, fitted: Rows, exact: ErrorDistribution | None
+    ) -> None:
         super().__init__(sample, robust)
         self.exact, self.typical = exact, fitted.curvatures.sum() / sample.weights.sum()
         self.fitted, self.robust = fitted, robust
@@ -157,7 +159,7 @@ class Resampled(Law):
         misfits = np.log(np.maximum(scales, 1e-300)) + share @ np.log(variances)
         return forms[np.argmax(misfits <= misfits.min() + 1e-9)]
 
-    def shape(self, rows: Rows, vectors: Array, df: float) -> Shape:
+    def cgf(self, rows: Rows, vectors: Array, df: float) -> CGF:
         spread = self._spread(rows)
         residuals = self._residuals(rows) / spread
         draws = self.counts * rows.curvatures / self.sample.weights[:, None] + 1e-300
@@ -167,12 +169,13 @@ class Resampled(Law):
     def skewness(self, rows: Rows) -> Array | float:
         return 0.0 if self.exact is None else self.exact.skewness(rows)
 
-    def for_selection(self) -> Law:
+    def for_selection(self) -> ErrorDistribution:
         # Resampling cannot tell a large effect on one row from noise, and a fit that lacks such an
-        # effect misleads every interval. So a model that has a law and is believed selects by it.
+        # effect misleads every interval. So a model that has a distribution and is believed selects
+        # by it.
         return self if self.robust or self.exact is None else self.exact
 
-    def matters(self, rows: Rows) -> Mask:
+    def may_be_skewed(self, rows: Rows) -> Mask:
         return not_normal(self._residuals(rows) / self._spread(rows), self.sample.counts) > 0
 
     def _residuals(self, rows: Rows) -> Array:

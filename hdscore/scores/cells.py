@@ -1,7 +1,7 @@
 """Joint tests of factors that do not depend on a reference level.
 
 At a fit under the null, the score of a dummy compares its level with all the others, and each
-dummy is decorrelated from its own neighbours. The reference level has no dummy, so it gets one
+dummy is decorrelated from its own controls. The reference level has no dummy, so it gets one
 here. The scores of all the levels are then the same whichever of them is the reference.
 """
 
@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from hdscore.core.factor_blocks import SPANNED
-from hdscore.helpers.arrays import Array, Index, block_diagonal, each_of, inverse_roots
+from hdscore.helpers.arrays import Array, Index, block_diagonal, coefficients_of, inverse_roots
 from hdscore.problem import Problem
-from hdscore.projections.decorrelated import Directions
+from hdscore.projections.decorrelated import Decorrelated
 from hdscore.projections.projection import Projection
 from hdscore.scores.joint import GroupScore
 from hdscore.selection.fit import Fit
@@ -32,14 +32,14 @@ class Cells:
     weights: sparse.csc_array
     margins: Index
 
-    def directions(
+    def decorrelate(
         self, projection: Projection, problem: Problem, fit: Fit, group: Index
-    ) -> Directions:
+    ) -> Decorrelated:
         """Those of the group and then of the cells, each decorrelated from the columns outside."""
-        each, barred = problem.X.each, np.sort(group)
-        plain = np.unique(group // each)
+        per_column, barred = problem.X.per_column, np.sort(group)
+        plain = np.unique(group // per_column)
         problem = problem.beside(plain, self.margins)
-        parts = [projection.directions(problem, fit, group, barred).projected]
+        parts = [projection.decorrelate(problem, fit, group, barred).projected]
         # The fit holds none of the group's columns, so cells can take their places.
         for start in range(0, self.weights.shape[1], len(plain)):
             cells = self.weights[:, start : start + len(plain)]
@@ -49,31 +49,33 @@ class Cells:
             swap = sparse.csc_array(sparse.hstack([sparse.eye_array(d), cells], "csc")[:, order])
             other = problem.recombined(swap)
             there = replace(fit, X=other.X.extended(fit.loadings))
-            found = projection.directions(other, there, each_of(places, each), barred).projected
+            found = projection.decorrelate(
+                other, there, coefficients_of(places, per_column), barred
+            ).projected
             rest = sparse.eye_array(found.weights.shape[0] - problem.X.d)
-            back = sparse.block_diag([sparse.kron(swap, np.eye(each)), rest], "csc")
+            back = sparse.block_diag([sparse.kron(swap, np.eye(per_column)), rest], "csc")
             parts.append(found._replace(weights=sparse.csc_array(back @ found.weights)))
-        return Directions.join(fit.X, parts)
+        return Decorrelated.join(fit.X, parts)
 
     def without_redundancy(self, scored: GroupScore, group: Index) -> GroupScore:
-        """The leading principal components of the directions: one for each degree of freedom.
+        """The leading principal components of the vectors r: one for each degree of freedom.
 
-        The levels' dummies sum to a constant, and their directions miss that by little.
+        The levels' dummies sum to a constant, and their decorrelated residuals miss that by little.
         """
         fit, hessian = scored.at_null.fit, scored.at_null.point.hessian
-        each, directions = fit.X.each, scored.directions
-        cells = fit.X.times(sparse.csc_array(sparse.kron(self.weights, np.eye(each))))
+        per_column, decorrelated = fit.X.per_column, scored.decorrelated
+        cells = fit.X.times(sparse.csc_array(sparse.kron(self.weights, np.eye(per_column))))
         left = fit.basis.residuals(fit.X, hessian, np.hstack([fit.X.take(group), cells]))
         whole, lost = hessian.gram(left) / hessian.trace, np.flatnonzero(~scored.identified)
         rank = _rank(whole) - _rank(whole[np.ix_(lost, lost)])
-        products = hessian.gram(directions.vectors())
+        products = hessian.gram(decorrelated.vectors())
         # Whitening the classes of each column together favours none of them.
-        each = each if len(directions) % each == 0 else 1
-        own = np.arange(len(directions)).reshape(-1, each)
+        per_column = per_column if len(decorrelated) % per_column == 0 else 1
+        own = np.arange(len(decorrelated)).reshape(-1, per_column)
         white = block_diagonal(inverse_roots(products[own[:, :, None], own[:, None, :]], 0.0))
         values, axes = np.linalg.eigh(white.T @ products @ white)
         axes = axes[:, -max(min(rank, int(np.sum(values > SPANNED))), 1) :]
-        return GroupScore.along(scored.at_null, directions.combined((white @ axes).T, hessian))
+        return GroupScore.along(scored.at_null, decorrelated.combined((white @ axes).T, hessian))
 
 
 def _rank(products: Array) -> int:

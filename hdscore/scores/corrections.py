@@ -24,7 +24,7 @@ def hc0(problem: Problem, fit: Fit) -> float:
 
 def hc1(problem: Problem, fit: Fit) -> float:
     """√(n / (n − k))."""
-    return float(np.sqrt((problem.n - problem.uncharged) / fit.df_resid))
+    return float(np.sqrt((problem.n - problem.nested_df) / fit.df_resid))
 
 
 def hc2(problem: Problem, fit: Fit) -> Array:
@@ -40,7 +40,7 @@ def hc3(problem: Problem, fit: Fit) -> Array:
 def cluster_counts(problem: Problem, fit: Fit) -> float:
     """statsmodels' √(G / (G − 1)), with the loss's factor for the fitted columns."""
     # Effects nested in the clusters take nothing from a cluster's score, and are not counted.
-    n, df, free = problem.n, fit.df_resid, problem.uncharged
+    n, df, free = problem.n, fit.df_resid, problem.nested_df
     if fit.lam:  # the selected columns are paid for from the rows that those effects leave
         rows = problem.loss.cluster_factor(max(n - free, min(df + 1, n)), df)
     else:
@@ -78,15 +78,15 @@ def row_leverages(problem: Problem, fit: Fit) -> Array:
     """
     hessian, basis, nested = fit.solution.point.hessian, fit.basis, problem.nested
     if not isinstance(hessian, Diagonal):
-        free = 0 if nested is None or problem.spent else nested.max()
+        free = 0 if nested is None or problem.absorbed_df else nested.max()
         return np.full(fit.X.n, max(len(basis.index) - free, 0) / (problem.df - free))
-    each = hessian.values / problem.sample.counts
-    leverages = each * fit.X.row_norms(basis.index, basis.root)
+    curvatures = hessian.values / problem.sample.counts
+    leverages = curvatures * fit.X.row_norms(basis.index, basis.root)
     if problem.absorbed is not None:
         leverages += problem.absorbed.leverages / problem.sample.counts
     if nested is None:
         return leverages
-    own = each / np.maximum(np.bincount(nested, hessian.values), 1e-300)[nested]
+    own = curvatures / np.maximum(np.bincount(nested, hessian.values), 1e-300)[nested]
     return np.maximum(leverages - own, 0.0) / np.maximum(1 - own, 1e-6)
 
 

@@ -12,13 +12,13 @@ from hdscore.core.hessians import Diagonal
 from hdscore.helpers import memory
 from hdscore.helpers.arrays import Array
 from hdscore.problem import Problem
-from hdscore.projections.decorrelated import Directions
+from hdscore.projections.decorrelated import Decorrelated
 from hdscore.scores.corrections import Correction
 from hdscore.selection.fit import Fit
 
 
 class Covariance(ABC):
-    """Variances and covariances of the scores along any directions, at one fit.
+    """Variances and covariances of the scores along any decorrelated residuals, at one fit.
 
     A score over its standard error follows t on ``df`` degrees of freedom; inf means normal.
     """
@@ -29,18 +29,18 @@ class Covariance(ABC):
         self.problem, self.fit, self.point, self.df = problem, fit, fit.solution.point, df
 
     @abstractmethod
-    def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
-        """The variance of each score. ``vectors`` are those of the directions, if at hand."""
+    def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
+        """The variance of each score. ``vectors`` is ``decorrelated.vectors()``, if at hand."""
 
-    def matrix(self, directions: Directions) -> Array:
+    def matrix(self, decorrelated: Decorrelated) -> Array:
         """The covariance matrix, whose diagonal is :meth:`variances`."""
-        count = len(directions)
+        count = len(decorrelated)
         memory.require(
             24 * count * (count + self.fit.X.n),
             f"The covariance matrix of {count:,} coefficients",
             "Ask for fewer of them.",
         )
-        out, variances = self._products(directions)
+        out, variances = self._products(decorrelated)
         stretch = np.sqrt(variances / np.maximum(out.diagonal(), 1e-300))
         out *= stretch
         out *= stretch[:, None]
@@ -59,7 +59,7 @@ class Covariance(ABC):
         return self.problem.sample.counts if self.problem.clusters is None else None
 
     @abstractmethod
-    def _products(self, directions: Directions) -> tuple[Array, Array]:
+    def _products(self, decorrelated: Decorrelated) -> tuple[Array, Array]:
         """A matrix with the scores' correlations, and their variances."""
 
 
@@ -68,8 +68,8 @@ class ModelBased(Covariance):
 
     robust = False
 
-    def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
-        return self.fit.dispersion * directions.variance
+    def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
+        return self.fit.dispersion * decorrelated.variance
 
     def loadings(self, vectors: Array) -> Array:
         hessian = self.point.hessian
@@ -77,26 +77,26 @@ class ModelBased(Covariance):
             return np.sqrt(hessian.values)[:, None] * vectors
         return self.unit_scores(vectors)
 
-    def _products(self, directions: Directions) -> tuple[Array, Array]:
-        return self.point.hessian.gram(directions.vectors()), self.variances(directions)
+    def _products(self, decorrelated: Decorrelated) -> tuple[Array, Array]:
+        return self.point.hessian.gram(decorrelated.vectors()), self.variances(decorrelated)
 
 
 class Information(ModelBased):
     """φ / I, with the partial information I of (2.9). It differs where w is shrunken."""
 
-    def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
-        return self.fit.dispersion * directions.inverse_information
+    def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
+        return self.fit.dispersion * decorrelated.inverse_information
 
 
-class Charged(ModelBased):
+class DfCorrected(ModelBased):
     """fixest's: a fixed φ gets the factor (n − 1) / (n − k) that an estimated one has in it."""
 
-    def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
+    def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
         factor = (self.problem.n - 1) / self.fit.df_resid if self.problem.dispersion.fixed else 1.0
-        return factor * super().variances(directions)
+        return factor * super().variances(decorrelated)
 
 
-class Sandwich(Covariance):
+class SandwichCovariance(Covariance):
     """The sum of the units' squared scores, after a small-sample ``correction``."""
 
     robust = True
@@ -110,11 +110,11 @@ class Sandwich(Covariance):
         """The factor on each row's score."""
         return self.correction(self.problem, self.fit)
 
-    def variances(self, directions: Directions, vectors: Array | None = None) -> Array:
-        out = np.empty(len(directions))
-        for block, part in directions.blocks() if vectors is None else [(slice(None), vectors)]:
+    def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
+        out = np.empty(len(decorrelated))
+        for block, part in decorrelated.blocks() if vectors is None else [(slice(None), vectors)]:
             out[block] = self.problem.variances(self._row_scores(part))
-        return self._above_rounding(out, directions)
+        return self._above_rounding(out, decorrelated)
 
     def loadings(self, vectors: Array) -> Array:
         return self.problem.terms(self._row_scores(vectors))
@@ -122,14 +122,14 @@ class Sandwich(Covariance):
     def _row_scores(self, vectors: Array) -> Array:
         return self.problem.loss.row_scores(self.point, vectors) * self.inflation
 
-    def _products(self, directions: Directions) -> tuple[Array, Array]:
-        scores = self._row_scores(directions.vectors())
+    def _products(self, decorrelated: Decorrelated) -> tuple[Array, Array]:
+        scores = self._row_scores(decorrelated.vectors())
         out = self.problem.products(scores)
         own = out.diagonal() if self.problem.dependence is None else self.problem.variances(scores)
-        return out, self._above_rounding(own, directions)
+        return out, self._above_rounding(own, decorrelated)
 
-    def _above_rounding(self, variances: Array, directions: Directions) -> Array:
-        return np.maximum(variances, self.fit.least_dispersion * directions.variance)
+    def _above_rounding(self, variances: Array, decorrelated: Decorrelated) -> Array:
+        return np.maximum(variances, self.fit.least_dispersion * decorrelated.variance)
 
 
 Variance = Callable[[Problem, Fit, float], Covariance]  # a method's step: the cov_type

@@ -9,7 +9,7 @@ import numpy as np
 
 from hdscore.helpers.arguments import Alternative
 from hdscore.helpers.arrays import Array, Mask, column_dots
-from hdscore.projections.decorrelated import UNFINISHED, UNIDENTIFIED, Directions
+from hdscore.projections.decorrelated import UNFINISHED, UNIDENTIFIED, Decorrelated
 from hdscore.scores import distributions
 from hdscore.scores.bootstrap import Multipliers, tail_share, unit_length
 from hdscore.scores.covariance import Covariance
@@ -21,33 +21,33 @@ Terms = Callable[[slice, Array], tuple[Array, Array, Array]]
 
 @dataclass
 class GroupScore:
-    """The scores −rᵀg of a group along any directions, at a fit under the null.
+    """The scores −rᵀg of a group along any decorrelated residuals, at a fit under the null.
 
-    ``identified`` marks the members that have a direction; only they are scored.
+    ``identified`` marks the members that have a decorrelated residual; only they are scored.
     """
 
     at_null: Covariance
-    directions: Directions
+    decorrelated: Decorrelated
     scores: Array
     identified: Mask
     converged: bool
 
     @classmethod
-    def along(cls, at_null: Covariance, directions: Directions) -> GroupScore:
-        """Score each direction."""
-        identified = directions.status != UNIDENTIFIED
-        converged = at_null.fit.solution.converged and UNFINISHED not in directions.status
-        directions = directions[np.flatnonzero(identified)]
-        scores = -directions.dot(at_null.point.gradient)
-        return cls(at_null, directions, scores, identified, converged)
+    def along(cls, at_null: Covariance, decorrelated: Decorrelated) -> GroupScore:
+        """Score each decorrelated residual."""
+        identified = decorrelated.status != UNIDENTIFIED
+        converged = at_null.fit.solution.converged and UNFINISHED not in decorrelated.status
+        decorrelated = decorrelated[np.flatnonzero(identified)]
+        scores = -decorrelated.dot(at_null.point.gradient)
+        return cls(at_null, decorrelated, scores, identified, converged)
 
     def standardised(self) -> Array:
         """Each score over its standard error."""
-        return self.scores / np.sqrt(self.at_null.variances(self.directions))
+        return self.scores / np.sqrt(self.at_null.variances(self.decorrelated))
 
     def chi2(self, covariance: Covariance) -> tuple[float, int]:
         """SᵀV⁻¹S with V from ``covariance``, and its degrees of freedom."""
-        return distributions.quadratic_form(self.scores, covariance.matrix(self.directions))
+        return distributions.quadratic_form(self.scores, covariance.matrix(self.decorrelated))
 
     def unit_terms(self, block: slice, vectors: Array) -> tuple[Array, Array, Array]:
         """The units' own scores, over the standard error; a sandwich self-normalises them."""
@@ -59,14 +59,14 @@ class GroupScore:
         elif self.at_null.robust:
             variances = column_dots(scores, scores)
         else:
-            variances = self.at_null.variances(self.directions[block])
+            variances = self.at_null.variances(self.decorrelated[block])
         errors = np.maximum(np.sqrt(variances), 1e-300)
         return self.scores[block] / errors, errors, scores / errors
 
     def deviates(self, block: slice, vectors: Array) -> tuple[Array, Array]:
         """The members' plain statistics as normal deviates, and their standard errors."""
         covariance, problem, fit = self.at_null, self.at_null.problem, self.at_null.fit
-        errors = np.sqrt(covariance.variances(self.directions[block], vectors))
+        errors = np.sqrt(covariance.variances(self.decorrelated[block], vectors))
         statistics, df = self.scores[block] / errors, covariance.df
         if not covariance.robust:
             df_null = problem.df - len(fit.basis.index)
@@ -83,11 +83,11 @@ class GroupScore:
         self, terms: Terms, multipliers: Multipliers, alternative: Alternative, rescale: bool
     ) -> tuple[Array, Array]:
         """Each member's statistic, and its p-value against the bootstrapped maximum."""
-        problem, directions = self.at_null.problem, self.directions
+        problem, decorrelated = self.at_null.problem, self.decorrelated
         # T = √n S of section 6.1 is a score times this.
-        raw = np.sqrt(problem.n) / problem.loss.total / directions.inverse_information
-        statistics, maxima = np.empty(len(directions)), np.full(multipliers.draws, -np.inf)
-        for block, vectors in directions.blocks():
+        raw = np.sqrt(problem.n) / problem.loss.total / decorrelated.inverse_information
+        statistics, maxima = np.empty(len(decorrelated)), np.full(multipliers.draws, -np.inf)
+        for block, vectors in decorrelated.blocks():
             observed, errors, scores = terms(block, vectors)
             if not rescale:
                 scores, observed = scores * (errors * raw[block]), observed * errors * raw[block]

@@ -22,13 +22,13 @@ def dominant_loadings(problem: Problem) -> Array:
     data, so the work is linear in both n and d.
     """
     if problem.plain is not problem:
-        return np.kron(dominant_loadings(problem.plain), np.eye(problem.X.each))
+        return np.kron(dominant_loadings(problem.plain), np.eye(problem.X.per_column))
     X, coding = problem.X, problem.coding(problem.usable)
     strata = problem.sample.strata  # each takes a row, which matched sets have been charged
-    n = problem.df - (0 if strata is None or problem.spent else strata.max())
+    n = problem.df - (0 if strata is None or problem.absorbed_df else strata.max())
     n = max(n, 1) / problem.design_effects()[0]
-    bar = 2 * (1 + np.sqrt(problem.candidates / n)) ** 2
-    if problem.candidates <= bar:
+    threshold = 2 * (1 + np.sqrt(problem.candidates / n)) ** 2
+    if problem.candidates <= threshold:
         return np.empty((X.d, 0))
     share = problem.sample.weights / problem.sample.weights.sum()
     vector = coding.gather(np.random.default_rng(0).standard_normal(X.d))
@@ -44,16 +44,16 @@ def dominant_loadings(problem: Problem) -> Array:
         for _ in range(2):
             vector = vector - (found @ vector) @ found
         beside[size - 1] = length = np.linalg.norm(vector)
-        exhausted = length <= 1e-10 * bar or size == _MOST_STEPS
+        exhausted = length <= 1e-10 * threshold or size == _MOST_STEPS
         if exhausted or (size >= _LEAST_STEPS and size % 3 == 1):
             values, turn, _ = lapack.dstev(diagonal[:size], beside[: max(size - 1, 1)])
             values, turn = values[::-1], turn[:, ::-1]
             errors = length * np.abs(turn[-1])
-            count = min(int(np.sum(values > bar)), int(n // _ROWS_EACH))
+            count = min(int(np.sum(values > threshold)), int(n // _ROWS_EACH))
             if exhausted or (
                 np.all(errors[:count] <= _ACCURACY * values[:count])
                 and count < size
-                and (values[count] > bar or values[count] + 3 * errors[count] < bar)
+                and (values[count] > threshold or values[count] + 3 * errors[count] < threshold)
             ):
                 break
     return coding.spread(found.T @ turn[:, :count]) / np.sqrt(values[:count])

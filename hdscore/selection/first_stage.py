@@ -15,11 +15,11 @@ from hdscore.optimisers.newton import refit, solution_at
 from hdscore.optimisers.penalties import Lasso, Penalty
 from hdscore.problem import Problem
 from hdscore.selection.fit import Fit
-from hdscore.selection.lambda_rules import LevelRule, Tuned
+from hdscore.selection.lambda_rules import LambdaRule, Tuned
 from hdscore.selection.relations import balanced_relations
 from hdscore.selection.review import review
-from hdscore.selection.thresholds import NormalBars, TailBars
-from hdscore.selection.unselected import widened
+from hdscore.selection.thresholds import NormalThresholds, SaddlepointThresholds
+from hdscore.selection.unselected import with_unselected
 from hdscore.selection.whole_factors import entering_columns
 
 _FACTOR_ROUNDS = 3
@@ -54,7 +54,7 @@ class FirstStage(ABC):
         X, support = fit.X, np.setdiff1d(fit.support, group)
         if self.refits:
             empty = solution_at(X, support, np.zeros(X.width), problem.loss.at(shift))
-            solution = refit(problem, X, empty, selected=fit.selectivity)
+            solution = refit(problem, X, empty, selected=fit.sparse_share)
         else:
             coef = fit.solution.coef * fit.allowed
             point = problem.loss.at(X.times(coef) + shift)
@@ -94,30 +94,30 @@ class Unpenalised(FirstStage):
 
 @dataclass(frozen=True)
 class Penalised(FirstStage):
-    """The penalised estimator (1.1). With ``review``, a refit gets a second pass at those bars."""
+    """The penalised estimator (1.1). A refit is reviewed at the thresholds in ``review``."""
 
     penalty: Penalty
-    level: LevelRule
-    review: NormalBars | None
+    rule: LambdaRule
+    review: NormalThresholds | None
 
     @property
     def tuned(self) -> bool:
-        return isinstance(self.level, Tuned)
+        return isinstance(self.rule, Tuned)
 
     def _fit(
         self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
     ) -> Fit:
         if problem.factors is None:
             return self._select(problem, X, loadings, weights, allowed)
-        assert isinstance(self.level, Tuned)
+        assert isinstance(self.rule, Tuned)
         weights, allowed, taken = weights.copy(), allowed.copy(), np.empty(0, np.intp)
         barred = np.flatnonzero(problem.factors.columns & ~problem.forced)
         weights[barred], allowed[barred] = 0.0, False
         if self.refits and not weights[allowed].any():  # nothing is left to the lasso
-            return _by_scores(problem, X, loadings, weights, allowed, self.level.bars)
+            return _by_scores(problem, X, loadings, weights, allowed, self.rule.thresholds)
         fit = self._select(problem, X, loadings, weights, allowed)
         for _ in range(_FACTOR_ROUNDS):  # the factors that enter change what the lasso sees
-            if not len(new := entering_columns(problem, X, fit.solution, self.level.bars)[0]):
+            if not len(new := entering_columns(problem, X, fit.solution, self.rule.thresholds)[0]):
                 break
             weights[new], allowed[new], taken = 0.0, True, np.union1d(taken, new)
             fit = self._select(problem, X, loadings, weights, allowed)
@@ -127,7 +127,7 @@ class Penalised(FirstStage):
         self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
     ) -> Fit:
         descent = Descent(X, problem.loss, weights, allowed)
-        lam = self.level.choose(problem, descent, allowed, self.penalty)
+        lam = self.rule.choose(problem, descent, allowed, self.penalty)
         return self._solve(problem, self.engine, descent, loadings, lam, allowed)
 
     def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
@@ -157,7 +157,7 @@ class Penalised(FirstStage):
 
 
 @dataclass(frozen=True)
-class Widened(Penalised):
+class WithUnselected(Penalised):
     """With more rows than columns, the refit also takes columns that were not selected.
 
     It takes the given ``share`` of them, or all if together they explain much.
@@ -168,7 +168,9 @@ class Widened(Penalised):
     def _fit(
         self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
     ) -> Fit:
-        return widened(problem, super()._fit(problem, X, loadings, weights, allowed), self.share)
+        return with_unselected(
+            problem, super()._fit(problem, X, loadings, weights, allowed), self.share
+        )
 
 
 @dataclass(frozen=True)
@@ -191,10 +193,10 @@ class Tall(Unpenalised):
 
 def sparse_fit(stage: FirstStage, problem: Problem, fit: Fit, robust: bool) -> Fit:
     """A selection that chance and skewness add little to: ``fit``, if its ``stage`` makes one."""
-    if fit.lam and isinstance(stage, Penalised) and isinstance(stage.review, TailBars):
+    if fit.lam and isinstance(stage, Penalised) and isinstance(stage.review, SaddlepointThresholds):
         return fit
-    bars = TailBars(robust)
-    stage = Penalised(True, Native(), Lasso(), Tuned(bars), bars)
+    thresholds = SaddlepointThresholds(robust)
+    stage = Penalised(True, Native(), Lasso(), Tuned(thresholds), thresholds)
     return stage.fit(problem, fit.loadings, free=bool(fit.allowed[fit.X.d :].any()))
 
 
@@ -208,12 +210,17 @@ def _classical(
 
 
 def _by_scores(
-    problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask, bars: NormalBars
+    problem: Problem,
+    X: Columns,
+    loadings: Array,
+    weights: Array,
+    allowed: Mask,
+    thresholds: NormalThresholds,
 ) -> Fit:
     """A selection among factors alone. No level applies, and 1 only marks it as a selection."""
     origin = problem.loss.at(np.zeros(X.n))
     start = solution_at(X, np.flatnonzero(allowed), np.zeros(X.width), origin)
-    taken, found = entering_columns(problem, X, start, bars)
+    taken, found = entering_columns(problem, X, start, thresholds)
     weights[taken], allowed[taken] = 0.0, True
     support, factors = np.flatnonzero(allowed), taken[~problem.forced[taken]]
     return Fit(

@@ -20,7 +20,7 @@ class Fit:
 
     Column k was penalised at ``lam * weights[k]`` if ``allowed``. ``support`` holds the
     columns that are selected or forced; ``solution`` is the refit, or else the penalised fit.
-    ``factors`` are the columns that were selected as whole factors, and ``spare`` those that
+    ``factors`` are the columns that were selected as whole factors, and ``unselected`` those that
     joined the refit unselected, since the rows allowed it.
     """
 
@@ -34,7 +34,7 @@ class Fit:
     solution: Solution
     converged: bool
     factors: Index = field(default_factory=lambda: np.empty(0, np.intp))
-    spare: Index = field(default_factory=lambda: np.empty(0, np.intp))
+    unselected: Index = field(default_factory=lambda: np.empty(0, np.intp))
     classical: float = 0.0  # how far, from 0 to 1, a selection has given way to the classical fit
     df_resid: float = 0.0
     dispersion: float = 1.0
@@ -59,7 +59,7 @@ class Fit:
         return np.union1d(self.support[self.weights[self.support] > 0], self.factors)
 
     @property
-    def selectivity(self) -> float:
+    def sparse_share(self) -> float:
         """The strength of the small-sample corrections that the classical fit goes without."""
         return 1 - self.classical if self.lam else 0.0
 

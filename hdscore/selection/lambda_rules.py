@@ -13,10 +13,10 @@ from hdscore.optimisers.descent import Descent
 from hdscore.optimisers.penalties import Penalty
 from hdscore.problem import Problem
 from hdscore.selection.scaled_lasso import tune
-from hdscore.selection.thresholds import NormalBars
+from hdscore.selection.thresholds import NormalThresholds
 
 
-class LevelRule(ABC):
+class LambdaRule(ABC):
     """Chooses λ, and may change the columns' relative levels in ``descent.weights``."""
 
     @abstractmethod
@@ -25,7 +25,7 @@ class LevelRule(ABC):
 
 
 @dataclass(frozen=True)
-class Fixed(LevelRule):
+class Fixed(LambdaRule):
     """The user's number."""
 
     lam: float
@@ -35,20 +35,22 @@ class Fixed(LevelRule):
 
 
 @dataclass(frozen=True)
-class Tuned(LevelRule):
+class Tuned(LambdaRule):
     """A quantile of the noise in the scores."""
 
-    bars: NormalBars
+    thresholds: NormalThresholds
 
     def choose(self, problem: Problem, descent: Descent, allowed: Mask, penalty: Penalty) -> float:
-        lam = tune(problem, descent, np.flatnonzero(allowed & (descent.weights == 0)), self.bars)
+        lam = tune(
+            problem, descent, np.flatnonzero(allowed & (descent.weights == 0)), self.thresholds
+        )
         if not penalty.convex:
             descent.restart()  # tuning left it at the lasso, which is off the concave path
         return lam
 
 
 @dataclass(frozen=True)
-class CrossValidated(LevelRule):
+class CrossValidated(LambdaRule):
     """The level with the least held-out loss."""
 
     seed: int
@@ -58,4 +60,4 @@ class CrossValidated(LevelRule):
             crossval.penalised_path(descent.X, train, test, descent.weights, allowed, penalty)
             for train, test in crossval.split_losses(problem, self.seed)
         ]
-        return crossval.best_level(paths, crossval.levels_below(descent.ceiling() or 1.0))
+        return crossval.best_lambda(paths, crossval.lambdas_below(descent.ceiling() or 1.0))

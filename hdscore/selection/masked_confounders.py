@@ -12,11 +12,11 @@ from hdscore.selection.fit import Fit
 from hdscore.selection.unselected import with_columns
 
 _LEADING = 5  # selected columns that get understudies
-_BAR = 2.0  # the score statistic that one needs beside the selection
+_THRESHOLD = 2.0  # the score statistic that one needs beside the selection
 _OVERDISPERSED = 1.2
 
 
-def with_understudies(stage: FirstStage, problem: Problem, fit: Fit) -> Fit:
+def with_masked_confounders(stage: FirstStage, problem: Problem, fit: Fit) -> Fit:
     """The refit with the columns that are selected when a leading one is not on offer."""
     singles, found = np.setdiff1d(fit.selected, fit.factors), fit.support
     if np.isin(np.flatnonzero(problem.usable), found).all():
@@ -31,9 +31,11 @@ def with_understudies(stage: FirstStage, problem: Problem, fit: Fit) -> Fit:
     # effects are missing, and then all may join.
     sample, df = problem.sample, max(problem.df - len(fit.support), 1.0)
     excess = problem.dispersion.excess(sample, fit.solution.point, df)
-    bar = 0.0 if excess > _OVERDISPERSED and not problem.family.overfits(sample) else _BAR
+    threshold = (
+        0.0 if excess > _OVERDISPERSED and not problem.family.overfits(sample) else _THRESHOLD
+    )
     found = np.setdiff1d(found, fit.support)
-    wanted = found[fit.scores(found) > bar]
+    wanted = found[fit.scores(found) > threshold]
     if (factors := problem.factors) is not None:  # a factor joins whole
         whole = (factors.whole[g] for g in np.setdiff1d(factors.holders[found], -1).tolist())
         wanted = np.unique(np.concatenate([wanted[factors.holders[wanted] < 0], *whole]))

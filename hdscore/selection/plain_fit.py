@@ -21,14 +21,14 @@ def plain_fit(problem: Problem, fit: Fit) -> Fit:
     """
     if problem.plain is problem:
         return fit
-    each, hessian, plain = problem.X.each, fit.solution.point.hessian, problem.plain
+    per_column, hessian, plain = problem.X.per_column, fit.solution.point.hessian, problem.plain
     assert isinstance(hessian, Centred)
 
     def columns(index: Index) -> Index:
-        return np.unique(index // each)
+        return np.unique(index // per_column)
 
     def sizes(coef: Array) -> Array:
-        return np.abs(coef).reshape(-1, each).max(axis=1)
+        return np.abs(coef).reshape(-1, per_column).max(axis=1)
 
     values = hessian.values.reshape(plain.X.n, -1)
     weights = np.sum(values * (1 - values / values.sum(axis=1, keepdims=True)), axis=1)
@@ -36,7 +36,7 @@ def plain_fit(problem: Problem, fit: Fit) -> Fit:
     point = Point(
         np.zeros(plain.X.n), 0.0, -leading_residuals(problem, fit.solution.residual), curvature
     )
-    loadings, support = fit.loadings[::each, ::each], columns(fit.support)
+    loadings, support = fit.loadings[::per_column, ::per_column], columns(fit.support)
     X = plain.X.extended(loadings)
     return replace(
         fit,
@@ -48,7 +48,7 @@ def plain_fit(problem: Problem, fit: Fit) -> Fit:
         support=support,
         solution=solution_at(X, support, sizes(fit.solution.coef), point),
         factors=columns(fit.factors),
-        spare=columns(fit.spare),
+        unselected=columns(fit.unselected),
     )
 
 

@@ -16,7 +16,7 @@ def balanced_relations(problem: Problem, fit: Fit) -> Array:
         inflation = row_dots(fit.basis.root, fit.basis.root) * fit.solution.point.hessian.trace
         if inflation.max(initial=0.0) < 0.2 * INFLATED:
             return np.empty((problem.X.d, 0))
-    return np.kron(problem.plain.compositions, np.eye(problem.X.each))
+    return np.kron(problem.plain.compositions, np.eye(problem.X.per_column))
 
 
 def anchored(rows: Array, relations: Array, fit: Fit) -> Array:

@@ -11,10 +11,10 @@ from hdscore.optimisers.descent import Descent
 from hdscore.optimisers.newton import Solution, refit, solution_at
 from hdscore.problem import Problem
 from hdscore.selection.scaled_lasso import CHANCE_ENTRIES, chance_quantile
-from hdscore.selection.thresholds import NormalBars
+from hdscore.selection.thresholds import NormalThresholds
 
 _BATCH = 30  # one more late entry a refit for each this many columns, which bounds the refits
-_STRONG = 2  # times the lasso's bar
+_STRONG = 2  # times the lasso's threshold
 
 
 def review(
@@ -24,7 +24,7 @@ def review(
     allowed: Mask,
     lasso: Point,
     solution: Solution,
-    bars: NormalBars,
+    thresholds: NormalThresholds,
 ) -> Solution:
     """Drop the stand-ins for strong effects, then add the effects that those hid."""
     X, weights, d = descent.X, descent.weights, problem.candidates
@@ -38,28 +38,33 @@ def review(
             kept = np.flatnonzero(inside & ((relaxed.coef != 0) | (weights == 0)))
             start = solution_at(X, kept, relaxed.coef, relaxed.point)
             solution = refit(problem, X, start, selected=True)
-    late_bar = chance_quantile(problem.family.late_entries(), d)
-    levels = lam * problem.loss.total * weights * late_bar / quantile
-    levels /= descent.lifts
-    levels[~allowed | (weights == 0)] = np.inf
-    while len(late := _overlooked(problem, X, levels, lasso, solution, bars)):
+    late_threshold = chance_quantile(problem.family.late_entries(), d)
+    lambdas = lam * problem.loss.total * weights * late_threshold / quantile
+    lambdas /= descent.tail_factors
+    lambdas[~allowed | (weights == 0)] = np.inf
+    while len(late := _overlooked(problem, X, lambdas, lasso, solution, thresholds)):
         larger = np.union1d(solution.basis.columns, late)
         start = solution_at(X, larger, solution.coef, solution.point)
         solution = refit(problem, X, start, selected=True)
     return solution
 
 
-def _strong(problem: Problem, solution: Solution, bar: float) -> Mask:
-    """The columns whose Wald statistic in the refit is above ``bar``."""
+def _strong(problem: Problem, solution: Solution, threshold: float) -> Mask:
+    """The columns whose Wald statistic in the refit is above ``threshold``."""
     basis, strong = solution.basis, np.zeros(len(solution.coef), bool)
     dispersion = problem.dispersion.at_refit(solution.point, problem.df - len(basis.index))
     variances = dispersion * row_dots(basis.root, basis.root)
-    strong[basis.index] = solution.coef[basis.index] ** 2 > bar**2 * variances
+    strong[basis.index] = solution.coef[basis.index] ** 2 > threshold**2 * variances
     return strong
 
 
 def _overlooked(
-    problem: Problem, X: Columns, levels: Array, lasso: Point, solution: Solution, bars: NormalBars
+    problem: Problem,
+    X: Columns,
+    lambdas: Array,
+    lasso: Point,
+    solution: Solution,
+    thresholds: NormalThresholds,
 ) -> Index:
     """The column whose score at the refit is furthest above its level; a few, in a large model.
 
@@ -68,12 +73,16 @@ def _overlooked(
     support = solution.basis.columns
     if 2 * len(support) >= problem.df / problem.design_effects()[0]:
         return support[:0]
-    bar = problem.dispersion.fall(lasso, solution.point, problem.df, problem.df - len(support))
-    excess = np.abs(X.tdot(solution.residual)) / levels
+    threshold = problem.dispersion.fall(
+        lasso, solution.point, problem.df, problem.df - len(support)
+    )
+    excess = np.abs(X.tdot(solution.residual)) / lambdas
     excess[support] = 0.0
-    over = np.flatnonzero(excess > bar)
+    over = np.flatnonzero(excess > threshold)
     deviate = chance_quantile(problem.family.late_entries(), problem.candidates)
-    spreads = bar * levels[over] / deviate
-    excess[over] /= bars.lifts(problem, X, over, solution.basis, solution.point, spreads, deviate)
-    over = over[excess[over] > bar]
+    spreads = threshold * lambdas[over] / deviate
+    excess[over] /= thresholds.tail_factors(
+        problem, X, over, solution.basis, solution.point, spreads, deviate
+    )
+    over = over[excess[over] > threshold]
     return over[np.argsort(-excess[over])[: 1 + len(support) // _BATCH]]

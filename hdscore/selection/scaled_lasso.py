@@ -11,13 +11,13 @@ from hdscore.losses.dispersion import VANISHED
 from hdscore.losses.loss import Point
 from hdscore.optimisers.descent import Descent
 from hdscore.problem import Problem
-from hdscore.selection.thresholds import NormalBars
+from hdscore.selection.thresholds import NormalThresholds
 
 CHANCE_ENTRIES = 0.5  # the expected number of columns whose noise exceeds the level
 _MOST_ROUNDS = 40
 _SETTLED = 0.01
-_FREE_ROUNDS = 6  # after these, a bar only rises, so that the rounds cannot swing for ever
-_NEAR = 0.85  # of its normal bar: a column with a smaller score keeps that bar
+_FREE_ROUNDS = 6  # after these, a threshold only rises, so that the rounds cannot swing for ever
+_NEAR = 0.85  # of its normal threshold: a column with a smaller score keeps that threshold
 _COLLAPSED = 1e-4  # of the Hessian at the start, when the unpenalised columns separate the outcomes
 _ROUGH = 1e-4  # the KKT tolerance while the level is still moving
 
@@ -27,7 +27,7 @@ def chance_quantile(expected: float, d: int) -> float:
     return float(-ndtri(min(expected / (2 * d), 0.5)))
 
 
-def tune(problem: Problem, descent: Descent, forced: Index, bars: NormalBars) -> float:
+def tune(problem: Problem, descent: Descent, forced: Index, thresholds: NormalThresholds) -> float:
     """Alternate between the noise level and the lasso, as the scaled lasso does (remark 4.18).
 
     Returns lam, and leaves each column's relative level in ``descent.weights``.
@@ -38,7 +38,7 @@ def tune(problem: Problem, descent: Descent, forced: Index, bars: NormalBars) ->
     penalised[: problem.X.d] &= problem.usable
     if not penalised.any():
         return 1.0
-    noise, origin = _Noise(problem, descent, forced, bars), problem.loss.at(descent.shift)
+    noise, origin = _Noise(problem, descent, forced, thresholds), problem.loss.at(descent.shift)
     # Separation leaves no noise to measure, and the level would fall to 0.
     collapsed = descent.point.hessian.trace < _COLLAPSED * origin.hessian.trace
     first = 0.0
@@ -46,26 +46,30 @@ def tune(problem: Problem, descent: Descent, forced: Index, bars: NormalBars) ->
         lam = 0.0
         for count in range(_MOST_ROUNDS):
             point = origin if collapsed else descent.point
-            spreads, lifts = noise.spreads(point, observed), np.ones(len(penalised))
+            spreads, tail_factors = noise.spreads(point, observed), np.ones(len(penalised))
             typical = float(np.sqrt(np.mean(spreads[penalised] ** 2)))
             near = np.flatnonzero(
                 penalised & (np.abs(descent.gradient) > _NEAR * deviate * spreads)
             )
-            lifts[near] = bars.lifts(
+            tail_factors[near] = thresholds.tail_factors(
                 problem, descent.X, near, noise.basis, point, spreads[near], deviate
             )
             if count >= _FREE_ROUNDS:
-                lifts = np.maximum(lifts, descent.lifts)
-            level = quantile * typical * lifts
+                tail_factors = np.maximum(tail_factors, descent.tail_factors)
+            lambdas = quantile * typical * tail_factors
             # A column that stays out at either lift need not settle.
-            binding = (descent.coef != 0) | (np.abs(descent.gradient) > deviate * spreads * lifts)
-            moving = np.abs(level - lam * descent.lifts) > 2 * _SETTLED * level
+            binding = (descent.coef != 0) | (
+                np.abs(descent.gradient) > deviate * spreads * tail_factors
+            )
+            moving = np.abs(lambdas - lam * descent.tail_factors) > 2 * _SETTLED * lambdas
             if abs(quantile * typical - lam) <= _SETTLED * lam and not np.any(moving & binding):
                 break
             lam = quantile * typical
             first = first or lam
-            descent.lifts = lifts
-            descent.weights = np.where(penalised, np.maximum(spreads / typical, 1e-6) * lifts, 0.0)
+            descent.tail_factors = tail_factors
+            descent.weights = np.where(
+                penalised, np.maximum(spreads / typical, 1e-6) * tail_factors, 0.0
+            )
             if not descent.solve(lam, tolerance=_ROUGH) or lam < VANISHED * first:
                 break
     return lam
@@ -74,8 +78,10 @@ def tune(problem: Problem, descent: Descent, forced: Index, bars: NormalBars) ->
 class _Noise:
     """The standard deviation of each column's score, once the forced columns are fitted."""
 
-    def __init__(self, problem: Problem, descent: Descent, forced: Index, bars: NormalBars) -> None:
-        self.bars = bars
+    def __init__(
+        self, problem: Problem, descent: Descent, forced: Index, thresholds: NormalThresholds
+    ) -> None:
+        self.thresholds = thresholds
         self.problem, self.X, self.forced = problem, descent.X, forced
         self.hessian: object = None
 
@@ -99,5 +105,5 @@ class _Noise:
         every, out = np.arange(X.width), np.empty(X.width)
         for block in X.blocks(X.width):
             fitted = X.dot(basis.index, basis.root @ self.coordinates[block].T)
-            out[block] = self.bars.observed(problem, point, X.take(every[block]) - fitted)
+            out[block] = self.thresholds.observed(problem, point, X.take(every[block]) - fitted)
         return np.maximum(out, 0.0)

@@ -1,4 +1,4 @@
-"""The bar that a column's score must pass to be selected, beyond its normal quantile."""
+"""The threshold that a column's score must pass to be selected, beyond its normal quantile."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from hdscore.losses.loss import Point
 from hdscore.problem import Problem
 
 
-class NormalBars:
+class NormalThresholds:
     """Every score is taken as normal."""
 
     def observed(self, problem: Problem, point: Point, vectors: Array) -> Array:
@@ -19,7 +19,7 @@ class NormalBars:
         scores = problem.loss.row_scores(point, vectors)
         return problem.variances(scores) - scores.sum(axis=0) ** 2 / problem.units
 
-    def lifts(
+    def tail_factors(
         self,
         problem: Problem,
         X: Columns,
@@ -29,21 +29,25 @@ class NormalBars:
         spreads: Array,
         deviate: float,
     ) -> Array:
-        """The factor on each column's bar, which stands at ``deviate`` times its score's spread.
+        """The factor, at least 1, on each column's normal threshold ``deviate * spreads``.
 
         The scores are those at ``point`` of what ``basis`` leaves of the columns.
         """
         out = np.ones(len(columns))
-        for block in X.blocks(len(columns)) if len(out) and self.matter(problem, point) else ():
+        for block in (
+            X.blocks(len(columns)) if len(out) and self.may_exceed_normal(problem, point) else ()
+        ):
             vectors = basis.residuals(X, point.hessian, X.take(columns[block]))
-            out[block] = self.lifts_along(problem, vectors, basis, point, spreads[block], deviate)
+            out[block] = self.tail_factors_along(
+                problem, vectors, basis, point, spreads[block], deviate
+            )
         return out
 
-    def matter(self, problem: Problem, point: Point) -> bool:
-        """Whether any bar could be lifted: a cheap test."""
+    def may_exceed_normal(self, problem: Problem, point: Point) -> bool:
+        """Whether any threshold could be lifted: a cheap test."""
         return False
 
-    def lifts_along(
+    def tail_factors_along(
         self,
         problem: Problem,
         vectors: Array,
@@ -56,7 +60,7 @@ class NormalBars:
         return np.ones(len(spreads))
 
 
-class TailBars(NormalBars):
+class SaddlepointThresholds(NormalThresholds):
     """A column that a few rows carry must pass the true quantile of its score.
 
     Picked by chance, it would absorb the large residuals, which the others' tails depend on.
@@ -73,14 +77,16 @@ class TailBars(NormalBars):
         scores = problem.loss.row_scores(point, vectors)
         return problem.variances(scores - shares * scores.sum(axis=0))
 
-    def matter(self, problem: Problem, point: Point) -> bool:
+    def may_exceed_normal(self, problem: Problem, point: Point) -> bool:
         if self.robust:
             return True
         rows = problem.family.path(problem.loss, point).start
-        law = problem.family.law(problem.sample, False, rows).for_selection()
-        return bool(law.matters(rows).any())
+        distribution = problem.family.error_distribution(
+            problem.sample, False, rows
+        ).for_selection()
+        return bool(distribution.may_be_skewed(rows).any())
 
-    def lifts_along(
+    def tail_factors_along(
         self,
         problem: Problem,
         vectors: Array,
@@ -93,16 +99,18 @@ class TailBars(NormalBars):
         if deviate <= 0:
             return out
         rows = problem.family.path(problem.loss, point).start
-        working = problem.family.law(problem.sample, self.robust, rows)
-        law, df = working.for_selection(), max(problem.df - len(basis.index), 1.0)
-        shape = law.shape(rows, problem.loss.centred(rows, vectors), df)
-        which = np.flatnonzero(shape.doubt)
+        working = problem.family.error_distribution(problem.sample, self.robust, rows)
+        distribution, df = working.for_selection(), max(problem.df - len(basis.index), 1.0)
+        cgf = distribution.cgf(rows, problem.loss.centred(rows, vectors), df)
+        which = np.flatnonzero(cgf.saddlepoint_share)
         signs = np.where(rows.scores(vectors)[which] < 0, -1.0, 1.0)
-        excess = shape.quantiles(which, signs, deviate) / deviate - 1
-        out[which] += shape.doubt[which] * np.maximum(excess, 0.0)
+        excess = cgf.quantiles(which, signs, deviate) / deviate - 1
+        out[which] += cgf.saddlepoint_share[which] * np.maximum(excess, 0.0)
         if self.robust:  # the variance of the model may be too small as well
-            variances = np.maximum(shape.variance, self.observed(problem, point, vectors))
+            variances = np.maximum(cgf.variance, self.observed(problem, point, vectors))
             out *= np.maximum(np.sqrt(variances) / spreads, 1.0)
-        elif law is not working:  # the spreads count the large residuals already, and only once
-            out = np.maximum(out * np.sqrt(shape.variance) / spreads, 1.0)
+        elif (
+            distribution is not working
+        ):  # the spreads count the large residuals already, and only once
+            out = np.maximum(out * np.sqrt(cgf.variance) / spreads, 1.0)
         return out

@@ -20,7 +20,7 @@ _CHANCE = 1e-3  # that columns without effects pass for a dense signal
 _CHEAP = 2 / 3  # columns a row
 
 
-def widened(problem: Problem, fit: Fit, share: float) -> Fit:
+def with_unselected(problem: Problem, fit: Fit, share: float) -> Fit:
     """The refit with a ``share`` of the unselected columns, the strongest first.
 
     All join if their F statistic is beyond chance, and above 1 + κ / (1 − κ²) for κ = d/n: from
@@ -43,26 +43,29 @@ def widened(problem: Problem, fit: Fit, share: float) -> Fit:
 
 def _with_more(problem: Problem, fit: Fit, part: float, classical: float) -> Fit:
     rest = np.setdiff1d(np.flatnonzero(problem.usable), fit.support)
-    count = fit.X.each * round(part * len(rest) / fit.X.each)
-    spare = rest[np.argsort(-fit.scores(rest), kind="stable")[:count]]
-    return with_columns(problem, fit, np.sort(spare), classical)
+    count = fit.X.per_column * round(part * len(rest) / fit.X.per_column)
+    unselected = rest[np.argsort(-fit.scores(rest), kind="stable")[:count]]
+    return with_columns(problem, fit, np.sort(unselected), classical)
 
 
-def with_columns(problem: Problem, fit: Fit, spare: Index, classical: float) -> Fit:
-    """The refit with the ``spare`` columns too."""
+def with_columns(problem: Problem, fit: Fit, unselected: Index, classical: float) -> Fit:
+    """The refit with the ``unselected`` columns too."""
     X, loadings, coef = fit.X, fit.loadings, fit.solution.coef
     rest = np.setdiff1d(np.flatnonzero(problem.usable), fit.support)
-    if len(rest) - len(spare) <= loadings.shape[1]:  # the components would add nothing
-        X, loadings, coef, spare = problem.X, no_components(problem), fit.coef, rest
+    if len(rest) - len(unselected) <= loadings.shape[1]:  # the components would add nothing
+        X, loadings, coef, unselected = problem.X, no_components(problem), fit.coef, rest
     weights, allowed = fit.weights[: X.width].copy(), fit.allowed[: X.width].copy()
-    weights[spare], allowed[spare] = 0.0, True
-    support = np.union1d(fit.support[fit.support < X.width], spare)
+    weights[unselected], allowed[unselected] = 0.0, True
+    support = np.union1d(fit.support[fit.support < X.width], unselected)
     start = solution_at(X, support, coef, fit.solution.point)
     solution = refit(problem, X, start, selected=1 - classical)
     converged = fit.converged and solution.converged
     found = Fit(X, loadings, fit.lam, weights, allowed, fit.penalized, support, solution, converged)
     return replace(
-        found, factors=fit.factors, spare=np.union1d(fit.spare, spare), classical=classical
+        found,
+        factors=fit.factors,
+        unselected=np.union1d(fit.unselected, unselected),
+        classical=classical,
     )
 
 
@@ -90,5 +93,5 @@ def _large(problem: Problem, fit: Fit, whole: Basis, explained: float, left: flo
     ratio = added / (added + df)
     # Where φ is fixed, effects left out make the variance wrong as well as large.
     cheap = problem.dispersion.fixed and ratio < _CHEAP
-    bar = max(1.0 if cheap else 1 + ratio / (1 - ratio**2), fdtri(added, df, 1 - _CHANCE))
-    return bool(explained / added > bar * left / df)
+    threshold = max(1.0 if cheap else 1 + ratio / (1 - ratio**2), fdtri(added, df, 1 - _CHANCE))
+    return bool(explained / added > threshold * left / df)

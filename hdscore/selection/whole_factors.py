@@ -10,18 +10,18 @@ from hdscore.helpers.arrays import Index
 from hdscore.optimisers.newton import Solution, refit, solution_at
 from hdscore.problem import Problem
 from hdscore.selection.scaled_lasso import CHANCE_ENTRIES, chance_quantile
-from hdscore.selection.thresholds import NormalBars
+from hdscore.selection.thresholds import NormalThresholds
 
 
 def entering_columns(
-    problem: Problem, X: Columns, solution: Solution, bars: NormalBars
+    problem: Problem, X: Columns, solution: Solution, thresholds: NormalThresholds
 ) -> tuple[Index, Solution]:
     """The factors that join a fit, one by one at a single column's chance; and the refit."""
     factors, found = problem.factors, np.empty(0, np.intp)
     assert factors is not None
     room = problem.df / problem.design_effects()[0] / 2 + np.sum(problem.forced) / 2
     solution = refit(problem, X, solution, selected=True)
-    while (best := _strongest(problem, X, solution, bars)) is not None:
+    while (best := _strongest(problem, X, solution, thresholds)) is not None:
         larger = np.union1d(solution.basis.columns, factors.whole[best])
         if len(larger) > room or len(larger) == len(solution.basis.columns):
             break
@@ -31,8 +31,10 @@ def entering_columns(
     return found, solution
 
 
-def _strongest(problem: Problem, X: Columns, solution: Solution, bars: NormalBars) -> int | None:
-    """The factor whose score is furthest above its bar, if any is."""
+def _strongest(
+    problem: Problem, X: Columns, solution: Solution, thresholds: NormalThresholds
+) -> int | None:
+    """The factor whose score is furthest above its threshold, if any is."""
     factors, point, basis = problem.factors, solution.point, solution.basis
     assert factors is not None
     coding = factors.whitened(X, point.hessian, basis)
@@ -49,8 +51,12 @@ def _strongest(problem: Problem, X: Columns, solution: Solution, bars: NormalBar
         own = factors.contrasts(factor)
         best = X.times(coding[:, own] @ scores[own] / np.sqrt(squares[factor]))
         best = basis.residuals(X, point.hessian, best[:, None])
-        variance = np.maximum(noise, bars.observed(problem, point, best) if observed else [1e-300])
-        lift = bars.lifts_along(problem, best, basis, point, np.sqrt(variance), deviate)
-        if excess[factor] > variance[0] * lift[0] ** 2:
+        variance = np.maximum(
+            noise, thresholds.observed(problem, point, best) if observed else [1e-300]
+        )
+        tail_factor = thresholds.tail_factors_along(
+            problem, best, basis, point, np.sqrt(variance), deviate
+        )
+        if excess[factor] > variance[0] * tail_factor[0] ** 2:
             return int(factor)
     return None

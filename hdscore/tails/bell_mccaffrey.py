@@ -13,14 +13,14 @@ import numpy as np
 from hdscore.helpers.arrays import Array, column_dots, row_dots
 from hdscore.losses.loss import Rows
 from hdscore.problem import Problem
-from hdscore.saddlepoint.cgf import Shape
+from hdscore.saddlepoint.cgf import CGF
 from hdscore.scores import corrections
 from hdscore.selection.fit import Fit
 
 _LEAST_LEFT = 1e-3  # of a unit's residual variance
 
 
-class Units:
+class BellMcCaffrey:
     """The independent units of a fit. A row with frequency weight c is c of them."""
 
     def __init__(self, problem: Problem, fit: Fit, rows: Rows) -> None:
@@ -29,34 +29,34 @@ class Units:
         clustered = self.problem.clusters is not None
         self.counts = np.ones(int(self.problem.units)) if clustered else self.problem.sample.counts
 
-    def each(self, values: Array) -> Array:
+    def per_unit(self, values: Array) -> Array:
         """From the totals of rows to the value of one unit of each kind."""
         return self.problem.pool(values) / np.sqrt(self.counts)[:, None]
 
-    def correlation(self, shape: Shape) -> Array:
+    def correlation(self, cgf: CGF) -> Array:
         """The correlation of two residuals in one cluster, and 0 without clusters."""
         if self.problem.clusters is None:
             return np.zeros(1)
-        counts = shape.counts[:, None]
-        sums, sizes = self.problem.pool(counts * shape.residuals), self.problem.pool(counts)
-        squares = np.maximum(shape.counts @ shape.residuals**2, 1e-300)
+        counts = cgf.counts[:, None]
+        sums, sizes = self.problem.pool(counts * cgf.residuals), self.problem.pool(counts)
+        squares = np.maximum(cgf.counts @ cgf.residuals**2, 1e-300)
         pairs = max(float(np.sum(sizes * (sizes - 1))) / self.problem.n, 1e-300)
         return np.clip((column_dots(sums, sums) / squares - 1) / pairs, 0.0, 0.99)
 
-    def terms(self, shape: Shape) -> Array:
+    def terms(self, cgf: CGF) -> Array:
         """Loadings on independent terms of variance 1: the rows, and then any clusters."""
-        counts, shared = shape.counts[:, None], self.correlation(shape)
-        own = np.sqrt(counts * (1 - shared)) * shape.loadings
+        counts, shared = cgf.counts[:, None], self.correlation(cgf)
+        own = np.sqrt(counts * (1 - shared)) * cgf.loadings
         if self.problem.clusters is None:
             return own
-        return np.vstack([own, np.sqrt(shared) * self.problem.pool(counts * shape.loadings)])
+        return np.vstack([own, np.sqrt(shared) * self.problem.pool(counts * cgf.loadings)])
 
-    def variances(self, vectors: Array, shape: Shape) -> tuple[Array, Array]:
+    def variances(self, vectors: Array, cgf: CGF) -> tuple[Array, Array]:
         """Each score's variance once its target is fitted, unbiased, and its degrees of freedom."""
         information = self.problem.loss.parts(self.rows, vectors)
-        shares = np.maximum(self.each(information) / information.sum(axis=0), 1e-300)
+        shares = np.maximum(self.per_unit(information) / information.sum(axis=0), 1e-300)
         by_row = self.problem.loss.row_scores(self.point, vectors)
-        scores = self.each(by_row)
+        scores = self.per_unit(by_row)
         scores -= shares * (self.counts @ scores)
         fitted = self._absorbed(information)
         variances = self.counts @ (
@@ -67,14 +67,14 @@ class Units:
             variances *= self.problem.variances(centred) / np.maximum(
                 self.counts @ scores**2, 1e-300
             )
-        parts = self._by_unit(self.terms(shape) ** 2)
+        parts = self._by_unit(self.terms(cgf) ** 2)
         df = (self.counts @ parts) ** 2 / np.maximum(self.counts @ parts**2, 1e-300) - 1
         return np.maximum(variances, 1e-300), np.maximum(df, 1.0)
 
-    def matrix(self, vectors: Array, shape: Shape) -> tuple[Array, float]:
+    def matrix(self, vectors: Array, cgf: CGF) -> tuple[Array, float]:
         """The same for several scores together: the covariance, and Hotelling's df.
 
-        The ``vectors`` are uncorrelated and of variance 1 under the working model of ``shape``.
+        The ``vectors`` are uncorrelated and of variance 1 under the working model of ``cgf``.
         """
         loss, count = self.problem.loss, vectors.shape[1]
         centred = loss.centred(self.rows, vectors)
@@ -85,15 +85,19 @@ class Units:
         # A unit with the part Hg of the group's Hessian loses tr Hg² / tr Hg of its variance.
         own = row_dots(slopes, weighted)[:, None]
         squared = sum(
-            row_dots(self.each(slopes * w[:, None]), self.each(weighted * s[:, None]))
+            row_dots(self.per_unit(slopes * w[:, None]), self.per_unit(weighted * s[:, None]))
             for s, w in zip(slopes.T, weighted.T, strict=True)
         )
-        left = 1 - squared / np.maximum(self.each(own)[:, 0], 1e-300) - self._absorbed(own)[:, 0]
-        clusters, lifts = self.problem.clusters, np.maximum(left, _LEAST_LEFT)[:, None] ** -0.5
-        products = self.problem.products(scores * (lifts if clusters is None else lifts[clusters]))
+        left = (
+            1 - squared / np.maximum(self.per_unit(own)[:, 0], 1e-300) - self._absorbed(own)[:, 0]
+        )
+        clusters, inflation = self.problem.clusters, np.maximum(left, _LEAST_LEFT)[:, None] ** -0.5
+        products = self.problem.products(
+            scores * (inflation if clusters is None else inflation[clusters])
+        )
         # With Vg for unit g's part of the identity, df = k (k + 1) / Σ (tr Vg² + (tr Vg)²). A
         # covariance about the mean of equal units has their number less 1, Hotelling's own.
-        terms, noise = self.terms(shape), 0.0
+        terms, noise = self.terms(cgf), 0.0
         for column in terms.T:
             noise += float(np.sum(self.counts @ self._by_unit(terms * column[:, None]) ** 2))
         noise += float(self.counts @ self._by_unit(row_dots(terms, terms)[:, None])[:, 0] ** 2)
@@ -102,12 +106,12 @@ class Units:
     def _by_unit(self, values: Array) -> Array:
         """Values of :meth:`terms`, summed for one unit of each kind."""
         n = self.problem.X.n
-        return self.each(values[:n]) + (values[n:] if len(values) > n else 0.0)
+        return self.per_unit(values[:n]) + (values[n:] if len(values) > n else 0.0)
 
     def _absorbed(self, information: Array) -> Array:
         """The share of each unit's score that the fitted columns have taken out of it."""
         rows, clusters = self.leverages
-        mean = self.each(information * rows) / np.maximum(self.each(information), 1e-300)
+        mean = self.per_unit(information * rows) / np.maximum(self.per_unit(information), 1e-300)
         return np.maximum(mean, clusters)
 
     @cached_property

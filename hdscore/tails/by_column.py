@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse, special
 
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import Array, block_diagonal, each_of, inverse_roots
-from hdscore.projections.decorrelated import Directions
+from hdscore.helpers.arrays import Array, block_diagonal, coefficients_of, inverse_roots
+from hdscore.projections.decorrelated import Decorrelated
 from hdscore.scores import distributions
 from hdscore.scores.bootstrap import Multipliers
 from hdscore.scores.joint import GroupScore
@@ -24,9 +24,9 @@ from hdscore.tails.normal import NormalTails
 
 def forms_at_fit(tails: NormalTails, estimates: Estimates) -> Array:
     """The χ² of each column that the fit left out, given the estimates of all its classes."""
-    covariance, directions = tails.covariance, estimates.directions
-    gaps = estimates.initial - directions.dot(covariance.point.gradient)
-    best, moves, along = _best(tails, directions, gaps)
+    covariance, decorrelated = tails.covariance, estimates.decorrelated
+    gaps = estimates.initial - decorrelated.dot(covariance.point.gradient)
+    best, moves, along = _best(tails, decorrelated, gaps)
     errors, targets = np.sqrt(covariance.variances(along)), estimates.targets @ moves
     combined = Estimates(estimates.initial @ best, gaps @ best, errors, along, targets)
     return _squares(tails, tails.statistics(combined, np.zeros(len(along))))
@@ -34,60 +34,62 @@ def forms_at_fit(tails: NormalTails, estimates: Estimates) -> Array:
 
 def forms_at_null(tails: NormalTails, scored: GroupScore) -> Array:
     """The same for the members of a group, whose fit under the null the ``tails`` belong to."""
-    if tails.covariance.problem.X.each > 1:
-        along = _best(tails, scored.directions, scored.scores)[2]
+    if tails.covariance.problem.X.per_column > 1:
+        along = _best(tails, scored.decorrelated, scored.scores)[2]
         scored = GroupScore.along(scored.at_null, along)
     return _squares(tails, tails.member_statistics(scored))
 
 
-def pvalues(forms: Array, each: int) -> Array:
+def pvalues(forms: Array, per_column: int) -> Array:
     """The p-values of such statistics."""
-    return special.chdtrc(each, forms)
+    return special.chdtrc(per_column, forms)
 
 
 def drawn_sizes(
-    tails: NormalTails, directions: Directions, multipliers: Multipliers
+    tails: NormalTails, decorrelated: Decorrelated, multipliers: Multipliers
 ) -> Iterator[tuple[slice, Array]]:
     """The roots of χ² draws that are dependent like the columns' statistics."""
-    each = tails.covariance.problem.X.each
-    for block, vectors in _blocks(tails, directions, multipliers.draws):
-        loadings = _by_column(tails.loadings(vectors), each)
+    per_column = tails.covariance.problem.X.per_column
+    for block, vectors in _blocks(tails, decorrelated, multipliers.draws):
+        loadings = _by_column(tails.loadings(vectors), per_column)
         white = loadings @ inverse_roots(loadings.transpose(0, 2, 1) @ loadings, 0.0)
         flat = white.transpose(1, 0, 2).reshape(white.shape[1], -1)
         sums = np.hstack([part for _, part in multipliers.sums(flat)])
-        yield block, np.linalg.norm(sums.reshape(len(sums), -1, each), axis=2)
+        yield block, np.linalg.norm(sums.reshape(len(sums), -1, per_column), axis=2)
 
 
 def _best(
-    tails: NormalTails, directions: Directions, scores: Array
-) -> tuple[sparse.csc_array, sparse.csc_array, Directions]:
-    """Each column's best combination; how its classes follow that; and its direction."""
-    each, hessian = tails.covariance.problem.X.each, tails.covariance.point.hessian
-    matrices = np.empty((len(directions) // each, each, each))
-    for block, vectors in _blocks(tails, directions, 0):
-        weighted = _by_column(hessian @ vectors, each)
-        matrices[block] = _by_column(vectors, each).transpose(0, 2, 1) @ weighted
+    tails: NormalTails, decorrelated: Decorrelated, scores: Array
+) -> tuple[sparse.csc_array, sparse.csc_array, Decorrelated]:
+    """Each column's best combination; how its classes follow that; and its r."""
+    per_column, hessian = tails.covariance.problem.X.per_column, tails.covariance.point.hessian
+    matrices = np.empty((len(decorrelated) // per_column, per_column, per_column))
+    for block, vectors in _blocks(tails, decorrelated, 0):
+        weighted = _by_column(hessian @ vectors, per_column)
+        matrices[block] = _by_column(vectors, per_column).transpose(0, 2, 1) @ weighted
     roots = inverse_roots(matrices, 0.0)
-    white = roots.transpose(0, 2, 1) @ scores.reshape(-1, each, 1) + 1e-100
+    white = roots.transpose(0, 2, 1) @ scores.reshape(-1, per_column, 1) + 1e-100
     best = roots @ (white / np.linalg.norm(white, axis=1, keepdims=True))
     combining, ones = block_diagonal(best), np.ones(len(best))
-    weights = sparse.csc_array(directions.weights @ combining)
-    along = Directions(directions.span, weights, ones, ones, 0 * ones, directions.status[::each])
+    weights = sparse.csc_array(decorrelated.weights @ combining)
+    along = Decorrelated(
+        decorrelated.span, weights, ones, ones, 0 * ones, decorrelated.status[::per_column]
+    )
     return combining, block_diagonal(matrices @ best), along
 
 
 def _blocks(
-    tails: NormalTails, directions: Directions, draws: int
+    tails: NormalTails, decorrelated: Decorrelated, draws: int
 ) -> Iterator[tuple[slice, Array]]:
-    """The directions of all the classes of some columns at a time."""
+    """The decorrelated residuals of all the classes of some columns at a time."""
     X = tails.covariance.problem.X
-    columns = np.arange(len(directions) // X.each)
-    for block in memory.blocks(len(columns), 2 * X.each * max(X.n, draws)):
-        yield block, directions[each_of(columns[block], X.each)].vectors()
+    columns = np.arange(len(decorrelated) // X.per_column)
+    for block in memory.blocks(len(columns), 2 * X.per_column * max(X.n, draws)):
+        yield block, decorrelated[coefficients_of(columns[block], X.per_column)].vectors()
 
 
-def _by_column(vectors: Array, each: int) -> Array:
-    return vectors.reshape(len(vectors), -1, each).transpose(1, 0, 2)
+def _by_column(vectors: Array, per_column: int) -> Array:
+    return vectors.reshape(len(vectors), -1, per_column).transpose(1, 0, 2)
 
 
 def _squares(tails: NormalTails, statistics: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Tails that hold when few rows carry a direction and the residuals are skewed."""
+"""Tails that hold when few rows carry a decorrelated residual and the residuals are skewed."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from hdscore.helpers import memory
 from hdscore.helpers.arrays import Array, Index, Mask, column_dots
 from hdscore.losses.loss import Rows
 from hdscore.optimisers.roots import falling_roots
-from hdscore.projections.decorrelated import Directions
-from hdscore.saddlepoint.cgf import Shape
+from hdscore.projections.decorrelated import Decorrelated
+from hdscore.saddlepoint.cgf import CGF
 from hdscore.scores import distributions
 from hdscore.scores.bootstrap import Multipliers, unit_length
 from hdscore.scores.covariance import Covariance
 from hdscore.scores.joint import GroupScore, Terms
 from hdscore.scores.score import Estimates
-from hdscore.tails.bell_mccaffrey import Units
+from hdscore.tails.bell_mccaffrey import BellMcCaffrey
 from hdscore.tails.normal import NormalTails
 from hdscore.tails.profile import Lines, profile_for
 
@@ -28,18 +28,18 @@ _MODEST = 1.0  # a deviate that leads no maximum, and whose null leaves normal r
 _TINY = 0.01  # below this standardised score, the saddlepoint's deviate is proportional to it
 _COPIES = 2  # a block is this much smaller than usual, since it is held in several forms
 _FAR = 5.0  # standard deviations, beyond which that distrust grows no further
-_ABSORBED = 1.25  # the most that the variance grows by; more is the signal of real neighbours
+_ABSORBED = 1.25  # the most that the variance grows by; more is the signal of real controls
 _FLAT = 5.0  # standard errors, and at least a typical shift of that much in η
 
 
 class _Targets(NamedTuple):
-    """A block of directions with what their tests need, whatever the null value."""
+    """A block of decorrelated residuals with what their tests need, whatever the null value."""
 
     lines: Lines
     variance: Array  # of the score, by the cov_type
     unbiased: Array  # a sandwich once the target is fitted, in a row for each way of clustering
     df: Array  # of that sandwich
-    doubt: Array  # in a normal law for the residuals that it was made of
+    saddlepoint_share: Array  # how far from normal the residuals in that sandwich are, from 0 to 1
 
     def only(self, which: Index) -> _Targets:
         return _Targets(self.lines.only(which), *(part[..., which] for part in self[1:]))
@@ -48,32 +48,39 @@ class _Targets(NamedTuple):
 class SaddlepointTails(NormalTails):
     """``tails="auto"``. A statistic is the smallest of up to three, each on the normal scale.
 
-    They are the plain one; the saddlepoint one, under the family's working law at the null; and
-    with a sandwich, the t statistic on the degrees of freedom of its own direction.
+    They are the plain one; the saddlepoint one, under the family's working distribution at the
+    null; and with a sandwich, the t statistic on the degrees of freedom of its own decorrelated
+    residual.
     """
 
     def __init__(self, covariance: Covariance) -> None:
         super().__init__(covariance)
         self.problem = problem = covariance.problem
         self.path = problem.family.path(problem.loss, covariance.point)
-        self.law = problem.family.law(problem.sample, covariance.robust, self.path.start)
+        self.distribution = problem.family.error_distribution(
+            problem.sample, covariance.robust, self.path.start
+        )
         if covariance.robust:
-            self.law.allow_for(lambda: self.units.leverages[0][:, 0])
-        self.profile = profile_for(self.path, self.law, covariance.fit)
+            self.distribution.allow_for(lambda: self.units.leverages[0][:, 0])
+        self.profile = profile_for(self.path, self.distribution, covariance.fit)
         self.df = max(problem.df - len(covariance.fit.basis.index), 1.0)
-        self.unfollowed = self.law.resamples and not covariance.robust and covariance.fit.lam > 0
+        self.holds_nuisance = (
+            self.distribution.resamples and not covariance.robust and covariance.fit.lam > 0
+        )
         # Firth's term for very many columns belongs to the nuisance, and stays in the residuals.
-        self.tilt = problem.crowding * (
+        self.firth_term = problem.incidental_share * (
             covariance.fit.solution.residual + covariance.point.gradient
         )
 
     @cached_property
-    def ways(self) -> list[Units]:
+    def ways(self) -> list[BellMcCaffrey]:
         """The rows or clusters of a sandwich. With two ways, few of either may carry a score."""
-        return [Units(way, self.covariance.fit, self.path.start) for way in self.problem.ways()]
+        return [
+            BellMcCaffrey(way, self.covariance.fit, self.path.start) for way in self.problem.ways()
+        ]
 
     @property
-    def units(self) -> Units:
+    def units(self) -> BellMcCaffrey:
         """Those of the way with fewer clusters."""
         return self.ways[0]
 
@@ -90,12 +97,12 @@ class SaddlepointTails(NormalTails):
 
     def statistics(self, estimates: Estimates, null: Array) -> Array:
         out, wanted = super().statistics(estimates, null), np.isfinite(estimates.value)
-        skewed = self.covariance.robust or self.law.matters(self.path.start).any()
+        skewed = self.covariance.robust or self.distribution.may_be_skewed(self.path.start).any()
         if self.profile.exact and not skewed:
             wanted &= np.abs(out) > _MODEST
-        for t, directions, lines in self._blocks(estimates, wanted):
+        for t, decorrelated, lines in self._blocks(estimates, wanted):
             gaps = null[t] - estimates.initial[t]
-            out[t] = self._statistics(self._targets(directions, lines), gaps)
+            out[t] = self._statistics(self._targets(decorrelated, lines), gaps)
         return _signed(out, estimates.value - null, self._farthest(estimates))
 
     def score_statistics(
@@ -106,13 +113,13 @@ class SaddlepointTails(NormalTails):
     def bounds(self, estimates: Estimates, quantile: float) -> Array:
         out, value = super().bounds(estimates, quantile), estimates.value
         farthest = self._farthest(estimates)
-        for t, directions, lines in self._blocks(estimates, np.isfinite(value)):
-            targets = self._targets(directions, lines)
+        for t, decorrelated, lines in self._blocks(estimates, np.isfinite(value)):
+            targets = self._targets(decorrelated, lines)
             out[t] = self._crossing(targets, estimates[t], farthest[t], quantile)
         return out
 
     def member_statistics(self, scored: GroupScore) -> Array:
-        targets = self._members(scored.directions, scored.directions.vectors())
+        targets = self._members(scored.decorrelated, scored.decorrelated.vectors())
         return self._statistics(targets, np.zeros(len(scored.scores)))
 
     def bootstrap(
@@ -121,22 +128,22 @@ class SaddlepointTails(NormalTails):
         def lowered_terms(block: slice, vectors: Array) -> tuple[Array, Array, Array]:
             deviates, errors = scored.deviates(block, vectors)
             if len(t := np.flatnonzero(np.abs(deviates) > _MODEST)):
-                targets = self._members(scored.directions[block.start + t], vectors[:, t])
+                targets = self._members(scored.decorrelated[block.start + t], vectors[:, t])
                 scores = scored.scores[block][t]
-                shape = self._shape(self.path.start, vectors[:, t], targets.lines.information)
+                cgf = self._cgf(self.path.start, vectors[:, t], targets.lines.information)
                 if self.covariance.robust:  # residuals under the null would hold the score itself
                     deviates[t] *= np.inf
-                deviates[t] = self._lowered(targets, shape, scores, scores, deviates[t])
+                deviates[t] = self._lowered(targets, cgf, scores, scores, deviates[t])
             return deviates, errors, unit_length(self.loadings(vectors))
 
         return lowered_terms, self.multipliers(multipliers.draws, multipliers.seed)
 
     def quadratic(
-        self, directions: Directions, gaps: Array | None, form: float, rank: int
+        self, decorrelated: Decorrelated, gaps: Array | None, form: float, rank: int
     ) -> float:
         if not rank:
             return form
-        vectors, rows, df = directions.vectors(), self.path.start, self.covariance.df
+        vectors, rows, df = decorrelated.vectors(), self.path.start, self.covariance.df
         if gaps is not None:
             slopes = self.covariance.point.hessian.gram(vectors)
             shift = vectors @ np.linalg.lstsq(slopes, gaps, rcond=None)[0]
@@ -145,7 +152,7 @@ class SaddlepointTails(NormalTails):
         scores = rows.scores(white)
         working, sandwich, weights = float(scores @ scores), np.inf, [scores]
         for units in self.ways[::-1] if self.covariance.robust else ():
-            matrix, hotelling = units.matrix(white, self._shape(rows, white))
+            matrix, hotelling = units.matrix(white, self._cgf(rows, white))
             root = distributions.whitening(matrix)
             weights.append(root @ (scores @ root))
             sandwich = float(scores @ weights[-1])
@@ -158,27 +165,27 @@ class SaddlepointTails(NormalTails):
         best, size = white @ scores[:, None] / np.sqrt(working), np.sqrt([working])
         plain = distributions.normal_scores(np.sqrt([form]), df)
         # A sandwich that has collapsed along some combination makes that one its own best.
-        leading = self._shape(rows, white @ np.column_stack(weights))
-        distrust = self._distrust(leading, np.minimum(size, _FAR)).max()
+        leading = self._cgf(rows, white @ np.column_stack(weights))
+        working_share = self._working_share(leading, np.minimum(size, _FAR)).max()
         ratio = np.array([working / max(sandwich, 1e-300) if self.covariance.robust else 1.0])
-        shape = self._shape(
+        cgf = self._cgf(
             rows, best, None if gaps is not None else self.path.at(best, np.zeros(1))[1]
         )
-        standard = size / np.sqrt(np.sum(self.units.terms(shape) ** 2))
-        lowered = self._saddlepoint(shape, standard, ratio, plain, distrust)
+        standard = size / np.sqrt(np.sum(self.units.terms(cgf) ** 2))
+        lowered = self._saddlepoint(cgf, standard, ratio, plain, working_share)
         return float(distributions.t_scores(lowered, df)[0] ** 2) if lowered < plain else form
 
-    def region(self, directions: Directions, alpha: float) -> float:
-        plain = super().region(directions, alpha)
+    def region(self, decorrelated: Decorrelated, alpha: float) -> float:
+        plain = super().region(decorrelated, alpha)
         if not self.covariance.robust:
             return plain
-        white = self._whitened(self.path.start, directions.vectors())
-        df = min(units.matrix(white, self._shape(self.path.start, white))[1] for units in self.ways)
-        return max(plain, distributions.hotelling_quantile(alpha, len(directions), df))
+        white = self._whitened(self.path.start, decorrelated.vectors())
+        df = min(units.matrix(white, self._cgf(self.path.start, white))[1] for units in self.ways)
+        return max(plain, distributions.hotelling_quantile(alpha, len(decorrelated), df))
 
     def loadings(self, vectors: Array) -> Array:
         # The units' own scores would not do: a few large residuals make them all look alike.
-        return self.units.terms(self._shape(self.path.start, vectors))
+        return self.units.terms(self._cgf(self.path.start, vectors))
 
     def multipliers(self, draws: int, seed: int) -> Multipliers:
         counts = self.problem.sample.counts
@@ -189,85 +196,87 @@ class SaddlepointTails(NormalTails):
         """The distance that adds at least 1 to a statistic, where a likelihood can turn flat."""
         if self.profile.exact:
             return np.full(len(estimates.value), np.inf)
-        unit = np.sqrt(np.abs(estimates.directions.variance) * self.covariance.point.hessian.trace)
+        unit = np.sqrt(
+            np.abs(estimates.decorrelated.variance) * self.covariance.point.hessian.trace
+        )
         return _FLAT * np.maximum(estimates.error, unit)
 
-    def _shape(self, rows: Rows, vectors: Array, information: Array | None = None) -> Shape:
+    def _cgf(self, rows: Rows, vectors: Array, information: Array | None = None) -> CGF:
         vectors = self.problem.loss.centred(rows, vectors)
         if information is not None:
-            vectors = self.law.matched(rows, vectors, information)
-        return self.law.shape(rows, vectors, self.df)
+            vectors = self.distribution.matched(rows, vectors, information)
+        return self.distribution.cgf(rows, vectors, self.df)
 
     def _blocks(
         self, estimates: Estimates, wanted: Mask
-    ) -> Iterator[tuple[Index, Directions, Lines]]:
-        """The wanted targets' positions and directions, some at a time."""
-        live = np.flatnonzero(wanted & (estimates.directions.variance > 0))
-        span, fit = estimates.directions.span, self.covariance.fit
+    ) -> Iterator[tuple[Index, Decorrelated, Lines]]:
+        """The wanted targets' positions and decorrelated residuals, some at a time."""
+        live = np.flatnonzero(wanted & (estimates.decorrelated.variance > 0))
+        span, fit = estimates.decorrelated.span, self.covariance.fit
         # Outside the fit, only the way to 0 is checked, from which components may have moved a
         # target. Refits for the intervals of thousands of rare columns would cost too much.
         fitted = abs(estimates.targets[fit.basis.index]).sum(axis=0) > 0
         reach = np.where(fitted, np.inf, (1 + 1e-9) * np.abs(estimates.initial))
-        for t, directions, vectors in _few_at_a_time(estimates.directions, live):
+        for t, decorrelated, vectors in _few_at_a_time(estimates.decorrelated, live):
             nuisance = vectors
-            if not self.profile.exact or self.unfollowed:
-                nuisance = span.times(estimates.targets[:, t]) - vectors / directions.variance
-            doubt = self.problem.loss.doubt(self.path.start, vectors)
-            lines = Lines(vectors, nuisance, directions.variance, doubt, reach[t])
-            if doubt.all():
-                yield t, directions, lines
-            elif len(kept := np.flatnonzero(doubt)):
-                yield t[kept], directions[kept], lines.only(kept)
+            if not self.profile.exact or self.holds_nuisance:
+                nuisance = span.times(estimates.targets[:, t]) - vectors / decorrelated.variance
+            correction_share = self.problem.loss.correction_share(self.path.start, vectors)
+            lines = Lines(vectors, nuisance, decorrelated.variance, correction_share, reach[t])
+            if correction_share.all():
+                yield t, decorrelated, lines
+            elif len(kept := np.flatnonzero(correction_share)):
+                yield t[kept], decorrelated[kept], lines.only(kept)
 
-    def _members(self, directions: Directions, vectors: Array) -> _Targets:
+    def _members(self, decorrelated: Decorrelated, vectors: Array) -> _Targets:
         """Members of a group, whose fit is at the null already."""
-        ones = np.ones(len(directions))
+        ones = np.ones(len(decorrelated))
         return self._targets(
-            directions, Lines(vectors, 0 * vectors, directions.variance, ones, 0 * ones)
+            decorrelated, Lines(vectors, 0 * vectors, decorrelated.variance, ones, 0 * ones)
         )
 
-    def _targets(self, directions: Directions, lines: Lines) -> _Targets:
+    def _targets(self, decorrelated: Decorrelated, lines: Lines) -> _Targets:
         vectors = lines.vectors
-        variance = self.covariance.variances(directions, vectors)
+        variance = self.covariance.variances(decorrelated, vectors)
         if not self.covariance.robust:
             return _Targets(lines, variance, variance, np.full(len(variance), np.inf), 0 * variance)
-        shape = self._shape(self.path.start, vectors)
-        unbiased, df = np.stack([units.variances(vectors, shape) for units in self.ways], axis=1)
-        return _Targets(lines, variance, unbiased, df, shape.doubt)
+        cgf = self._cgf(self.path.start, vectors)
+        unbiased, df = np.stack([units.variances(vectors, cgf) for units in self.ways], axis=1)
+        return _Targets(lines, variance, unbiased, df, cgf.saddlepoint_share)
 
     def _whitened(self, rows: Rows, vectors: Array) -> Array:
-        """Combinations whose scores are uncorrelated, of variance 1, under the working law."""
-        terms = self.units.terms(self._shape(rows, vectors))
+        """Combinations whose scores have the identity as their working covariance."""
+        terms = self.units.terms(self._cgf(rows, vectors))
         return vectors @ distributions.whitening(terms.T @ terms)
 
     def _statistics(self, targets: _Targets, gaps: Array) -> Array:
         """The statistics when each target is moved by its gap, on the scale of the plain t."""
         df = self.covariance.df
         rows, vectors, information = self.profile.at(targets.lines, gaps)
-        scores = rows.scores(vectors) + self.tilt @ vectors
+        scores = rows.scores(vectors) + self.firth_term @ vectors
         rescaled = scores / np.sqrt(np.maximum(information / targets.lines.information, 1e-30))
         out = rescaled / np.sqrt(targets.variance)
-        wanted = (out != 0) & (self.covariance.robust or self.law.matters(rows))
+        wanted = (out != 0) & (self.covariance.robust or self.distribution.may_be_skewed(rows))
         if len(t := np.flatnonzero(wanted)):
             plain = distributions.normal_scores(out[t], df)
-            there = self._without_neighbours(
-                rows.only(t), targets.lines.only(t), gaps[t], scores[t]
-            )
-            shape = self._shape(there, vectors[:, t], information[t])
-            lowered = self._lowered(targets.only(t), shape, scores[t], rescaled[t], plain)
+            there = self._nuisance_held(rows.only(t), targets.lines.only(t), gaps[t], scores[t])
+            cgf = self._cgf(there, vectors[:, t], information[t])
+            lowered = self._lowered(targets.only(t), cgf, scores[t], rescaled[t], plain)
             out[t] = np.where(lowered == plain, out[t], distributions.t_scores(lowered, df))
-        if (doubt := targets.lines.doubt).min() < 1:
+        if (correction_share := targets.lines.correction_share).min() < 1:
             linear = self.path.start.scores(targets.lines.vectors) - gaps
-            out = doubt * out + (1 - doubt) * linear / np.sqrt(targets.variance)
+            out = correction_share * out + (1 - correction_share) * linear / np.sqrt(
+                targets.variance
+            )
         return out
 
-    def _without_neighbours(self, rows: Rows, lines: Lines, gaps: Array, scores: Array) -> Rows:
+    def _nuisance_held(self, rows: Rows, lines: Lines, gaps: Array, scores: Array) -> Rows:
         """The rows if the nuisance had not followed the targets, as in (2.6).
 
-        A spiky neighbour that follows takes up a large residual, and the tail with it. The
+        A spiky control that follows takes up a large residual, and the tail with it. The
         residuals are scaled down to go with the ``scores``, which were taken at ``rows``.
         """
-        if not (self.unfollowed and gaps.any()):
+        if not (self.holds_nuisance and gaps.any()):
             return rows
         held = self.path.at(lines.vectors / lines.information + lines.nuisance, gaps)[0]
         curvatures = np.maximum(rows.curvatures, 1e-300)
@@ -276,48 +285,54 @@ class SaddlepointTails(NormalTails):
         kept = before / np.maximum(after, 1e-300)
         if self.profile.exact:
             kept *= _ABSORBED
-        else:  # here the neighbours took up some of the score too
+        else:  # here the controls took up some of the score too
             kept = np.minimum(kept, scores**2 / (column_dots(moved, lines.vectors) ** 2 + 1e-300))
         return rows._replace(residuals=moved * np.sqrt(np.minimum(kept, 1.0)))
 
     def _lowered(
-        self, targets: _Targets, shape: Shape, scores: Array, rescaled: Array, plain: Array
+        self, targets: _Targets, cgf: CGF, scores: Array, rescaled: Array, plain: Array
     ) -> Array:
-        """The deviates of ``scores`` of this ``shape``; ``rescaled`` go with the targets."""
+        """The deviates of ``scores`` of this ``cgf``; ``rescaled`` go with the targets."""
         sizes = np.abs(plain)
         if not self.covariance.robust:
-            standard = scores / np.sqrt(shape.variance)
+            standard = scores / np.sqrt(cgf.variance)
             return np.sign(plain) * self._saddlepoint(
-                shape, standard, np.ones(len(plain)), sizes, 1.0
+                cgf, standard, np.ones(len(plain)), sizes, 1.0
             )
-        shape.doubt = np.maximum(shape.doubt, targets.doubt)
+        cgf.saddlepoint_share = np.maximum(cgf.saddlepoint_share, targets.saddlepoint_share)
         for units, unbiased, df in zip(self.ways, targets.unbiased, targets.df, strict=True):
             studentised = np.abs(rescaled) / np.sqrt(unbiased)
             sizes = np.minimum(sizes, distributions.normal_scores(studentised, df))
-            terms = units.terms(shape)
+            terms = units.terms(cgf)
             standard = scores / np.sqrt(np.maximum(column_dots(terms, terms), 1e-300))
-            distrust = self._distrust(shape, np.minimum(np.abs(standard), _FAR))
+            working_share = self._working_share(cgf, np.minimum(np.abs(standard), _FAR))
             ratio = (standard / np.maximum(studentised, 1e-150)) ** 2
-            sizes = self._saddlepoint(shape, standard, ratio, sizes, distrust)
+            sizes = self._saddlepoint(cgf, standard, ratio, sizes, working_share)
         return np.sign(plain) * sizes
 
-    def _distrust(self, shape: Shape, sizes: Array) -> Array:
-        return np.ones(len(shape.variance)) if self.law.trusted else shape.distrust(sizes)
+    def _working_share(self, cgf: CGF, sizes: Array) -> Array:
+        return (
+            np.ones(len(cgf.variance))
+            if self.distribution.replaces_sandwich
+            else cgf.working_share(sizes)
+        )
 
     def _saddlepoint(
-        self, shape: Shape, standard: Array, ratio: Array, sizes: Array, distrust: Array | float
+        self, cgf: CGF, standard: Array, ratio: Array, sizes: Array, working_share: Array | float
     ) -> Array:
-        """Lower the deviates' ``sizes`` to those that ``shape`` gives its ``standard`` scores.
+        """Lower the deviates' ``sizes`` to those that ``cgf`` gives its ``standard`` scores.
 
         ``ratio`` is the sandwich over the working variance.
         """
         out = sizes.copy()
-        t = np.flatnonzero((shape.doubt > 0) & (sizes > 0) & (standard != 0))
+        t = np.flatnonzero((cgf.saddlepoint_share > 0) & (sizes > 0) & (standard != 0))
         if len(t):
             shrunk = np.minimum(np.abs(standard[t]) / _TINY, 1.0)
-            found = shrunk * shape.unbounded(shape.deviates(t, standard[t] / shrunk), self.df)
-            found /= np.sqrt(np.maximum(1 - (1 - distrust) * np.maximum(1 - ratio, 0.0), 1e-300))[t]
-            out[t] -= shape.doubt[t] * np.maximum(sizes[t] - found, 0.0)
+            found = shrunk * cgf.unbounded(cgf.deviates(t, standard[t] / shrunk), self.df)
+            found /= np.sqrt(
+                np.maximum(1 - (1 - working_share) * np.maximum(1 - ratio, 0.0), 1e-300)
+            )[t]
+            out[t] -= cgf.saddlepoint_share[t] * np.maximum(sizes[t] - found, 0.0)
         return out
 
     def _crossing(
@@ -353,11 +368,11 @@ def _signed(statistics: Array, distances: Array, farthest: Array) -> Array:
 
 
 def _few_at_a_time(
-    directions: Directions, live: Index
-) -> Iterator[tuple[Index, Directions, Array]]:
-    """Small blocks of directions with their vectors. Several share a pass over tall data."""
-    for wide in directions.span.blocks(len(live)):
-        own = directions[live[wide]]
+    decorrelated: Decorrelated, live: Index
+) -> Iterator[tuple[Index, Decorrelated, Array]]:
+    """Small blocks of targets with their r as an array. Several share a pass over tall data."""
+    for wide in decorrelated.span.blocks(len(live)):
+        own = decorrelated[live[wide]]
         vectors = own.vectors()
         for block in memory.blocks(len(own), _COPIES * len(vectors)):
             whole = block.stop - block.start == len(own)

@@ -7,24 +7,24 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdscore.helpers.arrays import Array, Index
-from hdscore.projections.decorrelated import Directions
+from hdscore.projections.decorrelated import Decorrelated
 from hdscore.scores import distributions
 from hdscore.scores.bootstrap import Multipliers, unit_length
 from hdscore.tails.normal import NormalTails
 
 
 def simultaneous_quantile(
-    tails: NormalTails, directions: Directions, alpha: float, multipliers: Multipliers
+    tails: NormalTails, decorrelated: Decorrelated, alpha: float, multipliers: Multipliers
 ) -> float:
     """The bound on the statistics at which all intervals cover together.
 
     It lies between the pointwise and Bonferroni's bound, whatever the draws.
     """
     maxima = np.zeros(multipliers.draws)
-    for _, sizes in _draws(tails, directions, multipliers):
+    for _, sizes in _draws(tails, decorrelated, multipliers):
         np.maximum(maxima, sizes.max(axis=1), out=maxima)
     tail = distributions.upper_tail(np.quantile(maxima, 1 - alpha, method="higher"), np.inf)
-    tail = np.clip(tail, alpha / 2 / len(directions), alpha / 2)
+    tail = np.clip(tail, alpha / 2 / len(decorrelated), alpha / 2)
     return float(distributions.upper_quantile(tail, tails.covariance.df))
 
 
@@ -37,13 +37,13 @@ def holm(pvalues: Array) -> Array:
 
 
 def romano_wolf(
-    tails: NormalTails, directions: Directions, statistics: Array, multipliers: Multipliers
+    tails: NormalTails, decorrelated: Decorrelated, statistics: Array, multipliers: Multipliers
 ) -> Array:
     """Step-down p-values: each statistic against the maximum over it and all smaller ones."""
     order = np.argsort(np.abs(statistics), kind="stable")
     sizes = np.abs(distributions.normal_scores(statistics, tails.covariance.df))
     raw = distributions.pvalue(statistics, tails.covariance.df)
-    return step_down(order, sizes, raw, _draws(tails, directions[order], multipliers))
+    return step_down(order, sizes, raw, _draws(tails, decorrelated[order], multipliers))
 
 
 def step_down(
@@ -64,9 +64,9 @@ def step_down(
 
 
 def _draws(
-    tails: NormalTails, directions: Directions, multipliers: Multipliers
+    tails: NormalTails, decorrelated: Decorrelated, multipliers: Multipliers
 ) -> Iterator[tuple[slice, Array]]:
     """Sizes of standard normal draws that are correlated like the scores."""
-    for outer, vectors in directions.blocks():
+    for outer, vectors in decorrelated.blocks():
         for inner, sums in multipliers.sums(unit_length(tails.loadings(vectors))):
             yield slice(outer.start + inner.start, outer.start + inner.stop), np.abs(sums)

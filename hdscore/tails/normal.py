@@ -1,11 +1,11 @@
-"""The reference of the scores: how estimates, statistics and intervals follow from directions."""
+"""Statistics and intervals when a score over its standard error is normal, or Student's t."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
 from hdscore.helpers.arrays import Array
-from hdscore.projections.decorrelated import Directions
+from hdscore.projections.decorrelated import Decorrelated
 from hdscore.scores import distributions
 from hdscore.scores.bootstrap import Multipliers
 from hdscore.scores.covariance import Covariance
@@ -48,7 +48,7 @@ class NormalTails:
         return terms, multipliers
 
     def quadratic(
-        self, directions: Directions, gaps: Array | None, form: float, rank: int
+        self, decorrelated: Decorrelated, gaps: Array | None, form: float, rank: int
     ) -> float:
         """The quadratic ``form`` in several scores, as chi-squared or F should see it.
 
@@ -56,9 +56,9 @@ class NormalTails:
         """
         return form
 
-    def region(self, directions: Directions, alpha: float) -> float:
+    def region(self, decorrelated: Decorrelated, alpha: float) -> float:
         """The bound on the quadratic form of a confidence region."""
-        return distributions.quadratic_quantile(alpha, len(directions), self.covariance.df)
+        return distributions.quadratic_quantile(alpha, len(decorrelated), self.covariance.df)
 
     def loadings(self, vectors: Array) -> Array:
         """Columns whose inner products are proportional to the correlations of the scores."""

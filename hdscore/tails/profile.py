@@ -13,11 +13,11 @@ from hdscore.losses.loss import Rows
 from hdscore.losses.paths import Curved, Straight
 from hdscore.optimisers.null_refit import refit_at
 from hdscore.optimisers.roots import falling_roots
-from hdscore.saddlepoint.error_distributions import Law
+from hdscore.saddlepoint.error_distributions import ErrorDistribution
 from hdscore.selection.fit import Fit
 
 # Between each pair of shifts of η, the exact answer gradually replaces the first-order one.
-_STEP = 0.6, 1.0  # the mean over the rows that carry a direction, for an estimate
+_STEP = 0.6, 1.0  # the mean over the rows that carry a decorrelated residual, for an estimate
 _LONGEST = 20.0  # that mean at most; a root beyond it only says that there is none
 _NUISANCE = 1.0, 2.0  # the largest over all rows, for the nuisance
 _IMBALANCE = 0.5, 1.0  # the same for the other columns' scores over the target's, for a real refit
@@ -26,16 +26,18 @@ _ROUNDING = 1e-12  # the share of the information below which nothing of it is k
 
 
 class Lines(NamedTuple):
-    """Directions r, one a column. A target x splits into r / rᵀAr and its ``nuisance`` part v."""
+    """The r of k targets (n x k). A target x splits into r / rᵀAr and its ``nuisance`` part v."""
 
     vectors: Array
     nuisance: Array
     information: Array  # rᵀAr
-    doubt: Array  # how far the plain estimate and statistic give way to the corrected ones
+    correction_share: (
+        Array  # how far the plain estimate and statistic give way to the corrected ones
+    )
     reach: Array  # the longest move that may need a real refit
 
     def only(self, which: Index) -> Lines:
-        """Some of the directions."""
+        """Some of the decorrelated residuals."""
         return Lines(*(part[..., which] for part in self))
 
 
@@ -44,11 +46,11 @@ class Profile:
 
     exact = True
 
-    def __init__(self, path: Straight, law: Law, fit: Fit) -> None:
-        self.path, self.law, self.fit = path, law, fit
+    def __init__(self, path: Straight, distribution: ErrorDistribution, fit: Fit) -> None:
+        self.path, self.distribution, self.fit = path, distribution, fit
 
     def at(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
-        """The rows once each target has moved by its gap, the direction there, and its rᵀAr."""
+        """The rows once each target has moved by its gap, r there, and its rᵀAr."""
         rows, information = self.path.at(lines.vectors, gaps / lines.information)
         return rows, lines.vectors, information
 
@@ -60,7 +62,7 @@ class Profile:
 class CurvedProfile(Profile):
     """Where the move is long, the nuisance is fitted again along v, and r is decorrelated anew.
 
-    A rare column's carriers soon stop responding, and its neighbours must then stop following.
+    A rare column's carriers soon stop responding, and its controls must then stop following.
     If that still leaves the other fitted columns far from their best, they are all fitted again.
     """
 
@@ -109,10 +111,10 @@ class CurvedProfile(Profile):
         return out
 
     def _refitted(self, lines: Lines, gap: float) -> tuple[Array, Array] | None:
-        """The predictor and the direction at a real refit of the nuisance, for one target."""
+        """The predictor and r at a real refit of the nuisance, for one target."""
         hessian, (r,), (v,) = self.path.point.hessian, lines.vectors.T, lines.nuisance.T
         line = r / lines.information[0]
-        # Take the target out of the fitted columns, and let its neighbours in through v.
+        # Take the target out of the fitted columns, and let its controls in through v.
         nuisance = self._fitted - np.outer(line + v, self._fitted.T @ (hessian @ r))
         nuisance = np.column_stack([nuisance, v])
         sizes = np.sqrt(np.maximum(column_dots(nuisance, hessian @ nuisance), 0.0))
@@ -144,7 +146,7 @@ class CurvedProfile(Profile):
         mean = column_dots(squares, np.abs(centred)) / np.maximum(squares.sum(axis=0), 1e-300)
         shift = mean / lines.information * self._unit(lines)  # of η, for a step of 1
         share = _ramp(np.abs(steps) * shift, _STEP)
-        share *= lines.doubt
+        share *= lines.correction_share
         if len(t := np.flatnonzero(share)):
             roots, steps = self._roots(lines.only(t), steps[t]), steps.copy()
             roots = np.clip(roots, -_LONGEST / shift[t], _LONGEST / shift[t])
@@ -169,14 +171,14 @@ class CurvedProfile(Profile):
             rows = self.path.shifted(shifts[:, t] + part * (x / errors[t]), part, part)[0]
             return np.arcsinh((rows.scores(part) - before[t]) / errors[t])
 
-        # The new direction is orthogonal to v, so an error here counts only by its square.
+        # The new r is orthogonal to v, so an error here counts only by its square.
         found = falling_roots(excess, np.zeros(len(gaps)), 1e-3) / errors
         return np.where(np.isfinite(found), found, gaps)
 
     def _roots(self, lines: Lines, steps: Array) -> Array:
         """The root of each decorrelated score.
 
-        Firth's term for the one direction keeps it finite when no carrier has an event. The
+        Firth's term for the one r keeps it finite when no carrier has an event. The
         first stage's own terms stay as they are, and already hold that of a fitted target.
         """
         start, vectors, errors = self.path.start, lines.vectors, np.sqrt(lines.information)
@@ -194,13 +196,13 @@ class CurvedProfile(Profile):
         """½ d log I / d step, the derivative of Jeffreys' prior along each vector."""
         centred = self.path.loss.centred(rows, vectors)
         squares = rows.curvatures * centred**2
-        third = column_dots(squares, centred * self.law.skewness(rows))
+        third = column_dots(squares, centred * self.distribution.skewness(rows))
         return third / (2 * np.maximum(squares.sum(axis=0), 1e-300))
 
 
-def profile_for(path: Straight, law: Law, fit: Fit) -> Profile:
+def profile_for(path: Straight, distribution: ErrorDistribution, fit: Fit) -> Profile:
     """The profile that suits a family's path."""
-    return (CurvedProfile if isinstance(path, Curved) else Profile)(path, law, fit)
+    return (CurvedProfile if isinstance(path, Curved) else Profile)(path, distribution, fit)
 
 
 def _put(rows: Rows, places: Index, others: Rows) -> None:

@@ -136,7 +136,7 @@ def test_group_statistics(family):
 
 def neighbours_and_direction(results, name):
     effects = results._analysis.effects(results._analysis.design.resolve(name))
-    weights = effects.estimates.directions.weights.toarray()[:, 0]
+    weights = effects.estimates.decorrelated.weights.toarray()[:, 0]
     return np.flatnonzero(weights), weights
 
 

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import hdscore
-from hdscore.projections.decorrelated import Directions
+from hdscore.projections.decorrelated import Decorrelated
 from hdscore.scores.joint import GroupScore
 from hdscore.scores.score import one_step
 from tests.support import CLASSICAL
@@ -25,8 +25,8 @@ def test_an_instrument_as_the_direction_gives_its_estimate(data, cov_type):
     z, x, y = data
     results = hdscore.Model(y, x[:, None]).fit(cov_type=cov_type, **CLASSICAL)
     covariance = results._analysis.covariance
-    directions = Directions.over_rows(z[:, :1], x[:, None], covariance.point.hessian)
-    found = one_step(covariance, directions, results.params.to_numpy())
+    decorrelated = Decorrelated.over_rows(z[:, :1], x[:, None], covariance.point.hessian)
+    found = one_step(covariance, decorrelated, results.params.to_numpy())
     r, fit = z[:, 0] / (z[:, 0] @ x), sm.OLS(y, sm.add_constant(x)).fit()
     variance = fit.scale * r @ r if cov_type == "nonrobust" else r**2 @ fit.resid**2
     assert_allclose([found.value[0], found.error[0]], [r @ y, np.sqrt(variance)])
@@ -37,5 +37,5 @@ def test_a_joint_score_of_outside_vectors_is_the_auxiliary_regression(data):
     covariance = hdscore.Model(y, x[:, None]).fit(scale=1, **CLASSICAL)._analysis.covariance
     small, large = (sm.OLS(y, sm.add_constant(X)).fit() for X in (x, np.c_[x, z]))
     left = z - np.outer(x, x @ z) / (x @ x)
-    scored = GroupScore.along(covariance, Directions.over_rows(left, z, covariance.point.hessian))
+    scored = GroupScore.along(covariance, Decorrelated.over_rows(left, z, covariance.point.hessian))
     assert scored.chi2(covariance) == (pytest.approx(small.ssr - large.ssr), 3)

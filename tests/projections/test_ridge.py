@@ -6,7 +6,7 @@ from scipy import linalg
 
 import hdscore
 from hdscore.projections.stepwise import ridge
-from hdscore.projections.stepwise.ridge_control import Controlled
+from hdscore.projections.stepwise.ridge_control import RidgeControlled
 
 
 @pytest.mark.parametrize("count", [1, 100])
@@ -19,7 +19,7 @@ def test_evidence_and_prediction(d, forced, count):
     X = (X - X.mean(axis=0)) / X.std(axis=0)
     analysis = hdscore.Model(rng.normal(size=n), X).fit("x1", unpenalized=forced)._analysis
     problem = analysis.problem
-    job = Controlled(problem, analysis.fit, problem.usable, count, None, False, False)
+    job = RidgeControlled(problem, analysis.fit, problem.usable, count, None, False, False)
     strong = job.strong.solved(np.array([1]))
     assert strong.state.slots[0, : strong.state.counts[0]].tolist() == [1, 2]
     found = job.ridge.predict(strong)
@@ -35,7 +35,7 @@ def test_evidence_and_prediction(d, forced, count):
         return -np.linalg.slogdet(V)[1] - (n - 2) * np.log(x @ np.linalg.solve(V, x))
 
     fits = np.array([twice(tau) for tau in ridge._GRID])
-    assert found.evidence[0] == pytest.approx(fits.max() - twice(0), abs=1e-6)
+    assert found.likelihood_ratio[0] == pytest.approx(fits.max() - twice(0), abs=1e-6)
     chances = np.exp((fits - fits.max()) / 2) * ridge._GRID / (1 + ridge._GRID) ** 2
     share = np.average(ridge._GRID / (1 + ridge._GRID), weights=chances)
     omega = Z.T @ np.linalg.solve(variance(share / (1 - share)), x)

@@ -9,8 +9,8 @@ from hdscore.saddlepoint.cgf import Counted, Permuted, moments
 ONE = np.array([0])
 
 
-def tail(shape, score):
-    return stats.norm.sf(shape.deviates(ONE, np.array([score / np.sqrt(shape.variance[0])]))[0])
+def tail(cgf, score):
+    return stats.norm.sf(cgf.deviates(ONE, np.array([score / np.sqrt(cgf.variance[0])]))[0])
 
 
 def carriers(count, size, chance=None):
@@ -47,17 +47,17 @@ def test_permutations(column):
     )
     e, r = e - e.mean(), r - r.mean()
     bar = np.quantile(rng.permuted(np.tile(e, (100_000, 1)), axis=1) @ r, 0.999)
-    shape = Permuted(r[:, None], e[:, None], np.ones(150), 149.0)
+    cgf = Permuted(r[:, None], e[:, None], np.ones(150), 149.0)
     # 100 draws lie beyond the bar, so its tail is known to 10%; the normal one can be 20 times off.
-    assert 0.7e-3 < tail(shape, bar) < 2.5e-3
-    quantile = shape.quantiles(ONE, np.ones(1), stats.norm.isf(1e-3))[0]
-    assert tail(shape, quantile * np.sqrt(shape.variance[0])) == pytest.approx(1e-3, rel=0.01)
+    assert 0.7e-3 < tail(cgf, bar) < 2.5e-3
+    quantile = cgf.quantiles(ONE, np.ones(1), stats.norm.isf(1e-3))[0]
+    assert tail(cgf, quantile * np.sqrt(cgf.variance[0])) == pytest.approx(1e-3, rel=0.01)
 
 
 def test_far_tails_of_many_normal_terms_are_normal():
     r, e = np.random.default_rng(0).normal(size=(2, 200_000, 1))
-    shape = Permuted(r, e, np.ones(len(r)), len(r) - 1.0)
-    assert shape.deviates(ONE, np.array([30.0]))[0] == pytest.approx(30, rel=0.01)
+    cgf = Permuted(r, e, np.ones(len(r)), len(r) - 1.0)
+    assert cgf.deviates(ONE, np.array([30.0]))[0] == pytest.approx(30, rel=0.01)
 
 
 def test_moments_count_repeated_rows():

@@ -13,13 +13,13 @@ from hdscore.projections.decorrelated import UNIDENTIFIED, Projected, pack
 from hdscore.projections.stepwise import search_kernels
 from hdscore.projections.stepwise.correlations import NO_TABLE, Correlations
 from hdscore.projections.stepwise.geometry import Geometry
-from hdscore.projections.stepwise.ridge_kernels import Spans
+from hdscore.projections.stepwise.ridge_kernels import ControlSets
 from hdscore.projections.stepwise.search import LISTED, Search, Stopping
 from hdscore.projections.stepwise.shortlists import SINGLE, Leaders, Sheet, offer
 
 
 class Block:
-    """The search for the neighbours of a block of targets."""
+    """The search for the controls of a block of targets."""
 
     def __init__(self, targets: Array, stopping: Stopping, geometry: Geometry) -> None:
         count = len(targets)
@@ -39,7 +39,7 @@ class Block:
         )
 
     def take(self, target: int, columns: Index) -> bool:
-        """Make the columns neighbours of a target; returns whether any is new."""
+        """Make the columns controls of a target; returns whether any is new."""
         first = self.state.counts[target]
         known = self.state.slots[target, self.targets.ndim - 1 : first]
         columns = np.setdiff1d(columns, np.append(known, self.geometry.basis.index))
@@ -49,15 +49,15 @@ class Block:
         self.state.counts[target] = self.state.sizes[target] = stop
         return len(columns) > 0
 
-    def spans(self, live: Index, geometry: Geometry, least: float) -> Spans:
-        """Each of these targets with its neighbours, under any Hessian.
+    def control_sets(self, live: Index, geometry: Geometry, least: float) -> ControlSets:
+        """Each of these targets with its controls, under any Hessian.
 
         A column with less than the share ``least`` of its variance left counts as spanned.
         """
         counts = self.state.counts[live]
         listed = np.ascontiguousarray(self.state.slots[live, : counts.max()])
         pool = geometry.pool(listed, self.targets[live])
-        return Spans.of(pool, counts, least * geometry.hessian.trace)
+        return ControlSets.of(pool, counts, least * geometry.hessian.trace)
 
     def _make_room(self, size: int) -> None:
         if (short := size - self.state.slots.shape[1]) > 0:
@@ -66,14 +66,14 @@ class Block:
             self.state = self.state._replace(slots=slots, coef=coef)
 
     def measure_in(self, geometry: Geometry) -> None:
-        """Keep the neighbours, drop the candidates, and work under this Hessian from now on."""
+        """Keep the controls, drop the candidates, and work under this Hessian from now on."""
         self.geometry, slopes = geometry, geometry.basis_slopes(self.targets)
         self.state = self.state._replace(
             sizes=self.state.counts.copy(), basis_slopes=slopes, basis_coef=np.zeros(slopes.shape)
         )
 
     def extend(self, live: Index, summed: bool = False) -> Array:
-        """Take candidates out; if ``summed``, returns each direction's part outside the basis."""
+        """Take candidates out; if ``summed``, returns each r's part outside the basis."""
         return self._extend(live, NO_TABLE, summed)[0]
 
     def finish(self, live: Index, pairs: Correlations) -> Index:
@@ -113,15 +113,15 @@ class Block:
 
     def leaders(self, live: Index, tiles: Iterable[tuple[slice, Array]]) -> Leaders:
         """The most correlated columns, from tiles of each live target's slopes on some columns."""
-        leaders, scale = Leaders.under(self.bars(live)), self.geometry.inverse_norms
+        leaders, scale = Leaders.under(self.thresholds(live)), self.geometry.inverse_norms
         for columns, slopes in tiles:
             offer(slopes, scale[columns].astype(np.float32), columns.start, leaders)
         return leaders
 
     def shortlist(self, live: Index, leaders: Leaders) -> None:
-        """List the ``leaders`` after the columns already taken, if any is over the bar."""
+        """List the ``leaders`` after the columns already taken, if any is over the threshold."""
         self._make_room(self.state.counts.max() + LISTED)
-        state, over = self.state, leaders.scores.max(axis=1) > (1 - SINGLE) * self.bars(live)
+        state, over = self.state, leaders.scores.max(axis=1) > (1 - SINGLE) * self.thresholds(live)
         first = state.counts[live]
         state.slots[live[:, None], first[:, None] + np.arange(LISTED)] = leaders.columns
         state.sizes[live] = first + over * leaders.counts
@@ -131,15 +131,15 @@ class Block:
         coef = pack(self.state.slots[live], self.state.coef[live], self.geometry.X.d)
         return self.geometry.X.times(coef).T
 
-    def bars(self, live: Index) -> Array:
+    def thresholds(self, live: Index) -> Array:
         """The slope over ‖x̃‖ that a candidate must pass."""
         state, df = self.state, self.stopping.df[live]
-        # A correlation of λ′ is a slope of λ′ ‖r‖ ‖x̃‖; each neighbour costs a degree of freedom.
+        # A correlation of λ′ is a slope of λ′ ‖r‖ ‖x̃‖; each control costs a degree of freedom.
         norms = np.sqrt(state.variances[live] * df / (df - state.counts[live] + 1).clip(1.0))
-        return self.levels()[live] * norms
+        return self.lam_w()[live] * norms
 
     def projected(self) -> Projected:
-        """The directions as combinations of columns."""
+        """The decorrelated residuals as combinations of columns."""
         X, basis, state = self.geometry.X, self.geometry.basis, self.state
         most = state.counts.max()
         size = len(basis.index)
@@ -155,10 +155,10 @@ class Block:
             along_row = pack(np.arange(X.d), self.targets * state.coef[:, :1], X.width)
             weights = sparse.csc_array(weights + along_row)
         variances = state.variances.copy()
-        return Projected(weights, variances, variances, self.levels(), state.status.copy())
+        return Projected(weights, variances, variances, self.lam_w(), state.status.copy())
 
-    def levels(self) -> Array:
-        """λ′ for each target's next neighbour."""
+    def lam_w(self) -> Array:
+        """λ′ for each target's next control."""
         return np.where(
-            self.state.counts == 1, self.stopping.first_level, self.stopping.later_level
+            self.state.counts == 1, self.stopping.first_lam_w, self.stopping.later_lam_w
         )

@@ -1,6 +1,6 @@
 """The correlations of all pairs of columns, net of the basis, in 16 bits each.
 
-A direction is a combination of a few columns, so its correlation with every other one is a sum of
+A decorrelated residual combines a few columns, so its correlation with any other is a sum of
 their rows. That replaces a pass over the design in each round of the search. The table only
 shortlists columns.
 """

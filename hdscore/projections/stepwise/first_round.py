@@ -19,7 +19,7 @@ from hdscore.projections.stepwise.shortlists import TILE, Leaders, offer, offer_
 def first_leaders(geometry: Geometry, stopping: Stopping, progress: bool | None) -> Leaders:
     """A row for each column as a target. Its count is −1 if the basis holds most of it.
 
-    Before it has neighbours, a direction is Q · s + c · x̃. Over c ‖x̃‖, its score on another
+    Before it has controls, r is Q · s + c · x̃. Over c ‖x̃‖, its score on another
     column is their correlation, plus a term that is 0 without principal components.
     """
     d, norms = geometry.X.d, np.sqrt(geometry.squares)
@@ -29,7 +29,7 @@ def first_leaders(geometry: Geometry, stopping: Stopping, progress: bool | None)
     sizes = block.state.coef[:, 0] * norms
     served = sizes**2 > 0.01 * block.state.variances
     sizes[~served] = 1.0
-    leaders = Leaders.under(np.where(served, block.bars(every) / np.abs(sizes), np.inf))
+    leaders = Leaders.under(np.where(served, block.thresholds(every) / np.abs(sizes), np.inf))
     slopes = served[:, None] * block.state.basis_slopes / sizes[:, None]
     used = slopes.any(axis=0)
     slopes = slopes[:, used].astype(np.float32)

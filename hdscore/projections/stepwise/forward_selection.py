@@ -12,7 +12,7 @@ from hdscore.core.hessians import Centred, Diagonal, Hessian
 from hdscore.helpers.arrays import Array, Index, Mask
 from hdscore.helpers.parallel import Workers
 from hdscore.problem import Problem
-from hdscore.projections.decorrelated import FINE, UNFINISHED, Directions, Projected
+from hdscore.projections.decorrelated import FINE, UNFINISHED, Decorrelated, Projected
 from hdscore.projections.jobs import Job, Plan
 from hdscore.projections.stepwise.block import Block
 from hdscore.projections.stepwise.correlations import MOST_COLUMNS, Correlations
@@ -23,29 +23,29 @@ from hdscore.projections.stepwise.shortlists import TILE, Leaders
 from hdscore.selection.fit import Fit
 from hdscore.selection.scaled_lasso import chance_quantile
 
-CHANCE_NEIGHBOURS = 2.0  # the expected number of unrelated columns over the bar
-CHANCE_FIRST = 0.2  # and over the higher bar that a target's first neighbour must pass
-MOST_NEIGHBOURS = 150
+CHANCE_CONTROLS = 2.0  # the expected number of unrelated columns over the threshold
+CHANCE_FIRST = 0.2  # and over the higher threshold that a target's first control must pass
+MOST_CONTROLS = 150
 _ROUNDING = 1e-5  # a column that the basis spans can show this much correlation
 _MANY = 32  # targets, from which whole copies of the design repay their cost
 _SHARE = 4  # columns for each target, up to which a table of all their pairs does
 
 
 class Stepwise(Job):
-    """Finds the shortest direction with slope 1 on a target and 0 on a set of other columns.
+    """Finds the shortest r with slope 1 on a target and 0 on a set of other columns.
 
     The set starts as the first stage's support and the principal components. While some other
-    column's correlation with the direction is above λ′, the largest joins it. The end meets
+    column's correlation with r is above λ′, the largest joins it. The end meets
     the constraint of (2.5) in a scale-free form, without shrinking w.
 
-    A target is a linear function aᵀβ: a column, or a row of covariates. The direction must have
+    A target is a linear function aᵀβ: a column, or a row of covariates. Its r must have
     slope ``a @ loadings`` on a component, so a target is never decorrelated from itself.
 
     A factor joins whole, when its multiple correlation is as unlikely as λ′ is for one column.
 
-    If ``blind``, the neighbours keep the weights that they get under the expected Hessian. A Cox
-    model's observed one makes early deaths cheap, so weights fitted under it load on them.
-    A given ``hessian`` replaces both.
+    If ``expected_weights``, the controls keep the weights that they get under the expected Hessian.
+    A Cox model's observed one makes early deaths cheap, so weights fitted under it load on them. A
+    given ``hessian`` replaces both.
     """
 
     def __init__(
@@ -54,13 +54,13 @@ class Stepwise(Job):
         fit: Fit,
         others: Mask,
         count: int,
-        level: float | None,
-        blind: bool = False,
+        lam_w: float | None,
+        expected_weights: bool = False,
         hessian: Hessian | None = None,
-        chances: tuple[float, float] = (CHANCE_FIRST, CHANCE_NEIGHBOURS),
+        chances: tuple[float, float] = (CHANCE_FIRST, CHANCE_CONTROLS),
         known: Correlations | None = None,
     ) -> None:
-        self.blind, self.factors, self.others = blind, problem.factors, others
+        self.expected_weights, self.factors, self.others = expected_weights, problem.factors, others
         if self.factors is not None:
             others = others & ~self.factors.columns
         self.X, point = fit.X, fit.solution.point
@@ -69,16 +69,16 @@ class Stepwise(Job):
         expected = hessian or problem.loss.expected_hessian(point)
         self.search = self.final = Geometry(fit, expected, others, many)
         if hessian is None and expected is not point.hessian:
-            self.final = Geometry(fit, point.hessian, others, many and not blind)
+            self.final = Geometry(fit, point.hessian, others, many and not expected_weights)
         tabled = self.search.gram is not None or self.X.d <= min(MOST_COLUMNS, _SHARE * count)
         self.pairs = Correlations.of(self.search, known) if many and tabled else None
         self.single = self.X.matrix.astype(np.float32) if many and not tabled else None
-        self.stopping = self.rule(problem, level, chances)
+        self.stopping = self.rule(problem, lam_w, chances)
         self.first: Leaders | None = None
         if self.factors is not None:
             self.contrasts = self.factors.whitened(self.X, expected, self.search.basis)
 
-    def rule(self, problem: Problem, level: float | None, chances: tuple[float, float]) -> Stopping:
+    def rule(self, problem: Problem, lam_w: float | None, chances: tuple[float, float]) -> Stopping:
         """The rule for each column, and last that for a row of covariates."""
         hessian = self.search.hessian
         assert isinstance(hessian, Diagonal | Centred)
@@ -88,11 +88,11 @@ class Stepwise(Job):
         df = np.maximum((problem.df - len(self.search.basis.index)) / (uneven * effects), 2.0)
         first, later = (
             chance_quantile(expected, problem.candidates) * df**-0.5
-            if level is None
-            else np.full(len(df), max(level, _ROUNDING))
+            if lam_w is None
+            else np.full(len(df), max(lam_w, _ROUNDING))
             for expected in chances
         )
-        return Stopping(first, later, df, np.minimum(np.floor(df / 2 + 1e-6), MOST_NEIGHBOURS))
+        return Stopping(first, later, df, np.minimum(np.floor(df / 2 + 1e-6), MOST_CONTROLS))
 
     def plan(self, targets: Array) -> Plan:
         gathers = not self.search.many or targets.ndim == 2
@@ -102,7 +102,7 @@ class Stepwise(Job):
         most = min(max(len(targets) // 8, 256), TILE)
         return Plan(max(TILE, 2 * self.X.n), len(targets), most)
 
-    def run(self, span: Columns, targets: Array, workers: Workers) -> Directions:
+    def run(self, span: Columns, targets: Array, workers: Workers) -> Decorrelated:
         most = targets.ndim == 1 and 3 * len(targets) > 2 * self.X.d and self.factors is None
         if most and self.single is not None and not workers.on_cluster:
             self.first = first_leaders(self.search, self.stopping, workers.progress)
@@ -125,7 +125,7 @@ class Stepwise(Job):
             live = self._take_factors(block, live)
         if self.final is not self.search:
             block.measure_in(self.final)
-            if self.blind and targets.ndim == 1:
+            if self.expected_weights and targets.ndim == 1:
                 block.rescale()
             else:
                 block.extend(everyone)
@@ -153,7 +153,7 @@ class Stepwise(Job):
             before = counts[live]
 
     def _take_factors(self, block: Block, live: Index) -> Index:
-        """Give each target the factor furthest over its bar; returns those that got one."""
+        """Give each target the factor furthest over its threshold; returns those that got one."""
         factors, state, live = self.factors, block.state, live[block.state.status[live] == FINE]
         if factors is None or not len(live):
             return live[:0]
@@ -168,9 +168,11 @@ class Stepwise(Job):
             block.stopping.df[live],
             np.unique(factors.widths, return_inverse=True),
         )
-        chance = 2 * ndtr(-block.levels()[live] * np.sqrt(df))
-        bars = chdtri(widths[:, None], chance)[kinds] / (df - state.counts[live] + 1).clip(1.0)
-        excess = squares / (bars * state.variances[live] + 1e-300)
+        chance = 2 * ndtr(-block.lam_w()[live] * np.sqrt(df))
+        thresholds = chdtri(widths[:, None], chance)[kinds] / (df - state.counts[live] + 1).clip(
+            1.0
+        )
+        excess = squares / (thresholds * state.variances[live] + 1e-300)
         over, grown = excess.max(axis=0) > 1, []
         for t, factor in zip(live[over], excess.argmax(axis=0)[over], strict=True):
             if block.state.counts[t] > block.stopping.most[t]:
@@ -185,7 +187,7 @@ class Stepwise(Job):
         return columns[self.others[columns]]
 
     def _slopes(self, sums: Array, block: Block, live: Index) -> Iterator[tuple[slice, Array]]:
-        """Each direction's slope rᵀAx less what it should be, for some columns at a time."""
+        """The slope rᵀAx of each r less what it should be, for some columns at a time."""
         basis, targets, d = self.search.basis, block.targets[live], self.X.d
         vectors = self.X.dot(basis.index, basis.root @ block.state.basis_coef[live].T)
         weighted = self.search.hessian @ (vectors + sums.T)

@@ -25,7 +25,7 @@ class Pool(NamedTuple):
     coordinates: Array  # QᵀAx
     inverse_norms: Array  # 1 / ‖x̃‖
     places: Index
-    wanted: Array  # the slope rᵀAx that the direction should have on each slot
+    wanted: Array  # the slope rᵀAx that the decorrelated residual should have on each slot
 
 
 @inlined
@@ -57,8 +57,8 @@ class Geometry:
         inverse_norms = np.append(others, np.zeros(X.width - X.d)) / np.sqrt(norms)
         inverse_norms[self.basis.index] = 0.0
         # Discrete columns tie exactly. The response decides between them, before their order does.
-        pull = np.abs(X.tdot(fit.solution.residual)) * inverse_norms
-        self.inverse_norms = (inverse_norms * (1 + 1e-7 * pull / (pull.max() or 1.0)))[: X.d]
+        scores = np.abs(X.tdot(fit.solution.residual)) * inverse_norms
+        self.inverse_norms = (inverse_norms * (1 + 1e-7 * scores / (scores.max() or 1.0)))[: X.d]
         # For many targets: the Gram matrix if it is small, and else the weighted columns.
         self.many, small = many, X.d <= min(_GRAM_COLUMNS, 8 * X.n)
         self.gram: Array | None = None
@@ -95,7 +95,7 @@ class Geometry:
             self.inverse_norms[index],
         )
         if targets.ndim == 2:
-            # A row's own direction, X @ row, plays the part of the target's column.
+            # A row's own decorrelated residual, X @ row, plays the part of the target's column.
             wanted = np.take_along_axis(targets, listed, axis=1)
             wanted[:, 0] = row_dots(targets, targets)
             places[:, 0] = len(index) + np.arange(len(targets))

@@ -1,7 +1,7 @@
 """A target's ridge prediction from the other columns, and the evidence that it is needed.
 
 Write x = Zω + u, with ω and u normal, so that x has the variance σ²(I + τZZᵀ) once the forced
-columns and its strong neighbours are taken out. One eigendecomposition of K = ZZᵀ serves every
+columns and its strong controls are taken out. One eigendecomposition of K = ZZᵀ serves every
 target.
 """
 
@@ -26,7 +26,7 @@ _GRID = np.geomspace(0.003, 3000, 25)
 _TAUS = np.concatenate([[0.0], _GRID, [1e6, 1e8]])
 _SHARES = _GRID / (1 + _GRID)  # of the variance of x; their prior is uniform
 _LARGER = 10.0  # added to τ for the second prediction
-_SPANNED = 1e-9  # a neighbour with less of its variance left is no effect of its own
+_SPANNED = 1e-9  # a control with less of its variance left is no effect of its own
 _ROUNDING = 1e-14
 _NULL = 1e-10  # of the largest eigenvalue
 
@@ -34,9 +34,9 @@ _NULL = 1e-10  # of the largest eigenvalue
 class Predictions(NamedTuple):
     """What the ridge fits say of each target."""
 
-    pulls: Array  # g for ω̂ ∝ Zᵀg, in the axes: at the fitted τ, and then at a far larger one
-    own: Array  # the direction's slope on its target, which ω̂ leaves out
-    evidence: Array  # twice the log-likelihood ratio of τ against 0
+    duals: Array  # g for ω̂ ∝ Zᵀg, in the axes: at the fitted τ, and then at a far larger one
+    own: Array  # the decorrelated residual's slope on its target, which ω̂ leaves out
+    likelihood_ratio: Array  # twice the log-likelihood ratio of τ against 0
     spanned: Array  # whether the other columns explain it exactly
 
 
@@ -90,7 +90,7 @@ class Ridge:
         live = values > _NULL * max(values.max(initial=0.0), self.geometry.hessian.trace)
         return values[live], vectors[:, live]
 
-    def pull(self, residuals: Array, counts: Array) -> float:
+    def variance_score(self, residuals: Array, counts: Array) -> float:
         """The score statistic of τ for a response with these residuals; near N(0, 1) at τ = 0."""
         X = self.geometry.X
         slopes = self.coding.gather(X.tdot(residuals)[: X.d, None]) / self.unit
@@ -99,9 +99,9 @@ class Ridge:
         return float((ratio - 1) * self.df / np.sqrt(spread))
 
     def predict(self, block: Block) -> Predictions:
-        """Fit each target of a finished search, given what its neighbours leave of it."""
+        """Fit each target of a finished search, given what its controls leave of it."""
         state, targets, size = block.state, block.targets, len(self.values)
-        # The direction q of length 1 has the slopes a = Zᵀq, once that on its target is removed.
+        # Scaled to length 1, r is q. It has the slopes a = Zᵀq, without that on its target.
         lengths = np.sqrt(np.where(state.status == UNIDENTIFIED, 1.0, state.variances))
         q = pack(state.slots, state.coef, len(self.axes)).T @ self.axes
         q[:, size:] = state.basis_slopes
@@ -113,8 +113,8 @@ class Ridge:
         t = image - own[:, None] * coded  # UᵀZa
         squares = row_dots(q, t - own[:, None] * coded)  # aᵀa
         squares += (own / self.unit) ** 2 * self.coded.diagonal()[targets]
-        pulls, t = np.array([q, q]), np.ascontiguousarray(t[:, :size])
-        return Predictions(pulls, own, *self._fit(block, t, squares, pulls))
+        duals, t = np.array([q, q]), np.ascontiguousarray(t[:, :size])
+        return Predictions(duals, own, *self._fit(block, t, squares, duals))
 
     def controls(self, predictions: Predictions, targets: Index, t: Index) -> list[Array]:
         """Both predictions Zω̂ of the targets at the places ``t``, up to scale."""
@@ -123,7 +123,7 @@ class Ridge:
         slopes, diagonal = coded.T @ self.axes, self.coded.diagonal()[targets]
         removed, columns = coded @ sparse.diags_array(own), X.take(targets)
         shared = 0.0 if self.images is None else X.times(removed)
-        for g in predictions.pulls if len(t) == len(predictions.own) else predictions.pulls[:, t]:
+        for g in predictions.duals if len(t) == len(predictions.own) else predictions.duals[:, t]:
             if self.images is None:
                 found = X.times(self.coded @ (self.axes @ g.T) - removed.toarray())
             else:
@@ -133,15 +133,15 @@ class Ridge:
             out.append(found)
         return out
 
-    def _fit(self, block: Block, t: Array, squares: Array, pulls: Array) -> tuple[Array, Array]:
+    def _fit(self, block: Block, t: Array, squares: Array, duals: Array) -> tuple[Array, Array]:
         """Restricted maximum likelihood; returns the evidence, and whether a target is spanned.
 
-        P is V⁻¹ with the target and its neighbours as fixed effects. The target's precision is
+        P is V⁻¹ with the target and its controls as fixed effects. The target's precision is
         1 / s, with s = 1 + τ(aᵀa − τ tᵀPt), by the inverse of a bordered matrix. Since
-        ω̂ ∝ (I + τZᵀZ)⁻¹a = a − τZᵀPt, the ``pulls`` lose τPt.
+        ω̂ ∝ (I + τZᵀZ)⁻¹a = a − τZᵀPt, the ``duals`` lose τPt.
         """
-        spans = block.spans(np.arange(len(t)), self.geometry, _SPANNED)
-        given, size = (spans, block.state.slots, self.axes, t), len(spans.kept) + 1
+        control_sets = block.control_sets(np.arange(len(t)), self.geometry, _SPANNED)
+        given, size = (control_sets, block.state.slots, self.axes, t), len(control_sets.kept) + 1
         room = aligned((size + 1, self.kept.shape[1])), np.zeros((size, size, len(_TAUS)))
         corners, determinants, ranks = out = np.empty((3, len(t), len(_TAUS)))
         ridge_kernels.eliminate(
@@ -154,6 +154,6 @@ class Ridge:
         # A mean over the grid moves smoothly with the data, where its best point would jump.
         chances = np.exp((fits - best[:, None]) / 2) * _SHARES * (1 - _SHARES)
         tau = (chances @ _SHARES) / (chances @ (1 - _SHARES))
-        ridge_kernels.shrink(*given, self.values, np.array([tau, tau + _LARGER]), *room, pulls)
+        ridge_kernels.shrink(*given, self.values, np.array([tau, tau + _LARGER]), *room, duals)
         spare = len(self.values) < self.df  # without spare rows, any column is spanned
         return best - twice[:, 0], spare & (s[:, -1] > 10 * s[:, -2])

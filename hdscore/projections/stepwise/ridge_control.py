@@ -21,9 +21,9 @@ from hdscore.projections.stepwise.ridge_kernels import take_out
 from hdscore.selection.fit import Fit
 from hdscore.selection.relations import balanced_relations
 
-# Between these likelihood ratio statistics, an adaptive direction gradually takes the control.
+# Between these likelihood ratio statistics, a target gradually takes the control.
 _EVIDENCE = 0.0, 2.7
-_CHANCE_STRONG = 0.005  # the expected number of unrelated columns that pass for strong neighbours
+_CHANCE_STRONG = 0.005  # the expected number of unrelated columns that pass for strong controls
 _CHANCE_CLEAR = 0.1  # and for middling ones
 _PULL = 0.0, 1.0  # between these scores, the response shows small effects too
 # The controls may raise a variance by this times 1 + d/n, and more if the evidence is beyond that.
@@ -31,8 +31,8 @@ _BUDGET = 1.4
 _SPANNED, _DISTINCT = 1e-12, 1e-4  # shares of a variance
 
 
-class Controlled(Stepwise):
-    """Also takes the target's ridge prediction c = Zω̂ out of its direction.
+class RidgeControlled(Stepwise):
+    """Also takes the target's ridge prediction c = Zω̂ out of its decorrelated residual.
 
     The bias of a score is Σ γₖ rᵀAxₖ over the columns left out. If their effects γ on the response
     and ω on the target are jointly normal, its mean is a multiple of rᵀAc. A second, less shrunken
@@ -48,14 +48,14 @@ class Controlled(Stepwise):
         fit: Fit,
         others: Mask,
         count: int,
-        level: float | None,
-        blind: bool,
+        lam_w: float | None,
+        expected_weights: bool,
         adaptive: float,
     ) -> None:
-        super().__init__(problem, fit, others, count, level, blind)
+        super().__init__(problem, fit, others, count, lam_w, expected_weights)
         self.adaptive = adaptive
         # An estimated φ grows with the effects left out, and so already softens their bias.
-        self.caution = 0.0 if adaptive and not problem.dispersion.fixed else 0.5
+        self.excess_power = 0.0 if adaptive and not problem.dispersion.fixed else 0.5
         # Columns that were picked for their large slopes would hide the small ones from the ridge.
         forced = replace(fit, support=np.intersect1d(fit.support, np.flatnonzero(problem.forced)))
         own, counts = self.search.hessian, problem.sample.counts
@@ -68,11 +68,15 @@ class Controlled(Stepwise):
         self.strong = Stepwise(problem, forced, others, count, None, False, plain, chances, known)
         self.clear = self.strong.rule(problem, None, (_CHANCE_CLEAR, _CHANCE_CLEAR))
         df = problem.df - len(self.strong.search.basis.index)
-        df -= own.strata.max() + 1 if isinstance(own, Centred) and not problem.spent else 0
+        df -= own.strata.max() + 1 if isinstance(own, Centred) and not problem.absorbed_df else 0
         self.ridge = Ridge(self.strong.search, problem.coding(others), counts, max(df, 1.0))
-        self.quiet = np.interp(self.ridge.pull(fit.solution.residual, counts), _PULL, (1.0, 0.0))
-        self.allowance = 1.0 if adaptive else _BUDGET * fit.excess  # for the second control
-        self.price = 1 + problem.candidates / self.ridge.df  # of a control, on independent columns
+        self.sparse_response = np.interp(
+            self.ridge.variance_score(fit.solution.residual, counts), _PULL, (1.0, 0.0)
+        )
+        self.second_limit = 1.0 if adaptive else _BUDGET * fit.excess  # for the second control
+        self.least_inflation = (
+            1 + problem.candidates / self.ridge.df
+        )  # of a control, on independent columns
         self.related = np.zeros(self.X.d, bool)  # only sparsity identifies these
         if adaptive:
             self.related[:] = balanced_relations(problem, fit).any(axis=1)
@@ -90,8 +94,10 @@ class Controlled(Stepwise):
             X.times(found.weights[:, t]),
             self.ridge.controls(predictions, targets, t),
         )
-        lifts = np.maximum(predictions.evidence[t] / _EVIDENCE[1], 1.0)
-        most = self.price * np.array([_BUDGET * lifts, self.allowance * lifts**self.caution])
+        excess = np.maximum(predictions.likelihood_ratio[t] / _EVIDENCE[1], 1.0)
+        most = self.least_inflation * np.array(
+            [_BUDGET * excess, self.second_limit * excess**self.excess_power]
+        )
         moves = shares[t] * self._moves(vectors, controls, self._left(controls, block, t), most)
         if self.final is not self.search:  # its slope on the target is then 0 only on average
             moves = self.final.left_of(moves)
@@ -107,23 +113,23 @@ class Controlled(Stepwise):
     def _shares(self, targets: Index, predictions: Predictions) -> Array:
         if not self.adaptive:
             return np.ones(len(targets))
-        # While the response shows no small effects, a few middling neighbours are no evidence.
-        evidence = predictions.evidence.copy()
-        if len(t := np.flatnonzero(self.quiet * evidence > 0)):
-            clear = self.ridge.predict(self.strong.solved(targets[t], self.clear)).evidence
-            evidence[t] += self.quiet * (clear - evidence[t])
-        shares = np.interp(evidence, _EVIDENCE, (0.0, 1.0))
+        # While the response shows no small effects, a few middling controls are no evidence.
+        likelihood_ratio = predictions.likelihood_ratio.copy()
+        if len(t := np.flatnonzero(self.sparse_response * likelihood_ratio > 0)):
+            clear = self.ridge.predict(self.strong.solved(targets[t], self.clear)).likelihood_ratio
+            likelihood_ratio[t] += self.sparse_response * (clear - likelihood_ratio[t])
+        shares = np.interp(likelihood_ratio, _EVIDENCE, (0.0, 1.0))
         return self.adaptive * shares * ~(predictions.spanned | self.related[targets])
 
     def _left(self, controls: list[Array], block: Block, t: Index) -> list[Array]:
-        """What the basis, the target and its neighbours leave of each control."""
-        search, spans, out = self.search, block.spans(t, self.search, COLLINEAR), []
+        """What the basis, the target and its controls leave of each control."""
+        search, control_sets, out = self.search, block.control_sets(t, self.search, COLLINEAR), []
         for control in controls:
             left = search.left_of(control)
             for _ in range(3):  # nearly equal columns leave rounding errors to take out
                 left = np.asfortranarray(left)
                 weighted = np.asfortranarray(search.hessian @ left)
-                least = take_out(spans, weighted.T, left.T, np.empty(len(spans.kept)))
+                least = take_out(control_sets, weighted.T, left.T, np.empty(len(control_sets.kept)))
                 left = search.left_of(left)
                 if least**2 > _DISTINCT * search.hessian.trace:
                     break

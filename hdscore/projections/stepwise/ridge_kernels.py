@@ -1,6 +1,6 @@
 """Compiled work for each target of the ridge control; ``ridge.py`` has the model.
 
-Row t of ``pool.places`` holds a target and its neighbours, ``counts[t]`` columns in all.
+Row t of ``pool.places`` holds a target and its controls, ``counts[t]`` columns in all.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from hdscore.helpers.compiled import add, dot, in_place, in_place_kernel
 from hdscore.projections.stepwise.geometry import Pool, product
 
 
-class Spans(NamedTuple):
+class ControlSets(NamedTuple):
     """The columns of some targets, with room to make each target's orthonormal."""
 
     pool: Pool
@@ -25,51 +25,51 @@ class Spans(NamedTuple):
     kept: Index  # and their slots
 
     @classmethod
-    def of(cls, pool: Pool, counts: Index, tiny: float) -> Spans:
+    def of(cls, pool: Pool, counts: Index, tiny: float) -> ControlSets:
         """Make the room."""
         most = counts.max()
         return cls(pool, counts, tiny, np.empty((most, most)), np.empty(most, np.intp))
 
 
 @in_place
-def _factorise(spans: Spans, target: int) -> int:
+def _factorise(control_sets: ControlSets, target: int) -> int:
     """Fill ``lower`` and ``kept`` for a target's columns, net of the basis; returns their rank."""
-    pool, lower, kept, rank = spans.pool, spans.lower, spans.kept, 0
-    for slot in range(spans.counts[target]):
+    pool, lower, kept, rank = control_sets.pool, control_sets.lower, control_sets.kept, 0
+    for slot in range(control_sets.counts[target]):
         own, kept[rank] = pool.places[target, slot], slot
         for m in range(rank + 1):
             entry = product(pool, own, pool.places[target, kept[m]])
             entry -= dot(lower[rank, :m], lower[m])
             lower[rank, m] = entry / lower[m, m] if m < rank else entry
-        if lower[rank, rank] > spans.tiny:
+        if lower[rank, rank] > control_sets.tiny:
             lower[rank, rank] = math.sqrt(lower[rank, rank])
             rank += 1
     return rank
 
 
 @in_place_kernel
-def take_out(spans: Spans, weighted: Array, vectors: Array, coef: Array) -> float:
+def take_out(control_sets: ControlSets, weighted: Array, vectors: Array, coef: Array) -> float:
     """Subtract from each of the ``vectors`` its fit by a target's columns.
 
     They are orthogonal to the basis, and ``weighted`` is A times them. ``coef`` is room.
     Returns the smallest norm left of any column.
     """
-    pool, lower, least = spans.pool, spans.lower, np.inf
+    pool, lower, least = control_sets.pool, control_sets.lower, np.inf
     for t in range(len(vectors)):
-        rank, places = _factorise(spans, t), pool.places[t]
+        rank, places = _factorise(control_sets, t), pool.places[t]
         for s in range(rank):
-            slope = dot(weighted[t], pool.columns[places[spans.kept[s]]])
+            slope = dot(weighted[t], pool.columns[places[control_sets.kept[s]]])
             coef[s] = (slope - dot(coef[:s], lower[s])) / lower[s, s]
         for s in range(rank - 1, -1, -1):
             coef[s], least = coef[s] / lower[s, s], min(least, lower[s, s])
             add(coef[:s], -coef[s], lower[s])
-            add(vectors[t], -coef[s], pool.columns[places[spans.kept[s]]])
+            add(vectors[t], -coef[s], pool.columns[places[control_sets.kept[s]]])
     return least
 
 
 @in_place_kernel
 def eliminate(
-    spans: Spans,
+    control_sets: ControlSets,
     slots: Index,
     axes: Array,
     slopes: Array,
@@ -86,7 +86,7 @@ def eliminate(
     four rows, and starts with ones. ``rounding`` is the error in a product of two columns.
     """
     for target in range(len(slopes)):
-        rank = _whiten(spans, target, slots[target], axes, slopes[target], rows)
+        rank = _whiten(control_sets, target, slots[target], axes, slopes[target], rows)
         for first in range(0, len(kept), 4):
             a, b, c, d = kept[first], kept[first + 1], kept[first + 2], kept[first + 3]
             for i in range(rank + 1):
@@ -102,9 +102,9 @@ def eliminate(
                         )
                     own = products[i, j, first:]
                     own[0], own[1], own[2], own[3] = p, q, r, s
-        least = spans.lower[0, 0]
+        least = control_sets.lower[0, 0]
         for i in range(rank):
-            least = min(least, spans.lower[i, i])
+            least = min(least, control_sets.lower[i, i])
         for i in range(rank):
             for j in range(i, rank):
                 outside = (i == j) - products[i, j, 0]
@@ -119,7 +119,7 @@ def eliminate(
 
 @in_place_kernel
 def shrink(
-    spans: Spans,
+    control_sets: ControlSets,
     slots: Index,
     axes: Array,
     slopes: Array,
@@ -127,14 +127,14 @@ def shrink(
     taus: Array,
     rows: Array,
     products: Array,
-    pulls: Array,
+    duals: Array,
 ) -> None:
-    """Subtract τPt from ``pulls[:, target]``, at each of the ``taus[:, target]``."""
+    """Subtract τPt from ``duals[:, target]``, at each of the ``taus[:, target]``."""
     kept = rows[-1]
     for target in range(len(slopes)):
-        rank = _whiten(spans, target, slots[target], axes, slopes[target], rows)
+        rank = _whiten(control_sets, target, slots[target], axes, slopes[target], rows)
         for which in range(len(taus)):
-            tau, pull, matrix = taus[which, target], pulls[which, target], products[:, :, 0]
+            tau, dual, matrix = taus[which, target], duals[which, target], products[:, :, 0]
             for k in range(len(values)):
                 kept[k] = 1 / (1 + tau * values[k])
             for i in range(rank):
@@ -152,17 +152,17 @@ def shrink(
                     matrix[i, rank] /= matrix[i, i]
                     weight = -tau * matrix[i, rank]
                 for k in range(len(values)):
-                    pull[k] -= weight * kept[k] * rows[i, k]
+                    dual[k] -= weight * kept[k] * rows[i, k]
 
 
 @in_place
 def _whiten(
-    spans: Spans, target: int, slots: Index, axes: Array, slopes: Array, rows: Array
+    control_sets: ControlSets, target: int, slots: Index, axes: Array, slopes: Array, rows: Array
 ) -> int:
     """Fill ``rows`` with the orthonormal columns on the axes, then ``slopes``; returns the rank."""
-    rank, lower = _factorise(spans, target), spans.lower
+    rank, lower = _factorise(control_sets, target), control_sets.lower
     for s in range(rank + 1):
-        row, source = rows[s], axes[slots[spans.kept[s]]] if s < rank else slopes
+        row, source = rows[s], axes[slots[control_sets.kept[s]]] if s < rank else slopes
         scale = 1 / lower[s, s] if s < rank else 1.0
         for k in range(len(slopes)):
             row[k] = scale * source[k]

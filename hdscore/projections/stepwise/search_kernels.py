@@ -1,6 +1,6 @@
 """The compiled loop of the stepwise projection, which ``forward_selection.py`` describes.
 
-It is a pivoted Cholesky factorisation LLᵀ = X̃ᵀAX̃ of a target's slots. The shortest direction
+It is a pivoted Cholesky factorisation LLᵀ = X̃ᵀAX̃ of a target's slots. The shortest r
 with the wanted slopes has L · moves = gaps and Lᵀ · coef = moves. A candidate gets its row of L
 only when a decision depends on its exact score.
 """
@@ -53,10 +53,10 @@ def extend(
     sums: Array,
     coarse: Mask,
 ) -> None:
-    """Take listed columns out of each live target's direction, most correlated first.
+    """Take listed columns out of each live target's decorrelated residual, most correlated first.
 
     With a table of ``pairs``, further rounds follow until one takes nothing, or its rounding is
-    too ``coarse`` for the direction. ``sums`` gets X[:, slots] · coef, unless its rows are empty.
+    too ``coarse`` for r. ``sums`` gets X[:, slots] · coef, unless its rows are empty.
     """
     keys, values = work
     for row in range(len(live)):
@@ -74,25 +74,30 @@ def extend(
         step: Any = np.intp(0)  # for a literal, numba would compile second copies of the parts
         while True:
             if step >= first:
-                level = stopping.first_level[target] if step == 1 else stopping.later_level[target]
-                bar, doubt = level * np.sqrt(variance * df / max(df - step + 1, 1.0)), np.inf
+                lam_w = stopping.first_lam_w[target] if step == 1 else stopping.later_lam_w[target]
+                threshold, slack = lam_w * np.sqrt(variance * df / max(df - step + 1, 1.0)), np.inf
                 if len(pairs.table):
                     rounding = _weigh(work, step, coef, pairs.norms)
                     if not listed:
-                        if not SINGLE * bar + rounding < COARSEST * bar:
+                        if not SINGLE * threshold + rounding < COARSEST * threshold:
                             coarse[row] = True
                             break
-                        size = _list(pairs, sheet, work, step, bar, SINGLE * bar + rounding)
-                    first, doubt = first if listed else step, 2 * rounding + SINGLE / 100 * bar
+                        size = _list(
+                            pairs, sheet, work, step, threshold, SINGLE * threshold + rounding
+                        )
+                    first, slack = (
+                        first if listed else step,
+                        2 * rounding + SINGLE / 100 * threshold,
+                    )
                     _estimate(pairs.table, sheet.scores, work, step * listed, step, size)
                 while step == first and step < size:  # drop what only rounding has listed
-                    worst = _extreme(pool, work, slopes, step, size, -1.0, NEAR * bar, doubt)
-                    if values[_SCORE, worst] > NEAR * bar and size - step <= SHORTLIST:
+                    worst = _extreme(pool, work, slopes, step, size, -1.0, NEAR * threshold, slack)
+                    if values[_SCORE, worst] > NEAR * threshold and size - step <= SHORTLIST:
                         break
                     size -= 1
                     _swap(work, worst, size, step)
-                best = _extreme(pool, work, slopes, step, size, 1.0, bar, doubt)
-                listed = step < size and values[_SCORE, best] > bar
+                best = _extreme(pool, work, slopes, step, size, 1.0, threshold, slack)
+                listed = step < size and values[_SCORE, best] > threshold
                 if not listed:
                     if step == first or not len(pairs.table):
                         break
@@ -125,12 +130,12 @@ def extend(
 
 @inlined
 def _list(
-    pairs: Correlations, sheet: Sheet, work: Work, step: int, bar: float, margin: float
+    pairs: Correlations, sheet: Sheet, work: Work, step: int, threshold: float, margin: float
 ) -> int:
     """Bring the sheet up to this step and list its leaders; returns the number of slots in use."""
     keys, values = work
     add_rows(sheet.scores, pairs.table, keys[_COLUMN], values[_CHANGE], step)
-    size = step + rank(sheet, bar, margin, keys[_COLUMN, step:])
+    size = step + rank(sheet, threshold, margin, keys[_COLUMN, step:])
     for s in range(step):
         values[_WEIGHT, s] += values[_CHANGE, s]
     for s in range(step, size):
@@ -142,7 +147,7 @@ def _list(
 def _expand(
     pool: Pool, places: Index, coef: Array, slopes: Array, basis_coef: Array, sums: Array
 ) -> None:
-    """Write a direction as a combination of the basis, and the sum of its other columns."""
+    """Write r as a combination of the basis, and the sum of its other columns."""
     for m in range(len(basis_coef)):
         basis_coef[m] = slopes[m]
     for s in range(len(places) - 1, -1, -1):
@@ -187,7 +192,7 @@ def _weigh(work: Work, count: int, coef: Array, norms: Array) -> float:
 
 @in_place
 def _start(pairs: Correlations, slopes: Array, work: Work, scores: Array) -> None:
-    """The scores of a direction's part in the basis, on which it has these ``slopes``."""
+    """The scores of r's part in the basis, on which it has these ``slopes``."""
     places, weights, count = work.keys[_SPARE], work.values[_CHANGE], 0 * len(slopes)
     for k in range(len(pairs.blank)):
         scores[k] = pairs.blank[k]
@@ -217,13 +222,13 @@ def _extreme(
     step: int,
     size: int,
     sign: float,
-    bar: float,
-    doubt: float,
+    threshold: float,
+    slack: float,
 ) -> int:
     """The candidate with the largest score, or for a negative ``sign`` the smallest.
 
-    Scores may be off by ``doubt``. They are made exact where that could change which one it is,
-    or its side of the ``bar``.
+    Scores may be off by ``slack``. They are made exact where that could change which one it is,
+    or its side of the ``threshold``.
     """
     scores = work.values[_SCORE, step:size]
     while True:
@@ -233,17 +238,17 @@ def _extreme(
             second = max(second, min(top, score))
             if score > top:
                 found, top = s, score
-        if doubt < 0 and top - second <= _TIED * abs(top):  # not rounding, but their order decides
+        if slack < 0 and top - second <= _TIED * abs(top):  # not rounding, but their order decides
             columns = work.keys[_COLUMN, step:]
             for s in range(len(scores)):
                 tied = sign * scores[s] >= top - _TIED * abs(top)
                 found = s if tied and sign * (columns[s] - columns[found]) < 0 else found
-        if doubt < 0 or (top - second > 2 * doubt and abs(sign * top - bar) > doubt):
+        if slack < 0 or (top - second > 2 * slack and abs(sign * top - threshold) > slack):
             return step + found
         for s in range(len(scores)):
-            if sign * scores[s] >= top - 2 * doubt and work.keys[_SEEN, step + s] < step:
+            if sign * scores[s] >= top - 2 * slack and work.keys[_SEEN, step + s] < step:
                 _catch_up(pool, work, slopes, step + s, step)
-        doubt = -1.0
+        slack = -1.0
 
 
 @in_place

@@ -10,7 +10,7 @@ from hdscore.helpers.arrays import Array, Index, aligned
 from hdscore.helpers.compiled import in_place, in_place_kernel
 from hdscore.projections.stepwise.search import LISTED, NEAR
 
-SINGLE, COARSEST = 0.001, 0.01  # shares of the bar that rounding may take
+SINGLE, COARSEST = 0.001, 0.01  # shares of the threshold that rounding may take
 TILE = 2048  # columns in one product in single precision
 _RUN = 64  # columns that one vectorised test passes over
 _LANES = 256  # every so many columns form a lane, whose peak is kept
@@ -18,7 +18,7 @@ _SPARE = 4  # lanes beyond those needed, which are cheaper to drop singly than b
 
 
 class Sheet(NamedTuple):
-    """Room for a direction's signed score on each column, in whole sets of lanes."""
+    """Room for a decorrelated residual's signed score on each column, in whole sets of lanes."""
 
     scores: Array
     peaks: Array  # of the lanes
@@ -33,7 +33,7 @@ class Sheet(NamedTuple):
 
 
 class Leaders(NamedTuple):
-    """For each of some directions, the columns with the largest scores so far."""
+    """For each of some decorrelated residuals, the columns with the largest scores so far."""
 
     columns: Index
     scores: Array
@@ -41,20 +41,20 @@ class Leaders(NamedTuple):
     floors: Array  # the score that a newcomer must pass
 
     @classmethod
-    def under(cls, bars: Array) -> Leaders:
-        """Empty lists, for directions with these bars."""
-        shape, floors = (len(bars), LISTED), ((NEAR - SINGLE) * bars).astype(np.float32)
-        counts = np.zeros(len(bars), np.intp)
+    def under(cls, thresholds: Array) -> Leaders:
+        """Empty lists, for decorrelated residuals with these thresholds."""
+        shape, floors = (len(thresholds), LISTED), ((NEAR - SINGLE) * thresholds).astype(np.float32)
+        counts = np.zeros(len(thresholds), np.intp)
         return cls(np.zeros(shape, np.intp), np.zeros(shape, np.float32), counts, floors)
 
     def only(self, which: Index | slice) -> Leaders:
-        """The lists of some directions; views, for a slice."""
+        """The lists of some decorrelated residuals; views, for a slice."""
         return Leaders(*(part[which] for part in self))
 
 
 @in_place_kernel
 def offer(slopes: Array, scale: Array, first: int, leaders: Leaders) -> None:
-    """Offer each direction the columns from ``first`` on, whose scores are |slopes| × scale."""
+    """Offer each r the columns from ``first`` on, whose scores are |slopes| × scale."""
     for row in range(len(slopes)):
         for start in range(0, len(scale), _RUN):
             own, factors = slopes[row, start : start + _RUN], scale[start:]
@@ -68,7 +68,7 @@ def offer(slopes: Array, scale: Array, first: int, leaders: Leaders) -> None:
 
 @in_place_kernel
 def offer_mirrored(slopes: Array, scale: Array, first: int, leaders: Leaders) -> None:
-    """The same for ``slopes`` with a column for each direction."""
+    """The same for ``slopes`` with a column for each decorrelated residual."""
     for row in range(len(slopes)):
         factor = scale[row]
         for start in range(0, len(leaders.floors), _RUN):
@@ -121,8 +121,8 @@ def add_rows(scores: Array, rows: Array, places: Index, weights: Array, count: i
 
 
 @in_place
-def rank(sheet: Sheet, bar: float, doubt: float, listed: Index) -> int:
-    """List the largest scores that are not NaN; returns how many. They may be off by ``doubt``."""
+def rank(sheet: Sheet, threshold: float, slack: float, listed: Index) -> int:
+    """List the largest scores that are not NaN; returns how many. They may be off by ``slack``."""
     scores, peaks, places = sheet
     for lane in range(_LANES):
         peaks[lane] = 0.0
@@ -133,8 +133,8 @@ def rank(sheet: Sheet, bar: float, doubt: float, listed: Index) -> int:
     peak = np.int32(0)
     for lane in range(_LANES):  # their bits sort like them, and vectorise
         peak = max(peak, np.float32(peaks[lane]).view(np.int32))
-    high, low = np.int32(peak).view(np.float32), np.float32(NEAR * bar - doubt)
-    if not high > bar - doubt:
+    high, low = np.int32(peak).view(np.float32), np.float32(NEAR * threshold - slack)
+    if not high > threshold - slack:
         return 0
     middle = low
     for attempt in range(13):
