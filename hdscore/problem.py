@@ -72,6 +72,11 @@ class Problem:
         """The problem with a row for each row of the data, and a column for each of its columns."""
         return self
 
+    @property
+    def has_classes(self) -> bool:
+        """Whether the response has classes, with a linear predictor for each."""
+        return self.plain is not self
+
     @cached_property
     def candidates(self) -> int:
         """The d in the tuning formulas: the penalised columns, and at least 2."""

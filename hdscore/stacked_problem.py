@@ -75,4 +75,4 @@ class StackedProblem(Problem):
         return replace(self, X=Stacked(source.X, self.X.per_column + 1), source=source)
 
     def design_effects(self, columns: Index | None = None) -> Array:
-        return self.source.design_effects(None if columns is None else columns // self.X.per_column)
+        return self.source.design_effects(None if columns is None else self.X.data_columns(columns))

@@ -18,7 +18,7 @@ from hdscore.analysis.units import Effects, Units
 from hdscore.core.hessians import Diagonal
 from hdscore.design import Design
 from hdscore.exceptions import DataWarning, InferenceWarning, listing
-from hdscore.helpers.arrays import Array, Index, coefficients_of, mask_of
+from hdscore.helpers.arrays import TINY, Array, Index, coefficients_of, mask_of
 from hdscore.helpers.parallel import single_blas_thread
 from hdscore.methods import Method
 from hdscore.methods.profiling_out import profile_out
@@ -165,7 +165,9 @@ class Analysis:
     def keeps_every_column(self) -> bool:
         """Whether the first stage ends with all the usable columns, and no penalty on them."""
         held = mask_of(self.fit.support, self.fit.X.width)[: self.problem.X.d]
-        return bool(held[self.problem.usable].all()) and (self.settings.refit or not self.fit.lam)
+        return bool(held[self.problem.usable].all()) and (
+            self.settings.refit or not self.fit.selects
+        )
 
     @property
     def is_classical(self) -> bool:
@@ -217,7 +219,7 @@ class Analysis:
         """Warn of columns that are levels inside one cluster."""
         crossed = self.setting.groups.values() if self.settings.cov_type == "cluster" else ()
         for term in (term for clusters in crossed for term in self.roles.within(clusters)):
-            if np.isin(columns // self.problem.X.per_column, term.columns).any():
+            if np.isin(self.problem.X.data_columns(columns), term.columns).any():
                 self.log.caution(cautions.inside_clusters(term.name), InferenceWarning)
 
     def _review(self, columns: Index, estimates: Estimates) -> None:
@@ -263,7 +265,7 @@ class Analysis:
     def covariance_of(self, effects: Effects) -> pd.DataFrame:
         """The covariance matrix of estimates; NaN for those that are not estimable."""
         matrix = self.covariance.matrix(effects.estimates.decorrelated)
-        unit = effects.error / np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
+        unit = effects.error / np.sqrt(np.maximum(matrix.diagonal(), TINY))
         labels = self.labels(effects.columns)
         return pd.DataFrame(matrix * unit * unit[:, None], labels, labels)
 

@@ -84,7 +84,7 @@ def absorbed_columns(roles: Roles, intercepts: Mask, support: Index) -> dict[int
 
 def about_factors(roles: Roles, problem: Problem, fit: Fit) -> Iterator[str]:
     """Warnings about factors with too many levels."""
-    if roles.unwieldy and fit.lam:
+    if roles.unwieldy and fit.selects:
         yield (
             f"{listing([term.name for term in roles.unwieldy])} cannot be controlled for as a "
             "whole: there are too many levels. The lasso keeps some of them, which can bias every "
@@ -109,7 +109,7 @@ def diverging_columns(fit: Fit) -> dict[int, str]:
 
 def separating_columns(problem: Problem, fit: Fit, columns: Index) -> Index:
     """Those of the columns that separate the outcomes alone, and that no refit has reported."""
-    if fit.lam == 0:
+    if not fit.selects:
         return columns[:0]
     unreported = np.flatnonzero(
         mask_of(columns, fit.X.width) & ~mask_of(fit.solution.diverging, fit.X.width)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.core.factor_blocks import SPANNED
+from hdscore.core.basis import SPANNED
 from hdscore.helpers.arrays import Index, coefficients_of
 from hdscore.scores.cells import Cells
 

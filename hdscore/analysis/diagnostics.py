@@ -8,8 +8,7 @@ import pandas as pd
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.units import Effects
 from hdscore.core.basis import Basis
-from hdscore.core.hessians import Diagonal
-from hdscore.helpers.arrays import Array, column_dots
+from hdscore.helpers.arrays import TINY, Array, column_dots
 from hdscore.projections import checks
 
 
@@ -30,7 +29,7 @@ def table(analysis: Analysis, effects: Effects) -> pd.DataFrame:
         {
             "variance_inflation": spreads[effects.columns] * decorrelated.variance,
             "projection_size": (decorrelated.weights[: X.width] != 0).T @ counted.astype(float) - 1,
-            "remaining_correlation": remaining / np.sqrt(np.maximum(decorrelated.variance, 1e-300)),
+            "remaining_correlation": remaining / np.sqrt(np.maximum(decorrelated.variance, TINY)),
             "lam_w": decorrelated.lam_w,
             "effective_rows": effective_units(analysis, effects),
         },
@@ -58,7 +57,7 @@ def conventional_errors(analysis: Analysis, effects: Effects) -> Array:
     vectors = effects.estimates.decorrelated.vectors()
     scores = problem.loss.row_scores(analysis.covariance.point, vectors)
     return effects.error * np.sqrt(
-        plain.variances(scores) / np.maximum(problem.variances(scores), 1e-300)
+        plain.variances(scores) / np.maximum(problem.variances(scores), TINY)
     )
 
 
@@ -74,10 +73,10 @@ def _centred_norms(analysis: Analysis) -> Array:
 def effective_units(analysis: Analysis, effects: Effects) -> Array:
     """The number of equally informative rows or clusters that r amounts to."""
     problem, hessian = analysis.problem, analysis.fit.solution.point.hessian
-    weights = hessian.values if isinstance(hessian, Diagonal) else problem.sample.weights
+    weights = problem.sample.weights if hessian.diagonal is None else hessian.diagonal
     out = np.empty(len(effects.columns))
     for block, vectors in effects.estimates.decorrelated.blocks():
         shares = weights[:, None] * vectors**2
         pooled = problem.pool(shares)
-        out[block] = shares.sum(axis=0) ** 2 / np.maximum(column_dots(pooled, pooled), 1e-300)
+        out[block] = shares.sum(axis=0) ** 2 / np.maximum(column_dots(pooled, pooled), TINY)
     return out

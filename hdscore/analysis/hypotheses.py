@@ -151,8 +151,9 @@ def joint(analysis: Analysis, hypothesis: Hypothesis) -> Joint:
 def _whole_column(analysis: Analysis, hypothesis: Hypothesis) -> Joint | None:
     """The test of the table, if the null is that one estimable column matters to no class."""
     per_column, df = analysis.problem.X.per_column, analysis.covariance.df
-    plain = np.unique(hypothesis.columns // per_column)
-    whole = per_column > 1 and len(plain) == 1 and len(hypothesis.columns) == per_column
+    plain = np.unique(analysis.problem.X.data_columns(hypothesis.columns))
+    whole = analysis.problem.has_classes and len(plain) == 1
+    whole = whole and len(hypothesis.columns) == per_column
     if not whole or hypothesis.kind != "chi2" or hypothesis.null.any():
         return None
     analysis.review_levels(hypothesis.columns)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hdscore.analysis.analysis import Analysis
+from hdscore.core.basis import SPANNED
 from hdscore.projections.decorrelated import Decorrelated
 from hdscore.scores.joint import GroupScore
 from hdscore.tails import by_column
 
 _LEADING = 30  # scores that get their exact tails
-_SPANNED = 1e-9  # a column with less than this share of its variance left has none
 
 
 class Overall(NamedTuple):
@@ -40,7 +40,7 @@ def any_effect(analysis: Analysis) -> Overall | None:
         fit = stage.hold(problem, analysis.fit, group, np.zeros(len(group)))
         hessian = fit.solution.point.hessian
         left = fit.left_over()[group].reshape(-1, per_column).min(axis=1)
-        live = group[np.repeat(left > _SPANNED * hessian.trace, per_column)]
+        live = group[np.repeat(left > SPANNED * hessian.trace, per_column)]
         if not len(live):
             return None
         order = np.argsort(-fit.scores(live), kind="stable")
@@ -48,7 +48,7 @@ def any_effect(analysis: Analysis) -> Overall | None:
         vectors = fit.basis.residuals(fit.X, hessian, columns)
         decorrelated = Decorrelated.over_rows(vectors, columns, hessian)
         scored = GroupScore.along(method.covariance(problem, fit), decorrelated)
-        if per_column > 1:
+        if problem.has_classes:
             forms = by_column.forms_at_null(method.tails(scored.at_null), scored)
         else:
             forms = method.deviates(scored) ** 2

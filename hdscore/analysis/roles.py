@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hdscore import constants
 from hdscore.analysis.absorption import Absorption
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
@@ -16,13 +17,6 @@ from hdscore.design.layout import LevelledTerm
 from hdscore.families import Family
 from hdscore.helpers.arrays import Array, Index, Mask, mask_of
 from hdscore.losses.loss import Sample
-from hdscore.options import MOST_CLASSICAL
-
-_CROWDED = 0.05, 0.1
-_FEW = 5  # factors
-_LARGE = 9  # columns of a factor
-_ROOM = 2 / 3  # of the rows, for the factors that are always kept
-_SMALL_FEW, _SMALL_MANY = 1 / 5, 1 / 10  # of the rows, for a few small factors and for any number
 
 
 @dataclass
@@ -62,30 +56,42 @@ class Roles:
         return self.stand_ins(np.append(term.columns, term.margins))
 
     def place(
-        self, terms: list[LevelledTerm], n: float, groups: list[Index], most: float = MOST_CLASSICAL
+        self,
+        terms: list[LevelledTerm],
+        n: float,
+        groups: list[Index],
+        most: float = constants.MOST_CLASSICAL,
     ) -> None:
         """Keep the factors that the rows can afford, the largest first, in ``most`` columns."""
         terms = sorted(
             (term for term in terms if len(self.stand_ins(term.columns))),
             key=lambda term: -len(term.columns),
         )
-        rival = len(terms[_FEW].columns) if len(terms) > _FEW else 0
+        rival = (
+            len(terms[constants.FEW_FACTORS].columns) if len(terms) > constants.FEW_FACTORS else 0
+        )
         rest: list[LevelledTerm] = []
         for term in terms:
             size, columns = len(term.columns), self.whole(term)
             total = np.sum(self.forced) + np.sum(~self.forced[columns])
             clustered = any(self._codes_like(term, codes) for codes in groups)
-            wanted = clustered or size >= max(_LARGE, 2 * rival)
-            room = min(n - 2 if clustered else _ROOM * n, most)
+            wanted = clustered or size >= max(constants.LARGE_FACTOR, 2 * rival)
+            room = min(n - 2 if clustered else constants.LARGE_FACTORS_ROOM * n, most)
             if self.forced[columns].all() or (wanted and total <= room):
                 self._keep(term)
             else:
-                (self.unwieldy if size > min(n / 2, MOST_CLASSICAL) else rest).append(term)
+                (self.unwieldy if size > min(n / 2, constants.MOST_CLASSICAL) else rest).append(
+                    term
+                )
         wanted_columns = np.zeros(len(self.forced), bool)
         for term in rest:
             wanted_columns[self.whole(term)] = True
-        share = _SMALL_FEW if len(rest) <= _FEW else _SMALL_MANY
-        room = min(share * (n - self.forced.sum()), MOST_CLASSICAL)
+        share = (
+            constants.FEW_FACTORS_ROOM
+            if len(rest) <= constants.FEW_FACTORS
+            else constants.MANY_FACTORS_ROOM
+        )
+        room = min(share * (n - self.forced.sum()), constants.MOST_CLASSICAL)
         if np.sum(wanted_columns & ~self.forced) > room:
             self.optional = [term for term in rest if len(self._own(term))]
         else:
@@ -119,7 +125,9 @@ class Roles:
         """See :class:`Problem`. It rises as the forced columns go from 5% to 10% of the rows."""
         if not family.overfits(sample):
             return 0.0
-        return float(np.interp((self.forced.sum() - 1) / sample.size, _CROWDED, (0.0, 1.0)))
+        return float(
+            np.interp((self.forced.sum() - 1) / sample.size, constants.INCIDENTAL, (0.0, 1.0))
+        )
 
     def within(self, clusters: Index) -> list[LevelledTerm]:
         """The factors that are always kept, and whose levels each lie in one cluster."""

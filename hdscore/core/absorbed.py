@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 from hdscore.core.hessians import Centred
 from hdscore.exceptions import DataError
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import Array, Index, by_row, column_dots, row_dots, summing
+from hdscore.helpers.arrays import TINY, Array, Index, by_row, column_dots, row_dots, summing
 
 MOST_FACTORED = 1500  # levels beside those of the largest factor
 MOST_STEPS = 20_000
@@ -41,7 +41,7 @@ class Absorbed:
         self._sums = [
             summing(own, size, weights) for own, size in zip(codes, self.sizes, strict=True)
         ]
-        self._totals = np.maximum(self.sums(np.ones(len(weights))), 1e-300)
+        self._totals = np.maximum(self.sums(np.ones(len(weights))), TINY)
         self._root: Array | None = None
         if self._others:
             self._reduce()
@@ -109,7 +109,7 @@ class Absorbed:
         if self._others and self._root is None:
             rest = self.weights * self.spread(~self._own / totals)
             left = np.maximum(1 - self.weights * out, 0.0)
-            rest = rest * left * (self.rank - self._own.sum()) / max(rest @ left, 1e-300)
+            rest = rest * left * (self.rank - self._own.sum()) / max(rest @ left, TINY)
             return np.minimum(self.weights * out + rest, 1.0)
         for block in (
             memory.blocks(self._root.shape[1], 2 * len(out)) if self._root is not None else ()

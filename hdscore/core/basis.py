@@ -12,7 +12,9 @@ from hdscore.core.hessians import Hessian
 from hdscore.helpers import memory
 from hdscore.helpers.arrays import Array, Index, Mask, column_dots, row_dots
 
-COLLINEAR = 1e-12  # a column with less than this share of its variance left has none
+# A column with less than such a share of its variance left has none. The first is for a basis.
+# The second is for what is found by subtracting products, which loses more to rounding.
+COLLINEAR, SPANNED = 1e-12, 1e-9
 MOST_RELATED = 30  # other columns in a short exact relation
 _TIE = 1e-3  # the most that a pivot is lowered by
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import Array, Index, by_row, column_dots, row_dots
+from hdscore.helpers.arrays import Array, Index, by_row, coefficients_of, column_dots, row_dots
 from hdscore.helpers.compiled import kernel
 
 _WORTH_KEEPING = 1e8  # multiply-adds
@@ -25,7 +25,7 @@ class Columns(ABC):
     In an index, extra columns come last; that of a Gram matrix is sorted.
     """
 
-    per_column = 1  # coefficients for one column of the data
+    per_column = 1  # coefficients for one column of the data; K − 1 for a response of K classes
 
     def __init__(self, matrix: Any) -> None:
         self.matrix = matrix
@@ -36,6 +36,14 @@ class Columns(ABC):
     def width(self) -> int:
         """The number of columns, extra ones included."""
         return self.d + self.extra.shape[1]
+
+    def data_columns(self, coefficients: Index) -> Index:
+        """The column of the data that each coefficient belongs to."""
+        return coefficients // self.per_column
+
+    def coefficients(self, columns: Index) -> Index:
+        """All the coefficients of these columns of the data."""
+        return coefficients_of(columns, self.per_column)
 
     def extended(self, loadings: Array) -> Self:
         """The same columns, followed by the combinations of them in ``loadings``."""
@@ -86,9 +94,9 @@ class Columns(ABC):
             return hessian.gram(self.take(index))
         out = np.empty((len(index), len(index)))
         done = 0
-        if isinstance(hessian, Diagonal):
+        if hessian.diagonal is not None:
             done = int(np.sum(index < self.d))
-            out[:done, :done] = self._weighted_gram(index[:done], hessian)
+            out[:done, :done] = self._weighted_gram(index[:done], Diagonal(hessian.diagonal))
         out[:, done:] = self.cross(index, index[done:], hessian)
         out[done:, :done] = out[:done, done:].T
         return out
@@ -104,9 +112,9 @@ class Columns(ABC):
         """The diagonal of ``X.T @ A @ X``."""
         out = np.empty(self.width)
         done = 0
-        if isinstance(hessian, Diagonal):
+        if hessian.diagonal is not None:
             done = self.d
-            out[:done] = self._weighted_squares(hessian.values)
+            out[:done] = self._weighted_squares(hessian.diagonal)
         rest = np.arange(done, self.width)
         for block in self.blocks(len(rest)):
             columns = self.take(rest[block])
@@ -165,8 +173,7 @@ class DenseColumns(Columns):
         return memory.blocks(count, min(self.n, 16 * memory.BLOCK_BYTES // (8 * self.d) + 1))
 
     def gram(self, index: Index, hessian: Hessian) -> Array:
-        unweighted = isinstance(hessian, Diagonal) and hessian.identity
-        if unweighted and len(index) == self.d and index[-1] < self.d:
+        if hessian.identity and len(index) == self.d and index[-1] < self.d:
             return self._products()
         return super().gram(index, hessian)
 

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import Array, Index, column_dots, summing
+from hdscore.helpers.arrays import TINY, Array, Index, column_dots, summing
 
 
 class Dependence(ABC):
@@ -73,7 +73,7 @@ class TwoWay(Dependence):
         first, second, both = (s.T @ s for s in (m @ scores for m in self._sums))
         if not self.cautious and _definite(out := first + second - both):
             return out
-        unit = np.sqrt(np.maximum((first + second).diagonal(), 1e-300))
+        unit = np.sqrt(np.maximum((first + second).diagonal(), TINY))
         values, axes = np.linalg.eigh((second - both) / unit / unit[:, None])
         root = unit[:, None] * axes * np.sqrt(np.maximum(values, 0.0))
         return first + root @ root.T

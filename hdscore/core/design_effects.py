@@ -8,7 +8,7 @@ import numpy as np
 
 from hdscore.core.columns import Columns
 from hdscore.core.factor_blocks import Coding
-from hdscore.helpers.arrays import Array, Index, column_dots, summing
+from hdscore.helpers.arrays import TINY, Array, Index, column_dots, summing
 
 _MOST_LAGS = 20
 
@@ -44,7 +44,7 @@ class Inflation:
 
     def _shares(self, blocks: Iterable[Array]) -> Array:
         """The share of each column's variance between the classes, and its lagged covariances."""
-        roots, found = np.sqrt(np.maximum(self.sums @ self.weights, 1e-300)), []
+        roots, found = np.sqrt(np.maximum(self.sums @ self.weights, TINY)), []
         for columns in blocks:
             means = self.sums @ (self.weights * columns) / roots
             lags = range(min(self.lags + 1, len(means)))

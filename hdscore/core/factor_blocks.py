@@ -8,13 +8,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from hdscore.core.basis import Basis
+from hdscore.core.basis import SPANNED, Basis
 from hdscore.core.columns import Columns
 from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.helpers import memory
 from hdscore.helpers.arrays import Array, Index, Mask, inverse_roots, summing
-
-SPANNED = 1e-9  # a contrast with less than this share of its variance left has none
 
 
 @dataclass

@@ -6,16 +6,31 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from hdscore.helpers.arrays import Array, Index, by_row, summing
+from hdscore.helpers.arrays import TINY, Array, Index, by_row, summing
 
 
 class Hessian(ABC):
     """The second derivative of a loss in the linear predictor.
 
     ``trace`` is about the curvature of a standardised column, and so sets what counts as zero.
+    ``diagonal`` holds the n entries of an A that has no others, and is otherwise None.
     """
 
     trace: float
+    diagonal: Array | None = None
+    identity = False
+
+    def weights(self) -> Array:
+        """Each row's weight, if A is a weighted sum of squares about 0 or about some means."""
+        raise NotImplementedError("This Hessian is no weighted sum of squares.")
+
+    def reweighted(self, weights: Array) -> Hessian:
+        """The same sum of squares under other weights."""
+        raise NotImplementedError("This Hessian is no weighted sum of squares.")
+
+    def mean_count(self) -> int:
+        """The number of means that the squares are taken about."""
+        return 0
 
     @abstractmethod
     def __matmul__(self, rows: Array) -> Array:
@@ -30,9 +45,15 @@ class Diagonal(Hessian):
     """The Hessian of a loss that is a sum over rows."""
 
     def __init__(self, values: Array) -> None:
-        self.values = values
+        self.values = self.diagonal = values
         self.trace = float(values.sum())
         self.identity = self.trace == len(values) and bool((values == 1).all())
+
+    def weights(self) -> Array:
+        return self.values
+
+    def reweighted(self, weights: Array) -> Hessian:
+        return Diagonal(weights)
 
     def __matmul__(self, rows: Array) -> Array:
         return rows if self.identity else by_row(self.values, rows) * rows
@@ -59,8 +80,17 @@ class Centred(Hessian):
     def __init__(self, values: Array, strata: Index | None = None) -> None:
         self.values, self.trace = values, float(values.sum())
         self.strata = np.zeros(len(values), np.intp) if strata is None else strata
-        totals = np.maximum(np.bincount(self.strata, values), 1e-300)
+        totals = np.maximum(np.bincount(self.strata, values), TINY)
         self.means = summing(self.strata, len(totals), values / totals[self.strata])
+
+    def weights(self) -> Array:
+        return self.values
+
+    def reweighted(self, weights: Array) -> Hessian:
+        return Centred(weights, self.strata)
+
+    def mean_count(self) -> int:
+        return int(self.strata.max()) + 1
 
     def __matmul__(self, rows: Array) -> Array:
         return by_row(self.values, rows) * (rows - (self.means @ rows)[self.strata])

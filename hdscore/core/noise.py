@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdscore.helpers.arrays import Array, Index
+from hdscore.helpers.arrays import TINY, Array, Index
 
 _MOST = 0.99
 
@@ -25,7 +25,7 @@ class Noise:
     @classmethod
     def like(cls, scores: Array, partitions: list[Index], serial: bool) -> Noise:
         """Match the correlations of ``scores``. If ``serial``, the one partition is time."""
-        scores = (scores - scores.mean()) / max(scores.std(), 1e-300)
+        scores = (scores - scores.mean()) / max(scores.std(), TINY)
         shares, memory = np.zeros(len(partitions)), 0.0
         for k, codes in enumerate(partitions):
             sums, sizes = np.bincount(codes, scores), np.bincount(codes)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hdscore.core.basis import Basis
+from hdscore.core.basis import SPANNED, Basis
 from hdscore.core.columns import Columns
-from hdscore.core.factor_blocks import SPANNED, Factors
+from hdscore.core.factor_blocks import Factors
 from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import Array, Index, block_diagonal, coefficients_of, inverse_roots
+from hdscore.helpers.arrays import Array, Index, block_diagonal, inverse_roots
 
 
 class Stacked(Columns):
@@ -108,13 +108,13 @@ class WholeColumns(Factors):
     def over(cls, X: Stacked, singles: Index, factors: Factors | None) -> WholeColumns:
         """The plain design's ``factors`` enter with all their levels in all the classes."""
         root = inverse_roots(X.contrasts.T @ X.contrasts / X.classes, 0.0)
-        own = whole = list(coefficients_of(singles, X.per_column).reshape(-1, X.per_column))
+        own = whole = list(X.coefficients(singles).reshape(-1, X.per_column))
         coding = sparse.kron(sparse.eye_array(X.plain.d, format="csc")[:, singles], root)
         others = None
         if factors is not None:
             others = Factors(
-                [coefficients_of(columns, X.per_column) for columns in factors.own],
-                [coefficients_of(columns, X.per_column) for columns in factors.whole],
+                [X.coefficients(columns) for columns in factors.own],
+                [X.coefficients(columns) for columns in factors.whole],
                 sparse.csc_array(sparse.kron(factors.coding, root)),
             )
             own, whole = own + others.own, whole + others.whole

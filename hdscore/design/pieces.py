@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from hdscore.design.design import Design, Pieces
+from hdscore.helpers.arrays import TINY
 
 
 def joined(design: Design) -> Design:
@@ -63,8 +64,8 @@ def _fingerprints(X: Any) -> np.ndarray:
     """Two numbers a row. Equal rows get equal ones, which a BLAS product does not promise."""
     probes = np.random.default_rng(0).uniform(1, 2, (2, X.shape[1]))
     if sparse.issparse(X):
-        return (X @ (probes / np.maximum(abs(X).max(axis=0).toarray().ravel(), 1e-300)).T).T
+        return (X @ (probes / np.maximum(abs(X).max(axis=0).toarray().ravel(), TINY)).T).T
     out = np.zeros((2, len(X)))
     for column, probe in zip(X.T, probes.T, strict=True):
-        out += probe[:, None] * (column / max(np.abs(column).max(), 1e-300))
+        out += probe[:, None] * (column / max(np.abs(column).max(), TINY))
     return out

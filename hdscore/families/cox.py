@@ -13,7 +13,7 @@ from hdscore.core.hessians import Centred, Hessian
 from hdscore.core.range_sums import RangeSums
 from hdscore.exceptions import OptionError
 from hdscore.families.family import Family
-from hdscore.helpers.arrays import Array, Index, Mask, by_row, column_dots, row_dots, summing
+from hdscore.helpers.arrays import TINY, Array, Index, Mask, by_row, column_dots, row_dots, summing
 from hdscore.helpers.compiled import kernel
 from hdscore.losses.loss import Loss, Point, Rows, Sample
 from hdscore.losses.simulation import Simulator, intervals, survival
@@ -179,7 +179,7 @@ class _CoxLoss(Loss):
         return rows, column_dots(first, expected * second) - self.term_weights @ (means * others)
 
     def centred(self, rows: Rows, vectors: Array) -> Array:
-        totals = np.maximum(self.sum_strata @ rows.curvatures, 1e-300)
+        totals = np.maximum(self.sum_strata @ rows.curvatures, TINY)
         return vectors - (self.sum_strata @ (rows.curvatures * vectors) / totals)[self.strata]
 
     def _below_peaks(self, full: Array) -> Array:

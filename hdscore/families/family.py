@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from hdscore import constants
 from hdscore.core.columns import Columns
 from hdscore.exceptions import OptionError
 from hdscore.helpers.arrays import Array, Index
@@ -293,7 +294,7 @@ class Family:
 
     def exact_projection_from(self) -> int:
         """The rows a column from which the exact projection widens intervals by 5% at most."""
-        return 10 if self.row_wise else 20
+        return constants.EXACT_FROM if self.row_wise else constants.CLASSICAL_FROM
 
     def classical_from(self, sample: Sample) -> int:
         """The rows a column from which a fit of every column gives sound variances."""
@@ -305,7 +306,7 @@ class Family:
 
     def late_entries(self) -> float:
         """The expected number of noise columns that may join a refit after the lasso."""
-        return 0.05
+        return constants.CHANCE_LATE
 
     def dispersion(self, scale: float | None) -> Dispersion:
         """What is known of the scores' variance, given the user's ``scale``."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
+from hdscore import constants
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
 from hdscore.core.hessians import Centred, Hessian
@@ -14,7 +15,7 @@ from hdscore.exceptions import DataError, OptionError
 from hdscore.families import matched_kernels
 from hdscore.families.family import Family
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import Array, Index, by_row, column_dots, row_dots, summing
+from hdscore.helpers.arrays import TINY, Array, Index, by_row, column_dots, row_dots, summing
 from hdscore.losses.loss import Loss, Point, Rows, Sample
 from hdscore.losses.simulation import Simulator
 from hdscore.saddlepoint.error_distributions import Bernoulli, ErrorDistribution
@@ -71,7 +72,7 @@ class ConditionalLogit(Family):
 
     def late_entries(self) -> float:
         # Within small sets strong effects hide each other, and one left out shrinks all the rest.
-        return 0.5
+        return constants.CHANCE_LATE_MATCHED
 
     def bind(self, sample: Sample) -> Loss:
         assert sample.strata is not None
@@ -114,7 +115,7 @@ class _Chances(Bernoulli):
         return logit(np.clip(chances, 1e-15, 1 - 1e-15))
 
     def matched(self, rows: Rows, vectors: Array, information: Array) -> Array:
-        independent = np.maximum((rows.curvatures * vectors**2).sum(axis=0), 1e-300)
+        independent = np.maximum((rows.curvatures * vectors**2).sum(axis=0), TINY)
         return vectors * np.sqrt(np.clip(information / independent, 1e-6, 4.0))
 
 
@@ -133,7 +134,7 @@ class _Conditional(Loss):
         self.sums = summing(self.strata, len(self.sizes))
 
     def centred(self, rows: Rows, vectors: Array) -> Array:
-        totals = np.maximum(self.sums @ rows.curvatures, 1e-300)
+        totals = np.maximum(self.sums @ rows.curvatures, TINY)
         return vectors - (self.sums @ (rows.curvatures * vectors) / totals)[self.strata]
 
     def cluster_factor(self, n: float, df_resid: float) -> float:
@@ -162,7 +163,7 @@ class _Conditional(Loss):
     def _rows(self, eta: Array, chances: Array) -> Rows:
         weights, y = self.sample.weights[:, None], self.sample.y[:, None]
         return Rows(
-            eta, weights * (y - chances), weights * np.maximum(chances * (1 - chances), 1e-300)
+            eta, weights * (y - chances), weights * np.maximum(chances * (1 - chances), TINY)
         )
 
 

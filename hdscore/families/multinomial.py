@@ -93,13 +93,13 @@ class Multinomial(Family):
 
     def separating(self, sample: Sample, X: Columns, columns: Index) -> Index:
         assert isinstance(X, Stacked)
-        plain, members = np.unique(columns // X.per_column), sample.y.reshape(-1, X.classes).T > 0
+        plain, members = np.unique(X.data_columns(columns)), sample.y.reshape(-1, X.classes).T > 0
         found = np.zeros(X.plain.d, bool)
         for block in X.plain.blocks(len(plain)):
             values = X.plain.take(plain[block])
             for rows in members:
                 found[plain[block]] |= split(values, rows, ~rows)
-        return columns[found[columns // X.per_column]]
+        return columns[found[X.data_columns(columns)]]
 
 
 def _less_means(shares: Array, vectors: Array, classes: int) -> Array:

@@ -13,7 +13,7 @@ from hdscore.exceptions import OptionError
 from hdscore.families.family import Family
 from hdscore.families.poisson import Poisson
 from hdscore.helpers.arguments import is_number
-from hdscore.helpers.arrays import Array
+from hdscore.helpers.arrays import TINY, Array
 from hdscore.losses import simulation
 from hdscore.losses.dispersion import AtLeastOne, Dispersion
 from hdscore.losses.loss import Loss, Point, Rows, Sample, pearson_squares
@@ -77,7 +77,7 @@ class NegativeBinomial(Poisson):
 
         if self.known:
             return self
-        y, mean = sample.y, np.maximum(self.mean(eta + sample.offset), 1e-300)
+        y, mean = sample.y, np.maximum(self.mean(eta + sample.offset), TINY)
 
         def slope(log_alpha: float) -> float:
             theta = math.exp(-log_alpha)
@@ -151,9 +151,8 @@ class _Loss(RowLoss):
     family: NegativeBinomial
 
     def step_hessian(self, point: Point) -> Hessian:
-        assert isinstance(point.hessian, Diagonal)
         alpha, mean = self.family.alpha, self.family.mean(point.eta + self.sample.offset)
-        return Diagonal(point.hessian.values * (1 + alpha * self.sample.y) / (1 + alpha * mean))
+        return Diagonal(point.hessian.weights() * (1 + alpha * self.sample.y) / (1 + alpha * mean))
 
     def skewness(self, eta: Array) -> Array:
         return 1 / (1 + self.family.alpha * self.family.mean(eta + self.sample.offset))

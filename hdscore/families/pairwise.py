@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from hdscore import constants
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
 from hdscore.core.hessians import Centred, Hessian, Matrix
 from hdscore.exceptions import TooLargeError
 from hdscore.families.family import Family
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import Array, row_dots
+from hdscore.helpers.arrays import TINY, Array, row_dots
 from hdscore.helpers.compiled import kernel
 from hdscore.losses.loss import Loss, Point, Rows, Sample
 from hdscore.losses.paths import Curved, Straight
@@ -19,7 +20,6 @@ from hdscore.saddlepoint.cgf import CGF, not_normal
 from hdscore.saddlepoint.error_distributions import ErrorDistribution, Resampled
 
 MOST_ROWS = 10_000
-_FEW_ROWS, _MANY_ROWS = 20, 35  # that carry r: between them the corrections fade out
 
 
 class Pairwise(Family):
@@ -134,8 +134,9 @@ class _PairwiseLoss(Loss):
         counts = self.sample.counts
         least = not_normal(self.y[:, None], counts)
         own = super().parts(rows, vectors)
-        carriers = own.sum(axis=0) ** 2 / np.maximum((1 / counts) @ own**2, 1e-300)
-        return np.clip((_MANY_ROWS - carriers) / (_MANY_ROWS - _FEW_ROWS), least, 1.0)
+        carriers = own.sum(axis=0) ** 2 / np.maximum((1 / counts) @ own**2, TINY)
+        few, many = constants.PAIRWISE_CARRIERS
+        return np.clip((many - carriers) / (many - few), least, 1.0)
 
     def skewness(self, eta: Array) -> Array:
         return np.ones(len(eta))

@@ -1,4 +1,4 @@
-"""Names for the array types that the numerical core passes around."""
+"""The array types that the numerical core passes around, and small operations on them."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ Array: TypeAlias = NDArray[Any]
 Index: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
+TINY = 1e-300  # keeps a divisor or a logarithm off 0, and is no tolerance
+
 
 def padded(size: int) -> int:
     """The next length that compiled loops cover in whole vectors, without a slow remainder."""
@@ -25,6 +27,11 @@ def aligned(shape: tuple[int, ...], kind: type = float, zeros: bool = True) -> A
     room = np.zeros(size + 64, np.uint8) if zeros else np.empty(size + 64, np.uint8)
     start = -room.ctypes.data % 64
     return room[start : start + size].view(kind).reshape(shape)
+
+
+def ramp(values: Array, ends: tuple[float, float]) -> Array:
+    """0 for values below the first of the ``ends``, 1 above the second, and linear between."""
+    return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0.0, 1.0)
 
 
 def by_row(values: Array, like: Array) -> Array:

@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
+from hdscore import constants
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import Array, Index, column_dots
+from hdscore.helpers.arrays import TINY, Array, Index, column_dots
 from hdscore.instrumented.choice import Choice, Chooser
 from hdscore.saddlepoint.cgf import Permuted
 from hdscore.scores import distributions
 from hdscore.scores.covariance import Covariance, SandwichCovariance
 
-_MARGIN = 2.0  # standard errors
 _PROFILE_STEPS = 8
 _GRID = np.tan(np.linspace(-1, 1, 81)[1:-1] * np.pi / 2)
 _FAR = 1e7  # times the ratio of the spreads of y and d: the statistic has reached its limit
@@ -109,7 +109,7 @@ class Moments:
             u = np.append(1.0, -theta)
             covariances = self.shared @ u
             purge = np.eye(len(u))[:, 1:] - np.outer(
-                u, covariances[1:] / max(float(u @ covariances), 1e-300)
+                u, covariances[1:] / max(float(u @ covariances), TINY)
             )
             choice = self._choice(purge)
             products = choice.coef.T @ self.products[choice.chosen]
@@ -153,7 +153,7 @@ class Moments:
         centre, tested = estimate.value[column], np.array([column])
 
         def inside(value: float) -> bool:
-            slopes = estimate.covariance[column] / max(estimate.covariance[column, column], 1e-300)
+            slopes = estimate.covariance[column] / max(estimate.covariance[column, column], TINY)
             theta = estimate.value + slopes * (value - centre)
             theta[column] = value
             return self.test(tested, theta)[1] > alpha
@@ -179,7 +179,7 @@ class Moments:
 
     def _summaries(self, combinations: Array) -> tuple[Array, Array, Array]:
         """Their products with the instruments, their squares, and the sandwich's excess."""
-        squares = np.maximum(column_dots(combinations, self.squares @ combinations), 1e-300)
+        squares = np.maximum(column_dots(combinations, self.squares @ combinations), TINY)
         inflation = np.ones(len(squares))
         if self.covariance.robust:
             own = np.einsum("jab,ak,bk->jk", self.spreads, combinations, combinations)
@@ -222,7 +222,7 @@ class Moments:
         explained = np.sum((root.T @ products[leaders]) ** 2, axis=0)
         noise = np.maximum(squares - explained, 1e-15 * squares) * inflation
         here, best = np.sqrt(explained * max(self.df - root.shape[1], 0.0) / noise)
-        excess = here - best - _MARGIN * (1 + np.sqrt(root.shape[1]))
+        excess = here - best - constants.INSTRUMENT_MARGIN * (1 + np.sqrt(root.shape[1]))
         return float(distributions.pvalue(max(excess, 0.0), np.inf))
 
     @cached_property

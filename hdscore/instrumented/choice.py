@@ -7,13 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
-from hdscore.helpers.arrays import Array, Index
+from hdscore import constants
+from hdscore.core.basis import SPANNED
+from hdscore.helpers.arrays import TINY, Array, Index
 from hdscore.selection.scaled_lasso import chance_quantile
-
-_CHANCE = 0.1  # the expected number of useless instruments that are chosen
-_CHANCE_TOGETHER = 1e-4  # that useless ones pass for many small effects
-_STRONG = 2.0  # times the square of the threshold
-_SPANNED = 1e-9
 
 
 class Choice(NamedTuple):
@@ -33,11 +30,11 @@ class Chooser:
 
     def __init__(self, gram: Array, df: float, kept: Index, every: bool) -> None:
         self.gram, self.df, self.kept, self.every = gram, df, kept, every
-        self.threshold = chance_quantile(_CHANCE, len(gram)) ** 2
+        self.threshold = chance_quantile(constants.CHANCE_INSTRUMENTS, len(gram)) ** 2
         self.whitening = None
         if every or 2 * len(gram) < df:
             values, axes = np.linalg.eigh(gram)
-            self.whitening = axes[:, values > _SPANNED] / np.sqrt(values[values > _SPANNED])
+            self.whitening = axes[:, values > SPANNED] / np.sqrt(values[values > SPANNED])
 
     def __call__(self, products: Array, squares: Array, inflation: Array) -> Choice:
         """For columns with these sums of ``squares``, whose scores' variance is ``inflation``
@@ -47,11 +44,15 @@ class Chooser:
             column = products[:, k], squares[k], inflation[k]
             own, explained, best = self._forward(*column)
             chosen = list(dict.fromkeys(chosen + own))
-            leads = best > _STRONG * self.threshold
+            leads = best > constants.STRONG_INSTRUMENT * self.threshold
             every = (
-                every or not leads or self.together(*column, explained, len(own)) < _CHANCE_TOGETHER
+                every
+                or not leads
+                or self.together(*column, explained, len(own)) < constants.MANY_INSTRUMENTS_PVALUE
             )
-            strong = strong and (leads or self.together(*column) < _CHANCE_TOGETHER)
+            strong = strong and (
+                leads or self.together(*column) < constants.MANY_INSTRUMENTS_PVALUE
+            )
         if every and self.whitening is not None:
             coef = self.whitening @ (self.whitening.T @ products)
             return Choice(np.arange(len(coef)), coef, strong)
@@ -70,7 +71,7 @@ class Chooser:
         sizes = (
             products**2 * self.df / (np.maximum(squares - products**2, 1e-15 * squares) * inflation)
         )
-        return np.flatnonzero(sizes.max(axis=1) > _STRONG * self.threshold)
+        return np.flatnonzero(sizes.max(axis=1) > constants.STRONG_INSTRUMENT * self.threshold)
 
     def _forward(
         self, products: Array, total: float, inflation: float
@@ -80,9 +81,9 @@ class Chooser:
         chosen: list[int] = []
         explained = best = 0.0
         while 4 * len(chosen) < self.df:
-            gains = np.where(norms > _SPANNED, left**2 / np.maximum(norms, _SPANNED), 0.0)
+            gains = np.where(norms > SPANNED, left**2 / np.maximum(norms, SPANNED), 0.0)
             k = int(gains.argmax())
-            noise = max(total - explained - gains[k], 1e-15 * total, 1e-300)
+            noise = max(total - explained - gains[k], 1e-15 * total, TINY)
             size = gains[k] * (self.df - len(chosen) - 1) / (noise * inflation)
             best = max(best, size)
             if size <= self.threshold:
@@ -100,6 +101,6 @@ class Chooser:
         if self.whitening is None or not count < (rank := self.whitening.shape[1]) < self.df:
             return 1.0
         whole = float(np.sum((products @ self.whitening) ** 2))
-        noise = max(total - whole, 1e-15 * total, 1e-300) / (self.df - rank) * inflation
+        noise = max(total - whole, 1e-15 * total, TINY) / (self.df - rank) * inflation
         ratio = max(whole - explained, 0.0) / (rank - count) / noise
         return float(fdtrc(rank - count, self.df - rank, ratio))

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hdscore.core.basis import SPANNED
 from hdscore.helpers.arrays import Array, Index, Mask, column_dots
 from hdscore.instrumented.anderson_rubin import Moments
 from hdscore.methods.method import Method
@@ -14,8 +15,6 @@ from hdscore.scores.covariance import Covariance
 from hdscore.selection.fit import Fit
 from hdscore.selection.unselected import with_columns
 from hdscore.tails.normal import NormalTails
-
-_SPANNED = 1e-10  # a column with less than this share of its variance left has none
 
 
 class Partialled:
@@ -81,4 +80,4 @@ class Partialled:
 
     def _varies(self, left: Array) -> Mask:
         hessian = self.fit.solution.point.hessian
-        return column_dots(left, hessian @ left) > _SPANNED * hessian.trace
+        return column_dots(left, hessian @ left) > SPANNED * hessian.trace

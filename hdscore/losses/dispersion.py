@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from hdscore.helpers.arrays import Array
+from hdscore import constants
+from hdscore.helpers.arrays import TINY, Array
 from hdscore.losses.loss import Loss, Point, Sample, pearson_squares
 
 VANISHED = 1e-6  # a noise level this far below its start means an exact fit
 _EXACT = 1e-14  # a loss this small beside that of the empty model is rounding error
 _FINEST = 1e-6  # the least that one count can be, as a share of the dispersion
-_OUTLYING = 10  # times the mean squared Pearson residual
 
 
 class Dispersion:
@@ -93,7 +93,7 @@ class AtLeastOne(Dispersion):
     def excess(self, sample: Sample, point: Point, df: float) -> float:
         squares = pearson_squares(point)
         # One huge count that the fit has yet to explain must not pass for overdispersion.
-        caps = _OUTLYING * squares.sum() / sample.size * sample.counts
+        caps = constants.OUTLYING_PEARSON * squares.sum() / sample.size * sample.counts
         return max(float(np.minimum(squares, caps).sum() / df), 1.0)
 
 
@@ -156,7 +156,7 @@ class Estimated(_ErrorVariance):
         return float(pearson_squares(point).sum() / df)
 
     def fall(self, lasso: Point, refit: Point, n: float, df: float) -> float:
-        return max(np.sqrt(refit.value / max(lasso.value, 1e-300) * n / df), VANISHED)
+        return max(np.sqrt(refit.value / max(lasso.value, TINY) * n / df), VANISHED)
 
     def estimate(self, loss: Loss, point: Point, divisor: float) -> tuple[float, float]:
         least = _EXACT * 2 * loss.value(np.zeros_like(point.eta)) / divisor
@@ -171,5 +171,5 @@ class Estimated(_ErrorVariance):
         # The full fit's variance would make chance correlations with a strong member of the
         # group look significant. Here t = z √(df / (RSS₀ / σ̂² − z²)).
         df, total = max(df_null - 1, 1.0), 2 * null.value / dispersion
-        left = np.maximum(total - statistics**2, 1e-14 * total + 1e-300)
+        left = np.maximum(total - statistics**2, 1e-14 * total + TINY)
         return statistics * np.sqrt(df / left), df

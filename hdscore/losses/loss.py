@@ -11,7 +11,7 @@ import numpy as np
 
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
-from hdscore.core.hessians import Diagonal, Hessian
+from hdscore.core.hessians import Hessian
 from hdscore.helpers.arrays import Array, Index, Mask, column_dots
 
 
@@ -137,8 +137,8 @@ class Loss(ABC):
     def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:
         """For such a loss, the derivative in η of ½ log det of the Hessian of the basis."""
         skewness = self.skewness(point.eta)
-        assert isinstance(point.hessian, Diagonal) and skewness is not None
-        return point.hessian.values * X.row_norms(basis.index, basis.root) * skewness / 2
+        assert skewness is not None
+        return point.hessian.weights() * X.row_norms(basis.index, basis.root) * skewness / 2
 
 
 class Quadratic(Loss):
@@ -160,8 +160,7 @@ class Quadratic(Loss):
 
 def pearson_squares(point: Point) -> Array:
     """The squared Pearson residuals of a row-wise likelihood, times the rows' counts."""
-    assert isinstance(point.hessian, Diagonal)
-    return point.gradient**2 / np.maximum(point.hessian.values, 1e-100)
+    return point.gradient**2 / np.maximum(point.hessian.weights(), 1e-100)
 
 
 def not_worse(new: float, old: float) -> bool:

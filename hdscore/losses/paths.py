@@ -7,8 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdscore.core.hessians import Centred, Diagonal
-from hdscore.helpers.arrays import Array, column_dots
+from hdscore.helpers.arrays import TINY, Array, column_dots
 from hdscore.losses.loss import Loss, Point, Rows
 
 Blocks = Iterable[tuple[slice, Array]]  # decorrelated residuals r as columns, some at a time
@@ -42,9 +41,7 @@ class Straight:
         return linear
 
     def _curvatures(self) -> Array:
-        hessian = self.loss.expected_hessian(self.point)
-        assert isinstance(hessian, Diagonal | Centred)
-        return hessian.values
+        return self.loss.expected_hessian(self.point).weights()
 
 
 class Curved(Straight):
@@ -76,7 +73,7 @@ class Curved(Straight):
         for block, vectors in blocks:
             rows, information = self.at(vectors, steps[block])
             growth = information / column_dots(vectors, self.point.hessian @ vectors)
-            out[block] = rows.scores(vectors) / np.sqrt(np.maximum(growth, 1e-300))
+            out[block] = rows.scores(vectors) / np.sqrt(np.maximum(growth, TINY))
         return out
 
     def shifted(self, shifts: Array, left: Array, right: Array) -> tuple[Rows, Array]:

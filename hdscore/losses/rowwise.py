@@ -63,9 +63,8 @@ class RowLoss(Loss):
 
 def overdispersion(sample: Sample, point: Point, df_resid: float, remedy: str) -> list[str]:
     """A concern if counts vary clearly (z > 3) and materially more than their model allows."""
-    assert isinstance(point.hessian, Diagonal)
     statistic = pearson_squares(point).sum()
-    variances = np.maximum(point.hessian.values / sample.counts, 1e-100)
+    variances = np.maximum(point.hessian.weights() / sample.counts, 1e-100)
     spread = np.sqrt(sample.counts @ (2 + np.minimum(1 / variances, 100)))
     if statistic < max(1.25 * df_resid, df_resid + 3 * spread):
         return []

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from hdscore.helpers.arrays import Array
+from hdscore.helpers.arrays import TINY, Array
 from hdscore.losses.loss import Sample
 
 # From uniform variables, and a generator for anything else, to the responses
@@ -28,7 +28,7 @@ def additive(sample: Sample, means: Array, df: float, precise: bool) -> Simulato
 
 def multiplicative(sample: Sample, means: Array) -> Simulator:
     """The means times resampled ratios, for positive responses that are not counts."""
-    ratios = np.sort(sample.y / np.maximum(means, 1e-300))
+    ratios = np.sort(sample.y / np.maximum(means, TINY))
     return lambda u, rng: means * _quantiles(ratios / ratios.mean(), u)
 
 
@@ -80,7 +80,7 @@ def tilted(sample: Sample, eta: Array) -> Simulator:
     logs, base = np.outer(eta - eta.mean(), values - sample.y.mean()), np.log(seen)
     for _ in range(_SCALINGS):
         chances = special.softmax(logs + base, axis=1)
-        base += np.log(seen / np.maximum(chances.sum(axis=0), 1e-300))
+        base += np.log(seen / np.maximum(chances.sum(axis=0), TINY))
     steps = np.cumsum(chances, axis=1)[:, :-1]
     return lambda u, rng: values[np.sum(steps < u[:, None], axis=1)]
 

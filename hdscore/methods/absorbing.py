@@ -12,7 +12,6 @@ import numpy as np
 
 from hdscore.core.absorbed import Absorbed, not_converged
 from hdscore.core.columns import Columns
-from hdscore.core.hessians import Diagonal
 from hdscore.core.recentred import recentred
 from hdscore.exceptions import DataError
 from hdscore.helpers import memory
@@ -47,7 +46,7 @@ def beside_effects(method: Method, problem: Problem) -> tuple[Problem, Fit]:
     fit = method.fit(problem)
     for _ in range(_ROUNDS):
         free = np.setdiff1d(fit.basis.index, fit.solution.diverging)
-        free = free if method.first_stage.refits or not fit.lam else free[:0]
+        free = free if method.first_stage.refits or not fit.selects else free[:0]
         before, loadings, coef, eta = fit.support, fit.loadings, fit.coef, fit.solution.point.eta
         problem = replace(problem, X=given)
         del fit  # which frees its columns
@@ -67,8 +66,8 @@ def _shifted(problem: Problem, effects: Array) -> Problem:
 
 
 def _under(problem: Problem, point: Point) -> Absorbed:
-    assert problem.absorbed is not None and isinstance(point.hessian, Diagonal)
-    return problem.absorbed.under(point.hessian.values + 1e-100)
+    assert problem.absorbed is not None
+    return problem.absorbed.under(point.hessian.weights() + 1e-100)
 
 
 def _recentred(problem: Problem, point: Point, coef: Array) -> Problem:

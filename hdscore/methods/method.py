@@ -174,12 +174,8 @@ class Method(ABC):
         self, covariance: Covariance, group: Index, null: Array, cells: Cells
     ) -> GroupScore:
         """The same for a group that holds factors. Their reference ``cells`` are scored last."""
-        problem, stage, per_column = (
-            covariance.problem,
-            self.first_stage,
-            covariance.problem.X.per_column,
-        )
-        fit = covariance.fit.forcing(coefficients_of(cells.margins, per_column))
+        problem, stage = covariance.problem, self.first_stage
+        fit = covariance.fit.forcing(problem.X.coefficients(cells.margins))
         fit = (stage.reselect if self.reselects else stage.hold)(problem, fit, group, null)
         decorrelated = cells.decorrelate(self.projection, problem, fit, group)
         return GroupScore.along(self.covariance(problem, fit), decorrelated)

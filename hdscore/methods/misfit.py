@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hdscore.core.hessians import Diagonal
-from hdscore.helpers.arrays import Array
+from hdscore.helpers.arrays import TINY, Array
 from hdscore.methods.replication import Replication
 
 _FEATURES = ("variance", "largest values", "shape", "spread along the columns")
@@ -39,14 +39,14 @@ def _residuals(replication: Replication, y: Array) -> Array:
     problem = replication.problem
     loss = problem.family.bind(replace(problem.sample, y=y))
     rows = problem.family.path(loss, loss.at(replication.truth.point.eta)).start
-    return rows.residuals[:, 0] / np.sqrt(np.maximum(rows.curvatures[:, 0], 1e-300))
+    return rows.residuals[:, 0] / np.sqrt(np.maximum(rows.curvatures[:, 0], TINY))
 
 
 def _features(replication: Replication, residuals: Array, law: Array) -> Array:
     """One number for each feature. That of the shape is Cramér and von Mises' distance."""
     from scipy.stats import rankdata
 
-    X, squares = replication.problem.plain.X, residuals**2 + 1e-300
+    X, squares = replication.problem.plain.X, residuals**2 + TINY
     below = sum(np.searchsorted(law, residuals, side) for side in ("left", "right")) / 2
     distance = np.linalg.norm(below / len(law) - (rankdata(residuals) - 0.5) / len(residuals))
     ranks = rankdata(squares.reshape(X.n, -1).sum(axis=1)) / X.n  # over any classes

@@ -30,7 +30,7 @@ def profile_out(method: Method, problem: Problem) -> tuple[Problem, Fit]:
     # fall with every chance entry, and let in more.
     problem = _updated(problem, np.zeros(problem.X.n), 0.0)
     fit = method.coefficients(problem)
-    for _ in range(_ROUNDS if fit.lam else 0):
+    for _ in range(_ROUNDS if fit.selects else 0):
         eta = (
             fit.X.times(fit.penalized)
             if len(fit.penalized) == fit.X.width
@@ -39,7 +39,7 @@ def profile_out(method: Method, problem: Problem) -> tuple[Problem, Fit]:
         if _near(problem, following := _updated(problem, eta, 0.0), _CLOSE):
             break
         problem, fit = following, method.coefficients(following)
-    if method.first_stage.refits or not fit.lam:
+    if method.first_stage.refits or not fit.selects:
         before, (problem, fit) = problem, _on_support(problem, fit)
         if before.family.nuisance() and not problem.family.nuisance():  # the simpler model holds
             fit = method.coefficients(problem)

@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from hdscore.core.noise import Noise
 from hdscore.exceptions import HDScoreError
-from hdscore.helpers.arrays import Array, Index, Mask
+from hdscore.helpers.arrays import TINY, Array, Index, Mask
 from hdscore.losses.simulation import Simulator
 from hdscore.methods.method import Method
 from hdscore.methods.profiling_out import profile_out
@@ -93,7 +93,7 @@ class Replication:
 
     def _residuals(self) -> Array:
         rows = self.problem.family.path(self.problem.loss, self.truth.point).start
-        return rows.residuals[:, 0] / np.sqrt(np.maximum(rows.curvatures[:, 0], 1e-300))
+        return rows.residuals[:, 0] / np.sqrt(np.maximum(rows.curvatures[:, 0], TINY))
 
     def _pvalues(self, number: int) -> Array:
         """NaN throughout if the response allows no fit."""

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdscore.helpers.arrays import Index, Mask, coefficients_of
+from hdscore import constants
+from hdscore.helpers.arrays import Index, Mask
 from hdscore.methods.method import Method
 from hdscore.projections.twins import Twins
 from hdscore.scores.covariance import Covariance
@@ -22,7 +23,6 @@ from hdscore.tails import by_column
 
 _SIZES = (1, 2, 3, 4, 6, 9, 13, 20, 30, 45, 70, 100, 150, 220, 300)
 STEPS = len(_SIZES)  # for each lead
-_NEAREST = 2  # twins, whose sets a lead without its own may join
 
 
 class Found(NamedTuple):
@@ -90,7 +90,7 @@ class SetSearch:
 
         A set holds its effect whatever joins it, so this test only keeps strangers out.
         """
-        for twin in chain[1 : 1 + _NEAREST].tolist():
+        for twin in chain[1 : 1 + constants.JOINING_TWINS].tolist():
             for k, (members, pvalue) in enumerate(found):
                 if twin in members and self._pvalue(np.array([chain[0], twin])) <= alpha:
                     found[k] = Found(np.append(members, chain[0]), pvalue)
@@ -99,14 +99,11 @@ class SetSearch:
     def _pvalue(self, members: Index) -> float:
         """The p-value of the first member's score, if no member has an effect."""
         if (key := members.tobytes()) not in self._known:
-            method, per_column = self.method, self.covariance.problem.X.per_column
-            group, lead = (
-                coefficients_of(np.sort(members), per_column),
-                coefficients_of(members[:1], per_column),
-            )
+            method, X = self.method, self.covariance.problem.X
+            group, lead = X.coefficients(np.sort(members)), X.coefficients(members[:1])
             scored = method.group(self.covariance, group, np.zeros(len(group)), lead)
             self._known[key] = 1.0
             if scored.identified.all() and scored.converged:
                 forms = by_column.forms_at_null(method.tails(scored.at_null), scored)
-                self._known[key] = float(by_column.pvalues(forms, per_column)[0])
+                self._known[key] = float(by_column.pvalues(forms, X.per_column)[0])
         return self._known[key]

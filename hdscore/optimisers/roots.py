@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hdscore.helpers.arrays import Array, Index
+from hdscore.helpers.arrays import TINY, Array, Index
 
 _FARTHEST = 1e4  # a root beyond this is reported as infinite
 _MOST_STEPS = 100
@@ -40,7 +40,7 @@ def falling_roots(
             slope = (value - last_value) / (here - last_x)
             slope[np.isnan(slope)] = -1.0
             stride = np.fmax(4 * np.abs(here - last_x), 2.0)
-            step = np.clip(value / np.maximum(-slope, 1e-300), -stride, stride)
+            step = np.clip(value / np.maximum(-slope, TINY), -stride, stride)
             # A secant step that leaves the bracket, or that gained little, gives way to halving.
             slow = np.abs(value) > 0.5 * np.abs(last_value)
             stray = (here + step <= left) | (here + step >= right) | slow

@@ -11,6 +11,7 @@ from hdscore.core.basis import COLLINEAR
 from hdscore.core.stacked import Stacked
 from hdscore.helpers import memory
 from hdscore.helpers.arrays import (
+    TINY,
     Array,
     Index,
     block_diagonal,
@@ -92,7 +93,7 @@ class ClassProjection:
         weights.eliminate_zeros()
         u = replace(found, weights=weights).vectors()
         squares = column_dots(u, hessian @ u) / hessian.trace
-        scale = (squares > 0) / np.sqrt(np.maximum(squares, 1e-300))
+        scale = (squares > 0) / np.sqrt(np.maximum(squares, TINY))
         u = u * scale
         slopes = column_dots(u, hessian @ found.vectors())
         return sparse.csc_array(weights @ sparse.diags_array(scale)), u, slopes

@@ -64,7 +64,7 @@ class Projection(ABC):
     def _shared_by_classes(self, problem: Problem, targets: Array, group: Index | None) -> bool:
         """Whether there are classes, and they can share the projection of each plain column."""
         # The paper's regressions and the exact projection work on the stacked design itself.
-        if problem.plain is problem or targets.ndim == 2 or not self.removes_components:
+        if not problem.has_classes or targets.ndim == 2 or not self.removes_components:
             return False
         per_column = problem.X.per_column
         return group is None or len(group) == per_column * len(np.unique(group // per_column))
@@ -153,13 +153,17 @@ class ExactProjection(Projection):
     by_sparsity: bool  # the selection identifies columns that sum to a constant
 
     def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
-        if grouped and self.stepwise and not fit.lam:  # the fit's basis is all that it needs
+        if grouped and self.stepwise and not fit.selects:  # the fit's basis is all that it needs
             return Stepwise(problem, fit, others, len(targets), 0.0)
         if grouped or (self.on_scores and targets.ndim == 1):
             return self.otherwise._job(problem, fit, targets, others, grouped)
         hessian = fit.solution.point.hessian
-        basis = Basis.of(fit.X, np.flatnonzero(others), hessian) if fit.lam else fit.basis
+        basis = Basis.of(fit.X, np.flatnonzero(others), hessian) if fit.selects else fit.basis
         rewrite = None
-        if self.by_sparsity and fit.lam and (relations := balanced_relations(problem, fit)).size:
+        if (
+            self.by_sparsity
+            and fit.selects
+            and (relations := balanced_relations(problem, fit)).size
+        ):
             rewrite = partial(anchored, relations=relations, fit=fit)
         return Exact(fit.X, hessian, basis, rewrite)

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from hdscore import constants
 from hdscore.core.basis import Basis
 from hdscore.helpers.arrays import Index, Mask
 from hdscore.problem import Problem
-from hdscore.projections.stepwise.forward_selection import CHANCE_FIRST
 from hdscore.selection.fit import Fit
 from hdscore.selection.scaled_lasso import chance_quantile
-
-_RELATED = 2.0  # standard errors of a correlation, down to which further twins count
-_CLOSE = 0.8  # a correlation that counts however few the rows are
 
 
 class Twins:
@@ -26,8 +23,11 @@ class Twins:
         self.inverse_norms = self.basis.partial_out(X, self.hessian)[1][: X.d] ** -0.5
         self.inverse_norms[problem.forced] = 0.0
         error = max((problem.df - len(kept)) / problem.design_effects()[0], 1.0) ** -0.5
-        self.first = min(chance_quantile(CHANCE_FIRST, problem.candidates) * error, _CLOSE)
-        self.later = min(_RELATED * error, self.first)
+        self.first = min(
+            chance_quantile(constants.CHANCE_FIRST_CONTROL, problem.candidates) * error,
+            constants.TWIN_CORRELATION,
+        )
+        self.later = min(constants.TWIN_ERRORS * error, self.first)
 
     def of(self, column: int, among: Mask) -> Index:
         """A column's twins, the nearest first; none unless that one is beyond chance."""

@@ -28,7 +28,7 @@ def model_lines(analysis: Analysis) -> list[str]:
         kept = panel.names + kept
     if kept:
         lines.append(f"Factors kept whole: {listing(kept, _MOST_NAMED)}.")
-    if fit.lam:
+    if fit.selects:
         selected = list(analysis.labels(fit.selected))
         lines.append(f"Selected: {listing(selected, _MOST_NAMED) or 'none'}.")
         if len(fit.unselected):

@@ -108,7 +108,7 @@ def disagreement(default: Single, dense: Single) -> list[str]:
 def relations(analysis: Analysis) -> list[str]:
     """A note for each set of columns that sum to a constant, if the selection resolves it."""
     settings = analysis.settings
-    if not (settings.exact_share and settings.method == "auto" and analysis.fit.lam):
+    if not (settings.exact_share and settings.method == "auto" and analysis.fit.selects):
         return []
     return [
         f"A weighted sum of {analysis.listing(np.flatnonzero(relation))} is constant, as with "

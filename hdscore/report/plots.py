@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from hdscore.exceptions import DataError, MissingExtraError
-from hdscore.helpers.arrays import Array
+from hdscore.helpers.arrays import TINY, Array
 from hdscore.tails.multiplicity import holm
 
 _MARKED, _PLAIN, _GUIDE = "#c0392b", "#34567a", "0.45"
@@ -145,7 +145,7 @@ def _legend(ax: Any, alpha: float, own: bool) -> None:
 def _heights(pvalues: pd.Series) -> Array:
     if pvalues.empty:
         raise DataError("No target is estimable, so there is nothing to plot. See the summary.")
-    return -np.log10(np.maximum(pvalues.to_numpy(), 1e-300))
+    return -np.log10(np.maximum(pvalues.to_numpy(), TINY))
 
 
 def _dot_size(count: int) -> int:

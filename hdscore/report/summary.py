@@ -64,7 +64,7 @@ def summarise_classes(
     unlike = notes.unlike_wald(analysis, effects[rows], table["statistic"].to_numpy()[rows])
     lines += _foot(analysis, effects, columns[order], len(shown), claimed, alpha, unlike)
     facts = dict(_facts(analysis, effects))
-    if analysis.fit.lam and analysis.problem.factors is not None:
+    if analysis.fit.selects and analysis.problem.factors is not None:
         facts |= {"Penalty": "none; stepwise scores", "lam": "none"}
     return Report(_TITLE, list(facts.items()), tables, lines)
 
@@ -150,7 +150,7 @@ def _facts(analysis: Analysis, effects: Effects) -> list[tuple[str, str]]:
         ("No. Columns", f"{text.width(analysis):,}"),
         ("Method", settings.method),
         ("Rows Dropped", f"{design.n_dropped:,}"),
-        ("Penalty", str(settings.penalty) + ", refit" * settings.refit if fit.lam else "none"),
+        ("Penalty", str(settings.penalty) + ", refit" * settings.refit if fit.selects else "none"),
         ("No. Selected", f"{len(analysis.by_column.fit.selected):,}"),
         ("lam", _level(fit.lam, settings.lam)),
         ("Components", str(fit.loadings.shape[1] // fit.X.per_column)),

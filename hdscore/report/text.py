@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.helpers.arrays import Array
+from hdscore.helpers.arrays import TINY, Array
 
 WIDTH = 88
 RELATIONS = {"two-sided": "!=", "greater": ">", "less": "<"}
@@ -29,8 +29,8 @@ def probability(value: float) -> str:
     """A p-value that keeps its digits however small it is."""
     if math.isnan(value):
         return "n/e"
-    if value < 1e-300:
-        return "<1e-300"
+    if value < TINY:
+        return "<TINY"
     return f"{value:.4f}" if value >= 0.001 else f"{value:.2e}"
 
 

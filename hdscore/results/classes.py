@@ -113,7 +113,7 @@ class ClassResults(Results):
 
     @cached_property
     def _columns(self) -> Index:
-        return pd.unique(self._effects.columns // self._analysis.problem.X.per_column)
+        return pd.unique(self._analysis.problem.X.data_columns(self._effects.columns))
 
     @cached_property
     def _forms(self) -> Array:

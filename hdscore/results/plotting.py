@@ -78,7 +78,7 @@ class Plotting:
         table = analysis.intervals(effects, analysis.quantile(alpha / 2))
         table.insert(0, "estimate", effects.value)
         if check_flag("standardize", standardize):
-            spreads = analysis.by_column.spreads()[effects.columns // analysis.problem.X.per_column]
+            spreads = analysis.by_column.spreads()[analysis.problem.X.data_columns(effects.columns)]
             table = table.mul(spreads / effects.unit, axis=0)
         live = pvalues.dropna()
         table["found"] = table.index.isin(live.index[holm(live.to_numpy()) <= alpha])

@@ -7,7 +7,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import special
 
-from hdscore.helpers.arrays import Array, Index, column_dots
+from hdscore import constants
+from hdscore.helpers.arrays import TINY, Array, Index, column_dots, ramp
 from hdscore.helpers.compiled import kernel
 from hdscore.saddlepoint.counted_tails import (
     BERNOULLI,
@@ -18,17 +19,12 @@ from hdscore.saddlepoint.counted_tails import (
 )
 from hdscore.saddlepoint.permuted_tails import permuted_tails
 
-# Jarque and Bera's statistic: normal residuals exceed the first in 1 sample of 20. Between the
-# two, their own shape gradually takes the place of the normal one.
-_LOOKS_NORMAL, _IS_NOT = 6.0, 12.0
-_WORKING_SHARE = 3.0  # times the relative change of a sandwich that skewness predicts
-
 
 def not_normal(values: Array, counts: Array) -> Array:
     """How far, from 0 to 1, each column of ``values`` speaks against a normal distribution."""
     skewness, kurtosis = moments(values, counts)
     statistic = counts.sum() * (skewness**2 / 6 + kurtosis**2 / 24)
-    return np.clip((statistic - _LOOKS_NORMAL) / (_IS_NOT - _LOOKS_NORMAL), 0, 1)
+    return ramp(statistic, constants.JARQUE_BERA)
 
 
 def moments(values: Array, counts: Array) -> tuple[Array, Array]:
@@ -47,7 +43,7 @@ def _moments(columns: Array, weights: Array) -> Array:
         for i in range(len(shares)):
             mean += shares[i] * columns[j, i]
             size += abs(columns[j, i])
-        unit = 1 / max(size, 1e-300)  # keeps the powers in range
+        unit = 1 / max(size, TINY)  # keeps the powers in range
         for i in range(len(shares)):
             gap = (columns[j, i] - mean) * unit
             second += shares[i] * gap**2
@@ -70,7 +66,7 @@ class CGF(ABC):
 
     def __init__(self, loadings: Array, residuals: Array, counts: Array) -> None:
         self.loadings, self.residuals, self.counts = loadings, residuals, counts
-        self.variance = np.maximum(counts @ loadings**2, 1e-300)
+        self.variance = np.maximum(counts @ loadings**2, TINY)
 
     @abstractmethod
     def cumulants(self) -> tuple[Array, Array]:
@@ -83,7 +79,7 @@ class CGF(ABC):
         """
         skewness, kurtosis = self.cumulants()
         return np.minimum(
-            _WORKING_SHARE * sizes * (np.abs(skewness) + sizes * np.abs(kurtosis)), 1.0
+            constants.WORKING_SHARE * sizes * (np.abs(skewness) + sizes * np.abs(kurtosis)), 1.0
         )
 
     def deviates(self, which: Index, scores: Array) -> Array:
@@ -212,7 +208,7 @@ class Permuted(CGF):
         draws = counts[:, None] if draws is None else draws
         self.n, self.draws = float(counts.sum()), draws
         residuals = residuals - _totals(draws, residuals) / self.n
-        squares = np.maximum(_totals(draws, residuals**2), 1e-300)
+        squares = np.maximum(_totals(draws, residuals**2), TINY)
         self.atoms = residuals / np.sqrt(squares / self.n)
         scale = np.sqrt(squares / df)
         super().__init__(loadings * scale, residuals / scale, counts)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from hdscore.helpers.arrays import Array
+from hdscore.helpers.arrays import TINY, Array
 from hdscore.helpers.compiled import exp, in_place, kernel
 from hdscore.saddlepoint.tail_areas import LARGEST, Cumulants, solver
 
@@ -88,7 +88,7 @@ def _count_cumulants(
         first += means[i] * a * mean
         second += means[i] * a * a * variance
         jumps += means[i] * abs(a) ** 3 * variance
-    return cgf, first, max(second, 0.0), jumps / max(second, 1e-300)
+    return cgf, first, max(second, 0.0), jumps / max(second, TINY)
 
 
 @in_place
@@ -105,7 +105,7 @@ def _bernoulli_slopes(
         part = trials[i] * a * a * tilted * ((1 - chance) / total)
         first += trials[i] * a * (tilted - chance)
         second, jumps = second + part, jumps + part * abs(a)
-    return 0.0, first, second, jumps / max(second, 1e-300)
+    return 0.0, first, second, jumps / max(second, TINY)
 
 
 @in_place
@@ -118,7 +118,7 @@ def _drawn_cumulants(
         work[k] = chances[k] * exp(t * loadings[k])
     cgf = first = second = jumps = 0.0
     for i in range(len(trials)):
-        start, total = i * length, 1e-300
+        start, total = i * length, TINY
         tilted = work[start:]
         for k in range(length):
             total += tilted[k]
@@ -130,4 +130,4 @@ def _drawn_cumulants(
                 gap = abs(loadings[start + k] - loadings[start + other])
                 part = trials[i] * tilted[k] * tilted[other] * gap**2
                 second, jumps = second + part, jumps + part * gap
-    return cgf, first, second, jumps / max(second, 1e-300)
+    return cgf, first, second, jumps / max(second, TINY)

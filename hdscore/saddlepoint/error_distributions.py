@@ -9,12 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from hdscore.helpers.arrays import Array, Mask
+from hdscore import constants
+from hdscore.helpers.arrays import TINY, Array, Mask
 from hdscore.losses.loss import Rows, Sample
 from hdscore.saddlepoint.cgf import CGF, Counted, Overdispersed, Permuted, not_normal
-
-_LEAST_LEFT = 0.05  # of a residual's variance, whatever its leverage
-_GROWTH = (0.0, 0.25, 0.5, 0.75, 1.0)  # the q that are tried in a variance of m¹⁺ᵠ
 
 
 class ErrorDistribution(ABC):
@@ -87,7 +85,7 @@ class PoissonCounts(ErrorDistribution):
 
     def matched(self, rows: Rows, vectors: Array, information: Array) -> Array:
         # In a Cox model the risk sets' means drift, which takes a part of the variance.
-        independent = np.maximum((rows.curvatures * vectors**2).sum(axis=0), 1e-300)
+        independent = np.maximum((rows.curvatures * vectors**2).sum(axis=0), TINY)
         return vectors * np.sqrt(np.clip(information / independent, 1e-6, 1.0))
 
     def skewness(self, rows: Rows) -> Array | float:
@@ -142,7 +140,7 @@ class Resampled(ErrorDistribution):
 
     def allow_for(self, leverages: Callable[[], Array]) -> None:
         # A fit follows its largest rows, which would pass for the least noisy.
-        left = np.maximum(1 - leverages(), _LEAST_LEFT)
+        left = np.maximum(1 - leverages(), constants.LEAST_RESIDUAL_SHARE)
         self.taken = (left[:, None] ** -0.5 - 1) * self.fitted.residuals
         self.left = float(np.average(left, weights=self.sample.counts))
 
@@ -151,18 +149,18 @@ class Resampled(ErrorDistribution):
         """The powers of the weight and of the curvature that multiply the model's variance."""
         if not self.robust:
             return 0.0, 0.0
-        forms = list(itertools.product((0, 1), _GROWTH))
+        forms = list(itertools.product((0, 1), constants.VARIANCE_POWERS))
         share = self.sample.counts / self.sample.size
         variances = self._variances(self.fitted, *np.array(forms).T)
         scales = share @ (self._residuals(self.fitted) ** 2 / variances)
         # Minus twice the mean normal log-likelihood; the simplest form wins a tie.
-        misfits = np.log(np.maximum(scales, 1e-300)) + share @ np.log(variances)
+        misfits = np.log(np.maximum(scales, TINY)) + share @ np.log(variances)
         return forms[np.argmax(misfits <= misfits.min() + 1e-9)]
 
     def cgf(self, rows: Rows, vectors: Array, df: float) -> CGF:
         spread = self._spread(rows)
         residuals = self._residuals(rows) / spread
-        draws = self.counts * rows.curvatures / self.sample.weights[:, None] + 1e-300
+        draws = self.counts * rows.curvatures / self.sample.weights[:, None] + TINY
         draws *= self.sample.size / draws.sum(axis=0)
         return Permuted(vectors * spread, residuals, self.sample.counts, df / self.left, draws)
 
@@ -195,4 +193,4 @@ class Resampled(ErrorDistribution):
         """One observation's variance, up to a common factor."""
         relative = rows.curvatures / self.sample.weights[:, None] / self.typical
         own = rows.curvatures / self.counts * self.multiples**power * relative**growth
-        return np.maximum(own / np.maximum(own.max(axis=0), 1e-300), 1e-30)
+        return np.maximum(own / np.maximum(own.max(axis=0), TINY), 1e-30)

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from hdscore.helpers.arrays import TINY
 from hdscore.helpers.compiled import in_place
 
 LARGEST = 600.0  # exponent
@@ -40,7 +41,7 @@ def solver(
             cgf, score, variance, span = cumulants(terms, t)
             last = high - low < 1e-9 * high or step == _MOST_STEPS - 1
             if not invert:
-                gap, slope = math.log(max(score, 1e-300) / goal), variance / max(score, 1e-300)
+                gap, slope = math.log(max(score, TINY) / goal), variance / max(score, TINY)
                 last = last or abs(gap) < 1e-9
             if invert or last:
                 tail = _log_tail(cgf + logarithms(terms, t), score, variance, span, t)
@@ -50,7 +51,7 @@ def solver(
             if last:
                 break
             low, high = (t, high) if gap < 0 else (low, t)
-            t = min(t - gap / max(slope, 1e-300), 4 * t)
+            t = min(t - gap / max(slope, TINY), 4 * t)
             if not low < t < high:
                 t = (low + high) / 2
         return score if invert else tail

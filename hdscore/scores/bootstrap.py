@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import Array
+from hdscore.helpers.arrays import TINY, Array
 
 DRAWS = 1999
 _MOST_REPEATED = 20_000  # observations that get the very draws they would as rows of their own
@@ -64,7 +64,7 @@ class Multipliers:
 
 def unit_length(scores: Array) -> Array:
     """The columns scaled to length 1; a column of zeros stays."""
-    return scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-300)
+    return scores / np.maximum(np.linalg.norm(scores, axis=0), TINY)
 
 
 def tail_share(maxima: Array, statistics: Array) -> Array:

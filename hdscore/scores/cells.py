@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from hdscore.core.factor_blocks import SPANNED
+from hdscore.core.basis import SPANNED
 from hdscore.helpers.arrays import Array, Index, block_diagonal, coefficients_of, inverse_roots
 from hdscore.problem import Problem
 from hdscore.projections.decorrelated import Decorrelated

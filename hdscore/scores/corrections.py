@@ -6,15 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hdscore import constants
 from hdscore.core.dependence import Serial
-from hdscore.core.hessians import Diagonal
-from hdscore.helpers.arrays import Array, column_dots
+from hdscore.helpers.arrays import TINY, Array, column_dots
 from hdscore.problem import Problem
 from hdscore.selection.fit import Fit
 
 Correction = Callable[[Problem, Fit], Array | float]
-
-_MOST_LEVERAGE = 0.25
 
 
 def hc0(problem: Problem, fit: Fit) -> float:
@@ -41,7 +39,7 @@ def cluster_counts(problem: Problem, fit: Fit) -> float:
     """statsmodels' √(G / (G − 1)), with the loss's factor for the fitted columns."""
     # Effects nested in the clusters take nothing from a cluster's score, and are not counted.
     n, df, free = problem.n, fit.df_resid, problem.nested_df
-    if fit.lam:  # the selected columns are paid for from the rows that those effects leave
+    if fit.selects:  # the selected columns are paid for from the rows that those effects leave
         rows = problem.loss.cluster_factor(max(n - free, min(df + 1, n)), df)
     else:
         rows = problem.loss.cluster_factor(n, min(df + free, max(n - 1, df)))
@@ -50,7 +48,7 @@ def cluster_counts(problem: Problem, fit: Fit) -> float:
 
 def over_time(problem: Problem, fit: Fit, kind: str, selective: bool) -> Array | float:
     """statsmodels' factor of that ``kind``; if ``selective``, the blocks' after a selection."""
-    if selective and fit.lam:
+    if selective and fit.selects:
         return cluster_jackknife(problem, fit)
     if kind != "cluster":
         return float(np.sqrt(problem.n / fit.df_resid)) if kind == "hac" else 1.0
@@ -64,9 +62,7 @@ def cluster_jackknife(problem: Problem, fit: Fit) -> Array | float:
 
     The classical fit, nested effects and a Hessian without leverages get the usual factor.
     """
-    if not (
-        fit.lam and problem.nested is None and isinstance(fit.solution.point.hessian, Diagonal)
-    ):
+    if not fit.selects or problem.nested is not None or fit.solution.point.hessian.diagonal is None:
         return cluster_counts(problem, fit)
     return 1 / (1 - cluster_leverages(problem, fit)[problem.clusters, None])
 
@@ -77,16 +73,16 @@ def row_leverages(problem: Problem, fit: Fit) -> Array:
     It is the share of what nested effects leave of the row.
     """
     hessian, basis, nested = fit.solution.point.hessian, fit.basis, problem.nested
-    if not isinstance(hessian, Diagonal):
+    if hessian.diagonal is None:
         free = 0 if nested is None or problem.absorbed_df else nested.max()
         return np.full(fit.X.n, max(len(basis.index) - free, 0) / (problem.df - free))
-    curvatures = hessian.values / problem.sample.counts
+    curvatures = hessian.diagonal / problem.sample.counts
     leverages = curvatures * fit.X.row_norms(basis.index, basis.root)
     if problem.absorbed is not None:
         leverages += problem.absorbed.leverages / problem.sample.counts
     if nested is None:
         return leverages
-    own = curvatures / np.maximum(np.bincount(nested, hessian.values), 1e-300)[nested]
+    own = curvatures / np.maximum(np.bincount(nested, hessian.diagonal), TINY)[nested]
     return np.maximum(leverages - own, 0.0) / np.maximum(1 - own, 1e-6)
 
 
@@ -101,7 +97,9 @@ def cluster_leverages(problem: Problem, fit: Fit) -> Array:
         absorbed += column_dots(sums.T, sums.T)
     curvatures = problem.family.path(problem.loss, fit.solution.point).start.curvatures[:, 0]
     # Dummies for the clusters would absorb it all.
-    return np.minimum(absorbed / np.maximum(problem.pool(curvatures), 1e-300), _MOST_LEVERAGE)
+    return np.minimum(
+        absorbed / np.maximum(problem.pool(curvatures), TINY), constants.MOST_CLUSTER_LEVERAGE
+    )
 
 
 def _unexplained(problem: Problem, fit: Fit) -> Array:

@@ -8,9 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hdscore.core.hessians import Diagonal
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import Array
+from hdscore.helpers.arrays import TINY, Array
 from hdscore.problem import Problem
 from hdscore.projections.decorrelated import Decorrelated
 from hdscore.scores.corrections import Correction
@@ -41,7 +40,7 @@ class Covariance(ABC):
             "Ask for fewer of them.",
         )
         out, variances = self._products(decorrelated)
-        stretch = np.sqrt(variances / np.maximum(out.diagonal(), 1e-300))
+        stretch = np.sqrt(variances / np.maximum(out.diagonal(), TINY))
         out *= stretch
         out *= stretch[:, None]
         return out
@@ -72,9 +71,8 @@ class ModelBased(Covariance):
         return self.fit.dispersion * decorrelated.variance
 
     def loadings(self, vectors: Array) -> Array:
-        hessian = self.point.hessian
-        if isinstance(hessian, Diagonal):
-            return np.sqrt(hessian.values)[:, None] * vectors
+        if (curvatures := self.point.hessian.diagonal) is not None:
+            return np.sqrt(curvatures)[:, None] * vectors
         return self.unit_scores(vectors)
 
     def _products(self, decorrelated: Decorrelated) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from hdscore.helpers.arguments import Alternative
-from hdscore.helpers.arrays import Array
+from hdscore.helpers.arrays import TINY, Array
 
 
 def upper_tail(statistic: Any, df: Any) -> Array:
@@ -38,7 +38,7 @@ def normal_scores(statistic: Array, df: Any) -> Array:
     """The normal deviates with the same tail areas as these t statistics."""
     if np.all(np.isinf(df)):
         return statistic
-    tail = np.maximum(upper_tail(np.abs(statistic), df), 1e-300)
+    tail = np.maximum(upper_tail(np.abs(statistic), df), TINY)
     return np.sign(statistic) * upper_quantile(tail, np.inf)
 
 
@@ -46,7 +46,7 @@ def t_scores(deviates: Array, df: float) -> Array:
     """The inverse of :func:`normal_scores`."""
     if np.isinf(df):
         return deviates
-    tail = np.maximum(upper_tail(np.abs(deviates), np.inf), 1e-300)
+    tail = np.maximum(upper_tail(np.abs(deviates), np.inf), TINY)
     return np.sign(deviates) * upper_quantile(tail, df)
 
 
@@ -63,7 +63,7 @@ def quadratic_quantile(tail: float, rank: int, df: float) -> float:
     """The inverse of :func:`quadratic_pvalue`."""
     if np.isinf(df):
         return float(special.chdtri(rank, tail))
-    return float(df * (1 / max(special.betaincinv(df / 2, rank / 2, tail), 1e-300) - 1))
+    return float(df * (1 / max(special.betaincinv(df / 2, rank / 2, tail), TINY) - 1))
 
 
 def hotelling_pvalue(statistic: float, rank: int, df: float) -> float:
@@ -86,7 +86,7 @@ def quadratic_form(vector: Array, covariance: Array) -> tuple[float, int]:
 
 def whitening(covariance: Array) -> Array:
     """A matrix W, with a column for each dimension of the covariance V, such that WᵀVW = I."""
-    spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    spread = np.sqrt(np.maximum(covariance.diagonal(), TINY))
     values, axes = np.linalg.eigh(covariance / spread / spread[:, None])
     kept = values > 1e-11 * values.max()
     return axes[:, kept] / np.sqrt(values[kept]) / spread[:, None]

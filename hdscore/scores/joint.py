@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdscore.helpers.arguments import Alternative
-from hdscore.helpers.arrays import Array, Mask, column_dots
+from hdscore.helpers.arrays import TINY, Array, Mask, column_dots
 from hdscore.projections.decorrelated import UNFINISHED, UNIDENTIFIED, Decorrelated
 from hdscore.scores import distributions
 from hdscore.scores.bootstrap import Multipliers, tail_share, unit_length
@@ -60,7 +60,7 @@ class GroupScore:
             variances = column_dots(scores, scores)
         else:
             variances = self.at_null.variances(self.decorrelated[block])
-        errors = np.maximum(np.sqrt(variances), 1e-300)
+        errors = np.maximum(np.sqrt(variances), TINY)
         return self.scores[block] / errors, errors, scores / errors
 
     def deviates(self, block: slice, vectors: Array) -> tuple[Array, Array]:

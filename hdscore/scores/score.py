@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hdscore.helpers.arrays import Array, Index
+from hdscore.helpers.arrays import TINY, Array, Index
 from hdscore.projections.decorrelated import UNIDENTIFIED, Decorrelated, pack
 from hdscore.scores.covariance import Covariance
 
@@ -53,7 +53,7 @@ def one_step(
     value[lost] = np.nan
     if columns is None:
         moves = decorrelated.weights @ sparse.diags_array(
-            1 / np.maximum(decorrelated.variance, 1e-300)
+            1 / np.maximum(decorrelated.variance, TINY)
         )
     else:
         moves = pack(columns[:, None], np.ones((len(columns), 1)), decorrelated.span.width)

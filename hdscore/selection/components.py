@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
+from hdscore import constants
 from hdscore.helpers.arrays import Array
 from hdscore.optimisers.newton import diverging, solution_at
 from hdscore.problem import Problem
@@ -12,7 +13,6 @@ from hdscore.problem import Problem
 _LEAST_STEPS = 7  # enough to show an eigenvalue at twice the edge of the noise
 _MOST_STEPS = 200
 _ACCURACY = 1e-9
-_ROWS_EACH = 8  # at most one component for this many rows
 
 
 def dominant_loadings(problem: Problem) -> Array:
@@ -21,13 +21,13 @@ def dominant_loadings(problem: Problem) -> Array:
     They are scaled so that each component has variance 1. A step costs two passes over the
     data, so the work is linear in both n and d.
     """
-    if problem.plain is not problem:
+    if problem.has_classes:
         return np.kron(dominant_loadings(problem.plain), np.eye(problem.X.per_column))
     X, coding = problem.X, problem.coding(problem.usable)
     strata = problem.sample.strata  # each takes a row, which matched sets have been charged
     n = problem.df - (0 if strata is None or problem.absorbed_df else strata.max())
     n = max(n, 1) / problem.design_effects()[0]
-    threshold = 2 * (1 + np.sqrt(problem.candidates / n)) ** 2
+    threshold = constants.COMPONENT_EIGENVALUE * (1 + np.sqrt(problem.candidates / n)) ** 2
     if problem.candidates <= threshold:
         return np.empty((X.d, 0))
     share = problem.sample.weights / problem.sample.weights.sum()
@@ -49,7 +49,7 @@ def dominant_loadings(problem: Problem) -> Array:
             values, turn, _ = lapack.dstev(diagonal[:size], beside[: max(size - 1, 1)])
             values, turn = values[::-1], turn[:, ::-1]
             errors = length * np.abs(turn[-1])
-            count = min(int(np.sum(values > threshold)), int(n // _ROWS_EACH))
+            count = min(int(np.sum(values > threshold)), int(n // constants.ROWS_PER_COMPONENT))
             if exhausted or (
                 np.all(errors[:count] <= _ACCURACY * values[:count])
                 and count < size

@@ -188,12 +188,16 @@ class Tall(Unpenalised):
         return fit
 
     def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
-        return (self.otherwise._again if fit.lam else super()._again)(problem, fit, shift)
+        return (self.otherwise._again if fit.selects else super()._again)(problem, fit, shift)
 
 
 def sparse_fit(stage: FirstStage, problem: Problem, fit: Fit, robust: bool) -> Fit:
     """A selection that chance and skewness add little to: ``fit``, if its ``stage`` makes one."""
-    if fit.lam and isinstance(stage, Penalised) and isinstance(stage.review, SaddlepointThresholds):
+    if (
+        fit.selects
+        and isinstance(stage, Penalised)
+        and isinstance(stage.review, SaddlepointThresholds)
+    ):
         return fit
     thresholds = SaddlepointThresholds(robust)
     stage = Penalised(True, Native(), Lasso(), Tuned(thresholds), thresholds)

@@ -9,7 +9,7 @@ import numpy as np
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
 from hdscore.core.stacked import Stacked
-from hdscore.helpers.arrays import Array, Index, Mask
+from hdscore.helpers.arrays import TINY, Array, Index, Mask
 from hdscore.optimisers.newton import Solution
 from hdscore.problem import Problem
 
@@ -54,6 +54,11 @@ class Fit:
         return self.dispersion <= self.least_dispersion
 
     @property
+    def selects(self) -> bool:
+        """Whether columns were selected. If not, this is the classical fit of them all."""
+        return self.lam > 0
+
+    @property
     def selected(self) -> Index:
         """The penalised columns that were kept."""
         return np.union1d(self.support[self.weights[self.support] > 0], self.factors)
@@ -61,7 +66,7 @@ class Fit:
     @property
     def sparse_share(self) -> float:
         """The strength of the small-sample corrections that the classical fit goes without."""
-        return 1 - self.classical if self.lam else 0.0
+        return 1 - self.classical if self.selects else 0.0
 
     @property
     def basis(self) -> Basis:
@@ -102,7 +107,7 @@ class Fit:
         for block in self.X.blocks(len(basis.index)):
             weighted = point.hessian @ self.X.dot(basis.index, basis.root[:, block])
             left -= np.sum(weighted**2 / counts[:, None])
-        return float(np.sum(point.gradient**2 / counts) / max(left, 1e-300))
+        return float(np.sum(point.gradient**2 / counts) / max(left, TINY))
 
     def with_dispersion(self, problem: Problem, divisor: float | None = None) -> Fit:
         """The fit with φ estimated, for least squares as RSS over ``divisor`` or the df."""

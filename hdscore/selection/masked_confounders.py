@@ -6,14 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from hdscore import constants
 from hdscore.problem import Problem
 from hdscore.selection.first_stage import FirstStage
 from hdscore.selection.fit import Fit
 from hdscore.selection.unselected import with_columns
-
-_LEADING = 5  # selected columns that get understudies
-_THRESHOLD = 2.0  # the score statistic that one needs beside the selection
-_OVERDISPERSED = 1.2
 
 
 def with_masked_confounders(stage: FirstStage, problem: Problem, fit: Fit) -> Fit:
@@ -22,7 +19,7 @@ def with_masked_confounders(stage: FirstStage, problem: Problem, fit: Fit) -> Fi
     if np.isin(np.flatnonzero(problem.usable), found).all():
         return fit
     sizes, free = np.abs(fit.solution.coef[singles]), bool(fit.allowed[fit.X.d :].any())
-    for column in singles[np.argsort(-sizes, kind="stable")[:_LEADING]]:
+    for column in singles[np.argsort(-sizes, kind="stable")[: constants.MASKING_COLUMNS]]:
         usable = problem.usable.copy()
         usable[column] = False
         other = stage.fit(replace(problem, usable=usable), fit.loadings, free)
@@ -32,7 +29,9 @@ def with_masked_confounders(stage: FirstStage, problem: Problem, fit: Fit) -> Fi
     sample, df = problem.sample, max(problem.df - len(fit.support), 1.0)
     excess = problem.dispersion.excess(sample, fit.solution.point, df)
     threshold = (
-        0.0 if excess > _OVERDISPERSED and not problem.family.overfits(sample) else _THRESHOLD
+        0.0
+        if excess > constants.MASKED_DISPERSION and not problem.family.overfits(sample)
+        else constants.MASKED_SCORE
     )
     found = np.setdiff1d(found, fit.support)
     wanted = found[fit.scores(found) > threshold]

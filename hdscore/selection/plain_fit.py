@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdscore.core.hessians import Centred, Diagonal
+from hdscore.core.hessians import Diagonal
 from hdscore.helpers.arrays import Array, Index, inverse_roots
 from hdscore.losses.loss import Point
 from hdscore.optimisers.newton import solution_at
@@ -19,10 +19,9 @@ def plain_fit(problem: Problem, fit: Fit) -> Fit:
 
     A row weighs as the trace of its Hessian. A fit without classes is returned as it is.
     """
-    if problem.plain is problem:
+    if not problem.has_classes:
         return fit
     per_column, hessian, plain = problem.X.per_column, fit.solution.point.hessian, problem.plain
-    assert isinstance(hessian, Centred)
 
     def columns(index: Index) -> Index:
         return np.unique(index // per_column)
@@ -30,7 +29,7 @@ def plain_fit(problem: Problem, fit: Fit) -> Fit:
     def sizes(coef: Array) -> Array:
         return np.abs(coef).reshape(-1, per_column).max(axis=1)
 
-    values = hessian.values.reshape(plain.X.n, -1)
+    values = hessian.weights().reshape(plain.X.n, -1)
     weights = np.sum(values * (1 - values / values.sum(axis=1, keepdims=True)), axis=1)
     curvature = Diagonal(np.maximum(weights, 1e-9 * plain.sample.weights))
     point = Point(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdscore.core.compositions import INFLATED
+from hdscore import constants
 from hdscore.helpers.arrays import Array, row_dots
 from hdscore.problem import Problem
 from hdscore.selection.fit import Fit
@@ -12,9 +12,9 @@ from hdscore.selection.fit import Fit
 
 def balanced_relations(problem: Problem, fit: Fit) -> Array:
     """The design's compositions as vectors v with Xv = 0, one for each class."""
-    if not fit.lam and not len(fit.basis.aliased):  # its inverse Hessian shows if there is one
+    if not fit.selects and not len(fit.basis.aliased):  # its inverse Hessian shows if there is one
         inflation = row_dots(fit.basis.root, fit.basis.root) * fit.solution.point.hessian.trace
-        if inflation.max(initial=0.0) < 0.2 * INFLATED:
+        if inflation.max(initial=0.0) < 0.2 * constants.COMPOSITION_INFLATION:
             return np.empty((problem.X.d, 0))
     return np.kron(problem.plain.compositions, np.eye(problem.X.per_column))
 

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from hdscore import constants
 from hdscore.core.columns import Columns
 from hdscore.helpers.arrays import Array, Index, Mask, mask_of, row_dots
 from hdscore.losses.loss import Point
 from hdscore.optimisers.descent import Descent
 from hdscore.optimisers.newton import Solution, refit, solution_at
 from hdscore.problem import Problem
-from hdscore.selection.scaled_lasso import CHANCE_ENTRIES, chance_quantile
+from hdscore.selection.scaled_lasso import chance_quantile
 from hdscore.selection.thresholds import NormalThresholds
 
 _BATCH = 30  # one more late entry a refit for each this many columns, which bounds the refits
-_STRONG = 2  # times the lasso's threshold
 
 
 def review(
@@ -28,8 +28,8 @@ def review(
 ) -> Solution:
     """Drop the stand-ins for strong effects, then add the effects that those hid."""
     X, weights, d = descent.X, descent.weights, problem.candidates
-    quantile = chance_quantile(CHANCE_ENTRIES, d)
-    strong = _strong(problem, solution, _STRONG * quantile) & (weights > 0)
+    quantile = chance_quantile(constants.CHANCE_SELECTED, d)
+    strong = _strong(problem, solution, constants.STRONG_WALD * quantile) & (weights > 0)
     inside = mask_of(solution.basis.columns, X.width)
     if strong.any() and np.any(inside & ~strong & (weights > 0)):
         # Columns that only made up for the shrinkage of the strong ones would bias them.

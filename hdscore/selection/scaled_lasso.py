@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
+from hdscore import constants
 from hdscore.core.basis import Basis
-from hdscore.helpers.arrays import Array, Index
+from hdscore.helpers.arrays import TINY, Array, Index
 from hdscore.losses.dispersion import VANISHED
 from hdscore.losses.loss import Point
 from hdscore.optimisers.descent import Descent
 from hdscore.problem import Problem
 from hdscore.selection.thresholds import NormalThresholds
 
-CHANCE_ENTRIES = 0.5  # the expected number of columns whose noise exceeds the level
 _MOST_ROUNDS = 40
 _SETTLED = 0.01
 _FREE_ROUNDS = 6  # after these, a threshold only rises, so that the rounds cannot swing for ever
@@ -32,7 +32,7 @@ def tune(problem: Problem, descent: Descent, forced: Index, thresholds: NormalTh
 
     Returns lam, and leaves each column's relative level in ``descent.weights``.
     """
-    deviate = chance_quantile(CHANCE_ENTRIES, problem.candidates)
+    deviate = chance_quantile(constants.CHANCE_SELECTED, problem.candidates)
     quantile = deviate / problem.loss.total
     penalised = descent.weights > 0
     penalised[: problem.X.d] &= problem.usable
@@ -96,7 +96,7 @@ class _Noise:
         if observed:
             own = self._observed(point)
             if problem.dependence is not None:  # its estimates are noisy, and low ones let noise in
-                variances = variances * max(np.median(own / np.maximum(variances, 1e-300)), 1.0)
+                variances = variances * max(np.median(own / np.maximum(variances, TINY)), 1.0)
             variances = np.maximum(variances, own)
         return np.sqrt(variances)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from hdscore.core.basis import Basis
 from hdscore.core.columns import Columns
-from hdscore.helpers.arrays import Array, Index
+from hdscore.helpers.arrays import TINY, Array, Index
 from hdscore.losses.loss import Point
 from hdscore.problem import Problem
 
@@ -73,7 +73,7 @@ class SaddlepointThresholds(NormalThresholds):
         # An effect falls on the units that carry the column, and must not pass for their noise.
         rows = problem.family.path(problem.loss, point).start
         shares = problem.loss.parts(rows, vectors)
-        shares /= np.maximum(shares.sum(axis=0), 1e-300)
+        shares /= np.maximum(shares.sum(axis=0), TINY)
         scores = problem.loss.row_scores(point, vectors)
         return problem.variances(scores - shares * scores.sum(axis=0))
 

@@ -7,17 +7,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import fdtri
 
+from hdscore import constants
 from hdscore.core.basis import Basis
-from hdscore.core.hessians import Diagonal
 from hdscore.helpers.arrays import Index
 from hdscore.losses.loss import pearson_squares
 from hdscore.optimisers.newton import refit, solution_at
 from hdscore.problem import Problem
 from hdscore.selection.fit import Fit, no_components
 from hdscore.selection.relations import balanced_relations
-
-_CHANCE = 1e-3  # that columns without effects pass for a dense signal
-_CHEAP = 2 / 3  # columns a row
 
 
 def with_unselected(problem: Problem, fit: Fit, share: float) -> Fit:
@@ -73,7 +70,7 @@ def _promising(problem: Problem, fit: Fit) -> bool:
     """Whether the classical fit is sound here, and one step towards it explains much."""
     point, forced = fit.solution.point, int(problem.forced.sum())
     enough = problem.family.classical_from(problem.sample) * problem.candidates
-    if problem.df - forced <= enough or not isinstance(point.hessian, Diagonal):
+    if problem.df - forced <= enough or point.hessian.diagonal is None:
         return False
     basis = Basis.of(problem.X, np.flatnonzero(problem.usable), point.hessian)
     if not basis.involved(problem.X, point.hessian)[1].all():  # it would identify little
@@ -92,6 +89,9 @@ def _large(problem: Problem, fit: Fit, whole: Basis, explained: float, left: flo
         return False
     ratio = added / (added + df)
     # Where φ is fixed, effects left out make the variance wrong as well as large.
-    cheap = problem.dispersion.fixed and ratio < _CHEAP
-    threshold = max(1.0 if cheap else 1 + ratio / (1 - ratio**2), fdtri(added, df, 1 - _CHANCE))
+    cheap = problem.dispersion.fixed and ratio < constants.CHEAP_REFIT
+    threshold = max(
+        1.0 if cheap else 1 + ratio / (1 - ratio**2),
+        fdtri(added, df, 1 - constants.DENSE_SIGNAL_PVALUE),
+    )
     return bool(explained / added > threshold * left / df)

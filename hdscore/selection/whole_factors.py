@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtri, ndtr
 
+from hdscore import constants
 from hdscore.core.columns import Columns
-from hdscore.helpers.arrays import Index
+from hdscore.helpers.arrays import TINY, Index
 from hdscore.optimisers.newton import Solution, refit, solution_at
 from hdscore.problem import Problem
-from hdscore.selection.scaled_lasso import CHANCE_ENTRIES, chance_quantile
+from hdscore.selection.scaled_lasso import chance_quantile
 from hdscore.selection.thresholds import NormalThresholds
 
 
@@ -39,7 +40,7 @@ def _strongest(
     assert factors is not None
     coding = factors.whitened(X, point.hessian, basis)
     scores = coding.T @ X.tdot(solution.residual)[: X.d]
-    deviate = chance_quantile(CHANCE_ENTRIES, problem.candidates)
+    deviate = chance_quantile(constants.CHANCE_SELECTED, problem.candidates)
     squares = factors.totals(scores**2)
     excess = squares / chdtri(factors.widths, 2 * ndtr(-deviate))
     noise = problem.dispersion.while_tuning(problem.sample, point, problem.df - len(basis.index))
@@ -52,7 +53,7 @@ def _strongest(
         best = X.times(coding[:, own] @ scores[own] / np.sqrt(squares[factor]))
         best = basis.residuals(X, point.hessian, best[:, None])
         variance = np.maximum(
-            noise, thresholds.observed(problem, point, best) if observed else [1e-300]
+            noise, thresholds.observed(problem, point, best) if observed else [TINY]
         )
         tail_factor = thresholds.tail_factors_along(
             problem, best, basis, point, np.sqrt(variance), deviate

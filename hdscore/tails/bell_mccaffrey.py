@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdscore.helpers.arrays import Array, column_dots, row_dots
+from hdscore.helpers.arrays import TINY, Array, column_dots, row_dots
 from hdscore.losses.loss import Rows
 from hdscore.problem import Problem
 from hdscore.saddlepoint.cgf import CGF
@@ -39,8 +39,8 @@ class BellMcCaffrey:
             return np.zeros(1)
         counts = cgf.counts[:, None]
         sums, sizes = self.problem.pool(counts * cgf.residuals), self.problem.pool(counts)
-        squares = np.maximum(cgf.counts @ cgf.residuals**2, 1e-300)
-        pairs = max(float(np.sum(sizes * (sizes - 1))) / self.problem.n, 1e-300)
+        squares = np.maximum(cgf.counts @ cgf.residuals**2, TINY)
+        pairs = max(float(np.sum(sizes * (sizes - 1))) / self.problem.n, TINY)
         return np.clip((column_dots(sums, sums) / squares - 1) / pairs, 0.0, 0.99)
 
     def terms(self, cgf: CGF) -> Array:
@@ -54,7 +54,7 @@ class BellMcCaffrey:
     def variances(self, vectors: Array, cgf: CGF) -> tuple[Array, Array]:
         """Each score's variance once its target is fitted, unbiased, and its degrees of freedom."""
         information = self.problem.loss.parts(self.rows, vectors)
-        shares = np.maximum(self.per_unit(information) / information.sum(axis=0), 1e-300)
+        shares = np.maximum(self.per_unit(information) / information.sum(axis=0), TINY)
         by_row = self.problem.loss.row_scores(self.point, vectors)
         scores = self.per_unit(by_row)
         scores -= shares * (self.counts @ scores)
@@ -64,12 +64,10 @@ class BellMcCaffrey:
         )
         if self.problem.dependence is not None:  # its blocks only lend it their correction
             centred = by_row - information / information.sum(axis=0) * by_row.sum(axis=0)
-            variances *= self.problem.variances(centred) / np.maximum(
-                self.counts @ scores**2, 1e-300
-            )
+            variances *= self.problem.variances(centred) / np.maximum(self.counts @ scores**2, TINY)
         parts = self._by_unit(self.terms(cgf) ** 2)
-        df = (self.counts @ parts) ** 2 / np.maximum(self.counts @ parts**2, 1e-300) - 1
-        return np.maximum(variances, 1e-300), np.maximum(df, 1.0)
+        df = (self.counts @ parts) ** 2 / np.maximum(self.counts @ parts**2, TINY) - 1
+        return np.maximum(variances, TINY), np.maximum(df, 1.0)
 
     def matrix(self, vectors: Array, cgf: CGF) -> tuple[Array, float]:
         """The same for several scores together: the covariance, and Hotelling's df.
@@ -88,9 +86,7 @@ class BellMcCaffrey:
             row_dots(self.per_unit(slopes * w[:, None]), self.per_unit(weighted * s[:, None]))
             for s, w in zip(slopes.T, weighted.T, strict=True)
         )
-        left = (
-            1 - squared / np.maximum(self.per_unit(own)[:, 0], 1e-300) - self._absorbed(own)[:, 0]
-        )
+        left = 1 - squared / np.maximum(self.per_unit(own)[:, 0], TINY) - self._absorbed(own)[:, 0]
         clusters, inflation = self.problem.clusters, np.maximum(left, _LEAST_LEFT)[:, None] ** -0.5
         products = self.problem.products(
             scores * (inflation if clusters is None else inflation[clusters])
@@ -111,7 +107,7 @@ class BellMcCaffrey:
     def _absorbed(self, information: Array) -> Array:
         """The share of each unit's score that the fitted columns have taken out of it."""
         rows, clusters = self.leverages
-        mean = self.per_unit(information * rows) / np.maximum(self.per_unit(information), 1e-300)
+        mean = self.per_unit(information * rows) / np.maximum(self.per_unit(information), TINY)
         return np.maximum(mean, clusters)
 
     @cached_property

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse, special
 
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import Array, block_diagonal, coefficients_of, inverse_roots
+from hdscore.helpers.arrays import Array, block_diagonal, inverse_roots
 from hdscore.projections.decorrelated import Decorrelated
 from hdscore.scores import distributions
 from hdscore.scores.bootstrap import Multipliers
@@ -34,7 +34,7 @@ def forms_at_fit(tails: NormalTails, estimates: Estimates) -> Array:
 
 def forms_at_null(tails: NormalTails, scored: GroupScore) -> Array:
     """The same for the members of a group, whose fit under the null the ``tails`` belong to."""
-    if tails.covariance.problem.X.per_column > 1:
+    if tails.covariance.problem.has_classes:
         along = _best(tails, scored.decorrelated, scored.scores)[2]
         scored = GroupScore.along(scored.at_null, along)
     return _squares(tails, tails.member_statistics(scored))
@@ -85,7 +85,7 @@ def _blocks(
     X = tails.covariance.problem.X
     columns = np.arange(len(decorrelated) // X.per_column)
     for block in memory.blocks(len(columns), 2 * X.per_column * max(X.n, draws)):
-        yield block, decorrelated[coefficients_of(columns[block], X.per_column)].vectors()
+        yield block, decorrelated[X.coefficients(columns[block])].vectors()
 
 
 def _by_column(vectors: Array, per_column: int) -> Array:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdscore import constants
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import Array, Index, Mask, column_dots
+from hdscore.helpers.arrays import TINY, Array, Index, Mask, column_dots
 from hdscore.losses.loss import Rows
 from hdscore.optimisers.roots import falling_roots
 from hdscore.projections.decorrelated import Decorrelated
@@ -24,12 +25,8 @@ from hdscore.tails.bell_mccaffrey import BellMcCaffrey
 from hdscore.tails.normal import NormalTails
 from hdscore.tails.profile import Lines, profile_for
 
-_MODEST = 1.0  # a deviate that leads no maximum, and whose null leaves normal residuals normal
 _TINY = 0.01  # below this standardised score, the saddlepoint's deviate is proportional to it
 _COPIES = 2  # a block is this much smaller than usual, since it is held in several forms
-_FAR = 5.0  # standard deviations, beyond which that distrust grows no further
-_ABSORBED = 1.25  # the most that the variance grows by; more is the signal of real controls
-_FLAT = 5.0  # standard errors, and at least a typical shift of that much in η
 
 
 class _Targets(NamedTuple):
@@ -65,7 +62,7 @@ class SaddlepointTails(NormalTails):
         self.profile = profile_for(self.path, self.distribution, covariance.fit)
         self.df = max(problem.df - len(covariance.fit.basis.index), 1.0)
         self.holds_nuisance = (
-            self.distribution.resamples and not covariance.robust and covariance.fit.lam > 0
+            self.distribution.resamples and not covariance.robust and covariance.fit.selects
         )
         # Firth's term for very many columns belongs to the nuisance, and stays in the residuals.
         self.firth_term = problem.incidental_share * (
@@ -99,7 +96,7 @@ class SaddlepointTails(NormalTails):
         out, wanted = super().statistics(estimates, null), np.isfinite(estimates.value)
         skewed = self.covariance.robust or self.distribution.may_be_skewed(self.path.start).any()
         if self.profile.exact and not skewed:
-            wanted &= np.abs(out) > _MODEST
+            wanted &= np.abs(out) > constants.UNCORRECTED_DEVIATE
         for t, decorrelated, lines in self._blocks(estimates, wanted):
             gaps = null[t] - estimates.initial[t]
             out[t] = self._statistics(self._targets(decorrelated, lines), gaps)
@@ -127,7 +124,7 @@ class SaddlepointTails(NormalTails):
     ) -> tuple[Terms, Multipliers]:
         def lowered_terms(block: slice, vectors: Array) -> tuple[Array, Array, Array]:
             deviates, errors = scored.deviates(block, vectors)
-            if len(t := np.flatnonzero(np.abs(deviates) > _MODEST)):
+            if len(t := np.flatnonzero(np.abs(deviates) > constants.UNCORRECTED_DEVIATE)):
                 targets = self._members(scored.decorrelated[block.start + t], vectors[:, t])
                 scores = scored.scores[block][t]
                 cgf = self._cgf(self.path.start, vectors[:, t], targets.lines.information)
@@ -166,8 +163,10 @@ class SaddlepointTails(NormalTails):
         plain = distributions.normal_scores(np.sqrt([form]), df)
         # A sandwich that has collapsed along some combination makes that one its own best.
         leading = self._cgf(rows, white @ np.column_stack(weights))
-        working_share = self._working_share(leading, np.minimum(size, _FAR)).max()
-        ratio = np.array([working / max(sandwich, 1e-300) if self.covariance.robust else 1.0])
+        working_share = self._working_share(
+            leading, np.minimum(size, constants.WORKING_SHARE_DEVIATE)
+        ).max()
+        ratio = np.array([working / max(sandwich, TINY) if self.covariance.robust else 1.0])
         cgf = self._cgf(
             rows, best, None if gaps is not None else self.path.at(best, np.zeros(1))[1]
         )
@@ -199,7 +198,7 @@ class SaddlepointTails(NormalTails):
         unit = np.sqrt(
             np.abs(estimates.decorrelated.variance) * self.covariance.point.hessian.trace
         )
-        return _FLAT * np.maximum(estimates.error, unit)
+        return constants.FLAT_ERRORS * np.maximum(estimates.error, unit)
 
     def _cgf(self, rows: Rows, vectors: Array, information: Array | None = None) -> CGF:
         vectors = self.problem.loss.centred(rows, vectors)
@@ -279,14 +278,14 @@ class SaddlepointTails(NormalTails):
         if not (self.holds_nuisance and gaps.any()):
             return rows
         held = self.path.at(lines.vectors / lines.information + lines.nuisance, gaps)[0]
-        curvatures = np.maximum(rows.curvatures, 1e-300)
-        moved = held.residuals * np.sqrt(curvatures / np.maximum(held.curvatures, 1e-300))
+        curvatures = np.maximum(rows.curvatures, TINY)
+        moved = held.residuals * np.sqrt(curvatures / np.maximum(held.curvatures, TINY))
         before, after = (np.sum(e**2 / curvatures, axis=0) for e in (rows.residuals, moved))
-        kept = before / np.maximum(after, 1e-300)
+        kept = before / np.maximum(after, TINY)
         if self.profile.exact:
-            kept *= _ABSORBED
+            kept *= constants.HELD_NUISANCE_VARIANCE
         else:  # here the controls took up some of the score too
-            kept = np.minimum(kept, scores**2 / (column_dots(moved, lines.vectors) ** 2 + 1e-300))
+            kept = np.minimum(kept, scores**2 / (column_dots(moved, lines.vectors) ** 2 + TINY))
         return rows._replace(residuals=moved * np.sqrt(np.minimum(kept, 1.0)))
 
     def _lowered(
@@ -304,8 +303,10 @@ class SaddlepointTails(NormalTails):
             studentised = np.abs(rescaled) / np.sqrt(unbiased)
             sizes = np.minimum(sizes, distributions.normal_scores(studentised, df))
             terms = units.terms(cgf)
-            standard = scores / np.sqrt(np.maximum(column_dots(terms, terms), 1e-300))
-            working_share = self._working_share(cgf, np.minimum(np.abs(standard), _FAR))
+            standard = scores / np.sqrt(np.maximum(column_dots(terms, terms), TINY))
+            working_share = self._working_share(
+                cgf, np.minimum(np.abs(standard), constants.WORKING_SHARE_DEVIATE)
+            )
             ratio = (standard / np.maximum(studentised, 1e-150)) ** 2
             sizes = self._saddlepoint(cgf, standard, ratio, sizes, working_share)
         return np.sign(plain) * sizes
@@ -330,7 +331,7 @@ class SaddlepointTails(NormalTails):
             shrunk = np.minimum(np.abs(standard[t]) / _TINY, 1.0)
             found = shrunk * cgf.unbounded(cgf.deviates(t, standard[t] / shrunk), self.df)
             found /= np.sqrt(
-                np.maximum(1 - (1 - working_share) * np.maximum(1 - ratio, 0.0), 1e-300)
+                np.maximum(1 - (1 - working_share) * np.maximum(1 - ratio, 0.0), TINY)
             )[t]
             out[t] -= cgf.saddlepoint_share[t] * np.maximum(sizes[t] - found, 0.0)
         return out

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hdscore.helpers.arrays import Array, Index
+from hdscore.helpers.arrays import TINY, Array, Index
 from hdscore.projections.decorrelated import Decorrelated
 from hdscore.scores import distributions
 from hdscore.scores.bootstrap import Multipliers, unit_length
@@ -57,7 +57,7 @@ def step_down(
         running = maxima[:, -1:]
     # The exact share lies between the raw p-value and Holm's, which also carries it below
     # the resolution of the draws.
-    shares = np.clip(shares, raw, np.maximum(raw, 1e-300) * np.arange(1, len(order) + 1))
+    shares = np.clip(shares, raw, np.maximum(raw, TINY) * np.arange(1, len(order) + 1))
     adjusted = np.empty(len(order))
     adjusted[order] = np.maximum.accumulate(shares[::-1])[::-1]
     return adjusted

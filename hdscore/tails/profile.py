@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdscore.core.factor_blocks import SPANNED
-from hdscore.helpers.arrays import Array, Index, column_dots, inverse_roots
+from hdscore import constants
+from hdscore.core.basis import SPANNED
+from hdscore.helpers.arrays import TINY, Array, Index, column_dots, inverse_roots, ramp
 from hdscore.losses.loss import Rows
 from hdscore.losses.paths import Curved, Straight
 from hdscore.optimisers.null_refit import refit_at
@@ -16,12 +17,6 @@ from hdscore.optimisers.roots import falling_roots
 from hdscore.saddlepoint.error_distributions import ErrorDistribution
 from hdscore.selection.fit import Fit
 
-# Between each pair of shifts of η, the exact answer gradually replaces the first-order one.
-_STEP = 0.6, 1.0  # the mean over the rows that carry a decorrelated residual, for an estimate
-_LONGEST = 20.0  # that mean at most; a root beyond it only says that there is none
-_NUISANCE = 1.0, 2.0  # the largest over all rows, for the nuisance
-_IMBALANCE = 0.5, 1.0  # the same for the other columns' scores over the target's, for a real refit
-_MOST_WORK = 2e8  # multiply-adds in one step of it
 _ROUNDING = 1e-12  # the share of the information below which nothing of it is known
 
 
@@ -71,7 +66,7 @@ class CurvedProfile(Profile):
 
     def at(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
         rows, vectors, information = self._along_lines(lines, gaps)
-        shares = _ramp(self._imbalances(lines, gaps, rows), _IMBALANCE)
+        shares = ramp(self._imbalances(lines, gaps, rows), constants.NUISANCE_SCORES)
         if len(t := np.flatnonzero(shares)):
             eta, vectors = np.broadcast_to(rows.eta, vectors.shape)[:, t], vectors.copy()
             failed = []
@@ -93,7 +88,7 @@ class CurvedProfile(Profile):
     def _fitted(self) -> Array:
         """The fitted columns, orthonormal under the Hessian; none if a refit is too costly."""
         X, basis = self.fit.X, self.fit.basis
-        size = len(basis.index) * (X.n * len(basis.index) ** 2 <= _MOST_WORK)
+        size = len(basis.index) * (X.n * len(basis.index) ** 2 <= constants.MOST_REFIT_WORK)
         return X.dot(basis.index, basis.root) if size else np.empty((X.n, 0))
 
     def _imbalances(self, lines: Lines, gaps: Array, rows: Rows) -> Array:
@@ -126,12 +121,12 @@ class CurvedProfile(Profile):
         """The same as :meth:`at`, if the nuisance follows along v alone."""
         rows, vectors, information = super().at(lines, gaps)
         sizes = np.abs(gaps) * np.abs(lines.nuisance).max(axis=0) * self._unit(lines)
-        share = _ramp(sizes, _NUISANCE)
+        share = ramp(sizes, constants.NUISANCE_SHIFT)
         if len(t := np.flatnonzero(share)):
             r, v, along = vectors[:, t], lines.nuisance[:, t], gaps[t] / lines.information[t]
             shifts = r * along + v * (share[t] * self._refit(r * along, v, gaps[t]))
             there, own = self.path.shifted(shifts, v, v)
-            least = _ROUNDING * column_dots(v, self.path.point.hessian @ v) + 1e-300
+            least = _ROUNDING * column_dots(v, self.path.point.hessian @ v) + TINY
             slopes = share[t] * self.path.shifted(shifts, r, v)[1] / np.maximum(own, least)
             vectors = vectors.copy()
             vectors[:, t] = r = r - v * slopes
@@ -143,13 +138,15 @@ class CurvedProfile(Profile):
         start, growth = self.path.start, np.ones(len(steps))
         centred = self.path.loss.centred(start, lines.vectors)
         squares = start.curvatures * centred**2
-        mean = column_dots(squares, np.abs(centred)) / np.maximum(squares.sum(axis=0), 1e-300)
+        mean = column_dots(squares, np.abs(centred)) / np.maximum(squares.sum(axis=0), TINY)
         shift = mean / lines.information * self._unit(lines)  # of η, for a step of 1
-        share = _ramp(np.abs(steps) * shift, _STEP)
+        share = ramp(np.abs(steps) * shift, constants.ROOT_SHIFT)
         share *= lines.correction_share
         if len(t := np.flatnonzero(share)):
             roots, steps = self._roots(lines.only(t), steps[t]), steps.copy()
-            roots = np.clip(roots, -_LONGEST / shift[t], _LONGEST / shift[t])
+            roots = np.clip(
+                roots, -constants.LONGEST_SHIFT / shift[t], constants.LONGEST_SHIFT / shift[t]
+            )
             steps[t] += share[t] * (roots - steps[t])
             information = self.at(lines.only(t), steps[t])[2]
             growth[t] = np.maximum(information / lines.information[t], 1e-12) ** share[t]
@@ -159,12 +156,12 @@ class CurvedProfile(Profile):
         """What η is multiplied by in the loss: 1 in a GLM, and a typical gap in y for pairs."""
         start = self.path.start
         squares = start.curvatures[:, 0] @ self.path.loss.centred(start, lines.vectors) ** 2
-        return np.sqrt(lines.information / np.maximum(squares, 1e-300))
+        return np.sqrt(lines.information / np.maximum(squares, TINY))
 
     def _refit(self, shifts: Array, v: Array, gaps: Array) -> Array:
         """The multiples of v that bring its score back to what it was before the ``shifts``."""
         before = self.path.start.scores(v)
-        errors = np.sqrt(np.maximum(column_dots(v, self.path.point.hessian @ v), 1e-300))
+        errors = np.sqrt(np.maximum(column_dots(v, self.path.point.hessian @ v), TINY))
 
         def excess(t: Index, x: Array) -> Array:
             part = v[:, t]
@@ -197,7 +194,7 @@ class CurvedProfile(Profile):
         centred = self.path.loss.centred(rows, vectors)
         squares = rows.curvatures * centred**2
         third = column_dots(squares, centred * self.distribution.skewness(rows))
-        return third / (2 * np.maximum(squares.sum(axis=0), 1e-300))
+        return third / (2 * np.maximum(squares.sum(axis=0), TINY))
 
 
 def profile_for(path: Straight, distribution: ErrorDistribution, fit: Fit) -> Profile:
@@ -208,7 +205,3 @@ def profile_for(path: Straight, distribution: ErrorDistribution, fit: Fit) -> Pr
 def _put(rows: Rows, places: Index, others: Rows) -> None:
     for part, found in zip(rows, others, strict=True):
         part[:, places if part.shape[1] > 1 else slice(None)] = found
-
-
-def _ramp(values: Array, ends: tuple[float, float]) -> Array:
-    return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0.0, 1.0)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdscore.core.hessians import Diagonal
 from hdscore.helpers import memory
 from hdscore.helpers.arrays import Array, aligned, padded
 from hdscore.helpers.compiled import in_place, in_place_kernel
@@ -82,7 +81,7 @@ def unit_columns(geometry: Geometry, count: int) -> tuple[Array, Array]:
     X, basis, hessian = geometry.X, geometry.basis, geometry.hessian
     fitted, scale = X.take(basis.index).T, geometry.squares**-0.5
     left = weighted = np.zeros((count, X.n), np.float32)
-    if not (isinstance(hessian, Diagonal) and hessian.identity):
+    if not hessian.identity:
         weighted = np.zeros(left.shape, np.float32)
 
     def prepare(tile: slice) -> None:

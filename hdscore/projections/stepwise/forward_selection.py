@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtri, ndtr
 
+from hdscore import constants
 from hdscore.core.columns import Columns, DenseColumns
-from hdscore.core.hessians import Centred, Diagonal, Hessian
-from hdscore.helpers.arrays import Array, Index, Mask
+from hdscore.core.hessians import Hessian
+from hdscore.helpers.arrays import TINY, Array, Index, Mask
 from hdscore.helpers.parallel import Workers
 from hdscore.problem import Problem
 from hdscore.projections.decorrelated import FINE, UNFINISHED, Decorrelated, Projected
@@ -23,9 +24,6 @@ from hdscore.projections.stepwise.shortlists import TILE, Leaders
 from hdscore.selection.fit import Fit
 from hdscore.selection.scaled_lasso import chance_quantile
 
-CHANCE_CONTROLS = 2.0  # the expected number of unrelated columns over the threshold
-CHANCE_FIRST = 0.2  # and over the higher threshold that a target's first control must pass
-MOST_CONTROLS = 150
 _ROUNDING = 1e-5  # a column that the basis spans can show this much correlation
 _MANY = 32  # targets, from which whole copies of the design repay their cost
 _SHARE = 4  # columns for each target, up to which a table of all their pairs does
@@ -57,7 +55,7 @@ class Stepwise(Job):
         lam_w: float | None,
         expected_weights: bool = False,
         hessian: Hessian | None = None,
-        chances: tuple[float, float] = (CHANCE_FIRST, CHANCE_CONTROLS),
+        chances: tuple[float, float] | None = None,
         known: Correlations | None = None,
     ) -> None:
         self.expected_weights, self.factors, self.others = expected_weights, problem.factors, others
@@ -73,6 +71,7 @@ class Stepwise(Job):
         tabled = self.search.gram is not None or self.X.d <= min(MOST_COLUMNS, _SHARE * count)
         self.pairs = Correlations.of(self.search, known) if many and tabled else None
         self.single = self.X.matrix.astype(np.float32) if many and not tabled else None
+        chances = chances or (constants.CHANCE_FIRST_CONTROL, constants.CHANCE_LATER_CONTROLS)
         self.stopping = self.rule(problem, lam_w, chances)
         self.first: Leaders | None = None
         if self.factors is not None:
@@ -81,9 +80,10 @@ class Stepwise(Job):
     def rule(self, problem: Problem, lam_w: float | None, chances: tuple[float, float]) -> Stopping:
         """The rule for each column, and last that for a row of covariates."""
         hessian = self.search.hessian
-        assert isinstance(hessian, Diagonal | Centred)
         # Unequal weights and clusters both make chance correlations larger.
-        uneven = problem.n * np.sum((hessian.values / hessian.trace) ** 2 / problem.sample.counts)
+        uneven = problem.n * np.sum(
+            (hessian.weights() / hessian.trace) ** 2 / problem.sample.counts
+        )
         effects = np.append(problem.design_effects(np.arange(self.X.d)), problem.design_effects())
         df = np.maximum((problem.df - len(self.search.basis.index)) / (uneven * effects), 2.0)
         first, later = (
@@ -92,7 +92,9 @@ class Stepwise(Job):
             else np.full(len(df), max(lam_w, _ROUNDING))
             for expected in chances
         )
-        return Stopping(first, later, df, np.minimum(np.floor(df / 2 + 1e-6), MOST_CONTROLS))
+        return Stopping(
+            first, later, df, np.minimum(np.floor(df / 2 + 1e-6), constants.MOST_CONTROLS)
+        )
 
     def plan(self, targets: Array) -> Plan:
         gathers = not self.search.many or targets.ndim == 2
@@ -172,7 +174,7 @@ class Stepwise(Job):
         thresholds = chdtri(widths[:, None], chance)[kinds] / (df - state.counts[live] + 1).clip(
             1.0
         )
-        excess = squares / (thresholds * state.variances[live] + 1e-300)
+        excess = squares / (thresholds * state.variances[live] + TINY)
         over, grown = excess.max(axis=0) > 1, []
         for t, factor in zip(live[over], excess.argmax(axis=0)[over], strict=True):
             if block.state.counts[t] > block.stopping.most[t]:

@@ -12,9 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from hdscore import constants
+from hdscore.core.basis import SPANNED
 from hdscore.core.factor_blocks import Coding
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import Array, Index, aligned, padded, row_dots
+from hdscore.helpers.arrays import TINY, Array, Index, aligned, padded, row_dots
 from hdscore.projections.decorrelated import UNIDENTIFIED, pack
 from hdscore.projections.stepwise import ridge_kernels
 from hdscore.projections.stepwise.block import Block
@@ -25,8 +27,6 @@ from hdscore.projections.stepwise.geometry import Geometry
 _GRID = np.geomspace(0.003, 3000, 25)
 _TAUS = np.concatenate([[0.0], _GRID, [1e6, 1e8]])
 _SHARES = _GRID / (1 + _GRID)  # of the variance of x; their prior is uniform
-_LARGER = 10.0  # added to τ for the second prediction
-_SPANNED = 1e-9  # a control with less of its variance left is no effect of its own
 _ROUNDING = 1e-14
 _NULL = 1e-10  # of the largest eigenvalue
 
@@ -94,7 +94,7 @@ class Ridge:
         """The score statistic of τ for a response with these residuals; near N(0, 1) at τ = 0."""
         X = self.geometry.X
         slopes = self.coding.gather(X.tdot(residuals)[: X.d, None]) / self.unit
-        ratio = np.sum(slopes**2) / max(np.sum(residuals**2 / counts), 1e-300)
+        ratio = np.sum(slopes**2) / max(np.sum(residuals**2 / counts), TINY)
         spread = 2 * max(float(self.values @ self.values) - self.df, 1.0)
         return float((ratio - 1) * self.df / np.sqrt(spread))
 
@@ -140,7 +140,7 @@ class Ridge:
         1 / s, with s = 1 + τ(aᵀa − τ tᵀPt), by the inverse of a bordered matrix. Since
         ω̂ ∝ (I + τZᵀZ)⁻¹a = a − τZᵀPt, the ``duals`` lose τPt.
         """
-        control_sets = block.control_sets(np.arange(len(t)), self.geometry, _SPANNED)
+        control_sets = block.control_sets(np.arange(len(t)), self.geometry, SPANNED)
         given, size = (control_sets, block.state.slots, self.axes, t), len(control_sets.kept) + 1
         room = aligned((size + 1, self.kept.shape[1])), np.zeros((size, size, len(_TAUS)))
         corners, determinants, ranks = out = np.empty((3, len(t), len(_TAUS)))
@@ -154,6 +154,8 @@ class Ridge:
         # A mean over the grid moves smoothly with the data, where its best point would jump.
         chances = np.exp((fits - best[:, None]) / 2) * _SHARES * (1 - _SHARES)
         tau = (chances @ _SHARES) / (chances @ (1 - _SHARES))
-        ridge_kernels.shrink(*given, self.values, np.array([tau, tau + _LARGER]), *room, duals)
+        ridge_kernels.shrink(
+            *given, self.values, np.array([tau, tau + constants.SECOND_RIDGE_TAU]), *room, duals
+        )
         spare = len(self.values) < self.df  # without spare rows, any column is spanned
         return best - twice[:, 0], spare & (s[:, -1] > 10 * s[:, -2])

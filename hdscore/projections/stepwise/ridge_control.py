@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from hdscore import constants
 from hdscore.core.absorbed import Within
 from hdscore.core.basis import COLLINEAR
-from hdscore.core.hessians import Centred, Diagonal
-from hdscore.helpers.arrays import Array, Index, Mask, column_dots
+from hdscore.helpers.arrays import TINY, Array, Index, Mask, column_dots
 from hdscore.problem import Problem
 from hdscore.projections.decorrelated import UNIDENTIFIED, Projected
 from hdscore.projections.jobs import Plan
@@ -21,14 +21,7 @@ from hdscore.projections.stepwise.ridge_kernels import take_out
 from hdscore.selection.fit import Fit
 from hdscore.selection.relations import balanced_relations
 
-# Between these likelihood ratio statistics, a target gradually takes the control.
-_EVIDENCE = 0.0, 2.7
-_CHANCE_STRONG = 0.005  # the expected number of unrelated columns that pass for strong controls
-_CHANCE_CLEAR = 0.1  # and for middling ones
-_PULL = 0.0, 1.0  # between these scores, the response shows small effects too
-# The controls may raise a variance by this times 1 + d/n, and more if the evidence is beyond that.
-_BUDGET = 1.4
-_SPANNED, _DISTINCT = 1e-12, 1e-4  # shares of a variance
+_DISTINCT = 1e-4  # of a variance: with less left of a column, rounding must be taken out again
 
 
 class RidgeControlled(Stepwise):
@@ -59,21 +52,27 @@ class RidgeControlled(Stepwise):
         # Columns that were picked for their large slopes would hide the small ones from the ridge.
         forced = replace(fit, support=np.intersect1d(fit.support, np.flatnonzero(problem.forced)))
         own, counts = self.search.hessian, problem.sample.counts
-        plain = Centred(counts, own.strata) if isinstance(own, Centred) else Diagonal(counts)
+        plain = own.reweighted(counts)
         if problem.absorbed is not None and np.ptp(problem.absorbed.weights / counts):
             plain = Within(problem.absorbed.under(counts))
-        chances = _CHANCE_STRONG, _CHANCE_STRONG
-        alike = isinstance(own, Diagonal) and np.array_equal(own.values, counts)
-        known = self.pairs if alike and isinstance(plain, Diagonal) else None
+        chances = constants.CHANCE_STRONG_CONTROLS, constants.CHANCE_STRONG_CONTROLS
+        alike = plain.diagonal is not None and np.array_equal(own.weights(), counts)
+        known = self.pairs if alike else None
         self.strong = Stepwise(problem, forced, others, count, None, False, plain, chances, known)
-        self.clear = self.strong.rule(problem, None, (_CHANCE_CLEAR, _CHANCE_CLEAR))
+        self.clear = self.strong.rule(
+            problem, None, (constants.CHANCE_MIDDLING_CONTROLS, constants.CHANCE_MIDDLING_CONTROLS)
+        )
         df = problem.df - len(self.strong.search.basis.index)
-        df -= own.strata.max() + 1 if isinstance(own, Centred) and not problem.absorbed_df else 0
+        df -= 0 if problem.absorbed_df else own.mean_count()
         self.ridge = Ridge(self.strong.search, problem.coding(others), counts, max(df, 1.0))
         self.sparse_response = np.interp(
-            self.ridge.variance_score(fit.solution.residual, counts), _PULL, (1.0, 0.0)
+            self.ridge.variance_score(fit.solution.residual, counts),
+            constants.RIDGE_RESPONSE_SCORE,
+            (1.0, 0.0),
         )
-        self.second_limit = 1.0 if adaptive else _BUDGET * fit.excess  # for the second control
+        self.second_limit = (
+            1.0 if adaptive else constants.RIDGE_INFLATION * fit.excess
+        )  # for the second control
         self.least_inflation = (
             1 + problem.candidates / self.ridge.df
         )  # of a control, on independent columns
@@ -94,9 +93,11 @@ class RidgeControlled(Stepwise):
             X.times(found.weights[:, t]),
             self.ridge.controls(predictions, targets, t),
         )
-        excess = np.maximum(predictions.likelihood_ratio[t] / _EVIDENCE[1], 1.0)
+        excess = np.maximum(
+            predictions.likelihood_ratio[t] / constants.RIDGE_LIKELIHOOD_RATIO[1], 1.0
+        )
         most = self.least_inflation * np.array(
-            [_BUDGET * excess, self.second_limit * excess**self.excess_power]
+            [constants.RIDGE_INFLATION * excess, self.second_limit * excess**self.excess_power]
         )
         moves = shares[t] * self._moves(vectors, controls, self._left(controls, block, t), most)
         if self.final is not self.search:  # its slope on the target is then 0 only on average
@@ -118,7 +119,7 @@ class RidgeControlled(Stepwise):
         if len(t := np.flatnonzero(self.sparse_response * likelihood_ratio > 0)):
             clear = self.ridge.predict(self.strong.solved(targets[t], self.clear)).likelihood_ratio
             likelihood_ratio[t] += self.sparse_response * (clear - likelihood_ratio[t])
-        shares = np.interp(likelihood_ratio, _EVIDENCE, (0.0, 1.0))
+        shares = np.interp(likelihood_ratio, constants.RIDGE_LIKELIHOOD_RATIO, (0.0, 1.0))
         return self.adaptive * shares * ~(predictions.spanned | self.related[targets])
 
     def _left(self, controls: list[Array], block: Block, t: Index) -> list[Array]:
@@ -144,7 +145,7 @@ class RidgeControlled(Stepwise):
         hessian, (first, second) = self.search.hessian, left
         weighted = [hessian @ own for own in controls]
         slope, other = (column_dots(r, own) for own in weighted)
-        least = [_SPANNED * column_dots(*pair) for pair in zip(controls, weighted, strict=True)]
+        least = [COLLINEAR * column_dots(*pair) for pair in zip(controls, weighted, strict=True)]
         norm, shared = (column_dots(first, own) for own in weighted)
         live = norm > least[0]  # else the fitted columns hold it already
         norm[~live], variance = np.inf, column_dots(r, hessian @ r)
@@ -154,5 +155,5 @@ class RidgeControlled(Stepwise):
         live &= (cost <= rooms[0]) & (rest > least[1])
         rest[~live], room = np.inf, np.maximum(rooms[1] - cost, 0.0)
         on_second = -np.sign(gap) * np.minimum(np.abs(gap) / rest, np.sqrt(room / rest))
-        on_first *= np.sqrt(rooms[0] / np.maximum(cost, rooms[0] + 1e-300))
+        on_first *= np.sqrt(rooms[0] / np.maximum(cost, rooms[0] + TINY))
         return first * on_first + second * on_second

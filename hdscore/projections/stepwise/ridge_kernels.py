@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdscore.helpers.arrays import Array, Index
+from hdscore.helpers.arrays import TINY, Array, Index
 from hdscore.helpers.compiled import add, dot, in_place, in_place_kernel
 from hdscore.projections.stepwise.geometry import Pool, product
 
@@ -176,7 +176,7 @@ def _reduce(matrix: Array, rank: int) -> float:
     """Eliminate the first unknowns in an upper triangle; returns their log determinant."""
     total = 0.0
     for k in range(rank):
-        total += math.log(max(abs(matrix[k, k]), 1e-300))
+        total += math.log(max(abs(matrix[k, k]), TINY))
         for i in range(k + 1, rank + 1):
             share = matrix[k, i] / matrix[k, k]
             for j in range(i, rank + 1):
