@@ -5,7 +5,7 @@ are expected to pass. A pair (a, b) is a ramp: a correction is off below a, whol
 linear between them, so that no answer jumps.
 
 Iteration limits, block sizes and shortlists affect only the time, and stay beside their code.
-Read these as ``constants.NAME``, so that ``benchmarks.ablation`` can switch a step off.
+Read these as ``constants.NAME``, so that a test or a benchmark can change one in one place.
 """
 
 # Step 2: principal components

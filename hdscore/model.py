@@ -11,13 +11,13 @@ import patsy
 
 from hdscore import design as designs
 from hdscore import families
-from hdscore.analysis.hypotheses import pose
+from hdscore.analysis.hypotheses import null_values, read_hypothesis
 from hdscore.core.columns import Columns
 from hdscore.exceptions import OptionError
 from hdscore.helpers.arguments import Alternative, Statistic, check_keywords
 from hdscore.helpers.arrays import Array
 from hdscore.helpers.signatures import spelt_out
-from hdscore.options import FitOptions
+from hdscore.options.fit_options import FitOptions
 from hdscore.preparation.narrowing import analysis_of
 from hdscore.preparation.prepared import Prepared
 from hdscore.results.classes import ClassResults
@@ -202,10 +202,10 @@ class Model:
             # statsmodels' summary_col labels rows by position, from the model.
             model = copy.copy(self)
             model.data = SimpleNamespace(param_names=[named.names[k] for k in columns])
-        analysis, columns = analysis_of(self._prepared, options, columns)
-        effects = analysis.known = analysis.effects(columns)
-        statistics = analysis.statistics(effects, np.zeros(len(columns)))
-        return (ClassResults if named.classes else Results)(model, analysis, effects, statistics)
+        null = np.zeros(len(columns))
+        analysis, columns = analysis_of(self._prepared, self._prepared.read(options), columns, null)
+        analysis.known = analysis.test(columns, null)
+        return (ClassResults if named.classes else Results)(model, analysis, analysis.known)
 
     @spelt_out(FitOptions)
     def test(
@@ -254,10 +254,13 @@ class Model:
         'chi2'
         """
         _refuse_data_keywords(options)
-        analysis, columns = analysis_of(
-            self._prepared, options, self._prepared.named.resolve(names)
+        named, null = self._prepared.named, None
+        if len(columns := named.resolve(names)) == 1 and statistic == "auto":
+            null = null_values([named.names[columns[0]]], value)
+        analysis, columns = analysis_of(self._prepared, self._prepared.read(options), columns, null)
+        hypothesis = read_hypothesis(
+            analysis, columns, value, alternative, statistic, rescale, n_boot
         )
-        hypothesis = pose(analysis, columns, value, alternative, statistic, rescale, n_boot)
         return score_test(analysis, hypothesis)
 
     @property

@@ -11,7 +11,7 @@ import hdscore
 from benchmarks.shared import ROOT
 from hdscore.families import registry
 from hdscore.model import DataKeywords
-from hdscore.options import FitOptions
+from hdscore.options.fit_options import FitOptions
 
 ERRORS = """HDScoreError DataError FormulaError OptionError UnknownNameError TooLargeError
     MissingExtraError HDScoreWarning DataWarning ConvergenceWarning InferenceWarning"""

@@ -8,7 +8,7 @@ import numpy as np
 
 import hdscore
 from benchmarks.real.invariants import LEVEL, WIDER
-from hdscore.methods.profiling_out import settle
+from hdscore.methods.profiling_out import profile_out
 from hdscore.methods.replication import ClassReplication, Replication
 
 _RESAMPLES = 199
@@ -29,7 +29,7 @@ def confirms(classical: hdscore.Results, name: str) -> bool:
         problem = replace(job.problem, sample=replace(job.problem.sample, y=job.response(k)))
         try:
             found = method.estimate(
-                method.tails(method.covariance(*settle(method, problem))), target
+                method.tails(method.covariance(*profile_out(method, problem))), target
             )
         except hdscore.HDScoreError:
             continue

@@ -180,7 +180,8 @@ def cross_validation(family: str, n: int, d: int) -> Figures:
     accuracy = np.where(signs != 0, np.abs(scores - signs), np.abs(scores) - 1).max()
 
     def ours() -> None:
-        problem = pose(hdscore.Model(y, X, family)._prepared, {}, np.empty(0, np.intp))[1]
+        prepared = hdscore.Model(y, X, family)._prepared
+        problem = pose(prepared, prepared.read({}), np.empty(0, np.intp))[1]
         for train, test in [*crossval.split_losses(problem, 0), (problem.loss, problem.loss)]:
             descent = Descent(problem.X, train, 1.0 * ~problem.forced, problem.usable)
             for level in levels:

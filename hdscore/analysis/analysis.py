@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -18,11 +18,12 @@ from hdscore.analysis.units import Effects, Units
 from hdscore.core.hessians import Diagonal
 from hdscore.design import Design
 from hdscore.exceptions import DataWarning, InferenceWarning, listing
-from hdscore.helpers.arrays import TINY, Array, Index, coefficients_of, mask_of
+from hdscore.helpers.arrays import TINY, Array, Index, mask_of
 from hdscore.helpers.parallel import single_blas_thread
 from hdscore.methods import Method
+from hdscore.methods.algorithm import decorrelated_score_test
 from hdscore.methods.profiling_out import profile_out
-from hdscore.options import Settings
+from hdscore.options.settings import Settings
 from hdscore.problem import Problem
 from hdscore.projections import checks
 from hdscore.projections.decorrelated import UNFINISHED, UNIDENTIFIED
@@ -36,8 +37,8 @@ from hdscore.tails.normal import NormalTails
 _SMALL = 4_000_000  # entries of a design on which BLAS threads cost more than they save
 
 
-class Setting(NamedTuple):
-    """What an analysis knows beside its problem. ``groups`` has each clustering by its name.
+class Context(NamedTuple):
+    """What an analysis knows beside its problem.
 
     With classes, ``plain`` is the setting of the data's own columns, which ``roles`` refers to.
     """
@@ -46,7 +47,6 @@ class Setting(NamedTuple):
     roles: Roles
     units: Units
     settings: Settings
-    groups: dict[str, Index]
     absorption: Absorption | None
     plain: Any = None
 
@@ -65,66 +65,106 @@ class Dummies(Protocol):
     def coefficients(self, own: Array, predictor: Array) -> Array: ...
 
 
-def analyse(setting: Setting, method: Method, problem: Problem, quiet: bool = False) -> Analysis:
-    """Run the method's first stage, and warn of what it shows."""
-    design, roles, units, settings, groups, absorption, plain = setting
+class Tested(NamedTuple):
+    """Two-sided score tests of columns, one by one, at ``null`` values in the user's units."""
+
+    effects: Effects
+    null: Array
+    statistics: Array
+    pvalues: Array
+
+
+def analyse(
+    context: Context,
+    method: Method,
+    problem: Problem,
+    targets: Index | None = None,
+    null: Array | None = None,
+    quiet: bool = False,
+) -> Analysis:
+    """Run the method, and warn of what it shows.
+
+    Without ``null`` values for the ``targets`` it stops after the first stage. So it does if one
+    is an intercept, which is a prediction in the core's units and is tested when asked for.
+    """
+    design, units = context.design, context.units
     log = Log(design.names, dict.fromkeys(design.notes, 0), quiet=quiet)
-    if absorption is not None:
-        log.rule_out(cautions.explained_by_effects(design, absorption.explained))
+    _inspect_design(context, log)
+    inspect = partial(_inspect_fit, context, log)
+    with _threads(problem):
+        if targets is None or null is None or units.intercepts(targets).any():
+            inspect(tails := method.tails(method.covariance(*profile_out(method, problem))))
+            return Analysis(context, method, tails, log)
+        standard = null * units.scaling.scale[targets]
+        answer = decorrelated_score_test(method, problem, targets, standard, inspect)
+    analysis = Analysis(context, method, answer.tails, log)
+    analysis.review(targets, answer.estimates)
+    if answer.failed.any():
+        log.unfinished(analysis.listing(targets[answer.failed]), at_null=True)
+    effects = units.effects(targets, answer.estimates)
+    analysis.known = Tested(effects, null, answer.statistics, answer.pvalues)
+    return analysis
+
+
+def _inspect_design(context: Context, log: Log) -> None:
+    """Rule out the columns that no response could make estimable."""
+    design, roles = context.design, context.roles
+    if context.absorption is not None:
+        log.rule_out(cautions.explained_by_effects(design, context.absorption.explained))
     if roles.strata is not None:
         matched = np.flatnonzero(roles.strata.explained).tolist()
         log.rule_out(dict.fromkeys(matched, cautions.EXPLAINED))
-    log.rule_out(cautions.unusable_columns(design, units.scaling))
-    with _threads(problem):
-        problem, fit = profile_out(method, problem)
-        per_column, intercepts = problem.X.per_column, (plain or setting).units.scaling.intercepts
-        absorbed = cautions.absorbed_columns(roles, intercepts, fit.support // per_column)
-        log.rule_out(
-            {per_column * k + c: why for k, why in absorbed.items() for c in range(per_column)}
-        )
-        if settings.lam_w != 0:  # an exact projection finds them itself
-            related = coefficients_of(checks.related_columns(problem.plain), per_column).tolist()
-            log.rule_out(dict.fromkeys(related, cautions.EXPLAINED))
+    log.rule_out(cautions.unusable_columns(design, context.units.scaling))
+
+
+def _inspect_fit(context: Context, log: Log, tails: NormalTails) -> list[int]:
+    """Warn of what the first stage shows; returns all the columns that are ruled out so far."""
+    problem, fit, roles = tails.covariance.problem, tails.covariance.fit, context.roles
+    X, intercepts = problem.X, (context.plain or context).units.scaling.intercepts
+    absorbed = cautions.absorbed_columns(roles, intercepts, X.data_columns(fit.support))
+    width = X.per_column
+    log.rule_out({width * k + c: why for k, why in absorbed.items() for c in range(width)})
+    if context.settings.lam_w != 0:  # an exact projection finds them itself
+        related = X.coefficients(checks.related_columns(problem.plain)).tolist()
+        log.rule_out(dict.fromkeys(related, cautions.EXPLAINED))
     log.converged = fit.converged
-    tails = method.tails(method.covariance(problem, fit))
-    analysis = Analysis(setting, method, tails, log)
     log.rule_out(cautions.diverging_columns(fit))
-    for message, category in cautions.about_fit(design, analysis.covariance):
+    for message, category in cautions.about_fit(context.design, tails.covariance):
         log.caution(message, category)
     for message in (
-        *cautions.about_units(problem, groups),
+        *cautions.about_units(problem, context.settings.groups),
         *cautions.about_factors(roles, problem, fit),
     ):
         log.caution(message, InferenceWarning)
-    return analysis
+    return list(log.reasons)
 
 
 @dataclass(eq=False, repr=False)
 class Analysis:
     """Asks a fitted method about columns, and answers in the user's names and units.
 
-    ``settings`` are kept to be shown. ``known`` holds the estimates of the fit's targets.
+    ``settings`` are kept to be shown. ``known`` holds the tests of the fit's targets.
     """
 
-    setting: Setting
+    context: Context
     method: Method
     tails: NormalTails
     log: Log
-    known: Effects | None = None
+    known: Tested | None = None
     dummies: Dummies | None = None
 
     def __post_init__(self) -> None:
-        self.design, self.roles, self.units, self.settings, *_ = self.setting
+        self.design, self.roles, self.units, self.settings, *_ = self.context
 
     @property
     def by_column(self) -> Analysis:
         """A view that names and selects plain columns: itself, unless the response has classes."""
         # Caching itself would make a cycle, which keeps the data alive until a collection.
-        return self if self.setting.plain is None else self._plain
+        return self if self.context.plain is None else self._plain
 
     @cached_property
     def _plain(self) -> Analysis:
-        plain, problem, per_column = self.setting.plain, self.problem, self.problem.X.per_column
+        plain, problem, per_column = self.context.plain, self.problem, self.problem.X.per_column
         covariance = ModelBased(problem.plain, plain_fit(problem, self.fit), self.covariance.df)
         reasons = {k // per_column: reason for k, reason in self.log.reasons.items()}
         log = Log(plain.design.names, reasons=reasons, quiet=True)
@@ -202,9 +242,9 @@ class Analysis:
     def effects(self, columns: Index) -> Effects:
         """Estimates of columns, taken from the known ones where possible."""
         if self.known is not None:
-            places = pd.Index(self.known.columns).get_indexer(columns)
+            places = pd.Index(self.known.effects.columns).get_indexer(columns)
             if places.min() >= 0:
-                return self.known[places]
+                return self.known.effects[places]
         intercept = self.units.intercepts(columns)
         parts = [] if intercept.all() else [self.estimate(columns[~intercept])]
         if intercept.any():  # it is the prediction for a row of zeros
@@ -212,17 +252,17 @@ class Analysis:
         estimates = parts[0]
         if len(parts) == 2:
             estimates = Estimates.join(*parts)[np.argsort(np.argsort(intercept, kind="stable"))]
-        self._review(columns, estimates)
+        self.review(columns, estimates)
         return self.units.effects(columns, estimates)
 
     def review_levels(self, columns: Index) -> None:
         """Warn of columns that are levels inside one cluster."""
-        crossed = self.setting.groups.values() if self.settings.cov_type == "cluster" else ()
+        crossed = self.settings.groups.values() if self.settings.cov_type == "cluster" else ()
         for term in (term for clusters in crossed for term in self.roles.within(clusters)):
             if np.isin(self.problem.X.data_columns(columns), term.columns).any():
                 self.log.caution(cautions.inside_clusters(term.name), InferenceWarning)
 
-    def _review(self, columns: Index, estimates: Estimates) -> None:
+    def review(self, columns: Index, estimates: Estimates) -> None:
         """Log what the projections found, and blank the columns that are not estimable."""
         log, status = self.log, estimates.decorrelated.status
         log.rule_out(dict.fromkeys(columns[status == UNIDENTIFIED].tolist(), cautions.EXPLAINED))
@@ -245,7 +285,22 @@ class Analysis:
             if len(loose := columns[t[slopes > cautions.LOOSE]]):
                 log.caution(cautions.loose_projection(self.listing(loose)), InferenceWarning)
 
-    def statistics(self, effects: Effects, null: Array) -> Array:
+    def test(self, columns: Index, null: Array) -> Tested:
+        """Test each column at its null value, unless just that is known."""
+        known = self.known
+        if (
+            known is not None
+            and np.array_equal(known.effects.columns, columns)
+            and np.array_equal(known.null, null)
+        ):
+            return known
+        effects = self.effects(columns)
+        statistics = self._statistics(effects, null)
+        return Tested(
+            effects, null, statistics, distributions.pvalue(statistics, self.covariance.df)
+        )
+
+    def _statistics(self, effects: Effects, null: Array) -> Array:
         """Score statistics at null values in the user's units."""
         estimates, standard = effects.estimates, effects.standardised(null)
         intercept, out = self.units.intercepts(effects.columns), np.empty(len(null))

@@ -13,7 +13,7 @@ from hdscore.analysis import by_column, cautions
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.cells import reference_cells
 from hdscore.analysis.units import Effects
-from hdscore.exceptions import DataError, DataWarning, OptionError, warn
+from hdscore.exceptions import DataError, DataWarning, OptionError, listing, warn
 from hdscore.helpers.arguments import (
     Alternative,
     Statistic,
@@ -64,7 +64,7 @@ class Joint:
     notes: list[str]
 
 
-def pose(
+def read_hypothesis(
     analysis: Analysis,
     columns: Index,
     value: Any,
@@ -78,7 +78,7 @@ def pose(
     statistic = choose("statistic", statistic, get_args(Statistic))
     if not len(columns):
         raise OptionError("There is nothing to test. Name at least one column.")
-    null, units = null_values(analysis, columns, value), analysis.problem.units
+    null, units = null_values(list(analysis.labels(columns)), value), analysis.problem.units
     if len(columns) == 1 and statistic == "auto":
         return Hypothesis(columns, null, alternative, statistic, rescale, n_boot)
     if statistic == "auto":
@@ -104,10 +104,10 @@ def pose(
 
 def single(analysis: Analysis, hypothesis: Hypothesis) -> Single:
     """Test one column."""
-    effects = analysis.effects(hypothesis.columns)
-    statistic = float(analysis.statistics(effects, hypothesis.null)[0])
+    tested = analysis.test(hypothesis.columns, hypothesis.null)
+    statistic = float(tested.statistics[0])
     pvalue = distributions.pvalue(statistic, analysis.covariance.df, hypothesis.alternative)
-    return Single(hypothesis, effects, statistic, float(pvalue))
+    return Single(hypothesis, tested.effects, statistic, float(pvalue))
 
 
 def apart(narrow: Single, wide: Single) -> bool:
@@ -197,17 +197,17 @@ def _score(
     return scored, tested, cells, notes
 
 
-def null_values(analysis: Analysis, columns: Index, value: Any) -> Array:
-    """One finite null value for each column."""
+def null_values(names: list[str], value: Any) -> Array:
+    """One finite null value for each of the columns with these names."""
     try:
         if isinstance(value, Mapping | pd.Series):
-            value = [value[name] for name in analysis.labels(columns)]
-        null = np.broadcast_to(np.asarray(value, dtype=float), columns.shape)
+            value = [value[name] for name in names]
+        null = np.broadcast_to(np.asarray(value, dtype=float), len(names))
     except (KeyError, TypeError, ValueError):
         null = np.array(np.nan)
     if not np.isfinite(null).all():
         raise OptionError(
-            f"value={value!r} does not fit {analysis.listing(columns)}. Pass one "
+            f"value={value!r} does not fit {listing(names)}. Pass one "
             "finite number, or one for each column."
         )
     return null

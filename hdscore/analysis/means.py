@@ -53,7 +53,7 @@ def linear_predictor(analysis: Analysis, new: Any, offset: Any, exposure: Any) -
                 for own in _blocks(matrix)
             ]
         )
-    if analysis.dummies is None and (absorption := analysis.setting.absorption) is not None:
+    if analysis.dummies is None and (absorption := analysis.context.absorption) is not None:
         predictor = analysis.fit.solution.point.eta + analysis.problem.sample.offset
         eta += absorption.at(analysis.design.levels(new, rows), predictor, coef)
         if np.isnan(eta).any():

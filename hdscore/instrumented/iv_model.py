@@ -8,13 +8,14 @@ from typing import Any, Unpack
 import numpy as np
 
 from hdscore.analysis.analysis import analyse
-from hdscore.assembly import assemble
 from hdscore.exceptions import OptionError, listing
 from hdscore.helpers.arrays import Index
 from hdscore.helpers.signatures import spelt_out
 from hdscore.instrumented.iv_analysis import Instrumented
 from hdscore.instrumented.iv_results import IVResults, IVTest
-from hdscore.options import FitOptions
+from hdscore.options.assembly import assemble
+from hdscore.options.fit_options import FitOptions
+from hdscore.options.reading import Options
 from hdscore.preparation.narrowing import WithDummies, narrowed
 from hdscore.preparation.posing import pose
 from hdscore.preparation.prepared import Prepared
@@ -59,8 +60,8 @@ class IVModel:
         >>> list(model.fit(["x3", "x1"]).params.index)
         ['x3', 'x1']
         """
-        options = self._prepared.detached(options)
-        return IVResults(self, *self._fitted(targets, options), partial(self.test, **options))
+        checked = self._read(options)
+        return IVResults(self, *self._fitted(targets, checked), partial(self._test, checked))
 
     @spelt_out(FitOptions)
     def test(self, names: Any, value: Any = 0, **options: Unpack[FitOptions]) -> IVTest:
@@ -87,9 +88,17 @@ class IVModel:
         >>> model.test("x3").pvalue < 0.05
         True
         """
-        return IVTest(*self._fitted(names, self._prepared.detached(options)), value)
+        return self._test(self._read(options), names, value)
 
-    def _fitted(self, names: Any, options: FitOptions) -> tuple[Instrumented, Index]:
+    def _read(self, keywords: FitOptions) -> Options:
+        if keywords.get("scale") is not None:
+            raise OptionError("scale= does not apply with instruments. Leave it out.")
+        return self._prepared.read(keywords)
+
+    def _test(self, options: Options, names: Any, value: Any) -> IVTest:
+        return IVTest(*self._fitted(names, options), value)
+
+    def _fitted(self, names: Any, options: Options) -> tuple[Instrumented, Index]:
         """The fit that has these columns, and their places in it."""
         design = self._design
         endog, instruments = design.added["endog"], design.added["instruments"]
@@ -101,17 +110,15 @@ class IVModel:
                 f"{listing([design.names[k] for k in wrong])} has no test in this model. Name an "
                 "endogenous column or a control."
             )
-        if options.get("scale") is not None:
-            raise OptionError("scale= does not apply with instruments. Leave it out.")
         columns = np.union1d(endog, wanted)
         own, listed, places = narrowed(self._prepared, options, np.union1d(columns, instruments))
         barred = np.isin(np.arange(own.X.d), places[np.append(columns, instruments)])
-        setting, problem = pose(own, options, listed, barred)
-        analysis = analyse(setting, assemble(setting.settings), problem, quiet=True)
+        context, problem = pose(own, options, listed, barred)
+        analysis = analyse(context, assemble(context.settings), problem, quiet=True)
         if own is not self._prepared:
             analysis.dummies = WithDummies(self._prepared, options, places)
         analysis.log.release()
-        fit = Instrumented(analysis, places[columns], every=options.get("lam") == 0)
+        fit = Instrumented(analysis, places[columns], every=options.lam == 0)
         return fit, np.searchsorted(columns, wanted)
 
     def __repr__(self) -> str:

@@ -41,11 +41,9 @@ class IVTest:
 
     def __init__(self, fit: Instrumented, places: Index, value: Any) -> None:
         analysis, columns = fit.analysis, fit.columns[places]
-        self._fit, self._places, self._null = fit, places, null_values(analysis, columns, value)
-        self.names, self.instruments = (
-            list(analysis.labels(columns)),
-            list(analysis.labels(fit.chosen)),
-        )
+        self.names = list(analysis.labels(columns))
+        self.instruments = list(analysis.labels(fit.chosen))
+        self._fit, self._places, self._null = fit, places, null_values(self.names, value)
         self.statistic, self.pvalue = fit.test(places, self._null)
         figures = fit.value[places], np.sqrt(fit.covariance.diagonal())[places]
         self.estimate, self.bse = (

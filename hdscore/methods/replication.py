@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -13,6 +14,7 @@ from hdscore.core.noise import Noise
 from hdscore.exceptions import HDScoreError
 from hdscore.helpers.arrays import TINY, Array, Index, Mask
 from hdscore.losses.simulation import Simulator
+from hdscore.methods.algorithm import decorrelated_score_test
 from hdscore.methods.method import Method
 from hdscore.methods.profiling_out import profile_out
 from hdscore.optimisers.newton import Solution, refit, solution_at
@@ -22,7 +24,6 @@ from hdscore.selection.first_stage import sparse_fit
 from hdscore.selection.fit import Fit
 from hdscore.selection.plain_fit import leading_residuals
 from hdscore.tails import by_column
-from hdscore.tails.normal import NormalTails
 
 _EDGE = 1e-12  # uniform variables stay this far from 0 and 1
 
@@ -97,24 +98,21 @@ class Replication:
 
     def _pvalues(self, number: int) -> Array:
         """NaN throughout if the response allows no fit."""
-        method, y = self.method, self.response(number)
+        y = self.response(number)
         problem = replace(self.problem, sample=replace(self.problem.sample, y=y))
         if np.ptp(y, axis=0).any():
-            try:
-                tails = method.tails(method.covariance(*profile_out(method, problem)))
-            except HDScoreError:
-                pass
-            else:
-                return self._tested(tails, number)
+            with suppress(HDScoreError):
+                return self._tested(problem, number)
         return np.full((2, len(self.targets)), np.nan)
 
-    def _tested(self, tails: NormalTails, number: int) -> Array:
-        method, targets, truth = self.method, self.targets, self.truth.coef[self.targets]
-        estimates = method.estimate(tails, targets)
-        out = np.tile(method.statistics(tails, targets, estimates, 0 * truth)[0], (2, 1))
+    def _tested(self, problem: Problem, number: int) -> Array:
+        truth = self.truth.coef[self.targets]
+        answer = decorrelated_score_test(self.method, problem, self.targets, 0 * truth)
+        out, tails = np.tile(answer.pvalues, (2, 1)), answer.tails
         if len(t := np.flatnonzero(truth)):
-            out[1, t] = tails.statistics(estimates[t], truth[t])
-        return distributions.pvalue(out, tails.covariance.df)
+            statistics = tails.statistics(answer.estimates[t], truth[t])
+            out[1, t] = distributions.pvalue(statistics, tails.covariance.df)
+        return out
 
 
 class ClassReplication(Replication):
@@ -123,8 +121,9 @@ class ClassReplication(Replication):
     def _residuals(self) -> Array:
         return leading_residuals(self.problem, -self.truth.point.gradient)
 
-    def _tested(self, tails: NormalTails, number: int) -> Array:
+    def _tested(self, problem: Problem, number: int) -> Array:
         method, per_column = self.method, self.problem.X.per_column
+        tails = method.tails(method.covariance(*profile_out(method, problem)))
         forms = method.column_forms(tails, self.targets, partial(method.estimate, tails))[0]
         out = np.tile(by_column.pvalues(forms, per_column), (2, 1))
         if len(own := per_column * self.targets[self.real] + number % per_column):

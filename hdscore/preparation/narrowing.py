@@ -10,15 +10,14 @@ import numpy as np
 
 from hdscore.analysis.absorption import Absorption
 from hdscore.analysis.analysis import Analysis, analyse
-from hdscore.analysis.dependence import read_groups
 from hdscore.analysis.roles import Roles
 from hdscore.analysis.units import Units
-from hdscore.assembly import assemble
 from hdscore.data.panels import Panel
 from hdscore.design import Design
 from hdscore.design.layout import LevelledTerm
 from hdscore.helpers.arrays import Array, Index
-from hdscore.options import FitOptions, keeps_factors
+from hdscore.options.assembly import assemble
+from hdscore.options.reading import Options
 from hdscore.preparation.posing import pose
 from hdscore.preparation.prepared import Prepared, dense
 
@@ -27,33 +26,31 @@ _SMALLEST_ABSORBED = 10
 
 
 def analysis_of(
-    prepared: Prepared, options: FitOptions, columns: Index | None = None
+    prepared: Prepared, options: Options, columns: Index | None = None, null: Array | None = None
 ) -> tuple[Analysis, Any]:
-    """Fit the first stage; returns the places that ``columns`` have in that analysis too.
+    """Run the method; returns the places that ``columns`` have in that analysis too.
 
-    Large factors are absorbed, unless ``columns`` is None or holds one of their levels.
+    With ``null`` values each of the columns is tested, and without them only the first stage is
+    fitted. Large factors are absorbed, unless ``columns`` is None or holds one of their levels.
     """
-    options = prepared.detached(options)
     own, listed, places = narrowed(prepared, options, columns)
-    setting, problem = pose(own.within_strata() if keeps_factors(options) else own, options, listed)
-    analysis = analyse(setting, assemble(setting.settings), problem)
-    if own is prepared:
-        return analysis, columns
-    analysis.dummies = WithDummies(prepared, options, places)
-    return analysis, places[columns]
+    context, problem = pose(own.within_strata() if options.keeps_factors else own, options, listed)
+    targets = columns if own is prepared else places[columns]
+    analysis = analyse(context, assemble(context.settings), problem, targets, null)
+    if own is not prepared:
+        analysis.dummies = WithDummies(prepared, options, places)
+    return analysis, targets
 
 
 def narrowed(
-    prepared: Prepared, options: FitOptions, columns: Index | None
+    prepared: Prepared, options: Options, columns: Index | None
 ) -> tuple[Prepared, Index, Index]:
     """The data, or the same with large factors absorbed.
 
     With them come their unpenalised columns, and each original column's place in them or −1.
     """
-    given = options.get("unpenalized")
-    listed = np.empty(0, np.intp) if given is None else prepared.design.resolve(given)
-    places = np.arange(prepared.X.d)
-    if columns is None or not (found := _large_factors(prepared, options, listed, columns)):
+    listed, places = options.unpenalized, np.arange(prepared.X.d)
+    if columns is None or not (found := _large_factors(prepared, options, columns)):
         return prepared, listed, places
     kept = np.ones(prepared.X.d, bool)
     for term, _ in found:
@@ -73,7 +70,7 @@ def narrowed(
 
 
 def _large_factors(
-    prepared: Prepared, options: FitOptions, listed: Index, columns: Index
+    prepared: Prepared, options: Options, columns: Index
 ) -> list[tuple[LevelledTerm, Index]]:
     """The factors that the fit would keep and nobody asks about, if absorbing them pays."""
     design, n = prepared.design, prepared.sample.size
@@ -87,11 +84,10 @@ def _large_factors(
     worth = sum(len(term.columns) for term in terms) >= WORTH_ABSORBING
     if not (worth and design.intercept and prepared.family.absorbs()):
         return []
-    roles = Roles.of(prepared.X, prepared.scaling, listed)
-    if keeps_factors(options):
-        groups = read_groups(design, options.get("cov_kwds"))
-        roles.place(design.levelled, n, list(groups.values()), most=n)
-    elif options.get("lam") == 0:
+    roles = Roles.of(prepared.X, prepared.scaling, options.unpenalized)
+    if options.keeps_factors:
+        roles.place(design.levelled, n, list(options.groups.values()), most=n)
+    elif options.lam == 0:
         roles.forced[:] = True
     found = [(term, roles.levels(term)) for term in terms if roles.forced[roles.whole(term)].all()]
     # Dummies span the levels; a user's own contrasts, or a margin that is left out, may not.
@@ -104,7 +100,7 @@ class WithDummies:
     """The model whose factors an analysis has absorbed. ``places`` has its columns there."""
 
     prepared: Prepared
-    options: FitOptions
+    options: Options
     places: Index
 
     @property

@@ -6,35 +6,34 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdscore.analysis.analysis import Setting
-from hdscore.analysis.dependence import read_dependence, read_groups
+from hdscore.analysis.analysis import Context
 from hdscore.analysis.roles import Roles
 from hdscore.analysis.units import ClassUnits, Units
 from hdscore.core.absorbed import Absorbed
+from hdscore.core.dependence import Dependence, TwoWay
 from hdscore.design import Design
 from hdscore.exceptions import DataError, OptionError, listing
 from hdscore.helpers.arrays import Index, Mask
 from hdscore.optimisers.penalties import Lasso
-from hdscore.options import FitOptions, Settings, keeps_factors, resolve
+from hdscore.options.reading import Options
+from hdscore.options.settings import Settings
 from hdscore.preparation.prepared import Prepared
 from hdscore.problem import Problem
 from hdscore.stacked_problem import StackedProblem
 
 
 def pose(
-    prepared: Prepared, options: FitOptions, listed: Index, barred: Mask | None = None
-) -> tuple[Setting, Problem]:
+    prepared: Prepared, options: Options, listed: Index, barred: Mask | None = None
+) -> tuple[Context, Problem]:
     """The problem with the ``listed`` columns unpenalised, and the ``barred`` ones left out."""
     design, sample, family = prepared.design, prepared.sample, prepared.family
-    groups = read_groups(design, options.get("cov_kwds"))
-    if groups:
-        family.permit("groups")
+    groups = options.groups
     absorbed = None if prepared.absorption is None else prepared.absorption.absorbed
     sets = family.sets(sample)
     absorbed_df = absorbed.rank if absorbed else 0 if sets is None else int(sets.max()) + 1
     roles, n = Roles.of(prepared.X, prepared.scaling, listed, barred), sample.size - absorbed_df
     roles.strata = prepared.strata
-    if whole := keeps_factors(options):
+    if whole := options.keeps_factors:
         roles.place(design.levelled, n, list(groups.values()))
     d = int(roles.usable.sum())
     if barred is None and (not d or n < 2):
@@ -42,11 +41,9 @@ def pose(
     written = bool(design.panel and design.panel.effects)  # after a bar
     forced = int(roles.forced.sum()) - (prepared.anchor >= 0)  # each costs a row, and no choice
     rows = (n - forced) * min(2 / max(family.class_count(), 1), 1)  # as many a class as in a logit
-    settings = resolve(
-        options, family, rows, d - (prepared.anchor >= 0) - forced, bool(groups), written
-    )
+    settings = Settings.of(options, family, rows, d - (prepared.anchor >= 0) - forced, written)
     _check_classical(settings, n, d)
-    clusters, dependence = read_dependence(design, groups, settings, options.get("cov_kwds") or {})
+    clusters, dependence = _dependence(settings, written)
     dispersion = family.dispersion(settings.scale)
     if settings.robust:
         unit = dispersion.weight_unit(family.bind(sample), sample, design.var_weights)
@@ -73,9 +70,9 @@ def pose(
     if sets is not None:
         problem = _in_sets(problem, sets, settings.robust)
     units = Units(prepared.scaling, roles.usable, prepared.anchor, prepared.start)
-    setting = Setting(design, roles, units, settings, groups, prepared.absorption)
+    context = Context(design, roles, units, settings, prepared.absorption)
     if not family.class_count():
-        return setting, problem
+        return context, problem
     if whole and not (isinstance(settings.penalty, Lasso) and settings.refit):
         raise OptionError(
             "With classes, whole columns are selected by their scores and refitted, so penalty= "
@@ -83,7 +80,27 @@ def pose(
         )
     stacked = StackedProblem.of(problem, settings.robust, whole)
     units = ClassUnits.of(units, stacked.X.per_column)
-    return setting._replace(design=prepared.named, units=units, plain=setting), stacked
+    return context._replace(design=prepared.named, units=units, plain=context), stacked
+
+
+def _dependence(settings: Settings, absorbed: bool) -> tuple[Index | None, Dependence | None]:
+    """The clusters that inference allows for, and the dependence if they only stand in for it."""
+    if settings.serial is not None:
+        return settings.serial.blocks, settings.serial
+    if settings.cov_type != "cluster":
+        return None, None
+    for name, codes in settings.groups.items():
+        if not codes.any():
+            raise DataError(
+                f"All rows are in one cluster of {name!r}, which leaves nothing to estimate a "
+                "variance from. Cluster at a finer level."
+            )
+    if len(settings.groups) == 1:
+        return next(iter(settings.groups.values())), None
+    # statsmodels corrects each part by its own count, and fixest all by the smallest.
+    own_counts = settings.use_correction is not False and not absorbed
+    crossed = TwoWay(list(settings.groups.values()), settings.tails == "auto", own_counts)
+    return crossed.blocks, crossed
 
 
 def _nothing_varies(design: Design) -> DataError:

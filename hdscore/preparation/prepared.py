@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,14 +12,14 @@ import pandas as pd
 from hdscore.analysis.absorption import Absorption
 from hdscore.core.columns import Columns
 from hdscore.core.scaling import Scaling, constant_column, restore_constant, standardise
-from hdscore.data.keywords import ways
 from hdscore.design import Design
 from hdscore.design.classes import for_classes
 from hdscore.families import Family
 from hdscore.helpers import memory
 from hdscore.helpers.arrays import Array, Index
 from hdscore.losses.loss import Sample
-from hdscore.options import FitOptions
+from hdscore.options.fit_options import FitOptions
+from hdscore.options.reading import Options, read_options
 
 _MOST_FILLED = 2**30  # bytes; a sparse design that would take more stays sparse
 
@@ -103,30 +101,19 @@ class Prepared:
         matrix += self.scaling.mean[columns]
         return matrix if self.design.pieces is None else matrix[self.design.pieces.owners]
 
-    def detached(self, options: FitOptions) -> FitOptions:
-        """The options with copies of the caller's values, and our own for columns of the design."""
+    def read(self, keywords: FitOptions) -> Options:
+        """Check the keywords of a fit of these data."""
+        return read_options(keywords, self.design, self.family, self._recall)
 
-        def own(given: Any) -> Any:
-            if (column := self.design.plain_column(given)) is None:
-                return copy.copy(given)
-            values = self.exog(np.array([column]))[:, 0]
-            size = max(np.abs(values).max(), self.scaling.scale[column])
-            whole = np.abs(values - values.round()).max() <= 1e-13 * size
-            values = values.round(0 if whole else 10 - int(np.log10(size)))
-            return pd.Series(values, self.design.index, name=str(given))
-
-        out, given = options.copy(), options.get("cov_kwds")
-        if isinstance(listed := options.get("unpenalized"), Iterable) and not isinstance(
-            listed, str
-        ):
-            out["unpenalized"] = list(listed)
-        if isinstance(given, dict):
-            out["cov_kwds"] = kwds = dict(given)
-            if given.get("groups") is not None:
-                kwds["groups"] = list(map(own, ways(given["groups"])))
-            if "time" in given:
-                kwds["time"] = own(given["time"])
-        return out
+    def _recall(self, given: Any) -> Any:
+        """The values of a column of the design, if that is what ``given`` names; else itself."""
+        if (column := self.design.plain_column(given)) is None:
+            return given
+        values = self.exog(np.array([column]))[:, 0]
+        size = max(np.abs(values).max(), self.scaling.scale[column])
+        whole = np.abs(values - values.round()).max() <= 1e-13 * size
+        values = values.round(0 if whole else 10 - int(np.log10(size)))
+        return pd.Series(values, self.design.index, name=str(given))
 
 
 def dense(X: Columns, columns: Index) -> Array:

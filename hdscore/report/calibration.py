@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from hdscore.analysis.calibration import Calibrated, Rate
-from hdscore.options import OVER_TIME, Settings
+from hdscore.options.cov_kwds import OVER_TIME
+from hdscore.options.settings import Settings
 from hdscore.report import text
 
 _TOLERATED = 1.4  # times the level; coverage may miss by a little more

@@ -221,7 +221,7 @@ def _tested(analysis: Analysis, hypothesis: Hypothesis) -> str:
 def variance_sentence(analysis: Analysis) -> str:
     """The kind of variance, with its source."""
     settings, problem = analysis.settings, analysis.problem
-    kind, groups = settings.cov_type, analysis.setting.groups
+    kind, groups = settings.cov_type, analysis.settings.groups
     if not settings.robust:
         known = f", with the error variance known to be {settings.scale}" * bool(settings.scale)
         excess = analysis.fit.excess

@@ -51,7 +51,7 @@ def covariance(analysis: Analysis) -> str:
         return name
     if name != "cluster" and problem.dependence is not None:
         return f"{name} ({problem.dependence.lags:,} lags)"
-    counts = (f"{codes.max() + 1:,}" for codes in analysis.setting.groups.values())
+    counts = (f"{codes.max() + 1:,}" for codes in analysis.settings.groups.values())
     return f"{name} ({' x '.join(counts)} groups)"
 
 

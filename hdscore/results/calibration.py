@@ -43,7 +43,7 @@ class Calibration:
             outcome.columns,
         )
         self.draws = outcome.draws
-        self._text = report.report(outcome, analysis.settings, bool(analysis.setting.groups))
+        self._text = report.report(outcome, analysis.settings, bool(analysis.settings.groups))
 
     def __repr__(self) -> str:
         return self._text

@@ -71,8 +71,7 @@ class Plotting:
             effects = self._effects[np.sort(order[: check_whole("top", top, 1)])]
         else:
             analysis, columns = analysis.about(names)
-            effects = analysis.effects(columns)
-            statistics = analysis.statistics(effects, np.zeros(len(effects.columns)))
+            effects, _, statistics, _ = analysis.test(columns, np.zeros(len(columns)))
             own = distributions.pvalue(statistics, analysis.covariance.df)
             pvalues = pvalues.combine_first(pd.Series(own, analysis.labels(effects.columns)))
         table = analysis.intervals(effects, analysis.quantile(alpha / 2))

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis import diagnostics, discoveries, means
-from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.analysis import Analysis, Tested
 from hdscore.analysis.calibration import calibrate
 from hdscore.analysis.constraints import combine
-from hdscore.analysis.hypotheses import joint, pose
-from hdscore.analysis.units import Effects
+from hdscore.analysis.hypotheses import joint, read_hypothesis
 from hdscore.exceptions import OptionError
 from hdscore.helpers.arguments import (
     Alternative,
@@ -61,12 +60,13 @@ class Results(Plotting):
     ['x1', 'x2', 'x3']
     """
 
-    def __init__(self, model: Any, analysis: Analysis, effects: Effects, statistics: Array) -> None:
+    def __init__(self, model: Any, analysis: Analysis, tested: Tested) -> None:
+        effects = tested.effects
         self.model, self._analysis, self._effects = model, analysis, effects
         labels, df = analysis.labels(effects.columns), analysis.covariance.df
         self.params, self.bse = pd.Series(effects.value, labels), pd.Series(effects.error, labels)
-        self.tvalues = pd.Series(statistics, labels)
-        self.pvalues = pd.Series(distributions.pvalue(statistics, df), labels)
+        self.tvalues = pd.Series(tested.statistics, labels, copy=True)
+        self.pvalues = pd.Series(tested.pvalues, labels, copy=True)
         lost = effects.columns[np.isnan(effects.value)].tolist()
         self.not_estimable = {analysis.design.names[k]: analysis.log.reasons[k] for k in lost}
         self.nobs, self.df_resid = int(analysis.problem.plain.n), int(analysis.fit.df_resid)
@@ -278,7 +278,9 @@ class Results(Plotting):
         True
         """
         analysis, columns = self._analysis.about(names)
-        hypothesis = pose(analysis, columns, value, alternative, statistic, rescale, n_boot)
+        hypothesis = read_hypothesis(
+            analysis, columns, value, alternative, statistic, rescale, n_boot
+        )
         return score_test(analysis, hypothesis)
 
     def test_terms(self) -> pd.DataFrame:
@@ -306,7 +308,9 @@ class Results(Plotting):
             elif all(k in analysis.log.reasons for k in columns):
                 rows[term] = (len(columns), "not estimable", np.nan, np.nan)
             else:
-                hypothesis = pose(analysis, np.array(columns), 0, "two-sided", "auto", True, DRAWS)
+                hypothesis = read_hypothesis(
+                    analysis, np.array(columns), 0, "two-sided", "auto", True, DRAWS
+                )
                 outcome = joint(analysis, hypothesis)
                 rows[term] = (len(columns), hypothesis.kind, outcome.statistic, outcome.pvalue)
         headings = ["columns", "test", "statistic", "p_value"]

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hdscore.analysis.analysis import Analysis, analyse
-from hdscore.assembly import assemble
+from hdscore.options.assembly import assemble
 
 _MOST_WORK = 2e11  # multiply-adds
 
@@ -33,7 +33,7 @@ def dense_analysis(analysis: Analysis) -> Analysis:
     """The same problem under ``method="dense"``. Its warnings were given already."""
     settings = replace(analysis.settings, method="dense")
     return analyse(
-        analysis.setting._replace(settings=settings),
+        analysis.context._replace(settings=settings),
         assemble(settings),
         analysis.problem,
         quiet=True,

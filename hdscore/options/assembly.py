@@ -1,4 +1,4 @@
-"""From resolved options to a method with its steps. No layer below reads an option."""
+"""From the settings to a method with its steps. No layer below reads an option."""
 
 from __future__ import annotations
 
@@ -9,7 +9,9 @@ from hdscore.methods import METHODS, Method
 from hdscore.methods.method import Preferences
 from hdscore.optimisers.engines import Native
 from hdscore.optimisers.glmnet import Glmnet
-from hdscore.options import OVER_TIME, Lambda, Settings
+from hdscore.options.cov_kwds import OVER_TIME
+from hdscore.options.fit_options import Lambda
+from hdscore.options.settings import Settings
 from hdscore.projections.nodewise import Dantzig, LeastSquares, Nodewise, NodewiseLasso, Regression
 from hdscore.projections.projection import (
     BlendedProjection,
@@ -63,13 +65,13 @@ def _first_stage(settings: Settings, prefers: Preferences) -> FirstStage:
     thresholds = (
         SaddlepointThresholds(settings.robust) if settings.tails == "auto" else NormalThresholds()
     )
-    level: LambdaRule = Tuned(thresholds)
+    rule: LambdaRule = Tuned(thresholds)
     if settings.lam == "cv":
-        level = CrossValidated(settings.seed)
+        rule = CrossValidated(settings.seed)
     elif isinstance(settings.lam, float) and settings.lam:
-        level = Fixed(settings.lam)
-    review = thresholds if prefers.review and isinstance(level, Tuned) else None
-    steps = settings.refit, engine, settings.penalty, level, review
+        rule = Fixed(settings.lam)
+    review = thresholds if prefers.review and isinstance(rule, Tuned) else None
+    steps = settings.refit, engine, settings.penalty, rule, review
     if settings.tall and settings.refit and settings.lam == "auto":
         return WithUnselected(*steps, settings.classical_share)
     stage = Penalised(*steps)
@@ -82,9 +84,9 @@ def _projection(settings: Settings, prefers: Preferences) -> Projection:
         return _exact(settings, prefers, workers)
     if name != "auto":
         return NodewiseProjection(workers, _ESTIMATORS[name], _regression(settings, settings.lam_w))
-    level = settings.lam_w if isinstance(settings.lam_w, float) else None
-    steps = workers, level, settings.lam != 0, settings.tails == "auto"
-    adaptive = settings.ridge_share * (prefers.ridge == "when tall" and level is None)
+    lam_w = settings.lam_w if isinstance(settings.lam_w, float) else None
+    steps = workers, lam_w, settings.lam != 0, settings.tails == "auto"
+    adaptive = settings.ridge_share * (prefers.ridge == "when tall" and lam_w is None)
     if not (adaptive or prefers.ridge == "always"):
         return StepwiseProjection(*steps)
     projection = RidgeProjection(*steps, adaptive)
@@ -105,9 +107,9 @@ def _exact(settings: Settings, prefers: Preferences, workers: Workers) -> Projec
     return ExactProjection(workers, exact, stepwise, regression.on_scores, by_sparsity)
 
 
-def _regression(settings: Settings, level: Lambda) -> Regression:
+def _regression(settings: Settings, lam_w: Lambda) -> Regression:
     name = settings.projection
-    return Regression(level, settings.seed, name == "score", name == "truncated")
+    return Regression(lam_w, settings.seed, name == "score", name == "truncated")
 
 
 def _variance(settings: Settings, prefers: Preferences) -> Variance:

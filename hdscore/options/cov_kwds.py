@@ -1,59 +1,48 @@
-"""From ``groups`` and ``cov_kwds`` to the dependence between rows."""
+"""Reading ``cov_kwds``: the clusters, the periods and the small-sample correction."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from hdscore.core.dependence import Dependence, Serial, TwoWay
+from hdscore.core.dependence import Serial
+from hdscore.data.keywords import ways
 from hdscore.design import Design
-from hdscore.exceptions import DataError, OptionError
-from hdscore.helpers.arguments import check_keywords, check_whole, choose
+from hdscore.exceptions import OptionError
+from hdscore.helpers.arguments import check_flag, check_keywords, check_whole, choose
 from hdscore.helpers.arrays import Array, Index
-from hdscore.options import Settings
 
+OVER_TIME = {"HAC": "", "hac-groupsum": "cluster"}  # with statsmodels' default corrections
 _LAGS = ["maxlags", "kernel", "weights_func", "use_correction"]
 _KEYWORDS = {"HAC": _LAGS, "hac-groupsum": ["time", *_LAGS]}
 _FEWEST_PERIODS = 4
 
 
-def read_groups(design: Design, cov_kwds: Any) -> dict[str, Index]:
+def read_groups(design: Design, cov_kwds: Any, recall: Callable[[Any], Any]) -> dict[str, Index]:
     """The codes of each way of clustering, by its name."""
-    if not isinstance(cov_kwds, dict | None):
+    if not isinstance(cov_kwds, dict):
         raise OptionError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
-    check_keywords(cov_kwds or {}, ["groups", "time", *_LAGS], "cov_kwds")
-    if cov_kwds is None or cov_kwds.get("groups") is None:
+    check_keywords(cov_kwds, ["groups", "time", *_LAGS], "cov_kwds")
+    if cov_kwds.get("groups") is None:
         return design.groups
-    return design.clusterings(cov_kwds["groups"])
+    return design.clusterings(list(map(recall, ways(cov_kwds["groups"]))))
 
 
-def read_dependence(
-    design: Design, groups: dict[str, Index], settings: Settings, cov_kwds: dict[str, Any]
-) -> tuple[Index | None, Dependence | None]:
-    """The clusters that inference allows for, and the dependence if they only stand in for it."""
-    cov_type = settings.cov_type
+def read_correction(cov_type: str, cov_kwds: dict[str, Any]) -> bool | str | None:
+    """``use_correction``. Keys that the ``cov_type`` would ignore are refused."""
+    if "groups" in cov_kwds and cov_type != "cluster":
+        raise OptionError(
+            f"cov_kwds has groups, which cov_type={cov_type!r} would ignore. Pass "
+            "cov_type='cluster', or leave the groups out."
+        )
     known = _KEYWORDS.get(cov_type, ["groups", "use_correction"])
     check_keywords(cov_kwds, known, f"cov_kwds of cov_type={cov_type!r}")
-    if cov_type in _KEYWORDS:
-        dependence = _serial(design, cov_type, cov_kwds)
-        return dependence.blocks, dependence
-    if cov_type != "cluster":
-        return None, None
-    for name, codes in groups.items():
-        if not codes.any():
-            raise DataError(
-                f"All rows are in one cluster of {name!r}, which leaves nothing to estimate a "
-                "variance from. Cluster at a finer level."
-            )
-    if len(groups) == 1:
-        return next(iter(groups.values())), None
-    # statsmodels corrects each part by its own count, and fixest all by the smallest.
-    own_counts = settings.use_correction is not False and not (
-        design.panel and design.panel.effects
-    )
-    crossed = TwoWay(list(groups.values()), settings.tails == "auto", own_counts)
-    return crossed.blocks, crossed
+    correction = cov_kwds.get("use_correction")
+    if cov_type in OVER_TIME and isinstance(correction, str):
+        return choose("use_correction", correction, ["hac", "cluster"])
+    return None if correction is None else check_flag("use_correction", correction)
 
 
 def default_lags(periods: int) -> int:
@@ -61,12 +50,17 @@ def default_lags(periods: int) -> int:
     return max(round(2 * periods**0.5 / 3), 1)
 
 
-def _serial(design: Design, cov_type: str, cov_kwds: dict[str, Any]) -> Serial:
+def read_serial(
+    design: Design, cov_type: str, cov_kwds: dict[str, Any], recall: Callable[[Any], Any]
+) -> Serial | None:
+    """The dependence over time, if the ``cov_type`` allows for one."""
+    if cov_type not in OVER_TIME:
+        return None
     if cov_type != "HAC" and cov_kwds.get("time") is None:
         raise OptionError(
             f"cov_type={cov_type!r} needs each row's period. Pass cov_kwds={{'time': 'year'}}."
         )
-    times = design.times(cov_kwds.get("time"))
+    times = design.times(recall(cov_kwds.get("time")))
     periods = len(np.unique(times))
     lags = cov_kwds.get("maxlags")
     lags = default_lags(periods) if lags is None else check_whole("maxlags", lags, 0)

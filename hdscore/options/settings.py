@@ -1,0 +1,55 @@
+"""What the numbers of rows and columns make of the options: the switches for tall data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdscore import constants
+from hdscore.families import Family
+from hdscore.methods import METHODS
+from hdscore.optimisers.penalties import Lasso
+from hdscore.options.reading import Options
+
+
+@dataclass(frozen=True)
+class Settings(Options):
+    """The options on data of one shape. ``lam`` and ``lam_w`` are 0 beyond their switches."""
+
+    tall: bool  # there are more rows than columns, and the method adapts to that
+    ridge_share: float  # how far the rows suffice to show many small confounders
+    nearly_square: bool  # they may still fail to, so a report leads with the dense answer
+    classical_share: float  # how far the data are on their way to the switch of lam
+    exact_share: float  # and to that of lam_w
+    as_fixest: bool  # a likelihood's own variance is corrected for the effects' degrees of freedom
+
+    @classmethod
+    def of(cls, options: Options, family: Family, n: float, d: int, absorbed: bool) -> Settings:
+        """For n rows and d penalised columns, beside effects that the formula has ``absorbed``."""
+        lam, lam_w, affordable = options.lam, options.lam_w, d <= constants.MOST_CLASSICAL
+        tall = METHODS[options.method].preferences.classical_when_tall and affordable and n > d
+        tuned = lam == "auto" and isinstance(options.penalty, Lasso)
+        classical = tall * tuned * _progress(n, constants.CLASSICAL_FROM * d)
+        exact = tall * (lam_w == "auto") * _progress(n, family.exact_projection_from() * d)
+        truncated = options.projection == "truncated" and lam_w == "auto"  # remark 4.14
+        switched: dict[str, Any] = {
+            "lam": 0.0 if classical == 1 else lam,
+            "lam_w": 0.0 if exact == 1 or truncated else lam_w,
+        }
+        corrected = options.use_correction is not False and options.scale is None
+        return cls(
+            **vars(options) | switched,
+            tall=tall,
+            ridge_share=affordable * float(np.interp(n / max(d, 1), constants.RIDGE_ROWS, (0, 1))),
+            nearly_square=constants.RIDGE_ROWS[1] * d <= n < constants.RIDGE_RELIABLE_FROM * d,
+            classical_share=classical,
+            exact_share=exact,
+            as_fixest=absorbed and lam == lam_w == 0 and corrected,
+        )
+
+
+def _progress(n: float, switch: float) -> float:
+    """From 0 at half the rows of a switch to 1 at the switch, so that no answer jumps there."""
+    return 1.0 if n >= switch else max(2 * n / max(switch, 1) - 1, 0.0)
