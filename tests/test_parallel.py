@@ -138,6 +138,8 @@ def client():
 def test_dask_cluster(model, client, monkeypatch):
     monkeypatch.setattr(jobs, "_BLOCK", 50)
     local = model.fit(n_jobs=1)
+    # Otherwise one worker may finish every block while the other is still loading the package.
+    client.run(lambda: len(hdscore.ols("y ~ .", make_sparse(60, 200)).fit().pvalues))
     with joblib.parallel_config(backend="dask"):
         assert_same(model.fit(), local, rtol=1e-12)
     counts = client.run(lambda dask_worker: dask_worker.state.executed_count)
