@@ -1,9 +1,11 @@
+import gc
 import os
 
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # pytest's workers fill the cores
 os.environ.setdefault("MPLBACKEND", "Agg")
+gc.set_threshold(20_000)  # with so many libraries loaded, frequent collections are slow
 
 settings.register_profile(
     "seeded",
