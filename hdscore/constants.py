@@ -1,8 +1,8 @@
 """Every tuning constant that shapes an answer, by the step of docs/method.md that reads it.
 
 A ``CHANCE_`` constant k sets a threshold at z(k) = Φ⁻¹(1 − k/2d), which k of d unrelated columns
-are expected to pass. A pair (a, b) is a ramp: a correction is off below a, whole above b, and
-linear between them, so that no answer jumps.
+are expected to pass. A gradual switch sets in linearly from half its value, so that no answer
+jumps there.
 
 Iteration limits, block sizes and shortlists affect only the time, and stay beside their code.
 Read these as ``constants.NAME``, so that a test or a benchmark can change one in one place.
@@ -10,29 +10,25 @@ Read these as ``constants.NAME``, so that a test or a benchmark can change one i
 
 # Step 2: principal components
 COMPONENT_EIGENVALUE = 2.0  # times (1 + √(d/n))², the largest eigenvalue of independent columns
-ROWS_PER_COMPONENT = 8  # at least
 
 # Steps 3 and 5: the lasso, and the review of its selection
 CHANCE_SELECTED = 0.5
 CHANCE_LATE = 0.05  # for a column that joins the refit by its score
-CHANCE_LATE_MATCHED = 0.5  # the same in matched sets, where strong effects hide each other
 STRONG_WALD = 2.0  # times z(CHANCE_SELECTED): such a column is freed from the penalty
-OUTLYING_PEARSON = 10.0  # times their mean: the most that one squared residual counts for
+
+# With this many rows for each, columns are cheap to keep. So small factors are all kept, and the
+# projection of a sum over rows is exact. With fewer, kept columns are incidental parameters.
+ROWS_PER_COLUMN = 10  # gradual, but for the factors
 
 # Factors (docs/confounding.md)
 LARGE_FACTOR = 9  # columns, from which a factor is always kept
 FEW_FACTORS = 5  # with more factors, a large one also needs twice the columns of the next in size
 LARGE_FACTORS_ROOM = 2 / 3  # of the rows: the most that large factors may fill
-FEW_FACTORS_ROOM = 1 / 5  # of the remaining rows: up to this, a few small factors are all kept
-MANY_FACTORS_ROOM = 1 / 10  # the same for any number of them
-INCIDENTAL = 0.05, 0.1  # kept columns a row, for the correction for incidental parameters
 
-# Tall data. Each switch is reached gradually, from half its rows.
-EXACT_FROM = 10  # rows a column, for the exact projection of a loss that is a sum over rows
-CLASSICAL_FROM = 20  # rows a column, for the classical fit and any other exact projection
+# Tall data
+CLASSICAL_FROM = 20  # rows a column, for the classical fit and any other exact projection (gradual)
 MOST_CLASSICAL = 6000  # columns; both need the Gram matrix, as does the ridge control
-DENSE_SIGNAL_PVALUE = 1e-3  # of the unselected columns' F test, below which the refit takes them
-CHEAP_REFIT = 2 / 3  # columns a row, below which that test alone decides if φ is fixed
+DENSE_SIGNAL_PVALUE = 1e-3  # of the F test of unselected columns or instruments, for taking all
 COMPOSITION_INFLATION = 200.0  # the variance inflation that marks columns with a constant sum
 COMPOSITION_COLUMNS = 6  # the least that such a relation v amounts to, by (Σv²)² / Σv⁴
 
@@ -42,12 +38,10 @@ CHANCE_LATER_CONTROLS = 2.0
 MOST_CONTROLS = 150
 
 # Step 7: the ridge control for many small confounders
-RIDGE_ROWS = 0.75, 0.9  # rows a column
+RIDGE_ROWS = 0.75, 0.9  # rows a column, between which it sets in
 RIDGE_RELIABLE_FROM = 3  # rows a column; with fewer, a report leads with the dense answer
-RIDGE_LIKELIHOOD_RATIO = 0.0, 2.7  # the target's restricted likelihood ratio statistic
-RIDGE_RESPONSE_SCORE = 0.0, 1.0  # the response's variance-component score statistic
+RIDGE_LIKELIHOOD_RATIO = 2.7  # a target with a smaller statistic takes the control in proportion
 CHANCE_STRONG_CONTROLS = 0.005  # these are fixed effects of the target's ridge model
-CHANCE_MIDDLING_CONTROLS = 0.1  # and so are these, while the response shows no small effects
 RIDGE_INFLATION = 1.4  # times 1 + d/n: the most that the ridge controls multiply a variance by
 SECOND_RIDGE_TAU = 10.0  # added to the variance ratio τ for the second, less shrunken prediction
 
@@ -57,31 +51,28 @@ MASKED_SCORE = 2.0  # the score statistic that a column found so needs beside th
 MASKED_DISPERSION = 1.2  # Pearson's dispersion, above which it needs none
 
 # Steps 8 and 9: long moves in a model that is not linear. A shift is a change of η.
-ROOT_SHIFT = 0.6, 1.0  # the one-step estimate's mean shift, for solving the score equation
+ROOT_SHIFT = 1.0  # the one-step estimate's mean shift, for solving the score equation (gradual)
 LONGEST_SHIFT = 20.0  # the most that such a root may shift η by, on average
-NUISANCE_SHIFT = 1.0, 2.0  # the largest shift of a row's nuisance part, for refitting that part
-NUISANCE_SCORES = 0.5, 1.0  # the other columns' scores over the target's, for refitting them all
+NUISANCE_SHIFT = 2.0  # the largest shift of a row's nuisance part, for refitting it (gradual)
+NUISANCE_SCORES = 1.0  # the other columns' scores over the target's, for a whole refit (gradual)
 MOST_REFIT_WORK = 2e8  # rows times squared columns of such a refit
 FLAT_ERRORS = 5.0  # a statistic is at least the distance to the null over this many errors
 
 # Step 10: the tails (docs/tails.md)
-JARQUE_BERA = 6.0, 12.0  # for resampling the residuals; normal ones pass 6 in 1 sample of 20
+JARQUE_BERA = 12.0  # for resampling the residuals (gradual); 1 normal sample in 20 passes 6
 UNCORRECTED_DEVIATE = 1.0  # a smaller statistic is left as it is, in a maximum or if all is normal
 HELD_NUISANCE_VARIANCE = 1.25  # the most that holding the nuisance raises the residuals' variance
 VARIANCE_POWERS = (0.0, 0.25, 0.5, 0.75, 1.0)  # the q that are tried in a variance of mean¹⁺ᵠ
 LEAST_RESIDUAL_SHARE = 0.05  # of a resampled residual's variance, whatever its leverage
 WORKING_SHARE = 3.0  # times the relative change of a sandwich that a score's skewness predicts
-WORKING_SHARE_DEVIATE = 5.0  # the size of a standardised score, beyond which that stops growing
 MOST_CLUSTER_LEVERAGE = 0.25
-PAIRWISE_CARRIERS = 20, 35  # effective rows, between which the pairwise corrections fade out
+PAIRWISE_CARRIERS = 36  # effective rows, from which a pairwise score needs no correction (gradual)
 
 # Sets of near twins (docs/discoveries.md)
 TWIN_ERRORS = 2.0  # standard errors of a correlation, down to which further twins count
-TWIN_CORRELATION = 0.8  # a correlation that makes a twin however few the rows are
 JOINING_TWINS = 2  # the nearest twins, whose sets a lead without its own may join
 
 # Instruments (docs/instruments.md)
 CHANCE_INSTRUMENTS = 0.1
 STRONG_INSTRUMENT = 2.0  # times z(CHANCE_INSTRUMENTS)², for a squared first-stage statistic
-MANY_INSTRUMENTS_PVALUE = 1e-4  # of the F test of those left out, below which all are used
 INSTRUMENT_MARGIN = 2.0  # standard errors that a misfit of the strong instruments is allowed

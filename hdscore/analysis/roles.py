@@ -15,7 +15,7 @@ from hdscore.core.hessians import Centred
 from hdscore.core.scaling import Scaling
 from hdscore.design.layout import LevelledTerm
 from hdscore.families import Family
-from hdscore.helpers.arrays import Array, Index, Mask, mask_of
+from hdscore.helpers.arrays import Array, Index, Mask, mask_of, ramp
 from hdscore.losses.loss import Sample
 
 
@@ -86,12 +86,7 @@ class Roles:
         wanted_columns = np.zeros(len(self.forced), bool)
         for term in rest:
             wanted_columns[self.whole(term)] = True
-        share = (
-            constants.FEW_FACTORS_ROOM
-            if len(rest) <= constants.FEW_FACTORS
-            else constants.MANY_FACTORS_ROOM
-        )
-        room = min(share * (n - self.forced.sum()), constants.MOST_CLASSICAL)
+        room = min((n - self.forced.sum()) / constants.ROWS_PER_COLUMN, constants.MOST_CLASSICAL)
         if np.sum(wanted_columns & ~self.forced) > room:
             self.optional = [term for term in rest if len(self._own(term))]
         else:
@@ -125,9 +120,7 @@ class Roles:
         """See :class:`Problem`. It rises as the forced columns go from 5% to 10% of the rows."""
         if not family.overfits(sample):
             return 0.0
-        return float(
-            np.interp((self.forced.sum() - 1) / sample.size, constants.INCIDENTAL, (0.0, 1.0))
-        )
+        return float(ramp((self.forced.sum() - 1) / sample.size, 1 / constants.ROWS_PER_COLUMN))
 
     def within(self, clusters: Index) -> list[LevelledTerm]:
         """The factors that are always kept, and whose levels each lie in one cluster."""

@@ -294,7 +294,7 @@ class Family:
 
     def exact_projection_from(self) -> int:
         """The rows a column from which the exact projection widens intervals by 5% at most."""
-        return constants.EXACT_FROM if self.row_wise else constants.CLASSICAL_FROM
+        return constants.ROWS_PER_COLUMN if self.row_wise else constants.CLASSICAL_FROM
 
     def classical_from(self, sample: Sample) -> int:
         """The rows a column from which a fit of every column gives sound variances."""

@@ -72,7 +72,7 @@ class ConditionalLogit(Family):
 
     def late_entries(self) -> float:
         # Within small sets strong effects hide each other, and one left out shrinks all the rest.
-        return constants.CHANCE_LATE_MATCHED
+        return constants.CHANCE_SELECTED
 
     def bind(self, sample: Sample) -> Loss:
         assert sample.strata is not None

@@ -16,7 +16,7 @@ from hdscore.helpers.arguments import is_number
 from hdscore.helpers.arrays import TINY, Array
 from hdscore.losses import simulation
 from hdscore.losses.dispersion import AtLeastOne, Dispersion
-from hdscore.losses.loss import Loss, Point, Rows, Sample, pearson_squares
+from hdscore.losses.loss import Loss, Point, Rows, Sample
 from hdscore.losses.rowwise import RowLoss, overdispersion
 from hdscore.losses.simulation import Simulator
 from hdscore.saddlepoint.error_distributions import (
@@ -103,7 +103,7 @@ class NegativeBinomial(Poisson):
         return self.exact_projection_from()  # α is biased down in a fit of many columns
 
     def dispersion(self, scale: float | None) -> Dispersion:
-        return _Pearson() if scale is None else super().dispersion(scale)
+        return AtLeastOne() if scale is None else super().dispersion(scale)
 
     def reduces_bias(self, selected: bool, separated: bool) -> bool:
         return separated and (selected or not self.alpha)  # glm.nb gives the limit
@@ -138,13 +138,6 @@ class NegativeBinomial(Poisson):
     def facts(self, sample: Sample) -> list[tuple[str, str]]:
         how = "given" if self.known else "estimated" if self.alpha else "Poisson"
         return [("Dispersion, 1/theta", f"{self.alpha:.4g} ({how})")]
-
-
-class _Pearson(AtLeastOne):
-    """α allows for any count that the fit has yet to explain, so what stands out still is noise."""
-
-    def excess(self, sample: Sample, point: Point, df: float) -> float:
-        return max(float(pearson_squares(point).sum() / df), 1.0)
 
 
 class _Loss(RowLoss):

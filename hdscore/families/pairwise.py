@@ -11,7 +11,7 @@ from hdscore.core.hessians import Centred, Hessian, Matrix
 from hdscore.exceptions import TooLargeError
 from hdscore.families.family import Family
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import TINY, Array, row_dots
+from hdscore.helpers.arrays import TINY, Array, ramp, row_dots
 from hdscore.helpers.compiled import kernel
 from hdscore.losses.loss import Loss, Point, Rows, Sample
 from hdscore.losses.paths import Curved, Straight
@@ -135,8 +135,7 @@ class _PairwiseLoss(Loss):
         least = not_normal(self.y[:, None], counts)
         own = super().parts(rows, vectors)
         carriers = own.sum(axis=0) ** 2 / np.maximum((1 / counts) @ own**2, TINY)
-        few, many = constants.PAIRWISE_CARRIERS
-        return np.clip((many - carriers) / (many - few), least, 1.0)
+        return np.maximum(1 - ramp(carriers, constants.PAIRWISE_CARRIERS), least)
 
     def skewness(self, eta: Array) -> Array:
         return np.ones(len(eta))

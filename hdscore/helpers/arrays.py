@@ -29,9 +29,9 @@ def aligned(shape: tuple[int, ...], kind: type = float, zeros: bool = True) -> A
     return room[start : start + size].view(kind).reshape(shape)
 
 
-def ramp(values: Array, ends: tuple[float, float]) -> Array:
-    """0 for values below the first of the ``ends``, 1 above the second, and linear between."""
-    return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0.0, 1.0)
+def ramp(values: Array | float, switch: float) -> Array:
+    """From 0 at half the ``switch`` to 1 at the switch, so that no answer jumps there."""
+    return np.clip(2 * np.asarray(values) / switch - 1, 0.0, 1.0)
 
 
 def by_row(values: Array, like: Array) -> Array:

@@ -48,11 +48,9 @@ class Chooser:
             every = (
                 every
                 or not leads
-                or self.together(*column, explained, len(own)) < constants.MANY_INSTRUMENTS_PVALUE
+                or self.together(*column, explained, len(own)) < constants.DENSE_SIGNAL_PVALUE
             )
-            strong = strong and (
-                leads or self.together(*column) < constants.MANY_INSTRUMENTS_PVALUE
-            )
+            strong = strong and (leads or self.together(*column) < constants.DENSE_SIGNAL_PVALUE)
         if every and self.whitening is not None:
             coef = self.whitening @ (self.whitening.T @ products)
             return Choice(np.arange(len(coef)), coef, strong)

@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from hdscore import constants
 from hdscore.helpers.arrays import TINY, Array
 from hdscore.losses.loss import Loss, Point, Sample, pearson_squares
 
@@ -29,11 +28,11 @@ class Dispersion:
         """What the weights are divided by under a sandwich, where only their ratios count."""
         return 1.0 if var_weights is None else float(np.average(var_weights, weights=sample.counts))
 
-    def while_tuning(self, sample: Sample, point: Point, df: float) -> float:
+    def while_tuning(self, point: Point, df: float) -> float:
         """φ at a penalised fit, which sets the penalty level."""
-        return self.excess(sample, point, df)
+        return self.excess(point, df)
 
-    def excess(self, sample: Sample, point: Point, df: float) -> float:
+    def excess(self, point: Point, df: float) -> float:
         """The variance of the residuals over that of a model which fixes it, and at least 1."""
         return 1.0
 
@@ -74,7 +73,7 @@ class NoLikelihood(Dispersion):
     def observed_rounds(self, clustered: bool) -> tuple[bool, ...]:
         return (True,)
 
-    def while_tuning(self, sample: Sample, point: Point, df: float) -> float:
+    def while_tuning(self, point: Point, df: float) -> float:
         return 0.0
 
     def at_refit(self, point: Point, df: float) -> float:
@@ -90,11 +89,8 @@ class AtLeastOne(Dispersion):
         # Rates and shares of unknown denominators: the unit in which they vary as the model says.
         return _null_dispersion(loss, sample)
 
-    def excess(self, sample: Sample, point: Point, df: float) -> float:
-        squares = pearson_squares(point)
-        # One huge count that the fit has yet to explain must not pass for overdispersion.
-        caps = constants.OUTLYING_PEARSON * squares.sum() / sample.size * sample.counts
-        return max(float(np.minimum(squares, caps).sum() / df), 1.0)
+    def excess(self, point: Point, df: float) -> float:
+        return max(float(pearson_squares(point).sum() / df), 1.0)
 
 
 class AnyUnit(AtLeastOne):
@@ -137,7 +133,7 @@ class Known(_ErrorVariance):
     def __init__(self, value: float) -> None:
         self.value = value
 
-    def while_tuning(self, sample: Sample, point: Point, df: float) -> float:
+    def while_tuning(self, point: Point, df: float) -> float:
         return self.value
 
     def estimate(self, loss: Loss, point: Point, divisor: float) -> tuple[float, float]:
@@ -152,7 +148,7 @@ class Estimated(_ErrorVariance):
 
     fixed = False
 
-    def while_tuning(self, sample: Sample, point: Point, df: float) -> float:
+    def while_tuning(self, point: Point, df: float) -> float:
         return float(pearson_squares(point).sum() / df)
 
     def fall(self, lasso: Point, refit: Point, n: float, df: float) -> float:

@@ -7,7 +7,6 @@ from dataclasses import replace
 from hdscore.helpers.arrays import Array, Index
 from hdscore.methods.method import Method, Preferences
 from hdscore.problem import Problem
-from hdscore.scores.corrections import cluster_jackknife
 from hdscore.scores.covariance import Covariance, ModelBased
 from hdscore.scores.joint import GroupScore, Terms
 from hdscore.scores.score import Estimates, scores_along
@@ -29,7 +28,7 @@ class Auto(Method):
         ridge="when tall",
         sandwich="HC3",
         model_variance=ModelBased,
-        cluster_correction=cluster_jackknife,
+        counts_blocks=True,
     )
 
     def coefficients(self, problem: Problem) -> Fit:

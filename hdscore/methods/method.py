@@ -17,7 +17,6 @@ from hdscore.problem import Problem
 from hdscore.projections.projection import Projection
 from hdscore.scores.bootstrap import Multipliers
 from hdscore.scores.cells import Cells
-from hdscore.scores.corrections import Correction
 from hdscore.scores.covariance import Covariance, Variance
 from hdscore.scores.joint import GroupScore, Terms
 from hdscore.scores.score import Estimates, linear_scores, one_step
@@ -41,7 +40,7 @@ class Preferences:
     ridge: Literal["never", "when tall", "always"]  # a control for many small confounders
     sandwich: str  # the cov_type of a family that needs one
     model_variance: Variance
-    cluster_correction: Correction
+    counts_blocks: bool  # after a selection, HAC takes the factor of clusters for its blocks
 
 
 @dataclass(frozen=True)

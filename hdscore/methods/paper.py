@@ -8,7 +8,6 @@ from hdscore.helpers.arrays import Array, Index
 from hdscore.methods.method import Method, Preferences
 from hdscore.problem import Problem
 from hdscore.scores import distributions
-from hdscore.scores.corrections import cluster_counts
 from hdscore.scores.covariance import Covariance, Information
 from hdscore.scores.joint import GroupScore, Terms
 from hdscore.scores.score import Estimates
@@ -30,7 +29,7 @@ class Paper(Method):
         ridge="never",
         sandwich="HC0",
         model_variance=Information,
-        cluster_correction=cluster_counts,
+        counts_blocks=False,
     )
 
     def coefficients(self, problem: Problem) -> Fit:

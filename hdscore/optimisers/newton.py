@@ -70,6 +70,12 @@ def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> 
     return plain
 
 
+def refit_with(problem: Problem, X: Columns, solution: Solution, columns: Index) -> Solution:
+    """The refit of a selection with more ``columns``, started from its ``solution``."""
+    larger = np.union1d(solution.basis.columns, columns)
+    return refit(problem, X, solution_at(X, larger, solution.coef, solution.point), selected=True)
+
+
 def diverging(problem: Problem, X: Columns, start: Solution) -> Index:
     """The columns of ``start`` along which the loss has no minimum."""
     if isinstance(problem.loss, Quadratic):

@@ -23,7 +23,7 @@ from hdscore.projections.projection import (
 )
 from hdscore.scores import corrections
 from hdscore.scores.covariance import DfCorrected, SandwichCovariance, Variance
-from hdscore.selection.first_stage import FirstStage, Penalised, Tall, Unpenalised, WithUnselected
+from hdscore.selection.first_stage import FirstStage, Penalised, Tall, Unpenalised
 from hdscore.selection.lambda_rules import CrossValidated, Fixed, LambdaRule, Tuned
 from hdscore.selection.thresholds import NormalThresholds, SaddlepointThresholds
 from hdscore.tails.corrected import SaddlepointTails
@@ -72,10 +72,9 @@ def _first_stage(settings: Settings, prefers: Preferences) -> FirstStage:
         rule = Fixed(settings.lam)
     review = thresholds if prefers.review and isinstance(rule, Tuned) else None
     steps = settings.refit, engine, settings.penalty, rule, review
-    if settings.tall and settings.refit and settings.lam == "auto":
-        return WithUnselected(*steps, settings.classical_share)
-    stage = Penalised(*steps)
-    return Tall(settings.refit, engine, stage) if settings.lam == 0 else stage
+    if settings.lam == 0 or (settings.tall and settings.refit and settings.lam == "auto"):
+        return Tall(*steps, settings.classical_share)
+    return Penalised(*steps)
 
 
 def _projection(settings: Settings, prefers: Preferences) -> Projection:
@@ -117,12 +116,12 @@ def _variance(settings: Settings, prefers: Preferences) -> Variance:
         return DfCorrected if settings.as_fixest else prefers.model_variance
     if settings.cov_type in OVER_TIME:
         kind = settings.use_correction
-        selective = kind is None and prefers.cluster_correction is corrections.cluster_jackknife
+        selective = kind is None and prefers.counts_blocks
         usual = OVER_TIME[settings.cov_type]
         kind = usual if kind is None else (usual or "hac") if kind is True else kind or ""
         return partial(
             SandwichCovariance,
             correction=partial(corrections.over_time, kind=kind, selective=selective),
         )
-    clustered = corrections.hc0 if settings.use_correction is False else prefers.cluster_correction
+    clustered = corrections.hc0 if settings.use_correction is False else corrections.cluster_counts
     return partial(SandwichCovariance, correction=_CORRECTIONS.get(settings.cov_type, clustered))

@@ -9,6 +9,7 @@ import numpy as np
 
 from hdscore import constants
 from hdscore.families import Family
+from hdscore.helpers.arrays import ramp
 from hdscore.methods import METHODS
 from hdscore.optimisers.penalties import Lasso
 from hdscore.options.reading import Options
@@ -30,9 +31,10 @@ class Settings(Options):
         """For n rows and d penalised columns, beside effects that the formula has ``absorbed``."""
         lam, lam_w, affordable = options.lam, options.lam_w, d <= constants.MOST_CLASSICAL
         tall = METHODS[options.method].preferences.classical_when_tall and affordable and n > d
+        rows = n / d if d else np.inf  # a column
         tuned = lam == "auto" and isinstance(options.penalty, Lasso)
-        classical = tall * tuned * _progress(n, constants.CLASSICAL_FROM * d)
-        exact = tall * (lam_w == "auto") * _progress(n, family.exact_projection_from() * d)
+        classical = tall * tuned * float(ramp(rows, constants.CLASSICAL_FROM))
+        exact = tall * (lam_w == "auto") * float(ramp(rows, family.exact_projection_from()))
         truncated = options.projection == "truncated" and lam_w == "auto"  # remark 4.14
         switched: dict[str, Any] = {
             "lam": 0.0 if classical == 1 else lam,
@@ -48,8 +50,3 @@ class Settings(Options):
             exact_share=exact,
             as_fixest=absorbed and lam == lam_w == 0 and corrected,
         )
-
-
-def _progress(n: float, switch: float) -> float:
-    """From 0 at half the rows of a switch to 1 at the switch, so that no answer jumps there."""
-    return 1.0 if n >= switch else max(2 * n / max(switch, 1) - 1, 0.0)

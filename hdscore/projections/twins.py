@@ -23,10 +23,7 @@ class Twins:
         self.inverse_norms = self.basis.partial_out(X, self.hessian)[1][: X.d] ** -0.5
         self.inverse_norms[problem.forced] = 0.0
         error = max((problem.df - len(kept)) / problem.design_effects()[0], 1.0) ** -0.5
-        self.first = min(
-            chance_quantile(constants.CHANCE_FIRST_CONTROL, problem.candidates) * error,
-            constants.TWIN_CORRELATION,
-        )
+        self.first = chance_quantile(constants.CHANCE_FIRST_CONTROL, problem.candidates) * error
         self.later = min(constants.TWIN_ERRORS * error, self.first)
 
     def of(self, column: int, among: Mask) -> Index:

@@ -46,25 +46,15 @@ def cluster_counts(problem: Problem, fit: Fit) -> float:
     return float(np.sqrt(rows * problem.units / (problem.units - 1)))
 
 
-def over_time(problem: Problem, fit: Fit, kind: str, selective: bool) -> Array | float:
+def over_time(problem: Problem, fit: Fit, kind: str, selective: bool) -> float:
     """statsmodels' factor of that ``kind``; if ``selective``, the blocks' after a selection."""
     if selective and fit.selects:
-        return cluster_jackknife(problem, fit)
+        return cluster_counts(problem, fit)
     if kind != "cluster":
         return float(np.sqrt(problem.n / fit.df_resid)) if kind == "hac" else 1.0
     assert isinstance(problem.dependence, Serial)
     periods = problem.dependence.periods
     return float(np.sqrt((problem.n - 1) / fit.df_resid * periods / (periods - 1)))
-
-
-def cluster_jackknife(problem: Problem, fit: Fit) -> Array | float:
-    """1 / (1 − h), for the share h of a shift of the row's cluster that the fit would absorb.
-
-    The classical fit, nested effects and a Hessian without leverages get the usual factor.
-    """
-    if not fit.selects or problem.nested is not None or fit.solution.point.hessian.diagonal is None:
-        return cluster_counts(problem, fit)
-    return 1 / (1 - cluster_leverages(problem, fit)[problem.clusters, None])
 
 
 def row_leverages(problem: Problem, fit: Fit) -> Array:

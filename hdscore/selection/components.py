@@ -16,10 +16,11 @@ _ACCURACY = 1e-9
 
 
 def dominant_loadings(problem: Problem) -> Array:
-    """Loadings (d x f) of the components at more than twice what independent columns give.
+    """The loadings (d x f) of the components whose eigenvalue is above 2 (1 + √(d/n))².
 
-    They are scaled so that each component has variance 1. A step costs two passes over the
-    data, so the work is linear in both n and d.
+    That is twice the largest eigenvalue of independent columns. As the eigenvalues sum to d, fewer
+    than n/2 pass. Each component has variance 1, and joins the lasso as in the factor-adjusted
+    selection of Fan, Ke and Wang (2020). A Lanczos step costs two passes over the data.
     """
     if problem.has_classes:
         return np.kron(dominant_loadings(problem.plain), np.eye(problem.X.per_column))
@@ -49,7 +50,7 @@ def dominant_loadings(problem: Problem) -> Array:
             values, turn, _ = lapack.dstev(diagonal[:size], beside[: max(size - 1, 1)])
             values, turn = values[::-1], turn[:, ::-1]
             errors = length * np.abs(turn[-1])
-            count = min(int(np.sum(values > threshold)), int(n // constants.ROWS_PER_COMPONENT))
+            count = int(np.sum(values > threshold))
             if exhausted or (
                 np.all(errors[:count] <= _ACCURACY * values[:count])
                 and count < size

@@ -17,7 +17,7 @@ from hdscore.problem import Problem
 from hdscore.selection.fit import Fit
 from hdscore.selection.lambda_rules import LambdaRule, Tuned
 from hdscore.selection.relations import balanced_relations
-from hdscore.selection.review import review
+from hdscore.selection.review import with_late_entries, without_stand_ins
 from hdscore.selection.thresholds import NormalThresholds, SaddlepointThresholds
 from hdscore.selection.unselected import with_unselected
 from hdscore.selection.whole_factors import entering_columns
@@ -150,45 +150,42 @@ class Penalised(FirstStage):
         if self.refits:
             solution = refit(problem, X, solution, selected=True)
             if self.review is not None:
-                solution = review(problem, descent, lam, allowed, point, solution, self.review)
+                solution = without_stand_ins(problem, descent, lam, solution)
+                solution = with_late_entries(
+                    problem, descent, lam, allowed, point, solution, self.review
+                )
                 support = solution.basis.columns
         converged = converged and solution.converged
         return Fit(X, loadings, lam, weights, allowed, coef, support, solution, converged)
 
 
 @dataclass(frozen=True)
-class WithUnselected(Penalised):
-    """With more rows than columns, the refit also takes columns that were not selected.
+class Tall(Penalised):
+    """With more rows than columns, the refit also takes a ``share`` of the unselected columns.
 
-    It takes the given ``share`` of them, or all if together they explain much.
+    At a share of 1 that is the classical fit, and nothing is selected unless columns sum to a
+    constant, which takes a selection to resolve.
     """
 
     share: float
 
-    def _fit(
-        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
-    ) -> Fit:
-        return with_unselected(
-            problem, super()._fit(problem, X, loadings, weights, allowed), self.share
-        )
-
-
-@dataclass(frozen=True)
-class Tall(Unpenalised):
-    """The classical fit, unless columns sum to a constant, which takes a selection to resolve."""
-
-    otherwise: Penalised
+    @property
+    def tuned(self) -> bool:
+        return self.share < 1
 
     def _fit(
         self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
     ) -> Fit:
-        fit = super()._fit(problem, X, loadings, weights, allowed)
-        if balanced_relations(problem, fit).shape[1]:
-            return self.otherwise._fit(problem, X, loadings, weights, allowed)
-        return fit
+        given = problem, X, loadings, weights, allowed
+        if self.share < 1:
+            return with_unselected(problem, super()._fit(*given), self.share)
+        fit = _classical(*given, np.zeros(X.n))
+        return super()._fit(*given) if balanced_relations(problem, fit).size else fit
 
     def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
-        return (self.otherwise._again if fit.selects else super()._again)(problem, fit, shift)
+        if fit.selects:
+            return super()._again(problem, fit, shift)
+        return _classical(problem, fit.X, fit.loadings, fit.weights, fit.allowed, shift)
 
 
 def sparse_fit(stage: FirstStage, problem: Problem, fit: Fit, robust: bool) -> Fit:

@@ -27,7 +27,7 @@ def with_masked_confounders(stage: FirstStage, problem: Problem, fit: Fit) -> Fi
     # Those that only imitate a real effect add nothing beside it. Overdispersed counts show that
     # effects are missing, and then all may join.
     sample, df = problem.sample, max(problem.df - len(fit.support), 1.0)
-    excess = problem.dispersion.excess(sample, fit.solution.point, df)
+    excess = problem.dispersion.excess(fit.solution.point, df)
     threshold = (
         0.0
         if excess > constants.MASKED_DISPERSION and not problem.family.overfits(sample)

@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from hdscore import constants
-from hdscore.core.columns import Columns
-from hdscore.helpers.arrays import Array, Index, Mask, mask_of, row_dots
+from hdscore.helpers.arrays import Mask, mask_of, row_dots
 from hdscore.losses.loss import Point
 from hdscore.optimisers.descent import Descent
-from hdscore.optimisers.newton import Solution, refit, solution_at
+from hdscore.optimisers.newton import Solution, refit, refit_with, solution_at
 from hdscore.problem import Problem
 from hdscore.selection.scaled_lasso import chance_quantile
 from hdscore.selection.thresholds import NormalThresholds
@@ -17,7 +16,32 @@ from hdscore.selection.thresholds import NormalThresholds
 _BATCH = 30  # one more late entry a refit for each this many columns, which bounds the refits
 
 
-def review(
+def without_stand_ins(
+    problem: Problem, descent: Descent, lam: float, solution: Solution
+) -> Solution:
+    """Free the strong columns from the penalty, and select again among the other selected ones.
+
+    Strong means a Wald statistic above STRONG_WALD · z(CHANCE_SELECTED) in the refit. The columns
+    that drop out had only made up for their shrinkage, as in the relaxed lasso.
+    """
+    X, weights, basis = descent.X, descent.weights, solution.basis
+    threshold = constants.STRONG_WALD * chance_quantile(
+        constants.CHANCE_SELECTED, problem.candidates
+    )
+    dispersion = problem.dispersion.at_refit(solution.point, problem.df - len(basis.index))
+    variances = dispersion * row_dots(basis.root, basis.root)
+    large = basis.index[solution.coef[basis.index] ** 2 > threshold**2 * variances]
+    strong, inside = mask_of(large, X.width) & (weights > 0), mask_of(basis.columns, X.width)
+    if not (strong.any() and np.any(inside & ~strong & (weights > 0))):
+        return solution
+    relaxed = Descent(X, problem.loss, weights * ~strong, inside, descent.shift)
+    if not relaxed.solve(lam):
+        return solution
+    kept = np.flatnonzero(inside & ((relaxed.coef != 0) | (weights == 0)))
+    return refit(problem, X, solution_at(X, kept, relaxed.coef, relaxed.point), selected=True)
+
+
+def with_late_entries(
     problem: Problem,
     descent: Descent,
     lam: float,
@@ -26,63 +50,26 @@ def review(
     solution: Solution,
     thresholds: NormalThresholds,
 ) -> Solution:
-    """Drop the stand-ins for strong effects, then add the effects that those hid."""
-    X, weights, d = descent.X, descent.weights, problem.candidates
-    quantile = chance_quantile(constants.CHANCE_SELECTED, d)
-    strong = _strong(problem, solution, constants.STRONG_WALD * quantile) & (weights > 0)
-    inside = mask_of(solution.basis.columns, X.width)
-    if strong.any() and np.any(inside & ~strong & (weights > 0)):
-        # Columns that only made up for the shrinkage of the strong ones would bias them.
-        relaxed = Descent(X, problem.loss, weights * ~strong, inside, descent.shift)
-        if relaxed.solve(lam):
-            kept = np.flatnonzero(inside & ((relaxed.coef != 0) | (weights == 0)))
-            start = solution_at(X, kept, relaxed.coef, relaxed.point)
-            solution = refit(problem, X, start, selected=True)
-    late_threshold = chance_quantile(problem.family.late_entries(), d)
-    lambdas = lam * problem.loss.total * weights * late_threshold / quantile
-    lambdas /= descent.tail_factors
-    lambdas[~allowed | (weights == 0)] = np.inf
-    while len(late := _overlooked(problem, X, lambdas, lasso, solution, thresholds)):
-        larger = np.union1d(solution.basis.columns, late)
-        start = solution_at(X, larger, solution.coef, solution.point)
-        solution = refit(problem, X, start, selected=True)
-    return solution
+    """Add the column with the largest score |xᵀe| at the refit, while it is above its threshold.
 
-
-def _strong(problem: Problem, solution: Solution, threshold: float) -> Mask:
-    """The columns whose Wald statistic in the refit is above ``threshold``."""
-    basis, strong = solution.basis, np.zeros(len(solution.coef), bool)
-    dispersion = problem.dispersion.at_refit(solution.point, problem.df - len(basis.index))
-    variances = dispersion * row_dots(basis.root, basis.root)
-    strong[basis.index] = solution.coef[basis.index] ** 2 > threshold**2 * variances
-    return strong
-
-
-def _overlooked(
-    problem: Problem,
-    X: Columns,
-    lambdas: Array,
-    lasso: Point,
-    solution: Solution,
-    thresholds: NormalThresholds,
-) -> Index:
-    """The column whose score at the refit is furthest above its level; a few, in a large model.
-
-    Signal left in the lasso's residuals inflated the levels, so they fall with the error.
+    The thresholds are the ``lasso``'s, moved to the quantile z(CHANCE_LATE). Effects left in its
+    residuals inflated them, so they fall with σ̂. The refit fills at most half of the rows.
     """
-    support = solution.basis.columns
-    if 2 * len(support) >= problem.df / problem.design_effects()[0]:
-        return support[:0]
-    threshold = problem.dispersion.fall(
-        lasso, solution.point, problem.df, problem.df - len(support)
-    )
-    excess = np.abs(X.tdot(solution.residual)) / lambdas
-    excess[support] = 0.0
-    over = np.flatnonzero(excess > threshold)
-    deviate = chance_quantile(problem.family.late_entries(), problem.candidates)
-    spreads = threshold * lambdas[over] / deviate
-    excess[over] /= thresholds.tail_factors(
-        problem, X, over, solution.basis, solution.point, spreads, deviate
-    )
-    over = over[excess[over] > threshold]
-    return over[np.argsort(-excess[over])[: 1 + len(support) // _BATCH]]
+    X, weights, d = descent.X, descent.weights, problem.candidates
+    deviate = chance_quantile(problem.family.late_entries(), d)
+    unit = lam * problem.loss.total / chance_quantile(constants.CHANCE_SELECTED, d)
+    at_lasso = np.where(allowed & (weights > 0), unit * weights / descent.tail_factors, np.inf)
+    while 2 * len(support := solution.basis.columns) < problem.df / problem.design_effects()[0]:
+        fall = problem.dispersion.fall(lasso, solution.point, problem.df, problem.df - len(support))
+        spreads = fall * at_lasso  # the standard deviation of each score
+        sizes = np.abs(X.tdot(solution.residual)) / spreads
+        sizes[support] = 0.0
+        over = np.flatnonzero(sizes > deviate)
+        sizes[over] /= thresholds.tail_factors(
+            problem, X, over, solution.basis, solution.point, spreads[over], deviate
+        )
+        if not len(over := over[sizes[over] > deviate]):
+            break
+        late = over[np.argsort(-sizes[over])[: 1 + len(support) // _BATCH]]
+        solution = refit_with(problem, X, solution, late)
+    return solution

@@ -92,7 +92,7 @@ class _Noise:
             self.coordinates, self.norms = self.basis.partial_out(self.X, point.hessian)
         problem = self.problem
         df = max(problem.df - len(self.basis.index), 1)
-        variances = problem.dispersion.while_tuning(problem.sample, point, df) * self.norms
+        variances = problem.dispersion.while_tuning(point, df) * self.norms
         if observed:
             own = self._observed(point)
             if problem.dependence is not None:  # its estimates are noisy, and low ones let noise in

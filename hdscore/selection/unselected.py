@@ -20,9 +20,9 @@ from hdscore.selection.relations import balanced_relations
 def with_unselected(problem: Problem, fit: Fit, share: float) -> Fit:
     """The refit with a ``share`` of the unselected columns, the strongest first.
 
-    All join if their F statistic is beyond chance, and above 1 + κ / (1 − κ²) for κ = d/n: from
-    there on the classical interval is shorter than one with a ridge control. Columns that sum to a
-    constant need their selection, and keep it.
+    All join if their F statistic is beyond chance. Where φ is estimated it must also be above
+    1 + κ / (1 − κ²) for κ = d/n: from there on the classical interval is shorter than one with a
+    ridge control. Columns that sum to a constant need their selection, and keep it.
     """
     promising = _promising(problem, fit)
     if not (promising or share) or balanced_relations(problem, fit).size:
@@ -87,11 +87,8 @@ def _large(problem: Problem, fit: Fit, whole: Basis, explained: float, left: flo
     added, df = len(whole.index) - len(fit.basis.index), problem.df - len(whole.index)
     if added <= 0 or df < 1 or not left > 0:
         return False
-    ratio = added / (added + df)
-    # Where φ is fixed, effects left out make the variance wrong as well as large.
-    cheap = problem.dispersion.fixed and ratio < constants.CHEAP_REFIT
-    threshold = max(
-        1.0 if cheap else 1 + ratio / (1 - ratio**2),
-        fdtri(added, df, 1 - constants.DENSE_SIGNAL_PVALUE),
-    )
+    threshold = fdtri(added, df, 1 - constants.DENSE_SIGNAL_PVALUE)
+    if not problem.dispersion.fixed:  # an estimated φ allows for the effects left out
+        ratio = added / (added + df)
+        threshold = max(threshold, 1 + ratio / (1 - ratio**2))
     return bool(explained / added > threshold * left / df)

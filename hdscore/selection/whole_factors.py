@@ -8,7 +8,7 @@ from scipy.special import chdtri, ndtr
 from hdscore import constants
 from hdscore.core.columns import Columns
 from hdscore.helpers.arrays import TINY, Index
-from hdscore.optimisers.newton import Solution, refit, solution_at
+from hdscore.optimisers.newton import Solution, refit, refit_with
 from hdscore.problem import Problem
 from hdscore.selection.scaled_lasso import chance_quantile
 from hdscore.selection.thresholds import NormalThresholds
@@ -27,8 +27,7 @@ def entering_columns(
         if len(larger) > room or len(larger) == len(solution.basis.columns):
             break
         found = np.union1d(found, factors.whole[best])
-        start = solution_at(X, larger, solution.coef, solution.point)
-        solution = refit(problem, X, start, selected=True)
+        solution = refit_with(problem, X, solution, factors.whole[best])
     return found, solution
 
 
@@ -43,7 +42,7 @@ def _strongest(
     deviate = chance_quantile(constants.CHANCE_SELECTED, problem.candidates)
     squares = factors.totals(scores**2)
     excess = squares / chdtri(factors.widths, 2 * ndtr(-deviate))
-    noise = problem.dispersion.while_tuning(problem.sample, point, problem.df - len(basis.index))
+    noise = problem.dispersion.while_tuning(point, problem.df - len(basis.index))
     observed = problem.dispersion.observed_rounds(problem.clusters is not None)[-1]
     for factor in np.argsort(-excess, kind="stable").tolist():
         if excess[factor] <= noise:

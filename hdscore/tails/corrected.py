@@ -163,9 +163,7 @@ class SaddlepointTails(NormalTails):
         plain = distributions.normal_scores(np.sqrt([form]), df)
         # A sandwich that has collapsed along some combination makes that one its own best.
         leading = self._cgf(rows, white @ np.column_stack(weights))
-        working_share = self._working_share(
-            leading, np.minimum(size, constants.WORKING_SHARE_DEVIATE)
-        ).max()
+        working_share = self._working_share(leading, size).max()
         ratio = np.array([working / max(sandwich, TINY) if self.covariance.robust else 1.0])
         cgf = self._cgf(
             rows, best, None if gaps is not None else self.path.at(best, np.zeros(1))[1]
@@ -304,9 +302,7 @@ class SaddlepointTails(NormalTails):
             sizes = np.minimum(sizes, distributions.normal_scores(studentised, df))
             terms = units.terms(cgf)
             standard = scores / np.sqrt(np.maximum(column_dots(terms, terms), TINY))
-            working_share = self._working_share(
-                cgf, np.minimum(np.abs(standard), constants.WORKING_SHARE_DEVIATE)
-            )
+            working_share = self._working_share(cgf, np.abs(standard))
             ratio = (standard / np.maximum(studentised, 1e-150)) ** 2
             sizes = self._saddlepoint(cgf, standard, ratio, sizes, working_share)
         return np.sign(plain) * sizes

@@ -144,10 +144,8 @@ class CurvedProfile(Profile):
         share *= lines.correction_share
         if len(t := np.flatnonzero(share)):
             roots, steps = self._roots(lines.only(t), steps[t]), steps.copy()
-            roots = np.clip(
-                roots, -constants.LONGEST_SHIFT / shift[t], constants.LONGEST_SHIFT / shift[t]
-            )
-            steps[t] += share[t] * (roots - steps[t])
+            longest = constants.LONGEST_SHIFT / shift[t]
+            steps[t] += share[t] * (np.clip(roots, -longest, longest) - steps[t])
             information = self.at(lines.only(t), steps[t])[2]
             growth[t] = np.maximum(information / lines.information[t], 1e-12) ** share[t]
         return steps, growth

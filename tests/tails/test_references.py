@@ -14,14 +14,13 @@ def support(results, data):
     return np.column_stack([data[results.selected], np.ones(len(data))])
 
 
-def test_clusters_get_the_jackknife_factor():
+def test_clusters_get_the_usual_factor_for_the_selected_columns():
     data, groups = make_sparse(160, 200, rho=0), np.arange(160) // 4
     results = hdscore.ols("y ~ .", data, groups=groups).fit("x1", lam=0.3, lam_w=0.9)
     X, member = support(results, data), 1.0 * (groups[:, None] == np.arange(40))
-    inverse = np.linalg.pinv(X)
-    absorbed = np.diag(member.T @ X @ inverse @ member) / 4
-    scores = (inverse[0] * results.resid.to_numpy()) @ member / (1 - np.minimum(absorbed, 0.25))
-    assert results.bse["x1"] == pytest.approx(np.linalg.norm(scores))
+    scores = (np.linalg.pinv(X)[0] * results.resid.to_numpy()) @ member
+    factor = 40 / 39 * 159 / (160 - X.shape[1])
+    assert results.bse["x1"] == pytest.approx(np.sqrt(factor) * np.linalg.norm(scores))
 
 
 def test_the_score_is_taken_at_the_null_along_its_direction():

@@ -72,12 +72,14 @@ class Stepwise(Job):
         self.pairs = Correlations.of(self.search, known) if many and tabled else None
         self.single = self.X.matrix.astype(np.float32) if many and not tabled else None
         chances = chances or (constants.CHANCE_FIRST_CONTROL, constants.CHANCE_LATER_CONTROLS)
-        self.stopping = self.rule(problem, lam_w, chances)
+        self.stopping = self._rule(problem, lam_w, chances)
         self.first: Leaders | None = None
         if self.factors is not None:
             self.contrasts = self.factors.whitened(self.X, expected, self.search.basis)
 
-    def rule(self, problem: Problem, lam_w: float | None, chances: tuple[float, float]) -> Stopping:
+    def _rule(
+        self, problem: Problem, lam_w: float | None, chances: tuple[float, float]
+    ) -> Stopping:
         """The rule for each column, and last that for a row of covariates."""
         hessian = self.search.hessian
         # Unequal weights and clusters both make chance correlations larger.
@@ -113,11 +115,10 @@ class Stepwise(Job):
     def __call__(self, targets: Array) -> Projected:
         return self.solved(targets).projected()
 
-    def solved(self, targets: Array, rule: Stopping | None = None) -> Block:
-        """The finished search, by this job's own stopping rule unless another is given."""
-        rule = self.stopping if rule is None else rule
+    def solved(self, targets: Array) -> Block:
+        """The finished search."""
         which = targets if targets.ndim == 1 else np.full(len(targets), -1)
-        block = Block(targets, Stopping(*(part[which] for part in rule)), self.search)
+        block = Block(targets, Stopping(*(part[which] for part in self.stopping)), self.search)
         live = everyone = np.arange(len(targets))
         if self.factors is not None and targets.ndim == 1:  # a level needs the other levels
             for t in np.flatnonzero(self.factors.holders[targets] >= 0).tolist():

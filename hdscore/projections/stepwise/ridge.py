@@ -16,7 +16,7 @@ from hdscore import constants
 from hdscore.core.basis import SPANNED
 from hdscore.core.factor_blocks import Coding
 from hdscore.helpers import memory
-from hdscore.helpers.arrays import TINY, Array, Index, aligned, padded, row_dots
+from hdscore.helpers.arrays import Array, Index, aligned, padded, row_dots
 from hdscore.projections.decorrelated import UNIDENTIFIED, pack
 from hdscore.projections.stepwise import ridge_kernels
 from hdscore.projections.stepwise.block import Block
@@ -49,7 +49,7 @@ class Ridge:
     """
 
     def __init__(self, geometry: Geometry, coding: Coding, counts: Array, df: float) -> None:
-        self.geometry, self.coding, self.df = geometry, coding, df
+        self.geometry, self.df = geometry, df
         X, matrix = geometry.X, coding.matrix()
         size = min(X.n, matrix.shape[1])
         memory.require(
@@ -89,14 +89,6 @@ class Ridge:
         values, vectors = np.linalg.eigh(matrix)
         live = values > _NULL * max(values.max(initial=0.0), self.geometry.hessian.trace)
         return values[live], vectors[:, live]
-
-    def variance_score(self, residuals: Array, counts: Array) -> float:
-        """The score statistic of τ for a response with these residuals; near N(0, 1) at τ = 0."""
-        X = self.geometry.X
-        slopes = self.coding.gather(X.tdot(residuals)[: X.d, None]) / self.unit
-        ratio = np.sum(slopes**2) / max(np.sum(residuals**2 / counts), TINY)
-        spread = 2 * max(float(self.values @ self.values) - self.df, 1.0)
-        return float((ratio - 1) * self.df / np.sqrt(spread))
 
     def predict(self, block: Block) -> Predictions:
         """Fit each target of a finished search, given what its controls leave of it."""

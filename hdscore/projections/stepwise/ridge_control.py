@@ -59,23 +59,12 @@ class RidgeControlled(Stepwise):
         alike = plain.diagonal is not None and np.array_equal(own.weights(), counts)
         known = self.pairs if alike else None
         self.strong = Stepwise(problem, forced, others, count, None, False, plain, chances, known)
-        self.clear = self.strong.rule(
-            problem, None, (constants.CHANCE_MIDDLING_CONTROLS, constants.CHANCE_MIDDLING_CONTROLS)
-        )
         df = problem.df - len(self.strong.search.basis.index)
         df -= 0 if problem.absorbed_df else own.mean_count()
         self.ridge = Ridge(self.strong.search, problem.coding(others), counts, max(df, 1.0))
-        self.sparse_response = np.interp(
-            self.ridge.variance_score(fit.solution.residual, counts),
-            constants.RIDGE_RESPONSE_SCORE,
-            (1.0, 0.0),
-        )
-        self.second_limit = (
-            1.0 if adaptive else constants.RIDGE_INFLATION * fit.excess
-        )  # for the second control
-        self.least_inflation = (
-            1 + problem.candidates / self.ridge.df
-        )  # of a control, on independent columns
+        # The first control multiplies the variance by this, on independent columns.
+        self.least_inflation = 1 + problem.candidates / self.ridge.df
+        self.second_limit = 1.0 if adaptive else constants.RIDGE_INFLATION * fit.excess
         self.related = np.zeros(self.X.d, bool)  # only sparsity identifies these
         if adaptive:
             self.related[:] = balanced_relations(problem, fit).any(axis=1)
@@ -93,9 +82,7 @@ class RidgeControlled(Stepwise):
             X.times(found.weights[:, t]),
             self.ridge.controls(predictions, targets, t),
         )
-        excess = np.maximum(
-            predictions.likelihood_ratio[t] / constants.RIDGE_LIKELIHOOD_RATIO[1], 1.0
-        )
+        excess = np.maximum(predictions.likelihood_ratio[t] / constants.RIDGE_LIKELIHOOD_RATIO, 1.0)
         most = self.least_inflation * np.array(
             [constants.RIDGE_INFLATION * excess, self.second_limit * excess**self.excess_power]
         )
@@ -114,12 +101,7 @@ class RidgeControlled(Stepwise):
     def _shares(self, targets: Index, predictions: Predictions) -> Array:
         if not self.adaptive:
             return np.ones(len(targets))
-        # While the response shows no small effects, a few middling controls are no evidence.
-        likelihood_ratio = predictions.likelihood_ratio.copy()
-        if len(t := np.flatnonzero(self.sparse_response * likelihood_ratio > 0)):
-            clear = self.ridge.predict(self.strong.solved(targets[t], self.clear)).likelihood_ratio
-            likelihood_ratio[t] += self.sparse_response * (clear - likelihood_ratio[t])
-        shares = np.interp(likelihood_ratio, constants.RIDGE_LIKELIHOOD_RATIO, (0.0, 1.0))
+        shares = np.clip(predictions.likelihood_ratio / constants.RIDGE_LIKELIHOOD_RATIO, 0.0, 1.0)
         return self.adaptive * shares * ~(predictions.spanned | self.related[targets])
 
     def _left(self, controls: list[Array], block: Block, t: Index) -> list[Array]:
