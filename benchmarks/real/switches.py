@@ -23,7 +23,7 @@ from benchmarks.sweep import responses
 Rng = np.random.Generator
 Models = Callable[[int], hdscore.Model]  # from a count
 _COLUMNS = 60
-_STRENGTH = 6  # standard errors of independent rows, at which power is measured
+STRENGTH = 6  # standard errors of independent rows, at which power is measured
 
 
 class Walk(NamedTuple):
@@ -123,7 +123,7 @@ def simulate(name: str, draws: range, stream: int) -> pd.DataFrame:
                     {"walk": name, "number": number, "count": count}
                     | {"rejected": 1.0 * (found.p_value <= 0.05), "estimate": found.estimate}
                     | {"error": found.std_error, "width": found.conf_high - found.conf_low}
-                    | {"power": 1.0 * (found.conf_low > -_STRENGTH / np.sqrt(results.nobs))}
+                    | {"power": 1.0 * (found.conf_low > -STRENGTH / np.sqrt(results.nobs))}
                 )
     return pd.DataFrame(rows)
 

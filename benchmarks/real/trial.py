@@ -22,7 +22,7 @@ def judge(case: Case, rng: np.random.Generator) -> dict[str, Any]:
     start, results = time.perf_counter(), case.model().fit(n_jobs=1, **case.options)
     seconds = time.perf_counter() - start
     pvalues, holm = results._screen[1].dropna(), results.adjusted_pvalues("holm").dropna()
-    planted = {_planted_name(case, column): coef for column, coef in case.truth.items()}
+    planted = {planted_name(case, column): coef for column, coef in case.truth.items()}
     table = _table(results, list(planted))
     real = holm.index.isin(list(planted))
     classical = invariants.classical_if_tall(case, results)
@@ -76,7 +76,8 @@ def simulate(family: str, kind: str, draws: range, stream: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _planted_name(case: Case, column: str) -> str:
+def planted_name(case: Case, column: str) -> str:
+    """The coefficient that carries a column's planted effect."""
     term = case.terms[case.predictors.index(column)]
     return column if term == column else f"{term}[0]"
 

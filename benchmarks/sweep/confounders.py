@@ -108,7 +108,7 @@ class Confounded:
 
     def draw(self, rng: Rng, signal: bool) -> tuple[hdscore.Model, float]:
         """A model whose first column is the treatment, and its true effect."""
-        n, law = self.n, responses.law_for(hdscore.families.get(self.family))("light")
+        n, law = self.n, self._law()
         X, pull, eta = self.controls(rng, n, self.d)
         own, noise, keywords = *rng.standard_normal((2, n)), {}
         if self.option == "clusters":
@@ -120,11 +120,19 @@ class Confounded:
         elif self.option == "weights":
             keywords["var_weights"] = rng.lognormal(0, 0.5, n)
         treatment = 1.0 * (ndtr(own) < expit(2 * pull)) if self.binary else pull + own
-        effect = signal * STRENGTH * (1 + self.binary) / np.sqrt(n * law.information(n))
+        effect = signal * self.effect
         y = law.draw(rng, ndtr(noise), eta + effect * treatment, np.ones(n, int), np.ones((n, 1)))
         table = pd.DataFrame(X).rename(columns=str)
         table.insert(0, "treatment", treatment)
         return hdscore.Model(y, table, self.family, **keywords), effect
+
+    def _law(self) -> Any:
+        return responses.law_for(hdscore.families.get(self.family))("light")
+
+    @property
+    def effect(self) -> float:
+        """The treatment's effect, where it has one."""
+        return STRENGTH * (1 + self.binary) / np.sqrt(self.n * self._law().information(self.n))
 
     @property
     def options(self) -> dict[str, str]:

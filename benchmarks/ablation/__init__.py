@@ -1,0 +1,1 @@
+"""What each step of the default buys: the same draws, with the step and without it."""

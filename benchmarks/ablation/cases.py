@@ -1,0 +1,79 @@
+"""Designs for the steps that act on a kind of data which the other studies lack."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import hdscore
+from benchmarks.ablation.figures import Margins, Rng, of_model, of_one, of_table
+from benchmarks.calibration.designs import toeplitz
+from benchmarks.real import designs
+
+
+def _separated(rng: Rng) -> Margins:
+    y = 1.0 * (np.arange(40) < 15)
+    X = rng.normal(size=(40, 400)) + np.outer(y, rng.normal(0, 1.5, 400))
+    X[:, 0] += 12 * y
+    found = "x1" in hdscore.Model(y, X, "binomial").fit("x1", n_jobs=1).selected
+    return {"selection of the marker": np.array([10.0 * found - 5])}
+
+
+def _overdispersed(rng: Rng) -> Margins:
+    X, coef = rng.standard_normal((200, 300)), np.pad([0.5] * 3, (0, 297))
+    y = rng.negative_binomial(1, 1 / (1 + np.exp(3 + X @ coef)))
+    return of_model(hdscore.Model(y, X, "poisson"), coef, cov_type="HC3", tails="normal")
+
+
+def _strong(rng: Rng) -> Margins:
+    X = toeplitz(0.9)(rng, 100, 300)
+    y = 3 * X[:, 1:10:4].sum(axis=1) + rng.standard_normal(100)
+    selected = hdscore.Model(y, X).fit("x1", n_jobs=1).selected
+    return {"needless selection": np.array([10.0 * (len(selected) > 3) - 5])}
+
+
+def _many_factors(rng: Rng) -> Margins:
+    data = pd.DataFrame(rng.choice(list("abcdefghijkl"), (300, 40))).add_prefix("g")
+    data["x"], data["y"] = rng.standard_normal((2, 300))
+    return of_one(hdscore.ols("y ~ .", data), "x", 3 / np.sqrt(300))
+
+
+def _rare_variant(rng: Rng) -> Margins:
+    """13 of 400 rows carry a log odds ratio of 1.5; a gross error is one of more than 1.5."""
+    X = np.column_stack([np.arange(400) < 13, rng.standard_normal((400, 600))])
+    y = 1.0 * (rng.random(400) < expit(1.5 * X[:, 0] - 3))
+    estimate = hdscore.Model(y, X, "binomial").test("x1", n_jobs=1).estimate
+    return {"gross error": np.array([abs(estimate - 1.5) - 1.5])}
+
+
+def _flows(rng: Rng) -> Margins:
+    """Lognormal flows between 30 countries, clustered by pair, with a null indicator."""
+    origin, destination = np.nonzero(1 - np.eye(30))
+    pair = np.minimum(origin, destination) * 30 + np.maximum(origin, destination)
+    sizes, (distance, shared) = 1.5 * rng.normal(size=30), rng.normal(size=(2, 900))[:, pair]
+    noise = (shared + rng.normal(size=len(pair))) / np.sqrt(2)
+    data = {"o": origin, "d": destination, "distance": distance}
+    data["pact"] = 1.0 * (rng.random(900)[pair] < 0.15)
+    data["y"] = np.exp(sizes[origin] + sizes[destination] - 0.8 * distance + noise)
+    return of_one(hdscore.poisson("y ~ pact + distance | o + d", data, groups=pair), "pact", 0.5)
+
+
+def _fixed(family: str, number: int, stream: int, rng: Rng) -> Margins:
+    """A null among the real designs, of a kind that occurs about once in a thousand."""
+    case = designs.draw(family, "null", number, stream)
+    return of_table(case.model().fit(n_jobs=1, **case.options), {})
+
+
+CASES = {
+    "a factor separates the classes": _separated,
+    "overdispersed counts, with normal tails": _overdispersed,
+    "strong effects among near twins": _strong,
+    "forty factors of twelve levels": _many_factors,
+    "a rare variant with a large effect": _rare_variant,
+    "trade flows": _flows,
+    "one real Cox design": partial(_fixed, "cox", 53, 0),
+    "one real logistic design": partial(_fixed, "binomial", 156, 2),
+}

@@ -1,0 +1,93 @@
+"""The designs of the other studies, each as a function from a seed to a few figures."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import hdscore
+from benchmarks import discoveries
+from benchmarks.ablation.cases import CASES
+from benchmarks.ablation.figures import Margins, Rng, margins, of_model, of_one, of_table
+from benchmarks.calibration.designs import BEYOND, HARD
+from benchmarks.real import designs, switches
+from benchmarks.real.trial import planted_name
+from benchmarks.sweep import confounders, confounding, grid, instruments, panels, trial
+
+_STUDIED = HARD | BEYOND
+_WALKED = (62, 90, 120, 240, 450)  # rows for the 60 columns of a walk
+
+
+def _swept(design: grid.Design, signal: bool, rng: Rng) -> Margins:
+    return of_model(*trial.draw(design, signal, rng), cov_type=design.cov_type)
+
+
+def _panel(design: panels.Panel, rng: Rng) -> Margins:
+    return of_model(*design.draw(rng), cov_type=design.cov_type)
+
+
+def _studied(name: str, rng: Rng) -> Margins:
+    draw = _STUDIED[name].draw(rng)
+    return of_model(
+        hdscore.Model(draw.y, draw.X, _STUDIED[name].family, **draw.keywords), draw.coef
+    )
+
+
+def _real(family: str, kind: str, rng: Rng) -> Margins:
+    case = designs.draw(family, kind, *rng.integers(2**31, size=2).tolist())
+    truth = {planted_name(case, column): coef for column, coef in case.truth.items()}
+    return of_table(case.model().fit(n_jobs=1, **case.options), truth, joint=False)
+
+
+def _confounded(design: confounders.Confounded, method: str, rng: Rng) -> Margins:
+    model = design.draw(rng, False)[0]
+    return of_one(model, "treatment", design.effect, method=method, **design.options)
+
+
+def _walked(name: str, count: int, rng: Rng) -> Margins:
+    model = switches.WALKS[name].models(rng)(count)
+    return of_one(model, "x1", switches.STRENGTH / np.sqrt(len(model.endog)))
+
+
+def _instrumented(design: instruments.Weak, rng: Rng) -> Margins:
+    model, options, _ = design.draw(rng)
+    results = model.fit(n_jobs=1, **options)
+    size, power = (results.test("d", value).pvalue for value in (1.0, 0.5))
+    return {"size": margins(size), "power": margins(power)}
+
+
+def _sets(name: str, rng: Rng) -> Margins:
+    X, y, signals = discoveries.PLANTED[name](rng)
+    results = hdscore.Model(y, X).fit(n_jobs=1)
+    real, sets = results.params.index[signals], results.discoveries()["members"]
+    false = any(set(real).isdisjoint(members) for members in sets)
+    found = real.isin(pd.Series(sets, dtype=object).explode())
+    return {"familywise error": np.array([10.0 * false - 5]), "power": 10.0 * found - 5}
+
+
+def _all() -> dict[str, Callable[[Rng], Margins]]:
+    cells: dict[str, Callable[[Rng], Margins]] = {}
+    for design in grid.designs():
+        cells[f"sweep: {design}"] = partial(_swept, design, True)
+        cells[f"no signal: {design}"] = partial(_swept, design, False)
+    for own in confounders.DESIGNS:
+        for method in confounding.promised(own):
+            label = "dense" if method == "dense" else "confounded"
+            cells[f"{label}: {own}"] = partial(_confounded, own, method)
+    for family, kind in itertools.product(designs.families(), designs.KINDS):
+        cells[f"real: {family}, {kind}"] = partial(_real, family, kind)
+    for name, walk in switches.WALKS.items():
+        for count in _WALKED if name.startswith("rows") else walk.counts[1::2]:
+            cells[f"walk: {name}, at {count}"] = partial(_walked, name, count)
+    cells |= {f"study: {_STUDIED[name].label}": partial(_studied, name) for name in _STUDIED}
+    cells |= {f"panel: {own}": partial(_panel, own) for own in panels.DESIGNS}
+    cells |= {f"instruments: {own}": partial(_instrumented, own) for own in instruments.DESIGNS}
+    cells |= {f"case: {name}": case for name, case in CASES.items()}
+    return cells | {f"sets: {name}": partial(_sets, name) for name in discoveries.PLANTED}
+
+
+CELLS = _all()
