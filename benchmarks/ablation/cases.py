@@ -49,6 +49,14 @@ def _rare_variant(rng: Rng) -> Margins:
     return {"gross error": np.array([abs(estimate - 1.5) - 1.5])}
 
 
+def _small_logistic(rng: Rng) -> Margins:
+    """Three log odds ratios of 1.5 in 100 rows; a gross error is one of more than 1."""
+    X = rng.standard_normal((100, 150))
+    y = 1.0 * (rng.logistic(size=100) < 1.5 * X[:, :3].sum(axis=1))
+    estimates = hdscore.Model(y, X, "binomial").fit(["x1", "x2", "x3"], n_jobs=1).params
+    return {"gross error": np.abs(estimates.to_numpy() - 1.5) - 1}
+
+
 def _flows(rng: Rng) -> Margins:
     """Lognormal flows between 30 countries, clustered by pair, with a null indicator."""
     origin, destination = np.nonzero(1 - np.eye(30))
@@ -73,6 +81,7 @@ CASES = {
     "strong effects among near twins": _strong,
     "forty factors of twelve levels": _many_factors,
     "a rare variant with a large effect": _rare_variant,
+    "a small logistic model": _small_logistic,
     "trade flows": _flows,
     "one real Cox design": partial(_fixed, "cox", 53, 0),
     "one real logistic design": partial(_fixed, "binomial", 156, 2),

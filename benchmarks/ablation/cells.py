@@ -56,8 +56,8 @@ def _walked(name: str, count: int, rng: Rng) -> Margins:
 def _instrumented(design: instruments.Weak, rng: Rng) -> Margins:
     model, options, _ = design.draw(rng)
     results = model.fit(n_jobs=1, **options)
-    size, power = (results.test("d", value).pvalue for value in (1.0, 0.5))
-    return {"size": margins(size), "power": margins(power)}
+    values = {"size": 1.0, "power": 0.5, "power far out": 100.0}
+    return {figure: margins(results.test("d", value).pvalue) for figure, value in values.items()}
 
 
 def _sets(name: str, rng: Rng) -> Margins:

@@ -169,10 +169,10 @@ def main() -> None:
     for name in args.only:
         runs = [list(groups[name]()) for _ in range(1 if name == "laggards" else args.runs)]
         rows = (sorted(own, key=lambda row: row.value) for own in zip(*runs, strict=True))
-        table = markdown(Row._fields[:4], (own[len(own) // 2][:4] for own in rows))
-        print(f"\n{table}", flush=True)
-        if args.publish:
-            publish("performance.md", name, table)
+        medians = [own[len(own) // 2] for own in rows]
+        print(f"\n{markdown(Row._fields[:4], (row[:4] for row in medians))}", flush=True)
+        if args.publish:  # the targets are for those who work on the package
+            publish("performance.md", name, markdown(Row._fields[:3], (row[:3] for row in medians)))
 
 
 if __name__ == "__main__":
