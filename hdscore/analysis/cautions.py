@@ -39,8 +39,8 @@ _SEEN_ONCE = (
     "control. Merge it with another level, or remove the row."
 )
 _DIVERGING = (
-    "Separation: the fit improves without end as the coefficient grows. Remove the column, or "
-    "merge its rare levels."
+    "Separation: the fit improves without end as the coefficient grows, so there is no finite "
+    "estimate. That can be the strongest of findings: discoveries() and joint tests still test it."
 )
 
 
@@ -125,7 +125,7 @@ def separation(design: Design, columns: Index, corrected: bool) -> str:
         f"The response {design.response_name!r} shows separation by "
         f"{names or 'the principal components'}: the maximum likelihood estimate is infinite, and "
         f"{'that of Firth' if corrected else 'a finite one'} is given instead. Trust the "
-        "p-values of these columns more than their estimates, or remove them."
+        "p-values of these columns more than their estimates. discoveries() lists the findings."
     )
 
 

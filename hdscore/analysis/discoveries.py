@@ -1,62 +1,57 @@
-"""The sets of targets that hold an effect."""
+"""The sets of targets that hold an effect. docs/discoveries.md has the steps."""
 
 from __future__ import annotations
 
-import numpy as np
-import pandas as pd
+from typing import Literal, NamedTuple
 
+import numpy as np
+
+from hdscore import constants
 from hdscore.analysis import cautions
 from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.overall import any_effect
 from hdscore.core.hessians import Centred
-from hdscore.helpers.arrays import Array, Index
+from hdscore.helpers.arrays import Array, Index, Mask, mask_of
 from hdscore.helpers.parallel import progress_bar
-from hdscore.methods.sets import STEPS, Found, SetSearch
 from hdscore.selection.first_stage import sparse_fit
-from hdscore.tails.multiplicity import holm
+from hdscore.sets.carriers import carrying_rows
+from hdscore.sets.cores import Core, core_of
+from hdscore.sets.leads import find_leads
+from hdscore.sets.search import Found, Scope, SetSearch
+from hdscore.sets.submodels import Submodels
+from hdscore.sets.testing import SetTests
+from hdscore.tails.multiplicity import benjamini_hochberg, holm
+
+Control = Literal["fwer", "fdr"]
 
 
-def find(analysis: Analysis, columns: Index, pvalues: Array, alpha: float) -> list[Found]:
-    """Holm's rejections among the targets ``columns``, then the sets that their twins hid."""
-    plain, roles, live = analysis.by_column, analysis.roles, np.isfinite(pvalues)
-    problem, per_column = plain.problem, analysis.problem.X.per_column
-    adjusted = holm(pvalues[live])
-    singles = [
-        Found(np.array([column]), float(pvalue))
-        for column, pvalue in zip(columns[live], adjusted, strict=True)
-        if pvalue <= alpha
-    ]
-    pool, copied = np.zeros((2, problem.X.d), bool)
-    pool[roles.stand_ins(columns)] = True
-    pool &= ~plain.units.scaling.intercepts
-    copied[roles.first[roles.first != np.arange(problem.X.d)]] = True
+class Finding(NamedTuple):
+    """A set of plain columns with its copies, its adjusted p-value and its core."""
+
+    members: Index
+    pvalue: float
+    core: Core
+
+
+def find(
+    analysis: Analysis,
+    columns: Index,
+    pvalues: Array,
+    alpha: float,
+    control: Control = "fwer",
+    groups: Index | None = None,
+) -> list[Finding]:
+    """The targets ``columns`` that pass alone, then the sets that their twins hid."""
+    live = np.isfinite(pvalues)
+    adjusted = (holm if control == "fwer" else benjamini_hochberg)(pvalues[live])
+    singles = columns[live][adjusted <= alpha]
+    scope = _scope(analysis.by_column, columns, live, singles, groups)
+    count = max(int(scope.pool.sum()), int(live.sum()), 1)
     with analysis.threads():
-        fit = sparse_fit(
-            analysis.method.first_stage, analysis.problem, analysis.fit, analysis.settings.robust
-        )
-        leads = np.unique(fit.selected // per_column)
-        leads = leads if problem.factors is None else leads[~problem.factors.columns[leads]]
-        testable = [
-            analysis.log.reasons.get(per_column * k) in cautions.IN_SETS for k in leads.tolist()
-        ]
-        leads = leads[pool[leads] & np.array(testable, bool)]
-        with progress_bar(len(leads) * STEPS, "step", analysis.settings.progress) as advance:
-            search = SetSearch(analysis.method.quiet(), analysis.covariance, pool, alpha, advance)
-            sets = search.run(leads, columns[live][adjusted <= alpha], copied)
-    whole = [found._replace(members=_with_copies(plain, found.members)) for found in sets]
-    return sorted(singles + whole, key=lambda found: (len(found.members), found.pvalue))
-
-
-def table(analysis: Analysis, sets: list[Found]) -> pd.DataFrame:
-    """See :meth:`hdscore.Results.discoveries`."""
-    members = [list(analysis.by_column.labels(found.members)) for found in sets]
-    return pd.DataFrame(
-        {
-            "members": pd.Series(members, dtype=object),
-            "size": np.array(list(map(len, members)), int),
-            "lead": pd.Series([names[0] for names in members], dtype=str),
-            "p_adjusted": np.array([found.pvalue for found in sets], float),
-        }
-    )
+        findings = _singles(analysis, singles, adjusted[adjusted <= alpha])
+        if scope.pool.any():
+            findings += _Hunt(analysis, scope, singles, count, alpha, control).findings()
+    return sorted(findings, key=lambda own: (len(own.members), own.pvalue))
 
 
 def correlations(analysis: Analysis, left: Index, right: Index) -> Array:
@@ -66,6 +61,123 @@ def correlations(analysis: Analysis, left: Index, right: Index) -> Array:
     return X.cross(left, right, hessian) / hessian.trace / spreads[left, None] / spreads[right]
 
 
-def _with_copies(analysis: Analysis, members: Index) -> Index:
-    first = analysis.roles.first
-    return np.concatenate([np.flatnonzero(first == column) for column in members.tolist()])
+def _scope(
+    plain: Analysis, columns: Index, live: Mask, singles: Index, groups: Index | None
+) -> Scope:
+    problem, first = plain.problem, plain.roles.first
+    pool = mask_of(plain.roles.stand_ins(columns), len(first)) & ~problem.forced
+    pool[singles] = False
+    groups = np.zeros(len(first), np.intp) if groups is None else groups.copy()
+    mixed = np.unique(first[groups != groups[first]])  # a copy in another group is a set apart
+    groups[mixed] = groups.max() + 1 + np.arange(len(mixed))
+    return Scope(pool, groups, ~mask_of(columns[live], len(first)))
+
+
+def _singles(analysis: Analysis, singles: Index, adjusted: Array) -> list[Finding]:
+    problem, out = analysis.problem, []
+    path = problem.family.path(problem.loss, analysis.covariance.point)
+    for column, pvalue in zip(singles.tolist(), adjusted.tolist(), strict=True):
+        members = np.array([column])
+        effects = analysis.effects(problem.X.coefficients(members))
+        strongest = np.argsort(-np.abs(effects.value / effects.error))[:1]  # among any classes
+        own = effects.estimates[strongest]
+        vector = own.decorrelated.vectors()
+        at_null = path.at(vector, -own.initial / own.decorrelated.variance)[0]
+        rows = carrying_rows(problem, at_null, vector, float(own.error[0] ** 2))
+        sign = int(np.sign(effects.value[0])) if len(effects.value) == 1 else 0
+        out.append(Finding(members, pvalue, Core(members, np.ones(1), sign, rows)))
+    return out
+
+
+class _Hunt:
+    """The sets beside the ``singles``, among ``count`` hypotheses."""
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        scope: Scope,
+        singles: Index,
+        count: int,
+        alpha: float,
+        control: Control,
+    ) -> None:
+        self.analysis, self.scope, self.singles = analysis, scope, singles
+        self.count, self.alpha, self.control = count, alpha, control
+        method, problem, X = analysis.method.quiet(), analysis.problem, analysis.problem.X
+        fit = sparse_fit(method.first_stage, problem, analysis.fit, analysis.settings.robust)
+        among, selected = self._possible_leads(), np.unique(X.data_columns(fit.selected))
+        self.selected, fixed = selected[among[selected]], selected[~among[selected]]
+        kept = np.union1d(
+            np.flatnonzero(problem.forced), X.coefficients(np.union1d(singles, fixed))
+        )
+        self.models = Submodels(method, problem, fit, kept)
+        self.leads = find_leads(self.models, self.selected, among, self._level)
+        controls = X.coefficients(np.array(sorted(self.leads), np.intp))
+        tests = SetTests(method, analysis.tails, fit, controls)
+        self.search = SetSearch(self.models, tests, self.leads, scope)
+
+    def findings(self) -> list[Finding]:
+        """Each set with its core."""
+        sets, count = self._sets()
+        factor = self.alpha / self._level(count)
+        adjusted = [own._replace(pvalue=min(factor * own.pvalue, self.alpha)) for own in sets]
+        if not (sets or len(self.singles)):
+            return [self._finding(own, []) for own in self._last_resort()]
+        return [
+            self._finding(own, [k for k in self.leads if k != own.members[0]]) for own in adjusted
+        ]
+
+    def _level(self, sets: int) -> float:
+        """The level of a test among so many sets: Bonferroni's, or Benjamini and Hochberg's."""
+        shares = constants.SETS_SHARE if self.control == "fwer" else sets + len(self.singles)
+        return self.alpha * shares / self.count
+
+    def _possible_leads(self) -> Mask:
+        """A factor's levels are none, since they depend on its reference."""
+        problem, X = self.analysis.problem.plain, self.analysis.problem.X
+        among = problem.usable & ~problem.forced
+        if problem.factors is not None:
+            among &= ~problem.factors.columns
+        lost = [k for k, why in self.analysis.log.reasons.items() if why not in cautions.IN_SETS]
+        among[self.singles] = among[X.data_columns(np.array(lost, np.intp))] = False
+        return among
+
+    def _sets(self) -> tuple[list[Found], int]:
+        """The sets, and their number as the level has assumed it."""
+        search, count = self.search, max(len(self.search.chains), 1)
+        with progress_bar(len(search.chains), "step", self.analysis.settings.progress) as advance:
+            sets = search.run(self._level(count), advance)
+        while sets and self._level(len(sets)) < self._level(count):
+            count = len(sets)
+            sets = search.run(self._level(count), lambda steps: None)
+        strays = np.union1d(self.selected, np.array(list(self.leads), np.intp))
+        return search.joined(sets, strays, self.alpha / max(len(strays), 1)), count
+
+    def _last_resort(self) -> list[Found]:
+        """Decisive evidence of some effect gives a set, if need be that of all the columns."""
+        overall, problem = any_effect(self.analysis), self.analysis.problem.plain
+        if overall is None or overall.pvalue > constants.DECISIVE * self.alpha:
+            return []
+        if not self.scope.pool[overall.column]:
+            return []
+        chain, found = self.search.last_resort(overall.column, self._level(1))
+        if found is not None:
+            return [found._replace(pvalue=found.pvalue * self.alpha / self._level(1))]
+        whole = len(chain) == np.sum(problem.usable & ~problem.forced)
+        return [Found(chain, overall.pvalue)] * whole
+
+    def _finding(self, found: Found, others: list[int]) -> Finding:
+        first = self.analysis.roles.first
+        copies = np.bincount(first, minlength=len(first))
+        core = core_of(self.models, others, found.members, copies)
+        core = core._replace(
+            columns=_with_copies(first, core.columns),
+            probabilities=np.repeat(core.probabilities, copies[core.columns]),
+        )
+        return Finding(_with_copies(first, found.members), found.pvalue, core)
+
+
+def _with_copies(first: Index, columns: Index) -> Index:
+    ranks = np.full(len(first), len(columns))
+    ranks[columns] = np.arange(len(columns))
+    return np.argsort(ranks[first], kind="stable")[: np.sum(ranks[first] < len(columns))]

@@ -8,10 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.core.basis import SPANNED
-from hdscore.projections.decorrelated import Decorrelated
-from hdscore.scores.joint import GroupScore
-from hdscore.tails import by_column
+from hdscore.helpers.arrays import mask_of
+from hdscore.sets.submodels import addable, strongest
 
 _LEADING = 30  # scores that get their exact tails
 
@@ -22,6 +20,7 @@ class Overall(NamedTuple):
     pvalue: float
     tested: int
     given: int
+    column: int  # the plain one with that score
 
 
 def any_effect(analysis: Analysis) -> Overall | None:
@@ -38,24 +37,8 @@ def any_effect(analysis: Analysis) -> Overall | None:
     with analysis.threads():
         stage = replace(method.first_stage, refits=True)
         fit = stage.hold(problem, analysis.fit, group, np.zeros(len(group)))
-        hessian = fit.solution.point.hessian
-        left = fit.left_over()[group].reshape(-1, per_column).min(axis=1)
-        live = group[np.repeat(left > SPANNED * hessian.trace, per_column)]
-        if not len(live):
-            return None
-        order = np.argsort(-fit.scores(live), kind="stable")
-        columns = fit.X.take(live[order[: _LEADING * per_column]])
-        vectors = fit.basis.residuals(fit.X, hessian, columns)
-        decorrelated = Decorrelated.over_rows(vectors, columns, hessian)
-        scored = GroupScore.along(method.covariance(problem, fit), decorrelated)
-        if problem.has_classes:
-            forms = by_column.forms_at_null(method.tails(scored.at_null), scored)
-        else:
-            forms = method.deviates(scored) ** 2
-    tested, given = (
-        len(live) // per_column,
-        int(np.sum(problem.usable & ~intercepts) - len(group)) // per_column,
-    )
-    return Overall(
-        min(tested * float(by_column.pvalues(forms, per_column).min()), 1.0), tested, given
-    )
+        among = mask_of(problem.X.data_columns(group), problem.plain.X.d)
+        tested = len(addable(problem, fit, among))
+        column, pvalue = strongest(method, problem, fit, among, _LEADING)
+    given = int(np.sum(problem.usable & ~intercepts) - len(group)) // per_column
+    return Overall(min(tested * pvalue, 1.0), tested, given, column) if tested else None

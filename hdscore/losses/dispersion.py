@@ -60,6 +60,10 @@ class Dispersion:
         """Each statistic as if its column alone joined the null model, with its ``df``."""
         return statistics, df
 
+    def likelihood_ratios(self, squares: Array, null: Point, dispersion: float, df: float) -> Array:
+        """Twice the gain in log-likelihood from each column, given its squared score at φ = 1."""
+        return squares / dispersion
+
     def of_new_rows(self, dispersion: float) -> float | None:
         """The variance of a new response about its mean, if its error is normal."""
         return None
@@ -169,3 +173,6 @@ class Estimated(_ErrorVariance):
         df, total = max(df_null - 1, 1.0), 2 * null.value / dispersion
         left = np.maximum(total - statistics**2, 1e-14 * total + TINY)
         return statistics * np.sqrt(df / left), df
+
+    def likelihood_ratios(self, squares: Array, null: Point, dispersion: float, df: float) -> Array:
+        return -df * np.log(np.maximum(1 - squares / max(2 * null.value, TINY), 1e-14))

@@ -9,10 +9,11 @@ import pandas as pd
 
 from hdscore.analysis import discoveries
 from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.discoveries import Control, Finding
+from hdscore.analysis.genome import read_groups, read_positions
 from hdscore.analysis.units import Effects
 from hdscore.helpers.arguments import check_flag, check_probability, check_whole, choose
 from hdscore.helpers.arrays import Index
-from hdscore.methods.sets import Found
 from hdscore.report import plots
 from hdscore.scores import distributions
 from hdscore.tails.multiplicity import holm
@@ -25,7 +26,7 @@ class Plotting:
 
     _analysis: Analysis
     _effects: Effects
-    _found: dict[float, list[Found]]  # by alpha
+    _found: dict[tuple, list[Finding]]  # by the arguments of the search
     pvalues: pd.Series
 
     def plot_coefficients(
@@ -161,10 +162,17 @@ class Plotting:
         """The columns among which effects are sought, and their p-values."""
         return self._effects.columns, self.pvalues
 
-    def _sets(self, alpha: float) -> list[Found]:
-        alpha, (columns, pvalues) = check_probability("alpha", alpha), self._screen
-        if alpha not in self._found:
-            self._found[alpha] = discoveries.find(
-                self._analysis, columns, pvalues.to_numpy(), alpha
+    def _sets(self, alpha: float, control: Control = "fwer", by: Any = None) -> list[Finding]:
+        alpha, control = (
+            check_probability("alpha", alpha),
+            choose("control", control, ["fwer", "fdr"]),
+        )
+        analysis, (columns, pvalues) = self._analysis, self._screen
+        groups = None if by is None else read_groups(by, pd.Index(analysis.by_column.design.names))
+        if (
+            key := (alpha, control, None if groups is None else groups.tobytes())
+        ) not in self._found:
+            self._found[key] = discoveries.find(
+                analysis, columns, pvalues.to_numpy(), alpha, control, groups
             )
-        return self._found[alpha]
+        return self._found[key]

@@ -7,10 +7,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from hdscore.analysis import diagnostics, discoveries, means
+from hdscore.analysis import diagnostics, means
 from hdscore.analysis.analysis import Analysis, Tested
 from hdscore.analysis.calibration import calibrate
 from hdscore.analysis.constraints import combine
+from hdscore.analysis.discoveries import Control
 from hdscore.analysis.hypotheses import joint, read_hypothesis
 from hdscore.exceptions import OptionError
 from hdscore.helpers.arguments import (
@@ -24,7 +25,7 @@ from hdscore.helpers.arguments import (
 )
 from hdscore.helpers.arrays import Array, Index
 from hdscore.helpers.parallel import Workers
-from hdscore.report import prose
+from hdscore.report import prose, sets
 from hdscore.results.calibration import Calibration
 from hdscore.results.contrasts import ContrastTest, WaldTest
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
@@ -208,22 +209,33 @@ class Results(Plotting):
                 adjusted[live] = multipletests(raw.to_numpy()[live], method=spelt)[1]
         return pd.Series(adjusted, raw.index)
 
-    def discoveries(self, alpha: float = 0.05) -> pd.DataFrame:
+    def discoveries(
+        self, alpha: float = 0.05, control: Control = "fwer", *, by: Any = None
+    ) -> pd.DataFrame:
         """The smallest sets of targets that each hold at least one real effect.
 
         Near twins hide each other, so the data can show that one of them matters without showing
         which. The sets are disjoint, and a column that passes Holm's correction is a set of one.
+        A set's core holds the few members that are likely to have its effect, if it has just one.
 
         Parameters
         ----------
         alpha : float
-            The chance that any set holds no effect.
+            The chance that any set holds no effect, or the expected share of such sets.
+        control : {"fwer", "fdr"}
+            Which of those two ``alpha`` bounds. The second finds more.
+        by : dict or Series, optional
+            The group of each column, such as its chromosome. No set spans two groups, and a
+            column without a group is one by itself.
 
         Returns
         -------
         DataFrame
             One row a set, the smallest first: its ``members``, its ``size``, the ``lead`` that it
-            was grown from, and ``p_adjusted``. The lead need not be the real effect.
+            was grown from, and ``p_adjusted``. Then its ``core``, the most likely first, with their
+            ``probabilities``; the ``sign`` of the first one's effect, or 0 among several classes;
+            the ``purity``, which is the least correlation within the core; and a ``note`` if the
+            finding rests on one or two rows, or separates the outcomes.
 
         Examples
         --------
@@ -234,7 +246,7 @@ class Results(Plotting):
         >>> [sorted(members) for members in found["members"]]
         [['x3'], ['x2'], ['twin', 'x1']]
         """
-        return discoveries.table(self._analysis, self._sets(alpha))
+        return sets.table(self._analysis, self._sets(alpha, control, by))
 
     def test(
         self,

@@ -15,6 +15,14 @@ _MOST_STEPS = 200
 _ACCURACY = 1e-9
 
 
+def eigenvalue_threshold(problem: Problem) -> float:
+    """2 (1 + √(d/n))², for the number n of rows that are in effect independent."""
+    strata = problem.sample.strata  # each takes a row, which matched sets have been charged
+    n = problem.df - (0 if strata is None or problem.absorbed_df else strata.max())
+    n = max(n, 1) / problem.design_effects()[0]
+    return float(constants.COMPONENT_EIGENVALUE * (1 + np.sqrt(problem.candidates / n)) ** 2)
+
+
 def dominant_loadings(problem: Problem) -> Array:
     """The loadings (d x f) of the components whose eigenvalue is above 2 (1 + √(d/n))².
 
@@ -25,10 +33,7 @@ def dominant_loadings(problem: Problem) -> Array:
     if problem.has_classes:
         return np.kron(dominant_loadings(problem.plain), np.eye(problem.X.per_column))
     X, coding = problem.X, problem.coding(problem.usable)
-    strata = problem.sample.strata  # each takes a row, which matched sets have been charged
-    n = problem.df - (0 if strata is None or problem.absorbed_df else strata.max())
-    n = max(n, 1) / problem.design_effects()[0]
-    threshold = constants.COMPONENT_EIGENVALUE * (1 + np.sqrt(problem.candidates / n)) ** 2
+    threshold = eigenvalue_threshold(problem)
     if problem.candidates <= threshold:
         return np.empty((X.d, 0))
     share = problem.sample.weights / problem.sample.weights.sum()

@@ -70,3 +70,10 @@ def _draws(
     for outer, vectors in decorrelated.blocks():
         for inner, sums in multipliers.sums(unit_length(tails.loadings(vectors))):
             yield slice(outer.start + inner.start, outer.start + inner.stop), np.abs(sums)
+
+
+def benjamini_hochberg(pvalues: Array) -> Array:
+    """The step-up p-values that bound the expected share of false rejections."""
+    order, out = np.argsort(-pvalues, kind="stable"), np.empty(len(pvalues))
+    out[order] = np.minimum.accumulate(pvalues[order] * len(order) / np.arange(len(order), 0, -1))
+    return out

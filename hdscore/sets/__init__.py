@@ -1,0 +1,1 @@
+"""Sets of near twins that hold an effect; `search.py` has the steps."""

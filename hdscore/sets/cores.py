@@ -1,0 +1,53 @@
+"""The few members of a set that are likely to hold its effect."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hdscore import constants
+from hdscore.helpers.arrays import TINY, Array, Index, mask_of
+from hdscore.sets.carriers import carrying_rows
+from hdscore.sets.submodels import Submodels, addable, scored_alone, sizes
+
+
+class Core(NamedTuple):
+    """Columns, the most likely first. Each of a column's exact copies has its probability too.
+
+    ``sign`` is that of the first one's effect, and ``rows`` are any that its finding rests on.
+    """
+
+    columns: Index
+    probabilities: Array
+    sign: int
+    rows: Index
+
+
+def core_of(models: Submodels, others: list[int], members: Index, copies: Index) -> Core:
+    """The fewest members that hold CORE_MASS of the weights exp(LR / 2) (after Wang et al., 2020).
+
+    LR is a member's likelihood ratio statistic as the set's only effect, beside the ``others``
+    leads. It is exact for least squares, and otherwise taken as the score statistic. ``copies``
+    counts how often each column occurs in the data.
+    """
+    method, problem, fit = models.method, models.problem, models.fit(others)
+    live, point = addable(problem, fit, mask_of(members, len(copies))), fit.solution.point
+    df = problem.df - len(fit.basis.index)
+    ratios = problem.dispersion.likelihood_ratios(sizes(fit, live) ** 2, point, fit.dispersion, df)
+    order = np.argsort(-ratios.round(9), kind="stable")
+    live, ratios = live[order], ratios[order]
+    scored = scored_alone(method, problem, fit, live[:1])
+    whole = method.covariance(problem, models.fit([*others, int(live[0])]))
+    variances = whole.variances(scored.decorrelated)
+    if whole.robust:  # the design effect of Rao and Scott (1981)
+        modelled = whole.fit.dispersion * scored.decorrelated.variance.sum()
+        ratios /= max(variances.sum() / max(modelled, TINY), TINY)
+    weights = np.exp((ratios - ratios[0]) / 2)
+    weights /= copies[live] @ weights
+    count = 1 + int(np.sum(np.cumsum(copies[live] * weights) < constants.CORE_MASS))
+    k = int(np.argmax(scored.scores**2 / variances))  # among any classes
+    start = problem.family.path(problem.loss, point).start
+    rows = carrying_rows(problem, start, scored.decorrelated.vectors()[:, [k]], variances[k])
+    sign = int(np.sign(scored.scores[0])) if len(variances) == 1 else 0
+    return Core(live[:count], weights[:count], sign, rows)
