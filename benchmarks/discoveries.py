@@ -123,7 +123,7 @@ def real() -> str:
             found = [
                 f"{size} led by {lead} (p = {p:.1g})"
                 + "".join(f" **{marker}**" for marker in markers if marker in members)
-                for members, size, lead, p in sets.itertuples(index=False)
+                for members, size, lead, p in sets.iloc[:, :4].itertuples(index=False)
             ]
             holm = int(np.sum(results.adjusted_pvalues() <= 0.05))
             rows.append([name, family, holm, "; ".join(found) or "none", f"{ratio:.1f}"])

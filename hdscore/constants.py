@@ -71,7 +71,6 @@ PAIRWISE_CARRIERS = 36  # effective rows, from which a pairwise score needs no c
 # Sets of near twins (docs/discoveries.md)
 SETS_SHARE = 0.5  # of α, for the sets' tests; Holm's tests, which overlap with them, spend it all
 DECISIVE = 0.1  # times α: a smaller p-value of any effect always gives a set
-TWIN_ERRORS = 2.0  # standard errors of a correlation, down to which further twins count
 CORE_MASS = 0.97  # the probability that a core holds
 JOINING_TWINS = 2  # the nearest twins, whose sets a lead without its own may join
 

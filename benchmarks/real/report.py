@@ -15,6 +15,7 @@ MOST_MOVED = 0.025  # of the designs
 _FIGURES = [
     "size",
     "least",
+    "sets",
     "coverage",
     "power",
     "broken",
@@ -110,11 +111,18 @@ def _rates(outcomes: pd.DataFrame, key: str) -> str:
     rows = []
     for name, part in outcomes.groupby(key):
         nulls, planted = part[part.kind != "planted"], part[part.kind == "planted"]
-        rates = [nulls["size"], nulls.holm, planted.holm, planted.coverage, planted.power]
+        rates = [
+            nulls["size"],
+            nulls.holm,
+            planted.holm,
+            part.sets,
+            planted.coverage,
+            planted.power,
+        ]
         figures = map(percent, rates)
         rows.append([name, f"{len(nulls):,}", f"{nulls.least.min():.1g}", *figures])
     head = [key, "null fits", "least adjusted p", "size", "Holm", "Holm beside effects"]
-    return markdown([*head, "coverage", "power"], rows)
+    return markdown([*head, "a false set", "coverage", "power"], rows)
 
 
 def _tall(outcomes: pd.DataFrame) -> str:

@@ -44,6 +44,8 @@ def judge(case: Case, rng: np.random.Generator) -> dict[str, Any]:
         "wide": np.sum(compared.width > invariants.WIDER),
         "broken": "; ".join(broken),
     }
+    sets = results.discoveries(LEVEL)["members"]
+    found["sets"] = 1.0 * any(set(planted).isdisjoint(members) for members in sets)
     if found["wide"]:
         name = rng.choice(compared.index[compared.width > invariants.WIDER])
         found["needed"] = 1.0 * resampling.confirms(classical, name)

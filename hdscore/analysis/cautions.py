@@ -31,8 +31,7 @@ EXPLAINED = (
 )
 _CONSTANT = "A constant column says nothing about its effect. Remove it."
 _DUPLICATE = (
-    "Each is a duplicate of another column, up to sign, shift and scale, so their effects cannot "
-    "be told apart. One copy stays as a control. Remove the others."
+    "Each is a duplicate of another column. discoveries() tests them as one; or remove the others."
 )
 _SEEN_ONCE = (
     "A level or value seen once leaves a single row to estimate its effect from. It stays as a "

@@ -82,7 +82,7 @@ def _singles(analysis: Analysis, singles: Index, adjusted: Array) -> list[Findin
         strongest = np.argsort(-np.abs(effects.value / effects.error))[:1]  # among any classes
         own = effects.estimates[strongest]
         vector = own.decorrelated.vectors()
-        at_null = path.at(vector, -own.initial / own.decorrelated.variance)[0]
+        at_null = path.at(problem.X.take(effects.columns[strongest]), -own.initial)[0]
         rows = carrying_rows(problem, at_null, vector, float(own.error[0] ** 2))
         sign = int(np.sign(effects.value[0])) if len(effects.value) == 1 else 0
         out.append(Finding(members, pvalue, Core(members, np.ones(1), sign, rows)))
@@ -163,7 +163,7 @@ class _Hunt:
         chain, found = self.search.last_resort(overall.column, self._level(1))
         if found is not None:
             return [found._replace(pvalue=found.pvalue * self.alpha / self._level(1))]
-        whole = len(chain) == np.sum(problem.usable & ~problem.forced)
+        whole = len(chain) == int(np.sum(problem.usable & ~problem.forced))
         return [Found(chain, overall.pvalue)] * whole
 
     def _finding(self, found: Found, others: list[int]) -> Finding:

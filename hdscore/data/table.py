@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hdscore.data.annotated import as_frame, is_annotated
 from hdscore.data.screening import misreading
 from hdscore.data.spelling import suggestion
 from hdscore.data.values import as_array, as_floats, is_numeric, library, plain
@@ -56,7 +57,9 @@ class Table:
         self.has_names = True
         self._blocks: list[Any] = []
         self._gathered: tuple[bytes, list[np.ndarray]] = b"", []
-        if library(data) == "pyarrow":
+        if is_annotated(data):
+            data = as_frame(data, with_obs=True)
+        elif library(data) == "pyarrow":
             data = data.to_pandas()
         elif library(data) == "polars" and hasattr(data, "get_columns"):
             data = {column.name: column for column in data.get_columns()}

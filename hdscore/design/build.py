@@ -10,6 +10,7 @@ import pandas as pd
 import patsy
 
 from hdscore.data import keywords
+from hdscore.data.annotated import as_frame, is_annotated
 from hdscore.data.panels import read_panel, with_contrast
 from hdscore.data.response import Kind, Response, read_response, require_variation
 from hdscore.data.rows import Gaps
@@ -103,7 +104,7 @@ def from_arrays(
         )
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
-    table = Table(exog)
+    table = Table(as_frame(exog, with_obs=False) if is_annotated(exog) else exog)
     if table.extras:
         raise DataError(f"{next(iter(table.extras))!r} in exog has several columns. Split it.")
     parts = _response_parts(endog, table)

@@ -16,6 +16,7 @@ from hdscore.projections.by_class import ClassProjection
 from hdscore.projections.decorrelated import Decorrelated
 from hdscore.projections.exact import Exact
 from hdscore.projections.jobs import Between, Job
+from hdscore.projections.marginal import BesideFit
 from hdscore.projections.nodewise import Nodewise, Regression
 from hdscore.projections.stepwise.forward_selection import Stepwise
 from hdscore.projections.stepwise.ridge_control import RidgeControlled
@@ -167,3 +168,11 @@ class ExactProjection(Projection):
         ):
             rewrite = partial(anchored, relations=relations, fit=fit)
         return Exact(fit.X, hessian, basis, rewrite)
+
+
+@dataclass(frozen=True)
+class MarginalProjection(Projection):
+    """Only the fitted columns are taken out."""
+
+    def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
+        return BesideFit(fit)

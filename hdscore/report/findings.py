@@ -13,6 +13,7 @@ from hdscore.report import text
 
 _MOST_NAMED = 15
 _NEAR = 0.8  # the correlation of a near twin
+_LOOKED_AT = 5  # times the rows that are shown
 _TOP_ROWS, _MOST_TWINS = 5, 4
 
 
@@ -65,23 +66,30 @@ def twin_lines(analysis: Analysis, leading: Index) -> list[str]:
     return [f"Near twins (correlation above {_NEAR}): {'; '.join(parts)}."] if parts else []
 
 
+def without_twins(
+    analysis: Analysis, columns: Index, order: Index, claimed: Index, count: int
+) -> tuple[Index, list[str]]:
+    """The first ``count`` of the ``order``, with unclaimed near twins put behind; and why."""
+    leading = order[: _LOOKED_AT * count]
+    twinned = np.isin(columns[leading], list(_near_twins(analysis, columns[leading])))
+    twinned &= ~np.isin(columns[leading], claimed)
+    line = (
+        "Columns with a near twin come last, unless they pass Holm's correction: twins' "
+        "coefficients can be large and cancel, and say little one by one."
+    )
+    return leading[np.argsort(twinned, kind="stable")[:count]], [line] * bool(twinned[:count].any())
+
+
 def unclaimed(
     analysis: Analysis, targets: Index, claimed: Index, overall: Overall | None, alpha: float
-) -> list[str]:
-    """A pointer if there is signal, and the ``claimed`` targets do not account for it."""
+) -> bool:
+    """Whether there is signal that the ``claimed`` targets may not account for."""
     problem, fit = analysis.problem, analysis.fit
     screened = np.isin(np.flatnonzero(problem.usable & ~problem.forced), targets).all()
     if overall is None or overall.pvalue > alpha or not screened or len(targets) < 2:
-        return []
-    if not len(claimed):
-        lead = "There is signal, but no single column can claim it"
-    else:
-        hidden = _near_twins(analysis, np.setdiff1d(fit.selected, claimed))
-        columns = [k for k, twins in hidden.items() if not np.isin(twins, claimed).any()]
-        if not columns:
-            return []
-        lead = f"Near twins may hide the effect of {analysis.listing(np.array(columns))}"
-    return [f"{lead}. Call discoveries() to look for the sets of columns that hold it."]
+        return False
+    hidden = _near_twins(analysis, np.setdiff1d(fit.selected, claimed)).values()
+    return not len(claimed) or any(not np.isin(twins, claimed).any() for twins in hidden)
 
 
 def _near_twins(analysis: Analysis, columns: Index) -> dict[int, Index]:

@@ -12,20 +12,19 @@ from hdscore.exceptions import DataError, MissingExtraError
 from hdscore.helpers.arrays import TINY, Array
 from hdscore.tails.multiplicity import holm
 
-_MARKED, _PLAIN, _GUIDE = "#c0392b", "#34567a", "0.45"
-_MOST_TICKS, _MOST_LABELS = 30, 5
-_OBSERVED = r"$-\log_{10}\,p$"
+_MARKED, _PLAIN, GUIDE = "#c0392b", "#34567a", "0.45"
+OBSERVED = r"$-\log_{10}\,p$"
 
 
 def forest(table: pd.DataFrame, alpha: float, among: int, standardised: bool, ax: Any) -> Any:
     """A row for each estimate, its bounds, and whether it passes Holm's correction."""
     count, own = len(table), ax is None
     longest = max(map(len, table.index))
-    ax = _axes(ax, (max(6.4, 4.8 + 0.08 * longest), max(2.6, 1.6 + 0.22 * count)))
+    ax = axes(ax, (max(6.4, 4.8 + 0.08 * longest), max(2.6, 1.6 + 0.22 * count)))
     estimates, low, high, found = table.to_numpy(float).T
-    colours = np.where(found, _MARKED, _PLAIN)
+    shades = np.where(found, _MARKED, _PLAIN)
     rows = np.arange(count)
-    ax.axvline(0, color=_GUIDE, linewidth=0.8)
+    ax.axvline(0, color=GUIDE, linewidth=0.8)
     finite = np.concatenate([low, high, estimates, [0.0]])
     finite = finite[np.isfinite(finite)]
     margin = 0.1 * np.ptp(finite)  # an unbounded interval runs past all the others
@@ -33,9 +32,9 @@ def forest(table: pd.DataFrame, alpha: float, among: int, standardised: bool, ax
         rows,
         np.maximum(low, finite.min() - margin),
         np.minimum(high, finite.max() + margin),
-        colors=colours,
+        colors=shades,
     )
-    ax.scatter(estimates, rows, c=colours, s=18, zorder=3)
+    ax.scatter(estimates, rows, c=shades, s=18, zorder=3)
     notes = np.where(np.isnan(low), " (not estimable)", "")
     labels = [name + note for name, note in zip(table.index, notes, strict=True)]
     ax.set_yticks(rows, labels, parse_math=False)
@@ -45,88 +44,33 @@ def forest(table: pd.DataFrame, alpha: float, among: int, standardised: bool, ax
     if among > count:
         title = f"The {count} most significant of {among:,}\n(intervals not adjusted)"
         ax.set_title(title, fontsize="medium", wrap=True)
-    _legend(ax, alpha, own)
+    legend(ax, alpha, own)
     return ax
 
 
 def qq(pvalues: pd.Series, alpha: float, ax: Any) -> Any:
     """Sorted p-values against those of independent null targets."""
     pvalues, own = pvalues.sort_values(), ax is None
-    observed = _heights(pvalues)
-    ax, count = _axes(ax, (5.6, 5.0)), len(observed)
+    observed = heights(pvalues)
+    ax, count = axes(ax, (5.6, 5.0)), len(observed)
     ranks = np.arange(1, count + 1)
     expected = -np.log10(ranks / (count + 1))
     band = (-np.log10(betaincinv(ranks, ranks[::-1], q)) for q in (alpha / 2, 1 - alpha / 2))
     label = f"{100 * (1 - alpha):g}% band for independent nulls"
     ax.fill_between(expected, *band, color="0.9", label=label)
-    ax.plot([0, expected[0]], [0, expected[0]], color=_GUIDE, linewidth=0.8)
-    ax.scatter(expected, observed, c=_colours(pvalues, alpha), s=_dot_size(count), zorder=3)
-    ax.set(xlabel=f"Expected {_OBSERVED}", ylabel=f"Observed {_OBSERVED}")
-    _legend(ax, alpha, own)
+    ax.plot([0, expected[0]], [0, expected[0]], color=GUIDE, linewidth=0.8)
+    ax.scatter(expected, observed, c=colours(pvalues, alpha), s=dot_size(count), zorder=3)
+    ax.set(xlabel=f"Expected {OBSERVED}", ylabel=f"Observed {OBSERVED}")
+    legend(ax, alpha, own)
     return ax
 
 
-def manhattan(pvalues: pd.Series, alpha: float, ax: Any) -> Any:
-    """P-values in the order of the targets, with Bonferroni's line."""
-    heights, own = _heights(pvalues), ax is None
-    ax, count = _axes(ax, (7.5, 4.0)), len(heights)
-    places, bar = np.arange(1, count + 1), -np.log10(alpha / count)
-    ax.scatter(places, heights, c=_colours(pvalues, alpha), s=_dot_size(count))
-    ax.axhline(bar, color=_GUIDE, linestyle="--", linewidth=0.8, label=f"Bonferroni, {alpha:g}")
-    ceiling = 1.2 * max(bar, heights.max())
-    if count <= _MOST_TICKS:
-        ax.set_xticks(places, list(pvalues.index), rotation=90, parse_math=False)
-    else:
-        ax.set_xlabel("Target")
-        named: list[int] = []
-        for k in np.argsort(-heights)[:_MOST_LABELS]:
-            near = (np.abs(named - k) < count / 8) & (heights[named] - heights[k] < ceiling / 20)
-            if not near.any():
-                named.append(k)
-                side = -1 if k > 0.85 * count else 1
-                ax.annotate(
-                    pvalues.index[k],
-                    (places[k], heights[k]),
-                    (4 * side, 2),
-                    textcoords="offset points",
-                    ha="left" if side > 0 else "right",
-                    fontsize="small",
-                    parse_math=False,
-                )
-    ax.set(ylabel=_OBSERVED, ylim=(0, ceiling))
-    _legend(ax, alpha, own)
-    return ax
-
-
-def sets(
-    correlations: pd.DataFrame, shown: list[int], labels: list[str], title: str, ax: Any
-) -> Any:
-    """The members' correlations, with a frame and a label for each set's ``shown`` members."""
-    count = len(correlations)
-    side = np.clip(0.17 * count, 2.5, 10.0)
-    margin = 0.065 * max(map(len, correlations.index), default=0)
-    ax = _axes(ax, (side + margin + 3.6, side + margin + 0.9))
-    ax.set_title(title, fontsize="medium", wrap=True)
-    if not count:
-        ax.set_axis_off()
-        return ax
-    picture = ax.imshow(correlations.to_numpy(), cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
-    names, style = list(correlations.index), {"fontsize": "small", "parse_math": False}
-    ax.set_xticks(range(count), names, rotation=90, **style)
-    ax.set_yticks(range(count), names, **style)
-    edges = np.cumsum([0, *shown]) - 0.5
-    for a, b in zip(edges, edges[1:], strict=False):
-        ax.plot([a, b, b, a, a], [a, a, b, b, a], color="black", linewidth=1.5, clip_on=False)
-    ax.secondary_yaxis("right").set_yticks((edges[:-1] + edges[1:]) / 2, labels, **style)
-    ax.figure.colorbar(picture, ax=ax, label="Correlation", shrink=0.7)
-    return ax
-
-
-def _colours(pvalues: pd.Series, alpha: float) -> Array:
+def colours(pvalues: pd.Series, alpha: float) -> Array:
+    """Red for the p-values that pass Holm's correction."""
     return np.where(holm(pvalues.to_numpy()) <= alpha, _MARKED, _PLAIN)
 
 
-def _legend(ax: Any, alpha: float, own: bool) -> None:
+def legend(ax: Any, alpha: float, own: bool) -> None:
     """What the colours mean. In a figure of our own it stands below, where it hides nothing."""
     from matplotlib.lines import Line2D
     from matplotlib.transforms import offset_copy
@@ -142,17 +86,20 @@ def _legend(ax: Any, alpha: float, own: bool) -> None:
     ax.legend(handles=handles, ncols=2 if own else 1, fontsize="small", frameon=not own, **place)
 
 
-def _heights(pvalues: pd.Series) -> Array:
+def heights(pvalues: pd.Series) -> Array:
+    """−log₁₀ p."""
     if pvalues.empty:
         raise DataError("No target is estimable, so there is nothing to plot. See the summary.")
     return -np.log10(np.maximum(pvalues.to_numpy(), TINY))
 
 
-def _dot_size(count: int) -> int:
+def dot_size(count: int) -> int:
+    """The area of each of so many dots."""
     return 18 if count <= 200 else 6
 
 
-def _axes(ax: Any, size: tuple[float, float]) -> Any:
+def axes(ax: Any, size: tuple[float, float]) -> Any:
+    """The given axes, or those of a new figure."""
     if ax is not None:
         return ax
     try:

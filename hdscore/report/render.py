@@ -6,7 +6,7 @@ import csv
 import html
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from statsmodels.iolib.summary import Summary
@@ -46,12 +46,18 @@ class Report(Summary):
     """A statsmodels ``Summary`` that escapes what it prints."""
 
     def __init__(
-        self, title: str, facts: list[tuple[str, str]], tables: list[TextTable], notes: list[str]
+        self,
+        title: str,
+        facts: list[tuple[str, str]],
+        tables: list[TextTable],
+        notes: list[str],
+        lead: Sequence[str] = (),
     ) -> None:
         super().__init__()
         cells = [cell for label, value in facts for cell in (f"{label}:", value)]
         cells += [""] * (-len(cells) % 4)
         self._title, self._body, self._notes = title, tables, notes
+        self._lead = list(lead)  # lines that stand before the tables
         self._facts = [cells[start : start + 4] for start in range(0, len(cells), 4)]
         self.tables = [
             SimpleTable(self._facts, title=title),
@@ -73,6 +79,7 @@ class Report(Summary):
         for a, b, c, d in facts:
             line = f"{a}{b.rjust(left - len(a))}   {c}{d.rjust(width - 3 - left - len(c))}"
             lines.append(line.rstrip())
+        lines += ["=" * width, *map(text.paragraph, self._lead)] * bool(self._lead)
         for grid in grids:
             first, *others = _widths(grid)
             spare = min((width - first - sum(others)) // len(others), 6)
@@ -94,6 +101,7 @@ class Report(Summary):
 
         lines = ['<table class="simpletable">', f"<caption>{self._title}</caption>"]
         lines += [*(row(cells, ["th", "td"] * 2) for cells in self._facts), "</table>"]
+        lines += [f"<p>{_html(line)}</p>" for line in self._lead]
         for table in self._body:
             heading, *body = table.rows()
             tags = ["th"] + ["td"] * len(table.headings)
@@ -111,6 +119,7 @@ class Report(Summary):
             return [*begin, *rows, r"\bottomrule", r"\end{tabular}", ""]
 
         lines = [r"\begin{center}", self._title, "", *tabular("lrlr", [], self._facts)]
+        lines += [f"{_latex(line)}\n" for line in self._lead]
         for table in self._body:
             heading, *body = table.rows()
             lines += tabular("l" + "r" * len(table.headings), [heading], body)
@@ -121,6 +130,7 @@ class Report(Summary):
         out = io.StringIO()
         writer = csv.writer(out, lineterminator="\n")
         writer.writerows([[self._title], *(map(_inert, row) for row in self._facts)])
+        writer.writerows([_inert(line)] for line in self._lead)
         for table in self._body:
             writer.writerows([_inert(name), *cells] for name, *cells in table.rows())
         writer.writerows([_inert(note)] for note in self._notes)

@@ -7,21 +7,32 @@ import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.discoveries import Finding, correlations
-from hdscore.analysis.overall import Overall
+from hdscore.analysis.overall import Overall, any_effect
 from hdscore.exceptions import listing
 from hdscore.helpers.arrays import Index
 from hdscore.report import text
 
 _MOST_LINES, _MOST_NAMED = 10, 3
+_DIFFUSE = 0.5  # the purity below which Wang et al. (2020) do not report a credible set
 _SIGNS = {1: "positive, ", -1: "negative, ", 0: ""}
 
 
-def table(analysis: Analysis, findings: list[Finding]) -> pd.DataFrame:
+class NoSets(pd.DataFrame):
+    """An empty table that prints why it is empty."""
+
+    def __repr__(self) -> str:
+        return text.paragraph(self.attrs["note"]) if self.empty else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        return None
+
+
+def table(analysis: Analysis, findings: list[Finding], alpha: float) -> pd.DataFrame:
     """See :meth:`hdscore.Results.discoveries`."""
     plain = analysis.by_column
     members = [list(plain.labels(own.members)) for own in findings]
     cores = [own.core for own in findings]
-    return pd.DataFrame(
+    frame = (pd.DataFrame if findings else NoSets)(
         {
             "members": pd.Series(members, dtype=object),
             "size": np.array(list(map(len, members)), int),
@@ -34,6 +45,9 @@ def table(analysis: Analysis, findings: list[Finding]) -> pd.DataFrame:
             "note": pd.Series([_note(analysis, own) for own in findings], dtype=str),
         }
     )
+    if not findings:
+        frame.attrs["note"] = f"No set at {alpha:g}. {why_none(any_effect(analysis), alpha)}"
+    return frame
 
 
 def lines(
@@ -84,6 +98,8 @@ def _note(analysis: Analysis, finding: Finding) -> str:
             rows = np.unique(design.pieces.owners, return_index=True)[1][rows]
         labels = " and ".join(map(repr, design.index[rows].tolist()))
         parts.append(f"It rests on {'one row' if len(rows) == 1 else 'two rows'}: {labels}.")
+    if _purity(analysis.by_column, finding.core.columns) < _DIFFUSE:
+        parts.append("Its core holds unlike columns, so the effect is poorly placed.")
     coefficients = problem.X.coefficients(np.sort(finding.members))
     if len(split := problem.family.separating(problem.sample, problem.X, coefficients)):
         names = analysis.by_column.labels(np.unique(problem.X.data_columns(split)))

@@ -2,35 +2,49 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.discoveries import Finding
 from hdscore.analysis.overall import any_effect
 from hdscore.analysis.units import Effects
 from hdscore.helpers.arguments import check_whole
 from hdscore.helpers.arrays import Array, Index, coefficients_of
-from hdscore.report import findings, notes, text
+from hdscore.report import findings, notes, sets, text
 from hdscore.report.render import Report, TextTable
 
 _TITLE = "Decorrelated Score Results"
 _ALL_UP_TO, _TOP = 100, 20
+Search = Callable[[float], list[Finding]]  # the sets at a level
 
 
 def summarise(
-    analysis: Analysis, effects: Effects, table: pd.DataFrame, alpha: float, top: Any
+    analysis: Analysis,
+    effects: Effects,
+    table: pd.DataFrame,
+    alpha: float,
+    top: Any,
+    search: Search,
 ) -> Report:
     """The facts of the fit, the targets, any ratios, and notes. ``table`` has the tests."""
     rows, order, lines = _shown(np.abs(table["statistic"].to_numpy()), top, "targets")
     claimed = effects.columns[table["holm"].to_numpy() <= alpha]
+    if top is None and len(rows) < len(order):
+        rows, moved = findings.without_twins(
+            analysis.by_column, effects.columns, order, claimed, len(rows)
+        )
+        lines += moved
     table = table if len(table) > 1 else table.drop(columns="holm")
     tables = _estimates(analysis, effects[rows], table.iloc[rows], alpha)
     lines += ["n/e: not estimable."] * bool(np.isnan(effects.value[rows]).any())
     unlike = notes.unlike_wald(analysis, effects[rows], table["statistic"].to_numpy()[rows])
-    lines += _foot(analysis, effects, effects.columns[order], len(rows), claimed, alpha, unlike)
-    return Report(_TITLE, _facts(analysis, effects), tables, lines)
+    ranked = effects.columns[order]
+    lead, foot = _around(analysis, effects, ranked, len(rows), claimed, alpha, unlike, search)
+    return Report(_TITLE, _facts(analysis, effects), tables, lines + foot, lead)
 
 
 def summarise_classes(
@@ -41,6 +55,7 @@ def summarise_classes(
     joint: pd.DataFrame,
     alpha: float,
     top: Any,
+    search: Search,
 ) -> Report:
     """The same, led by the ``joint`` tests of the plain ``columns``."""
     shown, order, lines = _shown(joint["chi2"].to_numpy(), top, "columns")
@@ -62,11 +77,13 @@ def summarise_classes(
         f"brackets with {analysis.design.classes[0]!r}."
     )
     unlike = notes.unlike_wald(analysis, effects[rows], table["statistic"].to_numpy()[rows])
-    lines += _foot(analysis, effects, columns[order], len(shown), claimed, alpha, unlike)
+    lead, foot = _around(
+        analysis, effects, columns[order], len(shown), claimed, alpha, unlike, search
+    )
     facts = dict(_facts(analysis, effects))
     if analysis.fit.selects and analysis.problem.factors is not None:
         facts |= {"Penalty": "none; stepwise scores", "lam": "none"}
-    return Report(_TITLE, list(facts.items()), tables, lines)
+    return Report(_TITLE, list(facts.items()), tables, lines + foot, lead)
 
 
 def _shown(sizes: Array, top: Any, what: str) -> tuple[Index, Index, list[str]]:
@@ -111,7 +128,7 @@ def _estimates(
     return tables
 
 
-def _foot(
+def _around(
     analysis: Analysis,
     effects: Effects,
     ranked: Index,
@@ -119,15 +136,17 @@ def _foot(
     claimed: Index,
     alpha: float,
     unlike: list[str],
-) -> list[str]:
-    """The lines below the tables. ``ranked`` and ``claimed`` are plain columns."""
+    search: Search,
+) -> tuple[list[str], list[str]]:
+    """The lines above the tables, and those below. ``ranked`` and ``claimed`` are plain columns."""
     plain = analysis.by_column
     lines = findings.model_lines(plain)
     if (overall := any_effect(analysis)) is not None:
         lines.append(findings.overall_line(overall))
     lines += findings.twin_lines(plain, ranked[:shown])
-    pointer = findings.unclaimed(plain, ranked, claimed, overall, alpha)
-    return lines + [f"Note: {note}" for note in notes.ordered(analysis, effects, pointer + unlike)]
+    screen = len(ranked) > _ALL_UP_TO or findings.unclaimed(plain, ranked, claimed, overall, alpha)
+    lead = sets.lines(analysis, search(alpha), overall, alpha) if screen else []
+    return lead, lines + [f"Note: {note}" for note in notes.ordered(analysis, effects, unlike)]
 
 
 def _statistic(value: float) -> str:

@@ -108,7 +108,14 @@ class ClassResults(Results):
         tests = {"chi2": self._forms, "p_value": joint, "holm": self.adjusted_pvalues("holm")}
         table = pd.DataFrame({"statistic": self.tvalues, "p_value": self.pvalues})
         return summarise_classes(
-            self._analysis, self._effects, table, columns, pd.DataFrame(tests), alpha, top
+            self._analysis,
+            self._effects,
+            table,
+            columns,
+            pd.DataFrame(tests),
+            alpha,
+            top,
+            self._sets,
         )
 
     @cached_property

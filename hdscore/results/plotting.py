@@ -12,9 +12,10 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.discoveries import Control, Finding
 from hdscore.analysis.genome import read_groups, read_positions
 from hdscore.analysis.units import Effects
+from hdscore.exceptions import OptionError
 from hdscore.helpers.arguments import check_flag, check_probability, check_whole, choose
 from hdscore.helpers.arrays import Index
-from hdscore.report import plots
+from hdscore.report import plots, set_plots
 from hdscore.scores import distributions
 from hdscore.tails.multiplicity import holm
 
@@ -85,16 +86,23 @@ class Plotting:
         return plots.forest(table, alpha, len(pvalues if names is None else table), standardize, ax)
 
     def plot_pvalues(
-        self, kind: Literal["qq", "manhattan"] = "qq", *, alpha: float = 0.05, ax: Any = None
+        self,
+        kind: Literal["qq", "manhattan"] = "qq",
+        *,
+        alpha: float = 0.05,
+        positions: Any = None,
+        ax: Any = None,
     ) -> Any:
-        """The p-values against their null distribution, or in the order of the targets.
+        """The p-values against their null distribution, or along the targets with their sets.
 
         Parameters
         ----------
         kind : {"qq", "manhattan"}
             The kind of plot.
         alpha : float
-            The level of the band, or of Bonferroni's line.
+            The level of the band, or of Bonferroni's line and the sets.
+        positions : DataFrame, optional
+            For a Manhattan plot, the ``group`` and the ``position`` of each column, by its name.
         ax : matplotlib Axes, optional
             Where to draw. The default is a new figure.
 
@@ -110,18 +118,35 @@ class Plotting:
         >>> results.plot_pvalues("manhattan").get_xlabel()
         'Target'
         """
-        draw = plots.qq if choose("kind", kind, ["qq", "manhattan"]) == "qq" else plots.manhattan
-        return draw(self._screen[1].dropna(), check_probability("alpha", alpha), ax)
+        alpha, (columns, pvalues) = check_probability("alpha", alpha), self._screen
+        if choose("kind", kind, ["qq", "manhattan"]) == "qq":
+            if positions is not None:
+                raise OptionError(
+                    "positions= belongs to kind='manhattan'. Pass that, or leave it out."
+                )
+            return plots.qq(pvalues.dropna(), alpha, ax)
+        plain, names = self._analysis.by_column, pvalues.index
+        places = None if positions is None else read_positions(positions, names)
+        sets = [
+            set_plots.Drawn(
+                pd.Series(own.core.probabilities, plain.labels(own.core.columns)),
+                own.pvalue / max(pvalues.count(), 1),
+            )
+            for own in self._sets(alpha)
+            if len(own.members) > 1
+        ]
+        forced = names[plain.problem.forced[columns]]
+        return set_plots.manhattan(pvalues.dropna(), forced, sets, places, names, alpha, ax)
 
     def plot_discoveries(self, alpha: float = 0.05, *, top: int = 12, ax: Any = None) -> Any:
-        """The sets of :meth:`discoveries`, as the correlations of their members.
+        """The sets of :meth:`discoveries`, as their members' correlations and probabilities.
 
         Parameters
         ----------
         alpha : float
             The chance that any set holds no effect.
         top : int
-            How many members of a set to show: its lead and that one's nearest twins.
+            How many members of a set to show: those of its core, and all if they fit.
         ax : matplotlib Axes, optional
             Where to draw. The default is a new figure.
 
@@ -142,7 +167,7 @@ class Plotting:
             self._sets(alpha),
             check_whole("top", top, 1),
         )
-        parts = [found.members[:top] for found in sets]
+        parts = [_shown(found, top) for found in sets]
         parts = parts[: max(int(np.sum(np.cumsum(list(map(len, parts))) <= _MOST_MEMBERS)), 1)]
         columns = np.concatenate([np.empty(0, np.intp), *parts])
         labels = [
@@ -155,7 +180,9 @@ class Plotting:
             title += f" (the first {len(parts)} of {len(sets):,})"
         names = analysis.labels(columns)
         matrix = pd.DataFrame(discoveries.correlations(analysis, columns, columns), names, names)
-        return plots.sets(matrix, list(map(len, parts)), labels, title, ax)
+        chances = {k: p for own in sets for k, p in zip(*own.core[:2], strict=True)}
+        bars = [chances.get(k, 0.0) for k in columns]
+        return set_plots.sets(matrix, bars, list(map(len, parts)), labels, title, ax)
 
     @property
     def _screen(self) -> tuple[Index, pd.Series]:
@@ -176,3 +203,9 @@ class Plotting:
                 analysis, columns, pvalues.to_numpy(), alpha, control, groups
             )
         return self._found[key]
+
+
+def _shown(found: Finding, top: int) -> Index:
+    core = found.core.columns
+    rest = found.members[~np.isin(found.members, core)]
+    return np.append(core, rest) if len(found.members) <= top else core[:top]

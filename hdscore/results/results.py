@@ -13,6 +13,7 @@ from hdscore.analysis.calibration import calibrate
 from hdscore.analysis.constraints import combine
 from hdscore.analysis.discoveries import Control
 from hdscore.analysis.hypotheses import joint, read_hypothesis
+from hdscore.analysis.marginal import one_by_one
 from hdscore.exceptions import OptionError
 from hdscore.helpers.arguments import (
     Alternative,
@@ -246,7 +247,38 @@ class Results(Plotting):
         >>> [sorted(members) for members in found["members"]]
         [['x3'], ['x2'], ['twin', 'x1']]
         """
-        return sets.table(self._analysis, self._sets(alpha, control, by))
+        return sets.table(self._analysis, self._sets(alpha, control, by), alpha)
+
+    def marginal(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each target alone beside the forced columns, in the form of :meth:`tidy`.
+
+        This asks whether a column goes with the response, where the fit asks whether it does
+        given all the others. A near twin of a real effect passes here, and not there.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Estimates, errors, statistics, p-values and bounds. They are not adjusted.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x4"])
+        >>> bool(results.marginal().p_value["x4"] < 0.05 < results.pvalues["x4"])
+        True
+        """
+        analysis, columns = one_by_one(self._analysis), self._effects.columns
+        if not len(columns := columns[~analysis.units.intercepts(columns)]):
+            raise OptionError(
+                "The intercept has no marginal test. Fit with some columns as targets."
+            )
+        tested = analysis.test(columns, np.zeros(len(columns)))
+        return type(self)(self.model, analysis, tested).tidy(alpha)
 
     def test(
         self,
@@ -611,7 +643,7 @@ class Results(Plotting):
 
         figures = {"statistic": self.tvalues, "p_value": self.pvalues}
         table = pd.DataFrame(figures).assign(holm=self.adjusted_pvalues("holm").to_numpy())
-        return summarise(self._analysis, self._effects, table, alpha, top)
+        return summarise(self._analysis, self._effects, table, alpha, top, self._sets)
 
     def _column_tests(self) -> dict[int, tuple[str, float, float]]:
         """The kind, the statistic and the p-value of each column of the screen."""

@@ -8,8 +8,11 @@ import numpy as np
 
 from hdscore import constants
 from hdscore.helpers.arrays import TINY, Array, Index, mask_of
+from hdscore.losses.loss import Quadratic
 from hdscore.sets.carriers import carrying_rows
 from hdscore.sets.submodels import Submodels, addable, scored_alone, sizes
+
+_REFITTED, _FAR = 100, 20.0  # members get a fit of their own, unless a score is this far behind
 
 
 class Core(NamedTuple):
@@ -28,8 +31,7 @@ def core_of(models: Submodels, others: list[int], members: Index, copies: Index)
     """The fewest members that hold CORE_MASS of the weights exp(LR / 2) (after Wang et al., 2020).
 
     LR is a member's likelihood ratio statistic as the set's only effect, beside the ``others``
-    leads. It is exact for least squares, and otherwise taken as the score statistic. ``copies``
-    counts how often each column occurs in the data.
+    leads. ``copies`` counts how often each column occurs in the data.
     """
     method, problem, fit = models.method, models.problem, models.fit(others)
     live, point = addable(problem, fit, mask_of(members, len(copies))), fit.solution.point
@@ -37,6 +39,13 @@ def core_of(models: Submodels, others: list[int], members: Index, copies: Index)
     ratios = problem.dispersion.likelihood_ratios(sizes(fit, live) ** 2, point, fit.dispersion, df)
     order = np.argsort(-ratios.round(9), kind="stable")
     live, ratios = live[order], ratios[order]
+    if not isinstance(problem.loss, Quadratic):  # a score statistic flattens out as effects grow
+        near = live[: min(_REFITTED, int(np.sum(ratios > ratios[0] - _FAR)))].tolist()
+        gains = [point.value - models.fit([*others, k]).solution.point.value for k in near]
+        ratios[: len(near)] = 2 * np.array(gains) / fit.dispersion
+        ratios[len(near) :] = np.minimum(ratios[len(near) :], ratios[: len(near)].min())
+        order = np.argsort(-ratios.round(6), kind="stable")
+        live, ratios = live[order], ratios[order]
     scored = scored_alone(method, problem, fit, live[:1])
     whole = method.covariance(problem, models.fit([*others, int(live[0])]))
     variances = whole.variances(scored.decorrelated)

@@ -6,6 +6,7 @@ for the others, so a lead costs one Bonferroni share however many of its sets ar
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from hdscore.sets.testing import SetTests
 from hdscore.sets.twins import correlations, twins
 
 _GROWTH = 1.5  # from one size that is tried to the next
+_SMALL = 20  # columns, beyond which the size is found by bisection
 
 
 class Found(NamedTuple):
@@ -49,15 +51,15 @@ class SetSearch:
     ) -> None:
         self.models, self.tests, self.leads, self.scope = models, tests, leads, scope
         self.chains: dict[int, Index] = {}
-        self.losses: dict[int, Array] = {}  # in the squared score, with each column in its place
+        self.likeness: dict[int, Array] = {}  # each column's score in its place, over its own
         self.width = len(scope.pool)
         free = ~mask_of(list(leads), self.width)
         for lead in (lead for lead in leads if scope.pool[lead]):
             fit = models.fit(set(leads) - {lead})
             near = correlations(models.problem, fit, lead)
             own = twins(models.problem, near, free & scope.beside(lead))
-            squares = sizes(fit, np.arange(self.width)) ** 2
-            self.chains[lead], self.losses[lead] = np.append(lead, own), squares[lead] - squares
+            scores = sizes(fit, np.arange(self.width))
+            self.chains[lead], self.likeness[lead] = np.append(lead, own), scores / scores[lead]
 
     def run(self, level: float, advance: Callable[[int], object]) -> list[Found]:
         """The sets whose p-value is at most ``level``. ``advance`` is told of each lead."""
@@ -92,13 +94,19 @@ class SetSearch:
         return found
 
     def _smallest(self, chain: Index, level: float) -> Found | None:
-        """The shortest start of the ``chain`` that passes, by bisection, if the whole does."""
+        """The shortest start of the ``chain`` that passes, if the whole does."""
         least = 1 if self.scope.alone[chain[0]] else 2
         if len(chain) < least or (whole := self.tests.pvalue(chain)) > level:
             return None
         steps = np.arange(np.log(len(chain)) / np.log(_GROWTH))
         tried = sorted({max(round(size), least) for size in _GROWTH**steps} - {len(chain)})
-        found = Found(chain, whole)
+        # A larger set need not have a smaller p-value, so the small ones are all tried. They are
+        # also tried with the twins that are nearest once the components are taken out.
+        orders = self._net_of_components(chain), chain
+        for size, order in itertools.product([k for k in tried if k <= _SMALL], orders):
+            if (pvalue := self.tests.pvalue(order[:size])) <= level:
+                return Found(order[:size], max(pvalue, whole))
+        found, tried = Found(chain, whole), [size for size in tried if size > _SMALL]
         while tried:
             middle = (len(tried) - 1) // 2
             if (pvalue := self.tests.pvalue(chain[: tried[middle]])) <= level:
@@ -107,16 +115,22 @@ class SetSearch:
                 tried = tried[middle + 1 :]
         return found
 
+    def _net_of_components(self, chain: Index) -> Index:
+        if not self.tests.fit.loadings.size:
+            return chain
+        near = correlations(self.models.problem, self.tests.components_alone, int(chain[0]))
+        return np.append(chain[0], chain[1:][np.argsort(-near[chain[1:]].round(10), kind="stable")])
+
     def _disjoint(self, found: list[Found], level: float) -> list[Found]:
         """Give a column that several sets need to the one whose lead it replaces best.
 
         A set whose effect may have left with such columns follows them into their new set.
         """
-        least, owners = np.full(self.width, np.inf), np.full(self.width, -1)
+        best, owners = np.full(self.width, -1.0), np.full(self.width, -1)
         for k, (members, _) in enumerate(found):
-            losses = self.losses[int(members[0])][members]
-            better = losses < least[members]
-            least[members[better]], owners[members[better]] = losses[better], k
+            likeness = self.likeness[int(members[0])][members]
+            better = likeness > best[members]
+            best[members[better]], owners[members[better]] = likeness[better], k
         for k, (members, _) in enumerate(found):
             if len(lost := members[owners[members] != k]):
                 rival = self._rival(int(members[0]), lost, level)
@@ -125,12 +139,14 @@ class SetSearch:
         for k, (members, pvalue) in enumerate(found):
             if owners[members[0]] == k:
                 gained = np.setdiff1d(np.flatnonzero(owners == k), members)
-                out.append(Found(np.append(members[owners[members] == k], gained), pvalue))
+                own = np.append(members[owners[members] == k], gained)
+                first = np.argsort([self.leads.get(j, 1.0) for j in own.tolist()], kind="stable")
+                out.append(Found(own[first], pvalue))
         return out
 
     def _rival(self, lead: int, lost: Index, level: float) -> int | None:
         """The lead's best substitute among the ``lost`` columns, if two of them explain it."""
-        rival = int(lost[np.argmin(self.losses[lead][lost])])
+        rival = int(lost[np.argmax(self.likeness[lead][lost])])
         controls = {*self.leads, rival} - {lead}
         if (second := self.models.best(controls, mask_of(lost, self.width))[0]) >= 0:
             controls.add(second)

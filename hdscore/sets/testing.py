@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -39,9 +40,17 @@ class SetTests:
             self.fit = method.scaled(self.problem, self._refitted(sparse, leads))
         self._known: dict[bytes, float] = {}
 
+    @cached_property
+    def components_alone(self) -> Fit:
+        """The fit of the forced columns and the components."""
+        X, forced = self.fit.X, np.flatnonzero(self.problem.forced)
+        support = np.append(forced, np.arange(X.d, X.width))
+        start = solution_at(X, support, np.zeros(X.width), self.problem.loss.at(np.zeros(X.n)))
+        return replace(self.fit, support=support, solution=start)
+
     def pvalue(self, members: Index) -> float:
         """The p-value of the first member's score."""
-        if (key := members.tobytes()) not in self._known:
+        if (key := np.append(members[0], np.sort(members[1:])).tobytes()) not in self._known:
             self._known[key] = (self._by_contrast if self.classical else self._at_null)(members)
         return self._known[key]
 

@@ -17,16 +17,13 @@ def correlations(problem: Problem, fit: Fit, lead: int) -> Array:
     fit = plain_fit(problem, fit)
     X, hessian, norms = fit.X, fit.solution.point.hessian, np.sqrt(fit.left_over())
     left = fit.basis.residuals(X, hessian, X.take(np.array([lead])))[:, 0]
-    return np.abs(X.tdot(hessian @ left)) / (norms * norms[lead])
+    return (np.abs(X.tdot(hessian @ left)) / (norms * norms[lead]))[: X.d]
 
 
 def twins(problem: Problem, sizes: Array, among: Mask) -> Index:
-    """The columns with such correlations, the nearest first; none unless that is beyond chance."""
+    """The columns by such correlations, the nearest first; none unless that is beyond chance."""
     plain = problem.plain
     error = max((plain.df - plain.forced.sum()) / plain.design_effects()[0], 1.0) ** -0.5
     first = chance_quantile(constants.CHANCE_FIRST_CONTROL, plain.candidates) * error
-    sizes = sizes * among
-    found = np.flatnonzero(
-        (sizes > min(constants.TWIN_ERRORS * error, first)) & (sizes.max() > first)
-    )
+    found = np.flatnonzero(among & (np.max(sizes * among) > first))
     return found[np.argsort(-sizes[found].round(10), kind="stable")]

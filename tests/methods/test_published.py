@@ -126,7 +126,6 @@ def test_a_trait_with_a_known_locus_has_some_effect(name, response, marker):
     )
 
 
-@pytest.mark.xfail(strict=True, reason="Linked markers make a component, which is held fixed.")
 @pytest.mark.parametrize(("name", "response", "marker"), LOCI)
 def test_a_known_locus_is_in_a_set(name, response, marker):
     assert any(marker in own for own in genome_scan(name, response).discoveries().members)

@@ -70,7 +70,7 @@ def test_sets_are_made_of_targets():
     model = hdscore.ols("y ~ .", with_twins(d=220))
     assert sets_of(model.fit(["x1", "a", "b", "x9"])) == [["a", "b", "x1"]]
     empty = model.fit(["x8", "x9"]).discoveries()
-    assert empty.empty and list(empty) == ["members", "size", "lead", "p_adjusted"]
+    assert empty.empty and list(empty)[:4] == ["members", "size", "lead", "p_adjusted"]
 
 
 @settings(max_examples=10)
@@ -79,7 +79,12 @@ def test_sets_are_disjoint_and_start_with_holms(seed, rho, alpha):
     results = hdscore.ols("y ~ .", make_sparse(60, 80, seed=seed, rho=rho)).fit()
     found, holm = results.discoveries(alpha), results.adjusted_pvalues()
     assert found["members"].explode().is_unique and (found["p_adjusted"] <= alpha).all()
-    assert all(len(m) == size and lead in m for m, size, lead, _ in found.itertuples(index=False))
+    assert all(
+        len(own.members) == own.size and own.lead in own.members for own in found.itertuples()
+    )
+    for own in found.itertuples():
+        assert set(own.core) <= set(own.members) and 0.97 <= sum(own.probabilities) < 1 + 1e-9
+        assert own.probabilities == sorted(own.probabilities, reverse=True)
     singles = found[found["size"] == 1].set_index("lead")["p_adjusted"]
     assert singles.to_dict() == holm[holm <= alpha].to_dict()
 
