@@ -121,13 +121,16 @@ def real() -> str:
         for family in families:
             results, sets, ratio = _timed(hdscore.glm(formula, data, family))
             found = [
-                f"{size} led by {lead} (p = {p:.1g})"
-                + "".join(f" **{marker}**" for marker in markers if marker in members)
-                for members, size, lead, p in sets.iloc[:, :4].itertuples(index=False)
+                f"{len(own.members)} with a core of {len(own.core)}, led by {own.core[0]} "
+                f"(p = {own.p_adjusted:.1g})"
+                + "".join(f" **{marker}**" for marker in markers if marker in own.core)
+                for own in sets.itertuples()
             ]
             holm = int(np.sum(results.adjusted_pvalues() <= 0.05))
             rows.append([name, family, holm, "; ".join(found) or "none", f"{ratio:.1f}"])
-    return markdown(["study", "family", "Holm", "sets, and known markers in them", "time"], rows)
+    return markdown(
+        ["study", "family", "Holm", "sets, and known markers in their cores", "time"], rows
+    )
 
 
 def calibrate(design: Design, tails: str, draws: range, stream: int) -> pd.DataFrame:

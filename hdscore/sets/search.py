@@ -133,7 +133,10 @@ class SetSearch:
             best[members[better]], owners[members[better]] = likeness[better], k
         for k, (members, _) in enumerate(found):
             if len(lost := members[owners[members] != k]):
-                rival = self._rival(int(members[0]), lost, level)
+                bare = (
+                    len(lost) == len(members) - 1
+                )  # only the table's test can single a column out
+                rival = self._rival(int(members[0]), lost, 0.0 if bare else level)
                 owners[owners == k] = k if rival is None else owners[rival]
         out = []
         for k, (members, pvalue) in enumerate(found):
@@ -150,4 +153,6 @@ class SetSearch:
         controls = {*self.leads, rival} - {lead}
         if (second := self.models.best(controls, mask_of(lost, self.width))[0]) >= 0:
             controls.add(second)
-        return rival if self.models.best(controls, mask_of([lead], self.width))[1] > level else None
+        return (
+            rival if self.models.best(controls, mask_of([lead], self.width))[1] >= level else None
+        )
