@@ -13,6 +13,8 @@ from hdscore.analysis.overall import any_effect
 from hdscore.core.hessians import Centred
 from hdscore.helpers.arrays import Array, Index, Mask, mask_of
 from hdscore.helpers.parallel import progress_bar
+from hdscore.losses.paths import Straight
+from hdscore.projections.decorrelated import Decorrelated
 from hdscore.selection.first_stage import sparse_fit
 from hdscore.sets.carriers import carrying_rows
 from hdscore.sets.cores import Core, core_of
@@ -80,13 +82,25 @@ def _singles(analysis: Analysis, singles: Index, adjusted: Array) -> list[Findin
         members = np.array([column])
         effects = analysis.effects(problem.X.coefficients(members))
         strongest = np.argsort(-np.abs(effects.value / effects.error))[:1]  # among any classes
-        own = effects.estimates[strongest]
-        vector = own.decorrelated.vectors()
-        at_null = path.at(problem.X.take(effects.columns[strongest]), -own.initial)[0]
-        rows = carrying_rows(problem, at_null, vector, float(own.error[0] ** 2))
+        rows = _carriers(analysis, path, effects.columns[strongest])
         sign = int(np.sign(effects.value[0])) if len(effects.value) == 1 else 0
         out.append(Finding(members, pvalue, Core(members, np.ones(1), sign, rows)))
     return out
+
+
+def _carriers(analysis: Analysis, path: Straight, target: Index) -> Index:
+    """The rows that carry one coefficient's score beside the other fitted ones, if few do."""
+    problem, fit, hessian = analysis.problem, analysis.fit, path.point.hessian
+    basis, column = fit.basis, fit.X.take(target)
+    if (own := basis.index[:, None] == target).any():
+        left = fit.X.dot(basis.index, basis.solve(1.0 * own))
+    else:
+        left = basis.residuals(fit.X, hessian, column)
+    decorrelated = Decorrelated.over_rows(left, column, hessian)
+    vector, at_null = decorrelated.vectors(), path.at(column, -fit.solution.coef[target])[0]
+    before, after = (problem.loss.parts(rows, vector).sum() for rows in (path.start, at_null))
+    variance = analysis.covariance.variances(decorrelated, vector)[0] * after / before
+    return carrying_rows(problem, at_null, vector, float(variance))
 
 
 class _Hunt:
