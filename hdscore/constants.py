@@ -72,6 +72,7 @@ PAIRWISE_CARRIERS = 36  # effective rows, from which a pairwise score needs no c
 SETS_SHARE = 0.5  # of α, for the sets' tests; Holm's tests, which overlap with them, spend it all
 DECISIVE = 0.1  # times α: a smaller p-value of any effect always gives a set
 CORE_MASS = 0.97  # the probability that a core holds
+SMALL_SET = 20  # columns, up to which every size is tried; bisection finds a larger one
 JOINING_TWINS = 2  # the nearest twins, whose sets a lead without its own may join
 
 # Instruments (docs/instruments.md)

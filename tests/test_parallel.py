@@ -64,7 +64,7 @@ def test_one_test_is_one_projection(model, monkeypatch):
     )
     model.test("x7")
     ((job, block),) = seen
-    assert list(block) == [7] and job.search.gram is None and job.single is None
+    assert list(block) == [7] and job.search.gram is None and "single" not in vars(job)
 
 
 def test_progress_is_quiet_in_logs_and_shown_on_request(model, capsys):

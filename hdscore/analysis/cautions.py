@@ -31,7 +31,8 @@ EXPLAINED = (
 )
 _CONSTANT = "A constant column says nothing about its effect. Remove it."
 _DUPLICATE = (
-    "Each is a duplicate of another column. discoveries() tests them as one; or remove the others."
+    "Each is a duplicate of another column, up to sign, shift and scale. discoveries() tests them "
+    "as one; or remove the others."
 )
 _SEEN_ONCE = (
     "A level or value seen once leaves a single row to estimate its effect from. It stays as a "

@@ -12,7 +12,6 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.overall import any_effect
 from hdscore.core.hessians import Centred
 from hdscore.helpers.arrays import Array, Index, Mask, mask_of
-from hdscore.helpers.parallel import progress_bar
 from hdscore.losses.paths import Straight
 from hdscore.projections.decorrelated import Decorrelated
 from hdscore.selection.first_stage import sparse_fit
@@ -144,7 +143,7 @@ class _Hunt:
     def _level(self, sets: int) -> float:
         """The level of a test among so many sets: Bonferroni's, or Benjamini and Hochberg's."""
         shares = constants.SETS_SHARE if self.control == "fwer" else sets + len(self.singles)
-        return self.alpha * shares / self.count
+        return self.alpha * min(shares / self.count, 1.0)
 
     def _possible_leads(self) -> Mask:
         """A factor's levels are none, since they depend on its reference."""
@@ -159,13 +158,13 @@ class _Hunt:
     def _sets(self) -> tuple[list[Found], int]:
         """The sets, and their number as the level has assumed it."""
         search, count = self.search, max(len(self.search.chains), 1)
-        with progress_bar(len(search.chains), "step", self.analysis.settings.progress) as advance:
-            sets = search.run(self._level(count), advance)
+        workers = self.analysis.method.projection.workers
+        sets = search.run(self._level(count), workers)
         while sets and self._level(len(sets)) < self._level(count):
             count = len(sets)
-            sets = search.run(self._level(count), lambda steps: None)
+            sets = search.run(self._level(count), workers)
         strays = np.union1d(self.selected, np.array(list(self.leads), np.intp))
-        return search.joined(sets, strays, self.alpha / max(len(strays), 1)), count
+        return search.joined(sets, strays, self.alpha), count
 
     def _last_resort(self) -> list[Found]:
         """Decisive evidence of some effect gives a set, if need be that of all the columns."""

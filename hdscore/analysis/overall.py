@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -23,8 +24,17 @@ class Overall(NamedTuple):
     column: int  # the plain one with that score
 
 
+_known: WeakKeyDictionary[Analysis, Overall | None] = WeakKeyDictionary()
+
+
 def any_effect(analysis: Analysis) -> Overall | None:
     """Score the penalised columns at the fit of the forced ones; all, if there are no others."""
+    if analysis not in _known:
+        _known[analysis] = _tested(analysis)
+    return _known[analysis]
+
+
+def _tested(analysis: Analysis) -> Overall | None:
     problem, method, intercepts = (
         analysis.problem,
         analysis.method,

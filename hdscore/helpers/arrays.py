@@ -82,3 +82,8 @@ def block_diagonal(blocks: Array, places: Index | None = None, count: int = 0) -
     rows = np.repeat(coefficients_of(places, height).reshape(size, height), width, axis=0).ravel()
     entries = blocks.transpose(0, 2, 1).ravel(), rows, height * np.arange(size * width + 1)
     return sparse.csc_array(entries, shape=(count * height, size * width))
+
+
+def largest_first(values: Array) -> Index:
+    """The order of falling values. Those that only rounding tells apart stay in place."""
+    return np.argsort(-values.round(9), kind="stable")

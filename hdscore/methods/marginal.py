@@ -11,7 +11,7 @@ from hdscore.helpers.arrays import Array
 from hdscore.methods.auto import Auto
 from hdscore.methods.method import Method
 from hdscore.optimisers.engines import Native
-from hdscore.optimisers.newton import refit, solution_at
+from hdscore.optimisers.newton import fit_afresh
 from hdscore.problem import Problem
 from hdscore.projections.decorrelated import Decorrelated
 from hdscore.projections.projection import MarginalProjection
@@ -35,8 +35,7 @@ class Marginal(Auto):
 
     def coefficients(self, problem: Problem) -> Fit:
         X, forced = problem.X, np.flatnonzero(problem.forced)
-        start = solution_at(X, forced, np.zeros(X.d), problem.loss.at(np.zeros(X.n)))
-        found, free = refit(problem, X, start, selected=False), np.zeros(X.d)
+        found, free = fit_afresh(problem, X, forced, selected=False), np.zeros(X.d)
         parts = free, problem.forced, found.coef, forced, found, found.converged
         return Fit(X, no_components(problem), 0.0, *parts)
 

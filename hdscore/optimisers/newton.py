@@ -70,6 +70,14 @@ def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> 
     return plain
 
 
+def fit_afresh(
+    problem: Problem, X: Columns, support: Index, shift: Array | None = None, *, selected: float
+) -> Solution:
+    """:func:`refit` from zero for the ``support``, with any ``shift`` added to the predictor."""
+    point = problem.loss.at(np.zeros(X.n) if shift is None else shift)
+    return refit(problem, X, solution_at(X, support, np.zeros(X.width), point), selected=selected)
+
+
 def refit_with(problem: Problem, X: Columns, solution: Solution, columns: Index) -> Solution:
     """The refit of a selection with more ``columns``, started from its ``solution``."""
     larger = np.union1d(solution.basis.columns, columns)

@@ -41,6 +41,11 @@ class Projection(ABC):
         """Whether w is penalised, so that r keeps a slope on other columns."""
         return False
 
+    @property
+    def stepwise_part(self) -> Projection:
+        """The projection without its ridge or exact part, which costs a matrix decomposition."""
+        return self
+
     def decorrelate(
         self, problem: Problem, fit: Fit, targets: Array, group: Index | None = None
     ) -> Decorrelated:
@@ -98,6 +103,10 @@ class RidgeProjection(StepwiseProjection):
 
     adaptive: float  # the most of the control that a column takes, or 0 if it takes all always
 
+    @property
+    def stepwise_part(self) -> Projection:
+        return StepwiseProjection(self.workers, self.lam_w, self.components, self.expected_weights)
+
     def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
         left_out = others.copy()
         left_out[fit.support[fit.support < len(others)]] = False
@@ -119,6 +128,10 @@ class BlendedProjection(Projection):
     @property
     def removes_components(self) -> bool:
         return self.start.removes_components
+
+    @property
+    def stepwise_part(self) -> Projection:
+        return self.start.stepwise_part
 
     def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
         start, end = (

@@ -74,8 +74,8 @@ def without_twins(
     twinned = np.isin(columns[leading], list(_near_twins(analysis, columns[leading])))
     twinned &= ~np.isin(columns[leading], claimed)
     line = (
-        "Columns with a near twin come last, unless they pass Holm's correction: twins' "
-        "coefficients can be large and cancel, and say little one by one."
+        "They are the most significant, but columns with a near twin come last unless they pass "
+        "Holm's correction: twins' coefficients can be large and cancel, and say little one by one."
     )
     return leading[np.argsort(twinned, kind="stable")[:count]], [line] * bool(twinned[:count].any())
 

@@ -37,7 +37,8 @@ def summarise(
         rows, moved = findings.without_twins(
             analysis.by_column, effects.columns, order, claimed, len(rows)
         )
-        lines += moved
+        if moved:
+            lines = [_left_out(f"{len(rows):,}", len(rows), len(order), "targets"), *moved]
     table = table if len(table) > 1 else table.drop(columns="holm")
     tables = _estimates(analysis, effects[rows], table.iloc[rows], alpha)
     lines += ["n/e: not estimable."] * bool(np.isnan(effects.value[rows]).any())
@@ -94,11 +95,14 @@ def _shown(sizes: Array, top: Any, what: str) -> tuple[Index, Index, list[str]]:
     shown = count if top == "all" else check_whole("top", top, 1)
     if shown >= count:
         return np.arange(count), order, []
-    line = (
-        f"The {shown:,} most significant of {count:,} {what} are shown; {count - shown:,} are "
-        "left out. For all of them use summary(top='all') or tidy()."
+    return order[:shown], order, [_left_out(f"The {shown:,} most significant", shown, count, what)]
+
+
+def _left_out(which: str, shown: int, count: int, what: str) -> str:
+    return (
+        f"{which} of {count:,} {what} are shown; {count - shown:,} are left out. For all of them "
+        "use summary(top='all') or tidy()."
     )
-    return order[:shown], order, [line]
 
 
 def _estimates(

@@ -11,7 +11,7 @@ from hdscore.core.columns import Columns
 from hdscore.helpers.arrays import Array, Index, Mask
 from hdscore.optimisers.descent import Descent
 from hdscore.optimisers.engines import Native
-from hdscore.optimisers.newton import refit, solution_at
+from hdscore.optimisers.newton import fit_afresh, refit, solution_at
 from hdscore.optimisers.penalties import Lasso, Penalty
 from hdscore.problem import Problem
 from hdscore.selection.fit import Fit
@@ -53,8 +53,7 @@ class FirstStage(ABC):
         fit, shift = _without(problem, fit, group), problem.X.dot(group, values)
         X, support = fit.X, np.setdiff1d(fit.support, group)
         if self.refits:
-            empty = solution_at(X, support, np.zeros(X.width), problem.loss.at(shift))
-            solution = refit(problem, X, empty, selected=fit.sparse_share)
+            solution = fit_afresh(problem, X, support, shift, selected=fit.sparse_share)
         else:
             coef = fit.solution.coef * fit.allowed
             point = problem.loss.at(X.times(coef) + shift)
@@ -205,8 +204,7 @@ def _classical(
     problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask, shift: Array
 ) -> Fit:
     support = np.flatnonzero(allowed)
-    start = solution_at(X, support, np.zeros(X.width), problem.loss.at(shift))
-    found = refit(problem, X, start, selected=False)
+    found = fit_afresh(problem, X, support, shift, selected=False)
     return Fit(X, loadings, 0.0, weights, allowed, found.coef, support, found, found.converged)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdscore import constants
-from hdscore.helpers.arrays import TINY, Array, Index, mask_of
+from hdscore.helpers.arrays import TINY, Array, Index, largest_first, mask_of
 from hdscore.losses.loss import Quadratic
 from hdscore.sets.carriers import carrying_rows
 from hdscore.sets.submodels import Submodels, addable, scored_alone, sizes
@@ -37,7 +37,7 @@ def core_of(models: Submodels, others: list[int], members: Index, copies: Index)
     live, point = addable(problem, fit, mask_of(members, len(copies))), fit.solution.point
     df = problem.df - len(fit.basis.index)
     ratios = problem.dispersion.likelihood_ratios(sizes(fit, live) ** 2, point, fit.dispersion, df)
-    order = np.argsort(-ratios.round(9), kind="stable")
+    order = largest_first(ratios)
     live, ratios = live[order], ratios[order]
     if not isinstance(problem.loss, Quadratic):  # a score statistic flattens out as effects grow
         near = live[: min(_REFITTED, int(np.sum(ratios > ratios[0] - _FAR)))].tolist()

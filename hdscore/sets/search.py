@@ -7,19 +7,20 @@ for the others, so a lead costs one Bonferroni share however many of its sets ar
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from bisect import bisect_right
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from hdscore import constants
-from hdscore.helpers.arrays import Array, Index, Mask, mask_of
+from hdscore.helpers.arrays import Array, Index, Mask, largest_first, mask_of
+from hdscore.helpers.parallel import Workers, in_threads, progress_bar, single_blas_thread
 from hdscore.sets.submodels import Submodels, sizes
 from hdscore.sets.testing import SetTests
-from hdscore.sets.twins import correlations, twins
+from hdscore.sets.twins import partial_correlations, twins
 
 _GROWTH = 1.5  # from one size that is tried to the next
-_SMALL = 20  # columns, beyond which the size is found by bisection
 
 
 class Found(NamedTuple):
@@ -56,25 +57,30 @@ class SetSearch:
         free = ~mask_of(list(leads), self.width)
         for lead in (lead for lead in leads if scope.pool[lead]):
             fit = models.fit(set(leads) - {lead})
-            near = correlations(models.problem, fit, lead)
+            near = partial_correlations(models.problem, fit, lead)
             own = twins(models.problem, near, free & scope.beside(lead))
             scores = sizes(fit, np.arange(self.width))
             self.chains[lead], self.likeness[lead] = np.append(lead, own), scores / scores[lead]
 
-    def run(self, level: float, advance: Callable[[int], object]) -> list[Found]:
-        """The sets whose p-value is at most ``level``. ``advance`` is told of each lead."""
-        found = []
-        for lead, chain in self.chains.items():
-            if self.leads[lead] <= level and (own := self._smallest(chain, level)):
-                found.append(own._replace(pvalue=max(own.pvalue, self.leads[lead])))
+    def run(self, level: float, workers: Workers) -> list[Found]:
+        """The sets whose p-value is at most ``level``."""
+        found: dict[int, Found | None] = dict.fromkeys(self.chains)
+
+        def grow(lead: int) -> None:
+            if self.leads[lead] <= level and (own := self._smallest(self.chains[lead], level)):
+                found[lead] = own._replace(pvalue=max(own.pvalue, self.leads[lead]))
             advance(1)
-        return self._disjoint(found, level)
+
+        floats = self.tests.problem.X.n * self.width * (workers.n_jobs != 1)
+        with single_blas_thread(), progress_bar(len(found), "step", workers.progress) as advance:
+            in_threads(grow, self.chains, floats)
+        return self._disjoint([own for own in found.values() if own], level)
 
     def last_resort(self, lead: int, level: float) -> tuple[Index, Found | None]:
         """Every column that may share the lead's set, and the nearest of them that pass."""
-        near = correlations(self.models.problem, self.models.fit([]), lead)
+        near = partial_correlations(self.models.problem, self.models.fit([]), lead)
         others = np.flatnonzero(self.scope.beside(lead))
-        chain = np.append(lead, others[np.argsort(-near[others].round(10), kind="stable")])
+        chain = np.append(lead, others[largest_first(near[others])])
         return chain, self._smallest(chain, level)
 
     def joined(self, found: list[Found], strays: Index, level: float) -> list[Found]:
@@ -86,9 +92,10 @@ class SetSearch:
         for k, own in enumerate(found):
             owners[own.members] = k
         for stray in strays[self.scope.pool[strays] & (owners[strays] < 0)].tolist() * bool(found):
-            near = correlations(problem, self.models.fit([]), stray)
+            near = partial_correlations(problem, self.models.fit([]), stray)
             for twin in twins(problem, near, self.scope.beside(stray))[: constants.JOINING_TWINS]:
-                if (k := owners[twin]) >= 0 and self.tests.pvalue(np.array([stray, twin])) <= level:
+                pair = np.array([stray, twin])
+                if (k := owners[twin]) >= 0 and self.tests.quick_pvalue(pair) <= level:
                     found[k] = found[k]._replace(members=np.append(found[k].members, stray))
                     break
         return found
@@ -96,30 +103,40 @@ class SetSearch:
     def _smallest(self, chain: Index, level: float) -> Found | None:
         """The shortest start of the ``chain`` that passes, if the whole does."""
         least = 1 if self.scope.alone[chain[0]] else 2
-        if len(chain) < least or (whole := self.tests.pvalue(chain)) > level:
+        if len(chain) < least or (whole := self.tests.quick_pvalue(chain)) > level:
             return None
+        for members in self._proposals(chain, least, level):
+            if (pvalue := self.tests.pvalue(members)) <= level:
+                return Found(members, max(pvalue, whole))
+        return None
+
+    def _proposals(self, chain: Index, least: int, level: float) -> Iterator[Index]:
+        """Starts of the ``chain`` that pass the quick test, the shortest first."""
         steps = np.arange(np.log(len(chain)) / np.log(_GROWTH))
         tried = sorted({max(round(size), least) for size in _GROWTH**steps} - {len(chain)})
         # A larger set need not have a smaller p-value, so the small ones are all tried. They are
         # also tried with the twins that are nearest once the components are taken out.
-        orders = self._net_of_components(chain), chain
-        for size, order in itertools.product([k for k in tried if k <= _SMALL], orders):
-            if (pvalue := self.tests.pvalue(order[:size])) <= level:
-                return Found(order[:size], max(pvalue, whole))
-        found, tried = Found(chain, whole), [size for size in tried if size > _SMALL]
+        small, orders = (
+            bisect_right(tried, constants.SMALL_SET),
+            (self._net_of_components(chain), chain),
+        )
+        for size, order in itertools.product(tried[:small], orders):
+            if self.tests.quick_pvalue(order[:size]) <= level:
+                yield order[:size]
+        passed, tried = [len(chain)], tried[small:]
         while tried:
             middle = (len(tried) - 1) // 2
-            if (pvalue := self.tests.pvalue(chain[: tried[middle]])) <= level:
-                found, tried = Found(chain[: tried[middle]], max(pvalue, whole)), tried[:middle]
+            if self.tests.quick_pvalue(chain[: tried[middle]]) <= level:
+                passed, tried = [tried[middle], *passed], tried[:middle]
             else:
                 tried = tried[middle + 1 :]
-        return found
+        yield from (chain[:size] for size in passed)
 
     def _net_of_components(self, chain: Index) -> Index:
         if not self.tests.fit.loadings.size:
             return chain
-        near = correlations(self.models.problem, self.tests.components_alone, int(chain[0]))
-        return np.append(chain[0], chain[1:][np.argsort(-near[chain[1:]].round(10), kind="stable")])
+        near = partial_correlations(self.models.problem, self.tests.components_alone, int(chain[0]))
+        return np.append(chain[0], chain[1:][largest_first(near[chain[1:]])])
 
     def _disjoint(self, found: list[Found], level: float) -> list[Found]:
         """Give a column that several sets need to the one whose lead it replaces best.
@@ -133,11 +150,11 @@ class SetSearch:
             best[members[better]], owners[members[better]] = likeness[better], k
         for k, (members, _) in enumerate(found):
             if len(lost := members[owners[members] != k]):
-                bare = (
-                    len(lost) == len(members) - 1
-                )  # only the table's test can single a column out
-                rival = self._rival(int(members[0]), lost, 0.0 if bare else level)
-                owners[owners == k] = k if rival is None else owners[rival]
+                lead = int(members[0])
+                rival = int(lost[np.argmax(self.likeness[lead][lost])])
+                bare = len(lost) == len(members) - 1  # only the table can single a column out
+                if bare or self._given_lost(lead, rival, lost) >= level:
+                    owners[owners == k] = owners[rival]
         out = []
         for k, (members, pvalue) in enumerate(found):
             if owners[members[0]] == k:
@@ -147,12 +164,9 @@ class SetSearch:
                 out.append(Found(own[first], pvalue))
         return out
 
-    def _rival(self, lead: int, lost: Index, level: float) -> int | None:
-        """The lead's best substitute among the ``lost`` columns, if two of them explain it."""
-        rival = int(lost[np.argmax(self.likeness[lead][lost])])
+    def _given_lost(self, lead: int, rival: int, lost: Index) -> float:
+        """The lead's p-value given the other leads, its ``rival`` and one more ``lost`` column."""
         controls = {*self.leads, rival} - {lead}
         if (second := self.models.best(controls, mask_of(lost, self.width))[0]) >= 0:
             controls.add(second)
-        return (
-            rival if self.models.best(controls, mask_of([lead], self.width))[1] >= level else None
-        )
+        return self.models.best(controls, mask_of([lead], self.width))[1]

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from hdscore.core.basis import SPANNED
-from hdscore.helpers.arrays import Array, Index, Mask
+from hdscore.helpers.arrays import Array, Index, Mask, largest_first
 from hdscore.methods.method import Method
-from hdscore.optimisers.newton import refit, solution_at
+from hdscore.optimisers.newton import fit_afresh
 from hdscore.problem import Problem
 from hdscore.projections.decorrelated import Decorrelated
 from hdscore.scores.joint import GroupScore
@@ -41,8 +41,7 @@ class Submodels:
         key, problem, X = frozenset(leads), self.problem, self.problem.X
         if self._last is None or self._last[0] != key:
             support = np.union1d(self.kept, X.coefficients(np.array(sorted(key), np.intp)))
-            start = solution_at(X, support, np.zeros(X.d), problem.loss.at(np.zeros(X.n)))
-            solution = refit(problem, X, start, selected=True)
+            solution = fit_afresh(problem, X, support, selected=True)
             fit = replace(self.empty, support=support, solution=solution)
             self._last = key, self.method.scaled(problem, fit)
         return self._last[1]
@@ -78,7 +77,7 @@ def strongest(
     """Of the columns with the ``leading`` scores, that with the least p-value under the tails."""
     if not len(live := addable(problem, fit, among)):
         return -1, 1.0
-    columns = live[np.argsort(-sizes(fit, live).round(9), kind="stable")[:leading]]
+    columns = live[largest_first(sizes(fit, live))[:leading]]
     scored = scored_alone(method, problem, fit, columns)
     if problem.has_classes:
         forms = by_column.forms_at_null(method.tails(scored.at_null), scored)

@@ -11,7 +11,8 @@ from scipy import linalg
 
 from hdscore.helpers.arrays import Array, Index, inverse_roots
 from hdscore.methods.method import Method
-from hdscore.optimisers.newton import refit, solution_at
+from hdscore.optimisers.newton import fit_afresh, solution_at
+from hdscore.projections.projection import Projection
 from hdscore.scores import distributions
 from hdscore.scores.joint import GroupScore
 from hdscore.selection.components import eigenvalue_threshold
@@ -38,7 +39,7 @@ class SetTests:
         )
         if self.fit.selects:  # its dispersion must not count the leads' effects as noise
             self.fit = method.scaled(self.problem, self._refitted(sparse, leads))
-        self._known: dict[bytes, float] = {}
+        self._known: dict[tuple[bytes, bool], float] = {}
 
     @cached_property
     def components_alone(self) -> Fit:
@@ -48,17 +49,28 @@ class SetTests:
         start = solution_at(X, support, np.zeros(X.width), self.problem.loss.at(np.zeros(X.n)))
         return replace(self.fit, support=support, solution=start)
 
+    def quick_pvalue(self, members: Index) -> float:
+        """The p-value of the first member's score, with the stepwise projection alone."""
+        return self._pvalue(members, self.method.projection.stepwise_part)
+
     def pvalue(self, members: Index) -> float:
-        """The p-value of the first member's score."""
-        if (key := np.append(members[0], np.sort(members[1:])).tobytes()) not in self._known:
-            self._known[key] = (self._by_contrast if self.classical else self._at_null)(members)
+        """The larger of that and the one with the method's whole projection."""
+        return max(self.quick_pvalue(members), self._pvalue(members, self.method.projection))
+
+    def _pvalue(self, members: Index, projection: Projection) -> float:
+        whole = self.classical or projection is self.method.projection
+        key = np.append(members[0], np.sort(members[1:])).tobytes(), whole
+        if key not in self._known:
+            self._known[key] = (
+                self._by_contrast(members) if self.classical else self._at_null(members, projection)
+            )
         return self._known[key]
 
-    def _at_null(self, members: Index) -> float:
+    def _at_null(self, members: Index, projection: Projection) -> float:
         method, problem, X = self.method, self.problem, self.problem.X
         group, lead = X.coefficients(np.sort(members)), X.coefficients(members[:1])
         fit = self._without(group)
-        decorrelated = method.projection.decorrelate(problem, fit, lead, group=group)
+        decorrelated = projection.decorrelate(problem, fit, lead, group=group)
         scored = GroupScore.along(method.covariance(problem, fit), decorrelated)
         if not (scored.identified.all() and scored.converged):
             return 1.0
@@ -115,7 +127,6 @@ class SetTests:
         return loadings @ turn, np.asfortranarray(values @ turn)
 
     def _refitted(self, fit: Fit, more: Index) -> Fit:
-        problem, X, support = self.problem, fit.X, np.union1d(fit.support, more)
-        start = solution_at(X, support, np.zeros(X.width), problem.loss.at(np.zeros(X.n)))
-        solution = refit(problem, X, start, selected=fit.sparse_share)
+        support = np.union1d(fit.support, more)
+        solution = fit_afresh(self.problem, fit.X, support, selected=fit.sparse_share)
         return replace(fit, support=support, solution=solution)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from hdscore import constants
-from hdscore.helpers.arrays import Array, Index, Mask
+from hdscore.helpers.arrays import Array, Index, Mask, largest_first
 from hdscore.problem import Problem
 from hdscore.selection.fit import Fit
 from hdscore.selection.plain_fit import plain_fit
 from hdscore.selection.scaled_lasso import chance_quantile
 
 
-def correlations(problem: Problem, fit: Fit, lead: int) -> Array:
+def partial_correlations(problem: Problem, fit: Fit, lead: int) -> Array:
     """The size of each plain column's correlation with the lead, given those in the ``fit``."""
     fit = plain_fit(problem, fit)
     X, hessian, norms = fit.X, fit.solution.point.hessian, np.sqrt(fit.left_over())
@@ -26,4 +26,4 @@ def twins(problem: Problem, sizes: Array, among: Mask) -> Index:
     error = max((plain.df - plain.forced.sum()) / plain.design_effects()[0], 1.0) ** -0.5
     first = chance_quantile(constants.CHANCE_FIRST_CONTROL, plain.candidates) * error
     found = np.flatnonzero(among & (np.max(sizes * among) > first))
-    return found[np.argsort(-sizes[found].round(10), kind="stable")]
+    return found[largest_first(sizes[found])]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtri, ndtr
@@ -70,12 +71,17 @@ class Stepwise(Job):
             self.final = Geometry(fit, point.hessian, others, many and not expected_weights)
         tabled = self.search.gram is not None or self.X.d <= min(MOST_COLUMNS, _SHARE * count)
         self.pairs = Correlations.of(self.search, known) if many and tabled else None
-        self.single = self.X.matrix.astype(np.float32) if many and not tabled else None
+        self.tiled = many and not tabled
         chances = chances or (constants.CHANCE_FIRST_CONTROL, constants.CHANCE_LATER_CONTROLS)
         self.stopping = self._rule(problem, lam_w, chances)
         self.first: Leaders | None = None
         if self.factors is not None:
             self.contrasts = self.factors.whitened(self.X, expected, self.search.basis)
+
+    @cached_property
+    def single(self) -> Array:
+        """The design in single precision, which is enough for a shortlist."""
+        return self.X.matrix.astype(np.float32)
 
     def _rule(
         self, problem: Problem, lam_w: float | None, chances: tuple[float, float]
@@ -100,7 +106,7 @@ class Stepwise(Job):
 
     def plan(self, targets: Array) -> Plan:
         gathers = not self.search.many or targets.ndim == 2
-        if self.single is None or gathers or self.factors is not None:
+        if not self.tiled or gathers or self.factors is not None:
             return Plan(max(self.X.d, self.X.n * (8 if gathers else 2)), passes=len(targets))
         # Each product repacks the design, which a large block repays.
         most = min(max(len(targets) // 8, 256), TILE)
@@ -108,7 +114,7 @@ class Stepwise(Job):
 
     def run(self, span: Columns, targets: Array, workers: Workers) -> Decorrelated:
         most = targets.ndim == 1 and 3 * len(targets) > 2 * self.X.d and self.factors is None
-        if most and self.single is not None and not workers.on_cluster:
+        if most and self.tiled and not workers.on_cluster:
             self.first = first_leaders(self.search, self.stopping, workers.progress)
         return super().run(span, targets, workers)
 
@@ -194,14 +200,11 @@ class Stepwise(Job):
         basis, targets, d = self.search.basis, block.targets[live], self.X.d
         vectors = self.X.dot(basis.index, basis.root @ block.state.basis_coef[live].T)
         weighted = self.search.hessian @ (vectors + sums.T)
-        rounded, width = weighted.T.astype(np.float32), d if self.single is None else TILE
+        coarse = self.search.many and self.search.gram is None
+        rounded, width = weighted.T.astype(np.float32), TILE if coarse else d
         for first in range(0, d, width):
             tile = slice(first, min(first + width, d))
-            slopes = (
-                self.X.tdot(weighted)[:d].T
-                if self.single is None
-                else rounded @ self.single[:, tile]
-            )
+            slopes = rounded @ self.single[:, tile] if coarse else self.X.tdot(weighted)[:d].T
             if targets.ndim == 2:
                 slopes = slopes - targets[:, tile]
             else:
