@@ -1,4 +1,4 @@
-"""What discoveries() finds in planted and real data, and what calibration() flags."""
+"""What discoveries() finds among planted signals, and what calibration() flags."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import pandas as pd
 import hdscore
 from benchmarks.calibration.designs import toeplitz
 from benchmarks.calibration.report import percent
-from benchmarks.shared import DATA, ROOT, chunked, markdown, publish
+from benchmarks.shared import ROOT, chunked, markdown, publish
 from benchmarks.sweep import columns, trial
 from benchmarks.sweep.grid import Design
 
@@ -47,19 +47,6 @@ PLANTED = {
     "Three among 500 riboflavin genes": _planted_genes,
     "Eight adjacent, Toeplitz 0.9, 100 × 200": _adjacent,
     "Three of 0.3, independent, 200 × 500": _isolated,
-}
-STUDIES = {
-    "riboflavin": ("y ~ .", ["gaussian"], ["YXLD_at"]),
-    "golub": (
-        "aml ~ .",
-        ["gaussian", "binomial"],
-        ["M27891_at", "D88422_at", "X95735_at", "M23197_at"],
-    ),
-    "all_bcr": (
-        "bcr ~ . - age - sex",
-        ["gaussian", "binomial"],
-        ["1635_at", "1636_g_at", "39730_at"],
-    ),
 }
 CHECKED = [
     Design("gaussian", "skewed", "abundances", "none", "nonrobust", "wide"),
@@ -113,26 +100,6 @@ def planted(outcomes: pd.DataFrame) -> str:
     return markdown(["signals", "a false set", *held, "size: median / 90%", "time"], rows)
 
 
-def real() -> str:
-    """The table of the three studies."""
-    rows = []
-    for name, (formula, families, markers) in STUDIES.items():
-        data = pd.read_csv(DATA / f"{name}.csv.gz")
-        for family in families:
-            results, sets, ratio = _timed(hdscore.glm(formula, data, family))
-            found = [
-                f"{len(own.members)} with a core of {len(own.core)}, led by {own.core[0]} "
-                f"(p = {own.p_adjusted:.1g})"
-                + "".join(f" **{marker}**" for marker in markers if marker in own.core)
-                for own in sets.itertuples()
-            ]
-            holm = int(np.sum(results.adjusted_pvalues() <= 0.05))
-            rows.append([name, family, holm, "; ".join(found) or "none", f"{ratio:.1f}"])
-    return markdown(
-        ["study", "family", "Holm", "sets, and known markers in their cores", "time"], rows
-    )
-
-
 def calibrate(design: Design, tails: str, draws: range, stream: int) -> pd.DataFrame:
     """One row for each data set, which has no signal and is checked with 100 draws."""
     rows = []
@@ -167,13 +134,12 @@ def main() -> None:
     options = [(design, tails) for design in CHECKED for tails in ("normal", "auto")]
     tables = {
         "planted": planted(pd.concat(chunked(simulate, cells, args.draws, *where))),
-        "real": real(),
         "checks": checks(pd.concat(chunked(calibrate, options, args.draws // 100, *where))),
     }
     for name, table in tables.items():
         print(f"\n{table}")
         if args.publish:
-            publish("discoveries.md", name, table)
+            publish("validation/sets.md", name, table)
 
 
 if __name__ == "__main__":

@@ -166,7 +166,7 @@ def timings() -> str:
 def main() -> None:
     """Run what is missing, then print or publish the table."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.fine_mapping", description=__doc__)
-    parser.add_argument("--draws", type=int, default=400)
+    parser.add_argument("--draws", type=int, default=300)
     parser.add_argument("--only", default="", help="the start of the designs' names")
     parser.add_argument("--times", action="store_true", help="the times, not the error rates")
     parser.add_argument("--stream", type=int, default=0, help="seeds; tune on 1")

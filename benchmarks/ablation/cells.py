@@ -7,10 +7,9 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 import hdscore
-from benchmarks import discoveries
+from benchmarks import discoveries, fine_mapping
 from benchmarks.ablation.cases import CASES
 from benchmarks.ablation.figures import Margins, Rng, margins, of_model, of_one, of_table
 from benchmarks.calibration.designs import BEYOND, HARD
@@ -60,13 +59,23 @@ def _instrumented(design: instruments.Weak, rng: Rng) -> Margins:
     return {figure: margins(results.test("d", value).pvalue) for figure, value in values.items()}
 
 
-def _sets(name: str, rng: Rng) -> Margins:
+def _sets(draw: Callable[[Rng], fine_mapping.Draw], rng: Rng) -> Margins:
+    y, X, signals, family = draw(rng)
+    results = hdscore.Model(y, X, family).fit(n_jobs=1)
+    real, sets = results.params.index[signals], results.discoveries()
+    small, middling = (sets[sets["size"] <= most] for most in (discoveries.SMALL, 100))
+    figures = {
+        "familywise error": np.array([any(set(real).isdisjoint(own) for own in sets["members"])]),
+        "power": real.isin(sets["members"].explode()),
+        "power in small sets": real.isin(small["members"].explode()),
+        "power in sets of up to 100": real.isin(middling["members"].explode()),
+    }
+    return {name: 10.0 * held - 5 for name, held in figures.items()}
+
+
+def _planted(name: str, rng: Rng) -> fine_mapping.Draw:
     X, y, signals = discoveries.PLANTED[name](rng)
-    results = hdscore.Model(y, X).fit(n_jobs=1)
-    real, sets = results.params.index[signals], results.discoveries()["members"]
-    false = any(set(real).isdisjoint(members) for members in sets)
-    found = real.isin(pd.Series(sets, dtype=object).explode())
-    return {"familywise error": np.array([10.0 * false - 5]), "power": 10.0 * found - 5}
+    return fine_mapping.Draw(y, X, signals)
 
 
 def _all() -> dict[str, Callable[[Rng], Margins]]:
@@ -87,7 +96,9 @@ def _all() -> dict[str, Callable[[Rng], Margins]]:
     cells |= {f"panel: {own}": partial(_panel, own) for own in panels.DESIGNS}
     cells |= {f"instruments: {own}": partial(_instrumented, own) for own in instruments.DESIGNS}
     cells |= {f"case: {name}": case for name, case in CASES.items()}
-    return cells | {f"sets: {name}": partial(_sets, name) for name in discoveries.PLANTED}
+    draws = {name: partial(_planted, name) for name in discoveries.PLANTED}
+    draws |= {name: own[0] for name, own in fine_mapping.DESIGNS.items()}
+    return cells | {f"sets: {name}": partial(_sets, draw) for name, draw in draws.items()}
 
 
 CELLS = _all()

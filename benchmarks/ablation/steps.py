@@ -24,6 +24,7 @@ _PROFILE = "tails.profile:CurvedProfile."
 _TAILS = "tails.corrected:SaddlepointTails."
 _THRESHOLDS = "selection.thresholds:SaddlepointThresholds."
 _RESAMPLED = "saddlepoint.error_distributions:Resampled."
+_SETS, _SET_TESTS = "sets.search:SetSearch.", "sets.testing:SetTests."
 _HOLM, _FAMILYWISE = "power after Holm", "familywise error"
 _ABUNDANCES = "gaussian, skewed, abundances, none, nonrobust, wide"
 _INDICATORS = "sweep: gaussian, skewed, indicators, none, nonrobust, wide"
@@ -487,6 +488,31 @@ STEPS = {
             _HOLM,
             [Edit("families.pairwise:_PairwiseLoss.correction_share", ", least)", ", 1.0)")],
             draws=40,
+        ),
+    ],
+    "Sets of columns": [
+        Step(
+            "A component that the set made drops out",
+            "The set must grow until the component is gone.",
+            "sets: 50 class markers",
+            "power in sets of up to 100",
+            [Edit(_SET_TESTS + "_components", "eigenvalue_threshold(problem.plain)", "0.0")],
+            draws=50,
+        ),
+        Step(
+            "Twins are also ranked net of the components",
+            "A common factor fills the small sets.",
+            "sets: Three among 500 riboflavin genes",
+            "power in small sets",
+            [Edit(_SETS + "_net_of_components", "not self.tests.fit.loadings.size", "True")],
+        ),
+        Step(
+            "Selected columns join a twin's set",
+            "Neighbouring effects are in no set.",
+            "sets: Eight adjacent, Toeplitz 0.9, 100 × 200",
+            "power",
+            [Edit(_SETS + "joined", "constants.JOINING_TWINS", "0")],
+            draws=50,
         ),
     ],
     "Instruments": [

@@ -71,6 +71,13 @@ ARTICLES = (
         "Review of Economic Studies 81(2), 608-650",
     ),
     Article(
+        "Benjamini, Y.; Hochberg, Y.",
+        1995,
+        "Controlling the false discovery rate: a practical and powerful approach to multiple "
+        "testing",
+        f"{_JRSS} 57(1), 289-300",
+    ),
+    Article(
         "Cameron, A. C.; Gelbach, J. B.; Miller, D. L.",
         2011,
         "Robust inference with multiway clustering",
@@ -179,6 +186,13 @@ ARTICLES = (
         f"{_ANNALS} 45(1), 158-195",
     ),
     Article(
+        "Rao, J. N. K.; Scott, A. J.",
+        1981,
+        "The analysis of categorical data from complex sample surveys: chi-squared tests for "
+        "goodness of fit and independence in two-way tables",
+        f"{_JASA} 76(374), 221-230",
+    ),
+    Article(
         "Romano, J. P.; Wolf, M.",
         2005,
         "Stepwise multiple testing as formalized data snooping",
@@ -201,6 +215,13 @@ ARTICLES = (
         1996,
         "Regression shrinkage and selection via the lasso",
         f"{_JRSS} 58(1), 267-288",
+    ),
+    Article(
+        "Wang, G.; Sarkar, A.; Carbonetto, P.; Stephens, M.",
+        2020,
+        "A simple new approach to variable selection in regression, with application to genetic "
+        "fine mapping",
+        f"{_JRSS} 82, 1273-1300",
     ),
     Article(
         "White, H.",
