@@ -74,6 +74,8 @@ DECISIVE = 0.1  # times α: a smaller p-value of any effect always gives a set
 CORE_MASS = 0.97  # the probability that a core holds
 SMALL_SET = 20  # columns, up to which every size is tried; bisection finds a larger one
 JOINING_TWINS = 2  # the nearest twins, whose sets a lead without its own may join
+LEAST_PURITY = 0.5  # for a core without a note; Wang et al. (2020) report no set below it
+CARRIED_BELOW = 1.96  # a finding rests on the rows without which its statistic is smaller
 
 # Instruments (docs/instruments.md)
 CHANCE_INSTRUMENTS = 0.1

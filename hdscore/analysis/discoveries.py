@@ -17,8 +17,8 @@ from hdscore.projections.decorrelated import Decorrelated
 from hdscore.selection.first_stage import sparse_fit
 from hdscore.sets.carriers import carrying_rows
 from hdscore.sets.cores import Core, core_of
+from hdscore.sets.growth import Found, Scope, SetSearch
 from hdscore.sets.leads import find_leads
-from hdscore.sets.search import Found, Scope, SetSearch
 from hdscore.sets.submodels import Submodels
 from hdscore.sets.testing import SetTests
 from hdscore.tails.multiplicity import benjamini_hochberg, holm

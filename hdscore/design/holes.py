@@ -36,14 +36,14 @@ def fill(X: Array, counts: Array, levels: Index | None) -> None:
     lengths = np.sqrt(counts @ Z**2)
     varies = lengths > 1e-13 * np.abs(means).max(axis=0) * np.sqrt(counts.sum())
     Z *= varies / np.where(varies, lengths, 1.0)
-    bar = -ndtri(min(_CHANCE / (2 * X.shape[1]), 0.25))
+    threshold = -ndtri(min(_CHANCE / (2 * X.shape[1]), 0.25))
     for block in memory.blocks(len(holed), max(X.shape)):
         correlations = np.abs((counts[:, None] * Z[:, holed[block]]).T @ Z)
         for column, sizes in zip(holed[block].tolist(), correlations, strict=True):
             sizes[column] = 0.0
             near = np.argpartition(-sizes, min(_SHORTLIST, len(sizes) - 1))[:_SHORTLIST]
             rows, near = holes[:, column], near[sizes[near] > 0]
-            related = near[_forward(Z[:, near], Z[:, column], seen[:, column], bar)]
+            related = near[_forward(Z[:, near], Z[:, column], seen[:, column], threshold)]
             guess = _predict(Z[:, related], holes[:, related], Z[:, column], seen[:, column], rows)
             known = X[~rows, column]
             X[rows, column] = np.clip(
@@ -51,15 +51,17 @@ def fill(X: Array, counts: Array, levels: Index | None) -> None:
             )
 
 
-def _forward(others: Array, target: Array, weights: Array, bar: float) -> list[int]:
-    """The columns whose partial correlations with the target pass the bar, the strongest first."""
+def _forward(others: Array, target: Array, weights: Array, threshold: float) -> list[int]:
+    """The columns whose partial correlations with the target pass, the strongest first."""
     gram, slopes = others.T @ (weights[:, None] * others), others.T @ (weights * target)
     left, chosen = weights @ target**2, list[int]()
     while len(chosen) < min(_MOST, len(slopes)):
         norms = gram.diagonal()
         gains = np.where(norms > 1e-9, slopes**2 / np.maximum(norms, 1e-9), 0.0)
         k = int(gains.argmax())
-        if gains[k] * (weights.sum() - len(chosen) - 2) <= bar**2 * max(left - gains[k], 1e-12):
+        if gains[k] * (weights.sum() - len(chosen) - 2) <= threshold**2 * max(
+            left - gains[k], 1e-12
+        ):
             break
         chosen.append(k)
         left, slopes = left - gains[k], slopes - gram[k] * slopes[k] / gram[k, k]

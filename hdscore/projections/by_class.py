@@ -51,6 +51,10 @@ class ClassProjection:
         return Decorrelated.join(self.X, [self._lifted(columns[cut], found[cut]) for cut in cuts])
 
     def _lifted(self, columns: Index, found: Decorrelated) -> Projected:
+        """The shortest r with slope 1 on its own class of x, and 0 on the rest of x and on u.
+
+        That is a system of 2(K − 1) equations for each column, net of the fitted ones.
+        """
         X, basis, count, per_column = self.X, self.geometry.basis, len(columns), self.X.per_column
         controls, u, slopes = self._controls(columns, found)
         x = X.plain.take(columns) * ~self.fitted[columns]

@@ -84,6 +84,7 @@ class Nodewise(Job):
         return hessian or loss.at(self.point.eta).hessian, loss.total
 
     def _decorrelate(self, target: int) -> Projected:
+        """r = (x − Zŵ) / I, for the target x, the others Z and the information I = xᵀA(x − Zŵ)."""
         X, hessian = self.X, self.point.hessian
         column = X.take(np.array([target]))[:, 0]
         allowed = self.others.copy()

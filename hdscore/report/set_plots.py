@@ -15,7 +15,7 @@ _MOST_TICKS, _MOST_LABELS = 30, 5
 _GAP = 0.01  # between two groups, as a share of the axis
 
 
-class Drawn(NamedTuple):
+class ShownSet(NamedTuple):
     """A set in a Manhattan plot: its core's probabilities by name, and its own p-value."""
 
     probabilities: pd.Series
@@ -25,7 +25,7 @@ class Drawn(NamedTuple):
 def manhattan(
     pvalues: pd.Series,
     forced: pd.Index,
-    sets: list[Drawn],
+    sets: list[ShownSet],
     places: pd.DataFrame | None,
     names: pd.Index,
     alpha: float,
@@ -33,7 +33,7 @@ def manhattan(
 ) -> Any:
     """P-values and the sets' cores, in the order of ``names`` or at their ``places``."""
     table = pd.DataFrame({"y": heights(pvalues), "colour": colours(pvalues, alpha)}, pvalues.index)
-    own, bar = ax is None, -np.log10(alpha / len(table))
+    own, threshold = ax is None, -np.log10(alpha / len(table))
     ax = axes(ax, (7.5 if places is None else 10.0, 4.0))
     x = pd.Series(1.0 + np.arange(len(names)), names) if places is None else _along(places, ax)
     if (left_out := np.sum(~table.index.isin(x.index))) == len(table):
@@ -42,14 +42,16 @@ def manhattan(
         ax.set_title(f"Without a position, and not shown: {left_out:,}", fontsize="medium")
     table = table.join(x.rename("x"), how="inner")
     tops = heights(pd.Series([drawn.pvalue for drawn in sets] or [1.0]))
-    ceiling = 1.2 * max(bar, *tops, *table.y[~table.index.isin(forced)].nlargest(1))
+    ceiling = 1.2 * max(threshold, *tops, *table.y[~table.index.isin(forced)].nlargest(1))
     beyond = table.y > ceiling  # a forced column, such as sex, can dwarf every finding
     table.loc[beyond, "y"] = 0.97 * ceiling
     shown = table[~beyond]
     ax.scatter(shown.x, shown.y, c=shown.colour, s=dot_size(len(table)))
     if beyond.any():
         ax.scatter(table.x[beyond], table.y[beyond], c=table.colour[beyond], marker="^")
-    ax.axhline(bar, color=GUIDE, linestyle="--", linewidth=0.8, label=f"Bonferroni, {alpha:g}")
+    ax.axhline(
+        threshold, color=GUIDE, linestyle="--", linewidth=0.8, label=f"Bonferroni, {alpha:g}"
+    )
     leads, label = {}, "A set's core, sized by probability"
     for drawn, top in zip(sets, tops, strict=False):
         if len(core := drawn.probabilities[drawn.probabilities.index.isin(x.index)]):
@@ -60,7 +62,7 @@ def manhattan(
         ax.set_xticks(x, list(names), rotation=90, parse_math=False)
     else:
         ax.set_xlabel("Target" if places is None else "Position")
-        passed = table[table.y > bar] if leads else table
+        passed = table[table.y > threshold] if leads else table
         points = {
             name: (row.x, row.y) for name, row in passed.nlargest(_MOST_LABELS, "y").iterrows()
         }

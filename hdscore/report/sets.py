@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from hdscore import constants
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.discoveries import Finding, correlations
 from hdscore.analysis.overall import Overall, any_effect
@@ -13,7 +14,6 @@ from hdscore.helpers.arrays import Index
 from hdscore.report import text
 
 _MOST_LINES, _MOST_NAMED = 10, 3
-_DIFFUSE = 0.5  # the purity below which Wang et al. (2020) do not report a credible set
 _SIGNS = {1: "positive, ", -1: "negative, ", 0: ""}
 
 
@@ -98,7 +98,7 @@ def _note(analysis: Analysis, finding: Finding) -> str:
             rows = np.unique(design.pieces.owners, return_index=True)[1][rows]
         labels = " and ".join(map(repr, design.index[rows].tolist()))
         parts.append(f"It rests on {'one row' if len(rows) == 1 else 'two rows'}: {labels}.")
-    if _purity(analysis.by_column, finding.core.columns) < _DIFFUSE:
+    if _purity(analysis.by_column, finding.core.columns) < constants.LEAST_PURITY:
         parts.append("Its core holds unlike columns, so the effect is poorly placed.")
     coefficients = problem.X.coefficients(np.sort(finding.members))
     if len(split := problem.family.separating(problem.sample, problem.X, coefficients)):

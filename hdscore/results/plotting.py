@@ -128,7 +128,7 @@ class Plotting:
         plain, names = self._analysis.by_column, pvalues.index
         places = None if positions is None else read_positions(positions, names)
         sets = [
-            set_plots.Drawn(
+            set_plots.ShownSet(
                 pd.Series(own.core.probabilities, plain.labels(own.core.columns)),
                 own.pvalue / max(pvalues.count(), 1),
             )

@@ -36,6 +36,7 @@ def moments(values: Array, counts: Array) -> tuple[Array, Array]:
 
 @kernel
 def _moments(columns: Array, weights: Array) -> Array:
+    """m₃ / m₂^1.5 and m₄ / m₂² − 3, as a 2 × k array, for the central moments of k rows."""
     out = np.zeros((2, len(columns)))
     for j in range(len(columns)):
         shares = weights[j % len(weights)]
@@ -226,6 +227,7 @@ class Permuted(CGF):
         return np.sqrt(-df * np.log1p(-np.minimum(deviates**2 / df, 1 - 1e-15)))
 
     def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
+        """The lighter of two tails: with the residuals drawn, and with the loadings drawn."""
         counts, shared = self.counts, self.atoms.shape[1] == 1
         atoms = _rows(self.atoms, which[:1] if shared else which)
         loadings = (

@@ -72,6 +72,7 @@ _solve = solver(_cumulants, _logarithms)
 def _count_cumulants(
     kind: int, loadings: Array, means: Array, excess: Array, t: float
 ) -> Cumulants:
+    """K(t), K′(t), K″(t) and the typical jump of Σ aᵢ(yᵢ − μᵢ), for independent counts yᵢ."""
     cgf = first = second = jumps = 0.0
     for i in range(len(loadings)):
         a = loadings[i]

@@ -48,6 +48,7 @@ def _tails(
     below: Array,
     out: Array,
 ) -> None:
+    """The loop of :func:`permuted_tails`. ``short``, ``long`` and ``below`` are scratch space."""
     loadings, sizes, atoms, chances, peaks = short[0], short[1], short[2], short[3], short[4]
     count = stride = 0 * len(goals)
     for j in range(len(goals)):

@@ -37,6 +37,7 @@ class Multipliers:
             yield block, total
 
     def _generate(self, units: int) -> Iterator[tuple[slice, Array]]:
+        """Blocks of draws × units. A unit that stands for m rows gets their sum over √m."""
         # The second word keeps these apart from data that a user drew with the same seed.
         rng = np.random.default_rng([self.seed, 0xB007])
         if self.repeats is None:

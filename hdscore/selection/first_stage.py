@@ -142,6 +142,7 @@ class Penalised(FirstStage):
         lam: float,
         allowed: Mask,
     ) -> Fit:
+        """The penalised fit at ``lam``, then any refit and its review (steps 3 to 5)."""
         X, weights = descent.X, descent.weights
         coef, point, converged = engine.solve(problem, descent, allowed, lam, self.penalty)
         support = np.flatnonzero((coef != 0) | (allowed & (weights == 0)))

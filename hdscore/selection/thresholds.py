@@ -95,6 +95,10 @@ class SaddlepointThresholds(NormalThresholds):
         spreads: Array,
         deviate: float,
     ) -> Array:
+        """Each score's saddlepoint quantile over the normal ``deviate``, and at least 1.
+
+        ``vectors`` are n × k, and ``spreads`` the standard errors that the factors will multiply.
+        """
         out = np.ones(len(spreads))
         if deviate <= 0:
             return out

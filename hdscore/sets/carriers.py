@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from hdscore import constants
 from hdscore.helpers.arrays import TINY, Array, Index
 from hdscore.losses.loss import Rows
 from hdscore.problem import Problem
 
 _MOST = 2  # observations
-_NOMINAL = 1.96  # the size of a statistic that is significant at 5%, without any adjustment
 
 
 def carrying_rows(problem: Problem, rows: Rows, vector: Array, variance: float) -> Index:
@@ -29,5 +29,7 @@ def carrying_rows(problem: Problem, rows: Rows, vector: Array, variance: float) 
     leading = np.repeat(leading, np.minimum(counts[leading], _MOST).astype(np.intp))[:_MOST]
     left = 1 - np.cumsum(information[leading]) / max(counts @ information, TINY)
     scores = counts @ terms - np.cumsum(terms[leading])
-    weak = np.flatnonzero(scores < _NOMINAL * np.sqrt(variance * np.maximum(left, 1e-12)))
+    weak = np.flatnonzero(
+        scores < constants.CARRIED_BELOW * np.sqrt(variance * np.maximum(left, 1e-12))
+    )
     return np.unique(leading[: weak[0] + 1]) if len(weak) else leading[:0]

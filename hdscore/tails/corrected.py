@@ -122,6 +122,8 @@ class SaddlepointTails(NormalTails):
     def bootstrap(
         self, scored: GroupScore, terms: Terms, multipliers: Multipliers
     ) -> tuple[Terms, Multipliers]:
+        """The terms of a max test, with each large deviate lowered to its saddlepoint value."""
+
         def lowered_terms(block: slice, vectors: Array) -> tuple[Array, Array, Array]:
             deviates, errors = scored.deviates(block, vectors)
             if len(t := np.flatnonzero(np.abs(deviates) > constants.UNCORRECTED_DEVIATE)):
@@ -138,6 +140,10 @@ class SaddlepointTails(NormalTails):
     def quadratic(
         self, decorrelated: Decorrelated, gaps: Array | None, form: float, rank: int
     ) -> float:
+        """The statistic ``form`` = SᵀV⁻¹S of ``rank`` scores, lowered to what its tail allows.
+
+        A sandwich takes Hotelling's tail, and then the best combination its saddlepoint tail.
+        """
         if not rank:
             return form
         vectors, rows, df = decorrelated.vectors(), self.path.start, self.covariance.df

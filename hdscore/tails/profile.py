@@ -65,6 +65,7 @@ class CurvedProfile(Profile):
     path: Curved
 
     def at(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
+        """The rows, the n × k vectors and their information, with each target moved by its gap."""
         rows, vectors, information = self._along_lines(lines, gaps)
         shares = ramp(self._imbalances(lines, gaps, rows), constants.NUISANCE_SCORES)
         if len(t := np.flatnonzero(shares)):
@@ -135,6 +136,10 @@ class CurvedProfile(Profile):
         return rows, vectors, information
 
     def steps(self, lines: Lines, steps: Array) -> tuple[Array, Array]:
+        """The one-step moves, carried towards the roots of the score equations (step 8).
+
+        Also returns the factor by which each target's information grows on the way.
+        """
         start, growth = self.path.start, np.ones(len(steps))
         centred = self.path.loss.centred(start, lines.vectors)
         squares = start.curvatures * centred**2

@@ -10,7 +10,10 @@ import statsmodels.api as sm
 from scipy import sparse, stats
 
 import hdscore
+from hdscore import constants
 from hdscore.datasets import make_sparse
+from hdscore.helpers import parallel
+from hdscore.projections.stepwise.ridge import Ridge
 from tests.results.test_discoveries import with_twins
 from tests.support import FAMILIES, assert_same, assert_valid, model_of, words
 
@@ -92,6 +95,38 @@ def test_fdr_finds_more_and_keeps_its_share():
         shares.append(sum(real.isdisjoint(own) for own in sets.members) / max(len(sets), 1))
         gains.append(len(sets) - len(results.discoveries()))
     assert_valid(shares, 0.05, gains, 0.3)
+
+
+def test_fdr_among_two_targets_is_not_loosened_by_the_other_leads():
+    data = with_twins(d=220)
+    data["y"] += data.iloc[:, 5:17].sum(axis=1)
+    sets = hdscore.ols("y ~ .", data).fit(["x1", "a", "b"]).discoveries(0.5, control="fdr")
+    assert "x1" in sets.members.explode().tolist() and (sets.p_adjusted <= 0.5).all()
+
+
+def test_only_a_proposed_set_pays_for_the_ridge_control(monkeypatch):
+    results, made, make = hdscore.ols("y ~ .", with_twins(d=150)).fit(), [], Ridge.__init__
+    monkeypatch.setattr(Ridge, "__init__", lambda *given: made.append(make(*given)))
+    assert sorted(results.discoveries().members[0]) == ["a", "b", "x1"] and len(made) == 1
+
+
+def test_threads_find_the_same_sets(monkeypatch):
+    model = hdscore.ols("y ~ .", make_sparse(100, 200, coef=[1] * 8, rho=0.9))
+    alone = model.fit(n_jobs=1).discoveries()
+    monkeypatch.setattr(parallel, "_LARGE_PASS", 0)
+    monkeypatch.setattr(parallel, "_blas_threads", lambda: 3)
+    assert (alone["size"] > 1).sum() > 1
+    pd.testing.assert_frame_equal(model.fit().discoveries(), alone)
+
+
+def test_a_core_of_unlike_columns_is_marked(monkeypatch):
+    data = make_sparse(200, 300, coef=[0, 0.5], rho=0.98)
+    results = hdscore.ols("y ~ .", data).fit()
+    ((purity, core),) = results.discoveries()[["purity", "core"]].to_numpy()
+    assert len(core) > 1 and purity == pytest.approx(data[core].corr().min(axis=None))
+    for least in (purity - 0.01, purity + 0.01):
+        monkeypatch.setattr(constants, "LEAST_PURITY", least)
+        assert ("poorly placed" in results.discoveries().note[0]) == (least > purity)
 
 
 def test_no_set_spans_two_groups():

@@ -141,6 +141,7 @@ class Stepwise(Job):
         return block
 
     def _take_columns(self, block: Block, live: Index) -> None:
+        """Shortlist columns and take them out in turn, until no ``live`` target takes another."""
         before: Index | int = 0
         counts, status, first = block.state.counts, block.state.status, self.first
         pairs = self.pairs if block.targets.ndim == 1 else None
