@@ -50,6 +50,7 @@ def confounded(n, d, family, seed):
         ("Falling as 1/j, 200 × 400, poisson", "dense"),
     ],
 )
+@pytest.mark.slow
 def test_a_confounded_null_is_kept(name, method):
     tests = run(name, 80, method=method)
     statistics = np.array([test.statistic for test in tests])

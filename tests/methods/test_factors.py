@@ -137,6 +137,7 @@ def test_clustered_errors_match_the_spread_beside_unit_effects():
 
 
 @pytest.mark.parametrize("family", ["binomial", "cox"])
+@pytest.mark.slow
 def test_few_rows_a_level_keep_the_size_and_earn_a_warning(family):
     design = next(d for d in DESIGNS if (d.label, d.family) == ("80 units as a factor", family))
     with pytest.warns(hdscore.HDScoreWarning) as caught:

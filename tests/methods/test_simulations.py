@@ -14,7 +14,7 @@ from benchmarks.shared import RIBOFLAVIN
 from hdscore.datasets import make_sparse
 from tests.support import GLMS, allowance, assert_rate, assert_valid, covers
 
-pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")]
 DRAWS = 200  # as many as a suite of five minutes affords; the benchmarks take thousands
 
 

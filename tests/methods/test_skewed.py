@@ -37,6 +37,7 @@ def discovers(model, **options):
     ("family", "columns", "n"),
     [("cox", abundances, 100), ("gaussian", mutations, 200), ("binomial", abundances, 200)],
 )
+@pytest.mark.slow
 def test_pure_noise_gives_no_discovery(family, columns, n):
     models = [
         hdscore.Model(skewed_noise(rng, n, family), columns(rng, n, 300), family)
@@ -63,6 +64,7 @@ def test_spiky_columns_are_not_selected_by_chance_and_real_ones_are_found():
 
 
 @quietly
+@pytest.mark.slow
 def test_shuffled_times_on_real_interactions():
     data, found = r_data("survival", "pbc").drop(columns="id").dropna(), []
     X = hdscore.cox("Surv(time, status == 2) ~ (.)^2", data).exog
@@ -74,6 +76,7 @@ def test_shuffled_times_on_real_interactions():
 
 
 @quietly
+@pytest.mark.slow
 def test_overdispersed_counts_with_hc3():
     estimates, covered = [], []
     for rng in streams(140):
@@ -86,6 +89,7 @@ def test_overdispersed_counts_with_hc3():
     assert_rate(covered, 0.95)
 
 
+@pytest.mark.slow
 def test_twenty_columns_in_a_hundred_clusters():
     names, rejected, found = [f"x{k}" for k in range(6, 26)], [], []
     for number, rng in enumerate(streams(200)):
@@ -101,6 +105,7 @@ def test_twenty_columns_in_a_hundred_clusters():
     assert_valid(rejected, 0.05, found, 0.7)
 
 
+@pytest.mark.slow
 def test_robust_cox_maximum():
     names, rejected, found = [f"x{k}" for k in range(131, 161)], [], []
     for rng in streams(150):
