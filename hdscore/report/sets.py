@@ -94,8 +94,10 @@ def _described(analysis: Analysis, finding: Finding) -> str:
 def _note(analysis: Analysis, finding: Finding) -> str:
     problem, design, parts = analysis.problem, analysis.design, []
     if len(rows := finding.core.rows):
+        if design.freq_weights is not None and problem.plain.X.n > len(design.y):  # repeated rows
+            rows = np.unique(np.searchsorted(np.cumsum(design.freq_weights), rows, side="right"))
         if design.pieces is not None:
-            rows = np.unique(design.pieces.owners, return_index=True)[1][rows]
+            rows = design.pieces.heads[rows]
         labels = " and ".join(map(repr, design.index[rows].tolist()))
         parts.append(f"It rests on {'one row' if len(rows) == 1 else 'two rows'}: {labels}.")
     if _purity(analysis.by_column, finding.core.columns) < constants.LEAST_PURITY:

@@ -14,6 +14,7 @@ from hdscore import constants
 from hdscore.datasets import make_sparse
 from hdscore.helpers import parallel
 from hdscore.projections.stepwise.ridge import Ridge
+from hdscore.report.sets import table
 from tests.results.test_discoveries import with_twins
 from tests.support import FAMILIES, assert_same, assert_valid, model_of, words
 
@@ -150,6 +151,15 @@ def test_a_finding_on_two_rows_is_marked(carriers, note):
     data["y"] += 15 * data.x1
     found = hdscore.poisson("y ~ .", data).fit().discoveries().set_index("lead").note["x1"]
     assert found.startswith(note) and ("'r0'" in found) == bool(found) == bool(note)
+
+
+def test_a_weighted_row_that_carries_a_finding_keeps_its_label():
+    # A sandwich for classes repeats the rows by their frequencies.
+    data = with_twins("mnlogit", d=20).set_axis([f"r{k}" for k in range(200)])
+    results = hdscore.mnlogit("y ~ .", data, freq_weights=np.full(200, 2)).fit(cov_type="HC0")
+    found = results._sets(0.05)[0]
+    found = found._replace(core=found.core._replace(rows=np.array([398, 399])))
+    assert "It rests on one row: 'r199'." in table(results._analysis, [found], 0.05).note[0]
 
 
 def test_an_empty_result_explains_itself():
