@@ -79,7 +79,7 @@ def test_missing_values_that_do_not_count():
     ("values", "message"),
     [
         ([f"{j},5" for j in range(48)], "looks like numbers, such as '0,5'"),
-        (["12%", "15%"] * 24, "looks like numbers"),
+        (["12%", "15%", "18%", "21%"] * 12, "looks like numbers"),
         ([*map(str, range(47)), "n/a"], "looks like numbers, such as 'n/a'"),
         ([0.5, 1.5] * 23 + [2.5, "?"], "looks like numbers"),
         ([f"{j % 12} kg" for j in range(48)], "looks like numbers"),
@@ -87,8 +87,8 @@ def test_missing_values_that_do_not_count():
         (pd.date_range("2020-01-01", periods=48), "dates"),
         (pd.date_range("2020-01-01", periods=48, tz="UTC"), "dates"),
         (pd.period_range("2020-01", periods=48, freq="M"), "dates"),
-        (["01/02/2024", "03/02/2024"] * 24, "dates"),
-        (["5 Jan 2024", "6 Jan 2024"] * 24, "dates"),
+        ([f"0{j}/02/2024" for j in range(1, 5)] * 12, "dates"),
+        ([f"{j} Jan 2024" for j in range(1, 5)] * 12, "dates"),
     ],
 )
 def test_text_that_is_no_factor(values, message):
