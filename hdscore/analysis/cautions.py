@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hdscore import constants
 from hdscore.analysis.roles import Roles
 from hdscore.core.dependence import Serial
 from hdscore.core.scaling import Scaling
@@ -92,9 +93,16 @@ def about_factors(roles: Roles, problem: Problem, fit: Fit) -> Iterator[str]:
             "in unpenalized."
         )
     if problem.incidental_share == 1 and roles.always:
-        names = listing([term.name for term in roles.always])
+        most = problem.n / constants.ROWS_PER_COLUMN
+        fine = [term.name for term in roles.always if len(term.columns) + 1 > most]
+        cause = f"There are under ten rows for each level of {listing(fine)}"
+        if not fine:
+            cause = (
+                f"The factors and other forced terms fill {int(roles.forced.sum()):,} columns, at "
+                "least one for every ten rows"
+            )
         yield (
-            f"There are under ten rows for each level of {names}. A {problem.family.name} model "
+            f"{cause}. A {problem.family.name} model "
             "then overstates the other effects, by about a quarter at five rows a level, though "
             "tests of no effect allow for it. Merge levels, or use strata in cox or clogit."
         )

@@ -93,7 +93,12 @@ def _parse(design: Design, targets: Index, given: Any) -> tuple[Index, Array, Ar
     if written:
         words = " ".join(map(str, given)).replace("`", " ")
         columns = np.flatnonzero([name in words for name in design.names])
-        numbers = {design.names[k] for k in columns if _NUMBER.fullmatch(design.names[k])}
+        ticked = set(re.findall("`([^`]*)`", " ".join(map(str, given))))
+        numbers = {  # and names such as `-2+3`, which would be read as arithmetic
+            name
+            for name in (design.names[k] for k in columns)
+            if _NUMBER.fullmatch(name) or (name in ticked and not name[:1].isalpha())
+        }
         given = [_marked(str(line), numbers).replace("`", " ") for line in given]
     elif isinstance(given, Mapping):
         columns = design.resolve(list(given))

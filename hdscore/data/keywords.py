@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdscore.data.factors import encode, factorize
+from hdscore.data.factors import factorize
 from hdscore.data.recall import Recall
 from hdscore.data.table import Table, align
+from hdscore.data.times import periods, places
 from hdscore.data.values import (
     as_array,
     as_floats,
-    is_numeric,
+    check_labels,
     missing_rows,
     one_spelling,
     plain,
@@ -23,8 +23,6 @@ from hdscore.data.values import (
 )
 from hdscore.data.variables import Coded, Variable
 from hdscore.exceptions import DataError, OptionError, UnknownNameError
-
-_SORTABLE = re.compile(r"\d{4}(?:-?[Qq]\d|-\d\d.*)?")  # years, quarters and ISO dates
 
 
 def _is_label(value: Any) -> bool:
@@ -124,6 +122,7 @@ def group_codes(
     for variable in variables:
         values = variable.evaluate(table, rows)
         data = _one_column(values.data if isinstance(values, Coded) else values, variable.name)
+        check_labels(data, variable.name)
         own, levels = factorize(Coded(data), variable.name)
         if codes is not None:
             own = np.unique(codes * len(levels) + own, return_inverse=True)[1].astype(np.int64)
@@ -164,18 +163,9 @@ class RowLabels:
     def times(self, values: Any) -> np.ndarray:
         """Whole steps of time; by default the rows' places in the data. Dropped rows leave gaps."""
         if values is None:
-            return np.arange(len(self._index)) if self._rows is None else self._rows
-        kept, every = self._values(values, "time")
-        if is_numeric(every) and not np.any(every % 1):
-            step = np.gcd.reduce((every - every.min()).astype(np.int64))
-            return (kept - every.min()).astype(np.int64) // max(step, 1)
-        text = every.dtype == object and isinstance(every[0], str)
-        if text and not all(_SORTABLE.fullmatch(str(value)) for value in pd.unique(every)):
-            raise DataError(
-                f"time holds text such as {every[0]!r}, whose order is not known. Convert it to "
-                "numbers, dates or an ordered categorical."
-            )
-        return encode(kept, factorize(Coded(every), "time")[1], "time")
+            steps = places(self._index)
+            return steps if self._rows is None else steps[self._rows]
+        return periods(*self._values(values, "time"))
 
     def _values(self, values: Any, what: str) -> tuple[Any, Any]:
         """The values at the rows kept, and all those that are not missing."""

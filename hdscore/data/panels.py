@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdscore.data.table import Table
+from hdscore.data.values import check_labels
 from hdscore.data.variables import Coded, Variable
 from hdscore.exceptions import DataError, listing
 
@@ -47,6 +48,7 @@ class Effect:
             columns.append(values.data if isinstance(values, Coded) else values)
             if columns[-1].ndim > 1:
                 raise DataError(f"The absorbed factor {part.name!r} must be one column. Split it.")
+            check_labels(columns[-1], part.name)
         return pd.Index(columns[0]) if len(columns) == 1 else pd.MultiIndex.from_arrays(columns)
 
 

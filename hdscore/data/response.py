@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from hdscore.data.factors import factorize, make_contrast
+from hdscore.data.times import with_ties
 from hdscore.data.values import as_floats, is_numeric, refuse
-from hdscore.data.variables import Coded
+from hdscore.data.variables import Coded, Variable
 from hdscore.exceptions import DataError, listing
 
 Kind = Literal["numeric", "binary", "survival", "classes"]
@@ -102,7 +103,7 @@ def _counts(counts: np.ndarray, what: str, index: pd.Index) -> Response:
 
 
 def _survival(times: list[Any], event: Any, name: str, index: pd.Index) -> Response:
-    times = [as_floats(time, f"The time in {name!r}") for time in times]
+    times = list(with_ties(np.array([as_floats(t, f"The time in {name!r}") for t in times])))
     if len(times) == 1:
         refuse(
             times[0] < 0, index, f"The time in {name!r} is negative", "Correct or remove such rows."
@@ -134,3 +135,21 @@ def require_variation(response: Response, name: str) -> None:
             f"The response {name!r} is constant ({response.event or format(y[0], 'g')} in every "
             "row used), so there is nothing to explain. Check the column and the choice of rows."
         )
+
+
+def require_no_future(parts: list[Variable], y: np.ndarray, predictors: list[Variable]) -> None:
+    """Refuse predictors that read a row's survival time, which is unknown while it is at risk."""
+    if len(parts) < 2 or len(time := parts[-2].inputs) > 1:  # as in exit - entry, beside entry
+        return
+    if y.shape[1] == 3:  # in rows that are split at every event, the stop is the present time
+        events = np.unique(y[y[:, 2] > 0, 1])
+        if np.all(np.searchsorted(events, y[:, 1]) <= np.searchsorted(events, y[:, 0], "right")):
+            return
+    for variable in predictors:
+        if time and time[0] in variable.inputs:
+            raise DataError(
+                f"{variable.name!r} is a predictor, but {time[0]!r} is the time at which a row "
+                "ends, so it gives the outcome away. For an effect that changes with time, split "
+                "each row at chosen times, write Surv(start, stop, event), and use the start, as "
+                "in x:start."
+            )

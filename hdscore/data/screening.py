@@ -22,6 +22,10 @@ _DATE = re.compile(
     rf"|(?:\d{{1,2}}[-\s]+)?{_MONTH}[-\s]+\d{{1,4}}(?:,?\s+\d{{2,4}})?)(?:[T\s].*)?",
     re.IGNORECASE,
 )
+_EDGE = r"[$€£¥]?\s*(\d[\d.,]*)\s*[^\d\s+-]{0,2}"
+_OPEN_BAND = re.compile(rf"\s*(?:[<>≤≥]=?\s*{_EDGE}|{_EDGE}\s*\+)[^\d]*")
+_BAND = re.compile(rf"\s*{_EDGE}\s*(?:-|–|to)\s*{_EDGE}[^\d]*")
+_FEW = 3  # levels of text that are a factor, whatever they look like
 _SAMPLE = 500  # levels that are looked at
 
 
@@ -54,6 +58,30 @@ def quoted(name: str) -> str:
     return f"Q({name!r})" if "`" in name else f"`{name}`"
 
 
+def _is_band(level: str) -> bool:
+    """Whether text names a range, as '<20', '20-40' and '100+' do."""
+    if closed := _BAND.fullmatch(level):
+        low, high = pd.to_numeric([edge.replace(",", "") for edge in closed.groups()], "coerce")
+        return bool(low < high)  # 2020-01 is a month
+    return _OPEN_BAND.fullmatch(level) is not None
+
+
+def check_first_row(name: str, values: Any) -> None:
+    """Refuse a column of many numbers under one word, which is usually their unit."""
+    if isinstance(values, pd.Categorical) or not len(values):
+        return
+    if not isinstance(first := values[0], str):
+        return
+    head = pd.Series(np.asarray(values[:_SAMPLE], dtype=object)).dropna()
+    numbers = pd.to_numeric(head, errors="coerce")
+    if numbers.isna().tolist() == [True] + [False] * (len(head) - 1) and numbers.nunique() > _MANY:
+        raise DataError(
+            f"Column {name!r} holds numbers, but its first row is {first!r}. If that is a row of "
+            "units, read the file with pandas.read_csv(..., skiprows=[1]); if it marks a missing "
+            "value, with na_values=."
+        )
+
+
 def check_factor(
     name: str, values: Any, levels: Sequence[Any], counts: np.ndarray, written: bool
 ) -> None:
@@ -77,7 +105,8 @@ def check_factor(
             "factor."
         )
 
-    suspect = not declared and (many or not written)
+    bands = np.mean(list(map(_is_band, text))) > 0.5 * many
+    suspect = not (declared or bands) and len(levels) > (_MANY if written else _FEW)
     times = datetime.date | datetime.time | datetime.timedelta | pd.Period | np.datetime64
     if not declared and isinstance(levels[0], times) or (suspect and mostly(_DATE)):
         raise fail(

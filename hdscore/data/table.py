@@ -15,7 +15,7 @@ from scipy import sparse
 from hdscore.data.annotated import as_frame, is_annotated
 from hdscore.data.screening import misreading
 from hdscore.data.spelling import suggestion
-from hdscore.data.values import as_array, as_floats, is_numeric, library, plain
+from hdscore.data.values import EXACT, as_array, as_floats, is_numeric, library, plain
 from hdscore.exceptions import DataError, UnknownNameError, listing
 from hdscore.helpers.parallel import in_threads
 
@@ -44,6 +44,12 @@ def align(values: Any, index: pd.Index, what: str) -> Any:
     return array
 
 
+def _has_long_ids(table: Any) -> bool:
+    """Whether an Arrow table has a column with nulls that floats would round."""
+    holed = (own for own in table.columns if own.null_count and str(own.type).endswith("int64"))
+    return any(np.abs(own.drop_null().to_numpy()).max(initial=0) > EXACT for own in holed)
+
+
 class Table:
     """Named columns, held as the blocks that the caller's container already has.
 
@@ -60,7 +66,7 @@ class Table:
         if is_annotated(data):
             data = as_frame(data, with_obs=True)
         elif library(data) == "pyarrow":
-            data = data.to_pandas()
+            data = data.to_pandas(integer_object_nulls=_has_long_ids(data))
         elif library(data) == "polars" and hasattr(data, "get_columns"):
             data = {column.name: column for column in data.get_columns()}
         elif isinstance(data, np.ndarray) and data.dtype.names:

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdscore.exceptions import DataError
+from hdscore.exceptions import DataError, DataWarning, warn
+
+EXACT = 2**53  # up to here, floats tell all whole numbers apart
 
 
 def library(value: object) -> str:
@@ -24,22 +26,30 @@ def as_array(values: Any) -> Any:
         return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     if isinstance(values, pd.api.extensions.ExtensionArray):
         return values
+    if library(values) == "pyarrow" and hasattr(values, "type"):  # one column
+        return pd.arrays.ArrowExtensionArray(values)
     if library(values) == "polars":
         if type(values).__name__ == "LazyFrame":
             raise DataError("A polars LazyFrame holds no values yet. Call .collect() first.")
         kind = type(getattr(values, "dtype", None)).__name__
         if kind in ("Enum", "Categorical"):
             levels = values.dtype.categories.to_list() if kind == "Enum" else None
-            return pd.Categorical(values.to_list(), categories=levels)
+            return pd.Categorical(values.to_list(), categories=levels, ordered=kind == "Enum")
+        if kind in ("Int64", "UInt64") and values.null_count():  # floats would merge long ids
+            absent = values.is_null().to_numpy()
+            return pd.arrays.IntegerArray(values.fill_null(0).to_numpy(), absent)
         return values.to_numpy()
     if np.ma.is_masked(values):
+        if values.dtype.kind in "iu" and values.ndim == 1:
+            return pd.arrays.IntegerArray(values.data, values.mask)
         return values.astype(float if values.dtype.kind in "fiu" else object).filled(np.nan)
     try:
         array = np.asarray(values)
     except ValueError:
         raise DataError("The rows of a list differ in length. Give each the same length.") from None
-    # Beside a NaN in a list, numpy would turn booleans into floats, and the NaN into text.
-    mixed = array.dtype.kind == "f" and isinstance(values, list) and bool in map(type, values)
+    # Beside a NaN in a list, numpy would turn booleans and long ids into floats, and NaN into text.
+    listed = array.dtype.kind == "f" and isinstance(values, list)
+    mixed = listed and any(type(v) is bool or (type(v) is int and abs(v) > EXACT) for v in values)
     return np.asarray(values, dtype=object) if mixed or array.dtype.kind in "US" else array
 
 
@@ -49,6 +59,8 @@ def plain(values: Any) -> Any:
     if isinstance(values, pd.Categorical) or kind in "mMc":
         return values
     if not isinstance(values, np.ndarray):
+        if hasattr(getattr(values.dtype, "pyarrow_dtype", None), "ordered"):  # a dictionary
+            return values.__arrow_array__().to_pandas().array
         if kind == "f" or (kind in "iu" and values.isna().any()):
             return values.to_numpy(dtype=float, na_value=np.nan)
         values = np.asarray(values, dtype=np.int64 if kind in "iu" else object)
@@ -56,7 +68,8 @@ def plain(values: Any) -> Any:
         return _from_objects(values)
     if kind == "f":
         return values.astype(float, copy=False)
-    return values.astype(np.int64) if kind in "iu" and values.itemsize < 8 else values
+    signed = kind == "i" or (kind == "u" and values.max(initial=0) < 2**63)  # for differences
+    return values.astype(np.int64, copy=False) if signed else values
 
 
 def _from_objects(values: np.ndarray) -> np.ndarray:
@@ -120,6 +133,16 @@ def as_floats(values: Any, what: str) -> np.ndarray:
             "first, for example with pandas.to_numeric(..., errors='coerce')."
         )
     return np.where(absent, np.nan, objects).astype(float)
+
+
+def check_labels(values: Any, name: str) -> None:
+    """Warn of labels of groups that were rounded when they became floats."""
+    if values.dtype.kind == "f" and np.abs(values).max(initial=0.0) > EXACT:
+        warn(
+            f"{name!r} holds floats above 9e15, so different ids may have been rounded to one. "
+            "Read it as text, or with dtype='Int64'.",
+            DataWarning,
+        )
 
 
 def refuse(bad: np.ndarray, index: pd.Index, problem: str, remedy: str) -> None:

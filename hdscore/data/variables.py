@@ -176,12 +176,12 @@ class Expression(Variable):
             "the column before fitting."
         )
 
-    def _argument(self, values: Any) -> Any:
+    def _argument(self, values: Any, floats: bool) -> Any:
         """A private copy, so that the code cannot change the caller's data."""
         if isinstance(values, pd.DataFrame):
             return values.reset_index(drop=True)
         values = one_spelling(plain(values))
-        if self.needs_floats and is_numeric(values):
+        if floats and is_numeric(values):
             values = values.astype(float)
         return pd.Series(values, copy=True) if values.ndim == 1 else values.copy()
 
@@ -195,8 +195,9 @@ class Expression(Variable):
 
     def _evaluate(self, table: Table, rows: np.ndarray | None) -> Any:
         scope = dict(self._restored_scope())
-        for k, name in enumerate(self.inputs):
-            scope[f"_in{k}"] = self._argument(_select(table.get(name), rows))
+        inputs = {f"_in{k}": _select(table.get(name), rows) for k, name in enumerate(self.inputs)}
+        floats = self.needs_floats or _may_overflow(self.code, scope | inputs)
+        scope.update((name, self._argument(values, floats)) for name, values in inputs.items())
         try:
             with np.errstate(all="ignore"):
                 result = eval(self.code, scope)
@@ -214,6 +215,21 @@ class Expression(Variable):
         if isinstance(result, _MARKED):
             return Coded(result.data, result.contrast, result.levels)
         return result
+
+
+def _may_overflow(code: str, scope: dict[str, Any]) -> bool:
+    """Whether sums or products of the integers in the code could leave 64 bits."""
+    tokens, sizes = code.split(), []
+    for token in tokens if {"*", "+", "-"} & set(tokens) else ():
+        value = int(token) if token.isdecimal() else scope.get(token.partition(".")[0])
+        if isinstance(value, np.ndarray | pd.api.extensions.ExtensionArray):
+            value = plain(value)
+        if isinstance(value, int) or getattr(getattr(value, "dtype", None), "kind", "") in (
+            "i",
+            "u",
+        ):
+            sizes.append(np.abs(np.asarray(value, dtype=float)).max(initial=1.0))
+    return (np.log2(sizes).sum() if "*" in tokens else np.log2(sum(sizes) + 1)) + 1 >= 63
 
 
 def _same(first: np.ndarray, second: np.ndarray) -> bool:

@@ -12,8 +12,15 @@ import patsy
 from hdscore.data import keywords
 from hdscore.data.annotated import as_frame, is_annotated
 from hdscore.data.panels import read_panel, with_contrast
-from hdscore.data.response import Kind, Response, read_response, require_variation
+from hdscore.data.response import (
+    Kind,
+    Response,
+    read_response,
+    require_no_future,
+    require_variation,
+)
 from hdscore.data.rows import Gaps
+from hdscore.data.screening import check_first_row
 from hdscore.data.table import Table
 from hdscore.data.values import library
 from hdscore.data.variables import Variable
@@ -22,7 +29,7 @@ from hdscore.design.design import Design
 from hdscore.design.pieces import joined
 from hdscore.design.predictors import read_predictors
 from hdscore.design.products import Uncentred
-from hdscore.exceptions import DataError, OptionError
+from hdscore.exceptions import DataError, FormulaError, OptionError
 from hdscore.formula.expansion import Expansion, singles
 from hdscore.formula.specification import Specification, every_column, read
 from hdscore.formula.syntax import require_text
@@ -71,7 +78,14 @@ def from_formula(
             "hdscore.Model(endog, exog)."
         )
     given = _attach(table, offset, exposure, freq_weights, var_weights, groups, strata)
-    spec = read(formula, table, env, response, [v.inputs[0] for v in given.values()], added or {})
+    reserved = [variable.inputs[0] for variable in given.values()]
+    try:
+        spec = read(formula, table, env, response, reserved, added or {})
+    except RecursionError:
+        raise FormulaError(
+            "The formula is nested too deeply. Brackets may nest 50 deep, and an expression may "
+            "chain 200 operators other than '+'. Compute the column before fitting."
+        ) from None
     if spec.effects and isinstance(absorbing, Exception):
         raise absorbing
     drop_intercept = drop_intercept or bool(spec.effects)
@@ -227,6 +241,9 @@ def _build(
     others = [
         *itertools.chain(spec.response, given.values(), *spec.specials.values(), *spec.effects)
     ]
+    for variable in (*spec.response, *variables.values()):
+        if type(variable) is Variable:
+            check_first_row(variable.name, table.get(variable.inputs[0]))
     groups, strata = (keywords.merge(given, spec.specials, key) for key in ("groups", "strata"))
     imputing = wishes.missing == "impute"
     if imputing and spec.added:
@@ -242,6 +259,10 @@ def _build(
     response, weights, rows = _weighted_response(
         spec, table, given, wishes.kind, _usable_rows(gaps, wishes.missing)
     )
+    if wishes.kind == "survival":
+        used = [*variables.values(), *strata, *spec.specials.get("offset", [])]
+        written = [spec.written[k] for k in numeric.tolist() if k in spec.written]
+        require_no_future(spec.response, response.y, used + written)
     n_dropped, panel, unmatched = int(gaps.rows.sum()), None, (0, 0)
     n_zero_weight, keep = len(table.index) - n_dropped - table.count(rows), np.ones(1, bool)
     if spec.effects:

@@ -22,6 +22,7 @@ from hdscore.data.values import composed, library
 from hdscore.data.variables import Coded, Expression, Stateful, Variable
 from hdscore.exceptions import FormulaError, UnknownNameError
 from hdscore.formula import habits
+from hdscore.formula.long_sums import bracketed
 from hdscore.formula.syntax import Node, Token, point
 from hdscore.formula.transforms import ns, poly
 
@@ -38,6 +39,7 @@ _FUNCTIONS: dict[str, Any] = {
 }
 _OPERATOR_WORDS = ("and", "or", "not", "if", "else", "in", "is", "True", "False", "None")
 _HANDLE_MISSING = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
+_POWERS = ("**", "pow", "power", "square", "mul", "multiply", "prod", "cumprod")
 _ABSENT = object()
 
 
@@ -123,10 +125,11 @@ class Binder:
             else:
                 code.append(self._bind(token, before, after, expression, scope))
             at += length or 1
-        expression.code, expression.scope = " ".join(code), scope
+        expression.code, expression.scope = bracketed(code), scope
         expression.handles_missing = any(t.rpartition(".")[2] in _HANDLE_MISSING for t in texts)
         # Powers of integers would overflow without a word.
-        expression.needs_floats = "**" in texts and texts[1] not in FACTOR_FUNCTIONS
+        powers = any(text.rpartition(".")[2] in _POWERS for text in texts)
+        expression.needs_floats = powers and texts[1] not in FACTOR_FUNCTIONS
         try:
             ast.parse(expression.code, mode="eval")
         except SyntaxError:

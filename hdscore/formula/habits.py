@@ -6,11 +6,16 @@ import re
 
 RANDOM_EFFECT = (
     "This looks like a random effect, which hdscore does not fit. Pass the factor as groups= for "
-    "clustered errors, or absorb its effects with a bar at the end, as in 'y ~ x + . | id'."
+    "clustered errors. In ols and poisson, absorb its effects with a bar, as in 'y ~ x + . | id'; "
+    "in cox and clogit, write strata(id)."
 )
 BRACKETS = (
     "In Python '|' and '&' bind more tightly than comparisons. Write I((a > 1) | (b > 1)), with "
     "every bracket."
+)
+EITHER = (
+    "Between two columns of 0 and 1 this bar is their 'or', and absorbs nothing. Write I(a | b) to "
+    "mean that, or 'a | C(b)' to absorb the second as fixest does."
 )
 _LAG = "Write x.shift(1), or in a panel x.groupby(id).shift(1), with the rows in order of time."
 _SPLINE = "Write ns(x, df=4) or bs(x, df=4) for a spline of fixed size."
@@ -29,7 +34,8 @@ _FUNCTIONS = {
     "pmin pmax": "Write np.minimum(a, b) or np.maximum(a, b).",
     "mean sd median": "Write x.mean(), x.std() or x.median().",
     "cut": "Import pandas as pd, and write pd.cut(x, bins).",
-    "Error frailty re": RANDOM_EFFECT,
+    "Error re": RANDOM_EFFECT,
+    "frailty": "Write cluster(id) for clustered errors, or strata(id) for a baseline hazard each.",
     "tt": "Cut the rows at the times of change, and write Surv(start, stop, event).",
 }
 _PREFIXES = {

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hdscore.exceptions import FormulaError
+from hdscore.exceptions import DataWarning, FormulaError, warn
 from hdscore.formula import habits
 
 _TOKEN = re.compile(
@@ -167,6 +167,8 @@ class _Parser:
             if words and whole and all(is_flag(_leaf("atom", own)) for own in atoms):
                 if left != k:
                     raise self.error(tokens[at], habits.BRACKETS)
+                if not grouped[at]:
+                    warn(point(self.formula, tokens[at], habits.EITHER), DataWarning)
             elif grouped[at]:
                 raise self.error(tokens[at], habits.RANDOM_EFFECT)
             else:

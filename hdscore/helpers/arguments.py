@@ -72,3 +72,16 @@ def check_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise OptionError(f"{name}={value!r} is not valid. Pass True or False.")
     return bool(value)
+
+
+def positions(cols: Any, names: Any) -> np.ndarray:
+    """The places among the ``names`` of some positions or names."""
+    wanted = cols if isinstance(cols, slice) else np.atleast_1d(cols)
+    try:
+        if not isinstance(wanted, slice) and wanted.dtype.kind in "OU":
+            return np.array([names.get_loc(name) for name in wanted.tolist()], np.intp)
+        return np.arange(len(names))[wanted]
+    except (IndexError, KeyError):
+        raise OptionError(
+            f"cols={cols!r} is not valid. Pass positions or names of the {len(names):,} params."
+        ) from None

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdscore.core.basis import SPANNED
+from hdscore.core.basis import MOST_RELATED, SPANNED
 from hdscore.helpers.arrays import Array, Index, Mask, column_dots
 from hdscore.instrumented.anderson_rubin import Moments
 from hdscore.methods.method import Method
@@ -48,6 +48,17 @@ class Partialled:
     def explained(self) -> Mask:
         """The endogenous columns that the controls leave nothing of."""
         return ~self._varies(self.left(self.responses[:, 1:]))
+
+    def spanning(self, column: int) -> Index:
+        """The few instruments that copy an endogenous column beside the controls; usually none."""
+        index = self.instruments[self.live]
+        left = self.left(self.problem.X.take(np.append(column, index)))
+        left = left / np.linalg.norm(left, axis=0)
+        most = min(MOST_RELATED, max(int(self.fit.df_resid) // 2, 1))
+        near = np.argsort(-np.abs(left[:, 0] @ left[:, 1:]))[:most]
+        coef = np.linalg.lstsq(left[:, 1 + near], left[:, 0], rcond=None)[0]
+        exact = np.sum((left[:, 0] - left[:, 1 + near] @ coef) ** 2) < SPANNED
+        return index[near[exact & (np.abs(coef) > 1e-5)]]
 
     def moments(self, kept: Index, every: bool) -> Moments:
         """The moments of the ``live`` instruments. The ``kept`` ones instrument themselves."""

@@ -98,6 +98,13 @@ class Instrumented:
                 f"{analysis.listing(analysis.design.added['instruments'])} vary beside the "
                 "controls and each other. Add instruments."
             )
+        for column in analysis.design.added["endog"].tolist():
+            if len(copies := parts.spanning(column)):
+                raise DataError(
+                    f"Beside the controls, {analysis.listing(np.array([column]))} is an exact "
+                    f"function of {analysis.listing(copies)}, so the estimate would be that of "
+                    "least squares. Remove what was computed from it, or use ols."
+                )
         left = parts.left(parts.responses[:, 1:])
         if np.linalg.matrix_rank(left / np.linalg.norm(left, axis=0), 1e-6) < len(self.columns):
             raise DataError(

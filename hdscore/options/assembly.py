@@ -118,7 +118,9 @@ def _variance(settings: Settings, prefers: Preferences) -> Variance:
         kind = settings.use_correction
         selective = kind is None and prefers.counts_blocks
         usual = OVER_TIME[settings.cov_type]
-        kind = usual if kind is None else (usual or "hac") if kind is True else kind or ""
+        if kind is True:  # statsmodels' hac-groupsum knows its corrections by name only
+            kind = "" if usual else "hac"
+        kind = usual if kind is None else kind or ""
         return partial(
             SandwichCovariance,
             correction=partial(corrections.over_time, kind=kind, selective=selective),

@@ -10,7 +10,7 @@ import numpy as np
 from hdscore.core.dependence import Serial
 from hdscore.data.keywords import ways
 from hdscore.design import Design
-from hdscore.exceptions import OptionError
+from hdscore.exceptions import InferenceWarning, OptionError, warn
 from hdscore.helpers.arguments import check_flag, check_keywords, check_whole, choose
 from hdscore.helpers.arrays import Array, Index
 
@@ -60,6 +60,14 @@ def read_serial(
         raise OptionError(
             f"cov_type={cov_type!r} needs each row's period. Pass cov_kwds={{'time': 'year'}}."
         )
+    for name, codes in design.groups.items() if cov_type == "HAC" else ():
+        message = (
+            f"cov_type='HAC' takes the rows as one series, and ignores the groups {name!r}. For a "
+            "panel use cov_type='cluster' or 'hac-groupsum'; for one series leave the groups out."
+        )
+        if np.count_nonzero(np.diff(codes)) > codes.max():  # its lags would join different groups
+            raise OptionError(message)
+        warn(message, InferenceWarning)
     times = design.times(recall(cov_kwds.get("time")))
     periods = len(np.unique(times))
     lags = cov_kwds.get("maxlags")

@@ -7,7 +7,7 @@ import html
 import io
 import re
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -42,6 +42,37 @@ class TextTable(NamedTuple):
             yield [name, *cells]
 
 
+class _Table(SimpleTable):
+    """A statsmodels table that escapes the user's text in HTML and CSV."""
+
+    def __init__(
+        self,
+        cells: list[list[str]],
+        headings: list[str] | None = None,
+        names: list[str] | None = None,
+        title: str = "",
+    ) -> None:
+        super().__init__(cells, headings, names, title)
+        self._parts = cells, headings, names
+
+    def as_html(self, **formats: Any) -> str:
+        """The table as HTML."""
+        cells, *labels = self._parts
+        escaped = (None if own is None else list(map(_html, own)) for own in labels)
+        table = SimpleTable([list(map(_html, row)) for row in cells], *escaped, self.title)
+        return str(table.as_html(**formats))
+
+    def as_csv(self, **formats: Any) -> str:
+        """The table as CSV. Only the facts have the user's text outside the first column."""
+        out, texts = io.StringIO(), None if self._parts[2] is None else 1
+        writer = csv.writer(out, lineterminator="\n", delimiter=formats.get("colsep", ","))
+        writer.writerows([[self.title]] * bool(self.title))
+        writer.writerows(
+            [*map(_inert, row[:texts]), *row[texts or len(row) :]] for row in self.data
+        )
+        return out.getvalue().rstrip("\n")
+
+
 class Report(Summary):
     """A statsmodels ``Summary`` that escapes what it prints."""
 
@@ -60,8 +91,8 @@ class Report(Summary):
         self._lead = list(lead)  # lines that stand before the tables
         self._facts = [cells[start : start + 4] for start in range(0, len(cells), 4)]
         self.tables = [
-            SimpleTable(self._facts, title=title),
-            *(SimpleTable(table.cells, table.headings, table.names) for table in tables),
+            _Table(self._facts, title=title),
+            *(_Table(table.cells, table.headings, table.names) for table in tables),
         ]
 
     def add_extra_txt(self, etext: list[str]) -> None:

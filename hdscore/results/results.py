@@ -23,6 +23,7 @@ from hdscore.helpers.arguments import (
     check_probability,
     check_whole,
     choose,
+    positions,
 )
 from hdscore.helpers.arrays import Array, Index
 from hdscore.helpers.parallel import Workers
@@ -110,7 +111,12 @@ class Results(Plotting):
         return pd.Series(residuals, self._analysis.design.index)
 
     def conf_int(
-        self, alpha: float = 0.05, simultaneous: bool = False, *, n_boot: int = DRAWS
+        self,
+        alpha: float = 0.05,
+        simultaneous: Any = False,
+        *,
+        cols: Any = None,
+        n_boot: int = DRAWS,
     ) -> pd.DataFrame:
         """Confidence intervals for the targets.
 
@@ -119,7 +125,10 @@ class Results(Plotting):
         alpha : float
             One less the confidence level.
         simultaneous : bool
-            Whether the intervals are to cover all the targets at once.
+            Whether the intervals are to cover all the targets at once. A list in this place is
+            ``cols``, as in statsmodels.
+        cols : list of int or str, optional
+            The rows to return, by their positions in ``params`` or their names.
         n_boot : int
             The number of bootstrap draws.
 
@@ -136,13 +145,18 @@ class Results(Plotting):
         [0.9, 1.3]
         """
         analysis, alpha = self._analysis, check_probability("alpha", alpha)
+        if np.ndim(simultaneous) or isinstance(simultaneous, slice):
+            simultaneous, cols = False, simultaneous
         multiple, live = analysis.quantile(alpha / 2), self._estimable()
         if simultaneous and len(live):
             decorrelated = self._effects.estimates.decorrelated[live]
             multiple = multiplicity.simultaneous_quantile(
                 analysis.tails, decorrelated, alpha, self._multipliers(n_boot)
             )
-        return analysis.intervals(self._effects, multiple)
+        effects = (
+            self._effects if cols is None else self._effects[positions(cols, self.params.index)]
+        )
+        return analysis.intervals(effects, multiple)
 
     def cov_params(self, names: Any = None) -> pd.DataFrame:
         """The covariance matrix of estimates.

@@ -41,6 +41,7 @@ def data():
         ("hac-groupsum", {"time": "year", "maxlags": 2}),
         ("hac-groupsum", {"time": "year", "maxlags": 2, "use_correction": "hac"}),
         ("hac-groupsum", {"time": "year", "maxlags": 2, "use_correction": False}),
+        ("hac-groupsum", {"time": "year", "maxlags": 2, "use_correction": True}),
     ],
 )
 def test_classical_fits_equal_statsmodels(data, family, cov_type, keywords):
