@@ -18,7 +18,7 @@ import hdscore
 from benchmarks import susie
 from benchmarks.calibration.report import percent
 from benchmarks.discoveries import SMALL, Rng
-from benchmarks.shared import DATA, ROOT, chunked, markdown, publish
+from benchmarks.shared import ROOT, chunked, markdown, publish, read
 
 _EXPLAINED = 0.3  # of the variance of the response, or of its latent form
 _THINNING = 5  # one SNP in so many is kept for the polygenic trait, and every other mouse
@@ -31,12 +31,6 @@ class Draw(NamedTuple):
     X: np.ndarray
     signals: np.ndarray
     family: str = "gaussian"
-
-
-@functools.cache
-def read(name: str) -> pd.DataFrame:
-    """One of the real data sets."""
-    return pd.read_csv(DATA / f"{name}.csv.gz")
 
 
 def _genetic(X: np.ndarray, effects: np.ndarray, share: float) -> np.ndarray:

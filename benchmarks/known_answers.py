@@ -11,8 +11,7 @@ from typing import NamedTuple
 import pandas as pd
 
 import hdscore
-from benchmarks.fine_mapping import read
-from benchmarks.shared import DATA, ROOT, markdown, publish
+from benchmarks.shared import DATA, ROOT, markdown, publish, read
 
 
 class Study(NamedTuple):

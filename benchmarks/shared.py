@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import os
 import re
@@ -17,6 +18,12 @@ RIBOFLAVIN = DATA / "riboflavin.csv.gz"
 GROWTH = DATA / "growth.csv"
 PBC = DATA / "pbc.csv"
 _CHUNK = 50  # draws
+
+
+@functools.cache
+def read(name: str) -> pd.DataFrame:
+    """One of the compressed real data sets."""
+    return pd.read_csv(DATA / f"{name}.csv.gz")
 
 
 def write_whole(path: Path, outcomes: pd.DataFrame) -> None:
