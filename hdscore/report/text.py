@@ -30,7 +30,7 @@ def probability(value: float) -> str:
     if math.isnan(value):
         return "n/e"
     if value < TINY:
-        return "<TINY"
+        return f"<{TINY:g}"
     return f"{value:.4f}" if value >= 0.001 else f"{value:.2e}"
 
 

@@ -105,3 +105,8 @@ def test_missing_matplotlib_gives_the_install_command(named, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         named.plot_pvalues()
+
+
+def test_a_pvalue_that_underflows_prints_as_a_bound():
+    test = hdscore.ols("y ~ .", hdscore.datasets.make_sparse(3000, 5, coef=[3.0])).test("x1")
+    assert test.pvalue == 0 and "<1e-300" in str(test)
