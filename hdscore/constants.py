@@ -77,6 +77,15 @@ JOINING_TWINS = 2  # the nearest twins, whose sets a lead without its own may jo
 LEAST_PURITY = 0.5  # for a core without a note; Wang et al. (2020) report no set below it
 CARRIED_BELOW = 1.96  # a finding rests on the rows without which its statistic is smaller
 
+# Holes (docs/holes.md)
+IMPUTATIONS = 10
+BURN_IN = 2.0, 2.0, 4.0  # after each selection, in the time in which a chain's memory falls by e
+THINNING = 1.5  # from one completed copy to the next, in the same units
+SLOWEST_MIXING = 0.06  # the least of such a unit that a sweep counts for
+MOST_NEIGHBOURS = 0.25  # of the rows, for the selection with its nearest neighbours
+MOST_JOINT_COLUMNS = 100  # beside the selection; and no more than the root of the number of rows
+PRIOR_ROWS = 0.5  # what the ridge on the response's model is worth, so that separation is no harm
+
 # Instruments (docs/instruments.md)
 CHANCE_INSTRUMENTS = 0.1
 STRONG_INSTRUMENT = 2.0  # times z(CHANCE_INSTRUMENTS)², for a squared first-stage statistic

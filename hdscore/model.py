@@ -11,13 +11,16 @@ import patsy
 
 from hdscore import design as designs
 from hdscore import families
+from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.hypotheses import null_values, read_hypothesis
 from hdscore.core.columns import Columns
 from hdscore.exceptions import OptionError
 from hdscore.helpers.arguments import Alternative, Statistic, check_keywords
-from hdscore.helpers.arrays import Array
+from hdscore.helpers.arrays import Array, Index
 from hdscore.helpers.signatures import spelt_out
+from hdscore.imputation.copies import complete, pooled_analysis
 from hdscore.options.fit_options import FitOptions
+from hdscore.options.reading import Options
 from hdscore.preparation.narrowing import analysis_of
 from hdscore.preparation.prepared import Prepared
 from hdscore.results.classes import ClassResults
@@ -45,8 +48,8 @@ class DataKeywords(TypedDict, total=False):
     strata : str or array, optional
         For Cox models, each has its own baseline hazard; for clogit, they are the matched sets.
     missing : {"drop", "raise", "impute"}
-        What happens to incomplete rows. ``"impute"`` fills the predictors from their most related
-        columns. Every report counts what was dropped or filled.
+        What happens to incomplete rows. ``"impute"`` fits ten completed copies of the predictors,
+        and pools them. Every report counts what was dropped or filled.
     """
 
     offset: Any
@@ -203,7 +206,7 @@ class Model:
             model = copy.copy(self)
             model.data = SimpleNamespace(param_names=[named.names[k] for k in columns])
         null = np.zeros(len(columns))
-        analysis, columns = analysis_of(self._prepared, self._prepared.read(options), columns, null)
+        analysis, columns = self._analyse(options, columns, null)
         analysis.known = analysis.test(columns, null)
         return (ClassResults if named.classes else Results)(model, analysis, analysis.known)
 
@@ -257,7 +260,7 @@ class Model:
         named, null = self._prepared.named, None
         if len(columns := named.resolve(names)) == 1 and statistic == "auto":
             null = null_values([named.names[columns[0]]], value)
-        analysis, columns = analysis_of(self._prepared, self._prepared.read(options), columns, null)
+        analysis, columns = self._analyse(options, columns, null)
         hypothesis = read_hypothesis(
             analysis, columns, value, alternative, statistic, rescale, n_boot
         )
@@ -286,14 +289,36 @@ class Model:
 
     @property
     def exog(self) -> Array:
-        """The dense design matrix, rebuilt from its standardised copy and exact to rounding."""
-        return self._prepared.exog(np.arange(self._X.d))
+        """The dense design matrix, rebuilt from its standardised copy and exact to rounding.
+
+        A hole has the mean of its imputations.
+        """
+        copies = self._completed(self._prepared.read({}))
+        return sum(own.exog(np.arange(self._X.d)) for own in copies) / len(copies)  # type: ignore[return-value]
 
     def __repr__(self) -> str:
         what = self.formula or self.endog_names
         return f"<hdscore {self.family.name} model {what[:60]!r}, {self._X.n} x {self._X.d}>"
 
+    def _analyse(
+        self, keywords: FitOptions, columns: Index, null: Array | None
+    ) -> tuple[Analysis, Index]:
+        options = self._prepared.read(keywords)
+        if self._design.holes is None:
+            return analysis_of(self._prepared, options, columns, null)
+        return pooled_analysis(self._completed(options), options, columns, null)
+
+    def _completed(self, options: Options) -> list[Prepared]:
+        """The data, or their completed copies. The latest are kept for the next fit."""
+        if self._design.holes is None:
+            return [self._prepared]
+        if (copies := self._copies.get(key := (options.seed, options.robust))) is None:
+            self._copies.clear()
+            copies = self._copies[key] = complete(self._prepared, options)
+        return copies
+
     def _adopt(self, design: designs.Design) -> None:
+        self._copies: dict[tuple[int, bool], list[Prepared]] = {}
         self._prepared = Prepared.of(design, self.family)
         self.family, named = self._prepared.family, self._prepared.named
         self.data = SimpleNamespace(param_names=named.names[named.slopes.start :])

@@ -10,7 +10,14 @@ from scipy import sparse
 from hdscore.core.stacked import Stacked, WholeColumns
 from hdscore.families import Gaussian
 from hdscore.helpers.arrays import Array, Index
+from hdscore.losses.loss import Sample
 from hdscore.problem import Problem
+
+
+def stacked(sample: Sample, classes: int) -> Sample:
+    """A row for each observation and class, where y marks the class that occurred."""
+    sets, marks = np.repeat(np.arange(len(sample.y)), classes), np.eye(classes)
+    return replace(sample.at(sets), y=marks[sample.y.astype(np.intp)].ravel(), strata=sets)
 
 
 @dataclass
@@ -26,7 +33,6 @@ class StackedProblem(Problem):
             source = source.repeated()
         X = Stacked(source.X, source.family.class_count())
         sets = np.repeat(np.arange(source.X.n), X.classes)
-        marks = np.eye(X.classes)[source.sample.y.astype(np.intp)].ravel()
         singles = source.coding(source.usable).single
         selects = whole and (singles.any() or source.factors is not None)
         clusters = source.clusters[sets] if source.clusters is not None else None
@@ -34,7 +40,7 @@ class StackedProblem(Problem):
         return cls(
             X=X,
             family=source.family,
-            sample=replace(source.sample.at(sets), y=marks, strata=sets),
+            sample=stacked(source.sample, X.classes),
             dispersion=source.dispersion,
             usable=np.repeat(source.usable, X.per_column),
             forced=np.repeat(source.forced, X.per_column),

@@ -20,7 +20,7 @@ Cell = tuple[Design, bool]
 _APART = {
     "panels": (panels, "panels.md"),
     "instruments": (instruments, "instruments.md"),
-    "holes": (holes, "data.md"),
+    "holes": (holes, "holes.md"),
 }
 _QUICK_DRAWS = 4
 _AGAIN = 100  # added to the stream, for the fresh seeds of the worst cells

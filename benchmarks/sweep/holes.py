@@ -1,88 +1,145 @@
-"""A null beside a signal, when cells are missing and are filled in."""
+"""missing="impute" on generated designs, and on the real ones with holes added."""
 
 from __future__ import annotations
 
 import argparse
 import re
+import time
 import warnings
 import zlib
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import hdscore
-from benchmarks.calibration.designs import blocks, toeplitz
 from benchmarks.calibration.report import percent
+from benchmarks.real import designs
+from benchmarks.real.trial import planted_name
 from benchmarks.shared import chunked, markdown
-from benchmarks.sweep import responses
+from benchmarks.sweep import holed
 
-_COLUMNS = {
-    "0.5": toeplitz(0.5),
-    "0.9": toeplitz(0.9),
-    "blocks of 0.6": blocks(0.6, 20),
-    "binary": toeplitz(0.7),
+_LEVEL = 0.05
+_REAL_SHARE = 0.25  # of the draws
+_RATES = {
+    "size": "size",
+    "complete_size": "size, no holes",
+    "others": "other nulls",
+    "joint": "χ²",
+    "maximum": "max",
+    "sets": "a false set",
+    "coverage": "coverage",
+    "complete_coverage": "coverage, no holes",
+    "power": "power",
+    "complete_power": "power, no holes",
 }
 
 
-class Holed(NamedTuple):
-    """200 × 300. Column 0 is null, and column 1 beside it has a strong effect."""
-
-    family: str = "gaussian"
-    correlation: str = "0.5"
-    holes: str = "everywhere"  # or in the "target", the "confounder", or there "by the target"
-    share: float = 0.1
-
-    def __str__(self) -> str:
-        return f"{self.family}, {self.correlation}, {self.share:.0%} {self.holes}"
-
-    def draw(self, rng: np.random.Generator) -> hdscore.Model:
-        """The model with its holes filled."""
-        X, law = (
-            _COLUMNS[self.correlation](rng, 200, 300),
-            responses.law_for(hdscore.families.get(self.family))("light"),
-        )
-        X = 2.0 * (X > 0) if self.correlation == "binary" else X
-        eta = X[:, 1] * (0.5 if self.family in ("poisson", "negbin") else 1.0)
-        y = law.draw(rng, rng.random(200), eta, np.ones(200, int), X[:, :2])
-        chances = np.full(X.shape, self.share * (self.holes == "everywhere"))
-        chances[:, int(self.holes != "target")] = self.share
-        if self.holes == "by the target":
-            chances[:, 1] *= 2 * (X[:, 0] > 0)
-        return hdscore.Model(
-            y, np.where(rng.random(X.shape) < chances, np.nan, X), self.family, missing="impute"
-        )
+def _covers(results: hdscore.Results, truth: dict[str, np.ndarray]) -> float:
+    """The share of these coefficients whose intervals hold them."""
+    analysis, covered = results._analysis, []
+    for name, values in truth.items():
+        own, columns = analysis.about(name)
+        pvalues = own.test(columns, np.broadcast_to(values, len(columns))).pvalues
+        covered += list(pvalues[np.isfinite(pvalues)] > _LEVEL)
+    return float(np.mean(covered)) if covered else np.nan
 
 
-DESIGNS = [
-    Holed(share=0.03),
-    *(Holed(correlation=correlation) for correlation in _COLUMNS),
-    *(Holed(correlation="0.9", holes=holes) for holes in ("target", "confounder", "by the target")),
-    *(Holed(family) for family in ("binomial", "poisson", "negbin", "cox")),
-]
+def _timed(*arguments: Any, options: dict, **keywords: Any) -> tuple[hdscore.Results, float]:
+    start = time.process_time()
+    results = hdscore.glm(*arguments, **keywords).fit(n_jobs=1, **options)
+    return results, time.process_time() - start
 
 
-def simulate(design: Holed, draws: range, stream: int) -> pd.DataFrame:
+def _generated(family: str, rng: np.random.Generator, **fixed: Any) -> dict[str, Any]:
+    case = holed.draw(family, rng, **fixed)
+    given = {"options": case.options, **case.keywords}
+    whole, unit = _timed(case.formula, case.complete, family, **given)
+    results, seconds = _timed(case.formula, case.data, family, missing="impute", **given)
+    pvalues, complete = results._screen[1], whole._screen[1]
+    nulls = pvalues.index[[name.split("[")[0] not in case.causes for name in pvalues.index]]
+    members = results.discoveries(_LEVEL)["members"]
+    return case.choices | {
+        "size": pvalues["d"] <= _LEVEL,
+        "complete_size": complete["d"] <= _LEVEL,
+        "others": np.mean(pvalues[nulls] <= _LEVEL),
+        "joint": results.test(["d", *nulls.drop("d")[:2]], statistic="chi2").pvalue <= _LEVEL,
+        "maximum": results.test(["d", *nulls.drop("d")[:20]], statistic="max").pvalue <= _LEVEL,
+        "sets": any(set(own) <= set(nulls) for own in members),
+        "coverage": _covers(results, case.truth),
+        "complete_coverage": _covers(whole, case.truth),
+        "power": pvalues["e"] <= _LEVEL,
+        "complete_power": complete["e"] <= _LEVEL,
+        "cost": seconds / unit,
+    }
+
+
+def _real(family: str, number: int, stream: int, rng: np.random.Generator) -> dict[str, Any]:
+    """A real design with planted effects. Holes are at random, or in rows of high response."""
+    case = designs.draw(family, "planted", number, stream)
+    data, given = case.data.copy(), {"options": case.options, **case.keywords}
+    rank = (data["y"].rank() + rng.random(len(data))).rank(pct=True).to_numpy()
+    chances = rng.choice([0.1, 0.2]) * (2 * (rank > 0.5) if rng.random() < 0.5 else rank**0)
+    absent = rng.random((len(data), len(case.predictors))) < chances[:, None]
+    data[case.predictors] = data[case.predictors].mask(absent)
+    whole, unit = _timed(case.formula, case.data, family, **given)
+    results, seconds = _timed(case.formula, data, family, missing="impute", **given)
+    truth = {planted_name(case, column): coef for column, coef in case.truth.items()}
+    pvalues, complete = results._screen[1].dropna(), whole._screen[1].dropna()
+    real, members = pvalues.index.isin(list(truth)), results.discoveries(_LEVEL)["members"]
+    return {
+        "size": np.mean(pvalues[~real] <= _LEVEL),
+        "complete_size": np.mean(complete.drop(list(truth), errors="ignore") <= _LEVEL),
+        "sets": any(set(truth).isdisjoint(own) for own in members),
+        "coverage": _covers(results, truth),
+        "complete_coverage": _covers(whole, truth),
+        "power": np.mean(pvalues[real] <= _LEVEL),
+        "complete_power": np.mean(complete[complete.index.isin(list(truth))] <= _LEVEL),
+        "cost": seconds / unit,
+    }
+
+
+def simulate(kind: str, family: str, draws: range, stream: int) -> pd.DataFrame:
     """One row of outcomes a draw."""
-    rows, key = [], zlib.crc32(str(design).encode())
+    rows, key = [], zlib.crc32(f"{kind} {family}".encode())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hdscore.HDScoreWarning)
         for number in draws:
-            rows.append(
-                design.draw(np.random.default_rng([stream, key, number]))
-                .fit(["x1", "x2"], n_jobs=1)
-                .pvalues
-                <= 0.05
-            )
-    return pd.DataFrame(rows, dtype=float).assign(design=str(design))
+            rng, row = np.random.default_rng([stream, key, number]), {"number": number}
+            try:
+                row |= (
+                    _real(family, number, stream, rng)
+                    if kind == "real"
+                    else _generated(family, rng)
+                )
+            except Exception as error:
+                row |= {"failed": f"{type(error).__name__}: {error}"[:200]}
+            rows.append(row)
+    return pd.DataFrame(rows).assign(family=family)
+
+
+def _table(outcomes: pd.DataFrame, margins: list[str]) -> str:
+    rates = [key for key in _RATES if key in outcomes]
+    parts = [("all", outcomes)]
+    for margin in margins:
+        parts += [(f"{margin}: {value}", part) for value, part in outcomes.groupby(margin)]
+    rows = [
+        [name, len(part), *(percent(part[key].dropna().astype(float)) for key in rates)]
+        + [f"{part['cost'].median():.0f}"]
+        for name, part in parts
+    ]
+    return markdown(["designs", "draws", *(_RATES[key] for key in rates), "cost"], rows)
 
 
 def study(args: argparse.Namespace) -> dict[str, str]:
-    """The table, by the name of its place in the docs."""
-    cells = [(design,) for design in DESIGNS if re.search(args.only, str(design))]
-    parts = chunked(simulate, cells, args.draws, args.stream, args.folder / "holes", args.jobs)
-    rows = [
-        [name, percent(part["x1"]), percent(part["x2"])]
-        for name, part in pd.concat(parts).groupby("design", sort=False)
-    ]
-    return {"holes": markdown(["family, columns, holes", "size", "power"], rows)}
+    """The tables, by the names of their places in the docs."""
+    tables, where = {}, (args.stream, args.folder / "holes", args.jobs)
+    for kind, share, margins in [("generated", 1, [*holed.CHOICES]), ("real", _REAL_SHARE, [])]:
+        cells = [(kind, k) for k in designs.families() if re.search(args.only, f"{kind} {k}")]
+        if not cells:
+            continue
+        outcomes = pd.concat(chunked(simulate, cells, round(share * args.draws), *where))
+        for row in outcomes.dropna(subset="failed").itertuples() if "failed" in outcomes else ():
+            print(f"Failed: {kind} {row.family} {row.number}: {row.failed}")
+        tables[kind] = _table(outcomes, ["family", *margins])
+    return tables

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -109,6 +110,8 @@ def analyse(
 def _inspect_design(context: Context, log: Log) -> None:
     """Rule out the columns that no response could make estimable."""
     design, roles = context.design, context.roles
+    for message in design.doubts:
+        log.caution(message, DataWarning)
     if context.absorption is not None:
         log.rule_out(cautions.explained_by_effects(design, context.absorption.explained))
     if roles.strata is not None:
@@ -155,6 +158,20 @@ class Analysis:
 
     def __post_init__(self) -> None:
         self.design, self.roles, self.units, self.settings, *_ = self.context
+
+    @property
+    def copies(self) -> list[Analysis]:
+        """The analysis of each completed copy of the data: itself, if they had no holes."""
+        return [self]
+
+    def each(self, derive: Callable[[Analysis], Analysis]) -> Analysis:
+        """Another analysis of the same data, which is derived from this one in each copy."""
+        return derive(self)
+
+    def averaged(self, compute: Callable[[Analysis], Any]) -> Any:
+        """The mean of some numbers over the copies."""
+        first, *others = map(compute, self.copies)
+        return sum(others, start=first) / len(self.copies) if others else first
 
     @property
     def by_column(self) -> Analysis:
@@ -333,6 +350,10 @@ class Analysis:
         """The values at which the size of each statistic is below ``quantile``."""
         bounds = np.column_stack([self.bound(effects, side * quantile) for side in (1, -1)])
         return pd.DataFrame(bounds, self.labels(effects.columns))
+
+    def region(self, effects: Effects, alpha: float) -> float:
+        """The bound on the quadratic form of their confidence region."""
+        return self.tails.region(effects.estimates.decorrelated, alpha)
 
     def quantile(self, tail: float) -> float:
         """The value that a statistic exceeds with chance ``tail``."""

@@ -3,16 +3,30 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from hdscore.analysis import cautions
 from hdscore.analysis.analysis import Analysis
-from hdscore.helpers.arrays import Array, Index, coefficients_of
+from hdscore.helpers.arrays import TINY, Array, Index, coefficients_of
 from hdscore.scores.bootstrap import Multipliers
-from hdscore.tails import by_column, multiplicity
+from hdscore.tails import by_column, multiplicity, pooling
 
 
 def forms(analysis: Analysis, columns: Index) -> Array:
     """The χ² statistic of each plain column over the classes; NaN if it is not estimable."""
+    if len(analysis.copies) == 1:
+        return _forms(analysis, columns)
+    per_column = analysis.problem.X.per_column
+    own = by_column.pvalues(np.array([_forms(c, columns) for c in analysis.copies]), per_column)
+    effects = analysis.copies[0].effects(coefficients_of(columns, per_column))
+    inflation = pooling.design_effects(analysis.covariance, effects.estimates.decorrelated)
+    pvalues = pooling.pooled_pvalues(
+        own, per_column, inflation.reshape(len(columns), -1).mean(axis=1)
+    )
+    return special.chdtri(per_column, np.maximum(pvalues, TINY))
+
+
+def _forms(analysis: Analysis, columns: Index) -> Array:
     per_column, out = analysis.problem.X.per_column, np.full(len(columns), np.nan)
     reasons = [analysis.log.reasons.get(per_column * k) for k in columns.tolist()]
     t = np.flatnonzero([reason in cautions.TESTABLE for reason in reasons])

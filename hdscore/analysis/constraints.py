@@ -15,9 +15,10 @@ from scipy import sparse
 from hdscore.analysis.analysis import Analysis
 from hdscore.design import Design
 from hdscore.exceptions import DataError, OptionError, listing
-from hdscore.helpers.arrays import Array, Index, row_dots
+from hdscore.helpers.arrays import TINY, Array, Index, row_dots
 from hdscore.scores import distributions
 from hdscore.scores.score import Estimates
+from hdscore.tails import pooling
 from hdscore.tails.normal import NormalTails
 
 _NUMBER = re.compile(r"\d+(?:\.\d*)?")
@@ -36,6 +37,16 @@ class Combinations:
     null: Array
     origin: Array
     tails: NormalTails
+
+    @property
+    def value(self) -> Array:
+        """The estimates of the left sides."""
+        return self.origin + self.estimates.value
+
+    @property
+    def error(self) -> Array:
+        """Their standard errors."""
+        return self.estimates.error
 
     def statistics(self) -> Array:
         """The statistic of each constraint."""
@@ -60,8 +71,51 @@ class Combinations:
         return self.tails.quadratic(estimates.decorrelated, gaps, form, rank), rank
 
 
+@dataclass
+class PooledCombinations(Combinations):
+    """The fields of the first completed copy's, with the answers of them all."""
+
+    parts: list[Combinations]
+
+    def __post_init__(self) -> None:
+        origins = np.array([own.origin for own in self.parts])
+        tails, estimates = zip(*((own.tails, own.estimates) for own in self.parts), strict=True)
+        self.rules = pooling.Rubin(tails, estimates, np.ones(origins.shape), origins)
+
+    @property
+    def value(self) -> Array:
+        return self.rules.value
+
+    @property
+    def error(self) -> Array:
+        return self.rules.error
+
+    def statistics(self) -> Array:
+        return self.rules.statistics(np.array([own.statistics() for own in self.parts]))
+
+    def intervals(self, alpha: float) -> Array:
+        quantile = float(distributions.upper_quantile(alpha / 2, self.rules.common_df))
+        return np.column_stack([self.rules.bounds(side * quantile) for side in (1, -1)])
+
+    def wald(self) -> tuple[float, int]:
+        tests, df = [own.wald() for own in self.parts], self.rules.common_df
+        pvalues = np.array([distributions.quadratic_pvalue(*test, df) for test in tests])
+        gaps = [
+            pooling.whitened(own.estimates.value - own.null, own.covariance) for own in self.parts
+        ]
+        effects = pooling.design_effects(self.tails.covariance, self.estimates.decorrelated)
+        rank = max(own for _, own in tests)
+        pvalue = pooling.pooled_quadratic(np.array(gaps), pvalues, rank, effects.mean())
+        return distributions.quadratic_quantile(max(pvalue, TINY), rank, df), rank
+
+
 def combine(analysis: Analysis, targets: Index, constraints: Any) -> Combinations:
     """Estimate constraints given as statsmodels takes them: strings, a matrix, or ``(R, q)``."""
+    parts = [_combine(own, targets, constraints) for own in analysis.copies]
+    return PooledCombinations(**vars(parts[0]), parts=parts) if parts[1:] else parts[0]
+
+
+def _combine(analysis: Analysis, targets: Index, constraints: Any) -> Combinations:
     if analysis.dummies is not None:
         targets = np.flatnonzero(analysis.dummies.places >= 0)[targets]
     columns, matrix, null = _parse(analysis.full_design, targets, constraints)

@@ -20,7 +20,7 @@ from hdscore.sets.cores import Core, core_of
 from hdscore.sets.growth import Found, Scope, SetSearch
 from hdscore.sets.leads import find_leads
 from hdscore.sets.submodels import Submodels
-from hdscore.sets.testing import SetTests
+from hdscore.sets.testing import PooledSetTests, SetTests
 from hdscore.tails.multiplicity import benjamini_hochberg, holm
 
 Control = Literal["fwer", "fdr"]
@@ -117,17 +117,20 @@ class _Hunt:
         self.analysis, self.scope, self.singles = analysis, scope, singles
         self.count, self.alpha, self.control = count, alpha, control
         method, problem, X = analysis.method.quiet(), analysis.problem, analysis.problem.X
-        fit = sparse_fit(method.first_stage, problem, analysis.fit, analysis.settings.robust)
-        among, selected = self._possible_leads(), np.unique(X.data_columns(fit.selected))
+        copies, robust = analysis.copies, analysis.settings.robust
+        fits = [sparse_fit(method.first_stage, own.problem, own.fit, robust) for own in copies]
+        among, selected = self._possible_leads(), np.unique(X.data_columns(fits[0].selected))
         self.selected, fixed = selected[among[selected]], selected[~among[selected]]
         kept = np.union1d(
             np.flatnonzero(problem.forced), X.coefficients(np.union1d(singles, fixed))
         )
-        self.models = Submodels(method, problem, fit, kept)
-        self.leads = find_leads(self.models, self.selected, among, self._level)
+        pairs = list(zip(copies, fits, strict=True))
+        self.models = [Submodels(method, own.problem, fit, kept) for own, fit in pairs]
+        self.leads = find_leads(self.models[0], self.selected, among, self._level)
         controls = X.coefficients(np.array(sorted(self.leads), np.intp))
-        tests = SetTests(method, analysis.tails, fit, controls)
-        self.search = SetSearch(self.models, tests, self.leads, scope)
+        tests = [SetTests(method, own.tails, fit, controls) for own, fit in pairs]
+        judge = PooledSetTests(tests) if tests[1:] else tests[0]
+        self.search = SetSearch(self.models[0], judge, self.leads, scope)
 
     def findings(self) -> list[Finding]:
         """Each set with its core."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -21,10 +21,12 @@ from hdscore.helpers.arguments import (
     choose,
     choose_alternative,
 )
-from hdscore.helpers.arrays import Array, Index
+from hdscore.helpers.arrays import TINY, Array, Index
 from hdscore.scores import distributions
+from hdscore.scores.bootstrap import Multipliers
 from hdscore.scores.cells import Cells
 from hdscore.scores.joint import GroupScore
+from hdscore.tails import pooling
 
 _MOST_CHI2 = 20  # columns; statistic="auto" also wants five independent units for each
 
@@ -118,34 +120,81 @@ def apart(narrow: Single, wide: Single) -> bool:
     return bool(np.abs(first.value - second.value)[0] > 1.96 * np.sqrt(variance[0]))
 
 
+class _Scored(NamedTuple):
+    """A group's scores in one copy of the data. ``labels`` name those that are identified."""
+
+    analysis: Analysis
+    scores: GroupScore
+    tested: Index  # the members that were scored, and are followed by any cells
+    cells: Cells | None
+    labels: pd.Index
+    notes: list[str]
+
+
 def joint(analysis: Analysis, hypothesis: Hypothesis) -> Joint:
     """Test several columns at once."""
-    method, covariance, side = analysis.method, analysis.covariance, hypothesis.alternative
-    rank, drivers = None, pd.Series(dtype=float)
+    side, rank, drivers = hypothesis.alternative, None, pd.Series(dtype=float)
     if (outcome := _whole_column(analysis, hypothesis)) is not None:
         return outcome
     with analysis.threads():
-        scored, tested, cells, notes = _score(analysis, hypothesis)
-        labels = analysis.labels(tested)
-        if cells is not None:
-            labels = labels.append(pd.Index(cells.names))
-        labels = labels[scored.identified]
+        groups = [_score(own, hypothesis) for own in analysis.copies]
+        labels = groups[0].labels
         if hypothesis.kind == "chi2":
-            free = scored if cells is None else cells.without_redundancy(scored, tested)
-            statistic, rank = method.chi2(
-                covariance, tested[scored.identified[: len(tested)]], free
-            )
-            pvalue = distributions.quadratic_pvalue(statistic, rank, covariance.df)
-            sizes = np.abs(scored.standardised())
+            statistic, rank, pvalue = _pooled_chi2(groups) if groups[1:] else _chi2(groups[0])
+            sizes = np.abs(groups[0].scores.standardised())
         else:
-            statistics, pvalues = method.maximum(scored, side, hypothesis.rescale, hypothesis.draws)
+            statistics, pvalues = _maximum(groups, hypothesis)
             sizes = distributions.oriented(statistics, side)
             statistic, pvalue = float(sizes.max()), float(pvalues.min())
             order = np.argsort(-sizes, kind="stable")
             order = order[pvalues[order] <= 0.05]
             drivers = pd.Series(pvalues[order], labels[order])
     leader = labels[sizes.argmax()]
-    return Joint(hypothesis, statistic, pvalue, rank, leader, drivers, notes)
+    return Joint(hypothesis, statistic, pvalue, rank, leader, drivers, groups[0].notes)
+
+
+def _chi2(group: _Scored) -> tuple[float, int, float]:
+    """The statistic, its rank and its p-value."""
+    analysis, scored, tested, cells, *_ = group
+    free = scored if cells is None else cells.without_redundancy(scored, tested)
+    members, covariance = tested[scored.identified[: len(tested)]], analysis.covariance
+    statistic, rank = analysis.method.chi2(covariance, members, free)
+    return statistic, rank, distributions.quadratic_pvalue(statistic, rank, covariance.df)
+
+
+def _pooled_chi2(groups: list[_Scored]) -> tuple[float, int, float]:
+    _, ranks, pvalues = zip(*map(_chi2, groups), strict=True)
+    directions = [
+        pooling.whitened(own.scores.scores, own.scores.at_null.matrix(own.scores.decorrelated))
+        for own in groups
+    ]
+    covariance, rank = groups[0].analysis.covariance, max(ranks)
+    effect = pooling.design_effects(covariance, groups[0].scores.decorrelated).mean()
+    pvalue = pooling.pooled_quadratic(_aligned(groups, directions), np.array(pvalues), rank, effect)
+    return distributions.quadratic_quantile(max(pvalue, TINY), rank, covariance.df), rank, pvalue
+
+
+def _maximum(groups: list[_Scored], hypothesis: Hypothesis) -> tuple[Array, Array]:
+    """Each member's statistic and p-value. Pooled ones meet the first copy's normal draws."""
+    analysis, scored, *_ = groups[0]
+    method, side, rescale = analysis.method, hypothesis.alternative, hypothesis.rescale
+    if len(groups) == 1:
+        return method.maximum(scored, side, rescale, hypothesis.draws)
+    own = _aligned(groups, [method.deviates(group.scores) for group in groups])
+    effects = pooling.design_effects(analysis.covariance, scored.decorrelated)
+    deviates = pooling.pooled_deviates(own, effects)
+
+    def terms(block: slice, vectors: Array) -> tuple[Array, Array, Array]:
+        return deviates[block], *scored.normal_terms(block, vectors)[1:]
+
+    multipliers = Multipliers(hypothesis.draws, method.seed, scored.at_null.repeats())
+    return scored.maximum(terms, multipliers, side, rescale)
+
+
+def _aligned(groups: list[_Scored], values: list[Array]) -> Array:
+    """A row for each copy, with its values for the first one's members, or else 0."""
+    rows = (pd.Series(own, group.labels) for group, own in zip(groups, values, strict=True))
+    return np.array([row.reindex(groups[0].labels, fill_value=0.0) for row in rows])
 
 
 def _whole_column(analysis: Analysis, hypothesis: Hypothesis) -> Joint | None:
@@ -164,10 +213,8 @@ def _whole_column(analysis: Analysis, hypothesis: Hypothesis) -> Joint | None:
     return Joint(hypothesis, form, pvalue, per_column, None, pd.Series(dtype=float), [])
 
 
-def _score(
-    analysis: Analysis, hypothesis: Hypothesis
-) -> tuple[GroupScore, Index, Cells | None, list[str]]:
-    """The scores, the members that were scored, any cells after those, and a note of the others."""
+def _score(analysis: Analysis, hypothesis: Hypothesis) -> _Scored:
+    """Score the members that can be, and note the others."""
     columns, log, notes = hypothesis.columns, analysis.log, []
     kept = np.array([log.reasons.get(k) in cautions.TESTABLE for k in columns.tolist()])
     analysis.review_levels(columns)
@@ -191,10 +238,12 @@ def _score(
     if not kept.all():
         left = analysis.listing(columns[~kept])
         notes.append(f"Left out of the joint test as not estimable: {left}.")
-        warn(f"{notes[0]} Remove them from the group.", DataWarning)
+        if not log.quiet:
+            warn(f"{notes[0]} Remove them from the group.", DataWarning)
     if not scored.converged:
         log.unfinished(analysis.listing(columns), at_null=True)
-    return scored, tested, cells, notes
+    labels = analysis.labels(tested).append(pd.Index([] if cells is None else cells.names, object))
+    return _Scored(analysis, scored, tested, cells, labels[scored.identified], notes)
 
 
 def null_values(names: list[str], value: Any) -> Array:

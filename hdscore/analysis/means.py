@@ -11,12 +11,12 @@ import pandas as pd
 from scipy import sparse
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.core.columns import Columns
 from hdscore.exceptions import DataWarning, InferenceWarning, OptionError, listing, warn
 from hdscore.helpers import memory
 from hdscore.helpers.arrays import Array, Index, Mask, column_dots
 from hdscore.losses.loss import Point, Sample
 from hdscore.projections.decorrelated import UNFINISHED
+from hdscore.tails import pooling
 
 _SAME = 1e-5  # standard deviations
 
@@ -36,7 +36,11 @@ def fitted_rows(analysis: Analysis) -> tuple[Sample, Point]:
     point = point._replace(eta=point.eta + analysis.roles.between_strata(analysis.fit.coef))
     if pieces is None:
         return problem.sample, point
-    sample = replace(problem.sample.at(pieces.owners), y=pieces.y)
+    sample = problem.sample.at(pieces.owners)
+    counts = sample.counts if pieces.counts is None else pieces.counts
+    sample = replace(
+        sample, y=pieces.y, weights=sample.weights / sample.counts * counts, counts=counts
+    )
     return sample, problem.family.bind(sample).at(point.eta[pieces.owners])
 
 
@@ -68,13 +72,15 @@ def linear_predictor(analysis: Analysis, new: Any, offset: Any, exposure: Any) -
     )
 
 
-def class_predictors(analysis: Analysis, X: Columns, new: Any) -> pd.DataFrame:
-    """Each class's log odds against the first, at new rows or else at those of the plain ``X``."""
+def class_predictors(analysis: Analysis, new: Any) -> pd.DataFrame:
+    """Each class's log odds against the first, at new rows or else at the rows used."""
     design, units = analysis.by_column.design, analysis.by_column.units
+    X = analysis.roles.X
     coef = analysis.fit.coef.reshape(X.d, -1)
     coef = np.column_stack([np.zeros(X.d), coef])
     if new is None:
-        return pd.DataFrame(X.times(coef), design.index, design.classes)
+        rows = slice(None) if design.pieces is None else design.pieces.owners
+        return pd.DataFrame(X.times(coef)[rows], design.index, design.classes)
     matrix, _, index, rows = design.transform(new)
     eta = np.concatenate([units.standardised(own) @ coef for own in _blocks(matrix)])
     return pd.DataFrame(_spread(eta, index, rows, quiet=False), index, design.classes)
@@ -82,8 +88,25 @@ def class_predictors(analysis: Analysis, X: Columns, new: Any) -> pd.DataFrame:
 
 def debiased_predictor(
     analysis: Analysis, new: Any, offset: Any, exposure: Any
-) -> tuple[pd.Series, Array]:
-    """The linear predictor with each row decorrelated on its own, and its standard error."""
+) -> tuple[pd.Series, Array, Any]:
+    """The linear predictor with each row decorrelated on its own, its standard error and df."""
+    etas, errors = zip(
+        *(_debiased(own, new, offset, exposure) for own in analysis.copies), strict=True
+    )
+    copies, df = len(etas), analysis.covariance.df
+    if copies == 1:
+        return etas[0], errors[0], df
+    within = np.mean(np.square(errors), axis=0)
+    increase = pooling.growth(np.var(etas, axis=0, ddof=1) / within, copies, 1.0)
+    eta = pd.Series(np.mean(etas, axis=0), etas[0].index)
+    return (
+        eta,
+        np.sqrt(within * (1 + increase)),
+        np.nanmin(pooling.degrees(increase, copies, df), initial=df),
+    )
+
+
+def _debiased(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> tuple[pd.Series, Array]:
     analysis = analysis if analysis.dummies is None else analysis.dummies.analysis
     if analysis.design.classes:
         raise OptionError(

@@ -9,8 +9,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.helpers.arrays import mask_of
-from hdscore.sets.submodels import addable, strongest
+from hdscore.helpers.arrays import Index, mask_of
+from hdscore.methods.method import Method
+from hdscore.problem import Problem
+from hdscore.selection.fit import Fit
+from hdscore.sets.submodels import addable, scored_alone, strongest
+from hdscore.tails import pooling
 
 _LEADING = 30  # scores that get their exact tails
 
@@ -35,20 +39,29 @@ def any_effect(analysis: Analysis) -> Overall | None:
 
 
 def _tested(analysis: Analysis) -> Overall | None:
-    problem, method, intercepts = (
-        analysis.problem,
-        analysis.method,
-        analysis.units.scaling.intercepts,
-    )
+    problem, intercepts = analysis.problem, analysis.units.scaling.intercepts
     open_, per_column = problem.usable & ~problem.forced, problem.X.per_column
     group = np.flatnonzero(open_ if open_.any() else problem.usable & ~intercepts)
     if not len(group):
         return None
     with analysis.threads():
-        stage = replace(method.first_stage, refits=True)
-        fit = stage.hold(problem, analysis.fit, group, np.zeros(len(group)))
+        first, *others = (_held(own, group) for own in analysis.copies)
         among = mask_of(problem.X.data_columns(group), problem.plain.X.d)
-        tested = len(addable(problem, fit, among))
-        column, pvalue = strongest(method, problem, fit, among, _LEADING)
+        if not (tested := len(addable(problem, first[2], among))):
+            return None
+        column, pvalue = strongest(*first, among, _LEADING)
+        if others:
+            pvalues = [
+                pvalue,
+                *(strongest(*own, mask_of([column], len(among)), 1)[1] for own in others),
+            ]
+            scored = scored_alone(*first, np.array([column]))
+            effect = pooling.design_effects(scored.at_null, scored.decorrelated).mean()
+            pvalue = float(pooling.pooled_pvalues(np.array(pvalues), per_column, effect))
     given = int(np.sum(problem.usable & ~intercepts) - len(group)) // per_column
-    return Overall(min(tested * pvalue, 1.0), tested, given, column) if tested else None
+    return Overall(min(tested * pvalue, 1.0), tested, given, column)
+
+
+def _held(analysis: Analysis, group: Index) -> tuple[Method, Problem, Fit]:
+    stage, problem = replace(analysis.method.first_stage, refits=True), analysis.problem
+    return analysis.method, problem, stage.hold(problem, analysis.fit, group, np.zeros(len(group)))

@@ -30,6 +30,19 @@ class Effects:
         """Their standard errors."""
         return self.unit * self.estimates.error
 
+    @property
+    def missing_information(self) -> Array:
+        """The share of each estimate's variance that is due to missing values."""
+        return np.zeros(len(self.columns))
+
+    def wald(self, gaps: Array) -> Array:
+        """The Wald statistics of ``gaps`` that are in standard errors, on the analysis's df."""
+        return gaps
+
+    def multiples(self, quantile: float) -> Array:
+        """The inverse of :meth:`wald`."""
+        return np.full(len(self.columns), quantile)
+
     def standardised(self, values: Array) -> Array:
         """Values of these coefficients in the core's units."""
         return (values - self.origin) / self.unit

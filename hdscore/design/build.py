@@ -11,6 +11,7 @@ import patsy
 
 from hdscore.data import keywords
 from hdscore.data.annotated import as_frame, is_annotated
+from hdscore.data.limits import about_limits
 from hdscore.data.panels import read_panel, with_contrast
 from hdscore.data.response import (
     Kind,
@@ -24,9 +25,8 @@ from hdscore.data.screening import check_first_row
 from hdscore.data.table import Table
 from hdscore.data.values import library
 from hdscore.data.variables import Variable
-from hdscore.design import holes
 from hdscore.design.design import Design
-from hdscore.design.pieces import joined
+from hdscore.design.pieces import joined, repeated
 from hdscore.design.predictors import read_predictors
 from hdscore.design.products import Uncentred
 from hdscore.exceptions import DataError, FormulaError, OptionError
@@ -248,8 +248,8 @@ def _build(
     imputing = wishes.missing == "impute"
     if imputing and spec.added:
         raise OptionError(
-            "missing='impute' would fill controls from the endogenous columns. Fill them in first, "
-            "or use missing='drop'."
+            "missing='impute' has no model for endogenous columns. Fill the holes in first, or use "
+            "missing='drop'."
         )
     gaps = (
         Gaps(table, numeric[:0], others)
@@ -283,12 +283,13 @@ def _build(
         [*offsets.items(), *(("offset", term) for term in offset_terms)], table, rows
     )
     counts = weights.get("freq_weights")
-    X, layout, planner, unestimable = read_predictors(
+    X, layout, planner, unestimable, holes = read_predictors(
         spec, table, rows, numeric, variables, wishes.drop_intercept, counts, holed=n_filled > 0
     )
-    if n_filled:
-        levels = None if panel is None else max(panel.codes, key=np.max)
-        holes.fill(X, np.ones(len(X)) if counts is None else counts, levels)
+    doubts = []
+    if holes is not None:
+        places = layout.plain[0]
+        doubts += about_limits(holes.known[:, places], [layout.terms.columns[k] for k in places])
     design = Design(
         X=X,
         y=response.y,
@@ -302,7 +303,9 @@ def _build(
         n_zero_weight=n_zero_weight,
         n_unmatched=unmatched,
         n_filled=n_filled,
+        holes=holes,
         notes=spec.notes,
+        doubts=doubts,
         offset=offset,
         freq_weights=weights.get("freq_weights"),
         var_weights=weights.get("var_weights"),
@@ -322,4 +325,4 @@ def _build(
         },
         _named=table.has_names,
     )
-    return joined(design) if response.y.shape[1:] == (3,) else design
+    return repeated(joined(design) if response.y.shape[1:] == (3,) else design)

@@ -15,6 +15,7 @@ from hdscore.data.rows import Gaps
 from hdscore.data.table import Table
 from hdscore.data.values import as_floats
 from hdscore.data.variables import Coded, Variable
+from hdscore.design.holes import Holes
 from hdscore.design.layout import Factor, Layout, LevelledTerm
 from hdscore.design.matrix import Filler
 from hdscore.design.products import Uncentred
@@ -23,11 +24,12 @@ from hdscore.exceptions import DataError, OptionError
 
 
 class Pieces(NamedTuple):
-    """Rows that were joined: the joined row of each, the first piece of each of those, and y."""
+    """The user's rows, where the design has joined or repeated them."""
 
-    owners: np.ndarray
-    heads: np.ndarray
+    owners: np.ndarray  # for each of them, a row of the design
+    heads: np.ndarray  # for each row of the design, the first of them
     y: np.ndarray
+    counts: np.ndarray | None  # their frequency weights
 
 
 @dataclass(eq=False, repr=False)
@@ -49,7 +51,9 @@ class Design:
     n_zero_weight: int
     n_unmatched: tuple[int, int]  # the sets without a contrast, and their rows
     n_filled: int
+    holes: Holes | None
     notes: list[str]  # on how the data were read
+    doubts: list[str]  # about values that may not mean what they seem to
     offset: np.ndarray | None
     freq_weights: np.ndarray | None
     var_weights: np.ndarray | None

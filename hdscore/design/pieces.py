@@ -1,4 +1,4 @@
-"""Start-stop rows that are only pieces of one row."""
+"""Start-stop rows that are only pieces of one row, and rows that stand for several."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from scipy import sparse
 
 from hdscore.design.design import Design, Pieces
 from hdscore.helpers.arrays import TINY
+
+_MOST_REPEATED = 20_000  # rows, or else one for each incomplete row
 
 
 def joined(design: Design) -> Design:
@@ -44,19 +46,37 @@ def joined(design: Design) -> Design:
     heads, owners = np.unique(first, return_inverse=True)
     y, last = design.y[heads], np.setdiff1d(np.arange(len(stop)), links["row_x"])
     y[owners[last], 1:] = design.y[last, 1:]
-    X = design.X[heads]
+    return replace(_at(design, heads, owners), y=y)
+
+
+def repeated(design: Design) -> Design:
+    """Split each incomplete row by its frequency weight, so that its parts are imputed apart."""
+    if design.holes is None or design.freq_weights is None:
+        return design
+    incomplete, counts = np.isnan(design.holes.values).any(axis=1), design.freq_weights
+    most = np.where(incomplete, max(_MOST_REPEATED // incomplete.sum(), 1), 1)
+    parts = np.minimum(counts, most).astype(np.intp)
+    rows, firsts = np.repeat(np.arange(len(parts)), parts), np.cumsum(parts) - parts
+    shares = (counts[rows] + np.arange(len(rows)) - firsts[rows]) // parts[rows]
+    return replace(_at(design, rows, firsts), freq_weights=shares)
+
+
+def _at(design: Design, rows: np.ndarray, owners: np.ndarray) -> Design:
+    """The design at some ``rows``, of which ``owners`` stand for the present ones."""
+    X, pieces, panel = design.X[rows], design.pieces, design.panel
+    if pieces is None:
+        pieces = Pieces(owners, rows, design.y, design.freq_weights)
+    else:
+        pieces = pieces._replace(owners=owners[pieces.owners], heads=pieces.heads[rows])
+    names = ("y", "trials", "offset", "freq_weights", "var_weights", "strata")
     return replace(
         design,
         X=sparse.csc_array(X) if sparse.issparse(X) else np.asfortranarray(X),
-        y=y,
-        pieces=Pieces(owners, heads, design.y),
-        groups={name: codes[heads] for name, codes in design.groups.items()},
-        **{
-            name: None if values is None else values[heads]  # type: ignore[arg-type]
-            for name, values in zip(
-                ("offset", "freq_weights", "var_weights", "strata"), extras, strict=True
-            )
-        },
+        pieces=pieces,
+        holes=design.holes and design.holes.at(rows),
+        panel=panel and replace(panel, codes=[codes[rows] for codes in panel.codes]),
+        groups={name: codes[rows] for name, codes in design.groups.items()},
+        **{name: own[rows] for name in names if (own := getattr(design, name)) is not None},
     )
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from hdscore.data.table import Table
 from hdscore.data.variables import Variable
+from hdscore.design.holes import Holes
 from hdscore.design.layout import Layout, Planner
 from hdscore.design.matrix import Filler
 from hdscore.formula.specification import Specification
@@ -16,12 +16,13 @@ from hdscore.helpers import memory
 
 
 class Predictors(NamedTuple):
-    """The matrix has NaN wherever a column depends on a missing value."""
+    """Where there are ``holes``, medians hold their places in the matrix."""
 
     X: Any
     layout: Layout
     planner: Planner
     unestimable: dict[int, str]
+    holes: Holes | None
 
 
 def read_predictors(
@@ -50,13 +51,19 @@ def read_predictors(
         planner.values[number] = np.full((len(kept), *values.shape[1:]), place)
         planner.values[number][~gone] = values
     layout = planner.layout(numeric, drop_intercept)
-    X = Filler(layout, table, rows, np.arange(len(table.names)), planner.values).matrix()
-    if holed and sparse.issparse(X):
-        memory.require(
-            32 * np.prod(X.shape, dtype=float), "Filling a sparse design", "Fill it first."
-        )
-        X = X.toarray(order="F")
-    for block in layout.blocks:
-        for number in absent.keys() & dict(block.parts):
-            X[absent[number], block.start : block.start + block.width] = np.nan
-    return Predictors(X, layout, planner, planner.lone_references(layout, frequencies))
+    unestimable = planner.lone_references(layout, frequencies)
+    if not holed:
+        X = Filler(layout, table, rows, np.arange(len(table.names)), planner.values).matrix()
+        return Predictors(X, layout, planner, unestimable, None)
+    memory.require(
+        48.0 * len(kept) * len(layout.terms.columns), "Filling the holes", "Fill them first."
+    )
+    if table.sparse is None:
+        numbers = table.read(numeric, rows)
+    else:
+        numbers = table.sparse[:, numeric][kept].toarray()
+    holes, X = Holes.of(layout, numbers, planner.values, absent)
+    incomplete = np.isnan(holes.known).any(axis=0)
+    for term in layout.levelled:  # imputed dummies are not rounded, and so mark no level
+        term.pure &= not incomplete[term.columns].any()
+    return Predictors(X, layout, planner, unestimable, holes)

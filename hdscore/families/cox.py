@@ -178,6 +178,11 @@ class _CoxLoss(Loss):
         others = means if right is left else self.over_risk_sets(risk * second) / totals
         return rows, column_dots(first, expected * second) - self.term_weights @ (means * others)
 
+    def moved(self, point: Point, shifts: Array) -> Array:
+        # The baseline hazard stays at Breslow's estimate.
+        expected = (point.gradient + self.deaths)[:, None]
+        return expected * np.expm1(np.minimum(shifts, 300)) - self.deaths[:, None] * shifts
+
     def centred(self, rows: Rows, vectors: Array) -> Array:
         totals = np.maximum(self.sum_strata @ rows.curvatures, TINY)
         return vectors - (self.sum_strata @ (rows.curvatures * vectors) / totals)[self.strata]

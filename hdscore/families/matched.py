@@ -133,6 +133,11 @@ class _Conditional(Loss):
         self.set_weights = sample.weights[self.order[self.starts[:-1]]]
         self.sums = summing(self.strata, len(self.sizes))
 
+    def moved(self, point: Point, shifts: Array) -> Array:
+        weights, y = self.sample.weights[:, None], self.sample.y[:, None]
+        logits = logit(np.clip(y + point.gradient[:, None] / weights, 1e-15, 1 - 1e-15))
+        return weights * (np.logaddexp(0, logits + shifts) - np.logaddexp(0, logits) - y * shifts)
+
     def centred(self, rows: Rows, vectors: Array) -> Array:
         totals = np.maximum(self.sums @ rows.curvatures, TINY)
         return vectors - (self.sums @ (rows.curvatures * vectors) / totals)[self.strata]

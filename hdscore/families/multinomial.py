@@ -153,6 +153,11 @@ class _Softmax(Loss):
         second = first if right is left else _less_means(chances, right, self.classes)
         return rows, column_dots(first, rows.curvatures * second)
 
+    def moved(self, point: Point, shifts: Array) -> Array:
+        occurred = np.flatnonzero(self.sample.y)
+        gains = self._logs(point.eta)[:, None] - self._logs(point.eta[:, None] + shifts)
+        return (self.sample.weights[:, None] * gains)[occurred]
+
     def centred(self, rows: Rows, vectors: Array) -> Array:
         return _less_means(rows.curvatures / self.sample.weights[:, None], vectors, self.classes)
 

@@ -15,11 +15,12 @@ from hdscore.helpers.arrays import TINY, Array, ramp, row_dots
 from hdscore.helpers.compiled import kernel
 from hdscore.losses.loss import Loss, Point, Rows, Sample
 from hdscore.losses.paths import Curved, Straight
-from hdscore.losses.simulation import Simulator, tilted
+from hdscore.losses.simulation import Simulator, tilted, tilted_chances
 from hdscore.saddlepoint.cgf import CGF, not_normal
 from hdscore.saddlepoint.error_distributions import ErrorDistribution, Resampled
 
 MOST_ROWS = 10_000
+_BINS = 20
 
 
 class Pairwise(Family):
@@ -120,6 +121,17 @@ class _PairwiseLoss(Loss):
         residuals = np.zeros(full.shape)
         information = _pairs_along(self.y, full, self.weights, left, right, residuals)
         return Rows(eta, residuals.T, self.sample.weights[:, None]), information
+
+    def moved(self, point: Point, shifts: Array) -> Array:
+        # The likelihood itself, with its base measure fitted to the means of the response's bins.
+        edges = np.quantile(self.y, np.linspace(0, 1, _BINS, endpoint=False), method="lower")
+        bins = np.unique(np.searchsorted(edges, self.y, side="right"), return_inverse=True)[1]
+        seen = np.bincount(bins, self.sample.weights)
+        values = np.bincount(bins, self.sample.weights * self.y) / seen
+        chances = tilted_chances(values, seen, point.eta + self.sample.offset, self.sample.weights)
+        logs = (values - values[bins, None])[:, None] * shifts[:, :, None]
+        totals = np.einsum("ikb,ib->ik", np.exp(np.minimum(logs, 300)), chances)
+        return self.sample.weights[:, None] * np.log(np.maximum(totals, TINY))
 
     def centred(self, rows: Rows, vectors: Array) -> Array:
         return vectors - self.sample.weights @ vectors / self.total

@@ -90,6 +90,11 @@ class Loss(ABC):
         """The rows at each column of ``eta``, and lᵀAr there for the matching vectors."""
         raise NotImplementedError("Only a likelihood is followed along a curved path.")
 
+    def moved(self, point: Point, shifts: Array) -> Array:
+        """What the loss gains if one observation's η moves alone, by each column of ``shifts``."""
+        curvatures = point.hessian.weights()[:, None]
+        return shifts * (point.gradient[:, None] + curvatures * shifts / 2)
+
     def centred(self, rows: Rows, vectors: Array) -> Array:
         """The vectors less any shift that the loss ignores."""
         return vectors

@@ -47,6 +47,12 @@ class RowLoss(Loss):
         slopes, curvatures = ((part.reshape(count, -1) * sample.weights).T for part in flat)
         return Rows(eta, -slopes, curvatures), column_dots(left, curvatures * right)
 
+    def moved(self, point: Point, shifts: Array) -> Array:
+        y, eta, count = self.sample.y, point.eta + self.sample.offset, shifts.shape[1]
+        after = self.family.loss(np.repeat(y, count), (eta[:, None] + shifts).ravel())
+        gains = after.reshape(shifts.shape) - self.family.loss(y, eta)[:, None]
+        return self.sample.weights[:, None] * gains
+
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """The first two of each row's own loss, at a predictor that includes the offset."""
         curvatures = self.family.hessian(y, eta)

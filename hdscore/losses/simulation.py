@@ -77,12 +77,18 @@ def shares(sample: Sample, means: Array, df: float) -> Simulator:
 def tilted(sample: Sample, eta: Array) -> Simulator:
     """The observed values with chances ∝ p(y) exp(yη), where p makes each as common as it is."""
     values, seen = np.unique(sample.y, return_counts=True)
-    logs, base = np.outer(eta - eta.mean(), values - sample.y.mean()), np.log(seen)
-    for _ in range(_SCALINGS):
-        chances = special.softmax(logs + base, axis=1)
-        base += np.log(seen / np.maximum(chances.sum(axis=0), TINY))
-    steps = np.cumsum(chances, axis=1)[:, :-1]
+    steps = np.cumsum(tilted_chances(values, seen, eta, np.ones(len(eta))), axis=1)[:, :-1]
     return lambda u, rng: values[np.sum(steps < u[:, None], axis=1)]
+
+
+def tilted_chances(values: Array, seen: Array, eta: Array, weights: Array) -> Array:
+    """Each row's chances ∝ p(y) exp(yη) of the ``values``, whose weighted sums are ``seen``."""
+    logs = np.outer(eta - eta.mean(), values - np.average(values, weights=seen))
+    odds, base = special.softmax(logs, axis=1) + TINY**0.5, seen / seen.sum()
+    for _ in range(_SCALINGS):
+        base = seen / ((weights / (odds @ base)) @ odds)
+        base /= base.sum()
+    return odds * base / (odds @ base)[:, None]
 
 
 def survival(sample: Sample, eta: Array) -> Simulator:

@@ -26,7 +26,11 @@ _SMALLEST_ABSORBED = 10
 
 
 def analysis_of(
-    prepared: Prepared, options: Options, columns: Index | None = None, null: Array | None = None
+    prepared: Prepared,
+    options: Options,
+    columns: Index | None = None,
+    null: Array | None = None,
+    quiet: bool = False,
 ) -> tuple[Analysis, Any]:
     """Run the method; returns the places that ``columns`` have in that analysis too.
 
@@ -36,7 +40,7 @@ def analysis_of(
     own, listed, places = narrowed(prepared, options, columns)
     context, problem = pose(own.within_strata() if options.keeps_factors else own, options, listed)
     targets = columns if own is prepared else places[columns]
-    analysis = analyse(context, assemble(context.settings), problem, targets, null)
+    analysis = analyse(context, assemble(context.settings), problem, targets, null, quiet)
     if own is not prepared:
         analysis.dummies = WithDummies(prepared, options, places)
     return analysis, targets

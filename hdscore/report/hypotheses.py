@@ -37,6 +37,8 @@ def single(
             facts.append(
                 (label.replace("_", " "), f"{text.number(ratio[0])} {text.interval(ratio[1:])}")
             )
+        if analysis.design.n_filled:
+            facts.append(("information", text.missing_information(analysis, effects)))
     findings = [] if np.isnan(estimate) else notes.beside_conventional(analysis, outcome, bounds)
     if isinstance(dense, str):
         facts.append(("dense estimate", dense))

@@ -57,11 +57,11 @@ def beside_conventional(analysis: Analysis, outcome: Single, bounds: Array) -> l
     effects, null = outcome.effects, outcome.hypothesis.null
     sides = 2 if outcome.hypothesis.alternative == "two-sided" else 1
     error = np.maximum(diagnostics.conventional_errors(analysis, effects), 1e-8 * effects.error)
-    reach = analysis.quantile(_LEVEL / sides) * error[0] * np.array([-1, 1])
+    reach = effects.multiples(analysis.quantile(_LEVEL / sides))[0] * error[0] * np.array([-1, 1])
     asked = [outcome.hypothesis.alternative != side for side in ("less", "greater")]
     plain = np.where(asked, effects.value[0] + reach, bounds)
     width = np.mean((bounds - effects.value[0])[asked] / reach[asked])
-    wald = (effects.value - null) / error
+    wald = effects.wald((effects.value - null) / error)
     if not (width > _WIDER or _unlike(np.array([outcome.statistic]), wald)[0]):
         return []
     cause = _CURVED
@@ -75,7 +75,7 @@ def beside_conventional(analysis: Analysis, outcome: Single, bounds: Array) -> l
 
 def unlike_wald(analysis: Analysis, effects: Effects, statistics: Array) -> list[str]:
     """A pointer to the targets whose score statistic is far from the estimate over its error."""
-    places = np.flatnonzero(_unlike(statistics, effects.value / effects.error))
+    places = np.flatnonzero(_unlike(statistics, effects.wald(effects.value / effects.error)))
     if not (names := _names(analysis, effects, places)):
         return []
     return [

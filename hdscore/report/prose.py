@@ -102,7 +102,14 @@ def model_sentences(analysis: Analysis, kind: str) -> Iterator[str]:
     if parts := [f"{counted(count, 'row')} {why}" for why, count in lost.items() if count]:
         yield f"Before that we left out {' and '.join(parts)}."
     if design.n_filled:
-        yield f"We filled {counted(design.n_filled, 'missing cell')} once each, by regression."
+        yield (
+            f"We imputed {counted(design.n_filled, 'missing cell')} {len(analysis.copies)} times, "
+            "taking them to be missing at random. Variables related to the response came from a "
+            "normal model that is compatible with the fitted one (after Bartlett, Seaman, White "
+            "and Carpenter, 2015), and any others from chained regressions. Each completed data "
+            "set was analysed as follows, with the counts of the first, and the results were "
+            "pooled by Rubin's rules with the degrees of freedom of Barnard and Rubin (1999)."
+        )
 
 
 def _first_stage(analysis: Analysis) -> Iterator[str]:

@@ -145,6 +145,8 @@ def _around(
     """The lines above the tables, and those below. ``ranked`` and ``claimed`` are plain columns."""
     plain = analysis.by_column
     lines = findings.model_lines(plain)
+    if analysis.design.n_filled:
+        lines.append(f"Information on the targets: {text.missing_information(analysis, effects)}.")
     if (overall := any_effect(analysis)) is not None:
         lines.append(findings.overall_line(overall))
     lines += findings.twin_lines(plain, ranked[:shown])
@@ -194,9 +196,10 @@ def _facts(analysis: Analysis, effects: Effects) -> list[tuple[str, str]]:
     counts = {
         "Sets Without Contrast": design.n_unmatched[0],
         "Cells Filled": design.n_filled,
+        "Imputations": len(analysis.copies) * bool(design.n_filled),
         "Rows Joined": 0 if design.pieces is None else len(design.index) - problem.X.n,
     }
-    facts += [(label, f"{count:,}") for label, count in counts.items() if count]
+    facts += [(label, f"{count:,}") for label, count in counts.items() if count > 0]
     if design.n_zero_weight:
         facts.append(("Rows of Weight 0", f"{design.n_zero_weight:,}"))
     if settings.nuisance == "null":

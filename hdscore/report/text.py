@@ -6,7 +6,10 @@ import math
 import textwrap
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.units import Effects
 from hdscore.helpers.arrays import TINY, Array
 
 WIDTH = 88
@@ -63,6 +66,16 @@ def absorbed_facts(analysis: Analysis) -> list[tuple[str, str]]:
     facts = {"Absorbed Df": analysis.problem.absorbed_df, "Singletons Dropped": panel.singletons}
     facts |= {"Dropped as All Zero": panel.all_zero} if panel.all_zero else {}
     return [(label, f"{count:,}") for label, count in facts.items()]
+
+
+def missing_information(analysis: Analysis, effects: Effects) -> str:
+    """How much of the information on some targets is missing, by Rubin's rules."""
+    shares = effects.missing_information[np.isfinite(effects.value)]
+    copies = f"from {len(analysis.copies)} imputations"
+    if len(shares) < 2:
+        return f"{shares[0]:.0%} is missing, {copies}" if len(shares) else "none"
+    typical, most = np.median(shares), shares.max()
+    return f"{typical:.0%} is missing at the median, and at most {most:.0%}, {copies}"
 
 
 def width(analysis: Analysis) -> int:

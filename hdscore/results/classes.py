@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis import by_column, means
+from hdscore.analysis.analysis import Analysis
 from hdscore.helpers.arguments import choose
 from hdscore.helpers.arrays import Array, Index
 from hdscore.results.results import Results
@@ -32,7 +33,7 @@ class ClassResults(Results):
     @property
     def resid(self) -> pd.DataFrame:
         """For each class: 1 in its own rows and 0 elsewhere, less its probability."""
-        codes = self._analysis.design.y.astype(np.intp)
+        codes = self.model.endog.astype(np.intp)
         return np.eye(len(self._analysis.design.classes))[codes] - self.predict()
 
     def predict(
@@ -70,9 +71,13 @@ class ClassResults(Results):
         for keyword, value in {"offset": offset, "exposure": exposure}.items():
             if value is not None:
                 family.permit(keyword)
-        eta = means.class_predictors(self._analysis, self.model._X, exog)
-        values = eta.to_numpy() if which == "linear" else family.mean(eta.to_numpy())
-        return pd.DataFrame(values, eta.index, eta.columns)
+
+        def predicted(own: Analysis) -> pd.DataFrame:
+            eta = means.class_predictors(own, exog)
+            values = eta.to_numpy() if which == "linear" else family.mean(eta.to_numpy())
+            return pd.DataFrame(values, eta.index, eta.columns)
+
+        return self._analysis.averaged(predicted)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each column and class, with the column's joint p-value beside it.

@@ -35,8 +35,7 @@ class ContrastTest:
 
     def __init__(self, combinations: Combinations, statistics: Array) -> None:
         self._combinations, self._df = combinations, combinations.tails.covariance.df
-        self.effect = combinations.origin + combinations.estimates.value
-        self.sd = combinations.estimates.error
+        self.effect, self.sd = combinations.value, combinations.error
         self.tvalue = self.statistic = statistics
         self.pvalue = np.squeeze(distributions.pvalue(self.tvalue, self._df))
 

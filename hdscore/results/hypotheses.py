@@ -82,7 +82,7 @@ class ScoreTest:
         """
         if not second_opinion.available(self._analysis):
             return None
-        analysis = second_opinion.dense_analysis(self._analysis)
+        analysis = self._analysis.each(second_opinion.dense_analysis)
         return ScoreTest(analysis, hypotheses.single(analysis, self._outcome.hypothesis))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
@@ -309,8 +309,7 @@ class JointTest:
                 f"{listing(self.names)} have no confidence region: it needs a few columns, all "
                 "estimable. Use conf_int(simultaneous=True) on the results."
             )
-        decorrelated = self._effects.estimates.decorrelated
-        critical = analysis.tails.region(decorrelated, check_probability("alpha", alpha))
+        critical = analysis.region(self._effects, check_probability("alpha", alpha))
         return Ellipsoid(self.estimate, self.cov_params(), critical)
 
     def methods(self) -> str:

@@ -80,7 +80,8 @@ class Results(Plotting):
     @property
     def wald_pvalues(self) -> pd.Series:
         """The p-values of ``params / bse``, without any allowance for the tails."""
-        ratios, df = (self.params / self.bse).to_numpy(), self._analysis.covariance.df
+        ratios = self._effects.wald((self.params / self.bse).to_numpy())
+        df = self._analysis.covariance.df
         return pd.Series(distributions.pvalue(ratios, df), self.params.index)
 
     @property
@@ -91,7 +92,7 @@ class Results(Plotting):
     @property
     def penalized_params(self) -> pd.Series:
         """The penalised coefficients of all columns, before any refit."""
-        return means.coefficients(self._analysis, self._analysis.fit.penalized)
+        return self._analysis.averaged(lambda own: means.coefficients(own, own.fit.penalized))
 
     @property
     def selected(self) -> list[str]:
@@ -107,7 +108,9 @@ class Results(Plotting):
     @property
     def resid(self) -> pd.Series:
         """The response less its mean; for Cox, clogit and pairwise, minus the loss's gradient."""
-        residuals = self._analysis.problem.family.residuals(*means.fitted_rows(self._analysis))
+        residuals = self._analysis.averaged(
+            lambda own: own.problem.family.residuals(*means.fitted_rows(own))
+        )
         return pd.Series(residuals, self._analysis.design.index)
 
     def conf_int(
@@ -286,7 +289,7 @@ class Results(Plotting):
         >>> bool(results.marginal().p_value["x4"] < 0.05 < results.pvalues["x4"])
         True
         """
-        analysis, columns = one_by_one(self._analysis), self._effects.columns
+        analysis, columns = self._analysis.each(one_by_one), self._effects.columns
         if not len(columns := columns[~analysis.units.intercepts(columns)]):
             raise OptionError(
                 "The intercept has no marginal test. Fit with some columns as targets."
@@ -459,16 +462,20 @@ class Results(Plotting):
         [-0.9, -0.5]
         """
         analysis, which = self._analysis, choose("which", which, ["mean", "linear"])
-        if exog is not None:
-            eta = means.linear_predictor(analysis, exog, offset, exposure)
-        elif offset is None and exposure is None:
-            sample, point = means.fitted_rows(analysis)
-            eta = pd.Series(point.eta + sample.offset, analysis.design.index)
-        else:
+        if exog is None and not (offset is None and exposure is None):
             raise OptionError("offset and exposure belong to new rows. Pass those rows too.")
-        if which == "linear":
-            return eta
-        return pd.Series(analysis.problem.family.mean(eta.to_numpy()), eta.index)
+
+        def predicted(own: Analysis) -> pd.Series:
+            if exog is None:
+                sample, point = means.fitted_rows(own)
+                eta = pd.Series(point.eta + sample.offset, own.design.index)
+            else:
+                eta = means.linear_predictor(own, exog, offset, exposure)
+            if which == "linear":
+                return eta
+            return pd.Series(own.problem.family.mean(eta.to_numpy()), eta.index)
+
+        return analysis.averaged(predicted)
 
     def get_prediction(self, exog: Any, *, offset: Any = None, exposure: Any = None) -> Prediction:
         """Debiased means and intervals at new rows, each with its own decorrelated score.
@@ -494,9 +501,9 @@ class Results(Plotting):
         (2,)
         """
         analysis = self._analysis
-        eta, error = means.debiased_predictor(analysis, exog, offset, exposure)
+        eta, error, df = means.debiased_predictor(analysis, exog, offset, exposure)
         noise = analysis.problem.dispersion.of_new_rows(analysis.fit.dispersion)
-        return Prediction(eta, error, self.model.family.mean, analysis.covariance.df, noise)
+        return Prediction(eta, error, self.model.family.mean, df, noise)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row a target, with odds, rate or hazard ratios where the family has them.
@@ -529,6 +536,8 @@ class Results(Plotting):
         }
         for name, ratios in self.model.family.ratios(np.array([self.params, low, high])).items():
             columns.update(zip([name, f"{name}_low", f"{name}_high"], ratios, strict=True))
+        if self._analysis.design.n_filled:
+            columns["missing_information"] = self._effects.missing_information
         if self.not_estimable:
             columns["not_estimable"] = [self.not_estimable.get(k, "") for k in self.params.index]
         return pd.DataFrame(columns, self.params.index.rename("term"))
@@ -617,7 +626,7 @@ class Results(Plotting):
         analysis, settings = self._analysis, self._analysis.settings
         columns, pvalues = self._screen
         outcome = calibrate(
-            analysis,
+            analysis.copies[0],
             columns[pvalues.notna().to_numpy()],
             check_whole("draws", draws, 2),
             check_probability("alpha", alpha),

@@ -26,7 +26,7 @@ def matters(analysis: Analysis) -> bool:
 def quick(analysis: Analysis) -> bool:
     """Whether the other answer comes soon enough for a report."""
     X = analysis.problem.X
-    return min(X.n, X.d) * X.n * X.d <= _MOST_WORK
+    return min(X.n, X.d) * X.n * X.d * len(analysis.copies) <= _MOST_WORK
 
 
 def dense_analysis(analysis: Analysis) -> Analysis:

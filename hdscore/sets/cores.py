@@ -27,12 +27,27 @@ class Core(NamedTuple):
     rows: Index
 
 
-def core_of(models: Submodels, others: list[int], members: Index, copies: Index) -> Core:
+def core_of(models: list[Submodels], others: list[int], members: Index, copies: Index) -> Core:
     """The fewest members that hold CORE_MASS of the weights exp(LR / 2) (after Wang et al., 2020).
 
     LR is a member's likelihood ratio statistic as the set's only effect, beside the ``others``
-    leads. ``copies`` counts how often each column occurs in the data.
+    leads. ``copies`` counts how often each column occurs in the data. With holes, there are
+    ``models`` for each completed data set, and the weights are their mean.
     """
+    core, *rest = (_weighted(own, others, members, copies) for own in models)
+    live, weights = core.columns, core.probabilities
+    if rest:
+        columns, shares = (np.concatenate([own[k] for own in (core, *rest)]) for k in (0, 1))
+        totals = np.bincount(columns, shares) / len(models)
+        live = largest_first(totals)[: np.count_nonzero(totals)]
+        weights = totals[live]
+        core = max((core, *rest), key=lambda own: own.columns[0] == live[0])
+    count = 1 + int(np.sum(np.cumsum(copies[live] * weights) < constants.CORE_MASS))
+    return core._replace(columns=live[:count], probabilities=weights[:count])
+
+
+def _weighted(models: Submodels, others: list[int], members: Index, copies: Index) -> Core:
+    """All the members with their weights."""
     method, problem, fit = models.method, models.problem, models.fit(others)
     live, point = addable(problem, fit, mask_of(members, len(copies))), fit.solution.point
     df = problem.df - len(fit.basis.index)
@@ -54,9 +69,8 @@ def core_of(models: Submodels, others: list[int], members: Index, copies: Index)
         ratios /= max(variances.sum() / max(modelled, TINY), TINY)
     weights = np.exp((ratios - ratios[0]) / 2)
     weights /= copies[live] @ weights
-    count = 1 + int(np.sum(np.cumsum(copies[live] * weights) < constants.CORE_MASS))
     k = int(np.argmax(scored.scores**2 / variances))  # among any classes
     start = problem.family.path(problem.loss, point).start
     rows = carrying_rows(problem, start, scored.decorrelated.vectors()[:, [k]], variances[k])
     sign = int(np.sign(scored.scores[0])) if len(variances) == 1 else 0
-    return Core(live[:count], weights[:count], sign, rows)
+    return Core(live, weights, sign, rows)

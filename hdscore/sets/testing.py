@@ -17,7 +17,8 @@ from hdscore.scores import distributions
 from hdscore.scores.joint import GroupScore
 from hdscore.selection.components import eigenvalue_threshold
 from hdscore.selection.fit import Fit
-from hdscore.tails import by_column
+from hdscore.sets.submodels import scored_alone
+from hdscore.tails import by_column, pooling
 from hdscore.tails.normal import NormalTails
 
 
@@ -51,13 +52,14 @@ class SetTests:
 
     def quick_pvalue(self, members: Index) -> float:
         """The p-value of the first member's score, with the stepwise projection alone."""
-        return self._pvalue(members, self.method.projection.stepwise_part)
+        return self._pvalue(members, whole=False)
 
     def pvalue(self, members: Index) -> float:
         """The larger of that and the one with the method's whole projection."""
-        return max(self.quick_pvalue(members), self._pvalue(members, self.method.projection))
+        return max(self.quick_pvalue(members), self._pvalue(members, whole=True))
 
-    def _pvalue(self, members: Index, projection: Projection) -> float:
+    def _pvalue(self, members: Index, whole: bool) -> float:
+        projection = self.method.projection if whole else self.method.projection.stepwise_part
         whole = self.classical or projection is self.method.projection
         key = np.append(members[0], np.sort(members[1:])).tobytes(), whole
         if key not in self._known:
@@ -130,3 +132,18 @@ class SetTests:
         support = np.union1d(fit.support, more)
         solution = fit_afresh(self.problem, fit.X, support, selected=fit.sparse_share)
         return replace(fit, support=support, solution=solution)
+
+
+class PooledSetTests(SetTests):
+    """The first completed copy of the data proposes the sets, and all of them judge each."""
+
+    def __init__(self, parts: list[SetTests]) -> None:
+        first, self.parts = parts[0], parts
+        self.problem, self.fit = first.problem, first.fit
+
+    def _pvalue(self, members: Index, whole: bool) -> float:
+        first, per_column = self.parts[0], self.problem.X.per_column
+        pvalues = np.array([own._pvalue(members, whole) for own in self.parts])
+        scored = scored_alone(first.method, self.problem, self.components_alone, members[:1])
+        effect = pooling.design_effects(first.tails.covariance, scored.decorrelated).mean()
+        return float(pooling.pooled_pvalues(pvalues, per_column, effect))

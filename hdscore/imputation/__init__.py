@@ -1,0 +1,1 @@
+"""Multiple imputation of the predictors. docs/holes.md has the steps."""

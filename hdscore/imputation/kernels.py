@@ -1,0 +1,125 @@
+"""The compiled draws of missing values."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdscore.helpers.arrays import Array, Index, Mask
+from hdscore.helpers.compiled import in_place, in_place_kernel
+
+
+@in_place
+def _cholesky(matrix: Array, size: int) -> None:
+    """Overwrite the lower triangle of the leading block with L, where LLᵀ is the block."""
+    for i in range(size):
+        floor = 1e-13 * matrix[i, i]
+        for j in range(i + 1):
+            total = matrix[i, j]
+            for k in range(j):
+                total -= matrix[i, k] * matrix[j, k]
+            matrix[i, j] = np.sqrt(max(total, floor)) if i == j else total / matrix[j, j]
+
+
+@in_place
+def _forward(lower: Array, vector: Array, size: int) -> None:
+    """Overwrite the vector with L⁻¹ times it."""
+    for i in range(size):
+        total = vector[i]
+        for k in range(i):
+            total -= lower[i, k] * vector[k]
+        vector[i] = total / lower[i, i]
+
+
+@in_place
+def _backward(lower: Array, vector: Array, size: int) -> None:
+    """Overwrite the vector with L⁻ᵀ times it."""
+    for i in range(size - 1, -1, -1):
+        vector[i] /= lower[i, i]
+        for k in range(i):
+            vector[k] -= lower[i, k] * vector[i]
+
+
+@in_place_kernel
+def conditional_steps(
+    precision: Array,
+    slopes: Array,
+    bends: Array,
+    starts: Index,
+    places: Index,
+    steps: Array,
+    room: Array,
+) -> None:
+    """Turn normal ``steps`` (candidates × holes) into moves to draws of each row's holes.
+
+    Row i has its holes in the columns ``places[starts[i]:starts[i + 1]]``. Its values are normal
+    with this ``precision``, plus the outer product of its row of ``bends`` if there are any.
+    ``slopes`` holds the gradient of minus their log density.
+    """
+    shift = room[-1]
+    for i in range(len(starts) - 1):
+        first, size = starts[i], starts[i + 1] - starts[i]
+        for a in range(size):
+            shift[a] = slopes[i, places[first + a]]
+            for b in range(a + 1):
+                room[a, b] = precision[places[first + a], places[first + b]]
+            for b in range((a + 1) * (len(bends) > 0)):
+                room[a, b] += bends[i, places[first + a]] * bends[i, places[first + b]]
+        _cholesky(room, size)
+        _forward(room, shift, size)
+        for candidate in range(len(steps)):
+            own = steps[candidate, first : first + size]
+            for a in range(size):
+                own[a] -= shift[a]
+            _backward(room, own, size)
+
+
+@in_place_kernel
+def regression_draws(
+    columns: Array,
+    absent: Mask,
+    weights: Array,
+    targets: Index,
+    starts: Index,
+    predictors: Index,
+    shrinks: Array,
+    noise: Array,
+    room: Array,
+) -> None:
+    """Draw the holes of each target in turn from its Bayesian regression where it is observed.
+
+    ``columns`` and ``absent`` have a row for each column. ``shrinks`` are draws of 1 / χ² on the
+    residual degrees of freedom, and ``noise`` is standard normal.
+    """
+    used, coef, weighted = 0, room[-1], room[-2]
+    for t in range(len(targets)):
+        own, gone, chosen = columns[targets[t]], absent[t], predictors[starts[t] : starts[t + 1]]
+        size, left = len(chosen), 0.0
+        for i in range(len(own)):
+            left += 0.0 if gone[i] else weights[i] * own[i] ** 2
+        for a in range(size):
+            column, total = columns[chosen[a]], 0.0
+            for i in range(len(own)):
+                weighted[i] = 0.0 if gone[i] else weights[i] * column[i]
+                total += weighted[i] * own[i]
+            coef[a] = total
+            for b in range(a + 1):
+                other, total = columns[chosen[b]], 0.0
+                for i in range(len(own)):
+                    total += weighted[i] * other[i]
+                room[a, b] = total
+            room[a, a] += 1.0 if a else 0.0  # a ridge worth one row, but for the intercept
+        _cholesky(room, size)
+        _forward(room, coef, size)
+        for a in range(size):
+            left -= coef[a] ** 2
+        spread = np.sqrt(max(left, 0.0) * shrinks[t])
+        for a in range(size):
+            coef[a] += spread * noise[used + a]
+        _backward(room, coef, size)
+        used += size
+        for i in range(len(own)):
+            if gone[i]:
+                total = spread * noise[used]
+                for a in range(size):
+                    total += coef[a] * columns[chosen[a], i]
+                own[i], used = total, used + 1
