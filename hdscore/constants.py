@@ -86,6 +86,12 @@ MOST_NEIGHBOURS = 0.25  # of the rows, for the selection with its nearest neighb
 MOST_JOINT_COLUMNS = 100  # beside the selection; and no more than the root of the number of rows
 PRIOR_ROWS = 0.5  # what the ridge on the response's model is worth, so that separation is no harm
 
+# Odd rows and weights (docs/odd_rows.md). They shape notes and warnings, and no number.
+FEW_ROWS = 5
+ODD = 5.0  # standard deviations, for a cell or a residual
+CHANCE_HIDDEN = 0.01  # of the columns with odd cells, for a score that calls for a refit
+SAMPLING_WEIGHTS = 5.0  # the log-likelihood ratio of sampling weights against precisions
+
 # Instruments (docs/instruments.md)
 CHANCE_INSTRUMENTS = 0.1
 STRONG_INSTRUMENT = 2.0  # times z(CHANCE_INSTRUMENTS)², for a squared first-stage statistic

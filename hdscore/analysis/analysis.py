@@ -66,6 +66,14 @@ class Dummies(Protocol):
     def coefficients(self, own: Array, predictor: Array) -> Array: ...
 
 
+class Source(Protocol):
+    """The data of an analysis, whose rows and columns these refer to."""
+
+    def without(self, rows: Index, columns: Index) -> tuple[Array, Array]: ...
+
+    def cell(self, row: int, column: int) -> float: ...
+
+
 class Tested(NamedTuple):
     """Two-sided score tests of columns, one by one, at ``null`` values in the user's units."""
 
@@ -135,6 +143,7 @@ def _inspect_fit(context: Context, log: Log, tails: NormalTails) -> list[int]:
     for message, category in cautions.about_fit(context.design, tails.covariance):
         log.caution(message, category)
     for message in (
+        *cautions.about_weights(context.design, tails.covariance),
         *cautions.about_units(problem, context.settings.groups),
         *cautions.about_factors(roles, problem, fit),
     ):
@@ -155,6 +164,7 @@ class Analysis:
     log: Log
     known: Tested | None = None
     dummies: Dummies | None = None
+    source: Source | None = None  # None if it was derived from another analysis
 
     def __post_init__(self) -> None:
         self.design, self.roles, self.units, self.settings, *_ = self.context

@@ -18,7 +18,7 @@ from hdscore.exceptions import (
     InferenceWarning,
     listing,
 )
-from hdscore.helpers.arrays import Index, Mask, mask_of
+from hdscore.helpers.arrays import TINY, Array, Index, Mask, mask_of
 from hdscore.problem import Problem
 from hdscore.scores.covariance import Covariance
 from hdscore.selection.fit import Fit
@@ -180,6 +180,33 @@ def about_fit(design: Design, covariance: Covariance) -> Iterator[tuple[str, typ
     robust = covariance.robust
     for concern in problem.family.concerns(problem.sample, solution.point, fit.df_resid, robust):
         yield f"{response} {concern}", InferenceWarning
+
+
+def about_weights(design: Design, covariance: Covariance) -> Iterator[str]:
+    """A warning if rows of large weight are no more precise than others, and no sandwich knows.
+
+    A row's score has the variance φh if its weight w is a precision, and else φhw.
+    """
+    if design.var_weights is None or covariance.robust or covariance.fit.exact:
+        return
+    problem, point, count = covariance.problem, covariance.point, len(design.var_weights)
+    modelled = problem.loss.variances(problem.family.path(problem.loss, point).start)
+    squares, modelled = (v.reshape(count, -1).sum(axis=1) for v in (point.gradient**2, modelled))
+    counts = problem.plain.sample.counts
+    ratios = squares / np.maximum(modelled, TINY) + TINY
+
+    def log_likelihood(factors: Array) -> float:
+        phi = 1.0 if problem.dispersion.fixed else np.sum(ratios / factors) / counts.sum()
+        return -float(counts @ np.log(phi * factors) + np.sum(ratios / factors) / phi) / 2
+
+    gain = log_likelihood(design.var_weights) - log_likelihood(np.ones(count))
+    if gain > constants.SAMPLING_WEIGHTS:
+        yield (
+            "var_weights look like sampling weights: rows with larger weights are no more precise. "
+            "The nonrobust standard errors are then wrong, often by far. Pass cov_type='HC1', or "
+            "groups= for the sampling units. If the weights count identical rows, pass them as "
+            "freq_weights."
+        )
 
 
 def about_units(problem: Problem, groups: dict[str, Index]) -> Iterator[str]:

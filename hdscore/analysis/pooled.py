@@ -64,7 +64,7 @@ class Pooled(Analysis):
         """Pool the analyses of the copies."""
         first = parts[0]
         shared = first.context, first.method, first.tails, first.log
-        pooled = cls(*shared, dummies=first.dummies, parts=parts)
+        pooled = cls(*shared, dummies=first.dummies, source=first.source, parts=parts)
         pooled._merge_logs()
         return pooled
 

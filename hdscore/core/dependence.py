@@ -126,7 +126,7 @@ class Serial(Dependence):
         pooled = self.pool(scores)
         return pooled.T @ pooled
 
-    def at_rows(self, rows: Index) -> Dependence:
+    def at_rows(self, rows: Index) -> Serial:
         return Serial(self.times[rows], self.lags, self.kernel)
 
     def _smoothed(self, scores: Array) -> tuple[Array, Array]:

@@ -114,31 +114,31 @@ def total_offset(
     return total
 
 
-def group_codes(
+def labelled_codes(
     variables: list[Variable], table: Table, rows: np.ndarray | None
-) -> np.ndarray | None:
-    """Codes 0, 1, ... for the combinations of values that occur."""
-    codes = None
+) -> tuple[np.ndarray | None, list[Any]]:
+    """Codes 0, 1, ... for the combinations of values that occur, and the label of each."""
+    codes, labels = None, list[Any]()
     for variable in variables:
         values = variable.evaluate(table, rows)
         data = _one_column(values.data if isinstance(values, Coded) else values, variable.name)
         check_labels(data, variable.name)
         own, levels = factorize(Coded(data), variable.name)
         if codes is not None:
-            own = np.unique(codes * len(levels) + own, return_inverse=True)[1].astype(np.int64)
-        codes = own
-    return codes
+            pairs, own = np.unique(codes * len(levels) + own, return_inverse=True)
+            levels = [(labels[k // len(levels)], levels[k % len(levels)]) for k in pairs.tolist()]
+        codes, labels = own.astype(np.int64, copy=False), levels
+    return codes, labels
 
 
 def clusterings(
     variables: list[Variable], table: Table, rows: np.ndarray | None
-) -> dict[str, np.ndarray]:
-    """The codes of each variable, by its name."""
+) -> dict[str, tuple[Any, list[Any]]]:
+    """The codes and the labels of each variable, by its name."""
     found: dict[str, Any] = {}
     for variable in variables:
-        found[variable.name + "[1]" * (variable.name in found)] = group_codes(
-            [variable], table, rows
-        )
+        name = variable.name + "[1]" * (variable.name in found)
+        found[name] = labelled_codes([variable], table, rows)
     return found
 
 
@@ -156,9 +156,9 @@ class RowLabels:
         self._index, self._rows = table.index, rows
         self._has_labels, self._recall = table.has_labels, Recall(data, table, plain)
 
-    def codes(self, values: Any, what: str) -> np.ndarray:
-        """Codes 0, 1, ... for a column's name, or for values of all rows or of the rows kept."""
-        return factorize(Coded(one_spelling(self._values(values, what)[0])), what)[0]
+    def codes(self, values: Any, what: str) -> tuple[np.ndarray, list[Any]]:
+        """Codes and labels for a column's name, or for values of all rows or of the rows kept."""
+        return factorize(Coded(one_spelling(self._values(values, what)[0])), what)
 
     def times(self, values: Any) -> np.ndarray:
         """Whole steps of time; by default the rows' places in the data. Dropped rows leave gaps."""

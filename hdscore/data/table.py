@@ -192,6 +192,15 @@ class Table:
         kinds = "".join([block.dtype.kind for block in self._blocks]) or "f"
         return np.frombuffer(kinds.encode("utf-32-le"), "<U1")[self._block]
 
+    def empty_columns(self) -> list[int]:
+        """The positions of the columns without any value. The first row clears most of them."""
+        if self.sparse is not None or not (len(self.index) and self.names):
+            return []
+        firsts = [np.ravel(pd.isna(b[:, :1] if b.ndim == 2 else b[:1])) for b in self._blocks]
+        starts = np.cumsum([0, *map(len, firsts)])
+        doubtful = np.concatenate(firsts)[starts[self._block] + self._slot]
+        return [k for k in np.flatnonzero(doubtful).tolist() if np.all(pd.isna(self.column(k)))]
+
     def non_numeric(self, positions: np.ndarray) -> list[int]:
         """Those of the columns that hold something other than numbers."""
         kinds = self.kinds[positions]

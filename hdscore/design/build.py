@@ -11,6 +11,7 @@ import patsy
 
 from hdscore.data import keywords
 from hdscore.data.annotated import as_frame, is_annotated
+from hdscore.data.codes import about_codes
 from hdscore.data.limits import about_limits
 from hdscore.data.panels import read_panel, with_contrast
 from hdscore.data.response import (
@@ -268,7 +269,7 @@ def _build(
     if spec.effects:
         positive = response.y != 0 if wishes.counts else None
         panel, keep = read_panel(spec.effects, table, rows, weights.get("freq_weights"), positive)
-    elif wishes.matched and (sets := keywords.group_codes(strata, table, rows)) is not None:
+    elif wishes.matched and (sets := keywords.labelled_codes(strata, table, rows)[0]) is not None:
         keep = with_contrast(sets, response.y, strata[0].name)
         unmatched = len(np.unique(sets[~keep])), int(np.sum(~keep))
     if not keep.all():
@@ -286,10 +287,14 @@ def _build(
     X, layout, planner, unestimable, holes = read_predictors(
         spec, table, rows, numeric, variables, wishes.drop_intercept, counts, holed=n_filled > 0
     )
-    doubts = []
+    plain, names = layout.plain[0], layout.terms.columns
+    doubts = about_codes(X, plain, names)
+    if response.y.ndim == 1:
+        doubts += about_codes(response.y[:, None], np.arange(1), [spec.response_name])
     if holes is not None:
-        places = layout.plain[0]
-        doubts += about_limits(holes.known[:, places], [layout.terms.columns[k] for k in places])
+        doubts += about_limits(holes.known[:, plain], [names[k] for k in plain])
+    clusters = keywords.clusterings(groups, table, rows)
+    sets, set_labels = keywords.labelled_codes(strata, table, rows)
     design = Design(
         X=X,
         y=response.y,
@@ -309,10 +314,11 @@ def _build(
         offset=offset,
         freq_weights=weights.get("freq_weights"),
         var_weights=weights.get("var_weights"),
-        groups=keywords.clusterings(groups, table, rows),
+        groups={name: codes for name, (codes, _) in clusters.items()},
+        group_labels={name: own for name, (_, own) in clusters.items()} | {"strata": set_labels},
         panel=panel,
         added={keyword: planner.columns(layout, terms) for keyword, terms in spec.added.items()},
-        strata=keywords.group_codes(strata, table, rows),
+        strata=sets,
         unestimable=unestimable,
         uncentred=Uncentred.of(planner, layout, table, rows),
         _layout=layout,

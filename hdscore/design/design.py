@@ -58,6 +58,7 @@ class Design:
     freq_weights: np.ndarray | None
     var_weights: np.ndarray | None
     groups: dict[str, np.ndarray]  # the codes of each clustering, by its name
+    group_labels: dict[str, list[Any]]  # what their codes stand for, and those of the "strata"
     panel: Panel | None
     added: dict[str, np.ndarray]  # the columns of the terms that a keyword added
     strata: np.ndarray | None
@@ -99,13 +100,14 @@ class Design:
         """The positions of columns, terms or patterns, each once, in the order asked."""
         return self.terms.resolve(names)
 
-    def clusterings(self, groups: Any) -> dict[str, np.ndarray]:
-        """Like :attr:`groups`, for values or names of columns that are given later."""
-        found = {}
+    def clusterings(self, groups: Any) -> tuple[dict[str, np.ndarray], dict[str, list[Any]]]:
+        """Codes and labels as in :attr:`groups`, for values or columns that are given later."""
+        found, labels = {}, {}
         for k, values in enumerate(ways(groups)):
             name = values if isinstance(values, str) else getattr(values, "name", None)
             name = str(name) if name and str(name) not in found else "groups" + "[1]" * k
-            found[name] = codes = self._row_labels.codes(values, "groups")
+            codes, labels[name] = self._row_labels.codes(values, "groups")
+            found[name] = codes
             if self.pieces is not None:
                 found[name] = codes[self.pieces.heads]
                 if not np.array_equal(found[name][self.pieces.owners], codes):
@@ -113,7 +115,7 @@ class Design:
                         f"Rows of different clusters of {name!r} look like pieces of one row. Pass "
                         "the clusters as groups= when you build the model."
                     )
-        return found
+        return found, labels
 
     def plain_column(self, name: Any) -> int | None:
         """The position of a numeric column of the data, if the design holds it unchanged."""

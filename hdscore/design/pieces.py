@@ -46,7 +46,7 @@ def joined(design: Design) -> Design:
     heads, owners = np.unique(first, return_inverse=True)
     y, last = design.y[heads], np.setdiff1d(np.arange(len(stop)), links["row_x"])
     y[owners[last], 1:] = design.y[last, 1:]
-    return replace(_at(design, heads, owners), y=y)
+    return replace(at_rows(design, heads, owners), y=y)
 
 
 def repeated(design: Design) -> Design:
@@ -58,10 +58,10 @@ def repeated(design: Design) -> Design:
     parts = np.minimum(counts, most).astype(np.intp)
     rows, firsts = np.repeat(np.arange(len(parts)), parts), np.cumsum(parts) - parts
     shares = (counts[rows] + np.arange(len(rows)) - firsts[rows]) // parts[rows]
-    return replace(_at(design, rows, firsts), freq_weights=shares)
+    return replace(at_rows(design, rows, firsts), freq_weights=shares)
 
 
-def _at(design: Design, rows: np.ndarray, owners: np.ndarray) -> Design:
+def at_rows(design: Design, rows: np.ndarray, owners: np.ndarray) -> Design:
     """The design at some ``rows``, of which ``owners`` stand for the present ones."""
     X, pieces, panel = design.X[rows], design.pieces, design.panel
     if pieces is None:

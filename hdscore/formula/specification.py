@@ -248,6 +248,13 @@ class _Reader:
         factors = every_column(
             table, reserved + [name for v in others for name in v.inputs], spec.notes
         )
+        if empty := [k for k in table.empty_columns() if k in factors]:
+            spec.notes.append(
+                f"'.' leaves out what has no value in any row: {listing([table.names[k] for k in empty])}. "
+                "To be rid of such columns, use data.dropna(axis=1, how='all')."
+            )
+            warn(spec.notes[-1], DataWarning)
+            factors = {k: k for k in factors if k not in empty}
         named = {name for v in [*others, *spec.written.values()] for name in v.inputs}
         if matrices := [name for name in table.extras if name not in named.union(reserved)]:
             raise DataError(

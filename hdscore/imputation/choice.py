@@ -54,16 +54,21 @@ def choose(
     count, variables = len(holes.variables), holes.variables
     rows = (levels.weights.sum() - levels.rank) * min(2 / max(prepared.family.class_count(), 1), 1)
     room = min(np.sqrt(rows), constants.MOST_JOINT_COLUMNS)
-    if count <= room:
+    seen = ~np.isnan(holes.values)
+    costs = len(seen) / seen.sum(axis=0)  # a column that half the rows have counts twice
+    if costs.sum() <= room:
         return Choice(known, np.ones(count, bool), sparse.csc_array((count, count)))
-    known = np.union1d(known, _selected(prepared, robust))
-    neighbours, widths = _neighbours(values, levels, prepared.sample.counts), np.bincount(variables)
-    inside = mask_of(variables[holes.coding[:, known].indices], len(widths))
-    for most in (rows * constants.MOST_NEIGHBOURS, widths @ inside + room):
+    known, costs = np.union1d(known, _selected(prepared, robust)), np.bincount(variables, costs)
+    # Columns that are missing in the same rows have larger chance correlations, by this factor.
+    shares = seen[:, ~seen.all(axis=0)].mean(axis=1)
+    overlap = np.mean(shares**2) / np.mean(shares) ** 2
+    neighbours = _neighbours(values, levels, prepared.sample.counts, overlap)
+    inside = mask_of(variables[holes.coding[:, known].indices], len(costs))
+    for most in (rows * constants.MOST_NEIGHBOURS, costs @ inside + room):
         links = neighbours @ (own := 1.0 * inside[variables]) + own @ neighbours
         links = np.bincount(variables, links) * ~inside
         order = np.argsort(-links, kind="stable")[: np.count_nonzero(links)]
-        inside[order[np.cumsum(widths[order]) <= most - widths @ inside]] = True
+        inside[order[np.cumsum(costs[order]) <= most - costs @ inside]] = True
     return Choice(known, inside[variables], neighbours)
 
 
@@ -78,7 +83,7 @@ def _selected(prepared: Prepared, robust: bool) -> Index:
     return np.unique(problem.X.data_columns(fit.support))
 
 
-def _neighbours(values: Array, levels: Absorbed, counts: Array) -> sparse.csc_array:
+def _neighbours(values: Array, levels: Absorbed, counts: Array, overlap: float) -> sparse.csc_array:
     """The nodewise controls of the stepwise projection, for every column."""
     (n, count), weights = values.shape, levels.weights
     matrix = np.ones((n, 1 + count), order="F")
@@ -90,7 +95,7 @@ def _neighbours(values: Array, levels: Absorbed, counts: Array) -> sparse.csc_ar
     problem = Problem(
         DenseColumns(matrix), family, sample, family.dispersion(None), usable, forced, 0, None, None
     )
-    problem.absorbed_df = levels.rank - 1
+    problem.absorbed_df = round(problem.n - (problem.n - levels.rank + 1) / overlap)
     stage, targets = Unpenalised(True, Native()), np.flatnonzero(usable)[1:]
     fit = stage.fit(replace(problem, usable=forced), no_components(problem), False)
     if len(targets) < 2:

@@ -79,7 +79,7 @@ class _Chain:
         )
 
     def select(self) -> None:
-        """Choose the models. A hole has its mean here, since a draw's noise would hide relations."""
+        """Choose the models. A hole has its mean here, as a draw's noise would hide relations."""
         holes, outcome, incomplete = self.holes, self.outcome, self.absent.any(axis=0)
         self.selected, joint, neighbours = choose(
             self._completed(self.means),
@@ -97,7 +97,7 @@ class _Chain:
         outcome.mode = outcome.mode[:0]
 
     def run(self, length: float) -> None:
-        """Sweep the joint model until its memory has fallen by e to the ``length``; then the rest."""
+        """Sweep the joint model until its memory falls by e to the ``length``; then the rest."""
         total, count = 0.0, 0
         while length > 0:
             length -= max(self.model.sweep(self.rng), constants.SLOWEST_MIXING)

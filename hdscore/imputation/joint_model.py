@@ -29,8 +29,10 @@ class JointModel:
         self.rows, self.places = (np.ascontiguousarray(part) for part in np.nonzero(absent))
         self.starts = np.append(0, np.cumsum(absent.sum(axis=1)))
         self.by_row = summing(self.rows, len(values))
-        # A ridge prior keeps the posterior proper where few rows have a column (Schafer, 1997).
+        # Ridge priors keep the posterior proper where few rows have a column (Schafer, 1997).
+        # Without the second, its holes could come to explain the response exactly.
         self.ridge = (values.shape[1] / (outcome.units @ ~absent)) ** 2
+        self.priors = self.ridge * (outcome.units @ absent)
         self.turns, sets = np.zeros(len(values), np.intp), outcome.family.sets(outcome.sample)
         if sets is not None:
             self.turns[np.argsort(sets, kind="stable")] = np.arange(len(sets)) % _TURNS
@@ -43,7 +45,7 @@ class JointModel:
         between the residuals before and after.
         """
         values, outcome = self.values, self.outcome
-        coef = outcome.draw(values, rng)
+        coef = outcome.draw(values, self.priors, rng)
         if not len(self.rows):
             return np.inf
         precision, slopes = self._parameters(rng)

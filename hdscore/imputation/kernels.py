@@ -81,14 +81,15 @@ def regression_draws(
     targets: Index,
     starts: Index,
     predictors: Index,
+    ridges: Array,
     shrinks: Array,
     noise: Array,
     room: Array,
 ) -> None:
     """Draw the holes of each target in turn from its Bayesian regression where it is observed.
 
-    ``columns`` and ``absent`` have a row for each column. ``shrinks`` are draws of 1 / χ² on the
-    residual degrees of freedom, and ``noise`` is standard normal.
+    ``columns`` and ``absent`` have a row for each column, and ``ridges`` the precision of a prior
+    on its slope. ``shrinks`` are draws of 1 / χ² on the residual df. ``noise`` is standard normal.
     """
     used, coef, weighted = 0, room[-1], room[-2]
     for t in range(len(targets)):
@@ -107,7 +108,7 @@ def regression_draws(
                 for i in range(len(own)):
                     total += weighted[i] * other[i]
                 room[a, b] = total
-            room[a, a] += 1.0 if a else 0.0  # a ridge worth one row, but for the intercept
+            room[a, a] += ridges[chosen[a]]
         _cholesky(room, size)
         _forward(room, coef, size)
         for a in range(size):

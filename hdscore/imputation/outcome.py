@@ -44,17 +44,20 @@ class Outcome:
         self.point = self.loss.at(np.zeros(len(sample.y)))
         self.effects, self.mode = np.zeros(len(sample.y)), np.zeros(0)
         self.phi = self._phi(self.point, self.n)
-        self.prior = constants.PRIOR_ROWS * self.point.hessian.trace / self.n / self.phi
+        self.prior = self.point.hessian.trace / self.n / self.phi  # one row's information
 
-    def draw(self, columns: Array, rng: np.random.Generator) -> Array:
+    def draw(self, columns: Array, priors: Array, rng: np.random.Generator) -> Array:
         """Draw φ, the effects and the coefficients, which are returned for each class.
 
-        ``point`` is left at the draw.
+        Each coefficient has a ridge prior worth so many rows, and a little more. ``point`` is left
+        at the draw.
         """
         X = np.hstack([columns, np.ones((len(columns), 1))])
         if len(self.contrasts) > 1:
             X = np.kron(X, self.contrasts)
-        point, root, means = self._fit(X)
+        point, root, means = self._fit(
+            X, np.repeat(np.append(priors, 0.0), self.contrasts.shape[1])
+        )
         df = max(self.df - X.shape[1], 2.0)
         self.phi = self._phi(point, df) * (1.0 if self.dispersion.fixed else df / rng.chisquare(df))
         step = np.sqrt(self.phi) * rng.standard_normal(len(root))
@@ -91,11 +94,11 @@ class Outcome:
             self.family = self.family.updated(self.sample, self.point.eta, 0.0)
             self.loss = self.family.bind(self.sample)
 
-    def _fit(self, X: Array) -> tuple[Point, Array, Array | float]:
+    def _fit(self, X: Array, priors: Array) -> tuple[Point, Array, Array | float]:
         """The mode, a root of the Hessian there, and the part of X that any effects take."""
         if len(self.mode) != X.shape[1]:
             self.mode, self.effects = np.zeros(X.shape[1]), 0 * self.effects
-        ridge = self.prior * self.phi
+        ridge = (constants.PRIOR_ROWS + priors) * self.prior * self.phi
         point = self.loss.at(self.effects + X @ self.mode)
         for _ in range(_MOST_STEPS):
             means, level = self._levels(X, point)

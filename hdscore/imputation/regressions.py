@@ -14,7 +14,8 @@ class Regressions:
     """Each of the ``targets`` on its neighbours, on earlier columns of its variable and on y.
 
     The response enters by its residual, which is right to first order in every family, as these
-    effects are too small to be selected.
+    effects are too small to be selected. Its slopes have a ridge prior under which all the targets
+    together explain half of it. Without one, their chance slopes would give the response away.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class Regressions:
             self.targets,
             np.append(0, np.cumsum(sizes)),
             predictors[np.argsort(owners, kind="stable")],
+            np.concatenate([np.ones(width), [0.0], np.full(len(shared) - 1, count)]),
             1 / rng.chisquare(df),
             rng.standard_normal(len(owners) + self.absent.sum()),
             np.empty((sizes.max() + 2, max(n, sizes.max()))),

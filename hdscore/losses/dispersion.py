@@ -36,6 +36,10 @@ class Dispersion:
         """The variance of the residuals over that of a model which fixes it, and at least 1."""
         return 1.0
 
+    def unbounded_squares(self, point: Point, sample: Sample) -> Array | None:
+        """The squared Pearson residuals, if a mistyped response can make one huge."""
+        return None
+
     def at_refit(self, point: Point, df: float) -> float:
         """φ for the Wald statistics of a refit; infinite if they mean nothing."""
         return 1.0
@@ -96,6 +100,9 @@ class AtLeastOne(Dispersion):
     def excess(self, point: Point, df: float) -> float:
         return max(float(pearson_squares(point).sum() / df), 1.0)
 
+    def unbounded_squares(self, point: Point, sample: Sample) -> Array | None:
+        return pearson_squares(point) if np.ptp(sample.y) > 1 else None
+
 
 class AnyUnit(AtLeastOne):
     """The same for a quasi-likelihood whose estimates do not depend on the response's unit.
@@ -126,6 +133,9 @@ class _ErrorVariance(Dispersion):
 
     def at_refit(self, point: Point, df: float) -> float:
         return 2 * point.value / df
+
+    def unbounded_squares(self, point: Point, sample: Sample) -> Array | None:
+        return pearson_squares(point)
 
     def of_new_rows(self, dispersion: float) -> float | None:
         return dispersion

@@ -20,13 +20,15 @@ _KEYWORDS = {"HAC": _LAGS, "hac-groupsum": ["time", *_LAGS]}
 _FEWEST_PERIODS = 4
 
 
-def read_groups(design: Design, cov_kwds: Any, recall: Callable[[Any], Any]) -> dict[str, Index]:
-    """The codes of each way of clustering, by its name."""
+def read_groups(
+    design: Design, cov_kwds: Any, recall: Callable[[Any], Any]
+) -> tuple[dict[str, Index], dict[str, list[Any]]]:
+    """The codes of each way of clustering by its name, and their labels."""
     if not isinstance(cov_kwds, dict):
         raise OptionError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
     check_keywords(cov_kwds, ["groups", "time", *_LAGS], "cov_kwds")
     if cov_kwds.get("groups") is None:
-        return design.groups
+        return design.groups, design.group_labels
     return design.clusterings(list(map(recall, ways(cov_kwds["groups"]))))
 
 

@@ -53,6 +53,7 @@ class Options:
     nuisance: Nuisance
     cov_type: CovType
     groups: dict[str, Index]  # the codes of each way of clustering, by its name
+    group_labels: dict[str, list[Any]]
     serial: Serial | None  # the periods and lags of a variance over time
     use_correction: bool | str | None
     tails: Tails
@@ -76,7 +77,8 @@ def read_options(
     given: dict[str, Any] = {name: value for name, value in keywords.items() if value is not None}
     method = choose("method", given.get("method", "auto"), list(METHODS))
     prefers, cov_kwds = METHODS[method].preferences, given.get("cov_kwds", {})
-    if groups := read_groups(design, cov_kwds, recall):
+    groups, group_labels = read_groups(design, cov_kwds, recall)
+    if groups:
         family.permit("groups")
     penalty = given.get("penalty", "lasso")
     if not isinstance(penalty, Penalty):
@@ -108,6 +110,7 @@ def read_options(
         nuisance=choose("nuisance", given.get("nuisance", "full"), get_args(Nuisance)),
         cov_type=cov_type,
         groups=groups,
+        group_labels=group_labels,
         use_correction=read_correction(cov_type, cov_kwds),
         serial=read_serial(design, cov_type, cov_kwds, recall),
         tails=choose("tails", tails, get_args(Tails)),

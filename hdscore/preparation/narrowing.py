@@ -15,9 +15,11 @@ from hdscore.analysis.units import Units
 from hdscore.data.panels import Panel
 from hdscore.design import Design
 from hdscore.design.layout import LevelledTerm
+from hdscore.exceptions import HDScoreError
 from hdscore.helpers.arrays import Array, Index
 from hdscore.options.assembly import assemble
 from hdscore.options.reading import Options
+from hdscore.preparation.leaving_out import without_rows
 from hdscore.preparation.posing import pose
 from hdscore.preparation.prepared import Prepared, dense
 
@@ -41,6 +43,7 @@ def analysis_of(
     context, problem = pose(own.within_strata() if options.keeps_factors else own, options, listed)
     targets = columns if own is prepared else places[columns]
     analysis = analyse(context, assemble(context.settings), problem, targets, null, quiet)
+    analysis.source = _Source(own, replace(options, unpenalized=listed))
     if own is not prepared:
         analysis.dummies = WithDummies(prepared, options, places)
     return analysis, targets
@@ -97,6 +100,32 @@ def _large_factors(
     # Dummies span the levels; a user's own contrasts, or a margin that is left out, may not.
     found = [(term, codes) for term, codes in found if codes.max() <= len(roles.whole(term))]
     return found if sum(codes.max() for _, codes in found) >= WORTH_ABSORBING else []
+
+
+@dataclass
+class _Source:
+    """The data and the options of an analysis."""
+
+    prepared: Prepared
+    options: Options
+
+    def without(self, rows: Index, columns: Index) -> tuple[Array, Array]:
+        """Estimates and errors from the whole method, run again without these rows; or NaN."""
+        scale = self.prepared.scaling.scale[columns // self.prepared.named.terms.per_column]
+        try:
+            data, options = without_rows(self.prepared, self.options, rows)
+            analysis, places = analysis_of(data, options, columns, quiet=True)
+            effects = analysis.effects(places)
+        except HDScoreError:  # too little is left
+            return np.nan * scale, np.nan * scale
+        return effects.value / scale, effects.error / scale
+
+    def cell(self, row: int, column: int) -> float:
+        """A value of the design matrix."""
+        pieces = self.prepared.design.pieces
+        return float(
+            self.prepared.exog(np.array([column]))[row if pieces is None else pieces.heads[row], 0]
+        )
 
 
 @dataclass

@@ -27,7 +27,7 @@ def failures(outcome: Calibrated) -> list[str]:
     ]
 
 
-def report(outcome: Calibrated, settings: Settings, grouped: bool) -> str:
+def report(outcome: Calibrated, settings: Settings, imputed: bool) -> str:
     """The rates beside their targets, a verdict, the worst columns and the limits."""
     level, off = f"{100 * outcome.alpha:g}%", failures(outcome)
     failed = f", and {outcome.failed:,} that allowed no fit" if outcome.failed else ""
@@ -55,7 +55,9 @@ def report(outcome: Calibrated, settings: Settings, grouped: bool) -> str:
         width = max(map(len, outcome.worst.index))
         for name, _, errors, findings in outcome.worst.itertuples():
             lines.append(f"  {name.ljust(width)}  {errors:6.1%}  {findings:6.1%}")
-    notes = [_remedy(settings, grouped)] if off else []
+    notes = [_remedy(settings, bool(settings.groups))] if off else []
+    if imputed:
+        notes.append("One completed copy of the data is taken as given, so imputation is untested.")
     if outcome.misfits:
         notes.append(
             "The data's residuals differ from the simulated ones in their "

@@ -9,7 +9,7 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.hypotheses import Joint, Single
 from hdscore.exceptions import listing
 from hdscore.helpers.arrays import Array
-from hdscore.report import notes, text
+from hdscore.report import notes, odd_rows, text
 
 
 def single(
@@ -40,6 +40,7 @@ def single(
         if analysis.design.n_filled:
             facts.append(("information", text.missing_information(analysis, effects)))
     findings = [] if np.isnan(estimate) else notes.beside_conventional(analysis, outcome, bounds)
+    findings = odd_rows.note(analysis, effects) + findings
     if isinstance(dense, str):
         facts.append(("dense estimate", dense))
     elif dense is not None:

@@ -14,7 +14,7 @@ from hdscore.analysis.overall import any_effect
 from hdscore.analysis.units import Effects
 from hdscore.helpers.arguments import check_whole
 from hdscore.helpers.arrays import Array, Index, coefficients_of
-from hdscore.report import findings, notes, sets, text
+from hdscore.report import findings, notes, odd_rows, sets, text
 from hdscore.report.render import Report, TextTable
 
 _TITLE = "Decorrelated Score Results"
@@ -42,7 +42,7 @@ def summarise(
     table = table if len(table) > 1 else table.drop(columns="holm")
     tables = _estimates(analysis, effects[rows], table.iloc[rows], alpha)
     lines += ["n/e: not estimable."] * bool(np.isnan(effects.value[rows]).any())
-    unlike = notes.unlike_wald(analysis, effects[rows], table["statistic"].to_numpy()[rows])
+    unlike = _own_notes(analysis, effects[rows], table["statistic"].to_numpy()[rows])
     ranked = effects.columns[order]
     lead, foot = _around(analysis, effects, ranked, len(rows), claimed, alpha, unlike, search)
     return Report(_TITLE, _facts(analysis, effects), tables, lines + foot, lead)
@@ -77,7 +77,7 @@ def summarise_classes(
         "The first table tests each column over all the classes. The others compare the class in "
         f"brackets with {analysis.design.classes[0]!r}."
     )
-    unlike = notes.unlike_wald(analysis, effects[rows], table["statistic"].to_numpy()[rows])
+    unlike = _own_notes(analysis, effects[rows], table["statistic"].to_numpy()[rows])
     lead, foot = _around(
         analysis, effects, columns[order], len(shown), claimed, alpha, unlike, search
     )
@@ -153,6 +153,10 @@ def _around(
     screen = len(ranked) > _ALL_UP_TO or findings.unclaimed(plain, ranked, claimed, overall, alpha)
     lead = sets.lines(analysis, search(alpha), overall, alpha) if screen else []
     return lead, lines + [f"Note: {note}" for note in notes.ordered(analysis, effects, unlike)]
+
+
+def _own_notes(analysis: Analysis, shown: Effects, statistics: Array) -> list[str]:
+    return odd_rows.note(analysis, shown) + notes.unlike_wald(analysis, shown, statistics)
 
 
 def _statistic(value: float) -> str:

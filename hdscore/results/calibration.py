@@ -43,7 +43,7 @@ class Calibration:
             outcome.columns,
         )
         self.draws = outcome.draws
-        self._text = report.report(outcome, analysis.settings, bool(analysis.settings.groups))
+        self._text = report.report(outcome, analysis.settings, bool(analysis.design.n_filled))
 
     def __repr__(self) -> str:
         return self._text

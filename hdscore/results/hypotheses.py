@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdscore.analysis import hypotheses
+from hdscore.analysis import hypotheses, influence
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.hypotheses import Hypothesis, Joint, Single
 from hdscore.analysis.units import Effects
@@ -111,6 +111,27 @@ class ScoreTest:
         lower = -np.inf if self.alternative == "less" else analysis.bound(effects, quantile)[0]
         upper = np.inf if self.alternative == "greater" else analysis.bound(effects, -quantile)[0]
         return np.array([lower, upper])
+
+    def influence(self) -> pd.DataFrame:
+        """The estimate without each row, or without each cluster or matched set.
+
+        Returns
+        -------
+        DataFrame
+            By label: that ``estimate``, and its ``change`` in standard errors. The leading and the
+            odd ones are ``refitted`` from the start. The rest take one step with the same controls.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse()
+        >>> data.loc[7, "x2"] = 40
+        >>> table = hdscore.ols("y ~ .", data).test("x1").influence()
+        >>> int(table["change"].abs().idxmax())
+        7
+        """
+        with self._analysis.threads():
+            return influence.table(self._analysis, self._outcome.effects)
 
     def methods(self) -> str:
         """A paragraph for a paper that says what this test did, and then its references.

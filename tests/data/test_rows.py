@@ -108,7 +108,7 @@ def test_a_repeated_index_is_not_guessed_at():
 
 
 def codes(ours, groups):
-    return next(iter(ours.clusterings(groups).values()))
+    return next(iter(ours.clusterings(groups)[0].values()))
 
 
 def test_codes_at_fit_time():
