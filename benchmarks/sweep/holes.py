@@ -20,7 +20,7 @@ from benchmarks.shared import chunked, markdown
 from benchmarks.sweep import holed
 
 _LEVEL = 0.05
-_REAL_SHARE = 0.25  # of the draws
+_REAL_SHARE = 0.2  # of the draws
 _RATES = {
     "size": "size",
     "complete_size": "size, no holes",
