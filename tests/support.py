@@ -130,3 +130,10 @@ def shared_data(name):
     if not (DATA / name).exists():
         pytest.skip(f"{name} is not beside the checkout; set HDSCORE_DATA")
     return pd.read_csv(DATA / name)
+
+
+def holed(n=200, d=300, share=0.03, seed=0, **options):
+    """make_sparse, with a share of the predictors' cells missing at random."""
+    data = hdscore.datasets.make_sparse(n, d, seed=seed, **options)
+    absent = np.random.default_rng([seed, 1]).random(data.shape) < share
+    return data.mask(absent & data.columns.str.startswith("x"))

@@ -193,7 +193,8 @@ def about_weights(design: Design, covariance: Covariance) -> Iterator[str]:
     modelled = problem.loss.variances(problem.family.path(problem.loss, point).start)
     squares, modelled = (v.reshape(count, -1).sum(axis=1) for v in (point.gradient**2, modelled))
     counts = problem.plain.sample.counts
-    ratios = squares / np.maximum(modelled, TINY) + TINY
+    weights = problem.plain.sample.weights  # a floor keeps a few unlikely outcomes from deciding
+    ratios = squares / np.maximum(modelled, weights * modelled.sum() / weights.sum() / 4) + TINY
 
     def log_likelihood(factors: Array) -> float:
         phi = 1.0 if problem.dispersion.fixed else np.sum(ratios / factors) / counts.sum()

@@ -10,6 +10,7 @@ from hdscore.helpers.arrays import Array
 
 _DISTINCT = 20  # values; with fewer, a column is a score or a count, whose edges are its own
 _GAIN = 5.0  # in log-likelihood, beside the logarithm of the number of columns
+_SHIFT = 1.0  # standard deviations below the least value, for the origin of a skewed distribution
 _SKEWNESS_ERRORS = 3.0
 
 
@@ -17,20 +18,26 @@ def about_limits(values: Array, names: list[str]) -> list[str]:
     """A message for the columns that seem to lack their lowest values, and one for the highest.
 
     Such a column, or its logarithm, fits a normal distribution that is truncated at the missing
-    share much better than a whole one, and has about that distribution's skewness.
+    share much better than any of a few whole ones, and has about that distribution's skewness.
     """
     ordered = np.sort(values, axis=0)
     distinct = np.sum(np.diff(ordered, axis=0) > 0, axis=0) + 1
     which = np.flatnonzero(np.isnan(ordered[-1]) & (distinct >= _DISTINCT) & (ordered[0] != 0))
     if not len(which):
         return []
-    whole, cut = _fits(ordered[:, which])
-    if len(positive := np.flatnonzero(ordered[0, which] > 0)):
-        logs = np.log(ordered[:, which[positive]])
-        own, own_cut = (fit - np.nansum(logs, axis=0) for fit in _fits(logs))
-        whole[positive] = np.maximum(whole[positive], own)
-        cut[:, positive] = np.maximum(cut[:, positive], own_cut)
-    # A column with two hard edges, such as a uniform one, fits both truncations.
+    whole, cut = _fits(own := ordered[:, which])
+    count, low, high = np.sum(~np.isnan(own), axis=0), own[0], np.nanmax(own, axis=0)
+    # Other whole distributions with a hard or a steep edge: uniform, gamma and skewed ones.
+    whole = np.maximum(whole, -count * np.log((high - low) / np.sqrt(2 * np.pi)))
+    shifted = np.log(own - low + _SHIFT * np.nanstd(own, axis=0))
+    whole = np.maximum(whole, _fits(shifted)[0] - np.nansum(shifted, axis=0))
+    if len(positive := np.flatnonzero(low > 0)):
+        logs = np.log(own[:, positive])
+        total = np.nansum(logs, axis=0)
+        lognormal, censored = (fit - total for fit in _fits(logs))
+        gamma = _fits(3 * np.exp(logs / 3))[0] - 2 / 3 * total
+        whole[positive] = np.maximum.reduce([whole[positive], lognormal, gamma])
+        cut[:, positive] = np.maximum(cut[:, positive], censored)
     found = cut - np.maximum(whole, cut[::-1]) > _GAIN + np.log(len(which))
     return [
         f"The observed values of {listing([names[k] for k in which[own]])} look cut off {side}, "

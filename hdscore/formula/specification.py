@@ -249,8 +249,9 @@ class _Reader:
             table, reserved + [name for v in others for name in v.inputs], spec.notes
         )
         if empty := [k for k in table.empty_columns() if k in factors]:
+            names = listing([table.names[k] for k in empty])
             spec.notes.append(
-                f"'.' leaves out what has no value in any row: {listing([table.names[k] for k in empty])}. "
+                f"'.' leaves out what has no value in any row: {names}. "
                 "To be rid of such columns, use data.dropna(axis=1, how='all')."
             )
             warn(spec.notes[-1], DataWarning)

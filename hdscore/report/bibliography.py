@@ -53,6 +53,19 @@ ARTICLES = (
         f"{_OLD_ANNALS} 20(1), 46-63",
     ),
     Article(
+        "Barnard, J.; Rubin, D. B.",
+        1999,
+        "Small-sample degrees of freedom with multiple imputation",
+        "Biometrika 86(4), 948-955",
+    ),
+    Article(
+        "Bartlett, J. W.; Seaman, S. R.; White, I. R.; Carpenter, J. R.",
+        2015,
+        "Multiple imputation of covariates by fully conditional specification: accommodating the "
+        "substantive model",
+        "Statistical Methods in Medical Research 24(4), 462-487",
+    ),
+    Article(
         "Bell, R. M.; McCaffrey, D. F.",
         2002,
         "Bias reduction in standard errors for linear regression with multi-stage samples",
@@ -159,6 +172,19 @@ ARTICLES = (
         "Econometrica 70(5), 1781-1803",
     ),
     Article(
+        "Li, K. H.; Meng, X.-L.; Raghunathan, T. E.; Rubin, D. B.",
+        1991,
+        "Significance levels from repeated p-values with multiply-imputed data",
+        "Statistica Sinica 1(1), 65-92",
+    ),
+    Article(
+        "Li, K. H.; Raghunathan, T. E.; Rubin, D. B.",
+        1991,
+        "Large-sample significance levels from multiply imputed data using moment-based "
+        "statistics and an F reference distribution",
+        f"{_JASA} 86, 1065-1073",
+    ),
+    Article(
         "Liang, K.-Y.; Zeger, S. L.",
         1986,
         "Longitudinal data analysis using generalized linear models",
@@ -193,10 +219,22 @@ ARTICLES = (
         f"{_JASA} 76(374), 221-230",
     ),
     Article(
+        "Robins, J. M.; Wang, N.",
+        2000,
+        "Inference for imputation estimators",
+        "Biometrika 87(1), 113-124",
+    ),
+    Article(
         "Romano, J. P.; Wolf, M.",
         2005,
         "Stepwise multiple testing as formalized data snooping",
         "Econometrica 73(4), 1237-1282",
+    ),
+    Article(
+        "Rubin, D. B.",
+        1987,
+        "Multiple imputation for nonresponse in surveys",
+        "Wiley, New York",
     ),
     Article(
         "Satterthwaite, F. E.",
@@ -215,6 +253,12 @@ ARTICLES = (
         1996,
         "Regression shrinkage and selection via the lasso",
         f"{_JRSS} 58(1), 267-288",
+    ),
+    Article(
+        "von Hippel, P. T.",
+        2009,
+        "How to impute interactions, squares, and other transformed variables",
+        "Sociological Methodology 39(1), 265-291",
     ),
     Article(
         "Wang, G.; Sarkar, A.; Carbonetto, P.; Stephens, M.",

@@ -1,4 +1,4 @@
-"""missing="impute"."""
+"""The variables behind a design with holes, and the warnings about them."""
 
 import numpy as np
 import pandas as pd
@@ -6,90 +6,69 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import sparse
 
 import hdscore
+from hdscore.data.limits import about_limits
 from hdscore.datasets import make_sparse
-from tests.support import assert_same, assert_valid
+from tests.support import holed, words
+
+FORMULAS = [
+    "y ~ .",
+    "y ~ np.exp(x1) + x2 * g + bs(x3, df=3) + x4:x5:x2",
+    "y ~ 0 + g + x1:g + C(h, Sum) * x2",
+    "y ~ (x1 + x2 + g)^3 | h",
+]
 
 
-def holed(n=200, d=300, share=0.03, seed=0, **options):
-    data = make_sparse(n, d, seed=seed, **options)
-    absent = np.random.default_rng([seed, 1]).random(data.shape) < share
-    return data.mask(absent & (data.columns != "y"))
+@settings(max_examples=12)
+@given(st.integers(0, 1000), st.sampled_from(FORMULAS))
+def test_true_values_in_the_holes_give_back_the_complete_design(seed, formula):
+    data = make_sparse(60, 5, seed=seed).assign(g=list("abc") * 20, h=list("pq") * 30)
+    data.x2 += 100
+    extra = data[:1].assign(x1=np.nan, g=None)  # the one incomplete row
+    holes = hdscore.ols(formula, pd.concat([data, extra]), missing="impute")._design.holes
+    whole = hdscore.ols(formula, pd.concat([data, data[:1]])).exog
+    assert np.isnan(holes.known[-1]).any()
+    assert_allclose(holes.known[:-1], whole[:-1], atol=1e-8)
+    rebuilt = holes.values[:1] @ holes.coding + holes.constants
+    assert_allclose(rebuilt[0], whole[-1], atol=1e-8)
 
 
-def test_there_is_a_fit_where_no_row_is_complete():
-    data = holed()
-    before = data.copy()
-    with pytest.raises(hdscore.DataError, match="missing='impute'"):
-        hdscore.ols("y ~ .", data)
-    data.loc[:4, "y"] = before.loc[:4, "y"] = np.nan
-    results = hdscore.ols("y ~ .", data, missing="impute").fit()
-    summary = " ".join(str(results.summary()).split())
-    assert f"Cells Filled: {data[5:].isna().sum().sum():,}" in summary and results.nobs == 195
-    assert (results.adjusted_pvalues()[:3] < 0.05).all()
-    pd.testing.assert_frame_equal(data, before)
-
-
-@settings(max_examples=10)
-@given(st.integers(0, 1000))
-def test_the_response_plays_no_part_and_known_values_stay(seed):
-    data = holed(60, 12, 0.15, seed)
-    first, second = (
-        hdscore.ols("y ~ .", k, missing="impute").exog for k in (data, data.assign(y=data.index))
-    )
-    assert np.array_equal(first, second) and np.isfinite(first).all()
-    known = data.iloc[:, 1:].notna().to_numpy()
-    assert_allclose(first[:, 1:][known], data.iloc[:, 1:].to_numpy()[known], atol=1e-12)
-
-
-def test_a_hole_gets_its_regression_on_the_related_column():
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame({"y": rng.normal(size=100), "a": np.linspace(-2, 2, 100)})
-    data["b"] = (5 + 3 * data.a + rng.normal(size=100)).mask(data.index == 40)
-    line = np.polyfit(data.a.drop(40), data.b.drop(40), 1)
-    assert hdscore.ols("y ~ .", data, missing="impute").exog[40, 2] == pytest.approx(
-        np.polyval(line, data.a[40])
-    )
-
-
-@pytest.mark.parametrize("factor", [False, True])
-def test_holes_in_a_confounder_do_not_pass_its_effect_on(factor):
-    rejected, found = [], []
-    for seed in range(60):
-        rng = np.random.default_rng([seed, 2])
-        data = holed(200, 40, 0.1, seed, coef=[0.0, 2.0], rho=0.7)
-        if factor:
-            level = make_sparse(200, 40, seed=seed, rho=0.7).x2 > 0
-            data = data.assign(
-                y=3 * level + rng.normal(size=200),
-                x2=level.map({True: "p", False: "q"}).mask(data.x2.isna()),
-            )
-        results = hdscore.ols("y ~ .", data, missing="impute").fit("x1")
-        rejected.append(results.pvalues["x1"] < 0.05)
-        found.append(results.test("x1", -0.6).pvalue < 0.05)
-    assert_valid(rejected, 0.05, found, 0.8)
-
-
-def test_transforms_interactions_effects_weights_and_sparse_input():
-    data = holed(90, 5, 0.1).assign(firm=np.arange(90) // 10, k=1 + np.arange(90) % 2)
-    data["g"] = pd.Series(list("abc") * 30).mask(data.x5.isna())
-    formula = "y ~ np.exp(x1) + x2 * g + bs(x3, df=3) + x4 | firm"
-    short = hdscore.ols(formula, data, missing="impute", freq_weights="k").fit()
-    long = hdscore.ols(formula, data.loc[data.index.repeat(data.k)], missing="impute").fit()
-    assert_same(short, long)
-    X = data[["x1", "x2", "x3"]].to_numpy()
-    assert_same(
-        *(hdscore.Model(data.y, k, missing="impute").fit() for k in (X, sparse.csr_array(X)))
-    )
-
-
-def test_columns_that_are_mostly_or_wholly_missing_are_named():
+def test_columns_that_are_mostly_missing_are_named():
     data = holed(60, 5)
     with pytest.warns(hdscore.DataWarning, match="Over half of 'x4'"):
         hdscore.ols("y ~ .", data.assign(x4=data.x4[:20]), missing="impute")
-    with pytest.raises(hdscore.DataError, match="'x4' is missing in every row"):
-        hdscore.ols("y ~ .", data.assign(x4=np.nan), missing="impute")
     with pytest.raises(hdscore.OptionError, match="endogenous"):
         hdscore.iv("y ~ .", data, "x1", "x2", missing="impute")
+
+
+@pytest.mark.parametrize("missing", ["drop", "raise", "impute"])
+@pytest.mark.parametrize("empty", [np.nan, None, pd.NA, pd.Categorical([None] * 60, ["a"])])
+def test_a_dot_leaves_out_an_empty_column_with_a_note(missing, empty):
+    data = make_sparse(60, 5).assign(x4=empty)
+    with pytest.warns(hdscore.DataWarning, match="no value in any row: 'x4'"):
+        model = hdscore.ols("y ~ .", data, missing=missing)
+    assert model.exog_names == ["Intercept", "x1", "x2", "x3", "x5"]
+    assert "no value in any row: 'x4'" in words(model.test("x1"))
+    with pytest.raises(hdscore.DataError, match="'x4'"):
+        hdscore.ols("y ~ x4 + x1", data, missing=missing)
+
+
+@pytest.mark.parametrize(("side", "sign"), [("below", 1), ("above", -1)])
+@pytest.mark.parametrize("shape", [lambda z: z, np.exp, lambda z: (50 + 10 * z).round()])
+def test_a_detection_limit_is_warned_of(side, sign, shape):
+    data = make_sparse(300, 5)
+    data["x4"] = shape(data.x4).mask(sign * data.x4 < -0.8)
+    with pytest.warns(hdscore.DataWarning, match=f"of 'x4' look cut off {side}"):
+        hdscore.ols("y ~ .", data, missing="impute").test("x1")
+
+
+@pytest.mark.parametrize("n", [100, 2000])
+@pytest.mark.parametrize(
+    "name", ["normal", "lognormal", "exponential", "uniform", "logistic", "gumbel", "poisson"]
+)
+def test_holes_at_random_seldom_look_like_a_limit(n, name):
+    rng = np.random.default_rng(n)
+    tables = getattr(rng, name)(size=(40, n, 10)).astype(float)
+    tables[rng.random(tables.shape) < 0.15] = np.nan
+    assert sum(bool(about_limits(table, list("abcdefghij"))) for table in tables) <= 2
