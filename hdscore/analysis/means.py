@@ -79,8 +79,8 @@ def class_predictors(analysis: Analysis, new: Any) -> pd.DataFrame:
     coef = analysis.fit.coef.reshape(X.d, -1)
     coef = np.column_stack([np.zeros(X.d), coef])
     if new is None:
-        rows = slice(None) if design.pieces is None else design.pieces.owners
-        return pd.DataFrame(X.times(coef)[rows], design.index, design.classes)
+        owners = slice(None) if design.pieces is None else design.pieces.owners
+        return pd.DataFrame(X.times(coef)[owners], design.index, design.classes)
     matrix, _, index, rows = design.transform(new)
     eta = np.concatenate([units.standardised(own) @ coef for own in _blocks(matrix)])
     return pd.DataFrame(_spread(eta, index, rows, quiet=False), index, design.classes)

@@ -63,7 +63,7 @@ def read_predictors(
     else:
         numbers = table.sparse[:, numeric][kept].toarray()
     holes, X = Holes.of(layout, numbers, planner.values, absent)
-    incomplete = np.isnan(holes.known).any(axis=0)
+    incomplete: Any = np.isnan(holes.known).any(axis=0)
     for term in layout.levelled:  # imputed dummies are not rounded, and so mark no level
         term.pure &= not incomplete[term.columns].any()
     return Predictors(X, layout, planner, unestimable, holes)

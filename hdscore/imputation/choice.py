@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -76,7 +76,8 @@ def _selected(prepared: Prepared, robust: bool) -> Index:
     """The default's selection, as if the data were too wide for the classical fit."""
     family = prepared.family
     weighted = robust and prepared.design.var_weights is not None
-    options = prepared.read({"cov_type": "HC0" if weighted else family.default_cov_type("HC0")})
+    cov_type: Any = "HC0" if weighted else family.default_cov_type("HC0")
+    options = prepared.read({"cov_type": cov_type})
     context, problem = pose(prepared.within_strata(), options, options.unpenalized)
     method = assemble(replace(context.settings, lam="auto", tall=False))
     fit = profile_out(_WithoutComponents(**vars(method)), problem)[1]

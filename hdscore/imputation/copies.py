@@ -47,7 +47,8 @@ def pooled_analysis(
     copies: list[Prepared], options: Options, columns: Index, null: Array | None
 ) -> tuple[Analysis, Index]:
     """As :func:`analysis_of`, on each copy. Only the first gives warnings."""
-    found, each = [], replace(options, progress=False)
+    found: list[tuple[Analysis, Index]] = []
+    each = replace(options, progress=False)
     with progress_bar(len(copies), "fit", options.progress) as advance:
         for copy in copies:
             found.append(analysis_of(copy, each, columns, null, quiet=bool(found)))
@@ -98,7 +99,7 @@ class _Chain:
 
     def run(self, length: float) -> None:
         """Sweep the joint model until its memory falls by e to the ``length``; then the rest."""
-        total, count = 0.0, 0
+        total, count = np.zeros(self.model.values.shape), 0
         while length > 0:
             length -= max(self.model.sweep(self.rng), constants.SLOWEST_MIXING)
             total, count = total + self.model.values, count + 1

@@ -107,7 +107,7 @@ class Outcome:
             root = np.linalg.cholesky(hessian)
             slope = within.T @ point.gradient + ridge * self.mode
             step = -linalg.cho_solve((root, True), slope, check_finite=False)
-            move, before = within @ step + level, point.value + ridge * self.mode @ self.mode / 2
+            move, before = within @ step + level, point.value + float(ridge @ self.mode**2) / 2
             for size in 0.5 ** np.arange(_MOST_HALVINGS):
                 mode, trial = self.mode + size * step, self.loss.at(point.eta + size * move)
                 if not_worse(after := trial.value + ridge * mode @ mode / 2, before):

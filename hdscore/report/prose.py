@@ -108,7 +108,8 @@ def model_sentences(analysis: Analysis, kind: str) -> Iterator[str]:
             "normal model that is compatible with the fitted one (after Bartlett, Seaman, White "
             "and Carpenter, 2015), and any others from chained regressions. Each completed data "
             "set was analysed as follows, with the counts of the first, and the results were "
-            "pooled by Rubin's (1987) rules, with the degrees of freedom of Barnard and Rubin (1999)."
+            "pooled by Rubin's (1987) rules, with the degrees of freedom of Barnard and Rubin "
+            "(1999)."
         )
 
 

@@ -137,7 +137,7 @@ def pooled_quadratic(directions: Array, pvalues: Array, rank: int, design_effect
     copies, rank = len(vectors), max(rank, 1)
     increase = growth(vectors.var(axis=0, ddof=1).sum() / rank, copies, design_effect)
     count = rank * (copies - 1)
-    df = 4 + (count - 4) * (1 + (1 - 2 / count) / max(increase, 1e-4)) ** 2
+    df = 4 + (count - 4) * (1 + (1 - 2 / count) / max(float(increase), 1e-4)) ** 2
     form = np.sum(vectors.mean(axis=0) ** 2) / (1 + increase)
     return distributions.quadratic_pvalue(form, rank, df)
 
