@@ -42,3 +42,22 @@ def doubleml(X: np.ndarray, treatment: np.ndarray, y: np.ndarray) -> tuple[float
     data = DoubleMLData.from_arrays((X - X.mean(axis=0)) / X.std(axis=0), y, treatment)
     model = DoubleMLPLR(data, learner, learner).fit()
     return float(model.pval[0]), float(model.se[0])
+
+
+def doubleml_ate(X: np.ndarray, treatment: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The interval of the average effect, with cross-validated linear and logistic lassos."""
+    from doubleml import DoubleMLData, DoubleMLIRM
+    from sklearn.linear_model import LassoCV, LogisticRegressionCV
+
+    np.random.seed(0)
+    outcome = LassoCV(cv=3, alphas=20, eps=0.02)
+    propensity = LogisticRegressionCV(
+        Cs=np.geomspace(0.01, 0.3, 8),
+        cv=3,
+        l1_ratios=(1,),
+        solver="liblinear",
+        scoring="neg_log_loss",
+        use_legacy_attributes=False,
+    )
+    data = DoubleMLData.from_arrays((X - X.mean(axis=0)) / X.std(axis=0), y, treatment)
+    return DoubleMLIRM(data, outcome, propensity).fit().confint().to_numpy()[0]

@@ -92,7 +92,13 @@ ODD = 5.0  # standard deviations, for a cell or a residual
 CHANCE_HIDDEN = 0.01  # of the columns with odd cells, for a score that calls for a refit
 SAMPLING_WEIGHTS = 5.0  # the log-likelihood ratio of sampling weights against precisions
 
+# Treatment effects (docs/effects.md)
+ROWS_PER_UNION = 4  # with fewer rows a column, an arm's model keeps to its own selection
+EXTREME_PROPENSITY = 0.025  # overlap is poor if more than this share lies this near to 0 or 1
+LEAST_EFFECTIVE_SHARE = 0.25  # or if the weights leave an arm this share of the smaller one's rows
+
 # Instruments (docs/instruments.md)
 CHANCE_INSTRUMENTS = 0.1
 STRONG_INSTRUMENT = 2.0  # times z(CHANCE_INSTRUMENTS)², for a squared first-stage statistic
+STRONG_FOR_SARGAN = 5.0  # times the root of the instruments' number, for a first-stage F
 INSTRUMENT_MARGIN = 2.0  # standard errors that a misfit of the strong instruments is allowed

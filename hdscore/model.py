@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, Literal, TypedDict, Unpack
 
@@ -27,6 +28,8 @@ from hdscore.results.classes import ClassResults
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
 from hdscore.results.results import Results
 from hdscore.scores.bootstrap import DRAWS
+from hdscore.treatment.effect import TreatmentEffect
+from hdscore.treatment.question import Estimand, Scale, read_question
 
 
 class DataKeywords(TypedDict, total=False):
@@ -35,18 +38,22 @@ class DataKeywords(TypedDict, total=False):
     Parameters
     ----------
     offset : str or array, optional
-        A known part of the linear predictor. Like the next five, it is a column's name or
+        A known part of the linear predictor. Like the next seven, it is a column's name or
         values.
     exposure : str or array, optional
         For counts: its logarithm is an offset.
     freq_weights : str or array, optional
         How often each row occurred.
     var_weights : str or array, optional
-        A row's variance is inverse to its weight. Use a sandwich if they are sampling weights.
+        A row's variance is inverse to its weight.
+    sampling_weights : str or array, optional
+        A survey's weights. They make a sandwich the default.
     groups : str or array, or a list of two, optional
         Clusters, one way or two. They make ``cov_type="cluster"`` the default.
     strata : str or array, optional
         For Cox models, each has its own baseline hazard; for clogit, they are the matched sets.
+    sampling_strata : str or array, optional
+        A survey's strata. Its sampling units are the ``groups`` within them, or else the rows.
     missing : {"drop", "raise", "impute"}
         What happens to incomplete rows. ``"impute"`` fits ten completed copies of the predictors,
         and pools them. Every report counts what was dropped or filled.
@@ -56,8 +63,10 @@ class DataKeywords(TypedDict, total=False):
     exposure: Any
     freq_weights: Any
     var_weights: Any
+    sampling_weights: Any
     groups: Any
     strata: Any
+    sampling_strata: Any
     missing: Literal["drop", "raise", "impute"]
 
 
@@ -73,6 +82,8 @@ def reading(family: families.Family, keywords: DataKeywords) -> dict[str, Any]:
     check_keywords(keywords, list(DataKeywords.__annotations__), "A model")
     if keywords.get("exposure") is not None:
         family.permit("exposure")
+    if keywords.get("sampling_weights") is not None and "var_weights" not in family.keywords:
+        family.permit("sampling_weights")
     return {**keywords, **family.reading()}
 
 
@@ -265,6 +276,61 @@ class Model:
             analysis, columns, value, alternative, statistic, rescale, n_boot
         )
         return score_test(analysis, hypothesis)
+
+    def effect(
+        self,
+        treatment: str,
+        estimand: Estimand | None = None,
+        *,
+        scale: Scale = "difference",
+        instrument: str | None = None,
+        by: Any = None,
+        trim: float = 0.0,
+        **options: Any,
+    ) -> TreatmentEffect:
+        """The average effect of a binary treatment, by the doubly robust score.
+
+        The model's other columns are the controls, but for those that are made from the treatment.
+
+        Parameters
+        ----------
+        treatment : str
+            A column with two values, of which the larger or later one is the treatment.
+        estimand : {"ate", "att", "late"}, optional
+            The mean over all the rows, the treated, or the compliers. The default is the first,
+            or with an instrument the last.
+        scale : {"difference", "ratio"}
+            How the two mean responses are compared.
+        instrument : str, optional
+            A column with two values.
+        by : str or array, optional
+            A factor, within whose levels the effect is given.
+        trim : float
+            Rows with a propensity this near to 0 or 1 are left out, which changes the estimand.
+        options : keywords
+            Those of :meth:`fit` that set the selection, the clusters or the periods.
+
+        Returns
+        -------
+        TreatmentEffect
+            It prints as a report.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse(400, 500).assign(d=lambda own: own.index % 2)
+        >>> data["y"] += 2 * data["d"]
+        >>> round(hdscore.ols("y ~ d + .", data).effect("d").estimate)
+        2
+        """
+        _refuse_data_keywords(options)
+        prepared = self._prepared
+        question = read_question(prepared, treatment, estimand, scale, instrument, by, trim)
+        if not (read := prepared.read(options)).robust:
+            if options.get("cov_type") is not None:
+                raise OptionError("The variance of effect() is a sandwich. Leave cov_type out.")
+            read = replace(read, cov_type="HC1")
+        return TreatmentEffect(prepared, read, question)
 
     @property
     def formula(self) -> str | None:

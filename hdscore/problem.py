@@ -124,7 +124,7 @@ class Problem:
         if self.dependence is not None:
             codes["dependence"] = self.dependence.at_rows(rows)
         if self.absorbed is not None:
-            codes["absorbed"] = Absorbed(list(map(spread, self.absorbed.codes)), weights)
+            codes["absorbed"] = self.absorbed.at_rows(rows, weights)
         return replace(self, X=X.at_rows(rows), sample=sample, **codes)
 
     def beside(self, group: Index, margins: Index) -> Problem:

@@ -34,8 +34,11 @@ class Weak(NamedTuple):
     def __str__(self) -> str:
         return f"{self.kind}, {self.strength} in {self.real}, {' × '.join(map(str, self.shape))}"
 
-    def draw(self, rng: Rng) -> tuple[Any, dict[str, Any], Any]:
-        """The model, its options, and the model that is told the true instruments and controls."""
+    def draw(self, rng: Rng, direct: float = 0.0) -> tuple[Any, dict[str, Any], Any]:
+        """The model, its options, and the model that is told the true instruments and controls.
+
+        The first instrument has a ``direct`` effect on the response.
+        """
         (n, d, p), kind = self.shape, self.kind
         X, Z, (u, v, other) = (
             toeplitz(0.5)(rng, n, d),
@@ -71,7 +74,7 @@ class Weak(NamedTuple):
             endog["e"] = shifts[1] + shifts[0] / 2 + X[:, 3] + 0.5 * u + other
         parts = [pd.DataFrame(X).add_prefix("x"), pd.DataFrame(Z).add_prefix("z")]
         data = pd.concat(parts, axis=1).assign(
-            **endog, y=sum(endog.values()) + confounding + u, firm=firm
+            **endog, y=sum(endog.values()) + confounding + direct * Z[:, 0] + u, firm=firm
         )
         bar = " | firm" if kind == "absorbed" else ""
         true = [f"z{k}" for k in range(count * len(endog))]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdscore.core.absorbed import Absorbed
+from hdscore.core.absorbed import Absorbed, Slopes
 from hdscore.core.columns import Columns, DenseColumns
 from hdscore.core.hessians import Diagonal
 from hdscore.core.scaling import Scaling, standardise
@@ -28,10 +28,18 @@ class Absorption:
 
     @classmethod
     def of(
-        cls, matrix: Array, scaling: Scaling, sample: Sample, codes: list[Index]
+        cls,
+        matrix: Array,
+        scaling: Scaling,
+        sample: Sample,
+        codes: list[Index],
+        slopes: Slopes = None,
     ) -> tuple[Absorption, Scaling]:
         """Take the effects out of a standardised ``matrix``, in place, and standardise it again."""
-        absorbed, shares = Absorbed(codes, sample.weights), sample.weights / sample.weights.sum()
+        absorbed, shares = (
+            Absorbed(codes, sample.weights, slopes),
+            sample.weights / sample.weights.sum(),
+        )
         means = absorbed.take_out(matrix)
         # Rounding in a column with a huge mean must not pass for variation within the levels.
         least = _EXPLAINED + (1e-15 * scaling.mean / scaling.scale) ** 2
@@ -47,7 +55,7 @@ class Absorption:
         )
         return cls(X, absorbed, means, spanned & ~scaling.constant, sample.offset), both
 
-    def at(self, codes: list[Index], predictor: Array, coef: Array) -> Array:
+    def at(self, codes: list[Index], slopes: Slopes, predictor: Array, coef: Array) -> Array:
         """The effects at rows with these ``codes``, in a fit with that ``predictor`` and ``coef``.
 
         They are NaN for an unknown level, and for levels that no chain of training rows links.
@@ -56,5 +64,5 @@ class Absorption:
         effects = absorbed.effects(predictor - self.offset - self.X.times(coef)) - self.means @ coef
         probe = np.random.default_rng(0).standard_normal(len(effects))
         idle = probe - absorbed.effects(absorbed.spread(probe))  # no training row sees this
-        lost = (np.min(codes, axis=0) < 0) | (np.abs(absorbed.spread(idle, codes)) > 1e-5)
-        return np.where(lost, np.nan, absorbed.spread(effects, codes))
+        lost = (np.min(codes, axis=0) < 0) | (np.abs(absorbed.spread(idle, codes, slopes)) > 1e-5)
+        return np.where(lost, np.nan, absorbed.spread(effects, codes, slopes))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from hdscore.analysis.units import Effects, Units
 from hdscore.core.hessians import Diagonal
 from hdscore.design import Design
 from hdscore.exceptions import DataWarning, InferenceWarning, listing
-from hdscore.helpers.arrays import TINY, Array, Index, mask_of
+from hdscore.helpers.arrays import TINY, Array, Index, Mask, mask_of
 from hdscore.helpers.parallel import single_blas_thread
 from hdscore.methods import Method
 from hdscore.methods.algorithm import decorrelated_score_test
@@ -71,7 +71,9 @@ class Source(Protocol):
 
     def without(self, rows: Index, columns: Index) -> tuple[Array, Array]: ...
 
-    def cell(self, row: int, column: int) -> float: ...
+    def values(self, columns: Index) -> Array: ...
+
+    def again(self, barred: Mask | None, changes: dict[str, Any]) -> Analysis: ...
 
 
 class Tested(NamedTuple):
@@ -110,7 +112,7 @@ def analyse(
     analysis.review(targets, answer.estimates)
     if answer.failed.any():
         log.unfinished(analysis.listing(targets[answer.failed]), at_null=True)
-    effects = units.effects(targets, answer.estimates)
+    effects = analysis.in_units(targets, answer.estimates)
     analysis.known = Tested(effects, null, answer.statistics, answer.pvalues)
     return analysis
 
@@ -125,7 +127,7 @@ def _inspect_design(context: Context, log: Log) -> None:
     if roles.strata is not None:
         matched = np.flatnonzero(roles.strata.explained).tolist()
         log.rule_out(dict.fromkeys(matched, cautions.EXPLAINED))
-    log.rule_out(cautions.unusable_columns(design, context.units.scaling))
+    log.rule_out(cautions.unusable_columns(design, context.units.scaling, context.settings.robust))
 
 
 def _inspect_fit(context: Context, log: Log, tails: NormalTails) -> list[int]:
@@ -177,6 +179,10 @@ class Analysis:
     def each(self, derive: Callable[[Analysis], Analysis]) -> Analysis:
         """Another analysis of the same data, which is derived from this one in each copy."""
         return derive(self)
+
+    def again(self, barred: Mask | None = None, **changes: Any) -> Analysis:
+        """A quiet analysis under other options, and without the ``barred`` plain columns."""
+        return self.each(lambda own: cast(Source, own.source).again(barred, changes))
 
     def averaged(self, compute: Callable[[Analysis], Any]) -> Any:
         """The mean of some numbers over the copies."""
@@ -280,7 +286,20 @@ class Analysis:
         if len(parts) == 2:
             estimates = Estimates.join(*parts)[np.argsort(np.argsort(intercept, kind="stable"))]
         self.review(columns, estimates)
-        return self.units.effects(columns, estimates)
+        return self.in_units(columns, estimates)
+
+    def in_units(self, columns: Index, estimates: Estimates) -> Effects:
+        """Reviewed estimates in the user's units. One that has no test may still be shown."""
+        effects, fit = self.units.effects(columns, estimates), self.fit
+        bare = mask_of(
+            [k for k, why in self.log.reasons.items() if why == cautions.ONE_ROW], fit.X.width
+        )
+        bare &= mask_of(fit.basis.index, fit.X.width) & ~mask_of(
+            fit.solution.diverging, fit.X.width
+        )
+        bare = bare[columns] & (estimates.decorrelated.status != UNIDENTIFIED)
+        effects.untested = np.where(bare, estimates.initial * effects.unit, np.nan)
+        return effects
 
     def review_levels(self, columns: Index) -> None:
         """Warn of columns that are levels inside one cluster."""

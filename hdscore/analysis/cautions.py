@@ -39,6 +39,11 @@ _SEEN_ONCE = (
     "A level or value seen once leaves a single row to estimate its effect from. It stays as a "
     "control. Merge it with another level, or remove the row."
 )
+ONE_ROW = (
+    "Each rests on one row, as when one unit is treated. Its estimate is given, but a sandwich has "
+    "no residual to measure its noise by. If all rows vary alike and independently, "
+    "cov_type='nonrobust' gives a test; else pool several periods in one column."
+)
 _DIVERGING = (
     "Separation: the fit improves without end as the coefficient grows, so there is no finite "
     "estimate. That can be the strongest of findings: discoveries() and joint tests still test it."
@@ -49,14 +54,26 @@ TESTABLE = (None, EXPLAINED, _DIVERGING)  # a joint test can still score these a
 IN_SETS = (*TESTABLE, _DUPLICATE)  # and so can a set, which holds all the copies
 
 
-def unusable_columns(design: Design, scaling: Scaling) -> dict[int, str]:
+def unusable_columns(design: Design, scaling: Scaling, robust: bool) -> dict[int, str]:
     """The columns that the design alone rules out, with the reason."""
     reasons = dict(design.unestimable)
-    reasons.update(dict.fromkeys(np.flatnonzero(scaling.single_row).tolist(), _SEEN_ONCE))
+    for column in np.flatnonzero(scaling.single_row).tolist():
+        reasons[column] = _SEEN_ONCE
+        if _is_event(design, column):
+            reasons[column] = ONE_ROW
+            if not robust:
+                del reasons[column]
     for twins in scaling.twins:
         reasons.update(dict.fromkeys(twins.tolist(), _DUPLICATE))
     reasons.update(dict.fromkeys(np.flatnonzero(scaling.constant).tolist(), _CONSTANT))
     return reasons
+
+
+def _is_event(design: Design, column: int) -> bool:
+    """Whether a column seen once is meant to be: it marks a unit in a period of a panel."""
+    if design.panel is not None and len(design.panel.effects) > 1:
+        return True
+    return not design.classes and any(column in own.columns for own in design.events.values())
 
 
 def explained_by_effects(design: Design, explained: Mask) -> dict[int, str]:
@@ -204,9 +221,9 @@ def about_weights(design: Design, covariance: Covariance) -> Iterator[str]:
     if gain > constants.SAMPLING_WEIGHTS:
         yield (
             "var_weights look like sampling weights: rows with larger weights are no more precise. "
-            "The nonrobust standard errors are then wrong, often by far. Pass cov_type='HC1', or "
-            "groups= for the sampling units. If the weights count identical rows, pass them as "
-            "freq_weights."
+            "The nonrobust standard errors are then wrong, often by far. Pass them as "
+            "sampling_weights, with groups= for any sampling units; or as freq_weights if they "
+            "count identical rows."
         )
 
 

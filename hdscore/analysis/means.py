@@ -59,7 +59,7 @@ def linear_predictor(analysis: Analysis, new: Any, offset: Any, exposure: Any) -
         )
     if analysis.dummies is None and (absorption := analysis.context.absorption) is not None:
         predictor = analysis.fit.solution.point.eta + analysis.problem.sample.offset
-        eta += absorption.at(analysis.design.levels(new, rows), predictor, coef)
+        eta += absorption.at(*analysis.design.levels(new, rows), predictor, coef)
         if np.isnan(eta).any():
             warn(
                 f"There is no prediction at rows {_named(index, rows, np.isnan(eta))}: the fit "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,6 +19,12 @@ class Effects:
     estimates: Estimates
     unit: Array
     origin: Array
+    untested: Array | None = field(default=None, kw_only=True)  # estimates that have no error
+
+    @property
+    def shown(self) -> Array:
+        """The estimates that a user sees."""
+        return self.value if self.untested is None else np.fmax(self.value, self.untested)
 
     @property
     def value(self) -> Array:
@@ -48,9 +54,8 @@ class Effects:
         return (values - self.origin) / self.unit
 
     def __getitem__(self, which: Index) -> Effects:
-        return Effects(
-            self.columns[which], self.estimates[which], self.unit[which], self.origin[which]
-        )
+        parts = self.columns[which], self.estimates[which], self.unit[which], self.origin[which]
+        return Effects(*parts, untested=None if self.untested is None else self.untested[which])
 
 
 @dataclass(frozen=True)

@@ -22,16 +22,19 @@ MOST_FACTORED = 1500  # levels beside those of the largest factor
 MOST_STEPS = 20_000
 _SPANNED = 1e-11  # a level with less than this share of its weight left has none
 _ACCURACY = 1e-12
+Slopes = Sequence[Array | None] | None
 
 
 class Absorbed:
     """The effects of the factors with these ``codes``, under row ``weights``.
 
-    An effect vector has an entry for every level, factor after factor.
+    An effect vector has an entry for every level, factor after factor. A factor with ``slopes``
+    has its effects multiplied by them. ``totals`` is the diagonal of the levels' Gram matrix.
     """
 
-    def __init__(self, codes: Sequence[Index], weights: Array) -> None:
+    def __init__(self, codes: Sequence[Index], weights: Array, slopes: Slopes = None) -> None:
         self.codes, self.weights = list(codes), weights
+        self.slopes: list[Array | None] = list(slopes or [None] * len(codes))
         self.sizes = [int(own.max()) + 1 for own in codes]
         self._starts = np.cumsum([0, *self.sizes])
         self._first = first = int(np.argmax(self.sizes))
@@ -39,26 +42,47 @@ class Absorbed:
         self._own = np.zeros(self._starts[-1], bool)
         self._own[self._starts[first] : self._starts[first + 1]] = True
         self._sums = [
-            summing(own, size, weights) for own, size in zip(codes, self.sizes, strict=True)
+            summing(own, size, _times(slope, weights))
+            for own, size, slope in zip(codes, self.sizes, self.slopes, strict=True)
         ]
-        self._totals = np.maximum(self.sums(np.ones(len(weights))), TINY)
+        pairs, ones = zip(self._sums, self.slopes, strict=True), np.ones(len(weights))
+        self.totals = np.maximum(np.concatenate([m @ _times(v, ones) for m, v in pairs]), TINY)
         self._root: Array | None = None
         if self._others:
             self._reduce()
 
     def under(self, weights: Array) -> Absorbed:
         """The same factors under other weights."""
-        return Absorbed(self.codes, weights)
+        return Absorbed(self.codes, weights, self.slopes)
+
+    def only(self, which: list[int]) -> Absorbed:
+        """Some of the factors."""
+        return Absorbed(
+            [self.codes[k] for k in which], self.weights, [self.slopes[k] for k in which]
+        )
+
+    def levels(self, rows: Index | slice) -> tuple[list[Index], Slopes]:
+        """The codes and the slopes at some rows."""
+        return [own[rows] for own in self.codes], [v if v is None else v[rows] for v in self.slopes]
+
+    def at_rows(self, rows: Index, weights: Array) -> Absorbed:
+        """The same factors at these rows, which repeat every row at least once."""
+        codes, slopes = self.levels(rows)
+        return Absorbed(codes, weights, slopes)
 
     def sums(self, rows: Array) -> Array:
         """The weighted sum of the rows at each level."""
         rows = np.ascontiguousarray(rows)
         return np.concatenate([matrix @ rows for matrix in self._sums])
 
-    def spread(self, effects: Array, codes: Sequence[Index] | None = None) -> Array:
+    def spread(
+        self, effects: Array, codes: Sequence[Index] | None = None, slopes: Slopes = None
+    ) -> Array:
         """The sum of each row's effects: at the training rows, or at rows with these codes."""
-        pairs = zip(self._starts, self.codes if codes is None else codes, strict=False)
-        return sum(effects[start:].take(own, axis=0) for start, own in pairs)  # type: ignore[return-value]
+        if codes is None:
+            codes, slopes = self.codes, self.slopes
+        parts = zip(self._starts, codes, slopes or self.slopes, strict=False)
+        return sum(_times(v, effects[start:].take(own, axis=0)) for start, own, v in parts)  # type: ignore[return-value]
 
     def effects(self, rows: Array) -> Array:
         """Effects that fit a vector, or each column of a matrix."""
@@ -66,7 +90,7 @@ class Absorbed:
 
     def solve(self, sums: Array) -> Array:
         """Effects with these :meth:`sums`."""
-        out, own = sums / by_row(self._totals, sums), self._own
+        out, own = sums / by_row(self.totals, sums), self._own
         if self._others:
             right = sums[~own] - self._cross.T @ out[own]
             if self._root is None:
@@ -93,8 +117,11 @@ class Absorbed:
         if self._root is not None:
             return rank + self._root.shape[1]
         for k in self._others:
-            overlaps = []
-            for j in [self._first, *(j for j in self._others if j < k)]:
+            if self.slopes[k] is not None:
+                rank += np.sum(self.totals[self._starts[k] : self._starts[k + 1]] > TINY)
+                continue
+            overlaps = [0]
+            for j in (j for j in {self._first, *range(k)} if self.slopes[j] is None):
                 links = self._sums[j] @ summing(self.codes[k], self.sizes[k]).T
                 graph = sparse.bmat([[None, links], [links.T, None]], format="csr")
                 overlaps.append(connected_components(graph, directed=False)[0])
@@ -104,10 +131,12 @@ class Absorbed:
     @cached_property
     def leverages(self) -> Array:
         """The leverage of each row. It is approximate where the system is too large to factor."""
-        first, totals = self.codes[self._first], self._totals
-        out = 1 / totals[self._own][first]
+        first, totals = self.codes[self._first], self.totals
+        slope = self.slopes[self._first]
+        out = _times(slope, _times(slope, 1 / totals[self._own][first]))
         if self._others and self._root is None:
-            rest = self.weights * self.spread(~self._own / totals)
+            squares = [v if v is None else v**2 for v in self.slopes]
+            rest = self.weights * self.spread(~self._own / totals, self.codes, squares)
             left = np.maximum(1 - self.weights * out, 0.0)
             rest = rest * left * (self.rank - self._own.sum()) / max(rest @ left, TINY)
             return np.minimum(self.weights * out + rest, 1.0)
@@ -135,13 +164,14 @@ class Absorbed:
 
     def _reduce(self) -> None:
         """Set up the system for the other factors, net of the largest."""
-        plain = sparse.vstack([summing(self.codes[k], self.sizes[k]) for k in self._others]).T
+        parts = [summing(self.codes[k], self.sizes[k], self.slopes[k]) for k in self._others]
+        plain = sparse.vstack(parts).T
         self._cross = sparse.csr_array(self._sums[self._first] @ plain)
-        self._means = sparse.diags_array(1 / self._totals[self._own]) @ self._cross
+        self._means = sparse.diags_array(1 / self.totals[self._own]) @ self._cross
         self._gram = sparse.csr_array(sparse.vstack([self._sums[k] for k in self._others]) @ plain)
         if self._gram.shape[0] > MOST_FACTORED:
             return
-        scale = self._totals[~self._own] ** -0.5
+        scale = self.totals[~self._own] ** -0.5
         system = (self._gram - self._cross.T @ self._means).toarray() * scale * scale[:, None]
         upper, order, rank, _ = lapack.dpstrf(system, tol=_SPANNED)
         rank = rank if system.diagonal().max() > _SPANNED else 0
@@ -152,8 +182,8 @@ class Absorbed:
 
     def _iterate(self, right: Array, sums: Array) -> Array:
         """Conjugate gradients, with the levels' weights as the preconditioner."""
-        totals, sums = self._totals[~self._own, None], sums.reshape(len(sums), -1)
-        floor = _ACCURACY**2 * column_dots(sums, sums / self._totals[:, None])
+        totals, sums = self.totals[~self._own, None], sums.reshape(len(sums), -1)
+        floor = _ACCURACY**2 * column_dots(sums, sums / self.totals[:, None])
         out, left, step = np.zeros(right.shape), right.copy(), right / totals
         size = column_dots(left, step)
         for _ in range(MOST_STEPS):
@@ -166,6 +196,10 @@ class Absorbed:
             size, before = column_dots(left, left / totals), np.where(live, size, np.inf)
             step = left / totals + size / before * step
         raise not_converged()
+
+
+def _times(slope: Array | None, rows: Array) -> Array:
+    return rows if slope is None else by_row(slope, rows) * rows
 
 
 class Within(Centred):

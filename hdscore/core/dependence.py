@@ -21,6 +21,7 @@ class Dependence(ABC):
     blocks: Index
     partitions: list[Index]
     lags = 0
+    strata = 1  # each costs the blocks a degree of freedom
 
     @abstractmethod
     def pool(self, scores: Array) -> Array:
@@ -83,6 +84,39 @@ class TwoWay(Dependence):
 
     def at_rows(self, rows: Index) -> Dependence:
         return TwoWay([own[rows] for own in self.partitions], self.cautious, self.own_counts)
+
+
+class Stratified(Dependence):
+    """A survey's ``units``, drawn with replacement within their ``strata`` (Binder, 1983).
+
+    Each stratum of m units has its own factor m / (m − 1), in place of that of all the units. One
+    with a single unit is taken about 0, which errs upwards.
+    """
+
+    def __init__(self, units: Index, strata: Index) -> None:
+        self.blocks, self.partitions, self._rows = units, [units], strata
+        self._homes = np.empty(count := int(units.max()) + 1, np.intp)
+        self._homes[units] = np.unique(strata, return_inverse=True)[1]
+        sizes = np.bincount(self._homes)
+        self.strata, self._sums = len(sizes), summing(units, count)
+        self._means = summing(self._homes, len(sizes), ((sizes > 1) / sizes)[self._homes])
+        factors = sizes / np.maximum(sizes - 1, 1) * (count - 1) / count
+        self._roots = np.sqrt(factors)[self._homes, None]
+
+    def pool(self, scores: Array) -> Array:
+        totals = self._sums @ scores
+        return self._roots * (totals - (self._means @ totals)[self._homes])
+
+    def variances(self, scores: Array) -> Array:
+        pooled = self.pool(scores)
+        return column_dots(pooled, pooled)
+
+    def products(self, scores: Array) -> Array:
+        pooled = self.pool(scores)
+        return pooled.T @ pooled
+
+    def at_rows(self, rows: Index) -> Dependence:
+        return Stratified(self.blocks[rows], self._rows[rows])
 
 
 class Serial(Dependence):

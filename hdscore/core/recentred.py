@@ -45,8 +45,7 @@ class Recentred(Columns):
         return 8 * self.n * len(index) <= memory.BLOCK_BYTES
 
     def _rows(self, rows: Index | slice) -> Array:
-        codes = [own[rows] for own in self.absorbed.codes]
-        return self.matrix[rows] - self.absorbed.spread(self.effects, codes)
+        return self.matrix[rows] - self.absorbed.spread(self.effects, *self.absorbed.levels(rows))
 
     def _take(self, index: Index) -> Array:
         out = self.matrix.T[index].T
@@ -60,8 +59,8 @@ class Recentred(Columns):
 
     def _tdot(self, rows: Array) -> Array:
         # Kept between calls, the summing matrices would take as much memory as three columns each.
-        factors = zip(self.absorbed.codes, self.absorbed.sizes, strict=True)
-        sums = np.concatenate([summing(codes, size) @ rows for codes, size in factors])
+        factors = zip(self.absorbed.codes, self.absorbed.sizes, self.absorbed.slopes, strict=True)
+        sums = np.concatenate([summing(*factor) @ rows for factor in factors])
         return self.matrix.T @ rows - self.effects.T @ sums
 
     def _weighted_gram(self, index: Index, weights: Diagonal) -> Array:

@@ -2,29 +2,57 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdscore.data.table import Table
-from hdscore.data.values import check_labels
+from hdscore.data.values import check_labels, is_numeric
 from hdscore.data.variables import Coded, Variable
 from hdscore.exceptions import DataError, listing
 
 
 @dataclass
 class Effect:
-    """One factor, or the combinations of several, with the ``levels`` seen in training."""
+    """One factor, or the combinations of several, with the ``levels`` seen in training.
+
+    With a ``slope`` it stands for that column's slope at each level. If ``centred``, the levels'
+    own effects are in the model too, so the column may be taken about its ``centres`` there.
+    """
 
     parts: list[Variable]
+    slope: Variable | None = None
+    centred: bool = False
     levels: Any = None
+    centres: np.ndarray | None = None
 
     @property
     def name(self) -> str:
         """As fixest spells it."""
-        return "^".join(part.name for part in self.parts)
+        factor = "^".join(part.name for part in self.parts)
+        return factor if self.slope is None else f"{factor}[[{self.slope.name}]]"
+
+    @property
+    def variables(self) -> list[Variable]:
+        """All that it reads."""
+        return self.parts if self.slope is None else [*self.parts, self.slope]
+
+    def slopes(self, table: Table, rows: np.ndarray | None, codes: np.ndarray) -> np.ndarray | None:
+        """What multiplies each row's effect, unless that is 1. The first rows set the centres."""
+        if self.slope is None:
+            return None
+        values = self.slope.evaluate(table, rows)
+        if isinstance(values, Coded) or not is_numeric(values) or values.ndim != 1:
+            raise DataError(
+                f"The slope {self.slope.name!r} in {self.name!r} must be one numeric column. For "
+                "the combinations of two factors write a^b."
+            )
+        if self.centres is None:
+            self.centres = self.centred * np.bincount(codes, values) / np.bincount(codes)
+        gaps = values - self.centres[codes]
+        return np.where(np.abs(gaps) > 1e-13 * np.abs(values), gaps, 0.0)
 
     def learn(self, table: Table, rows: np.ndarray | None) -> np.ndarray:
         """The code of each row."""
@@ -61,6 +89,13 @@ class Panel:
     effects: list[Effect]  # empty if the factors are terms of the design
     singletons: int = 0
     all_zero: int = 0
+    slopes: list[np.ndarray | None] | None = None  # see :meth:`Effect.slopes`
+
+    def at(self, rows: np.ndarray) -> Panel:
+        """At these rows, which may repeat. Levels that they lack are numbered away."""
+        codes = [np.unique(own[rows], return_inverse=True)[1] for own in self.codes]
+        slopes = self.slopes and [None if own is None else own[rows] for own in self.slopes]
+        return replace(self, codes=codes, slopes=slopes)
 
 
 def with_contrast(sets: np.ndarray, y: np.ndarray, name: str) -> np.ndarray:
@@ -72,22 +107,27 @@ def with_contrast(sets: np.ndarray, y: np.ndarray, name: str) -> np.ndarray:
 
 
 def read_panel(
-    terms: list[list[Variable]],
+    effects: list[Effect],
     table: Table,
     rows: np.ndarray | None,
     counts: np.ndarray | None,
     positive: np.ndarray | None,
 ) -> tuple[Panel, np.ndarray]:
     """The panel, and which rows stay. A level needs two observations, and one ``positive`` one."""
-    effects = list({effect.name: effect for effect in map(Effect, terms)}.values())
     codes = [effect.learn(table, rows) for effect in effects]
     panel, keep = Panel([e.name for e in effects], codes, effects), np.ones(len(codes[0]), bool)
+    plain = [own for effect, own in zip(effects, codes, strict=True) if effect.slope is None]
+    if not plain:
+        raise DataError(
+            f"{listing(panel.names)} has slopes alone, and takes the intercept's place. Absorb a "
+            "factor too, as in id[x]."
+        )
     while True:
         before = int(keep.sum())
-        for own in codes if positive is not None else ():
+        for own in plain if positive is not None else ():
             keep &= (np.bincount(own, keep & positive) > 0)[own]
         panel.all_zero += before - (middle := int(keep.sum()))
-        for own in codes:
+        for own in plain:
             keep &= (np.bincount(own, keep if counts is None else keep * counts) > 1)[own]
         panel.singletons += middle - int(keep.sum())
         if keep.sum() == before:
@@ -99,4 +139,7 @@ def read_panel(
             "rows a level, and put numeric columns before the bar."
         )
     panel.codes = [effect.keep(own[keep]) for effect, own in zip(effects, codes, strict=True)]
+    kept = np.flatnonzero(keep) if rows is None else rows[keep]
+    pairs = zip(effects, panel.codes, strict=True)
+    panel.slopes = [effect.slopes(table, kept, own) for effect, own in pairs]
     return panel, keep

@@ -23,6 +23,7 @@ from hdscore.data.response import (
 )
 from hdscore.data.rows import Gaps
 from hdscore.data.screening import check_first_row
+from hdscore.data.surveys import sampling_units
 from hdscore.data.table import Table
 from hdscore.data.values import library
 from hdscore.data.variables import Variable
@@ -36,6 +37,7 @@ from hdscore.formula.specification import Specification, every_column, read
 from hdscore.formula.syntax import require_text
 
 _FEWEST_ROWS = 3
+_WEIGHTS = "freq_weights", "var_weights", "sampling_weights"
 
 
 class _Wishes(NamedTuple):
@@ -57,19 +59,15 @@ def from_formula(
     drop_intercept: bool = False,
     absorbing: str | Exception = "numbers",
     matched: bool = False,
-    offset: Any = None,
-    exposure: Any = None,
-    freq_weights: Any = None,
-    var_weights: Any = None,
-    groups: Any = None,
-    strata: Any = None,
     missing: str = "drop",
     added: dict[str, Any] | None = None,
+    **columns: Any,
 ) -> Design:
     """The design of a formula. Names that are not columns are looked up in ``env``.
 
     With ``drop_intercept``, factors are coded as if there were an intercept, which is left out.
     ``absorbing`` is the kind of response for absorbed effects, or the error that they raise.
+    ``columns`` are the model's keywords that have a value for each row.
     """
     require_text(formula)
     table = Table(data)
@@ -78,7 +76,7 @@ def from_formula(
             "A formula needs named columns. Pass a DataFrame or a dict, or give arrays to "
             "hdscore.Model(endog, exog)."
         )
-    given = _attach(table, offset, exposure, freq_weights, var_weights, groups, strata)
+    given = _attach(table, columns)
     reserved = [variable.inputs[0] for variable in given.values()]
     try:
         spec = read(formula, table, env, response, reserved, added or {})
@@ -103,13 +101,8 @@ def from_arrays(
     drop_intercept: bool = False,
     absorbing: str | Exception = "numbers",
     matched: bool = False,
-    offset: Any = None,
-    exposure: Any = None,
-    freq_weights: Any = None,
-    var_weights: Any = None,
-    groups: Any = None,
-    strata: Any = None,
     missing: str = "drop",
+    **columns: Any,
 ) -> Design:
     """The design that has every column of ``exog``, except those that a keyword names."""
     if isinstance(endog, str):
@@ -123,12 +116,12 @@ def from_arrays(
     if table.extras:
         raise DataError(f"{next(iter(table.extras))!r} in exog has several columns. Split it.")
     parts = _response_parts(endog, table)
-    given = _attach(table, offset, exposure, freq_weights, var_weights, groups, strata)
+    given = _attach(table, columns)
     notes: list[str] = []
-    columns = every_column(table, [v.inputs[0] for v in given.values()], notes)
+    used = every_column(table, [v.inputs[0] for v in given.values()], notes)
     name = ", ".join(part.name for part in parts)
     spec = Specification(
-        parts, name, Expansion(singles(columns), bool(intercept)), notes=notes, keep_order=True
+        parts, name, Expansion(singles(used), bool(intercept)), notes=notes, keep_order=True
     )
     # A Cox model absorbs a constant, so its factors need a reference level too.
     drop_intercept = drop_intercept or response == "survival"
@@ -137,10 +130,10 @@ def from_arrays(
     )
 
 
-def _attach(table: Table, *values: Any) -> dict[str, Variable]:
-    names = ("offset", "exposure", "freq_weights", "var_weights", "groups", "strata")
-    given = dict(zip(names, values, strict=True))
-    groups = given["groups"]
+def _attach(table: Table, columns: dict[str, Any]) -> dict[str, Variable]:
+    given, groups = dict(columns), columns.get("groups")
+    if given.get("var_weights") is not None and given.get("sampling_weights") is not None:
+        raise OptionError("Pass var_weights or sampling_weights, or their product as the second.")
     named = isinstance(groups, list) and len(groups) != len(table.index)
     if named and len(groups) > 2 and all(isinstance(k, str) and k in table for k in groups):
         raise OptionError(f"groups has {len(groups)} columns. Cluster one way, or two.")
@@ -193,7 +186,7 @@ def _weighted_response(
     spec: Specification, table: Table, given: dict[str, Variable], kind: Kind, rows: Any
 ) -> tuple[Response, dict[str, np.ndarray], np.ndarray | None]:
     """The response and the weights at the rows that carry any weight, and those rows."""
-    names: list[str] = [name for name in ("freq_weights", "var_weights") if name in given]
+    names: list[str] = [name for name in _WEIGHTS if name in given]
     for name in names:
         rows = _narrow(rows, keywords.weights(name, given[name], table, rows) > 0)
     parts = [variable.evaluate(table, rows) for variable in spec.response]
@@ -240,7 +233,8 @@ def _build(
 ) -> Design:
     numeric, variables = _split_factors(spec, table, booleans_are_levels=formula is not None)
     others = [
-        *itertools.chain(spec.response, given.values(), *spec.specials.values(), *spec.effects)
+        *itertools.chain(spec.response, given.values(), *spec.specials.values()),
+        *(variable for effect in spec.effects for variable in effect.variables),
     ]
     for variable in (*spec.response, *variables.values()):
         if type(variable) is Variable:
@@ -294,6 +288,9 @@ def _build(
     if holes is not None:
         doubts += about_limits(holes.known[:, plain], [names[k] for k in plain])
     clusters = keywords.clusterings(groups, table, rows)
+    sampling_strata = None
+    if "sampling_strata" in given:
+        sampling_strata, clusters = sampling_units(given["sampling_strata"], clusters, table, rows)
     sets, set_labels = keywords.labelled_codes(strata, table, rows)
     design = Design(
         X=X,
@@ -313,12 +310,14 @@ def _build(
         doubts=doubts,
         offset=offset,
         freq_weights=weights.get("freq_weights"),
-        var_weights=weights.get("var_weights"),
+        var_weights=weights.get("var_weights", weights.get("sampling_weights")),
         groups={name: codes for name, (codes, _) in clusters.items()},
         group_labels={name: own for name, (_, own) in clusters.items()} | {"strata": set_labels},
         panel=panel,
         added={keyword: planner.columns(layout, terms) for keyword, terms in spec.added.items()},
         strata=sets,
+        sampled=not given.keys().isdisjoint(["sampling_weights", "sampling_strata"]),
+        sampling_strata=sampling_strata,
         unestimable=unestimable,
         uncentred=Uncentred.of(planner, layout, table, rows),
         _layout=layout,

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from hdscore.data.rows import Gaps
 from hdscore.data.table import Table
 from hdscore.data.values import as_floats
 from hdscore.data.variables import Coded, Variable
+from hdscore.design.events import Event, events
 from hdscore.design.holes import Holes
 from hdscore.design.layout import Factor, Layout, LevelledTerm
 from hdscore.design.matrix import Filler
@@ -62,6 +65,8 @@ class Design:
     panel: Panel | None
     added: dict[str, np.ndarray]  # the columns of the terms that a keyword added
     strata: np.ndarray | None
+    sampled: bool  # the rows are a survey's, and any var_weights are its sampling weights
+    sampling_strata: np.ndarray | None
     unestimable: dict[int, str]
     uncentred: Uncentred
     _layout: Layout
@@ -95,6 +100,25 @@ class Design:
     def levelled(self) -> list[LevelledTerm]:
         """The terms whose columns depend on a reference level."""
         return self._layout.levelled
+
+    @cached_property
+    def events(self) -> dict[str, Event]:
+        """The terms i(...), which are always kept."""
+        return events(self._layout, getattr(self.terms, "plain", self.terms))
+
+    def inputs(self) -> list[set[str]]:
+        """For each plain column, the columns of the data that it is made from."""
+        return self._layout.inputs()
+
+    def labelled(self, values: Any, what: str) -> tuple[np.ndarray, list[Any]]:
+        """Codes and their labels, for values or the name of a column that is given later."""
+        return self._row_labels.codes(values, what)
+
+    def shares_data(self) -> np.ndarray:
+        """Which plain columns use data that another one uses too."""
+        inputs = self._layout.inputs()
+        counts = Counter(name for own in inputs for name in own)
+        return np.array([any(counts[name] > 1 for name in own) for own in inputs], bool)
 
     def resolve(self, names: Any) -> np.ndarray:
         """The positions of columns, terms or patterns, each once, in the order asked."""
@@ -134,11 +158,12 @@ class Design:
         times = self._row_labels.times(values)
         return times if self.pieces is None else times[self.pieces.heads]
 
-    def levels(self, new: Any, rows: np.ndarray | None) -> list[np.ndarray]:
-        """The codes of some new rows in each absorbed factor."""
+    def levels(self, new: Any, rows: np.ndarray | None) -> tuple[list[np.ndarray], list[Any]]:
+        """The codes of some new rows in each absorbed factor, and any slopes' values."""
         assert self.panel is not None
-        table = self._table(new)
-        return [effect.codes(table, rows) for effect in self.panel.effects]
+        table, effects = self._table(new), self.panel.effects
+        codes = [effect.codes(table, rows) for effect in effects]
+        return codes, [e.slopes(table, rows, own) for e, own in zip(effects, codes, strict=True)]
 
     def only(self, kept: np.ndarray, panel: Panel) -> Design:
         """The names of the ``kept`` columns, beside factors that stand for the others."""
@@ -153,7 +178,7 @@ class Design:
             if kept[term.columns].all()
         ]
         layout = replace(
-            self._layout, intercept=False, terms=self.terms.only(kept), levelled=levelled
+            self._layout, intercept=False, terms=self.terms.only(kept), levelled=levelled, kept=kept
         )
         reasons = {int(places[k]): reason for k, reason in self.unestimable.items() if kept[k]}
         added = {keyword: moved(columns) for keyword, columns in self.added.items()}

@@ -21,6 +21,7 @@ from hdscore.data.variables import Coded, Variable
 from hdscore.design.terms import Terms
 from hdscore.exceptions import DataError, FormulaError, listing
 from hdscore.formula.expansion import Term
+from hdscore.formula.indicators import Interacted
 from hdscore.formula.specification import Specification
 from hdscore.helpers import memory
 
@@ -89,6 +90,22 @@ class Layout:
     blocks: list[ColumnRun]
     terms: Terms
     levelled: list[LevelledTerm]
+    kept: np.ndarray | None = None  # the columns that the terms still have, if factors are absorbed
+
+    def inputs(self) -> list[set[str]]:
+        """For each column, the columns of the data that it is made from."""
+        found: dict[int, set[str]] = {0: set()}
+        for positions, sources in self.products:
+            pairs = zip(positions.tolist(), sources.tolist(), strict=True)
+            found.update((j, {self.sources[k] for k in own}) for j, own in pairs)
+        for block in self.blocks:
+            parts = (
+                self.factors[k].variable.inputs if k in self.factors else [self.sources[k]]
+                for k, _ in block.parts
+            )
+            span = range(block.start, block.start + block.width)
+            found.update(dict.fromkeys(span, set(itertools.chain.from_iterable(parts))))
+        return [found[j] for j in range(len(found)) if self.kept is None or self.kept[j]]
 
     @property
     def plain(self) -> tuple[np.ndarray, np.ndarray]:
@@ -287,6 +304,8 @@ class Planner:
                 continue
             parts.append((k, contrast))
             pieces.append([label + suffix for suffix in suffixes])
+            if factor is not None and isinstance(factor.variable, Interacted):
+                pieces[-1] = factor.variable.columns()[0]
             width *= len(suffixes)
         if width * _NAME_BYTES > memory.BLOCK_BYTES:
             memory.require(

@@ -68,13 +68,13 @@ def at_rows(design: Design, rows: np.ndarray, owners: np.ndarray) -> Design:
         pieces = Pieces(owners, rows, design.y, design.freq_weights)
     else:
         pieces = pieces._replace(owners=owners[pieces.owners], heads=pieces.heads[rows])
-    names = ("y", "trials", "offset", "freq_weights", "var_weights", "strata")
+    names = ("y", "trials", "offset", "freq_weights", "var_weights", "strata", "sampling_strata")
     return replace(
         design,
         X=sparse.csc_array(X) if sparse.issparse(X) else np.asfortranarray(X),
         pieces=pieces,
         holes=design.holes and design.holes.at(rows),
-        panel=panel and replace(panel, codes=[codes[rows] for codes in panel.codes]),
+        panel=panel and panel.at(rows),
         groups={name: codes[rows] for name, codes in design.groups.items()},
         **{name: own[rows] for name in names if (own := getattr(design, name)) is not None},
     )

@@ -284,6 +284,15 @@ class Family:
                 f"Use one of {', '.join(map(repr, usable))}."
             )
 
+    def permit_means(self, what: str) -> None:
+        """Refuse a question about the mean of the response, if the model has none."""
+        if not (self.row_wise and self.has_intercept):
+            raise OptionError(
+                f"{what} is about the mean of the response, which the {self.name} model does not "
+                "give. Use ols, logit or poisson: for one class against the others, say, or for an "
+                "event by a fixed time."
+            )
+
     def permit_score_projection(self) -> None:
         """Refuse (2.8) unless the rows' squared scores estimate the Hessian."""
         if not (self.likelihood and self.row_wise):

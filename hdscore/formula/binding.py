@@ -22,6 +22,7 @@ from hdscore.data.values import composed, library
 from hdscore.data.variables import Coded, Expression, Stateful, Variable
 from hdscore.exceptions import FormulaError, UnknownNameError
 from hdscore.formula import habits
+from hdscore.formula.indicators import Interacted, i
 from hdscore.formula.long_sums import bracketed
 from hdscore.formula.syntax import Node, Token, point
 from hdscore.formula.transforms import ns, poly
@@ -34,6 +35,7 @@ _FUNCTIONS: dict[str, Any] = {
     "np": np,
     "poly": poly,
     "ns": ns,
+    "i": i,
     "TRUE": True,
     "FALSE": False,
 }
@@ -143,6 +145,12 @@ class Binder:
         )
         if re.search(r"[\w)\]] ?\. ?[^\W\d]", expression.code) or not all(known):
             expression.find_order(self.table)
+        function, arguments = atom.call()
+        if function == "i" and self._lookup("i", called=True) is i:
+            given = [own.tokens for own in arguments]
+            named = [own[2:] for own in given if [k.text for k in own[:2]] == ["var", "="]]
+            columns = [own for own in given if own[1:2] == [] or own[1].text != "="][:2] + named
+            return Interacted(**vars(expression), spelt=list(map(_spelling, columns)))
         return expression
 
     def _with_powers(self, tokens: list[Token]) -> list[Token]:

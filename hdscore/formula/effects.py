@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from hdscore.data.panels import Effect
 from hdscore.data.screening import quoted
 from hdscore.data.table import Table
-from hdscore.data.variables import Variable
 from hdscore.exceptions import FormulaError, OptionError, UnknownNameError
 from hdscore.formula.binding import Binder
 from hdscore.formula.syntax import Node, point
@@ -16,23 +16,28 @@ from hdscore.formula.syntax import Node, point
 _PATTERN = re.compile(r"[^\s()+:]*[*?][^\s()+:]*")
 
 
-def read_effects(binder: Binder, node: Node) -> list[list[Variable]]:
-    """The terms after the bar. ``a^b`` and ``a:b`` are the combinations of two factors."""
+def read_effects(binder: Binder, node: Node) -> list[Effect]:
+    """The terms after the bar. ``a^b`` and ``a:b`` are the combinations of two factors.
+
+    ``a[x, z]`` adds a slope on each of those columns for each level, and ``a[[x]]`` is only that.
+    """
     if node.kind == "number" and node.tokens[0].text == "0":
         return []
-    terms = []
+    effects = []
     for operator, term in node.operands if node.kind == "sum" else [("", node)]:
         joins = {operator, *(join for join, _ in term.operands)}
         atoms = [part for _, part in term.operands] or [term]
-        plain = all(a.kind == "atom" and a.tokens[-1].text != "]" for a in atoms)
+        plain = all(a.kind == "atom" for a in atoms) and all(
+            a.tokens[-1].text != "]" for a in atoms[:-1]
+        )
         if not (plain and (joins - {operator}) <= {"", "^", ":"} and operator != "-"):
-            message = (
-                "After the bar come factors, as in 'firm + year + region^year'. Write a slope that "
-                "varies by level before it, as x:C(firm)."
-            )
+            message = "After the bar come factors, as in 'firm + region^year + firm[year]'."
             raise FormulaError(point(binder.formula, term, message))
-        terms.append([binder.variable(atom) for atom in atoms])
-    return terms
+        atoms[-1], slopes, alone = atoms[-1].subscripts()
+        parts = [binder.variable(atom) for atom in atoms]
+        effects += [Effect(parts)] * (not alone)
+        effects += [Effect(parts, binder.variable(slope), centred=not alone) for slope in slopes]
+    return list({effect.name: effect for effect in effects}.values())
 
 
 def spelt_terms(keyword: str, given: Any, table: Table, taken: list[str]) -> str:

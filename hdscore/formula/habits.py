@@ -22,7 +22,7 @@ _SPLINE = "Write ns(x, df=4) or bs(x, df=4) for a spline of fixed size."
 _FACTOR = "Write C(x) for a factor, or C(x, Treatment('b')) to choose its reference level."
 _FUNCTIONS = {
     "s lo rcs pspline ti t2 mspline": _SPLINE,
-    "i relevel ordered as.character": f"{_FACTOR} For slopes by level write C(x):z.",
+    "relevel ordered as.character": f"{_FACTOR} For slopes by level write C(x):z.",
     "l L lag Lag": _LAG,
     "f F lead": _LAG.replace("(1)", "(-1)"),
     "d D diff": _LAG.replace("shift", "diff"),

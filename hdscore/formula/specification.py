@@ -8,6 +8,7 @@ from typing import Any
 
 import patsy
 
+from hdscore.data.panels import Effect
 from hdscore.data.response import Kind
 from hdscore.data.screening import misreading
 from hdscore.data.table import Table
@@ -33,7 +34,7 @@ class Specification:
     written: dict[int, Variable] = field(default_factory=dict)  # the factors that are spelt out
     aliases: dict[int, str] = field(default_factory=dict)  # the column inside C() or Q()
     specials: dict[str, list[Variable]] = field(default_factory=dict)  # by keyword
-    effects: list[list[Variable]] = field(default_factory=list)  # absorbed; each a combination
+    effects: list[Effect] = field(default_factory=list)  # absorbed
     added: dict[str, dict[Term, Term]] = field(default_factory=dict)  # terms, by keyword
     notes: list[str] = field(default_factory=list)
     keep_order: bool = False  # instead of patsy's order, which has categorical terms first
@@ -78,7 +79,9 @@ def read(
     reader = _Reader(formula, table, env, left, kind)
     if effects is not None:
         reader.spec.effects = read_effects(reader.binder, effects)
-        reserved = reserved + [k for term in reader.spec.effects for v in term for k in v.inputs]
+        reserved = reserved + [
+            k for own in reader.spec.effects for v in own.variables for k in v.inputs
+        ]
     for keyword, given in added.items():
         reserved = reserved + reader.add(keyword, given, reserved)
     return reader.read(right, reserved)

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from hdscore.exceptions import DataWarning, FormulaError, warn
 from hdscore.formula import habits
 
@@ -66,6 +68,17 @@ class Node:
             else:
                 arguments[-1].append(token)
         return self.tokens[0].text, [_leaf("atom", tokens) for tokens in arguments if tokens]
+
+    def subscripts(self) -> tuple[Node, list[Node], bool]:
+        """For an atom ``a[x, z]``: a, the subscripts, and whether the brackets are double."""
+        depths = np.cumsum([_DEPTH.get(token.text, 0) for token in self.tokens])
+        opening = int(np.flatnonzero(np.append(0, depths[:-1]) == 0)[-1])
+        if self.tokens[-1].text != "]" or not opening:
+            return self, [], False
+        double = self.tokens[opening + 1].text == "[" and self.tokens[-2].text == "]"
+        inner, bracket = self.tokens[opening + 1 + double : -1 - double], self.tokens[opening]
+        call = [self.tokens[0], bracket._replace(text="("), *inner, bracket._replace(text=")")]
+        return _leaf("atom", self.tokens[:opening]), _leaf("atom", call).call()[1], double
 
 
 def _leaf(kind: str, tokens: list[Token]) -> Node:

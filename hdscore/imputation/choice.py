@@ -77,6 +77,9 @@ def _selected(prepared: Prepared, robust: bool) -> Index:
     family = prepared.family
     weighted = robust and prepared.design.var_weights is not None
     cov_type: Any = "HC0" if weighted else family.default_cov_type("HC0")
+    prepared = replace(
+        prepared, design=replace(prepared.design, sampled=False, sampling_strata=None)
+    )
     options = prepared.read({"cov_type": cov_type})
     context, problem = pose(prepared.within_strata(), options, options.unpenalized)
     method = assemble(replace(context.settings, lam="auto", tall=False))

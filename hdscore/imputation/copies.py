@@ -65,7 +65,10 @@ class _Chain:
         self.holes, self.outcome = design.holes, Outcome(prepared, robust)
         self.rng = np.random.default_rng([seed, 0x401E])  # apart from data of the same seed
         codes = [np.zeros(len(design.y), np.intp) if design.strata is None else design.strata]
-        self.levels = Absorbed(design.panel.codes if design.panel else codes, self.outcome.units)
+        levels = prepared.absorption.absorbed if prepared.absorption else None
+        self.levels = (
+            levels.under(self.outcome.units) if levels else Absorbed(codes, self.outcome.units)
+        )
         self.centre, self.spread = (f(self.holes.values, axis=0) for f in (np.nanmean, np.nanstd))
         varies = self.spread > 1e-14 * np.abs(self.centre)
         self.spread[~varies] = 1.0
@@ -76,7 +79,7 @@ class _Chain:
         self.means, self.selected = self.values.copy(), np.empty(0, np.intp)
         # Drawn values would hide that a column is constant, seen once or a copy.
         self.design = replace(
-            design, unestimable=cautions.unusable_columns(design, prepared.scaling)
+            design, unestimable=cautions.unusable_columns(design, prepared.scaling, robust)
         )
 
     def select(self) -> None:

@@ -112,7 +112,10 @@ class JointModel:
         bartlett.flat[:: width + 1] = np.sqrt(rng.chisquare(df))
         upper = np.linalg.cholesky(squares[::-1, ::-1])[::-1, ::-1]
         root = linalg.solve_triangular(upper, bartlett, trans="T", check_finite=False)
-        totals = levels.sums(np.ones(len(gaps)))[:, None]
-        noise = rng.standard_normal(effects.shape) / np.sqrt(totals) @ root.T
+        noise = (
+            rng.standard_normal(effects.shape)
+            / np.sqrt(levels.totals.clip(1e-10))[:, None]
+            @ root.T
+        )
         precision = root @ root.T
         return precision, gaps @ precision + levels.spread(noise)

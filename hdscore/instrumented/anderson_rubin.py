@@ -84,13 +84,13 @@ class Moments:
         inverse = np.linalg.pinv(products[:, 1:])
         value = inverse @ products[:, 0]
         error = self.responses @ np.append(1.0, -value)
-        middle = self._variance(index, error, self.df - self.count)
+        middle = self.variance(index, error, self.df - self.count)
         own = self.vectors[:, choice.chosen]
         own = own @ distributions.whitening(own.T @ (self.weights * own))
         strengths = [
             distributions.quadratic_form(
                 own.T @ (self.weights[:, 0] * column),
-                self._variance(own, column - fitted, max(self.df - own.shape[1], 1.0)),
+                self.variance(own, column - fitted, max(self.df - own.shape[1], 1.0)),
             )[0]
             / own.shape[1]
             for column, fitted in zip(self.responses.T[1:], index.T, strict=True)
@@ -131,7 +131,7 @@ class Moments:
             )
         error, df = self.responses @ u, self.df - len(free)
         scores = own.T @ (self.weights[:, 0] * error)
-        variance = self._variance(own, error, df)
+        variance = self.variance(own, error, df)
         if self.skewed and self.covariance.robust:
             variance = variance + np.diag(self._shortfall(own, error, variance.diagonal()))
         form = distributions.quadratic_form(scores, variance)[0]
@@ -186,7 +186,8 @@ class Moments:
             inflation = np.maximum(np.median(own, axis=0) * self.df / squares, 1.0)
         return self.products @ combinations, squares, inflation
 
-    def _variance(self, vectors: Array, error: Array, df: float) -> Array:
+    def variance(self, vectors: Array, error: Array, df: float) -> Array:
+        """The covariance matrix of the vectors' products with an ``error``."""
         if self.covariance.robust:
             return self.problem.products(
                 vectors * (self.weights * self.correction * error[:, None])
@@ -216,7 +217,7 @@ class Moments:
 
         D itself picked them, so it allows a wide margin beyond their misfit at the estimate.
         """
-        leaders, root = self._leaders
+        leaders, root = self.leaders
         both = np.column_stack([u, np.append(1.0, -self.estimate.value)])
         products, squares, inflation = self._summaries(both)
         explained = np.sum((root.T @ products[leaders]) ** 2, axis=0)
@@ -226,7 +227,8 @@ class Moments:
         return float(distributions.pvalue(max(excess, 0.0), np.inf))
 
     @cached_property
-    def _leaders(self) -> tuple[Index, Array]:
+    def leaders(self) -> tuple[Index, Array]:
+        """The plainly strong instruments, and a matrix that makes them orthonormal."""
         leaders = self.choose.leaders(*self._summaries(np.eye(self.count + 1)[:, 1:]))
         gram = self.choose.gram[np.ix_(leaders, leaders)]
         return leaders, distributions.whitening(gram) if len(leaders) else gram

@@ -10,6 +10,9 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.exceptions import DataError, DataWarning, InferenceWarning
 from hdscore.helpers.arrays import Array, Index
 from hdscore.instrumented.controls import Partialled
+from hdscore.instrumented.overidentification import overidentification
+from hdscore.results.chi_squared import ChiSquared
+from hdscore.scores import distributions
 
 
 class Instrumented:
@@ -53,6 +56,19 @@ class Instrumented:
     def covariance(self) -> Array:
         """Their covariance matrix, which holds only if the instruments are strong."""
         return self.estimate.covariance * np.outer(self.units, self.units)
+
+    @cached_property
+    def overidentification(self) -> ChiSquared | None:
+        """The test that the instruments agree, if there are enough."""
+        with self.analysis.threads():
+            return overidentification(self.moments)
+
+    def wald_interval(self, place: int, alpha: float) -> Array:
+        """The usual interval of 2SLS."""
+        quantile = distributions.upper_quantile(alpha / 2, self.moments.covariance.df)
+        return self.value[place] + quantile * np.sqrt(self.covariance[place, place]) * np.array(
+            [-1, 1]
+        )
 
     def test(self, places: Index, null: Array) -> tuple[float, float]:
         """The statistic and the p-value for the columns at these places."""

@@ -36,6 +36,7 @@ class IVModel:
     def __init__(self, prepared: Prepared) -> None:
         self._prepared, self._design = prepared, prepared.design
         self.formula, self.endog_names = self._design.formula, self._design.response_name
+        self.exog_names = list(self._design.names)
 
     @spelt_out(FitOptions)
     def fit(self, targets: Any = None, **options: Unpack[FitOptions]) -> IVResults:

@@ -14,6 +14,7 @@ from hdscore.report import notes, prose, text
 from hdscore.report.bibliography import with_references
 from hdscore.report.hypotheses import model_line
 
+_AGREEMENT = "The overidentifying restrictions were tested by the J test (Hansen, 1982)."
 _MOST_NAMED = 8
 _WEAK = 10  # the usual bar for a first-stage F
 
@@ -29,6 +30,10 @@ def test(fit: Instrumented, places: Index, null: Array, statistic: float, pvalue
         facts += [
             ("estimate", f"{text.number(fit.value[k])} (2SLS, std err {error})"),
             ("95% interval", _pieces(fit.accepted(k, 0.05))),
+            (
+                "Wald interval",
+                f"{text.interval(fit.wald_interval(k, 0.05))}, for strong instruments",
+            ),
         ]
     facts += [
         ("statistic", f"{statistic:.3f}, {'t' if single else 'F'} of the Anderson-Rubin kind"),
@@ -67,6 +72,9 @@ def summary(fit: Instrumented, places: Index, table: pd.DataFrame, alpha: float)
     lines = [
         "coef and std err are those of 2SLS. The p-values and intervals allow for weak instruments."
     ]
+    wald = (text.interval(fit.wald_interval(k, alpha)) for k in places.tolist())
+    pairs = ", ".join(f"{own} for {name!r}" for own, name in zip(wald, table.index, strict=True))
+    lines.append(f"Wald intervals, for strong instruments: {pairs}.")
     lines += [f"{label[0].upper()}{label[1:]}: {words}." for label, words in _choices(fit)]
     lines += [f"Note: {k}" for k in notes.ordered(analysis, None, _doubts(fit, places, alpha))]
     return Report(
@@ -106,6 +114,7 @@ def methods(fit: Instrumented) -> str:
         "Estimates and standard errors are those of two-stage least squares. Tests are score tests "
         "that hold under weak instruments (after Anderson and Rubin, 1949; Kleibergen, 2002), and "
         "confidence sets invert them.",
+        *[_AGREEMENT] * (fit.overidentification is not None),
         prose.variance_sentence(analysis),
     ]
     return with_references([*sentences, prose.SOFTWARE])
@@ -123,15 +132,31 @@ def _choices(fit: Instrumented) -> list[tuple[str, str]]:
         for column, value in zip(fit.columns.tolist(), fit.estimate.first_stage, strict=True)
         if column in analysis.design.added["endog"]
     ]
+    agreement = []
+    if (own := fit.overidentification) is not None:
+        name = "Hansen's J" if analysis.settings.robust else "Sargan's statistic"
+        pvalue = f"p = {text.probability(own.pvalue)}".replace("= <", "< ")
+        agreement = [
+            ("overidentification", f"{name} {own.statistic:.1f}, chi2({own.df}), {pvalue}")
+        ]
     return [
         ("instruments", f"{len(fit.chosen):,} of {len(fit.offered):,} chosen, {chosen}"),
         ("first-stage F", ", ".join(strengths)),
+        *agreement,
         ("controls", f"{kept:,} of {open_.sum():,} kept{components}"),
     ]
 
 
 def _doubts(fit: Instrumented, places: Index, alpha: float) -> list[str]:
     found = []
+    if fit.overidentification is not None and fit.overidentification.pvalue < alpha:
+        found.append(
+            "The overidentifying restrictions fail: the instruments disagree, so some affect the "
+            "response, or they measure different effects. The p-value and the confidence set "
+            "assume that one value fits them all. Here the set can be empty, short or in pieces, "
+            "and can exclude the estimate. Remove doubtful instruments, or report each one's "
+            "estimate. The Wald interval is for the mixture of effects that 2SLS estimates."
+        )
     for k in places.tolist():
         pieces, name = fit.accepted(k, alpha), fit.analysis.listing(fit.columns[[k]])
         if np.isinf(pieces).any():

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,9 +16,34 @@ from hdscore.helpers.arguments import check_probability
 from hdscore.helpers.arrays import Array, Index
 from hdscore.instrumented import iv_report as report
 from hdscore.instrumented.iv_analysis import Instrumented
+from hdscore.results.chi_squared import ChiSquared
+from hdscore.results.hypotheses import ScoreTest
+from hdscore.results.results import Results
 
 
-class IVTest:
+class _Instrumented:
+    """What tests and results share."""
+
+    _fit: Instrumented
+    _counterpart: type  # of models without instruments
+
+    @property
+    def overidentification(self) -> ChiSquared | None:
+        """The test that the instruments agree, or None if there are too few to tell."""
+        return self._fit.overidentification
+
+    def __getattr__(self, name: str) -> Any:
+        reason = f"{type(self).__name__!r} object has no attribute {name!r}"
+        if not name.startswith("_") and hasattr(self._counterpart, name):
+            own = ", ".join(k for k in vars(type(self)) if not k.startswith("_"))
+            reason = (
+                f"{name} is not offered with instruments. "
+                f"These results have {own} and overidentification."
+            )
+        raise AttributeError(reason)
+
+
+class IVTest(_Instrumented):
     """A test that holds however weak the instruments are. It prints as a report.
 
     Attributes
@@ -38,6 +65,8 @@ class IVTest:
     >>> test.pvalue > 0.05
     True
     """
+
+    _counterpart = ScoreTest
 
     def __init__(self, fit: Instrumented, places: Index, value: Any) -> None:
         analysis, columns = fit.analysis, fit.columns[places]
@@ -121,7 +150,7 @@ class IVTest:
         return report.test(self._fit, self._places, self._null, self.statistic, self.pvalue)
 
 
-class IVResults:
+class IVResults(_Instrumented):
     """The table of an instrumental-variables model.
 
     Attributes
@@ -145,12 +174,15 @@ class IVResults:
     ['x4']
     """
 
+    _counterpart = Results
+
     def __init__(
         self, model: Any, fit: Instrumented, places: Index, again: Callable[..., IVTest]
     ) -> None:
-        self.model, self._fit, self._places, self._again = model, fit, places, again
+        self.model, self._fit, self._places, self._again = copy.copy(model), fit, places, again
         analysis, intercepts = fit.analysis, fit.analysis.units.scaling.intercepts
         labels = analysis.labels(fit.columns[places])
+        self.model.data = SimpleNamespace(param_names=list(labels))  # for statsmodels' summary_col
         self.params = pd.Series(fit.value[places], labels)
         self.bse = pd.Series(np.sqrt(fit.covariance.diagonal())[places], labels)
         tests = np.array([fit.test(np.array([k]), np.zeros(1)) for k in places.tolist()])

@@ -95,7 +95,7 @@ class Method(ABC):
 
     def covariance(self, problem: Problem, fit: Fit) -> Covariance:
         """The variance of scores at a fit."""
-        df = problem.units - 1
+        df = problem.units - (problem.dependence.strata if problem.dependence else 1)
         if problem.clusters is None or isinstance(problem.dependence, Serial):
             df = self.reference_df(problem, fit)
         if isinstance(serial := problem.dependence, Serial) and serial.periods < problem.X.n:

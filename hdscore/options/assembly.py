@@ -125,5 +125,7 @@ def _variance(settings: Settings, prefers: Preferences) -> Variance:
             SandwichCovariance,
             correction=partial(corrections.over_time, kind=kind, selective=selective),
         )
-    clustered = corrections.hc0 if settings.use_correction is False else corrections.cluster_counts
+    clustered: corrections.Correction = corrections.cluster_counts
+    if settings.sampled or settings.use_correction is False:
+        clustered = corrections.hc0 if settings.use_correction is False else corrections.survey
     return partial(SandwichCovariance, correction=_CORRECTIONS.get(settings.cov_type, clustered))

@@ -54,6 +54,7 @@ class Options:
     cov_type: CovType
     groups: dict[str, Index]  # the codes of each way of clustering, by its name
     group_labels: dict[str, list[Any]]
+    sampled: bool  # the rows are a survey's
     serial: Serial | None  # the periods and lags of a variance over time
     use_correction: bool | str | None
     tails: Tails
@@ -95,8 +96,11 @@ def read_options(
             "use method='auto'."
         )
     tails = given.get("tails", "normal" if lam == lam_w == 0 else prefers.tails)
-    cov_type = _cov_type(given.get("cov_type"), family, prefers.sandwich, bool(groups))
-    listed = given.get("unpenalized")
+    cov_type = given.get("cov_type", "HC1" if design.sampled and not groups else None)
+    cov_type = _cov_type(cov_type, family, prefers.sandwich, bool(groups))
+    _check_survey(design, cov_type, "groups" in cov_kwds)
+    kept = [event.columns for event in design.events.values()]
+    kept += [design.resolve(given["unpenalized"])] if "unpenalized" in given else []
     options = Options(
         method=method,
         penalty=penalty,
@@ -104,12 +108,13 @@ def read_options(
         lam_w=lam_w,
         # Cross-validation keeps many false columns, and a refit would fit their noise.
         refit=check_flag("refit", given.get("refit", prefers.refit and lam != "cv")),
-        unpenalized=np.empty(0, np.intp) if listed is None else design.resolve(listed),
+        unpenalized=np.concatenate([np.empty(0, np.intp), *kept]),
         keeps_factors=prefers.whole_factors and lam == "auto",
         projection=projection,
         nuisance=choose("nuisance", given.get("nuisance", "full"), get_args(Nuisance)),
         cov_type=cov_type,
         groups=groups,
+        sampled=design.sampled,
         group_labels=group_labels,
         use_correction=read_correction(cov_type, cov_kwds),
         serial=read_serial(design, cov_type, cov_kwds, recall),
@@ -144,6 +149,19 @@ def _cov_type(value: Any, family: Family, sandwich: str, clustered: bool) -> Cov
             "cov_kwds={'groups': ...} here."
         )
     return cov_type
+
+
+def _check_survey(design: Design, cov_type: str, regrouped: bool) -> None:
+    if design.sampled and cov_type == "nonrobust":
+        raise OptionError(
+            "Sampling weights and strata need a sandwich. Leave cov_type out, or pass the weights "
+            "as var_weights if they are precisions."
+        )
+    if design.sampling_strata is not None and (cov_type != "cluster" or regrouped):
+        raise OptionError(
+            "sampling_strata set the variance, with the model's groups as the sampling units. "
+            "Leave out cov_type, and any groups in cov_kwds."
+        )
 
 
 def _check_combination(options: Options, family: Family) -> None:

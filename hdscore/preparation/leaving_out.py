@@ -17,8 +17,6 @@ def without_rows(prepared: Prepared, options: Options, rows: Index) -> tuple[Pre
     kept = np.delete(np.arange(prepared.X.n), rows)
     design = replace(prepared.design, X=prepared.X.matrix, holes=None, pieces=None)
     design = at_rows(design, kept, kept)
-    if design.panel is not None:
-        design.panel = replace(design.panel, codes=list(map(_dense, design.panel.codes)))
     if design.strata is not None:
         design.strata = _dense(design.strata)
     groups = {name: _dense(codes[kept]) for name, codes in options.groups.items()}

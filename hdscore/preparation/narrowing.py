@@ -16,7 +16,7 @@ from hdscore.data.panels import Panel
 from hdscore.design import Design
 from hdscore.design.layout import LevelledTerm
 from hdscore.exceptions import HDScoreError
-from hdscore.helpers.arrays import Array, Index
+from hdscore.helpers.arrays import Array, Index, Mask
 from hdscore.options.assembly import assemble
 from hdscore.options.reading import Options
 from hdscore.preparation.leaving_out import without_rows
@@ -43,7 +43,7 @@ def analysis_of(
     context, problem = pose(own.within_strata() if options.keeps_factors else own, options, listed)
     targets = columns if own is prepared else places[columns]
     analysis = analyse(context, assemble(context.settings), problem, targets, null, quiet)
-    analysis.source = _Source(own, replace(options, unpenalized=listed))
+    analysis.source = DataSource(own, replace(options, unpenalized=listed))
     if own is not prepared:
         analysis.dummies = WithDummies(prepared, options, places)
     return analysis, targets
@@ -103,7 +103,7 @@ def _large_factors(
 
 
 @dataclass
-class _Source:
+class DataSource:
     """The data and the options of an analysis."""
 
     prepared: Prepared
@@ -120,12 +120,18 @@ class _Source:
             return np.nan * scale, np.nan * scale
         return effects.value / scale, effects.error / scale
 
-    def cell(self, row: int, column: int) -> float:
-        """A value of the design matrix."""
-        pieces = self.prepared.design.pieces
-        return float(
-            self.prepared.exog(np.array([column]))[row if pieces is None else pieces.heads[row], 0]
-        )
+    def values(self, columns: Index) -> Array:
+        """Plain columns of the design matrix, at the rows of the core."""
+        matrix, pieces = self.prepared.exog(columns), self.prepared.design.pieces
+        return matrix if pieces is None else matrix[pieces.heads]
+
+    def again(self, barred: Mask | None, changes: dict[str, Any]) -> Analysis:
+        """See :meth:`Analysis.again`."""
+        options = replace(self.options, **changes)
+        options = replace(options, keeps_factors=options.keeps_factors and options.lam == "auto")
+        data = self.prepared.within_strata() if options.keeps_factors else self.prepared
+        context, problem = pose(data, options, options.unpenalized, barred)
+        return analyse(context, assemble(context.settings), problem, quiet=True)
 
 
 @dataclass

@@ -10,7 +10,7 @@ from hdscore.analysis.analysis import Context
 from hdscore.analysis.roles import Roles
 from hdscore.analysis.units import ClassUnits, Units
 from hdscore.core.absorbed import Absorbed
-from hdscore.core.dependence import Dependence, TwoWay
+from hdscore.core.dependence import Dependence, Stratified, TwoWay
 from hdscore.design import Design
 from hdscore.exceptions import DataError, OptionError, listing
 from hdscore.helpers.arrays import Index, Mask
@@ -43,7 +43,7 @@ def pose(
     rows = (n - forced) * min(2 / max(family.class_count(), 1), 1)  # as many a class as in a logit
     settings = Settings.of(options, family, rows, d - (prepared.anchor >= 0) - forced, written)
     _check_classical(settings, n, d)
-    clusters, dependence = _dependence(settings, written)
+    clusters, dependence = _dependence(settings, written, design.sampling_strata)
     dispersion = family.dispersion(settings.scale)
     if settings.robust:
         unit = dispersion.weight_unit(family.bind(sample), sample, design.var_weights)
@@ -83,7 +83,9 @@ def pose(
     return context._replace(design=prepared.named, units=units, plain=context), stacked
 
 
-def _dependence(settings: Settings, absorbed: bool) -> tuple[Index | None, Dependence | None]:
+def _dependence(
+    settings: Settings, absorbed: bool, strata: Index | None
+) -> tuple[Index | None, Dependence | None]:
     """The clusters that inference allows for, and the dependence if they only stand in for it."""
     if settings.serial is not None:
         return settings.serial.blocks, settings.serial
@@ -96,7 +98,8 @@ def _dependence(settings: Settings, absorbed: bool) -> tuple[Index | None, Depen
                 "variance from. Cluster at a finer level."
             )
     if len(settings.groups) == 1:
-        return next(iter(settings.groups.values())), None
+        units = next(iter(settings.groups.values()))
+        return units, None if strata is None else Stratified(units, strata)
     # statsmodels corrects each part by its own count, and fixest all by the smallest.
     own_counts = settings.use_correction is not False and not absorbed
     crossed = TwoWay(list(settings.groups.values()), settings.tails == "auto", own_counts)
@@ -146,9 +149,7 @@ def _nesting(problem: Problem, roles: Roles, crossed: list[Index]) -> tuple[Inde
             finest += absorbed.within(clusters) if absorbed else []
     if absorbed is not None:
         inside = {id(codes) for clusters in crossed for codes in absorbed.within(clusters)}
-        others = [codes for codes in absorbed.codes if id(codes) not in inside]
+        others = [k for k, codes in enumerate(absorbed.codes) if id(codes) not in inside]
         if inside:
-            count += problem.absorbed_df - (
-                Absorbed(others, absorbed.weights).rank if others else 1
-            )
+            count += problem.absorbed_df - (absorbed.only(others).rank if others else 1)
     return max(finest, key=np.max, default=None), count

@@ -74,7 +74,8 @@ class Prepared:
         if design.panel is None:
             return cls(design, family, X, scaling, sample, start, anchor)
         matrix = X.matrix if isinstance(X.matrix, np.ndarray) else dense(X, np.arange(X.d))
-        absorption, scaling = Absorption.of(matrix, scaling, sample, design.panel.codes)
+        panel = design.panel
+        absorption, scaling = Absorption.of(matrix, scaling, sample, panel.codes, panel.slopes)
         return cls(design, family, absorption.X, scaling, sample, start, anchor, absorption)
 
     def within_strata(self) -> Prepared:
@@ -103,9 +104,9 @@ class Prepared:
 
     def read(self, keywords: FitOptions) -> Options:
         """Check the keywords of a fit of these data."""
-        return read_options(keywords, self.design, self.family, self._recall)
+        return read_options(keywords, self.design, self.family, self.recall)
 
-    def _recall(self, given: Any) -> Any:
+    def recall(self, given: Any) -> Any:
         """The values of a column of the design, if that is what ``given`` names; else itself."""
         if (column := self.design.plain_column(given)) is None:
             return given

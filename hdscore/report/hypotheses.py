@@ -25,7 +25,10 @@ def single(
     facts = [("null", f"{name} = {value:g}, against {rival}")]
     estimate, error = effects.value[0], effects.error[0]
     if np.isnan(estimate):
-        facts.append(("result", "not estimable"))
+        bare = f"{text.number(effects.shown[0])}, without a standard error"
+        facts.append(
+            ("result", "not estimable") if np.isnan(effects.shown[0]) else ("estimate", bare)
+        )
     else:
         facts += [
             ("estimate", f"{text.number(estimate)} (std err {text.number(error)})"),

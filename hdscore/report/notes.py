@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hdscore.analysis import diagnostics
+from hdscore.analysis.adoption import staggered
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.hypotheses import Single, apart
 from hdscore.analysis.units import Effects
@@ -16,6 +17,7 @@ from hdscore.selection.relations import balanced_relations
 _LEVEL = 0.05
 _INFLATED = 100
 _FEW_ROWS = 10
+_MOST_TREATMENTS = 50  # the first targets, which are checked for staggered adoption
 _LONGEST = 600  # characters of a formula that is worth printing
 _WIDER = 1.4  # than the conventional interval
 _UNLIKE = 2.0  # the ratio of the score and Wald statistics, once one is above this too
@@ -48,7 +50,9 @@ def ordered(analysis: Analysis, effects: Effects | None, findings: list[str]) ->
             "with projection='auto'."
         )
     inflated = [] if effects is None else _inflated(analysis, effects)
-    products = [] if effects is None else _products(analysis, effects)
+    products = (
+        [] if effects is None else _products(analysis, effects) + _adoption(analysis, effects)
+    )
     return [*grave, *products, *findings, *relations(analysis.by_column), *mild, *thin, *inflated]
 
 
@@ -133,6 +137,17 @@ def _products(analysis: Analysis, effects: Effects) -> list[str]:
         f"Products with uncentred columns: the main effect of {listing(mains)} is measured at a "
         f"value of 0 for {listing(others)}, far from the data. That changes its meaning, and "
         f"makes it much harder to find. For the effect at the means, {remedy}."
+    ]
+
+
+def _adoption(analysis: Analysis, effects: Effects) -> list[str]:
+    if not len(columns := staggered(analysis, effects.columns[:_MOST_TREATMENTS])):
+        return []
+    return [
+        f"{analysis.listing(columns)} starts at different times in different units. Two-way "
+        "effects also compare new adopters with earlier ones, and can mislead, even in sign, if "
+        "the effect changes with time or between cohorts (Goodman-Bacon, 2021). Compare each "
+        "cohort with the units that are not yet treated."
     ]
 
 

@@ -30,7 +30,10 @@ def note(analysis: Analysis, effects: Effects) -> list[str]:
     if len(found.wild):
         what = f"hold{'s' * (not many)} most of the residual variance, at least {found.share:.0%}"
     cells = [(row, design.response_name, design.y[row]) for row in found.wild.tolist()]
-    cells += [(row, names[k], analysis.source.cell(row, k)) for row, k in found.cells.items()]
+    cells += [
+        (row, names[k], analysis.source.values(np.array([k]))[row, 0])
+        for row, k in found.cells.items()
+    ]
     odd = [
         f"{column!r} is {x:.6g} in row {labels[row]!r}" for row, column, x in cells if row in labels
     ]

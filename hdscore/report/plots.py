@@ -35,7 +35,7 @@ def forest(table: pd.DataFrame, alpha: float, among: int, standardised: bool, ax
         colors=shades,
     )
     ax.scatter(estimates, rows, c=shades, s=18, zorder=3)
-    notes = np.where(np.isnan(low), " (not estimable)", "")
+    notes = np.where(np.isnan(estimates), " (not estimable)", "")
     labels = [name + note for name, note in zip(table.index, notes, strict=True)]
     ax.set_yticks(rows, labels, parse_math=False)
     ax.set_ylim(count - 0.4, -0.6)
@@ -45,6 +45,30 @@ def forest(table: pd.DataFrame, alpha: float, among: int, standardised: bool, ax
         title = f"The {count} most significant of {among:,}\n(intervals not adjusted)"
         ax.set_title(title, fontsize="medium", wrap=True)
     legend(ax, alpha, own)
+    return ax
+
+
+def event_study(table: pd.DataFrame, reference: Any, leads: int, alpha: float, ax: Any) -> Any:
+    """Two bounds and an estimate for each period. The ``reference`` follows so many ``leads``."""
+    ax, periods = axes(ax, (6.4, 4.0)), list(table.index)
+    periods[leads:leads] = [reference] * (reference is not None)
+    spaced = table.index.dtype.kind in "fiu"
+    places = np.array(periods, float) if spaced else np.arange(len(periods))
+    own = places if reference is None else np.delete(places, leads)
+    low, high, estimates = table.to_numpy(float).T
+    ax.axhline(0, color=GUIDE, linewidth=0.8)
+    ax.scatter(own, estimates, color=_PLAIN, s=22, zorder=3)
+    if reference is not None:
+        ax.axvline(places[leads], color=GUIDE, linewidth=0.8, linestyle="--")
+        ax.scatter(places[leads], 0, facecolor="white", edgecolor=_PLAIN, s=22, zorder=3)
+    bounded = np.isfinite(high - low)
+    ax.vlines(own[bounded], low[bounded], high[bounded], color=_PLAIN)
+    ax.vlines(own[np.isinf(high - low)], 0, 1, color=_PLAIN, transform=ax.get_xaxis_transform())
+    step = -(-len(periods) // 12)
+    labels = [f"{k:g}" if spaced else str(k) for k in periods[::step]]
+    ax.set_xticks(places[::step], labels, parse_math=False)
+    ax.set_xlabel(table.index.name, parse_math=False)
+    ax.set_ylabel("Estimate" + f" and {100 * (1 - alpha):g}% interval" * bool(np.any(high > low)))
     return ax
 
 

@@ -82,7 +82,7 @@ def model_sentences(analysis: Analysis, kind: str) -> Iterator[str]:
     design, panel = analysis.design, analysis.design.panel
     options = {
         "frequency weights": design.freq_weights,
-        "variance weights": design.var_weights,
+        "sampling weights" if design.sampled else "variance weights": design.var_weights,
         "an offset": design.offset,
     }
     extras = [name for name, values in options.items() if values is not None]
@@ -235,6 +235,11 @@ def variance_sentence(analysis: Analysis) -> str:
         excess = analysis.fit.excess
         grown = f", times {excess:.2f} for the residuals' excess variance" * (excess > 1.005)
         return f"Variances are the model's{known}{grown}."
+    if problem.dependence is not None and analysis.design.sampling_strata is not None:
+        return (
+            f"Variances are those of the survey's design, with {problem.units:,.0f} sampling units "
+            f"in {problem.dependence.strata:,} strata (Binder, 1983)."
+        )
     if kind == "cluster":
         ways = " and ".join(f"{k!r}, with {own.max() + 1:,} clusters," for k, own in groups.items())
         source = "Cameron, Gelbach and Miller, 2011" if len(groups) > 1 else "Liang and Zeger, 1986"

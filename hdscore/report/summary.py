@@ -111,7 +111,7 @@ def _estimates(
     """The table of some targets with their tests, and that of any ratios."""
     # An interval may need a search, so only those that are shown are computed.
     low, high = analysis.intervals(part, analysis.quantile(alpha / 2)).to_numpy().T
-    table = table.assign(estimate=part.value, std_error=part.error, conf_low=low, conf_high=high)
+    table = table.assign(estimate=part.shown, std_error=part.error, conf_low=low, conf_high=high)
     bounds = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     letter = "z" if np.isinf(analysis.covariance.df) else "t"
     columns = {

@@ -55,7 +55,12 @@ def covariance(analysis: Analysis) -> str:
     if name != "cluster" and problem.dependence is not None:
         return f"{name} ({problem.dependence.lags:,} lags)"
     counts = (f"{codes.max() + 1:,}" for codes in analysis.settings.groups.values())
-    return f"{name} ({' x '.join(counts)} groups)"
+    strata = (
+        f", {problem.dependence.strata:,} strata" * (analysis.design.sampling_strata is not None)
+        if problem.dependence
+        else ""
+    )
+    return f"{name} ({' x '.join(counts)} groups{strata})"
 
 
 def absorbed_facts(analysis: Analysis) -> list[tuple[str, str]]:

@@ -20,6 +20,7 @@ from hdscore.helpers.arrays import Array
 from hdscore.report import hypotheses as report
 from hdscore.report import prose
 from hdscore.results import second_opinion
+from hdscore.results.comparison import Comparison, compare
 from hdscore.scores import distributions
 
 
@@ -60,7 +61,7 @@ class ScoreTest:
         hypothesis, effects = outcome.hypothesis, outcome.effects
         self.name = analysis.design.names[hypothesis.columns[0]]
         self.value, self.alternative = float(hypothesis.null[0]), hypothesis.alternative
-        self.estimate, self.bse = float(effects.value[0]), float(effects.error[0])
+        self.estimate, self.bse = float(effects.shown[0]), float(effects.error[0])
         self.statistic, self.pvalue = outcome.statistic, outcome.pvalue
         self.converged = analysis.log.converged
 
@@ -112,6 +113,30 @@ class ScoreTest:
         upper = np.inf if self.alternative == "greater" else analysis.bound(effects, -quantile)[0]
         return np.array([lower, upper])
 
+    def compare(self, alpha: float = 0.05) -> Comparison:
+        """The estimate with no controls, the selected ones, the dense method, and all of them.
+
+        Absorbed effects and strata stay throughout. In tall data the selected ones are all.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        Comparison
+            A DataFrame: each estimate with its error, interval, p-value and count of controls.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
+        >>> list(model.test("x1").compare().index)
+        ['no controls', 'selected', 'dense', 'all controls']
+        """
+        return compare(self._analysis, self._outcome.hypothesis, check_probability("alpha", alpha))
+
     def influence(self) -> pd.DataFrame:
         """The estimate without each row, or without each cluster or matched set.
 
@@ -153,7 +178,7 @@ class ScoreTest:
     def __repr__(self) -> str:
         analysis, outcome, bounds = self._analysis, self._outcome, self.conf_int()
         intercept = analysis.units.intercepts(outcome.hypothesis.columns)[0]
-        if intercept or np.isnan(self.estimate) or not second_opinion.matters(analysis):
+        if intercept or np.isnan(self.bse) or not second_opinion.matters(analysis):
             return report.single(analysis, outcome, bounds)
         if second_opinion.quick(analysis) and (dense := self.dense):
             return report.single(analysis, outcome, bounds, (dense._outcome, dense.conf_int()))
@@ -254,7 +279,7 @@ class JointTest:
     @property
     def estimate(self) -> pd.Series:
         """The decorrelated estimates."""
-        return pd.Series(self._effects.value, self.names)
+        return pd.Series(self._effects.shown, self.names)
 
     @property
     def bse(self) -> pd.Series:
@@ -325,7 +350,7 @@ class JointTest:
         False
         """
         analysis, count = self._analysis, len(self.names)
-        if count >= analysis.problem.units - 1 or self.estimate.isna().any():
+        if count >= analysis.problem.units - 1 or self.bse.isna().any():
             raise OptionError(
                 f"{listing(self.names)} have no confidence region: it needs a few columns, all "
                 "estimable. Use conf_int(simultaneous=True) on the results."

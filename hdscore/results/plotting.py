@@ -12,6 +12,7 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.discoveries import Control, Finding
 from hdscore.analysis.genome import read_groups, read_positions
 from hdscore.analysis.units import Effects
+from hdscore.design.events import choose_event
 from hdscore.exceptions import OptionError
 from hdscore.helpers.arguments import check_flag, check_probability, check_whole, choose
 from hdscore.helpers.arrays import Index
@@ -77,13 +78,53 @@ class Plotting:
             own = distributions.pvalue(statistics, analysis.covariance.df)
             pvalues = pvalues.combine_first(pd.Series(own, analysis.labels(effects.columns)))
         table = analysis.intervals(effects, analysis.quantile(alpha / 2))
-        table.insert(0, "estimate", effects.value)
+        table.insert(0, "estimate", effects.shown)
         if check_flag("standardize", standardize):
             spreads = analysis.by_column.spreads()[analysis.problem.X.data_columns(effects.columns)]
             table = table.mul(spreads / effects.unit, axis=0)
         live = pvalues.dropna()
         table["found"] = table.index.isin(live.index[holm(live.to_numpy()) <= alpha])
         return plots.forest(table, alpha, len(pvalues if names is None else table), standardize, ax)
+
+    def plot_event_study(
+        self, term: str | None = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """The estimates and intervals of a term ``i(...)`` along its periods.
+
+        Parameters
+        ----------
+        term : str, optional
+            The term, if there are several.
+        alpha : float
+            One less the confidence level.
+        ax : matplotlib Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse(400, 20)
+        >>> data["firm"], data["year"] = divmod(data.index, 8)
+        >>> model = hdscore.ols("y ~ i(year, firm < 25, ref=3) + . | firm + year", data)
+        >>> model.fit("year::*").plot_event_study().get_xlabel()
+        'year'
+        """
+        _, event = choose_event(self._analysis.full_design.events, term)
+        if self._analysis.design.classes:
+            raise OptionError(
+                "With classes each period has several effects. Use plot_coefficients."
+            )
+        analysis, columns = self._analysis.holding(event.columns)
+        effects, alpha = analysis.effects(columns), check_probability("alpha", alpha)
+        table = analysis.intervals(effects, analysis.quantile(alpha / 2))
+        time = table.index[0].partition("::")[0]
+        table = table.assign(estimate=effects.shown).set_axis(pd.Index(event.periods, name=time))
+        return plots.event_study(table, event.reference, event.leads, alpha, ax)
 
     def plot_pvalues(
         self,

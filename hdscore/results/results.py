@@ -14,6 +14,7 @@ from hdscore.analysis.constraints import combine
 from hdscore.analysis.discoveries import Control
 from hdscore.analysis.hypotheses import joint, read_hypothesis
 from hdscore.analysis.marginal import one_by_one
+from hdscore.design.events import choose_event
 from hdscore.exceptions import OptionError
 from hdscore.helpers.arguments import (
     Alternative,
@@ -31,6 +32,7 @@ from hdscore.report import prose, sets
 from hdscore.results.calibration import Calibration
 from hdscore.results.contrasts import ContrastTest, WaldTest
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
+from hdscore.results.margins import MarginalEffects
 from hdscore.results.plotting import Plotting
 from hdscore.results.prediction import Prediction
 from hdscore.scores import distributions
@@ -49,7 +51,7 @@ class Results(Plotting):
         The decorrelated score statistic, signed like the effect, and its two-sided p-value. Any
         allowance for the tails is part of the statistic, which can so be below ``params / bse``.
     not_estimable : dict
-        The reason for each target whose results are NaN.
+        The reason for each target whose test is NaN, and usually its estimate too.
     nobs, df_resid, scale, cov_type, use_t, model
         As in statsmodels.
     lam : float
@@ -67,7 +69,7 @@ class Results(Plotting):
         effects = tested.effects
         self.model, self._analysis, self._effects = model, analysis, effects
         labels, df = analysis.labels(effects.columns), analysis.covariance.df
-        self.params, self.bse = pd.Series(effects.value, labels), pd.Series(effects.error, labels)
+        self.params, self.bse = pd.Series(effects.shown, labels), pd.Series(effects.error, labels)
         self.tvalues = pd.Series(tested.statistics, labels, copy=True)
         self.pvalues = pd.Series(tested.pvalues, labels, copy=True)
         lost = effects.columns[np.isnan(effects.value)].tolist()
@@ -343,6 +345,69 @@ class Results(Plotting):
             analysis, columns, value, alternative, statistic, rescale, n_boot
         )
         return score_test(analysis, hypothesis)
+
+    def test_leads(self, term: str | None = None) -> ScoreTest | JointTest:
+        """The joint test that an event study has no effect before its reference period.
+
+        Parameters
+        ----------
+        term : str, optional
+            The term ``i(...)``, if there are several.
+
+        Returns
+        -------
+        ScoreTest or JointTest
+            It prints as a report.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse(400, 20)
+        >>> data["firm"], data["year"] = divmod(data.index, 8)
+        >>> model = hdscore.ols("y ~ i(year, firm < 25, ref=3) + . | firm + year", data)
+        >>> model.fit("year::*").test_leads().names
+        ['year::0:firm < 25', 'year::1:firm < 25', 'year::2:firm < 25']
+        """
+        name, event = choose_event(self.model._design.events, term)
+        if not event.leads:
+            raise OptionError(f"{name!r} has no period before its reference. Pass a later ref=.")
+        return self.test([self.model.exog_names[k] for k in event.columns[: event.leads]])
+
+    def get_margeff(
+        self,
+        at: Literal["overall", "mean"] = "overall",
+        method: Literal["dydx"] = "dydx",
+        *,
+        dummy: bool = True,
+    ) -> MarginalEffects:
+        """The average change of the mean response with each target, as in statsmodels.
+
+        Parameters
+        ----------
+        at : {"overall", "mean"}
+            The mean over the rows, or the effect at the columns' means.
+        method : {"dydx"}
+            Only the derivative is offered.
+        dummy : bool
+            Whether a column of 0 and 1 gets the change from one to the other.
+
+        Returns
+        -------
+        MarginalEffects
+            It prints as a table.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse(family="binomial")
+        >>> hdscore.logit("y ~ .", data).fit("x1").get_margeff().summary_frame().shape
+        (1, 6)
+        """
+        at_mean, _ = (
+            choose("at", at, ["overall", "mean"]) == "mean",
+            choose("method", method, ["dydx"]),
+        )
+        return MarginalEffects(self._analysis, self._effects, at_mean, check_flag("dummy", dummy))
 
     def test_terms(self) -> pd.DataFrame:
         """A score test of each term that holds a target: joint where it has several columns.

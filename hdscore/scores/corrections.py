@@ -46,6 +46,12 @@ def cluster_counts(problem: Problem, fit: Fit) -> float:
     return float(np.sqrt(rows * problem.units / (problem.units - 1)))
 
 
+def survey(problem: Problem, fit: Fit) -> float:
+    """The same after a selection. A classical fit has only √(G / (G − 1)), as in R's svyglm."""
+    units = problem.units
+    return cluster_counts(problem, fit) if fit.selects else float(np.sqrt(units / (units - 1)))
+
+
 def over_time(problem: Problem, fit: Fit, kind: str, selective: bool) -> float:
     """statsmodels' factor of that ``kind``; if ``selective``, the blocks' after a selection."""
     if selective and fit.selects:

@@ -1,0 +1,1 @@
+"""Average effects, marginal effects, surveys, event studies and overidentification."""
