@@ -138,7 +138,7 @@ def trial(design: Treated, rng: Rng, number: int, stream: int) -> dict[str, floa
         model, truth = _model(design, *design.draw(rng)), _population_truth(design)
     more = {"by": rng.integers(3, size=len(model.endog))} if design.extra == "by" else {}
     effect = design.effect(model, **more)
-    table, null = effect.tidy()[bool(more) :], float(design.extra == "ratio")
+    table, null = effect.tidy().iloc[int(bool(more)) :], float(design.extra == "ratio")
     found = {
         "coverage": np.mean((table.conf_low <= truth) & (truth <= table.conf_high)),
         "power": np.mean((table.conf_low > null) | (table.conf_high < null)),

@@ -39,7 +39,7 @@ class Indicators:
         codes = encode(plain(as_array(levels)), self.levels, "i()")
         memory.require(24 * len(codes) * len(self.kept), "The columns of i()", "Write C(a):b.")
         values = np.ones(len(codes)) if var is None else plain(as_array(var))
-        if not is_numeric(values) or values.ndim != 1:
+        if not (is_numeric(values) or values.dtype.kind == "b") or values.ndim != 1:
             raise FormulaError(
                 "The second argument of i() must be a numeric or boolean column. Write, say, "
                 "i(year, group == 'treated', ref=2004)."
