@@ -88,7 +88,8 @@ PRIOR_ROWS = 0.5  # what the ridge on the response's model is worth, so that sep
 
 # Odd rows and weights (docs/odd_rows.md). They shape notes and warnings, and no number.
 FEW_ROWS = 5
-ODD = 5.0  # standard deviations, for a cell or a residual
+ODD = 5.0  # standard deviations, for a cell
+WILD_GAP = 3.0  # a wild residual over the largest ordinary one
 CHANCE_HIDDEN = 0.01  # of the columns with odd cells, for a score that calls for a refit
 SAMPLING_WEIGHTS = 5.0  # the log-likelihood ratio of sampling weights against precisions
 

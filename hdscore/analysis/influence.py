@@ -149,10 +149,12 @@ def _wild_rows(analysis: Analysis) -> tuple[Index, float]:
     squares = problem.dispersion.unbounded_squares(analysis.fit.solution.point, problem.sample)
     if squares is None or problem.n < 4 * constants.FEW_ROWS:
         return np.empty(0, np.intp), 0.0
-    leading = np.argsort(-squares / problem.sample.counts)[: constants.FEW_ROWS]
-    rest = (squares.sum() - squares[leading].sum()) / max(analysis.fit.df_resid - len(leading), 1.0)
-    rest = max(rest, 1.0) if problem.dispersion.fixed else rest
-    wild = leading[squares[leading] > constants.ODD**2 * rest * problem.sample.counts[leading]]
+    each = squares / problem.sample.counts
+    leading = np.argsort(-each)[: constants.FEW_ROWS + 1]
+    # A skewed response has large residuals too, but no gap before them.
+    rest = np.maximum(each[leading[1:]], 1.0 * problem.dispersion.fixed)
+    gaps = np.flatnonzero(each[leading[:-1]] > constants.WILD_GAP**2 * rest)
+    wild = leading[: gaps.max(initial=-1) + 1]
     share = float(squares[wild].sum() / max(squares.sum(), TINY))
     return (wild, share) if share > 0.5 else (wild[:0], 0.0)
 

@@ -15,13 +15,14 @@ from hdscore.imputation import kernels
 from hdscore.imputation.outcome import Outcome
 
 _CANDIDATES = 6  # for each row's holes in a sweep, beside the present values
+_STABLE = 0.75  # the most of a drawn variance that the next one inherits
 _TURNS = 4  # the rows of a matched set depend on each other, and move in so many turns
 
 
 class JointModel:
     """``values`` are standardised, and are drawn anew in place where ``absent``.
 
-    Their means are those of the ``levels``. Incomplete columns come first.
+    Their means are those of the ``levels``.
     """
 
     def __init__(self, values: Array, absent: Mask, levels: Absorbed, outcome: Outcome) -> None:
@@ -33,6 +34,7 @@ class JointModel:
         # Without the second, its holes could come to explain the response exactly.
         self.ridge = (values.shape[1] / (outcome.units @ ~absent)) ** 2
         self.priors = self.ridge * (outcome.units @ absent)
+        self.most_absent = np.max(outcome.units @ absent, initial=0.0)
         self.turns, sets = np.zeros(len(values), np.intp), outcome.family.sets(outcome.sample)
         if sets is not None:
             self.turns[np.argsort(sets, kind="stable")] = np.arange(len(sets)) % _TURNS
@@ -106,10 +108,11 @@ class JointModel:
         rooted = np.sqrt(levels.weights)[:, None] * gaps
         squares = rooted.T @ rooted
         squares.flat[:: width + 1] += self.ridge + 1e-12 * squares.trace()
-        # Bartlett's decomposition. A column's regression on the others has these df.
-        df = np.maximum(self.outcome.n - levels.rank - width + 1 - np.arange(width), 1.0)
+        # Bartlett's decomposition. A column's regression on the others has the first df. With fewer
+        # than the second, each sweep would raise the variance of the emptiest column.
+        df = max(self.outcome.n - levels.rank - width + 1, width + 1 + self.most_absent / _STABLE)
         bartlett = np.tril(rng.standard_normal((width, width)), -1)
-        bartlett.flat[:: width + 1] = np.sqrt(rng.chisquare(df))
+        bartlett.flat[:: width + 1] = np.sqrt(rng.chisquare(df - np.arange(width)))
         upper = np.linalg.cholesky(squares[::-1, ::-1])[::-1, ::-1]
         root = linalg.solve_triangular(upper, bartlett, trans="T", check_finite=False)
         noise = (

@@ -114,8 +114,8 @@ class DoublyRobust:
             compliers, products = (second.minus(first) for first, second in others)
             if abs(compliers.value) < 1e-9:
                 raise DataError(
-                    f"{question.instrument!r} does not move {question.treatment!r} at all, so there "
-                    "are no compliers. Use another instrument."
+                    f"{question.instrument!r} does not move {question.treatment!r} at all, so "
+                    "there are no compliers. Use another instrument."
                 )
             without, treated = (
                 own.over(compliers) for own in (products.minus(treated.minus(without)), products)

@@ -43,8 +43,8 @@ def doubts(fit: DoublyRobust, answers: list[Answer], options: Options) -> Iterat
         yield (
             f"Overlap is poor: {', and '.join(k for k, holds in causes.items() if holds)}. "
             "The answer then rests on extrapolation or on a few rows, and its interval may be too "
-            f"short. See plot_overlap(). Pass trim=0.1{other * (question.estimand == 'ate')}. Leave "
-            f"out controls that only predict {question.assignment!r}, or that it causes."
+            f"short. See plot_overlap(). Pass trim=0.1{other * (question.estimand == 'ate')}. "
+            f"Leave out controls that only predict {question.assignment!r}, or that it causes."
         )
     shares = [own.compliers for own in answers if own.compliers is not None]
     if (
