@@ -16,7 +16,7 @@ from hdscore.problem import Problem
 from hdscore.treatment.question import Question, check_arms
 from hdscore.treatment.working_models import Task, WorkingModel, refit, select
 
-_LEAST_LEFT = 0.01  # of a residual's variance, whatever its leverage
+_LEAST_LEFT = 0.05  # of a residual, whatever its leverage
 _LEAST_CHANCE = 1e-12
 
 
@@ -150,7 +150,7 @@ class DoublyRobust:
         fitted, correction = population @ model.means, weights @ (y - model.means)
         residuals = weights * (y - model.means - correction)
         terms = residuals + model.influence((population - weights) * model.slopes)
-        terms /= np.sqrt(np.maximum(1 - model.leverages, _LEAST_LEFT))
+        terms /= np.maximum(1 - model.leverages, _LEAST_LEFT)  # as in HC3
         terms += self.propensity.influence(residuals * slopes)
         terms /= np.sqrt(np.maximum(1 - self.propensity.leverages, _LEAST_LEFT))
         return Estimate(float(fitted + correction), terms + population * (model.means - fitted))
