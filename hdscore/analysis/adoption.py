@@ -40,4 +40,7 @@ def _starts_differ(treated: Mask, units: Index, periods: Index) -> bool:
     treated, same = treated[order], np.diff(units[order]) == 0
     starts = np.flatnonzero(same & treated[1:] & ~treated[:-1]) + 1
     spells = np.bincount(units[order], treated & np.append(True, ~(same & treated[:-1])))
-    return spells.max() == 1 and len(np.unique(periods[order][starts])) > 1
+    if spells.max() != 1 or not len(starts):
+        return False
+    # Rows can be missing, so one unit must be seen untreated once another has started.
+    return bool(periods[order][starts - 1].max() >= periods[order][starts].min())

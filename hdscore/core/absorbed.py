@@ -86,15 +86,18 @@ class Absorbed:
 
     def effects(self, rows: Array) -> Array:
         """Effects that fit a vector, or each column of a matrix."""
-        return self.solve(self.sums(rows))
+        iterates = self._others and self._root is None
+        return self.solve(self.sums(rows), self.weights @ rows**2 if iterates else 0.0)
 
-    def solve(self, sums: Array) -> Array:
-        """Effects with these :meth:`sums`."""
+    def solve(self, sums: Array, squares: Array | float = 0.0) -> Array:
+        """Effects with these :meth:`sums`. The rows' weighted ``squares`` set their rounding."""
         out, own = sums / by_row(self.totals, sums), self._own
         if self._others:
             right = sums[~own] - self._cross.T @ out[own]
             if self._root is None:
-                out[~own] = self._iterate(right.reshape(len(right), -1), sums).reshape(right.shape)
+                out[~own] = self._iterate(right.reshape(len(right), -1), sums, squares).reshape(
+                    right.shape
+                )
             else:
                 out[~own] = self._root @ (self._root.T @ right)
             out[own] -= self._means @ out[~own]
@@ -180,10 +183,10 @@ class Absorbed:
             self._root[order[:rank] - 1] = lapack.dtrtri(np.triu(upper[:rank, :rank]))[0]
         self._root *= scale[:, None]
 
-    def _iterate(self, right: Array, sums: Array) -> Array:
+    def _iterate(self, right: Array, sums: Array, squares: Array | float) -> Array:
         """Conjugate gradients, with the levels' weights as the preconditioner."""
         totals, sums = self.totals[~self._own, None], sums.reshape(len(sums), -1)
-        floor = _ACCURACY**2 * column_dots(sums, sums / self.totals[:, None])
+        floor = _ACCURACY**2 * column_dots(sums, sums / self.totals[:, None]) + 1e-30 * squares
         out, left, step = np.zeros(right.shape), right.copy(), right / totals
         size = column_dots(left, step)
         for _ in range(MOST_STEPS):

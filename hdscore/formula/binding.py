@@ -70,6 +70,8 @@ class Binder:
 
     def is_flag(self, atom: Node) -> bool:
         """Whether an atom is boolean, or holds only 0 and 1, wherever it is not missing."""
+        if (base := atom.subscripts()[0]) is not atom and self.column(base):  # slopes, as id[x]
+            return False
         variable = self.variable(atom)
         absent = np.zeros(len(self.table.index), bool)
         for _, rows in variable.absent(self.table):

@@ -91,6 +91,12 @@ ARTICLES = (
         f"{_JRSS} 57(1), 289-300",
     ),
     Article(
+        "Binder, D. A.",
+        1983,
+        "On the variances of asymptotically normal estimators from complex surveys",
+        "International Statistical Review 51(3), 279-292",
+    ),
+    Article(
         "Cameron, A. C.; Gelbach, J. B.; Miller, D. L.",
         2011,
         "Robust inference with multiway clustering",
@@ -117,6 +123,12 @@ ARTICLES = (
         "American Economic Review 105(5), 486-490",
     ),
     Article("Cox, D. R.", 1972, "Regression models and life-tables", f"{_JRSS} 34(2), 187-220"),
+    Article(
+        "Crump, R. K.; Hotz, V. J.; Imbens, G. W.; Mitnik, O. A.",
+        2009,
+        "Dealing with limited overlap in estimation of average treatment effects",
+        "Biometrika 96(1), 187-199",
+    ),
     Article(
         "Daniels, H. E.",
         1954,
@@ -148,10 +160,29 @@ ARTICLES = (
         f"{_JASA} 96(456), 1348-1360",
     ),
     Article(
+        "Farrell, M. H.",
+        2015,
+        "Robust inference on average treatment effects with possibly more covariates than "
+        "observations",
+        "Journal of Econometrics 189(1), 1-23",
+    ),
+    Article(
         "Firth, D.",
         1993,
         "Bias reduction of maximum likelihood estimates",
         "Biometrika 80(1), 27-38",
+    ),
+    Article(
+        "Goodman-Bacon, A.",
+        2021,
+        "Difference-in-differences with variation in treatment timing",
+        "Journal of Econometrics 225(2), 254-277",
+    ),
+    Article(
+        "Hansen, L. P.",
+        1982,
+        "Large sample properties of generalized method of moments estimators",
+        "Econometrica 50(4), 1029-1054",
     ),
     Article(
         "Hoerl, A. E.; Kennard, R. W.",
@@ -164,6 +195,12 @@ ARTICLES = (
         1979,
         "A simple sequentially rejective multiple test procedure",
         "Scandinavian Journal of Statistics 6(2), 65-70",
+    ),
+    Article(
+        "Imbens, G. W.; Angrist, J. D.",
+        1994,
+        "Identification and estimation of local average treatment effects",
+        "Econometrica 62(2), 467-475",
     ),
     Article(
         "Kleibergen, F.",
@@ -223,6 +260,12 @@ ARTICLES = (
         2000,
         "Inference for imputation estimators",
         "Biometrika 87(1), 113-124",
+    ),
+    Article(
+        "Robins, J. M.; Rotnitzky, A.; Zhao, L. P.",
+        1994,
+        "Estimation of regression coefficients when some regressors are not always observed",
+        f"{_JASA} 89(427), 846-866",
     ),
     Article(
         "Romano, J. P.; Wolf, M.",
