@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Literal, TypedDict, Unpack, cast
 
 import numpy as np
 import patsy
@@ -323,10 +323,10 @@ class Model:
         >>> round(hdscore.ols("y ~ d + .", data).effect("d").estimate)
         2
         """
-        _refuse_data_keywords(options)
+        _refuse_data_keywords(keywords := cast(FitOptions, options))
         prepared = self._prepared
         question = read_question(prepared, treatment, estimand, scale, instrument, by, trim)
-        if not (read := prepared.read(options)).robust:
+        if not (read := prepared.read(keywords)).robust:
             if options.get("cov_type") is not None:
                 raise OptionError("The variance of effect() is a sandwich. Leave cov_type out.")
             read = replace(read, cov_type="HC1")

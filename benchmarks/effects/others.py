@@ -14,6 +14,7 @@ from scipy.special import expit
 
 import hdscore
 from benchmarks.calibration.designs import toeplitz
+from benchmarks.effects import real_controls
 from benchmarks.real import designs
 from benchmarks.real.trial import planted_name
 from benchmarks.sweep.instruments import Weak
@@ -106,9 +107,13 @@ TRIALS: dict[str, Callable[[Rng, int, int], tuple]] = {
         f"survey, {family}, 800 × {width}": partial(_survey, family, width)
         for family, width in (("gaussian", 900), ("binomial", 900), ("binomial", 10))
     },
+    "survey, real designs": real_controls.survey,
     **{
         f"leads, {bar}, 480 × {width}": partial(_event_study, bar, width)
         for bar, width in (("firm + year", 5), ("firm + year", 500), ("firm[year] + year", 500))
     },
+    "leads, real designs": real_controls.leads,
     **{f"J test, {design}": partial(_agreement, design) for design in _INSTRUMENTS},
+    "J test, real designs": real_controls.agreement,
+    "compare, real designs": real_controls.comparison,
 }

@@ -77,7 +77,8 @@ def _margins(
     analysis: Analysis, effects: Effects, ends: Array, at_mean: bool, dummy: bool
 ) -> Margins:
     count = len(effects.columns)
-    out = Margins(*np.full((3, count), np.nan), np.full((2, count), np.nan), np.zeros(count, bool))
+    value, variance, apart = np.full((3, count), np.nan)
+    out = Margins(value, variance, apart, np.full((2, count), np.nan), np.zeros(count, bool))
     live = np.flatnonzero(np.isfinite(effects.value))
     for t in (live[block] for block in memory.blocks(len(live), 16 * analysis.problem.X.n)):
         for whole, part in zip(

@@ -131,7 +131,8 @@ def from_arrays(
 
 
 def _attach(table: Table, columns: dict[str, Any]) -> dict[str, Variable]:
-    given, groups = dict(columns), columns.get("groups")
+    given = dict(columns)
+    groups: Any = given.get("groups")
     if given.get("var_weights") is not None and given.get("sampling_weights") is not None:
         raise OptionError("Pass var_weights or sampling_weights, or their product as the second.")
     named = isinstance(groups, list) and len(groups) != len(table.index)

@@ -66,13 +66,14 @@ class DoublyRobust:
         if question.estimand == "late":  # the second gives the share of compliers
             responses += [(received, Binomial(), False), (y * received, prepared.family, True)]
         tasks = [Task(1.0 * assigned, np.ones(len(y), bool), Binomial(), False)]
-        tasks += [Task(v, arm, *rest) for v, *rest in responses for arm in (~assigned, assigned)]  # type: ignore[arg-type]
+        for v, family, offset in responses:
+            tasks += [Task(v, arm, family, offset) for arm in (~assigned, assigned)]
         # The treated rows' own mean needs no model.
         needed = tasks[:2] if question.estimand == "att" else tasks
         found = [select(prepared, options, question.barred, task) for task in needed]
         assert found[0] is not None
         union = np.unique(np.concatenate([own.columns for own in found if own is not None]))
-        offsets = [prepared.design.offset] * (prepared.design.offset is not None)
+        offsets = [] if prepared.design.offset is None else [prepared.design.offset]
         dummies = question.levels[:, None] == np.arange(1, len(question.labels))
         shared = np.column_stack([found[0].components, dummies, *offsets])
         propensity, *models = (

@@ -155,7 +155,7 @@ def _trimming(fit: DoublyRobust) -> list[str]:
     if not (trim := fit.question.trim):
         return []
     where = f"above {1 - trim:g}" + f" or below {trim:g}" * (fit.question.estimand != "att")
-    count = prose.counted(round(fit.problem.sample.counts @ ~fit.kept), "row")
+    count = prose.counted(round(float(fit.problem.sample.counts @ ~fit.kept)), "row")
     return [
         f"Trimming left out {count} with a propensity {where}. That changes the estimand: the "
         "effect is that among the remaining rows (Crump, Hotz, Imbens and Mitnik, 2009)."
