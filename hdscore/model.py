@@ -80,10 +80,9 @@ def reading(family: families.Family, keywords: DataKeywords) -> dict[str, Any]:
                 f"model.fit({name}={shown}), or pass it to model.test."
             )
     check_keywords(keywords, list(DataKeywords.__annotations__), "A model")
-    if keywords.get("exposure") is not None:
-        family.permit("exposure")
-    if keywords.get("sampling_weights") is not None and "var_weights" not in family.keywords:
-        family.permit("sampling_weights")
+    for name in ("exposure", "sampling_weights"):
+        if keywords.get(name) is not None:
+            family.permit(name)
     return {**keywords, **family.reading()}
 
 

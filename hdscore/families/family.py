@@ -261,7 +261,7 @@ class Family:
 
     def permit(self, keyword: str) -> None:
         """Refuse a keyword of the model that does not apply."""
-        if keyword not in self.keywords:
+        if ("var_weights" if keyword == "sampling_weights" else keyword) not in self.keywords:
             raise OptionError(
                 f"{keyword} does not apply to the {self.name} family, which takes "
                 f"{', '.join(self.keywords)}. Leave it out."

@@ -206,7 +206,7 @@ class Binder:
         for_scalars = name in _FUNCTIONS and value is getattr(math, name, None)
         if value is not _ABSENT and not for_scalars and (callable(value) or not called):
             return value
-        if name in _FUNCTIONS:
+        if name in _FUNCTIONS and (called or name != "i"):  # i.x is Stata's factor
             return _FUNCTIONS[name]
         # log(id) is likelier a column that is absent than Python's function.
         value = getattr(builtins, name, _ABSENT)

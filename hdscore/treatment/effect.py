@@ -40,7 +40,8 @@ class TreatmentEffect:
     --------
     >>> import hdscore
     >>> data = hdscore.datasets.make_sparse(400, 500).assign(d=lambda own: own.index % 2)
-    >>> hdscore.ols("y ~ d + .", data).effect("d").pvalue > 0.05
+    >>> data["y"] += 2 * data["d"]
+    >>> hdscore.ols("y ~ d + .", data).effect("d").pvalue < 1e-10
     True
     """
 
