@@ -126,8 +126,6 @@ def test_misread_files(text, message):
         (FRAME.assign(a=FRAME.a.mask(FRAME.index == 5, np.inf)), "'a' is infinite in row 5"),
         (FRAME.assign(y=-np.inf), "'y' is infinite"),
         (FRAME.rename(columns={"b": "a"}), "repeated: 'a'"),
-        (FRAME.assign(a=np.nan), "'a' is missing in every row"),
-        (FRAME.assign(a=None), "'a' is missing in every row"),
         (FRAME.assign(a=[1, np.nan] * 24, b=[np.nan, 1] * 24), "No rows are left"),
         (FRAME[:0], "no rows"),
         (FRAME[:2], "Too few rows"),
@@ -142,6 +140,12 @@ def test_misread_files(text, message):
 def test_bad_data(data, message):
     with pytest.raises(DataError, match=message):
         design("y ~ .", data)
+
+
+@pytest.mark.parametrize("empty", [np.nan, None])
+def test_a_named_column_without_a_value_is_refused(empty):
+    with pytest.raises(DataError, match="'a' is missing in every row"):
+        design("y ~ a + .", FRAME.assign(a=empty))
 
 
 def test_saved_row_labels_warn():

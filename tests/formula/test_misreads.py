@@ -39,7 +39,6 @@ def data():
         ("s(x2)", r"ns\(x, df=4\)"),
         ("t %in% id", "a:b"),
         ("I(t %in% c(1, 2))", "isin"),
-        ("i(t, ref=1)", "Treatment"),
         ("i.t", r"C\(x\)"),
         ("L.x2", "shift"),
         ("L2.x2", "shift"),

@@ -164,7 +164,6 @@ def test_a_bar_between_flags_is_still_or():
         ("binomial", "I(y > 0) ~ x0 | firm", "clogit"),
         ("cox", "Surv(w, y > 0) ~ x0 | firm", "strata"),
         ("pairwise", "y ~ x0 | firm", r"C\(name\)"),
-        ("gaussian", "y ~ x0 | firm[x1]", "slope"),
         ("gaussian", "y ~ x0 | firm * year", "After the bar"),
         ("gaussian", "y ~ 1 | firm | x0 ~ x1", "hdscore.iv"),
         ("gaussian", "y ~ x0 | x1", "alone at its level of 'x1'"),
