@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from hdscore.core.basis import Basis
-from hdscore.helpers.arrays import Array, Index, Mask
+from hdscore.helpers.arrays import Array, Index, Mask, mask_of
 from hdscore.helpers.parallel import Workers
 from hdscore.problem import Problem
 from hdscore.projections.by_class import ClassProjection
@@ -168,6 +168,8 @@ class ExactProjection(Projection):
 
     def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
         if grouped and self.stepwise and not fit.selects:  # the fit's basis is all that it needs
+            # What rounding leaves of the columns that it spans must not pass for a control.
+            others = others & ~mask_of(fit.basis.aliased, fit.X.width)[: len(others)]
             return Stepwise(problem, fit, others, len(targets), 0.0)
         if grouped or (self.on_scores and targets.ndim == 1):
             return self.otherwise._job(problem, fit, targets, others, grouped)
