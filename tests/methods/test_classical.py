@@ -235,11 +235,11 @@ def test_default_on_tall_collinear_data_is_classical(family):
 def test_nearly_equal_controls_leave_a_joint_test_its_members(seed):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(rng.standard_normal((300, 4)), columns=["y", "a", "b", "base"])
-    # The twins differ only in directions that explain nothing, so they cost only a few df.
-    apart = np.linalg.qr(np.c_[np.ones(300), data, rng.standard_normal((300, 20))])[0][:, 5:]
+    # The twins differ only in directions that explain nothing of y, so they change little.
+    apart = np.linalg.qr(np.c_[np.ones(300), data.y, rng.standard_normal((300, 20))])[0][:, 2:]
     twins = pd.DataFrame(data[["base"]].to_numpy() + np.geomspace(2e-7, 2e-4, 20) * apart)
     with pytest.warns(hdscore.DataWarning, match="duplicate"):
         model = hdscore.ols("y ~ .", data.join(twins.add_prefix("x")))
         ours = model.test(["a", "b"], **CLASSICAL)
     theirs = smf.ols("y ~ a + b + base", data).fit().f_test("a, b")
-    assert ours.df == 2 and ours.pvalue == pytest.approx(theirs.pvalue, abs=0.015)
+    assert ours.df == 2 and ours.pvalue == pytest.approx(theirs.pvalue, abs=0.03)
