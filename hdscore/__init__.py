@@ -1,7 +1,23 @@
 """P-values and confidence intervals after the lasso, from a formula."""
 
 from hdscore import datasets, families, power
-from hdscore.api import clogit, cox, glm, iv, logit, mnlogit, negbin, ols, pairwise, poisson
+from hdscore.api import (
+    clogit,
+    cox,
+    finegray,
+    glm,
+    iv,
+    logit,
+    mixedlm,
+    mnlogit,
+    negbin,
+    ols,
+    pairwise,
+    poisson,
+    probit,
+    quantreg,
+    rlm,
+)
 from hdscore.exceptions import (
     ConvergenceWarning,
     DataError,
@@ -51,4 +67,9 @@ __all__ = [
     "pairwise",
     "poisson",
     "power",
+    "finegray",
+    "mixedlm",
+    "probit",
+    "quantreg",
+    "rlm",
 ]

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Literal, Unpack
 
+import numpy as np
 import patsy
 
 from hdscore import design, families
+from hdscore.exceptions import OptionError
 from hdscore.helpers.signatures import spelt_out
 from hdscore.instrumented.iv_model import IVModel
 from hdscore.model import DataKeywords, Model, reading
 from hdscore.preparation.prepared import Prepared
+from hdscore.results.quantiles import QuantileModels
 
 
 @spelt_out(DataKeywords, missing="drop")
@@ -275,6 +279,159 @@ def cox(
     True
     """
     return Model.from_formula(formula, data, families.Cox(ties), eval_env=1, **keywords)
+
+
+@spelt_out(DataKeywords, missing="drop")
+def probit(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
+    """Probit regression of a two-level response, or of ``successes + failures``.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    **keywords
+
+    Returns
+    -------
+    Model
+        Call its ``fit`` or ``test``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="probit")
+    >>> hdscore.probit("y ~ .", data).test("x2").pvalue < 0.05
+    True
+    """
+    return Model.from_formula(formula, data, families.BinomialLink(), eval_env=1, **keywords)
+
+
+@spelt_out(DataKeywords, missing="drop")
+def rlm(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
+    """Linear regression by Huber's loss, which resists outliers in the response.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    **keywords
+
+    Returns
+    -------
+    Model
+        Call its ``fit`` or ``test``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse()
+    >>> hdscore.rlm("y ~ .", data).test("x2").pvalue < 0.05
+    True
+    """
+    return Model.from_formula(formula, data, families.RobustLinear(), eval_env=1, **keywords)
+
+
+@spelt_out(DataKeywords, missing="drop")
+def quantreg(
+    formula: str, data: Any, q: float | Sequence[float] = 0.5, **keywords: Unpack[DataKeywords]
+) -> Any:
+    """Quantile regression.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    q : float or list of float
+        The quantile, or several.
+    **keywords
+
+    Returns
+    -------
+    Model or QuantileModels
+        The second is for a list of quantiles.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse()
+    >>> hdscore.quantreg("y ~ .", data, q=0.75).test("x2").pvalue < 0.05
+    True
+    """
+    if not isinstance(q, Sequence | np.ndarray) or isinstance(q, str):
+        return Model.from_formula(formula, data, families.Quantile(q), eval_env=1, **keywords)
+    models, env = QuantileModels(), patsy.EvalEnvironment.capture(1)
+    for family in map(families.Quantile, q):
+        models[family.q] = Model.from_formula(formula, data, family, eval_env=env, **keywords)
+    if not models:
+        raise OptionError("q is empty. Pass a quantile, such as 0.5, or a list of them.")
+    return models
+
+
+@spelt_out(DataKeywords, missing="drop")
+def mixedlm(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
+    """Linear regression with random intercepts, written ``(1|id)`` or given as ``groups``.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    **keywords
+
+    Returns
+    -------
+    Model
+        Call its ``fit`` or ``test``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="mixedlm")
+    >>> hdscore.mixedlm("y ~ . + (1|id)", data).test("x2").pvalue < 0.05
+    True
+    """
+    return Model.from_formula(formula, data, families.RandomIntercepts(), eval_env=1, **keywords)
+
+
+@spelt_out(DataKeywords, missing="drop")
+def finegray(formula: str, data: Any, cause: Any = 1, **keywords: Unpack[DataKeywords]) -> Model:
+    """Fine and Gray's regression of competing risks, written ``Surv(time, status)``.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    cause : int or str
+        The status of interest. The status 0 is censored, and any other one competes.
+    **keywords
+
+    Returns
+    -------
+    Model
+        Call its ``fit`` or ``test``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="finegray")
+    >>> hdscore.finegray("Surv(y, event) ~ .", data, cause=1).test("x2").pvalue < 0.05
+    True
+    """
+    return Model.from_formula(formula, data, families.FineGray(cause), eval_env=1, **keywords)
 
 
 @spelt_out(DataKeywords, missing="drop")

@@ -15,10 +15,9 @@ from hdscore.helpers.arrays import Array
 
 __all__ = ["make_sparse"]
 
-_SIGNAL = {
-    "poisson": 0.4,
-    "negbin": 0.4,
-}  # elsewhere 1; unit effects would give counts in the thousands
+# Elsewhere the signal is 1; under a log link that would give means in the thousands.
+_SIGNAL = dict.fromkeys(["poisson", "negbin", "tweedie", "gamma", "inverse-gaussian"], 0.4)
+_SIGNAL |= {"gaussian-log": 0.4, "log-binomial": 0.3, "probit": 0.6, "cloglog": 0.7, "loglog": 0.7}
 
 
 def make_sparse(
@@ -41,11 +40,13 @@ def make_sparse(
         Cox, ``y`` is the time and a column ``event`` follows it. For clogit, a column ``stratum``
         numbers sets of four rows with one case. Negative binomial counts have θ = 2. For mnlogit
         the coefficients are those of class "b" against "a", and class "c" has their negatives.
+        For finegray, ``event`` is 0, 1 or the competing 2. For mixedlm, a column ``id`` numbers
+        groups of four rows, whose intercepts have variance 1.
     seed : int, optional
         Seeds the draw.
     coef : sequence of float, optional
-        The first coefficients; the rest are 0. By default x1, x2 and x3 have coefficient 1 (0.4
-        for counts).
+        The first coefficients; the rest are 0. By default x1, x2 and x3 have coefficient 1, or
+        less under links that are steeper than the logit: 0.4 for counts.
     rho : float
         Columns j and k have correlation ``rho ** abs(j - k)``.
 
@@ -60,7 +61,7 @@ def make_sparse(
     >>> list(hdscore.datasets.make_sparse(50, 3, "cox").columns)
     ['y', 'event', 'x1', 'x2', 'x3']
     """
-    name = families.get(family).name
+    name = (family := families.get(family)).name
     lead = [_SIGNAL.get(name, 1.0)] * min(3, d) if coef is None else list(coef)
     if n < 1 or d < max(1, len(lead)) or not -1 < rho < 1:
         raise OptionError(
@@ -73,13 +74,28 @@ def make_sparse(
         columns[k] = rho * columns[k - 1] + np.sqrt(1 - rho**2) * columns[k]
     eta = np.asarray(lead, dtype=float) @ columns[: len(lead)]
     frame = pd.DataFrame(columns.T, columns=[f"x{k + 1}" for k in range(d)], copy=False)
-    for position, (label, values) in enumerate(_respond(name, eta, columns[0], rng).items()):
+    for position, (label, values) in enumerate(_respond(family, eta, columns[0], rng).items()):
         frame.insert(position, label, values)
     frame.attrs["coef"] = tuple(map(float, lead))
     return frame
 
 
-def _respond(family: str, eta: Array, first: Array, rng: np.random.Generator) -> dict[str, Array]:
+def _respond(own: Any, eta: Array, first: Array, rng: np.random.Generator) -> dict[str, Array]:
+    if isinstance(own, families.BinomialLink):
+        level = -1.7 if isinstance(own, families.LogBinomial) else 0.0
+        return {"y": rng.binomial(1, np.minimum(own.mean(level + eta), 1.0))}
+    if isinstance(own, families.Tweedie):
+        return {"y": _amounts(own.power, np.exp(eta), rng)}
+    if isinstance(own, families.RandomIntercepts):
+        groups, (between, within) = np.arange(len(eta)) // 4, rng.standard_normal((2, len(eta)))
+        return {"y": eta + between[groups] + within, "id": groups}
+    if isinstance(own, families.FineGray):
+        # The cumulative incidence of cause 1 is 1 − (1 − 0.6 (1 − exp(−t)))^exp(η).
+        needed = -np.expm1(np.log(rng.random(len(eta))) * np.exp(-eta)) / 0.6
+        time = -np.log1p(-np.where(needed < 1, needed, rng.random(len(eta))))
+        censoring = rng.exponential(4.0, len(eta))
+        return {"y": np.minimum(time, censoring), "event": (time <= censoring) * (2 - (needed < 1))}
+    family = own.name
     if family == "binomial":
         return {"y": rng.binomial(1, expit(eta))}
     if family == "poisson":
@@ -98,3 +114,16 @@ def _respond(family: str, eta: Array, first: Array, rng: np.random.Generator) ->
         return {"y": np.minimum(death, censoring), "event": (death <= censoring).astype(int)}
     spread = np.abs(first) if family == "sandwich" else 1.0
     return {"y": eta + spread * rng.standard_normal(len(eta))}
+
+
+def _amounts(power: float, means: Array, rng: np.random.Generator) -> Array:
+    """Responses of variance μᵖ / 2."""
+    if power == 0:
+        return rng.normal(means, np.sqrt(0.5))
+    if power == 3:
+        return rng.wald(means, 2.0)
+    sizes = 2 * means ** (2 - power)
+    if 1 < power < 2:  # a Poisson number of Gamma amounts
+        counts = rng.poisson(sizes / (2 - power))
+        return rng.gamma(counts * (2 - power) / (power - 1)) * (power - 1) * means / sizes
+    return rng.gamma(sizes) * means / sizes

@@ -87,6 +87,8 @@ def reading(family: families.Family, keywords: DataKeywords) -> dict[str, Any]:
 
 
 def _refuse_data_keywords(options: FitOptions) -> None:
+    if "q" in options:
+        raise OptionError("q belongs to the model. Write hdscore.quantreg(formula, data, q=0.25).")
     for name in options.keys() & DataKeywords.__annotations__:
         raise OptionError(
             f"fit has no option {name!r}, which is a keyword of the model. Write "

@@ -10,23 +10,30 @@ from scipy.stats import binom
 import hdscore
 from benchmarks.real.designs import families
 from benchmarks.shared import DATA
+from benchmarks.sweep.grid import OTHERS
 from hdscore.datasets import make_sparse
 
 GLMS = ["gaussian", "binomial", "poisson"]
-FAMILIES = families()
+# Of the other models, the first that the registry has of each class
+FAMILIES = families() + [
+    next(k for k in OTHERS if type(hdscore.families.get(k)) is kind)
+    for kind in dict.fromkeys(type(hdscore.families.get(k)) for k in OTHERS)
+]
 REPEATABLE = [name for name in FAMILIES if "freq_weights" in hdscore.families.get(name).keywords]
 CLASSICAL = {"lam": 0, "lam_w": 0}
 
 
 def model_of(data, family, **keywords):
-    formula = "Surv(y, event) ~ ." if family == "cox" else "y ~ ."
+    formula = "Surv(y, event) ~ ." if family in ("cox", "finegray") else "y ~ ."
+    formula += " + (1|id)" * (family == "mixedlm")
     strata = {"strata": "stratum"} if family == "clogit" else {}
     return hdscore.glm(formula, data, family, **strata, **keywords)
 
 
 def array_model(y, X, family, **keywords):
-    """Matched sets are runs of four rows, as in `make_sparse`."""
-    strata = {"strata": np.arange(len(X)) // 4} if family == "clogit" else {}
+    """Matched sets and random intercepts are runs of four rows, as in `make_sparse`."""
+    keyword = {"clogit": "strata", "mixedlm": "groups"}.get(family)
+    strata = {keyword: np.arange(len(X)) // 4} if keyword else {}
     return hdscore.Model(y, X, family, **strata, **keywords)
 
 
@@ -90,6 +97,10 @@ def mutations(rng, n, d):
 
 def skewed_noise(rng, n, family):
     """A response that no column explains: skewed, rare or censored."""
+    if family == "finegray":
+        return np.column_stack([rng.exponential(size=n), rng.choice([0, 1, 1, 2], n)])
+    if family in ("probit", "log-binomial"):
+        family = "binomial"
     if family == "cox":
         return np.column_stack([rng.exponential(size=n), rng.random(n) < 0.6])
     if family == "clogit":

@@ -21,6 +21,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.real", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few designs; fail if one is off")
     parser.add_argument("--switches", action="store_true", help="the walks, not the designs")
+    parser.add_argument(
+        "--others", action="store_true", help="the families of the sweep's --others"
+    )
     parser.add_argument("--draws", type=int, default=280, help="for each walk, or family and null")
     parser.add_argument("--only", default="", help="a regular expression for families or walks")
     parser.add_argument("--stream", type=int, default=_PUBLISHED, help="seeds; tune on 0 to 2")
@@ -34,7 +37,7 @@ def main() -> None:
         walks = [(name,) for name in switches.WALKS if re.search(args.only, name)]
         tables = report.walks(pd.concat(chunked(switches.simulate, walks, *shared)))
     else:
-        families = [name for name in designs.families() if re.search(args.only, name)]
+        families = [k for k in designs.families(args.others) if re.search(args.only, k)]
         parts = []
         for kind in designs.KINDS:
             draws = shared[0] // 2 if kind == "planted" else shared[0]
@@ -44,8 +47,8 @@ def main() -> None:
         failures = report.failures(outcomes, _QUICK_SLACK * args.quick)
     for name, table in tables.items():
         print(f"\n{table}")
-        if args.publish:
-            publish("validation/real.md", name, table)
+        if args.publish and (name == "families" or not args.others):
+            publish(f"validation/{'models' if args.others else 'real'}.md", name, table)
     print("", *failures, sep="\n")
     if failures and args.quick:
         raise SystemExit("The real designs are off target.")

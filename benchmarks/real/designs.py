@@ -13,6 +13,7 @@ import pandas as pd
 
 import hdscore
 from benchmarks.real import outcomes, sources
+from benchmarks.sweep.grid import OTHERS
 from hdscore.families import Family
 
 Rng = np.random.Generator
@@ -62,9 +63,10 @@ class Case:
         return hdscore.glm(self.formula, self.data, self.family, **self.keywords)
 
 
-def families() -> list[str]:
-    """Each registered family, by one of its names."""
-    return sorted({hdscore.families.get(name).name for name in hdscore.families.available()})
+def families(others: bool = False) -> list[str]:
+    """Each registered family by one of its names: the main ones, or else the ``others``."""
+    names = {hdscore.families.get(name).name for name in hdscore.families.available()}
+    return sorted(name for name in names if (name in OTHERS) == others)
 
 
 def covariances(family: Family) -> list[str]:
@@ -106,7 +108,7 @@ def _case(
         "period": sources.is_time if covariance == "hac-groupsum" else None,
         "cluster": sources.is_grouping if covariance in ("cluster", "two-way") else None,
         "second": sources.is_grouping if covariance == "two-way" else None,
-        "level": sources.is_grouping if structured else None,
+        "level": sources.is_grouping if structured or outcomes.is_grouped(family) else None,
         **(outcomes.own_columns(family) if kind == "shuffled" else {}),
     }
     for role, suits in roles.items():
@@ -166,7 +168,7 @@ def _set_options(rng: Rng, case: Case, family: Family, structured: bool) -> None
     if outcomes.is_matched(family):
         data["level"] = _matched_sets(rng, data)
     if "level" in data and not case.absorbs:
-        case.keywords["strata"] = "level"
+        case.keywords["groups" if outcomes.is_grouped(family) else "strata"] = "level"
     weighted = covariance != "nonrobust" and "var_weights" in family.keywords
     if weighted and rng.random() < _OPTIONAL:
         units = data["level"] if outcomes.is_matched(family) else np.arange(len(data))

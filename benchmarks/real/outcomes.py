@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from benchmarks.real import sources
 from benchmarks.sweep import responses
-from hdscore.families import Family
+from hdscore.families import Family, Tweedie
 
 Rng = np.random.Generator
 _STRENGTH = 6  # standard errors, for a column that is independent of the others
@@ -25,6 +25,11 @@ def is_matched(family: Family) -> bool:
     return responses.law_for(family) is responses.Matched
 
 
+def is_grouped(family: Family) -> bool:
+    """Whether the model has random intercepts."""
+    return responses.law_for(family) is responses.Grouped
+
+
 def fixes_the_variance(family: Family) -> bool:
     """Whether the nonrobust variance takes that of counts for their mean."""
     return responses.law_for(family) is responses.Counts and family.likelihood
@@ -36,6 +41,8 @@ def own_columns(family: Family) -> dict[str, Callable[[pd.Series], bool]]:
         return {"y": sources.is_count, "event": _is_binary}
     if family.response != "numeric":
         return {"y": _is_binary if family.response == "binary" else _has_classes}
+    if isinstance(family, Tweedie):
+        return {"y": sources.is_amount if family.power >= 2 else sources.is_count}
     counted = responses.law_for(family) in (responses.Counts, responses.Overdispersed)
     return {"y": sources.is_count if counted else sources.is_skewed}
 
@@ -55,7 +62,7 @@ def respond(
         _simulate(rng, data, family, covariance, kind == "planted", truth)
     if is_matched(family):
         return bool(np.sum(data.groupby("level").y.nunique() > 1) >= 2 * _FEWEST_EVENTS)
-    events = data["event"].sum() if "event" in data else len(data)
+    events = np.sum(data["event"] == 1) if "event" in data else len(data)
     unusual = len(data) - data["y"].value_counts().max()
     return min(events, unusual) >= _FEWEST_EVENTS and (kind != "planted" or bool(truth))
 
@@ -103,7 +110,11 @@ def _simulate(
         y = 1.0 * (utilities == utilities.groupby(data["level"]).transform("max")).to_numpy()
     else:
         u = ndtr(_latent(rng, data, covariance))
-        y = law.draw(rng, u, x @ sizes, np.ones(n, int), x)
+        eta = x @ sizes
+        if is_grouped(family):  # by the data's own grouping
+            codes, law = pd.factorize(data["level"])[0], responses.Additive(law.noise)
+            eta = eta + rng.standard_normal(n)[codes]
+        y = law.draw(rng, u, eta, np.ones(n, int), x)
     data[["y", "event"][: y.ndim]] = y.reshape(n, -1)
 
 

@@ -66,6 +66,11 @@ def is_count(values: pd.Series) -> bool:
     return is_skewed(values) and values.min() >= 0 and not np.any(values.dropna() % 1)
 
 
+def is_amount(values: pd.Series) -> bool:
+    """Positive numbers, skewed to the right."""
+    return is_skewed(values) and values.min() > 0
+
+
 def is_skewed(values: pd.Series) -> bool:
     """Numbers with a long right tail."""
     return is_number(values) and values.nunique() > 4 and values.skew() > 1

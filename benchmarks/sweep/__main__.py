@@ -76,6 +76,7 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=ROOT / "benchmarks" / "runs" / "sweep")
     parser.add_argument("--publish", action="store_true", help="rewrite the tables in the docs")
     parser.add_argument("--confounding", action="store_true", help="those designs, not the grid")
+    parser.add_argument("--others", action="store_true", help="the grid of the other models")
     for name in _APART:
         parser.add_argument(f"--{name}", action="store_true", help="those designs, not the grid")
     args = parser.parse_args()
@@ -89,9 +90,8 @@ def main() -> None:
     absent = [kind for kind, (path, *_) in columns.REAL.items() if not path.exists()]
     if absent:
         print("Skipped for want of data:", ", ".join(absent))
-    designs = [
-        d for d in grid.designs() if d.columns not in absent and re.search(args.only, str(d))
-    ]
+    designs = grid.others() if args.others else grid.designs()
+    designs = [d for d in designs if d.columns not in absent and re.search(args.only, str(d))]
     cells = list(itertools.product(designs, (False, True)))
     if args.quick:
         check_pooled(run(cells, _QUICK_DRAWS, args.stream, args))
@@ -101,7 +101,7 @@ def main() -> None:
     again = first[:0]
     if worst and args.again:
         again = report.rates(run(worst, args.again, args.stream + _AGAIN, args))
-    show(report.tables(first, again), "validation/sweep.md", args)
+    show(report.tables(first, again), f"validation/{'models' if args.others else 'sweep'}.md", args)
 
 
 if __name__ == "__main__":

@@ -20,6 +20,12 @@ _WIDE_ONLY = {
     "negbin": responses.Overdispersed,
     "start-stop": responses.Intervals,
 }
+# These have a grid of their own, and a page of their own.
+OTHERS = (
+    *("probit", "cloglog", "loglog", "cauchy", "log-binomial"),
+    *("gamma", "tweedie", "inverse-gaussian", "gaussian-log"),
+    *("rlm", "quantreg", "mixedlm", "finegray"),
+)
 _WIDE_FAVOURED = 0.5  # in pairs: among equals, the package's own case is taken
 
 
@@ -43,7 +49,7 @@ def valid() -> Iterator[Design]:
     for name in hdscore.families.available():
         family = hdscore.families.get(name)
         wanted = family not in families or name == family.name  # one of its aliases will do
-        if wanted and family.name not in _WIDE_ONLY:
+        if wanted and family.name not in (*_WIDE_ONLY, *OTHERS):
             families[family] = name
     kinds = [*columns.SIMULATED, *columns.REAL]
     for family, name in families.items():
@@ -116,6 +122,31 @@ def wide_only() -> list[Design]:
         for name, law in _WIDE_ONLY.items()
         for noise, (kind, weights, cov_type) in zip(itertools.cycle(law.noises), options)
     ]
+
+
+def others() -> list[Design]:
+    """The other models. A weight or a sandwich that one does not take gives way to its default."""
+    options = [
+        ("normal", "none", "nonrobust", "wide"),
+        ("abundances", "none", "nonrobust", "wide"),
+        ("indicators", "none", "nonrobust", "wide"),
+        ("correlated", "none", "cluster", "wide"),
+        ("counts", "sampling", "HC1", "wide"),
+        ("log-ratios", "frequency", "nonrobust", "20d"),
+    ]
+    found = []
+    for name in OTHERS:
+        family = hdscore.families.get(name)
+        noises = itertools.cycle(responses.law_for(family).noises)
+        for noise, (kind, weights, cov_type, shape) in zip(noises, options, strict=False):
+            if noise in responses.NEEDS_SANDWICH and cov_type == "nonrobust":
+                cov_type = "HC3"
+            if cov_type == "nonrobust" or cov_type not in family.cov_types:
+                cov_type = family.default_cov_type("HC3")
+            if name == "mixedlm":
+                weights = {"sampling": "precision"}.get(weights, weights)
+            found.append(Design(name, noise, kind, weights, cov_type, shape))
+    return found
 
 
 def designs() -> list[Design]:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special, stats
 from scipy.optimize import brentq
 
-from hdscore.families import Family
+from hdscore.families import BinomialLink, Family, Tweedie
 
 Rng = np.random.Generator
 NEEDS_SANDWICH = ("heteroskedastic", "overdispersed")
@@ -223,10 +223,120 @@ class Classes(Binary):
         return np.sum(u[:, None] > below, axis=1).astype(float)
 
 
+class Linked(Binary):
+    """The same shares under the ``family``'s link. No risk under the log link is above 0.9."""
+
+    family: Family
+    largest_shift = 3.0
+
+    def _level(self, n: int, eta: np.ndarray) -> float:
+        level = brentq(lambda a: self.family.mean(a + eta).mean() - self._share(n), -40, 40)
+        return min(level, np.log(0.9) - eta.max()) if self.family.name == "log-binomial" else level
+
+    def information(self, n: int) -> float:
+        return float(self.family.hessian(np.zeros(1), np.full(1, self._level(n, np.zeros(1))))[0])
+
+    def draw(
+        self, rng: Rng, u: np.ndarray, eta: np.ndarray, precision: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        chances = self.family.mean(self._level(len(u), eta) + eta)
+        return stats.binom.ppf(u, precision, chances) / precision
+
+
+class Amounts(Additive):
+    """Mean exp(η) and the ``family``'s variance, with φ = ½: Gamma or normal, or lognormal.
+
+    Between the powers 1 and 2 the first is Tweedie's own law, with zeros.
+    """
+
+    family: Tweedie
+    noises = ("light", "skewed")
+    largest_shift = 3.0
+
+    def information(self, n: int) -> float:
+        return 2.0
+
+    def draw(
+        self, rng: Rng, u: np.ndarray, eta: np.ndarray, precision: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        means, power = np.exp(eta), self.family.power
+        sizes = 2 * precision * means ** (2 - power)  # the squared mean over the variance
+        if self.noise == "skewed":
+            variance = np.log1p(1 / sizes)
+            return means * np.exp(np.sqrt(variance) * special.ndtri(u) - variance / 2)
+        if not power:
+            return means + special.ndtri(u) / np.sqrt(2 * precision)
+        if power >= 2:
+            return np.maximum(means * special.gammaincinv(sizes, u) / sizes, 1e-30)
+        counts = stats.poisson.ppf(u, sizes / (2 - power))
+        return rng.gamma(counts * (2 - power) / (power - 1)) * (power - 1) * means / sizes
+
+    def coarsen(self, y: np.ndarray) -> np.ndarray:
+        return y
+
+
+class Located(Additive):
+    """For robust and quantile fits, whose weights are no precisions."""
+
+    takes_precisions = False
+
+    def coarsen(self, y: np.ndarray) -> np.ndarray:
+        return np.round(20 * y) / 20
+
+
+class Grouped(Additive):
+    """Half the variance is that of 50 groups, or of a dozen."""
+
+    noises = ("light", "skewed", "12 groups")
+
+    def keywords(self, n: int) -> dict[str, np.ndarray]:
+        return {"groups": np.arange(n) % (12 if self.noise == "12 groups" else min(50, n // 3))}
+
+    def draw(
+        self, rng: Rng, u: np.ndarray, eta: np.ndarray, precision: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        shared = rng.standard_normal(50)[self.keywords(len(u))["groups"]]
+        return super().draw(rng, u, eta + shared, precision, x)
+
+
+class Competing(Survival):
+    """Fine and Gray's own design: at η = 0, 60% of the rows have the cause of interest."""
+
+    largest_shift = 3.0
+
+    def information(self, n: int) -> float:
+        return 0.5 if self.noise == "light" else 0.25
+
+    def draw(
+        self, rng: Rng, u: np.ndarray, eta: np.ndarray, precision: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        needed = -np.expm1(np.log(u) * np.exp(-eta)) / 0.6
+        time = -np.log1p(-np.where(needed < 1, needed, rng.random(len(u))))
+        censoring = rng.exponential(4.0 if self.noise == "light" else 0.7, len(u))
+        return np.column_stack(
+            [np.minimum(time, censoring), (time <= censoring) * (2 - (needed < 1))]
+        )
+
+
+_BY_NAME = {
+    "clogit": Matched,
+    "negbin": Overdispersed,
+    "rlm": Located,
+    "quantreg": Located,
+    "mixedlm": Grouped,
+    "finegray": Competing,
+}
+
+
 def law_for(family: Family) -> type[Additive]:
     """The law under which a family's coefficients are the simulated ones."""
-    if family.name in ("clogit", "negbin"):
-        return Matched if family.name == "clogit" else Overdispersed
+    if family.name in _BY_NAME:
+        return _BY_NAME[family.name]
+    if isinstance(family, Tweedie):
+        return type("Amounts", (Amounts,), {"family": family})
+    if isinstance(family, BinomialLink):
+        shift = {"largest_shift": 1.2} if family.name == "log-binomial" else {}
+        return type("Linked", (Linked,), {"family": family, **shift})
     if family.response != "numeric":
         return {"binary": Binary, "survival": Survival, "classes": Classes}[family.response]
     if np.allclose(family.mean(np.arange(3.0)), np.exp(np.arange(3.0))):

@@ -16,6 +16,7 @@ from hdscore.exceptions import DataError, listing
 Kind = Literal["numeric", "binary", "survival", "classes"]
 
 _MOST_CLASSES = 50
+_CENSORED = ("0", "censor", "censored")
 
 
 class Response(NamedTuple):
@@ -25,7 +26,9 @@ class Response(NamedTuple):
     classes: tuple[Any, ...] = ()
 
 
-def read_response(parts: list[Any], name: str, kind: Kind, index: pd.Index) -> Response:
+def read_response(
+    parts: list[Any], name: str, kind: Kind, index: pd.Index, cause: Any = None
+) -> Response:
     """Check and code evaluated variables. The result shares no memory with them."""
     columns: list[Any] = []
     for part in parts:
@@ -37,7 +40,7 @@ def read_response(parts: list[Any], name: str, kind: Kind, index: pd.Index) -> R
                 f"{what} must be a time and an event. Write Surv(time, event), or "
                 "Surv(start, stop, event)."
             )
-        return _survival(columns[:-1], columns[-1], name, index)
+        return _survival(columns[:-1], columns[-1], name, index, cause)
     if kind == "binary" and len(columns) == 2:
         return _counts(np.column_stack([as_floats(c, what) for c in columns]), what, index)
     if len(columns) != 1:
@@ -102,7 +105,7 @@ def _counts(counts: np.ndarray, what: str, index: pd.Index) -> Response:
     return Response(counts[:, 0] / np.where(trials > 0, trials, 1), trials)
 
 
-def _survival(times: list[Any], event: Any, name: str, index: pd.Index) -> Response:
+def _survival(times: list[Any], event: Any, name: str, index: pd.Index, cause: Any) -> Response:
     times = list(with_ties(np.array([as_floats(t, f"The time in {name!r}") for t in times])))
     if len(times) == 1:
         refuse(
@@ -113,22 +116,50 @@ def _survival(times: list[Any], event: Any, name: str, index: pd.Index) -> Respo
             f"In {name!r} the stop is not after the start in {empty.sum():,} of the rows: "
             f"{listing(list(index[empty]))}. Correct them, or remove such empty intervals."
         )
+    if cause is not None:
+        return Response(np.column_stack([*times, _causes(event, name, cause, len(times) > 1)]))
     if isinstance(event, Coded) or not np.isin(np.asarray(event), (0, 1, 2)).all():
         event = np.array([0, 2])
     event = as_floats(event, f"The event in {name!r}")
     if event.max() - event.min() > 1:
         raise DataError(
             f"The event in {name!r} must be boolean, 0/1 or 1/2, the second value being an event. "
-            "Put it after the time, and say which value counts, as in Surv(time, status == 2)."
+            "Put it after the time, and say which value counts, as in Surv(time, status == 2). "
+            "If the other causes compete with it, that gives its cause-specific hazard, the rate "
+            "among those still free of any event; hdscore.finegray(..., cause=2) gives the effects "
+            "on its cumulative incidence."
         )
     return Response(np.column_stack([*times, event - (event.max() == 2)]))
+
+
+def _causes(status: Any, name: str, cause: Any, late: bool) -> np.ndarray:
+    """1 for the ``cause``, −1 for those that compete with it, and 0 for the censored."""
+    if late:
+        raise DataError(
+            f"{name!r} has a start, but finegray follows each row from time 0. Write "
+            "Surv(time, status), or use hdscore.cox for the cause-specific hazard."
+        )
+    codes, levels = factorize(status if isinstance(status, Coded) else Coded(status), name)
+    seen = [levels[k] for k in np.unique(codes)]
+    censored = [k for k in levels if k == 0 or str(k).lower() in _CENSORED]
+    if cause not in seen or cause in censored:
+        raise DataError(
+            f"cause={cause!r} is not an event in {name!r}, whose status has {listing(seen)}. Name "
+            "one that is not censoring."
+        )
+    if not censored and any(isinstance(k, str) for k in levels):
+        raise DataError(
+            f"It is unclear which status in {name!r} is censoring: {listing(seen)}. Call it "
+            "'censored', or code the status in numbers with 0 for it."
+        )
+    return np.array([1.0 if k == cause else (k in censored) - 1.0 for k in levels])[codes]
 
 
 def require_variation(response: Response, name: str) -> None:
     """Refuse a response that holds no information."""
     y = response.y
     if y.ndim == 2:
-        if not y[:, -1].any():
+        if not y[:, -1].max() > 0:
             raise DataError(f"The response {name!r} has no events. Check how they are coded.")
     elif y.min() == y.max() and (response.trials is None or y[0] in (0, 1)):
         raise DataError(

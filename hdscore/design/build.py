@@ -33,6 +33,7 @@ from hdscore.design.predictors import read_predictors
 from hdscore.design.products import Uncentred
 from hdscore.exceptions import DataError, FormulaError, OptionError
 from hdscore.formula.expansion import Expansion, singles
+from hdscore.formula.random_terms import split_random
 from hdscore.formula.specification import Specification, every_column, read
 from hdscore.formula.syntax import require_text
 
@@ -48,6 +49,8 @@ class _Wishes(NamedTuple):
     missing: str
     counts: bool
     matched: bool
+    cause: Any  # the status of interest among competing ones
+    random: dict[str, list[Variable]]  # the columns of each factor of random intercepts
 
 
 def from_formula(
@@ -59,6 +62,8 @@ def from_formula(
     drop_intercept: bool = False,
     absorbing: str | Exception = "numbers",
     matched: bool = False,
+    cause: Any = None,
+    random: bool = False,
     missing: str = "drop",
     added: dict[str, Any] | None = None,
     **columns: Any,
@@ -78,8 +83,11 @@ def from_formula(
         )
     given = _attach(table, columns)
     reserved = [variable.inputs[0] for variable in given.values()]
+    fixed, written = split_random(formula) if random else (formula, [])
+    factors = _random_factors(table, given, written) if random else {}
+    reserved += [name for own in written for name in own]
     try:
-        spec = read(formula, table, env, response, reserved, added or {})
+        spec = read(fixed, table, env, response, reserved, added or {})
     except RecursionError:
         raise FormulaError(
             "The formula is nested too deeply. Brackets may nest 50 deep, and an expression may "
@@ -88,7 +96,9 @@ def from_formula(
     if spec.effects and isinstance(absorbing, Exception):
         raise absorbing
     drop_intercept = drop_intercept or bool(spec.effects)
-    wishes = _Wishes(response, drop_intercept, missing, absorbing == "counts", matched)
+    wishes = _Wishes(
+        response, drop_intercept, missing, absorbing == "counts", matched, cause, factors
+    )
     return _build(spec, formula, data, table, given, wishes)
 
 
@@ -101,6 +111,8 @@ def from_arrays(
     drop_intercept: bool = False,
     absorbing: str | Exception = "numbers",
     matched: bool = False,
+    cause: Any = None,
+    random: bool = False,
     missing: str = "drop",
     **columns: Any,
 ) -> Design:
@@ -125,9 +137,26 @@ def from_arrays(
     )
     # A Cox model absorbs a constant, so its factors need a reference level too.
     drop_intercept = drop_intercept or response == "survival"
-    return _build(
-        spec, None, exog, table, given, _Wishes(response, drop_intercept, missing, False, matched)
-    )
+    factors = _random_factors(table, given, []) if random else {}
+    wishes = _Wishes(response, drop_intercept, missing, False, matched, cause, factors)
+    return _build(spec, None, exog, table, given, wishes)
+
+
+def _random_factors(
+    table: Table, given: dict[str, Variable], written: list[list[str]]
+) -> dict[str, list[Variable]]:
+    """The terms (1|id), or else the groups, which are then taken out of ``given``."""
+    groups = [given.pop(key) for key in ("groups", "groups[1]") if key in given]
+    if bool(groups) == bool(written):
+        raise OptionError(
+            "mixedlm needs its groups once: write (1|id) in the formula, or pass groups='id'."
+        )
+    factors = {
+        own.name + "[1]" * (k and own.name == groups[0].name): [own] for k, own in enumerate(groups)
+    }
+    for names in written:
+        factors[":".join(names)] = [keywords.attach(table, {"groups": k})["groups"] for k in names]
+    return factors
 
 
 def _attach(table: Table, columns: dict[str, Any]) -> dict[str, Variable]:
@@ -184,14 +213,16 @@ def _narrow(rows: np.ndarray | None, keep: np.ndarray) -> np.ndarray | None:
 
 
 def _weighted_response(
-    spec: Specification, table: Table, given: dict[str, Variable], kind: Kind, rows: Any
+    spec: Specification, table: Table, given: dict[str, Variable], wishes: _Wishes, rows: Any
 ) -> tuple[Response, dict[str, np.ndarray], np.ndarray | None]:
     """The response and the weights at the rows that carry any weight, and those rows."""
     names: list[str] = [name for name in _WEIGHTS if name in given]
     for name in names:
         rows = _narrow(rows, keywords.weights(name, given[name], table, rows) > 0)
     parts = [variable.evaluate(table, rows) for variable in spec.response]
-    response = read_response(parts, spec.response_name, kind, table.labels(rows))
+    response = read_response(
+        parts, spec.response_name, wishes.kind, table.labels(rows), wishes.cause
+    )
     if response.trials is not None:
         keep = response.trials > 0
         rows, response = _narrow(rows, keep), Response(response.y[keep], response.trials[keep])
@@ -234,7 +265,9 @@ def _build(
 ) -> Design:
     numeric, variables = _split_factors(spec, table, booleans_are_levels=formula is not None)
     others = [
-        *itertools.chain(spec.response, given.values(), *spec.specials.values()),
+        *itertools.chain(
+            spec.response, given.values(), *spec.specials.values(), *wishes.random.values()
+        ),
         *(variable for effect in spec.effects for variable in effect.variables),
     ]
     for variable in (*spec.response, *variables.values()):
@@ -253,7 +286,7 @@ def _build(
         else Gaps(table, numeric, [*others, *variables.values()])
     )
     response, weights, rows = _weighted_response(
-        spec, table, given, wishes.kind, _usable_rows(gaps, wishes.missing)
+        spec, table, given, wishes, _usable_rows(gaps, wishes.missing)
     )
     if wishes.kind == "survival":
         used = [*variables.values(), *strata, *spec.specials.get("offset", [])]
@@ -269,7 +302,7 @@ def _build(
         unmatched = len(np.unique(sets[~keep])), int(np.sum(~keep))
     if not keep.all():
         response, weights, rows = _weighted_response(
-            spec, table, given, wishes.kind, _narrow(rows, keep)
+            spec, table, given, wishes, _narrow(rows, keep)
         )
     n_filled = Gaps(table, numeric, variables.values()).to_fill(rows) if imputing else 0
 
@@ -314,6 +347,9 @@ def _build(
         var_weights=weights.get("var_weights", weights.get("sampling_weights")),
         groups={name: codes for name, (codes, _) in clusters.items()},
         group_labels={name: own for name, (_, own) in clusters.items()} | {"strata": set_labels},
+        random={
+            k: keywords.labelled_codes(own, table, rows)[0] for k, own in wishes.random.items()
+        },
         panel=panel,
         added={keyword: planner.columns(layout, terms) for keyword, terms in spec.added.items()},
         strata=sets,

@@ -62,6 +62,7 @@ class Design:
     var_weights: np.ndarray | None
     groups: dict[str, np.ndarray]  # the codes of each clustering, by its name
     group_labels: dict[str, list[Any]]  # what their codes stand for, and those of the "strata"
+    random: dict[str, np.ndarray]  # the codes of each factor of random intercepts
     panel: Panel | None
     added: dict[str, np.ndarray]  # the columns of the terms that a keyword added
     strata: np.ndarray | None

@@ -76,6 +76,7 @@ def at_rows(design: Design, rows: np.ndarray, owners: np.ndarray) -> Design:
         holes=design.holes and design.holes.at(rows),
         panel=panel and panel.at(rows),
         groups={name: codes[rows] for name, codes in design.groups.items()},
+        random={name: codes[rows] for name, codes in design.random.items()},
         **{name: own[rows] for name in names if (own := getattr(design, name)) is not None},
     )
 

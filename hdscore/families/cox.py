@@ -67,10 +67,10 @@ class Cox(Family):
         return f"a proportional hazards model (Cox, 1972), with {ties} handling of ties,"
 
     def facts(self, sample: Sample) -> list[tuple[str, str]]:
-        return [("No. Events", f"{sample.counts @ sample.y[:, -1]:,.0f}")]
+        return [("No. Events", f"{sample.counts @ (sample.y[:, -1] > 0):,.0f}")]
 
     def bind(self, sample: Sample) -> Loss:
-        return _CoxLoss(sample, efron=self.ties == "efron")
+        return CoxLoss(sample, efron=self.ties == "efron")
 
     def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
         return PoissonCounts(sample, robust)
@@ -87,7 +87,7 @@ class Cox(Family):
         return -point.gradient / sample.weights
 
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
-        events = sample.counts @ sample.y[:, -1]
+        events = sample.counts @ (sample.y[:, -1] > 0)
         if events >= _FEW_EVENTS:
             return []
         return [
@@ -96,7 +96,7 @@ class Cox(Family):
         ]
 
 
-class _CoxLoss(Loss):
+class CoxLoss(Loss):
     """Rows that share a stratum and a time form a slot; slots run from late to early.
 
     The likelihood has one term a death (Efron) or a slot (Breslow). A term's risk set is its
@@ -144,7 +144,7 @@ class _CoxLoss(Loss):
     def over_risk_sets(self, rows: Array) -> Array:
         """Sum values of rows over each term's risk set."""
         if self.spans is None:
-            at_risk = _accumulate(self.sum_rows @ rows, self.opens, reverse=False)
+            at_risk = accumulate(self.sum_rows @ rows, self.opens, reverse=False)
         else:
             at_risk = self.spans.at_places(rows)
         dying = self.sum_rows @ (by_row(self.event, rows) * rows)
@@ -153,7 +153,7 @@ class _CoxLoss(Loss):
     def over_terms(self, terms: Array) -> Array:
         """Sum values of terms over the risk sets that hold each row: the transpose."""
         if self.spans is None:
-            exposed = _accumulate(self.sum_terms @ terms, self.opens, reverse=True)[self.slot]
+            exposed = accumulate(self.sum_terms @ terms, self.opens, reverse=True)[self.slot]
         else:
             exposed = self.spans.at_rows(self.sum_terms @ terms)
         spared = self.sum_terms @ (by_row(self.efron_shares, terms) * terms)
@@ -162,7 +162,7 @@ class _CoxLoss(Loss):
     def at(self, eta: Array) -> Point:
         full = self._below_peaks(eta + self.sample.offset)
         risk = self.sample.weights * np.exp(np.maximum(full, -300))
-        hessian = _CoxHessian(self, risk)
+        hessian = CoxHessian(self, risk)
         value = self.term_weights @ np.log(hessian.totals) - self.deaths @ full
         return Point(eta, float(value), hessian.expected - self.deaths, hessian)
 
@@ -205,7 +205,7 @@ class _CoxLoss(Loss):
     def information_df(self, point: Point) -> float:
         # Satterthwaite's count: a row weighs as its cumulative hazard, which is random.
         hessian = point.hessian
-        assert isinstance(hessian, _CoxHessian)
+        assert isinstance(hessian, CoxHessian)
         return float(hessian.trace**2 / np.sum(hessian.expected**2 / self.sample.counts))
 
     def cluster_factor(self, n: float, df_resid: float) -> float:
@@ -217,7 +217,7 @@ class _CoxLoss(Loss):
     def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:
         # A row at risk changes a term's variance V by its chance times ‖b − mean‖² − V.
         hessian = point.hessian
-        assert isinstance(hessian, _CoxHessian)
+        assert isinstance(hessian, CoxHessian)
         out, hazards = np.zeros(X.n), hessian.hazards[:, None]
         for block in X.blocks(len(basis.index)):
             b = X.dot(basis.index, basis.root[:, block])
@@ -230,15 +230,15 @@ class _CoxLoss(Loss):
 
     def row_scores(self, point: Point, vectors: Array) -> Array:
         hessian = point.hessian
-        assert isinstance(hessian, _CoxHessian)
+        assert isinstance(hessian, CoxHessian)
         slot_means = self.sum_terms @ hessian.means(vectors) / self.terms_in_slot[:, None]
         return hessian @ vectors - self.deaths[:, None] * (vectors - slot_means[self.slot])
 
 
-class _CoxHessian(Hessian):
+class CoxHessian(Hessian):
     """The sum over terms of the covariance within the risk set."""
 
-    def __init__(self, loss: _CoxLoss, risk: Array) -> None:
+    def __init__(self, loss: CoxLoss, risk: Array) -> None:
         self.loss, self.risk = loss, risk
         self.totals = loss.over_risk_sets(risk)
         self.hazards = loss.term_weights / self.totals
@@ -254,7 +254,7 @@ class _CoxHessian(Hessian):
         return by_row(self.expected, rows) * rows - by_row(self.risk, rows) * means
 
 
-def _accumulate(values: Array, opens: Mask, reverse: bool) -> Array:
+def accumulate(values: Array, opens: Mask, reverse: bool) -> Array:
     """Cumulative sums down or up the slots, starting afresh in each stratum."""
     out = np.ascontiguousarray(values)
     _accumulate_in_place(out.reshape(len(out), -1), opens, reverse)

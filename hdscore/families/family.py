@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -37,6 +37,19 @@ class GlmnetForm(NamedTuple):
     y: Array
     weights: Array
     start: float
+
+
+class Refit(NamedTuple):
+    """The fit behind some residuals. Its corrections have the strength ``share``, from 0 to 1."""
+
+    share: float
+    leverages: Array  # of each row, times that share
+    size: int
+    columns: Callable[[], Array]
+
+    def left(self, sample: Sample) -> Array:
+        """The share of an observation's variance that its residual keeps."""
+        return np.maximum(1 - self.leverages / sample.counts, constants.LEAST_RESIDUAL_SHARE)
 
 
 class Family:
@@ -186,9 +199,21 @@ class Family:
         """The present value of a parameter of its own that is to be estimated, if it has one."""
         return None
 
-    def updated(self, sample: Sample, eta: Array, leverages: Array | float) -> Family:
-        """The family with that parameter estimated at ``eta``, in a fit with these leverages."""
+    def updated(self, sample: Sample, eta: Array, refit: Refit | None) -> Family:
+        """The family with that parameter estimated at ``eta``: a penalised fit, or a ``refit``."""
         return self
+
+    def with_covariance(self, sample: Sample, robust: bool) -> Family:
+        """The family as a sandwich needs it, or as the model's variance does."""
+        return self
+
+    def with_factors(self, names: Sequence[str]) -> Family:
+        """The family for random intercepts of these factors, if it has any."""
+        return self
+
+    def variances(self) -> dict[str, float]:
+        """Those of any random intercepts, by their factor."""
+        return {}
 
     def with_classes(self, labels: Sequence[Any]) -> Family:
         """The family for a response whose classes have these labels, if it has any."""
@@ -312,6 +337,10 @@ class Family:
     def overfits(self, sample: Sample) -> bool:
         """Whether effects with few rows each bias the others' estimates and variances."""
         return self.separable and self.classical_from(sample) > 1
+
+    def classical_tails(self) -> Literal["auto", "normal"]:
+        """The tails at ``lam=0, lam_w=0``: those under which the answer is other software's."""
+        return "normal"
 
     def late_entries(self) -> float:
         """The expected number of noise columns that may join a refit after the lasso."""

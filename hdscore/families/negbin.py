@@ -10,7 +10,7 @@ from scipy import special
 
 from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.exceptions import OptionError
-from hdscore.families.family import Family
+from hdscore.families.family import Family, Refit
 from hdscore.families.poisson import Poisson
 from hdscore.helpers.arguments import is_number
 from hdscore.helpers.arrays import TINY, Array
@@ -71,12 +71,13 @@ class NegativeBinomial(Poisson):
     def bind(self, sample: Sample) -> Loss:
         return _Loss(self, sample) if self.alpha else Poisson().bind(sample)
 
-    def updated(self, sample: Sample, eta: Array, leverages: Array | float) -> Family:
+    def updated(self, sample: Sample, eta: Array, refit: Refit | None) -> Family:
         """α by maximum likelihood, with Cox and Reid's allowance for the fitted columns."""
         from scipy.optimize import brentq
 
         if self.known:
             return self
+        leverages = 0.0 if refit is None else refit.leverages
         y, mean = sample.y, np.maximum(self.mean(eta + sample.offset), TINY)
 
         def slope(log_alpha: float) -> float:

@@ -9,12 +9,18 @@ from hdscore.exceptions import OptionError, UnknownNameError
 from hdscore.families.binomial import Binomial
 from hdscore.families.cox import Cox
 from hdscore.families.family import Family
+from hdscore.families.finegray import FineGray
 from hdscore.families.gaussian import Gaussian
+from hdscore.families.glm import BinomialLink, LogBinomial, Tweedie
+from hdscore.families.huber import RobustLinear
+from hdscore.families.links import LINKS
 from hdscore.families.matched import ConditionalLogit
+from hdscore.families.mixed import RandomIntercepts
 from hdscore.families.multinomial import Multinomial
 from hdscore.families.negbin import NegativeBinomial
 from hdscore.families.pairwise import Pairwise
 from hdscore.families.poisson import Poisson
+from hdscore.families.quantile import Quantile
 from hdscore.families.sandwich import Sandwich
 
 Registrant = TypeVar("Registrant", bound=Family | type[Family])
@@ -24,7 +30,29 @@ _QUASI = {
     "quasipoisson": "Use hdscore.negbin, or hdscore.poisson with cov_type='HC3'.",
     "quasibinomial": "Use hdscore.logit with cov_type='HC3'.",
 }
-_STATSMODELS_LINKS = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
+_STATSMODELS: dict[tuple[str, str], str] = {
+    ("gaussian", "identity"): "gaussian",
+    ("gaussian", "log"): "gaussian-log",
+    ("binomial", "logit"): "binomial",
+    ("binomial", "log"): "log-binomial",
+    **{("binomial", link): link for link in LINKS},
+    ("poisson", "log"): "poisson",
+    ("gamma", "log"): "gamma",
+    ("inversegaussian", "log"): "inverse-gaussian",
+}
+# Users may have registered these names for families of their own, which then take their place.
+_YIELDING = {
+    family.name: family
+    for family in (
+        *map(BinomialLink, LINKS),
+        LogBinomial(),
+        *map(Tweedie, (0, 1.5, 2, 3)),
+        RobustLinear(),
+        Quantile(),
+        RandomIntercepts(),
+        FineGray(),
+    )
+}
 
 
 def register(
@@ -67,7 +95,7 @@ def register(
         )
     keys = [key.lower() for key in (name or instance.name, *aliases)]
     for key in keys:
-        if key in _FAMILIES and not replace:
+        if key in _FAMILIES and not replace and _FAMILIES[key] is not _YIELDING.get(key):
             raise OptionError(
                 f"A family named {key!r} is already registered. Choose another name, or pass "
                 "replace=True."
@@ -143,16 +171,21 @@ def _from_statsmodels(family: Any) -> Family:
     link = type(getattr(family, "link", None)).__name__.lower()
     if (name, link) == ("negativebinomial", "log"):
         return NegativeBinomial(1 / family.alpha)
-    if _STATSMODELS_LINKS.get(name) != link:
+    if (name, link) == ("tweedie", "log"):
+        return Tweedie(family.var_power)
+    if (own := _STATSMODELS.get((name, link))) is None:
+        sound = [k for first, k in _STATSMODELS if first == name] or ["log"]
         raise OptionError(
             f"statsmodels' {type(family).__name__} family with the {link} link is not supported. "
-            "Use Gaussian, Binomial, Poisson or NegativeBinomial with its default link, or "
-            "register the loss with hdscore.families.register."
+            "A link must give a possible mean at every linear predictor, since selection and tests "
+            f"try many. Use the link {' or '.join(sound)}, as in Gamma(sm.families.links.Log()), "
+            "or register the loss with hdscore.families.register."
         )
-    return _FAMILIES[name]
+    return _YIELDING.get(own) or _FAMILIES[own]
 
 
 for _family in (Gaussian, Binomial, Poisson, Pairwise, Cox, ConditionalLogit, NegativeBinomial):
     register(_family)
 register(Sandwich, aliases=["misspecified"])
 register(Multinomial, aliases=["multinomial"])
+_FAMILIES.update(_YIELDING)

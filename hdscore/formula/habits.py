@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 
 RANDOM_EFFECT = (
-    "This looks like a random effect, which hdscore does not fit. Pass the factor as groups= for "
-    "clustered errors. In ols and poisson, absorb its effects with a bar, as in 'y ~ x + . | id'; "
-    "in cox and clogit, write strata(id)."
+    "This looks like a random effect. hdscore.mixedlm fits random intercepts in a linear model. "
+    "Otherwise pass the factor as groups= for clustered errors. In ols and poisson, absorb its "
+    "effects with a bar, as in 'y ~ x + . | id'; in cox and clogit, write strata(id)."
 )
 BRACKETS = (
     "In Python '|' and '&' bind more tightly than comparisons. Write I((a > 1) | (b > 1)), with "

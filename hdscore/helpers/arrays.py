@@ -87,3 +87,11 @@ def block_diagonal(blocks: Array, places: Index | None = None, count: int = 0) -
 def largest_first(values: Array) -> Index:
     """The order of falling values. Those that only rounding tells apart stay in place."""
     return np.argsort(-values.round(9), kind="stable")
+
+
+def quantiles(values: Array, weights: Array, shares: Array | float) -> Array:
+    """Weighted quantiles. Between two values it is their mean, as in a median."""
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    places = [np.searchsorted(below, below[-1] * (shares + tie)) for tie in (-1e-12, 1e-12)]
+    return values[order][np.minimum(places, len(values) - 1)].mean(axis=0)

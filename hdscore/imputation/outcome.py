@@ -91,7 +91,7 @@ class Outcome:
     def update_family(self) -> None:
         """Estimate any parameter of the family's own again."""
         if self.family.nuisance() is not None:
-            self.family = self.family.updated(self.sample, self.point.eta, 0.0)
+            self.family = self.family.updated(self.sample, self.point.eta, None)
             self.loss = self.family.bind(self.sample)
 
     def _fit(self, X: Array, priors: Array) -> tuple[Point, Array, Array | float]:

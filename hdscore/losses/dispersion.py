@@ -132,7 +132,11 @@ class _ErrorVariance(Dispersion):
         return 1.0  # σ² absorbs it
 
     def at_refit(self, point: Point, df: float) -> float:
-        return 2 * point.value / df
+        return self.squares(point) / df
+
+    def squares(self, point: Point) -> float:
+        """The residual sum of squares."""
+        return 2 * point.value
 
     def unbounded_squares(self, point: Point, sample: Sample) -> Array | None:
         return pearson_squares(point)
@@ -163,14 +167,14 @@ class Estimated(_ErrorVariance):
     fixed = False
 
     def while_tuning(self, point: Point, df: float) -> float:
-        return float(pearson_squares(point).sum() / df)
+        return self.squares(point) / df
 
     def fall(self, lasso: Point, refit: Point, n: float, df: float) -> float:
-        return max(np.sqrt(refit.value / max(lasso.value, TINY) * n / df), VANISHED)
+        return max(np.sqrt(self.squares(refit) / max(self.squares(lasso), TINY) * n / df), VANISHED)
 
     def estimate(self, loss: Loss, point: Point, divisor: float) -> tuple[float, float]:
-        least = _EXACT * 2 * loss.value(np.zeros_like(point.eta)) / divisor
-        return max(2 * point.value / divisor, least), least
+        least = _EXACT * self.squares(loss.at(np.zeros_like(point.eta))) / divisor
+        return max(self.squares(point) / divisor, least), least
 
     def reference_df(self, loss: Loss, point: Point, n: float, df: float, selected: float) -> float:
         return df
@@ -180,9 +184,26 @@ class Estimated(_ErrorVariance):
     ) -> tuple[Array, float]:
         # The full fit's variance would make chance correlations with a strong member of the
         # group look significant. Here t = z √(df / (RSS₀ / σ̂² − z²)).
-        df, total = max(df_null - 1, 1.0), 2 * null.value / dispersion
+        df, total = max(df_null - 1, 1.0), self.squares(null) / dispersion
         left = np.maximum(total - statistics**2, 1e-14 * total + TINY)
         return statistics * np.sqrt(df / left), df
 
     def likelihood_ratios(self, squares: Array, null: Point, dispersion: float, df: float) -> Array:
-        return -df * np.log(np.maximum(1 - squares / max(2 * null.value, TINY), 1e-14))
+        return -df * np.log(np.maximum(1 - squares / max(self.squares(null), TINY), 1e-14))
+
+
+class Correlated(Estimated):
+    """The same where σ² is only a part of a response's variance."""
+
+    def of_new_rows(self, dispersion: float) -> float | None:
+        return None
+
+
+class Pearson(Correlated):
+    """φ of a quasi-likelihood, from the squared Pearson residuals."""
+
+    def squares(self, point: Point) -> float:
+        return float(pearson_squares(point).sum())
+
+    def reference_df(self, loss: Loss, point: Point, n: float, df: float, selected: float) -> float:
+        return float(np.round(df / selected)) if selected else math.inf  # as in statsmodels

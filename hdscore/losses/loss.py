@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ class Sample:
     counts: Array
     offset: Array
     strata: Index | None = None
+    levels: Index | None = None  # of random intercepts, a column for each factor
 
     @property
     def size(self) -> float:
@@ -38,9 +40,8 @@ class Sample:
         """These rows, which may repeat."""
         parts = self.y, self.weights, self.counts, self.offset
         y, weights, counts, offset = (part[rows] for part in parts)
-        return Sample(
-            y, weights, counts, offset, None if self.strata is None else self.strata[rows]
-        )
+        strata, levels = (own if own is None else own[rows] for own in (self.strata, self.levels))
+        return Sample(y, weights, counts, offset, strata, levels)
 
     def only(self, rows: Mask) -> Sample:
         """The same rows, with weight 0 outside ``rows``."""
@@ -106,6 +107,10 @@ class Loss(ABC):
     def step_hessian(self, point: Point) -> Hessian:
         """The true second derivative, for Newton steps, where a point holds only its mean."""
         return point.hessian
+
+    def warm_starts(self) -> Iterator[Loss]:
+        """Smoother losses, whose minima lead Newton's method to that of a nearly kinked one."""
+        return iter(())
 
     def expected_hessian(self, point: Point) -> Hessian:
         """A Hessian that depends on the outcomes only through the fit, as a GLM's own does."""

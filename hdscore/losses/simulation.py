@@ -32,6 +32,19 @@ def multiplicative(sample: Sample, means: Array) -> Simulator:
     return lambda u, rng: means * _quantiles(ratios / ratios.mean(), u)
 
 
+def amounts(sample: Sample, means: Array, power: float, df: float, precise: bool) -> Simulator:
+    """Responses of variance φμᵖ: Gamma ones, or below p = 2 a Poisson number of them summed."""
+    from scipy import stats
+
+    weights = sample.weights if precise else 1.0
+    phi = np.sum(weights * (sample.y - means) ** 2 / means**power) / df / weights
+    if power >= 2 or sample.y.min() > 0:
+        shapes = means ** (2 - power) / phi
+        return lambda u, rng: np.maximum(means * special.gammaincinv(shapes, u) / shapes, TINY**0.1)
+    rates, shape = means ** (2 - power) / (phi * (2 - power)), (2 - power) / max(power - 1, 1e-6)
+    return lambda u, rng: rng.gamma(shape * stats.poisson.ppf(u, rates)) * means / (rates * shape)
+
+
 def counts(sample: Sample, means: Array, df: float) -> Simulator:
     """Poisson counts, or negative binomial ones if the data are clearly overdispersed."""
     from scipy import stats

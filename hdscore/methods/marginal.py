@@ -53,10 +53,11 @@ class Marginal(Auto):
 
 
 class _OwnResiduals(ModelBased):
-    """Least squares, with σ̂² from the residuals that are left once each target has joined."""
+    """An estimated φ, from the residuals that are left once each target has joined."""
 
     def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
         residuals = self.fit.solution.residual
         scores = decorrelated.dot(residuals) if vectors is None else residuals @ vectors
-        left = 2 * self.point.value - scores**2 / np.maximum(decorrelated.variance, 1e-150)
+        left = self.problem.dispersion.at_refit(self.point, 1.0)
+        left -= scores**2 / np.maximum(decorrelated.variance, 1e-150)
         return np.maximum(left / self.df, self.fit.least_dispersion) * decorrelated.variance

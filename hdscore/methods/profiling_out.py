@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hdscore.families.family import Refit
 from hdscore.helpers.arrays import Array
 from hdscore.methods.absorbing import beside_effects
 from hdscore.methods.method import Method
@@ -28,7 +29,7 @@ def profile_out(method: Method, problem: Problem) -> tuple[Problem, Fit]:
         return problem, method.fit(problem)
     # As in the scaled lasso, the noise for selecting is that of the penalised fit. A refit's would
     # fall with every chance entry, and let in more.
-    problem = _updated(problem, np.zeros(problem.X.n), 0.0)
+    problem = _updated(problem, np.zeros(problem.X.n), None)
     fit = method.coefficients(problem)
     for _ in range(_ROUNDS if fit.selects else 0):
         eta = (
@@ -36,7 +37,7 @@ def profile_out(method: Method, problem: Problem) -> tuple[Problem, Fit]:
             if len(fit.penalized) == fit.X.width
             else fit.solution.point.eta
         )
-        if _near(problem, following := _updated(problem, eta, 0.0), _CLOSE):
+        if _near(problem, following := _updated(problem, eta, None), _CLOSE):
             break
         problem, fit = following, method.coefficients(following)
     if method.first_stage.refits or not fit.selects:
@@ -49,10 +50,8 @@ def profile_out(method: Method, problem: Problem) -> tuple[Problem, Fit]:
 def _on_support(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
     """Alternate between the parameter and the refit of the same columns."""
     for _ in range(_MOST_STEPS):
-        leverages = fit.sparse_share * row_leverages(problem, fit) * problem.sample.counts
-        if _near(
-            problem, following := _updated(problem, fit.solution.point.eta, leverages), _EXACT
-        ):
+        following = _updated(problem, fit.solution.point.eta, _described(problem, fit))
+        if _near(problem, following, _EXACT):
             return problem, fit
         problem, point = following, following.loss.at(fit.solution.point.eta)
         start = solution_at(fit.X, fit.basis.columns, fit.solution.coef, point)
@@ -61,8 +60,13 @@ def _on_support(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
     return problem, replace(fit, converged=False)
 
 
-def _updated(problem: Problem, eta: Array, leverages: Array | float) -> Problem:
-    return replace(problem, family=problem.family.updated(problem.sample, eta, leverages))
+def _described(problem: Problem, fit: Fit) -> Refit:
+    leverages = fit.sparse_share * row_leverages(problem, fit) * problem.sample.counts
+    return Refit(fit.sparse_share, leverages, len(fit.basis.index), fit.whitened)
+
+
+def _updated(problem: Problem, eta: Array, refitted: Refit | None) -> Problem:
+    return replace(problem, family=problem.family.updated(problem.sample, eta, refitted))
 
 
 def _near(first: Problem, second: Problem, tolerance: float) -> bool:

@@ -57,6 +57,9 @@ def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> 
         return _least_squares(X, loss, start)
     if _inflation(start.basis, start.point) > _FLAT:
         start = _origin(X, loss, start)  # separation may have taken it too far to be seen
+    for smoother in loss.warm_starts():
+        near = _newton(X, family, smoother, replace(start, point=smoother.at(start.point.eta)))
+        start = replace(near, point=loss.at(near.point.eta))
     plain = _newton(X, family, loss, start)
     separated = len(plain.diverging) > 0 or not plain.converged
     wanted = family.reduces_bias(selected > 0, separated)

@@ -57,6 +57,7 @@ class Options:
     sampled: bool  # the rows are a survey's
     serial: Serial | None  # the periods and lags of a variance over time
     use_correction: bool | str | None
+    cov_kwds: dict[str, Any]  # as given, for the results to show
     tails: Tails
     scale: float | None
     solver: Solver
@@ -95,7 +96,7 @@ def read_options(
             f"method={method!r} has its own projection. Leave out projection= and lam_w='cv', or "
             "use method='auto'."
         )
-    tails = given.get("tails", "normal" if lam == lam_w == 0 else prefers.tails)
+    tails = given.get("tails", family.classical_tails() if lam == lam_w == 0 else prefers.tails)
     cov_type = given.get("cov_type", "HC1" if design.sampled and not groups else None)
     cov_type = _cov_type(cov_type, family, prefers.sandwich, bool(groups))
     _check_survey(design, cov_type, "groups" in cov_kwds)
@@ -116,6 +117,7 @@ def read_options(
         groups=groups,
         sampled=design.sampled,
         group_labels=group_labels,
+        cov_kwds=dict(cov_kwds or {}),
         use_correction=read_correction(cov_type, cov_kwds),
         serial=read_serial(design, cov_type, cov_kwds, recall),
         tails=choose("tails", tails, get_args(Tails)),

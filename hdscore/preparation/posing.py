@@ -44,6 +44,7 @@ def pose(
     settings = Settings.of(options, family, rows, d - (prepared.anchor >= 0) - forced, written)
     _check_classical(settings, n, d)
     clusters, dependence = _dependence(settings, written, design.sampling_strata)
+    family = family.with_covariance(sample, settings.robust)
     dispersion = family.dispersion(settings.scale)
     if settings.robust:
         unit = dispersion.weight_unit(family.bind(sample), sample, design.var_weights)

@@ -44,7 +44,7 @@ class Prepared:
     @classmethod
     def of(cls, design: Design, family: Family) -> Prepared:
         """Check the design for the family, and take its matrix over."""
-        family = family.with_classes(design.classes)
+        family = family.with_classes(design.classes).with_factors(list(design.random))
         for keyword in ("offset", "freq_weights", "var_weights", "strata"):
             if getattr(design, keyword) is not None:
                 family.permit(keyword)
@@ -56,7 +56,8 @@ class Prepared:
         for factor in (design.var_weights, design.trials):
             weights = weights if factor is None else weights * factor
         offset = np.zeros(n) if design.offset is None else design.offset
-        sample = Sample(design.y, weights, counts, offset, design.strata)
+        levels = np.column_stack([*design.random.values()]) if design.random else None
+        sample = Sample(design.y, weights, counts, offset, design.strata, levels)
         family.check(sample, design.response_name)
         family.check_rewritten(sample)
         anchor = 0 if design.intercept else -1

@@ -42,6 +42,6 @@ def note(analysis: Analysis, effects: Effects) -> list[str]:
         f"{lead} {what}{': ' * bool(odd)}{', '.join(odd)}. Without {them}, the estimate of {name} "
         f"is {'lost' if np.isnan(found.estimate) else without}. Nothing was dropped: check the "
         "data, and see test.influence()."
-        + " If the values are right, use a robust model, such as Huber's in the manual's page on "
-        "families." * bool(len(found.wild))
+        + " If the values are right, use a robust model, such as hdscore.rlm."
+        * bool(len(found.wild))
     ]

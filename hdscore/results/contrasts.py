@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,7 @@ from hdscore.analysis.constraints import Combinations
 from hdscore.helpers.arguments import check_probability
 from hdscore.helpers.arrays import Array
 from hdscore.report import hypotheses as report
+from hdscore.report import text
 from hdscore.scores import distributions
 
 
@@ -88,6 +91,36 @@ class ContrastTest:
         parts = [self.effect, self.sd, self.tvalue, np.ravel(self.pvalue), self.conf_int(alpha)]
         return pd.DataFrame(np.column_stack(parts), self._combinations.labels, headings)
 
+    def summary(self, alpha: float = 0.05) -> Any:
+        """The same table as a summary, which renders as text, HTML and LaTeX.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        Summary
+            One row for each constraint.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+        >>> "x1 - x2 = 0" in str(results.t_test("x1 - x2 = 0").summary())
+        True
+        """
+        from hdscore.report.render import Report, TextTable
+
+        frame = self.summary_frame(alpha)
+        formats = [text.number] * 2 + ["{:.3f}".format, text.probability] + [text.number] * 2
+        cells = [[f(x) for f, x in zip(formats, row, strict=True)] for row in frame.to_numpy()]
+        headings = [*frame.columns[:4], f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        facts = [("Constraints", f"{len(frame):,}"), ("Reference", text.distribution(self._df))]
+        table = TextTable(headings, list(frame.index), cells)
+        return Report("Test for Constraints", facts, [table], [])
+
     def __repr__(self) -> str:
         return report.contrasts(self.summary_frame(), self._df)
 
@@ -99,6 +132,8 @@ class WaldTest:
     ----------
     statistic, pvalue : float
         F where t quantiles are used, and else chi-squared; and its p-value.
+    fvalue : float
+        The chi-squared statistic over ``df_num``.
     df_num, df_denom : float
         The degrees of freedom; the second is inf for chi-squared.
 
@@ -112,8 +147,9 @@ class WaldTest:
 
     def __init__(self, labels: list[str], form: float, rank: int, df: float) -> None:
         self._labels, self.df_num, self.df_denom = labels, rank, df
-        self.statistic = form if np.isinf(df) else form / rank
+        self.fvalue = form / max(rank, 1)
+        self.statistic = self._shown = form if np.isinf(df) else self.fvalue
         self.pvalue = distributions.quadratic_pvalue(form, rank, df)
 
     def __repr__(self) -> str:
-        return report.wald(self._labels, self.statistic, self.df_num, self.df_denom, self.pvalue)
+        return report.wald(self._labels, self._shown, self.df_num, self.df_denom, self.pvalue)

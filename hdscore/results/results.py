@@ -52,8 +52,8 @@ class Results(Plotting):
         allowance for the tails is part of the statistic, which can so be below ``params / bse``.
     not_estimable : dict
         The reason for each target whose test is NaN, and usually its estimate too.
-    nobs, df_resid, scale, cov_type, use_t, model
-        As in statsmodels.
+    nobs, df_model, df_resid, scale, cov_type, cov_kwds, use_t, model
+        As in statsmodels. ``df_model`` counts the columns of the fit, without the intercept.
     lam : float
         The penalty level that was used.
 
@@ -77,6 +77,10 @@ class Results(Plotting):
         self.nobs, self.df_resid = int(analysis.problem.plain.n), int(analysis.fit.df_resid)
         self.scale, self.lam = analysis.fit.dispersion, analysis.fit.lam
         self.cov_type, self.use_t = analysis.settings.cov_type, bool(np.isfinite(df))
+        self.df_model = len(analysis.fit.basis.index) - analysis.fit.X.per_column * (
+            analysis.problem.plain.intercept >= 0
+        )
+        self.cov_kwds = dict(analysis.settings.cov_kwds)
         self._found = {}
 
     @property
@@ -85,6 +89,14 @@ class Results(Plotting):
         ratios = self._effects.wald((self.params / self.bse).to_numpy())
         df = self._analysis.covariance.df
         return pd.Series(distributions.pvalue(ratios, df), self.params.index)
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The variances of any random intercepts, on the diagonal; ``scale`` is the rows'."""
+        variances = self._analysis.averaged(
+            lambda own: pd.Series(own.problem.family.variances(), dtype=float)
+        )
+        return pd.DataFrame(np.diag(variances), variances.index, variances.index)
 
     @property
     def converged(self) -> bool:
@@ -492,6 +504,30 @@ class Results(Plotting):
         combinations = combine(self._analysis, self._effects.columns, r_matrix)
         form, rank = combinations.wald()
         return WaldTest(combinations.labels, form, rank, self._analysis.covariance.df)
+
+    def f_test(self, r_matrix: Any) -> WaldTest:
+        """:meth:`wald_test`, with the statistic always on the scale of F.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array or tuple
+            As in :meth:`wald_test`.
+
+        Returns
+        -------
+        WaldTest
+            It prints as a report.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
+        >>> results.f_test("x1 = 0, x9 = 0").fvalue > 10
+        True
+        """
+        test = self.wald_test(r_matrix)
+        test.statistic = test.fvalue
+        return test
 
     def predict(
         self,

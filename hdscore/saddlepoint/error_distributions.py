@@ -41,6 +41,13 @@ class ErrorDistribution(ABC):
         """The vectors, rescaled if independent rows would not give them this ``information``."""
         return vectors
 
+    def own_df(self, whitened: Callable[[], Array], df: float) -> Callable[[Array], Array]:
+        """The degrees of freedom of the model's variance along each vector, or inf.
+
+        It is finite where that variance rests on less than the fit's ``df`` does.
+        """
+        return lambda vectors: np.full(vectors.shape[1], np.inf)
+
     def for_selection(self) -> ErrorDistribution:
         """The distribution by which a column's score must stand out to be selected."""
         return self
@@ -73,6 +80,35 @@ class Bernoulli(ErrorDistribution):
 
     def skewness(self, rows: Rows) -> Array | float:
         return -np.tanh(self.logits(rows) / 2)
+
+
+class LinkedBernoulli(Bernoulli):
+    """The same under another link, where a row's residual is (y − μ) μ′ / V.
+
+    ``logarithms`` gives those of μ, μ′ and V at η.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        robust: bool,
+        logarithms: Callable[[Array], tuple[Array, Array, Array]],
+        skewness: Callable[[Array], Array],
+    ) -> None:
+        super().__init__(sample, robust)
+        self.logarithms, self._skewness = logarithms, skewness
+
+    def cgf(self, rows: Rows, vectors: Array, df: float) -> CGF:
+        mean, slope, variance = self.logarithms(rows.eta + self.sample.offset[:, None])
+        each = self.multiples * np.exp(np.clip(slope - variance, -100, 100))
+        trials, logits = self.sample.weights[:, None] / self.multiples, 2 * mean - variance
+        residuals = rows.residuals / each / self.counts
+        return Counted(
+            vectors * each, trials, logits.clip(-300, 300), residuals, self.sample.counts
+        )
+
+    def skewness(self, rows: Rows) -> Array | float:
+        return self._skewness(rows.eta + self.sample.offset[:, None])
 
 
 class PoissonCounts(ErrorDistribution):

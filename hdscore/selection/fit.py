@@ -73,6 +73,10 @@ class Fit:
         """The fitted columns, orthonormal under the Hessian at the solution."""
         return self.solution.basis
 
+    def whitened(self) -> Array:
+        """The fitted columns as an array, orthonormal under the Hessian."""
+        return self.X.dot(self.basis.index, self.basis.root)
+
     def forcing(self, columns: Index) -> Fit:
         """The fit with more columns in its support and unpenalised, before it is solved again."""
         weights, allowed = self.weights.copy(), self.allowed.copy()

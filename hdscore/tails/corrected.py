@@ -35,7 +35,7 @@ class _Targets(NamedTuple):
     lines: Lines
     variance: Array  # of the score, by the cov_type
     unbiased: Array  # a sandwich once the target is fitted, in a row for each way of clustering
-    df: Array  # of that sandwich
+    df: Array  # of that sandwich, or of the model's variance
     saddlepoint_share: Array  # how far from normal the residuals in that sandwich are, from 0 to 1
 
     def only(self, which: Index) -> _Targets:
@@ -75,6 +75,14 @@ class SaddlepointTails(NormalTails):
         return [
             BellMcCaffrey(way, self.covariance.fit, self.path.start) for way in self.problem.ways()
         ]
+
+    @cached_property
+    def own_df(self) -> Callable[[Array], Array]:
+        """The degrees of freedom of the model's variance along each vector."""
+        return self.distribution.own_df(self.covariance.fit.whitened, self.df)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "own_df"}
 
     @property
     def units(self) -> BellMcCaffrey:
@@ -162,6 +170,9 @@ class SaddlepointTails(NormalTails):
             tail = distributions.hotelling_pvalue(sandwich, rank, hotelling)
             if tail > distributions.quadratic_pvalue(form, rank, df):
                 form = distributions.quadratic_quantile(tail, rank, df)
+        if not self.covariance.robust and (own := self.own_df(white).min()) < df:
+            tail = distributions.quadratic_pvalue(form, rank, own)
+            form = min(form, distributions.quadratic_quantile(tail, rank, df))
         if not min(form, working) > 0:
             return form
         # A quadratic form is the square of one score: that along the best combination.
@@ -242,7 +253,7 @@ class SaddlepointTails(NormalTails):
         vectors = lines.vectors
         variance = self.covariance.variances(decorrelated, vectors)
         if not self.covariance.robust:
-            return _Targets(lines, variance, variance, np.full(len(variance), np.inf), 0 * variance)
+            return _Targets(lines, variance, variance, self.own_df(vectors), 0 * variance)
         cgf = self._cgf(self.path.start, vectors)
         unbiased, df = np.stack([units.variances(vectors, cgf) for units in self.ways], axis=1)
         return _Targets(lines, variance, unbiased, df, cgf.saddlepoint_share)
@@ -298,7 +309,9 @@ class SaddlepointTails(NormalTails):
         """The deviates of ``scores`` of this ``cgf``; ``rescaled`` go with the targets."""
         sizes = np.abs(plain)
         if not self.covariance.robust:
-            standard = scores / np.sqrt(cgf.variance)
+            standard, few = scores / np.sqrt(cgf.variance), targets.df < self.covariance.df
+            studentised = distributions.t_scores(sizes[few], self.covariance.df)
+            sizes[few] = distributions.normal_scores(studentised, targets.df[few])
             return np.sign(plain) * self._saddlepoint(
                 cgf, standard, np.ones(len(plain)), sizes, 1.0
             )

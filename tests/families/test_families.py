@@ -8,6 +8,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import hdscore
+from benchmarks.sweep.grid import OTHERS
 from hdscore import families
 from hdscore.datasets import make_sparse
 from hdscore.families import registry
@@ -36,7 +37,7 @@ def own_registry(monkeypatch):
 
 def test_registry():
     assert set(FAMILIES) >= {*GLMS, "clogit", "cox", "mnlogit", "negbin", "pairwise", "sandwich"}
-    assert set(families.available()) == {*FAMILIES, "misspecified", "multinomial"}
+    assert set(families.available()) == {*FAMILIES, *OTHERS, "misspecified", "multinomial"}
     assert families.get("misspecified") is families.get("sandwich")
     assert families.get(sm.families.Poisson).name == "poisson"
     assert families.register(Huber) is Huber and isinstance(families.get("huber"), Huber)

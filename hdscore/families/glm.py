@@ -1,0 +1,248 @@
+"""Generalised linear models from a link and a variance function V (Wedderburn, 1974).
+
+With g = μ′ / V, a row's gradient is (μ − y) g and its Fisher information is μ′ g.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import logsumexp
+
+from hdscore import constants
+from hdscore.core.hessians import Diagonal, Hessian
+from hdscore.exceptions import DataError, OptionError
+from hdscore.families.binomial import Binomial
+from hdscore.families.family import Family, GlmnetForm
+from hdscore.families.links import LINKS
+from hdscore.helpers.arguments import choose, is_number
+from hdscore.helpers.arrays import Array
+from hdscore.losses import simulation
+from hdscore.losses.dispersion import Dispersion, Pearson
+from hdscore.losses.loss import Loss, Point, Sample
+from hdscore.losses.rowwise import RowLoss
+from hdscore.losses.simulation import Simulator
+from hdscore.saddlepoint.error_distributions import ErrorDistribution, LinkedBernoulli
+
+_STEP = 1e-5  # in η, for derivatives by differences
+_LEAST_CURVATURE = 0.05  # of Fisher's, in a Newton step where the loss is not convex
+_LARGEST_POWER = 200.0  # of e; a trial step beyond it is rejected for its loss, not for overflow
+_POWERS = {0.0: "gaussian-log", 2.0: "gamma", 3.0: "inverse-gaussian"}
+
+
+class Glm(Family):
+    """What follows from :meth:`logarithms`."""
+
+    likelihood = True
+
+    def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
+        """Those of the mean μ, of dμ/dη and of the variance function."""
+        raise NotImplementedError
+
+    def mean(self, eta: Array) -> Array:
+        return _exp(self.logarithms(eta)[0])
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return self.derivatives(y, eta)[0]
+
+    def hessian(self, y: Array, eta: Array) -> Array:
+        return self.derivatives(y, eta)[1]
+
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """The gradient and Fisher's information."""
+        mean, slope, variance = self.logarithms(eta)
+        return (_exp(mean) - y) * _exp(slope - variance), _exp(2 * slope - variance)
+
+    def skewness(self, eta: Array) -> Array:
+        """The slope of the information's logarithm, which Jeffreys' prior needs."""
+        above, below = (self.logarithms(eta + step) for step in (_STEP, -_STEP))
+        return (2 * (above[1] - below[1]) - (above[2] - below[2])) / (2 * _STEP)
+
+    def bind(self, sample: Sample) -> Loss:
+        return _GlmLoss(self, sample)
+
+
+class BinomialLink(Glm, Binomial):
+    """Binary outcomes or proportions, with another link than the logit.
+
+    Parameters
+    ----------
+    link : {"probit", "cloglog", "loglog", "cauchy"}
+        The link.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="cloglog")
+    >>> family = hdscore.families.BinomialLink("cloglog")
+    >>> hdscore.glm("y ~ .", data, family).test("x2").pvalue < 0.05
+    True
+    """
+
+    name = "probit"
+
+    def __init__(self, link: str = "probit") -> None:
+        self.name = self.link = choose("link", link, list(LINKS))
+        self._title = f"a binomial model with the {link} link"
+        self.ratio = "hazard_ratio" if link == "cloglog" else None
+
+    def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
+        link = LINKS[self.link]
+        return (mean := link.log_mean(eta)), link.log_slope(eta), mean + link.log_rest(eta)
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        link = LINKS[self.link]
+        return -y * link.log_mean(eta) - (1 - y) * link.log_rest(eta)
+
+    def start(self, sample: Sample) -> float:
+        share, offset = np.average([sample.y, sample.offset], weights=sample.weights, axis=1)
+        return float(LINKS[self.link].predictor(share) - offset)
+
+    def _model_distribution(self, sample: Sample, robust: bool) -> ErrorDistribution | None:
+        return LinkedBernoulli(sample, robust, self.logarithms, self.skewness)
+
+    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
+        return simulation.shares(sample, self.mean(eta + sample.offset), df)
+
+    def for_glmnet(self, sample: Sample, intercept: bool) -> GlmnetForm:
+        return Family.for_glmnet(self, sample, intercept)
+
+
+class LogBinomial(BinomialLink):
+    """Binary outcomes with the log link, whose coefficients are logarithms of risk ratios.
+
+    Nothing keeps exp(η) below 1, so near 1 the variance function μ(1 − μ) stops falling.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(400, 20, "log-binomial")
+    >>> "risk_ratio" in hdscore.glm("y ~ .", data, hdscore.families.LogBinomial()).fit().tidy()
+    True
+    """
+
+    name = "log-binomial"
+    _title = "a binomial model with the log link"
+    ratio = "risk_ratio"
+    firth = False  # Jeffreys' prior would draw the risks towards 1
+
+    def __init__(self) -> None:
+        pass
+
+    def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
+        return eta, eta, eta + np.log1p(-np.minimum(_exp(eta), constants.HIGHEST_RISK))
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        inside = np.minimum(eta, np.log(constants.HIGHEST_RISK))
+        beyond = (_exp(eta) - np.exp(inside) - y * (eta - inside)) / (1 - constants.HIGHEST_RISK)
+        return beyond - y * inside - (1 - y) * np.log1p(-np.exp(inside))
+
+    def start(self, sample: Sample) -> float:
+        return _log_ratio(sample)
+
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
+        found = super().concerns(sample, point, df_resid, robust)
+        if count := int(np.sum(self.mean(point.eta + sample.offset) > 1)):
+            found.append(
+                f"has a fitted risk above 1 in {count:,} of the rows, so constant risk ratios do "
+                "not describe it. Use hdscore.poisson with cov_type='HC3'."
+            )
+        return found
+
+
+class Tweedie(Glm):
+    """A mean exp(η) and a variance φμᵖ, for costs, amounts and durations. φ is estimated.
+
+    Parameters
+    ----------
+    power : float
+        p is 2 for Gamma, 3 for inverse Gaussian, and 0 for a constant variance. Between 1 and 2
+        the response may have zeros.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="gamma")
+    >>> hdscore.glm("y ~ .", data, hdscore.families.Tweedie(2)).test("x2").pvalue < 0.05
+    True
+    """
+
+    name = "tweedie"
+    keywords = (*Family.keywords, "exposure")
+    ratio = "mean_ratio"
+
+    def __init__(self, power: float = 1.5) -> None:
+        if not (is_number(power) and (power == 0 or 1 <= power <= 3)):
+            raise OptionError(f"power={power!r} is not valid. Pass 0, or a number from 1 to 3.")
+        self.power, self.name = float(power), _POWERS.get(power, "tweedie")
+        self.separable = power < 2  # by zeros
+        self._title = f"a model with the log link and a variance proportional to mean^{power:g}"
+
+    def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
+        return eta, eta, self.power * eta
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        def integral(power: float) -> Array:  # of exp(power · η)
+            return _exp(power * eta) / power if power else eta
+
+        return integral(2 - self.power) - y * integral(1 - self.power)
+
+    def start(self, sample: Sample) -> float:
+        return _log_ratio(sample)
+
+    def check(self, sample: Sample, response: str) -> None:
+        least, zeros = sample.y.min(), self.power < 2
+        if (least <= 0 and not zeros) or (least < 0 and self.power):
+            other = "hdscore.ols" if least < 0 else "family='tweedie', which allows zeros"
+            raise DataError(
+                f"The response {response!r} goes down to {least:g}, but the {self.name} family "
+                f"needs {'zero or more' if zeros else 'positive values'}. Use {other}."
+            )
+        if sample.weights @ sample.y <= 0:
+            raise DataError(
+                f"The mean of {response!r} is not positive, as a log link needs. Use hdscore.ols."
+            )
+
+    def dispersion(self, scale: float | None) -> Dispersion:
+        return Pearson() if scale is None else super().dispersion(scale)
+
+    def _model_distribution(self, sample: Sample, robust: bool) -> ErrorDistribution | None:
+        return None
+
+    def reduces_bias(self, selected: bool, separated: bool) -> bool:
+        return False  # Jeffreys' prior would depend on the response's unit
+
+    def overfits(self, sample: Sample) -> bool:
+        return False
+
+    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
+        means = self.mean(eta + sample.offset)
+        if not self.power:
+            return simulation.additive(sample, means, df, precise=not robust)
+        return simulation.amounts(sample, means, self.power, df, precise=not robust)
+
+    def describe(self) -> str:
+        return f"tweedie (power {self.power:g})" if self.name == "tweedie" else self.name
+
+
+class _GlmLoss(RowLoss):
+    family: Glm
+
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        return self.family.derivatives(y, eta)
+
+    def step_hessian(self, point: Point) -> Hessian:
+        sample, eta = self.sample, point.eta + self.sample.offset
+        above, below = (self.family.gradient(sample.y, eta + step) for step in (_STEP, -_STEP))
+        observed = sample.weights * (above - below) / (2 * _STEP)
+        return Diagonal(np.maximum(observed, _LEAST_CURVATURE * point.hessian.weights()))
+
+    def skewness(self, eta: Array) -> Array:
+        return self.family.skewness(eta + self.sample.offset)
+
+
+def _exp(values: Array) -> Array:
+    return np.exp(np.minimum(values, _LARGEST_POWER))
+
+
+def _log_ratio(sample: Sample) -> float:
+    return float(np.log(sample.weights @ sample.y) - logsumexp(sample.offset, b=sample.weights))

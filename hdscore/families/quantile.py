@@ -1,0 +1,156 @@
+"""Quantile regression, with the check loss smoothed by a logistic kernel.
+
+The smoothing is that of Fernandes, Guerre and Horta (2021).
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import expit, ndtri
+
+from hdscore import constants
+from hdscore.core.hessians import Diagonal, Hessian
+from hdscore.exceptions import OptionError
+from hdscore.families.family import Family, Refit
+from hdscore.helpers.arguments import is_number
+from hdscore.helpers.arrays import Array, quantiles
+from hdscore.losses.dispersion import VANISHED
+from hdscore.losses.loss import Loss, Point, Sample
+from hdscore.losses.rowwise import RowLoss
+
+_SHARPEST = 0.002  # of the bandwidth, for the loss of a classical fit
+_SHARPER = 4.0  # from one warm start to the next
+_NOTCH = 10.0  # widths of the loss, within which a fit counts as passing through a row
+_DEPTH = 0.5  # the share of such a row's density that is not counted
+_STEADY = 0.05  # a bandwidth that would change by less stays
+_LEAST_CURVATURE = 1e-3  # of a row's weight in reweighted least squares, in a Newton step
+_FEW_BEYOND = 10
+
+
+class Quantile(Family):
+    """The conditional quantile ``q``. The variance is always a sandwich.
+
+    Parameters
+    ----------
+    q : float
+        Between 0 and 1.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse()
+    >>> round(hdscore.glm("y ~ .", data, hdscore.families.Quantile(0.25)).test("x1").estimate)
+    1
+    """
+
+    name = "quantreg"
+    cov_limit = "the density at the quantile may differ between rows"
+
+    def __init__(self, q: float = 0.5) -> None:
+        if not (is_number(q) and 0 < q < 1):
+            raise OptionError(f"q={q!r} is not valid. Pass a number between 0 and 1, such as 0.5.")
+        # The Hessian has the ``bandwidth``, and the loss the share ``smoothing`` of it.
+        self.q, self.bandwidth, self.smoothing, self.density = float(q), math.inf, 1.0, 0.0
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        width = self.smoothing * self.bandwidth
+        return self.q * (y - eta) + width * np.logaddexp(0.0, (eta - y) / width)
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return expit((eta - y) / (self.smoothing * self.bandwidth)) - self.q
+
+    def hessian(self, y: Array, eta: Array) -> Array:
+        pooled = constants.POOLED_CURVATURE
+        return (1 - pooled) * self._densities(eta - y) + pooled * self.density
+
+    def start(self, sample: Sample) -> float:
+        return float(quantiles(sample.y - sample.offset, sample.weights, self.q))
+
+    def bind(self, sample: Sample) -> Loss:
+        if math.isinf(self.bandwidth):
+            return self.updated(sample, np.zeros(len(sample.y)), None).bind(sample)
+        return _CheckLoss(self, sample)
+
+    def nuisance(self) -> float | None:
+        return self.smoothing * self.bandwidth
+
+    def updated(self, sample: Sample, eta: Array, refit: Refit | None) -> Family:
+        """The bandwidth follows the spacing of the residuals over Hall and Sheather's span."""
+        other, residuals, z = copy.copy(self), sample.y - sample.offset - eta, ndtri(self.q)
+        if refit is not None:
+            residuals, other.smoothing = residuals / refit.left(sample), max(refit.share, _SHARPEST)
+        span = (1.5 * 1.96**2 * np.exp(-(z**2)) / (2 * np.pi * (2 * z**2 + 1) * sample.size)) ** (
+            1 / 3
+        )
+        ends = np.clip([self.q - span, self.q + span], 0.5 * self.q, 0.5 + 0.5 * self.q)
+        spacing = np.ptp(quantiles(residuals, sample.weights, ends)) * span / np.ptp(ends)
+        # Tied responses leave no spacing, so it is at least that of a tenth of the whole spread.
+        spread = np.average(np.abs(residuals - np.median(residuals)), weights=sample.weights)
+        least = max(0.1 * span * spread, VANISHED * np.std(sample.y - sample.offset))
+        wanted = constants.QUANTILE_BANDWIDTH * max(float(spacing), float(least))
+        if not math.isclose(wanted, self.bandwidth, rel_tol=_STEADY):
+            other.bandwidth = wanted
+        other.density = float(np.average(other._densities(residuals), weights=sample.weights))
+        return other
+
+    def _densities(self, residuals: Array) -> Array:
+        """A sharp fit passes through some rows, which would pass for a peak of the density."""
+        notch = _NOTCH * _SHARPEST * self.bandwidth
+        kept = 1 - _DEPTH * (1 - self.smoothing) * np.exp(-((residuals / notch) ** 2))
+        return _kernel(residuals, self.bandwidth) * kept
+
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
+        if (beyond := min(self.q, 1 - self.q) * sample.size) >= _FEW_BEYOND:
+            return []
+        return [
+            f"has only about {beyond:.0f} rows beyond its quantile {self.q:g}, too few for the "
+            "normal approximation. Treat p-values and intervals as rough, or choose a q nearer 0.5."
+        ]
+
+    def permit_means(self, what: str) -> None:
+        raise OptionError(f"{what} is about a mean, and quantreg fits a quantile. Use hdscore.ols.")
+
+    def describe(self) -> str:
+        return f"{self.name} (q = {self.q:g})"
+
+    def in_words(self) -> str:
+        return (
+            f"a linear model of the quantile {self.q:g}, with the check loss smoothed by a "
+            f"logistic kernel of scale {self.nuisance():.3g} (Fernandes, Guerre and Horta, 2021),"
+        )
+
+    def facts(self, sample: Sample) -> list[tuple[str, str]]:
+        return [("Bandwidth", f"{self.bandwidth:.4g}")]
+
+
+class _CheckLoss(RowLoss):
+    family: Quantile
+
+    def step_hessian(self, point: Point) -> Hessian:
+        sample, width = self.sample, self.family.smoothing * self.family.bandwidth
+        residuals = sample.y - sample.offset - point.eta
+        least = _LEAST_CURVATURE / (np.abs(residuals) + 4 * width)
+        return Diagonal(sample.weights * np.maximum(_kernel(residuals, width), least))
+
+    def information_df(self, point: Point) -> float:
+        # A variance goes as the inverse square of the density, which few rows estimate.
+        counts, densities = self.sample.counts, point.hessian.weights() / self.sample.weights
+        mean = np.average(densities, weights=counts)
+        noise = np.average((densities / mean - 1) ** 2, weights=counts) / self.sample.size
+        return float(1 / max(2 * noise, 1e-6))
+
+    def warm_starts(self) -> Iterator[Loss]:
+        smoothing = 1.0
+        while smoothing > 2 * self.family.smoothing:
+            other = copy.copy(self.family)
+            other.smoothing, smoothing = smoothing, smoothing / _SHARPER
+            yield _CheckLoss(other, self.sample)
+
+
+def _kernel(residuals: Array, width: float) -> Array:
+    odds = np.exp(-np.abs(residuals) / width)
+    return odds / (1 + odds) ** 2 / width
