@@ -42,6 +42,7 @@ def make_sparse(
         the coefficients are those of class "b" against "a", and class "c" has their negatives.
         For finegray, ``event`` is 0, 1 or the competing 2. For mixedlm, a column ``id`` numbers
         groups of four rows, whose intercepts have variance 1.
+        For log-binomial the highest risk is 0.8.
     seed : int, optional
         Seeds the draw.
     coef : sequence of float, optional
@@ -82,8 +83,8 @@ def make_sparse(
 
 def _respond(own: Any, eta: Array, first: Array, rng: np.random.Generator) -> dict[str, Array]:
     if isinstance(own, families.BinomialLink):
-        level = -1.7 if isinstance(own, families.LogBinomial) else 0.0
-        return {"y": rng.binomial(1, np.minimum(own.mean(level + eta), 1.0))}
+        level = np.log(0.8) - eta.max() if isinstance(own, families.LogBinomial) else 0.0
+        return {"y": rng.binomial(1, own.mean(level + eta))}
     if isinstance(own, families.Tweedie):
         return {"y": _amounts(own.power, np.exp(eta), rng)}
     if isinstance(own, families.RandomIntercepts):

@@ -314,7 +314,7 @@ class Competing(Survival):
         time = -np.log1p(-np.where(needed < 1, needed, rng.random(len(u))))
         censoring = rng.exponential(4.0 if self.noise == "light" else 0.7, len(u))
         return np.column_stack(
-            [np.minimum(time, censoring), (time <= censoring) * (2 - (needed < 1))]
+            [np.minimum(time, censoring), (time <= censoring) * np.where(needed < 1, 1, -1)]
         )
 
 

@@ -87,7 +87,7 @@ class _FineGrayLoss(CoxLoss):
         return super().over_terms(terms) + by_row(self.kept, terms) * self._ahead(terms)[self.slot]
 
     def row_scores(self, point: Point, vectors: Array) -> Array:
-        """With each row's effect on G, as in their equation (10)."""
+        """With each row's effect on G, which was estimated."""
         hessian = point.hessian
         assert isinstance(hessian, CoxHessian)
         hazards, risk = hessian.hazards[:, None], hessian.risk[:, None]

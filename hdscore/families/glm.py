@@ -1,4 +1,4 @@
-"""Generalised linear models from a link and a variance function V (Wedderburn, 1974).
+"""Generalised linear models from a link and a variance function V, by their quasi-likelihood.
 
 With g = μ′ / V, a row's gradient is (μ − y) g and its Fisher information is μ′ g.
 """
@@ -25,7 +25,7 @@ from hdscore.saddlepoint.error_distributions import ErrorDistribution, LinkedBer
 
 _STEP = 1e-5  # in η, for derivatives by differences
 _LEAST_CURVATURE = 0.05  # of Fisher's, in a Newton step where the loss is not convex
-_LARGEST_POWER = 200.0  # of e; a trial step beyond it is rejected for its loss, not for overflow
+_FARTHEST = 60.0  # in η; a trial step beyond it is rejected for its loss, not for overflow
 _POWERS = {0.0: "gaussian-log", 2.0: "gamma", 3.0: "inverse-gaussian"}
 
 
@@ -178,11 +178,12 @@ class Tweedie(Glm):
         self._title = f"a model with the log link and a variance proportional to mean^{power:g}"
 
     def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
+        eta = eta.clip(-_FARTHEST, _FARTHEST)
         return eta, eta, self.power * eta
 
     def loss(self, y: Array, eta: Array) -> Array:
         def integral(power: float) -> Array:  # of exp(power · η)
-            return _exp(power * eta) / power if power else eta
+            return _exp(power * eta.clip(-_FARTHEST, _FARTHEST)) / power if power else eta
 
         return integral(2 - self.power) - y * integral(1 - self.power)
 
@@ -241,7 +242,7 @@ class _GlmLoss(RowLoss):
 
 
 def _exp(values: Array) -> Array:
-    return np.exp(np.minimum(values, _LARGEST_POWER))
+    return np.exp(np.minimum(values, 3 * _FARTHEST))
 
 
 def _log_ratio(sample: Sample) -> float:

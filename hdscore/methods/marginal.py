@@ -49,7 +49,7 @@ class Marginal(Auto):
         covariance = super().covariance(problem, fit)
         if covariance.robust or problem.dispersion.fixed:
             return covariance
-        return _OwnResiduals(problem, fit, max(covariance.df - 1, 1.0))
+        return _OwnResiduals(problem, fit, max(fit.df_resid - 1, 1.0))
 
 
 class _OwnResiduals(ModelBased):

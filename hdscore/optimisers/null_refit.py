@@ -15,7 +15,7 @@ _RIDGE = 1e-10  # for nuisance columns that separation has left without curvatur
 
 
 def refit_at(
-    loss: Loss, start: Point, line: Array, nuisance: Array, gap: float
+    loss: Loss, start: Point, line: Array, nuisance: Array, gap: float, dispersion: float = 1.0
 ) -> tuple[Array, Array] | None:
     """The predictor once a target has moved by ``gap``, and the target's r there; or None.
 
@@ -34,13 +34,13 @@ def refit_at(
         right = np.column_stack([weighted.T @ line, nuisance.T @ slope])
         solved = lapack.dposv(gram, right)[1]
         line = line - nuisance @ solved[:, 0]
-        if not gap and right[:, 1] @ solved[:, 1] < _SETTLED:
+        if not gap and right[:, 1] @ solved[:, 1] < _SETTLED * dispersion:
             return point.eta, line
         step, length = gap * line - nuisance @ solved[:, 1], min(8 * length, 1.0)
         rise, bend = point.gradient @ step, step @ (point.hessian @ step)
         for _ in trials:
             trial = loss.at(point.eta + length * step)
-            allowed = length * rise + 0.75 * length**2 * bend + _SLACK * bool(gap)
+            allowed = length * rise + 0.75 * length**2 * bend + _SLACK * dispersion * bool(gap)
             if trial.value - point.value <= allowed:
                 break
             length /= 2

@@ -167,6 +167,18 @@ ARTICLES = (
         "Journal of Econometrics 189(1), 1-23",
     ),
     Article(
+        "Fine, J. P.; Gray, R. J.",
+        1999,
+        "A proportional hazards model for the subdistribution of a competing risk",
+        f"{_JASA} 94(446), 496-509",
+    ),
+    Article(
+        "Fernandes, M.; Guerre, E.; Horta, E.",
+        2021,
+        "Smoothing quantile regressions",
+        "Journal of Business & Economic Statistics 39(1), 338-357",
+    ),
+    Article(
         "Firth, D.",
         1993,
         "Bias reduction of maximum likelihood estimates",
@@ -195,6 +207,12 @@ ARTICLES = (
         1979,
         "A simple sequentially rejective multiple test procedure",
         "Scandinavian Journal of Statistics 6(2), 65-70",
+    ),
+    Article(
+        "Huber, P. J.",
+        1964,
+        "Robust estimation of a location parameter",
+        "Annals of Mathematical Statistics 35(1), 73-101",
     ),
     Article(
         "Imbens, G. W.; Angrist, J. D.",

@@ -86,6 +86,11 @@ class CurvedProfile(Profile):
         return rows, vectors, information
 
     @cached_property
+    def _noise(self) -> float:
+        """√φ of a quasi-likelihood, and otherwise 1."""
+        return float(np.sqrt(self.fit.dispersion / self.fit.excess))
+
+    @cached_property
     def _fitted(self) -> Array:
         """The fitted columns, orthonormal under the Hessian; none if a refit is too costly."""
         X, basis = self.fit.X, self.fit.basis
@@ -103,7 +108,7 @@ class CurvedProfile(Profile):
             moved = rows.only(t).residuals - self.path.start.residuals
             moved -= (self.path.point.hessian @ r) * (column_dots(r, moved) / errors**2)
             sizes = np.linalg.norm(self._fitted.T @ moved, axis=0)
-            out[t] = sizes / np.maximum(np.abs(gaps[t]) / errors, 1.0)
+            out[t] = sizes / np.maximum(np.abs(gaps[t]) / errors, self._noise)
         return out
 
     def _refitted(self, lines: Lines, gap: float) -> tuple[Array, Array] | None:
@@ -116,7 +121,7 @@ class CurvedProfile(Profile):
         sizes = np.sqrt(np.maximum(column_dots(nuisance, hessian @ nuisance), 0.0))
         nuisance = nuisance / np.maximum(sizes, np.append(np.ones(len(sizes) - 1), _ROUNDING))
         root = inverse_roots(hessian.gram(nuisance), SPANNED)
-        return refit_at(self.path.loss, self.path.point, line, nuisance @ root, gap)
+        return refit_at(self.path.loss, self.path.point, line, nuisance @ root, gap, self._noise**2)
 
     def _along_lines(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
         """The same as :meth:`at`, if the nuisance follows along v alone."""
@@ -168,11 +173,13 @@ class CurvedProfile(Profile):
 
         def excess(t: Index, x: Array) -> Array:
             part = v[:, t]
-            rows = self.path.shifted(shifts[:, t] + part * (x / errors[t]), part, part)[0]
-            return np.arcsinh((rows.scores(part) - before[t]) / errors[t])
+            rows = self.path.shifted(
+                shifts[:, t] + part * (x * self._noise / errors[t]), part, part
+            )[0]
+            return np.arcsinh((rows.scores(part) - before[t]) / errors[t] / self._noise)
 
         # The new r is orthogonal to v, so an error here counts only by its square.
-        found = falling_roots(excess, np.zeros(len(gaps)), 1e-3) / errors
+        found = falling_roots(excess, np.zeros(len(gaps)), 1e-3) * self._noise / errors
         return np.where(np.isfinite(found), found, gaps)
 
     def _roots(self, lines: Lines, steps: Array) -> Array:
@@ -181,7 +188,8 @@ class CurvedProfile(Profile):
         Firth's term for the one r keeps it finite when no carrier has an event. The
         first stage's own terms stay as they are, and already hold that of a fitted target.
         """
-        start, vectors, errors = self.path.start, lines.vectors, np.sqrt(lines.information)
+        start, vectors = self.path.start, lines.vectors
+        errors = self._noise * np.sqrt(lines.information)
         fitted = self.fit.basis.share(self.fit.X, self.path.point.hessian, vectors)
         constant = steps - start.scores(vectors) - fitted * self._firth(start, vectors)
 

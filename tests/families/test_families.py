@@ -1,6 +1,7 @@
 """The registry, users' own losses, and each family's derivatives."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -45,8 +46,8 @@ def test_registry():
         families.register(Huber())
     with pytest.raises(KeyError, match="binomial"):
         families.get("logistic")
-    with pytest.raises(ValueError, match="probit"):
-        families.get(sm.families.Binomial(sm.families.links.Probit()))
+    with pytest.raises(ValueError, match="possible mean.*Log"):
+        families.get(sm.families.Gamma())
 
 
 def test_huber_is_statsmodels_m_estimate_with_a_sandwich():
@@ -99,14 +100,22 @@ def test_a_loss_written_by_hand_equals_the_built_in_one():
 @pytest.mark.parametrize("name", [k for k in FAMILIES if k not in ("clogit", "mnlogit")])
 def test_derivatives_by_differences(name):
     data, rng = make_sparse(30, 3, name), np.random.default_rng(0)
-    y = np.column_stack([np.ceil(data.y * 2), data.event]) if name == "cox" else data.y * 1.0
+    y = data.y * 1.0
+    if "event" in data:
+        y = np.column_stack([np.ceil(data.y * 2), data.event.replace(2, -1)])
     counts = rng.integers(1, 3, 30) * 1.0
     sample = Sample(np.asarray(y), 1.5 * counts, counts, rng.normal(size=30), np.arange(30) % 2)
-    loss = families.get(name).bind(sample)
+    sample = replace(sample, levels=np.arange(30)[:, None] % [5, 3])
+    loss = families.get(name).with_factors("ab").bind(sample)
     eta, step = rng.normal(size=30), 1e-6 * rng.normal(size=30)
     point, up, down = loss.at(eta), loss.at(eta + step), loss.at(eta - step)
     assert (up.value - down.value) / 2 == pytest.approx(point.gradient @ step, rel=1e-6)
-    assert_allclose((up.gradient - down.gradient) / 2, point.hessian @ step, atol=1e-12)
+    change, steered = (up.gradient - down.gradient) / 2, loss.step_hessian(point) @ step
+    if name in ("probit", "log-binomial", "gamma", "rlm", "quantreg"):  # steps have a floor
+        exact = np.isclose(change, steered, rtol=1e-4, atol=0)
+        assert exact.sum() >= 5 and np.all(exact | (change / step < steered / step))
+    else:
+        assert_allclose(change, point.hessian @ step, atol=1e-12)
     total = loss.row_scores(point, step[:, None]).sum() / (2 if name == "pairwise" else 1)
     assert total == pytest.approx(point.gradient @ step)
 
@@ -141,7 +150,9 @@ def test_every_combination_works_or_is_refused_with_a_reason(name):
             "pairwise": cov_type not in ("HC0", "HC1") or projection == "score",
             **dict.fromkeys(["cox", "clogit"], cov_type in ("HC2", "HC3") or projection == "score"),
             "mnlogit": cov_type in ("HC2", "HC3") or projection == "score" or penalty != "lasso",
-            Huber: cov_type == "nonrobust" or projection == "score",
+            **dict.fromkeys([Huber, "quantreg"], cov_type == "nonrobust" or projection == "score"),
+            "mixedlm": cov_type != "nonrobust" or projection == "score",
+            "finegray": cov_type not in ("HC0", "HC1", "cluster") or projection == "score",
         }.get(name, False)
         options = {"penalty": penalty, "projection": projection, "cov_type": cov_type}
         options["cov_kwds"] = clusters if cov_type == "cluster" else None

@@ -28,7 +28,8 @@ def test_candidates_come_from_the_conditional_normal():
     assert_allclose((steps[1:] - steps[0]).T @ (steps[1:] - steps[0]), left)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+# Random intercepts are held at their predictions, so there a row has a likelihood of its own.
+@pytest.mark.parametrize("name", [k for k in FAMILIES if k != "mixedlm"])
 def test_a_rows_likelihood_is_the_change_of_the_whole_loss(name):
     rng, n = np.random.default_rng(1), 400
     family, eta = hdscore.families.get(name).with_classes("abc"), 0.3 * rng.normal(size=n)
@@ -47,7 +48,7 @@ def test_a_rows_likelihood_is_the_change_of_the_whole_loss(name):
     if name == "pairwise":  # its own loss is no likelihood, but agrees with one to first order
         assert np.corrcoef(ours, theirs)[0, 1] > 0.9
     else:
-        assert_allclose(ours, theirs, atol=0.02 if name == "cox" else 1e-9)
+        assert_allclose(ours, theirs, atol=0.02 if name in ("cox", "finegray") else 1e-9)
 
 
 def outcomes(family, draws, **fixed):

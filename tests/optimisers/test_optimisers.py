@@ -11,6 +11,7 @@ from scipy.optimize import linprog, minimize
 from scipy.special import expit, ndtri
 
 import hdscore
+from benchmarks.sweep.grid import OTHERS
 from hdscore.core.columns import DenseColumns
 from hdscore.core.hessians import Diagonal
 from hdscore.datasets import make_sparse
@@ -37,6 +38,9 @@ def mean_gradient(data, family, results):
         rows = np.exp(eta) / np.bincount(data.stratum, np.exp(eta))[data.stratum] - y
     elif family == "negbin":
         rows = (np.exp(eta) - y) / (1 + np.exp(eta) / 2)
+    elif family in OTHERS:  # their losses are checked against other software
+        problem = results._analysis.problem
+        rows = problem.loss.at(eta - problem.sample.offset).gradient
     else:
         rows = MEANS.get(family, MEANS["gaussian"])(eta) - y
     assert abs(rows.mean()) < 1e-7
@@ -54,9 +58,19 @@ def slope_of(penalty, size, lam):
 @pytest.mark.parametrize("penalty", ["lasso", "scad", "mcp"])
 @pytest.mark.filterwarnings("ignore:.*shows separation")  # in the refit of 30 matched sets
 def test_kkt_conditions(family, penalty):
-    data, lam = uneven(120, 200, family), {"binomial": 0.1, "clogit": 0.07}.get(family, 0.17)
+    data, lam = (
+        uneven(120, 200, family),
+        {
+            "binomial": 0.1,
+            "clogit": 0.07,
+            "quantreg": 0.07,
+            "log-binomial": 0.08,
+            "mixedlm": 0.12,
+        }.get(family, 0.17),
+    )
     own = hdscore.families.NegativeBinomial(theta=2) if family == "negbin" else family
-    results = model_of(data, own).fit("x1", lam=lam, penalty=penalty, unpenalized="x9")
+    held = {"refit": False} if family in OTHERS else {}  # a refit would move their own parameters
+    results = model_of(data, own).fit("x1", lam=lam, penalty=penalty, unpenalized="x9", **held)
     gradient, coef = mean_gradient(data, family, results)
     levels = slope_of(penalty, np.abs(coef), lam) * (np.arange(200) != 8)
     assert results.converged

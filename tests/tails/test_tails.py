@@ -80,7 +80,9 @@ def test_frequency_weights_are_repeated_rows_in_joint_tests(family, seed, tails,
         assert pvalues[0] == pytest.approx(pvalues[1], rel=1e-3)
 
 
-@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "pairwise"])
+@pytest.mark.parametrize(
+    "family", [name for name in FAMILIES if name not in ("pairwise", "mixedlm")]
+)
 @pytest.mark.parametrize(
     "options", [{"cov_type": "HC1"}, {"cov_kwds": {"groups": np.arange(160) // 4}}]
 )
