@@ -98,7 +98,7 @@ ROWS_PER_UNION = 4  # with fewer rows a column, an arm's model keeps to its own 
 EXTREME_PROPENSITY = 0.025  # overlap is poor if more than this share lies this near to 0 or 1
 LEAST_EFFECTIVE_SHARE = 0.25  # or if the weights leave an arm this share of the smaller one's rows
 
-# Other models (docs/models.md)
+# Other models (docs/other_models.md)
 HIGHEST_RISK = 0.95  # above it, a binomial variance under the log link stops falling
 POOLED_CURVATURE = 0.1  # the mean's share in a row's Hessian, in rlm's sandwich and in quantreg
 QUANTILE_BANDWIDTH = 0.4  # times the residuals' spacing over Hall and Sheather's span

@@ -88,7 +88,7 @@ def rescaled(rng: Rng, case: Case) -> Case:
 
 def shifted(rng: Rng, case: Case) -> Case:
     """Constants added within strata or absorbed levels, to columns that are in no product."""
-    if "level" not in case.data or case.order > 1:
+    if not (case.absorbs or "strata" in case.keywords) or case.order > 1:
         return case
     codes, data = pd.factorize(case.data["level"])[0], case.data.copy()
     for column in (c for c in case.predictors if sources.is_number(data[c])):

@@ -123,7 +123,6 @@ class LogBinomial(BinomialLink):
     name = "log-binomial"
     _title = "a binomial model with the log link"
     ratio = "risk_ratio"
-    firth = False  # Jeffreys' prior would draw the risks towards 1
 
     def __init__(self) -> None:
         pass
@@ -138,6 +137,9 @@ class LogBinomial(BinomialLink):
 
     def start(self, sample: Sample) -> float:
         return _log_ratio(sample)
+
+    def reduces_bias(self, selected: bool, separated: bool) -> bool:
+        return False  # Jeffreys' prior would draw the risks towards 1
 
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
         found = super().concerns(sample, point, df_resid, robust)
