@@ -17,7 +17,7 @@ __all__ = ["make_sparse"]
 
 # Elsewhere the signal is 1; under a log link that would give means in the thousands.
 _SIGNAL = dict.fromkeys(["poisson", "negbin", "tweedie", "gamma", "inverse-gaussian"], 0.4)
-_SIGNAL |= {"gaussian-log": 0.4, "log-binomial": 0.3, "probit": 0.6, "cloglog": 0.7, "loglog": 0.7}
+_SIGNAL |= {"log-binomial": 0.3, "probit": 0.6, "cloglog": 0.7, "loglog": 0.7}
 
 
 def make_sparse(
@@ -119,8 +119,6 @@ def _respond(own: Any, eta: Array, first: Array, rng: np.random.Generator) -> di
 
 def _amounts(power: float, means: Array, rng: np.random.Generator) -> Array:
     """Responses of variance μᵖ / 2."""
-    if power == 0:
-        return rng.normal(means, np.sqrt(0.5))
     if power == 3:
         return rng.wald(means, 2.0)
     sizes = 2 * means ** (2 - power)

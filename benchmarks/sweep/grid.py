@@ -22,8 +22,8 @@ _WIDE_ONLY = {
 }
 # These have a grid of their own, and a page of their own.
 OTHERS = (
-    *("probit", "cloglog", "loglog", "cauchy", "log-binomial"),
-    *("gamma", "tweedie", "inverse-gaussian", "gaussian-log"),
+    *("probit", "cloglog", "loglog", "log-binomial"),
+    *("gamma", "tweedie", "inverse-gaussian"),
     *("rlm", "quantreg", "mixedlm", "finegray"),
 )
 _WIDE_FAVOURED = 0.5  # in pairs: among equals, the package's own case is taken

@@ -244,7 +244,7 @@ class Linked(Binary):
 
 
 class Amounts(Additive):
-    """Mean exp(η) and the ``family``'s variance, with φ = ½: Gamma or normal, or lognormal.
+    """Mean exp(η) and the ``family``'s variance, with φ = ½: Gamma, or lognormal.
 
     Between the powers 1 and 2 the first is Tweedie's own law, with zeros.
     """
@@ -264,8 +264,6 @@ class Amounts(Additive):
         if self.noise == "skewed":
             variance = np.log1p(1 / sizes)
             return means * np.exp(np.sqrt(variance) * special.ndtri(u) - variance / 2)
-        if not power:
-            return means + special.ndtri(u) / np.sqrt(2 * precision)
         if power >= 2:
             return np.maximum(means * special.gammaincinv(sizes, u) / sizes, 1e-30)
         counts = stats.poisson.ppf(u, sizes / (2 - power))

@@ -26,7 +26,7 @@ from hdscore.saddlepoint.error_distributions import ErrorDistribution, LinkedBer
 _STEP = 1e-5  # in η, for derivatives by differences
 _LEAST_CURVATURE = 0.05  # of Fisher's, in a Newton step where the loss is not convex
 _FARTHEST = 60.0  # in η; a trial step beyond it is rejected for its loss, not for overflow
-_POWERS = {0.0: "gaussian-log", 2.0: "gamma", 3.0: "inverse-gaussian"}
+_POWERS = {2.0: "gamma", 3.0: "inverse-gaussian"}
 
 
 class Glm(Family):
@@ -66,7 +66,7 @@ class BinomialLink(Glm, Binomial):
 
     Parameters
     ----------
-    link : {"probit", "cloglog", "loglog", "cauchy"}
+    link : {"probit", "cloglog", "loglog"}
         The link.
 
     Examples
@@ -157,8 +157,8 @@ class Tweedie(Glm):
     Parameters
     ----------
     power : float
-        p is 2 for Gamma, 3 for inverse Gaussian, and 0 for a constant variance. Between 1 and 2
-        the response may have zeros.
+        p is from 1 to 3: 2 for Gamma, and 3 for inverse Gaussian. Below 2 the response may have
+        zeros.
 
     Examples
     --------
@@ -173,8 +173,8 @@ class Tweedie(Glm):
     ratio = "mean_ratio"
 
     def __init__(self, power: float = 1.5) -> None:
-        if not (is_number(power) and (power == 0 or 1 <= power <= 3)):
-            raise OptionError(f"power={power!r} is not valid. Pass 0, or a number from 1 to 3.")
+        if not (is_number(power) and 1 <= power <= 3):
+            raise OptionError(f"power={power!r} is not valid. Pass a number from 1 to 3.")
         self.power, self.name = float(power), _POWERS.get(power, "tweedie")
         self.separable = power < 2  # by zeros
         self._title = f"a model with the log link and a variance proportional to mean^{power:g}"
@@ -194,15 +194,11 @@ class Tweedie(Glm):
 
     def check(self, sample: Sample, response: str) -> None:
         least, zeros = sample.y.min(), self.power < 2
-        if (least <= 0 and not zeros) or (least < 0 and self.power):
+        if least < 0 or (least == 0 and not zeros):
             other = "hdscore.ols" if least < 0 else "family='tweedie', which allows zeros"
             raise DataError(
                 f"The response {response!r} goes down to {least:g}, but the {self.name} family "
                 f"needs {'zero or more' if zeros else 'positive values'}. Use {other}."
-            )
-        if sample.weights @ sample.y <= 0:
-            raise DataError(
-                f"The mean of {response!r} is not positive, as a log link needs. Use hdscore.ols."
             )
 
     def dispersion(self, scale: float | None) -> Dispersion:
@@ -219,8 +215,6 @@ class Tweedie(Glm):
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
         means = self.mean(eta + sample.offset)
-        if not self.power:
-            return simulation.additive(sample, means, df, precise=not robust)
         return simulation.amounts(sample, means, self.power, df, precise=not robust)
 
     def describe(self) -> str:

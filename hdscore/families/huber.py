@@ -16,7 +16,7 @@ from hdscore.helpers.arguments import is_number
 from hdscore.helpers.arrays import Array, quantiles
 from hdscore.losses.dispersion import VANISHED, Dispersion, Pearson
 from hdscore.losses.loss import Loss, Point, Rows, Sample
-from hdscore.losses.paths import Straight
+from hdscore.losses.paths import Bounded, Straight
 from hdscore.losses.rowwise import RowLoss
 from hdscore.saddlepoint.error_distributions import ErrorDistribution, Resampled
 
@@ -109,7 +109,7 @@ class RobustLinear(Family):
         return Pearson() if scale is None and self.likelihood else super().dispersion(scale)
 
     def path(self, loss: Loss, point: Point) -> Straight:
-        return Straight(loss, point)
+        return Bounded(loss, point)
 
     def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
         return Resampled(sample, robust, fitted, None)

@@ -31,10 +31,6 @@ def _log_event(eta: Array) -> Array:
     return np.log(-np.expm1(-_hazard(np.maximum(eta, -_FAR)))) + np.minimum(eta + _FAR, 0.0)
 
 
-def _log_cauchy(eta: Array) -> Array:
-    return np.log(np.arctan2(1.0, -eta) / np.pi)
-
-
 LINKS = {
     "probit": Link(
         special.ndtri,
@@ -53,11 +49,5 @@ LINKS = {
         lambda eta: -_hazard(-eta),
         lambda eta: _log_event(-eta),
         lambda eta: np.minimum(-eta, _FAR) - _hazard(-eta),
-    ),
-    "cauchy": Link(
-        lambda mean: np.tan(np.pi * (mean - 0.5)),
-        _log_cauchy,
-        lambda eta: _log_cauchy(-eta),
-        lambda eta: -np.log(np.pi * (1 + eta**2)),
     ),
 }

@@ -20,6 +20,7 @@ from hdscore.helpers.arguments import is_number
 from hdscore.helpers.arrays import Array, quantiles
 from hdscore.losses.dispersion import VANISHED
 from hdscore.losses.loss import Loss, Point, Sample
+from hdscore.losses.paths import Bounded, Straight
 from hdscore.losses.rowwise import RowLoss
 
 _SHARPEST = 0.002  # of the bandwidth, for the loss of a classical fit
@@ -102,6 +103,9 @@ class Quantile(Family):
         notch = _NOTCH * _SHARPEST * self.bandwidth
         kept = 1 - _DEPTH * (1 - self.smoothing) * np.exp(-((residuals / notch) ** 2))
         return _kernel(residuals, self.bandwidth) * kept
+
+    def path(self, loss: Loss, point: Point) -> Straight:
+        return Bounded(loss, point)
 
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
         if (beyond := min(self.q, 1 - self.q) * sample.size) >= _FEW_BEYOND:

@@ -32,7 +32,6 @@ _QUASI = {
 }
 _STATSMODELS: dict[tuple[str, str], str] = {
     ("gaussian", "identity"): "gaussian",
-    ("gaussian", "log"): "gaussian-log",
     ("binomial", "logit"): "binomial",
     ("binomial", "log"): "log-binomial",
     **{("binomial", link): link for link in LINKS},
@@ -46,7 +45,7 @@ _YIELDING = {
     for family in (
         *map(BinomialLink, LINKS),
         LogBinomial(),
-        *map(Tweedie, (0, 1.5, 2, 3)),
+        *map(Tweedie, (1.5, 2, 3)),
         RobustLinear(),
         Quantile(),
         RandomIntercepts(),
@@ -177,9 +176,10 @@ def _from_statsmodels(family: Any) -> Family:
         sound = [k for first, k in _STATSMODELS if first == name] or ["log"]
         raise OptionError(
             f"statsmodels' {type(family).__name__} family with the {link} link is not supported. "
-            "A link must give a possible mean at every linear predictor, since selection and tests "
-            f"try many. Use the link {' or '.join(sound)}, as in Gamma(sm.families.links.Log()), "
-            "or register the loss with hdscore.families.register."
+            "Selection and tests try many linear predictors, and need a possible mean and a well "
+            f"behaved loss at each. Use the link {' or '.join(sound)}, as in "
+            "Gamma(sm.families.links.Log()). For ratios of means, hdscore.poisson with "
+            "cov_type='HC3' serves any response from 0 up."
         )
     return _YIELDING.get(own) or _FAMILIES[own]
 

@@ -44,6 +44,21 @@ class Straight:
         return self.loss.expected_hessian(self.point).weights()
 
 
+class Bounded(Straight):
+    """The residuals are evaluated anew, and keep their variance: a path for bounded scores.
+
+    A large effect on a few rows looks to such a score like a small one, and a straight path
+    would take it for that.
+    """
+
+    def at(self, vectors: Array, steps: Array) -> tuple[Rows, Array]:
+        rows, information = super().at(vectors, 0 * steps)
+        if steps.any():
+            eta = rows.eta + vectors * steps
+            rows = rows._replace(residuals=self.loss.along(eta, vectors, vectors)[0].residuals)
+        return rows, information
+
+
 class Curved(Straight):
     """The loss is evaluated anew.
 

@@ -35,12 +35,9 @@ def assert_like(ours, theirs):
     [
         *(
             sm.families.Binomial(link())
-            for link in (links.Probit, links.CLogLog, links.LogLog, links.Cauchy, links.Log)
+            for link in (links.Probit, links.CLogLog, links.LogLog, links.Log)
         ),
-        *(
-            k(links.Log())
-            for k in (sm.families.Gamma, sm.families.InverseGaussian, sm.families.Gaussian)
-        ),
+        *(k(links.Log()) for k in (sm.families.Gamma, sm.families.InverseGaussian)),
         sm.families.Tweedie(var_power=1.4),
     ],
     ids=lambda own: f"{type(own).__name__}-{type(own.link).__name__}",
@@ -161,9 +158,7 @@ def test_without_competing_events_finegray_is_cox():
 
 @settings(max_examples=10)
 @given(
-    st.sampled_from(
-        ["rlm", "quantreg", "mixedlm", "gamma", "tweedie", "inverse-gaussian", "gaussian-log"]
-    ),
+    st.sampled_from(["rlm", "quantreg", "mixedlm", "gamma", "tweedie", "inverse-gaussian"]),
     st.integers(0, 99),
     st.sampled_from([1e-6, 1e5]),
 )
