@@ -326,6 +326,9 @@ def _build(
     if "sampling_strata" in given:
         sampling_strata, clusters = sampling_units(given["sampling_strata"], clusters, table, rows)
     sets, set_labels = keywords.labelled_codes(strata, table, rows)
+    random: dict[str, Any] = {
+        k: keywords.labelled_codes(own, table, rows)[0] for k, own in wishes.random.items()
+    }
     design = Design(
         X=X,
         y=response.y,
@@ -347,9 +350,7 @@ def _build(
         var_weights=weights.get("var_weights", weights.get("sampling_weights")),
         groups={name: codes for name, (codes, _) in clusters.items()},
         group_labels={name: own for name, (_, own) in clusters.items()} | {"strata": set_labels},
-        random={
-            k: keywords.labelled_codes(own, table, rows)[0] for k, own in wishes.random.items()
-        },
+        random=random,
         panel=panel,
         added={keyword: planner.columns(layout, terms) for keyword, terms in spec.added.items()},
         strata=sets,

@@ -38,7 +38,7 @@ class Binomial(Family):
         "Write the factor as C(name) before the bar. For small groups use hdscore.clogit, with "
         "the factor as strata=."
     )
-    ratio = "odds_ratio"
+    ratio: str | None = "odds_ratio"
 
     def loss(self, y: Array, eta: Array) -> Array:
         return np.log1p(np.exp(-np.abs(eta))) + ((eta > 0) - y) * eta

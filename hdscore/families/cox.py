@@ -45,7 +45,7 @@ class Cox(Family):
     has_intercept = False
     separable = True
     keeps_limit = True
-    cov_types = ("nonrobust", "HC0", "HC1", "cluster")
+    cov_types: tuple[str, ...] = ("nonrobust", "HC0", "HC1", "cluster")
     cov_limit = "a partial likelihood gives rows no leverages"
     keywords = (*Family.keywords, "strata")
     instead_of_absorbing = "Pass the factor as strata=, or write it as C(name) before the bar."

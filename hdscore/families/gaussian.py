@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 
 from hdscore.core.hessians import Diagonal
@@ -28,7 +30,7 @@ class Gaussian(Family):
     name = "gaussian"
     _title = "a linear model"
     likelihood = True
-    absorbing = "numbers"
+    absorbing: Literal["numbers"] | None = "numbers"
     _shortcuts = (*Family._shortcuts, "likelihood")  # it is one only together with σ²
 
     def loss(self, y: Array, eta: Array) -> Array:

@@ -107,7 +107,7 @@ class RandomIntercepts(Gaussian):
         point, levels = loss.at(eta), Levels(_levels_of(sample), sample.weights)
         own = -point.gradient / sample.weights
         share = (own @ (sample.weights * own)) / max(2 * point.value, TINY)
-        within = additive(sample, sample.y - own, df * share, precise=True)
+        within = additive(sample, sample.y - own, df * float(share), precise=True)
         spreads = np.sqrt(2 * point.value / df * self.relative)[levels.factor]
         return lambda u, rng: (
             means + within(u, rng) - (sample.y - own) + levels.sums.T @ rng.normal(0, spreads)
