@@ -26,6 +26,9 @@ class Levels:
         parts = [summing(own, size) for own, size in zip(codes.T, self.sizes, strict=True)]
         self.sums = sparse.csr_array(sparse.vstack(parts))  # Zᵀ
         self.products = sparse.csc_array(self.sums @ sparse.diags_array(weights) @ self.sums.T)
+        # Eliminating the largest factor first fills in the others' block at most.
+        self.order = np.argsort(-self.sizes[self.factor], kind="stable")
+        self.ordered = sparse.csc_array(self.products[self.order][:, self.order])
 
 
 class Precision(Hessian):
@@ -57,7 +60,9 @@ class Precision(Hessian):
         if len(self.ratios) == 1:
             return sums * by_row(self.roots**2 / self._pivots(), sums)
         self._pivots()
-        return roots * self._factor.solve(roots * sums)
+        out, order = np.empty(sums.shape), self.levels.order
+        out[order] = self._factor.solve((roots * sums)[order])
+        return roots * out
 
     def log_determinant(self) -> float:
         """That of V, less that of W⁻¹."""
@@ -69,12 +74,10 @@ class Precision(Hessian):
         if len(self.ratios) == 1:
             return 1 + self.roots**2 * self.levels.products.diagonal()
         if self._factor is None:
-            matrix = self.levels.products.copy()
-            matrix.data *= self.roots[matrix.indices] * np.repeat(
-                self.roots, np.diff(matrix.indptr)
-            )
+            matrix, roots = self.levels.ordered.copy(), self.roots[self.levels.order]
+            matrix.data *= roots[matrix.indices] * np.repeat(roots, np.diff(matrix.indptr))
             matrix.setdiag(matrix.diagonal() + 1)
-            self._factor = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+            self._factor = splu(matrix, "NATURAL", 0.0, options={"SymmetricMode": True})
         return self._factor.U.diagonal()
 
 
