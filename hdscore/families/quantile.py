@@ -105,7 +105,8 @@ class Quantile(Family):
         return _kernel(residuals, self.bandwidth) * kept
 
     def path(self, loss: Loss, point: Point) -> Straight:
-        return Bounded(loss, point)
+        # The rows that a sharp fit passes through would all change sides at the least step.
+        return (Bounded if self.smoothing == 1 else Straight)(loss, point)
 
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
         if (beyond := min(self.q, 1 - self.q) * sample.size) >= _FEW_BEYOND:

@@ -174,6 +174,7 @@ def test_no_result_depends_on_the_unit_of_the_response(family, seed, unit):
     [
         ("two wild noise, rlm", 0.4),
         ("q = 0.9, uneven, 300 × 400", 0.8),
+        ("q = 0.9, uneven, 1000 × 25", 0.8),
         ("12 groups, mixedlm", 0.6),
     ],
 )
