@@ -95,7 +95,8 @@ class _Noise:
         variances = problem.dispersion.while_tuning(point, df) * self.norms
         if observed:
             own = self._observed(point)
-            if problem.dependence is not None:  # its estimates are noisy, and low ones let noise in
+            # Under dependence the estimates are noisy, and low ones let noise in.
+            if problem.dependence is not None and variances.any():
                 variances = variances * max(np.median(own / np.maximum(variances, TINY)), 1.0)
             variances = np.maximum(variances, own)
         return np.sqrt(variances)

@@ -214,6 +214,14 @@ def test_a_quantile_with_few_rows_beyond_it_gets_a_note(beyond, noted, recwarn):
     assert ("rows beyond its quantile" in words(results.summary())) == noted
 
 
+def test_large_responses_over_time_do_not_overflow():
+    data = make_sparse(100, 120)
+    small, large = (
+        hdscore.rlm("y ~ .", data.assign(y=k * data.y)).test("x1", cov_type="HAC") for k in (1, 1e8)
+    )
+    assert small.pvalue == pytest.approx(large.pvalue, rel=1e-4)
+
+
 def test_a_users_family_takes_any_of_the_new_names(monkeypatch):
     monkeypatch.setattr(registry, "_FAMILIES", dict(registry._FAMILIES))
 
