@@ -14,7 +14,7 @@ from scipy.special import expit, ndtri
 
 from hdscore import constants
 from hdscore.core.hessians import Diagonal, Hessian
-from hdscore.exceptions import OptionError
+from hdscore.exceptions import DataError, OptionError
 from hdscore.families.family import Family, Refit
 from hdscore.helpers.arguments import is_number
 from hdscore.helpers.arrays import Array, quantiles
@@ -30,6 +30,7 @@ _DEPTH = 0.5  # the share of such a row's density that is not counted
 _STEADY = 0.05  # a bandwidth that would change by less stays
 _LEAST_CURVATURE = 1e-3  # of a row's weight in reweighted least squares, in a Newton step
 _FEW_BEYOND = 10
+_MOST_TIED = 0.25  # of the rows, at the quantile itself
 
 
 class Quantile(Family):
@@ -70,6 +71,15 @@ class Quantile(Family):
 
     def start(self, sample: Sample) -> float:
         return float(quantiles(sample.y - sample.offset, sample.weights, self.q))
+
+    def check(self, sample: Sample, response: str) -> None:
+        tied = sample.y - sample.offset == (value := self.start(sample))
+        if (share := np.average(tied, weights=sample.weights)) > _MOST_TIED and tied.sum() > 1:
+            raise DataError(
+                f"The response {response!r} is {value:g} in {share:.0%} of the rows, and that is "
+                f"its quantile {self.q:g}. It has no density there, so no test would hold. Choose a q "
+                "beyond that value, or use hdscore.logit of exceeding it."
+            )
 
     def bind(self, sample: Sample) -> Loss:
         if math.isinf(self.bandwidth):

@@ -214,6 +214,15 @@ def test_a_quantile_with_few_rows_beyond_it_gets_a_note(beyond, noted, recwarn):
     assert ("rows beyond its quantile" in words(results.summary())) == noted
 
 
+def test_a_quantile_inside_a_heap_of_ties_is_refused():
+    data = make_sparse(200, 3)
+    heavy, light = (data.assign(y=data.y.clip(data.y.quantile(k))) for k in (0.27, 0.23))
+    with pytest.raises(hdscore.DataError, match="in 27% of the rows.*no density"):
+        hdscore.quantreg("y ~ .", heavy, q=0.2)
+    assert hdscore.quantreg("y ~ .", light, q=0.2).fit().converged
+    assert hdscore.quantreg("y ~ .", heavy, q=0.6).test("x1").pvalue < 0.01
+
+
 def test_large_responses_over_time_do_not_overflow():
     data = make_sparse(100, 120)
     small, large = (
