@@ -77,8 +77,8 @@ class Quantile(Family):
         if (share := np.average(tied, weights=sample.weights)) > _MOST_TIED and tied.sum() > 1:
             raise DataError(
                 f"The response {response!r} is {value:g} in {share:.0%} of the rows, and that is "
-                f"its quantile {self.q:g}. It has no density there, so no test would hold. Choose a q "
-                "beyond that value, or use hdscore.logit of exceeding it."
+                f"its quantile {self.q:g}. It has no density there, so no test would hold. "
+                "Choose a q beyond that value, or use hdscore.logit of exceeding it."
             )
 
     def bind(self, sample: Sample) -> Loss:
