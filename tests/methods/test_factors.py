@@ -34,12 +34,15 @@ def coded(seed, n, factors, family="gaussian", numbers=40):
         "clogit": lambda: 1 * (pd.Series(eta + rng.gumbel(size=n)).groupby(_sets(n)).rank() == 1),
         "mnlogit": lambda: np.argmax(np.outer(eta, [0, 1, -1]) + rng.gumbel(size=(n, 3)), axis=1),
         "cox": lambda: rng.exponential(np.exp(-eta)),
+        "gamma": lambda: np.exp(eta / 2) * rng.gamma(2, 0.5, n),
+        "log-binomial": lambda: 1 * (rng.random(n) < 0.8 * np.exp((eta - eta.max()) / 4)),
     }
+    laws |= {"probit": laws["binomial"], "finegray": laws["cox"]}
     return data.assign(y=laws.get(family, lambda: eta + rng.normal(size=n))(), event=1)
 
 
 def fitted(data, family, right=".", **options):
-    left = "Surv(y, event)" if family == "cox" else "y"
+    left = "Surv(y, event)" if family in ("cox", "finegray") else "y"
     keywords = {"strata": _sets(len(data))} if family == "clogit" else {}
     keywords["groups"] = options.pop("groups", None)
     model = hdscore.glm(f"{left} ~ {right}", data, family, **keywords)
@@ -69,7 +72,9 @@ def test_no_other_result_depends_on_a_reference_level(
 ):
     data = coded(seed, 150, count, family)
     renamed = data.replace({name: {"a": "z"} for name in data.filter(like="g")})
-    groups = np.arange(150) // 3 if clustered and family != "pairwise" else None
+    groups = (
+        np.arange(150) // 3 if (clustered and family != "pairwise") or family == "mixedlm" else None
+    )
     before, after = (
         fitted(f, family, right, method=method, groups=groups) for f in (data, renamed)
     )

@@ -18,9 +18,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 
 def pvalues(formula, data, family, name, **options):
     """With the first, the second and the last level as the reference."""
-    levels, left = np.unique(data.kind), "Surv(y, event)" if family == "cox" else "y"
+    levels, left = np.unique(data.kind), "Surv(y, event)" if "event" in data else "y"
     frames = (data.assign(kind=pd.Categorical(data.kind, np.roll(levels, k))) for k in (0, -1, 1))
-    strata = {"strata": "stratum"} if family == "clogit" else {}
+    strata = {"clogit": {"strata": "stratum"}, "mixedlm": {"groups": "id"}}.get(family, {})
     models = (hdscore.glm(f"{left} ~ {formula}", frame, family, **strata) for frame in frames)
     return [model.test(name, **options).pvalue for model in models]
 

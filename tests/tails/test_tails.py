@@ -40,7 +40,9 @@ def draw(family, columns, seed, n=100):
 @given(**awkward, cov_type=st.sampled_from([None, "HC1"]))
 def test_an_interval_ends_where_the_test_rejects(family, columns, seed, cov_type):
     y, X, _ = draw(family, columns, seed)
-    results = array_model(y, X, family).fit(NAMES, cov_type=cov_type)
+    results = array_model(y, X, family).fit(
+        NAMES, cov_type=None if family == "mixedlm" else cov_type
+    )
     bounds = results.conf_int(0.1).dropna()
     assert list((bounds[0] > 0) | (bounds[1] < 0)) == list(results.pvalues.dropna() < 0.1)
     for name, ends in bounds[:3].iterrows():
@@ -69,9 +71,12 @@ def test_frequency_weights_are_repeated_rows_in_joint_tests(family, seed, tails,
     y, X, rng = draw(family, abundances, seed)
     counts = rng.integers(1, 4, 100)
     rows, options = np.repeat(np.arange(100), counts), {"cov_type": "HC0" if robust else None}
+    groups = [{}, {}]
+    if family == "mixedlm":
+        groups, options = [{"groups": own // 4} for own in (np.arange(100), rows)], {}
     models = (
-        hdscore.Model(y, X, family, freq_weights=counts),
-        hdscore.Model(y[rows], X[rows], family),
+        hdscore.Model(y, X, family, freq_weights=counts, **groups[0]),
+        hdscore.Model(y[rows], X[rows], family, **groups[1]),
     )
     short, long = (model.fit(NAMES, tails=tails, **options) for model in models)
     assert_same(short, long, rtol=1e-4)
