@@ -90,7 +90,7 @@ class SaddlepointTails(NormalTails):
         return self.ways[0]
 
     def refine(self, estimates: Estimates) -> Estimates:
-        if self.profile.exact:
+        if self.profile.one_step:
             return estimates
         value, error = estimates.value.copy(), estimates.error.copy()
         for t, _, lines in self._blocks(estimates, np.isfinite(value)):

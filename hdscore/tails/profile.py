@@ -11,7 +11,7 @@ from hdscore import constants
 from hdscore.core.basis import SPANNED
 from hdscore.helpers.arrays import TINY, Array, Index, column_dots, inverse_roots, ramp
 from hdscore.losses.loss import Rows
-from hdscore.losses.paths import Curved, Straight
+from hdscore.losses.paths import Bounded, Curved, Straight
 from hdscore.optimisers.null_refit import refit_at
 from hdscore.optimisers.roots import falling_roots
 from hdscore.saddlepoint.error_distributions import ErrorDistribution
@@ -40,6 +40,7 @@ class Profile:
     """Moves along r, as a refit does to first order. For least squares that is exact."""
 
     exact = True
+    one_step = True  # one Newton step reaches the root of the score
 
     def __init__(self, path: Straight, distribution: ErrorDistribution, fit: Fit) -> None:
         self.path, self.distribution, self.fit = path, distribution, fit
@@ -54,6 +55,22 @@ class Profile:
         return steps, np.ones(len(steps))
 
 
+class BoundedProfile(Profile):
+    """A bounded score is not linear, so the estimate is its root."""
+
+    one_step = False
+
+    def steps(self, lines: Lines, steps: Array) -> tuple[Array, Array]:
+        units = np.abs(steps) + TINY
+
+        def score(t: Index, x: Array) -> Array:
+            rows, r, _ = self.at(lines.only(t), x * units[t])
+            return np.arcsinh(rows.scores(r) / units[t])
+
+        roots = falling_roots(score, np.sign(steps), 1e-6) * units
+        return np.where(np.isfinite(roots), roots, steps), np.ones(len(steps))
+
+
 class CurvedProfile(Profile):
     """Where the move is long, the nuisance is fitted again along v, and r is decorrelated anew.
 
@@ -61,7 +78,7 @@ class CurvedProfile(Profile):
     If that still leaves the other fitted columns far from their best, they are all fitted again.
     """
 
-    exact = False
+    exact = one_step = False
     path: Curved
 
     def at(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
@@ -210,7 +227,8 @@ class CurvedProfile(Profile):
 
 def profile_for(path: Straight, distribution: ErrorDistribution, fit: Fit) -> Profile:
     """The profile that suits a family's path."""
-    return (CurvedProfile if isinstance(path, Curved) else Profile)(path, distribution, fit)
+    bounded = BoundedProfile if isinstance(path, Bounded) else Profile
+    return (CurvedProfile if isinstance(path, Curved) else bounded)(path, distribution, fit)
 
 
 def _put(rows: Rows, places: Index, others: Rows) -> None:
