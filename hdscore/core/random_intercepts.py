@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hdscore.core.hessians import Hessian
+from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.helpers.arrays import TINY, Array, Index, by_row, column_dots, summing
 
 _LARGEST_RATIO = 1e8
@@ -46,9 +46,7 @@ class Precision(Hessian):
         return self.levels.weights
 
     def reweighted(self, weights: Array) -> Hessian:
-        codes = self.levels.sums.tocsc().indices.reshape(len(weights), -1)
-        starts = np.cumsum(self.levels.sizes) - self.levels.sizes
-        return Precision(Levels(codes - starts, weights), self.ratios)
+        return Diagonal(weights)  # the ridge models the columns, which do not share the intercepts
 
     def __matmul__(self, rows: Array) -> Array:
         weights, sums = by_row(self.levels.weights, rows), self.levels.sums

@@ -56,7 +56,8 @@ class RidgeControlled(Stepwise):
         if problem.absorbed is not None and np.ptp(problem.absorbed.weights / counts):
             plain = Within(problem.absorbed.under(counts))
         chances = constants.CHANCE_STRONG_CONTROLS, constants.CHANCE_STRONG_CONTROLS
-        alike = plain.diagonal is not None and np.array_equal(own.weights(), counts)
+        alike = own.diagonal is not None and plain.diagonal is not None
+        alike = alike and np.array_equal(own.weights(), counts)
         known = self.pairs if alike else None
         self.strong = Stepwise(problem, forced, others, count, None, False, plain, chances, known)
         df = problem.df - len(self.strong.search.basis.index)
