@@ -68,10 +68,12 @@ def test_holes_in_several_confounders_do_not_pass_their_effect_on():
     assert_valid(false, 0.05, found, 0.5)
 
 
+# Under a log link, confounders this strong leave too few events to show any power.
 @pytest.mark.slow
-@pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"pairwise", "sandwich"}))
+@pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"pairwise", "sandwich", "log-binomial"}))
 def test_a_null_keeps_its_level_in_every_family(family):
-    false, found = outcomes(family, 30, shape="500 × 15")
+    rows = {"rows": "independent"} if family == "mixedlm" else {}  # it has groups of its own
+    false, found = outcomes(family, 30, shape="500 × 15", **rows)
     assert_valid(false, 0.05, found, 0.5)
 
 
