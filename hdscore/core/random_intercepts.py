@@ -52,6 +52,11 @@ class Precision(Hessian):
         weights, sums = by_row(self.levels.weights, rows), self.levels.sums
         return weights * (rows - sums.T @ self.effects(sums @ (weights * rows)))
 
+    def restored(self, rows: Array) -> Array:
+        """VW times the ``rows``, which puts back the predicted intercepts that W⁻¹V⁻¹ takes out."""
+        sums = self.levels.sums @ (by_row(self.levels.weights, rows) * rows)
+        return rows + self.levels.sums.T @ (by_row(self.roots**2, sums) * sums)
+
     def effects(self, sums: Array) -> Array:
         """The predicted intercepts, from ZᵀW times the residuals."""
         roots = by_row(self.roots, sums)

@@ -16,6 +16,7 @@ from hdscore.helpers.arrays import TINY, Array, Mask
 from hdscore.losses.dispersion import Correlated, Dispersion
 from hdscore.losses.loss import Loss, Quadratic, Rows, Sample
 from hdscore.losses.simulation import Simulator, additive
+from hdscore.saddlepoint.cgf import moments
 from hdscore.saddlepoint.error_distributions import ErrorDistribution, Resampled
 
 _STEADY = 1e-4  # variances that would change by less stay
@@ -155,6 +156,11 @@ class _Conditional(Resampled):
         return np.ones(1, bool)  # every target needs its own degrees of freedom
 
     def matched(self, rows: Rows, vectors: Array, information: Array) -> Array:
+        # A score is both rᵀ(V⁻¹e) and (V⁻¹r)ᵀe. Taking the intercepts out of a column smears
+        # its spikes over their groups, and leaving them in can hide the spikes: keep the sharper.
+        whole, counts = self.precision.restored(vectors), self.sample.counts
+        whole -= np.average(whole, axis=0, weights=self.sample.weights)
+        vectors = np.where(moments(whole, counts)[1] > moments(vectors, counts)[1], whole, vectors)
         independent = np.maximum((rows.curvatures * vectors**2).sum(axis=0), TINY)
         return vectors * np.sqrt(self.growth * information / independent)
 

@@ -91,6 +91,10 @@ class Loss(ABC):
         """The rows at each column of ``eta``, and lᵀAr there for the matching vectors."""
         raise NotImplementedError("Only a likelihood is followed along a curved path.")
 
+    def residuals(self, eta: Array) -> Array:
+        """Minus the gradient at each column of ``eta``."""
+        return self.along(eta, eta, eta)[0].residuals
+
     def moved(self, point: Point, shifts: Array) -> Array:
         """What the loss gains if one observation's η moves alone, by each column of ``shifts``."""
         curvatures = point.hessian.weights()[:, None]

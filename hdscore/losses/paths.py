@@ -16,6 +16,8 @@ Blocks = Iterable[tuple[slice, Array]]  # decorrelated residuals r as columns, s
 class Straight:
     """The residuals are taken as linear in the step, which is exact for least squares."""
 
+    kind = "straight"  # names the profile that follows it
+
     def __init__(self, loss: Loss, point: Point) -> None:
         self.loss, self.point = loss, point
 
@@ -51,12 +53,15 @@ class Bounded(Straight):
     would take it for that.
     """
 
+    kind = "bounded"
+
     def at(self, vectors: Array, steps: Array) -> tuple[Rows, Array]:
         rows, information = super().at(vectors, 0 * steps)
-        if steps.any():
-            eta = rows.eta + vectors * steps
-            rows = rows._replace(residuals=self.loss.along(eta, vectors, vectors)[0].residuals)
-        return rows, information
+        return self.moved(vectors * steps) if steps.any() else rows, information
+
+    def moved(self, shifts: Array) -> Rows:
+        """The rows at η plus each column of ``shifts``."""
+        return self.start._replace(residuals=self.loss.residuals(self.start.eta + shifts))
 
 
 class Curved(Straight):
@@ -66,6 +71,7 @@ class Curved(Straight):
     the null would, so this is close to Rao's test.
     """
 
+    kind = "curved"
     farthest = 100.0  # shift of one row's predictor, which keeps squares of exp(η) finite
 
     def at(self, vectors: Array, steps: Array) -> tuple[Rows, Array]:
@@ -90,6 +96,10 @@ class Curved(Straight):
             growth = information / column_dots(vectors, self.point.hessian @ vectors)
             out[block] = rows.scores(vectors) / np.sqrt(np.maximum(growth, TINY))
         return out
+
+    def moved(self, shifts: Array) -> Rows:
+        """The rows at η plus each column of ``shifts``."""
+        return self.shifted(shifts, shifts, shifts)[0]
 
     def shifted(self, shifts: Array, left: Array, right: Array) -> tuple[Rows, Array]:
         """The rows at η plus each column of ``shifts``, and lᵀAr there."""

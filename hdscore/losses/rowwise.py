@@ -47,6 +47,11 @@ class RowLoss(Loss):
         slopes, curvatures = ((part.reshape(count, -1) * sample.weights).T for part in flat)
         return Rows(eta, -slopes, curvatures), column_dots(left, curvatures * right)
 
+    def residuals(self, eta: Array) -> Array:
+        sample, count = self.sample, eta.shape[1]
+        flat = self.family.gradient(np.tile(sample.y, count), (eta.T + sample.offset).ravel())
+        return (flat.reshape(count, -1) * -sample.weights).T
+
     def moved(self, point: Point, shifts: Array) -> Array:
         y, eta, count = self.sample.y, point.eta + self.sample.offset, shifts.shape[1]
         after = self.family.loss(np.repeat(y, count), (eta[:, None] + shifts).ravel())

@@ -233,7 +233,7 @@ class SaddlepointTails(NormalTails):
         reach = np.where(fitted, np.inf, (1 + 1e-9) * np.abs(estimates.initial))
         for t, decorrelated, vectors in _few_at_a_time(estimates.decorrelated, live):
             nuisance = vectors
-            if not self.profile.exact or self.holds_nuisance:
+            if not self.profile.one_step or self.holds_nuisance:
                 nuisance = span.times(estimates.targets[:, t]) - vectors / decorrelated.variance
             correction_share = self.problem.loss.correction_share(self.path.start, vectors)
             lines = Lines(vectors, nuisance, decorrelated.variance, correction_share, reach[t])

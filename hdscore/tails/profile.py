@@ -55,10 +55,58 @@ class Profile:
         return steps, np.ones(len(steps))
 
 
-class BoundedProfile(Profile):
-    """A bounded score is not linear, so the estimate is its root."""
+class _Refitting(Profile):
+    """A profile on which a long move takes a new fit of the nuisance along v."""
 
     one_step = False
+    path: Bounded | Curved
+
+    @property
+    def _noise(self) -> float:
+        """The standard deviation of a score whose information is 1."""
+        raise NotImplementedError
+
+    def _refit(self, shifts: Array, v: Array, gaps: Array) -> Array:
+        """The multiples of v that bring its score back to what it was before the ``shifts``."""
+        before = self.path.start.scores(v)
+        errors = np.sqrt(np.maximum(column_dots(v, self.path.point.hessian @ v), TINY))
+
+        def excess(t: Index, x: Array) -> Array:
+            part = v[:, t]
+            rows = self.path.moved(shifts[:, t] + part * (x * self._noise / errors[t]))
+            return np.arcsinh((rows.scores(part) - before[t]) / errors[t] / self._noise)
+
+        # The new r is orthogonal to v, so an error here counts only by its square.
+        found = falling_roots(excess, np.zeros(len(gaps)), 1e-3) * self._noise / errors
+        return np.where(np.isfinite(found), found, gaps)
+
+
+class BoundedProfile(_Refitting):
+    """A bounded score is not linear, so the estimate is its root.
+
+    A control that shares a target's largest row cannot follow it once that row is at the bound.
+    """
+
+    path: Bounded
+
+    def at(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
+        shifts = lines.vectors * (gaps / lines.information)
+        sizes = np.abs(gaps) * np.abs(lines.nuisance).max(axis=0) / self._spread
+        share = ramp(sizes, constants.NUISANCE_SHIFT)
+        if len(t := np.flatnonzero(share)):
+            v = lines.nuisance[:, t]
+            shifts[:, t] += v * (share[t] * self._refit(shifts[:, t], v, gaps[t]))
+        return self.path.moved(shifts), lines.vectors, lines.information
+
+    @cached_property
+    def _noise(self) -> float:
+        return float(self._spread * np.sqrt(self.path.point.hessian.trace / self.path.loss.total))
+
+    @cached_property
+    def _spread(self) -> float:
+        """The shift of η that changes a residual by its typical size."""
+        point = self.path.point
+        return float(np.abs(point.gradient).sum() / point.hessian.trace) + TINY
 
     def steps(self, lines: Lines, steps: Array) -> tuple[Array, Array]:
         units = np.abs(steps) + TINY
@@ -71,14 +119,14 @@ class BoundedProfile(Profile):
         return np.where(np.isfinite(roots), roots, steps), np.ones(len(steps))
 
 
-class CurvedProfile(Profile):
+class CurvedProfile(_Refitting):
     """Where the move is long, the nuisance is fitted again along v, and r is decorrelated anew.
 
     A rare column's carriers soon stop responding, and its controls must then stop following.
     If that still leaves the other fitted columns far from their best, they are all fitted again.
     """
 
-    exact = one_step = False
+    exact = False
     path: Curved
 
     def at(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
@@ -183,22 +231,6 @@ class CurvedProfile(Profile):
         squares = start.curvatures[:, 0] @ self.path.loss.centred(start, lines.vectors) ** 2
         return np.sqrt(lines.information / np.maximum(squares, TINY))
 
-    def _refit(self, shifts: Array, v: Array, gaps: Array) -> Array:
-        """The multiples of v that bring its score back to what it was before the ``shifts``."""
-        before = self.path.start.scores(v)
-        errors = np.sqrt(np.maximum(column_dots(v, self.path.point.hessian @ v), TINY))
-
-        def excess(t: Index, x: Array) -> Array:
-            part = v[:, t]
-            rows = self.path.shifted(
-                shifts[:, t] + part * (x * self._noise / errors[t]), part, part
-            )[0]
-            return np.arcsinh((rows.scores(part) - before[t]) / errors[t] / self._noise)
-
-        # The new r is orthogonal to v, so an error here counts only by its square.
-        found = falling_roots(excess, np.zeros(len(gaps)), 1e-3) * self._noise / errors
-        return np.where(np.isfinite(found), found, gaps)
-
     def _roots(self, lines: Lines, steps: Array) -> Array:
         """The root of each decorrelated score.
 
@@ -227,8 +259,8 @@ class CurvedProfile(Profile):
 
 def profile_for(path: Straight, distribution: ErrorDistribution, fit: Fit) -> Profile:
     """The profile that suits a family's path."""
-    bounded = BoundedProfile if isinstance(path, Bounded) else Profile
-    return (CurvedProfile if isinstance(path, Curved) else bounded)(path, distribution, fit)
+    kinds = {"straight": Profile, "bounded": BoundedProfile, "curved": CurvedProfile}
+    return kinds[path.kind](path, distribution, fit)
 
 
 def _put(rows: Rows, places: Index, others: Rows) -> None:
