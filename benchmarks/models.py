@@ -24,6 +24,7 @@ from hdscore import families
 
 Rng = np.random.Generator
 _LEVEL, _SIGNALS = 0.05, [0, 10, 20]
+_DATA_SETS, _CHECKS = 5, 30  # for calibration(), and its draws on each
 _FIGURES = {"size": "size", "holm": "Holm", "coverage": "coverage", "power": "power after Holm"}
 
 
@@ -98,14 +99,27 @@ def simulate(name: str, draws: range, stream: int) -> pd.DataFrame:
     return pd.DataFrame(rows, dtype=float).assign(design=name)
 
 
+def _model(family: str, seed: int, d: int = 500) -> hdscore.Model:
+    data = hdscore.datasets.make_sparse(200, d, family, seed)
+    left = "Surv(y, event)" if "event" in data else "y"
+    return hdscore.glm(f"{left} ~ .{' + (1|id)' * ('id' in data)}", data, family)
+
+
+def calibrated(family: str, draws: range, stream: int) -> pd.DataFrame:
+    """What ``calibration()`` says of data that follow the model."""
+    warnings.simplefilter("ignore", hdscore.HDScoreWarning)
+    rows = []
+    for seed in draws:
+        found = _model(family, 1000 * stream + seed, 250).fit(n_jobs=1).calibration(_CHECKS)
+        rows.append({"size": found.size, "holm": found.fwer, "coverage": found.coverage})
+    return pd.DataFrame(rows).assign(design=family)
+
+
 def _seconds(family: str) -> float:
     """The median processor time of the full table, with its intervals."""
     times = []
     for seed in range(7):
-        data = hdscore.datasets.make_sparse(family=family, seed=seed)
-        left = "Surv(y, event)" if "event" in data else "y"
-        model = hdscore.glm(f"{left} ~ .{' + (1|id)' * ('id' in data)}", data, family)
-        start = time.process_time()
+        model, start = _model(family, seed), time.process_time()
         model.fit(n_jobs=1).tidy()
         times.append(time.process_time() - start)
     return float(np.median(times))
@@ -117,6 +131,7 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--only", default="", help="a regular expression for the designs")
     parser.add_argument("--times", action="store_true", help="the times, not the rates")
+    parser.add_argument("--calibration", action="store_true", help="the rates of calibration()")
     parser.add_argument("--stream", type=int, default=0, help="seeds; tune on 1")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--folder", type=Path, default=ROOT / "benchmarks" / "runs" / "models")
@@ -127,14 +142,19 @@ def main() -> None:
         logistic = _seconds("binomial")
         table = markdown(["family", "time"], [[k, f"{_seconds(k) / logistic:.1f}"] for k in OTHERS])
     else:
-        cells = [(name,) for name in DESIGNS if re.search(args.only, name)]
-        parts = chunked(simulate, cells, args.draws, args.stream, args.folder, args.jobs)
-        designs = pd.concat(parts).groupby("design", sort=False)
-        rows = [[name, *(percent(own[k]) for k in _FIGURES)] for name, own in designs]
-        table = markdown(["design", *_FIGURES.values()], rows)
+        job, names, draws = simulate, list(DESIGNS), args.draws
+        if args.calibration:
+            job, names, draws = calibrated, list(OTHERS), _DATA_SETS
+        cells = [(name,) for name in names if re.search(args.only, name)]
+        found = pd.concat(chunked(job, cells, draws, args.stream, args.folder, args.jobs))
+        shown = {key: label for key, label in _FIGURES.items() if key in found}
+        designs = found.groupby("design", sort=False)
+        rows = [[name, *(percent(own[k]) for k in shown)] for name, own in designs]
+        table = markdown(["design", *shown.values()], rows)
     print(table)
     if args.publish:
-        publish("validation/models.md", "times" if args.times else "uses", table)
+        place = "times" if args.times else "calibration" if args.calibration else "uses"
+        publish("validation/models.md", place, table)
 
 
 if __name__ == "__main__":

@@ -99,7 +99,8 @@ EXTREME_PROPENSITY = 0.025  # overlap is poor if more than this share lies this 
 LEAST_EFFECTIVE_SHARE = 0.25  # or if the weights leave an arm this share of the smaller one's rows
 
 # Other models (docs/other_models.md)
-HIGHEST_RISK = 0.95  # above it, a binomial variance under the log link stops falling
+# Above this risk, a binomial variance under the log link stops falling.
+HIGHEST_RISK = 0.95, 0.7  # in the classical fit, and after a selection
 POOLED_CURVATURE = 0.1  # the mean's share in a row's Hessian, in rlm's sandwich and in quantreg
 QUANTILE_BANDWIDTH = 0.4  # times the residuals' spacing over Hall and Sheather's span
 

@@ -82,7 +82,7 @@ def make_sparse(
 
 
 def _respond(own: Any, eta: Array, first: Array, rng: np.random.Generator) -> dict[str, Array]:
-    if isinstance(own, families.BinomialLink):
+    if isinstance(own, families.BinomialLink | families.LogBinomial):
         level = np.log(0.8) - eta.max() if isinstance(own, families.LogBinomial) else 0.0
         return {"y": rng.binomial(1, own.mean(level + eta))}
     if isinstance(own, families.Tweedie):

@@ -82,7 +82,7 @@ def main() -> None:
     args = parser.parse_args()
     for name, (module, page) in _APART.items():
         if getattr(args, name):
-            show(module.study(args), page, args)
+            show(module.study(args), "validation/models.md" if args.others else page, args)
             return
     if args.confounding:
         show(confounding.study(args, args.stream + _AGAIN), "validation/confounded.md", args)

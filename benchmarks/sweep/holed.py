@@ -50,7 +50,7 @@ def draw(name: str, rng: Rng, **fixed: Any) -> Holed:
     possible = {
         "clustered": "cluster" in family.cov_types,
         "absorbed": family.absorbs(),
-        "weighted": "var_weights" in family.keywords and name != "clogit",
+        "weighted": "var_weights" in family.keywords and name not in ("clogit", "mixedlm"),
     }
     own["rows"] = own["rows"] if possible.get(own["rows"]) else "independent"
     n, width = map(int, own["shape"].split(" × "))
@@ -68,6 +68,7 @@ def draw(name: str, rng: Rng, **fixed: Any) -> Holed:
     spread = total.std() if linear and own["strength"] == "strong" else 1.0
     spread *= 1.0 if linear else 0.5 * (1 + (own["strength"] == "strong"))
     spread *= 1.5 if law.information(n) < 0.8 else 1.0
+    spread *= min(law.largest_shift / 3, 1.0)  # risks below 1 leave a log link little room
     slope, weak = spread / total.std(), _ERRORS / np.sqrt(n * law.information(n))
     data["d"] = total + mixed(rng.standard_normal)
     data["e"] = rng.standard_normal(n)

@@ -135,11 +135,13 @@ def study(args: argparse.Namespace) -> dict[str, str]:
     """The tables, by the names of their places in the docs."""
     tables, where = {}, (args.stream, args.folder / "holes", args.jobs)
     for kind, share, margins in [("generated", 1, [*holed.CHOICES]), ("real", _REAL_SHARE, [])]:
-        cells = [(kind, k) for k in designs.families() if re.search(args.only, f"{kind} {k}")]
-        if not cells:
+        names = designs.families(args.others)
+        cells = [(kind, k) for k in names if re.search(args.only, f"{kind} {k}")]
+        if not cells or (args.others and kind == "real"):
             continue
         outcomes = pd.concat(chunked(simulate, cells, round(share * args.draws), *where))
         for row in outcomes.dropna(subset="failed").itertuples() if "failed" in outcomes else ():
             print(f"Failed: {kind} {row.family} {row.number}: {row.failed}")
-        tables[kind] = _table(outcomes, ["family", *margins])
+        place = "holes" if args.others else kind
+        tables[place] = _table(outcomes, ["family", *margins * (not args.others)])
     return tables

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special, stats
 from scipy.optimize import brentq
 
-from hdscore.families import BinomialLink, Family, Tweedie
+from hdscore.families import BinomialLink, Family, LogBinomial, Tweedie
 
 Rng = np.random.Generator
 NEEDS_SANDWICH = ("heteroskedastic", "overdispersed")
@@ -244,9 +244,9 @@ class Linked(Binary):
 
 
 class Amounts(Additive):
-    """Mean exp(η) and the ``family``'s variance, with φ = ½: Gamma, or lognormal.
+    """Mean exp(η) and the ``family``'s variance, with φ = ½: its own law, or lognormal.
 
-    Between the powers 1 and 2 the first is Tweedie's own law, with zeros.
+    Its own is Gamma, inverse Gaussian or, between the powers 1 and 2, Tweedie's with zeros.
     """
 
     family: Tweedie
@@ -264,6 +264,8 @@ class Amounts(Additive):
         if self.noise == "skewed":
             variance = np.log1p(1 / sizes)
             return means * np.exp(np.sqrt(variance) * special.ndtri(u) - variance / 2)
+        if power == 3:
+            return means * sizes * stats.invgauss.ppf(u, 1 / sizes)
         if power >= 2:
             return np.maximum(means * special.gammaincinv(sizes, u) / sizes, 1e-30)
         counts = stats.poisson.ppf(u, sizes / (2 - power))
@@ -332,7 +334,7 @@ def law_for(family: Family) -> type[Additive]:
         return _BY_NAME[family.name]
     if isinstance(family, Tweedie):
         return type("Amounts", (Amounts,), {"family": family})
-    if isinstance(family, BinomialLink):
+    if isinstance(family, BinomialLink | LogBinomial):
         shift = {"largest_shift": 1.2} if family.name == "log-binomial" else {}
         return type("Linked", (Linked,), {"family": family, **shift})
     if family.response != "numeric":

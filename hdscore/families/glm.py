@@ -5,15 +5,17 @@ With g = μ′ / V, a row's gradient is (μ − y) g and its Fisher information 
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
-from scipy.special import logsumexp
 
 from hdscore import constants
 from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.exceptions import DataError, OptionError
 from hdscore.families.binomial import Binomial
-from hdscore.families.family import Family, GlmnetForm
+from hdscore.families.family import Family, GlmnetForm, Refit
 from hdscore.families.links import LINKS
+from hdscore.families.poisson import log_ratio
 from hdscore.helpers.arguments import choose, is_number
 from hdscore.helpers.arrays import Array
 from hdscore.losses import simulation
@@ -61,7 +63,20 @@ class Glm(Family):
         return _GlmLoss(self, sample)
 
 
-class BinomialLink(Glm, Binomial):
+class _OtherLink(Glm, Binomial):
+    """What the binomial models share whose link is not the logit."""
+
+    def _model_distribution(self, sample: Sample, robust: bool) -> ErrorDistribution | None:
+        return LinkedBernoulli(sample, robust, self.logarithms, self.skewness)
+
+    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
+        return simulation.shares(sample, self.mean(eta + sample.offset), df)
+
+    def for_glmnet(self, sample: Sample, intercept: bool) -> GlmnetForm:
+        return Family.for_glmnet(self, sample, intercept)
+
+
+class BinomialLink(_OtherLink):
     """Binary outcomes or proportions, with another link than the logit.
 
     Parameters
@@ -86,31 +101,23 @@ class BinomialLink(Glm, Binomial):
         self.ratio = "hazard_ratio" if link == "cloglog" else None
 
     def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
-        link = LINKS[self.link]
-        return (mean := link.log_mean(eta)), link.log_slope(eta), mean + link.log_rest(eta)
+        mean, rest, slope = LINKS[self.link].logarithms(eta)
+        return mean, slope, mean + rest
 
     def loss(self, y: Array, eta: Array) -> Array:
-        link = LINKS[self.link]
-        return -y * link.log_mean(eta) - (1 - y) * link.log_rest(eta)
+        mean, rest, _ = LINKS[self.link].logarithms(eta)
+        return -y * mean - (1 - y) * rest
 
     def start(self, sample: Sample) -> float:
         share, offset = np.average([sample.y, sample.offset], weights=sample.weights, axis=1)
         return float(LINKS[self.link].predictor(share) - offset)
 
-    def _model_distribution(self, sample: Sample, robust: bool) -> ErrorDistribution | None:
-        return LinkedBernoulli(sample, robust, self.logarithms, self.skewness)
 
-    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
-        return simulation.shares(sample, self.mean(eta + sample.offset), df)
-
-    def for_glmnet(self, sample: Sample, intercept: bool) -> GlmnetForm:
-        return Family.for_glmnet(self, sample, intercept)
-
-
-class LogBinomial(BinomialLink):
+class LogBinomial(_OtherLink):
     """Binary outcomes with the log link, whose coefficients are logarithms of risk ratios.
 
-    Nothing keeps exp(η) below 1, so near 1 the variance function μ(1 − μ) stops falling.
+    Nothing keeps exp(η) below 1, so near 1 the variance function μ(1 − μ) stops falling. After a
+    selection it stops sooner, or the rows whose risks were overfitted would count far too much.
 
     Examples
     --------
@@ -125,18 +132,26 @@ class LogBinomial(BinomialLink):
     ratio = "risk_ratio"
 
     def __init__(self) -> None:
-        pass
+        self.highest = constants.HIGHEST_RISK[0]
+
+    def nuisance(self) -> float | None:
+        return self.highest
+
+    def updated(self, sample: Sample, eta: Array, refit: Refit | None) -> Family:
+        other, selected = copy.copy(self), 1.0 if refit is None else refit.share
+        other.highest = float(np.interp(selected, [0, 1], constants.HIGHEST_RISK))
+        return other
 
     def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
-        return eta, eta, eta + np.log1p(-np.minimum(_exp(eta), constants.HIGHEST_RISK))
+        return eta, eta, eta + np.log1p(-np.minimum(_exp(eta), self.highest))
 
     def loss(self, y: Array, eta: Array) -> Array:
-        inside = np.minimum(eta, np.log(constants.HIGHEST_RISK))
-        beyond = (_exp(eta) - np.exp(inside) - y * (eta - inside)) / (1 - constants.HIGHEST_RISK)
+        inside = np.minimum(eta, np.log(self.highest))
+        beyond = (_exp(eta) - np.exp(inside) - y * (eta - inside)) / (1 - self.highest)
         return beyond - y * inside - (1 - y) * np.log1p(-np.exp(inside))
 
     def start(self, sample: Sample) -> float:
-        return _log_ratio(sample)
+        return log_ratio(sample)
 
     def reduces_bias(self, selected: bool, separated: bool) -> bool:
         return False  # Jeffreys' prior would draw the risks towards 1
@@ -190,7 +205,7 @@ class Tweedie(Glm):
         return integral(2 - self.power) - y * integral(1 - self.power)
 
     def start(self, sample: Sample) -> float:
-        return _log_ratio(sample)
+        return log_ratio(sample)
 
     def check(self, sample: Sample, response: str) -> None:
         least, zeros = sample.y.min(), self.power < 2
@@ -239,7 +254,3 @@ class _GlmLoss(RowLoss):
 
 def _exp(values: Array) -> Array:
     return np.exp(np.minimum(values, 3 * _FARTHEST))
-
-
-def _log_ratio(sample: Sample) -> float:
-    return float(np.log(sample.weights @ sample.y) - logsumexp(sample.offset, b=sample.weights))

@@ -10,44 +10,38 @@ from scipy import special
 
 from hdscore.helpers.arrays import Array
 
-Function = Callable[[Array], Array]
+Logarithms = tuple[Array, Array, Array]  # of μ, of 1 − μ and of dμ/dη
+
 _FAR = 30.0  # beyond this exp(−exp(η)) is 0, or 1 − exp(η), to rounding
 
 
 class Link(NamedTuple):
-    """η at a mean μ, and at η the logarithms of μ, of 1 − μ and of dμ/dη."""
+    """η at a mean μ, and the logarithms at η."""
 
-    predictor: Function
-    log_mean: Function
-    log_rest: Function
-    log_slope: Function
+    predictor: Callable[[Array], Array]
+    logarithms: Callable[[Array], Logarithms]
 
 
-def _hazard(eta: Array) -> Array:
-    return np.exp(np.minimum(eta, _FAR))
+def _probit(eta: Array) -> Logarithms:
+    smaller = special.log_ndtr(-np.abs(eta))
+    larger = np.log1p(-np.exp(smaller))
+    mean, rest = np.where(eta > 0, larger, smaller), np.where(eta > 0, smaller, larger)
+    return mean, rest, -(eta**2 + np.log(2 * np.pi)) / 2
 
 
-def _log_event(eta: Array) -> Array:
-    return np.log(-np.expm1(-_hazard(np.maximum(eta, -_FAR)))) + np.minimum(eta + _FAR, 0.0)
+def _cloglog(eta: Array) -> Logarithms:
+    eta = np.minimum(eta, _FAR)
+    rest = -np.exp(inside := np.maximum(eta, -_FAR))
+    return np.log(-np.expm1(rest)) + (eta - inside), rest, eta + rest
+
+
+def _loglog(eta: Array) -> Logarithms:
+    rest, mean, slope = _cloglog(-eta)
+    return mean, rest, slope
 
 
 LINKS = {
-    "probit": Link(
-        special.ndtri,
-        special.log_ndtr,
-        lambda eta: special.log_ndtr(-eta),
-        lambda eta: -(eta**2 + np.log(2 * np.pi)) / 2,
-    ),
-    "cloglog": Link(
-        lambda mean: np.log(-np.log1p(-mean)),
-        _log_event,
-        lambda eta: -_hazard(eta),
-        lambda eta: np.minimum(eta, _FAR) - _hazard(eta),
-    ),
-    "loglog": Link(
-        lambda mean: -np.log(-np.log(mean)),
-        lambda eta: -_hazard(-eta),
-        lambda eta: _log_event(-eta),
-        lambda eta: np.minimum(-eta, _FAR) - _hazard(-eta),
-    ),
+    "probit": Link(special.ndtri, _probit),
+    "cloglog": Link(lambda mean: np.log(-np.log1p(-mean)), _cloglog),
+    "loglog": Link(lambda mean: -np.log(-np.log(mean)), _loglog),
 }

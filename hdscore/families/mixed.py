@@ -73,7 +73,7 @@ class RandomIntercepts(Gaussian):
                 )
 
     def bind(self, sample: Sample) -> Loss:
-        precision = Precision(Levels(_levels_of(sample), sample.weights), self.relative)
+        precision = Precision(_dummies(sample), self.relative)
         return _Whitened(sample.y - sample.offset, precision, precision.trace)
 
     def nuisance(self) -> float | None:
@@ -81,7 +81,7 @@ class RandomIntercepts(Gaussian):
 
     def updated(self, sample: Sample, eta: Array, refit: Refit | None) -> Family:
         columns = np.ones((len(eta), 1)) if refit is None else refit.columns()
-        levels, other = Levels(_levels_of(sample), sample.weights), copy.copy(self)
+        levels, other = _dummies(sample), copy.copy(self)
         df = max(sample.size - columns.shape[1], 1.0)
         ratios, other.scale = restricted_fit(levels, columns, sample.y - sample.offset - eta, df)
         if not np.allclose(ratios, self.relative, _STEADY, _STEADY**2):
@@ -98,14 +98,12 @@ class RandomIntercepts(Gaussian):
         return Correlated() if scale is None else Family.dispersion(self, scale)
 
     def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
-        return _Conditional(
-            sample, fitted, Precision(Levels(_levels_of(sample), sample.weights), self.relative)
-        )
+        return _Conditional(sample, fitted, Precision(_dummies(sample), self.relative))
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
         """Normal intercepts, and resampled residuals about the predicted ones."""
         loss, means = self.bind(sample), eta + sample.offset
-        point, levels = loss.at(eta), Levels(_levels_of(sample), sample.weights)
+        point, levels = loss.at(eta), _dummies(sample)
         own = -point.gradient / sample.weights
         share = (own @ (sample.weights * own)) / max(2 * point.value, TINY)
         within = additive(sample, sample.y - own, df * float(share), precise=True)
@@ -166,6 +164,10 @@ class _Conditional(Resampled):
 
     def own_df(self, whitened: Callable[[], Array], df: float) -> Callable[[Array], Array]:
         return Satterthwaite(self.precision, whitened(), df)
+
+
+def _dummies(sample: Sample) -> Levels:
+    return Levels(_levels_of(sample), sample.weights)
 
 
 def _levels_of(sample: Sample) -> Any:

@@ -49,7 +49,7 @@ class Poisson(Family):
         return np.exp(np.minimum(eta, _LARGEST_ETA))
 
     def start(self, sample: Sample) -> float:
-        return float(np.log(sample.weights @ sample.y) - logsumexp(sample.offset, b=sample.weights))
+        return log_ratio(sample)
 
     def bind(self, sample: Sample) -> Loss:
         return _PoissonLoss(self, sample)
@@ -82,6 +82,11 @@ class Poisson(Family):
         return overdispersion(
             sample, point, df_resid, "Pass cov_type='HC3', or use hdscore.negbin."
         )
+
+
+def log_ratio(sample: Sample) -> float:
+    """The intercept under a log link at which the means sum to the responses."""
+    return float(np.log(sample.weights @ sample.y) - logsumexp(sample.offset, b=sample.weights))
 
 
 class _PoissonLoss(RowLoss):

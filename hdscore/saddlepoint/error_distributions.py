@@ -14,6 +14,8 @@ from hdscore.helpers.arrays import TINY, Array, Mask
 from hdscore.losses.loss import Rows, Sample
 from hdscore.saddlepoint.cgf import CGF, Counted, Overdispersed, Permuted, not_normal
 
+_SUREST = 50.0  # log odds
+
 
 class ErrorDistribution(ABC):
     """Under a sandwich, weights multiply a row's residual; otherwise they are its precision."""
@@ -46,7 +48,7 @@ class ErrorDistribution(ABC):
 
         It is finite where that variance rests on less than the fit's ``df`` does.
         """
-        return lambda vectors: np.full(vectors.shape[1], np.inf)
+        return _no_own_df
 
     def for_selection(self) -> ErrorDistribution:
         """The distribution by which a column's score must stand out to be selected."""
@@ -100,12 +102,13 @@ class LinkedBernoulli(Bernoulli):
 
     def cgf(self, rows: Rows, vectors: Array, df: float) -> CGF:
         mean, slope, variance = self.logarithms(rows.eta + self.sample.offset[:, None])
-        each = self.multiples * np.exp(np.clip(slope - variance, -100, 100))
         trials, logits = self.sample.weights[:, None] / self.multiples, 2 * mean - variance
+        # The rarer an outcome, the larger its residual. Where the odds are cut short, the residual
+        # must be too, or an impossible outcome would make up the whole tail.
+        cut = _SUREST / np.maximum(np.abs(logits), _SUREST)
+        each = self.multiples * cut * np.exp(np.clip(slope - variance, -100, 100))
         residuals = rows.residuals / each / self.counts
-        return Counted(
-            vectors * each, trials, logits.clip(-300, 300), residuals, self.sample.counts
-        )
+        return Counted(vectors * each, trials, cut * logits, residuals, self.sample.counts)
 
     def skewness(self, rows: Rows) -> Array | float:
         return self._skewness(rows.eta + self.sample.offset[:, None])
@@ -230,3 +233,7 @@ class Resampled(ErrorDistribution):
         relative = rows.curvatures / self.sample.weights[:, None] / self.typical
         own = rows.curvatures / self.counts * self.multiples**power * relative**growth
         return np.maximum(own / np.maximum(own.max(axis=0), TINY), 1e-30)
+
+
+def _no_own_df(vectors: Array) -> Array:
+    return np.full(vectors.shape[1], np.inf)

@@ -81,9 +81,6 @@ class SaddlepointTails(NormalTails):
         """The degrees of freedom of the model's variance along each vector."""
         return self.distribution.own_df(self.covariance.fit.whitened, self.df)
 
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "own_df"}
-
     @property
     def units(self) -> BellMcCaffrey:
         """Those of the way with fewer clusters."""

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import hdscore
 from benchmarks import models
+from benchmarks.sweep import grid, trial
 from hdscore import families
 from hdscore.datasets import make_sparse
 from hdscore.families import registry
@@ -182,6 +183,55 @@ def test_they_keep_their_level_and_power_where_they_are_needed(design, power):
     found = models.simulate(design, range(40), 2)
     assert_valid(found["holm"], 0.05, found["power"], power)
     assert_valid(1 - found["coverage"], 0.05, found["power"], power)
+
+
+@pytest.mark.parametrize(
+    ("family", "cov_type", "noise", "columns"),
+    [
+        ("rlm", "nonrobust", "skewed", "abundances"),
+        ("quantreg", "HC3", "skewed", "abundances"),
+        ("mixedlm", "nonrobust", "skewed", "abundances"),
+        ("log-binomial", "nonrobust", "light", "normal"),
+    ],
+)
+@pytest.mark.slow
+def test_awkward_columns_keep_the_level_and_the_coverage(family, cov_type, noise, columns):
+    design = grid.Design(family, noise, columns, "none", cov_type, "wide")
+    found = trial.simulate(design, True, range(60), 2)
+    assert_valid(found["holm"], 0.05, found["one_power"], 0.3)
+    assert_valid(1 - found["coverage"], 0.05, found["one_power"], 0.3)
+
+
+@pytest.mark.parametrize("link", ["probit", "cloglog", "loglog"])
+def test_nearly_certain_outcomes_leave_intervals_near_the_conventional_ones(link):
+    results = hdscore.glm("y ~ .", make_sparse(family=link), link).fit("x1?")
+    widths = results.conf_int().diff(axis=1)[1] / (2 * 1.96 * results.bse)
+    assert widths.between(1 / 1.6, 1.6).all()
+
+
+@pytest.mark.filterwarnings("ignore:The Log link function does not respect")
+def test_high_risks_count_fully_in_the_classical_fit_alone():
+    rng, family = np.random.default_rng(0), sm.families.Binomial(links.Log())
+    data = pd.DataFrame(rng.random((400, 60))).add_prefix("x")
+    data["y"] = rng.binomial(1, 0.85 * np.exp(-data.x1))
+    theirs = smf.glm("y ~ x1", data, family=family).fit(
+        [-0.3, -1], tol=1e-13, tol_criterion="params"
+    )
+    assert 0.7 < theirs.fittedvalues.max() < 0.95
+    assert_like(hdscore.glm("y ~ x1", data, family).fit(**CLASSICAL), theirs)
+    selected = hdscore.glm("y ~ .", data, family).fit("x1", lam_w=1e3)
+    assert selected.selected == ["x1"] and selected.bse["x1"] > 1.01 * theirs.bse["x1"]
+
+
+def test_quantreg_has_the_least_check_loss_where_the_estimate_is_not_unique():
+    data, formula = r_data("MASS", "birthwt"), f"bwt ~ {BIRTHS}"
+    for q in (0.1, 0.25, 0.5, 0.75, 0.9):
+        fits = (
+            hdscore.quantreg(formula, data, q).fit(**CLASSICAL),
+            smf.quantreg(formula, data).fit(q),
+        )
+        ours, theirs = (own.resid @ (q - (own.resid < 0)) for own in fits)
+        assert ours == pytest.approx(theirs, rel=2e-4)
 
 
 @pytest.mark.parametrize(
