@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from types import FrameType
+from typing import Any
 
 _PACKAGE_DIR = os.path.dirname(__file__) + os.sep
 
@@ -168,14 +168,33 @@ class InferenceWarning(HDScoreWarning):
     """
 
 
-def warn(message: str, category: type[HDScoreWarning]) -> None:
-    """Issue a warning that points at the first line outside hdscore."""
-    level = 1
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_DIR):
-        frame = frame.f_back
-        level += 1
-    warnings.warn(message, category, stacklevel=level)
+def warn(message: str, category: type[HDScoreWarning]) -> bool:
+    """Issue a warning that points at the first line outside hdscore; say whether it shows."""
+    warnings.warn(message, category, stacklevel=_caller()[0])
+    return would_show(message, category)
+
+
+def would_show(message: str, category: type[HDScoreWarning]) -> bool:
+    """Whether the user's filters let such a warning through."""
+    for action, text, kind, module, line in warnings.filters:
+        fits = _matches(text, message) and _matches(module, _caller()[1]) and not line
+        if fits and issubclass(category, kind):
+            return action != "ignore"
+    return True
+
+
+def _matches(pattern: Any, text: str) -> bool:
+    if pattern is None or isinstance(pattern, str):  # Python's own filters have plain names
+        return pattern in (None, text)
+    return pattern.match(text) is not None
+
+
+def _caller() -> tuple[int, str]:
+    """The first frame outside hdscore: its stack level for the calling function, and its module."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_DIR):
+        level, frame = level + 1, frame.f_back
+    return level, frame.f_globals.get("__name__", "")
 
 
 def listing(names: Sequence[object], most: int = 5) -> str:

@@ -59,6 +59,16 @@ def judge(case: Case, rng: np.random.Generator) -> dict[str, Any]:
     return found
 
 
+def quietness(case: Case, rng: np.random.Generator) -> dict[str, Any]:
+    """The notes on a test of an unrelated treatment, if warnings are hidden and so count too."""
+    data = case.data.assign(treatment=rng.standard_normal(len(case.data)))
+    model = hdscore.glm(
+        case.formula.replace("~", "~ treatment +"), data, case.family, **case.keywords
+    )
+    notes = str(model.test("treatment", n_jobs=1, **case.options)).split("\nNote: ")[1:]
+    return {"notes": len(notes), "first_notes": "|".join(note[:30] for note in notes)}
+
+
 def simulate(family: str, kind: str, draws: range, stream: int) -> pd.DataFrame:
     """One row of outcomes a design. A crash is an exception, or a warning, that is not ours."""
     rows = []

@@ -13,12 +13,12 @@ import pandas as pd
 
 from hdscore.analysis import cautions
 from hdscore.analysis.absorption import Absorption
-from hdscore.analysis.log import Log
+from hdscore.analysis.log import Caution, Log
 from hdscore.analysis.roles import Roles
 from hdscore.analysis.units import Effects, Units
 from hdscore.core.hessians import Diagonal
 from hdscore.design import Design
-from hdscore.exceptions import DataWarning, InferenceWarning, listing
+from hdscore.exceptions import DataWarning, listing
 from hdscore.helpers.arrays import TINY, Array, Index, Mask, mask_of
 from hdscore.helpers.parallel import single_blas_thread
 from hdscore.methods import Method
@@ -99,7 +99,8 @@ def analyse(
     is an intercept, which is a prediction in the core's units and is tested when asked for.
     """
     design, units = context.design, context.units
-    log = Log(design.names, dict.fromkeys(design.notes, 0), quiet=quiet)
+    log = Log(design.names, quiet=quiet)
+    log.ask([] if targets is None or null is None else targets.tolist())
     _inspect_design(context, log)
     inspect = partial(_inspect_fit, context, log)
     with _threads(problem):
@@ -111,7 +112,7 @@ def analyse(
     analysis = Analysis(context, method, answer.tails, log)
     analysis.review(targets, answer.estimates)
     if answer.failed.any():
-        log.unfinished(analysis.listing(targets[answer.failed]), at_null=True)
+        log.unfinished(targets[answer.failed].tolist(), at_null=True)
     effects = analysis.in_units(targets, answer.estimates)
     analysis.known = Tested(effects, null, answer.statistics, answer.pvalues)
     return analysis
@@ -121,7 +122,7 @@ def _inspect_design(context: Context, log: Log) -> None:
     """Rule out the columns that no response could make estimable."""
     design, roles = context.design, context.roles
     for message in design.doubts:
-        log.caution(message, DataWarning)
+        log.caution(Caution("suspect values", message, DataWarning))
     if context.absorption is not None:
         log.rule_out(cautions.explained_by_effects(design, context.absorption.explained))
     if roles.strata is not None:
@@ -142,14 +143,13 @@ def _inspect_fit(context: Context, log: Log, tails: NormalTails) -> list[int]:
         log.rule_out(dict.fromkeys(related, cautions.EXPLAINED))
     log.converged = fit.converged
     log.rule_out(cautions.diverging_columns(fit))
-    for message, category in cautions.about_fit(context.design, tails.covariance):
-        log.caution(message, category)
-    for message in (
+    for caution in (
+        *cautions.about_fit(context.design, tails.covariance),
         *cautions.about_weights(context.design, tails.covariance),
         *cautions.about_units(problem, context.settings.groups),
         *cautions.about_factors(roles, problem, fit),
     ):
-        log.caution(message, InferenceWarning)
+        log.caution(caution)
     return list(log.reasons)
 
 
@@ -306,22 +306,26 @@ class Analysis:
         crossed = self.settings.groups.values() if self.settings.cov_type == "cluster" else ()
         for term in (term for clusters in crossed for term in self.roles.within(clusters)):
             if np.isin(self.problem.X.data_columns(columns), term.columns).any():
-                self.log.caution(cautions.inside_clusters(term.name), InferenceWarning)
+                levels = self.problem.X.coefficients(np.asarray(term.columns)).tolist()
+                self.log.about(levels, cautions.inside_clusters(term.name))
 
     def review(self, columns: Index, estimates: Estimates) -> None:
         """Log what the projections found, and blank the columns that are not estimable."""
         log, status = self.log, estimates.decorrelated.status
+        log.ask(columns.tolist())
         log.rule_out(dict.fromkeys(columns[status == UNIDENTIFIED].tolist(), cautions.EXPLAINED))
         lost = mask_of(list(log.reasons), self.fit.X.width)[columns]
         estimates.value[lost] = estimates.error[lost] = np.nan
         if len(split := cautions.separating_columns(self.problem, self.fit, columns[~lost])):
             solution = self.fit.solution
             if solution.firth and len(solution.diverging):  # one note serves for both kinds
-                log.notes.pop(cautions.separation(self.design, solution.diverging, True), None)
-                split = np.append(solution.diverging, split)
-            log.caution(cautions.separation(self.design, split, corrected=False), DataWarning)
+                known = cautions.separation(self.design, solution.diverging, True)
+                if not log.shown.get(known):
+                    log.cautions.pop(known.message, None)
+                    split = np.append(solution.diverging, split)
+            log.caution(cautions.separation(self.design, split, corrected=False))
         if len(unfinished := columns[(status == UNFINISHED) & ~lost]):
-            log.unfinished(self.listing(unfinished))
+            log.unfinished(unfinished.tolist())
         self.review_levels(columns)
         if self.method.projection.shrinks:
             t = np.flatnonzero(~lost & ~self.units.scaling.intercepts[columns])
@@ -329,7 +333,7 @@ class Analysis:
                 self.problem, self.fit, columns[t], estimates.decorrelated[t]
             )
             if len(loose := columns[t[slopes > cautions.LOOSE]]):
-                log.caution(cautions.loose_projection(self.listing(loose)), InferenceWarning)
+                log.about(loose.tolist(), cautions.loose_projection(self.listing(loose)))
 
     def test(self, columns: Index, null: Array) -> Tested:
         """Test each column at its null value, unless just that is known."""
@@ -360,7 +364,7 @@ class Analysis:
                     self.tails, part.columns, part.estimates, standard[slopes]
                 )
             if failed.any():
-                self.log.unfinished(self.listing(part.columns[failed]), at_null=True)
+                self.log.unfinished(part.columns[failed].tolist(), at_null=True)
         return out
 
     def covariance_of(self, effects: Effects) -> pd.DataFrame:

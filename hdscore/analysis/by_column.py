@@ -35,7 +35,9 @@ def _forms(analysis: Analysis, columns: Index) -> Array:
             analysis.tails, columns[t], lambda own: analysis.effects(own).estimates
         )
     if failed.any():
-        analysis.log.unfinished(analysis.by_column.listing(columns[t[failed]]), at_null=True)
+        analysis.log.unfinished(
+            analysis.problem.X.coefficients(columns[t[failed]]).tolist(), at_null=True
+        )
     return out
 
 

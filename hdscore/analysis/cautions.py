@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdscore import constants
+from hdscore.analysis.log import Caution
 from hdscore.analysis.roles import Roles
 from hdscore.core.dependence import Serial
 from hdscore.core.scaling import Scaling
@@ -14,8 +15,6 @@ from hdscore.design import Design
 from hdscore.exceptions import (
     ConvergenceWarning,
     DataWarning,
-    HDScoreWarning,
-    InferenceWarning,
     listing,
 )
 from hdscore.helpers.arrays import TINY, Array, Index, Mask, mask_of
@@ -100,14 +99,15 @@ def absorbed_columns(roles: Roles, intercepts: Mask, support: Index) -> dict[int
     return reasons
 
 
-def about_factors(roles: Roles, problem: Problem, fit: Fit) -> Iterator[str]:
+def about_factors(roles: Roles, problem: Problem, fit: Fit) -> Iterator[Caution]:
     """Warnings about factors with too many levels."""
     if roles.unwieldy and fit.selects:
-        yield (
+        yield Caution(
+            "too many levels",
             f"{listing([term.name for term in roles.unwieldy])} cannot be controlled for as a "
             "whole: there are too many levels. The lasso keeps some of them, which can bias every "
             "result and makes it depend on the reference level. Merge levels, or list the factor "
-            "in unpenalized."
+            "in unpenalized.",
         )
     if problem.incidental_share == 1 and roles.always:
         most = problem.n / constants.ROWS_PER_COLUMN
@@ -118,10 +118,11 @@ def about_factors(roles: Roles, problem: Problem, fit: Fit) -> Iterator[str]:
                 f"The factors and other forced terms fill {int(roles.forced.sum()):,} columns, at "
                 "least one for every ten rows"
             )
-        yield (
+        yield Caution(
+            "few rows a level",
             f"{cause}. A {problem.family.name} model "
             "then overstates the other effects, by about a quarter at five rows a level, though "
-            "tests of no effect allow for it. Merge levels, or use strata in cox or clogit."
+            "tests of no effect allow for it. Merge levels, or use strata in cox or clogit.",
         )
 
 
@@ -142,64 +143,72 @@ def separating_columns(problem: Problem, fit: Fit, columns: Index) -> Index:
     return problem.family.separating(problem.sample, problem.X, unreported)
 
 
-def separation(design: Design, columns: Index, corrected: bool) -> str:
+def separation(design: Design, columns: Index, corrected: bool) -> Caution:
     """The warning about columns whose maximum likelihood estimates are infinite."""
     own = design.slopes
     names = listing([design.names[k] for k in columns.tolist() if k in own])
-    return (
+    message = (
         f"The response {design.response_name!r} shows separation by "
         f"{names or 'the principal components'}: the maximum likelihood estimate is infinite, and "
         f"{'that of Firth' if corrected else 'a finite one'} is given instead. Trust the "
         "p-values of these columns more than their estimates. discoveries() lists the findings."
     )
+    return Caution(
+        "separation", message, DataWarning, frozenset(columns.tolist()) if names else None
+    )
 
 
-def inside_clusters(name: str) -> str:
+def inside_clusters(name: str) -> Caution:
     """The warning about the effects of a factor nested in the clusters."""
-    return (
+    return Caution(
+        "levels inside clusters",
         f"Each level of {name!r} lies in one cluster, so clustered errors cannot measure the "
         "levels' own effects: do not report their p-values or intervals. The other columns' hold. "
-        "Name those as targets, or test the levels with cov_type='HC3'."
+        "Name those as targets, or test the levels with cov_type='HC3'.",
     )
 
 
-def loose_projection(names: str) -> str:
+def loose_projection(names: str) -> Caution:
     """The warning about a shrunken w."""
-    return (
+    return Caution(
+        "a loose projection",
         f"The projection does not tell {names} apart from correlated columns: each is credited "
         "with most of another's effect, so its p-value and its interval can be far too small. "
-        "Use the default, method='auto' with projection='auto', or lower lam_w."
+        "Use the default, method='auto' with projection='auto', or lower lam_w.",
     )
 
 
-def about_fit(design: Design, covariance: Covariance) -> Iterator[tuple[str, type[HDScoreWarning]]]:
-    """Messages about the first stage, each with its warning class."""
+def about_fit(design: Design, covariance: Covariance) -> Iterator[Caution]:
+    """Messages about the first stage."""
     problem, fit = covariance.problem, covariance.fit
     response, solution = f"The response {design.response_name!r}", fit.solution
     own = design.slopes
     if not fit.converged:
-        yield (
+        yield Caution(
+            "no convergence",
             "The first-stage fit did not converge, so the results may be wrong. Raise lam, and "
             "look for separation or extreme values in the data.",
             ConvergenceWarning,
         )
     if solution.firth and len(solution.diverging):
-        yield separation(design, solution.diverging, corrected=True), DataWarning
+        yield separation(design, solution.diverging, corrected=True)
     if fit.exact:
         sizes = np.abs(solution.coef[: fit.X.d])
         leading = np.flatnonzero(sizes > 1e-6 * sizes.max()).tolist()
-        yield (
+        yield Caution(
+            "an exact fit",
             f"{response} is fitted exactly by "
             f"{listing([design.names[k] for k in leading if k in own])}, so standard errors show "
             "only rounding. Remove any column that was computed from the response.",
             DataWarning,
         )
     robust = covariance.robust
-    for concern in problem.family.concerns(problem.sample, solution.point, fit.df_resid, robust):
-        yield f"{response} {concern}", InferenceWarning
+    concerns = problem.family.concerns(problem.sample, solution.point, fit.df_resid, robust)
+    for topic, concern in concerns.items():
+        yield Caution(topic, f"{response} {concern}")
 
 
-def about_weights(design: Design, covariance: Covariance) -> Iterator[str]:
+def about_weights(design: Design, covariance: Covariance) -> Iterator[Caution]:
     """A warning if rows of large weight are no more precise than others, and no sandwich knows.
 
     A row's score has the variance φh if its weight w is a precision, and else φhw.
@@ -219,27 +228,30 @@ def about_weights(design: Design, covariance: Covariance) -> Iterator[str]:
 
     gain = log_likelihood(design.var_weights) - log_likelihood(np.ones(count))
     if gain > constants.SAMPLING_WEIGHTS:
-        yield (
+        yield Caution(
+            "sampling weights",
             "var_weights look like sampling weights: rows with larger weights are no more precise. "
             "The nonrobust standard errors are then wrong, often by far. Pass them as "
             "sampling_weights, with groups= for any sampling units; or as freq_weights if they "
-            "count identical rows."
+            "count identical rows.",
         )
 
 
-def about_units(problem: Problem, groups: dict[str, Index]) -> Iterator[str]:
+def about_units(problem: Problem, groups: dict[str, Index]) -> Iterator[Caution]:
     """A warning if there are too few clusters or periods."""
     if isinstance(serial := problem.dependence, Serial):
         if serial.periods < FEW_CLUSTERS:
-            yield (
+            yield Caution(
+                "few periods",
                 f"There are only {serial.periods} periods. With fewer than {FEW_CLUSTERS}, "
                 "p-values that allow for autocorrelation tend to be too small. Treat them as "
-                "rough, or in a panel cluster by the unit."
+                "rough, or in a panel cluster by the unit.",
             )
     elif problem.clusters is not None and problem.units < FEW_CLUSTERS:
         fewest = min(groups, key=lambda name: groups[name].max(), default="strata")
-        yield (
+        yield Caution(
+            "few clusters",
             f"There are only {problem.units:.0f} clusters in {fewest!r}. With fewer than "
             f"{FEW_CLUSTERS}, cluster-robust p-values tend to be too small. Treat them as rough, "
-            "or cluster at a finer level if rows are independent there."
+            "or cluster at a finer level if rows are independent there.",
         )

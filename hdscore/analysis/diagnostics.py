@@ -72,11 +72,19 @@ def _centred_norms(analysis: Analysis) -> Array:
 
 def effective_units(analysis: Analysis, effects: Effects) -> Array:
     """The number of equally informative rows or clusters that r amounts to."""
-    problem, hessian = analysis.problem, analysis.fit.solution.point.hessian
-    weights = problem.sample.weights if hessian.diagonal is None else hessian.diagonal
     out = np.empty(len(effects.columns))
     for block, vectors in effects.estimates.decorrelated.blocks():
-        shares = weights[:, None] * vectors**2
-        pooled = problem.pool(shares)
-        out[block] = shares.sum(axis=0) ** 2 / np.maximum(column_dots(pooled, pooled), TINY)
+        out[block] = _carriers(analysis, vectors)
     return out
+
+
+def available_units(analysis: Analysis) -> float:
+    """The same for a column that is equally large in every row."""
+    return float(_carriers(analysis, np.ones((analysis.problem.X.n, 1)))[0])
+
+
+def _carriers(analysis: Analysis, vectors: Array) -> Array:
+    problem, hessian = analysis.problem, analysis.fit.solution.point.hessian
+    weights = problem.sample.weights if hessian.diagonal is None else hessian.diagonal
+    pooled = problem.pool(shares := weights[:, None] * vectors**2)
+    return shares.sum(axis=0) ** 2 / np.maximum(column_dots(pooled, pooled), TINY)

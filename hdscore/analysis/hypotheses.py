@@ -237,11 +237,13 @@ def _score(analysis: Analysis, hypothesis: Hypothesis) -> _Scored:
         )
     if not kept.all():
         left = analysis.listing(columns[~kept])
-        notes.append(f"Left out of the joint test as not estimable: {left}.")
-        if not log.quiet:
-            warn(f"{notes[0]} Remove them from the group.", DataWarning)
+        message = (
+            f"Left out of the joint test as not estimable: {left}. Remove them from the group."
+        )
+        if log.quiet or not warn(message, DataWarning):
+            notes.append(message)
     if not scored.converged:
-        log.unfinished(analysis.listing(columns), at_null=True)
+        log.unfinished(columns.tolist(), at_null=True)
     labels = analysis.labels(tested).append(pd.Index([] if cells is None else cells.names, object))
     return _Scored(analysis, scored, tested, cells, labels[scored.identified], notes)
 

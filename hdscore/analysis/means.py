@@ -140,7 +140,7 @@ def _debiased(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> tuple
             DataWarning,
         )
     if UNFINISHED in status:
-        analysis.log.unfinished(f"rows {_named(index, rows, status == UNFINISHED)}")
+        analysis.log.unfinished([], what=f"rows {_named(index, rows, status == UNFINISHED)}")
     eta = _spread(eta + (0.0 if shift is None else shift), index, rows, quiet=False)
     return pd.Series(eta, index), _spread(error, index, rows, quiet=True)
 

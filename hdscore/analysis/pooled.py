@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis.analysis import Analysis, Tested
+from hdscore.analysis.log import Caution
 from hdscore.analysis.units import Effects
 from hdscore.exceptions import ConvergenceWarning
 from hdscore.helpers.arrays import Array, Index
@@ -119,8 +120,8 @@ class Pooled(Analysis):
             self.log.rule_out(own.log.reasons)
         if self.log.converged and not all(own.log.converged for own in self.parts):
             self.log.converged = False
-            self.log.caution(
+            message = (
                 "The fit of a completed copy of the data did not converge, so the results may be "
-                "wrong. Look for separation or extreme values, or leave out the emptiest columns.",
-                ConvergenceWarning,
+                "wrong. Look for separation or extreme values, or leave out the emptiest columns."
             )
+            self.log.caution(Caution("no convergence", message, ConvergenceWarning))

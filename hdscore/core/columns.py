@@ -19,6 +19,11 @@ _WORTH_KEEPING = 1e8  # multiply-adds
 FEWER_COLUMNS = "Leave lam and lam_w at their defaults, or list fewer columns as unpenalized."
 
 
+def require_factors(count: int) -> None:
+    """Refuse a Gram matrix of so many columns, if it would not fit in memory with its factors."""
+    memory.require(32 * count**2, f"A fit of {count:,} columns at once", FEWER_COLUMNS)
+
+
 class Columns(ABC):
     """The ``d`` standardised columns, followed by any ``extra`` ones (principal components).
 
@@ -88,8 +93,7 @@ class Columns(ABC):
 
     def gram(self, index: Index, hessian: Hessian) -> Array:
         """``X[:, index].T @ A @ X[:, index]``."""
-        needed = 32 * len(index) ** 2  # with its factors
-        memory.require(needed, f"A fit of {len(index):,} columns at once", FEWER_COLUMNS)
+        require_factors(len(index))
         if self.few(index):
             return hessian.gram(self.take(index))
         out = np.empty((len(index), len(index)))

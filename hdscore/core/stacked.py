@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from hdscore.core.basis import SPANNED, Basis
-from hdscore.core.columns import Columns
+from hdscore.core.columns import Columns, require_factors
 from hdscore.core.factor_blocks import Factors
 from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.helpers import memory
@@ -47,6 +47,24 @@ class Stacked(Columns):
         )
         for a, b in itertools.combinations_with_replacement(range(self.per_column), 2):
             out[:, a, b] = out[:, b, a] = self.plain.squared_norms(Diagonal(rows[:, a, b]))
+        return out
+
+    def gram(self, index: Index, hessian: Hessian) -> Array:
+        """Each pair of classes makes a weighted Gram matrix of the plain columns."""
+        if self.few(index) or index[-1] >= self.d:
+            return super().gram(index, hessian)
+        require_factors(len(index))
+        columns, places = np.unique(index // self.per_column, return_inverse=True)
+        rows, out = self.curvatures(hessian), np.zeros((len(index), len(index)))
+        members = [np.flatnonzero(index % self.per_column == a) for a in range(self.per_column)]
+        for a, b in itertools.combinations_with_replacement(range(self.per_column), 2):
+            block = np.zeros((len(columns), len(columns)))
+            for sign in (1, -1):
+                if (weights := np.maximum(sign * rows[:, a, b], 0.0)).any():
+                    block += sign * self.plain.gram(columns, Diagonal(weights))
+            block = block[np.ix_(places[members[a]], places[members[b]])]
+            out[np.ix_(members[a], members[b])] = block
+            out[np.ix_(members[b], members[a])] = block.T
         return out
 
     def whitening(self, hessian: Hessian, basis: Basis) -> Array:

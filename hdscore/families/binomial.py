@@ -10,7 +10,7 @@ from hdscore.exceptions import OptionError
 from hdscore.families.family import Family, GlmnetForm
 from hdscore.helpers.arrays import Array, Index, Mask
 from hdscore.helpers.compiled import exp, inner, kernel
-from hdscore.losses.loss import Loss, Point, Rows, Sample
+from hdscore.losses.loss import Concerns, Loss, Point, Rows, Sample
 from hdscore.losses.rowwise import RowLoss, overdispersion
 
 _FEW_EVENTS = 10
@@ -67,18 +67,18 @@ class Binomial(Family):
     def fold_labels(self, sample: Sample) -> Array:
         return sample.y > 0.5
 
-    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
-        found = []
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
+        found = {}
         total = sample.weights.sum()
         rarer = min(sample.weights @ sample.y, sample.weights @ (1 - sample.y))
         if rarer < _FEW_EVENTS or rarer < min(_RARE_SHARE * total, _RARE_EVENTS):
-            found.append(
+            found["rare events"] = (
                 f"has very rare events: its rarer outcome occurs {rarer:.0f} times in "
                 f"{total:,.0f}, too few for the normal approximation. Treat p-values and "
                 "intervals as rough, or collect more events."
             )
         if not robust and np.any((sample.y > 0) & (sample.y < 1)):
-            found += overdispersion(sample, point, df_resid, "Pass cov_type='HC3'.")
+            found |= overdispersion(sample, point, df_resid, "Pass cov_type='HC3'.")
         return found
 
     def separating(self, sample: Sample, X: Columns, columns: Index) -> Index:

@@ -15,7 +15,7 @@ from hdscore.exceptions import OptionError
 from hdscore.families.family import Family
 from hdscore.helpers.arrays import TINY, Array, Index, Mask, by_row, column_dots, row_dots, summing
 from hdscore.helpers.compiled import kernel
-from hdscore.losses.loss import Loss, Point, Rows, Sample
+from hdscore.losses.loss import Concerns, Loss, Point, Rows, Sample
 from hdscore.losses.simulation import Simulator, intervals, survival
 from hdscore.saddlepoint.error_distributions import ErrorDistribution, PoissonCounts
 
@@ -86,14 +86,16 @@ class Cox(Family):
     def residuals(self, sample: Sample, point: Point) -> Array:
         return -point.gradient / sample.weights
 
-    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         events = sample.counts @ (sample.y[:, -1] > 0)
         if events >= _FEW_EVENTS:
-            return []
-        return [
-            f"has very rare events: {events:.0f} in all, too few for the normal approximation. "
-            "Treat p-values and intervals as rough, or collect more events."
-        ]
+            return {}
+        return {
+            "rare events": (
+                f"has very rare events: {events:.0f} in all, too few for the normal approximation. "
+                "Treat p-values and intervals as rough, or collect more events."
+            )
+        }
 
 
 class CoxLoss(Loss):

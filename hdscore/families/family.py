@@ -14,7 +14,7 @@ from hdscore.exceptions import OptionError
 from hdscore.helpers.arrays import Array, Index
 from hdscore.losses import simulation
 from hdscore.losses.dispersion import AtLeastOne, Dispersion, NoLikelihood
-from hdscore.losses.loss import Loss, Point, Rows, Sample
+from hdscore.losses.loss import Concerns, Loss, Point, Rows, Sample
 from hdscore.losses.paths import Curved, Straight
 from hdscore.losses.rowwise import RowLoss
 from hdscore.losses.simulation import Simulator
@@ -252,9 +252,9 @@ class Family:
                         f"{value}. Define loss, gradient and hessian together."
                     )
 
-    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
-        """Reasons to doubt a fit, each a phrase that follows the response's name."""
-        return []
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
+        """Reasons to doubt a fit."""
+        return {}
 
     def fold_labels(self, sample: Sample) -> Array | None:
         """Classes that cross-validation spreads evenly over its folds."""

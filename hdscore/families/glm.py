@@ -20,7 +20,7 @@ from hdscore.helpers.arguments import choose, is_number
 from hdscore.helpers.arrays import Array
 from hdscore.losses import simulation
 from hdscore.losses.dispersion import Dispersion, Pearson
-from hdscore.losses.loss import Loss, Point, Sample
+from hdscore.losses.loss import Concerns, Loss, Point, Sample
 from hdscore.losses.rowwise import RowLoss
 from hdscore.losses.simulation import Simulator
 from hdscore.saddlepoint.error_distributions import ErrorDistribution, LinkedBernoulli
@@ -156,10 +156,10 @@ class LogBinomial(_OtherLink):
     def reduces_bias(self, selected: bool, separated: bool) -> bool:
         return False  # Jeffreys' prior would draw the risks towards 1
 
-    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         found = super().concerns(sample, point, df_resid, robust)
         if count := int(np.sum(self.mean(point.eta + sample.offset) > 1)):
-            found.append(
+            found["risks above 1"] = (
                 f"has a fitted risk above 1 in {count:,} of the rows, so constant risk ratios do "
                 "not describe it. Use hdscore.poisson with cov_type='HC3'."
             )

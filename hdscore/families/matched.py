@@ -14,9 +14,10 @@ from hdscore.core.hessians import Centred, Hessian
 from hdscore.exceptions import DataError, OptionError
 from hdscore.families import matched_kernels
 from hdscore.families.family import Family
+from hdscore.families.matched_kernels import Moments
 from hdscore.helpers import memory
 from hdscore.helpers.arrays import TINY, Array, Index, by_row, column_dots, row_dots, summing
-from hdscore.losses.loss import Loss, Point, Rows, Sample
+from hdscore.losses.loss import Concerns, Loss, Point, Rows, Sample
 from hdscore.losses.simulation import Simulator
 from hdscore.saddlepoint.error_distributions import Bernoulli, ErrorDistribution
 
@@ -83,8 +84,7 @@ class ConditionalLogit(Family):
         return _Chances(sample, robust)
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
-        loss = _SeveralCases(sample)
-        return lambda u, rng: loss.draw(eta, u)
+        return _SeveralCases(sample).simulator(eta)
 
     def residuals(self, sample: Sample, point: Point) -> Array:
         return -point.gradient / sample.weights
@@ -92,13 +92,16 @@ class ConditionalLogit(Family):
     def facts(self, sample: Sample) -> list[tuple[str, str]]:
         return [("No. Cases", f"{sample.y.sum():,.0f}")]
 
-    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         if (cases := min(sample.y.sum(), np.sum(1 - sample.y))) >= _FEW_SETS:
-            return []
-        return [
-            f"has very rare events: its rarer outcome occurs {cases:.0f} times, too few for the "
-            "normal approximation. Treat p-values and intervals as rough, or collect more sets."
-        ]
+            return {}
+        return {
+            "rare events": (
+                f"has very rare events: its rarer outcome occurs {cases:.0f} times, too few for "
+                "the normal approximation. Treat p-values and intervals as rough, or collect more "
+                "sets."
+            )
+        }
 
 
 def _same_within(values: Array, strata: Index) -> bool:
@@ -201,56 +204,53 @@ class _OneCase(_Conditional):
 
 
 class _SeveralCases(_Conditional):
-    """The count of cases so far in a set is a Markov chain. A pass costs rows × cases."""
+    """Any number of cases in a set. The kernels take the rows in the order of their sets."""
 
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
-        self.cases = np.rint(self.sums @ sample.y).astype(np.intp)
-        self.places = np.cumsum([0, *(self.sizes * (self.cases + 1))])
-        memory.require(
-            24 * self.places[-1], "The exact likelihood of these sets", "Use logit with C()."
+        self.cases, self.places = (
+            np.rint(self.sums @ sample.y).astype(np.intp),
+            np.argsort(self.order),
         )
 
-    def chain(self, full: Array) -> tuple[Array, Array, tuple[Array, Array]]:
-        """Each set's log normaliser, the rows' chances, and the chain's two tables."""
-        steps, states = np.zeros((2, self.places[-1]))
-        chances, logs = np.empty(len(full)), np.empty(len(self.cases))
-        matched_kernels.chain(
-            np.ascontiguousarray(full),
-            self.order,
-            self.starts,
-            self.cases,
-            steps,
-            states,
-            chances,
-            logs,
-        )
-        return logs, chances, (steps, states)
+    def moments(self, full: Array) -> Moments:
+        """Those of the outcomes at a linear predictor."""
+        matched_kernels.fill(full[self.order], moments := Moments.empty(self.starts, self.cases))
+        return moments
 
-    def covariances(self, tables: tuple[Array, Array], rows: Array) -> Array:
+    def covariances(self, moments: Moments, rows: Array) -> Array:
         """A times each column of ``rows``."""
-        vectors = np.ascontiguousarray(rows.reshape(len(rows), -1).T, dtype=float)
-        out = matched_kernels.covariances(vectors, self.order, self.starts, self.cases, *tables)
-        return by_row(self.sample.weights, rows) * out.T.reshape(rows.shape)
+        vectors = self._in_order(rows.reshape(len(rows), -1))
+        out, sums = np.empty(vectors.shape), np.empty(len(moments.real), complex)
+        for block in memory.blocks(len(out), moments.real.size // 8):  # Ctrl-C waits for a kernel
+            matched_kernels.covariances(vectors[block], moments, sums, out[block])
+        return by_row(self.sample.weights, rows) * out.take(self.places, 1).T.reshape(rows.shape)
 
     def at(self, eta: Array) -> Point:
-        logs, chances, tables = self.chain(full := self._below_peaks(eta))
-        return self._point(eta, full, logs, chances, _Exact(self, tables, chances))
+        moments = self.moments(full := self._below_peaks(eta))
+        logs = self.sums @ np.logaddexp(0.0, full + moments.tilts[self.strata])
+        logs += np.log(moments.totals) - self.cases * moments.tilts
+        chances = moments.chances[self.places]
+        return self._point(eta, full, logs, chances, _Exact(self, moments, chances))
 
     def along(self, eta: Array, left: Array, right: Array) -> tuple[Rows, Array]:
-        full, first, second = (
-            np.ascontiguousarray(part.T) for part in (self._below_peaks(eta), left, right)
-        )
-        layout = self.order, self.starts, self.cases, np.empty((2, self.places[-1]))
-        chances, forms = matched_kernels.forms_along(full, first, second, self.set_weights, *layout)
-        return self._rows(eta, chances.T), forms
+        chances, vectors = self._in_order(self._below_peaks(eta)), self._in_order(right)
+        moments, out = Moments.empty(self.starts, self.cases), np.empty(vectors.shape)
+        sums = np.empty(len(moments.real), complex)
+        for block in memory.blocks(len(out), moments.real.size):
+            matched_kernels.along(chances[block], vectors[block], moments, sums, out[block])
+        weighted = self.sample.weights[:, None] * out.take(self.places, 1).T
+        return self._rows(eta, chances.take(self.places, 1).T), column_dots(left, weighted)
+
+    def _in_order(self, columns: Array) -> Array:
+        return np.ascontiguousarray(columns.T.take(self.order, 1), dtype=float)
 
     def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:
         # The derivative of vᵀAv in η is that of Av along v.
         out, full = np.zeros(X.n), self._below_peaks(point.eta)
         for v in (X.dot(basis.index, column) for column in basis.root.T):
             step = 1e-4 / np.abs(v).max()
-            above, below = (self.covariances(self.chain(full + h * v)[2], v) for h in (step, -step))
+            above, below = (self.covariances(self.moments(full + h * v), v) for h in (step, -step))
             out += (above - below) / (4 * step)
         return out
 
@@ -260,24 +260,36 @@ class _SeveralCases(_Conditional):
             point.hessian.variances * (self.sizes / (self.sizes - 1))[self.strata], self.strata
         )
 
-    def draw(self, eta: Array, u: Array) -> Array:
-        """Cases by the chain, from a uniform variable for each row."""
-        steps, y = self.chain(self._below_peaks(eta))[2][0], np.zeros(len(u))
-        for k, cases in enumerate(self.cases.tolist()):
-            seen, table = 0, steps[self.places[k] : self.places[k + 1]].reshape(-1, cases + 1)
-            for own, row in zip(
-                table, self.order[self.starts[k] : self.starts[k + 1]].tolist(), strict=True
-            ):
-                y[row] = u[row] > 1 - own[seen]
-                seen += int(y[row])
-        return y
+    def simulator(self, eta: Array) -> Simulator:
+        """Cases drawn row by row, each by its chance given the number of cases so far."""
+        size = 8 * self.sizes @ (self.cases + 1)
+        memory.require(size, "Simulating these sets", "Use logit with C().")
+        full, steps = self._below_peaks(eta)[self.order], []
+        for own, k in zip(np.split(full, self.starts[1:-1]), self.cases.tolist(), strict=True):
+            ways, table = np.append(np.full(k, -1e300), 0.0), np.zeros((len(own), k + 1))
+            for i in reversed(range(len(own))):  # the log of the ways to finish from j cases
+                taken = own[i] + ways[1:]
+                ways[:-1] = np.logaddexp(taken, ways[:-1])
+                table[i, :-1] = np.exp(taken - ways[:-1])
+            steps.append(table)
+
+        def draw(u: Array, rng: np.random.Generator) -> Array:
+            y, rows = np.zeros(len(u)), iter(self.order.tolist())
+            for table in steps:
+                seen = 0
+                for chances, row in zip(table, rows, strict=False):
+                    y[row] = u[row] > 1 - chances[seen]
+                    seen += int(y[row])
+            return y
+
+        return draw
 
 
 class _Exact(Hessian):
-    def __init__(self, loss: _SeveralCases, tables: tuple[Array, Array], chances: Array) -> None:
-        self.loss, self.tables = loss, tables
+    def __init__(self, loss: _SeveralCases, moments: Moments, chances: Array) -> None:
+        self.loss, self.moments = loss, moments
         self.variances = loss.sample.weights * np.maximum(chances * (1 - chances), 0.0)
         self.trace = float(self.variances.sum())
 
     def __matmul__(self, rows: Array) -> Array:
-        return self.loss.covariances(self.tables, rows)
+        return self.loss.covariances(self.moments, rows)

@@ -15,7 +15,7 @@ from hdscore.core.stacked import Stacked
 from hdscore.families.binomial import split
 from hdscore.families.family import Family
 from hdscore.helpers.arrays import Array, Index, by_row, column_dots, row_dots
-from hdscore.losses.loss import Loss, Point, Rows, Sample
+from hdscore.losses.loss import Concerns, Loss, Point, Rows, Sample
 from hdscore.losses.simulation import Simulator
 from hdscore.saddlepoint.cgf import CGF, Drawn
 from hdscore.saddlepoint.error_distributions import ErrorDistribution
@@ -80,7 +80,7 @@ class Multinomial(Family):
     def facts(self, sample: Sample) -> list[tuple[str, str]]:
         return [("No. Classes", str(self.class_count())), ("Reference Class", str(self.labels[0]))]
 
-    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         members = (sample.y * sample.counts).reshape(-1, self.class_count()).sum(axis=0)
         rare = [
             f"{label!r} ({count:.0f})"
@@ -89,7 +89,7 @@ class Multinomial(Family):
         ]
         advice = "Treat their estimates as rough, or merge them with other classes."
         words = f"has rare classes, with under {_FEW_MEMBERS} rows each: {', '.join(rare)}."
-        return [f"{words} {advice}"] if rare else []
+        return {"rare classes": f"{words} {advice}"} if rare else {}
 
     def separating(self, sample: Sample, X: Columns, columns: Index) -> Index:
         assert isinstance(X, Stacked)

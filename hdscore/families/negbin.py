@@ -16,7 +16,7 @@ from hdscore.helpers.arguments import is_number
 from hdscore.helpers.arrays import TINY, Array
 from hdscore.losses import simulation
 from hdscore.losses.dispersion import AtLeastOne, Dispersion
-from hdscore.losses.loss import Loss, Point, Rows, Sample
+from hdscore.losses.loss import Concerns, Loss, Point, Rows, Sample
 from hdscore.losses.rowwise import RowLoss, overdispersion
 from hdscore.losses.simulation import Simulator
 from hdscore.saddlepoint.error_distributions import (
@@ -125,9 +125,9 @@ class NegativeBinomial(Poisson):
             return super().simulator(sample, eta, df, robust)
         return simulation.negative_binomial(self.mean(eta + sample.offset), 1 / self.alpha, 1.0)
 
-    def _overdispersion(self, sample: Sample, point: Point, df_resid: float) -> list[str]:
+    def _overdispersion(self, sample: Sample, point: Point, df_resid: float) -> Concerns:
         remedy = "Leave theta to be estimated, or pass cov_type='HC3'."
-        return overdispersion(sample, point, df_resid, remedy) if self.known else []
+        return overdispersion(sample, point, df_resid, remedy) if self.known else {}
 
     def describe(self) -> str:
         return f"{self.name} (theta = {1 / self.alpha if self.alpha else math.inf:.5g})"

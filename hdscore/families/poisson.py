@@ -11,7 +11,7 @@ from hdscore.exceptions import DataError
 from hdscore.families.family import Family
 from hdscore.helpers.arrays import Array
 from hdscore.losses.dispersion import AnyUnit, Dispersion
-from hdscore.losses.loss import Loss, Point, Sample
+from hdscore.losses.loss import Concerns, Loss, Point, Sample
 from hdscore.losses.rowwise import RowLoss, overdispersion
 
 _LARGEST_ETA = 300.0  # a trial step beyond this is rejected for its loss, not for overflow
@@ -67,18 +67,18 @@ class Poisson(Family):
                 "which a model of counts cannot give. Correct them, or use hdscore.ols."
             )
 
-    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         if robust:
-            return []
+            return {}
         found = self._overdispersion(sample, point, df_resid)
         if not found and np.all(sample.weights == sample.counts) and np.any(sample.y % 1):
-            found.append(
+            found["fractional counts"] = (
                 "is not made of whole numbers, so its variance need not equal its mean and the "
                 "nonrobust p-values depend on its units. Pass cov_type='HC3'."
             )
         return found
 
-    def _overdispersion(self, sample: Sample, point: Point, df_resid: float) -> list[str]:
+    def _overdispersion(self, sample: Sample, point: Point, df_resid: float) -> Concerns:
         return overdispersion(
             sample, point, df_resid, "Pass cov_type='HC3', or use hdscore.negbin."
         )

@@ -19,7 +19,7 @@ from hdscore.families.family import Family, Refit
 from hdscore.helpers.arguments import is_number
 from hdscore.helpers.arrays import Array, quantiles
 from hdscore.losses.dispersion import VANISHED
-from hdscore.losses.loss import Loss, Point, Sample
+from hdscore.losses.loss import Concerns, Loss, Point, Sample
 from hdscore.losses.paths import Bounded, Straight
 from hdscore.losses.rowwise import RowLoss
 
@@ -118,13 +118,16 @@ class Quantile(Family):
         # The rows that a sharp fit passes through would all change sides at the least step.
         return (Bounded if self.smoothing == 1 else Straight)(loss, point)
 
-    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> list[str]:
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         if (beyond := min(self.q, 1 - self.q) * sample.size) >= _FEW_BEYOND:
-            return []
-        return [
-            f"has only about {beyond:.0f} rows beyond its quantile {self.q:g}, too few for the "
-            "normal approximation. Treat p-values and intervals as rough, or choose a q nearer 0.5."
-        ]
+            return {}
+        return {
+            "an extreme quantile": (
+                f"has only about {beyond:.0f} rows beyond its quantile {self.q:g}, too few for the "
+                "normal approximation. Treat p-values and intervals as rough, or choose a q "
+                "nearer 0.5."
+            )
+        }
 
     def permit_means(self, what: str) -> None:
         raise OptionError(f"{what} is about a mean, and quantreg fits a quantile. Use hdscore.ols.")

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.exceptions import DataError, DataWarning, InferenceWarning
+from hdscore.analysis.log import Caution
+from hdscore.exceptions import DataError, DataWarning
 from hdscore.helpers.arrays import Array, Index
 from hdscore.instrumented.controls import Partialled
 from hdscore.instrumented.overidentification import overidentification
@@ -39,12 +40,11 @@ class Instrumented:
         self.offered = np.setdiff1d(instruments[parts.live], own)
         self.chosen = np.setdiff1d(instruments[parts.live][self.estimate.chosen], own)
         if len(idle := instruments[~parts.live]):
-            analysis.log.caution(
+            message = (
                 f"The controls explain the instruments {analysis.listing(idle)} exactly, so these "
-                "are not used. Remove them.",
-                DataWarning,
-                mild=True,
+                "are not used. Remove them."
             )
+            analysis.log.caution(Caution("unused instruments", message, DataWarning))
         self._sets: dict[tuple[int, float], Array] = {}
 
     @property
@@ -89,11 +89,11 @@ class Instrumented:
         """The shortest interval that holds them."""
         if len(pieces := self.accepted(place, alpha)):
             return np.array([pieces[0, 0], pieces[-1, 1]])
-        self.analysis.log.caution(
+        message = (
             f"Every value of {self.analysis.listing(self.columns[[place]])} is rejected, so the "
-            "instruments contradict each other. Remove those that may affect the response.",
-            InferenceWarning,
+            "instruments contradict each other. Remove those that may affect the response."
         )
+        self.analysis.log.caution(Caution("contradicting instruments", message))
         return np.full(2, np.nan)
 
     def _check(self, parts: Partialled) -> None:

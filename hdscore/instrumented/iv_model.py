@@ -115,10 +115,9 @@ class IVModel:
         own, listed, places = narrowed(self._prepared, options, np.union1d(columns, instruments))
         barred = np.isin(np.arange(own.X.d), places[np.append(columns, instruments)])
         context, problem = pose(own, options, listed, barred)
-        analysis = analyse(context, assemble(context.settings), problem, quiet=True)
+        analysis = analyse(context, assemble(context.settings), problem)
         if own is not self._prepared:
             analysis.dummies = WithDummies(self._prepared, options, places)
-        analysis.log.release()
         fit = Instrumented(analysis, places[columns], every=options.lam == 0)
         return fit, np.searchsorted(columns, wanted)
 

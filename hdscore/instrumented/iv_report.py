@@ -10,8 +10,9 @@ import pandas as pd
 from hdscore.exceptions import listing
 from hdscore.helpers.arrays import Array, Index
 from hdscore.instrumented.iv_analysis import Instrumented
-from hdscore.report import notes, prose, text
+from hdscore.report import prose, text
 from hdscore.report.bibliography import with_references
+from hdscore.report.foot import of_fit
 from hdscore.report.hypotheses import model_line
 
 _AGREEMENT = "The overidentifying restrictions were tested by the J test (Hansen, 1982)."
@@ -41,8 +42,8 @@ def test(fit: Instrumented, places: Index, null: Array, statistic: float, pvalue
         *_choices(fit),
         model_line(fit.analysis),
     ]
-    foot = notes.ordered(fit.analysis, None, _doubts(fit, places if single else places[:0], 0.05))
-    return text.report("Instrumental-variables score test", facts, foot)
+    foot = of_fit(fit.analysis, _doubts(fit, places if single else places[:0], 0.05))
+    return text.report("Instrumental-variables score test", facts + foot.facts, foot.notes)
 
 
 def summary(fit: Instrumented, places: Index, table: pd.DataFrame, alpha: float) -> Any:
@@ -76,7 +77,7 @@ def summary(fit: Instrumented, places: Index, table: pd.DataFrame, alpha: float)
     pairs = ", ".join(f"{own} for {name!r}" for own, name in zip(wald, table.index, strict=True))
     lines.append(f"Wald intervals, for strong instruments: {pairs}.")
     lines += [f"{label[0].upper()}{label[1:]}: {words}." for label, words in _choices(fit)]
-    lines += [f"Note: {k}" for k in notes.ordered(analysis, None, _doubts(fit, places, alpha))]
+    lines += of_fit(analysis, _doubts(fit, places, alpha)).lines()
     return Report(
         "Instrumental-Variables Results",
         facts,

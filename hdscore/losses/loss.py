@@ -15,6 +15,8 @@ from hdscore.core.columns import Columns
 from hdscore.core.hessians import Hessian
 from hdscore.helpers.arrays import Array, Index, Mask, column_dots
 
+Concerns = dict[str, str]  # a few words for each, and a phrase that follows the response's name
+
 
 @dataclass(frozen=True)
 class Sample:

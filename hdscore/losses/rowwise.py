@@ -9,7 +9,7 @@ import numpy as np
 from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.exceptions import OptionError
 from hdscore.helpers.arrays import Array, column_dots
-from hdscore.losses.loss import Loss, Point, Rows, Sample, pearson_squares
+from hdscore.losses.loss import Concerns, Loss, Point, Rows, Sample, pearson_squares
 
 
 class RowFunctions(Protocol):
@@ -72,14 +72,16 @@ class RowLoss(Loss):
         return point.hessian if self.family.likelihood else Diagonal(self.sample.weights)
 
 
-def overdispersion(sample: Sample, point: Point, df_resid: float, remedy: str) -> list[str]:
+def overdispersion(sample: Sample, point: Point, df_resid: float, remedy: str) -> Concerns:
     """A concern if counts vary clearly (z > 3) and materially more than their model allows."""
     statistic = pearson_squares(point).sum()
     variances = np.maximum(point.hessian.weights() / sample.counts, 1e-100)
     spread = np.sqrt(sample.counts @ (2 + np.minimum(1 / variances, 100)))
     if statistic < max(1.25 * df_resid, df_resid + 3 * spread):
-        return []
-    return [
-        f"is overdispersed: it varies {statistic / df_resid:.1f} times as much as the model "
-        f"allows, so the nonrobust p-values are too small. {remedy}"
-    ]
+        return {}
+    return {
+        "overdispersion": (
+            f"is overdispersed: it varies {statistic / df_resid:.1f} times as much as the model "
+            f"allows, so the nonrobust p-values are too small. {remedy}"
+        )
+    }

@@ -9,7 +9,9 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.hypotheses import Joint, Single
 from hdscore.exceptions import listing
 from hdscore.helpers.arrays import Array
-from hdscore.report import notes, odd_rows, text
+from hdscore.report import foot, notes, odd_rows, text
+
+_DENSE_LEADS = "the dense answer, unless few columns matter: rows are few"
 
 
 def single(
@@ -52,12 +54,12 @@ def single(
         line = "dense estimate", "not estimable" if np.isnan(other) else answer
         if analysis.settings.nearly_square and not np.isnan(other):
             facts[1:1] = [line, ("dense p-value", text.probability(dense[0].pvalue))]
-            findings.append(notes.DENSE_LEADS)
+            facts.insert(3, ("which to report", _DENSE_LEADS))
         else:
             facts.append(line)
         findings += notes.disagreement(outcome, dense[0])
-    foot = notes.ordered(analysis, effects, findings)
-    return text.report("Decorrelated score test", facts + _fit_lines(analysis), foot)
+    lines, said = foot.of_targets(analysis, hypothesis.columns, effects, findings)
+    return text.report("Decorrelated score test", facts + _fit_lines(analysis) + lines, said)
 
 
 def joint(analysis: Analysis, outcome: Joint) -> str:
@@ -79,8 +81,8 @@ def joint(analysis: Analysis, outcome: Joint) -> str:
         facts.append(("driven by", listing(list(outcome.drivers.index), most=8)))
     elif outcome.pvalue <= 0.05 and outcome.leader is not None:
         facts.append(("largest score", repr(outcome.leader)))
-    foot = notes.ordered(analysis, None, outcome.notes)
-    return text.report("Joint decorrelated score test", facts + _fit_lines(analysis), foot)
+    lines, said = foot.of_targets(analysis, hypothesis.columns, None, outcome.notes)
+    return text.report("Joint decorrelated score test", facts + _fit_lines(analysis) + lines, said)
 
 
 def contrasts(frame: pd.DataFrame, df: float) -> str:

@@ -1,4 +1,4 @@
-"""The notes at the foot of a report: what matters most comes first, and each says what to do."""
+"""The notes that a report may have on its targets. Each says what to do."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ _MOST_TREATMENTS = 50  # the first targets, which are checked for staggered adop
 _LONGEST = 600  # characters of a formula that is worth printing
 _WIDER = 1.4  # than the conventional interval
 _UNLIKE = 2.0  # the ratio of the score and Wald statistics, once one is above this too
-DENSE_LEADS = (
-    "With so few rows a column, many small confounders can go unseen and make the second answer "
-    "reject too often. Report the dense one, from method='dense', unless few columns matter."
+_TRUNCATED = (
+    "The truncated score is valid only if the selection missed no real effect. Compare it with "
+    "projection='auto'."
 )
 _SKEWED = (
     "They take the score for normal and its variance for constant. Resampled on these rows, by "
@@ -38,22 +38,17 @@ _CURVED = (
 )
 
 
-def ordered(analysis: Analysis, effects: Effects | None, findings: list[str]) -> list[str]:
-    """What may make the answer wrong; the report's own ``findings``; then what only limits it."""
-    grave, mild = analysis.log.by_gravity()
-    thin = [] if effects is None else _thin(analysis, effects)
-    if analysis.settings.tails == "normal":
-        grave, thin = grave + thin, []
-    if analysis.settings.projection == "truncated":
-        grave.append(
-            "The truncated score is valid only if the selection missed no real effect. Compare it "
-            "with projection='auto'."
-        )
-    inflated = [] if effects is None else _inflated(analysis, effects)
-    products = (
-        [] if effects is None else _products(analysis, effects) + _adoption(analysis, effects)
-    )
-    return [*grave, *products, *findings, *relations(analysis.by_column), *mild, *thin, *inflated]
+def on_targets(
+    analysis: Analysis, columns: Index, effects: Effects | None
+) -> tuple[list[str], list[str]]:
+    """What may make the answers about some columns wrong, and what only limits them."""
+    doubts = [_TRUNCATED] * (analysis.settings.projection == "truncated")
+    limits = relations(analysis.by_column, analysis.problem.X.data_columns(columns))
+    if effects is not None:
+        (doubts if analysis.settings.tails == "normal" else limits).extend(_thin(analysis, effects))
+        doubts += _products(analysis, effects) + _adoption(analysis, effects)
+        limits += _inflated(analysis, effects)
+    return doubts, limits
 
 
 def beside_conventional(analysis: Analysis, outcome: Single, bounds: Array) -> list[str]:
@@ -99,18 +94,18 @@ def disagreement(default: Single, dense: Single) -> list[str]:
     if apart(default, dense):
         return [
             "The two answers disagree by more than chance explains. Many small confounders "
-            "probably bias the first: report the dense one, from method='dense'."
+            "probably bias the default one: report the dense one, from method='dense'."
         ]
     if default.pvalue <= _LEVEL < dense.pvalue:
         return [
-            "The two answers disagree on the null, which only the first rejects. So the finding "
+            "The two answers disagree on the null, which only the default rejects. So the finding "
             "rests on few columns mattering; if many may confound it, report the dense answer."
         ]
     return []
 
 
-def relations(analysis: Analysis) -> list[str]:
-    """A note for each set of columns that sum to a constant, if the selection resolves it."""
+def relations(analysis: Analysis, columns: Index) -> list[str]:
+    """A note for each constant sum that has one of the columns, if the selection resolves it."""
     settings = analysis.settings
     if not (settings.exact_share and settings.method == "auto" and analysis.fit.selects):
         return []
@@ -119,6 +114,7 @@ def relations(analysis: Analysis) -> list[str]:
         "log-ratios, so their effects are measured against those of them that were not "
         "selected. For another reference, remove that column."
         for relation in balanced_relations(analysis.problem, analysis.fit).T
+        if relation[columns].any()
     ]
 
 
@@ -172,6 +168,8 @@ def _thin(analysis: Analysis, effects: Effects) -> list[str]:
     few = (
         _FEW_ROWS if analysis.settings.robust else min(_FEW_ROWS, int(analysis.problem.plain.n / 6))
     )
+    if analysis.problem.clusters is not None:  # few clusters are no fault of a column
+        few = min(few, int(diagnostics.available_units(analysis) / 2))
     order = np.argsort(-np.abs(effects.value / effects.error), kind="stable")
     thin = diagnostics.effective_units(analysis, effects) < few
     if not (names := _names(analysis, effects, order[thin[order]])):

@@ -197,7 +197,7 @@ def _projection(analysis: Analysis, effects: Effects | None) -> Iterator[str]:
                 "The result was averaged with the exact projection on all the columns, which had "
                 f"the weight {settings.exact_share:.2f}."
             )
-    if notes.relations(analysis.by_column):
+    if notes.relations(analysis.by_column, np.arange(analysis.by_column.problem.X.d)):
         yield "Columns that sum to a constant were measured against their unselected members."
 
 

@@ -15,6 +15,7 @@ from hdscore.analysis.units import Effects
 from hdscore.helpers.arguments import check_whole
 from hdscore.helpers.arrays import Array, Index, coefficients_of
 from hdscore.report import findings, notes, odd_rows, sets, text
+from hdscore.report.foot import of_targets
 from hdscore.report.render import Report, TextTable
 
 _TITLE = "Decorrelated Score Results"
@@ -152,7 +153,7 @@ def _around(
     lines += findings.twin_lines(plain, ranked[:shown])
     screen = len(ranked) > _ALL_UP_TO or findings.unclaimed(plain, ranked, claimed, overall, alpha)
     lead = sets.lines(analysis, search(alpha), overall, alpha) if screen else []
-    return lead, lines + [f"Note: {note}" for note in notes.ordered(analysis, effects, unlike)]
+    return lead, lines + of_targets(analysis, effects.columns, effects, unlike).lines()
 
 
 def _own_notes(analysis: Analysis, shown: Effects, statistics: Array) -> list[str]:

@@ -21,6 +21,7 @@ from hdscore.report import hypotheses as report
 from hdscore.report import prose
 from hdscore.results import second_opinion
 from hdscore.results.comparison import Comparison, compare
+from hdscore.results.diagnosed import diagnosed
 from hdscore.scores import distributions
 
 
@@ -157,6 +158,22 @@ class ScoreTest:
         """
         with self._analysis.threads():
             return influence.table(self._analysis, self._outcome.effects)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """:meth:`Results.diagnostics` for the target, with the notes on the controls.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse().assign(x9=1.0)
+        >>> hdscore.ols("y ~ .", data).test("x1").diagnostics().attrs["notes"][0][:20]
+        "Not estimable: 'x9'."
+        """
+        return diagnosed(self._analysis, self._outcome.effects)
 
     def methods(self) -> str:
         """A paragraph for a paper that says what this test did, and then its references.
@@ -357,6 +374,22 @@ class JointTest:
             )
         critical = analysis.region(self._effects, check_probability("alpha", alpha))
         return Ellipsoid(self.estimate, self.cov_params(), critical)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """:meth:`Results.diagnostics` for the members, with the notes on the controls.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse().assign(x9=1.0)
+        >>> hdscore.ols("y ~ .", data).test(["x1", "x2"]).diagnostics().attrs["notes"][0][:20]
+        "Not estimable: 'x9'."
+        """
+        return diagnosed(self._analysis, self._effects)
 
     def methods(self) -> str:
         """A paragraph for a paper that says what this test did, and then its references.

@@ -14,6 +14,7 @@ from hdscore.exceptions import OptionError, listing
 from hdscore.helpers.arguments import check_probability
 from hdscore.helpers.arrays import Array
 from hdscore.report import text
+from hdscore.report.foot import of_fit
 
 
 class MarginalEffects:
@@ -128,7 +129,7 @@ class MarginalEffects:
                 "of a treatment, use model.effect()."
             )
         table = TextTable(headings, list(frame.index), cells)
-        return Report("Marginal Effects", facts, [table], notes + analysis.log.by_gravity()[0])
+        return Report("Marginal Effects", facts, [table], notes + of_fit(analysis, []).lines())
 
     def __repr__(self) -> str:
         return str(self.summary())

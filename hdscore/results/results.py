@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from hdscore.analysis import diagnostics, means
+from hdscore.analysis import means
 from hdscore.analysis.analysis import Analysis, Tested
 from hdscore.analysis.calibration import calibrate
 from hdscore.analysis.constraints import combine
@@ -31,6 +31,7 @@ from hdscore.helpers.parallel import Workers
 from hdscore.report import prose, sets
 from hdscore.results.calibration import Calibration
 from hdscore.results.contrasts import ContrastTest, WaldTest
+from hdscore.results.diagnosed import diagnosed
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
 from hdscore.results.margins import MarginalEffects
 from hdscore.results.plotting import Plotting
@@ -751,7 +752,8 @@ class Results(Plotting):
         Returns
         -------
         DataFrame
-            One row for each target.
+            One row for each target. Below them it prints ``attrs["notes"]``: every warning and
+            note in full, also those on the controls.
 
         Examples
         --------
@@ -760,7 +762,7 @@ class Results(Plotting):
         >>> results.diagnostics()["selected_size"].tolist()
         [3, 3]
         """
-        return diagnostics.table(self._analysis, self._effects)
+        return diagnosed(self._analysis, self._effects)
 
     def _summary(self, alpha: float, top: Any) -> Any:
         from hdscore.report.summary import summarise

@@ -61,11 +61,12 @@ class TreatmentEffect:
         self.propensity = pd.Series(fit.propensity.means, self._design.index)
         self.effective_size = overlap.effective_sizes(fit)
         self.selected = [self._design.names[k] for k in fit.controls.tolist()]
-        self._notes = list(effect_report.doubts(fit, self._answers, options))
-        for message in self._notes:
-            warn(message, InferenceWarning)
-        for message in self._design.doubts:
-            warn(message, DataWarning)
+        doubts = [
+            (own, InferenceWarning) for own in effect_report.doubts(fit, self._answers, options)
+        ]
+        messages = [*doubts, *((own, DataWarning) for own in self._design.doubts)]
+        self._notes = [message for message, category in messages if not warn(message, category)]
+        self._warned = len(messages) - len(self._notes)
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """The confidence interval.
@@ -207,9 +208,7 @@ class TreatmentEffect:
 
     def __repr__(self) -> str:
         parts = self._answers[0], self.tidy(), self.equality, self._balance
-        return effect_report.report(
-            self._fit, self._design, *parts, self._notes + self._design.doubts
-        )
+        return effect_report.report(self._fit, self._design, *parts, self._notes, self._warned)
 
     def _equality(self) -> ChiSquared:
         """Wald's statistic, with Hotelling's tail on the levels' harmonic mean of df."""

@@ -59,7 +59,7 @@ def doubts(fit: DoublyRobust, answers: list[Answer], options: Options) -> Iterat
         own.converged for own in [fit.propensity, *(m for _, pair in fit.outcomes for m in pair)]
     ):
         yield "A working model did not converge. Look for separation or extreme values in the data."
-    yield from cautions.about_units(fit.problem, options.groups)
+    yield from (own.message for own in cautions.about_units(fit.problem, options.groups))
 
 
 def report(
@@ -70,6 +70,7 @@ def report(
     equality: Any,
     balance: pd.DataFrame,
     notes: list[str],
+    warned: int,
 ) -> str:
     """``rows`` has the overall effect, and then any levels', in the form of ``tidy()``."""
     question, sizes, chances = fit.question, overlap.effective_sizes(fit), fit.propensity.means
@@ -121,6 +122,7 @@ def report(
             + f", in {fit.problem.units:,.0f} clusters" * (fit.problem.units < fit.problem.n),
         ),
     ]
+    facts += [("warnings", f"{warned}, given when it was computed")] * bool(warned)
     return text.report(NAMES[question.estimand].capitalize(), facts, notes + _trimming(fit))
 
 

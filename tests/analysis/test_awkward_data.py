@@ -1,5 +1,6 @@
 """Data that get a warning naming the column, with valid results for the others."""
 
+import re
 import warnings
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import hdscore
 from hdscore.datasets import make_sparse
-from tests.support import FAMILIES, assert_same, coefficients, model_of
+from tests.support import FAMILIES, assert_same, coefficients, model_of, words
 
 SHAPES = [(100, 150), (400, 10)]
 
@@ -24,7 +25,7 @@ def assert_ruled_out(results, names, reason):
     columns = results.tidy().get("column", table.index.to_series())[names]  # without the class
     assert results.adjusted_pvalues("romano-wolf").drop(columns).notna().all()
     assert results.diagnostics().drop(names).notna().all(axis=None)
-    assert "Not estimable" in str(results.summary())
+    assert re.search("Warned of:.* not estimable", words(results.summary()))
     assert "not estimable" in repr(results.test(names[0]))
 
 

@@ -142,10 +142,12 @@ def test_doses_indicators_and_counts_are_no_codes():
 
 
 @pytest.mark.parametrize("column", ["x2", "y"])
-def test_a_code_gives_a_warning_and_a_note(column):
+def test_a_code_gives_a_warning_or_a_note(column):
     data = make_sparse(200, 300, seed=1)
     data.loc[:9, column] = -999
     with pytest.warns(hdscore.DataWarning, match=f"-999 is repeated in '{column}'"):
+        assert "warned of: suspect values" in words(model_of(data).test("x1"))
+    with warnings.catch_warnings(action="ignore"):
         assert "replace it by NaN" in words(model_of(data).test("x1"))
 
 

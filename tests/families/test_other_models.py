@@ -261,7 +261,7 @@ def test_refusals_say_what_to_do(call, message):
 @pytest.mark.parametrize(("beyond", "noted"), [(9, True), (11, False)])
 def test_a_quantile_with_few_rows_beyond_it_gets_a_note(beyond, noted, recwarn):
     results = hdscore.quantreg("y ~ x1", make_sparse(200, 1), q=beyond / 200).fit()
-    assert ("rows beyond its quantile" in words(results.summary())) == noted
+    assert ("an extreme quantile" in words(results.summary())) == noted
 
 
 def test_a_quantile_inside_a_heap_of_ties_is_refused():

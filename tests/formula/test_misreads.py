@@ -210,7 +210,7 @@ def test_a_trailing_comma(data):
     with pytest.warns(hdscore.DataWarning, match="'Unnamed: 9' has no name and no values"):
         results = hdscore.ols("y ~ .", read).fit()
     assert_same(results, hdscore.ols("y ~ .", data).fit())
-    assert "Note: 'Unnamed: 9'" in str(results.summary())
+    assert "Note: 'Unnamed: 9'" in str(results.diagnostics())
 
 
 def test_options_in_the_wrong_place_say_where_they_go(data):

@@ -238,8 +238,7 @@ def test_nearly_equal_controls_leave_a_joint_test_its_members(seed):
     # The twins differ only in directions that explain nothing of y, so they change little.
     apart = np.linalg.qr(np.c_[np.ones(300), data.y, rng.standard_normal((300, 20))])[0][:, 2:]
     twins = pd.DataFrame(data[["base"]].to_numpy() + np.geomspace(2e-7, 2e-4, 20) * apart)
-    with pytest.warns(hdscore.DataWarning, match="duplicate"):
-        model = hdscore.ols("y ~ .", data.join(twins.add_prefix("x")))
-        ours = model.test(["a", "b"], **CLASSICAL)
+    ours = hdscore.ols("y ~ .", data.join(twins.add_prefix("x"))).test(["a", "b"], **CLASSICAL)
+    assert "duplicate" in str(ours.diagnostics())
     theirs = smf.ols("y ~ a + b + base", data).fit().f_test("a, b")
     assert ours.df == 2 and ours.pvalue == pytest.approx(theirs.pvalue, abs=0.03)

@@ -83,4 +83,4 @@ def test_the_dense_answer_leads_with_about_as_many_rows_as_columns(n, leads):
     test = hdscore.ols("y ~ .", make_sparse(n, 60)).test("x1")
     report = words(test)
     assert (report.index("dense estimate:") < report.index("95% interval:")) == leads
-    assert ("Report the dense one, from method='dense', unless" in report) == leads
+    assert ("which to report: the dense answer" in report) == leads
