@@ -84,7 +84,8 @@ def test_frequency_weights_are_repeated_rows(family, cov_type):
     repeated = model_of(data.loc[data.index.repeat(counts)], family, **keywords)
     repeated = repeated.fit(cov_type=cov_type)
     assert_same(weighted, repeated)
-    assert_allclose(weighted.conf_int(), repeated.conf_int(), rtol=1e-5)
+    kinked = family == "log-binomial"  # at its highest risk
+    assert_allclose(weighted.conf_int(), repeated.conf_int(), rtol=2e-4 if kinked else 1e-5)
     assert weighted.nobs == repeated.nobs
 
 
