@@ -61,6 +61,7 @@ FLAT_ERRORS = 5.0  # a statistic is at least the distance to the null over this 
 # Step 10: the tails (docs/tails.md)
 JARQUE_BERA = 12.0  # for resampling the residuals (gradual); 1 normal sample in 20 passes 6
 UNCORRECTED_DEVIATE = 1.0  # a smaller statistic is left as it is, in a maximum or if all is normal
+UNSEEN_KURTOSIS = 0.01  # and so is one that could add no more than this to the test of normality
 HELD_NUISANCE_VARIANCE = 1.25  # the most that holding the nuisance raises the residuals' variance
 VARIANCE_POWERS = (0.0, 0.25, 0.5, 0.75, 1.0)  # the q that are tried in a variance of mean¹⁺ᵠ
 LEAST_RESIDUAL_SHARE = 0.05  # of a resampled residual's variance, whatever its leverage

@@ -16,7 +16,7 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.hypotheses import null_values, read_hypothesis
 from hdscore.core.columns import Columns
 from hdscore.exceptions import OptionError
-from hdscore.helpers.arguments import Alternative, Statistic, check_keywords
+from hdscore.helpers.arguments import Alternative, Statistic, check_draws, check_keywords
 from hdscore.helpers.arrays import Array, Index
 from hdscore.helpers.signatures import spelt_out
 from hdscore.imputation.copies import complete, pooled_analysis
@@ -272,6 +272,8 @@ class Model:
         named, null = self._prepared.named, None
         if len(columns := named.resolve(names)) == 1 and statistic == "auto":
             null = null_values([named.names[columns[0]]], value)
+        else:
+            check_draws("n_boot", n_boot)  # before the fit, which may be long
         analysis, columns = self._analyse(options, columns, null)
         hypothesis = read_hypothesis(
             analysis, columns, value, alternative, statistic, rescale, n_boot

@@ -71,6 +71,7 @@ def tables(outcomes: pd.DataFrame) -> dict[str, str]:
         "covariances": _rates(outcomes, "covariance"),
         "invariants": markdown(["", *shapes], counts.itertuples()),
         "tall": _tall(outcomes),
+        "manners": _manners(outcomes),
     }
 
 
@@ -123,6 +124,18 @@ def _rates(outcomes: pd.DataFrame, key: str) -> str:
         rows.append([name, f"{len(nulls):,}", f"{nulls.least.min():.1g}", *figures])
     head = [key, "null fits", "least adjusted p", "size", "Holm", "Holm beside effects"]
     return markdown([*head, "a false set", "coverage", "power"], rows)
+
+
+def _manners(outcomes: pd.DataFrame) -> str:
+    """How much a test prints, and how long the full table takes."""
+    rows, outcomes = [], outcomes.dropna(subset="notes")
+    ratios = outcomes.seconds / outcomes.groupby("family").seconds.transform("median")
+    for name, part in [*outcomes.groupby("family"), ("all", outcomes)]:
+        shares = (percent(1.0 * (part[k] > 0)) for k in ("notes", "warnings"))
+        times = f"{1000 * part.seconds.median():.0f}", f"{ratios[part.index].max():.0f}"
+        rows.append([name, *shares, f"{part.notes.max():.0f}", *times])
+    head = ["family", "a note", "a warning", "most notes", "median ms", "slowest / median"]
+    return markdown(head, rows)
 
 
 def _tall(outcomes: pd.DataFrame) -> str:

@@ -19,8 +19,8 @@ _EXTREME = 3  # coefficients of each kind
 
 def judge(case: Case, rng: np.random.Generator) -> dict[str, Any]:
     """The errors, the coverage and the power of one fit, and the invariants that it breaks."""
-    start, results = time.perf_counter(), case.model().fit(n_jobs=1, **case.options)
-    seconds = time.perf_counter() - start
+    start, results = time.process_time(), case.model().fit(n_jobs=1, **case.options)
+    seconds = time.process_time() - start
     pvalues, holm = results._screen[1].dropna(), results.adjusted_pvalues("holm").dropna()
     planted = {planted_name(case, column): coef for column, coef in case.truth.items()}
     table = _table(results, list(planted))
@@ -60,13 +60,14 @@ def judge(case: Case, rng: np.random.Generator) -> dict[str, Any]:
 
 
 def quietness(case: Case, rng: np.random.Generator) -> dict[str, Any]:
-    """The notes on a test of an unrelated treatment, if warnings are hidden and so count too."""
+    """The notes and the warnings that a test of an unrelated treatment prints."""
     data = case.data.assign(treatment=rng.standard_normal(len(case.data)))
-    model = hdscore.glm(
-        case.formula.replace("~", "~ treatment +"), data, case.family, **case.keywords
-    )
-    notes = str(model.test("treatment", n_jobs=1, **case.options)).split("\nNote: ")[1:]
-    return {"notes": len(notes), "first_notes": "|".join(note[:30] for note in notes)}
+    formula = case.formula.replace("~", "~ treatment +")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", hdscore.HDScoreWarning)
+        model = hdscore.glm(formula, data, case.family, **case.keywords)
+        report = str(model.test("treatment", n_jobs=1, **case.options))
+    return {"notes": report.count("\nNote: "), "warnings": len(caught)}
 
 
 def simulate(family: str, kind: str, draws: range, stream: int) -> pd.DataFrame:
@@ -80,7 +81,8 @@ def simulate(family: str, kind: str, draws: range, stream: int) -> pd.DataFrame:
             warnings.simplefilter("error", RuntimeWarning)
             warnings.simplefilter("ignore", hdscore.HDScoreWarning)
             try:
-                rows.append(labels | judge(case, np.random.default_rng([stream, number])))
+                found = judge(case, rng := np.random.default_rng([stream, number]))
+                rows.append(labels | found | quietness(case, rng))
             except hdscore.HDScoreError as error:  # as when too few clusters are left
                 rows.append(labels | {"refused": str(error)[:200]})
             except Exception as error:

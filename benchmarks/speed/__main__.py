@@ -6,9 +6,10 @@ import argparse
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from benchmarks.shared import RIBOFLAVIN, markdown, publish
+from benchmarks.shared import DATA, RIBOFLAVIN, markdown, publish
 from benchmarks.speed import processes
 from benchmarks.speed.processes import measure
+from benchmarks.sweep.grid import OTHERS
 
 RIBOFLAVIN_SHAPE = (71, 4088)
 # The family that each is compared with, and its target.
@@ -94,7 +95,7 @@ def tables() -> Iterator[Row]:
             yield versus(job, found[kind], found["normal"], "≤ 3")
     found = measure("threads", 500, 5000, 6, threads=2)
     job = f"One thread / two, 500 × 5,000 ({'same' if found['same'] else 'different'} numbers)"
-    yield versus(job, found["one"], found["two"], "≥ 1.6")
+    yield versus(job, found["one"], found["two"], "≥ 0.9 of the next")
     yield versus("The same for a block of XᵀX", found["floor_one"], found["floor_two"])
 
 
@@ -132,6 +133,28 @@ def sizes() -> Iterator[Row]:
     yield Row("Pairwise full table, 1,000 × 1,000", measured, "", "< 1 GB", found["ours"])
 
 
+def heavy() -> Iterator[Row]:
+    """Tall classes, large matched sets and many products, each beside a simpler fit."""
+    found = measure("families", 10_000, 300, 2, ["mnlogit", "binomial"])
+    yield versus("mnlogit / logit, 10,000 × 300", found["mnlogit"], found["binomial"], "≤ 6")
+    found = measure("matched_sets", 50)
+    job = "clogit / logit with `C(s)`, 20 sets of 300 with 60 cases, 50 columns, one target"
+    yield versus(job, found["ours"], found["peer"], "≤ 10")
+    if (DATA / "pension.csv.gz").exists():
+        found = measure("products")
+        job = "The 401(k) data with triple products, 9,915 × 1,274: one target / statsmodels"
+        yield versus(job, found["ours"], found["peer"], "≤ 3")
+        yield versus("The same with its printed report", found["printed"], found["peer"])
+
+
+def growth() -> Iterator[Row]:
+    """The other models' full tables, and an average effect, at ten times the size."""
+    for name in (*OTHERS, "effect()"):
+        found = measure("growth", name, 200, 500)
+        for what in ("rows", "columns"):
+            yield versus(f"{name}, ten times the {what}", found[what], found["base"])
+
+
 def panels() -> Iterator[Row]:
     """Absorbed effects beside pyfixest, on two threads."""
     for family, rounds in (("gaussian", 2), ("poisson", 1)):
@@ -149,17 +172,18 @@ def waits() -> Iterator[Row]:
     """Starting and stopping."""
     job = "A new process with a small test / importing statsmodels.api and numba"
     yield versus(job, *processes.start_up(), "≤ 1.5")
-    for job, time, target in (
-        ("The first run, with compilation", processes.first_run(), "< 25 s"),
-        ("From Ctrl-C to exit", processes.interrupt(), "about 1 s"),
-    ):
-        yield Row(job, seconds(time), "", target, time)
+    time = processes.first_run()
+    yield Row("The README's example, with compilation", seconds(time), "", "≤ 10 s", time)
+    for name, long_job in processes.LONG_JOBS.items():
+        time = processes.interrupt(*long_job)
+        yield Row(f"From Ctrl-C to exit, in {name}", seconds(time), "", "≤ 2 s", time)
 
 
 def main() -> None:
     """Print each group of figures, and write it into the docs on request."""
     groups: dict[str, Callable[[], Iterator[Row]]] = {
-        f.__name__: f for f in (peers, tables, families, sizes, panels, waits, laggards)
+        f.__name__: f
+        for f in (peers, tables, families, growth, heavy, sizes, panels, waits, laggards)
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(groups), default=list(groups))

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import hdscore
 from benchmarks import peers
-from benchmarks.shared import RIBOFLAVIN
+from benchmarks.shared import RIBOFLAVIN, read
 from benchmarks.sweep import columns as kinds
 from hdscore.datasets import make_sparse
 from hdscore.optimisers import crossval
@@ -31,6 +31,8 @@ _OUTCOMES = {
     "start-stop": ("cox", "Surv(start, y, event) ~ ."),
     "clogit": ("clogit", "y ~ . + strata(stratum)"),
     "clogit, two cases": ("clogit", "y ~ . + strata(stratum)"),
+    "finegray": ("finegray", "Surv(y, event) ~ ."),
+    "mixedlm": ("mixedlm", "y ~ . + (1|id)"),
     "mnlogit, five classes": ("mnlogit", "y ~ ."),
 }
 _BLOCK = 1000  # rows of XᵀX, where it is too large to hold
@@ -129,6 +131,47 @@ def paper(n: int, d: int) -> Figures:
 def families(n: int, d: int, rounds: int, names: list[str]) -> Figures:
     """The full table for each family."""
     return race(rounds, **{name: table(frame(n, d, name), name) for name in names})
+
+
+def growth(name: str, n: int, d: int) -> Figures:
+    """A family's full table, or an average effect, at three sizes."""
+
+    def work(n: int, d: int) -> Work:
+        if name != "effect()":
+            return table(frame(n, d, name), name)
+        data = frame(n, d)
+        data["d"] = data["x1"] + np.random.default_rng(1).logistic(size=n) > 0
+        return lambda: hdscore.ols("y ~ d + .", data).effect("d")
+
+    return race(4, base=work(n, d)) | race(1, rows=work(10 * n, d), columns=work(n, 10 * d))
+
+
+def matched_sets(d: int) -> Figures:
+    """One target in 20 sets of 300 rows with 60 cases, beside a logit with their dummies."""
+    data = frame(6000, d).assign(s=np.arange(6000) // 300)
+    latent = 0.3 * data["y"] + np.random.default_rng(1).logistic(size=6000)
+    data["y"] = latent.groupby(data["s"]).rank() > 240
+    return race(
+        5,
+        ours=lambda: hdscore.clogit("y ~ .", data, strata="s").test("x1"),
+        peer=lambda: hdscore.logit("y ~ . + C(s)", data).test("x1"),
+    )
+
+
+def products() -> Figures:
+    """The effect of 401(k) eligibility, beside least squares on the finished design matrix."""
+    import statsmodels.api as sm
+
+    curved = "poly(inc, 8) + poly(age, 4) + poly(educ, 4) + poly(fsize, 2)"
+    formula = f"net_tfa ~ e401 + ({curved} + marr + twoearn + db + pira + hown)^3"
+    data = read("pension")
+    X = hdscore.ols(formula, data).exog
+    return race(
+        1,
+        ours=lambda: hdscore.ols(formula, data).test("e401"),
+        printed=lambda: str(hdscore.ols(formula, data).test("e401")),
+        peer=lambda: sm.OLS(data["net_tfa"].to_numpy(), X).fit().bse,
+    )
 
 
 def skewed(n: int, d: int, rounds: int, family: str) -> Figures:

@@ -18,10 +18,17 @@ _SMALL_TEST = (
     "import hdscore; data = hdscore.datasets.make_sparse(100, 150);"
     "print(hdscore.ols('y ~ .', data).test('x1'))"
 )
-_LONG_JOB = (
-    "import hdscore; model = hdscore.ols('y ~ .', hdscore.datasets.make_sparse(500, 50_000));"
-    "print(flush=True); model.fit()"
+_WIDE = "model = hdscore.ols('y ~ .', make_sparse({}, {}))"
+_SETS = (
+    "data = make_sparse(100_000, 200, 'binomial'); "
+    "model = hdscore.clogit('y ~ .', data, strata=data.index // 5000)"
 )
+# What makes a model, the options of its fit, and the seconds after which it is interrupted
+LONG_JOBS = {
+    "a wide table": (_WIDE.format(500, 50_000), "", 4),
+    "the dense method": (_WIDE.format(4000, 6000), "method='dense'", 6),
+    "large matched sets": (_SETS, "", 2),
+}
 
 
 def measure(
@@ -68,14 +75,15 @@ def start_up() -> tuple[float, float]:
 
 
 def first_run() -> float:
-    """A process that compiles the kernels of a test and of a full table into an empty cache."""
+    """The README's example, in a process that compiles its kernels into an empty cache."""
     with tempfile.TemporaryDirectory() as empty:
-        return _seconds(f"{_SMALL_TEST}; hdscore.ols('y ~ .', data).fit()", NUMBA_CACHE_DIR=empty)
+        return _seconds((ROOT / "examples" / "quickstart.py").read_text(), NUMBA_CACHE_DIR=empty)
 
 
-def interrupt() -> float:
-    """The time from Ctrl-C to the end of a process that is fitting a large table."""
-    command = [sys.executable, "-c", _LONG_JOB]
+def interrupt(model: str, options: str, wait: float) -> float:
+    """The time from Ctrl-C to the end of a process that is in a long fit."""
+    imports = "import hdscore; from hdscore.datasets import make_sparse"
+    command = [sys.executable, "-c", f"{imports}; {model}; print(flush=True); model.fit({options})"]
     with subprocess.Popen(
         command,
         stdout=subprocess.PIPE,
@@ -84,8 +92,9 @@ def interrupt() -> float:
     ) as child:
         assert child.stdout is not None
         child.stdout.readline()
-        time.sleep(4)
+        time.sleep(wait)
         start = time.perf_counter()
         child.send_signal(signal.SIGINT)
-        child.wait()
+        if child.wait() != -signal.SIGINT:
+            raise RuntimeError(f"The fit did not end by Ctrl-C, but with {child.returncode}.")
         return time.perf_counter() - start

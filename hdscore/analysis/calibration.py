@@ -11,6 +11,7 @@ import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.exceptions import DataError
+from hdscore.helpers import memory
 from hdscore.helpers.arrays import Array, Index
 from hdscore.helpers.parallel import Workers, map_blocks, single_blas_thread
 from hdscore.methods.misfit import misfits
@@ -69,6 +70,8 @@ def calibrate(
     targets = targets[~analysis.by_column.units.scaling.intercepts[targets]]
     if not len(targets):
         raise DataError("No slope is estimable, so there is nothing to check. See the summary.")
+    what = f"Keeping {draws:,} draws for {len(targets):,} targets"
+    memory.require(100 * draws * len(targets), what, "Pass fewer draws, or name the targets.")
     with single_blas_thread():
         method, robust = analysis.method.quiet(), analysis.settings.robust
         kind = ClassReplication if analysis.design.classes else Replication

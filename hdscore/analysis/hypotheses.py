@@ -17,7 +17,7 @@ from hdscore.exceptions import DataError, DataWarning, OptionError, listing, war
 from hdscore.helpers.arguments import (
     Alternative,
     Statistic,
-    check_whole,
+    check_draws,
     choose,
     choose_alternative,
 )
@@ -95,7 +95,7 @@ def read_hypothesis(
             f"{analysis.design.names[anchors[0]]!r} cannot be part of a joint score test. Test it "
             "alone, or use wald_test."
         )
-    draws = check_whole("n_boot", n_boot, 19)
+    draws = check_draws("n_boot", n_boot)
     if statistic == "chi2" and len(columns) >= units - 1:
         raise OptionError(
             f"The chi2 statistic cannot test {len(columns):,} columns with {units:,.0f} "

@@ -14,6 +14,7 @@ from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.helpers import memory
 from hdscore.helpers.arrays import Array, Index, by_row, coefficients_of, column_dots, row_dots
 from hdscore.helpers.compiled import kernel
+from hdscore.helpers.interrupts import matmul
 
 _WORTH_KEEPING = 1e8  # multiply-adds
 FEWER_COLUMNS = "Leave lam and lam_w at their defaults, or list fewer columns as unpenalized."
@@ -184,7 +185,7 @@ class DenseColumns(Columns):
     def _products(self) -> Array:
         """XᵀX. Tall data need it several times in a fit, and it is smaller than they are."""
         if not self._known:
-            products = self.matrix.T @ self.matrix
+            products = matmul(self.matrix.T, self.matrix)
             if 2 * self.d > self.n or self.n * self.d**2 < _WORTH_KEEPING:
                 return products
             self._known[:] = [products]
@@ -200,10 +201,10 @@ class DenseColumns(Columns):
         return self.matrix.T[index].T
 
     def _times(self, coef: Any) -> Array:
-        return (coef.T @ self.matrix.T).T
+        return matmul(coef.T, self.matrix.T).T
 
     def _tdot(self, rows: Array) -> Array:
-        return self.matrix.T @ rows
+        return matmul(self.matrix.T, rows)
 
     def _weighted_gram(self, index: Index, weights: Diagonal) -> Array:
         if weights.identity and 2 * len(index) > self.d:
@@ -212,7 +213,7 @@ class DenseColumns(Columns):
         for rows in memory.blocks(self.n, len(index), most=4096):
             part = self.matrix.T[index, rows]
             part *= np.sqrt(weights.values[rows])
-            out += part @ part.T
+            out += matmul(part, part.T)
         return out
 
     def _weighted_squares(self, weights: Array) -> Array:

@@ -6,13 +6,16 @@ import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from hdscore.exceptions import FormulaError
+from hdscore.exceptions import FormulaError, TooLargeError
 from hdscore.formula.syntax import Node, point
 from hdscore.helpers import memory
 
 Term = tuple[int, ...]
-_TERM_BYTES = 400  # of a term's tuples and name
+MOST_TERMS = 5_000_000  # from one product or power
+_TERM_BYTES = 1200  # of a term's tuples and names
+_REMEDY = "Interact fewer columns, as in 'treat * (.)' or '. + (a + b + c)**2'."
 
 
 @dataclass
@@ -36,6 +39,25 @@ def singles(factors: Iterable[int]) -> dict[Term, Term]:
     return dict(zip(terms, terms, strict=True))
 
 
+class _Size(NamedTuple):
+    """About how many terms a tree has, their factors, and the most factors in one."""
+
+    terms: int
+    factors: frozenset[int]
+    order: int
+
+    @classmethod
+    def at_most(cls, terms: int, factors: frozenset[int], order: int) -> _Size:
+        """No more terms than there are sets of the factors."""
+        order = min(order, len(factors))
+        return cls(min(terms, _subsets(len(factors), order)), factors, order)
+
+
+def _subsets(count: int, most: int) -> int:
+    """The sets of 1 to ``most`` among ``count`` items, as far as any limit cares."""
+    return sum(math.comb(count, size) for size in range(1, min(most, count, 30) + 1))
+
+
 @dataclass
 class Expander:
     """Turns a tree into terms. ``factors`` gives the numbers that an atom or a dot stands for."""
@@ -45,7 +67,35 @@ class Expander:
     n_rows: int
 
     def expand(self, node: Node) -> Expansion:
-        """The terms of a tree."""
+        """The terms of a tree. They are counted first, so that too many are refused at once."""
+        self._count(node)
+        return self._expand(node)
+
+    def _count(self, node: Node) -> _Size:
+        if not node.operands:
+            factors = frozenset(() if node.kind == "number" else self.factors(node))
+            return _Size(len(factors), factors, 1)
+        if node.kind == "sum":
+            parts = [(operator == "-", self._count(operand)) for operator, operand in node.operands]
+            terms = sum(-own.terms if removed else own.terms for removed, own in parts)
+            added = [own for removed, own in parts if not removed]
+            factors = frozenset().union(*(own.factors for own in added))
+            return _Size.at_most(max(terms, 0), factors, max((k.order for k in added), default=1))
+        size = self._count(node.operands[0][1])
+        for operator, operand in node.operands[1:]:
+            if node.kind == "power":
+                order = self._exponent(operand)
+                size = _Size.at_most(_subsets(size.terms, order), size.factors, size.order * order)
+                continue
+            right = self._count(operand)
+            left = _Size(1, size.factors, len(size.factors)) if operator == "/" else size
+            kept = {":": 0, "*": size.terms + right.terms}.get(operator, size.terms)
+            terms = kept + left.terms * right.terms
+            size = _Size.at_most(terms, size.factors | right.factors, left.order + right.order)
+        self._require(size.terms, node)
+        return size
+
+    def _expand(self, node: Node) -> Expansion:
         if node.kind == "sum":
             return self._sum(node)
         if node.kind == "number":
@@ -84,7 +134,7 @@ class Expander:
         for operator, operand in node.operands:
             if result.leading is None and any(leaf.kind == "dot" for leaf in operand.leaves()):
                 result.leading = frozenset(result.terms)
-            part = self.expand(operand)
+            part = self._expand(operand)
             # The removal of the intercept counts first in a sum, or alone as in "+ 0" and "+ -1".
             counts = part.intercept or not operator or not part.terms
             if part.intercept is not None and counts:
@@ -97,17 +147,16 @@ class Expander:
         return result
 
     def _interactable(self, node: Node) -> Expansion:
-        part = self.expand(node)
+        part = self._expand(node)
         if part.intercept:
             raise self._error(node, "The intercept cannot be part of an interaction. Remove the 1.")
         return Expansion(part.terms)
 
     def _require(self, count: int, node: Node) -> None:
-        memory.require(
-            min(count, 10**30) * (8 * self.n_rows + _TERM_BYTES),
-            f"Expanding {self.formula[node.start : node.end][:60]!r} into {count:,} terms",
-            "Interact fewer columns, as in 'treat * (.)' or '. + (a + b + c)**2'.",
-        )
+        what = f"Expanding {self.formula[node.start : node.end][:60]!r} into {count:,} terms"
+        if count > MOST_TERMS:
+            raise TooLargeError(f"{what} passes the limit of {MOST_TERMS:,}. {_REMEDY}")
+        memory.require(count * (8 * self.n_rows + _TERM_BYTES), what, _REMEDY)
 
     def _interact(
         self, left: dict[Term, Term], right: dict[Term, Term], node: Node
@@ -119,17 +168,19 @@ class Expander:
             products.setdefault(tuple(sorted(term)), term)
         return products
 
-    def _power(self, base: Expansion, exponent: Node, node: Node) -> Expansion:
-        text = exponent.tokens[0].text if exponent.kind == "number" else ""
+    def _exponent(self, node: Node) -> int:
+        text = node.tokens[0].text if node.kind == "number" else ""
         if not text.isdecimal() or int(text) < 1:
             raise self._error(
-                exponent, "The order of interactions must be 1, 2, 3, ... For a power, use I()."
+                node, "The order of interactions must be 1, 2, 3, ... For a power, use I()."
             )
-        size = len(base.terms)
-        orders = range(2, min(int(text), size) + 1)
-        self._require(size + sum(math.comb(size, order) for order in orders[:30]), node)
+        return int(text)
+
+    def _power(self, base: Expansion, exponent: Node, node: Node) -> Expansion:
+        orders = range(2, min(self._exponent(exponent), len(base.terms)) + 1)
         result = Expansion(dict(base.terms))
         if all(len(term) == 1 for term in base.terms):
+            self._require(_subsets(len(base.terms), len(orders) + 1), node)
             for order in orders:
                 terms = itertools.combinations(itertools.chain(*base.terms), order)
                 result.terms.update((tuple(sorted(term)), term) for term in terms)

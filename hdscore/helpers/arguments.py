@@ -15,6 +15,7 @@ from hdscore.exceptions import OptionError
 Alternative = Literal["two-sided", "greater", "less"]
 Statistic = Literal["auto", "chi2", "max"]
 
+_DRAWS = {"n_boot": (19, 10_000_000), "draws": (2, 100_000)}  # the least and the most
 _SIDES = {"larger": "greater", "smaller": "less", "two.sided": "two-sided"}
 
 
@@ -44,6 +45,14 @@ def check_whole(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise OptionError(f"{name}={value!r} is not valid. Pass a whole number, at least {least}.")
     return int(value)
+
+
+def check_draws(name: str, value: Any) -> int:
+    """The ``n_boot`` of a bootstrap, or the ``draws`` of a calibration."""
+    least, most = _DRAWS[name]
+    if (count := check_whole(name, value, least)) > most:
+        raise OptionError(f"{name}={count:,} passes the limit of {most:,}. Pass fewer.")
+    return count
 
 
 def check_jobs(value: Any) -> int:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
+
+from hdscore.helpers.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,7 +38,7 @@ class _Notice(event.Listener):
             self.said = True
             with contextlib.suppress(AttributeError, OSError, ValueError):  # it may be no file
                 sys.stderr.write(
-                    "hdscore: compiling numerical kernels, which can take half a minute. "
+                    "hdscore: compiling numerical kernels, which takes some seconds. "
                     "Later runs load them from numba's cache.\n"
                 )
                 sys.stderr.flush()
@@ -50,10 +53,23 @@ event.register("numba:compile", _Notice())
 def kernel(function: Function, **flags: Any) -> Function:
     """Compile on first use, with a disk cache wherever numba finds a writable folder."""
     njit: Any = numba.njit
-    try:
-        return njit(cache=True, **_FLAGS, **flags)(function)
-    except RuntimeError:
-        return njit(**_FLAGS, **flags)(function)
+    if (compiled := njit(**_FLAGS, **flags)(function)) is function:  # NUMBA_DISABLE_JIT is set
+        return np.errstate(all="ignore")(function)  # as silent as compiled arithmetic
+    with contextlib.suppress(RuntimeError, OSError):  # there is no such folder
+        compiled._cache = KernelCache(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        try:
+            return compiled(*arguments)
+        except SystemError as error:  # Ctrl-C came while numba was wrapping the result
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__ or cause.__context__
+            raise cause if isinstance(cause, KeyboardInterrupt) else error from None
+
+    vars(call).update(compiled=compiled, _numba_type_=compiled._numba_type_)  # for other kernels
+    return cast(Function, call)
 
 
 def inner(function: Function, **flags: Any) -> Function:

@@ -3,29 +3,52 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from hdscore.exceptions import TooLargeError
 
 BLOCK_BYTES = 32 * 2**20
+_MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def total_bytes() -> int:
-    """The memory of the machine, or of its container if that is less."""
+    """The memory of the machine, or what a container, a scheduler or ``ulimit`` leaves of it."""
     import psutil
 
-    total = psutil.virtual_memory().total
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+    limits = [psutil.virtual_memory().total]
+    for path in _limit_files():
+        with suppress(OSError, ValueError):  # no such group, or "max"
+            limits.append(int(path.read_text()))
+    with suppress(ImportError):  # Windows has no such limits
+        import resource
+
+        used = psutil.Process().memory_info()
+        taken = {resource.RLIMIT_AS: used.vms, resource.RLIMIT_DATA: getattr(used, "data", 0)}
+        for kind, size in taken.items():
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limits.append(max(limit - size, 0))
+    return min(limits)
+
+
+def _limit_files() -> Iterator[Path]:
+    """Those of this process's control groups and of their parents, in versions 2 and 1."""
+    groups = {"": "/", "memory": "/"}  # a container sees its own group as the root
+    with suppress(OSError, ValueError):
+        for _, controllers, path in (
+            k.split(":", 2) for k in _MEMBERSHIPS.read_text().splitlines()
+        ):
+            groups.update(dict.fromkeys(controllers.split(","), path))
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = Path(groups[controller].lstrip("/"))
+        yield from (_GROUPS / controller / own / name for own in (group, *group.parents))
 
 
 def require(nbytes: float, what: str, remedy: str) -> None:
     """Refuse a job before it allocates, if it needs more than the machine can give."""
     if nbytes > BLOCK_BYTES and nbytes > 0.8 * (total := total_bytes()):
         raise TooLargeError(
-            f"{what} needs about {nbytes / 1e9:,.1f} GB of memory, and this machine has "
+            f"{what} needs about {nbytes / 1e9:,.1f} GB of memory, and this process may use "
             f"{total / 1e9:,.1f} GB. {remedy}"
         )
 

@@ -42,14 +42,20 @@ def single_blas_thread(wanted: bool = True) -> Iterator[None]:
         if not _limit["holders"]:
             _limit["threads"] = _blas_threads()
             _limit["limiter"] = _blas().limit(limits=1)
+            # threadpoolctl ignores other threads until this one leaves a with block, and the last
+            # holder may be another.
+            with _blas().limit(limits=None):
+                pass
         _limit["holders"] += 1
     try:
         yield
     finally:
         with _lock:
             _limit["holders"] -= 1
-            if not _limit["holders"]:
-                _limit["limiter"].restore_original_limits()
+            # Any other number than 1 is a limit that the user has set since.
+            if not _limit["holders"] and _blas_threads() == 1:
+                with _limit["limiter"]:  # leaving it restores the limits
+                    pass
 
 
 def _blas_threads() -> int:

@@ -19,6 +19,7 @@ from hdscore.exceptions import OptionError
 from hdscore.helpers.arguments import (
     Alternative,
     Statistic,
+    check_draws,
     check_flag,
     check_jobs,
     check_probability,
@@ -730,7 +731,7 @@ class Results(Plotting):
         outcome = calibrate(
             analysis.copies[0],
             columns[pvalues.notna().to_numpy()],
-            check_whole("draws", draws, 2),
+            check_draws("draws", draws),
             check_probability("alpha", alpha),
             settings.seed if seed is None else check_whole("seed", seed, 0),
             Workers(
@@ -784,7 +785,7 @@ class Results(Plotting):
 
     def _multipliers(self, n_boot: int) -> Multipliers:
         analysis = self._analysis
-        return analysis.tails.multipliers(check_whole("n_boot", n_boot, 19), analysis.method.seed)
+        return analysis.tails.multipliers(check_draws("n_boot", n_boot), analysis.method.seed)
 
     def _estimable(self) -> Array:
         return np.flatnonzero(np.isfinite(self.pvalues.to_numpy()))

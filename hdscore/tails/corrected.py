@@ -26,7 +26,7 @@ from hdscore.tails.normal import NormalTails
 from hdscore.tails.profile import Lines, profile_for
 
 _TINY = 0.01  # below this standardised score, the saddlepoint's deviate is proportional to it
-_COPIES = 2  # a block is this much smaller than usual, since it is held in several forms
+_COPIES = 8  # a block is this much smaller than usual, so that its several forms stay in the cache
 
 
 class _Targets(NamedTuple):
@@ -101,7 +101,10 @@ class SaddlepointTails(NormalTails):
         out, wanted = super().statistics(estimates, null), np.isfinite(estimates.value)
         skewed = self.covariance.robust or self.distribution.may_be_skewed(self.path.start).any()
         if self.profile.exact and not skewed:
-            wanted &= np.abs(out) > constants.UNCORRECTED_DEVIATE
+            # A move of t errors can make one residual as large as t standard deviations, which
+            # adds t⁴ / √(24n) to the statistic of the kurtosis.
+            unseen = (constants.UNSEEN_KURTOSIS * np.sqrt(24 * self.problem.n)) ** 0.25
+            wanted &= np.abs(out) > max(constants.UNCORRECTED_DEVIATE, unseen)
         for t, decorrelated, lines in self._blocks(estimates, wanted):
             gaps = null[t] - estimates.initial[t]
             out[t] = self._statistics(self._targets(decorrelated, lines), gaps)

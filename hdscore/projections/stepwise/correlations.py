@@ -100,8 +100,8 @@ def _multiply(left: Array, weighted: Array, table: Array) -> None:
     def fill(pair: tuple[slice, slice]) -> None:
         rows, columns = pair
         tile = left[rows] @ weighted[columns].T
-        packed = np.empty((len(tile) // 4, tile.shape[1] + 8), np.uint64)
-        _round_tile(tile, rows.start, columns.start, table, table.view(np.uint64), packed)
+        packed = np.empty((len(tile) // 4, tile.shape[1] + 8), np.int64)
+        _round_tile(tile, rows.start, columns.start, table, table.view(np.int64), packed)
 
     tiles = memory.blocks(len(table), 1, most=_TILE)
     in_threads(fill, itertools.combinations_with_replacement(tiles, 2), table.size)
@@ -142,7 +142,8 @@ def _round_tile(
             table[at + 3, left:],
         )
         for k in range(width):  # numba runs on little-endian machines only
-            out[k] = (a[k] & 0xFFFF) | (b[k] & 0xFFFF) << 16 | (c[k] & 0xFFFF) << 32 | d[k] << 48
+            low = (np.int64(a[k]) & 0xFFFF) | (np.int64(b[k]) & 0xFFFF) << 16
+            out[k] = low | (np.int64(c[k]) & 0xFFFF) << 32 | np.int64(d[k]) << 48
     for k in range(width):
         row = words[left + k, top // 4 :]
         for j in range(len(packed)):

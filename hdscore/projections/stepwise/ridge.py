@@ -17,6 +17,7 @@ from hdscore.core.basis import SPANNED
 from hdscore.core.factor_blocks import Coding
 from hdscore.helpers import memory
 from hdscore.helpers.arrays import Array, Index, aligned, padded, row_dots
+from hdscore.helpers.interrupts import interruptibly, matmul
 from hdscore.projections.decorrelated import UNIDENTIFIED, pack
 from hdscore.projections.stepwise import ridge_kernels
 from hdscore.projections.stepwise.block import Block
@@ -62,7 +63,7 @@ class Ridge:
             outer, root = np.zeros((X.n, X.n)), np.sqrt(counts)[:, None]
             for block in memory.blocks(matrix.shape[1], X.n):
                 part = X.times(matrix[:, block])
-                outer += part @ part.T
+                outer += matmul(part, part.T)
             kernel = outer
             for _ in range(2):  # the basis leaves each side
                 kernel = geometry.hessian @ geometry.left_of(kernel.T) / root
@@ -70,12 +71,12 @@ class Ridge:
             fitted = geometry.hessian @ X.dot(geometry.basis.index, geometry.basis.root)
             rows = np.hstack([root * vectors, fitted])
             self.axes = np.ascontiguousarray(X.tdot(rows)[: X.d])
-            self.images = outer @ rows
+            self.images = matmul(outer, rows)
         else:
             gram = X.gram(np.arange(X.d), geometry.hessian)
             cross = matrix.T @ (gram - geometry.coordinates @ geometry.coordinates.T)
             values, vectors = self._eigen(cross @ matrix)
-            axes = cross.T @ (vectors / np.sqrt(values))
+            axes = matmul(cross.T, vectors / np.sqrt(values))
             self.axes = np.ascontiguousarray(np.hstack([axes, geometry.coordinates]))
         self.unit = float(np.sqrt(values.sum() / df)) or 1.0
         self.values = values / self.unit**2
@@ -86,7 +87,7 @@ class Ridge:
         self.border = self.axes.T @ (self.coded @ geometry.coordinates) / self.unit**2  # of K
 
     def _eigen(self, matrix: Array) -> tuple[Array, Array]:
-        values, vectors = np.linalg.eigh(matrix)
+        values, vectors = interruptibly(lambda: np.linalg.eigh(matrix), 5 * len(matrix) ** 3)
         live = values > _NULL * max(values.max(initial=0.0), self.geometry.hessian.trace)
         return values[live], vectors[:, live]
 
