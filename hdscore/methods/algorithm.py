@@ -52,8 +52,9 @@ def decorrelated_score_test(
     decorrelated = method.projection.decorrelate(problem, fit, targets)
 
     # Step 8. The one-step estimate (2.9) is θ̂ + rᵀe. A long step goes to the score's root instead.
-    estimates = tails.refine(one_step(covariance, decorrelated, fit.coef[targets], targets))
+    estimates = one_step(covariance, decorrelated, fit.coef[targets], targets)
     estimates.value[unestimable] = estimates.error[unestimable] = np.nan
+    estimates = tails.refine(estimates)
 
     # Steps 9 and 10. The statistic (3.5) is the score rᵀe at the null over its standard error,
     # and is lowered where the score is skewed or few rows carry it.

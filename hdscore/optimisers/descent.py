@@ -12,6 +12,7 @@ from hdscore.optimisers.penalties import Lasso, Penalty
 
 TIGHT = 1e-8  # KKT violation, as a share of the penalty level
 MOST_STEPS = 300
+_PATIENCE = 30  # steps, in which the violation must halve
 PATH_RATIO = 0.85
 _NEWCOMERS = 30  # the working set grows by this many columns, or doubles
 _LASSO = Lasso()
@@ -66,12 +67,16 @@ class Descent:
         """
         total = self.loss.total
         bound = max(tolerance * lam * total, self._rounding, floor)
-        lambdas = lam * self.weights
-        for _ in range(MOST_STEPS):
+        lambdas, earlier = lam * self.weights, np.inf
+        for count in range(MOST_STEPS):
             thresholds = total * penalty.slope(np.abs(self.coef), lambdas) + self._barrier
             worst = descent_kernels.violations(self.coef, self.gradient, thresholds, self._priority)
             if worst <= bound:
                 return True
+            if penalty.convex and count % _PATIENCE == 0:
+                if worst > earlier / 2:  # at that rate the steps would run out
+                    break
+                earlier = worst
             inner = 0.3 * max(bound, self.loss.forcing * worst)
             if not self._step(self._working_set(), thresholds, inner):
                 break

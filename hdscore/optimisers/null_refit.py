@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
+from hdscore.core.hessians import Hessian
 from hdscore.helpers.arrays import Array
 from hdscore.losses.loss import Loss, Point
 
@@ -28,16 +29,14 @@ def refit_at(
     """
     point, length, trials = start, 1.0, iter(range(_MOST_TRIALS))
     while True:
-        weighted, slope = point.hessian @ nuisance, point.gradient - start.gradient
-        gram = nuisance.T @ weighted
-        gram.flat[:: len(gram) + 1] += _RIDGE * (1 + gram.diagonal().max())
-        right = np.column_stack([weighted.T @ line, nuisance.T @ slope])
-        solved = lapack.dposv(gram, right)[1]
-        line = line - nuisance @ solved[:, 0]
-        if not gap and right[:, 1] @ solved[:, 1] < _SETTLED * dispersion:
+        hessian, slope = loss.step_hessian(point), nuisance.T @ (point.gradient - start.gradient)
+        line, newton = _decorrelated(hessian, line, nuisance, slope)
+        if not gap and slope @ newton < _SETTLED * dispersion:
+            if hessian is not point.hessian:
+                line = _decorrelated(point.hessian, line, nuisance, slope)[0]
             return point.eta, line
-        step, length = gap * line - nuisance @ solved[:, 1], min(8 * length, 1.0)
-        rise, bend = point.gradient @ step, step @ (point.hessian @ step)
+        step, length = gap * line - nuisance @ newton, min(8 * length, 1.0)
+        rise, bend = point.gradient @ step, step @ (hessian @ step)
         for _ in trials:
             trial = loss.at(point.eta + length * step)
             allowed = length * rise + 0.75 * length**2 * bend + _SLACK * dispersion * bool(gap)
@@ -47,3 +46,14 @@ def refit_at(
         else:
             return None
         point, gap = trial, gap * (1 - length)
+
+
+def _decorrelated(
+    hessian: Hessian, line: Array, nuisance: Array, slope: Array
+) -> tuple[Array, Array]:
+    """What the ``nuisance`` leaves of the ``line``, and its inverse Hessian times ``slope``."""
+    weighted = hessian @ nuisance
+    gram = nuisance.T @ weighted
+    gram.flat[:: len(gram) + 1] += _RIDGE * (1 + gram.diagonal().max())
+    solved = lapack.dposv(gram, np.column_stack([weighted.T @ line, slope]))[1]
+    return line - nuisance @ solved[:, 0], solved[:, 1]

@@ -58,14 +58,14 @@ class BellMcCaffrey:
         by_row = self.problem.loss.row_scores(self.point, vectors)
         scores = self.per_unit(by_row)
         scores -= shares * (self.counts @ scores)
-        fitted = self._absorbed(information)
-        variances = self.counts @ (
-            scores**2 / np.maximum(1 - np.maximum(shares, fitted), _LEAST_LEFT)
-        )
+        left = np.maximum(1 - np.maximum(shares, self._absorbed(information)), 0.0)
+        parts = self._by_unit(self.terms(cgf) ** 2)
+        # A unit that the fit passes through shows nothing of its noise, so it gets the working one.
+        unseen = np.maximum(_LEAST_LEFT - left, 0.0) * parts
+        variances = self.counts @ ((scores**2 + unseen) / np.maximum(left, _LEAST_LEFT))
         if self.problem.dependence is not None:  # its blocks only lend it their correction
             centred = by_row - information / information.sum(axis=0) * by_row.sum(axis=0)
             variances *= self.problem.variances(centred) / np.maximum(self.counts @ scores**2, TINY)
-        parts = self._by_unit(self.terms(cgf) ** 2)
         df = (self.counts @ parts) ** 2 / np.maximum(self.counts @ parts**2, TINY) - 1
         return np.maximum(variances, TINY), np.maximum(df, 1.0)
 

@@ -273,6 +273,15 @@ def test_a_quantile_inside_a_heap_of_ties_is_refused():
     assert hdscore.quantreg("y ~ .", heavy, q=0.6).test("x1").pvalue < 0.01
 
 
+@pytest.mark.parametrize("family", ["gaussian", "rlm", "quantreg"])
+def test_rows_that_a_fit_passes_through_still_have_noise(family):
+    data = make_sparse(200, 3).assign(pair=lambda own: 1 * (own.index < 2))
+    data["apart"] = 1 * (data.index == 0) - 1 * (data.index == 1)
+    data.loc[:1, ["x1", "x2", "x3"]], data.loc[:1, "y"] = 0.0, [1.0, -1.0]
+    test = hdscore.glm("y ~ .", data, family).test("apart", cov_type="HC3")
+    assert test.estimate == pytest.approx(1, abs=0.01) and test.pvalue > 0.1
+
+
 def test_large_responses_over_time_do_not_overflow():
     data = make_sparse(100, 120)
     small, large = (
