@@ -86,6 +86,8 @@ def test_a_new_family_joins_and_each_table_has_its_place(monkeypatch):
         ("clogit", "shuffled", 17, 1),  # the lasso runs too far for separation to be seen
         ("cox", "null", 53, 0),  # the score has no root
         ("cox", "shuffled", 151, 3),  # rounding gives a spanned column a negative variance
+        ("gaussian", "shuffled", 36, 2),  # the lasso's forced columns are nearly dependent
+        ("quantreg", "shuffled", 14, 4),  # the fit passes through the two rows that carry a score
         ("sandwich", "null", 2, 0),  # rounding passes for what is left of a column
     ],
 )

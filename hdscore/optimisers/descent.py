@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hdscore.core.basis import SPANNED, Basis
 from hdscore.core.columns import Columns
 from hdscore.helpers.arrays import Array, Index, Mask
 from hdscore.losses.loss import Loss, Point
@@ -33,6 +34,10 @@ class Descent:
         self.tail_factors = np.ones(X.width)  # the part of the weights that allows for heavy tails
         self._priority = np.empty(X.width)
         self.shift = np.zeros(X.n) if shift is None else shift
+        if len(free := np.flatnonzero(allowed & (weights == 0))) > 1:
+            # Those that the others all but span would keep the steps from settling.
+            hessian = loss.at(self.shift).hessian
+            self._barrier[Basis.of(X, free, hessian, SPANNED).aliased] = np.inf
         self.restart()
 
     def restart(self) -> None:

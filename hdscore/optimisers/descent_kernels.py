@@ -77,8 +77,10 @@ def _solve_on_support(gram: Array, gradient: Array, coef: Array, thresholds: Arr
                 entry -= lower[i, m] * lower[j, m]
             if j < i:
                 lower[i, j] = entry / lower[j, j]
-            else:
-                lower[i, i] = np.sqrt(max(entry, 1e-12 * gram[k, k]))
+            elif entry > 1e-12 * gram[k, k]:
+                lower[i, i] = np.sqrt(entry)
+            else:  # the others span it: only a penalty gives a reason to move along that relation
+                lower[i, i] = np.sqrt(1e-12 * gram[k, k]) if thresholds[k] > 0.0 else np.inf
         entry = -gradient[k] - np.sign(coef[k]) * thresholds[k]
         for m in range(i):
             entry -= lower[i, m] * step[m]
@@ -91,6 +93,13 @@ def _solve_on_support(gram: Array, gradient: Array, coef: Array, thresholds: Arr
         k = support[i]
         if thresholds[k] > 0.0 and coef[k] * (coef[k] + length * step[i]) < 0.0:
             length, blocker = -coef[k] / step[i], k
+    rise = 0.0  # rounding in a nearly singular factor can make the step worthless
     for i in range(size):
+        k = support[i]
+        slope = gradient[k] + np.sign(coef[k]) * thresholds[k]
+        for j in range(size):
+            slope += length / 2 * gram[k, support[j]] * step[j]
+        rise += slope * step[i]
+    for i in range(size if rise <= 0.0 else 0):
         k = support[i]
         _move(gram, gradient, coef, k, -coef[k] if k == blocker else length * step[i])

@@ -133,6 +133,29 @@ def test_the_conditional_likelihood_is_the_sum_over_all_subsets(seed, several, s
     assert_allclose(loss.along(eta[:, None], v, v)[1], (v.T @ hessian @ v)[0], atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("size", "cases", "spread"), [(90, 45, 0.0), (300, 60, 1.0), (900, 850, 6.0)]
+)
+def test_large_sets_equal_the_recursion_over_their_rows(size, cases, spread):
+    def logarithm(eta):  # of the sum over all subsets
+        ways = np.append(0.0, np.full(cases, -1e300))
+        for value in eta:
+            ways[1:] = np.logaddexp(ways[1:], value + ways[:-1])
+        return ways[-1]
+
+    eta, v = np.random.default_rng(size).normal(size=(2, size)) * [[spread], [1.0]]
+    y, ones = 1.0 * (np.arange(size) < cases), np.ones(size)
+    point = (
+        hdscore.families.get("clogit")
+        .bind(Sample(y, ones, ones, 0 * ones, 0 * y.astype(int)))
+        .at(eta)
+    )
+    below, here, above = (logarithm(eta + h * v) - y @ (eta + h * v) for h in (-1e-3, 0, 1e-3))
+    assert point.value == pytest.approx(here, rel=1e-12)
+    assert point.gradient @ v == pytest.approx((above - below) / 2e-3, rel=1e-5)
+    assert v @ (point.hessian @ v) == pytest.approx((above - 2 * here + below) / 1e-6, rel=1e-5)
+
+
 def test_a_sandwich_sums_over_the_sets():
     data = make_sparse(200, 3, "clogit")
     ours = hdscore.clogit("y ~ .", data, strata="stratum").fit(**CLASSICAL, cov_type="HC0")
