@@ -20,7 +20,7 @@ from hdscore.core.hessians import Diagonal
 from hdscore.design import Design
 from hdscore.exceptions import DataWarning, listing
 from hdscore.helpers.arrays import TINY, Array, Index, Mask, mask_of
-from hdscore.helpers.parallel import single_blas_thread
+from hdscore.helpers.parallel import blas_threads_for
 from hdscore.methods import Method
 from hdscore.methods.algorithm import decorrelated_score_test
 from hdscore.methods.profiling_out import profile_out
@@ -34,8 +34,6 @@ from hdscore.scores.score import Estimates
 from hdscore.selection.fit import Fit
 from hdscore.selection.plain_fit import plain_fit
 from hdscore.tails.normal import NormalTails
-
-_SMALL = 4_000_000  # entries of a design on which BLAS threads cost more than they save
 
 
 class Context(NamedTuple):
@@ -394,4 +392,4 @@ class Analysis:
 
 
 def _threads(problem: Problem) -> AbstractContextManager[None]:
-    return single_blas_thread(problem.X.n * problem.X.d <= _SMALL)
+    return blas_threads_for(problem.X.n * problem.X.d)

@@ -11,11 +11,13 @@ from hdscore.core.columns import FEWER_COLUMNS, Columns
 from hdscore.core.hessians import Hessian
 from hdscore.helpers import memory
 from hdscore.helpers.arrays import Array, Index, Mask, column_dots, row_dots
+from hdscore.helpers.parallel import single_blas_thread
 
 # A column with less than such a share of its variance left has none. The first is for a basis.
 # The second is for what is found by subtracting products, which loses more to rounding.
 COLLINEAR, SPANNED = 1e-12, 1e-9
 MOST_RELATED = 30  # other columns in a short exact relation
+_SMALL = 1000  # columns, whose factor costs less than waking LAPACK's threads beside NumPy's
 _TIE = 1e-3  # the most that a pivot is lowered by
 
 
@@ -36,7 +38,11 @@ class Basis:
         if not len(index):
             return cls(index, np.empty((0, 0)), index)
         gram = X.gram(index, hessian)
-        tiny = least * hessian.trace
+        with single_blas_thread(len(index) <= _SMALL):
+            return cls._factored(index, gram, least * hessian.trace)
+
+    @classmethod
+    def _factored(cls, index: Index, gram: Array, tiny: float) -> Basis:
         upper, failed = lapack.dpotrf(gram)
         if not failed and np.diag(upper).min() ** 2 > tiny:
             root = lapack.dtrtri(upper, overwrite_c=1)[0]

@@ -12,7 +12,7 @@ from hdscore.core.columns import Columns, DenseColumns, SparseColumns
 from hdscore.helpers import memory
 from hdscore.helpers.arrays import Array, Index, Mask, column_dots
 from hdscore.helpers.compiled import inner, kernel
-from hdscore.helpers.parallel import in_threads
+from hdscore.helpers.parallel import blas_threads_for, in_threads
 
 _ROUNDING = 4e-15  # a spread this small beside the mean is rounding error
 _SAME = 1e-7  # standardised columns this close are duplicates, in single precision too
@@ -62,7 +62,9 @@ def standardise(
     constant = scale == 0
     scale[constant] = 1.0
     intercepts = (odd == 0) & ~constant
-    return columns, Scaling(mean, scale, intercepts, constant, odd == 1, _twins(columns, constant))
+    with blas_threads_for(columns.n * d):
+        twins = _twins(columns, constant)
+    return columns, Scaling(mean, scale, intercepts, constant, odd == 1, twins)
 
 
 def constant_column(matrix: Any) -> int:

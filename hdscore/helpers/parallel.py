@@ -9,8 +9,9 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from multiprocessing.pool import ThreadPool
 from typing import Any, Literal, TypeVar
 
 import joblib
@@ -22,6 +23,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _LARGE_PASS = 2**21
+_SMALL = 4_000_000  # entries of a design on which BLAS threads cost more than they save
 
 _lock = threading.Lock()
 _limit: dict[str, Any] = {"holders": 0}
@@ -56,6 +58,11 @@ def single_blas_thread(wanted: bool = True) -> Iterator[None]:
             if not _limit["holders"] and _blas_threads() == 1:
                 with _limit["limiter"]:  # leaving it restores the limits
                     pass
+
+
+def blas_threads_for(entries: int) -> AbstractContextManager[None]:
+    """One BLAS thread for a small design. More would spin after each call, and starve ours."""
+    return single_blas_thread(entries <= _SMALL)
 
 
 def _blas_threads() -> int:
@@ -118,6 +125,9 @@ def map_blocks(
             return _collect(_on_cluster(client, job, blocks), blocks, progress, unit)
         if n_jobs == 1 or len(blocks) == 1 or (local and not heavy):
             return _collect(map(job, blocks), blocks, progress, unit)
+        if local:  # joblib would look for finished blocks only every 10 ms
+            with ThreadPool(backend.effective_n_jobs(n_jobs)) as threads:
+                return _collect(threads.imap(job, blocks), blocks, progress, unit)
         lazy = "generator" if backend.supports_return_generator else "list"
         pool = joblib.Parallel(n_jobs, prefer=prefer, batch_size=1, return_as=lazy)
         return _collect(pool(joblib.delayed(_run)(job, b) for b in blocks), blocks, progress, unit)

@@ -273,9 +273,12 @@ class SaddlepointTails(NormalTails):
         wanted = (out != 0) & (self.covariance.robust or self.distribution.may_be_skewed(rows))
         if len(t := np.flatnonzero(wanted)):
             plain = distributions.normal_scores(out[t], df)
-            there = self._nuisance_held(rows.only(t), targets.lines.only(t), gaps[t], scores[t])
-            cgf = self._cgf(there, vectors[:, t], information[t])
-            lowered = self._lowered(targets.only(t), cgf, scores[t], rescaled[t], plain)
+            own = targets
+            if not wanted.all():
+                own, rows, vectors = targets.only(t), rows.only(t), vectors[:, t]
+            there = self._nuisance_held(rows, own.lines, gaps[t], scores[t])
+            cgf = self._cgf(there, vectors, information[t])
+            lowered = self._lowered(own, cgf, scores[t], rescaled[t], plain)
             out[t] = np.where(lowered == plain, out[t], distributions.t_scores(lowered, df))
         if (correction_share := targets.lines.correction_share).min() < 1:
             linear = self.path.start.scores(targets.lines.vectors) - gaps

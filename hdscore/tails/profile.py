@@ -213,8 +213,9 @@ class CurvedProfile(_Refitting):
         start, growth = self.path.start, np.ones(len(steps))
         centred = self.path.loss.centred(start, lines.vectors)
         squares = start.curvatures * centred**2
-        mean = column_dots(squares, np.abs(centred)) / np.maximum(squares.sum(axis=0), TINY)
-        shift = mean / lines.information * self._unit(lines)  # of η, for a step of 1
+        total = np.maximum(squares.sum(axis=0), TINY)
+        mean = column_dots(squares, np.abs(centred)) / total
+        shift = mean / np.sqrt(lines.information * total)  # of η times its unit, for a step of 1
         share = ramp(np.abs(steps) * shift, constants.ROOT_SHIFT)
         share *= lines.correction_share
         if len(t := np.flatnonzero(share)):
