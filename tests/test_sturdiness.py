@@ -168,7 +168,7 @@ def test_the_count_of_terms_is_never_too_small_nor_beyond_all_sets(right):
 def test_a_formula_at_the_limit_is_built(monkeypatch):
     monkeypatch.setattr(expansion, "MOST_TERMS", 55)
     assert len(hdscore.ols("y ~ (.)^2", make_sparse(20, 10)).exog_names) == 56
-    with pytest.raises(hdscore.TooLargeError, match="66 terms"):
+    with pytest.raises(hdscore.TooLargeError, match=r"'\(\.\)\^2' into 66 terms"):
         hdscore.ols("y ~ (.)^2", make_sparse(20, 11))
 
 

@@ -177,7 +177,7 @@ def _hiding_cells(analysis: Analysis) -> dict[int, int]:
             values = np.kron(values, problem.X.contrasts)
         left = fit.basis.residuals(fit.X, hessian, values)
         norms = np.abs(column_dots(left, hessian @ left)) + 1e-24 * hessian.trace
-        squares = (fit.solution.residual @ left) ** 2 / (phi * norms + TINY)
+        squares = (fit.solution.residual @ left) ** 2 / (norms + TINY) / max(phi, TINY)
         sizes[block] = np.sqrt(squares.reshape(len(sizes[block]), -1).max(axis=1))
     threshold = upper_quantile(constants.CHANCE_HIDDEN / (2 * len(columns)), np.inf)
     order = np.argsort(-sizes)[: min(np.sum(sizes > threshold), constants.FEW_ROWS)]

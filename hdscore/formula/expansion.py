@@ -153,7 +153,10 @@ class Expander:
         return Expansion(part.terms)
 
     def _require(self, count: int, node: Node) -> None:
-        what = f"Expanding {self.formula[node.start : node.end][:60]!r} into {count:,} terms"
+        part = self.formula[node.start : node.end]  # a node leaves out the brackets at its ends
+        depths = list(itertools.accumulate(((k == "(") - (k == ")") for k in part), initial=0))
+        part = "(" * -min(depths) + part + ")" * (depths[-1] - min(depths))
+        what = f"Expanding {part[:60]!r} into {count:,} terms"
         if count > MOST_TERMS:
             raise TooLargeError(f"{what} passes the limit of {MOST_TERMS:,}. {_REMEDY}")
         memory.require(count * (8 * self.n_rows + _TERM_BYTES), what, _REMEDY)

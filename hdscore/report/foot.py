@@ -67,7 +67,7 @@ def of_fit(analysis: Analysis, findings: list[str]) -> Foot:
 
 
 def in_full(analysis: Analysis, effects: Effects) -> list[str]:
-    """Every note on the fit, on the targets and on the controls."""
+    """The notes on the fit, the targets and the controls, which a report may cut short."""
     log, plain = analysis.log, analysis.by_column
     doubts, limits = notes.on_targets(analysis, effects.columns, effects)
     lost = log.not_estimable(log.reasons, most=len(log.reasons))

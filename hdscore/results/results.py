@@ -753,8 +753,8 @@ class Results(Plotting):
         Returns
         -------
         DataFrame
-            One row for each target. Below them it prints ``attrs["notes"]``: every warning and
-            note in full, also those on the controls.
+            One row for each target. Below them it prints ``attrs["notes"]``: the fit's warnings,
+            and the notes on targets and controls that a report may have cut short.
 
         Examples
         --------
