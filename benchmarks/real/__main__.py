@@ -12,7 +12,7 @@ from benchmarks.real import designs, report, switches, trial
 from benchmarks.shared import ROOT, chunked, publish
 
 _QUICK_DRAWS = 6
-_PUBLISHED = 3  # the stream of seeds that no rule was tuned on
+_PUBLISHED = 5  # the stream of seeds that no rule was tuned on
 _QUICK_SLACK = 3  # standard errors
 
 
@@ -26,7 +26,7 @@ def main() -> None:
     )
     parser.add_argument("--draws", type=int, default=280, help="for each walk, or family and null")
     parser.add_argument("--only", default="", help="a regular expression for families or walks")
-    parser.add_argument("--stream", type=int, default=_PUBLISHED, help="seeds; tune on 0 to 2")
+    parser.add_argument("--stream", type=int, default=_PUBLISHED, help="seeds; tune on 0 to 4")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--folder", type=Path, default=ROOT / "benchmarks" / "runs" / "real")
     parser.add_argument("--publish", action="store_true", help="rewrite the tables in the docs")

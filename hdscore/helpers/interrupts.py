@@ -18,18 +18,22 @@ def interruptibly(work: Callable[[], Result], cost: float) -> Result:
     """Do ``work`` of so many multiply-adds. After Ctrl-C it finishes unseen."""
     if cost < _LONG or threading.current_thread() is not threading.main_thread():
         return work()
-    outcome: Future[Result] = Future()
-
-    def run() -> None:
-        try:
-            outcome.set_result(work())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    (thread := threading.Thread(target=run, daemon=True)).start()
+    outcomes: list[Future[Result]] = []
+    thread = threading.Thread(target=lambda: outcomes.append(outcome_of(work)), daemon=True)
+    thread.start()
     while thread.is_alive():
         thread.join(0.1)  # on Windows a wait without a limit is deaf to Ctrl-C
-    return outcome.result()
+    return outcomes.pop().result()
+
+
+def outcome_of(work: Callable[[], Result]) -> Future[Result]:
+    """What ``work`` returns or raises, for another thread to take over."""
+    outcome: Future[Result] = Future()
+    try:
+        outcome.set_result(work())
+    except BaseException as error:
+        outcome.set_exception(error)
+    return outcome
 
 
 def matmul(left: Any, right: Array) -> Array:

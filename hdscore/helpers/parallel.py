@@ -18,6 +18,7 @@ import joblib
 from threadpoolctl import ThreadpoolController
 
 from hdscore.helpers.arrays import Array
+from hdscore.helpers.interrupts import outcome_of
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -127,7 +128,8 @@ def map_blocks(
             return _collect(map(job, blocks), blocks, progress, unit)
         if local:  # joblib would look for finished blocks only every 10 ms
             with ThreadPool(backend.effective_n_jobs(n_jobs)) as threads:
-                return _collect(threads.imap(job, blocks), blocks, progress, unit)
+                outcomes = threads.imap(lambda own: outcome_of(lambda: job(own)), blocks)
+                return _collect((own.result() for own in outcomes), blocks, progress, unit)
         lazy = "generator" if backend.supports_return_generator else "list"
         pool = joblib.Parallel(n_jobs, prefer=prefer, batch_size=1, return_as=lazy)
         return _collect(pool(joblib.delayed(_run)(job, b) for b in blocks), blocks, progress, unit)
