@@ -14,13 +14,21 @@ from benchmarks.real import designs, invariants, resampling
 from benchmarks.real.designs import Case
 from benchmarks.real.invariants import LEVEL
 
+_RETIMED = 0.3  # seconds
 _EXTREME = 3  # coefficients of each kind
+
+
+def timed(case: Case) -> tuple[hdscore.Results, float]:
+    """The full table, and its processor time."""
+    start = time.process_time()
+    return case.model().fit(n_jobs=1, **case.options), time.process_time() - start
 
 
 def judge(case: Case, rng: np.random.Generator) -> dict[str, Any]:
     """The errors, the coverage and the power of one fit, and the invariants that it breaks."""
-    start, results = time.process_time(), case.model().fit(n_jobs=1, **case.options)
-    seconds = time.process_time() - start
+    results, seconds = timed(case)
+    if seconds > _RETIMED:  # it may have compiled kernels
+        seconds = timed(case)[1]
     pvalues, holm = results._screen[1].dropna(), results.adjusted_pvalues("holm").dropna()
     planted = {planted_name(case, column): coef for column, coef in case.truth.items()}
     table = _table(results, list(planted))
