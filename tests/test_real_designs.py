@@ -94,3 +94,16 @@ def test_a_new_family_joins_and_each_table_has_its_place(monkeypatch):
 def test_designs_at_the_edge_have_no_wild_statistic(family, kind, number, stream):
     case = designs.draw(family, kind, number, stream)
     assert 1 < case.model().fit(**case.options).tvalues.abs().max() < 4.5
+
+
+@pytest.mark.parametrize(
+    ("family", "kind", "number"),
+    [
+        ("pairwise", "shuffled", 58),  # the response is large
+        ("mnlogit", "shuffled", 24),  # one cluster holds a whole class
+        ("clogit", "null", 190),  # the largest score is that of a spanned column
+    ],
+)
+def test_reports_and_sets_survive_awkward_designs(family, kind, number):
+    found = trial.simulate(family, kind, range(number, number + 1), 5)
+    assert "crash" not in found and found["notes"].item() <= 4 and not found["sets"].item()

@@ -19,7 +19,7 @@ from hdscore.sets.carriers import carrying_rows
 from hdscore.sets.cores import Core, core_of
 from hdscore.sets.growth import Found, Scope, SetSearch
 from hdscore.sets.leads import find_leads
-from hdscore.sets.submodels import Submodels
+from hdscore.sets.submodels import Submodels, addable
 from hdscore.sets.testing import PooledSetTests, SetTests
 from hdscore.tails.multiplicity import benjamini_hochberg, holm
 
@@ -138,7 +138,7 @@ class _Hunt:
         factor = self.alpha / self._level(count)
         adjusted = [own._replace(pvalue=min(factor * own.pvalue, self.alpha)) for own in sets]
         if not (sets or len(self.singles)):
-            return [self._finding(own, []) for own in self._last_resort()]
+            return [self._finding(own, []) for own in self._last_resort() if self._is_open(own)]
         return [
             self._finding(own, [k for k in self.leads if k != own.members[0]]) for own in adjusted
         ]
@@ -181,6 +181,12 @@ class _Hunt:
             return [found._replace(pvalue=found.pvalue * self.alpha / self._level(1))]
         whole = len(chain) == int(np.sum(problem.usable & ~problem.forced))
         return [Found(chain, overall.pvalue)] * whole
+
+    def _is_open(self, found: Found) -> bool:
+        """Whether the forced columns leave anything of a set. If not, its score was rounding."""
+        models = self.models[0]
+        members = mask_of(found.members, models.problem.plain.X.d)
+        return len(addable(models.problem, models.fit([]), members)) > 0
 
     def _finding(self, found: Found, others: list[int]) -> Finding:
         first = self.analysis.roles.first

@@ -97,7 +97,7 @@ class Multinomial(Family):
         found = np.zeros(X.plain.d, bool)
         for block in X.plain.blocks(len(plain)):
             values = X.plain.take(plain[block])
-            for rows in members:
+            for rows in members[members.any(axis=1)]:  # a left-out cluster may take a class along
                 found[plain[block]] |= split(values, rows, ~rows)
         return columns[found[X.data_columns(columns)]]
 

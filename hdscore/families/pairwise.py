@@ -122,6 +122,12 @@ class _PairwiseLoss(Loss):
         information = _pairs_along(self.y, full, self.weights, left, right, residuals)
         return Rows(eta, residuals.T, self.sample.weights[:, None]), information
 
+    def variances(self, rows: Rows) -> Array:
+        # The curvatures of a path are mere weights, which lack the response's unit.
+        hessian = self.at(rows.eta[:, 0]).hessian
+        assert isinstance(hessian, Matrix)
+        return hessian.values.diagonal()[:, None]
+
     def moved(self, point: Point, shifts: Array) -> Array:
         # The likelihood itself, with its base measure fitted to the means of the response's bins.
         edges = np.quantile(self.y, np.linspace(0, 1, _BINS, endpoint=False), method="lower")
