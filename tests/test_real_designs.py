@@ -107,3 +107,9 @@ def test_designs_at_the_edge_have_no_wild_statistic(family, kind, number, stream
 def test_reports_and_sets_survive_awkward_designs(family, kind, number):
     found = trial.simulate(family, kind, range(number, number + 1), 5)
     assert "crash" not in found and found["notes"].item() <= 4 and not found["sets"].item()
+
+
+def test_a_quantile_fit_through_one_wild_row_proves_little():
+    case = designs.draw("quantreg", "shuffled", 22, 5)
+    results = case.model().fit(**case.options)
+    assert results.adjusted_pvalues().min() > 1e3 * results.wald_pvalues.min()

@@ -28,6 +28,7 @@ from hdscore.saddlepoint.error_distributions import ErrorDistribution, LinkedBer
 _STEP = 1e-5  # in η, for derivatives by differences
 _LEAST_CURVATURE = 0.05  # of Fisher's, in a Newton step where the loss is not convex
 _FARTHEST = 60.0  # in η; a trial step beyond it is rejected for its loss, not for overflow
+_RUNAWAY, _MOST_RUNAWAY = 1e3, 0.1  # times the largest response, and the share of such means
 _POWERS = {2.0: "gamma", 3.0: "inverse-gaussian"}
 
 
@@ -215,6 +216,16 @@ class Tweedie(Glm):
                 f"The response {response!r} goes down to {least:g}, but the {self.name} family "
                 f"needs {'zero or more' if zeros else 'positive values'}. Use {other}."
             )
+
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
+        # Above the power 2 the loss stays finite as a mean grows for ever, and φ then falls to 0.
+        beyond = self.mean(point.eta + sample.offset) > _RUNAWAY * sample.y.max()
+        if self.power > 2 and (share := np.average(beyond, weights=sample.counts)) > _MOST_RUNAWAY:
+            raise DataError(
+                f"The {self.name} fit sends the means of {share:.0%} of the rows far beyond every "
+                "response, so its variance function does not suit the data. Use family='gamma'."
+            )
+        return {}
 
     def dispersion(self, scale: float | None) -> Dispersion:
         return Pearson() if scale is None else super().dispersion(scale)

@@ -17,7 +17,7 @@ from hdscore.core.hessians import Diagonal, Hessian
 from hdscore.exceptions import DataError, OptionError
 from hdscore.families.family import Family, Refit
 from hdscore.helpers.arguments import is_number
-from hdscore.helpers.arrays import Array, quantiles
+from hdscore.helpers.arrays import TINY, Array, quantiles
 from hdscore.losses.dispersion import VANISHED
 from hdscore.losses.loss import Concerns, Loss, Point, Sample
 from hdscore.losses.paths import Bounded, Straight
@@ -116,7 +116,7 @@ class Quantile(Family):
 
     def path(self, loss: Loss, point: Point) -> Straight:
         # The rows that a sharp fit passes through would all change sides at the least step.
-        return (Bounded if self.smoothing == 1 else Straight)(loss, point)
+        return Bounded(loss if self.smoothing == 1 else _Expected(loss, point), point)
 
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         if (beyond := min(self.q, 1 - self.q) * sample.size) >= _FEW_BEYOND:
@@ -167,6 +167,34 @@ class _CheckLoss(RowLoss):
             other = copy.copy(self.family)
             other.smoothing, smoothing = smoothing, smoothing / _SHARPER
             yield _CheckLoss(other, self.sample)
+
+
+class _Expected(Loss):
+    """A smooth stand-in for the check loss, with its gradient and its Hessian at one fit.
+
+    A row's gradient follows its density at first, and levels off at its whole range of 1.
+    """
+
+    def __init__(self, loss: Loss, fit: Point) -> None:
+        assert isinstance(loss, RowLoss)
+        self.loss, self.fit, self.total = loss, fit, loss.total
+        self.bounds = loss.sample.weights
+        self.rates = np.maximum(fit.hessian.weights() / self.bounds, TINY)
+
+    def at(self, eta: Array) -> Point:
+        fit, moves = self.fit, self.rates * (eta - self.fit.eta)
+        rises = self.bounds / self.rates * (np.logaddexp(moves, -moves) - math.log(2))
+        value = fit.value + fit.gradient @ (eta - fit.eta) + rises.sum()
+        bends = np.maximum(1 - np.tanh(moves) ** 2, _LEAST_CURVATURE / (1 + np.abs(moves)))
+        gradient = -self.residuals(eta[:, None])[:, 0]
+        return Point(eta, float(value), gradient, Diagonal(self.bounds * self.rates * bends))
+
+    def residuals(self, eta: Array) -> Array:
+        moves = self.rates * (eta.T - self.fit.eta)
+        return -(self.fit.gradient + self.bounds * np.tanh(moves)).T
+
+    def expected_hessian(self, point: Point) -> Hessian:
+        return self.loss.expected_hessian(point)
 
 
 def _kernel(residuals: Array, width: float) -> Array:

@@ -66,6 +66,39 @@ class _Refitting(Profile):
         """The standard deviation of a score whose information is 1."""
         raise NotImplementedError
 
+    @cached_property
+    def _fitted(self) -> Array:
+        """The fitted columns, orthonormal under the Hessian; none if a refit is too costly."""
+        X, basis = self.fit.X, self.fit.basis
+        size = len(basis.index) * (X.n * len(basis.index) ** 2 <= constants.MOST_REFIT_WORK)
+        return X.dot(basis.index, basis.root) if size else np.empty((X.n, 0))
+
+    def _imbalances(self, lines: Lines, gaps: Array, rows: Rows) -> Array:
+        """How far the other fitted columns' scores have moved at ``rows``, beside the target's."""
+        out = np.zeros(len(gaps))
+        if (
+            len(t := np.flatnonzero((np.abs(gaps) <= lines.reach) & (gaps != 0)))
+            and self._fitted.size
+        ):
+            r, errors = lines.vectors[:, t], np.sqrt(lines.information[t])
+            moved = rows.only(t).residuals - self.path.start.residuals
+            moved -= (self.path.point.hessian @ r) * (column_dots(r, moved) / errors**2)
+            sizes = np.linalg.norm(self._fitted.T @ moved, axis=0)
+            out[t] = sizes / np.maximum(np.abs(gaps[t]) / errors, self._noise)
+        return out
+
+    def _refitted(self, lines: Lines, gap: float) -> tuple[Array, Array] | None:
+        """The predictor and r at a real refit of the nuisance, for one target."""
+        hessian, (r,), (v,) = self.path.point.hessian, lines.vectors.T, lines.nuisance.T
+        line = r / lines.information[0]
+        # Take the target out of the fitted columns, and let its controls in through v.
+        nuisance = self._fitted - np.outer(line + v, self._fitted.T @ (hessian @ r))
+        nuisance = np.column_stack([nuisance, v])
+        sizes = np.sqrt(np.maximum(column_dots(nuisance, hessian @ nuisance), 0.0))
+        nuisance = nuisance / np.maximum(sizes, np.append(np.ones(len(sizes) - 1), _ROUNDING))
+        root = inverse_roots(hessian.gram(nuisance), SPANNED)
+        return refit_at(self.path.loss, self.path.point, line, nuisance @ root, gap, self._noise**2)
+
     def _refit(self, shifts: Array, v: Array, gaps: Array) -> Array:
         """The multiples of v that bring its score back to what it was before the ``shifts``."""
         before = self.path.start.scores(v)
@@ -85,6 +118,7 @@ class BoundedProfile(_Refitting):
     """A bounded score is not linear, so the estimate is its root.
 
     A control that shares a target's largest row cannot follow it once that row is at the bound.
+    So on a long move the nuisance is fitted again: along v and, if that is not enough, as a whole.
     """
 
     path: Bounded
@@ -96,7 +130,12 @@ class BoundedProfile(_Refitting):
         if len(t := np.flatnonzero(share)):
             v = lines.nuisance[:, t]
             shifts[:, t] += v * (share[t] * self._refit(shifts[:, t], v, gaps[t]))
-        return self.path.moved(shifts), lines.vectors, lines.information
+        rows = self.path.moved(shifts)
+        shares = ramp(self._imbalances(lines, gaps, rows), constants.NUISANCE_SCORES)
+        for k in np.flatnonzero(shares).tolist():
+            if (found := self._refitted(lines.only(np.array([k])), gaps[k])) is not None:
+                shifts[:, k] += shares[k] * (found[0] - self.path.point.eta - shifts[:, k])
+        return self.path.moved(shifts) if shares.any() else rows, lines.vectors, lines.information
 
     @cached_property
     def _noise(self) -> float:
@@ -154,39 +193,6 @@ class CurvedProfile(_Refitting):
     def _noise(self) -> float:
         """√φ of a quasi-likelihood, and otherwise 1."""
         return float(np.sqrt(self.fit.dispersion / self.fit.excess))
-
-    @cached_property
-    def _fitted(self) -> Array:
-        """The fitted columns, orthonormal under the Hessian; none if a refit is too costly."""
-        X, basis = self.fit.X, self.fit.basis
-        size = len(basis.index) * (X.n * len(basis.index) ** 2 <= constants.MOST_REFIT_WORK)
-        return X.dot(basis.index, basis.root) if size else np.empty((X.n, 0))
-
-    def _imbalances(self, lines: Lines, gaps: Array, rows: Rows) -> Array:
-        """How far the other fitted columns' scores have moved at ``rows``, beside the target's."""
-        out = np.zeros(len(gaps))
-        if (
-            len(t := np.flatnonzero((np.abs(gaps) <= lines.reach) & (gaps != 0)))
-            and self._fitted.size
-        ):
-            r, errors = lines.vectors[:, t], np.sqrt(lines.information[t])
-            moved = rows.only(t).residuals - self.path.start.residuals
-            moved -= (self.path.point.hessian @ r) * (column_dots(r, moved) / errors**2)
-            sizes = np.linalg.norm(self._fitted.T @ moved, axis=0)
-            out[t] = sizes / np.maximum(np.abs(gaps[t]) / errors, self._noise)
-        return out
-
-    def _refitted(self, lines: Lines, gap: float) -> tuple[Array, Array] | None:
-        """The predictor and r at a real refit of the nuisance, for one target."""
-        hessian, (r,), (v,) = self.path.point.hessian, lines.vectors.T, lines.nuisance.T
-        line = r / lines.information[0]
-        # Take the target out of the fitted columns, and let its controls in through v.
-        nuisance = self._fitted - np.outer(line + v, self._fitted.T @ (hessian @ r))
-        nuisance = np.column_stack([nuisance, v])
-        sizes = np.sqrt(np.maximum(column_dots(nuisance, hessian @ nuisance), 0.0))
-        nuisance = nuisance / np.maximum(sizes, np.append(np.ones(len(sizes) - 1), _ROUNDING))
-        root = inverse_roots(hessian.gram(nuisance), SPANNED)
-        return refit_at(self.path.loss, self.path.point, line, nuisance @ root, gap, self._noise**2)
 
     def _along_lines(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
         """The same as :meth:`at`, if the nuisance follows along v alone."""

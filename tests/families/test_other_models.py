@@ -1,6 +1,7 @@
 """Other links and variances, and robust, quantile, mixed and competing-risks models."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from benchmarks.sweep import grid, trial
 from hdscore import families
 from hdscore.datasets import make_sparse
 from hdscore.families import registry
+from hdscore.losses.loss import Sample
 from tests.support import CLASSICAL, assert_valid, holed, model_of, r_data, words
 
 links = sm.families.links
@@ -280,6 +282,15 @@ def test_rows_that_a_fit_passes_through_still_have_noise(family):
     data.loc[:1, ["x1", "x2", "x3"]], data.loc[:1, "y"] = 0.0, [1.0, -1.0]
     test = hdscore.glm("y ~ .", data, family).test("apart", cov_type="HC3")
     assert test.estimate == pytest.approx(1, abs=0.01) and test.pvalue > 0.1
+
+
+@pytest.mark.parametrize(("rows", "refused"), [(9, False), (11, True)])
+def test_an_inverse_gaussian_fit_whose_means_run_away_is_refused(rows, refused):
+    ones, family = np.ones(100), families.Tweedie(3)
+    sample = Sample(ones, ones, ones, 0 * ones)
+    point = family.bind(sample).at(np.where(np.arange(100) < rows, 7.0, 6.0))
+    with pytest.raises(hdscore.DataError, match="Use family='gamma'") if refused else nullcontext():
+        assert not family.concerns(sample, point, 90, False)
 
 
 def test_large_responses_over_time_do_not_overflow():
