@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from hdscore.losses.loss import Loss, Point, Quadratic, not_worse
 from hdscore.problem import Problem
 
 MOST_STEPS = 100
+_FIRTH_TRIALS = 1000  # evaluations of the prior, of which a step may take many
 _FLAT = 1e8  # a variance inflation that vanished weights may be behind
 _REMEMBERED = 20  # steps
 _SETTLED = 1e-10  # the squared length of the last step, in standard errors
@@ -201,6 +203,7 @@ def _firth_steps(X: Columns, loss: Loss, start: Solution, strength: float) -> So
     objective = _height(point, basis, strength)
     history: deque[tuple[Array, Array]] = deque(maxlen=_REMEMBERED)
     step = last_score = np.zeros(len(index))
+    trials = iter(range(_FIRTH_TRIALS))
     for _ in range(5 * MOST_STEPS):
         residual = strength * loss.jeffreys(point, X, basis) - point.gradient
         score = X.slopes(index, residual)
@@ -212,7 +215,7 @@ def _firth_steps(X: Columns, loss: Loss, start: Solution, strength: float) -> So
         else:  # the objective is not convex along the last step
             history.clear()
         step, last_score = _quasi_newton_step(basis, score, history), score
-        for _ in range(60):
+        for _ in islice(trials, 60):
             trial = loss.at(point.eta + X.dot(index, step))
             there = Basis.of(X, index, trial.hessian)
             value = _height(trial, there, strength)
