@@ -1,5 +1,6 @@
 """Caches, limits, threads and Ctrl-C, as the libraries and the system really behave."""
 
+import gc
 import os
 import shutil
 import signal
@@ -8,10 +9,12 @@ import sys
 import threading
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numba.core import event
 
 import hdscore
 from hdscore.datasets import make_sparse
@@ -60,6 +63,37 @@ def test_without_the_compiler_the_numbers_are_the_same():
     fit = "hdscore.ols('y ~ .', hdscore.datasets.make_sparse(30, 600)).fit().tvalues.abs().sum()"
     interpreted, compiling = run(f"import hdscore; print({fit})", NUMBA_DISABLE_JIT="1")
     assert not compiling and float(interpreted) == pytest.approx(eval(fit), rel=1e-9)
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_compiling_pauses_the_collector_and_leaves_it_as_it_was(collecting):
+    def ours(source):
+        scope = {"__name__": "hdscore.made_up", "add": compiled.add}
+        exec(f"def made(x): {source}", scope)
+        return numba.njit(scope["made"])
+
+    class Watch(event.Listener):
+        def on_start(self, _):
+            seen.append(gc.isenabled())
+
+        on_end = on_start
+
+    seen = []
+    (gc.enable if collecting else gc.disable)()
+    try:
+        with event.install_listener("numba:run_pass", Watch()):
+            ours("add(x, 1.0, x)")(np.ones(2, np.float32))  # one compilation inside another
+        assert seen and not any(seen) and gc.isenabled() == collecting
+        with pytest.raises(numba.TypingError):
+            ours("return x.absent")(1.0)
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()
+
+
+def test_a_summary_does_not_import_what_it_does_not_use():
+    summary = "str(hdscore.ols('y ~ .', hdscore.datasets.make_sparse()).fit().summary())"
+    assert run(f"import sys, hdscore; {summary}; print('scipy.stats' in sys.modules)")[0] == "False"
 
 
 def blas_threads():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import gc
 import math
 import sys
 from collections.abc import Callable
@@ -27,14 +28,24 @@ _FLAGS = {
 _SERIES = tuple(1 / math.factorial(k) for k in range(14))
 
 
-class _Notice(event.Listener):
-    """Says once why the first call is slow. Loading from the cache does not trigger it."""
+class _Compilations(event.Listener):
+    """Says once why the first call is slow, and pauses the garbage collector while ours compile.
+
+    The compiler makes so many objects that the collector would take a tenth of its time. numba
+    holds a lock during these events, and loading from the cache triggers none.
+    """
 
     said = False
+    pausing: Any = None  # the outermost of our kernels, if it found the collector running
 
     def on_start(self, compilation: Any) -> None:
-        module = compilation.data["dispatcher"].py_func.__module__
-        if not self.said and str(module).startswith("hdscore."):
+        dispatcher = compilation.data["dispatcher"]
+        if not str(dispatcher.py_func.__module__).startswith("hdscore."):
+            return
+        if gc.isenabled():
+            self.pausing = dispatcher
+            gc.disable()
+        if not self.said:
             self.said = True
             with contextlib.suppress(AttributeError, OSError, ValueError):  # it may be no file
                 sys.stderr.write(
@@ -44,10 +55,12 @@ class _Notice(event.Listener):
                 sys.stderr.flush()
 
     def on_end(self, compilation: Any) -> None:
-        """Nothing is said when a compilation ends."""
+        if compilation.data["dispatcher"] is self.pausing:
+            self.pausing = None
+            gc.enable()
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _Compilations())
 
 
 def kernel(function: Function, **flags: Any) -> Function:
@@ -68,7 +81,7 @@ def kernel(function: Function, **flags: Any) -> Function:
                 cause = cause.__cause__ or cause.__context__
             raise cause if isinstance(cause, KeyboardInterrupt) else error from None
 
-    vars(call).update(compiled=compiled, _numba_type_=compiled._numba_type_)  # for other kernels
+    vars(call)["_numba_type_"] = compiled._numba_type_  # for other kernels
     return cast(Function, call)
 
 

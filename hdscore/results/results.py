@@ -226,21 +226,14 @@ class Results(Plotting):
         >>> list(adjusted.index[adjusted < 0.05])
         ['x1', 'x2', 'x3']
         """
-        from statsmodels.stats.multitest import multipletests, multitest_alias
-
-        spelt = str(method).lower()
-        stepdown = spelt.replace("_", "-") == "romano-wolf"
-        if not stepdown and spelt not in multitest_alias:
-            choose("method", method, ["romano-wolf", *dict.fromkeys(multitest_alias.values())])
-        raw = self._screen[1]
+        spelt, raw = str(method).lower(), self._screen[1]
         adjusted, live = np.full(len(raw), np.nan), np.flatnonzero(raw.notna())
-        if len(live) and stepdown:
-            adjusted[live] = self._romano_wolf(live, n_boot)
-        elif spelt == "holm":
+        if spelt == "holm":
             adjusted[live] = multiplicity.holm(raw.to_numpy()[live])
+        elif spelt.replace("_", "-") != "romano-wolf":
+            adjusted[live] = _by_statsmodels(raw.to_numpy()[live], method)
         elif len(live):
-            with np.errstate(divide="ignore"):  # Sidak's methods take log(1 - p)
-                adjusted[live] = multipletests(raw.to_numpy()[live], method=spelt)[1]
+            adjusted[live] = self._romano_wolf(live, n_boot)
         return pd.Series(adjusted, raw.index)
 
     def discoveries(
@@ -792,3 +785,13 @@ class Results(Plotting):
 
     def __repr__(self) -> str:
         return f"<hdscore results for {len(self.params):,} targets; see summary() and tidy()>"
+
+
+def _by_statsmodels(pvalues: Array, method: str) -> Array:
+    """One of its adjustments. The import takes half a second, which a summary is spared."""
+    from statsmodels.stats.multitest import multipletests, multitest_alias
+
+    if (spelt := str(method).lower()) not in multitest_alias:
+        choose("method", method, ["romano-wolf", *dict.fromkeys(multitest_alias.values())])
+    with np.errstate(divide="ignore"):  # Sidak's methods take log(1 - p)
+        return multipletests(pvalues, method=spelt)[1] if len(pvalues) else pvalues
