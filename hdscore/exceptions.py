@@ -176,8 +176,9 @@ def warn(message: str, category: type[HDScoreWarning]) -> bool:
 
 def would_show(message: str, category: type[HDScoreWarning]) -> bool:
     """Whether the user's filters let such a warning through."""
+    caller = _caller()[1]
     for action, text, kind, module, line in warnings.filters:
-        fits = _matches(text, message) and _matches(module, _caller()[1]) and not line
+        fits = _matches(text, message) and _matches(module, caller) and not line
         if fits and issubclass(category, kind):
             return action != "ignore"
     return True

@@ -101,7 +101,7 @@ def test_designs_at_the_edge_have_no_wild_statistic(family, kind, number, stream
     [
         ("pairwise", "shuffled", 58),  # the response is large
         ("mnlogit", "shuffled", 24),  # one cluster holds a whole class
-        ("clogit", "null", 190),  # the largest score is that of a spanned column
+        ("clogit", "null", 190),  # the largest score is that of a selected factor's level
     ],
 )
 def test_reports_and_sets_survive_awkward_designs(family, kind, number):

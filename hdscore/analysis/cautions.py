@@ -121,8 +121,9 @@ def about_factors(roles: Roles, problem: Problem, fit: Fit) -> Iterator[Caution]
         yield Caution(
             "few rows a level",
             f"{cause}. A {problem.family.name} model "
-            "then overstates the other effects, by about a quarter at five rows a level, though "
-            "tests of no effect allow for it. Merge levels, or use strata in cox or clogit.",
+            "then overstates the other effects, by about a quarter at five rows a level. Tests of "
+            "no effect allow for that, but can be far off if such columns are nearly as many as "
+            "the events. Merge levels, or use strata in cox or clogit.",
         )
 
 

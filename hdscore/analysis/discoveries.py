@@ -183,7 +183,7 @@ class _Hunt:
         return [Found(chain, overall.pvalue)] * whole
 
     def _is_open(self, found: Found) -> bool:
-        """Whether the forced columns leave anything of a set. If not, its score was rounding."""
+        """Whether a set can have a core. Every submodel holds the levels of a selected factor."""
         models = self.models[0]
         members = mask_of(found.members, models.problem.plain.X.d)
         return len(addable(models.problem, models.fit([]), members)) > 0

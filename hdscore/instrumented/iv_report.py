@@ -158,18 +158,18 @@ def _doubts(fit: Instrumented, places: Index, alpha: float) -> list[str]:
             "and can exclude the estimate. Remove doubtful instruments, or report each one's "
             "estimate. The Wald interval is for the mixture of effects that 2SLS estimates."
         )
-    for k in places.tolist():
-        pieces, name = fit.accepted(k, alpha), fit.analysis.listing(fit.columns[[k]])
-        if np.isinf(pieces).any():
-            found.append(
-                f"The interval of {name} is unbounded: the instruments are too weak to rule out "
-                "huge effects. Report it as it is, or find stronger instruments."
-            )
-        if len(pieces) > 1:
-            found.append(
-                f"The values of {name} that are not rejected have gaps; conf_int() spans them. "
-                "Report that, or the pieces from conf_set()."
-            )
+    sets = {k: fit.accepted(k, alpha) for k in places.tolist()}
+    if unbounded := [k for k, pieces in sets.items() if np.isinf(pieces).any()]:
+        found.append(
+            f"The interval of {fit.analysis.listing(fit.columns[unbounded])} is unbounded: the "
+            "instruments are too weak to rule out huge effects. Report it as it is, or find "
+            "stronger instruments."
+        )
+    if broken := [k for k, pieces in sets.items() if len(pieces) > 1]:
+        found.append(
+            f"The values of {fit.analysis.listing(fit.columns[broken])} that are not rejected have "
+            "gaps; conf_int() spans them. Report that, or the pieces from conf_set()."
+        )
     chance = len(fit.chosen) < len(fit.offered) and not fit.estimate.strong
     if chance or fit.estimate.first_stage.min() < _WEAK:
         found.append(

@@ -71,3 +71,11 @@ def test_a_report_has_four_notes_at_most_and_diagnostics_the_rest():
     summary = words(results.summary())
     assert summary.count("Note:") == 4 and "see diagnostics()" in summary
     assert "only 12 clusters" in summary and len(results.diagnostics().attrs["notes"]) > 4
+
+
+def test_weak_instruments_take_one_note_for_all_the_columns():
+    endog, useless = ["x1", "x2", "x3"], ["x20", "x25", "x30"]
+    model = hdscore.iv("y ~ .", make_sparse(200, 30), endog=endog, instruments=useless)
+    summary = words(model.fit().summary())
+    assert summary.count("is unbounded") == 1 and "'x1', 'x2', 'x3' is unbounded" in summary
+    assert summary.count("Note:") <= 4
