@@ -15,7 +15,7 @@ import hdscore
 from benchmarks.calibration.report import percent
 from benchmarks.real import designs
 from benchmarks.shared import ROOT, chunked, markdown, publish
-from hdscore.analysis.influence import odd_rows
+from hdscore.postestimation.influence import odd_rows
 
 _SHAPES = [(60, 10), (100, 200), (200, 300), (1000, 50)]
 _COLUMNS = {

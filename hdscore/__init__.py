@@ -1,6 +1,7 @@
 """P-values and confidence intervals after the lasso, from a formula."""
 
 from hdscore import datasets, families, power
+from hdscore import instrumented as instrumented
 from hdscore.api import (
     clogit,
     cox,
@@ -31,9 +32,10 @@ from hdscore.exceptions import (
     TooLargeError,
     UnknownNameError,
 )
+from hdscore.fitting.penalties import MCP, SCAD, Lasso, Penalty
 from hdscore.model import Model
-from hdscore.optimisers.penalties import MCP, SCAD, Lasso, Penalty
 from hdscore.results.results import Results
+from hdscore.treatment import effect as _effect  # noqa: F401 (a public import path)
 from hdscore.version import __version__ as __version__
 
 __all__ = [

@@ -9,11 +9,11 @@ import numpy as np
 import patsy
 
 from hdscore import design, families
+from hdscore.analysis.prepared import Prepared
+from hdscore.arguments import spelt_out
+from hdscore.causal.iv import IVModel
 from hdscore.exceptions import OptionError
-from hdscore.helpers.signatures import spelt_out
-from hdscore.instrumented.iv_model import IVModel
 from hdscore.model import DataKeywords, Model, reading
-from hdscore.preparation.prepared import Prepared
 from hdscore.results.quantiles import QuantileModels
 
 

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from hdscore import families
 from hdscore.exceptions import OptionError
-from hdscore.helpers.arrays import Array
+from hdscore.numerics.arrays import Array
 
 __all__ = ["make_sparse"]
 

@@ -13,23 +13,21 @@ import patsy
 from hdscore import design as designs
 from hdscore import families
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.hypotheses import null_values, read_hypothesis
-from hdscore.core.columns import Columns
+from hdscore.analysis.options import FitOptions, Options
+from hdscore.analysis.posing import analysis_of
+from hdscore.analysis.prepared import Prepared
+from hdscore.arguments import Alternative, Statistic, check_draws, check_keywords, spelt_out
+from hdscore.causal.effect import TreatmentEffect
+from hdscore.causal.treatment import Estimand, Scale, read_question
 from hdscore.exceptions import OptionError
-from hdscore.helpers.arguments import Alternative, Statistic, check_draws, check_keywords
-from hdscore.helpers.arrays import Array, Index
-from hdscore.helpers.signatures import spelt_out
 from hdscore.imputation.copies import complete, pooled_analysis
-from hdscore.options.fit_options import FitOptions
-from hdscore.options.reading import Options
-from hdscore.preparation.narrowing import analysis_of
-from hdscore.preparation.prepared import Prepared
+from hdscore.inference.multiplicity import DRAWS
+from hdscore.numerics.arrays import Array, Index
+from hdscore.numerics.columns import Columns
+from hdscore.postestimation.hypotheses import null_values, read_hypothesis
 from hdscore.results.classes import ClassResults
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
 from hdscore.results.results import Results
-from hdscore.scores.bootstrap import DRAWS
-from hdscore.treatment.effect import TreatmentEffect
-from hdscore.treatment.question import Estimand, Scale, read_question
 
 
 class DataKeywords(TypedDict, total=False):

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from hdscore.arguments import Alternative, check_probability, choose_alternative
 from hdscore.exceptions import OptionError
-from hdscore.helpers.arguments import Alternative, check_probability, choose_alternative
-from hdscore.helpers.arrays import Array
+from hdscore.numerics.arrays import Array
+from hdscore.numerics.distributions import oriented
 from hdscore.results.results import Results
-from hdscore.scores.distributions import oriented
 
 __all__ = ["detectable_effect", "local_power", "sample_size"]
 

@@ -14,9 +14,9 @@ import threadpoolctl
 
 import hdscore
 from hdscore.datasets import make_sparse
-from hdscore.helpers import memory, parallel
-from hdscore.projections import jobs
-from hdscore.projections.stepwise import forward_selection
+from hdscore.numerics import memory, parallel
+from hdscore.projection import decorrelated as jobs
+from hdscore.projection import stepwise as forward_selection
 from tests.support import assert_same
 
 

@@ -9,9 +9,9 @@ import pytest
 
 import hdscore
 from benchmarks.shared import ROOT
+from hdscore.analysis.options import FitOptions
 from hdscore.families import registry
 from hdscore.model import DataKeywords
-from hdscore.options.fit_options import FitOptions
 
 ERRORS = """HDScoreError DataError FormulaError OptionError UnknownNameError TooLargeError
     MissingExtraError HDScoreWarning DataWarning ConvergenceWarning InferenceWarning"""

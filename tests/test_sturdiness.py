@@ -18,8 +18,9 @@ from numba.core import event
 
 import hdscore
 from hdscore.datasets import make_sparse
-from hdscore.formula import expansion
-from hdscore.helpers import compiled, interrupts, memory, parallel
+from hdscore.design import expansion
+from hdscore.numerics import compiled, memory, parallel
+from hdscore.numerics import parallel as interrupts
 
 POSIX = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
 

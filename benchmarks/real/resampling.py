@@ -8,8 +8,8 @@ import numpy as np
 
 import hdscore
 from benchmarks.real.invariants import LEVEL, WIDER
-from hdscore.methods.profiling_out import profile_out
-from hdscore.methods.replication import ClassReplication, Replication
+from hdscore.inference.algorithm import profile_out
+from hdscore.postestimation.calibration import ClassReplication, Replication
 
 _RESAMPLES = 199
 

@@ -19,10 +19,10 @@ import hdscore
 from benchmarks import peers
 from benchmarks.shared import RIBOFLAVIN, read
 from benchmarks.sweep import columns as kinds
+from hdscore.analysis.posing import pose
 from hdscore.datasets import make_sparse
-from hdscore.optimisers import crossval
-from hdscore.optimisers.descent import Descent
-from hdscore.preparation.posing import pose
+from hdscore.fitting import penalty_level as crossval
+from hdscore.fitting.descent import Descent
 
 Figures = dict[str, float]
 Work = Callable[[], object]

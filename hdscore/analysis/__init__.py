@@ -1,1 +1,1 @@
-"""The exit from the numerical core, where names, units and cautions are put back."""
+"""Between the user and the core: options and data go in, and labelled estimates come out."""

@@ -12,29 +12,30 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis import cautions
-from hdscore.analysis.absorption import Absorption
-from hdscore.analysis.log import Caution, Log
+from hdscore.analysis.assembly import Settings
+from hdscore.analysis.cautions import Caution, Log
+from hdscore.analysis.prepared import Absorption
 from hdscore.analysis.roles import Roles
-from hdscore.analysis.units import Effects, Units
-from hdscore.core.hessians import Diagonal
+from hdscore.analysis.variables import Effects, Units
 from hdscore.design import Design
 from hdscore.exceptions import DataWarning, listing
-from hdscore.helpers.arrays import TINY, Array, Index, Mask, mask_of
-from hdscore.helpers.parallel import blas_threads_for
-from hdscore.methods import Method
-from hdscore.methods.algorithm import decorrelated_score_test
-from hdscore.methods.profiling_out import profile_out
-from hdscore.options.settings import Settings
-from hdscore.problem import Problem
-from hdscore.projections import checks
-from hdscore.projections.decorrelated import UNFINISHED, UNIDENTIFIED
-from hdscore.scores import distributions
-from hdscore.scores.covariance import Covariance, ModelBased
-from hdscore.scores.score import Estimates
-from hdscore.selection.fit import Fit
-from hdscore.selection.plain_fit import plain_fit
-from hdscore.tails.moved import MovedEstimates, joined
-from hdscore.tails.normal import NormalTails
+from hdscore.fitting.fit import Fit, plain_fit
+from hdscore.fitting.problem import Problem
+from hdscore.inference.algorithm import decorrelated_score_test, profile_out
+from hdscore.inference.covariance import Covariance, ModelBased
+from hdscore.inference.method import Method
+from hdscore.inference.scores import Estimates
+from hdscore.inference.tails import MovedEstimates, NormalTails, joined
+from hdscore.numerics import distributions
+from hdscore.numerics.arrays import TINY, Array, Index, Mask, mask_of
+from hdscore.numerics.hessians import Diagonal
+from hdscore.numerics.parallel import blas_threads_for
+from hdscore.projection.decorrelated import (
+    UNFINISHED,
+    UNIDENTIFIED,
+    largest_slopes,
+    related_columns,
+)
 
 
 class Context(NamedTuple):
@@ -138,7 +139,7 @@ def _inspect_fit(context: Context, log: Log, tails: NormalTails) -> list[int]:
     width = X.per_column
     log.rule_out({width * k + c: why for k, why in absorbed.items() for c in range(width)})
     if context.settings.lam_w != 0:  # an exact projection finds them itself
-        related = X.coefficients(checks.related_columns(problem.plain)).tolist()
+        related = X.coefficients(related_columns(problem.plain)).tolist()
         log.rule_out(dict.fromkeys(related, cautions.EXPLAINED))
     log.converged = fit.converged
     log.rule_out(cautions.diverging_columns(fit))
@@ -336,9 +337,7 @@ class Analysis:
         self.review_levels(columns)
         if self.method.projection.shrinks:
             t = np.flatnonzero(~lost & ~self.units.scaling.intercepts[columns])
-            slopes = checks.largest_slopes(
-                self.problem, self.fit, columns[t], estimates.decorrelated[t]
-            )
+            slopes = largest_slopes(self.problem, self.fit, columns[t], estimates.decorrelated[t])
             if len(loose := columns[t[slopes > cautions.LOOSE]]):
                 log.about(loose.tolist(), cautions.loose_projection(self.listing(loose)))
 

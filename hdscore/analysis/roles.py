@@ -7,16 +7,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hdscore import constants
-from hdscore.analysis.absorption import Absorption
-from hdscore.core.basis import Basis
-from hdscore.core.columns import Columns
-from hdscore.core.factor_blocks import Factors
-from hdscore.core.hessians import Centred
-from hdscore.core.scaling import Scaling
+from hdscore.analysis.prepared import Absorption
 from hdscore.design.layout import LevelledTerm
 from hdscore.families import Family
-from hdscore.helpers.arrays import Array, Index, Mask, mask_of, ramp
-from hdscore.losses.loss import Sample
+from hdscore.families.loss import Sample
+from hdscore.numerics.arrays import Array, Index, Mask, mask_of, ramp
+from hdscore.numerics.basis import Basis
+from hdscore.numerics.column_groups import Factors
+from hdscore.numerics.columns import Columns
+from hdscore.numerics.hessians import Centred
+from hdscore.numerics.scaling import Scaling
 
 
 @dataclass

@@ -3,39 +3,34 @@
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import sparse
 
-from hdscore.data import keywords
-from hdscore.data.annotated import as_frame, is_annotated
-from hdscore.data.codes import about_codes
-from hdscore.data.limits import about_limits
-from hdscore.data.panels import read_panel, with_contrast
-from hdscore.data.response import (
+from hdscore.design import keywords
+from hdscore.design.design import Design, Pieces, Uncentred
+from hdscore.design.expansion import Expansion, singles
+from hdscore.design.keywords import sampling_units
+from hdscore.design.matrix import read_predictors
+from hdscore.design.response import (
     Kind,
     Response,
     read_response,
     require_no_future,
     require_variation,
 )
-from hdscore.data.rows import Gaps
-from hdscore.data.screening import check_first_row
-from hdscore.data.surveys import sampling_units
-from hdscore.data.table import Table
-from hdscore.data.values import library
-from hdscore.data.variables import Variable
-from hdscore.design.design import Design
-from hdscore.design.pieces import joined, repeated
-from hdscore.design.predictors import read_predictors
-from hdscore.design.products import Uncentred
+from hdscore.design.rows import Gaps, read_panel, with_contrast
+from hdscore.design.specification import Specification, every_column, read
+from hdscore.design.syntax import require_text, split_random
+from hdscore.design.table import Table, as_frame, is_annotated
+from hdscore.design.values import about_codes, about_limits, check_first_row, library
+from hdscore.design.variables import Variable
 from hdscore.exceptions import DataError, FormulaError, OptionError
-from hdscore.formula.expansion import Expansion, singles
-from hdscore.formula.random_terms import split_random
-from hdscore.formula.specification import Specification, every_column, read
-from hdscore.formula.syntax import require_text
+from hdscore.numerics.arrays import TINY
 
 _FEWEST_ROWS = 3
 _WEIGHTS = "freq_weights", "var_weights", "sampling_weights"
@@ -369,3 +364,85 @@ def _build(
         _named=table.has_names,
     )
     return repeated(joined(design) if response.y.shape[1:] == (3,) else design)
+
+
+# Start-stop rows that are only pieces of one row, and rows that stand for several.
+
+_MOST_REPEATED = 20_000  # rows, or else one for each incomplete row
+
+
+def joined(design: Design) -> Design:
+    """Join each row without an event to one that starts at its stop and is the same in all else.
+
+    The likelihood does not notice. The selection and the small-sample corrections count rows, and
+    would.
+    """
+    start, stop, event = design.y.T
+    if not np.isin(start, stop[event == 0]).any():
+        return design
+    extras = design.offset, design.freq_weights, design.var_weights, design.strata
+    given = [
+        *_fingerprints(design.X),
+        *design.groups.values(),
+        *(e for e in extras if e is not None),
+    ]
+    kinds = pd.DataFrame(dict(enumerate(given))).groupby(list(range(len(given)))).ngroup()
+
+    def queue(times: np.ndarray, rows: np.ndarray) -> pd.DataFrame:
+        frame = pd.DataFrame({"kind": kinds, "time": times, "row": kinds.index})[rows]
+        return frame.assign(turn=frame.groupby(["kind", "time"]).cumcount())
+
+    links = queue(stop, event == 0).merge(queue(start, event >= 0), on=["kind", "time", "turn"])
+    if links.empty:
+        return design
+    first = np.arange(len(stop))
+    first[links["row_y"]] = links["row_x"]
+    while not np.array_equal(first, first := first[first]):
+        pass
+    heads, owners = np.unique(first, return_inverse=True)
+    y, last = design.y[heads], np.setdiff1d(np.arange(len(stop)), links["row_x"])
+    y[owners[last], 1:] = design.y[last, 1:]
+    return replace(at_rows(design, heads, owners), y=y)
+
+
+def repeated(design: Design) -> Design:
+    """Split each incomplete row by its frequency weight, so that its parts are imputed apart."""
+    if design.holes is None or design.freq_weights is None:
+        return design
+    incomplete, counts = np.isnan(design.holes.values).any(axis=1), design.freq_weights
+    most = np.where(incomplete, max(_MOST_REPEATED // incomplete.sum(), 1), 1)
+    parts = np.minimum(counts, most).astype(np.intp)
+    rows, firsts = np.repeat(np.arange(len(parts)), parts), np.cumsum(parts) - parts
+    shares = (counts[rows] + np.arange(len(rows)) - firsts[rows]) // parts[rows]
+    return replace(at_rows(design, rows, firsts), freq_weights=shares)
+
+
+def at_rows(design: Design, rows: np.ndarray, owners: np.ndarray) -> Design:
+    """The design at some ``rows``, of which ``owners`` stand for the present ones."""
+    X, pieces, panel = design.X[rows], design.pieces, design.panel
+    if pieces is None:
+        pieces = Pieces(owners, rows, design.y, design.freq_weights)
+    else:
+        pieces = pieces._replace(owners=owners[pieces.owners], heads=pieces.heads[rows])
+    names = ("y", "trials", "offset", "freq_weights", "var_weights", "strata", "sampling_strata")
+    return replace(
+        design,
+        X=sparse.csc_array(X) if sparse.issparse(X) else np.asfortranarray(X),
+        pieces=pieces,
+        holes=design.holes and design.holes.at(rows),
+        panel=panel and panel.at(rows),
+        groups={name: codes[rows] for name, codes in design.groups.items()},
+        random={name: codes[rows] for name, codes in design.random.items()},
+        **{name: own[rows] for name in names if (own := getattr(design, name)) is not None},
+    )
+
+
+def _fingerprints(X: Any) -> np.ndarray:
+    """Two numbers a row. Equal rows get equal ones, which a BLAS product does not promise."""
+    probes = np.random.default_rng(0).uniform(1, 2, (2, X.shape[1]))
+    if sparse.issparse(X):
+        return (X @ (probes / np.maximum(abs(X).max(axis=0).toarray().ravel(), TINY)).T).T
+    out = np.zeros((2, len(X)))
+    for column, probe in zip(X.T, probes.T, strict=True):
+        out += probe[:, None] * (column / max(np.abs(column).max(), TINY))
+    return out

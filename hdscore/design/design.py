@@ -1,29 +1,140 @@
-"""The checked inputs of a model, and the coding of new rows like them."""
+"""The terms of an event study."""
 
 from __future__ import annotations
 
-from collections import Counter
-from dataclasses import dataclass, replace
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hdscore.data.factors import encode
-from hdscore.data.keywords import RowLabels, attach, total_offset, ways
-from hdscore.data.panels import Panel
-from hdscore.data.rows import Gaps
-from hdscore.data.table import Table
-from hdscore.data.values import as_floats
-from hdscore.data.variables import Coded, Variable
-from hdscore.design.events import Event, events
-from hdscore.design.holes import Holes
-from hdscore.design.layout import Factor, Layout, LevelledTerm
-from hdscore.design.matrix import Filler
-from hdscore.design.products import Uncentred
+from hdscore.design.factors import Interacted, encode
+from hdscore.design.keywords import RowLabels, attach, total_offset, ways
+from hdscore.design.layout import Factor, Layout, LevelledTerm, Planner
+from hdscore.design.matrix import Filler, Holes
+from hdscore.design.rows import Gaps, Panel
+from hdscore.design.table import Table
 from hdscore.design.terms import Terms
-from hdscore.exceptions import DataError, OptionError
+from hdscore.design.values import as_floats, quoted
+from hdscore.design.variables import Coded, Variable
+from hdscore.exceptions import DataError, OptionError, listing
+from hdscore.numerics.arrays import coefficients_of
+
+
+class Event(NamedTuple):
+    """A term i(time, ...): its columns, their periods, and the period that they compare with."""
+
+    columns: np.ndarray
+    periods: list[Any]
+    reference: Any  # None if every period has a column
+    leads: int  # the number of columns before the reference
+
+
+def events(layout: Layout, terms: Terms) -> dict[str, Event]:
+    """Those of a design, by their names."""
+    found = {}
+    for variable in (factor.variable for factor in layout.factors.values()):
+        if isinstance(variable, Interacted) and variable.name in terms:
+            _, periods, references, places = variable.columns()
+            # Of several references, one is often a code for the never treated, beyond either end.
+            inside = [k for k, place in enumerate(places) if 0 < place < len(periods)] or [0]
+            reference, leads = (references[inside[0]], places[inside[0]]) if places else (None, 0)
+            columns = np.array(terms[variable.name], np.intp)
+            found[variable.name] = Event(columns, periods, reference, leads)
+    return found
+
+
+def choose_event(found: dict[str, Event], term: str | None) -> tuple[str, Event]:
+    """The one that a user means."""
+    if not found:
+        raise OptionError("The model has no event study. Write i(year, treated, ref=2004) in it.")
+    matches = [k for k in found if term is None or "".join(k.split()) == "".join(term.split())]
+    if len(matches) != 1:
+        raise OptionError(f"Name one of the terms {listing(list(found))}.")
+    return matches[0], found[matches[0]]
+
+
+# Main effects that are multiplied by columns far from 0, and the formula that centres those.
+
+_NAME = r"[\w.]"
+_QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
+
+
+@dataclass
+class Uncentred:
+    """``partners`` has, by main effect, the uncentred variables that it is multiplied by.
+
+    ``plain`` holds the names of the model's columns of the data, which a dot stands for.
+    """
+
+    partners: dict[str, list[str]] = field(default_factory=dict)
+    plain: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls, planner: Planner, layout: Layout, table: Table, rows: np.ndarray | None
+    ) -> Uncentred:
+        """Find the numbers in products whose mean is over a standard deviation from 0."""
+        simple = all(sources.shape[1] == 1 for _, sources in layout.products)
+        if simple and all(len(block.parts) == 1 for block in layout.blocks):
+            return cls()
+        terms = planner.spec.expansion.terms.values()
+        products, far = [term for term in terms if len(term) > 1], {}
+        for k in sorted({k for term in products for k in term}):
+            values = planner.values[k] if k in planner.values else table.read(np.array([k]), rows)
+            if values.shape[1:] == (1,) and _is_far(values[np.isfinite(values)]):
+                far[k] = table.names[k] if k < len(table.names) else planner.label(k)
+        met: defaultdict[int, set[int]] = defaultdict(set)
+        for term in products if far else ():
+            for k in term:
+                met[k].update(other for other in term if other != k and other in far)
+        mains = [term[0] for term in terms if len(term) == 1]
+        partners = {planner.label(k): [far[j] for j in sorted(met[k])] for k in mains if met[k]}
+        return cls(partners, [table.names[k] for k in mains if k < len(table.names)])
+
+    def centred(self, formula: str, names: list[str]) -> str:
+        """The formula with these variables centred, wherever they stand outside a call."""
+        left, right = formula.split("~", 1)
+        options = "|".join(
+            map(re.escape, sorted([*names, *(f"`{k}`" for k in names), "."], key=len)[::-1])
+        )
+        pattern = rf"(?<!{_NAME})(?P<own>{options})(?!{_NAME}|\()|{_QUOTED}|{_NAME}*\(|[()|]"
+        calls: list[bool] = []  # for each open bracket, whether it is a call's
+
+        def rewrite(match: re.Match[str]) -> str:
+            token = match[0]
+            if match["own"] and not any(calls):
+                if token != ".":
+                    return f"center({quoted(token) if token in self.plain else token})"
+                text = " + ".join(
+                    f"center({quoted(k)})" if k in names else quoted(k) for k in self.plain
+                )
+                alone = right[: match.start()].endswith("(") and right[match.end() :].startswith(
+                    ")"
+                )
+                return text if alone else f"({text})"
+            if token.endswith("(") or token == "|" and not calls:  # absorbed factors stay too
+                calls.append(token != "(")
+            elif token == ")":
+                calls.pop()
+            return token
+
+        return f"{left}~{re.sub(pattern, rewrite, right)}"
+
+
+def _is_far(values: np.ndarray) -> bool:
+    """Indicators are not: their 0 is a level like any other."""
+    if not len(values) or np.all((values == 0) | (values == 1)):
+        return False
+    values = values / np.abs(values).max()
+    return bool(0 < values.std() < abs(values.mean()))
+
+
+# The checked inputs of a model, and the coding of new rows like them.
 
 
 class Pieces(NamedTuple):
@@ -260,3 +371,39 @@ def _apply(factor: Factor, table: Table, rows: np.ndarray | None) -> np.ndarray:
             "Use a transform whose columns do not depend on the rows."
         )
     return numbers
+
+
+# The names of a model that has a coefficient for each column and class.
+
+
+class _ClassTerms(Terms):
+    """A column's own name stands for all its classes, and ``x[b]`` for one."""
+
+    def __init__(self, plain: Terms, classes: Sequence[Any]) -> None:
+        self.plain, self.per_column = plain, len(classes)
+        self.columns = [f"{name}[{label}]" for name in plain.columns for label in classes]
+        self._labels, self._aliases = plain._labels, {}
+        self._stops = [stop * self.per_column for stop in plain._stops]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"plain": self.plain, "per_column": self.per_column}
+
+    def _find(self, name: str) -> Sequence[int]:
+        if name in self._column_numbers:
+            return [self._column_numbers[name]]
+        if name.endswith("]") and not self.plain._glob(name) and (found := self._glob(name)):
+            return [j for j in found if self.plain.columns[j // self.per_column] != "Intercept"]
+        return coefficients_of(np.array(self.plain._find(name)), self.per_column).tolist()
+
+
+def for_classes(design: Design) -> Design:
+    """The design with a name for each coefficient: itself, unless the response has classes."""
+    if not design.classes:
+        return design
+    terms = _ClassTerms(design.terms, design.classes[1:])
+    reasons = {
+        k * terms.per_column + c: reason
+        for k, reason in design.unestimable.items()
+        for c in range(terms.per_column)
+    }
+    return replace(design, _layout=replace(design._layout, terms=terms), unestimable=reasons)

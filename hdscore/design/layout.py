@@ -14,16 +14,14 @@ import patsy
 from patsy.redundancy import pick_contrasts_for_term
 from scipy import sparse
 
-from hdscore.data.factors import Contrast, factorize, make_contrast
-from hdscore.data.screening import check_factor, quoted
-from hdscore.data.values import is_numeric
-from hdscore.data.variables import Coded, Variable
+from hdscore.design.expansion import Term
+from hdscore.design.factors import Contrast, Interacted, factorize, make_contrast
+from hdscore.design.specification import Specification
 from hdscore.design.terms import Terms
+from hdscore.design.values import check_factor, is_numeric, quoted
+from hdscore.design.variables import Coded, Variable
 from hdscore.exceptions import DataError, FormulaError, listing
-from hdscore.formula.expansion import Term
-from hdscore.formula.indicators import Interacted
-from hdscore.formula.specification import Specification
-from hdscore.helpers import memory
+from hdscore.numerics import memory
 
 _NAME_BYTES = 200
 

@@ -5,17 +5,21 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from hdscore.data.table import Table
-from hdscore.data.values import as_floats
-from hdscore.design.layout import ColumnRun, Layout
+from hdscore.design.factors import Contrast
+from hdscore.design.layout import ColumnRun, Layout, Planner
+from hdscore.design.specification import Specification
+from hdscore.design.table import Table
+from hdscore.design.values import as_floats
+from hdscore.design.variables import Variable
 from hdscore.exceptions import DataError
-from hdscore.helpers import memory
+from hdscore.numerics import memory
+from hdscore.numerics.arrays import Array, Index, Mask
 
 _SPARSE_BELOW = 0.2  # the share of non-zero entries under which a large matrix is sparse
 _PRODUCT_FLOATS = 2**16
@@ -158,3 +162,175 @@ def _canonical(matrix: Any) -> Any:
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix
+
+
+# ``missing="impute"``: the variables behind a design, with their holes still open.
+
+
+@dataclass
+class Holes:
+    """The design is ``known`` where that is not NaN, and else ``values @ coding + constants``.
+
+    ``values`` are centred numbers, transforms and dummies, and then products of those. A product
+    is imputed as just another variable (von Hippel, 2009), which keeps its correlations. Columns
+    with the same number in ``variables`` come from the same data, and are missing together.
+    """
+
+    known: Array  # n × d
+    values: Array  # n × q
+    coding: sparse.csc_array  # q × d
+    constants: Array  # d
+    variables: Index  # q
+
+    @classmethod
+    def of(
+        cls, layout: Layout, numbers: Array, values: dict[int, Array], absent: dict[int, Mask]
+    ) -> tuple[Holes, Array]:
+        """From the plain ``numbers``, the other variables' ``values``, and the rows they lack.
+
+        With it comes a design matrix in which medians hold the places. A rare column stays rare.
+        """
+        singles, sources, parts = _singles(layout, numbers, values, absent)
+        ordered = np.sort(singles, axis=0)
+        medians = ordered[(np.sum(~np.isnan(ordered), axis=0) - 1) // 2, range(len(sources))]
+        means = np.nanmean(singles, axis=0)
+        subsets, coding, constants = _expanded(parts, means)
+        keys = [frozenset().union(*(sources[k] for k in own if k >= 0)) for own in subsets.tolist()]
+        codes = {key: k for k, key in enumerate(dict.fromkeys(keys))}
+        variables = np.array([codes[key] for key in keys], np.intp)
+        centred = _products(singles - means, subsets)
+        holes = cls(_products(singles, parts), centred, coding, constants, variables)
+        return holes, _products(np.where(np.isnan(singles), medians, singles), parts)
+
+    def at(self, rows: Index) -> Holes:
+        """These rows, which may repeat."""
+        return replace(self, known=self.known[rows], values=np.asfortranarray(self.values[rows]))
+
+    def matrix(self, values: Array) -> Array:
+        """The design matrix of completed values."""
+        out = np.asfortranarray((self.coding.T @ values.T).T + self.constants)
+        np.copyto(out, self.known, where=~np.isnan(self.known))
+        return out
+
+
+def _singles(
+    layout: Layout, numbers: Array, values: dict[int, Array], absent: dict[int, Mask]
+) -> tuple[Array, list[set[str]], Index]:
+    """The columns that the design multiplies, the data behind each, and its columns' factors."""
+    columns, sources = [numbers], [{layout.sources[k]} for k in layout.numeric.tolist()]
+    plain = np.zeros(len(layout.sources), np.intp)
+    plain[layout.numeric] = np.arange(len(layout.numeric))
+    placed: dict[tuple[int, int], range] = {}
+
+    def place(k: int, contrast: Contrast | None) -> range:
+        if k not in values:
+            return range(plain[k], plain[k] + 1)
+        if (key := (k, id(contrast))) not in placed:
+            columns.append(own := _coded(values[k], contrast))
+            own[absent.get(k, [])] = np.nan
+            placed[key] = range(len(sources), len(sources) + own.shape[1])
+            variable = layout.factors[k].variable
+            sources.extend([set(variable.inputs) or {variable.name}] * own.shape[1])
+        return placed[key]
+
+    orders = [len(block.parts) for block in layout.blocks]
+    orders += [own.shape[1] for _, own in layout.products]
+    parts = np.full((len(layout.terms.columns), max(orders)), -1, np.intp)
+    for positions, own in layout.products:
+        parts[positions, : own.shape[1]] = plain[own]
+    for block in (block for block in layout.blocks if block.width):
+        slowest_first = [place(*part) for part in reversed(block.parts)]
+        rows = slice(block.start, block.start + block.width)
+        parts[rows, : len(block.parts)] = list(itertools.product(*slowest_first))
+    return np.asfortranarray(np.hstack(columns)), sources, parts
+
+
+def _expanded(parts: Index, means: Array) -> tuple[Index, sparse.csc_array, Array]:
+    """Multiply out Π(centred + mean): the products of centred columns, and their weights."""
+    places: dict[tuple[int, ...], int] = {(k,): k for k in range(len(means))}
+    entries, constants = [], np.empty(len(parts))
+    for column, own in enumerate(parts.tolist()):
+        factors = sorted(k for k in own if k >= 0)
+        constants[column] = math.prod(means[k] for k in factors)
+        for size in range(1, len(factors) + 1):
+            for subset in itertools.combinations(factors, size):
+                weight = math.prod(means[k] for k in factors if k not in subset)
+                entries.append((weight, places.setdefault(subset, len(places)), column))
+    weights, *pairs = zip(*entries, strict=True)
+    subsets = [own + (-1,) * (parts.shape[1] - len(own)) for own in places]
+    coding = sparse.csc_array((weights, pairs), shape=(len(places), len(parts)))
+    return np.array(subsets, np.intp), coding, constants
+
+
+def _products(values: Array, parts: Index) -> Array:
+    """A column for each row of ``parts``, where −1 stands for a factor of 1."""
+    out = np.asfortranarray(values[:, parts[:, 0]])
+    out[:, parts[:, 0] < 0] = 1.0
+    for part in parts.T[1:]:
+        out[:, part >= 0] *= values[:, part[part >= 0]]
+    return out
+
+
+def _coded(values: Array, contrast: Contrast | None) -> Array:
+    if contrast is None:
+        return values.astype(float)
+    if contrast.matrix is not None:
+        return contrast.matrix[values].astype(float)
+    return 1.0 * (contrast.dummy(values)[:, None] == np.arange(len(contrast.suffixes)))
+
+
+# From the predictors at the rows kept to the design matrix, with or without holes.
+
+
+class Predictors(NamedTuple):
+    """Where there are ``holes``, medians hold their places in the matrix."""
+
+    X: Any
+    layout: Layout
+    planner: Planner
+    unestimable: dict[int, str]
+    holes: Holes | None
+
+
+def read_predictors(
+    spec: Specification,
+    table: Table,
+    rows: np.ndarray | None,
+    numeric: np.ndarray,
+    variables: dict[int, Variable],
+    drop_intercept: bool,
+    frequencies: np.ndarray | None,
+    holed: bool,
+) -> Predictors:
+    """Code the terms. If ``holed``, each variable is learnt from the rows that have it."""
+    planner, absent = Planner(spec, table.names), {}
+    kept = np.arange(len(table.index)) if rows is None else rows
+    for number, variable in variables.items():
+        lacks = [own[kept] for _, own in variable.absent(table)] if holed else []
+        if not np.any(lacks):
+            planner.learn(number, variable, variable.evaluate(table, rows))
+            continue
+        absent[number] = gone = np.any(lacks, axis=0)
+        planner.learn(number, variable, variable.evaluate(table, kept[~gone]))
+        values = planner.values[number]
+        # The commonest level, or any value, holds the place until the columns are blanked.
+        place = np.bincount(values).argmax() if values.ndim == 1 else values[0]
+        planner.values[number] = np.full((len(kept), *values.shape[1:]), place)
+        planner.values[number][~gone] = values
+    layout = planner.layout(numeric, drop_intercept)
+    unestimable = planner.lone_references(layout, frequencies)
+    if not holed:
+        X = Filler(layout, table, rows, np.arange(len(table.names)), planner.values).matrix()
+        return Predictors(X, layout, planner, unestimable, None)
+    memory.require(
+        48.0 * len(kept) * len(layout.terms.columns), "Filling the holes", "Fill them first."
+    )
+    if table.sparse is None:
+        numbers = table.read(numeric, rows)
+    else:
+        numbers = table.sparse[:, numeric][kept].toarray()
+    holes, X = Holes.of(layout, numbers, planner.values, absent)
+    incomplete: Any = np.isnan(holes.known).any(axis=0)
+    for term in layout.levelled:  # imputed dummies are not rounded, and so mark no level
+        term.pure &= not incomplete[term.columns].any()
+    return Predictors(X, layout, planner, unestimable, holes)

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hdscore.data.spelling import suggestion
-from hdscore.data.values import composed
+from hdscore.design.values import composed, suggestion
 from hdscore.exceptions import UnknownNameError, listing
 
 

@@ -5,13 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit, logit
 
-from hdscore.core.columns import Columns
 from hdscore.exceptions import OptionError
 from hdscore.families.family import Family, GlmnetForm
-from hdscore.helpers.arrays import Array, Index, Mask
-from hdscore.helpers.compiled import exp, inner, kernel
-from hdscore.losses.loss import Concerns, Loss, Point, Rows, Sample
-from hdscore.losses.rowwise import RowLoss, overdispersion
+from hdscore.families.loss import Concerns, Loss, Point, RowLoss, Rows, Sample, overdispersion
+from hdscore.numerics.arrays import Array, Index, Mask
+from hdscore.numerics.columns import Columns
+from hdscore.numerics.compiled import exp, inner, kernel
 
 _FEW_EVENTS = 10
 _RARE_SHARE, _RARE_EVENTS = 0.02, 30

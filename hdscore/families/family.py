@@ -9,21 +9,19 @@ import numpy as np
 from scipy.special import expit
 
 from hdscore import constants
-from hdscore.core.columns import Columns
 from hdscore.exceptions import OptionError
-from hdscore.helpers.arrays import Array, Index
-from hdscore.losses import simulation
-from hdscore.losses.dispersion import AtLeastOne, Dispersion, NoLikelihood
-from hdscore.losses.loss import Concerns, Loss, Point, Rows, Sample
-from hdscore.losses.paths import Curved, Straight
-from hdscore.losses.rowwise import RowLoss
-from hdscore.losses.simulation import Simulator
-from hdscore.saddlepoint.error_distributions import (
+from hdscore.families import simulation
+from hdscore.families.dispersion import AtLeastOne, Dispersion, NoLikelihood
+from hdscore.families.error_distributions import (
     Bernoulli,
     ErrorDistribution,
     PoissonCounts,
     Resampled,
 )
+from hdscore.families.loss import Concerns, Curved, Loss, Point, RowLoss, Rows, Sample, Straight
+from hdscore.families.simulation import Simulator
+from hdscore.numerics.arrays import Array, Index
+from hdscore.numerics.columns import Columns
 
 _ROW_WISE = ("loss", "gradient", "hessian")
 ROBUST = ("HC0", "HC1", "HC2", "HC3", "cluster")

@@ -6,14 +6,13 @@ from typing import Literal
 
 import numpy as np
 
-from hdscore.core.hessians import Diagonal
 from hdscore.exceptions import DataError
+from hdscore.families.dispersion import Dispersion, Estimated, Known
+from hdscore.families.error_distributions import ErrorDistribution, Resampled
 from hdscore.families.family import Family, GlmnetForm
-from hdscore.helpers.arrays import Array
-from hdscore.losses.dispersion import Dispersion, Estimated, Known
-from hdscore.losses.loss import Loss, Point, Quadratic, Rows, Sample
-from hdscore.losses.paths import Straight
-from hdscore.saddlepoint.error_distributions import ErrorDistribution, Resampled
+from hdscore.families.loss import Loss, Point, Quadratic, Rows, Sample, Straight
+from hdscore.numerics.arrays import Array
+from hdscore.numerics.hessians import Diagonal
 
 
 class Gaussian(Family):
@@ -71,3 +70,22 @@ class Gaussian(Family):
     def for_glmnet(self, sample: Sample, intercept: bool) -> GlmnetForm:
         rows = np.arange(len(sample.y))
         return GlmnetForm("ElasticNet", rows, sample.y - sample.offset, sample.weights, 0.0)
+
+
+# Least squares as a working model.
+
+
+class Sandwich(Gaussian):
+    """The best linear predictor, with the robust variance by default (section 6.2).
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="sandwich")
+    >>> hdscore.glm("y ~ .", data, hdscore.families.Sandwich()).fit("x1").cov_type
+    'HC3'
+    """
+
+    name = "sandwich"
+    _title = "the best linear predictor"
+    robust_by_default = True

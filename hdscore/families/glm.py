@@ -1,29 +1,68 @@
-"""Generalised linear models from a link and a variance function V, by their quasi-likelihood.
-
-With g = μ′ / V, a row's gradient is (μ − y) g and its Fisher information is μ′ g.
-"""
+"""Links whose inverse is defined for every η. They work in logarithms, which keeps the tails."""
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from hdscore import constants
-from hdscore.core.hessians import Diagonal, Hessian
+from hdscore.arguments import choose, is_number
 from hdscore.exceptions import DataError, OptionError
+from hdscore.families import simulation
 from hdscore.families.binomial import Binomial
+from hdscore.families.counts import log_ratio
+from hdscore.families.dispersion import Dispersion, Pearson
+from hdscore.families.error_distributions import ErrorDistribution, LinkedBernoulli
 from hdscore.families.family import Family, GlmnetForm, Refit
-from hdscore.families.links import LINKS
-from hdscore.families.poisson import log_ratio
-from hdscore.helpers.arguments import choose, is_number
-from hdscore.helpers.arrays import Array
-from hdscore.losses import simulation
-from hdscore.losses.dispersion import Dispersion, Pearson
-from hdscore.losses.loss import Concerns, Loss, Point, Sample
-from hdscore.losses.rowwise import RowLoss
-from hdscore.losses.simulation import Simulator
-from hdscore.saddlepoint.error_distributions import ErrorDistribution, LinkedBernoulli
+from hdscore.families.loss import Concerns, Loss, Point, RowLoss, Sample
+from hdscore.families.simulation import Simulator
+from hdscore.numerics.arrays import Array
+from hdscore.numerics.hessians import Diagonal, Hessian
+
+Logarithms = tuple[Array, Array, Array]  # of μ, of 1 − μ and of dμ/dη
+
+_FAR = 30.0  # beyond this exp(−exp(η)) is 0, or 1 − exp(η), to rounding
+
+
+class Link(NamedTuple):
+    """η at a mean μ, and the logarithms at η."""
+
+    predictor: Callable[[Array], Array]
+    logarithms: Callable[[Array], Logarithms]
+
+
+def _probit(eta: Array) -> Logarithms:
+    smaller = special.log_ndtr(-np.abs(eta))
+    larger = np.log1p(-np.exp(smaller))
+    mean, rest = np.where(eta > 0, larger, smaller), np.where(eta > 0, smaller, larger)
+    return mean, rest, -(eta**2 + np.log(2 * np.pi)) / 2
+
+
+def _cloglog(eta: Array) -> Logarithms:
+    eta = np.minimum(eta, _FAR)
+    rest = -np.exp(inside := np.maximum(eta, -_FAR))
+    return np.log(-np.expm1(rest)) + (eta - inside), rest, eta + rest
+
+
+def _loglog(eta: Array) -> Logarithms:
+    rest, mean, slope = _cloglog(-eta)
+    return mean, rest, slope
+
+
+LINKS = {
+    "probit": Link(special.ndtri, _probit),
+    "cloglog": Link(lambda mean: np.log(-np.log1p(-mean)), _cloglog),
+    "loglog": Link(lambda mean: -np.log(-np.log(mean)), _loglog),
+}
+
+
+# Generalised linear models from a link and a variance function V, by their quasi-likelihood.
+#
+# With g = μ′ / V, a row's gradient is (μ − y) g and its Fisher information is μ′ g.
 
 _STEP = 1e-5  # in η, for derivatives by differences
 _LEAST_CURVATURE = 0.05  # of Fisher's, in a Newton step where the loss is not convex

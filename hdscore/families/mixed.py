@@ -1,4 +1,7 @@
-"""The linear model with random intercepts, by generalised least squares and REML."""
+"""The covariance σ²V of rows with random intercepts: V = W⁻¹ + Σₖ λₖ ZₖZₖᵀ.
+
+Zₖ has a dummy for each level of factor k, and λₖ is its variance over σ².
+"""
 
 from __future__ import annotations
 
@@ -7,17 +10,166 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import numpy as np
+from scipy import sparse
 
-from hdscore.core.random_intercepts import Levels, Precision, Satterthwaite, restricted_fit
 from hdscore.exceptions import DataError, OptionError
+from hdscore.families.dispersion import Correlated, Dispersion
+from hdscore.families.error_distributions import ErrorDistribution, Resampled
 from hdscore.families.family import Family, GlmnetForm, Refit
 from hdscore.families.gaussian import Gaussian
-from hdscore.helpers.arrays import TINY, Array, Mask
-from hdscore.losses.dispersion import Correlated, Dispersion
-from hdscore.losses.loss import Loss, Quadratic, Rows, Sample
-from hdscore.losses.simulation import Simulator, additive
-from hdscore.saddlepoint.cgf import moments
-from hdscore.saddlepoint.error_distributions import ErrorDistribution, Resampled
+from hdscore.families.loss import Loss, Quadratic, Rows, Sample
+from hdscore.families.simulation import Simulator, additive
+from hdscore.numerics.arrays import TINY, Array, Index, Mask, by_row, column_dots, summing
+from hdscore.numerics.cgf import moments
+from hdscore.numerics.hessians import Diagonal, Hessian
+
+_LARGEST_RATIO = 1e8
+_PROBES = 100  # levels of each factor, from which the information on the variances is taken
+
+
+class Levels:
+    """The dummies of ``codes``, which has a column for each factor."""
+
+    def __init__(self, codes: Index, weights: Array) -> None:
+        self.weights, self.sizes = weights, codes.max(axis=0) + 1
+        self.factor = np.repeat(np.arange(len(self.sizes)), self.sizes)  # of each level
+        parts = [summing(own, size) for own, size in zip(codes.T, self.sizes, strict=True)]
+        self.sums = sparse.csr_array(sparse.vstack(parts))  # Zᵀ
+        self.products = sparse.csc_array(self.sums @ sparse.diags_array(weights) @ self.sums.T)
+        # Eliminating the largest factor first fills in the others' block at most.
+        self.order = np.argsort(-self.sizes[self.factor], kind="stable")
+        self.ordered = sparse.csc_array(self.products[self.order][:, self.order])
+
+
+class Precision(Hessian):
+    """V⁻¹ by Woodbury's identity, through a sparse factor of I + ΛZᵀWZΛ, as in lme4."""
+
+    def __init__(self, levels: Levels, ratios: Array) -> None:
+        self.levels, self.ratios, self.trace = levels, ratios, float(levels.weights.sum())
+        self.roots = np.sqrt(ratios)[levels.factor]
+        self._factor: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_factor": None}  # which cannot be pickled
+
+    def weights(self) -> Array:
+        return self.levels.weights
+
+    def reweighted(self, weights: Array) -> Hessian:
+        return Diagonal(weights)  # the ridge models the columns, which do not share the intercepts
+
+    def __matmul__(self, rows: Array) -> Array:
+        weights, sums = by_row(self.levels.weights, rows), self.levels.sums
+        return weights * (rows - sums.T @ self.effects(sums @ (weights * rows)))
+
+    def solve(self, rows: Array) -> Array:
+        return self.restored(super().solve(rows))
+
+    def restored(self, rows: Array) -> Array:
+        """VW times the ``rows``, which puts back the predicted intercepts that W⁻¹V⁻¹ takes out."""
+        sums = self.levels.sums @ (by_row(self.levels.weights, rows) * rows)
+        return rows + self.levels.sums.T @ (by_row(self.roots**2, sums) * sums)
+
+    def effects(self, sums: Array) -> Array:
+        """The predicted intercepts, from ZᵀW times the residuals."""
+        roots = by_row(self.roots, sums)
+        if len(self.ratios) == 1:
+            return sums * by_row(self.roots**2 / self._pivots(), sums)
+        self._pivots()
+        out, order = np.empty(sums.shape), self.levels.order
+        out[order] = self._factor.solve((roots * sums)[order])
+        return roots * out
+
+    def log_determinant(self) -> float:
+        """That of V, less that of W⁻¹."""
+        return float(np.log(np.abs(self._pivots())).sum())
+
+    def _pivots(self) -> Array:
+        from scipy.sparse.linalg import splu
+
+        if len(self.ratios) == 1:
+            return 1 + self.roots**2 * self.levels.products.diagonal()
+        if self._factor is None:
+            matrix, roots = self.levels.ordered.copy(), self.roots[self.levels.order]
+            matrix.data *= roots[matrix.indices] * np.repeat(roots, np.diff(matrix.indptr))
+            matrix.setdiag(matrix.diagonal() + 1)
+            self._factor = splu(matrix, "NATURAL", 0.0, options={"SymmetricMode": True})
+        return self._factor.U.diagonal()
+
+
+def restricted_fit(
+    levels: Levels, columns: Array, residuals: Array, df: float
+) -> tuple[Array, float]:
+    """λ and σ² by REML, for a fit of the ``columns`` that leaves ``df`` degrees of freedom."""
+    from scipy.optimize import minimize, minimize_scalar
+
+    both = np.column_stack([columns, residuals])
+    weighted = levels.weights[:, None] * both
+    plain, sums = both.T @ weighted, levels.sums @ weighted
+    plain.flat[:: len(plain) + 1] += 1e-13 * plain.diagonal() + TINY
+
+    def profiled(logs: Any) -> tuple[float, float]:
+        # λ = sinh²: smooth at 0, and logarithmic far from it
+        precision = Precision(levels, np.sinh(np.atleast_1d(logs)) ** 2)
+        pivots = np.linalg.cholesky(plain - sums.T @ precision.effects(sums)).diagonal() ** 2
+        deviance = precision.log_determinant() + np.log(pivots[:-1]).sum() + df * np.log(pivots[-1])
+        return deviance, pivots[-1] / df
+
+    most, count = np.arcsinh(np.sqrt(_LARGEST_RATIO)), len(levels.sizes)
+    if count == 1:
+        found = minimize_scalar(lambda x: profiled(x)[0], bounds=(0, most), options={"xatol": 1e-7})
+    else:
+        found = minimize(
+            lambda x: profiled(x)[0],
+            np.full(count, 0.7),
+            method="L-BFGS-B",
+            jac="3-point",
+            bounds=[(-most, most)] * count,
+            options={"ftol": 1e-13, "gtol": 1e-5},
+        )
+    ratios = np.sinh(np.atleast_1d(found.x)) ** 2
+    return ratios * (ratios > 1e-9), profiled(found.x)[1]
+
+
+class Satterthwaite:
+    """The degrees of freedom of rᵀV⁻¹r as a variance, when the λ and σ² are estimated.
+
+    ``whitened`` holds the fitted columns, orthonormal under V⁻¹, which leave ``df``.
+    """
+
+    def __init__(self, precision: Precision, whitened: Array, df: float) -> None:
+        self.precision, levels, ratios = precision, precision.levels, precision.ratios
+        along, count = levels.sums @ (precision @ whitened), len(ratios)
+        # Twice the information of REML is tr(PVᵢPVⱼ) = ‖ZᵢᵀPZⱼ‖², a sum over the levels of j.
+        twice, traces = np.empty((count + 1, count + 1)), np.empty(count)
+        for k, size in enumerate(levels.sizes):
+            own = np.flatnonzero(levels.factor == k)
+            own = own[np.argsort(levels.products.diagonal()[own], kind="stable")]
+            own = own[np.linspace(0, size - 1, min(size, _PROBES)).round().astype(np.intp)]
+            products = levels.products[:, own].toarray()
+            products -= levels.products @ precision.effects(products) + along @ along[own].T
+            traces[k] = size * products[own, np.arange(len(own))].mean()
+            twice[k + 1, 1:] = size * np.bincount(levels.factor, (products**2).mean(axis=1))
+        # The entries for σ² follow from PVP = P.
+        twice[1:, 1:] = (twice[1:, 1:] + twice[1:, 1:].T) / 2
+        twice[0, 1:] = twice[1:, 0] = traces - twice[1:, 1:] @ ratios
+        twice[0, 0] = df - ratios @ traces - ratios @ twice[0, 1:]
+        sizes = np.sqrt(np.maximum(twice.diagonal(), TINY))
+        self.inverse = (
+            np.linalg.pinv(twice / sizes / sizes[:, None], 1e-10) / sizes / sizes[:, None]
+        )
+
+    def __call__(self, vectors: Array) -> Array:
+        """Those of each vector r."""
+        levels, weighted = self.precision.levels, self.precision @ vectors
+        within = column_dots(weighted, weighted / np.maximum(levels.weights, TINY)[:, None])
+        between = summing(levels.factor, len(levels.sizes)) @ (levels.sums @ weighted) ** 2
+        slopes = np.vstack([within, between])
+        spread = np.maximum(column_dots(slopes, self.inverse @ slopes), TINY)
+        return np.maximum(column_dots(vectors, weighted) ** 2 / spread, 1.0)
+
+
+# The linear model with random intercepts, by generalised least squares and REML.
 
 _STEADY = 1e-4  # variances that would change by less stay
 

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from hdscore.core.basis import Basis
-from hdscore.core.columns import Columns
-from hdscore.core.hessians import Centred
-from hdscore.core.stacked import Stacked
 from hdscore.families.binomial import split
+from hdscore.families.error_distributions import ErrorDistribution
 from hdscore.families.family import Family
-from hdscore.helpers.arrays import Array, Index, by_row, column_dots, row_dots
-from hdscore.losses.loss import Concerns, Loss, Point, Rows, Sample
-from hdscore.losses.simulation import Simulator
-from hdscore.saddlepoint.cgf import CGF, Drawn
-from hdscore.saddlepoint.error_distributions import ErrorDistribution
+from hdscore.families.loss import Concerns, Loss, Point, Rows, Sample
+from hdscore.families.simulation import Simulator
+from hdscore.numerics.arrays import Array, Index, by_row, column_dots, row_dots
+from hdscore.numerics.basis import Basis
+from hdscore.numerics.cgf import CGF, Drawn
+from hdscore.numerics.column_groups import Stacked
+from hdscore.numerics.columns import Columns
+from hdscore.numerics.hessians import Centred
 
 _FEW_MEMBERS = 10
 

@@ -5,19 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from hdscore import constants
-from hdscore.core.basis import Basis
-from hdscore.core.columns import Columns
-from hdscore.core.hessians import Centred, Hessian, Matrix
 from hdscore.exceptions import TooLargeError
+from hdscore.families.error_distributions import ErrorDistribution, Resampled
 from hdscore.families.family import Family
-from hdscore.helpers import memory
-from hdscore.helpers.arrays import TINY, Array, ramp, row_dots
-from hdscore.helpers.compiled import kernel
-from hdscore.losses.loss import Loss, Point, Rows, Sample
-from hdscore.losses.paths import Curved, Straight
-from hdscore.losses.simulation import Simulator, tilted, tilted_chances
-from hdscore.saddlepoint.cgf import CGF, not_normal
-from hdscore.saddlepoint.error_distributions import ErrorDistribution, Resampled
+from hdscore.families.loss import Curved, Loss, Point, Rows, Sample, Straight
+from hdscore.families.simulation import Simulator, tilted, tilted_chances
+from hdscore.numerics import memory
+from hdscore.numerics.arrays import TINY, Array, ramp, row_dots
+from hdscore.numerics.basis import Basis
+from hdscore.numerics.cgf import CGF, not_normal
+from hdscore.numerics.columns import Columns
+from hdscore.numerics.compiled import kernel
+from hdscore.numerics.hessians import Centred, Hessian, Matrix
 
 MOST_ROWS = 10_000
 _BINS = 20

@@ -7,21 +7,16 @@ from typing import Any, TypeVar
 
 from hdscore.exceptions import OptionError, UnknownNameError
 from hdscore.families.binomial import Binomial
-from hdscore.families.cox import Cox
+from hdscore.families.counts import NegativeBinomial, Poisson
 from hdscore.families.family import Family
-from hdscore.families.finegray import FineGray
-from hdscore.families.gaussian import Gaussian
-from hdscore.families.glm import BinomialLink, LogBinomial, Tweedie
-from hdscore.families.huber import RobustLinear
-from hdscore.families.links import LINKS
+from hdscore.families.gaussian import Gaussian, Sandwich
+from hdscore.families.glm import LINKS, BinomialLink, LogBinomial, Tweedie
 from hdscore.families.matched import ConditionalLogit
 from hdscore.families.mixed import RandomIntercepts
 from hdscore.families.multinomial import Multinomial
-from hdscore.families.negbin import NegativeBinomial
 from hdscore.families.pairwise import Pairwise
-from hdscore.families.poisson import Poisson
-from hdscore.families.quantile import Quantile
-from hdscore.families.sandwich import Sandwich
+from hdscore.families.robust import Quantile, RobustLinear
+from hdscore.families.survival import Cox, FineGray
 
 Registrant = TypeVar("Registrant", bound=Family | type[Family])
 

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hdscore.analysis import controls
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.units import Effects
-from hdscore.helpers.arrays import Index
+from hdscore.analysis.variables import Effects
+from hdscore.inference.tails import Moved, MovedEstimates
+from hdscore.numerics.arrays import Index
+from hdscore.postestimation.diagnostics import RIDGE, WEAK, control_table
 from hdscore.report import text
-from hdscore.tails.moved import Moved, MovedEstimates
 
 MEANINGS = {
     "classical": "classical, with every column; no controls were selected",
@@ -29,9 +29,9 @@ def of_one(analysis: Analysis, effects: Effects) -> list[tuple[str, str]]:
         return lines
     if analysis.units.intercepts(effects.columns)[0]:
         return lines
-    reasons = controls.table(analysis, int(effects.columns[0]), effects.estimates)["reason"]
+    reasons = control_table(analysis, int(effects.columns[0]), effects.estimates)["reason"]
     words = f"{len(reasons):,} column{'s' * (len(reasons) != 1)}"
-    if partly := int(reasons.isin([controls.WEAK, controls.RIDGE]).sum()):
+    if partly := int(reasons.isin([WEAK, RIDGE]).sum()):
         words += f", {partly:,} of them in part"
     if count := analysis.by_column.fit.loadings.shape[1]:
         words += f", and {count} principal component{'s' * (count > 1)}"

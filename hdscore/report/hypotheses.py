@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.hypotheses import Joint, Single
 from hdscore.exceptions import listing
-from hdscore.helpers.arrays import Array
-from hdscore.report import choices, foot, notes, odd_rows, text
+from hdscore.numerics.arrays import Array
+from hdscore.postestimation.hypotheses import Joint, Single
+from hdscore.report import choices, notes, text
+from hdscore.report.notes import odd_rows_note, of_targets
 
 
 def single(analysis: Analysis, outcome: Single, bounds: Array) -> str:
@@ -38,9 +39,9 @@ def single(analysis: Analysis, outcome: Single, bounds: Array) -> str:
         if analysis.design.n_filled:
             facts.append(("information", text.missing_information(analysis, effects)))
     findings = [] if np.isnan(estimate) else notes.beside_conventional(analysis, outcome, bounds)
-    findings = odd_rows.note(analysis, effects) + findings
+    findings = odd_rows_note(analysis, effects) + findings
     facts += choices.of_one(analysis, effects)
-    lines, said = foot.of_targets(analysis, hypothesis.columns, effects, findings)
+    lines, said = of_targets(analysis, hypothesis.columns, effects, findings)
     return text.report("Decorrelated score test", [*facts, model_line(analysis), *lines], said)
 
 
@@ -64,7 +65,7 @@ def joint(analysis: Analysis, outcome: Joint) -> str:
     elif outcome.pvalue <= 0.05 and outcome.leader is not None:
         facts.append(("largest score", repr(outcome.leader)))
     facts += choices.of_several(analysis, hypothesis.columns)
-    lines, said = foot.of_targets(analysis, hypothesis.columns, None, outcome.notes)
+    lines, said = of_targets(analysis, hypothesis.columns, None, outcome.notes)
     return text.report(
         "Joint decorrelated score test", [*facts, model_line(analysis), *lines], said
     )

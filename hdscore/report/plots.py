@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
 from hdscore.exceptions import DataError, MissingExtraError
-from hdscore.helpers.arrays import TINY, Array
-from hdscore.tails.multiplicity import holm
+from hdscore.inference.multiplicity import holm
+from hdscore.numerics.arrays import TINY, Array
 
 _MARKED, _PLAIN, GUIDE = "#c0392b", "#34567a", "0.45"
 OBSERVED = r"$-\log_{10}\,p$"
@@ -133,3 +133,140 @@ def axes(ax: Any, size: tuple[float, float]) -> Any:
             "Plots need the plot extra (hdscore[plot]). Install it with: pip install matplotlib"
         ) from error
     return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+# The pictures of a screen's findings: along the columns, and set by set.
+
+_CORE = "#e08214"
+_MOST_TICKS, _MOST_LABELS = 30, 5
+_GAP = 0.01  # between two groups, as a share of the axis
+
+
+class ShownSet(NamedTuple):
+    """A set in a Manhattan plot: its core's probabilities by name, and its own p-value."""
+
+    probabilities: pd.Series
+    pvalue: float
+
+
+def manhattan(
+    pvalues: pd.Series,
+    forced: pd.Index,
+    sets: list[ShownSet],
+    places: pd.DataFrame | None,
+    names: pd.Index,
+    alpha: float,
+    ax: Any,
+) -> Any:
+    """P-values and the sets' cores, in the order of ``names`` or at their ``places``."""
+    table = pd.DataFrame({"y": heights(pvalues), "colour": colours(pvalues, alpha)}, pvalues.index)
+    own, threshold = ax is None, -np.log10(alpha / len(table))
+    ax = axes(ax, (7.5 if places is None else 10.0, 4.0))
+    x = pd.Series(1.0 + np.arange(len(names)), names) if places is None else _along(places, ax)
+    if (left_out := np.sum(~table.index.isin(x.index))) == len(table):
+        raise DataError("No estimable target has a position. Add them to positions=.")
+    if left_out:
+        ax.set_title(f"Without a position, and not shown: {left_out:,}", fontsize="medium")
+    table = table.join(x.rename("x"), how="inner")
+    tops = heights(pd.Series([drawn.pvalue for drawn in sets] or [1.0]))
+    ceiling = 1.2 * max(threshold, *tops, *table.y[~table.index.isin(forced)].nlargest(1))
+    beyond = table.y > ceiling  # a forced column, such as sex, can dwarf every finding
+    table.loc[beyond, "y"] = 0.97 * ceiling
+    shown = table[~beyond]
+    ax.scatter(shown.x, shown.y, c=shown.colour, s=dot_size(len(table)))
+    if beyond.any():
+        ax.scatter(table.x[beyond], table.y[beyond], c=table.colour[beyond], marker="^")
+    ax.axhline(
+        threshold, color=GUIDE, linestyle="--", linewidth=0.8, label=f"Bonferroni, {alpha:g}"
+    )
+    leads, label = {}, "A set's core, sized by probability"
+    for drawn, top in zip(sets, tops, strict=False):
+        if len(core := drawn.probabilities[drawn.probabilities.index.isin(x.index)]):
+            style = {"s": 8 + 70 * core, "c": _CORE, "marker": "D", "edgecolors": "white"}
+            ax.scatter(x[core.index], np.full(len(core), top), label=label, lw=0.4, **style)
+            leads[core.index[0]], label = (x[core.index[0]], top), "_"
+    if places is None and len(names) <= _MOST_TICKS:
+        ax.set_xticks(x, list(names), rotation=90, parse_math=False)
+    else:
+        ax.set_xlabel("Target" if places is None else "Position")
+        passed = table[table.y > threshold] if leads else table
+        points = {
+            name: (row.x, row.y) for name, row in passed.nlargest(_MOST_LABELS, "y").iterrows()
+        }
+        _annotate(ax, points | leads, x.min(), np.ptp(x.to_numpy()), ceiling)
+    ax.set(ylabel=OBSERVED, ylim=(0, ceiling))
+    legend(ax, alpha, own)
+    return ax
+
+
+def set_matrix(
+    correlations: pd.DataFrame,
+    probabilities: list[float],
+    shown: list[int],
+    labels: list[str],
+    title: str,
+    ax: Any,
+) -> Any:
+    """The members' correlations and probabilities, with a frame for each set's ``shown`` ones."""
+    count, own = len(correlations), ax is None
+    side = np.clip(0.17 * count, 2.5, 10.0)
+    margin = 0.065 * max(map(len, correlations.index), default=0)
+    ax = axes(ax, (1.4 * side + margin + 4.2, side + margin + 0.9))
+    ax.set_title(title, fontsize="medium", wrap=True)
+    if not count:
+        ax.set_axis_off()
+        return ax
+    picture = ax.imshow(correlations.to_numpy(), cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
+    names, style = list(correlations.index), {"fontsize": "small", "parse_math": False}
+    ax.set_xticks(range(count), names, rotation=90, **style)
+    ax.set_yticks(range(count), names, **style)
+    bars, edges = ax.inset_axes((1.04, 0, 0.4, 1)), np.cumsum([0, *shown]) - 0.5
+    bars.barh(range(count), probabilities, color=_CORE)
+    bars.set(xlim=(0, 1), xticks=(0, 0.5, 1), ylim=ax.get_ylim(), xlabel="Probability")
+    for a, b in zip(edges, edges[1:], strict=False):
+        ax.plot([a, b, b, a, a], [a, a, b, b, a], color="black", linewidth=1.5, clip_on=False)
+        bars.axhline(b, color=GUIDE, linewidth=0.8)
+    bars.yaxis.tick_right()
+    bars.set_yticks((edges[:-1] + edges[1:]) / 2, labels, **style)
+    ax.figure.colorbar(picture, ax=ax, label="Correlation", shrink=0.7, location="left")
+    for _ in range(3 * own):  # the layout finds room for the inset only by degrees
+        ax.figure.draw_without_rendering()
+    return ax
+
+
+def _along(places: pd.DataFrame, ax: Any) -> pd.Series:
+    """Lay the groups end to end, numbered ones by their number, and mark them on the axis."""
+    groups = dict(list(places.groupby("group", observed=True, sort=False)["position"]))
+    numbers = pd.to_numeric(pd.Series(list(groups)).astype(str).str.removeprefix("chr"), "coerce")
+    order = [list(groups)[k] for k in np.argsort(numbers.fillna(np.inf), kind="stable")]
+    gap = _GAP * sum(np.ptp(own.to_numpy()) for own in groups.values()) or 1.0
+    start, parts, middles = 0.0, [], []
+    for number, group in enumerate(order):
+        parts.append(start + groups[group] - groups[group].min())
+        end = parts[-1].max()
+        if number % 2:
+            ax.axvspan(start - gap / 2, end + gap / 2, color="0.93", linewidth=0, zorder=0)
+        middles.append((start + end) / 2)
+        start = end + gap
+    if len(order) == 1:  # its own positions say more than its name
+        return groups[order[0]].astype(float)
+    ax.set_xticks(middles, list(map(str, order)), fontsize="small", parse_math=False)
+    ax.set_xlim(-gap, start)
+    return pd.concat(parts)
+
+
+def _annotate(
+    ax: Any, points: dict[Any, tuple[float, float]], start: float, span: float, ceiling: float
+) -> None:
+    """Name the highest points, as far as there is room."""
+    named: list[tuple[float, float]] = []
+    for name, (x, y) in sorted(points.items(), key=lambda item: -item[1][1]):
+        if all(abs(x - a) >= span / 8 or b - y >= ceiling / 20 for a, b in named):
+            named.append((x, y))
+            side = -1 if x > start + 0.85 * span else 1
+            style = {
+                "ha": "left" if side > 0 else "right",
+                "fontsize": "small",
+                "parse_math": False,
+            }
+            ax.annotate(name, (x, y), (5 * side, 3), textcoords="offset points", **style)

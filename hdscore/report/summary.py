@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.discoveries import Finding
-from hdscore.analysis.overall import any_effect
-from hdscore.analysis.units import Effects
-from hdscore.helpers.arguments import check_whole
-from hdscore.helpers.arrays import Array, Index, coefficients_of
-from hdscore.report import choices, findings, notes, odd_rows, sets, text
-from hdscore.report.foot import of_targets
+from hdscore.analysis.variables import Effects
+from hdscore.arguments import check_whole
+from hdscore.numerics.arrays import Array, Index, coefficients_of
+from hdscore.postestimation.discoveries import Finding
+from hdscore.postestimation.marginal import any_effect
+from hdscore.report import choices, findings, notes, text
+from hdscore.report.findings import found_lines
+from hdscore.report.notes import odd_rows_note, of_targets
 from hdscore.report.render import Report, TextTable
 
 _TITLE = "Decorrelated Score Results"
@@ -152,13 +153,13 @@ def _around(
         lines.append(findings.overall_line(overall))
     lines += findings.twin_lines(plain, ranked[:shown])
     screen = len(ranked) > _ALL_UP_TO or findings.unclaimed(plain, ranked, claimed, overall, alpha)
-    lead = sets.lines(analysis, search(alpha), overall, alpha) if screen else []
+    lead = found_lines(analysis, search(alpha), overall, alpha) if screen else []
     lines += choices.of_table(analysis, effects)
     return lead, lines + of_targets(analysis, effects.columns, effects, unlike).lines()
 
 
 def _own_notes(analysis: Analysis, shown: Effects, statistics: Array) -> list[str]:
-    return odd_rows.note(analysis, shown) + notes.unlike_wald(analysis, shown, statistics)
+    return odd_rows_note(analysis, shown) + notes.unlike_wald(analysis, shown, statistics)
 
 
 def _statistic(value: float) -> str:

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.units import Effects
-from hdscore.helpers.arrays import TINY, Array
+from hdscore.analysis.variables import Effects
+from hdscore.numerics.arrays import TINY, Array
 
 WIDTH = 88
 RELATIONS = {"two-sided": "!=", "greater": ">", "less": "<"}

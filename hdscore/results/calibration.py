@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.calibration import Calibrated
-from hdscore.report import calibration as report
+from hdscore.analysis.assembly import Settings
+from hdscore.analysis.options import OVER_TIME
+from hdscore.postestimation.calibration import Calibrated, Rate
+from hdscore.report import text
 
 
 class Calibration:
@@ -39,11 +41,95 @@ class Calibration:
         self.size, self.fwer, self.coverage = (rate.value for rate in rates.values())
         self.errors = {name: rate.error for name, rate in rates.items()}
         self.passed, self.columns = (
-            not (report.failures(outcome) or outcome.misfits),
+            not (failures(outcome) or outcome.misfits),
             outcome.columns,
         )
         self.draws = outcome.draws
-        self._text = report.report(outcome, analysis.settings, bool(analysis.design.n_filled))
+        self._text = calibration_report(outcome, analysis.settings, bool(analysis.design.n_filled))
 
     def __repr__(self) -> str:
         return self._text
+
+
+# The report of a calibration.
+
+_TOLERATED = 1.4  # times the level; coverage may miss by a little more
+_TOLERATED_MISSES = 1.6
+_CLEAR = 2.0  # Monte Carlo errors
+
+
+def failures(outcome: Calibrated) -> list[str]:
+    """The rates that are materially off, and by more than Monte Carlo error."""
+    misses, alpha = Rate(1 - outcome.coverage.value, outcome.coverage.error), outcome.alpha
+    rates = {
+        "size": (outcome.size, _TOLERATED),
+        "familywise error": (outcome.fwer, _TOLERATED),
+        "coverage": (misses, _TOLERATED_MISSES),
+    }
+    return [
+        name
+        for name, ((value, error), tolerated) in rates.items()
+        if value > max(tolerated * alpha, alpha + _CLEAR * error)
+    ]
+
+
+def calibration_report(outcome: Calibrated, settings: Settings, imputed: bool) -> str:
+    """The rates beside their targets, a verdict, the worst columns and the limits."""
+    level, off = f"{100 * outcome.alpha:g}%", failures(outcome)
+    failed = f", and {outcome.failed:,} that allowed no fit" if outcome.failed else ""
+    facts = [
+        ("draws", f"{outcome.draws:,}{failed}; Monte Carlo errors are in brackets"),
+        (
+            "truth",
+            f"the fitted model, with effects in {outcome.effects:,} of {outcome.targets:,} targets",
+        ),
+        ("size", f"{_percent(outcome.size)}, should be at most {level}"),
+        ("familywise error", f"{_percent(outcome.fwer)} after Holm, should be at most {level}"),
+        ("coverage", f"{_percent(outcome.coverage)}, should be {100 - 100 * outcome.alpha:g}%"),
+    ]
+    if outcome.effects:
+        facts.append(("power", f"{_percent(outcome.power)} for those effects, unadjusted"))
+    verdict = (
+        "INCONCLUSIVE: the simulation is unlike the data"
+        if outcome.misfits
+        else "the error rates hold"
+    )
+    verdict = f"DO NOT TRUST: off target in {', '.join(off)}" if off else verdict
+    lines = [text.report("Calibration on this design", [*facts, ("verdict", verdict)])]
+    if outcome.targets > 1:
+        lines.append("Worst columns (rejections of the true value; false findings after Holm):")
+        width = max(map(len, outcome.worst.index))
+        for name, _, errors, findings in outcome.worst.itertuples():
+            lines.append(f"  {name.ljust(width)}  {errors:6.1%}  {findings:6.1%}")
+    notes = [_remedy(settings, bool(settings.groups))] if off else []
+    if imputed:
+        notes.append("One completed copy of the data is taken as given, so imputation is untested.")
+    if outcome.misfits:
+        notes.append(
+            "The data's residuals differ from the simulated ones in their "
+            f"{' and '.join(outcome.misfits)}, so these rates need not be the data's. Prefer a "
+            "robust cov_type, which rests less on the model's law, or transform the response; and "
+            "look for outliers."
+        )
+    notes.append(
+        "The responses come from the fitted model, so this check cannot see effects that the "
+        "fitted model lacks, such as many small confounders, nor noise that varies with a column."
+    )
+    return "\n".join([*lines, *(text.paragraph(f"Note: {note}") for note in notes)])
+
+
+def _remedy(settings: Settings, grouped: bool) -> str:
+    options = {
+        "method='auto'": settings.method == "paper",
+        "tails='auto'": settings.tails == "normal",
+        "projection='auto'": settings.method != "paper" and settings.projection != "auto",
+        "cov_type='cluster'": grouped and settings.cov_type not in ("cluster", *OVER_TIME),
+        "a robust cov_type": not (grouped or settings.robust or settings.tails == "normal"),
+    }
+    steps = [f"fit again with {option}" for option, helps in options.items() if helps][:1]
+    steps += ["transform or pool the worst columns", "list known predictors in unpenalized"]
+    return f"To mend it, {', or '.join(steps)}; then check again."
+
+
+def _percent(rate: Rate) -> str:
+    return f"{rate.value:.1%} ({100 * rate.error:.1f})"

@@ -8,12 +8,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from hdscore.analysis import by_column, means
 from hdscore.analysis.analysis import Analysis
-from hdscore.helpers.arguments import choose
-from hdscore.helpers.arrays import Array, Index
+from hdscore.arguments import choose
+from hdscore.inference.tails import column_pvalues
+from hdscore.numerics.arrays import Array, Index
+from hdscore.postestimation import predictions
+from hdscore.postestimation.hypotheses import column_forms, column_romano_wolf
 from hdscore.results.results import Results
-from hdscore.tails.by_column import pvalues
 
 
 class ClassResults(Results):
@@ -73,7 +74,7 @@ class ClassResults(Results):
                 family.permit(keyword)
 
         def predicted(own: Analysis) -> pd.DataFrame:
-            eta = means.class_predictors(own, exog)
+            eta = predictions.class_predictors(own, exog)
             values = eta.to_numpy() if which == "linear" else family.mean(eta.to_numpy())
             return pd.DataFrame(values, eta.index, eta.columns)
 
@@ -129,11 +130,11 @@ class ClassResults(Results):
 
     @cached_property
     def _forms(self) -> Array:
-        return by_column.forms(self._analysis, self._columns)
+        return column_forms(self._analysis, self._columns)
 
     @property
     def _screen(self) -> tuple[Index, pd.Series]:
-        joint = pvalues(self._forms, self._analysis.problem.X.per_column)
+        joint = column_pvalues(self._forms, self._analysis.problem.X.per_column)
         return self._columns, pd.Series(joint, self._analysis.by_column.labels(self._columns))
 
     def _column_tests(self) -> dict[int, tuple[str, float, float]]:
@@ -143,4 +144,4 @@ class ClassResults(Results):
 
     def _romano_wolf(self, live: Index, n_boot: int) -> Array:
         columns, forms = self._columns[live], self._forms[live]
-        return by_column.romano_wolf(self._analysis, columns, forms, self._multipliers(n_boot))
+        return column_romano_wolf(self._analysis, columns, forms, self._multipliers(n_boot))

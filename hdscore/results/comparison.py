@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdscore.analysis import controls, hypotheses
 from hdscore.analysis.analysis import Analysis, analyse
-from hdscore.analysis.hypotheses import Hypothesis
+from hdscore.analysis.assembly import assemble
 from hdscore.exceptions import HDScoreError, OptionError
-from hdscore.helpers.arrays import mask_of
-from hdscore.options.assembly import assemble
+from hdscore.numerics.arrays import mask_of
+from hdscore.postestimation import hypotheses
+from hdscore.postestimation.diagnostics import control_counts
+from hdscore.postestimation.hypotheses import Hypothesis
 from hdscore.report import text
 
 _HEADINGS = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "controls", "note"]
@@ -140,7 +141,7 @@ def dense_analysis(analysis: Analysis) -> Analysis:
 def _row(analysis: Analysis, hypothesis: Hypothesis, alpha: float) -> list[Any]:
     outcome = hypotheses.single(analysis, hypothesis)
     effects = outcome.effects
-    count = int(controls.counts(analysis, effects.columns, effects.estimates)[0])
+    count = int(control_counts(analysis, effects.columns, effects.estimates)[0])
     bounds = analysis.intervals(effects, analysis.quantile(alpha / 2)).to_numpy()[0]
     doubt = "" if analysis.log.converged else "The fit did not converge, so do not rely on it."
     why = analysis.log.reasons.get(int(hypothesis.columns[0]), doubt)

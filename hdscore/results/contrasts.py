@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdscore.analysis.constraints import Combinations
-from hdscore.helpers.arguments import check_probability
-from hdscore.helpers.arrays import Array
+from hdscore.arguments import check_probability
+from hdscore.numerics import distributions
+from hdscore.numerics.arrays import Array
+from hdscore.postestimation.contrasts import Combinations
 from hdscore.report import hypotheses as report
 from hdscore.report import text
-from hdscore.scores import distributions
 
 
 class ContrastTest:

@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdscore.analysis import controls, hypotheses, influence
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.hypotheses import Hypothesis, Joint, Single
-from hdscore.analysis.units import Effects
+from hdscore.analysis.variables import Effects
+from hdscore.arguments import check_probability
 from hdscore.exceptions import OptionError, listing
-from hdscore.helpers.arguments import check_probability
-from hdscore.helpers.arrays import Array
+from hdscore.numerics import distributions
+from hdscore.numerics.arrays import Array
+from hdscore.postestimation import hypotheses, influence
+from hdscore.postestimation.diagnostics import control_table
+from hdscore.postestimation.hypotheses import Hypothesis, Joint, Single
 from hdscore.report import hypotheses as report
-from hdscore.report import prose
+from hdscore.report import methods as prose
 from hdscore.results.comparison import Comparison, compare, dense_analysis
-from hdscore.results.diagnosed import diagnosed
-from hdscore.scores import distributions
+from hdscore.results.table import diagnosed
 
 
 def score_test(analysis: Analysis, hypothesis: Hypothesis) -> ScoreTest | JointTest:
@@ -87,7 +88,7 @@ class ScoreTest:
         'predicts the response'
         """
         effects = self._outcome.effects
-        return controls.table(self._analysis, int(effects.columns[0]), effects.estimates)
+        return control_table(self._analysis, int(effects.columns[0]), effects.estimates)
 
     @cached_property
     def dense(self) -> ScoreTest | None:

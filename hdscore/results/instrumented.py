@@ -1,5 +1,5 @@
 """The public import path of the results of :func:`hdscore.iv`."""
 
-from hdscore.instrumented.iv_results import IVResults, IVTest
+from hdscore.causal.iv import IVResults, IVTest
 
 __all__ = ["IVResults", "IVTest"]

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdscore.analysis import margins
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.units import Effects
+from hdscore.analysis.variables import Effects
+from hdscore.arguments import check_probability
 from hdscore.exceptions import OptionError, listing
-from hdscore.helpers.arguments import check_probability
-from hdscore.helpers.arrays import Array
+from hdscore.numerics.arrays import Array
+from hdscore.postestimation import margins
 from hdscore.report import text
-from hdscore.report.foot import of_fit
+from hdscore.report.notes import of_fit
 
 
 class MarginalEffects:

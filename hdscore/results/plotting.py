@@ -7,18 +7,18 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from hdscore.analysis import discoveries
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.discoveries import Control, Finding
-from hdscore.analysis.genome import read_groups, read_positions
-from hdscore.analysis.units import Effects
-from hdscore.design.events import choose_event
+from hdscore.analysis.variables import Effects
+from hdscore.arguments import check_flag, check_probability, check_whole, choose
+from hdscore.design.design import choose_event
 from hdscore.exceptions import OptionError
-from hdscore.helpers.arguments import check_flag, check_probability, check_whole, choose
-from hdscore.helpers.arrays import Index
-from hdscore.report import plots, set_plots
-from hdscore.scores import distributions
-from hdscore.tails.multiplicity import holm
+from hdscore.inference.multiplicity import holm
+from hdscore.numerics import distributions
+from hdscore.numerics.arrays import Index
+from hdscore.postestimation import discoveries
+from hdscore.postestimation.discoveries import Control, Finding, read_groups, read_positions
+from hdscore.report import plots
+from hdscore.report.plots import ShownSet, manhattan, set_matrix
 
 _MOST_MEMBERS = 60  # in one picture
 
@@ -169,7 +169,7 @@ class Plotting:
         plain, names = self._analysis.by_column, pvalues.index
         places = None if positions is None else read_positions(positions, names)
         sets = [
-            set_plots.ShownSet(
+            ShownSet(
                 pd.Series(own.core.probabilities, plain.labels(own.core.columns)),
                 own.pvalue / max(pvalues.count(), 1),
             )
@@ -177,7 +177,7 @@ class Plotting:
             if len(own.members) > 1
         ]
         forced = names[plain.problem.forced[columns]]
-        return set_plots.manhattan(pvalues.dropna(), forced, sets, places, names, alpha, ax)
+        return manhattan(pvalues.dropna(), forced, sets, places, names, alpha, ax)
 
     def plot_discoveries(self, alpha: float = 0.05, *, top: int = 12, ax: Any = None) -> Any:
         """The sets of :meth:`discoveries`, as their members' correlations and probabilities.
@@ -223,7 +223,7 @@ class Plotting:
         matrix = pd.DataFrame(discoveries.correlations(analysis, columns, columns), names, names)
         chances = {k: p for own in sets for k, p in zip(*own.core[:2], strict=True)}
         bars = [chances.get(k, 0.0) for k in columns]
-        return set_plots.sets(matrix, bars, list(map(len, parts)), labels, title, ax)
+        return set_matrix(matrix, bars, list(map(len, parts)), labels, title, ax)
 
     @property
     def _screen(self) -> tuple[Index, pd.Series]:

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from hdscore.helpers.arguments import check_probability
-from hdscore.helpers.arrays import Array
-from hdscore.scores import distributions
+from hdscore.arguments import check_probability
+from hdscore.numerics import distributions
+from hdscore.numerics.arrays import Array
 
 
 class Prediction:

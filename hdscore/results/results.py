@@ -7,16 +7,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from hdscore.analysis import means
 from hdscore.analysis.analysis import Analysis, Tested
-from hdscore.analysis.calibration import calibrate
-from hdscore.analysis.constraints import combine
-from hdscore.analysis.discoveries import Control
-from hdscore.analysis.hypotheses import joint, read_hypothesis
-from hdscore.analysis.marginal import one_by_one
-from hdscore.design.events import choose_event
-from hdscore.exceptions import OptionError
-from hdscore.helpers.arguments import (
+from hdscore.arguments import (
     Alternative,
     Statistic,
     check_draws,
@@ -27,19 +19,28 @@ from hdscore.helpers.arguments import (
     choose,
     positions,
 )
-from hdscore.helpers.arrays import Array, Index
-from hdscore.helpers.parallel import Workers
-from hdscore.report import prose, sets
+from hdscore.design.design import choose_event
+from hdscore.exceptions import OptionError
+from hdscore.inference import multiplicity
+from hdscore.inference.multiplicity import DRAWS, Multipliers
+from hdscore.numerics import distributions
+from hdscore.numerics.arrays import Array, Index
+from hdscore.numerics.parallel import Workers
+from hdscore.postestimation import predictions
+from hdscore.postestimation.calibration import calibrate
+from hdscore.postestimation.contrasts import combine
+from hdscore.postestimation.discoveries import Control
+from hdscore.postestimation.hypotheses import joint, read_hypothesis
+from hdscore.postestimation.marginal import one_by_one
+from hdscore.report import methods as prose
+from hdscore.report.findings import sets_table
 from hdscore.results.calibration import Calibration
 from hdscore.results.contrasts import ContrastTest, WaldTest
-from hdscore.results.diagnosed import diagnosed
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
 from hdscore.results.margins import MarginalEffects
 from hdscore.results.plotting import Plotting
 from hdscore.results.prediction import Prediction
-from hdscore.scores import distributions
-from hdscore.scores.bootstrap import DRAWS, Multipliers
-from hdscore.tails import multiplicity
+from hdscore.results.table import diagnosed
 
 
 class Results(Plotting):
@@ -108,7 +109,7 @@ class Results(Plotting):
     @property
     def penalized_params(self) -> pd.Series:
         """The penalised coefficients of all columns, before any refit."""
-        return self._analysis.averaged(lambda own: means.coefficients(own, own.fit.penalized))
+        return self._analysis.averaged(lambda own: predictions.coefficients(own, own.fit.penalized))
 
     @property
     def selected(self) -> list[str]:
@@ -125,7 +126,7 @@ class Results(Plotting):
     def resid(self) -> pd.Series:
         """The response less its mean; for Cox, clogit and pairwise, minus the loss's gradient."""
         residuals = self._analysis.averaged(
-            lambda own: own.problem.family.residuals(*means.fitted_rows(own))
+            lambda own: own.problem.family.residuals(*predictions.fitted_rows(own))
         )
         return pd.Series(residuals, self._analysis.design.index)
 
@@ -170,9 +171,8 @@ class Results(Plotting):
         multiple, live = analysis.quantile(alpha / 2), self._estimable()
         if simultaneous and len(live):
             decorrelated = self._effects.estimates.decorrelated[live]
-            multiple = multiplicity.simultaneous_quantile(
-                analysis.tails, decorrelated, alpha, self._multipliers(n_boot)
-            )
+            draws = analysis.tails.draws(decorrelated, n_boot, analysis.method.seed)
+            multiple = analysis.quantile(multiplicity.simultaneous_tail(draws, len(live), alpha))
         effects = (
             self._effects if cols is None else self._effects[positions(cols, self.params.index)]
         )
@@ -274,7 +274,7 @@ class Results(Plotting):
         >>> [sorted(members) for members in found["members"]]
         [['x3'], ['x2'], ['twin', 'x1']]
         """
-        return sets.table(self._analysis, self._sets(alpha, control, by), alpha)
+        return sets_table(self._analysis, self._sets(alpha, control, by), alpha)
 
     def marginal(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each target alone beside the forced columns, in the form of :meth:`tidy`.
@@ -564,10 +564,10 @@ class Results(Plotting):
 
         def predicted(own: Analysis) -> pd.Series:
             if exog is None:
-                sample, point = means.fitted_rows(own)
+                sample, point = predictions.fitted_rows(own)
                 eta = pd.Series(point.eta + sample.offset, own.design.index)
             else:
-                eta = means.linear_predictor(own, exog, offset, exposure)
+                eta = predictions.linear_predictor(own, exog, offset, exposure)
             if which == "linear":
                 return eta
             return pd.Series(own.problem.family.mean(eta.to_numpy()), eta.index)
@@ -598,7 +598,7 @@ class Results(Plotting):
         (2,)
         """
         analysis = self._analysis
-        eta, error, df = means.debiased_predictor(analysis, exog, offset, exposure)
+        eta, error, df = predictions.debiased_predictor(analysis, exog, offset, exposure)
         noise = analysis.problem.dispersion.of_new_rows(analysis.fit.dispersion)
         return Prediction(eta, error, self.model.family.mean, df, noise)
 

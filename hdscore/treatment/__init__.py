@@ -1,1 +1,1 @@
-"""Average effects of a binary treatment. docs/effects.md has the steps."""
+"""The public import path of the results of :meth:`hdscore.Model.effect`."""

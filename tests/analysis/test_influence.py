@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import hdscore
-from hdscore.data.codes import about_codes
 from hdscore.datasets import make_sparse
+from hdscore.design.values import about_codes
 from tests.support import shared_data, words
 
 

@@ -7,8 +7,8 @@ import pytest
 from scipy.special import betaln, expit, gammaln, logsumexp
 
 from hdscore import constants
-from hdscore.confounders import posterior
-from hdscore.confounders.equations import Equations
+from hdscore.inference import confounder_sampler as posterior
+from hdscore.inference.confounder_regressions import Equations
 
 ROWS = 1e9  # so many that both noise variances are 1
 BLOCKS = np.array([0, 0, 1])

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from hdscore.core.basis import Basis
-from hdscore.core.hessians import Diagonal
-from hdscore.core.scaling import standardise
+from hdscore.numerics.basis import Basis
+from hdscore.numerics.hessians import Diagonal
+from hdscore.numerics.scaling import standardise
 
 
 @given(seed=st.integers(0, 999), thin=st.booleans())

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from hdscore.design import from_arrays
 from hdscore.exceptions import DataError, DataWarning, OptionError, UnknownNameError
-from hdscore.helpers import memory
+from hdscore.numerics import memory
 from tests.design.helpers import assert_same, design, make_frame
 
 FRAME = make_frame()

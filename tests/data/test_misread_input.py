@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hdscore
 from hdscore import DataError, DataWarning, FormulaError, InferenceWarning, OptionError
-from hdscore.data.times import periods, with_ties
 from hdscore.datasets import make_sparse
-from hdscore.formula import long_sums
+from hdscore.design import syntax as long_sums
+from hdscore.design.factors import periods, with_ties
 
 DATA = make_sparse(120, 4)
 IDS = [None] + [10**17 + k // 3 for k in range(1, 120)]

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hdscore
-from hdscore.data.limits import about_limits
 from hdscore.datasets import make_sparse
+from hdscore.design.values import about_limits
 from tests.support import holed, words
 
 FORMULAS = [

@@ -14,7 +14,7 @@ from scipy import optimize, sparse, special, stats
 
 import hdscore
 from hdscore.datasets import make_sparse
-from hdscore.saddlepoint.cgf import Drawn
+from hdscore.numerics.cgf import Drawn
 from tests.support import CLASSICAL, assert_same, assert_valid, mutations, uneven, with_marker
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")

@@ -13,7 +13,7 @@ from benchmarks.sweep.grid import OTHERS
 from hdscore import families
 from hdscore.datasets import make_sparse
 from hdscore.families import registry
-from hdscore.losses.loss import Sample
+from hdscore.families.loss import Sample
 from tests.support import CLASSICAL, FAMILIES, GLMS, assert_same, model_of
 
 

@@ -18,7 +18,7 @@ from benchmarks.sweep import grid, trial
 from hdscore import families
 from hdscore.datasets import make_sparse
 from hdscore.families import registry
-from hdscore.losses.loss import Sample
+from hdscore.families.loss import Sample
 from tests.support import CLASSICAL, assert_valid, holed, model_of, r_data, words
 
 links = sm.families.links

@@ -14,8 +14,8 @@ from scipy.special import logsumexp
 
 import hdscore
 from hdscore.datasets import make_sparse
-from hdscore.losses.loss import Sample
-from hdscore.saddlepoint.cgf import Overdispersed
+from hdscore.families.loss import Sample
+from hdscore.numerics.cgf import Overdispersed
 from tests.support import CLASSICAL, assert_same, r_data
 
 INTERVALS = "Surv(start, stop, event) ~ ."

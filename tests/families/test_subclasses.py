@@ -9,8 +9,8 @@ from scipy import stats
 import hdscore
 from benchmarks.snapshot import Huber
 from hdscore import families
-from hdscore.core.basis import Basis
 from hdscore.datasets import make_sparse
+from hdscore.numerics.basis import Basis
 from tests.support import CLASSICAL, assert_same, model_of
 
 

@@ -16,8 +16,8 @@ from scipy import sparse
 from scipy.interpolate import CubicSpline
 
 import hdscore
-from hdscore.data.table import Table
 from hdscore.datasets import make_sparse
+from hdscore.design.table import Table
 from tests.support import CLASSICAL, assert_same
 
 

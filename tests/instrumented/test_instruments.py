@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import hdscore
 from benchmarks.sweep import instruments
-from hdscore.preparation import narrowing
+from hdscore.analysis import posing as narrowing
 from tests.support import CLASSICAL, allowance, assert_same, assert_valid, shared_data
 
 

@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hdscore
-from hdscore.core import absorbed, recentred
-from hdscore.core.absorbed import Absorbed
-from hdscore.preparation import narrowing
+from hdscore.analysis import posing as narrowing
+from hdscore.numerics import absorbed
+from hdscore.numerics import absorbed as recentred
+from hdscore.numerics.absorbed import Absorbed
 from tests.support import CLASSICAL, assert_same, r_data
 
 

@@ -11,8 +11,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import hdscore
-from hdscore.core import absorbed
 from hdscore.datasets import make_sparse
+from hdscore.numerics import absorbed
 from tests.support import CLASSICAL, words
 
 EVENTS = "y ~ i(year, treated, ref=2004) + x1 | id + year"

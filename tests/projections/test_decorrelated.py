@@ -6,9 +6,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import hdscore
-from hdscore.projections.decorrelated import Decorrelated
-from hdscore.scores.joint import GroupScore
-from hdscore.scores.score import one_step
+from hdscore.inference.scores import GroupScore, one_step
+from hdscore.projection.decorrelated import Decorrelated
 from tests.support import CLASSICAL
 
 

@@ -5,8 +5,8 @@ import pytest
 from scipy import linalg
 
 import hdscore
-from hdscore.projections.stepwise import ridge
-from hdscore.projections.stepwise.ridge_control import RidgeControlled
+from hdscore.projection import ridge
+from hdscore.projection.ridge import RidgeControlled
 
 
 @pytest.mark.parametrize("count", [1, 100])

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hdscore
-from hdscore.helpers.compiled import exp
-from hdscore.projections.stepwise import first_round, forward_selection
-from hdscore.projections.stepwise.correlations import STEPS
-from hdscore.projections.stepwise.search import LISTED
-from hdscore.projections.stepwise.shortlists import Leaders, offer, offer_mirrored
+from hdscore.numerics.compiled import exp
+from hdscore.projection import stepwise as first_round
+from hdscore.projection import stepwise as forward_selection
+from hdscore.projection.geometry import STEPS
+from hdscore.projection.stepwise_kernels import LISTED, Leaders, offer, offer_mirrored
 from tests.support import abundances, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import hdscore
 from hdscore.datasets import make_sparse
-from hdscore.methods.replication import Replication
+from hdscore.postestimation.calibration import Replication
 from tests.support import CLASSICAL, FAMILIES, abundances, array_model, model_of, skewed_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")

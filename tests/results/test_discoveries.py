@@ -10,8 +10,8 @@ from scipy import stats
 
 import hdscore
 from benchmarks import discoveries
-from hdscore.analysis.overall import any_effect
 from hdscore.datasets import make_sparse
+from hdscore.postestimation.marginal import any_effect
 from tests.support import (
     FAMILIES,
     abundances,

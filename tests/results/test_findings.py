@@ -12,9 +12,9 @@ from scipy import sparse, stats
 import hdscore
 from hdscore import constants
 from hdscore.datasets import make_sparse
-from hdscore.helpers import parallel
-from hdscore.projections.stepwise.ridge import Ridge
-from hdscore.report.sets import table
+from hdscore.numerics import parallel
+from hdscore.projection.ridge import Ridge
+from hdscore.report.findings import sets_table
 from tests.results.test_discoveries import with_twins
 from tests.support import FAMILIES, assert_same, assert_valid, model_of, words
 
@@ -159,7 +159,7 @@ def test_a_weighted_row_that_carries_a_finding_keeps_its_label():
     results = hdscore.mnlogit("y ~ .", data, freq_weights=np.full(200, 2)).fit(cov_type="HC0")
     found = results._sets(0.05)[0]
     found = found._replace(core=found.core._replace(rows=np.array([398, 399])))
-    assert "It rests on one row: 'r199'." in table(results._analysis, [found], 0.05).note[0]
+    assert "It rests on one row: 'r199'." in sets_table(results._analysis, [found], 0.05).note[0]
 
 
 def test_an_empty_result_explains_itself():

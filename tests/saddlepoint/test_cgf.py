@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hdscore.saddlepoint.cgf import Counted, Permuted, moments
+from hdscore.numerics.cgf import Counted, Permuted, moments
 
 ONE = np.array([0])
 

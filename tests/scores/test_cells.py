@@ -10,7 +10,7 @@ from scipy import sparse
 
 import hdscore
 from hdscore.datasets import make_sparse
-from hdscore.helpers import memory
+from hdscore.numerics import memory
 from tests.support import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")

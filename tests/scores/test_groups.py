@@ -8,8 +8,8 @@ from statsmodels.stats.multitest import multipletests
 
 import hdscore
 from hdscore.datasets import make_sparse
-from hdscore.helpers import memory
-from hdscore.scores import bootstrap
+from hdscore.inference import multiplicity as bootstrap
+from hdscore.numerics import memory
 from tests.support import CLASSICAL
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 import hdscore
 from hdscore.datasets import make_sparse
-from hdscore.optimisers.roots import falling_roots
+from hdscore.numerics.roots import falling_roots
 from tests.support import (
     CLASSICAL,
     FAMILIES,

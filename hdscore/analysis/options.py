@@ -1,0 +1,344 @@
+"""The keywords of a fit, as users give them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypedDict, get_args
+
+import numpy as np
+
+from hdscore import constants
+from hdscore.arguments import check_flag, check_jobs, check_keywords, check_whole, choose, is_number
+from hdscore.design import Design
+from hdscore.design.keywords import ways
+from hdscore.exceptions import InferenceWarning, OptionError, warn
+from hdscore.families import Family
+from hdscore.fitting.penalties import MCP, SCAD, Lasso, Penalty
+from hdscore.inference.adaptive import Adaptive
+from hdscore.inference.method import Dense, Method, Paper, Sparse
+from hdscore.numerics.arrays import Array, Index
+from hdscore.numerics.dependence import Serial
+
+MethodName = Literal["auto", "adaptive", "sparse", "dense", "paper"]
+Lambda = Literal["auto", "cv"] | float
+Projection = Literal["auto", "dantzig", "lasso", "score", "truncated"]
+Nuisance = Literal["full", "null"]
+CovType = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC", "hac-groupsum"]
+Tails = Literal["auto", "normal"]
+Solver = Literal["native", "glmnet"]
+
+
+class FitOptions(TypedDict, total=False):
+    """The keywords of :meth:`hdscore.Model.fit`. ``None`` means the default.
+
+    Parameters
+    ----------
+    method : {"auto", "adaptive", "sparse", "dense", "paper"}
+        ``"adaptive"`` allows for confounders that are too weak to select, and ``"sparse"`` assumes
+        that there are none. ``"auto"`` takes the first for a test of one column or a fit of up to
+        20 named ones, and otherwise the second. ``"dense"`` assumes no sparsity, and ``"paper"``
+        makes the paper's choices. The method sets the other options' defaults.
+    penalty : {"lasso", "scad", "mcp"} or Penalty
+        The penalty of the first stage.
+    lam : {"auto", "cv"} or float
+        The penalty level. With ``lam=0, lam_w=0`` the fit is the classical one.
+    lam_w : {"auto", "cv"} or float
+        The level of the projection.
+    refit : bool
+        Whether the selected columns are refitted without penalty.
+    unpenalized : str or list of str
+        Columns or terms that are always kept.
+    projection : {"auto", "dantzig", "lasso", "score", "truncated"}
+        How a target is decorrelated from the other columns.
+    nuisance : {"full", "null"}
+        ``"null"`` selects and fits again under each null hypothesis.
+    cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC", "hac-groupsum"}
+        The variance. The default is ``"cluster"`` with groups, and else the family's. The last
+        two are Newey-West's for rows in order of time, and Driscoll-Kraay's for panels.
+    cov_kwds : dict
+        ``groups``, ``time``, ``maxlags``, ``kernel`` and ``use_correction``, as in statsmodels.
+    tails : {"auto", "normal"}
+        ``"auto"`` allows for skewed residuals, and for columns that few rows carry. ``"normal"``
+        is the plain reference, which the paper's method and ``lam=0, lam_w=0`` keep by default.
+    scale : float
+        The known error variance of a linear model.
+    solver : {"native", "glmnet"}
+        What solves the lasso.
+    n_jobs : int
+        Workers; the numbers do not depend on it.
+    seed : int
+        Seeds the folds, the bootstrap and the adaptive method's sampler.
+    progress : bool
+        Whether to show a progress bar. By default a terminal gets one after two seconds.
+    """
+
+    method: MethodName | None
+    penalty: Literal["lasso", "scad", "mcp"] | Penalty | None
+    lam: Lambda | None
+    lam_w: Lambda | None
+    refit: bool | None
+    unpenalized: Any
+    projection: Projection | None
+    nuisance: Nuisance | None
+    cov_type: CovType | None
+    cov_kwds: dict[str, Any] | None
+    tails: Tails | None
+    scale: float | None
+    solver: Solver | None
+    n_jobs: int | None
+    seed: int | None
+    progress: bool | None
+
+
+# The entrance: the keywords of a fit are checked, and their defaults filled in.
+
+METHODS: dict[str, type[Method]] = {
+    "adaptive": Adaptive,
+    "sparse": Sparse,
+    "dense": Dense,
+    "paper": Paper,
+}
+_PENALTIES = {"lasso": Lasso(), "scad": SCAD(), "mcp": MCP()}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked keywords of :class:`FitOptions`. They hold nothing of the caller's."""
+
+    method: MethodName  # never "auto"
+    automatic: bool  # the question may choose between the sparse method and the adaptive one
+    penalty: Penalty
+    lam: Lambda
+    lam_w: Lambda
+    refit: bool
+    unpenalized: Index  # columns of the model's design
+    keeps_factors: bool  # a factor enters with all its levels or not at all
+    projection: Projection
+    nuisance: Nuisance
+    cov_type: CovType
+    groups: dict[str, Index]  # the codes of each way of clustering, by its name
+    group_labels: dict[str, list[Any]]
+    sampled: bool  # the rows are a survey's
+    serial: Serial | None  # the periods and lags of a variance over time
+    use_correction: bool | str | None
+    cov_kwds: dict[str, Any]  # as given, for the results to show
+    tails: Tails
+    scale: float | None
+    solver: Solver
+    n_jobs: int | None
+    seed: int
+    progress: bool | None
+
+    @property
+    def robust(self) -> bool:
+        """Whether the variance is a sandwich."""
+        return self.cov_type != "nonrobust"
+
+    def singling_out(self, count: int) -> Options:
+        """The options for a question about ``count`` columns that the user has named."""
+        few = self.automatic and count <= constants.MOST_SINGLED_OUT
+        return replace(self, method="adaptive") if few else self
+
+
+def read_options(
+    keywords: FitOptions, design: Design, family: Family, recall: Callable[[Any], Any]
+) -> Options:
+    """Check the keywords for a model. ``recall`` gives the values of a column that it has kept."""
+    check_keywords(keywords, list(FitOptions.__annotations__), "fit")
+    given: dict[str, Any] = {name: value for name, value in keywords.items() if value is not None}
+    asked = choose("method", given.get("method", "auto"), get_args(MethodName))
+    method: MethodName = "sparse" if asked == "auto" else asked
+    prefers, cov_kwds = METHODS[method].preferences, given.get("cov_kwds", {})
+    groups, group_labels = read_groups(design, cov_kwds, recall)
+    if groups:
+        family.permit("groups")
+    penalty = given.get("penalty", "lasso")
+    if not isinstance(penalty, Penalty):
+        penalty = _PENALTIES[choose("penalty", penalty, list(_PENALTIES))]
+    lam, lam_w = (_lambda(k, given.get(k, prefers.lam)) for k in ("lam", "lam_w"))
+    projection = choose(
+        "projection", given.get("projection", prefers.projection), get_args(Projection)
+    )
+    if projection == "auto" and lam_w == "cv":
+        projection = "lasso"  # stepwise selection has no path to cross-validate
+    if method in ("adaptive", "dense") and projection != "auto":
+        raise OptionError(
+            f"method={method!r} has its own projection. Leave out projection= and lam_w='cv', or "
+            "use method='sparse'."
+        )
+    tails = given.get("tails", family.classical_tails() if lam == lam_w == 0 else prefers.tails)
+    cov_type = given.get("cov_type", "HC1" if design.sampled and not groups else None)
+    cov_type = _cov_type(cov_type, family, prefers.sandwich, bool(groups))
+    _check_survey(design, cov_type, "groups" in cov_kwds)
+    kept = [event.columns for event in design.events.values()]
+    kept += [design.resolve(given["unpenalized"])] if "unpenalized" in given else []
+    # Cross-validation keeps many false columns, and a refit would fit their noise.
+    refit = check_flag("refit", given.get("refit", prefers.refit and lam != "cv"))
+    own_steps = lam == lam_w == projection == "auto" and isinstance(penalty, Lasso) and refit
+    options = Options(
+        method=method,
+        automatic=asked == "auto" and own_steps,
+        penalty=penalty,
+        lam=lam,
+        lam_w=lam_w,
+        refit=refit,
+        unpenalized=np.concatenate([np.empty(0, np.intp), *kept]),
+        keeps_factors=prefers.whole_factors and lam == "auto",
+        projection=projection,
+        nuisance=choose("nuisance", given.get("nuisance", "full"), get_args(Nuisance)),
+        cov_type=cov_type,
+        groups=groups,
+        sampled=design.sampled,
+        group_labels=group_labels,
+        cov_kwds=dict(cov_kwds or {}),
+        use_correction=read_correction(cov_type, cov_kwds),
+        serial=read_serial(design, cov_type, cov_kwds, recall),
+        tails=choose("tails", tails, get_args(Tails)),
+        scale=given.get("scale"),
+        solver=choose("solver", given.get("solver", "native"), get_args(Solver)),
+        n_jobs=check_jobs(given["n_jobs"]) if "n_jobs" in given else None,
+        seed=check_whole("seed", given.get("seed", 0), 0),
+        progress=check_flag("progress", given["progress"]) if "progress" in given else None,
+    )
+    _check_combination(options, family)
+    return options
+
+
+def _lambda(name: str, value: Any) -> Lambda:
+    if isinstance(value, str) and value in ("auto", "cv"):
+        return "auto" if value == "auto" else "cv"
+    if is_number(value) and value >= 0:
+        return float(value)
+    raise OptionError(f"{name}={value!r} is not valid. Use 'auto', 'cv' or a number, at least 0.")
+
+
+def _cov_type(value: Any, family: Family, sandwich: str, clustered: bool) -> CovType:
+    if value is None:
+        value = "cluster" if clustered else family.default_cov_type(sandwich)
+    value = "hac-groupsum" if value == "nw-groupsum" else value
+    cov_type = choose("cov_type", value, get_args(CovType))
+    family.permit_cov_type(cov_type)
+    if cov_type == "cluster" and not clustered:
+        raise OptionError(
+            "cov_type='cluster' needs the clusters. Pass groups= to the model, or "
+            "cov_kwds={'groups': ...} here."
+        )
+    return cov_type
+
+
+def _check_survey(design: Design, cov_type: str, regrouped: bool) -> None:
+    if design.sampled and cov_type == "nonrobust":
+        raise OptionError(
+            "Sampling weights and strata need a sandwich. Leave cov_type out, or pass the weights "
+            "as var_weights if they are precisions."
+        )
+    if design.sampling_strata is not None and (cov_type != "cluster" or regrouped):
+        raise OptionError(
+            "sampling_strata set the variance, with the model's groups as the sampling units. "
+            "Leave out cov_type, and any groups in cov_kwds."
+        )
+
+
+def _check_combination(options: Options, family: Family) -> None:
+    if options.scale is not None:
+        if not (is_number(options.scale) and options.scale > 0):
+            raise OptionError(
+                f"scale={options.scale!r} is not valid. Pass the known error variance, a "
+                "positive number, or leave it out."
+            )
+        family.dispersion(options.scale)  # refuses a family that has no error variance
+        if options.robust:
+            raise OptionError(
+                f"scale= has no role in cov_type={options.cov_type!r}, which estimates the "
+                "variance from the residuals. Leave it out, or pass cov_type='nonrobust'."
+            )
+    if options.projection == "score":
+        family.permit_score_projection()
+    if options.solver == "glmnet" and not isinstance(options.penalty, Lasso):
+        raise OptionError(
+            f"solver='glmnet' fits only the lasso, not penalty={str(options.penalty)!r}. "
+            "Use solver='native'."
+        )
+
+
+# Reading ``cov_kwds``: the clusters, the periods and the small-sample correction.
+
+OVER_TIME = {"HAC": "", "hac-groupsum": "cluster"}  # with statsmodels' default corrections
+_LAGS = ["maxlags", "kernel", "weights_func", "use_correction"]
+_KEYWORDS = {"HAC": _LAGS, "hac-groupsum": ["time", *_LAGS]}
+_FEWEST_PERIODS = 4
+
+
+def read_groups(
+    design: Design, cov_kwds: Any, recall: Callable[[Any], Any]
+) -> tuple[dict[str, Index], dict[str, list[Any]]]:
+    """The codes of each way of clustering by its name, and their labels."""
+    if not isinstance(cov_kwds, dict):
+        raise OptionError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
+    check_keywords(cov_kwds, ["groups", "time", *_LAGS], "cov_kwds")
+    if cov_kwds.get("groups") is None:
+        return design.groups, design.group_labels
+    return design.clusterings(list(map(recall, ways(cov_kwds["groups"]))))
+
+
+def read_correction(cov_type: str, cov_kwds: dict[str, Any]) -> bool | str | None:
+    """``use_correction``. Keys that the ``cov_type`` would ignore are refused."""
+    if "groups" in cov_kwds and cov_type != "cluster":
+        raise OptionError(
+            f"cov_kwds has groups, which cov_type={cov_type!r} would ignore. Pass "
+            "cov_type='cluster', or leave the groups out."
+        )
+    known = _KEYWORDS.get(cov_type, ["groups", "use_correction"])
+    check_keywords(cov_kwds, known, f"cov_kwds of cov_type={cov_type!r}")
+    correction = cov_kwds.get("use_correction")
+    if cov_type in OVER_TIME and isinstance(correction, str):
+        return choose("use_correction", correction, ["hac", "cluster"])
+    return None if correction is None else check_flag("use_correction", correction)
+
+
+def default_lags(periods: int) -> int:
+    """⅔ √T: between the usual rules, whose tests reject too often, and those that cost power."""
+    return max(round(2 * periods**0.5 / 3), 1)
+
+
+def read_serial(
+    design: Design, cov_type: str, cov_kwds: dict[str, Any], recall: Callable[[Any], Any]
+) -> Serial | None:
+    """The dependence over time, if the ``cov_type`` allows for one."""
+    if cov_type not in OVER_TIME:
+        return None
+    if cov_type != "HAC" and cov_kwds.get("time") is None:
+        raise OptionError(
+            f"cov_type={cov_type!r} needs each row's period. Pass cov_kwds={{'time': 'year'}}."
+        )
+    for name, codes in design.groups.items() if cov_type == "HAC" else ():
+        message = (
+            f"cov_type='HAC' takes the rows as one series, and ignores the groups {name!r}. For a "
+            "panel use cov_type='cluster' or 'hac-groupsum'; for one series leave the groups out."
+        )
+        if np.count_nonzero(np.diff(codes)) > codes.max():  # its lags would join different groups
+            raise OptionError(message)
+        warn(message, InferenceWarning)
+    times = design.times(recall(cov_kwds.get("time")))
+    periods = len(np.unique(times))
+    lags = cov_kwds.get("maxlags")
+    lags = default_lags(periods) if lags is None else check_whole("maxlags", lags, 0)
+    if periods < _FEWEST_PERIODS or lags >= periods:
+        raise OptionError(
+            f"cov_type={cov_type!r} needs at least {_FEWEST_PERIODS} periods, and more than "
+            f"maxlags={lags}; there are {periods:,}. Lower maxlags, or cluster with groups=."
+        )
+    return Serial(times, lags, _kernel(cov_kwds.get("kernel", cov_kwds.get("weights_func")), lags))
+
+
+def _kernel(given: Any, lags: int) -> Array | None:
+    if given is None:
+        return None
+    if not callable(given):
+        uniform = choose("kernel", given, ["bartlett", "uniform"]) == "uniform"
+        return np.ones(lags + 1) if uniform else None
+    weights = np.asarray(given(lags), dtype=float)
+    if weights.shape != (lags + 1,) or not np.isfinite(weights).all():
+        raise OptionError(f"The kernel must give {lags + 1} finite weights, for lags 0 to {lags}.")
+    return weights

@@ -1,0 +1,202 @@
+"""Columns net of absorbed effects, and the way back from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdscore.analysis.options import FitOptions, Options, read_options
+from hdscore.design import Design
+from hdscore.design.build import at_rows
+from hdscore.design.design import for_classes
+from hdscore.families import Family
+from hdscore.families.loss import Sample
+from hdscore.numerics import memory
+from hdscore.numerics.absorbed import Absorbed, Slopes
+from hdscore.numerics.arrays import Array, Index, Mask
+from hdscore.numerics.columns import Columns, DenseColumns
+from hdscore.numerics.hessians import Diagonal
+from hdscore.numerics.scaling import Scaling, constant_column, restore_constant, standardise
+
+_EXPLAINED = 1e-16  # a column with less than this share of its variance left has none
+
+
+@dataclass
+class Absorption:
+    """A standardised column of the data is that of ``X`` plus its ``means`` at the row's levels."""
+
+    X: Columns
+    absorbed: Absorbed
+    means: Array
+    explained: Mask
+    offset: Array  # the user's
+
+    @classmethod
+    def of(
+        cls,
+        matrix: Array,
+        scaling: Scaling,
+        sample: Sample,
+        codes: list[Index],
+        slopes: Slopes = None,
+    ) -> tuple[Absorption, Scaling]:
+        """Take the effects out of a standardised ``matrix``, in place, and standardise it again."""
+        absorbed, shares = (
+            Absorbed(codes, sample.weights, slopes),
+            sample.weights / sample.weights.sum(),
+        )
+        means = absorbed.take_out(matrix)
+        # Rounding in a column with a huge mean must not pass for variation within the levels.
+        least = _EXPLAINED + (1e-15 * scaling.mean / scaling.scale) ** 2
+        spanned = DenseColumns(matrix).squared_norms(Diagonal(shares)) < least
+        matrix[:, spanned] = 0.0
+        X, within = standardise(matrix, sample.weights, sample.counts, intercept=False, centre=True)
+        means /= within.scale
+        both = replace(
+            within,
+            mean=scaling.mean,
+            scale=scaling.scale * within.scale,
+            single_row=scaling.single_row,
+        )
+        return cls(X, absorbed, means, spanned & ~scaling.constant, sample.offset), both
+
+    def at(self, codes: list[Index], slopes: Slopes, predictor: Array, coef: Array) -> Array:
+        """The effects at rows with these ``codes``, in a fit with that ``predictor`` and ``coef``.
+
+        They are NaN for an unknown level, and for levels that no chain of training rows links.
+        """
+        absorbed = self.absorbed
+        effects = absorbed.effects(predictor - self.offset - self.X.times(coef)) - self.means @ coef
+        probe = np.random.default_rng(0).standard_normal(len(effects))
+        idle = probe - absorbed.effects(absorbed.spread(probe))  # no training row sees this
+        lost = (np.min(codes, axis=0) < 0) | (np.abs(absorbed.spread(idle, codes, slopes)) > 1e-5)
+        return np.where(lost, np.nan, absorbed.spread(effects, codes, slopes))
+
+
+# A model's data as the core takes them.
+
+_MOST_FILLED = 2**30  # bytes; a sparse design that would take more stays sparse
+
+
+@dataclass
+class Prepared:
+    """The standardised columns, net of any absorbed effects, with the family and its sample.
+
+    The solvers see the intercept as a departure from ``start``. It is the column ``anchor``, or −1.
+    """
+
+    design: Design
+    family: Family
+    X: Columns
+    scaling: Scaling
+    sample: Sample
+    start: float
+    anchor: int
+    absorption: Absorption | None = None
+    strata: Absorption | None = None  # if the columns are centred within them
+
+    @classmethod
+    def of(cls, design: Design, family: Family) -> Prepared:
+        """Check the design for the family, and take its matrix over."""
+        family = family.with_classes(design.classes).with_factors(list(design.random))
+        for keyword in ("offset", "freq_weights", "var_weights", "strata"):
+            if getattr(design, keyword) is not None:
+                family.permit(keyword)
+        if design.groups:
+            family.permit("groups")
+        n = len(design.y)
+        counts = np.ones(n) if design.freq_weights is None else design.freq_weights
+        weights = counts
+        for factor in (design.var_weights, design.trials):
+            weights = weights if factor is None else weights * factor
+        offset = np.zeros(n) if design.offset is None else design.offset
+        levels = np.column_stack([*design.random.values()]) if design.random else None
+        sample = Sample(design.y, weights, counts, offset, design.strata, levels)
+        family.check(sample, design.response_name)
+        family.check_rewritten(sample)
+        anchor = 0 if design.intercept else -1
+        if not (design.intercept or design.panel or family.centres(False)):
+            anchor = constant_column(design.X)
+        levelled = anchor >= 0 or design.panel is not None
+        start = family.start(sample) if levelled else 0.0
+        sample = replace(sample, offset=offset + start)
+        X, scaling = standardise(
+            design.X, weights, counts, intercept=design.intercept, centre=family.centres(levelled)
+        )
+        design.X = None
+        if anchor >= 0 and not design.intercept:
+            restore_constant(X, scaling, anchor)
+        if design.panel is None:
+            return cls(design, family, X, scaling, sample, start, anchor)
+        matrix = X.matrix if isinstance(X.matrix, np.ndarray) else dense(X, np.arange(X.d))
+        panel = design.panel
+        absorption, scaling = Absorption.of(matrix, scaling, sample, panel.codes, panel.slopes)
+        return cls(design, family, absorption.X, scaling, sample, start, anchor, absorption)
+
+    def within_strata(self) -> Prepared:
+        """A copy whose columns are standardised within the strata, which the loss sees alone."""
+        X, codes = self.X, self.sample.strata
+        packed = not isinstance(X.matrix, np.ndarray)
+        if codes is None or (packed and 8 * X.n * X.d > _MOST_FILLED):
+            return self
+        matrix = dense(X, np.arange(X.d))
+        strata, scaling = Absorption.of(matrix, self.scaling, self.sample, [codes])
+        return replace(self, X=strata.X, scaling=scaling, strata=strata)
+
+    @cached_property
+    def named(self) -> Design:
+        """The design with a name for each coefficient."""
+        return for_classes(self.design)
+
+    def exog(self, columns: Index) -> Array:
+        """Columns of the design matrix."""
+        matrix = dense(self.X, columns)
+        if self.absorption is not None:
+            matrix += self.absorption.absorbed.spread(self.absorption.means[:, columns])
+        matrix *= self.scaling.scale[columns]
+        matrix += self.scaling.mean[columns]
+        return matrix if self.design.pieces is None else matrix[self.design.pieces.owners]
+
+    def read(self, keywords: FitOptions) -> Options:
+        """Check the keywords of a fit of these data."""
+        return read_options(keywords, self.design, self.family, self.recall)
+
+    def recall(self, given: Any) -> Any:
+        """The values of a column of the design, if that is what ``given`` names; else itself."""
+        if (column := self.design.plain_column(given)) is None:
+            return given
+        values = self.exog(np.array([column]))[:, 0]
+        size = max(np.abs(values).max(), self.scaling.scale[column])
+        whole = np.abs(values - values.round()).max() <= 1e-13 * size
+        values = values.round(0 if whole else 10 - int(np.log10(size)))
+        return pd.Series(values, self.design.index, name=str(given))
+
+
+def dense(X: Columns, columns: Index) -> Array:
+    """A copy of some columns."""
+    memory.require(8 * X.n * len(columns), "The dense design matrix", "Use fewer columns.")
+    return np.asfortranarray(X.take(columns))
+
+
+# A model's data and options without some rows.
+
+
+def without_rows(prepared: Prepared, options: Options, rows: Index) -> tuple[Prepared, Options]:
+    """The columns are standardised again, from their standardised values."""
+    kept = np.delete(np.arange(prepared.X.n), rows)
+    design = replace(prepared.design, X=prepared.X.matrix, holes=None, pieces=None)
+    design = at_rows(design, kept, kept)
+    if design.strata is not None:
+        design.strata = _dense(design.strata)
+    groups = {name: _dense(codes[kept]) for name, codes in options.groups.items()}
+    serial = options.serial and options.serial.at_rows(kept)
+    options = replace(options, groups=groups, serial=serial, progress=False)
+    return Prepared.of(design, prepared.family), options
+
+
+def _dense(codes: Index) -> Index:
+    return np.unique(codes, return_inverse=True)[1]

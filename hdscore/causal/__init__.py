@@ -1,0 +1,1 @@
+"""Average treatment effects, and linear models with instruments."""

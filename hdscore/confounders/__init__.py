@@ -1,1 +1,0 @@
-"""The bias that confounders too weak to select leave in an estimate, by model averaging."""

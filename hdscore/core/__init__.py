@@ -1,1 +1,0 @@
-"""The standardised matrix, Hessians and bases: linear algebra without names."""

@@ -1,1 +1,0 @@
-"""From the caller's frames and arrays to checked columns."""

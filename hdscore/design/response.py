@@ -1,0 +1,185 @@
+"""The response: numbers, binary outcomes or counts of them, classes, or survival times."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hdscore.design.factors import factorize, make_contrast, with_ties
+from hdscore.design.values import as_floats, is_numeric, refuse
+from hdscore.design.variables import Coded, Variable
+from hdscore.exceptions import DataError, listing
+
+Kind = Literal["numeric", "binary", "survival", "classes"]
+
+_MOST_CLASSES = 50
+_CENSORED = ("0", "censor", "censored")
+
+
+class Response(NamedTuple):
+    y: np.ndarray
+    trials: np.ndarray | None = None
+    event: str | None = None
+    classes: tuple[Any, ...] = ()
+
+
+def read_response(
+    parts: list[Any], name: str, kind: Kind, index: pd.Index, cause: Any = None
+) -> Response:
+    """Check and code evaluated variables. The result shares no memory with them."""
+    columns: list[Any] = []
+    for part in parts:
+        columns += list(part.T) if getattr(part, "ndim", 1) == 2 else [part]
+    what = f"The response {name!r}"
+    if kind == "survival":
+        if len(columns) not in (2, 3):
+            raise DataError(
+                f"{what} must be a time and an event. Write Surv(time, event), or "
+                "Surv(start, stop, event)."
+            )
+        return _survival(columns[:-1], columns[-1], name, index, cause)
+    if kind == "binary" and len(columns) == 2:
+        return _counts(np.column_stack([as_floats(c, what) for c in columns]), what, index)
+    if len(columns) != 1:
+        remedy = "Give one column of classes" if kind == "classes" else "Fit one response at a time"
+        raise DataError(f"{what} has {len(columns)} columns. {remedy}.")
+    values = columns[0] if isinstance(columns[0], Coded) else Coded(columns[0])
+    if kind == "classes":
+        return _classes(values, name)
+    if values is columns[0] or not is_numeric(values.data):
+        codes, levels = factorize(values, name)
+        if len(levels) <= 2:
+            return Response(codes.astype(float), event=str(levels[-1]))
+        if kind == "binary":
+            raise DataError(
+                f"{what} must have two levels, but has {len(levels):,}: {listing(levels)}. Merge "
+                f"them, choose the event as in I({name} == {levels[-1]!r}), or use hdscore.mnlogit."
+            )
+    y = as_floats(values.data, what).copy()
+    if kind == "binary":
+        refuse(
+            (y < 0) | (y > 1),
+            index,
+            f"{what} must lie between 0 and 1, but runs from {y.min():g} to {y.max():g} and is "
+            "outside",
+            f"Code it as 0 and 1, as in I({name} == {y.max():g}), or give counts as "
+            "'successes + failures ~ ...'.",
+        )
+    return Response(y)
+
+
+def _classes(values: Coded, name: str) -> Response:
+    """Codes for the classes that occur, with the reference first."""
+    codes, levels = factorize(values, name)
+    seen = np.unique(codes).tolist()
+    if len(seen) > min(_MOST_CLASSES, max(len(codes) // 2, 2)):
+        raise DataError(
+            f"The response {name!r} has {len(seen):,} classes in {len(codes):,} rows. Merge rare "
+            "classes, or use hdscore.ols if it is a measurement."
+        )
+    first = make_contrast(name, levels, values.contrast, full_rank=False).reference
+    if first is None and len(levels) > 1:
+        raise DataError(
+            f"The classes of {name!r} are compared with one of them, so take no other contrast. "
+            f"Choose it as in C(..., Treatment({levels[-1]!r}))."
+        )
+    seen.sort(key=lambda code: code != first)
+    places = np.zeros(len(levels))
+    places[seen] = np.arange(len(seen))
+    labels = [levels[k] for k in seen]
+    labels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in labels]
+    return Response(places[codes], event=None if seen[1:] else str(labels[0]), classes=(*labels,))
+
+
+def _counts(counts: np.ndarray, what: str, index: pd.Index) -> Response:
+    refuse(
+        ((counts < 0) | (np.abs(counts - np.rint(counts)) > 1e-8)).any(axis=1),
+        index,
+        f"{what} has a negative or fractional count",
+        "Give the numbers of successes and of failures, or a proportion with var_weights.",
+    )
+    trials = counts.sum(axis=1)
+    return Response(counts[:, 0] / np.where(trials > 0, trials, 1), trials)
+
+
+def _survival(times: list[Any], event: Any, name: str, index: pd.Index, cause: Any) -> Response:
+    times = list(with_ties(np.array([as_floats(t, f"The time in {name!r}") for t in times])))
+    if len(times) == 1:
+        refuse(
+            times[0] < 0, index, f"The time in {name!r} is negative", "Correct or remove such rows."
+        )
+    elif (empty := times[1] <= times[0]).any():
+        raise DataError(
+            f"In {name!r} the stop is not after the start in {empty.sum():,} of the rows: "
+            f"{listing(list(index[empty]))}. Correct them, or remove such empty intervals."
+        )
+    if cause is not None:
+        return Response(np.column_stack([*times, _causes(event, name, cause, len(times) > 1)]))
+    if isinstance(event, Coded) or not np.isin(np.asarray(event), (0, 1, 2)).all():
+        event = np.array([0, 2])
+    event = as_floats(event, f"The event in {name!r}")
+    if event.max() - event.min() > 1:
+        raise DataError(
+            f"The event in {name!r} must be boolean, 0/1 or 1/2, the second value being an event. "
+            "Put it after the time, and say which value counts, as in Surv(time, status == 2). "
+            "If the other causes compete with it, that gives its cause-specific hazard, the rate "
+            "among those still free of any event; hdscore.finegray(..., cause=2) gives the effects "
+            "on its cumulative incidence."
+        )
+    return Response(np.column_stack([*times, event - (event.max() == 2)]))
+
+
+def _causes(status: Any, name: str, cause: Any, late: bool) -> np.ndarray:
+    """1 for the ``cause``, −1 for those that compete with it, and 0 for the censored."""
+    if late:
+        raise DataError(
+            f"{name!r} has a start, but finegray follows each row from time 0. Write "
+            "Surv(time, status), or use hdscore.cox for the cause-specific hazard."
+        )
+    codes, levels = factorize(status if isinstance(status, Coded) else Coded(status), name)
+    seen = [levels[k] for k in np.unique(codes)]
+    censored = [k for k in levels if k == 0 or str(k).lower() in _CENSORED]
+    if cause not in seen or cause in censored:
+        raise DataError(
+            f"cause={cause!r} is not an event in {name!r}, whose status has {listing(seen)}. Name "
+            "one that is not censoring."
+        )
+    if not censored and any(isinstance(k, str) for k in levels):
+        raise DataError(
+            f"It is unclear which status in {name!r} is censoring: {listing(seen)}. Call it "
+            "'censored', or code the status in numbers with 0 for it."
+        )
+    return np.array([1.0 if k == cause else (k in censored) - 1.0 for k in levels])[codes]
+
+
+def require_variation(response: Response, name: str) -> None:
+    """Refuse a response that holds no information."""
+    y = response.y
+    if y.ndim == 2:
+        if not y[:, -1].max() > 0:
+            raise DataError(f"The response {name!r} has no events. Check how they are coded.")
+    elif y.min() == y.max() and (response.trials is None or y[0] in (0, 1)):
+        raise DataError(
+            f"The response {name!r} is constant ({response.event or format(y[0], 'g')} in every "
+            "row used), so there is nothing to explain. Check the column and the choice of rows."
+        )
+
+
+def require_no_future(parts: list[Variable], y: np.ndarray, predictors: list[Variable]) -> None:
+    """Refuse predictors that read a row's survival time, which is unknown while it is at risk."""
+    if len(parts) < 2 or len(time := parts[-2].inputs) > 1:  # as in exit - entry, beside entry
+        return
+    if y.shape[1] == 3:  # in rows that are split at every event, the stop is the present time
+        events = np.unique(y[y[:, 2] > 0, 1])
+        if np.all(np.searchsorted(events, y[:, 1]) <= np.searchsorted(events, y[:, 0], "right")):
+            return
+    for variable in predictors:
+        if time and time[0] in variable.inputs:
+            raise DataError(
+                f"{variable.name!r} is a predictor, but {time[0]!r} is the time at which a row "
+                "ends, so it gives the outcome away. For an effect that changes with time, split "
+                "each row at chosen times, write Surv(start, stop, event), and use the start, as "
+                "in x:start."
+            )

@@ -1,0 +1,312 @@
+"""Robust regression by the loss of Huber (1964), with its scale estimated."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import expit, ndtri
+
+from hdscore import constants
+from hdscore.arguments import is_number
+from hdscore.exceptions import DataError, OptionError
+from hdscore.families.dispersion import VANISHED, Dispersion, Pearson
+from hdscore.families.error_distributions import ErrorDistribution, Resampled
+from hdscore.families.family import Family, Refit
+from hdscore.families.loss import Bounded, Concerns, Loss, Point, RowLoss, Rows, Sample, Straight
+from hdscore.numerics.arrays import TINY, Array, quantiles
+from hdscore.numerics.hessians import Diagonal, Hessian
+
+_LEAST_HUBER_CURVATURE = 0.05  # of a row's weight in reweighted least squares, in a Newton step
+
+
+class RobustLinear(Family):
+    """Squares for residuals within ``t`` scales, and absolute values beyond.
+
+    The scale is the median absolute residual over that of a normal, as in statsmodels' RLM.
+
+    Parameters
+    ----------
+    t : float
+        The default keeps 95% of the efficiency of least squares under normal noise.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse()
+    >>> round(hdscore.glm("y ~ .", data, hdscore.families.RobustLinear(2.0)).test("x1").estimate)
+    1
+    """
+
+    name = "rlm"
+    likelihood = True  # with the mean curvature for each row's, the Hessian is a variance up to φ
+    _title = "a linear model with the loss of Huber (1964), scaled by the median absolute residual,"
+
+    def __init__(self, t: float = 1.345) -> None:
+        if not (is_number(t) and t > 0):
+            raise OptionError(f"t={t!r} is not valid. Pass a positive number, such as 1.345.")
+        self.t, self.scale, self.curvature, self.pooled = float(t), math.inf, 1.0, 1.0
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        slopes = self.gradient(y, eta)
+        return slopes * (eta - y - slopes / 2)
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return np.clip(eta - y, -self.t * self.scale, self.t * self.scale)
+
+    def hessian(self, y: Array, eta: Array) -> Array:
+        inside = np.abs(eta - y) <= self.t * self.scale
+        return self.pooled * self.curvature + (1 - self.pooled) * inside
+
+    def start(self, sample: Sample) -> float:
+        return float(quantiles(sample.y - sample.offset, sample.weights, 0.5))
+
+    def check(self, sample: Sample, response: str) -> None:
+        _, codes = np.unique(sample.y - sample.offset, return_inverse=True)
+        if 2 * np.bincount(codes, sample.weights).max() >= sample.weights.sum():
+            raise DataError(
+                f"The response {response!r} has one value in half the rows or more, so a robust "
+                "fit would take all the others for outliers. Use hdscore.ols, or hdscore.logit."
+            )
+
+    def with_covariance(self, sample: Sample, robust: bool) -> Family:
+        if not robust and np.any(sample.weights != sample.counts):
+            raise OptionError(
+                "In rlm a weight multiplies a row's loss, so it needs a sandwich. Pass "
+                "cov_type='HC3', or pass the weights as sampling_weights."
+            )
+        other = copy.copy(self)
+        other.pooled, other.likelihood = (constants.POOLED_CURVATURE if robust else 1.0), not robust
+        return other
+
+    def bind(self, sample: Sample) -> Loss:
+        if math.isinf(self.scale):
+            return self.updated(sample, np.zeros(len(sample.y)), None).bind(sample)
+        return _HuberLoss(self, sample)
+
+    def nuisance(self) -> float | None:
+        return self.scale
+
+    def updated(self, sample: Sample, eta: Array, refit: Refit | None) -> Family:
+        other, sizes = copy.copy(self), np.abs(sample.y - sample.offset - eta)
+        if refit is not None:
+            sizes /= np.sqrt(refit.left(sample))
+        least = VANISHED * quantiles(np.abs(sample.y - sample.offset), sample.weights, 0.75)
+        other.scale = float(max(quantiles(sizes, sample.weights, 0.5) / ndtri(0.75), least))
+        share = max(np.average(sizes <= self.t * other.scale, weights=sample.weights), 0.1)
+        # Huber's correction for the fitted columns, which statsmodels calls H1
+        fitted = 0.0 if refit is None else refit.size / sample.size
+        other.curvature = share / (1 + fitted * (1 - share) / share)
+        return other
+
+    def classical_from(self, sample: Sample) -> int:
+        return self.exact_projection_from()  # with many columns the scale collapses
+
+    def dispersion(self, scale: float | None) -> Dispersion:
+        return Pearson() if scale is None and self.likelihood else super().dispersion(scale)
+
+    def path(self, loss: Loss, point: Point) -> Straight:
+        return Bounded(loss, point)
+
+    def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
+        return Resampled(sample, robust, fitted, None)
+
+    def describe(self) -> str:
+        return f"{self.name} (Huber, t = {self.t:g})"
+
+    def facts(self, sample: Sample) -> list[tuple[str, str]]:
+        return [("Scale (MAD)", f"{self.scale:.5g}")]
+
+
+class _HuberLoss(RowLoss):
+    family: RobustLinear
+
+    def step_hessian(self, point: Point) -> Hessian:
+        sample, bend = self.sample, self.family.t * self.family.scale
+        sizes = np.maximum(np.abs(sample.y - sample.offset - point.eta) / bend, 1.0)
+        return Diagonal(sample.weights * np.where(sizes > 1, _LEAST_HUBER_CURVATURE / sizes, 1.0))
+
+
+# Quantile regression, with the check loss smoothed by a logistic kernel.
+#
+# The smoothing is that of Fernandes, Guerre and Horta (2021).
+
+_SHARPEST = 0.002  # of the bandwidth, for the loss of a classical fit
+_SHARPER = 4.0  # from one warm start to the next
+_NOTCH = 10.0  # widths of the loss, within which a fit counts as passing through a row
+_DEPTH = 0.5  # the share of such a row's density that is not counted
+_STEADY = 0.05  # a bandwidth that would change by less stays
+_LEAST_QUANTILE_CURVATURE = 1e-3  # of a row's weight in reweighted least squares, in a Newton step
+_FEW_BEYOND = 10
+_MOST_TIED = 0.25  # of the rows, at the quantile itself
+
+
+class Quantile(Family):
+    """The conditional quantile ``q``. The variance is always a sandwich.
+
+    Parameters
+    ----------
+    q : float
+        Between 0 and 1.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse()
+    >>> round(hdscore.glm("y ~ .", data, hdscore.families.Quantile(0.25)).test("x1").estimate)
+    1
+    """
+
+    name = "quantreg"
+    cov_limit = "the density at the quantile may differ between rows"
+
+    def __init__(self, q: float = 0.5) -> None:
+        if not (is_number(q) and 0 < q < 1):
+            raise OptionError(f"q={q!r} is not valid. Pass a number between 0 and 1, such as 0.5.")
+        # The Hessian has the ``bandwidth``, and the loss the share ``smoothing`` of it.
+        self.q, self.bandwidth, self.smoothing, self.density = float(q), math.inf, 1.0, 0.0
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        width = self.smoothing * self.bandwidth
+        return self.q * (y - eta) + width * np.logaddexp(0.0, (eta - y) / width)
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return expit((eta - y) / (self.smoothing * self.bandwidth)) - self.q
+
+    def hessian(self, y: Array, eta: Array) -> Array:
+        pooled = constants.POOLED_CURVATURE
+        return (1 - pooled) * self._densities(eta - y) + pooled * self.density
+
+    def start(self, sample: Sample) -> float:
+        return float(quantiles(sample.y - sample.offset, sample.weights, self.q))
+
+    def check(self, sample: Sample, response: str) -> None:
+        tied = sample.y - sample.offset == (value := self.start(sample))
+        if (share := np.average(tied, weights=sample.weights)) > _MOST_TIED and tied.sum() > 1:
+            raise DataError(
+                f"The response {response!r} is {value:g} in {share:.0%} of the rows, and that is "
+                f"its quantile {self.q:g}. It has no density there, so no test would hold. "
+                "Choose a q beyond that value, or use hdscore.logit of exceeding it."
+            )
+
+    def bind(self, sample: Sample) -> Loss:
+        if math.isinf(self.bandwidth):
+            return self.updated(sample, np.zeros(len(sample.y)), None).bind(sample)
+        return _CheckLoss(self, sample)
+
+    def nuisance(self) -> float | None:
+        return self.smoothing * self.bandwidth
+
+    def updated(self, sample: Sample, eta: Array, refit: Refit | None) -> Family:
+        """The bandwidth follows the spacing of the residuals over Hall and Sheather's span."""
+        other, residuals, z = copy.copy(self), sample.y - sample.offset - eta, ndtri(self.q)
+        if refit is not None:
+            residuals, other.smoothing = residuals / refit.left(sample), max(refit.share, _SHARPEST)
+        span = (1.5 * 1.96**2 * np.exp(-(z**2)) / (2 * np.pi * (2 * z**2 + 1) * sample.size)) ** (
+            1 / 3
+        )
+        ends = np.clip([self.q - span, self.q + span], 0.5 * self.q, 0.5 + 0.5 * self.q)
+        spacing = np.ptp(quantiles(residuals, sample.weights, ends)) * span / np.ptp(ends)
+        # Tied responses leave no spacing, so it is at least that of a tenth of the whole spread.
+        spread = np.average(np.abs(residuals - np.median(residuals)), weights=sample.weights)
+        least = max(0.1 * span * spread, VANISHED * np.std(sample.y - sample.offset))
+        wanted = constants.QUANTILE_BANDWIDTH * max(float(spacing), float(least))
+        if not math.isclose(wanted, self.bandwidth, rel_tol=_STEADY):
+            other.bandwidth = wanted
+        other.density = float(np.average(other._densities(residuals), weights=sample.weights))
+        return other
+
+    def _densities(self, residuals: Array) -> Array:
+        """A sharp fit passes through some rows, which would pass for a peak of the density."""
+        notch = _NOTCH * _SHARPEST * self.bandwidth
+        kept = 1 - _DEPTH * (1 - self.smoothing) * np.exp(-((residuals / notch) ** 2))
+        return _kernel(residuals, self.bandwidth) * kept
+
+    def path(self, loss: Loss, point: Point) -> Straight:
+        # The rows that a sharp fit passes through would all change sides at the least step.
+        return Bounded(loss if self.smoothing == 1 else _Expected(loss, point), point)
+
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
+        if (beyond := min(self.q, 1 - self.q) * sample.size) >= _FEW_BEYOND:
+            return {}
+        return {
+            "an extreme quantile": (
+                f"has only about {beyond:.0f} rows beyond its quantile {self.q:g}, too few for the "
+                "normal approximation. Treat p-values and intervals as rough, or choose a q "
+                "nearer 0.5."
+            )
+        }
+
+    def permit_means(self, what: str) -> None:
+        raise OptionError(f"{what} is about a mean, and quantreg fits a quantile. Use hdscore.ols.")
+
+    def describe(self) -> str:
+        return f"{self.name} (q = {self.q:g})"
+
+    def in_words(self) -> str:
+        return (
+            f"a linear model of the quantile {self.q:g}, with the check loss smoothed by a "
+            f"logistic kernel of scale {self.nuisance():.3g} (Fernandes, Guerre and Horta, 2021),"
+        )
+
+    def facts(self, sample: Sample) -> list[tuple[str, str]]:
+        return [("Bandwidth", f"{self.bandwidth:.4g}")]
+
+
+class _CheckLoss(RowLoss):
+    family: Quantile
+
+    def step_hessian(self, point: Point) -> Hessian:
+        sample, width = self.sample, self.family.smoothing * self.family.bandwidth
+        residuals = sample.y - sample.offset - point.eta
+        least = _LEAST_QUANTILE_CURVATURE / (np.abs(residuals) + 4 * width)
+        return Diagonal(sample.weights * np.maximum(_kernel(residuals, width), least))
+
+    def information_df(self, point: Point) -> float:
+        # A variance goes as the inverse square of the density, which few rows estimate.
+        counts, densities = self.sample.counts, point.hessian.weights() / self.sample.weights
+        mean = np.average(densities, weights=counts)
+        noise = np.average((densities / mean - 1) ** 2, weights=counts) / self.sample.size
+        return float(1 / max(2 * noise, 1e-6))
+
+    def warm_starts(self) -> Iterator[Loss]:
+        smoothing = 1.0
+        while smoothing > 2 * self.family.smoothing:
+            other = copy.copy(self.family)
+            other.smoothing, smoothing = smoothing, smoothing / _SHARPER
+            yield _CheckLoss(other, self.sample)
+
+
+class _Expected(Loss):
+    """A smooth stand-in for the check loss, with its gradient and its Hessian at one fit.
+
+    A row's gradient follows its density at first, and levels off at its whole range of 1.
+    """
+
+    def __init__(self, loss: Loss, fit: Point) -> None:
+        assert isinstance(loss, RowLoss)
+        self.loss, self.fit, self.total = loss, fit, loss.total
+        self.bounds = loss.sample.weights
+        self.rates = np.maximum(fit.hessian.weights() / self.bounds, TINY)
+
+    def at(self, eta: Array) -> Point:
+        fit, moves = self.fit, self.rates * (eta - self.fit.eta)
+        rises = self.bounds / self.rates * (np.logaddexp(moves, -moves) - math.log(2))
+        value = fit.value + fit.gradient @ (eta - fit.eta) + rises.sum()
+        bends = np.maximum(1 - np.tanh(moves) ** 2, _LEAST_QUANTILE_CURVATURE / (1 + np.abs(moves)))
+        gradient = -self.residuals(eta[:, None])[:, 0]
+        return Point(eta, float(value), gradient, Diagonal(self.bounds * self.rates * bends))
+
+    def residuals(self, eta: Array) -> Array:
+        moves = self.rates * (eta.T - self.fit.eta)
+        return -(self.fit.gradient + self.bounds * np.tanh(moves)).T
+
+    def expected_hessian(self, point: Point) -> Hessian:
+        return self.loss.expected_hessian(point)
+
+
+def _kernel(residuals: Array, width: float) -> Array:
+    odds = np.exp(-np.abs(residuals) / width)
+    return odds / (1 + odds) ** 2 / width

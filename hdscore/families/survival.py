@@ -1,0 +1,422 @@
+"""Cox's partial likelihood, with risk sets as cumulative sums over sorted times."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from scipy.special import expit
+
+from hdscore.exceptions import OptionError
+from hdscore.families.error_distributions import ErrorDistribution, PoissonCounts
+from hdscore.families.family import Family
+from hdscore.families.loss import Concerns, Loss, Point, Rows, Sample
+from hdscore.families.simulation import Simulator, intervals, survival
+from hdscore.numerics.arrays import (
+    TINY,
+    Array,
+    Index,
+    Mask,
+    RangeSums,
+    by_row,
+    column_dots,
+    row_dots,
+    summing,
+)
+from hdscore.numerics.basis import Basis
+from hdscore.numerics.columns import Columns
+from hdscore.numerics.compiled import kernel
+from hdscore.numerics.hessians import Centred, Hessian
+
+_FEW_EVENTS = 10
+
+
+class Cox(Family):
+    """Proportional hazards for right-censored times, or for intervals from a start to a stop.
+
+    Parameters
+    ----------
+    ties : {"efron", "breslow"}
+        The approximation for tied times.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="cox")
+    >>> hdscore.glm("Surv(y, event) ~ .", data, hdscore.families.Cox("breslow"))
+    <hdscore cox model 'Surv(y, event) ~ .', 200 x 500>
+    """
+
+    name = "cox"
+    likelihood = True
+    response = "survival"
+    row_wise = False
+    has_intercept = False
+    separable = True
+    keeps_limit = True
+    cov_types: tuple[str, ...] = ("nonrobust", "HC0", "HC1", "cluster")
+    cov_limit = "a partial likelihood gives rows no leverages"
+    keywords = (*Family.keywords, "strata")
+    instead_of_absorbing = "Pass the factor as strata=, or write it as C(name) before the bar."
+    ratio = "hazard_ratio"
+
+    def __init__(self, ties: Literal["efron", "breslow"] = "efron") -> None:
+        if ties not in ("efron", "breslow"):
+            raise OptionError(f"ties={ties!r} is not known. Use 'efron' or 'breslow'.")
+        self.ties = ties
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def describe(self) -> str:
+        return f"{self.name} ({self.ties} ties)"
+
+    def in_words(self) -> str:
+        ties = "Efron's (1977)" if self.ties == "efron" else "Breslow's"
+        return f"a proportional hazards model (Cox, 1972), with {ties} handling of ties,"
+
+    def facts(self, sample: Sample) -> list[tuple[str, str]]:
+        return [("No. Events", f"{sample.counts @ (sample.y[:, -1] > 0):,.0f}")]
+
+    def bind(self, sample: Sample) -> Loss:
+        return CoxLoss(sample, efron=self.ties == "efron")
+
+    def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
+        return PoissonCounts(sample, robust)
+
+    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
+        if sample.y.shape[1] == 2:
+            return survival(sample, eta + sample.offset)
+        return intervals(sample, eta + sample.offset)
+
+    def fold_labels(self, sample: Sample) -> Array:
+        return sample.y[:, -1] > 0
+
+    def residuals(self, sample: Sample, point: Point) -> Array:
+        return -point.gradient / sample.weights
+
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
+        events = sample.counts @ (sample.y[:, -1] > 0)
+        if events >= _FEW_EVENTS:
+            return {}
+        return {
+            "rare events": (
+                f"has very rare events: {events:.0f} in all, too few for the normal approximation. "
+                "Treat p-values and intervals as rough, or collect more events."
+            )
+        }
+
+
+class CoxLoss(Loss):
+    """Rows that share a stratum and a time form a slot; slots run from late to early.
+
+    The likelihood has one term a death (Efron) or a slot (Breslow). A term's risk set is its
+    slot and those before it in the stratum, less the share ``efron_shares`` of the slot's deaths,
+    and less the rows that have yet to start.
+    """
+
+    def __init__(self, sample: Sample, efron: bool) -> None:
+        self.sample = sample
+        self.total = float(sample.weights.sum())
+        time, self.event = sample.y.T[-2:]
+        n = len(time)
+        self.strata = np.zeros(n, np.intp) if sample.strata is None else sample.strata
+        order = np.lexsort((-time, self.strata))
+        new_stratum = np.append(True, np.diff(self.strata[order]) != 0)
+        new_slot = new_stratum | np.append(True, np.diff(time[order]) != 0)
+        self.slot = np.empty(n, np.intp)
+        self.slot[order] = np.cumsum(new_slot) - 1
+        self.opens = new_stratum[new_slot]
+        slots = len(self.opens)
+        self.sum_rows = summing(self.slot, slots)
+        self.sum_strata = summing(self.strata, self.strata.max() + 1)
+        self.by_stratum, self.stratum_starts = order, np.flatnonzero(new_stratum)
+        self.deaths = sample.weights * self.event
+        self.spans = self._spans(order[new_slot]) if sample.y.shape[1] == 3 else None
+
+        tied = np.rint(self.sum_rows @ (sample.counts * self.event)).astype(np.intp)
+        terms = tied if efron else np.minimum(tied, 1)
+        self.term_slot = np.repeat(np.arange(slots), terms)
+        self.sum_terms = summing(self.term_slot, slots)
+        self.terms_in_slot = np.maximum(terms, 1)
+        rank = np.arange(len(self.term_slot)) - (np.cumsum(terms) - terms)[self.term_slot]
+        self.efron_shares = rank / terms[self.term_slot]
+        self.term_weights = ((self.sum_rows @ self.deaths) / self.terms_in_slot)[self.term_slot]
+
+    def _spans(self, leaders: Index) -> RangeSums | None:
+        """The slots in which each row is at risk, unless none enters late."""
+        start, stop = self.sample.y.T[:2]
+        times, ranks = np.unique(np.append(stop[leaders], start), return_inverse=True)
+        keys = np.append(self.strata[leaders], self.strata) * len(times) - ranks
+        exits = np.searchsorted(keys[: len(leaders)], keys[len(leaders) :])
+        late = np.append(self.strata[leaders], -1)[exits] == self.strata
+        return RangeSums(self.slot, exits, len(leaders)) if late.any() else None
+
+    def over_risk_sets(self, rows: Array) -> Array:
+        """Sum values of rows over each term's risk set."""
+        if self.spans is None:
+            at_risk = accumulate(self.sum_rows @ rows, self.opens, reverse=False)
+        else:
+            at_risk = self.spans.at_places(rows)
+        dying = self.sum_rows @ (by_row(self.event, rows) * rows)
+        return at_risk[self.term_slot] - by_row(self.efron_shares, rows) * dying[self.term_slot]
+
+    def over_terms(self, terms: Array) -> Array:
+        """Sum values of terms over the risk sets that hold each row: the transpose."""
+        if self.spans is None:
+            exposed = accumulate(self.sum_terms @ terms, self.opens, reverse=True)[self.slot]
+        else:
+            exposed = self.spans.at_rows(self.sum_terms @ terms)
+        spared = self.sum_terms @ (by_row(self.efron_shares, terms) * terms)
+        return exposed - by_row(self.event, terms) * spared[self.slot]
+
+    def at(self, eta: Array) -> Point:
+        full = self._below_peaks(eta + self.sample.offset)
+        risk = self.sample.weights * np.exp(np.maximum(full, -300))
+        hessian = CoxHessian(self, risk)
+        value = self.term_weights @ np.log(hessian.totals) - self.deaths @ full
+        return Point(eta, float(value), hessian.expected - self.deaths, hessian)
+
+    def along(self, eta: Array, left: Array, right: Array) -> tuple[Rows, Array]:
+        full = self._below_peaks(eta + self.sample.offset[:, None])
+        risk = self.sample.weights[:, None] * np.exp(np.maximum(full, -300))
+        totals = self.over_risk_sets(risk)
+        expected = risk * self.over_terms(self.term_weights[:, None] / totals)
+        rows = Rows(eta, self.deaths[:, None] - expected, expected)
+        first = self.centred(rows, left)
+        second = first if right is left else self.centred(rows, right)
+        means = self.over_risk_sets(risk * first) / totals
+        others = means if right is left else self.over_risk_sets(risk * second) / totals
+        return rows, column_dots(first, expected * second) - self.term_weights @ (means * others)
+
+    def moved(self, point: Point, shifts: Array) -> Array:
+        # The baseline hazard stays at Breslow's estimate.
+        expected = (point.gradient + self.deaths)[:, None]
+        return expected * np.expm1(np.minimum(shifts, 300)) - self.deaths[:, None] * shifts
+
+    def centred(self, rows: Rows, vectors: Array) -> Array:
+        totals = np.maximum(self.sum_strata @ rows.curvatures, TINY)
+        return vectors - (self.sum_strata @ (rows.curvatures * vectors) / totals)[self.strata]
+
+    def _below_peaks(self, full: Array) -> Array:
+        """The predictor less its largest value in the stratum, so that exp cannot overflow."""
+        return full - np.maximum.reduceat(full[self.by_stratum], self.stratum_starts)[self.strata]
+
+    def expected_hessian(self, point: Point) -> Hessian:
+        # A row weighs as its chance of an event, which is logistic in eta if the censoring
+        # hazard is proportional to the baseline's. Bisection matches the number of events.
+        weights, full = self.sample.weights, point.eta + self.sample.offset
+        low, high = -full.max() - 20, -full.min() + 20
+        for _ in range(45):
+            middle = (low + high) / 2
+            chances = weights * expit(full + middle)
+            low, high = (middle, high) if chances.sum() < self.deaths.sum() else (low, middle)
+        return Centred(chances, self.strata)
+
+    def information_df(self, point: Point) -> float:
+        # Satterthwaite's count: a row weighs as its cumulative hazard, which is random.
+        hessian = point.hessian
+        assert isinstance(hessian, CoxHessian)
+        return float(hessian.trace**2 / np.sum(hessian.expected**2 / self.sample.counts))
+
+    def cluster_factor(self, n: float, df_resid: float) -> float:
+        return 1.0
+
+    def skewness(self, eta: Array) -> Array:
+        return np.ones(len(eta))
+
+    def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:
+        # A row at risk changes a term's variance V by its chance times ‖b − mean‖² − V.
+        hessian = point.hessian
+        assert isinstance(hessian, CoxHessian)
+        out, hazards = np.zeros(X.n), hessian.hazards[:, None]
+        for block in X.blocks(len(basis.index)):
+            b = X.dot(basis.index, basis.root[:, block])
+            lengths, means = row_dots(b, b), hessian.means(b)
+            shared = 2 * row_dots(means, means) - hessian.means(lengths)
+            crossed = row_dots(b, self.over_terms(hazards * means))
+            out += hessian.expected * lengths
+            out += hessian.risk * (self.over_terms(hessian.hazards * shared) - 2 * crossed)
+        return out / 2
+
+    def row_scores(self, point: Point, vectors: Array) -> Array:
+        hessian = point.hessian
+        assert isinstance(hessian, CoxHessian)
+        slot_means = self.sum_terms @ hessian.means(vectors) / self.terms_in_slot[:, None]
+        return hessian @ vectors - self.deaths[:, None] * (vectors - slot_means[self.slot])
+
+
+class CoxHessian(Hessian):
+    """The sum over terms of the covariance within the risk set."""
+
+    def __init__(self, loss: CoxLoss, risk: Array) -> None:
+        self.loss, self.risk = loss, risk
+        self.totals = loss.over_risk_sets(risk)
+        self.hazards = loss.term_weights / self.totals
+        self.expected = risk * loss.over_terms(self.hazards)
+        self.trace = float(self.expected.sum())
+
+    def means(self, rows: Array) -> Array:
+        """The risk-weighted mean of ``rows`` in each term's risk set."""
+        return self.loss.over_risk_sets(by_row(self.risk, rows) * rows) / by_row(self.totals, rows)
+
+    def __matmul__(self, rows: Array) -> Array:
+        means = self.loss.over_terms(by_row(self.hazards, rows) * self.means(rows))
+        return by_row(self.expected, rows) * rows - by_row(self.risk, rows) * means
+
+
+def accumulate(values: Array, opens: Mask, reverse: bool) -> Array:
+    """Cumulative sums down or up the slots, starting afresh in each stratum."""
+    out = np.ascontiguousarray(values)
+    _accumulate_in_place(out.reshape(len(out), -1), opens, reverse)
+    return out
+
+
+@kernel
+def _accumulate_in_place(values: Array, opens: Mask, reverse: bool) -> None:
+    for step in range(1, len(values)):
+        later = len(values) - step if reverse else step
+        if not opens[later]:
+            into, source = (later - 1, later) if reverse else (later, later - 1)
+            for k in range(values.shape[1]):
+                values[into, k] += values[source, k]
+
+
+# The subdistribution hazard of Fine and Gray (1999), for competing risks.
+#
+# A row's status is 1 for the cause of interest, −1 for another one, and 0 if it is censored.
+
+
+class FineGray(Cox):
+    """Proportional subdistribution hazards, with Breslow's handling of ties.
+
+    Parameters
+    ----------
+    cause : int or str
+        The status of interest. The status 0 is censored, and any other one competes.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="finegray")
+    >>> family = hdscore.families.FineGray(cause=1)
+    >>> hdscore.glm("Surv(y, event) ~ .", data, family).test("x2").pvalue < 0.05
+    True
+    """
+
+    name = "finegray"
+    robust_by_default = True
+    cov_types = ("HC0", "HC1", "cluster")
+    cov_limit = "its weighted risk sets make no likelihood, and give rows no leverages"
+    ratio = "subhazard_ratio"
+
+    def __init__(self, cause: Any = 1) -> None:
+        self.cause, self.ties = cause, "breslow"
+
+    def reading(self) -> dict[str, Any]:
+        return {**super().reading(), "cause": self.cause}
+
+    def bind(self, sample: Sample) -> Loss:
+        return _FineGrayLoss(sample)
+
+    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
+        return _FineGrayLoss(sample).simulator(eta)
+
+    def describe(self) -> str:
+        return f"{self.name} (cause {self.cause!r})"
+
+    def in_words(self) -> str:
+        return (
+            f"a model of the subdistribution hazard of cause {self.cause!r} (Fine and Gray, 1999)"
+        )
+
+    def facts(self, sample: Sample) -> list[tuple[str, str]]:
+        competing = sample.counts @ (sample.y[:, 1] < 0)
+        return [*super().facts(sample), ("Competing Events", f"{competing:,.0f}")]
+
+
+class _FineGrayLoss(CoxLoss):
+    """A row with a competing event at s stays at risk at t, with the weight G(t) / G(s).
+
+    G is the Kaplan–Meier chance of being uncensored just before a time, within each stratum.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        time, status = sample.y.T
+        super().__init__(replace(sample, y=np.column_stack([time, status > 0])), efron=False)
+        self.censored = sample.weights * (status == 0)
+        self.present = np.maximum(self._later(self.sum_rows @ sample.weights, own=True), TINY)
+        self.censoring = self.sum_rows @ self.censored / self.present  # its hazard in each slot
+        self.uncensored = np.exp(self._earlier(np.log(np.maximum(1 - self.censoring, 1e-100))))
+        self.kept = (status < 0) / self.uncensored[self.slot]
+
+    def over_risk_sets(self, rows: Array) -> Array:
+        stayed = by_row(self.uncensored, rows) * self._gone(rows)
+        return super().over_risk_sets(rows) + stayed[self.term_slot]
+
+    def over_terms(self, terms: Array) -> Array:
+        return super().over_terms(terms) + by_row(self.kept, terms) * self._ahead(terms)[self.slot]
+
+    def row_scores(self, point: Point, vectors: Array) -> Array:
+        """With each row's effect on G, which was estimated."""
+        hessian = point.hessian
+        assert isinstance(hessian, CoxHessian)
+        hazards, risk = hessian.hazards[:, None], hessian.risk[:, None]
+        # What the rows that had left before each slot add to the gradient from that slot on
+        added = self._gone(risk * vectors) * self._ahead(hazards, own=True)
+        added -= self._gone(risk) * self._ahead(hazards * hessian.means(vectors), own=True)
+        added /= self.present[:, None]
+        expected = self._earlier(self.censoring[:, None] * added, own=True)[self.slot]
+        effects = (
+            self.censored[:, None] * added[self.slot] - self.sample.weights[:, None] * expected
+        )
+        return super().row_scores(point, vectors) - effects
+
+    def simulator(self, eta: Array) -> Simulator:
+        """Events by Breslow's baseline, else a competing one as observed; and censoring by G."""
+        hessian, time = self.at(eta).hessian, self.sample.y[:, 0]
+        assert isinstance(hessian, CoxHessian)
+        times, risk = np.zeros(len(self.opens)), hessian.risk / self.sample.weights
+        times[self.slot], homes = time, np.cumsum(self.opens) - 1
+        censoring = -np.log(np.maximum(1 - self.censoring, 1e-100))
+        competing = self.sum_rows @ (self.sample.weights * self.kept)
+        # Who is still followed at the end may have no event at all.
+        unended = self.opens * self.present * self.censoring / self.uncensored
+        total = np.bincount(homes, competing + unended)[homes[self.slot]]
+        steps = self.sum_terms @ hessian.hazards, competing, censoring
+        curves = [self._earlier(own, own=True) for own in steps]
+
+        def draw(u: Array, rng: np.random.Generator) -> Array:
+            needed = -np.log1p(-u) / risk, total * rng.random(len(u)), rng.exponential(size=len(u))
+            reached = np.empty((3, len(u)))
+            for home in range(homes[-1] + 1):
+                slots, rows = np.flatnonzero(homes == home)[::-1], homes[self.slot] == home
+                for out, curve, level in zip(reached, curves, needed, strict=True):
+                    places = np.searchsorted(curve[slots], level[rows], "right")
+                    out[rows] = np.append(times[slots], np.inf)[places]
+            event, other, end = reached[0], reached[1], np.minimum(reached[2], time.max())
+            first, status = np.where(
+                np.isinf(event), [other, -np.ones(len(u))], [event, np.ones(len(u))]
+            )
+            return np.column_stack([np.minimum(first, end), status * (first <= end)])
+
+        return draw
+
+    def _gone(self, rows: Array) -> Array:
+        """The sum over the rows with a competing event before each slot, each over its G."""
+        return self._earlier(self.sum_rows @ (by_row(self.kept, rows) * rows))
+
+    def _ahead(self, terms: Array, own: bool = False) -> Array:
+        """The sum over the terms after each slot, each times its G."""
+        return self._later(by_row(self.uncensored, terms) * (self.sum_terms @ terms), own)
+
+    def _earlier(self, values: Array, own: bool = False) -> Array:
+        """Sums over the stratum's earlier slots, and perhaps over each slot's ``own`` value."""
+        closes = by_row(~np.append(self.opens[1:], True), values)
+        shifted = values.copy() if own else np.roll(values, -1, axis=0) * closes
+        return accumulate(shifted, self.opens, reverse=True)
+
+    def _later(self, values: Array, own: bool = False) -> Array:
+        shifted = values.copy() if own else np.roll(values, 1, axis=0) * by_row(~self.opens, values)
+        return accumulate(shifted, self.opens, reverse=False)

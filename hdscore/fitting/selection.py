@@ -1,0 +1,268 @@
+"""Step (i) of Algorithm 1: the estimators of all the coefficients."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdscore import constants
+from hdscore.fitting.descent import Descent, Native
+from hdscore.fitting.fit import Fit, balanced_relations
+from hdscore.fitting.newton import fit_afresh, refit, solution_at
+from hdscore.fitting.penalties import Lasso, Penalty
+from hdscore.fitting.penalty_level import LambdaRule, NormalThresholds, SaddlepointThresholds, Tuned
+from hdscore.fitting.problem import Problem
+from hdscore.fitting.review import (
+    entering_columns,
+    with_columns,
+    with_late_entries,
+    with_unselected,
+    without_stand_ins,
+)
+from hdscore.numerics.arrays import Array, Index, Mask
+from hdscore.numerics.columns import Columns
+
+_FACTOR_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class FirstStage(ABC):
+    """An estimator of all the coefficients. With ``refits`` they end up unpenalised."""
+
+    refits: bool
+    engine: Native
+
+    @property
+    def tuned(self) -> bool:
+        """Whether the level is set from the noise in the scores."""
+        return False
+
+    def fit(self, problem: Problem, loadings: Array, free: bool) -> Fit:
+        """Fit the design. Its components ``X @ loadings`` join unpenalised if ``free``."""
+        self.engine.check(problem)
+        count = loadings.shape[1]
+        allowed = np.append(problem.usable, np.full(count, free))
+        weights = np.append(~problem.forced, np.zeros(count)).astype(float)
+        return self._fit(problem, problem.X.extended(loadings), loadings, weights, allowed)
+
+    def hold(self, problem: Problem, fit: Fit, group: Index, values: Array) -> Fit:
+        """The fit with the coefficients of ``group`` at ``values`` and the same selection.
+
+        The other coefficients stand too, unless they came from a refit.
+        """
+        fit, shift = _without(problem, fit, group), problem.X.dot(group, values)
+        X, support = fit.X, np.setdiff1d(fit.support, group)
+        if self.refits:
+            solution = fit_afresh(problem, X, support, shift, selected=fit.sparse_share)
+        else:
+            coef = fit.solution.coef * fit.allowed
+            point = problem.loss.at(X.times(coef) + shift)
+            point = point._replace(hessian=fit.solution.point.hessian)
+            solution = solution_at(X, support, coef, point)
+        return replace(fit, support=support, solution=solution)
+
+    def reselect(self, problem: Problem, fit: Fit, group: Index, values: Array) -> Fit:
+        """The same, with the columns selected afresh at the same penalty (remark 2.3)."""
+        fit = _without(problem, fit, group)
+        null = self._again(problem, fit, problem.X.dot(group, values))
+        solution = replace(null.solution, converged=null.converged)
+        return replace(fit, support=null.support, solution=solution)
+
+    @abstractmethod
+    def _fit(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit: ...
+
+    @abstractmethod
+    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+        """Solve as for ``fit``, with ``shift`` added to the linear predictor."""
+
+
+@dataclass(frozen=True)
+class Unpenalised(FirstStage):
+    """The classical fit, λ = 0."""
+
+    def _fit(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit:
+        return _classical(problem, X, loadings, weights, allowed, np.zeros(X.n))
+
+    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+        return _classical(problem, fit.X, fit.loadings, fit.weights, fit.allowed, shift)
+
+
+@dataclass(frozen=True)
+class Penalised(FirstStage):
+    """The penalised estimator (1.1). A refit is reviewed at the thresholds in ``review``."""
+
+    penalty: Penalty
+    rule: LambdaRule
+    review: NormalThresholds | None
+
+    @property
+    def tuned(self) -> bool:
+        return isinstance(self.rule, Tuned)
+
+    def _fit(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit:
+        if problem.factors is None:
+            return self._select(problem, X, loadings, weights, allowed)
+        assert isinstance(self.rule, Tuned)
+        weights, allowed, taken = weights.copy(), allowed.copy(), np.empty(0, np.intp)
+        barred = np.flatnonzero(problem.factors.columns & ~problem.forced)
+        weights[barred], allowed[barred] = 0.0, False
+        if self.refits and not weights[allowed].any():  # nothing is left to the lasso
+            return _by_scores(problem, X, loadings, weights, allowed, self.rule.thresholds)
+        fit = self._select(problem, X, loadings, weights, allowed)
+        for _ in range(_FACTOR_ROUNDS):  # the factors that enter change what the lasso sees
+            if not len(new := entering_columns(problem, X, fit.solution, self.rule.thresholds)[0]):
+                break
+            weights[new], allowed[new], taken = 0.0, True, np.union1d(taken, new)
+            fit = self._select(problem, X, loadings, weights, allowed)
+        return replace(fit, factors=taken[~problem.forced[taken]])
+
+    def _select(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit:
+        descent = Descent(X, problem.loss, weights, allowed)
+        lam = self.rule.choose(problem, descent, allowed, self.penalty)
+        return self._solve(problem, self.engine, descent, loadings, lam, allowed)
+
+    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+        descent = Descent(fit.X, problem.loss, fit.weights, fit.allowed, shift)
+        return self._solve(problem, Native(), descent, fit.loadings, fit.lam, fit.allowed)
+
+    def _solve(
+        self,
+        problem: Problem,
+        engine: Native,
+        descent: Descent,
+        loadings: Array,
+        lam: float,
+        allowed: Mask,
+    ) -> Fit:
+        """The penalised fit at ``lam``, then any refit and its review (steps 3 to 5)."""
+        X, weights = descent.X, descent.weights
+        coef, point, converged = engine.solve(problem, descent, allowed, lam, self.penalty)
+        support = np.flatnonzero((coef != 0) | (allowed & (weights == 0)))
+        solution = solution_at(X, support, coef, point)
+        if self.refits:
+            solution = refit(problem, X, solution, selected=True)
+            if self.review is not None:
+                solution = without_stand_ins(problem, descent, lam, solution)
+                solution = with_late_entries(
+                    problem, descent, lam, allowed, point, solution, self.review
+                )
+                support = solution.basis.columns
+        converged = converged and solution.converged
+        return Fit(X, loadings, lam, weights, allowed, coef, support, solution, converged)
+
+
+@dataclass(frozen=True)
+class Tall(Penalised):
+    """With more rows than columns, the refit also takes a ``share`` of the unselected columns.
+
+    At a share of 1 that is the classical fit, and nothing is selected unless columns sum to a
+    constant, which takes a selection to resolve.
+    """
+
+    share: float
+
+    @property
+    def tuned(self) -> bool:
+        return self.share < 1
+
+    def _fit(
+        self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
+    ) -> Fit:
+        given = problem, X, loadings, weights, allowed
+        if self.share < 1:
+            return with_unselected(problem, super()._fit(*given), self.share)
+        fit = _classical(*given, np.zeros(X.n))
+        return super()._fit(*given) if balanced_relations(problem, fit).size else fit
+
+    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+        if fit.selects:
+            return super()._again(problem, fit, shift)
+        return _classical(problem, fit.X, fit.loadings, fit.weights, fit.allowed, shift)
+
+
+def sparse_fit(stage: FirstStage, problem: Problem, fit: Fit, robust: bool) -> Fit:
+    """A selection that chance and skewness add little to: ``fit``, if its ``stage`` makes one."""
+    if (
+        fit.selects
+        and isinstance(stage, Penalised)
+        and isinstance(stage.review, SaddlepointThresholds)
+    ):
+        return fit
+    thresholds = SaddlepointThresholds(robust)
+    stage = Penalised(True, Native(), Lasso(), Tuned(thresholds), thresholds)
+    return stage.fit(problem, fit.loadings, free=bool(fit.allowed[fit.X.d :].any()))
+
+
+def _classical(
+    problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask, shift: Array
+) -> Fit:
+    support = np.flatnonzero(allowed)
+    found = fit_afresh(problem, X, support, shift, selected=False)
+    return Fit(X, loadings, 0.0, weights, allowed, found.coef, support, found, found.converged)
+
+
+def _by_scores(
+    problem: Problem,
+    X: Columns,
+    loadings: Array,
+    weights: Array,
+    allowed: Mask,
+    thresholds: NormalThresholds,
+) -> Fit:
+    """A selection among factors alone. No level applies, and 1 only marks it as a selection."""
+    origin = problem.loss.at(np.zeros(X.n))
+    start = solution_at(X, np.flatnonzero(allowed), np.zeros(X.width), origin)
+    taken, found = entering_columns(problem, X, start, thresholds)
+    weights[taken], allowed[taken] = 0.0, True
+    support, factors = np.flatnonzero(allowed), taken[~problem.forced[taken]]
+    return Fit(
+        X, loadings, 1.0, weights, allowed, found.coef, support, found, found.converged, factors
+    )
+
+
+def _without(problem: Problem, fit: Fit, group: Index) -> Fit:
+    """The fit's design with ``group`` barred, and taken out of the components."""
+    loadings, allowed = fit.loadings.copy(), fit.allowed.copy()
+    loadings[group], allowed[group] = 0.0, False
+    return replace(fit, X=problem.X.extended(loadings), loadings=loadings, allowed=allowed)
+
+
+# The confounders that a selected column stands in for.
+
+
+def with_masked_confounders(stage: FirstStage, problem: Problem, fit: Fit) -> Fit:
+    """The refit with the columns that are selected when a leading one is not on offer."""
+    singles, found = np.setdiff1d(fit.selected, fit.factors), fit.support
+    if np.isin(np.flatnonzero(problem.usable), found).all():
+        return fit
+    sizes, free = np.abs(fit.solution.coef[singles]), bool(fit.allowed[fit.X.d :].any())
+    for column in singles[np.argsort(-sizes, kind="stable")[: constants.MASKING_COLUMNS]]:
+        usable = problem.usable.copy()
+        usable[column] = False
+        other = stage.fit(replace(problem, usable=usable), fit.loadings, free)
+        found = np.union1d(found, other.selected)
+    # Those that only imitate a real effect add nothing beside it. Overdispersed counts show that
+    # effects are missing, and then all may join.
+    sample, df = problem.sample, max(problem.df - len(fit.support), 1.0)
+    excess = problem.dispersion.excess(fit.solution.point, df)
+    threshold = (
+        0.0
+        if excess > constants.MASKED_DISPERSION and not problem.family.overfits(sample)
+        else constants.MASKED_SCORE
+    )
+    found = np.setdiff1d(found, fit.support)
+    wanted = found[fit.scores(found) > threshold]
+    if (factors := problem.factors) is not None:  # a factor joins whole
+        whole = (factors.whole[g] for g in np.setdiff1d(factors.holders[found], -1).tolist())
+        wanted = np.unique(np.concatenate([wanted[factors.holders[wanted] < 0], *whole]))
+    return with_columns(problem, fit, np.setdiff1d(wanted, fit.support), fit.classical)

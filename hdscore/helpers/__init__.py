@@ -1,1 +1,0 @@
-"""Small tools that every layer uses: argument checks, array types, numba, memory, workers."""

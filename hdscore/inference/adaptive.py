@@ -1,0 +1,272 @@
+"""The method for a column that is singled out: the sparse one, allowing for weak confounders."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from hdscore.fitting.fit import plain_fit
+from hdscore.fitting.problem import Problem
+from hdscore.inference.algorithm import profile_out
+from hdscore.inference.confounder_regressions import (
+    Candidates,
+    Partial,
+    Regression,
+    equations_of,
+    treatment_regression,
+)
+from hdscore.inference.confounder_sampler import Bias, average
+from hdscore.inference.covariance import Covariance
+from hdscore.inference.method import Sparse
+from hdscore.inference.scores import Estimates
+from hdscore.inference.tails import Moved, MovedEstimates, NormalTails, best_combinations
+from hdscore.numerics.arrays import Array, Index, Mask, coefficients_of, mask_of
+from hdscore.numerics.hessians import Diagonal, Hessian
+
+
+@dataclass(frozen=True)
+class Adaptive(Sparse):
+    """``method="adaptive"``; docs/confounding.md says what it assumes.
+
+    ``share`` falls from 1 to 0 as the rows become enough for the sparse method's own protection.
+    A question about more than ``most`` columns is a screen, and gets the sparse answer.
+    """
+
+    share: float = 1.0
+    most: float = np.inf
+
+    @property
+    def averaging(self) -> Averaging:
+        """The step that makes the allowance."""
+        return Averaging(self.share, self.seed, self.projection.workers.progress)
+
+    def averages(self, covariance: Covariance, columns: Index) -> bool:
+        fit = covariance.fit
+        count = len(np.unique(fit.X.data_columns(columns)))
+        return self.share > 0 and fit.selects and not fit.exact and 0 < count <= self.most
+
+    def for_screens(self) -> Self:
+        return replace(self, share=0.0)
+
+    def allowed(self, tails: NormalTails, columns: Index, estimates: Estimates) -> Estimates:
+        if not self.averages(tails.covariance, columns):
+            return estimates
+        workers, blocks = self.projection.workers, list(np.arange(len(columns))[:, None])
+        if len(blocks) == 1:  # the progress bar then follows the sampler
+            moves = [self._of_block(tails, columns, estimates, blocks[0])]
+        else:
+            job = partial(self.quiet()._of_block, tails, columns, estimates)
+            moves = workers.map(job, blocks, heavy=True)
+        return MovedEstimates.of(estimates, moves)
+
+    def statistics(
+        self, tails: NormalTails, columns: Index, estimates: Estimates, null: Array
+    ) -> tuple[Array, Mask]:
+        if not isinstance(estimates, MovedEstimates):
+            return super().statistics(tails, columns, estimates, null)
+        out, failed = np.full(len(columns), np.nan), np.zeros(len(columns), bool)
+        for t in np.flatnonzero(np.isfinite(estimates.value)).tolist():
+            move = estimates.moves[t]
+            found, unfinished = super().statistics(
+                move.tails, columns[[t]], move.source, move.equivalent(null[t])
+            )
+            out[t] = move.referred(found, tails.covariance.df)
+            failed[t] = unfinished[0] or move.unfinished(tails)
+        return out, failed
+
+    def column_forms(
+        self, tails: NormalTails, columns: Index, estimate: Callable[[Index], Estimates]
+    ) -> tuple[Array, Mask]:
+        # The best combination of the classes gets the allowance, so no class is special.
+        covariance, sparse = tails.covariance, self.for_screens()
+        per_column = covariance.problem.X.per_column
+        if not self.averages(covariance, per_column * columns):
+            return super().column_forms(tails, columns, estimate)
+
+        def best(column: int, own: NormalTails) -> Estimates:
+            classes = sparse.estimate(own, coefficients_of(np.array([column]), per_column))
+            return best_combinations(own, classes)
+
+        out, failed = sparse.column_forms(tails, columns, partial(sparse.estimate, tails))
+        for t in np.flatnonzero(np.isfinite(out)).tolist():
+            column = int(columns[t])
+            move = self._move(tails, column, best(column, tails), partial(best, column))
+            out[t] = move.referred(move.statistic(0.0), np.inf) ** 2
+            failed[t] = move.unfinished(tails)
+        return out, failed
+
+    def _of_block(
+        self, tails: NormalTails, columns: Index, estimates: Estimates, block: Index
+    ) -> Moved:
+        own = columns[block]
+        column = int(tails.covariance.fit.X.data_columns(own)[0])
+        again = partial(self.for_screens().quiet().estimate, targets=own)
+        return self._move(tails, column, estimates[block], again)
+
+    def _move(
+        self,
+        tails: NormalTails,
+        column: int,
+        estimate: Estimates,
+        again: Callable[[NormalTails], Estimates],
+    ) -> Moved:
+        """One ``estimate`` of the data's ``column``, which ``again`` makes at another fit."""
+        if not (np.isfinite(estimate.value[0]) and estimate.error[0] > 0):
+            return Moved.nowhere(tails, estimate)
+        problem, tested = tails.covariance.problem, np.array([column])
+        outcome, leaks = _working(tails.covariance, column, estimate)
+        values = outcome.problem.X.take(tested)[:, 0]
+        treatment = Treatment.of(
+            outcome.problem, outcome.hessian, outcome.components, values, tested
+        )
+        # The target can stand in for its strong predictors, and leave the fit far from the truth.
+        if len(np.setdiff1d(treatment.strong, outcome.controls)):
+            fitted = profile_out(self, problem.beside(tested[:0], treatment.strong))
+            refitted = self.tails(self.covariance(*fitted))
+            if np.isfinite((own := again(refitted)).value[0]):
+                tails, estimate = refitted, own
+                outcome, leaks = _working(tails.covariance, column, estimate)
+                treatment.values = outcome.problem.X.take(tested)[:, 0]
+        found = self.averaging.allow(treatment, outcome, leaks, estimate.value, estimate.error)
+        stretch = float(found.error[0] / estimate.error[0])
+        return Moved(
+            tails, estimate, float(found.value[0]), stretch, found.probabilities, treatment.strong
+        )
+
+
+def _working(covariance: Covariance, column: int, estimate: Estimates) -> tuple[Outcome, Array]:
+    """The fit as a least squares regression, and what each row's η adds to the estimate."""
+    problem, fit, point = covariance.problem, covariance.fit, covariance.point
+    vector = estimate.decorrelated.vectors()
+    leaks, predictor, residuals = point.hessian @ vector, point.eta, fit.solution.residual
+    hessian: Hessian
+    if problem.has_classes:
+        # Only the combination of the classes along which the estimate looks can bias it.
+        rows = problem.plain.X.n
+        by_class = vector.reshape(rows, -1)
+        along = np.linalg.eigh(Diagonal(problem.plain.sample.weights).gram(by_class))[1][:, -1]
+        pulls = (point.hessian @ np.tile(along, rows)).reshape(rows, -1)
+        hessian = Diagonal(pulls @ along)
+        predictor = predictor.reshape(rows, -1) @ pulls.sum(axis=0) / hessian.trace
+        leaks, residuals = (
+            leaks.reshape(rows, -1) @ along[:, None],
+            residuals.reshape(rows, -1) @ along,
+        )
+    elif (hessian := problem.loss.expected_hessian(point)) is not point.hessian:
+        # It gets the observed one's scale: that of a typical column or, where the information is
+        # also the estimate's variance, that along the estimate.
+        ratio = point.hessian.trace / hessian.trace
+        if problem.dispersion.fixed:
+            ratio = estimate.decorrelated.variance[0] / hessian.gram(vector)[0, 0]
+        hessian = hessian.reweighted(ratio * hessian.weights())
+    plain = plain_fit(problem, fit)
+    loadings, controls = plain.loadings.copy(), plain.support[plain.support < plain.X.d]
+    loadings[column] = 0.0
+    components = problem.plain.X.times(loadings)
+    df = max(problem.plain.df - len(plain.basis.index), 1.0)
+    modelled = fit.dispersion if problem.dispersion.fixed and not covariance.robust else None
+    parts = predictor, residuals, df, components, controls, covariance.robust, modelled
+    return Outcome(problem.plain, hessian, *parts), leaks
+
+
+# From a fit to the bias that weak confounders leave in its estimates: start reading here.
+
+
+class Outcome(NamedTuple):
+    """A fitted model of the response, as a weighted least squares regression under ``hessian``.
+
+    ``components`` are its principal components, without the treatment's part, and ``controls`` its
+    columns. ``dispersion`` is the variance of a standardised score that the standard errors
+    suppose, or None if they took it from the residuals.
+    """
+
+    problem: Problem
+    hessian: Hessian
+    predictor: Array
+    residuals: Array  # minus the gradient
+    df_resid: float
+    components: Array
+    controls: Index
+    sandwich: bool
+    dispersion: float | None = None
+
+
+class Allowance(NamedTuple):
+    """Estimates and standard errors that allow for weak confounders.
+
+    ``probabilities`` has the chance that each column of the design is a weak predictor of the
+    response.
+    """
+
+    value: Array
+    error: Array
+    probabilities: Array
+
+
+@dataclass
+class Treatment:
+    """A vector over the rows whose effect is wanted, and the columns that plainly predict it."""
+
+    values: Array
+    candidates: Candidates
+    strong: Index
+
+    @classmethod
+    def of(
+        cls, problem: Problem, hessian: Hessian, components: Array, values: Array, tested: Index
+    ) -> Treatment:
+        """``tested`` are the columns that it is made of. ``hessian`` supplies any strata."""
+        candidates = Candidates.beside(problem, tested, values)
+        regression = treatment_regression(problem, hessian, values)
+        X, every = problem.X.with_extra(components), np.ones(candidates.members.shape[0], bool)
+        strong = Partial(problem, X, candidates, regression, tested[:0]).strong(every)
+        return cls(values, candidates, np.setdiff1d(strong, tested))
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """Makes a ``share`` of the allowance, from 0 to 1."""
+
+    share: float
+    seed: int
+    progress: bool | None
+
+    def allow(
+        self, treatment: Treatment, outcome: Outcome, leaks: Array, values: Array, errors: Array
+    ) -> Allowance:
+        """Correct k estimates, to which an effect δ on the linear predictor adds ``leaks.T @ δ``.
+
+        The treatment's strong predictors are taken to be among the estimates' controls.
+        """
+        problem, hessian, candidates = outcome.problem, outcome.hessian, treatment.candidates
+        X = problem.X.with_extra(np.column_stack([outcome.components, treatment.values]))
+        working = outcome.residuals + hessian @ outcome.predictor
+        response = Regression(hessian, working, outcome.sandwich or outcome.dispersion is not None)
+        second = Partial(problem, X, candidates, response, treatment.strong)
+        unfitted = ~mask_of(outcome.controls, X.d) & problem.usable
+        held = np.union1d(treatment.strong, second.strong(~(candidates.members @ unfitted)))
+        if len(held) > len(treatment.strong):
+            second = Partial(problem, X, candidates, response, held)
+        exposure = treatment_regression(problem, hessian, treatment.values)
+        first = Partial(problem, X.with_extra(outcome.components), candidates, exposure, held)
+        equations = equations_of(first, second, leaks, outcome.residuals, outcome.df_resid)
+        if equations is None or np.all(np.abs(equations.slopes) < 1e-6 * errors):
+            return Allowance(values, errors, np.zeros(X.d))
+        noise = outcome.dispersion or equations.noise_at_fit
+        bias = average(equations, values, errors, noise, self.seed, self.progress)
+        variances = errors**2 + self.share * (bias.widened(errors) ** 2 - errors**2)
+        probabilities = _by_column(candidates, equations.pool, bias)
+        return Allowance(values - self.share * bias.mean, np.sqrt(variances), probabilities)
+
+
+def _by_column(candidates: Candidates, pool: Index, bias: Bias) -> Array:
+    """Each column's probability. Those of a factor get the largest among its contrasts'."""
+    by_term, members = np.zeros(candidates.members.shape[0]), candidates.members
+    np.maximum.at(by_term, candidates.terms[pool], bias.probabilities)
+    out = np.zeros(members.shape[1])
+    np.maximum.at(out, members.indices, np.repeat(by_term, np.diff(members.indptr)))
+    return out

@@ -1,0 +1,335 @@
+"""Small-sample corrections of a sandwich: a factor on each row's score for the fitted columns."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from hdscore import constants
+from hdscore.families.loss import Rows
+from hdscore.fitting.fit import Fit
+from hdscore.fitting.problem import Problem
+from hdscore.numerics import memory
+from hdscore.numerics.arrays import TINY, Array, column_dots, row_dots
+from hdscore.numerics.cgf import CGF
+from hdscore.numerics.dependence import Serial
+from hdscore.projection.decorrelated import Decorrelated
+
+Correction = Callable[[Problem, Fit], Array | float]
+
+
+def hc0(problem: Problem, fit: Fit) -> float:
+    """None."""
+    return 1.0
+
+
+def hc1(problem: Problem, fit: Fit) -> float:
+    """√(n / (n − k))."""
+    return float(np.sqrt((problem.n - problem.nested_df) / fit.df_resid))
+
+
+def hc2(problem: Problem, fit: Fit) -> Array:
+    """1 / √(1 − h), for a row's leverage h."""
+    return _unexplained(problem, fit) ** -0.5
+
+
+def hc3(problem: Problem, fit: Fit) -> Array:
+    """1 / (1 − h)."""
+    return _unexplained(problem, fit) ** -1.0
+
+
+def cluster_counts(problem: Problem, fit: Fit) -> float:
+    """statsmodels' √(G / (G − 1)), with the loss's factor for the fitted columns."""
+    # Effects nested in the clusters take nothing from a cluster's score, and are not counted.
+    n, df, free = problem.n, fit.df_resid, problem.nested_df
+    if fit.selects:  # the selected columns are paid for from the rows that those effects leave
+        rows = problem.loss.cluster_factor(max(n - free, min(df + 1, n)), df)
+    else:
+        rows = problem.loss.cluster_factor(n, min(df + free, max(n - 1, df)))
+    return float(np.sqrt(rows * problem.units / (problem.units - 1)))
+
+
+def survey(problem: Problem, fit: Fit) -> float:
+    """The same after a selection. A classical fit has only √(G / (G − 1)), as in R's svyglm."""
+    units = problem.units
+    return cluster_counts(problem, fit) if fit.selects else float(np.sqrt(units / (units - 1)))
+
+
+def over_time(problem: Problem, fit: Fit, kind: str, selective: bool) -> float:
+    """statsmodels' factor of that ``kind``; if ``selective``, the blocks' after a selection."""
+    if selective and fit.selects:
+        return cluster_counts(problem, fit)
+    if kind != "cluster":
+        return float(np.sqrt(problem.n / fit.df_resid)) if kind == "hac" else 1.0
+    assert isinstance(problem.dependence, Serial)
+    periods = problem.dependence.periods
+    return float(np.sqrt((problem.n - 1) / fit.df_resid * periods / (periods - 1)))
+
+
+def row_leverages(problem: Problem, fit: Fit) -> Array:
+    """The leverage of one observation in each row; their mean if the Hessian gives rows none.
+
+    It is the share of what nested effects leave of the row.
+    """
+    hessian, basis, nested = fit.solution.point.hessian, fit.basis, problem.nested
+    if hessian.diagonal is None:
+        free = 0 if nested is None or problem.absorbed_df else nested.max()
+        return np.full(fit.X.n, max(len(basis.index) - free, 0) / (problem.df - free))
+    curvatures = hessian.diagonal / problem.sample.counts
+    leverages = curvatures * fit.X.row_norms(basis.index, basis.root)
+    if problem.absorbed is not None:
+        leverages += problem.absorbed.leverages / problem.sample.counts
+    if nested is None:
+        return leverages
+    own = curvatures / np.maximum(np.bincount(nested, hessian.diagonal), TINY)[nested]
+    return np.maximum(leverages - own, 0.0) / np.maximum(1 - own, 1e-6)
+
+
+def cluster_leverages(problem: Problem, fit: Fit) -> Array:
+    """The share of a shift of each cluster that the fit would absorb."""
+    basis, hessian = fit.basis, fit.solution.point.hessian
+    absorbed = np.zeros(int(problem.units))
+    if problem.nested is not None:  # scores then vary within clusters only
+        return absorbed
+    for block in fit.X.blocks(len(basis.index)):
+        sums = problem.pool(hessian @ fit.X.dot(basis.index, basis.root[:, block]))
+        absorbed += column_dots(sums.T, sums.T)
+    curvatures = problem.family.path(problem.loss, fit.solution.point).start.curvatures[:, 0]
+    # Dummies for the clusters would absorb it all.
+    return np.minimum(
+        absorbed / np.maximum(problem.pool(curvatures), TINY), constants.MOST_CLUSTER_LEVERAGE
+    )
+
+
+def _unexplained(problem: Problem, fit: Fit) -> Array:
+    return np.maximum(1 - row_leverages(problem, fit), 1e-8)[:, None]
+
+
+# The variance of scores: from the model, or as a sandwich over rows or clusters.
+
+
+class Covariance(ABC):
+    """Variances and covariances of the scores along any decorrelated residuals, at one fit.
+
+    A score over its standard error follows t on ``df`` degrees of freedom; inf means normal.
+    """
+
+    robust: bool
+
+    def __init__(self, problem: Problem, fit: Fit, df: float) -> None:
+        self.problem, self.fit, self.point, self.df = problem, fit, fit.solution.point, df
+
+    @abstractmethod
+    def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
+        """The variance of each score. ``vectors`` is ``decorrelated.vectors()``, if at hand."""
+
+    def matrix(self, decorrelated: Decorrelated) -> Array:
+        """The covariance matrix, whose diagonal is :meth:`variances`."""
+        count = len(decorrelated)
+        memory.require(
+            24 * count * (count + self.fit.X.n),
+            f"The covariance matrix of {count:,} coefficients",
+            "Ask for fewer of them.",
+        )
+        out, variances = self._products(decorrelated)
+        stretch = np.sqrt(variances / np.maximum(out.diagonal(), TINY))
+        out *= stretch
+        out *= stretch[:, None]
+        return out
+
+    def unit_scores(self, vectors: Array) -> Array:
+        """Independent units' scores along each vector."""
+        return self.problem.terms(self.problem.loss.row_scores(self.point, vectors))
+
+    def loadings(self, vectors: Array) -> Array:
+        """Columns whose inner products are proportional to the correlations of the scores."""
+        return self.unit_scores(vectors)
+
+    def repeats(self) -> Array | None:
+        """How many observations each unit's score stands for, unless the units are clusters."""
+        return self.problem.sample.counts if self.problem.clusters is None else None
+
+    @abstractmethod
+    def _products(self, decorrelated: Decorrelated) -> tuple[Array, Array]:
+        """A matrix with the scores' correlations, and their variances."""
+
+
+class ModelBased(Covariance):
+    """φ · rᵀAr, which holds if the model does."""
+
+    robust = False
+
+    def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
+        return self.fit.dispersion * decorrelated.variance
+
+    def loadings(self, vectors: Array) -> Array:
+        if (curvatures := self.point.hessian.diagonal) is not None:
+            return np.sqrt(curvatures)[:, None] * vectors
+        return self.unit_scores(vectors)
+
+    def _products(self, decorrelated: Decorrelated) -> tuple[Array, Array]:
+        return self.point.hessian.gram(decorrelated.vectors()), self.variances(decorrelated)
+
+
+class Information(ModelBased):
+    """φ / I, with the partial information I of (2.9). It differs where w is shrunken."""
+
+    def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
+        return self.fit.dispersion * decorrelated.inverse_information
+
+
+class DfCorrected(ModelBased):
+    """fixest's: a fixed φ gets the factor (n − 1) / (n − k) that an estimated one has in it."""
+
+    def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
+        factor = (self.problem.n - 1) / self.fit.df_resid if self.problem.dispersion.fixed else 1.0
+        return factor * super().variances(decorrelated)
+
+
+class SandwichCovariance(Covariance):
+    """The sum of the units' squared scores, after a small-sample ``correction``."""
+
+    robust = True
+
+    def __init__(self, problem: Problem, fit: Fit, df: float, correction: Correction) -> None:
+        super().__init__(problem, fit, df)
+        self.correction = correction
+
+    @cached_property
+    def inflation(self) -> Array | float:
+        """The factor on each row's score."""
+        return self.correction(self.problem, self.fit)
+
+    def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
+        out = np.empty(len(decorrelated))
+        for block, part in decorrelated.blocks() if vectors is None else [(slice(None), vectors)]:
+            out[block] = self.problem.variances(self._row_scores(part))
+        return self._above_rounding(out, decorrelated)
+
+    def loadings(self, vectors: Array) -> Array:
+        return self.problem.terms(self._row_scores(vectors))
+
+    def _row_scores(self, vectors: Array) -> Array:
+        return self.problem.loss.row_scores(self.point, vectors) * self.inflation
+
+    def _products(self, decorrelated: Decorrelated) -> tuple[Array, Array]:
+        scores = self._row_scores(decorrelated.vectors())
+        out = self.problem.products(scores)
+        own = out.diagonal() if self.problem.dependence is None else self.problem.variances(scores)
+        return out, self._above_rounding(own, decorrelated)
+
+    def _above_rounding(self, variances: Array, decorrelated: Decorrelated) -> Array:
+        return np.maximum(variances, self.fit.least_dispersion * decorrelated.variance)
+
+
+Variance = Callable[[Problem, Fit, float], Covariance]  # a method's step: the cov_type
+
+
+# What a sandwich is worth when few rows or clusters carry a score.
+#
+# Its variance is then biased down, and noisy. Both are measured under a working model, as by Bell
+# and McCaffrey for one score and by Tipton and Pustejovsky for several.
+
+_LEAST_LEFT = 1e-3  # of a unit's residual variance
+
+
+class BellMcCaffrey:
+    """The independent units of a fit. A row with frequency weight c is c of them."""
+
+    def __init__(self, problem: Problem, fit: Fit, rows: Rows) -> None:
+        self.problem, self.fit, self.point = problem, fit, fit.solution.point
+        self.rows = rows
+        clustered = self.problem.clusters is not None
+        self.counts = np.ones(int(self.problem.units)) if clustered else self.problem.sample.counts
+
+    def per_unit(self, values: Array) -> Array:
+        """From the totals of rows to the value of one unit of each kind."""
+        return self.problem.pool(values) / np.sqrt(self.counts)[:, None]
+
+    def correlation(self, cgf: CGF) -> Array:
+        """The correlation of two residuals in one cluster, and 0 without clusters."""
+        if self.problem.clusters is None:
+            return np.zeros(1)
+        counts = cgf.counts[:, None]
+        sums, sizes = self.problem.pool(counts * cgf.residuals), self.problem.pool(counts)
+        squares = np.maximum(cgf.counts @ cgf.residuals**2, TINY)
+        pairs = max(float(np.sum(sizes * (sizes - 1))) / self.problem.n, TINY)
+        return np.clip((column_dots(sums, sums) / squares - 1) / pairs, 0.0, 0.99)
+
+    def terms(self, cgf: CGF) -> Array:
+        """Loadings on independent terms of variance 1: the rows, and then any clusters."""
+        counts, shared = cgf.counts[:, None], self.correlation(cgf)
+        own = np.sqrt(counts * (1 - shared)) * cgf.loadings
+        if self.problem.clusters is None:
+            return own
+        return np.vstack([own, np.sqrt(shared) * self.problem.pool(counts * cgf.loadings)])
+
+    def variances(self, vectors: Array, cgf: CGF) -> tuple[Array, Array]:
+        """Each score's variance once its target is fitted, unbiased, and its degrees of freedom."""
+        information = self.problem.loss.parts(self.rows, vectors)
+        shares = np.maximum(self.per_unit(information) / information.sum(axis=0), TINY)
+        by_row = self.problem.loss.row_scores(self.point, vectors)
+        scores = self.per_unit(by_row)
+        scores -= shares * (self.counts @ scores)
+        left = np.maximum(1 - np.maximum(shares, self._absorbed(information)), 0.0)
+        parts = self._by_unit(self.terms(cgf) ** 2)
+        # A unit that the fit passes through shows nothing of its noise, so it gets the working one.
+        unseen = np.maximum(_LEAST_LEFT - left, 0.0) * parts
+        variances = self.counts @ ((scores**2 + unseen) / np.maximum(left, _LEAST_LEFT))
+        if self.problem.dependence is not None:  # its blocks only lend it their correction
+            centred = by_row - information / information.sum(axis=0) * by_row.sum(axis=0)
+            variances *= self.problem.variances(centred) / np.maximum(self.counts @ scores**2, TINY)
+        df = (self.counts @ parts) ** 2 / np.maximum(self.counts @ parts**2, TINY) - 1
+        return np.maximum(variances, TINY), np.maximum(df, 1.0)
+
+    def matrix(self, vectors: Array, cgf: CGF) -> tuple[Array, float]:
+        """The same for several scores together: the covariance, and Hotelling's df.
+
+        The ``vectors`` are uncorrelated and of variance 1 under the working model of ``cgf``.
+        """
+        loss, count = self.problem.loss, vectors.shape[1]
+        centred = loss.centred(self.rows, vectors)
+        weighted = self.rows.curvatures * centred
+        slopes = centred @ np.linalg.pinv(centred.T @ weighted, hermitian=True)
+        scores = loss.row_scores(self.point, vectors)
+        scores = scores - weighted * (slopes @ scores.sum(axis=0))[:, None]
+        # A unit with the part Hg of the group's Hessian loses tr Hg² / tr Hg of its variance.
+        own = row_dots(slopes, weighted)[:, None]
+        squared = sum(
+            row_dots(self.per_unit(slopes * w[:, None]), self.per_unit(weighted * s[:, None]))
+            for s, w in zip(slopes.T, weighted.T, strict=True)
+        )
+        left = 1 - squared / np.maximum(self.per_unit(own)[:, 0], TINY) - self._absorbed(own)[:, 0]
+        clusters, inflation = self.problem.clusters, np.maximum(left, _LEAST_LEFT)[:, None] ** -0.5
+        products = self.problem.products(
+            scores * (inflation if clusters is None else inflation[clusters])
+        )
+        # With Vg for unit g's part of the identity, df = k (k + 1) / Σ (tr Vg² + (tr Vg)²). A
+        # covariance about the mean of equal units has their number less 1, Hotelling's own.
+        terms, noise = self.terms(cgf), 0.0
+        for column in terms.T:
+            noise += float(np.sum(self.counts @ self._by_unit(terms * column[:, None]) ** 2))
+        noise += float(self.counts @ self._by_unit(row_dots(terms, terms)[:, None])[:, 0] ** 2)
+        return products, count * (count + 1) / noise - 1
+
+    def _by_unit(self, values: Array) -> Array:
+        """Values of :meth:`terms`, summed for one unit of each kind."""
+        n = self.problem.X.n
+        return self.per_unit(values[:n]) + (values[n:] if len(values) > n else 0.0)
+
+    def _absorbed(self, information: Array) -> Array:
+        """The share of each unit's score that the fitted columns have taken out of it."""
+        rows, clusters = self.leverages
+        mean = self.per_unit(information * rows) / np.maximum(self.per_unit(information), TINY)
+        return np.maximum(mean, clusters)
+
+    @cached_property
+    def leverages(self) -> tuple[Array, Array | float]:
+        """Those of the rows and of the clusters, as columns."""
+        rows = row_leverages(self.problem, self.fit)[:, None]
+        if self.problem.clusters is None:
+            return rows, 0.0
+        return rows, cluster_leverages(self.problem, self.fit)[:, None]

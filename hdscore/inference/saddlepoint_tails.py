@@ -1,0 +1,395 @@
+"""Tails that hold when few rows carry a decorrelated residual and the residuals are skewed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hdscore import constants
+from hdscore.families.loss import Rows
+from hdscore.inference.covariance import BellMcCaffrey, Covariance
+from hdscore.inference.multiplicity import Multipliers, unit_length
+from hdscore.inference.profile import Lines, profile_for
+from hdscore.inference.scores import Estimates, GroupScore, Terms
+from hdscore.inference.tails import NormalTails
+from hdscore.numerics import distributions, memory
+from hdscore.numerics.arrays import TINY, Array, Index, Mask, column_dots
+from hdscore.numerics.cgf import CGF
+from hdscore.numerics.roots import falling_roots
+from hdscore.projection.decorrelated import Decorrelated
+
+_TINY = 0.01  # below this standardised score, the saddlepoint's deviate is proportional to it
+_COPIES = 8  # a block is this much smaller than usual, so that its several forms stay in the cache
+
+
+class _Targets(NamedTuple):
+    """A block of decorrelated residuals with what their tests need, whatever the null value."""
+
+    lines: Lines
+    variance: Array  # of the score, by the cov_type
+    unbiased: Array  # a sandwich once the target is fitted, in a row for each way of clustering
+    df: Array  # of that sandwich, or of the model's variance
+    saddlepoint_share: Array  # how far from normal the residuals in that sandwich are, from 0 to 1
+
+    def only(self, which: Index) -> _Targets:
+        return _Targets(self.lines.only(which), *(part[..., which] for part in self[1:]))
+
+
+class SaddlepointTails(NormalTails):
+    """``tails="auto"``. A statistic is the smallest of up to three, each on the normal scale.
+
+    They are the plain one; the saddlepoint one, under the family's working distribution at the
+    null; and with a sandwich, the t statistic on the degrees of freedom of its own decorrelated
+    residual.
+    """
+
+    def __init__(self, covariance: Covariance) -> None:
+        super().__init__(covariance)
+        self.problem = problem = covariance.problem
+        self.path = problem.family.path(problem.loss, covariance.point)
+        self.distribution = problem.family.error_distribution(
+            problem.sample, covariance.robust, self.path.start
+        )
+        if covariance.robust:
+            self.distribution.allow_for(lambda: self.units.leverages[0][:, 0])
+        self.profile = profile_for(self.path, self.distribution, covariance.fit)
+        self.df = max(problem.df - len(covariance.fit.basis.index), 1.0)
+        self.holds_nuisance = (
+            self.distribution.resamples and not covariance.robust and covariance.fit.selects
+        )
+        # Firth's term for very many columns belongs to the nuisance, and stays in the residuals.
+        self.firth_term = problem.incidental_share * (
+            covariance.fit.solution.residual + covariance.point.gradient
+        )
+
+    @cached_property
+    def ways(self) -> list[BellMcCaffrey]:
+        """The rows or clusters of a sandwich. With two ways, few of either may carry a score."""
+        return [
+            BellMcCaffrey(way, self.covariance.fit, self.path.start) for way in self.problem.ways()
+        ]
+
+    @cached_property
+    def own_df(self) -> Callable[[Array], Array]:
+        """The degrees of freedom of the model's variance along each vector."""
+        return self.distribution.own_df(self.covariance.fit.whitened, self.df)
+
+    @property
+    def units(self) -> BellMcCaffrey:
+        """Those of the way with fewer clusters."""
+        return self.ways[0]
+
+    def refine(self, estimates: Estimates) -> Estimates:
+        if self.profile.one_step:
+            return estimates
+        value, error = estimates.value.copy(), estimates.error.copy()
+        for t, _, lines in self._blocks(estimates, np.isfinite(value)):
+            plain = value[t] - estimates.initial[t]
+            steps, growth = self.profile.steps(lines, plain)
+            value[t] += steps - plain
+            error[t] /= np.sqrt(growth)
+        return replace(estimates, value=value, error=error)
+
+    def _own_statistics(self, estimates: Estimates, null: Array) -> Array:
+        out, wanted = super()._own_statistics(estimates, null), np.isfinite(estimates.value)
+        skewed = self.covariance.robust or self.distribution.may_be_skewed(self.path.start).any()
+        if self.profile.exact and not skewed:
+            # A move of t errors can make one residual as large as t standard deviations, which
+            # adds t⁴ / √(24n) to the statistic of the kurtosis.
+            unseen = (constants.UNSEEN_KURTOSIS * np.sqrt(24 * self.problem.n)) ** 0.25
+            wanted &= np.abs(out) > max(constants.UNCORRECTED_DEVIATE, unseen)
+        for t, decorrelated, lines in self._blocks(estimates, wanted):
+            gaps = null[t] - estimates.initial[t]
+            out[t] = self._statistics(self._targets(decorrelated, lines), gaps)
+        return _signed(out, estimates.value - null, self._farthest(estimates))
+
+    def score_statistics(
+        self, estimates: Estimates, null: Array, plain: Callable[[], Array]
+    ) -> Array:
+        return self.statistics(estimates, null)
+
+    def _own_bounds(self, estimates: Estimates, quantile: float) -> Array:
+        out, value = super()._own_bounds(estimates, quantile), estimates.value
+        farthest = self._farthest(estimates)
+        for t, decorrelated, lines in self._blocks(estimates, np.isfinite(value)):
+            targets = self._targets(decorrelated, lines)
+            out[t] = self._crossing(targets, estimates[t], farthest[t], quantile)
+        return out
+
+    def member_statistics(self, scored: GroupScore) -> Array:
+        targets = self._members(scored.decorrelated, scored.decorrelated.vectors())
+        return self._statistics(targets, np.zeros(len(scored.scores)))
+
+    def bootstrap(
+        self, scored: GroupScore, terms: Terms, multipliers: Multipliers
+    ) -> tuple[Terms, Multipliers]:
+        """The terms of a max test, with each large deviate lowered to its saddlepoint value."""
+
+        def lowered_terms(block: slice, vectors: Array) -> tuple[Array, Array, Array]:
+            deviates, errors = scored.deviates(block, vectors)
+            if len(t := np.flatnonzero(np.abs(deviates) > constants.UNCORRECTED_DEVIATE)):
+                targets = self._members(scored.decorrelated[block.start + t], vectors[:, t])
+                scores = scored.scores[block][t]
+                cgf = self._cgf(self.path.start, vectors[:, t], targets.lines.information)
+                if self.covariance.robust:  # residuals under the null would hold the score itself
+                    deviates[t] *= np.inf
+                deviates[t] = self._lowered(targets, cgf, scores, scores, deviates[t])
+            return deviates, errors, unit_length(self.loadings(vectors))
+
+        return lowered_terms, self.multipliers(multipliers.draws, multipliers.seed)
+
+    def quadratic(
+        self, decorrelated: Decorrelated, gaps: Array | None, form: float, rank: int
+    ) -> float:
+        """The statistic ``form`` = SᵀV⁻¹S of ``rank`` scores, lowered to what its tail allows.
+
+        A sandwich takes Hotelling's tail, and then the best combination its saddlepoint tail.
+        """
+        if not rank:
+            return form
+        vectors, rows, df = decorrelated.vectors(), self.path.start, self.covariance.df
+        if gaps is not None:
+            slopes = self.covariance.point.hessian.gram(vectors)
+            shift = vectors @ np.linalg.lstsq(slopes, gaps, rcond=None)[0]
+            rows = self.path.at(shift[:, None], np.ones(1))[0]
+        white = self._whitened(rows, vectors)
+        scores = rows.scores(white)
+        working, sandwich, weights = float(scores @ scores), np.inf, [scores]
+        for units in self.ways[::-1] if self.covariance.robust else ():
+            matrix, hotelling = units.matrix(white, self._cgf(rows, white))
+            root = distributions.whitening(matrix)
+            weights.append(root @ (scores @ root))
+            sandwich = float(scores @ weights[-1])
+            tail = distributions.hotelling_pvalue(sandwich, rank, hotelling)
+            if tail > distributions.quadratic_pvalue(form, rank, df):
+                form = distributions.quadratic_quantile(tail, rank, df)
+        if not self.covariance.robust and (own := self.own_df(white).min()) < df:
+            tail = distributions.quadratic_pvalue(form, rank, own)
+            form = min(form, distributions.quadratic_quantile(tail, rank, df))
+        if not min(form, working) > 0:
+            return form
+        # A quadratic form is the square of one score: that along the best combination.
+        best, size = white @ scores[:, None] / np.sqrt(working), np.sqrt([working])
+        plain = distributions.normal_scores(np.sqrt([form]), df)
+        # A sandwich that has collapsed along some combination makes that one its own best.
+        leading = self._cgf(rows, white @ np.column_stack(weights))
+        working_share = self._working_share(leading, size).max()
+        ratio = np.array([working / max(sandwich, TINY) if self.covariance.robust else 1.0])
+        cgf = self._cgf(
+            rows, best, None if gaps is not None else self.path.at(best, np.zeros(1))[1]
+        )
+        standard = size / np.sqrt(np.sum(self.units.terms(cgf) ** 2))
+        lowered = self._saddlepoint(cgf, standard, ratio, plain, working_share)
+        return float(distributions.t_scores(lowered, df)[0] ** 2) if lowered < plain else form
+
+    def region(self, decorrelated: Decorrelated, alpha: float) -> float:
+        plain = super().region(decorrelated, alpha)
+        if not self.covariance.robust:
+            return plain
+        white = self._whitened(self.path.start, decorrelated.vectors())
+        df = min(units.matrix(white, self._cgf(self.path.start, white))[1] for units in self.ways)
+        return max(plain, distributions.hotelling_quantile(alpha, len(decorrelated), df))
+
+    def loadings(self, vectors: Array) -> Array:
+        # The units' own scores would not do: a few large residuals make them all look alike.
+        return self.units.terms(self._cgf(self.path.start, vectors))
+
+    def multipliers(self, draws: int, seed: int) -> Multipliers:
+        counts = self.problem.sample.counts
+        repeats = counts if self.problem.clusters is None else np.append(counts, self.units.counts)
+        return Multipliers(draws, seed, repeats)
+
+    def _farthest(self, estimates: Estimates) -> Array:
+        """The distance that adds at least 1 to a statistic, where a likelihood can turn flat."""
+        if self.profile.exact:
+            return np.full(len(estimates.value), np.inf)
+        unit = np.sqrt(
+            np.abs(estimates.decorrelated.variance) * self.covariance.point.hessian.trace
+        )
+        return constants.FLAT_ERRORS * np.maximum(estimates.error, unit)
+
+    def _cgf(self, rows: Rows, vectors: Array, information: Array | None = None) -> CGF:
+        vectors = self.problem.loss.centred(rows, vectors)
+        if information is not None:
+            vectors = self.distribution.matched(rows, vectors, information)
+        return self.distribution.cgf(rows, vectors, self.df)
+
+    def _blocks(
+        self, estimates: Estimates, wanted: Mask
+    ) -> Iterator[tuple[Index, Decorrelated, Lines]]:
+        """The wanted targets' positions and decorrelated residuals, some at a time."""
+        live = np.flatnonzero(wanted & (estimates.decorrelated.variance > 0))
+        span, fit = estimates.decorrelated.span, self.covariance.fit
+        # Outside the fit, only the way to 0 is checked, from which components may have moved a
+        # target. Refits for the intervals of thousands of rare columns would cost too much.
+        fitted = abs(estimates.targets[fit.basis.index]).sum(axis=0) > 0
+        reach = np.where(fitted, np.inf, (1 + 1e-9) * np.abs(estimates.initial))
+        for t, decorrelated, vectors in _few_at_a_time(estimates.decorrelated, live):
+            nuisance = vectors
+            if not self.profile.one_step or self.holds_nuisance:
+                nuisance = span.times(estimates.targets[:, t]) - vectors / decorrelated.variance
+            correction_share = self.problem.loss.correction_share(self.path.start, vectors)
+            lines = Lines(vectors, nuisance, decorrelated.variance, correction_share, reach[t])
+            if correction_share.all():
+                yield t, decorrelated, lines
+            elif len(kept := np.flatnonzero(correction_share)):
+                yield t[kept], decorrelated[kept], lines.only(kept)
+
+    def _members(self, decorrelated: Decorrelated, vectors: Array) -> _Targets:
+        """Members of a group, whose fit is at the null already."""
+        ones = np.ones(len(decorrelated))
+        return self._targets(
+            decorrelated, Lines(vectors, 0 * vectors, decorrelated.variance, ones, 0 * ones)
+        )
+
+    def _targets(self, decorrelated: Decorrelated, lines: Lines) -> _Targets:
+        vectors = lines.vectors
+        variance = self.covariance.variances(decorrelated, vectors)
+        if not self.covariance.robust:
+            return _Targets(lines, variance, variance, self.own_df(vectors), 0 * variance)
+        cgf = self._cgf(self.path.start, vectors)
+        unbiased, df = np.stack([units.variances(vectors, cgf) for units in self.ways], axis=1)
+        return _Targets(lines, variance, unbiased, df, cgf.saddlepoint_share)
+
+    def _whitened(self, rows: Rows, vectors: Array) -> Array:
+        """Combinations whose scores have the identity as their working covariance."""
+        terms = self.units.terms(self._cgf(rows, vectors))
+        return vectors @ distributions.whitening(terms.T @ terms)
+
+    def _statistics(self, targets: _Targets, gaps: Array) -> Array:
+        """The statistics when each target is moved by its gap, on the scale of the plain t."""
+        df = self.covariance.df
+        rows, vectors, information = self.profile.at(targets.lines, gaps)
+        scores = rows.scores(vectors) + self.firth_term @ vectors
+        rescaled = scores / np.sqrt(np.maximum(information / targets.lines.information, 1e-30))
+        out = rescaled / np.sqrt(targets.variance)
+        wanted = (out != 0) & (self.covariance.robust or self.distribution.may_be_skewed(rows))
+        if len(t := np.flatnonzero(wanted)):
+            plain = distributions.normal_scores(out[t], df)
+            own = targets
+            if not wanted.all():
+                own, rows, vectors = targets.only(t), rows.only(t), vectors[:, t]
+            there = self._nuisance_held(rows, own.lines, gaps[t], scores[t])
+            cgf = self._cgf(there, vectors, information[t])
+            lowered = self._lowered(own, cgf, scores[t], rescaled[t], plain)
+            out[t] = np.where(lowered == plain, out[t], distributions.t_scores(lowered, df))
+        if (correction_share := targets.lines.correction_share).min() < 1:
+            linear = self.path.start.scores(targets.lines.vectors) - gaps
+            out = correction_share * out + (1 - correction_share) * linear / np.sqrt(
+                targets.variance
+            )
+        return out
+
+    def _nuisance_held(self, rows: Rows, lines: Lines, gaps: Array, scores: Array) -> Rows:
+        """The rows if the nuisance had not followed the targets, as in (2.6).
+
+        A spiky control that follows takes up a large residual, and the tail with it. The
+        residuals are scaled down to go with the ``scores``, which were taken at ``rows``.
+        """
+        if not (self.holds_nuisance and gaps.any()):
+            return rows
+        held = self.path.at(lines.vectors / lines.information + lines.nuisance, gaps)[0]
+        curvatures = np.maximum(rows.curvatures, TINY)
+        moved = held.residuals * np.sqrt(curvatures / np.maximum(held.curvatures, TINY))
+        before, after = (np.sum(e**2 / curvatures, axis=0) for e in (rows.residuals, moved))
+        kept = before / np.maximum(after, TINY)
+        if self.profile.exact:
+            kept *= constants.HELD_NUISANCE_VARIANCE
+        else:  # here the controls took up some of the score too
+            kept = np.minimum(kept, scores**2 / (column_dots(moved, lines.vectors) ** 2 + TINY))
+        return rows._replace(residuals=moved * np.sqrt(np.minimum(kept, 1.0)))
+
+    def _lowered(
+        self, targets: _Targets, cgf: CGF, scores: Array, rescaled: Array, plain: Array
+    ) -> Array:
+        """The deviates of ``scores`` of this ``cgf``; ``rescaled`` go with the targets."""
+        sizes = np.abs(plain)
+        if not self.covariance.robust:
+            standard, few = scores / np.sqrt(cgf.variance), targets.df < self.covariance.df
+            studentised = distributions.t_scores(sizes[few], self.covariance.df)
+            sizes[few] = distributions.normal_scores(studentised, targets.df[few])
+            return np.sign(plain) * self._saddlepoint(
+                cgf, standard, np.ones(len(plain)), sizes, 1.0
+            )
+        cgf.saddlepoint_share = np.maximum(cgf.saddlepoint_share, targets.saddlepoint_share)
+        for units, unbiased, df in zip(self.ways, targets.unbiased, targets.df, strict=True):
+            studentised = np.abs(rescaled) / np.sqrt(unbiased)
+            sizes = np.minimum(sizes, distributions.normal_scores(studentised, df))
+            terms = units.terms(cgf)
+            standard = scores / np.sqrt(np.maximum(column_dots(terms, terms), TINY))
+            working_share = self._working_share(cgf, np.abs(standard))
+            ratio = (standard / np.maximum(studentised, 1e-150)) ** 2
+            sizes = self._saddlepoint(cgf, standard, ratio, sizes, working_share)
+        return np.sign(plain) * sizes
+
+    def _working_share(self, cgf: CGF, sizes: Array) -> Array:
+        return (
+            np.ones(len(cgf.variance))
+            if self.distribution.replaces_sandwich
+            else cgf.working_share(sizes)
+        )
+
+    def _saddlepoint(
+        self, cgf: CGF, standard: Array, ratio: Array, sizes: Array, working_share: Array | float
+    ) -> Array:
+        """Lower the deviates' ``sizes`` to those that ``cgf`` gives its ``standard`` scores.
+
+        ``ratio`` is the sandwich over the working variance.
+        """
+        out = sizes.copy()
+        t = np.flatnonzero((cgf.saddlepoint_share > 0) & (sizes > 0) & (standard != 0))
+        if len(t):
+            shrunk = np.minimum(np.abs(standard[t]) / _TINY, 1.0)
+            found = shrunk * cgf.unbounded(cgf.deviates(t, standard[t] / shrunk), self.df)
+            found /= np.sqrt(
+                np.maximum(1 - (1 - working_share) * np.maximum(1 - ratio, 0.0), TINY)
+            )[t]
+            out[t] -= cgf.saddlepoint_share[t] * np.maximum(sizes[t] - found, 0.0)
+        return out
+
+    def _crossing(
+        self, targets: _Targets, estimates: Estimates, farthest: Array, quantile: float
+    ) -> Array:
+        """The value at which each statistic equals ``quantile``.
+
+        Far out, a statistic need not be monotone. The search starts from what the test of 0 says,
+        so that the interval always agrees with it.
+        """
+        value, error = estimates.value, estimates.error
+
+        def excess(t: Index, errors: Array) -> Array:
+            distances = -errors * error[t]
+            found = self._statistics(targets.only(t), value[t] - estimates.initial[t] - distances)
+            return np.clip(_signed(found, distances, farthest[t]) - quantile, -1e3, 1e3)
+
+        low, high = np.full(
+            (2, len(value)), [[0.0], [np.inf]] if quantile < 0 else [[-np.inf], [0]]
+        )
+        if len(t := np.flatnonzero(value * quantile > 0)):
+            zero = -value[t] / error[t]
+            above = excess(t, zero) > 0
+            low[t[above]], high[t[~above]] = zero[above], zero[~above]
+        guesses = np.full(len(value), -quantile)
+        return value + error * falling_roots(excess, guesses, bracket=(low, high))
+
+
+def _signed(statistics: Array, distances: Array, farthest: Array) -> Array:
+    """The statistics with the sign of the estimate less the null value, and some size far away."""
+    signs = np.sign(distances)
+    return signs * np.maximum(signs * statistics, np.abs(distances) / farthest)
+
+
+def _few_at_a_time(
+    decorrelated: Decorrelated, live: Index
+) -> Iterator[tuple[Index, Decorrelated, Array]]:
+    """Small blocks of targets with their r as an array. Several share a pass over tall data."""
+    for wide in decorrelated.span.blocks(len(live)):
+        own = decorrelated[live[wide]]
+        vectors = own.vectors()
+        for block in memory.blocks(len(own), _COPIES * len(vectors)):
+            whole = block.stop - block.start == len(own)
+            yield live[wide][block], own if whole else own[block], vectors[:, block]

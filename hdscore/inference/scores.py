@@ -1,0 +1,247 @@
+"""Step (iii) of Algorithm 1: one-step estimates (2.9) and score statistics (3.5)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from hdscore.arguments import Alternative
+from hdscore.fitting.fit import Fit
+from hdscore.fitting.problem import Problem
+from hdscore.inference.covariance import Covariance
+from hdscore.inference.multiplicity import Multipliers, tail_share, unit_length
+from hdscore.numerics import distributions
+from hdscore.numerics.arrays import (
+    TINY,
+    Array,
+    Index,
+    Mask,
+    block_diagonal,
+    coefficients_of,
+    column_dots,
+    inverse_roots,
+)
+from hdscore.numerics.basis import SPANNED
+from hdscore.projection.decorrelated import UNFINISHED, UNIDENTIFIED, Decorrelated, pack
+from hdscore.projection.projection import Projection
+
+
+@dataclass
+class Estimates:
+    """One-step estimates on the standardised scale; NaN where a target is not identified."""
+
+    initial: Array
+    value: Array
+    error: Array
+    decorrelated: Decorrelated
+    targets: sparse.csc_array  # weights on the columns that move one target by 1, and no other
+
+    def __getitem__(self, which: Index) -> Estimates:
+        parts = (self.initial, self.value, self.error)
+        initial, value, error = (part[which] for part in parts)
+        return Estimates(initial, value, error, self.decorrelated[which], self.targets[:, which])
+
+    @staticmethod
+    def join(first: Estimates, second: Estimates) -> Estimates:
+        """The two, one after the other. Their decorrelated residuals have the same span."""
+        parts = [first.decorrelated.projected, second.decorrelated.projected]
+        return Estimates(
+            np.append(first.initial, second.initial),
+            np.append(first.value, second.value),
+            np.append(first.error, second.error),
+            Decorrelated.join(first.decorrelated.span, parts),
+            sparse.csc_array(sparse.hstack([first.targets, second.targets], format="csc")),
+        )
+
+
+def one_step(
+    covariance: Covariance, decorrelated: Decorrelated, initial: Array, columns: Index | None = None
+) -> Estimates:
+    """θ̃ = θ̂ + rᵀe, for the first stage's estimates θ̂ and its residuals e.
+
+    A target that is not one of the span's ``columns`` is moved along its own decorrelated residual.
+    """
+    value = initial + decorrelated.dot(covariance.fit.solution.residual)
+    lost = decorrelated.status == UNIDENTIFIED  # their variances are rounding, of either sign
+    error = np.sqrt(np.where(lost, np.nan, covariance.variances(decorrelated)))
+    value[lost] = np.nan
+    if columns is None:
+        moves = decorrelated.weights @ sparse.diags_array(
+            1 / np.maximum(decorrelated.variance, TINY)
+        )
+    else:
+        moves = pack(columns[:, None], np.ones((len(columns), 1)), decorrelated.span.width)
+    return Estimates(initial, value, error, decorrelated, sparse.csc_array(moves))
+
+
+def linear_scores(covariance: Covariance, estimates: Estimates, null: Array) -> Array:
+    """The scores at ``null`` to first order, θ̂ − θ₀ − rᵀg, which are signed like the effects."""
+    solution = covariance.fit.solution
+    if not solution.firth:
+        return estimates.value - null
+    return estimates.initial - null - estimates.decorrelated.dot(solution.point.gradient)
+
+
+def scores_along(covariance: Covariance, estimates: Estimates, null: Array) -> Array:
+    """The scores at ``null``, which the fit reaches along each decorrelated residual itself."""
+    problem, decorrelated = covariance.problem, estimates.decorrelated
+    steps = (null - estimates.initial) / decorrelated.variance
+    path = problem.family.path(problem.loss, covariance.point)
+    return path.scores(decorrelated.blocks(), steps, linear_scores(covariance, estimates, null))
+
+
+# Score tests of several coefficients at once (section 6.1 and appendix D.3).
+
+# For a block of members and their vectors: their statistics, the standard errors that these
+# were divided by, and the terms that a bootstrap multiplies.
+Terms = Callable[[slice, Array], tuple[Array, Array, Array]]
+
+
+@dataclass
+class GroupScore:
+    """The scores −rᵀg of a group along any decorrelated residuals, at a fit under the null.
+
+    ``identified`` marks the members that have a decorrelated residual; only they are scored.
+    """
+
+    at_null: Covariance
+    decorrelated: Decorrelated
+    scores: Array
+    identified: Mask
+    converged: bool
+
+    @classmethod
+    def along(cls, at_null: Covariance, decorrelated: Decorrelated) -> GroupScore:
+        """Score each decorrelated residual."""
+        identified = decorrelated.status != UNIDENTIFIED
+        converged = at_null.fit.solution.converged and UNFINISHED not in decorrelated.status
+        decorrelated = decorrelated[np.flatnonzero(identified)]
+        scores = -decorrelated.dot(at_null.point.gradient)
+        return cls(at_null, decorrelated, scores, identified, converged)
+
+    def standardised(self) -> Array:
+        """Each score over its standard error."""
+        return self.scores / np.sqrt(self.at_null.variances(self.decorrelated))
+
+    def chi2(self, covariance: Covariance) -> tuple[float, int]:
+        """SᵀV⁻¹S with V from ``covariance``, and its degrees of freedom."""
+        return distributions.quadratic_form(self.scores, covariance.matrix(self.decorrelated))
+
+    def unit_terms(self, block: slice, vectors: Array) -> tuple[Array, Array, Array]:
+        """The units' own scores, over the standard error; a sandwich self-normalises them."""
+        scores = self.at_null.unit_scores(vectors)
+        problem, point = self.at_null.problem, self.at_null.point
+        if problem.dependence is not None:
+            variances = problem.variances(problem.loss.row_scores(point, vectors))
+            scores = unit_length(scores) * np.sqrt(variances)
+        elif self.at_null.robust:
+            variances = column_dots(scores, scores)
+        else:
+            variances = self.at_null.variances(self.decorrelated[block])
+        errors = np.maximum(np.sqrt(variances), TINY)
+        return self.scores[block] / errors, errors, scores / errors
+
+    def deviates(self, block: slice, vectors: Array) -> tuple[Array, Array]:
+        """The members' plain statistics as normal deviates, and their standard errors."""
+        covariance, problem, fit = self.at_null, self.at_null.problem, self.at_null.fit
+        errors = np.sqrt(covariance.variances(self.decorrelated[block], vectors))
+        statistics, df = self.scores[block] / errors, covariance.df
+        if not covariance.robust:
+            df_null = problem.df - len(fit.basis.index)
+            statistics, df = problem.dispersion.joining(
+                statistics, covariance.point, fit.dispersion, df_null, df
+            )
+        return distributions.normal_scores(statistics, df), errors
+
+    def normal_terms(self, block: slice, vectors: Array) -> tuple[Array, Array, Array]:
+        """Normal deviates, and terms that give draws the model's correlation."""
+        return *self.deviates(block, vectors), unit_length(self.at_null.loadings(vectors))
+
+    def maximum(
+        self, terms: Terms, multipliers: Multipliers, alternative: Alternative, rescale: bool
+    ) -> tuple[Array, Array]:
+        """Each member's statistic, and its p-value against the bootstrapped maximum."""
+        problem, decorrelated = self.at_null.problem, self.decorrelated
+        # T = √n S of section 6.1 is a score times this.
+        raw = np.sqrt(problem.n) / problem.loss.total / decorrelated.inverse_information
+        statistics, maxima = np.empty(len(decorrelated)), np.full(multipliers.draws, -np.inf)
+        for block, vectors in decorrelated.blocks():
+            observed, errors, scores = terms(block, vectors)
+            if not rescale:
+                scores, observed = scores * (errors * raw[block]), observed * errors * raw[block]
+            statistics[block] = observed
+            for _, sums in multipliers.sums(scores):
+                largest = distributions.oriented(sums, alternative).max(axis=1)
+                np.maximum(maxima, largest, out=maxima)
+        return statistics, tail_share(maxima, distributions.oriented(statistics, alternative))
+
+
+# Joint tests of factors that do not depend on a reference level.
+#
+# At a fit under the null, the score of a dummy compares its level with all the others, and each
+# dummy is decorrelated from its own controls. The reference level has no dummy, so it gets one
+# here. The scores of all the levels are then the same whichever of them is the reference.
+
+
+@dataclass
+class Cells:
+    """The reference cells ``X @ weights`` of plain columns, which the ``margins`` complete.
+
+    Each has variance 1, and a name for each class.
+    """
+
+    names: list[str]
+    weights: sparse.csc_array
+    margins: Index
+
+    def decorrelate(
+        self, projection: Projection, problem: Problem, fit: Fit, group: Index
+    ) -> Decorrelated:
+        """Those of the group and then of the cells, each decorrelated from the columns outside."""
+        per_column, barred = problem.X.per_column, np.sort(group)
+        plain = np.unique(group // per_column)
+        problem = problem.beside(plain, self.margins)
+        parts = [projection.decorrelate(problem, fit, group, barred).projected]
+        # The fit holds none of the group's columns, so cells can take their places.
+        for start in range(0, self.weights.shape[1], len(plain)):
+            cells = self.weights[:, start : start + len(plain)]
+            places, d = plain[: cells.shape[1]], cells.shape[0]
+            order = np.arange(d)
+            order[places] = d + np.arange(len(places))
+            swap = sparse.csc_array(sparse.hstack([sparse.eye_array(d), cells], "csc")[:, order])
+            other = problem.recombined(swap)
+            there = replace(fit, X=other.X.extended(fit.loadings))
+            found = projection.decorrelate(
+                other, there, coefficients_of(places, per_column), barred
+            ).projected
+            rest = sparse.eye_array(found.weights.shape[0] - problem.X.d)
+            back = sparse.block_diag([sparse.kron(swap, np.eye(per_column)), rest], "csc")
+            parts.append(found._replace(weights=sparse.csc_array(back @ found.weights)))
+        return Decorrelated.join(fit.X, parts)
+
+    def without_redundancy(self, scored: GroupScore, group: Index) -> GroupScore:
+        """The leading principal components of the vectors r: one for each degree of freedom.
+
+        The levels' dummies sum to a constant, and their decorrelated residuals miss that by little.
+        """
+        fit, hessian = scored.at_null.fit, scored.at_null.point.hessian
+        per_column, decorrelated = fit.X.per_column, scored.decorrelated
+        cells = fit.X.times(sparse.csc_array(sparse.kron(self.weights, np.eye(per_column))))
+        left = fit.basis.residuals(fit.X, hessian, np.hstack([fit.X.take(group), cells]))
+        whole, lost = hessian.gram(left) / hessian.trace, np.flatnonzero(~scored.identified)
+        rank = _rank(whole) - _rank(whole[np.ix_(lost, lost)])
+        products = hessian.gram(decorrelated.vectors())
+        # Whitening the classes of each column together favours none of them.
+        per_column = per_column if len(decorrelated) % per_column == 0 else 1
+        own = np.arange(len(decorrelated)).reshape(-1, per_column)
+        white = block_diagonal(inverse_roots(products[own[:, :, None], own[:, None, :]], 0.0))
+        values, axes = np.linalg.eigh(white.T @ products @ white)
+        axes = axes[:, -max(min(rank, int(np.sum(values > SPANNED))), 1) :]
+        return GroupScore.along(scored.at_null, decorrelated.combined((white @ axes).T, hessian))
+
+
+def _rank(products: Array) -> int:
+    return int(np.sum(np.linalg.eigvalsh(products) > SPANNED))

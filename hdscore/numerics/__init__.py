@@ -1,0 +1,1 @@
+"""Linear algebra, tail areas, compilation and threads. Nothing here knows a model."""

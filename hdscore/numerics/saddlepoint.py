@@ -1,0 +1,333 @@
+"""Compiled tail areas of a sum S = Σ aᵢeᵢ of independent terms, from its cumulant function K.
+
+At the saddlepoint, K′(t) = s, the tilted sum is taken as normal (Esscher's approximation):
+P(S > s) ≈ exp(K − ts) · exp(u²/2) Φ(−u), with u = t √K″. Unlike Barndorff-Nielsen's formula,
+this stays finite at the end of a discrete support, where it gives the mid-p-value.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hdscore.numerics.arrays import TINY, Array, aligned
+from hdscore.numerics.compiled import exp, in_place, in_place_kernel, kernel
+
+LARGEST = 600.0  # exponent
+_MOST_STEPS = 80
+
+# K(t), K′(t), K″(t), and the mean size of a jump among the terms that still vary
+Cumulants = tuple[float, float, float, float]
+
+
+def solver(
+    cumulants: Callable[[Any, float], Cumulants], logarithms: Callable[[Any, float], float]
+) -> Callable[..., float]:
+    """The compiled search for one kind of terms, so that no other kind is compiled with it.
+
+    ``logarithms`` gives any part of K that ``cumulants`` left out, since not every step needs it.
+    """
+
+    @in_place
+    def solve(terms: Any, goal: float, invert: bool, start: float, high: float) -> float:
+        """log P(S > goal), or with ``invert`` the s of that log tail, for S of variance 1.
+
+        It is Newton's method in t, from at most ``start`` and below ``high``.
+        """
+        low, t = 0.0, min(math.sqrt(-2 * goal) if invert else goal, start)
+        score = tail = gap = slope = 0.0
+        for step in range(_MOST_STEPS):
+            cgf, score, variance, span = cumulants(terms, t)
+            last = high - low < 1e-9 * high or step == _MOST_STEPS - 1
+            if not invert:
+                gap, slope = math.log(max(score, TINY) / goal), variance / max(score, TINY)
+                last = last or abs(gap) < 1e-9
+            if invert or last:
+                tail = _log_tail(cgf + logarithms(terms, t), score, variance, span, t)
+            if invert:
+                gap, slope = goal - tail, t * variance + 1 / t
+                last = last or abs(gap) < 1e-3
+            if last:
+                break
+            low, high = (t, high) if gap < 0 else (low, t)
+            t = min(t - gap / max(slope, TINY), 4 * t)
+            if not low < t < high:
+                t = (low + high) / 2
+        return score if invert else tail
+
+    return solve
+
+
+@in_place
+def _log_tail(cgf: float, score: float, variance: float, span: float, t: float) -> float:
+    u = t * math.sqrt(variance)
+    if u < 25:
+        beyond = math.exp(u * u / 2) * math.erfc(u / math.sqrt(2)) / 2
+    else:
+        beyond = 1 / (math.sqrt(2 * math.pi) * (u + 1 / u))
+    half = max(t * span / 2, 1e-9)  # on a lattice of this span, the mid-p tail is larger
+    return cgf - t * score + math.log(min(beyond * half / math.tanh(half), 0.5))
+
+
+# Compiled saddlepoint tails for sums of counts.
+
+BERNOULLI, POISSON, OVERDISPERSED, DRAWN = range(4)
+_CountTerms = tuple[int, Array, Array, Array, Array]
+
+
+@kernel
+def counted_tails(
+    kind: int, loadings: Array, sizes: Array, logits: Array, goals: Array, invert: bool
+) -> Array:
+    """For each row of ``loadings``: log P(S > goal), or with ``invert`` the s of that log tail.
+
+    Term i is binomial with ``sizes`` trials and log odds ``logits``, or Poisson with mean
+    ``sizes``, less its mean. An overdispersed one is negative binomial, and its entry of
+    ``logits`` is the variance over the mean, less 1. Drawn ones have the chances ``logits``, in a
+    run for each of the ``sizes``. The loadings are scaled so that S has variance 1.
+    """
+    out, work = np.empty(len(goals)), np.empty(loadings.shape[1])
+    flipped, chances = np.empty(len(work)), np.empty(len(work))
+    for j in range(len(goals)):
+        own, values, jump = loadings[j], logits[j], 0.0  # the most that one term can move S
+        for i in range(len(own)):
+            jump = max(jump, abs(own[i]))
+        start, high = 3 / jump, LARGEST / jump
+        if kind == BERNOULLI:  # the rarer outcome is counted, whose chance keeps its precision
+            for i in range(len(own)):
+                odds = exp(-abs(values[i]))
+                flipped[i], chances[i] = own[i] if values[i] < 0 else -own[i], odds / (1 + odds)
+            own, values = flipped, chances
+        if kind == OVERDISPERSED:  # its cumulant function has a pole
+            for i in range(len(own)):
+                if own[i] > 0:
+                    high = min(high, (1 - 1e-9) * math.log1p(1 / values[i]) / own[i])
+            start = min(start, high / 2)
+        out[j] = _solve_counts((kind, own, sizes[j], values, work), goals[j], invert, start, high)
+    return out
+
+
+@in_place
+def _count_cumulants(terms: _CountTerms, t: float) -> Cumulants:
+    kind, loadings, sizes, values, work = terms
+    if kind == BERNOULLI:
+        return _bernoulli_slopes(loadings, sizes, values, t, work)
+    if kind == DRAWN:
+        return _drawn_cumulants(loadings, sizes, values, t, work)
+    return _count_cumulants(kind, loadings, sizes, values, t)
+
+
+@in_place
+def _count_logarithms(terms: _CountTerms, t: float) -> float:
+    kind, loadings, trials, chances, totals = terms
+    cgf = 0.0
+    for i in range(len(loadings) if kind == BERNOULLI else 0):
+        cgf += trials[i] * (math.log(totals[i]) - chances[i] * t * loadings[i])
+    return cgf
+
+
+_solve_counts = solver(_count_cumulants, _count_logarithms)
+
+
+@in_place
+def _count_cumulants(
+    kind: int, loadings: Array, means: Array, excess: Array, t: float
+) -> Cumulants:
+    """K(t), K′(t), K″(t) and the typical jump of Σ aᵢ(yᵢ − μᵢ), for independent counts yᵢ."""
+    cgf = first = second = jumps = 0.0
+    for i in range(len(loadings)):
+        a = loadings[i]
+        u = t * a
+        if kind == POISSON:
+            mean = math.expm1(u)
+            own, variance = mean - u, mean + 1
+        else:
+            taken = excess[i] * math.expm1(u)
+            ratio = math.exp(u) / (1 - taken)
+            own, mean = -math.log1p(-taken) / excess[i] - u, ratio - 1
+            variance = ratio * (1 + excess[i]) / (1 - taken)
+        cgf += means[i] * own
+        first += means[i] * a * mean
+        second += means[i] * a * a * variance
+        jumps += means[i] * abs(a) ** 3 * variance
+    return cgf, first, max(second, 0.0), jumps / max(second, TINY)
+
+
+@in_place
+def _bernoulli_slopes(
+    loadings: Array, trials: Array, chances: Array, t: float, totals: Array
+) -> Cumulants:
+    """K(t) is left out: it follows from the moment functions that ``totals`` gets."""
+    first = second = jumps = 0.0
+    for i in range(len(loadings)):
+        a, chance = loadings[i], chances[i]
+        grown = chance * exp(t * a)
+        total = totals[i] = 1 - chance + grown
+        tilted = grown / total
+        part = trials[i] * a * a * tilted * ((1 - chance) / total)
+        first += trials[i] * a * (tilted - chance)
+        second, jumps = second + part, jumps + part * abs(a)
+    return 0.0, first, second, jumps / max(second, TINY)
+
+
+@in_place
+def _drawn_cumulants(
+    loadings: Array, trials: Array, chances: Array, t: float, work: Array
+) -> Cumulants:
+    """The variance and the jumps are summed over the pairs of rows in each run."""
+    length = len(loadings) // len(trials)
+    for k in range(len(work)):
+        work[k] = chances[k] * exp(t * loadings[k])
+    cgf = first = second = jumps = 0.0
+    for i in range(len(trials)):
+        start, total = i * length, TINY
+        tilted = work[start:]
+        for k in range(length):
+            total += tilted[k]
+        cgf += trials[i] * math.log(total)
+        for k in range(length):
+            tilted[k] /= total
+            first += trials[i] * tilted[k] * loadings[start + k]
+            for other in range(k):
+                gap = abs(loadings[start + k] - loadings[start + other])
+                part = trials[i] * tilted[k] * tilted[other] * gap**2
+                second, jumps = second + part, jumps + part * gap
+    return cgf, first, second, jumps / max(second, TINY)
+
+
+# Compiled saddlepoint tails for sums of resampled values.
+
+_NODES = 29  # of the grid on which values are gathered
+_LANES = 32  # the same, filled up to whole vectors
+
+# How many terms have each loading, the atoms' chances, the most that each term can be, and its
+# values less that; room for their tilts and for each term's moment function; and the distance
+# between two terms' values. They overlap where the chances are 0.
+_ResampledTerms = tuple[Array, Array, Array, Array, Array, Array, int]
+
+
+def permuted_tails(
+    left: Array, right: Array, counts: tuple[Array, Array], goals: Array, invert: bool
+) -> Array:
+    """log P(S > goal), or with ``invert`` the s of that log tail, for each of the ``goals``.
+
+    The values in its row of ``right`` are drawn at random, and multiply those of ``left``. Each
+    side has rows of ``counts``, of one total, and mean square 1 under them; ``right`` has mean 0.
+    A single row serves every goal.
+    """
+    out, below = np.empty(len(goals)), np.empty(left.shape[1], np.int32)
+    room = aligned((6, _LANES)), aligned((2, _LANES**2)), below
+    _tails(left, right, *counts, float(counts[0][0].sum()), goals, invert, *room, out)
+    return out
+
+
+@in_place_kernel
+def _tails(
+    left: Array,
+    right: Array,
+    counts: Array,
+    draws: Array,
+    n: float,
+    goals: Array,
+    invert: bool,
+    short: Array,
+    long: Array,
+    below: Array,
+    out: Array,
+) -> None:
+    """The loop of :func:`permuted_tails`. ``short``, ``long`` and ``below`` are scratch space."""
+    loadings, sizes, atoms, chances, peaks = short[0], short[1], short[2], short[3], short[4]
+    count = stride = 0 * len(goals)
+    for j in range(len(goals)):
+        if j < len(left):
+            count = _gather(left[j], counts[j % len(counts)], below, loadings, sizes)
+            for i in range(count):
+                loadings[i] /= math.sqrt(n)
+                sizes[i] *= n
+        if j < len(right):
+            stride = (_gather(right[j], draws[j % len(draws)], below, atoms, chances) + 7) // 8 * 8
+        for i in range(count):
+            a, row = loadings[i], long[0, i * stride :]
+            peak = atoms[-1] if a > 0 else atoms[0]
+            peaks[i] = a * peak
+            for k in range(len(atoms)):
+                row[k] = a * (atoms[k] - peak)
+        jump = max(abs(loadings[0]), abs(loadings[count - 1])) * (atoms[-1] - atoms[0])
+        terms = sizes[:count], chances, peaks, long[0], long[1], short[5], stride
+        out[j] = _solve_resampled(terms, goals[j], invert, 3 / jump, LARGEST / jump)
+
+
+@in_place
+def _gather(values: Array, counts: Array, below: Array, nodes: Array, shares: Array) -> int:
+    """Find a few nodes and their shares, with the mean of the values and mean square 1.
+
+    Each value is split between the two nodes beside it; they are evenly spaced in asinh.
+    Returns how many have a share. The other ``nodes`` repeat the last of those.
+    """
+    low, high = math.inf, -math.inf
+    for i in range(len(values)):
+        low, high, below[i] = min(low, values[i]), max(high, values[i]), 0
+    low = math.asinh(low)
+    step = max(math.asinh(high) - low, 1e-9) / (_NODES - 1)
+    for k in range(len(nodes)):
+        grown = exp(low + k * step)
+        nodes[k], shares[k] = (grown - 1 / grown) / 2, 0.0
+    for k in range(1, _NODES - 1, 3):
+        a, b, c = nodes[k], nodes[k + 1], nodes[k + 2]
+        for i in range(len(values)):
+            below[i] += (a <= values[i]) + (b <= values[i]) + (c <= values[i])
+    total = 0.0
+    for i in range(len(values)):
+        k = below[i]
+        upper = min(max((values[i] - nodes[k]) / (nodes[k + 1] - nodes[k]), 0.0), 1.0)
+        shares[k] += counts[i] * (1 - upper)
+        shares[k + 1] += counts[i] * upper
+        total += counts[i]
+    used, square = 0, 0.0
+    for k in range(_NODES):
+        nodes[used], share = nodes[k], shares[k]
+        shares[used] = share / total
+        square += (share > 1e-9) * shares[used] * nodes[used] ** 2
+        used += share > 1e-9
+    for k in range(len(nodes)):
+        nodes[k] = nodes[k] / math.sqrt(square) if k < used else nodes[used - 1]
+        shares[k] *= k < used
+    return used
+
+
+@in_place
+def _resampled_cumulants(terms: _ResampledTerms, t: float) -> Cumulants:
+    """Resampled values have no lattice, and so no jumps."""
+    sizes, chances, peaks, gaps, tilts, totals, stride = terms
+    for k in range(len(sizes) * stride):
+        tilts[k] = exp(t * gaps[k])
+    cgf = first = second = 0.0
+    for i in range(len(sizes)):
+        own, grown = gaps[i * stride :], tilts[i * stride :]
+        total = mean = square = 0.0
+        for k in range(_LANES):
+            weight = chances[k] * grown[k]
+            total, mean, square = (
+                total + weight,
+                mean + weight * own[k],
+                square + weight * own[k] ** 2,
+            )
+        totals[i], mean = total, mean / total
+        cgf += sizes[i] * t * peaks[i]
+        first += sizes[i] * (mean + peaks[i])
+        second += sizes[i] * (square / total - mean**2)
+    return cgf, first, max(second, 0.0), 0.0
+
+
+@in_place
+def _resampled_logarithms(terms: _ResampledTerms, t: float) -> float:
+    sizes, totals, cgf = terms[0], terms[5], 0.0
+    for i in range(len(sizes)):
+        cgf += sizes[i] * math.log(totals[i])
+    return cgf
+
+
+_solve_resampled = solver(_resampled_cumulants, _resampled_logarithms)

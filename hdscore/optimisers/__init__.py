@@ -1,1 +1,0 @@
-"""Numerical solvers. They minimise or find roots, and make no statistical choice."""

@@ -1,0 +1,135 @@
+"""Each column alone beside the forced ones: the score test of a model without the others."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple, Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from hdscore.analysis import cautions
+from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.cautions import Log
+from hdscore.fitting.descent import Native
+from hdscore.fitting.fit import Fit, no_components
+from hdscore.fitting.newton import fit_afresh
+from hdscore.fitting.problem import Problem
+from hdscore.fitting.selection import Unpenalised
+from hdscore.inference import pooling
+from hdscore.inference.algorithm import profile_out
+from hdscore.inference.covariance import Covariance, ModelBased
+from hdscore.inference.method import Method, Sparse
+from hdscore.inference.saddlepoint_tails import SaddlepointTails
+from hdscore.numerics.arrays import Array, Index, mask_of
+from hdscore.postestimation.submodels import addable, scored_alone, strongest
+from hdscore.projection.decorrelated import Decorrelated
+from hdscore.projection.projection import MarginalProjection
+
+
+class Marginal(Sparse):
+    """The first stage is the fit of the forced columns, and only they are taken out of a target."""
+
+    @classmethod
+    def like(cls, method: Method) -> Self:
+        """With the covariance of another method."""
+        stage, projection = (
+            Unpenalised(True, Native()),
+            MarginalProjection(method.projection.workers),
+        )
+        return cls(stage, projection, method.variance, SaddlepointTails, False, method.seed)
+
+    def coefficients(self, problem: Problem) -> Fit:
+        X, forced = problem.X, np.flatnonzero(problem.forced)
+        found, free = fit_afresh(problem, X, forced, selected=False), np.zeros(X.d)
+        parts = free, problem.forced, found.coef, forced, found, found.converged
+        return Fit(X, no_components(problem), 0.0, *parts)
+
+    def scaled(self, problem: Problem, fit: Fit) -> Fit:
+        # The other columns' effects are part of the noise, and overdisperse counts.
+        fit = fit.with_dispersion(problem)
+        excess = problem.dispersion.excess(fit.solution.point, fit.df_resid)
+        return replace(fit, dispersion=fit.dispersion * excess, excess=excess)
+
+    def covariance(self, problem: Problem, fit: Fit) -> Covariance:
+        covariance = super().covariance(problem, fit)
+        if covariance.robust or problem.dispersion.fixed:
+            return covariance
+        return _OwnResiduals(problem, fit, max(fit.df_resid - 1, 1.0))
+
+
+class _OwnResiduals(ModelBased):
+    """An estimated φ, from the residuals that are left once each target has joined."""
+
+    def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
+        residuals = self.fit.solution.residual
+        scores = decorrelated.dot(residuals) if vectors is None else residuals @ vectors
+        left = self.problem.dispersion.at_refit(self.point, 1.0)
+        left -= scores**2 / np.maximum(decorrelated.variance, 1e-150)
+        return np.maximum(left / self.df, self.fit.least_dispersion) * decorrelated.variance
+
+
+# The analysis of each column alone.
+
+
+def one_by_one(analysis: Analysis) -> Analysis:
+    """Copies, and columns that others explain or that separate the outcomes, are testable here."""
+    method = Marginal.like(analysis.method)
+    with analysis.threads():
+        tails = method.tails(method.covariance(*profile_out(method, analysis.problem)))
+    reasons = {k: why for k, why in analysis.log.reasons.items() if why not in cautions.IN_SETS}
+    log = Log(analysis.design.names, reasons=reasons, quiet=True)
+    return Analysis(analysis.context, method, tails, log)
+
+
+# The test of whether any column matters.
+
+_LEADING = 30  # scores that get their exact tails
+
+
+class Overall(NamedTuple):
+    """Bonferroni's p-value for the largest score of ``tested`` columns, beside ``given`` others."""
+
+    pvalue: float
+    tested: int
+    given: int
+    column: int  # the plain one with that score
+
+
+_known: WeakKeyDictionary[Analysis, Overall | None] = WeakKeyDictionary()
+
+
+def any_effect(analysis: Analysis) -> Overall | None:
+    """Score the penalised columns at the fit of the forced ones; all, if there are no others."""
+    if analysis not in _known:
+        _known[analysis] = _tested(analysis)
+    return _known[analysis]
+
+
+def _tested(analysis: Analysis) -> Overall | None:
+    problem, intercepts = analysis.problem, analysis.units.scaling.intercepts
+    open_, per_column = problem.usable & ~problem.forced, problem.X.per_column
+    group = np.flatnonzero(open_ if open_.any() else problem.usable & ~intercepts)
+    if not len(group):
+        return None
+    with analysis.threads():
+        first, *others = (_held(own, group) for own in analysis.copies)
+        among = mask_of(problem.X.data_columns(group), problem.plain.X.d)
+        if not (tested := len(addable(problem, first[2], among))):
+            return None
+        column, pvalue = strongest(*first, among, _LEADING)
+        if others:
+            pvalues = [
+                pvalue,
+                *(strongest(*own, mask_of([column], len(among)), 1)[1] for own in others),
+            ]
+            scored = scored_alone(*first, np.array([column]))
+            effect = pooling.design_effects(scored.at_null, scored.decorrelated).mean()
+            pvalue = float(pooling.pooled_pvalues(np.array(pvalues), per_column, effect))
+    given = int(np.sum(problem.usable & ~intercepts) - len(group)) // per_column
+    return Overall(min(tested * pvalue, 1.0), tested, given, column)
+
+
+def _held(analysis: Analysis, group: Index) -> tuple[Method, Problem, Fit]:
+    stage, problem = replace(analysis.method.first_stage, refits=True), analysis.problem
+    return analysis.method, problem, stage.hold(problem, analysis.fit, group, np.zeros(len(group)))

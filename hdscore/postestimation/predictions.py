@@ -1,0 +1,185 @@
+"""The linear predictor at new rows: the first stage's, and the debiased one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from hdscore.analysis.analysis import Analysis
+from hdscore.exceptions import DataWarning, InferenceWarning, OptionError, listing, warn
+from hdscore.families.loss import Point, Sample
+from hdscore.inference import pooling
+from hdscore.numerics import memory
+from hdscore.numerics.arrays import Array, Index, Mask, column_dots
+from hdscore.projection.decorrelated import UNFINISHED
+
+_SAME = 1e-5  # standard deviations
+
+
+def coefficients(analysis: Analysis, coef: Array) -> pd.Series:
+    """Coefficients of the core as those of the full design, in the user's units."""
+    own = analysis.units.in_user_units(coef[: analysis.problem.X.d])
+    if analysis.dummies is not None:
+        predictor = analysis.problem.X.times(coef[: len(own)]) + analysis.problem.sample.offset
+        own = analysis.dummies.coefficients(own, predictor)
+    return pd.Series(own, analysis.full_design.names)
+
+
+def fitted_rows(analysis: Analysis) -> tuple[Sample, Point]:
+    """The sample and the first stage at the user's rows, which may be pieces of the core's."""
+    problem, point, pieces = analysis.problem, analysis.fit.solution.point, analysis.design.pieces
+    point = point._replace(eta=point.eta + analysis.roles.between_strata(analysis.fit.coef))
+    if pieces is None:
+        return problem.sample, point
+    sample = problem.sample.at(pieces.owners)
+    counts = sample.counts if pieces.counts is None else pieces.counts
+    sample = replace(
+        sample, y=pieces.y, weights=sample.weights / sample.counts * counts, counts=counts
+    )
+    return sample, problem.family.bind(sample).at(point.eta[pieces.owners])
+
+
+def linear_predictor(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> pd.Series:
+    """The first stage's linear predictor at new rows."""
+    matrix, shift, index, rows = analysis.full_design.transform(new, offset, exposure)
+    coef, units = analysis.fit.coef, analysis.units
+    if analysis.dummies is not None:
+        eta = matrix @ coefficients(analysis, coef).to_numpy()
+    else:
+        eta = np.concatenate(
+            [
+                units.standardised(own) @ coef + units.start * units.shares(own)
+                for own in _blocks(matrix)
+            ]
+        )
+    if analysis.dummies is None and (absorption := analysis.context.absorption) is not None:
+        predictor = analysis.fit.solution.point.eta + analysis.problem.sample.offset
+        eta += absorption.at(*analysis.design.levels(new, rows), predictor, coef)
+        if np.isnan(eta).any():
+            warn(
+                f"There is no prediction at rows {_named(index, rows, np.isnan(eta))}: the fit "
+                "has no effect for their absorbed levels, which are new, were dropped, or are "
+                "linked by no rows. Leave those rows out.",
+                DataWarning,
+            )
+    return pd.Series(
+        _spread(eta + (0.0 if shift is None else shift), index, rows, quiet=False), index
+    )
+
+
+def class_predictors(analysis: Analysis, new: Any) -> pd.DataFrame:
+    """Each class's log odds against the first, at new rows or else at the rows used."""
+    design, units = analysis.by_column.design, analysis.by_column.units
+    X = analysis.roles.X
+    coef = analysis.fit.coef.reshape(X.d, -1)
+    coef = np.column_stack([np.zeros(X.d), coef])
+    if new is None:
+        owners = slice(None) if design.pieces is None else design.pieces.owners
+        return pd.DataFrame(X.times(coef)[owners], design.index, design.classes)
+    matrix, _, index, rows = design.transform(new)
+    eta = np.concatenate([units.standardised(own) @ coef for own in _blocks(matrix)])
+    return pd.DataFrame(_spread(eta, index, rows, quiet=False), index, design.classes)
+
+
+def debiased_predictor(
+    analysis: Analysis, new: Any, offset: Any, exposure: Any
+) -> tuple[pd.Series, Array, Any]:
+    """The linear predictor with each row decorrelated on its own, its standard error and df."""
+    etas, errors = zip(
+        *(_debiased(own, new, offset, exposure) for own in analysis.copies), strict=True
+    )
+    copies, df = len(etas), analysis.covariance.df
+    if copies == 1:
+        return etas[0], errors[0], df
+    within = np.mean(np.square(errors), axis=0)
+    increase = pooling.growth(np.var(etas, axis=0, ddof=1) / within, copies, 1.0)
+    eta = pd.Series(np.mean(etas, axis=0), etas[0].index)
+    return (
+        eta,
+        np.sqrt(within * (1 + increase)),
+        np.nanmin(pooling.degrees(increase, copies, df), initial=df),
+    )
+
+
+def _debiased(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> tuple[pd.Series, Array]:
+    analysis = analysis if analysis.dummies is None else analysis.dummies.analysis
+    if analysis.design.classes:
+        raise OptionError(
+            "get_prediction gives intervals for one mean a row, and here each class has its own. "
+            "Use predict(), or hdscore.logit of one class against the others."
+        )
+    if analysis.design.panel is not None:
+        raise OptionError(
+            "Absorbed effects have no standard errors, so neither has a mean. Use predict(), or "
+            "write the factors as C(name) before the bar."
+        )
+    matrix, shift, index, rows = analysis.design.transform(new, offset, exposure)
+    settings = analysis.settings
+    asked = settings.method == "dense" or (settings.method == "adaptive" and not settings.automatic)
+    if asked and settings.lam_w != 0:
+        warn(
+            f"Intervals for means assume sparsity, also under method={settings.method!r}. With "
+            "more rows than columns, lam=0 and lam_w=0 avoid that.",
+            InferenceWarning,
+        )
+    units, parts = analysis.units, []
+    for own in _blocks(matrix):
+        found = analysis.estimate(units.standardised(own))
+        lost = np.where(_breaks_copies(analysis, units.centred(own)), np.nan, 0.0)
+        value = found.value + units.start * units.shares(own)
+        parts.append((value + lost, found.error + lost, found.decorrelated.status))
+    eta, error, status = map(np.concatenate, zip(*parts, strict=True))
+    if np.isnan(eta).any():
+        warn(
+            f"The mean is not estimable at rows {_named(index, rows, np.isnan(eta))}: "
+            "they break an exact relation among the training columns. Correct those rows, or "
+            "remove one of the related columns.",
+            DataWarning,
+        )
+    if UNFINISHED in status:
+        analysis.log.unfinished([], what=f"rows {_named(index, rows, status == UNFINISHED)}")
+    eta = _spread(eta + (0.0 if shift is None else shift), index, rows, quiet=False)
+    return pd.Series(eta, index), _spread(error, index, rows, quiet=True)
+
+
+def _breaks_copies(analysis: Analysis, centred: Array) -> Mask:
+    """The rows in which a constant column differs, or a copy parts from its first."""
+    X, scaling, first = analysis.problem.X, analysis.units.scaling, analysis.roles.first
+    copies = np.flatnonzero(first != np.arange(X.d))
+    signs = np.ones(len(copies))
+    for block in X.blocks(len(copies)):
+        signs[block] = np.sign(column_dots(X.take(copies[block]), X.take(first[copies[block]])))
+    gaps = np.abs(centred[:, copies] - signs * centred[:, first[copies]])
+    moved = np.abs(centred[:, scaling.constant]) > 1e-12 * np.abs(scaling.mean[scaling.constant])
+    return np.any(gaps > _SAME * (1 + np.abs(centred[:, copies])), axis=1) | moved.any(axis=1)
+
+
+def _blocks(matrix: Any) -> Iterator[Array]:
+    """A large dense or sparse matrix, a block of rows at a time."""
+    matrix = matrix.tocsr() if sparse.issparse(matrix) else matrix
+    for block in memory.blocks(*matrix.shape):
+        yield matrix[block].toarray() if sparse.issparse(matrix) else matrix[block]
+
+
+def _named(index: pd.Index, rows: Index | None, marked: Mask) -> str:
+    return listing(list((index if rows is None else index[rows])[marked]))
+
+
+def _spread(values: Array, index: pd.Index, rows: Index | None, quiet: bool) -> Array:
+    """The values at ``rows``, and NaN where a lag has none."""
+    if rows is None:
+        return values
+    out = np.full((len(index), *values.shape[1:]), np.nan)
+    out[rows] = values
+    if not quiet:
+        warn(
+            f"There is no prediction at rows {listing(list(index.delete(rows)))}, where a lag has "
+            "no value. Put the earlier rows before them in the new data.",
+            DataWarning,
+        )
+    return out

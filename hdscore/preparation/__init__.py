@@ -1,1 +1,0 @@
-"""From a design and the options of a fit to an analysis."""

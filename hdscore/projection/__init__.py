@@ -1,0 +1,1 @@
+"""Step (ii) of Algorithm 1: decorrelating each target from the other columns."""

@@ -1,0 +1,248 @@
+"""The design as the stepwise projection sees it."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from hdscore.fitting.fit import Fit
+from hdscore.numerics import memory
+from hdscore.numerics.arrays import Array, Index, Mask, aligned, padded, row_dots
+from hdscore.numerics.basis import Basis
+from hdscore.numerics.compiled import dot, in_place, in_place_kernel, inlined
+from hdscore.numerics.hessians import Hessian
+from hdscore.numerics.parallel import in_threads, single_blas_thread
+
+_GRAM_COLUMNS = 2048  # their Gram matrix fills one block of the memory budget
+_NONE = np.empty((0, 0))
+
+
+class Pool(NamedTuple):
+    """The columns in the live targets' slots, one a row; slot s is row ``places[live, s]``."""
+
+    columns: Array  # x
+    weighted: Array  # Ax
+    gram: Array  # xᵀAx, or empty if products are to be computed
+    coordinates: Array  # QᵀAx
+    inverse_norms: Array  # 1 / ‖x̃‖
+    places: Index
+    wanted: Array  # the slope rᵀAx that the decorrelated residual should have on each slot
+
+
+@inlined
+def product(pool: Pool, own: int, other: int) -> float:
+    """x̃ᵀAx̃ for two rows of the pool."""
+    if len(pool.gram):
+        whole = pool.gram[other, own]
+    else:
+        whole = dot(pool.columns[own], pool.weighted[other])
+    return whole - dot(pool.coordinates[own], pool.coordinates[other])
+
+
+class Geometry:
+    """The columns under one Hessian, net of the support and the components.
+
+    ``inverse_norms`` is 1 / ‖x̃‖ for what is left of each column, or 0 if it may not be taken out.
+    """
+
+    def __init__(self, fit: Fit, hessian: Hessian, others: Mask, many: bool) -> None:
+        X = self.X = fit.X
+        self.hessian, self.loadings, self.basis = hessian, fit.loadings, fit.basis
+        base = np.append(fit.support[fit.support < X.d], np.arange(X.d, X.width))
+        if len(base) > len(fit.support) or hessian is not fit.solution.point.hessian:
+            self.basis = Basis.of(X, base, hessian)
+            coordinates, norms = self.basis.partial_out(X, hessian)
+        else:
+            coordinates, norms = fit.partial_out()
+        self.coordinates, self.squares = coordinates[: X.d], norms[: X.d]
+        inverse_norms = np.append(others, np.zeros(X.width - X.d)) / np.sqrt(norms)
+        inverse_norms[self.basis.index] = 0.0
+        # Discrete columns tie exactly. The response decides between them, before their order does.
+        scores = np.abs(X.tdot(fit.solution.residual)) * inverse_norms
+        self.inverse_norms = (inverse_norms * (1 + 1e-7 * scores / (scores.max() or 1.0)))[: X.d]
+        # For many targets: the Gram matrix if it is small, and else the weighted columns.
+        self.many, small = many, X.d <= min(_GRAM_COLUMNS, 8 * X.n)
+        self.gram: Array | None = None
+        if many and small:
+            self.gram = np.ascontiguousarray(X.gram(np.arange(X.d), hessian))
+        self.weighted = np.asfortranarray(hessian @ X.matrix) if many and not small else _NONE
+
+    def left_of(self, vectors: Array) -> Array:
+        """What is left of the vectors once the basis is taken out."""
+        return self.basis.residuals(self.X, self.hessian, vectors)
+
+    def basis_slopes(self, targets: Array) -> Array:
+        """QᵀAr: slope 1 on a target in the basis Q, and its loading on each component."""
+        index, d = self.basis.index, self.X.d
+        own, loadings = index[index < d], self.loadings[:, index[index >= d] - d]
+        if targets.ndim == 1:
+            slopes = np.hstack([targets[:, None] == own, loadings[targets]])
+        else:
+            slopes = np.hstack([targets[:, own], targets @ loadings])
+        return np.ascontiguousarray(slopes @ self.basis.root)
+
+    def pool(self, listed: Index, targets: Array) -> Pool:
+        """The columns in ``listed``, which has a row of slots for each target."""
+        wanted = np.zeros(listed.shape)
+        wanted[:, 0] = 1.0
+        if targets.ndim == 1 and self.many:
+            products = (self.X.matrix.T, self.weighted.T, _NONE if self.gram is None else self.gram)
+            return Pool(*products, self.coordinates, self.inverse_norms, listed, wanted)
+        index, places = np.unique(listed, return_inverse=True)
+        places = places.reshape(listed.shape)
+        pool, coordinates, inverse_norms = (
+            self.X.take(index),
+            self.coordinates[index],
+            self.inverse_norms[index],
+        )
+        if targets.ndim == 2:
+            # A row's own decorrelated residual, X @ row, plays the part of the target's column.
+            wanted = np.take_along_axis(targets, listed, axis=1)
+            wanted[:, 0] = row_dots(targets, targets)
+            places[:, 0] = len(index) + np.arange(len(targets))
+            pool = np.hstack([pool, self.X.times(targets.T)])
+            coordinates = np.vstack([coordinates, targets @ self.coordinates])
+            inverse_norms = np.append(inverse_norms, np.zeros(len(targets)))
+        pool, weighted = (np.ascontiguousarray(m.T) for m in (pool, self.hessian @ pool))
+        coordinates = np.ascontiguousarray(coordinates)
+        return Pool(pool, weighted, _NONE, coordinates, inverse_norms, places, wanted)
+
+
+# The correlations of all pairs of columns, net of the basis, in 16 bits each.
+#
+# A decorrelated residual combines a few columns, so its correlation with any other is a sum of
+# their rows. That replaces a pass over the design in each round of the search. The table only
+# shortlists columns.
+
+STEPS = 32_000  # between the correlations 0 and 1
+MOST_COLUMNS = 23_000  # their table takes 1 GiB
+_TILE = 512
+
+
+class Correlations(NamedTuple):
+    """``table`` has STEPS times the correlations of the x̃, whose lengths are ``norms``.
+
+    Its sides, and the rows of ``axes`` and ``blank``, are padded.
+    """
+
+    table: Array
+    norms: Array
+    coordinates: Array  # QᵀAx
+    axes: Array  # the same over ‖x̃‖, a row for each of Q
+    blank: Array  # 0 for a column that may be taken out, and else NaN
+
+    @classmethod
+    def of(cls, geometry: Geometry, known: Correlations | None = None) -> Correlations:
+        """From the Gram matrix if there is one, and else from each pair once.
+
+        A table that is ``known`` for a larger basis under the same Hessian spares those products.
+        """
+        d, coordinates = geometry.X.d, np.ascontiguousarray(geometry.coordinates)
+        side, norms = padded(d), np.sqrt(geometry.squares)
+        table = aligned((side, side), np.int16, zeros=False)
+        rows = aligned((coordinates.shape[1] + 1, side), np.float32)
+        scale = 1 / norms
+        axes = coordinates.T * scale
+        rows[:, d:], rows[1:, :d] = np.nan, axes
+        rows[0, :d] = np.where(geometry.inverse_norms > 0, 0.0, np.nan)
+        if geometry.gram is not None:
+            _convert(geometry.gram, scale, axes, axes, table)
+        elif known is not None:
+            taken, factors = known.coordinates.T * scale, known.norms * scale / STEPS**0.5
+            parts = factors, np.vstack([axes, taken]), np.vstack([axes, -taken])
+            factors, left, right = (part.astype(np.float32) for part in parts)
+            _convert(known.table, factors, left, right, table)
+        else:
+            with single_blas_thread():
+                _multiply(*unit_columns(geometry, side), table)
+        return cls(table, norms, coordinates, rows[1:], rows[0])
+
+
+_FLAT, _SINGLE = np.empty((0, 0)), np.empty((0, 0), np.float32)
+NO_TABLE = Correlations(_FLAT.astype(np.int16), _FLAT.ravel(), _FLAT, _SINGLE, _SINGLE.ravel())
+
+
+def _convert(products: Array, scale: Array, left: Array, right: Array, table: Array) -> None:
+    """Fill the table with the scaled ``products``, less ``left.T @ right``."""
+
+    def fill(rows: slice) -> None:
+        _round_gram(products[rows], scale[rows], scale, left[:, rows].T @ right, table[rows])
+
+    with single_blas_thread(table.size > _TILE**2):
+        in_threads(fill, memory.blocks(len(scale), 128 * len(scale)), table.size)
+
+
+def unit_columns(geometry: Geometry, count: int) -> tuple[Array, Array]:
+    """Each x̃ / ‖x̃‖, and A times it, as rows in single precision. Zeros make up the ``count``."""
+    X, basis, hessian = geometry.X, geometry.basis, geometry.hessian
+    fitted, scale = X.take(basis.index).T, geometry.squares**-0.5
+    left = weighted = np.zeros((count, X.n), np.float32)
+    if not hessian.identity:
+        weighted = np.zeros(left.shape, np.float32)
+
+    def prepare(tile: slice) -> None:
+        part = geometry.coordinates[tile] @ basis.root.T @ fitted
+        np.subtract(X.matrix.T[tile], part, out=part)
+        part *= scale[tile, None]
+        left[tile] = part
+        if weighted is not left:
+            weighted[tile] = (hessian @ part.T).T
+
+    in_threads(prepare, memory.blocks(X.d, X.n, most=128), left.size)
+    return left, weighted
+
+
+def _multiply(left: Array, weighted: Array, table: Array) -> None:
+    def fill(pair: tuple[slice, slice]) -> None:
+        rows, columns = pair
+        tile = left[rows] @ weighted[columns].T
+        packed = np.empty((len(tile) // 4, tile.shape[1] + 8), np.int64)
+        _round_tile(tile, rows.start, columns.start, table, table.view(np.int64), packed)
+
+    tiles = memory.blocks(len(table), 1, most=_TILE)
+    in_threads(fill, itertools.combinations_with_replacement(tiles, 2), table.size)
+
+
+@in_place
+def _rounded(value: np.float32) -> np.int16:
+    one = np.float32(1.0)
+    return np.int16(np.int32(np.rint(min(max(value, -one), one) * np.float32(STEPS))))
+
+
+@in_place_kernel
+def _round_gram(gram: Array, left: Array, scale: Array, explained: Array, table: Array) -> None:
+    for j in range(len(table)):
+        own, products, parts, row = left[j], gram[j], explained[j], table[j]
+        for k in range(len(scale)):
+            row[k] = _rounded(np.float32(products[k] * own * scale[k] - parts[k]))
+
+
+@in_place_kernel
+def _round_tile(
+    tile: Array, top: int, left: int, table: Array, words: Array, packed: Array
+) -> None:
+    """Store a tile at its place, and its mirror image in ``words`` of four entries."""
+    height, width = tile.shape
+    for j in range(height):
+        row, values = table[top + j, left:], tile[j]
+        for k in range(width):
+            row[k] = _rounded(values[k])
+    if top == left:
+        return
+    for j in range(len(packed)):
+        at, out = top + 4 * j, packed[j]
+        a, b, c, d = (
+            table[at, left:],
+            table[at + 1, left:],
+            table[at + 2, left:],
+            table[at + 3, left:],
+        )
+        for k in range(width):  # numba runs on little-endian machines only
+            low = (np.int64(a[k]) & 0xFFFF) | (np.int64(b[k]) & 0xFFFF) << 16
+            out[k] = low | (np.int64(c[k]) & 0xFFFF) << 32 | np.int64(d[k]) << 48
+    for k in range(width):
+        row = words[left + k, top // 4 :]
+        for j in range(len(packed)):
+            row[j] = packed[j, k]

@@ -1,1 +1,0 @@
-"""Decorrelation: each target less its projection on the other columns."""

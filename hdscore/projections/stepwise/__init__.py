@@ -1,1 +1,0 @@
-"""The default projection, by forward selection, and its ridge control."""

@@ -1,1 +1,0 @@
-"""Saddlepoint tail areas of a score, from a working distribution of the errors."""

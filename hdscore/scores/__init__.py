@@ -1,1 +1,0 @@
-"""Decorrelated scores of one target or of a group, with their variances."""

@@ -1,1 +1,0 @@
-"""The first stage: which columns are in the model, and their coefficients."""

@@ -1,1 +1,0 @@
-"""Sets of near twins that hold an effect; `search.py` has the steps."""

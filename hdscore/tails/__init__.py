@@ -1,1 +1,0 @@
-"""From scores to statistics, intervals and adjusted p-values."""
