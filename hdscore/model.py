@@ -16,6 +16,7 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.options import FitOptions, Options
 from hdscore.analysis.posing import analysis_of
 from hdscore.analysis.prepared import Prepared
+from hdscore.analysis.support import check_keywords_apply, design_arguments
 from hdscore.arguments import Alternative, Statistic, check_draws, check_keywords, spelt_out
 from hdscore.causal.effect import TreatmentEffect
 from hdscore.causal.treatment import Estimand, Scale, read_question
@@ -78,10 +79,9 @@ def reading(family: families.Family, keywords: DataKeywords) -> dict[str, Any]:
                 f"model.fit({name}={shown}), or pass it to model.test."
             )
     check_keywords(keywords, list(DataKeywords.__annotations__), "A model")
-    for name in ("exposure", "sampling_weights"):
-        if keywords.get(name) is not None:
-            family.permit(name)
-    return {**keywords, **family.reading()}
+    given = [name for name in ("exposure", "sampling_weights") if keywords.get(name) is not None]
+    check_keywords_apply(family, given)
+    return {**keywords, **design_arguments(family)}
 
 
 def _refuse_data_keywords(options: FitOptions) -> None:

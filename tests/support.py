@@ -19,7 +19,9 @@ FAMILIES = families() + [
     next(k for k in OTHERS if type(hdscore.families.get(k)) is kind)
     for kind in dict.fromkeys(type(hdscore.families.get(k)) for k in OTHERS)
 ]
-REPEATABLE = [name for name in FAMILIES if "freq_weights" in hdscore.families.get(name).keywords]
+REPEATABLE = [
+    name for name in FAMILIES if "freq_weights" in hdscore.families.get(name).capabilities.keywords
+]
 CLASSICAL = {"lam": 0, "lam_w": 0}
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 import hdscore
 from benchmarks.real import outcomes, sources
 from benchmarks.sweep.grid import OTHERS
+from hdscore.analysis.support import default_cov_type
 from hdscore.families import Family
 
 Rng = np.random.Generator
@@ -71,11 +72,13 @@ def families(others: bool = False) -> list[str]:
 
 def covariances(family: Family) -> list[str]:
     """Those that the family takes, with its default first."""
-    usable = [name for name in family.cov_types if family.likelihood or name != "nonrobust"]
+    usable = [
+        name for name in family.capabilities.cov_types if family.likelihood or name != "nonrobust"
+    ]
     usable += ["two-way", "HAC", "hac-groupsum"] * ("cluster" in usable)
     if outcomes.is_matched(family):
         usable.remove("HAC")  # there each row is a period, and a set may not span two
-    return sorted(usable, key=lambda name: name != family.default_cov_type("HC3"))
+    return sorted(usable, key=lambda name: name != default_cov_type(family, "HC3"))
 
 
 def draw(family: str, kind: str, number: int, stream: int) -> Case:
@@ -103,7 +106,9 @@ def _case(
             raise Unsuitable
         taken[role] = found
 
-    structured = rng.random() < _OPTIONAL and (family.absorbs() or family.response == "survival")
+    structured = rng.random() < _OPTIONAL and (
+        bool(family.capabilities.absorbing) or family.capabilities.response == "survival"
+    )
     roles = {
         "period": sources.is_time if covariance == "hac-groupsum" else None,
         "cluster": sources.is_grouping if covariance in ("cluster", "two-way") else None,
@@ -117,13 +122,13 @@ def _case(
     free = [c for c in whole if c not in taken.values() and sources.is_predictor(whole[c])]
     chosen = list(rng.permutation(free)[: rng.integers(sources.FEWEST_COLUMNS, 15)])
     data = whole[chosen].assign(**{role: whole[c] for role, c in taken.items()}).dropna()
-    most = _MOST_ROWS if "cluster" in family.cov_types else _MOST_PAIRED_ROWS
+    most = _MOST_ROWS if "cluster" in family.capabilities.cov_types else _MOST_PAIRED_ROWS
     rows = round(np.exp(rng.uniform(np.log(sources.FEWEST_ROWS), np.log(most))))
     data = data.iloc[np.sort(rng.permutation(len(data))[:rows])].reset_index(drop=True)
     groupings = [role for role in ("period", "cluster", "second", "level") if role in taken]
     if len(data) < sources.FEWEST_ROWS or not all(sources.is_grouping(data[k]) for k in groupings):
         raise Unsuitable
-    widest = _MOST_CLASS_COLUMNS if family.response == "classes" else _MOST_COLUMNS
+    widest = _MOST_CLASS_COLUMNS if family.capabilities.response == "classes" else _MOST_COLUMNS
     terms = _terms(rng, data[chosen], shape, widest)
     data = data[[*terms, *taken]]
     data = data.astype({c: "category" for c in terms if not sources.is_number(data[c])})
@@ -164,12 +169,12 @@ def _set_options(rng: Rng, case: Case, family: Family, structured: bool) -> None
         case.keywords["groups"] = ["cluster", "second"] if "second" in data else "cluster"
     if "period" in data:
         case.options["cov_kwds"] = {"time": "period"}
-    case.absorbs = structured and family.absorbs()
+    case.absorbs = structured and bool(family.capabilities.absorbing)
     if outcomes.is_matched(family):
         data["level"] = _matched_sets(rng, data)
     if "level" in data and not case.absorbs:
         case.keywords["groups" if outcomes.is_grouped(family) else "strata"] = "level"
-    weighted = covariance != "nonrobust" and "var_weights" in family.keywords
+    weighted = covariance != "nonrobust" and "var_weights" in family.capabilities.keywords
     if weighted and rng.random() < _OPTIONAL:
         units = data["level"] if outcomes.is_matched(family) else np.arange(len(data))
         data["weight"] = 100 * rng.lognormal(0, 0.5, len(data))[units]

@@ -47,7 +47,7 @@ def score_and_wald(results: hdscore.Results, table: pd.DataFrame) -> Iterator[st
 def classical_if_tall(case: Case, results: hdscore.Results) -> hdscore.Results | None:
     """The classical fit, if there are 20 rows a column; with classes, as many as in a logit."""
     model, problem = results.model, results._analysis.problem
-    rows = TALL * max(model.family.class_count() / 2, 1) * len(model.exog_names)
+    rows = TALL * max(model.family.class_count / 2, 1) * len(model.exog_names)
     return model.fit(lam=0, lam_w=0, **case.options) if problem.plain.df >= rows else None
 
 
@@ -149,7 +149,7 @@ def _apart(table: pd.DataFrame, ratio: float, least: float) -> pd.Series:
 
 def unitless(results: hdscore.Results) -> pd.DataFrame:
     """The score and Wald statistics, by names that do not depend on the order of the terms."""
-    classes = results.model.family.class_count()
+    classes = results.model.family.class_count
     table = pd.DataFrame({"score": results.tvalues, "wald": results.params / results.bse})
     parts = [
         name.rsplit("[", 1) if classes else [name] for name in table.index

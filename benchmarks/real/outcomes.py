@@ -37,10 +37,10 @@ def fixes_the_variance(family: Family) -> bool:
 
 def own_columns(family: Family) -> dict[str, Callable[[pd.Series], bool]]:
     """What a column of the data must be like to serve as each part of the response."""
-    if family.response == "survival":
+    if family.capabilities.response == "survival":
         return {"y": sources.is_count, "event": _is_binary}
-    if family.response != "numeric":
-        return {"y": _is_binary if family.response == "binary" else _has_classes}
+    if family.capabilities.response != "numeric":
+        return {"y": _is_binary if family.capabilities.response == "binary" else _has_classes}
     if isinstance(family, Tweedie):
         return {"y": sources.is_amount if family.power >= 2 else sources.is_count}
     counted = responses.law_for(family) in (responses.Counts, responses.Overdispersed)
@@ -77,7 +77,11 @@ def _has_classes(values: pd.Series) -> bool:
 
 def _shuffle(rng: Rng, data: pd.DataFrame, family: Family) -> None:
     order = rng.permutation(len(data))
-    labelled = "event" if family.response == "survival" else "y" * (family.response != "numeric")
+    labelled = (
+        "event"
+        if family.capabilities.response == "survival"
+        else "y" * (family.capabilities.response != "numeric")
+    )
     for part in own_columns(family):
         values = pd.factorize(data[part], sort=True)[0] if part == labelled else data[part]
         data[part] = np.asarray(values, float)[order]

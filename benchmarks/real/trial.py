@@ -111,7 +111,7 @@ def _coefficients(results: hdscore.Results, names: list[str]) -> pd.Index:
 
 def _table(results: hdscore.Results, planted: list[str]) -> pd.DataFrame:
     """``tidy()``. With classes intervals are slow, so only planted and extreme rows get one."""
-    if not results.model.family.class_count():
+    if not results.model.family.class_count:
         return results.tidy()
     table = {"estimate": results.params, "std_error": results.bse, "statistic": results.tvalues}
     wald, names = results.params / results.bse, _coefficients(results, planted)

@@ -10,6 +10,7 @@ import numpy as np
 
 import hdscore
 from benchmarks.sweep import columns, responses
+from hdscore.analysis.support import default_cov_type
 
 WEIGHTS = ("none", "frequency", "precision", "sampling")
 # The rows a column at which the fit switches, and the columns added to fall short of it.
@@ -54,11 +55,13 @@ def valid() -> Iterator[Design]:
     kinds = [*columns.SIMULATED, *columns.REAL]
     for family, name in families.items():
         law = responses.law_for(family)
-        for noise, weights, cov_type in itertools.product(law.noises, WEIGHTS, family.cov_types):
+        for noise, weights, cov_type in itertools.product(
+            law.noises, WEIGHTS, family.capabilities.cov_types
+        ):
             keyword = {"none": None, "frequency": "freq_weights"}.get(weights, "var_weights")
             misspecified = noise in responses.NEEDS_SANDWICH or weights == "sampling"
             if (
-                keyword in (None, *family.keywords)
+                keyword in (None, *family.capabilities.keywords)
                 and (weights != "precision" or law.takes_precisions)
                 and (cov_type != "nonrobust" or (family.likelihood and not misspecified))
             ):
@@ -94,7 +97,7 @@ def defaults() -> list[Design]:
         if (design.weights, design.shape) == ("none", "wide")
         and design.columns in ("abundances", "indicators")
         and design.noise in ("skewed", "rare events", "heavy censoring")
-        and design.cov_type == hdscore.families.get(design.family).default_cov_type("HC3")
+        and design.cov_type == default_cov_type(hdscore.families.get(design.family), "HC3")
     ]
 
 
@@ -141,8 +144,8 @@ def others() -> list[Design]:
         for noise, (kind, weights, cov_type, shape) in zip(noises, options, strict=False):
             if noise in responses.NEEDS_SANDWICH and cov_type == "nonrobust":
                 cov_type = "HC3"
-            if cov_type == "nonrobust" or cov_type not in family.cov_types:
-                cov_type = family.default_cov_type("HC3")
+            if cov_type == "nonrobust" or cov_type not in family.capabilities.cov_types:
+                cov_type = default_cov_type(family, "HC3")
             if name == "mixedlm":
                 weights = {"sampling": "precision"}.get(weights, weights)
             found.append(Design(name, noise, kind, weights, cov_type, shape))

@@ -48,9 +48,10 @@ def draw(name: str, rng: Rng, **fixed: Any) -> Holed:
     family = hdscore.families.get(name)
     own = {key: options[rng.integers(len(options))] for key, options in CHOICES.items()} | fixed
     possible = {
-        "clustered": "cluster" in family.cov_types,
-        "absorbed": family.absorbs(),
-        "weighted": "var_weights" in family.keywords and name not in ("clogit", "mixedlm"),
+        "clustered": "cluster" in family.capabilities.cov_types,
+        "absorbed": bool(family.capabilities.absorbing),
+        "weighted": "var_weights" in family.capabilities.keywords
+        and name not in ("clogit", "mixedlm"),
     }
     own["rows"] = own["rows"] if possible.get(own["rows"]) else "independent"
     n, width = map(int, own["shape"].split(" × "))

@@ -337,8 +337,10 @@ def law_for(family: Family) -> type[Additive]:
     if isinstance(family, BinomialLink | LogBinomial):
         shift = {"largest_shift": 1.2} if family.name == "log-binomial" else {}
         return type("Linked", (Linked,), {"family": family, **shift})
-    if family.response != "numeric":
-        return {"binary": Binary, "survival": Survival, "classes": Classes}[family.response]
+    if family.capabilities.response != "numeric":
+        return {"binary": Binary, "survival": Survival, "classes": Classes}[
+            family.capabilities.response
+        ]
     if np.allclose(family.mean(np.arange(3.0)), np.exp(np.arange(3.0))):
         return Counts
-    return Additive if family.has_intercept else Tilted
+    return Additive if family.capabilities.has_intercept else Tilted

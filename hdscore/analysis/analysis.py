@@ -24,8 +24,8 @@ from hdscore.fitting.problem import Problem
 from hdscore.inference.algorithm import decorrelated_score_test, profile_out
 from hdscore.inference.covariance import Covariance, ModelBased
 from hdscore.inference.method import Method
-from hdscore.inference.scores import Estimates
-from hdscore.inference.tails import MovedEstimates, NormalTails, joined
+from hdscore.inference.one_step import CoreEstimates
+from hdscore.inference.tails import NormalTails
 from hdscore.numerics import distributions
 from hdscore.numerics.arrays import TINY, Array, Index, Mask, mask_of
 from hdscore.numerics.hessians import Diagonal
@@ -95,7 +95,7 @@ def analyse(
 ) -> Analysis:
     """Run the method, and warn of what it shows.
 
-    Without ``null`` values for the ``targets`` it stops after the first stage. So it does if one
+    Without ``null`` values for the ``targets`` it stops after the initial fit. So it does if one
     is an intercept, which is a prediction in the core's units and is tested when asked for.
     """
     design, units = context.design, context.units
@@ -132,7 +132,7 @@ def _inspect_design(context: Context, log: Log) -> None:
 
 
 def _inspect_fit(context: Context, log: Log, tails: NormalTails) -> list[int]:
-    """Warn of what the first stage shows; returns all the columns that are ruled out so far."""
+    """Warn of what the initial fit shows; returns all the columns that are ruled out so far."""
     problem, fit, roles = tails.covariance.problem, tails.covariance.fit, context.roles
     X, intercepts = problem.X, (context.plain or context).units.scaling.intercepts
     absorbed = cautions.absorbed_columns(roles, intercepts, X.data_columns(fit.support))
@@ -221,7 +221,7 @@ class Analysis:
 
     @property
     def covariance(self) -> Covariance:
-        """The variance of scores at the first stage."""
+        """The variance of scores at the initial fit."""
         return self.tails.covariance
 
     @property
@@ -231,12 +231,12 @@ class Analysis:
 
     @property
     def fit(self) -> Fit:
-        """The first stage."""
+        """The initial fit."""
         return self.covariance.fit
 
     @property
     def keeps_every_column(self) -> bool:
-        """Whether the first stage ends with all the usable columns, and no penalty on them."""
+        """Whether the initial fit ends with all the usable columns, and no penalty on them."""
         held = mask_of(self.fit.support, self.fit.X.width)[: self.problem.X.d]
         return bool(held[self.problem.usable].all()) and (
             self.settings.refit or not self.fit.selects
@@ -275,7 +275,7 @@ class Analysis:
         variances = X.squared_norms(shares) - X.tdot(shares.values) ** 2
         return np.sqrt(np.where(variances > 1e-12, variances, 1.0))
 
-    def estimate(self, targets: Array) -> Estimates:
+    def estimate(self, targets: Array) -> CoreEstimates:
         """The method's estimates for column positions, or for standardised rows of the design."""
         with self.threads():
             return self.method.estimate(self.tails, targets)
@@ -292,11 +292,13 @@ class Analysis:
             parts.append(self.estimate(self.units.zeros(columns[intercept])))
         estimates = parts[0]
         if len(parts) == 2:
-            estimates = joined(self.tails, *parts)[np.argsort(np.argsort(intercept, kind="stable"))]
+            estimates = estimates.joined(self.tails, parts[1])[
+                np.argsort(np.argsort(intercept, kind="stable"))
+            ]
         self.review(columns, estimates)
         return self.in_units(columns, estimates)
 
-    def in_units(self, columns: Index, estimates: Estimates) -> Effects:
+    def in_units(self, columns: Index, estimates: CoreEstimates) -> Effects:
         """Reviewed estimates in the user's units. One that has no test may still be shown."""
         effects, fit = self.units.effects(columns, estimates), self.fit
         bare = mask_of(
@@ -317,7 +319,7 @@ class Analysis:
                 levels = self.problem.X.coefficients(np.asarray(term.columns)).tolist()
                 self.log.about(levels, cautions.inside_clusters(term.name))
 
-    def review(self, columns: Index, estimates: Estimates) -> None:
+    def review(self, columns: Index, estimates: CoreEstimates) -> None:
         """Log what the projections found, and blank the columns that are not estimable."""
         log, status = self.log, estimates.decorrelated.status
         log.ask(columns.tolist())
@@ -361,7 +363,7 @@ class Analysis:
         estimates, standard = effects.estimates, effects.standardised(null)
         intercept, out = self.units.intercepts(effects.columns), np.empty(len(null))
         if len(t := np.flatnonzero(intercept)):
-            out[t] = self.tails.statistics(estimates[t], standard[t])
+            out[t] = estimates[t].statistics(self.tails, standard[t])
         slopes = np.flatnonzero(~intercept)
         if len(slopes):
             part = effects if len(slopes) == len(out) else effects[slopes]
@@ -375,10 +377,7 @@ class Analysis:
 
     def covariance_of(self, effects: Effects) -> pd.DataFrame:
         """The covariance matrix of estimates; NaN for those that are not estimable."""
-        if isinstance(estimates := effects.estimates, MovedEstimates):
-            matrix = np.nan_to_num(estimates.covariance(self.covariance))
-        else:
-            matrix = self.covariance.matrix(estimates.decorrelated)
+        matrix = effects.estimates.covariance(self.covariance)
         unit = effects.error / np.sqrt(np.maximum(matrix.diagonal(), TINY))
         labels = self.labels(effects.columns)
         return pd.DataFrame(matrix * unit * unit[:, None], labels, labels)
@@ -386,7 +385,7 @@ class Analysis:
     def bound(self, effects: Effects, quantile: float) -> Array:
         """The value of each coefficient at which its statistic equals ``quantile``."""
         with self.threads():
-            return effects.origin + effects.unit * self.tails.bounds(effects.estimates, quantile)
+            return effects.origin + effects.unit * effects.estimates.bounds(self.tails, quantile)
 
     def intervals(self, effects: Effects, quantile: float) -> pd.DataFrame:
         """The values at which the size of each statistic is below ``quantile``."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from hdscore import constants
 from hdscore.analysis.options import METHODS, OVER_TIME, Lambda, Options
-from hdscore.families import Family
+from hdscore.families.family import FitRules
 from hdscore.fitting.descent import Glmnet, Native
 from hdscore.fitting.penalties import Lasso
 from hdscore.fitting.penalty_level import (
@@ -22,7 +22,7 @@ from hdscore.fitting.penalty_level import (
     SaddlepointThresholds,
     Tuned,
 )
-from hdscore.fitting.selection import FirstStage, Penalised, Tall, Unpenalised
+from hdscore.fitting.selection import InitialEstimator, Penalised, Tall, Unpenalised
 from hdscore.inference.adaptive import Adaptive
 from hdscore.inference.covariance import (
     Correction,
@@ -65,14 +65,14 @@ class Settings(Options):
     as_fixest: bool  # a likelihood's own variance is corrected for the effects' degrees of freedom
 
     @classmethod
-    def of(cls, options: Options, family: Family, n: float, d: int, absorbed: bool) -> Settings:
+    def of(cls, options: Options, rules: FitRules, n: float, d: int, absorbed: bool) -> Settings:
         """For n rows and d penalised columns, beside effects that the formula has ``absorbed``."""
         lam, lam_w, affordable = options.lam, options.lam_w, d <= constants.MOST_CLASSICAL
         tall = METHODS[options.method].preferences.classical_when_tall and affordable and n > d
         rows = n / d if d else np.inf  # a column
         tuned = lam == "auto" and isinstance(options.penalty, Lasso)
         classical = tall * tuned * float(ramp(rows, constants.CLASSICAL_FROM))
-        exact = tall * (lam_w == "auto") * float(ramp(rows, family.exact_projection_from()))
+        exact = tall * (lam_w == "auto") * float(ramp(rows, rules.exact_projection_from))
         truncated = options.projection == "truncated" and lam_w == "auto"  # remark 4.14
         switched: dict[str, Any] = {
             "lam": 0.0 if classical == 1 else lam,
@@ -112,7 +112,7 @@ def assemble(settings: Settings) -> Method:
     """The method that the settings describe."""
     kind = METHODS[settings.method]
     method = kind(
-        first_stage=_first_stage(settings, kind.preferences),
+        initial_estimator=_initial_estimator(settings, kind.preferences),
         projection=_projection(settings, kind.preferences),
         variance=_variance(settings, kind.preferences),
         tails=SaddlepointTails if settings.tails == "auto" else NormalTails,
@@ -125,7 +125,7 @@ def assemble(settings: Settings) -> Method:
     return method
 
 
-def _first_stage(settings: Settings, prefers: Preferences) -> FirstStage:
+def _initial_estimator(settings: Settings, prefers: Preferences) -> InitialEstimator:
     engine = _ENGINES[settings.solver]
     switched = settings.classical_share == settings.exact_share == 1
     if settings.lam == 0 and not switched:
@@ -192,8 +192,10 @@ def _variance(settings: Settings, prefers: Preferences) -> Variance:
         return partial(
             SandwichCovariance,
             correction=partial(over_time, kind=kind, selective=selective),
+            name=settings.cov_type,
         )
     clustered: Correction = cluster_counts
     if settings.sampled or settings.use_correction is False:
         clustered = hc0 if settings.use_correction is False else survey
-    return partial(SandwichCovariance, correction=_CORRECTIONS.get(settings.cov_type, clustered))
+    correction = _CORRECTIONS.get(settings.cov_type, clustered)
+    return partial(SandwichCovariance, correction=correction, name=settings.cov_type)

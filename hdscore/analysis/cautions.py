@@ -125,7 +125,7 @@ class Log:
             self.shown[caution] = warn(caution.message, caution.category)
 
 
-# What a user must be told about the data and the first stage.
+# What a user must be told about the data and the initial fit.
 
 FEW_CLUSTERS = 30
 LOOSE = 0.6  # the slope of a decorrelated residual on another column, where that on its target is 1
@@ -246,7 +246,7 @@ def separating_columns(problem: Problem, fit: Fit, columns: Index) -> Index:
     unreported = np.flatnonzero(
         mask_of(columns, fit.X.width) & ~mask_of(fit.solution.diverging, fit.X.width)
     )
-    return problem.family.separating(problem.sample, problem.X, unreported)
+    return problem.rules.separating(problem.X, unreported)
 
 
 def separation(design: Design, columns: Index, corrected: bool) -> Caution:
@@ -285,14 +285,14 @@ def loose_projection(names: str) -> Caution:
 
 
 def about_fit(design: Design, covariance: Covariance) -> Iterator[Caution]:
-    """Messages about the first stage."""
+    """Messages about the initial fit."""
     problem, fit = covariance.problem, covariance.fit
     response, solution = f"The response {design.response_name!r}", fit.solution
     own = design.slopes
     if not fit.converged:
         yield Caution(
             "no convergence",
-            "The first-stage fit did not converge, so the results may be wrong. Raise lam, and "
+            "The initial fit did not converge, so the results may be wrong. Raise lam, and "
             "look for separation or extreme values in the data.",
             ConvergenceWarning,
         )

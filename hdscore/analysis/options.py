@@ -9,6 +9,12 @@ from typing import Any, Literal, TypedDict, get_args
 import numpy as np
 
 from hdscore import constants
+from hdscore.analysis.support import (
+    check_cov_type,
+    check_keywords_apply,
+    check_steps,
+    default_cov_type,
+)
 from hdscore.arguments import check_flag, check_jobs, check_keywords, check_whole, choose, is_number
 from hdscore.design import Design
 from hdscore.design.keywords import ways
@@ -40,7 +46,7 @@ class FitOptions(TypedDict, total=False):
         20 named ones, and otherwise the second. ``"dense"`` assumes no sparsity, and ``"paper"``
         makes the paper's choices. The method sets the other options' defaults.
     penalty : {"lasso", "scad", "mcp"} or Penalty
-        The penalty of the first stage.
+        The penalty of the initial fit.
     lam : {"auto", "cv"} or float
         The penalty level. With ``lam=0, lam_w=0`` the fit is the classical one.
     lam_w : {"auto", "cv"} or float
@@ -152,7 +158,7 @@ def read_options(
     prefers, cov_kwds = METHODS[method].preferences, given.get("cov_kwds", {})
     groups, group_labels = read_groups(design, cov_kwds, recall)
     if groups:
-        family.permit("groups")
+        check_keywords_apply(family, ["groups"])
     penalty = given.get("penalty", "lasso")
     if not isinstance(penalty, Penalty):
         penalty = _PENALTIES[choose("penalty", penalty, list(_PENALTIES))]
@@ -167,7 +173,9 @@ def read_options(
             f"method={method!r} has its own projection. Leave out projection= and lam_w='cv', or "
             "use method='sparse'."
         )
-    tails = given.get("tails", family.classical_tails() if lam == lam_w == 0 else prefers.tails)
+    tails = given.get(
+        "tails", family.capabilities.classical_tails if lam == lam_w == 0 else prefers.tails
+    )
     cov_type = given.get("cov_type", "HC1" if design.sampled and not groups else None)
     cov_type = _cov_type(cov_type, family, prefers.sandwich, bool(groups))
     _check_survey(design, cov_type, "groups" in cov_kwds)
@@ -215,10 +223,10 @@ def _lambda(name: str, value: Any) -> Lambda:
 
 def _cov_type(value: Any, family: Family, sandwich: str, clustered: bool) -> CovType:
     if value is None:
-        value = "cluster" if clustered else family.default_cov_type(sandwich)
+        value = "cluster" if clustered else default_cov_type(family, sandwich)
     value = "hac-groupsum" if value == "nw-groupsum" else value
     cov_type = choose("cov_type", value, get_args(CovType))
-    family.permit_cov_type(cov_type)
+    check_cov_type(family, cov_type)
     if cov_type == "cluster" and not clustered:
         raise OptionError(
             "cov_type='cluster' needs the clusters. Pass groups= to the model, or "
@@ -253,13 +261,12 @@ def _check_combination(options: Options, family: Family) -> None:
                 f"scale= has no role in cov_type={options.cov_type!r}, which estimates the "
                 "variance from the residuals. Leave it out, or pass cov_type='nonrobust'."
             )
-    if options.projection == "score":
-        family.permit_score_projection()
     if options.solver == "glmnet" and not isinstance(options.penalty, Lasso):
         raise OptionError(
             f"solver='glmnet' fits only the lasso, not penalty={str(options.penalty)!r}. "
             "Use solver='native'."
         )
+    check_steps(family, options.projection, options.solver)
 
 
 # Reading ``cov_kwds``: the clusters, the periods and the small-sample correction.

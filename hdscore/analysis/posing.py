@@ -13,6 +13,7 @@ from hdscore.analysis.assembly import Settings, assemble
 from hdscore.analysis.options import Options
 from hdscore.analysis.prepared import Absorption, Prepared, dense, without_rows
 from hdscore.analysis.roles import Roles
+from hdscore.analysis.support import check_weights
 from hdscore.analysis.variables import ClassUnits, Units
 from hdscore.design import Design
 from hdscore.design.layout import LevelledTerm
@@ -32,7 +33,7 @@ def pose(
     design, sample, family = prepared.design, prepared.sample, prepared.family
     groups = options.groups
     absorbed = None if prepared.absorption is None else prepared.absorption.absorbed
-    sets = family.sets(sample)
+    sets, rules = sample.strata if family.capabilities.matched else None, family.fit_rules(sample)
     absorbed_df = absorbed.rank if absorbed else 0 if sets is None else int(sets.max()) + 1
     roles, n = Roles.of(prepared.X, prepared.scaling, listed, barred), sample.size - absorbed_df
     roles.strata = prepared.strata
@@ -43,14 +44,15 @@ def pose(
         raise _nothing_varies(design)
     written = bool(design.panel and design.panel.effects)  # after a bar
     forced = int(roles.forced.sum()) - (prepared.anchor >= 0)  # each costs a row, and no choice
-    rows = (n - forced) * min(2 / max(family.class_count(), 1), 1)  # as many a class as in a logit
-    settings = Settings.of(options, family, rows, d - (prepared.anchor >= 0) - forced, written)
+    rows = (n - forced) * min(2 / max(family.class_count, 1), 1)  # as many a class as in a logit
+    settings = Settings.of(options, rules, rows, d - (prepared.anchor >= 0) - forced, written)
     _check_classical(settings, n, d)
     clusters, dependence = _dependence(settings, written, design.sampling_strata)
-    family = family.with_covariance(sample, settings.robust)
+    check_weights(family, sample, settings.robust)
+    family = family.adapted(design.classes, list(design.random), settings.robust)
     dispersion = family.dispersion(settings.scale)
     if settings.robust:
-        unit = dispersion.weight_unit(family.bind(sample), sample, design.var_weights)
+        unit = dispersion.weight_scale(family.bind(sample), sample, design.var_weights)
         sample = replace(sample, weights=sample.weights / unit)
     problem = Problem(
         X=prepared.X,
@@ -66,7 +68,7 @@ def pose(
         absorbed=absorbed,
         absorbed_df=absorbed_df,
         factors=roles.factors(sample),
-        incidental_share=roles.incidental_share(family, sample) if whole else 0.0,
+        incidental_share=roles.incidental_share(sample.size) if whole and rules.overfits else 0.0,
     )
     if clusters is not None and (whole or written):
         crossed = list(groups.values()) if settings.cov_type == "cluster" else [clusters]
@@ -75,7 +77,7 @@ def pose(
         problem = _in_sets(problem, sets, settings.robust)
     units = Units(prepared.scaling, roles.usable, prepared.anchor, prepared.start)
     context = Context(design, roles, units, settings, prepared.absorption)
-    if not family.class_count():
+    if not family.class_count:
         return context, problem
     if whole and not (isinstance(settings.penalty, Lasso) and settings.refit):
         raise OptionError(
@@ -105,8 +107,8 @@ def _dependence(
         units = next(iter(settings.groups.values()))
         return units, None if strata is None else Stratified(units, strata)
     # statsmodels corrects each part by its own count, and fixest all by the smallest.
-    own_counts = settings.use_correction is not False and not absorbed
-    crossed = TwoWay(list(settings.groups.values()), settings.tails == "auto", own_counts)
+    separate_counts = settings.use_correction is not False and not absorbed
+    crossed = TwoWay(list(settings.groups.values()), settings.tails == "auto", separate_counts)
     return crossed.blocks, crossed
 
 
@@ -174,7 +176,7 @@ def analysis_of(
 ) -> tuple[Analysis, Any]:
     """Run the method; returns the places that ``columns`` have in that analysis too.
 
-    With ``null`` values each of the columns is tested, and without them only the first stage is
+    With ``null`` values each of the columns is tested, and without them only the initial fit is
     fitted. Large factors are absorbed, unless ``columns`` is None or holds one of their levels.
     """
     own, listed, places = narrowed(prepared, options, columns)
@@ -227,7 +229,7 @@ def _large_factors(
         and not np.isin(columns, [0, *term.columns, *term.margins]).any()
     ]
     worth = sum(len(term.columns) for term in terms) >= WORTH_ABSORBING
-    if not (worth and design.intercept and prepared.family.absorbs()):
+    if not (worth and design.intercept and prepared.family.capabilities.absorbing):
         return []
     roles = Roles.of(prepared.X, prepared.scaling, options.unpenalized)
     if options.keeps_factors:

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis.options import FitOptions, Options, read_options
+from hdscore.analysis.support import check_keywords_apply
 from hdscore.design import Design
 from hdscore.design.build import at_rows
 from hdscore.design.design import for_classes
 from hdscore.families import Family
+from hdscore.families.family import check_rewritten
 from hdscore.families.loss import Sample
 from hdscore.numerics import memory
 from hdscore.numerics.absorbed import Absorbed, Slopes
@@ -102,12 +104,11 @@ class Prepared:
     @classmethod
     def of(cls, design: Design, family: Family) -> Prepared:
         """Check the design for the family, and take its matrix over."""
-        family = family.with_classes(design.classes).with_factors(list(design.random))
-        for keyword in ("offset", "freq_weights", "var_weights", "strata"):
-            if getattr(design, keyword) is not None:
-                family.permit(keyword)
+        family = family.adapted(design.classes, list(design.random), not family.likelihood)
+        keywords = ("offset", "freq_weights", "var_weights", "strata")
+        check_keywords_apply(family, [k for k in keywords if getattr(design, k) is not None])
         if design.groups:
-            family.permit("groups")
+            check_keywords_apply(family, ["groups"])
         n = len(design.y)
         counts = np.ones(n) if design.freq_weights is None else design.freq_weights
         weights = counts
@@ -117,15 +118,16 @@ class Prepared:
         levels = np.column_stack([*design.random.values()]) if design.random else None
         sample = Sample(design.y, weights, counts, offset, design.strata, levels)
         family.check(sample, design.response_name)
-        family.check_rewritten(sample)
+        check_rewritten(family, sample)
         anchor = 0 if design.intercept else -1
-        if not (design.intercept or design.panel or family.centres(False)):
+        shift_free = not family.capabilities.has_intercept  # the loss ignores a shift of η
+        if not (design.intercept or design.panel or shift_free):
             anchor = constant_column(design.X)
         levelled = anchor >= 0 or design.panel is not None
         start = family.start(sample) if levelled else 0.0
         sample = replace(sample, offset=offset + start)
         X, scaling = standardise(
-            design.X, weights, counts, intercept=design.intercept, centre=family.centres(levelled)
+            design.X, weights, counts, intercept=design.intercept, centre=levelled or shift_free
         )
         design.X = None
         if anchor >= 0 and not design.intercept:

@@ -9,7 +9,6 @@ import numpy as np
 from hdscore import constants
 from hdscore.analysis.prepared import Absorption
 from hdscore.design.layout import LevelledTerm
-from hdscore.families import Family
 from hdscore.families.loss import Sample
 from hdscore.numerics.arrays import Array, Index, Mask, mask_of, ramp
 from hdscore.numerics.basis import Basis
@@ -116,11 +115,9 @@ class Roles:
         found[term.columns] = found[term.margins] = False
         return np.flatnonzero(found)
 
-    def incidental_share(self, family: Family, sample: Sample) -> float:
-        """See :class:`Problem`. It rises as the forced columns go from 5% to 10% of the rows."""
-        if not family.overfits(sample):
-            return 0.0
-        return float(ramp((self.forced.sum() - 1) / sample.size, 1 / constants.ROWS_PER_COLUMN))
+    def incidental_share(self, n: float) -> float:
+        """See :class:`Problem`. It rises as the forced columns go from 5% to 10% of the n rows."""
+        return float(ramp((self.forced.sum() - 1) / n, 1 / constants.ROWS_PER_COLUMN))
 
     def within(self, clusters: Index) -> list[LevelledTerm]:
         """The factors that are always kept, and whose levels each lie in one cluster."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hdscore.inference.scores import Estimates
+from hdscore.inference.one_step import CoreEstimates
 from hdscore.numerics.arrays import Array, Index, Mask, coefficients_of
 from hdscore.numerics.scaling import Scaling
 
@@ -16,7 +16,7 @@ class Effects:
     """Estimates of some columns, and the map to the user's units."""
 
     columns: Index
-    estimates: Estimates
+    estimates: CoreEstimates
     unit: Array
     origin: Array
     untested: Array | None = field(default=None, kw_only=True)  # estimates that have no error
@@ -70,7 +70,7 @@ class Units:
     anchor: int
     start: float
 
-    def effects(self, columns: Index, estimates: Estimates) -> Effects:
+    def effects(self, columns: Index, estimates: CoreEstimates) -> Effects:
         """Estimates of columns with their units."""
         unit = 1 / self.scaling.scale[columns]
         return Effects(columns, estimates, unit, self.start * unit * self.intercepts(columns))

@@ -12,7 +12,7 @@ from hdscore.analysis.assembly import assemble
 from hdscore.analysis.options import Options
 from hdscore.analysis.posing import pose
 from hdscore.analysis.prepared import Prepared, without_rows
-from hdscore.causal.treatment import Question, Scale, check_arms
+from hdscore.causal.treatment import EffectQuestion, Scale, check_arms
 from hdscore.exceptions import DataError
 from hdscore.families import Binomial, Family
 from hdscore.families.loss import Sample
@@ -39,7 +39,7 @@ class Task(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """A task's first stage. ``components`` are its principal components at all the rows."""
+    """A task's initial fit. ``components`` are its principal components at all the rows."""
 
     problem: Problem
     fit: Fit
@@ -74,7 +74,7 @@ class WorkingModel:
 
 
 def select(prepared: Prepared, options: Options, barred: Mask, task: Task) -> Selection | None:
-    """The default's first stage, unless the response is constant."""
+    """The default's initial fit, unless the response is constant."""
     if not np.ptp(task.y[task.rows]):
         return None
     sample, design = prepared.sample, prepared.design
@@ -165,7 +165,7 @@ class Answer(NamedTuple):
 class DoublyRobust:
     """The working models of a question. ``outcomes`` has each response's model in each arm."""
 
-    question: Question
+    question: EffectQuestion
     problem: Problem  # that of the propensity, which knows how the rows depend on each other
     weights: Array
     propensity: WorkingModel
@@ -176,7 +176,7 @@ class DoublyRobust:
     kept: Mask  # by trimming
 
     @classmethod
-    def of(cls, prepared: Prepared, options: Options, question: Question) -> DoublyRobust:
+    def of(cls, prepared: Prepared, options: Options, question: EffectQuestion) -> DoublyRobust:
         """Select and refit."""
         assigned, y, received = question.assigned, prepared.sample.y, 1.0 * question.treated
         responses = [(y, prepared.family, True)]

@@ -14,7 +14,7 @@ from hdscore.analysis.options import Options
 from hdscore.analysis.prepared import Prepared
 from hdscore.arguments import check_probability, check_whole
 from hdscore.causal.doubly_robust import Answer, DoublyRobust, allowance_for, with_allowance
-from hdscore.causal.treatment import Question
+from hdscore.causal.treatment import EffectQuestion
 from hdscore.design import Design
 from hdscore.exceptions import DataWarning, InferenceWarning, warn
 from hdscore.numerics import distributions
@@ -53,7 +53,7 @@ class TreatmentEffect:
     True
     """
 
-    def __init__(self, prepared: Prepared, options: Options, question: Question) -> None:
+    def __init__(self, prepared: Prepared, options: Options, question: EffectQuestion) -> None:
         self._fit = fit = DoublyRobust.of(prepared, options, question)
         self._design, self._balance = prepared.design, _balance_table(prepared, fit)
         levels = range(len(question.labels) * (question.by is not None))

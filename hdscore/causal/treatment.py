@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from hdscore.analysis import support
 from hdscore.analysis.prepared import Prepared
 from hdscore.arguments import choose, is_number
 from hdscore.exceptions import DataError, OptionError, UnknownNameError, listing
@@ -16,7 +17,7 @@ Scale = Literal["difference", "ratio"]
 _FEWEST = 3  # observations in each arm of each level
 
 
-class Question(NamedTuple):
+class EffectQuestion(NamedTuple):
     """``assigned`` marks the arm that the propensity is of: the instrument's, or the treated."""
 
     treatment: str
@@ -45,7 +46,7 @@ def read_question(
     instrument: Any,
     by: Any,
     trim: Any,
-) -> Question:
+) -> EffectQuestion:
     """Refuse what has no answer."""
     _check_model(prepared)
     default = "ate" if instrument is None else "late"
@@ -62,7 +63,7 @@ def read_question(
     name, levels, labels = None, np.zeros(len(treated), np.intp), [None]
     if by is not None:
         name, levels, labels = _factor(prepared, by, "by")
-    question = Question(
+    question = EffectQuestion(
         str(treatment),
         None if instrument is None else str(instrument),
         estimand,
@@ -79,7 +80,7 @@ def read_question(
     return question
 
 
-def check_arms(question: Question, counts: np.ndarray) -> None:
+def check_arms(question: EffectQuestion, counts: np.ndarray) -> None:
     """Refuse a level, or data, with nearly no rows in one arm."""
     cells = 2 * question.levels + question.assigned
     sizes = np.bincount(cells, counts, 2 * len(question.labels)).reshape(-1, 2).min(axis=1)
@@ -92,7 +93,7 @@ def check_arms(question: Question, counts: np.ndarray) -> None:
 
 
 def _check_model(prepared: Prepared) -> None:
-    prepared.family.permit_means("effect()")
+    support.Question("effect()", about_means=True).check_model(prepared.family)
     if prepared.design.holes is not None:
         raise OptionError(
             "effect() cannot use missing='impute', whose model gives every row the same effect. "

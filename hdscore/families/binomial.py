@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy.special import expit, logit
 
-from hdscore.exceptions import OptionError
-from hdscore.families.family import Family, GlmnetForm
+from hdscore.families.family import Capabilities, Description, Family, Firth, FitRules
 from hdscore.families.loss import Concerns, Loss, Point, RowLoss, Rows, Sample, overdispersion
 from hdscore.numerics.arrays import Array, Index, Mask
 from hdscore.numerics.columns import Columns
@@ -28,16 +29,13 @@ class Binomial(Family):
     """
 
     name = "binomial"
-    _title = "a logistic model"
     likelihood = True
-    response = "binary"
-    separable = True
-    firth = True
-    instead_of_absorbing = (
-        "Write the factor as C(name) before the bar. For small groups use hdscore.clogit, with "
-        "the factor as strata=."
+    capabilities = Capabilities(
+        response="binary",
+        glmnet="binomial",
+        instead_of_absorbing="Write the factor as C(name) before the bar. For small groups use "
+        "hdscore.clogit, with the factor as strata=.",
     )
-    ratio: str | None = "odds_ratio"
 
     def loss(self, y: Array, eta: Array) -> Array:
         return np.log1p(np.exp(-np.abs(eta))) + ((eta > 0) - y) * eta
@@ -58,14 +56,6 @@ class Binomial(Family):
     def bind(self, sample: Sample) -> Loss:
         return _BinomialLoss(self, sample)
 
-    def classical_from(self, sample: Sample) -> int:
-        # Shares of many trials are like counts; ones and zeros are soon separated.
-        shares = np.average((sample.y > 0) & (sample.y < 1), weights=sample.counts)
-        return 1 if shares > 0.5 else super().classical_from(sample)
-
-    def fold_labels(self, sample: Sample) -> Array:
-        return sample.y > 0.5
-
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         found = {}
         total = sample.weights.sum()
@@ -80,23 +70,26 @@ class Binomial(Family):
             found |= overdispersion(sample, point, df_resid, "Pass cov_type='HC3'.")
         return found
 
-    def separating(self, sample: Sample, X: Columns, columns: Index) -> Index:
-        found = np.zeros(len(columns), bool)
-        for block in X.blocks(len(columns)):
-            values = X.take(columns[block])
-            found[block] = split(values, sample.y > 0, sample.y < 1)
-        return columns[found]
+    def fit_rules(self, sample: Sample) -> FitRules:
+        # Shares of many trials are like counts; ones and zeros are soon separated.
+        shares = np.average((sample.y > 0) & (sample.y < 1), weights=sample.counts)
+        return FitRules(
+            separable=True,
+            firth=Firth(selected=True),
+            classical_from=1 if shares > 0.5 else None,
+            fold_labels=sample.y > 0.5,
+            separating=partial(_separating, sample.y),
+        )
 
-    def for_glmnet(self, sample: Sample, intercept: bool) -> GlmnetForm:
-        n, start = len(sample.y), float(sample.offset[0])
-        if np.ptp(sample.offset) > 0 or (start and not intercept):
-            raise OptionError(
-                "python-glmnet takes no offset in a logistic fit. Use solver='native'."
-            )
-        # LogitNet takes classes: each row enters once as a success and once as a failure.
-        weights = np.concatenate([sample.y * sample.weights, (1 - sample.y) * sample.weights])
-        rows = np.flatnonzero(weights)
-        return GlmnetForm("LogitNet", rows % n, (rows < n).astype(int), weights[rows], start)
+    def describe(self, sample: Sample) -> Description:
+        return Description(self.name, "a logistic model", "odds_ratio")
+
+
+def _separating(y: Array, X: Columns, columns: Index) -> Index:
+    found = np.zeros(len(columns), bool)
+    for block in X.blocks(len(columns)):
+        found[block] = split(X.take(columns[block]), y > 0, y < 1)
+    return columns[found]
 
 
 def split(values: Array, first: Mask, second: Mask) -> Mask:

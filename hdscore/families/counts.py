@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -13,13 +13,21 @@ from scipy.special import logsumexp
 from hdscore.arguments import is_number
 from hdscore.exceptions import DataError, OptionError
 from hdscore.families import simulation
-from hdscore.families.dispersion import AnyUnit, AtLeastOne, Dispersion
+from hdscore.families.dispersion import AnyScale, AtLeastOne, Dispersion
 from hdscore.families.error_distributions import (
     ErrorDistribution,
     NegativeBinomialCounts,
     Resampled,
 )
-from hdscore.families.family import Family, Refit
+from hdscore.families.family import (
+    KEYWORDS,
+    Capabilities,
+    Description,
+    Family,
+    Firth,
+    FitRules,
+    Refit,
+)
 from hdscore.families.loss import Concerns, Loss, Point, RowLoss, Rows, Sample, overdispersion
 from hdscore.families.simulation import Simulator
 from hdscore.numerics.arrays import TINY, Array
@@ -40,12 +48,8 @@ class Poisson(Family):
     """
 
     name = "poisson"
-    _title = "a Poisson model with the log link"
     likelihood = True
-    absorbing: Literal["counts"] | None = "counts"
-    separable = True
-    keywords = (*Family.keywords, "exposure")
-    ratio = "rate_ratio"
+    capabilities = Capabilities(keywords=(*KEYWORDS, "exposure"), absorbing="counts")
 
     def loss(self, y: Array, eta: Array) -> Array:
         return self.mean(eta) - y * np.minimum(eta, _LARGEST_ETA)
@@ -65,11 +69,8 @@ class Poisson(Family):
     def bind(self, sample: Sample) -> Loss:
         return _PoissonLoss(self, sample)
 
-    def classical_from(self, sample: Sample) -> int:
-        return 1
-
     def dispersion(self, scale: float | None) -> Dispersion:
-        return AnyUnit() if scale is None else super().dispersion(scale)
+        return AnyScale() if scale is None else super().dispersion(scale)
 
     def check(self, sample: Sample, response: str) -> None:
         if sample.y.min() < 0:
@@ -93,6 +94,12 @@ class Poisson(Family):
         return overdispersion(
             sample, point, df_resid, "Pass cov_type='HC3', or use hdscore.negbin."
         )
+
+    def fit_rules(self, sample: Sample) -> FitRules:
+        return FitRules(separable=True, classical_from=1)
+
+    def describe(self, sample: Sample) -> Description:
+        return Description(self.name, "a Poisson model with the log link", "rate_ratio")
 
 
 def log_ratio(sample: Sample) -> float:
@@ -131,7 +138,7 @@ class NegativeBinomial(Poisson):
     """
 
     name = "negbin"
-    absorbing = None
+    capabilities = replace(Poisson.capabilities, absorbing=None)
 
     def __init__(self, theta: float | None = None) -> None:
         if theta is not None and not (is_number(theta) and theta > 0):
@@ -183,20 +190,12 @@ class NegativeBinomial(Poisson):
             )
         return other
 
+    @property
     def nuisance(self) -> float | None:
         return None if self.known else self.alpha
 
-    def classical_from(self, sample: Sample) -> int:
-        return self.exact_projection_from()  # α is biased down in a fit of many columns
-
     def dispersion(self, scale: float | None) -> Dispersion:
         return AtLeastOne() if scale is None else super().dispersion(scale)
-
-    def reduces_bias(self, selected: bool, separated: bool) -> bool:
-        return separated and (selected or not self.alpha)  # glm.nb gives the limit
-
-    def overfits(self, sample: Sample) -> bool:
-        return False
 
     def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
         # Real counts often have heavier tails than any α gives them.
@@ -215,16 +214,20 @@ class NegativeBinomial(Poisson):
         remedy = "Leave theta to be estimated, or pass cov_type='HC3'."
         return overdispersion(sample, point, df_resid, remedy) if self.known else {}
 
-    def describe(self) -> str:
-        return f"{self.name} (theta = {1 / self.alpha if self.alpha else math.inf:.5g})"
+    def fit_rules(self, sample: Sample) -> FitRules:
+        # α is biased down in a fit of many columns, so the classical fit needs as many rows as in
+        # a logistic model. Under separation R's glm.nb gives the limit, and so does this.
+        firth = Firth(separated=not self.alpha)
+        return FitRules(separable=True, firth=firth, incidental_bias=False)
 
-    def in_words(self) -> str:
+    def describe(self, sample: Sample) -> Description:
         how = "given" if self.known else "estimated"
-        return f"a negative binomial model, with 1/theta {how} as {self.alpha:.4g},"
-
-    def facts(self, sample: Sample) -> list[tuple[str, str]]:
-        how = "given" if self.known else "estimated" if self.alpha else "Poisson"
-        return [("Dispersion, 1/theta", f"{self.alpha:.4g} ({how})")]
+        return Description(
+            f"{self.name} (theta = {1 / self.alpha if self.alpha else math.inf:.5g})",
+            f"a negative binomial model, with 1/theta {how} as {self.alpha:.4g},",
+            "rate_ratio",
+            (("Dispersion, 1/theta", f"{self.alpha:.4g} ({how if self.alpha else 'Poisson'})"),),
+        )
 
 
 class _Loss(RowLoss):

@@ -24,7 +24,7 @@ class Dispersion:
         # Clustered scores are measured only once a first fit has taken the signal out of them.
         return (False, True) if clustered else (False,)
 
-    def weight_unit(self, loss: Loss, sample: Sample, var_weights: Array | None) -> float:
+    def weight_scale(self, loss: Loss, sample: Sample, var_weights: Array | None) -> float:
         """What the weights are divided by under a sandwich, where only their ratios count."""
         return 1.0 if var_weights is None else float(np.average(var_weights, weights=sample.counts))
 
@@ -91,9 +91,9 @@ class NoLikelihood(Dispersion):
 class AtLeastOne(Dispersion):
     """φ = 1 for inference, while selection allows for overdispersion."""
 
-    def weight_unit(self, loss: Loss, sample: Sample, var_weights: Array | None) -> float:
+    def weight_scale(self, loss: Loss, sample: Sample, var_weights: Array | None) -> float:
         if var_weights is None or not np.any(sample.y % 1):
-            return super().weight_unit(loss, sample, var_weights)
+            return super().weight_scale(loss, sample, var_weights)
         # Rates and shares of unknown denominators: the unit in which they vary as the model says.
         return _null_dispersion(loss, sample)
 
@@ -104,17 +104,17 @@ class AtLeastOne(Dispersion):
         return pearson_squares(point) if np.ptp(sample.y) > 1 else None
 
 
-class AnyUnit(AtLeastOne):
+class AnyScale(AtLeastOne):
     """The same for a quasi-likelihood whose estimates do not depend on the response's unit.
 
     The floor of 1 and Firth's correction do, so under a sandwich one count is the smallest step
     between two responses.
     """
 
-    def weight_unit(self, loss: Loss, sample: Sample, var_weights: Array | None) -> float:
+    def weight_scale(self, loss: Loss, sample: Sample, var_weights: Array | None) -> float:
         step = np.diff(np.unique(np.append(sample.y, 0.0))).min()
         dispersion = _null_dispersion(loss, sample)
-        counted = step * Dispersion.weight_unit(self, loss, sample, var_weights)
+        counted = step * Dispersion.weight_scale(self, loss, sample, var_weights)
         if counted < _FINEST * dispersion:  # the response is continuous
             return dispersion * (_FINEST if var_weights is None else 1.0)
         whole = np.allclose(sample.y / step, np.rint(sample.y / step), rtol=0, atol=1e-3)
@@ -128,7 +128,7 @@ def _null_dispersion(loss: Loss, sample: Sample) -> float:
 class _ErrorVariance(Dispersion):
     """φ = σ² of a linear model, whose loss is RSS / 2."""
 
-    def weight_unit(self, loss: Loss, sample: Sample, var_weights: Array | None) -> float:
+    def weight_scale(self, loss: Loss, sample: Sample, var_weights: Array | None) -> float:
         return 1.0  # σ² absorbs it
 
     def at_refit(self, point: Point, df: float) -> float:

@@ -43,12 +43,12 @@ class ErrorDistribution(ABC):
         """The vectors, rescaled if independent rows would not give them this ``information``."""
         return vectors
 
-    def own_df(self, whitened: Callable[[], Array], df: float) -> Callable[[Array], Array]:
+    def variance_df(self, whitened: Callable[[], Array], df: float) -> Callable[[Array], Array]:
         """The degrees of freedom of the model's variance along each vector, or inf.
 
         It is finite where that variance rests on less than the fit's ``df`` does.
         """
-        return _no_own_df
+        return _no_variance_df
 
     def for_selection(self) -> ErrorDistribution:
         """The distribution by which a column's score must stand out to be selected."""
@@ -235,5 +235,5 @@ class Resampled(ErrorDistribution):
         return np.maximum(own / np.maximum(own.max(axis=0), TINY), 1e-30)
 
 
-def _no_own_df(vectors: Array) -> Array:
+def _no_variance_df(vectors: Array) -> Array:
     return np.full(vectors.shape[1], np.inf)

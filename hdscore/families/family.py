@@ -1,8 +1,14 @@
-"""What a family declares, and the loss that follows from three row-wise functions."""
+"""A family: the mathematics of one loss, and three records that describe it.
+
+:class:`Capabilities` says what the family accepts, and ``analysis/support.py`` checks every request
+against it. :class:`FitRules` says how a fit should treat the loss, and :class:`Description` what a
+report calls it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -24,17 +30,89 @@ from hdscore.numerics.arrays import Array, Index
 from hdscore.numerics.columns import Columns
 
 _ROW_WISE = ("loss", "gradient", "hessian")
-ROBUST = ("HC0", "HC1", "HC2", "HC3", "cluster")
+SANDWICHES = ("HC0", "HC1", "HC2", "HC3", "cluster")
+WITHOUT_LEVERAGES = ("nonrobust", "HC0", "HC1", "cluster")
+KEYWORDS = ("offset", "freq_weights", "var_weights", "groups")
 
 
-class GlmnetForm(NamedTuple):
-    """A sample as python-glmnet takes it. ``start`` is the part of the intercept in the offset."""
+@dataclass(frozen=True)
+class Capabilities:
+    """What a family accepts. The defaults suit any loss that is a sum over rows."""
 
-    estimator: str
-    rows: Index
-    y: Array
-    weights: Array
-    start: float
+    response: Literal["numeric", "binary", "survival", "classes"] = "numeric"
+    row_wise: bool = True  # the loss is a sum over rows
+    has_intercept: bool = True  # if not, the loss itself ignores a shift of the predictor
+    keywords: tuple[str, ...] = KEYWORDS  # those of the model, such as weights and strata
+    cov_types: tuple[str, ...] = ("nonrobust", *SANDWICHES)
+    cov_limit: str = "its loss is not a likelihood"  # why the other types do not apply
+    robust_by_default: bool = False
+    weights_need_sandwich: bool = False  # a weight multiplies a row's loss, and is no precision
+    classical_tails: Literal["auto", "normal"] = "normal"  # those that match other software
+    absorbing: Literal["numbers", "counts"] | None = None  # a level of zero counts says nothing
+    instead_of_absorbing: str = "Write the factor as C(name) before the bar."
+    matched: bool = False  # the strata are sets of rows that make one term of the loss together
+    random: bool = False  # the formula may have random intercepts
+    cause: Any = None  # the status of interest, where risks compete
+    glmnet: Literal["gaussian", "binomial"] | None = None  # the same family in python-glmnet
+    without_means: str = ""  # why a question about the mean has no answer, after its name
+
+
+class Firth(NamedTuple):
+    """The refits that take Firth's correction, if the loss has one."""
+
+    selected: bool = False  # after a selection
+    selected_and_separated: bool = True
+    separated: bool = True  # a classical fit; without it, that fit equals other software's
+
+
+NEVER = Firth(False, False, False)
+
+
+@dataclass(frozen=True)
+class FitRules:
+    """How a fit should treat a loss on one sample.
+
+    The two thresholds are in rows a column. From ``exact_projection_from`` on, the exact projection
+    widens intervals by 5% at most. From ``classical_from`` on, a fit of every column gives sound
+    variances; None stands for the other threshold.
+    """
+
+    separable: bool = False  # the loss can fall for ever along a direction
+    firth: Firth = Firth()
+    exact_projection_from: int = field(default_factory=lambda: constants.ROWS_PER_COLUMN)
+    classical_from: int | None = None
+    incidental_bias: bool = True  # a separable loss overstates effects beside many others
+    # The expected number of noise columns that may join a refit after the lasso
+    late_entries: float = field(default_factory=lambda: constants.CHANCE_LATE)
+    fold_labels: Array | None = None  # classes that cross-validation spreads over its folds
+    # Picks from some columns of a design those that alone separate the outcomes
+    separating: Callable[[Columns, Index], Index] = lambda X, columns: columns[:0]
+
+    @property
+    def rows_for_classical(self) -> int:
+        """The rows a column from which a fit of every column gives sound variances."""
+        return self.exact_projection_from if self.classical_from is None else self.classical_from
+
+    @property
+    def overfits(self) -> bool:
+        """Whether effects with few rows each bias the others' estimates and variances."""
+        return self.separable and self.incidental_bias and self.rows_for_classical > 1
+
+    def reduces_bias(self, selected: bool, separated: bool) -> bool:
+        """Whether a refit takes Firth's correction."""
+        if selected:
+            return self.firth.selected_and_separated if separated else self.firth.selected
+        return separated and self.firth.separated
+
+
+class Description(NamedTuple):
+    """What reports say of a fitted family."""
+
+    label: str  # the name with any options, for a summary
+    title: str  # the model, as a paper's methods would name it
+    ratio: str | None = None  # what exp(coefficient) is called
+    facts: tuple[tuple[str, str], ...] = ()  # more lines for the head of a summary
+    variances: tuple[tuple[str, float], ...] = ()  # of any random intercepts, by their factor
 
 
 class Refit(NamedTuple):
@@ -79,36 +157,19 @@ class Family:
     #: Whether the loss is a negative log-likelihood, so that its Hessian is a variance.
     likelihood = False
 
-    # The rest serves the built-in families and is not a stable interface. Only this package
-    # reads these properties; the other layers call the methods that follow from them.
-    response: Literal["numeric", "binary", "survival", "classes"] = "numeric"
-    _title = ""  # the model, as a paper's methods would name it
-    row_wise = True  # the loss is a sum over rows
-    has_intercept = True
-    separable = False  # the loss can fall for ever along a direction
-    firth = False  # refits are bias-reduced even without separation
-    keeps_limit = False  # a separated classical fit is not, so that it equals other software's
-    robust_by_default = False
-    cov_types: tuple[str, ...] = ("nonrobust", *ROBUST)
-    cov_limit = ""  # why the other covariance types do not apply
-    keywords: tuple[str, ...] = ("offset", "freq_weights", "var_weights", "groups")
-    absorbing: Literal["numbers", "counts"] | None = None  # a level of zero counts says nothing
-    instead_of_absorbing = "Write the factor as C(name) before the bar."
-    ratio: str | None = None  # what exp(coefficient) is called
+    # The rest serves the built-in families and is not a stable interface.
+    capabilities = Capabilities()
+    class_count = 0  # the number of classes that have a linear predictor each
 
     # What a built-in family derives from the form of its loss, and a subclass with another cannot
     _shortcuts: tuple[str, ...] = (
-        *(
-            "bind",
-            "start",
-            "path",
-            "error_distribution",
-            "_model_distribution",
-            "dispersion",
-            "simulator",
-            "classical_from",
-        ),
-        *("for_glmnet", "absorbing", "firth", "ratio", "_title"),
+        "bind",
+        "start",
+        "path",
+        "error_distribution",
+        "_model_distribution",
+        "dispersion",
+        "simulator",
     )
     _rewritten: tuple[str, ...] = ()  # the row-wise functions that replace a built-in family's
 
@@ -117,10 +178,8 @@ class Family:
         base: Any = next(c for c in cls.__mro__ if c.__module__.startswith(f"{__package__}."))
         if base is not Family:
             cls._rewritten = tuple(k for k in _ROW_WISE if getattr(cls, k) is not getattr(base, k))
-        own = [c for c in cls.__mro__ if c not in base.__mro__]
-        for name in cls._shortcuts if cls._rewritten else ():
-            if not any(name in vars(c) for c in own):
-                setattr(cls, name, getattr(Family, name))
+        if cls._rewritten:
+            _forget_shortcuts(cls, base)
 
     def loss(self, y: Array, eta: Array) -> Array:
         """The loss of each row.
@@ -193,156 +252,25 @@ class Family:
         """The loss on a sample."""
         return RowLoss(self, sample)
 
+    def adapted(self, classes: Sequence[Any], factors: Sequence[str], robust: bool) -> Family:
+        """The family for a response's classes, factors of random intercepts, and a sandwich."""
+        return self
+
+    @property
     def nuisance(self) -> float | None:
-        """The present value of a parameter of its own that is to be estimated, if it has one."""
+        """The present value of a parameter that is estimated beside the coefficients, if any."""
         return None
 
     def updated(self, sample: Sample, eta: Array, refit: Refit | None) -> Family:
         """The family with that parameter estimated at ``eta``: a penalised fit, or a ``refit``."""
         return self
 
-    def with_covariance(self, sample: Sample, robust: bool) -> Family:
-        """The family as a sandwich needs it, or as the model's variance does."""
-        return self
-
-    def with_factors(self, names: Sequence[str]) -> Family:
-        """The family for random intercepts of these factors, if it has any."""
-        return self
-
-    def variances(self) -> dict[str, float]:
-        """Those of any random intercepts, by their factor."""
-        return {}
-
-    def with_classes(self, labels: Sequence[Any]) -> Family:
-        """The family for a response whose classes have these labels, if it has any."""
-        return self
-
-    def class_count(self) -> int:
-        """The number of classes that have a linear predictor each, or 0."""
-        return 0
-
-    def sets(self, sample: Sample) -> Index | None:
-        """The codes of any sets of rows that make one term of the loss together."""
-        return None
-
     def check(self, sample: Sample, response: str) -> None:
         """Refuse a sample that the family cannot model."""
-
-    def check_rewritten(self, sample: Sample) -> None:
-        """Refuse a subclass whose row-wise functions cannot be used, or belong to two losses."""
-        if not self._rewritten:
-            return
-        what = f"Family {self.name!r} overrides {' and '.join(self._rewritten)}"
-        if not self.row_wise:
-            raise OptionError(
-                f"{what}, but the loss of its base class is not a sum over rows. Subclass "
-                "hdscore.families.Family instead."
-            )
-        y, step = sample.y, 1e-5
-        eta = sample.offset + self.start(sample) + 0.1 * np.cos(np.arange(len(y)))
-        for value, slope in zip(_ROW_WISE, _ROW_WISE[1:], strict=False):
-            if slope not in self._rewritten and value in self._rewritten:
-                above, below = (getattr(self, value)(y, eta + h) for h in (step, -step))
-                given = getattr(self, slope)(y, eta)
-                if np.abs((above - below) / (2 * step) - given).sum() > 1e-2 * np.abs(given).sum():
-                    raise OptionError(
-                        f"{what}, but the {slope} that it inherits is not the derivative of its "
-                        f"{value}. Define loss, gradient and hessian together."
-                    )
 
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         """Reasons to doubt a fit."""
         return {}
-
-    def fold_labels(self, sample: Sample) -> Array | None:
-        """Classes that cross-validation spreads evenly over its folds."""
-        return None
-
-    def residuals(self, sample: Sample, point: Point) -> Array:
-        """The response less its prediction."""
-        return sample.y - self.mean(point.eta + sample.offset)
-
-    def reading(self) -> dict[str, Any]:
-        """How the design is read for this family."""
-        refusal = (
-            f"The {self.name} family cannot absorb effects: with few rows a level they would bias "
-            f"the other estimates. {self.instead_of_absorbing}"
-        )
-        return {
-            "response": self.response,
-            "drop_intercept": not self.has_intercept,
-            "absorbing": self.absorbing or OptionError(refusal),
-        }
-
-    def absorbs(self) -> bool:
-        """Whether effects can be absorbed."""
-        return self.absorbing is not None
-
-    def centres(self, intercept: bool) -> bool:
-        """Whether columns may be centred: an intercept, or the loss itself, absorbs a shift."""
-        return intercept or not self.has_intercept
-
-    def permit(self, keyword: str) -> None:
-        """Refuse a keyword of the model that does not apply."""
-        if ("var_weights" if keyword == "sampling_weights" else keyword) not in self.keywords:
-            raise OptionError(
-                f"{keyword} does not apply to the {self.name} family, which takes "
-                f"{', '.join(self.keywords)}. Leave it out."
-            )
-
-    def default_cov_type(self, sandwich: str) -> str:
-        """The covariance for independent rows, given the sandwich that the method prefers."""
-        if self.likelihood and not self.robust_by_default:
-            return "nonrobust"
-        return sandwich if sandwich in self.cov_types else "HC0"
-
-    def permit_cov_type(self, cov_type: str) -> None:
-        """Refuse a covariance that does not apply."""
-        usable = [name for name in self.cov_types if self.likelihood or name != "nonrobust"]
-        usable += ["HAC", "hac-groupsum"] * ("cluster" in usable)
-        if cov_type not in usable:
-            reason = self.cov_limit or "its loss is not a likelihood"
-            raise OptionError(
-                f"cov_type={cov_type!r} does not apply to the {self.name} family: {reason}. "
-                f"Use one of {', '.join(map(repr, usable))}."
-            )
-
-    def permit_means(self, what: str) -> None:
-        """Refuse a question about the mean of the response, if the model has none."""
-        if not (self.row_wise and self.has_intercept):
-            raise OptionError(
-                f"{what} is about the mean of the response, which the {self.name} model does not "
-                "give. Use ols, logit or poisson: for one class against the others, say, or for an "
-                "event by a fixed time."
-            )
-
-    def permit_score_projection(self) -> None:
-        """Refuse (2.8) unless the rows' squared scores estimate the Hessian."""
-        if not (self.likelihood and self.row_wise):
-            raise OptionError(
-                "projection='score' (2.8) needs a log-likelihood that is a sum over rows, which "
-                f"the {self.name} loss is not. Use 'auto', 'lasso' or 'dantzig'."
-            )
-
-    def exact_projection_from(self) -> int:
-        """The rows a column from which the exact projection widens intervals by 5% at most."""
-        return constants.ROWS_PER_COLUMN if self.row_wise else constants.CLASSICAL_FROM
-
-    def classical_from(self, sample: Sample) -> int:
-        """The rows a column from which a fit of every column gives sound variances."""
-        return self.exact_projection_from()
-
-    def overfits(self, sample: Sample) -> bool:
-        """Whether effects with few rows each bias the others' estimates and variances."""
-        return self.separable and self.classical_from(sample) > 1
-
-    def classical_tails(self) -> Literal["auto", "normal"]:
-        """The tails at ``lam=0, lam_w=0``: those under which the answer is other software's."""
-        return "normal"
-
-    def late_entries(self) -> float:
-        """The expected number of noise columns that may join a refit after the lasso."""
-        return constants.CHANCE_LATE
 
     def dispersion(self, scale: float | None) -> Dispersion:
         """What is known of the scores' variance, given the user's ``scale``."""
@@ -353,7 +281,7 @@ class Family:
             )
         if not self.likelihood:
             return NoLikelihood()
-        return AtLeastOne() if self.row_wise else Dispersion()
+        return AtLeastOne() if self.capabilities.row_wise else Dispersion()
 
     def path(self, loss: Loss, point: Point) -> Straight:
         """How a score is taken from ``point`` to a null value."""
@@ -392,42 +320,13 @@ class Family:
             "exp(eta) or a probability. Define mean(eta) so, or write your own simulation."
         )
 
-    def diverging(self, columns: Index, step: Array) -> Index:
-        """The columns that run to infinity, given a Newton step that fails to shrink."""
-        sizes = np.abs(step)
-        return columns[sizes > 1e-3 * sizes.max()] if self.separable else columns[:0]
+    def fit_rules(self, sample: Sample) -> FitRules:
+        """How a fit should treat the loss on this sample."""
+        return FitRules()
 
-    def reduces_bias(self, selected: bool, separated: bool) -> bool:
-        """Whether a refit takes Firth's correction, if the loss has one."""
-        return separated or self.firth if selected else separated and not self.keeps_limit
-
-    def separating(self, sample: Sample, X: Columns, columns: Index) -> Index:
-        """Those of the columns that alone separate the outcomes."""
-        return columns[:0]
-
-    def for_glmnet(self, sample: Sample, intercept: bool) -> GlmnetForm:
-        """The sample as python-glmnet takes it, or an error that says why it cannot."""
-        raise OptionError(
-            f"python-glmnet has the gaussian and binomial families, not {self.name}. "
-            "Use solver='native'."
-        )
-
-    def ratios(self, coefficients: Array) -> dict[str, Array]:
-        """Coefficients as ratios, by the ratio's name; empty if the family has none."""
-        with np.errstate(over="ignore"):
-            return {self.ratio: np.exp(coefficients)} if self.ratio else {}
-
-    def describe(self) -> str:
-        """The name with any options, for a summary."""
-        return self.name
-
-    def in_words(self) -> str:
-        """The model, for a methods paragraph."""
-        return self._title or f"a model with the loss {self.name!r}"
-
-    def facts(self, sample: Sample) -> list[tuple[str, str]]:
-        """More lines for the head of a summary."""
-        return []
+    def describe(self, sample: Sample) -> Description:
+        """What reports say of the family, as fitted to this sample."""
+        return Description(self.name, f"a model with the loss {self.name!r}")
 
     def _lacks(self, method: str) -> OptionError:
         return OptionError(
@@ -437,3 +336,46 @@ class Family:
 
     def __repr__(self) -> str:
         return f"<hdscore family {self.name!r}>"
+
+
+def _forget_shortcuts(cls: Any, base: Any) -> None:
+    """Make a subclass with another loss give up what rested on that of its built-in ``base``."""
+
+    def fit_rules(self: Family, sample: Sample) -> FitRules:
+        rules = base.fit_rules(self, sample)
+        return replace(rules, firth=rules.firth._replace(selected=False), classical_from=None)
+
+    def describe(self: Family, sample: Sample) -> Description:
+        title = Family.describe(self, sample).title
+        return base.describe(self, sample)._replace(title=title, ratio=None)
+
+    general = {name: getattr(Family, name) for name in cls._shortcuts}
+    general |= {"fit_rules": fit_rules, "describe": describe}
+    general["capabilities"] = replace(base.capabilities, absorbing=None, glmnet=None)
+    users = [c for c in cls.__mro__ if c not in base.__mro__]
+    for name, value in general.items():
+        if not any(name in vars(c) for c in users):
+            setattr(cls, name, value)
+
+
+def check_rewritten(family: Family, sample: Sample) -> None:
+    """Refuse a subclass whose row-wise functions cannot be used, or belong to two losses."""
+    if not family._rewritten:
+        return
+    what = f"Family {family.name!r} overrides {' and '.join(family._rewritten)}"
+    if not family.capabilities.row_wise:
+        raise OptionError(
+            f"{what}, but the loss of its base class is not a sum over rows. Subclass "
+            "hdscore.families.Family instead."
+        )
+    y, step = sample.y, 1e-5
+    eta = sample.offset + family.start(sample) + 0.1 * np.cos(np.arange(len(y)))
+    for value, slope in zip(_ROW_WISE, _ROW_WISE[1:], strict=False):
+        if slope not in family._rewritten and value in family._rewritten:
+            above, below = (getattr(family, value)(y, eta + h) for h in (step, -step))
+            given = getattr(family, slope)(y, eta)
+            if np.abs((above - below) / (2 * step) - given).sum() > 1e-2 * np.abs(given).sum():
+                raise OptionError(
+                    f"{what}, but the {slope} that it inherits is not the derivative of its "
+                    f"{value}. Define loss, gradient and hessian together."
+                )

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
 
 from hdscore.exceptions import DataError
 from hdscore.families.dispersion import Dispersion, Estimated, Known
 from hdscore.families.error_distributions import ErrorDistribution, Resampled
-from hdscore.families.family import Family, GlmnetForm
+from hdscore.families.family import Capabilities, Description, Family, FitRules
 from hdscore.families.loss import Loss, Point, Quadratic, Rows, Sample, Straight
 from hdscore.numerics.arrays import Array
 from hdscore.numerics.hessians import Diagonal
@@ -27,9 +27,8 @@ class Gaussian(Family):
     """
 
     name = "gaussian"
-    _title = "a linear model"
     likelihood = True
-    absorbing: Literal["numbers"] | None = "numbers"
+    capabilities = Capabilities(absorbing="numbers", glmnet="gaussian")
     _shortcuts = (*Family._shortcuts, "likelihood")  # it is one only together with σ²
 
     def loss(self, y: Array, eta: Array) -> Array:
@@ -55,9 +54,6 @@ class Gaussian(Family):
         weights = Diagonal(sample.weights)
         return Quadratic(sample.y - sample.offset, weights, weights.trace)
 
-    def classical_from(self, sample: Sample) -> int:
-        return 1
-
     def dispersion(self, scale: float | None) -> Dispersion:
         return Estimated() if scale is None else Known(scale)
 
@@ -67,9 +63,11 @@ class Gaussian(Family):
     def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
         return Resampled(sample, robust, fitted, None)
 
-    def for_glmnet(self, sample: Sample, intercept: bool) -> GlmnetForm:
-        rows = np.arange(len(sample.y))
-        return GlmnetForm("ElasticNet", rows, sample.y - sample.offset, sample.weights, 0.0)
+    def fit_rules(self, sample: Sample) -> FitRules:
+        return FitRules(classical_from=1)
+
+    def describe(self, sample: Sample) -> Description:
+        return Description(self.name, "a linear model")
 
 
 # Least squares as a working model.
@@ -87,5 +85,7 @@ class Sandwich(Gaussian):
     """
 
     name = "sandwich"
-    _title = "the best linear predictor"
-    robust_by_default = True
+    capabilities = replace(Gaussian.capabilities, robust_by_default=True)
+
+    def describe(self, sample: Sample) -> Description:
+        return Description(self.name, "the best linear predictor")

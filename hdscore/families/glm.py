@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,15 @@ from hdscore.families.binomial import Binomial
 from hdscore.families.counts import log_ratio
 from hdscore.families.dispersion import Dispersion, Pearson
 from hdscore.families.error_distributions import ErrorDistribution, LinkedBernoulli
-from hdscore.families.family import Family, GlmnetForm, Refit
+from hdscore.families.family import (
+    KEYWORDS,
+    NEVER,
+    Capabilities,
+    Description,
+    Family,
+    FitRules,
+    Refit,
+)
 from hdscore.families.loss import Concerns, Loss, Point, RowLoss, Sample
 from hdscore.families.simulation import Simulator
 from hdscore.numerics.arrays import Array
@@ -106,14 +115,13 @@ class Glm(Family):
 class _OtherLink(Glm, Binomial):
     """What the binomial models share whose link is not the logit."""
 
+    capabilities = replace(Binomial.capabilities, glmnet=None)
+
     def _model_distribution(self, sample: Sample, robust: bool) -> ErrorDistribution | None:
         return LinkedBernoulli(sample, robust, self.logarithms, self.skewness)
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
         return simulation.shares(sample, self.mean(eta + sample.offset), df)
-
-    def for_glmnet(self, sample: Sample, intercept: bool) -> GlmnetForm:
-        return Family.for_glmnet(self, sample, intercept)
 
 
 class BinomialLink(_OtherLink):
@@ -137,8 +145,6 @@ class BinomialLink(_OtherLink):
 
     def __init__(self, link: str = "probit") -> None:
         self.name = self.link = choose("link", link, list(LINKS))
-        self._title = f"a binomial model with the {link} link"
-        self.ratio = "hazard_ratio" if link == "cloglog" else None
 
     def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
         mean, rest, slope = LINKS[self.link].logarithms(eta)
@@ -151,6 +157,10 @@ class BinomialLink(_OtherLink):
     def start(self, sample: Sample) -> float:
         share, offset = np.average([sample.y, sample.offset], weights=sample.weights, axis=1)
         return float(LINKS[self.link].predictor(share) - offset)
+
+    def describe(self, sample: Sample) -> Description:
+        ratio = "hazard_ratio" if self.link == "cloglog" else None
+        return Description(self.name, f"a binomial model with the {self.link} link", ratio)
 
 
 class LogBinomial(_OtherLink):
@@ -168,12 +178,11 @@ class LogBinomial(_OtherLink):
     """
 
     name = "log-binomial"
-    _title = "a binomial model with the log link"
-    ratio = "risk_ratio"
 
     def __init__(self) -> None:
         self.highest = constants.HIGHEST_RISK[0]
 
+    @property
     def nuisance(self) -> float | None:
         return self.highest
 
@@ -193,9 +202,6 @@ class LogBinomial(_OtherLink):
     def start(self, sample: Sample) -> float:
         return log_ratio(sample)
 
-    def reduces_bias(self, selected: bool, separated: bool) -> bool:
-        return False  # Jeffreys' prior would draw the risks towards 1
-
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         found = super().concerns(sample, point, df_resid, robust)
         if count := int(np.sum(self.mean(point.eta + sample.offset) > 1)):
@@ -204,6 +210,13 @@ class LogBinomial(_OtherLink):
                 "not describe it. Use hdscore.poisson with cov_type='HC3'."
             )
         return found
+
+    def fit_rules(self, sample: Sample) -> FitRules:
+        # Jeffreys' prior would draw the risks towards 1.
+        return replace(super().fit_rules(sample), firth=NEVER)
+
+    def describe(self, sample: Sample) -> Description:
+        return Description(self.name, "a binomial model with the log link", "risk_ratio")
 
 
 class Tweedie(Glm):
@@ -224,15 +237,12 @@ class Tweedie(Glm):
     """
 
     name = "tweedie"
-    keywords = (*Family.keywords, "exposure")
-    ratio = "mean_ratio"
+    capabilities = Capabilities(keywords=(*KEYWORDS, "exposure"))
 
     def __init__(self, power: float = 1.5) -> None:
         if not (is_number(power) and 1 <= power <= 3):
             raise OptionError(f"power={power!r} is not valid. Pass a number from 1 to 3.")
         self.power, self.name = float(power), _POWERS.get(power, "tweedie")
-        self.separable = power < 2  # by zeros
-        self._title = f"a model with the log link and a variance proportional to mean^{power:g}"
 
     def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
         eta = eta.clip(-_FARTHEST, _FARTHEST)
@@ -272,18 +282,20 @@ class Tweedie(Glm):
     def _model_distribution(self, sample: Sample, robust: bool) -> ErrorDistribution | None:
         return None
 
-    def reduces_bias(self, selected: bool, separated: bool) -> bool:
-        return False  # Jeffreys' prior would depend on the response's unit
-
-    def overfits(self, sample: Sample) -> bool:
-        return False
-
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
         means = self.mean(eta + sample.offset)
         return simulation.amounts(sample, means, self.power, df, precise=not robust)
 
-    def describe(self) -> str:
-        return f"tweedie (power {self.power:g})" if self.name == "tweedie" else self.name
+    def fit_rules(self, sample: Sample) -> FitRules:
+        # Below the power 2, zeros can separate. Jeffreys' prior would depend on the response's scale.
+        return FitRules(separable=self.power < 2, firth=NEVER, incidental_bias=False)
+
+    def describe(self, sample: Sample) -> Description:
+        return Description(
+            f"tweedie (power {self.power:g})" if self.name == "tweedie" else self.name,
+            f"a model with the log link and a variance proportional to mean^{self.power:g}",
+            "mean_ratio",
+        )
 
 
 class _GlmLoss(RowLoss):

@@ -10,7 +10,7 @@ A few dozen roots make that exact to rounding, however large the set.
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logit
@@ -18,7 +18,7 @@ from scipy.special import logit
 from hdscore import constants
 from hdscore.exceptions import DataError, OptionError
 from hdscore.families.error_distributions import Bernoulli, ErrorDistribution
-from hdscore.families.family import Family
+from hdscore.families.family import WITHOUT_LEVERAGES, Capabilities, Description, Family, FitRules
 from hdscore.families.loss import Concerns, Loss, Point, Rows, Sample
 from hdscore.families.simulation import Simulator
 from hdscore.numerics import memory
@@ -167,23 +167,20 @@ class ConditionalLogit(Family):
     """
 
     name = "clogit"
-    _title = "a conditional logistic model"
     likelihood = True
-    response = "binary"
-    row_wise = False
-    has_intercept = False
-    separable = True
-    cov_types = ("nonrobust", "HC0", "HC1", "cluster")
-    cov_limit = "a conditional likelihood gives rows no leverages"
-    keywords = ("offset", "var_weights", "groups", "strata")
-    instead_of_absorbing = "Pass the factor as strata=, or write it as C(name) before the bar."
-    ratio = "odds_ratio"
+    capabilities = Capabilities(
+        response="binary",
+        row_wise=False,
+        has_intercept=False,
+        matched=True,
+        keywords=("offset", "var_weights", "groups", "strata"),
+        cov_types=WITHOUT_LEVERAGES,
+        cov_limit="a conditional likelihood gives rows no leverages",
+        instead_of_absorbing="Pass the factor as strata=, or write it as C(name) before the bar.",
+    )
 
     def mean(self, eta: Array) -> Array:
         return np.exp(eta)
-
-    def reading(self) -> dict[str, Any]:
-        return super().reading() | {"matched": True}
 
     def check(self, sample: Sample, response: str) -> None:
         if sample.strata is None:
@@ -199,13 +196,6 @@ class ConditionalLogit(Family):
                 "set one weight, and each subject a row."
             )
 
-    def sets(self, sample: Sample) -> Index | None:
-        return sample.strata
-
-    def late_entries(self) -> float:
-        # Within small sets strong effects hide each other, and one left out shrinks all the rest.
-        return constants.CHANCE_SELECTED
-
     def bind(self, sample: Sample) -> Loss:
         assert sample.strata is not None
         several = np.bincount(sample.strata, sample.y).max() > 1
@@ -217,12 +207,6 @@ class ConditionalLogit(Family):
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
         return _SeveralCases(sample).simulator(eta)
 
-    def residuals(self, sample: Sample, point: Point) -> Array:
-        return -point.gradient / sample.weights
-
-    def facts(self, sample: Sample) -> list[tuple[str, str]]:
-        return [("No. Cases", f"{sample.y.sum():,.0f}")]
-
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         if (cases := min(sample.y.sum(), np.sum(1 - sample.y))) >= _FEW_SETS:
             return {}
@@ -233,6 +217,19 @@ class ConditionalLogit(Family):
                 "sets."
             )
         }
+
+    def fit_rules(self, sample: Sample) -> FitRules:
+        # Within small sets strong effects hide each other, and one left out shrinks all the rest.
+        # So columns join the refit more readily than in other models.
+        return FitRules(
+            separable=True,
+            exact_projection_from=constants.CLASSICAL_FROM,
+            late_entries=constants.CHANCE_SELECTED,
+        )
+
+    def describe(self, sample: Sample) -> Description:
+        cases = "No. Cases", f"{sample.y.sum():,.0f}"
+        return Description(self.name, "a conditional logistic model", "odds_ratio", (cases,))
 
 
 def _same_within(values: Array, strata: Index) -> bool:

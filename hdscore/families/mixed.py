@@ -7,15 +7,15 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from hdscore.exceptions import DataError, OptionError
+from hdscore.exceptions import DataError
 from hdscore.families.dispersion import Correlated, Dispersion
 from hdscore.families.error_distributions import ErrorDistribution, Resampled
-from hdscore.families.family import Family, GlmnetForm, Refit
+from hdscore.families.family import Capabilities, Description, Family, Refit
 from hdscore.families.gaussian import Gaussian
 from hdscore.families.loss import Loss, Quadratic, Rows, Sample
 from hdscore.families.simulation import Simulator, additive
@@ -189,31 +189,24 @@ class RandomIntercepts(Gaussian):
     """
 
     name = "mixedlm"
-    row_wise = False
-    absorbing = None
-    cov_types = ("nonrobust",)
-    cov_limit = "the random intercepts model the dependence. For a sandwich, use ols with groups="
-    keywords = ("offset", "freq_weights", "var_weights")
+    capabilities = Capabilities(
+        row_wise=False,
+        random=True,
+        keywords=("offset", "freq_weights", "var_weights"),
+        cov_types=("nonrobust",),
+        cov_limit="the random intercepts model the dependence. For a sandwich, use ols with groups=",
+        classical_tails="auto",  # which have Satterthwaite's degrees of freedom
+        without_means="does not take random intercepts. Use hdscore.ols, with groups=.",
+    )
 
     def __init__(self) -> None:
         self.factors: list[str] = []
         self.relative, self.scale = np.empty(0), 1.0  # the variances over σ², and σ²
 
-    def reading(self) -> dict[str, Any]:
-        return {**super().reading(), "random": True}
-
-    def with_factors(self, names: Sequence[str]) -> Family:
+    def adapted(self, classes: Sequence[Any], factors: Sequence[str], robust: bool) -> Family:
         other = copy.copy(self)
-        other.factors, other.relative = list(names), np.ones(len(names))
+        other.factors, other.relative = list(factors), np.ones(len(factors))
         return other
-
-    def permit(self, keyword: str) -> None:
-        if keyword == "sampling_weights":
-            raise OptionError("Sampling weights need a sandwich. Use hdscore.ols, with groups=.")
-        super().permit(keyword)
-
-    def permit_means(self, what: str) -> None:
-        raise OptionError(f"{what} does not take random intercepts. Use hdscore.ols, with groups=.")
 
     def check(self, sample: Sample, response: str) -> None:
         super().check(sample, response)
@@ -228,6 +221,7 @@ class RandomIntercepts(Gaussian):
         precision = Precision(_dummies(sample), self.relative)
         return _Whitened(sample.y - sample.offset, precision, precision.trace)
 
+    @property
     def nuisance(self) -> float | None:
         return float(np.prod(1 + 10 * self.relative))  # one number that moves with any of them
 
@@ -239,12 +233,6 @@ class RandomIntercepts(Gaussian):
         if not np.allclose(ratios, self.relative, _STEADY, _STEADY**2):
             other.relative = ratios
         return other
-
-    def exact_projection_from(self) -> int:
-        return Gaussian().exact_projection_from()
-
-    def classical_tails(self) -> Literal["auto", "normal"]:
-        return "auto"  # which have Satterthwaite's degrees of freedom
 
     def dispersion(self, scale: float | None) -> Dispersion:
         return Correlated() if scale is None else Family.dispersion(self, scale)
@@ -264,28 +252,20 @@ class RandomIntercepts(Gaussian):
             means + within(u, rng) - (sample.y - own) + levels.sums.T @ rng.normal(0, spreads)
         )
 
-    def for_glmnet(self, sample: Sample, intercept: bool) -> GlmnetForm:
-        return Family.for_glmnet(self, sample, intercept)
-
-    def variances(self) -> dict[str, float]:
-        return dict(zip(self.factors, (self.scale * self.relative).tolist(), strict=True))
-
-    def describe(self) -> str:
-        shown = ", ".join(f"{name} {value:.4g}" for name, value in self.variances().items())
-        return f"{self.name} (variances: {shown}, residual {self.scale:.4g})"
-
-    def in_words(self) -> str:
-        return (
-            f"a linear model with random intercepts for {' and '.join(map(repr, self.factors))}, "
-            "with their variances by REML and Satterthwaite's degrees of freedom,"
-        )
-
-    def facts(self, sample: Sample) -> list[tuple[str, str]]:
+    def describe(self, sample: Sample) -> Description:
+        variances = tuple(zip(self.factors, (self.scale * self.relative).tolist(), strict=True))
+        shown = ", ".join(f"{name} {value:.4g}" for name, value in variances)
         sizes = _levels_of(sample).max(axis=0) + 1
-        return [
-            (f"Variance of {name}", f"{value:.5g} ({size:,} levels)")
-            for (name, value), size in zip(self.variances().items(), sizes, strict=True)
-        ]
+        return Description(
+            f"{self.name} (variances: {shown}, residual {self.scale:.4g})",
+            f"a linear model with random intercepts for {' and '.join(map(repr, self.factors))}, "
+            "with their variances by REML,",
+            facts=tuple(
+                (f"Variance of {name}", f"{value:.5g} ({size:,} levels)")
+                for (name, value), size in zip(variances, sizes, strict=True)
+            ),
+            variances=variances,
+        )
 
 
 class _Whitened(Quadratic):
@@ -314,7 +294,7 @@ class _Conditional(Resampled):
         independent = np.maximum((rows.curvatures * vectors**2).sum(axis=0), TINY)
         return vectors * np.sqrt(self.growth * information / independent)
 
-    def own_df(self, whitened: Callable[[], Array], df: float) -> Callable[[Array], Array]:
+    def variance_df(self, whitened: Callable[[], Array], df: float) -> Callable[[Array], Array]:
         return Satterthwaite(self.precision, whitened(), df)
 
 

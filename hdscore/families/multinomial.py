@@ -3,14 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
+from hdscore import constants
 from hdscore.families.binomial import split
 from hdscore.families.error_distributions import ErrorDistribution
-from hdscore.families.family import Family
+from hdscore.families.family import (
+    WITHOUT_LEVERAGES,
+    Capabilities,
+    Description,
+    Family,
+    Firth,
+    FitRules,
+)
 from hdscore.families.loss import Concerns, Loss, Point, Rows, Sample
 from hdscore.families.simulation import Simulator
 from hdscore.numerics.arrays import Array, Index, by_row, column_dots, row_dots
@@ -35,25 +44,20 @@ class Multinomial(Family):
     """
 
     name = "mnlogit"
-    _title = "a multinomial logistic model"
     likelihood = True
-    response = "classes"
-    row_wise = False
-    separable = True
-    firth = True
-    cov_types = ("nonrobust", "HC0", "HC1", "cluster")
-    cov_limit = "a row has a predictor for each class, and so no one leverage"
-    keywords = ("freq_weights", "var_weights", "groups")
-    ratio = "odds_ratio"
+    capabilities = Capabilities(
+        response="classes",
+        row_wise=False,
+        keywords=("freq_weights", "var_weights", "groups"),
+        cov_types=WITHOUT_LEVERAGES,
+        cov_limit="a row has a predictor for each class, and so no one leverage",
+    )
     labels: Sequence[Any] = ()
 
-    def with_classes(self, labels: Sequence[Any]) -> Family:
+    def adapted(self, classes: Sequence[Any], factors: Sequence[str], robust: bool) -> Family:
         family = type(self)()
-        family.labels = labels
+        family.labels, family.class_count = classes, len(classes)
         return family
-
-    def class_count(self) -> int:
-        return len(self.labels)
 
     def mean(self, eta: Array) -> Array:
         return softmax(eta, axis=1)
@@ -62,26 +66,20 @@ class Multinomial(Family):
         return 0.0
 
     def bind(self, sample: Sample) -> Loss:
-        return _Softmax(sample, self.class_count())
+        return _Softmax(sample, self.class_count)
 
     def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
-        return _OneOfEach(sample, robust, self.class_count())
+        return _OneOfEach(sample, robust, self.class_count)
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
         def draw(u: Array, rng: np.random.Generator) -> Array:
-            utilities = (eta - np.log(-np.log(u))).reshape(-1, self.class_count())
-            return np.eye(self.class_count())[utilities.argmax(axis=1)].ravel()
+            utilities = (eta - np.log(-np.log(u))).reshape(-1, self.class_count)
+            return np.eye(self.class_count)[utilities.argmax(axis=1)].ravel()
 
         return draw
 
-    def fold_labels(self, sample: Sample) -> Array:
-        return sample.y * np.resize(np.arange(self.class_count()), len(sample.y))
-
-    def facts(self, sample: Sample) -> list[tuple[str, str]]:
-        return [("No. Classes", str(self.class_count())), ("Reference Class", str(self.labels[0]))]
-
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
-        members = (sample.y * sample.counts).reshape(-1, self.class_count()).sum(axis=0)
+        members = (sample.y * sample.counts).reshape(-1, self.class_count).sum(axis=0)
         rare = [
             f"{label!r} ({count:.0f})"
             for label, count in zip(self.labels, members, strict=True)
@@ -91,15 +89,29 @@ class Multinomial(Family):
         words = f"has rare classes, with under {_FEW_MEMBERS} rows each: {', '.join(rare)}."
         return {"rare classes": f"{words} {advice}"} if rare else {}
 
-    def separating(self, sample: Sample, X: Columns, columns: Index) -> Index:
-        assert isinstance(X, Stacked)
-        plain, members = np.unique(X.data_columns(columns)), sample.y.reshape(-1, X.classes).T > 0
-        found = np.zeros(X.plain.d, bool)
-        for block in X.plain.blocks(len(plain)):
-            values = X.plain.take(plain[block])
-            for rows in members[members.any(axis=1)]:  # a left-out cluster may take a class along
-                found[plain[block]] |= split(values, rows, ~rows)
-        return columns[found[X.data_columns(columns)]]
+    def fit_rules(self, sample: Sample) -> FitRules:
+        return FitRules(
+            separable=True,
+            firth=Firth(selected=True),
+            exact_projection_from=constants.CLASSICAL_FROM,
+            fold_labels=sample.y * np.resize(np.arange(self.class_count), len(sample.y)),
+            separating=partial(_separating, sample),
+        )
+
+    def describe(self, sample: Sample) -> Description:
+        facts = ("No. Classes", str(self.class_count)), ("Reference Class", str(self.labels[0]))
+        return Description(self.name, "a multinomial logistic model", "odds_ratio", facts)
+
+
+def _separating(sample: Sample, X: Columns, columns: Index) -> Index:
+    assert isinstance(X, Stacked)
+    plain, members = np.unique(X.data_columns(columns)), sample.y.reshape(-1, X.classes).T > 0
+    found = np.zeros(X.plain.d, bool)
+    for block in X.plain.blocks(len(plain)):
+        values = X.plain.take(plain[block])
+        for rows in members[members.any(axis=1)]:  # a left-out cluster may take a class along
+            found[plain[block]] |= split(values, rows, ~rows)
+    return columns[found[X.data_columns(columns)]]
 
 
 def _less_means(shares: Array, vectors: Array, classes: int) -> Array:

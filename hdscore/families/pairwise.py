@@ -7,7 +7,7 @@ import numpy as np
 from hdscore import constants
 from hdscore.exceptions import TooLargeError
 from hdscore.families.error_distributions import ErrorDistribution, Resampled
-from hdscore.families.family import Family
+from hdscore.families.family import Capabilities, Description, Family, Firth, FitRules
 from hdscore.families.loss import Curved, Loss, Point, Rows, Sample, Straight
 from hdscore.families.simulation import Simulator, tilted, tilted_chances
 from hdscore.numerics import memory
@@ -36,14 +36,13 @@ class Pairwise(Family):
     """
 
     name = "pairwise"
-    _title = "a semiparametric model, by its pairwise likelihood,"
-    row_wise = False
-    has_intercept = False
-    separable = True
-    keeps_limit = True
-    cov_types = ("HC0", "HC1")
-    cov_limit = "its loss is a U-statistic over independent rows, with no leverages"
-    keywords = ("offset", "freq_weights")
+    capabilities = Capabilities(
+        row_wise=False,
+        has_intercept=False,
+        keywords=("offset", "freq_weights"),
+        cov_types=("HC0", "HC1"),
+        cov_limit="its loss is a U-statistic over independent rows, with no leverages",
+    )
 
     def bind(self, sample: Sample) -> Loss:
         return _PairwiseLoss(sample)
@@ -67,11 +66,16 @@ class Pairwise(Family):
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
         return tilted(sample, eta + sample.offset)
 
-    def fold_labels(self, sample: Sample) -> Array:
-        return sample.y > np.median(sample.y)
+    def fit_rules(self, sample: Sample) -> FitRules:
+        return FitRules(
+            separable=True,
+            firth=Firth(separated=False),
+            exact_projection_from=constants.CLASSICAL_FROM,
+            fold_labels=sample.y > np.median(sample.y),
+        )
 
-    def residuals(self, sample: Sample, point: Point) -> Array:
-        return -point.gradient / sample.weights
+    def describe(self, sample: Sample) -> Description:
+        return Description(self.name, "a semiparametric model, by its pairwise likelihood,")
 
 
 class _Exchangeable(Resampled):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, ndtri
@@ -14,7 +15,7 @@ from hdscore.arguments import is_number
 from hdscore.exceptions import DataError, OptionError
 from hdscore.families.dispersion import VANISHED, Dispersion, Pearson
 from hdscore.families.error_distributions import ErrorDistribution, Resampled
-from hdscore.families.family import Family, Refit
+from hdscore.families.family import Capabilities, Description, Family, Refit
 from hdscore.families.loss import Bounded, Concerns, Loss, Point, RowLoss, Rows, Sample, Straight
 from hdscore.numerics.arrays import TINY, Array, quantiles
 from hdscore.numerics.hessians import Diagonal, Hessian
@@ -42,7 +43,7 @@ class RobustLinear(Family):
 
     name = "rlm"
     likelihood = True  # with the mean curvature for each row's, the Hessian is a variance up to φ
-    _title = "a linear model with the loss of Huber (1964), scaled by the median absolute residual,"
+    capabilities = Capabilities(weights_need_sandwich=True)
 
     def __init__(self, t: float = 1.345) -> None:
         if not (is_number(t) and t > 0):
@@ -71,12 +72,7 @@ class RobustLinear(Family):
                 "fit would take all the others for outliers. Use hdscore.ols, or hdscore.logit."
             )
 
-    def with_covariance(self, sample: Sample, robust: bool) -> Family:
-        if not robust and np.any(sample.weights != sample.counts):
-            raise OptionError(
-                "In rlm a weight multiplies a row's loss, so it needs a sandwich. Pass "
-                "cov_type='HC3', or pass the weights as sampling_weights."
-            )
+    def adapted(self, classes: Sequence[Any], factors: Sequence[str], robust: bool) -> Family:
         other = copy.copy(self)
         other.pooled, other.likelihood = (constants.POOLED_CURVATURE if robust else 1.0), not robust
         return other
@@ -86,6 +82,7 @@ class RobustLinear(Family):
             return self.updated(sample, np.zeros(len(sample.y)), None).bind(sample)
         return _HuberLoss(self, sample)
 
+    @property
     def nuisance(self) -> float | None:
         return self.scale
 
@@ -101,9 +98,6 @@ class RobustLinear(Family):
         other.curvature = share / (1 + fitted * (1 - share) / share)
         return other
 
-    def classical_from(self, sample: Sample) -> int:
-        return self.exact_projection_from()  # with many columns the scale collapses
-
     def dispersion(self, scale: float | None) -> Dispersion:
         return Pearson() if scale is None and self.likelihood else super().dispersion(scale)
 
@@ -113,11 +107,12 @@ class RobustLinear(Family):
     def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
         return Resampled(sample, robust, fitted, None)
 
-    def describe(self) -> str:
-        return f"{self.name} (Huber, t = {self.t:g})"
-
-    def facts(self, sample: Sample) -> list[tuple[str, str]]:
-        return [("Scale (MAD)", f"{self.scale:.5g}")]
+    def describe(self, sample: Sample) -> Description:
+        return Description(
+            f"{self.name} (Huber, t = {self.t:g})",
+            "a linear model with the loss of Huber (1964), scaled by the median absolute residual,",
+            facts=(("Scale (MAD)", f"{self.scale:.5g}"),),
+        )
 
 
 class _HuberLoss(RowLoss):
@@ -160,7 +155,10 @@ class Quantile(Family):
     """
 
     name = "quantreg"
-    cov_limit = "the density at the quantile may differ between rows"
+    capabilities = Capabilities(
+        cov_limit="the density at the quantile may differ between rows",
+        without_means="is about a mean, and quantreg fits a quantile. Use hdscore.ols.",
+    )
 
     def __init__(self, q: float = 0.5) -> None:
         if not (is_number(q) and 0 < q < 1):
@@ -196,6 +194,7 @@ class Quantile(Family):
             return self.updated(sample, np.zeros(len(sample.y)), None).bind(sample)
         return _CheckLoss(self, sample)
 
+    @property
     def nuisance(self) -> float | None:
         return self.smoothing * self.bandwidth
 
@@ -239,20 +238,13 @@ class Quantile(Family):
             )
         }
 
-    def permit_means(self, what: str) -> None:
-        raise OptionError(f"{what} is about a mean, and quantreg fits a quantile. Use hdscore.ols.")
-
-    def describe(self) -> str:
-        return f"{self.name} (q = {self.q:g})"
-
-    def in_words(self) -> str:
-        return (
+    def describe(self, sample: Sample) -> Description:
+        return Description(
+            f"{self.name} (q = {self.q:g})",
             f"a linear model of the quantile {self.q:g}, with the check loss smoothed by a "
-            f"logistic kernel of scale {self.nuisance():.3g} (Fernandes, Guerre and Horta, 2021),"
+            f"logistic kernel of scale {self.nuisance:.3g} (Fernandes, Guerre and Horta, 2021),",
+            facts=(("Bandwidth", f"{self.bandwidth:.4g}"),),
         )
-
-    def facts(self, sample: Sample) -> list[tuple[str, str]]:
-        return [("Bandwidth", f"{self.bandwidth:.4g}")]
 
 
 class _CheckLoss(RowLoss):

@@ -8,9 +8,18 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import expit
 
+from hdscore import constants
 from hdscore.exceptions import OptionError
 from hdscore.families.error_distributions import ErrorDistribution, PoissonCounts
-from hdscore.families.family import Family
+from hdscore.families.family import (
+    KEYWORDS,
+    WITHOUT_LEVERAGES,
+    Capabilities,
+    Description,
+    Family,
+    Firth,
+    FitRules,
+)
 from hdscore.families.loss import Concerns, Loss, Point, Rows, Sample
 from hdscore.families.simulation import Simulator, intervals, survival
 from hdscore.numerics.arrays import (
@@ -50,16 +59,15 @@ class Cox(Family):
 
     name = "cox"
     likelihood = True
-    response = "survival"
-    row_wise = False
-    has_intercept = False
-    separable = True
-    keeps_limit = True
-    cov_types: tuple[str, ...] = ("nonrobust", "HC0", "HC1", "cluster")
-    cov_limit = "a partial likelihood gives rows no leverages"
-    keywords = (*Family.keywords, "strata")
-    instead_of_absorbing = "Pass the factor as strata=, or write it as C(name) before the bar."
-    ratio = "hazard_ratio"
+    capabilities = Capabilities(
+        response="survival",
+        row_wise=False,
+        has_intercept=False,
+        keywords=(*KEYWORDS, "strata"),
+        cov_types=WITHOUT_LEVERAGES,
+        cov_limit="a partial likelihood gives rows no leverages",
+        instead_of_absorbing="Pass the factor as strata=, or write it as C(name) before the bar.",
+    )
 
     def __init__(self, ties: Literal["efron", "breslow"] = "efron") -> None:
         if ties not in ("efron", "breslow"):
@@ -68,16 +76,6 @@ class Cox(Family):
 
     def mean(self, eta: Array) -> Array:
         return np.exp(eta)
-
-    def describe(self) -> str:
-        return f"{self.name} ({self.ties} ties)"
-
-    def in_words(self) -> str:
-        ties = "Efron's (1977)" if self.ties == "efron" else "Breslow's"
-        return f"a proportional hazards model (Cox, 1972), with {ties} handling of ties,"
-
-    def facts(self, sample: Sample) -> list[tuple[str, str]]:
-        return [("No. Events", f"{sample.counts @ (sample.y[:, -1] > 0):,.0f}")]
 
     def bind(self, sample: Sample) -> Loss:
         return CoxLoss(sample, efron=self.ties == "efron")
@@ -90,12 +88,6 @@ class Cox(Family):
             return survival(sample, eta + sample.offset)
         return intervals(sample, eta + sample.offset)
 
-    def fold_labels(self, sample: Sample) -> Array:
-        return sample.y[:, -1] > 0
-
-    def residuals(self, sample: Sample, point: Point) -> Array:
-        return -point.gradient / sample.weights
-
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         events = sample.counts @ (sample.y[:, -1] > 0)
         if events >= _FEW_EVENTS:
@@ -106,6 +98,23 @@ class Cox(Family):
                 "Treat p-values and intervals as rough, or collect more events."
             )
         }
+
+    def fit_rules(self, sample: Sample) -> FitRules:
+        return FitRules(
+            separable=True,
+            firth=Firth(separated=False),
+            exact_projection_from=constants.CLASSICAL_FROM,
+            fold_labels=sample.y[:, -1] > 0,
+        )
+
+    def describe(self, sample: Sample) -> Description:
+        ties = "Efron's (1977)" if self.ties == "efron" else "Breslow's"
+        return Description(
+            f"{self.name} ({self.ties} ties)",
+            f"a proportional hazards model (Cox, 1972), with {ties} handling of ties,",
+            "hazard_ratio",
+            (("No. Events", f"{sample.counts @ (sample.y[:, -1] > 0):,.0f}"),),
+        )
 
 
 class CoxLoss(Loss):
@@ -306,16 +315,16 @@ class FineGray(Cox):
     """
 
     name = "finegray"
-    robust_by_default = True
-    cov_types = ("HC0", "HC1", "cluster")
-    cov_limit = "its weighted risk sets make no likelihood, and give rows no leverages"
-    ratio = "subhazard_ratio"
+    capabilities = replace(
+        Cox.capabilities,
+        cov_types=("HC0", "HC1", "cluster"),
+        cov_limit="its weighted risk sets make no likelihood, and give rows no leverages",
+        robust_by_default=True,
+    )
 
     def __init__(self, cause: Any = 1) -> None:
         self.cause, self.ties = cause, "breslow"
-
-    def reading(self) -> dict[str, Any]:
-        return {**super().reading(), "cause": self.cause}
+        self.capabilities = replace(self.capabilities, cause=cause)
 
     def bind(self, sample: Sample) -> Loss:
         return _FineGrayLoss(sample)
@@ -323,17 +332,14 @@ class FineGray(Cox):
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
         return _FineGrayLoss(sample).simulator(eta)
 
-    def describe(self) -> str:
-        return f"{self.name} (cause {self.cause!r})"
-
-    def in_words(self) -> str:
-        return (
-            f"a model of the subdistribution hazard of cause {self.cause!r} (Fine and Gray, 1999)"
-        )
-
-    def facts(self, sample: Sample) -> list[tuple[str, str]]:
+    def describe(self, sample: Sample) -> Description:
         competing = sample.counts @ (sample.y[:, 1] < 0)
-        return [*super().facts(sample), ("Competing Events", f"{competing:,.0f}")]
+        return Description(
+            f"{self.name} (cause {self.cause!r})",
+            f"a model of the subdistribution hazard of cause {self.cause!r} (Fine and Gray, 1999)",
+            "subhazard_ratio",
+            (*super().describe(sample).facts, ("Competing Events", f"{competing:,.0f}")),
+        )
 
 
 class _FineGrayLoss(CoxLoss):

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdscore.exceptions import MissingExtraError
+from hdscore.exceptions import MissingExtraError, OptionError
 from hdscore.families.loss import Loss, Point
 from hdscore.fitting.penalties import Lasso, Penalty
 from hdscore.fitting.problem import Problem
@@ -252,7 +252,7 @@ class Glmnet(Native):
     """Hands the lasso to glmnet, which needs at least one penalised column."""
 
     def check(self, problem: Problem) -> None:
-        problem.family.for_glmnet(problem.sample, problem.intercept >= 0)
+        _for_glmnet(problem)
         _package()
 
     def solve(
@@ -265,7 +265,7 @@ class Glmnet(Native):
         memory.require(
             32 * X.n * len(index), "glmnet's dense copy of the design", "Use solver='native'."
         )
-        form = problem.family.for_glmnet(problem.sample, intercept)
+        form = _for_glmnet(problem)
         estimator = getattr(_package(), form.estimator)(
             lambda_path=lam * weights[index].mean() * _PATH,  # glmnet rescales weights to mean 1
             standardize=False,
@@ -281,6 +281,31 @@ class Glmnet(Native):
         if intercept:
             coef[problem.intercept] = estimator.intercept_path_.ravel()[-1] - form.start
         return coef, problem.loss.at(X.times(coef)), len(estimator.lambda_path_) == len(_PATH)
+
+
+class _GlmnetForm(NamedTuple):
+    """A sample as python-glmnet takes it. ``start`` is the part of the intercept in the offset."""
+
+    estimator: str
+    rows: Index
+    y: Array
+    weights: Array
+    start: float
+
+
+def _for_glmnet(problem: Problem) -> _GlmnetForm:
+    sample, n = problem.sample, len(problem.sample.y)
+    if problem.family.capabilities.glmnet == "gaussian":
+        return _GlmnetForm(
+            "ElasticNet", np.arange(n), sample.y - sample.offset, sample.weights, 0.0
+        )
+    start = float(sample.offset[0])
+    if np.ptp(sample.offset) > 0 or (start and problem.intercept < 0):
+        raise OptionError("python-glmnet takes no offset in a logistic fit. Use solver='native'.")
+    # LogitNet takes classes: each row enters once as a success and once as a failure.
+    weights = np.concatenate([sample.y * sample.weights, (1 - sample.y) * sample.weights])
+    rows = np.flatnonzero(weights)
+    return _GlmnetForm("LogitNet", rows % n, (rows < n).astype(int), weights[rows], start)
 
 
 def _package() -> Any:

@@ -16,11 +16,12 @@ from hdscore.numerics.basis import Basis
 from hdscore.numerics.column_groups import Stacked
 from hdscore.numerics.columns import Columns
 from hdscore.numerics.hessians import Diagonal
+from hdscore.record import Step
 
 
 @dataclass
 class Fit:
-    """The first stage. ``X`` is the design followed by its components, ``X @ loadings``.
+    """The initial fit. ``X`` is the design followed by its components, ``X @ loadings``.
 
     Column k was penalised at ``lam * weights[k]`` if ``allowed``. ``support`` holds the
     columns that are selected or forced; ``solution`` is the refit, or else the penalised fit.
@@ -39,6 +40,7 @@ class Fit:
     converged: bool
     factors: Index = field(default_factory=lambda: np.empty(0, np.intp))
     unselected: Index = field(default_factory=lambda: np.empty(0, np.intp))
+    steps: tuple[Step, ...] = ()  # what was done to reach it
     classical: float = 0.0  # how far, from 0 to 1, a selection has given way to the classical fit
     df_resid: float = 0.0
     dispersion: float = 1.0

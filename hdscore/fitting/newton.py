@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hdscore.exceptions import OptionError
-from hdscore.families import Family
+from hdscore.families.family import FitRules
 from hdscore.families.loss import Loss, Point, Quadratic, not_worse
 from hdscore.fitting.problem import Problem
 from hdscore.numerics import memory
@@ -50,7 +50,7 @@ def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> 
     If there is no minimum, Firth's estimate stands in where the family has one. A family may
     also want it after a selection, at the strength ``selected``.
     """
-    family, loss, size = problem.family, problem.loss, len(start.basis.index)
+    rules, loss, size = problem.rules, problem.loss, len(start.basis.index)
     if size >= problem.df:
         raise OptionError(
             f"The fit keeps {size:,} columns for {problem.df:,.0f} rows, which leaves nothing to "
@@ -62,11 +62,11 @@ def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> 
     if _inflation(start.basis, start.point) > _FLAT:
         start = _origin(X, loss, start)  # separation may have taken it too far to be seen
     for smoother in loss.warm_starts():
-        near = _newton(X, family, smoother, replace(start, point=smoother.at(start.point.eta)))
+        near = _newton(X, rules, smoother, replace(start, point=smoother.at(start.point.eta)))
         start = replace(near, point=loss.at(near.point.eta))
-    plain = _newton(X, family, loss, start)
+    plain = _newton(X, rules, loss, start)
     separated = len(plain.diverging) > 0 or not plain.converged
-    wanted = family.reduces_bias(selected > 0, separated)
+    wanted = rules.reduces_bias(selected > 0, separated)
     if wanted and loss.skewness(start.point.eta) is not None:
         strength, begin = 1.0 if separated else float(selected), plain
         if separated:
@@ -95,7 +95,7 @@ def diverging(problem: Problem, X: Columns, start: Solution) -> Index:
     """The columns of ``start`` along which the loss has no minimum."""
     if isinstance(problem.loss, Quadratic):
         return start.diverging
-    return _newton(X, problem.family, problem.loss, start).diverging
+    return _newton(X, problem.rules, problem.loss, start).diverging
 
 
 def solution_at(X: Columns, free: Index, coef: Array, point: Point) -> Solution:
@@ -126,7 +126,7 @@ def _least_squares(X: Columns, loss: Quadratic, start: Solution) -> Solution:
     return Solution(coef, point, basis, -point.gradient, True, start.diverging)
 
 
-def _newton(X: Columns, family: Family, loss: Loss, start: Solution) -> Solution:
+def _newton(X: Columns, rules: FitRules, loss: Loss, start: Solution) -> Solution:
     """Damped Newton steps, until they settle or show that the loss has no minimum."""
     coef, point, basis = start.coef.copy(), start.point, start.basis
     free, diverging = basis.columns, start.diverging
@@ -134,7 +134,7 @@ def _newton(X: Columns, family: Family, loss: Loss, start: Solution) -> Solution
     for _ in range(MOST_STEPS):
         step, decrement, done = _newton_step(X, _steering(X, loss, basis, point), point)
         crawling = _CRAWL > decrement > 0.1 * previous and not done
-        if crawling and len(diverging := family.diverging(basis.index, step)):
+        if crawling and len(diverging := _running_away(rules, basis.index, step)):
             break
         if (damped := _backtrack(X, loss, basis.index, point, step)) is None:
             done = False
@@ -143,12 +143,18 @@ def _newton(X: Columns, family: Family, loss: Loss, start: Solution) -> Solution
         coef[basis.index] += step
         there = Basis.of(X, free, point.hessian)
         flattened = len(there.index) < len(basis.index)
-        if flattened and len(diverging := family.diverging(basis.index, step)):
+        if flattened and len(diverging := _running_away(rules, basis.index, step)):
             break
         basis, previous = there, decrement
         if done:
             break
     return Solution(coef, point, basis, -point.gradient, done or len(diverging) > 0, diverging)
+
+
+def _running_away(rules: FitRules, columns: Index, step: Array) -> Index:
+    """The columns that run to infinity, given a Newton step that fails to shrink."""
+    sizes = np.abs(step)
+    return columns[sizes > 1e-3 * sizes.max()] if rules.separable else columns[:0]
 
 
 def _steering(X: Columns, loss: Loss, basis: Basis, point: Point) -> Basis:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import ClassVar, Literal
 
 import numpy as np
 from scipy.special import ndtri
@@ -271,7 +272,7 @@ def _dealt(problem: Problem, units: Index, seed: int) -> Index:
             "Pass numbers or 'auto' for lam and lam_w."
         )
     order = np.random.default_rng(seed).permutation(count)
-    labels = problem.family.fold_labels(problem.sample)
+    labels = problem.rules.fold_labels
     if labels is not None:
         share = np.bincount(units, labels) / np.bincount(units).clip(1)
         order = order[np.argsort(share[order], kind="stable")]
@@ -326,6 +327,8 @@ def penalised_path(
 class LambdaRule(ABC):
     """Chooses λ, and may change the columns' relative levels in ``descent.weights``."""
 
+    name: ClassVar[Literal["noise", "cv", "given"]]
+
     @abstractmethod
     def choose(self, problem: Problem, descent: Descent, allowed: Mask, penalty: Penalty) -> float:
         """The level, on the scale of the mean loss."""
@@ -335,6 +338,7 @@ class LambdaRule(ABC):
 class Fixed(LambdaRule):
     """The user's number."""
 
+    name = "given"
     lam: float
 
     def choose(self, problem: Problem, descent: Descent, allowed: Mask, penalty: Penalty) -> float:
@@ -345,6 +349,7 @@ class Fixed(LambdaRule):
 class Tuned(LambdaRule):
     """A quantile of the noise in the scores."""
 
+    name = "noise"
     thresholds: NormalThresholds
 
     def choose(self, problem: Problem, descent: Descent, allowed: Mask, penalty: Penalty) -> float:
@@ -360,6 +365,7 @@ class Tuned(LambdaRule):
 class CrossValidated(LambdaRule):
     """The level with the least held-out loss."""
 
+    name = "cv"
     seed: int
 
     def choose(self, problem: Problem, descent: Descent, allowed: Mask, penalty: Penalty) -> float:

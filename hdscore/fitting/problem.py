@@ -11,6 +11,7 @@ from scipy import sparse
 
 from hdscore.families import Family, Gaussian
 from hdscore.families.dispersion import Dispersion
+from hdscore.families.family import FitRules
 from hdscore.families.loss import Loss, Sample
 from hdscore.numerics import memory
 from hdscore.numerics.absorbed import Absorbed
@@ -57,6 +58,14 @@ class Problem:
         return self.family.bind(self.sample)
 
     @cached_property
+    def rules(self) -> FitRules:
+        """How a fit should treat that loss."""
+        return self.family.fit_rules(self.sample)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "rules"}
+
+    @cached_property
     def n(self) -> float:
         """The number of observations, counting frequency weights."""
         return self.sample.size
@@ -101,7 +110,7 @@ class Problem:
             return Coding(live, None)
         # An interaction stays net of its margins, forced or not, or it would have a reference.
         factors = self.factors
-        wanted = np.repeat([live[own].any() for own in factors.own], factors.widths)
+        wanted = np.repeat([live[own].any() for own in factors.members], factors.widths)
         rows, own = (sparse.diags_array(1.0 * mask) for mask in (columns & self.usable, wanted))
         return Coding(live & ~factors.columns, sparse.csc_array(rows @ factors.coding @ own))
 
@@ -214,7 +223,7 @@ class StackedProblem(Problem):
         """Stack a problem. If ``whole``, a column is selected for all the classes or for none."""
         if robust and source.clusters is None:  # each observation is a cluster of the stacked rows
             source = source.repeated()
-        X = Stacked(source.X, source.family.class_count())
+        X = Stacked(source.X, source.family.class_count)
         sets = np.repeat(np.arange(source.X.n), X.classes)
         singles = source.coding(source.usable).single
         selects = whole and (singles.any() or source.factors is not None)

@@ -61,7 +61,7 @@ def with_late_entries(
     residuals inflated them, so they fall with σ̂. The refit fills at most half of the rows.
     """
     X, weights, d = descent.X, descent.weights, problem.candidates
-    deviate = chance_quantile(problem.family.late_entries(), d)
+    deviate = chance_quantile(problem.rules.late_entries, d)
     unit = lam * problem.loss.total / chance_quantile(constants.CHANCE_SELECTED, d)
     at_lasso = np.where(allowed & (weights > 0), unit * weights / descent.tail_factors, np.inf)
     while 2 * len(support := solution.basis.columns) < problem.df / problem.design_effects()[0]:
@@ -178,6 +178,7 @@ def with_columns(problem: Problem, fit: Fit, unselected: Index, classical: float
     return replace(
         found,
         factors=fit.factors,
+        steps=fit.steps,
         unselected=np.union1d(fit.unselected, unselected),
         classical=classical,
     )
@@ -186,7 +187,7 @@ def with_columns(problem: Problem, fit: Fit, unselected: Index, classical: float
 def _promising(problem: Problem, fit: Fit) -> bool:
     """Whether the classical fit is sound here, and one step towards it explains much."""
     point, forced = fit.solution.point, int(problem.forced.sum())
-    enough = problem.family.classical_from(problem.sample) * problem.candidates
+    enough = problem.rules.rows_for_classical * problem.candidates
     if problem.df - forced <= enough or point.hessian.diagonal is None:
         return False
     basis = Basis.of(problem.X, np.flatnonzero(problem.usable), point.hessian)

@@ -23,12 +23,13 @@ from hdscore.fitting.review import (
 )
 from hdscore.numerics.arrays import Array, Index, Mask
 from hdscore.numerics.columns import Columns
+from hdscore.record import MaskingSearch, Penalisation, Refitting, ScoreSelection, Step
 
 _FACTOR_ROUNDS = 3
 
 
 @dataclass(frozen=True)
-class FirstStage(ABC):
+class InitialEstimator(ABC):
     """An estimator of all the coefficients. With ``refits`` they end up unpenalised."""
 
     refits: bool
@@ -81,7 +82,7 @@ class FirstStage(ABC):
 
 
 @dataclass(frozen=True)
-class Unpenalised(FirstStage):
+class Unpenalised(InitialEstimator):
     """The classical fit, λ = 0."""
 
     def _fit(
@@ -94,7 +95,7 @@ class Unpenalised(FirstStage):
 
 
 @dataclass(frozen=True)
-class Penalised(FirstStage):
+class Penalised(InitialEstimator):
     """The penalised estimator (1.1). A refit is reviewed at the thresholds in ``review``."""
 
     penalty: Penalty
@@ -149,8 +150,10 @@ class Penalised(FirstStage):
         coef, point, converged = engine.solve(problem, descent, allowed, lam, self.penalty)
         support = np.flatnonzero((coef != 0) | (allowed & (weights == 0)))
         solution = solution_at(X, support, coef, point)
+        steps: tuple[Step, ...] = (Penalisation(self.penalty, self.rule.name, lam),)
         if self.refits:
             solution = refit(problem, X, solution, selected=True)
+            steps += (Refitting(reviewed=self.review is not None),)
             if self.review is not None:
                 solution = without_stand_ins(problem, descent, lam, solution)
                 solution = with_late_entries(
@@ -158,7 +161,9 @@ class Penalised(FirstStage):
                 )
                 support = solution.basis.columns
         converged = converged and solution.converged
-        return Fit(X, loadings, lam, weights, allowed, coef, support, solution, converged)
+        return Fit(
+            X, loadings, lam, weights, allowed, coef, support, solution, converged, steps=steps
+        )
 
 
 @dataclass(frozen=True)
@@ -190,17 +195,17 @@ class Tall(Penalised):
         return _classical(problem, fit.X, fit.loadings, fit.weights, fit.allowed, shift)
 
 
-def sparse_fit(stage: FirstStage, problem: Problem, fit: Fit, robust: bool) -> Fit:
+def sparse_fit(estimator: InitialEstimator, problem: Problem, fit: Fit, robust: bool) -> Fit:
     """A selection that chance and skewness add little to: ``fit``, if its ``stage`` makes one."""
     if (
         fit.selects
-        and isinstance(stage, Penalised)
-        and isinstance(stage.review, SaddlepointThresholds)
+        and isinstance(estimator, Penalised)
+        and isinstance(estimator.review, SaddlepointThresholds)
     ):
         return fit
     thresholds = SaddlepointThresholds(robust)
-    stage = Penalised(True, Native(), Lasso(), Tuned(thresholds), thresholds)
-    return stage.fit(problem, fit.loadings, free=bool(fit.allowed[fit.X.d :].any()))
+    estimator = Penalised(True, Native(), Lasso(), Tuned(thresholds), thresholds)
+    return estimator.fit(problem, fit.loadings, free=bool(fit.allowed[fit.X.d :].any()))
 
 
 def _classical(
@@ -225,9 +230,8 @@ def _by_scores(
     taken, found = entering_columns(problem, X, start, thresholds)
     weights[taken], allowed[taken] = 0.0, True
     support, factors = np.flatnonzero(allowed), taken[~problem.forced[taken]]
-    return Fit(
-        X, loadings, 1.0, weights, allowed, found.coef, support, found, found.converged, factors
-    )
+    fit = Fit(X, loadings, 1.0, weights, allowed, found.coef, support, found, found.converged)
+    return replace(fit, factors=factors, steps=(ScoreSelection(), Refitting(reviewed=False)))
 
 
 def _without(problem: Problem, fit: Fit, group: Index) -> Fit:
@@ -240,7 +244,7 @@ def _without(problem: Problem, fit: Fit, group: Index) -> Fit:
 # The confounders that a selected column stands in for.
 
 
-def with_masked_confounders(stage: FirstStage, problem: Problem, fit: Fit) -> Fit:
+def with_masked_confounders(estimator: InitialEstimator, problem: Problem, fit: Fit) -> Fit:
     """The refit with the columns that are selected when a leading one is not on offer."""
     singles, found = np.setdiff1d(fit.selected, fit.factors), fit.support
     if np.isin(np.flatnonzero(problem.usable), found).all():
@@ -249,15 +253,15 @@ def with_masked_confounders(stage: FirstStage, problem: Problem, fit: Fit) -> Fi
     for column in singles[np.argsort(-sizes, kind="stable")[: constants.MASKING_COLUMNS]]:
         usable = problem.usable.copy()
         usable[column] = False
-        other = stage.fit(replace(problem, usable=usable), fit.loadings, free)
+        other = estimator.fit(replace(problem, usable=usable), fit.loadings, free)
         found = np.union1d(found, other.selected)
     # Those that only imitate a real effect add nothing beside it. Overdispersed counts show that
     # effects are missing, and then all may join.
-    sample, df = problem.sample, max(problem.df - len(fit.support), 1.0)
+    df = max(problem.df - len(fit.support), 1.0)
     excess = problem.dispersion.excess(fit.solution.point, df)
     threshold = (
         0.0
-        if excess > constants.MASKED_DISPERSION and not problem.family.overfits(sample)
+        if excess > constants.MASKED_DISPERSION and not problem.rules.overfits
         else constants.MASKED_SCORE
     )
     found = np.setdiff1d(found, fit.support)
@@ -265,4 +269,5 @@ def with_masked_confounders(stage: FirstStage, problem: Problem, fit: Fit) -> Fi
     if (factors := problem.factors) is not None:  # a factor joins whole
         whole = (factors.whole[g] for g in np.setdiff1d(factors.holders[found], -1).tolist())
         wanted = np.unique(np.concatenate([wanted[factors.holders[wanted] < 0], *whole]))
-    return with_columns(problem, fit, np.setdiff1d(wanted, fit.support), fit.classical)
+    fit = with_columns(problem, fit, np.setdiff1d(wanted, fit.support), fit.classical)
+    return replace(fit, steps=(*fit.steps, MaskingSearch()))

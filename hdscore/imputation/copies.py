@@ -15,6 +15,7 @@ from hdscore.analysis.assembly import assemble
 from hdscore.analysis.options import Options
 from hdscore.analysis.posing import analysis_of, pose
 from hdscore.analysis.prepared import Prepared
+from hdscore.analysis.support import default_cov_type
 from hdscore.design.matrix import Holes
 from hdscore.families import Gaussian
 from hdscore.families.loss import Sample
@@ -159,7 +160,7 @@ def choose(
     and then theirs while there is room: a confounded column's other causes. Variables join whole.
     """
     count, variables = len(holes.variables), holes.variables
-    rows = (levels.weights.sum() - levels.rank) * min(2 / max(prepared.family.class_count(), 1), 1)
+    rows = (levels.weights.sum() - levels.rank) * min(2 / max(prepared.family.class_count, 1), 1)
     room = min(np.sqrt(rows), constants.MOST_JOINT_COLUMNS)
     seen = ~np.isnan(holes.values)
     costs = len(seen) / seen.sum(axis=0)  # a column that half the rows have counts twice
@@ -183,7 +184,7 @@ def _selected(prepared: Prepared, robust: bool) -> Index:
     """The default's selection, as if the data were too wide for the classical fit."""
     family = prepared.family
     weighted = robust and prepared.design.var_weights is not None
-    cov_type: Any = "HC0" if weighted else family.default_cov_type("HC0")
+    cov_type: Any = "HC0" if weighted else default_cov_type(family, "HC0")
     prepared = replace(
         prepared, design=replace(prepared.design, sampled=False, sampling_strata=None)
     )
@@ -207,8 +208,8 @@ def _neighbours(values: Array, levels: Absorbed, counts: Array, overlap: float) 
         DenseColumns(matrix), family, sample, family.dispersion(None), usable, forced, 0, None, None
     )
     problem.absorbed_df = round(problem.n - (problem.n - levels.rank + 1) / overlap)
-    stage, targets = Unpenalised(True, Native()), np.flatnonzero(usable)[1:]
-    fit = stage.fit(replace(problem, usable=forced), no_components(problem), False)
+    estimator, targets = Unpenalised(True, Native()), np.flatnonzero(usable)[1:]
+    fit = estimator.fit(replace(problem, usable=forced), no_components(problem), False)
     if len(targets) < 2:
         return sparse.csc_array((count, count))
     projection = StepwiseProjection(Workers(1, False), None, False, False)

@@ -33,7 +33,7 @@ class Outcome:
         self.robust, self.n = robust, sample.size
         self.units = sample.weights if robust else sample.counts  # a row's loss over one person's
         self.contrasts = np.ones((1, 1))
-        if classes := self.family.class_count():
+        if classes := self.family.class_count:
             sample, self.contrasts = stacked(sample, classes), np.eye(classes)[:, 1:]
         self.sample, self.loss = sample, self.family.bind(sample)
         self.is_normal = isinstance(self.loss, Quadratic)
@@ -91,7 +91,7 @@ class Outcome:
 
     def update_family(self) -> None:
         """Estimate any parameter of the family's own again."""
-        if self.family.nuisance() is not None:
+        if self.family.nuisance is not None:
             self.family = self.family.updated(self.sample, self.point.eta, None)
             self.loss = self.family.bind(self.sample)
 
@@ -164,7 +164,8 @@ class JointModel:
         self.ridge = (values.shape[1] / (outcome.units @ ~absent)) ** 2
         self.priors = self.ridge * (outcome.units @ absent)
         self.most_absent = np.max(outcome.units @ absent, initial=0.0)
-        self.turns, sets = np.zeros(len(values), np.intp), outcome.family.sets(outcome.sample)
+        self.turns = np.zeros(len(values), np.intp)
+        sets = outcome.sample.strata if outcome.family.capabilities.matched else None
         if sets is not None:
             self.turns[np.argsort(sets, kind="stable")] = np.arange(len(sets)) % _TURNS
 

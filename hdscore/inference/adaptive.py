@@ -22,8 +22,8 @@ from hdscore.inference.confounder_regressions import (
 from hdscore.inference.confounder_sampler import Bias, average
 from hdscore.inference.covariance import Covariance
 from hdscore.inference.method import Sparse
-from hdscore.inference.scores import Estimates
-from hdscore.inference.tails import Moved, MovedEstimates, NormalTails, best_combinations
+from hdscore.inference.one_step import CoreEstimates, Moved, MovedEstimates
+from hdscore.inference.tails import NormalTails, best_combinations
 from hdscore.numerics.arrays import Array, Index, Mask, coefficients_of, mask_of
 from hdscore.numerics.hessians import Diagonal, Hessian
 
@@ -52,7 +52,9 @@ class Adaptive(Sparse):
     def for_screens(self) -> Self:
         return replace(self, share=0.0)
 
-    def allowed(self, tails: NormalTails, columns: Index, estimates: Estimates) -> Estimates:
+    def allowed(
+        self, tails: NormalTails, columns: Index, estimates: CoreEstimates
+    ) -> CoreEstimates:
         if not self.averages(tails.covariance, columns):
             return estimates
         workers, blocks = self.projection.workers, list(np.arange(len(columns))[:, None])
@@ -64,9 +66,9 @@ class Adaptive(Sparse):
         return MovedEstimates.of(estimates, moves)
 
     def statistics(
-        self, tails: NormalTails, columns: Index, estimates: Estimates, null: Array
+        self, tails: NormalTails, columns: Index, estimates: CoreEstimates, null: Array
     ) -> tuple[Array, Mask]:
-        if not isinstance(estimates, MovedEstimates):
+        if not estimates.moves:
             return super().statistics(tails, columns, estimates, null)
         out, failed = np.full(len(columns), np.nan), np.zeros(len(columns), bool)
         for t in np.flatnonzero(np.isfinite(estimates.value)).tolist():
@@ -79,7 +81,7 @@ class Adaptive(Sparse):
         return out, failed
 
     def column_forms(
-        self, tails: NormalTails, columns: Index, estimate: Callable[[Index], Estimates]
+        self, tails: NormalTails, columns: Index, estimate: Callable[[Index], CoreEstimates]
     ) -> tuple[Array, Mask]:
         # The best combination of the classes gets the allowance, so no class is special.
         covariance, sparse = tails.covariance, self.for_screens()
@@ -87,7 +89,7 @@ class Adaptive(Sparse):
         if not self.averages(covariance, per_column * columns):
             return super().column_forms(tails, columns, estimate)
 
-        def best(column: int, own: NormalTails) -> Estimates:
+        def best(column: int, own: NormalTails) -> CoreEstimates:
             classes = sparse.estimate(own, coefficients_of(np.array([column]), per_column))
             return best_combinations(own, classes)
 
@@ -100,7 +102,7 @@ class Adaptive(Sparse):
         return out, failed
 
     def _of_block(
-        self, tails: NormalTails, columns: Index, estimates: Estimates, block: Index
+        self, tails: NormalTails, columns: Index, estimates: CoreEstimates, block: Index
     ) -> Moved:
         own = columns[block]
         column = int(tails.covariance.fit.X.data_columns(own)[0])
@@ -111,8 +113,8 @@ class Adaptive(Sparse):
         self,
         tails: NormalTails,
         column: int,
-        estimate: Estimates,
-        again: Callable[[NormalTails], Estimates],
+        estimate: CoreEstimates,
+        again: Callable[[NormalTails], CoreEstimates],
     ) -> Moved:
         """One ``estimate`` of the data's ``column``, which ``again`` makes at another fit."""
         if not (np.isfinite(estimate.value[0]) and estimate.error[0] > 0):
@@ -138,7 +140,7 @@ class Adaptive(Sparse):
         )
 
 
-def _working(covariance: Covariance, column: int, estimate: Estimates) -> tuple[Outcome, Array]:
+def _working(covariance: Covariance, column: int, estimate: CoreEstimates) -> tuple[Outcome, Array]:
     """The fit as a least squares regression, and what each row's η adds to the estimate."""
     problem, fit, point = covariance.problem, covariance.fit, covariance.point
     vector = estimate.decorrelated.vectors()

@@ -17,7 +17,7 @@ from hdscore.fitting.newton import refit, solution_at
 from hdscore.fitting.problem import Problem
 from hdscore.inference.covariance import row_leverages
 from hdscore.inference.method import Method
-from hdscore.inference.scores import Estimates, one_step
+from hdscore.inference.one_step import CoreEstimates, one_step
 from hdscore.inference.tails import NormalTails
 from hdscore.numerics import distributions, memory
 from hdscore.numerics.absorbed import Absorbed, not_converged, recentred
@@ -26,10 +26,10 @@ from hdscore.numerics.columns import Columns
 
 
 class Answer(NamedTuple):
-    """What the algorithm says of k targets. ``tails`` holds the first stage and its variance."""
+    """What the algorithm says of k targets. ``tails`` holds the initial fit and its variance."""
 
     tails: NormalTails
-    estimates: Estimates
+    estimates: CoreEstimates
     statistics: Array
     pvalues: Array  # two-sided
     failed: Mask  # the fit under that target's null did not converge
@@ -46,7 +46,7 @@ def decorrelated_score_test(
 
     The steps are numbered as in docs/method.md. The first, standardising, made the ``problem``.
     The ``method`` holds the choices of ``method="sparse"``, ``"adaptive"``, ``"dense"`` or
-    ``"paper"`` for the others. ``inspect`` sees the first stage, and names any columns that are not
+    ``"paper"`` for the others. ``inspect`` sees the initial fit, and names any columns that are not
     estimable.
     """
     # Steps 2 to 5. Add principal components, select by the lasso, refit and review, while any
@@ -76,7 +76,7 @@ def decorrelated_score_test(
     return Answer(tails, estimates, statistics, pvalues, failed)
 
 
-# A first stage together with what a problem estimates beside the coefficients.
+# An initial fit together with what a problem estimates beside the coefficients.
 
 _ROUNDS = 4  # of selection
 _MOST_STEPS = 50
@@ -87,7 +87,7 @@ def profile_out(method: Method, problem: Problem) -> tuple[Problem, Fit]:
     """The problem, with its effects or its family's own parameter fitted; and the fit."""
     if problem.absorbed is not None:
         return beside_effects(method, problem)
-    if problem.family.nuisance() is None:
+    if problem.family.nuisance is None:
         return problem, method.fit(problem)
     # As in the scaled lasso, the noise for selecting is that of the penalised fit. A refit's would
     # fall with every chance entry, and let in more.
@@ -102,9 +102,9 @@ def profile_out(method: Method, problem: Problem) -> tuple[Problem, Fit]:
         if _near(problem, following := _updated(problem, eta, None), _CLOSE):
             break
         problem, fit = following, method.coefficients(following)
-    if method.first_stage.refits or not fit.selects:
+    if method.initial_estimator.refits or not fit.selects:
         before, (problem, fit) = problem, _on_support(problem, fit)
-        if before.family.nuisance() and not problem.family.nuisance():  # the simpler model holds
+        if before.family.nuisance and not problem.family.nuisance:  # the simpler model holds
             fit = method.coefficients(problem)
     return problem, method.scaled(problem, fit)
 
@@ -132,12 +132,10 @@ def _updated(problem: Problem, eta: Array, refitted: Refit | None) -> Problem:
 
 
 def _near(first: Problem, second: Problem, tolerance: float) -> bool:
-    return math.isclose(
-        first.family.nuisance() or 0, second.family.nuisance() or 0, rel_tol=tolerance
-    )
+    return math.isclose(first.family.nuisance or 0, second.family.nuisance or 0, rel_tol=tolerance)
 
 
-# A first stage beside absorbed effects.
+# An initial fit beside absorbed effects.
 #
 # The effects join the offset, and are taken out of the columns under the fit's own weights. At that
 # fixed point every score and Hessian is that of the model with the dummies.
@@ -167,7 +165,7 @@ def beside_effects(method: Method, problem: Problem) -> tuple[Problem, Fit]:
     fit = method.fit(problem)
     for _ in range(_EFFECT_ROUNDS):
         free = np.setdiff1d(fit.basis.index, fit.solution.diverging)
-        free = free if method.first_stage.refits or not fit.selects else free[:0]
+        free = free if method.initial_estimator.refits or not fit.selects else free[:0]
         before, loadings, coef, eta = fit.support, fit.loadings, fit.coef, fit.solution.point.eta
         problem = replace(problem, X=given)
         del fit  # which frees its columns

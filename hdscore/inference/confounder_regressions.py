@@ -246,7 +246,7 @@ class Equations(NamedTuple):
     slopes: Array  # m x k: the bias of each of k estimates, from a unit effect on the response
     blocks: Index  # numbers the groups of correlated candidates
     noise: float  # the variance of a standardised score of the response
-    noise_at_fit: float  # the same at the first stage's residuals
+    noise_at_fit: float  # the same at the initial fit's residuals
 
 
 def equations_of(

@@ -31,7 +31,7 @@ _LARGEST_JUDGED = 4.0  # a larger statistic need not be more precise than this o
 class Bias:
     """The posterior ``mean`` and ``variance`` of the bias of k estimates.
 
-    ``noise`` is what is left of the first stage's residual variance once the weak effects are out,
+    ``noise`` is what is left of the initial fit's residual variance once the weak effects are out,
     as a share. ``probabilities`` are those that each candidate of the pool affects the response.
     """
 

@@ -118,6 +118,7 @@ class Covariance(ABC):
     """
 
     robust: bool
+    name = "nonrobust"  # its cov_type
 
     def __init__(self, problem: Problem, fit: Fit, df: float) -> None:
         self.problem, self.fit, self.point, self.df = problem, fit, fit.solution.point, df
@@ -194,9 +195,11 @@ class SandwichCovariance(Covariance):
 
     robust = True
 
-    def __init__(self, problem: Problem, fit: Fit, df: float, correction: Correction) -> None:
+    def __init__(
+        self, problem: Problem, fit: Fit, df: float, correction: Correction, name: str
+    ) -> None:
         super().__init__(problem, fit, df)
-        self.correction = correction
+        self.correction, self.name = correction, name
 
     @cached_property
     def inflation(self) -> Array | float:

@@ -12,18 +12,11 @@ import numpy as np
 from hdscore.arguments import Alternative
 from hdscore.fitting.fit import Fit, dominant_loadings, no_components, separate
 from hdscore.fitting.problem import Problem
-from hdscore.fitting.selection import FirstStage, with_masked_confounders
+from hdscore.fitting.selection import InitialEstimator, with_masked_confounders
 from hdscore.inference.covariance import Covariance, Information, ModelBased, Variance
 from hdscore.inference.multiplicity import Multipliers
-from hdscore.inference.scores import (
-    Cells,
-    Estimates,
-    GroupScore,
-    Terms,
-    linear_scores,
-    one_step,
-    scores_along,
-)
+from hdscore.inference.one_step import CoreEstimates, linear_scores, one_step, scores_along
+from hdscore.inference.scores import Cells, GroupScore, Terms
 from hdscore.inference.tails import NormalTails, forms_at_fit, forms_at_null
 from hdscore.numerics import distributions
 from hdscore.numerics.arrays import Array, Index, Mask, coefficients_of
@@ -58,7 +51,7 @@ class Method(ABC):
 
     preferences: ClassVar[Preferences]
 
-    first_stage: FirstStage
+    initial_estimator: InitialEstimator
     projection: Projection
     variance: Variance
     tails: type[NormalTails]
@@ -83,7 +76,7 @@ class Method(ABC):
 
     @abstractmethod
     def scores(
-        self, covariance: Covariance, columns: Index, estimates: Estimates, null: Array
+        self, covariance: Covariance, columns: Index, estimates: CoreEstimates, null: Array
     ) -> Array:
         """Step (iii): the decorrelated score of each column at its ``null`` value."""
 
@@ -108,7 +101,7 @@ class Method(ABC):
             df = serial.periods - 1
         return self.variance(problem, fit, df)
 
-    def estimate(self, tails: NormalTails, targets: Array) -> Estimates:
+    def estimate(self, tails: NormalTails, targets: Array) -> CoreEstimates:
         """Step (ii) and (2.9), for column positions or the linear functions in a matrix's rows."""
         covariance, fit = tails.covariance, tails.covariance.fit
         decorrelated = self.projection.decorrelate(covariance.problem, fit, targets)
@@ -121,16 +114,18 @@ class Method(ABC):
         """Whether a question about these columns is averaged over possible weak confounders."""
         return False
 
-    def allowed(self, tails: NormalTails, columns: Index, estimates: Estimates) -> Estimates:
+    def allowed(
+        self, tails: NormalTails, columns: Index, estimates: CoreEstimates
+    ) -> CoreEstimates:
         """The estimates of columns, with that allowance for weak confounders if there is one."""
         return estimates
 
     def statistics(
-        self, tails: NormalTails, columns: Index, estimates: Estimates, null: Array
+        self, tails: NormalTails, columns: Index, estimates: CoreEstimates, null: Array
     ) -> tuple[Array, Mask]:
         """Each column's score statistic (3.5), and whether its fit under the null failed."""
         covariance, failed = tails.covariance, np.zeros(len(columns), bool)
-        # A column that the first stage left at 0 is already fitted under that null.
+        # A column that the initial fit left at 0 is already fitted under that null.
         away = (covariance.fit.solution.coef[columns] != 0) | (null != 0)
         moved = np.flatnonzero(np.isfinite(estimates.value) & away)
 
@@ -150,7 +145,7 @@ class Method(ABC):
         return statistics, failed
 
     def column_forms(
-        self, tails: NormalTails, columns: Index, estimate: Callable[[Index], Estimates]
+        self, tails: NormalTails, columns: Index, estimate: Callable[[Index], CoreEstimates]
     ) -> tuple[Array, Mask]:
         """With classes: each plain column's χ² or NaN, and whether its fit at the null failed."""
         covariance, per_column = tails.covariance, tails.covariance.problem.X.per_column
@@ -176,8 +171,8 @@ class Method(ABC):
         Only the given ``members`` are scored, if there are any.
         """
         members = group if members is None else members
-        problem, stage = covariance.problem, self.first_stage
-        under_null = stage.reselect if self.reselects else stage.hold
+        problem, estimator = covariance.problem, self.initial_estimator
+        under_null = estimator.reselect if self.reselects else estimator.hold
         fit = under_null(problem, covariance.fit, group, null)
         decorrelated = self.projection.decorrelate(problem, fit, members, group=np.sort(group))
         return GroupScore.along(self.covariance(problem, fit), decorrelated)
@@ -186,9 +181,9 @@ class Method(ABC):
         self, covariance: Covariance, group: Index, null: Array, cells: Cells
     ) -> GroupScore:
         """The same for a group that holds factors. Their reference ``cells`` are scored last."""
-        problem, stage = covariance.problem, self.first_stage
+        problem, estimator = covariance.problem, self.initial_estimator
         fit = covariance.fit.forcing(problem.X.coefficients(cells.margins))
-        fit = (stage.reselect if self.reselects else stage.hold)(problem, fit, group, null)
+        fit = (estimator.reselect if self.reselects else estimator.hold)(problem, fit, group, null)
         decorrelated = cells.decorrelate(self.projection, problem, fit, group)
         return GroupScore.along(self.covariance(problem, fit), decorrelated)
 
@@ -240,7 +235,7 @@ class Sparse(Method):
 
     def coefficients(self, problem: Problem) -> Fit:
         # A tuned lasso sees factor-adjusted columns.
-        free = self.first_stage.tuned
+        free = self.initial_estimator.tuned
         needed = free or self.projection.removes_components
         loadings = dominant_loadings(problem) if needed else no_components(problem)
         free = free and not separate(problem, loadings)
@@ -258,8 +253,8 @@ class Sparse(Method):
         return replace(fit, dispersion=fit.dispersion * excess, excess=excess)
 
     def select(self, problem: Problem, loadings: Array, free: bool) -> Fit:
-        """The first stage, given the components and whether they join it."""
-        return self.first_stage.fit(problem, loadings, free)
+        """The initial fit, given the components and whether they join it."""
+        return self.initial_estimator.fit(problem, loadings, free)
 
     def overdispersion_share(self, problem: Problem, fit: Fit) -> float:
         """How far, from 0 to 1, the residuals are to overrule the variance of the model."""
@@ -271,7 +266,7 @@ class Sparse(Method):
         )
 
     def scores(
-        self, covariance: Covariance, columns: Index, estimates: Estimates, null: Array
+        self, covariance: Covariance, columns: Index, estimates: CoreEstimates, null: Array
     ) -> Array:
         # S(θ₀) = −rᵀg(η̂ + (θ₀ − θ̂) r / rᵀAr)
         return scores_along(covariance, estimates, null)
@@ -301,9 +296,13 @@ class Dense(Sparse):
         # A confounded column can stand in for its confounders. Outside least squares, a fit that
         # lacks them is too far from the null for any decorrelated residual to mend.
         fit = super().select(problem, loadings, free)
-        if not (problem.dispersion.fixed and self.first_stage.tuned and self.first_stage.refits):
+        if not (
+            problem.dispersion.fixed
+            and self.initial_estimator.tuned
+            and self.initial_estimator.refits
+        ):
             return fit
-        return with_masked_confounders(self.first_stage, problem, fit)
+        return with_masked_confounders(self.initial_estimator, problem, fit)
 
 
 # Algorithm 1 as Ning and Liu (2017) print it, without small-sample corrections.
@@ -330,7 +329,7 @@ class Paper(Method):
         # The penalised estimator (1.1)
         needed = self.projection.removes_components
         loadings = dominant_loadings(problem) if needed else no_components(problem)
-        return self.first_stage.fit(problem, loadings, free=False)
+        return self.initial_estimator.fit(problem, loadings, free=False)
 
     def scaled(self, problem: Problem, fit: Fit) -> Fit:
         # σ̂² = RSS / n (section 4.3)
@@ -340,7 +339,7 @@ class Paper(Method):
         return np.inf
 
     def scores(
-        self, covariance: Covariance, columns: Index, estimates: Estimates, null: Array
+        self, covariance: Covariance, columns: Index, estimates: CoreEstimates, null: Array
     ) -> Array:
         # (2.6): S(θ₀, γ̂) = −rᵀg(η̂ + (θ₀ − θ̂) x), with the nuisance left where it was.
         X, loss, eta = covariance.fit.X, covariance.problem.loss, covariance.point.eta

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from hdscore.inference.covariance import Covariance
-from hdscore.inference.scores import Estimates
+from hdscore.inference.one_step import CoreEstimates
 from hdscore.inference.tails import NormalTails
 from hdscore.numerics import distributions
 from hdscore.numerics.arrays import TINY, Array, Index
@@ -64,7 +64,7 @@ class Rubin:
     """
 
     tails: Sequence[NormalTails]
-    estimates: Sequence[Estimates]
+    estimates: Sequence[CoreEstimates]
     units: Array
     origins: Array
 
@@ -99,7 +99,7 @@ class Rubin:
             t = live[which]
             null = (self.value[t] + steps * self.error[t] - self.origins[:, t]) / self.units[:, t]
             triples = zip(self.tails, self.estimates, null, strict=True)
-            own = [tails.statistics(estimates[t], at) for tails, estimates, at in triples]
+            own = [estimates[t].statistics(tails, at) for tails, estimates, at in triples]
             return np.mean(own * self.errors[:, t], axis=0) / self.error[t] - wanted[t]
 
         steps = np.full(len(wanted), np.nan)
@@ -145,6 +145,4 @@ def pooled_quadratic(directions: Array, pvalues: Array, rank: int, design_effect
 def whitened(vector: Array, covariance: Array) -> Array:
     """Standardised scores times the symmetric inverse root of their correlations."""
     spread = np.sqrt(np.maximum(covariance.diagonal(), TINY))
-    values, axes = np.linalg.eigh(covariance / spread / spread[:, None])
-    kept = values > 1e-11 * values.max()
-    return axes[:, kept] @ (vector / spread @ axes[:, kept] / np.sqrt(values[kept]))
+    return distributions.correlation_power(covariance, -0.5) @ (vector / spread)

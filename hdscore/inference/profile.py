@@ -241,7 +241,7 @@ class CurvedProfile(_Refitting):
         """The root of each decorrelated score.
 
         Firth's term for the one r keeps it finite when no carrier has an event. The
-        first stage's own terms stay as they are, and already hold that of a fitted target.
+        initial fit's own terms stay as they are, and already hold that of a fitted target.
         """
         start, vectors = self.path.start, lines.vectors
         errors = self._noise * np.sqrt(lines.information)

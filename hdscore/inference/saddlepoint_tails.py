@@ -13,8 +13,9 @@ from hdscore import constants
 from hdscore.families.loss import Rows
 from hdscore.inference.covariance import BellMcCaffrey, Covariance
 from hdscore.inference.multiplicity import Multipliers, unit_length
+from hdscore.inference.one_step import CoreEstimates
 from hdscore.inference.profile import Lines, profile_for
-from hdscore.inference.scores import Estimates, GroupScore, Terms
+from hdscore.inference.scores import GroupScore, Terms
 from hdscore.inference.tails import NormalTails
 from hdscore.numerics import distributions, memory
 from hdscore.numerics.arrays import TINY, Array, Index, Mask, column_dots
@@ -74,16 +75,16 @@ class SaddlepointTails(NormalTails):
         ]
 
     @cached_property
-    def own_df(self) -> Callable[[Array], Array]:
+    def variance_df(self) -> Callable[[Array], Array]:
         """The degrees of freedom of the model's variance along each vector."""
-        return self.distribution.own_df(self.covariance.fit.whitened, self.df)
+        return self.distribution.variance_df(self.covariance.fit.whitened, self.df)
 
     @property
     def units(self) -> BellMcCaffrey:
         """Those of the way with fewer clusters."""
         return self.ways[0]
 
-    def refine(self, estimates: Estimates) -> Estimates:
+    def refine(self, estimates: CoreEstimates) -> CoreEstimates:
         if self.profile.one_step:
             return estimates
         value, error = estimates.value.copy(), estimates.error.copy()
@@ -94,8 +95,8 @@ class SaddlepointTails(NormalTails):
             error[t] /= np.sqrt(growth)
         return replace(estimates, value=value, error=error)
 
-    def _own_statistics(self, estimates: Estimates, null: Array) -> Array:
-        out, wanted = super()._own_statistics(estimates, null), np.isfinite(estimates.value)
+    def statistics(self, estimates: CoreEstimates, null: Array) -> Array:
+        out, wanted = super().statistics(estimates, null), np.isfinite(estimates.value)
         skewed = self.covariance.robust or self.distribution.may_be_skewed(self.path.start).any()
         if self.profile.exact and not skewed:
             # A move of t errors can make one residual as large as t standard deviations, which
@@ -108,12 +109,12 @@ class SaddlepointTails(NormalTails):
         return _signed(out, estimates.value - null, self._farthest(estimates))
 
     def score_statistics(
-        self, estimates: Estimates, null: Array, plain: Callable[[], Array]
+        self, estimates: CoreEstimates, null: Array, plain: Callable[[], Array]
     ) -> Array:
         return self.statistics(estimates, null)
 
-    def _own_bounds(self, estimates: Estimates, quantile: float) -> Array:
-        out, value = super()._own_bounds(estimates, quantile), estimates.value
+    def bounds(self, estimates: CoreEstimates, quantile: float) -> Array:
+        out, value = super().bounds(estimates, quantile), estimates.value
         farthest = self._farthest(estimates)
         for t, decorrelated, lines in self._blocks(estimates, np.isfinite(value)):
             targets = self._targets(decorrelated, lines)
@@ -167,7 +168,7 @@ class SaddlepointTails(NormalTails):
             tail = distributions.hotelling_pvalue(sandwich, rank, hotelling)
             if tail > distributions.quadratic_pvalue(form, rank, df):
                 form = distributions.quadratic_quantile(tail, rank, df)
-        if not self.covariance.robust and (own := self.own_df(white).min()) < df:
+        if not self.covariance.robust and (own := self.variance_df(white).min()) < df:
             tail = distributions.quadratic_pvalue(form, rank, own)
             form = min(form, distributions.quadratic_quantile(tail, rank, df))
         if not min(form, working) > 0:
@@ -203,7 +204,7 @@ class SaddlepointTails(NormalTails):
         repeats = counts if self.problem.clusters is None else np.append(counts, self.units.counts)
         return Multipliers(draws, seed, repeats)
 
-    def _farthest(self, estimates: Estimates) -> Array:
+    def _farthest(self, estimates: CoreEstimates) -> Array:
         """The distance that adds at least 1 to a statistic, where a likelihood can turn flat."""
         if self.profile.exact:
             return np.full(len(estimates.value), np.inf)
@@ -219,7 +220,7 @@ class SaddlepointTails(NormalTails):
         return self.distribution.cgf(rows, vectors, self.df)
 
     def _blocks(
-        self, estimates: Estimates, wanted: Mask
+        self, estimates: CoreEstimates, wanted: Mask
     ) -> Iterator[tuple[Index, Decorrelated, Lines]]:
         """The wanted targets' positions and decorrelated residuals, some at a time."""
         live = np.flatnonzero(wanted & (estimates.decorrelated.variance > 0))
@@ -250,7 +251,7 @@ class SaddlepointTails(NormalTails):
         vectors = lines.vectors
         variance = self.covariance.variances(decorrelated, vectors)
         if not self.covariance.robust:
-            return _Targets(lines, variance, variance, self.own_df(vectors), 0 * variance)
+            return _Targets(lines, variance, variance, self.variance_df(vectors), 0 * variance)
         cgf = self._cgf(self.path.start, vectors)
         unbiased, df = np.stack([units.variances(vectors, cgf) for units in self.ways], axis=1)
         return _Targets(lines, variance, unbiased, df, cgf.saddlepoint_share)
@@ -352,7 +353,7 @@ class SaddlepointTails(NormalTails):
         return out
 
     def _crossing(
-        self, targets: _Targets, estimates: Estimates, farthest: Array, quantile: float
+        self, targets: _Targets, estimates: CoreEstimates, farthest: Array, quantile: float
     ) -> Array:
         """The value at which each statistic equals ``quantile``.
 

@@ -1,4 +1,4 @@
-"""Step (iii) of Algorithm 1: one-step estimates (2.9) and score statistics (3.5)."""
+"""Score tests of several coefficients at once (section 6.1 and appendix D.3)."""
 
 from __future__ import annotations
 
@@ -25,75 +25,8 @@ from hdscore.numerics.arrays import (
     inverse_roots,
 )
 from hdscore.numerics.basis import SPANNED
-from hdscore.projection.decorrelated import UNFINISHED, UNIDENTIFIED, Decorrelated, pack
+from hdscore.projection.decorrelated import UNFINISHED, UNIDENTIFIED, Decorrelated
 from hdscore.projection.projection import Projection
-
-
-@dataclass
-class Estimates:
-    """One-step estimates on the standardised scale; NaN where a target is not identified."""
-
-    initial: Array
-    value: Array
-    error: Array
-    decorrelated: Decorrelated
-    targets: sparse.csc_array  # weights on the columns that move one target by 1, and no other
-
-    def __getitem__(self, which: Index) -> Estimates:
-        parts = (self.initial, self.value, self.error)
-        initial, value, error = (part[which] for part in parts)
-        return Estimates(initial, value, error, self.decorrelated[which], self.targets[:, which])
-
-    @staticmethod
-    def join(first: Estimates, second: Estimates) -> Estimates:
-        """The two, one after the other. Their decorrelated residuals have the same span."""
-        parts = [first.decorrelated.projected, second.decorrelated.projected]
-        return Estimates(
-            np.append(first.initial, second.initial),
-            np.append(first.value, second.value),
-            np.append(first.error, second.error),
-            Decorrelated.join(first.decorrelated.span, parts),
-            sparse.csc_array(sparse.hstack([first.targets, second.targets], format="csc")),
-        )
-
-
-def one_step(
-    covariance: Covariance, decorrelated: Decorrelated, initial: Array, columns: Index | None = None
-) -> Estimates:
-    """θ̃ = θ̂ + rᵀe, for the first stage's estimates θ̂ and its residuals e.
-
-    A target that is not one of the span's ``columns`` is moved along its own decorrelated residual.
-    """
-    value = initial + decorrelated.dot(covariance.fit.solution.residual)
-    lost = decorrelated.status == UNIDENTIFIED  # their variances are rounding, of either sign
-    error = np.sqrt(np.where(lost, np.nan, covariance.variances(decorrelated)))
-    value[lost] = np.nan
-    if columns is None:
-        moves = decorrelated.weights @ sparse.diags_array(
-            1 / np.maximum(decorrelated.variance, TINY)
-        )
-    else:
-        moves = pack(columns[:, None], np.ones((len(columns), 1)), decorrelated.span.width)
-    return Estimates(initial, value, error, decorrelated, sparse.csc_array(moves))
-
-
-def linear_scores(covariance: Covariance, estimates: Estimates, null: Array) -> Array:
-    """The scores at ``null`` to first order, θ̂ − θ₀ − rᵀg, which are signed like the effects."""
-    solution = covariance.fit.solution
-    if not solution.firth:
-        return estimates.value - null
-    return estimates.initial - null - estimates.decorrelated.dot(solution.point.gradient)
-
-
-def scores_along(covariance: Covariance, estimates: Estimates, null: Array) -> Array:
-    """The scores at ``null``, which the fit reaches along each decorrelated residual itself."""
-    problem, decorrelated = covariance.problem, estimates.decorrelated
-    steps = (null - estimates.initial) / decorrelated.variance
-    path = problem.family.path(problem.loss, covariance.point)
-    return path.scores(decorrelated.blocks(), steps, linear_scores(covariance, estimates, null))
-
-
-# Score tests of several coefficients at once (section 6.1 and appendix D.3).
 
 # For a block of members and their vectors: their statistics, the standard errors that these
 # were divided by, and the terms that a bootstrap multiplies.
@@ -204,7 +137,8 @@ class Cells:
         per_column, barred = problem.X.per_column, np.sort(group)
         plain = np.unique(group // per_column)
         problem = problem.beside(plain, self.margins)
-        parts = [projection.decorrelate(problem, fit, group, barred).projected]
+        members = projection.decorrelate(problem, fit, group, barred)
+        parts = [members.projected]
         # The fit holds none of the group's columns, so cells can take their places.
         for start in range(0, self.weights.shape[1], len(plain)):
             cells = self.weights[:, start : start + len(plain)]
@@ -220,7 +154,7 @@ class Cells:
             rest = sparse.eye_array(found.weights.shape[0] - problem.X.d)
             back = sparse.block_diag([sparse.kron(swap, np.eye(per_column)), rest], "csc")
             parts.append(found._replace(weights=sparse.csc_array(back @ found.weights)))
-        return Decorrelated.join(fit.X, parts)
+        return replace(Decorrelated.join(fit.X, parts), steps=members.steps)
 
     def without_redundancy(self, scored: GroupScore, group: Index) -> GroupScore:
         """The leading principal components of the vectors r: one for each degree of freedom.

@@ -25,7 +25,7 @@ class Factors:
     another reference level only rotates them.
     """
 
-    own: list[Index]
+    members: list[Index]
     whole: list[Index]
     coding: sparse.csc_array
 
@@ -50,23 +50,23 @@ class Factors:
     @cached_property
     def widths(self) -> Index:
         """The number of each factor's contrasts."""
-        return np.array([len(columns) for columns in self.own])
+        return np.array([len(columns) for columns in self.members])
 
     @cached_property
     def columns(self) -> Mask:
         """The columns that enter only with their factor."""
-        return np.isin(np.arange(self.coding.shape[0]), np.concatenate(self.own))
+        return np.isin(np.arange(self.coding.shape[0]), np.concatenate(self.members))
 
     @cached_property
     def holders(self) -> Index:
         """The factor that owns each column, or −1."""
         out = np.full(len(self.columns), -1)
-        out[np.concatenate(self.own)] = self._labels
+        out[np.concatenate(self.members)] = self._labels
         return out
 
     def totals(self, values: Array) -> Array:
         """Sum rows that stand for contrasts within each factor."""
-        return summing(self._labels, len(self.own)) @ values
+        return summing(self._labels, len(self.members)) @ values
 
     def contrasts(self, factor: int) -> Index:
         """The positions of one factor's contrasts."""
@@ -91,7 +91,7 @@ class Factors:
 
     @cached_property
     def _labels(self) -> Index:
-        return np.repeat(np.arange(len(self.own)), self.widths)
+        return np.repeat(np.arange(len(self.members)), self.widths)
 
 
 @dataclass
@@ -149,7 +149,7 @@ class Stacked(Columns):
         """The Hessian of each plain row in its contrasts."""
         return self.folded(hessian @ np.tile(self.contrasts, (self.plain.n, 1)))
 
-    def own_products(self, hessian: Hessian) -> Array:
+    def column_blocks(self, hessian: Hessian) -> Array:
         """The block of XᵀAX that belongs to each plain column."""
         rows, out = (
             self.curvatures(hessian),
@@ -181,11 +181,11 @@ class Stacked(Columns):
         """For each plain column, combinations that are orthonormal net of ``basis``, or else 0."""
         coordinates = basis.coordinates(self, hessian)[: self.d]
         coordinates = coordinates.reshape(self.plain.d, self.per_column, len(basis.index))
-        left = self.own_products(hessian) - coordinates @ coordinates.transpose(0, 2, 1)
+        left = self.column_blocks(hessian) - coordinates @ coordinates.transpose(0, 2, 1)
         return inverse_roots(left, SPANNED * hessian.trace)
 
     def squared_norms(self, hessian: Hessian) -> Array:
-        own = self.own_products(hessian).diagonal(axis1=1, axis2=2).ravel()
+        own = self.column_blocks(hessian).diagonal(axis1=1, axis2=2).ravel()
         return np.append(own, hessian.gram(self.extra).diagonal())
 
     def score_sizes(self, residual: Array, hessian: Hessian, basis: Basis) -> Array:
@@ -241,11 +241,11 @@ class WholeColumns(Factors):
         others = None
         if factors is not None:
             others = Factors(
-                [X.coefficients(columns) for columns in factors.own],
+                [X.coefficients(columns) for columns in factors.members],
                 [X.coefficients(columns) for columns in factors.whole],
                 sparse.csc_array(sparse.kron(factors.coding, root)),
             )
-            own, whole = own + others.own, whole + others.whole
+            own, whole = own + others.members, whole + others.whole
             coding = sparse.hstack([coding, others.coding])
         return cls(own, whole, sparse.csc_array(coding), singles, others)
 

@@ -52,15 +52,15 @@ class TwoWay(Dependence):
     """V₁ + V₂ − V₁₂ of Cameron, Gelbach and Miller, where V₁ has the fewer clusters.
 
     Where that is not positive, or if ``cautious`` wherever it is smaller, the larger of V₁ and V₂
-    stands in. With ``own_counts`` each part gets its own G / (G − 1), in place of the first's.
+    stands in. With ``separate_counts`` each part gets its own G / (G − 1), in place of the first's.
     """
 
-    def __init__(self, groups: list[Index], cautious: bool, own_counts: bool) -> None:
+    def __init__(self, groups: list[Index], cautious: bool, separate_counts: bool) -> None:
         self.partitions = first, second = sorted(groups, key=np.max)
-        self.blocks, self.cautious, self.own_counts = first, cautious, own_counts
+        self.blocks, self.cautious, self.separate_counts = first, cautious, separate_counts
         cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
         counts = np.array([codes.max() + 1 for codes in (first, second, cells)])
-        factors = counts / (counts - 1) if own_counts else np.ones(3)
+        factors = counts / (counts - 1) if separate_counts else np.ones(3)
         self._sums = [
             summing(codes, count) * np.sqrt(factor / factors[0])
             for codes, count, factor in zip((first, second, cells), counts, factors, strict=True)
@@ -84,10 +84,10 @@ class TwoWay(Dependence):
         return first + root @ root.T
 
     def conventional(self) -> Dependence:
-        return TwoWay(self.partitions, False, self.own_counts)
+        return TwoWay(self.partitions, False, self.separate_counts)
 
     def at_rows(self, rows: Index) -> Dependence:
-        return TwoWay([own[rows] for own in self.partitions], self.cautious, self.own_counts)
+        return TwoWay([own[rows] for own in self.partitions], self.cautious, self.separate_counts)
 
 
 class Stratified(Dependence):

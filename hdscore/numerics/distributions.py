@@ -86,7 +86,24 @@ def quadratic_form(vector: Array, covariance: Array) -> tuple[float, int]:
 
 def whitening(covariance: Array) -> Array:
     """A matrix W, with a column for each dimension of the covariance V, such that WᵀVW = I."""
+    values, axes = _principal_axes(covariance)
+    return axes / np.sqrt(values) / np.sqrt(np.maximum(covariance.diagonal(), TINY))[:, None]
+
+
+def correlation_matrix(covariance: Array) -> Array:
+    """The correlations, with 0 for a variable that has no variance."""
     spread = np.sqrt(np.maximum(covariance.diagonal(), TINY))
-    values, axes = np.linalg.eigh(covariance / spread / spread[:, None])
+    return covariance / spread / spread[:, None]
+
+
+def correlation_power(covariance: Array, power: float) -> Array:
+    """A symmetric power of the correlation matrix, within its range."""
+    values, axes = _principal_axes(covariance)
+    return axes * values**power @ axes.T
+
+
+def _principal_axes(covariance: Array) -> tuple[Array, Array]:
+    """The eigenvalues of the correlation matrix that are not 0, and their eigenvectors."""
+    values, axes = np.linalg.eigh(correlation_matrix(covariance))
     kept = values > 1e-11 * values.max()
-    return axes[:, kept] / np.sqrt(values[kept]) / spread[:, None]
+    return values[kept], axes[:, kept]

@@ -54,7 +54,6 @@ def matmul(left: Any, right: Array) -> Array:
 # Blocks of work through joblib, with a progress bar and without oversubscribing BLAS.
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 _LARGE_PASS = 2**21
 _SMALL = 4_000_000  # entries of a design on which BLAS threads cost more than they save

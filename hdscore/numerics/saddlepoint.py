@@ -117,7 +117,7 @@ def _count_cumulants(terms: _CountTerms, t: float) -> Cumulants:
         return _bernoulli_slopes(loadings, sizes, values, t, work)
     if kind == DRAWN:
         return _drawn_cumulants(loadings, sizes, values, t, work)
-    return _count_cumulants(kind, loadings, sizes, values, t)
+    return _one_count(kind, loadings, sizes, values, t)
 
 
 @in_place
@@ -133,9 +133,7 @@ _solve_counts = solver(_count_cumulants, _count_logarithms)
 
 
 @in_place
-def _count_cumulants(
-    kind: int, loadings: Array, means: Array, excess: Array, t: float
-) -> Cumulants:
+def _one_count(kind: int, loadings: Array, means: Array, excess: Array, t: float) -> Cumulants:
     """K(t), K′(t), K″(t) and the typical jump of Σ aᵢ(yᵢ − μᵢ), for independent counts yᵢ."""
     cgf = first = second = jumps = 0.0
     for i in range(len(loadings)):

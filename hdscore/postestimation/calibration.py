@@ -48,7 +48,7 @@ class Replication:
         cls, method: Method, problem: Problem, fit: Fit, targets: Index, robust: bool, seed: int
     ) -> Replication:
         """The truth is the refit of the selected and the forced columns, and 0 elsewhere."""
-        selected = sparse_fit(method.first_stage, problem, fit, robust).selected
+        selected = sparse_fit(method.initial_estimator, problem, fit, robust).selected
         kept = np.union1d(selected, np.flatnonzero(problem.forced))
         problem = problem.repeated()
         X, origin = problem.X, problem.loss.at(np.zeros(problem.X.n))
@@ -114,7 +114,7 @@ class Replication:
         answer = decorrelated_score_test(self.method, problem, self.targets, 0 * truth)
         out, tails = np.tile(answer.pvalues, (2, 1)), answer.tails
         if len(t := np.flatnonzero(truth)):
-            statistics = tails.statistics(answer.estimates[t], truth[t])
+            statistics = answer.estimates[t].statistics(tails, truth[t])
             out[1, t] = distributions.pvalue(statistics, tails.covariance.df)
         return out
 
@@ -131,7 +131,7 @@ class ClassReplication(Replication):
         forms = method.column_forms(tails, self.targets, partial(method.estimate, tails))[0]
         out = np.tile(column_pvalues(forms, per_column), (2, 1))
         if len(own := per_column * self.targets[self.real] + number % per_column):
-            statistics = tails.statistics(method.estimate(tails, own), self.truth.coef[own])
+            statistics = method.estimate(tails, own).statistics(tails, self.truth.coef[own])
             out[1, self.real] = distributions.pvalue(statistics, tails.covariance.df)
         return out
 

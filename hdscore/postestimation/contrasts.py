@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from scipy import sparse
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.design import Design
 from hdscore.exceptions import DataError, OptionError, listing
 from hdscore.inference import pooling
-from hdscore.inference.scores import Estimates
-from hdscore.inference.tails import MovedEstimates, NormalTails
+from hdscore.inference.one_step import CoreEstimates
+from hdscore.inference.tails import NormalTails
 from hdscore.numerics import distributions
-from hdscore.numerics.arrays import TINY, Array, Index, row_dots
+from hdscore.numerics.arrays import TINY, Array, Index
 
 _NUMBER = re.compile(r"\d+(?:\.\d*)?")
 
@@ -32,7 +31,7 @@ class Combinations:
     """
 
     labels: list[str]
-    estimates: Estimates
+    estimates: CoreEstimates
     covariance: Array
     null: Array
     origin: Array
@@ -50,12 +49,12 @@ class Combinations:
 
     def statistics(self) -> Array:
         """The statistic of each constraint."""
-        return self.tails.statistics(self.estimates, self.null)
+        return self.estimates.statistics(self.tails, self.null)
 
     def intervals(self, alpha: float) -> Array:
         """A row of two bounds for each left side."""
         quantile = float(distributions.upper_quantile(alpha / 2, self.tails.covariance.df))
-        bounds = [self.tails.bounds(self.estimates, side * quantile) for side in (1, -1)]
+        bounds = [self.estimates.bounds(self.tails, side * quantile) for side in (1, -1)]
         return self.origin[:, None] + np.column_stack(bounds)
 
     def wald(self) -> tuple[float, int]:
@@ -67,9 +66,7 @@ class Combinations:
                 "independent rows or clusters. Use test(..., statistic='max')."
             )
         form, rank = distributions.quadratic_form(estimates.value - self.null, self.covariance)
-        null = self.null
-        if isinstance(estimates, MovedEstimates):
-            null = estimates.joint_null(self.tails.covariance, null, self.covariance)
+        null = estimates.joint_null(self.tails.covariance, self.null, self.covariance)
         gaps = null - estimates.initial
         return self.tails.quadratic(estimates.decorrelated, gaps, form, rank), rank
 
@@ -134,14 +131,7 @@ def _combine(analysis: Analysis, targets: Index, constraints: Any) -> Combinatio
     covariance = matrix @ analysis.covariance_of(effects).to_numpy() @ matrix.T
     labels = [_spell(row, names, value) for row, value in zip(matrix, null, strict=True)]
     weights, origin, parts = matrix * effects.unit, matrix @ effects.origin, effects.estimates
-    decorrelated = parts.decorrelated.combined(weights, analysis.covariance.point.hessian)
-    errors, values = np.sqrt(covariance.diagonal()), parts.value
-    if isinstance(parts, MovedEstimates):
-        errors, values = np.sqrt(analysis.covariance.variances(decorrelated)), parts.unmoved.value
-    moves = parts.targets @ sparse.csc_array(weights.T / row_dots(weights, weights))
-    estimates = Estimates(weights @ parts.initial, weights @ values, errors, decorrelated, moves)
-    if isinstance(parts, MovedEstimates):
-        estimates = parts.combined(analysis.tails, weights, estimates)
+    estimates = parts.combined(analysis.tails, weights)
     return Combinations(labels, estimates, covariance, null - origin, origin, analysis.tails)
 
 

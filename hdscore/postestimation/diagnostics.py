@@ -11,8 +11,7 @@ import pandas as pd
 from hdscore import constants
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.variables import Effects
-from hdscore.inference.scores import Estimates
-from hdscore.inference.tails import MovedEstimates
+from hdscore.inference.one_step import CoreEstimates
 from hdscore.numerics.arrays import TINY, Array, Index, Mask, column_dots, mask_of
 from hdscore.numerics.basis import Basis
 from hdscore.projection.decorrelated import largest_slopes
@@ -102,7 +101,7 @@ _BOTH = "predicts the target and the response"
 _RESPONSE, _TARGET = "predicts the response", "predicts the target"
 
 
-def control_table(analysis: Analysis, column: int, estimates: Estimates) -> pd.DataFrame:
+def control_table(analysis: Analysis, column: int, estimates: CoreEstimates) -> pd.DataFrame:
     """See :attr:`hdscore.ScoreTest.controls`. ``estimates`` holds that of the ``column`` alone."""
     plain = analysis.by_column
     reasons, probabilities = np.full(len(plain.problem.usable), "", object), _weak(estimates)
@@ -116,9 +115,9 @@ def control_table(analysis: Analysis, column: int, estimates: Estimates) -> pd.D
     return pd.DataFrame({"reason": reasons[order], "probability": np.array(chances)}, names)
 
 
-def control_counts(analysis: Analysis, columns: Array, estimates: Estimates) -> Array:
+def control_counts(analysis: Analysis, columns: Array, estimates: CoreEstimates) -> Array:
     """The length of that table for each of many columns."""
-    if isinstance(estimates, MovedEstimates):
+    if estimates.moves:
         each = enumerate(columns.tolist())
         return np.array(
             [len(control_table(analysis, k, estimates[np.array([t])])) for t, k in each]
@@ -148,17 +147,15 @@ def _fitted(analysis: Analysis, support: Array) -> Mask:
     return mask_of(support[support < size], size)
 
 
-def _weak(estimates: Estimates) -> Array:
-    return (
-        estimates.moves[0].probabilities if isinstance(estimates, MovedEstimates) else np.empty(0)
-    )
+def _weak(estimates: CoreEstimates) -> Array:
+    return estimates.moves[0].probabilities if estimates.moves else np.empty(0)
 
 
-def _reasons(analysis: Analysis, estimates: Estimates) -> Iterator[tuple[str, Mask]]:
+def _reasons(analysis: Analysis, estimates: CoreEstimates) -> Iterator[tuple[str, Mask]]:
     """Each reason with its columns. A column gets the first one that it has."""
     plain, fit, source = analysis.by_column, analysis.fit, estimates
     strong = np.empty(0, np.intp)
-    if isinstance(estimates, MovedEstimates):
+    if estimates.moves:
         move = estimates.moves[0]
         fit, source, strong = move.tails.covariance.fit, move.source, move.strong
     X, weights, every = fit.X, source.decorrelated.weights, plain.problem.usable

@@ -139,7 +139,9 @@ class _Hunt:
         self.count, self.alpha, self.control = count, alpha, control
         method, problem, X = analysis.method.quiet(), analysis.problem, analysis.problem.X
         copies, robust = analysis.copies, analysis.settings.robust
-        fits = [sparse_fit(method.first_stage, own.problem, own.fit, robust) for own in copies]
+        fits = [
+            sparse_fit(method.initial_estimator, own.problem, own.fit, robust) for own in copies
+        ]
         among, selected = self._possible_leads(), np.unique(X.data_columns(fits[0].selected))
         self.selected, fixed = selected[among[selected]], selected[~among[selected]]
         kept = np.union1d(

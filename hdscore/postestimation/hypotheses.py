@@ -18,7 +18,7 @@ from hdscore.exceptions import DataError, DataWarning, OptionError, listing, war
 from hdscore.inference import multiplicity, pooling
 from hdscore.inference.multiplicity import Multipliers
 from hdscore.inference.scores import Cells, GroupScore
-from hdscore.inference.tails import MovedEstimates, column_pvalues, drawn_sizes
+from hdscore.inference.tails import column_pvalues, drawn_sizes
 from hdscore.numerics import distributions
 from hdscore.numerics.arrays import TINY, Array, Index, coefficients_of
 from hdscore.numerics.basis import SPANNED
@@ -238,7 +238,7 @@ def _allowing(analysis: Analysis, columns: Index, null: Array, kind: Statistic) 
     if not analysis.method.averages(covariance, columns):
         return null
     estimates = analysis.effects(columns).estimates
-    if isinstance(estimates, MovedEstimates) and len(t := np.flatnonzero(estimates.error > 0)):
+    if len(t := np.flatnonzero(estimates.error > 0)):
         matrix = estimates[t].covariance(covariance) if kind == "chi2" else None
         null[t] = estimates[t].joint_null(covariance, null[t], matrix)
     return null

@@ -94,7 +94,7 @@ def _units(analysis: Analysis, clustered: bool) -> tuple[Index, pd.Index]:
     if clustered and analysis.settings.cov_type == "cluster":
         name = min(groups, key=lambda name: groups[name].max())
         return groups[name], _labels(analysis.settings.group_labels[name], name)
-    if analysis.problem.family.sets(analysis.problem.plain.sample) is not None:
+    if analysis.problem.family.capabilities.matched:
         assert design.strata is not None
         return design.strata, _labels(design.group_labels["strata"], "strata")
     return np.arange(len(heads)), design.index[heads]

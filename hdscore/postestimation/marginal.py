@@ -28,16 +28,16 @@ from hdscore.projection.projection import MarginalProjection
 
 
 class Marginal(Sparse):
-    """The first stage is the fit of the forced columns, and only they are taken out of a target."""
+    """The initial fit is the fit of the forced columns, and only they are taken out of a target."""
 
     @classmethod
     def like(cls, method: Method) -> Self:
         """With the covariance of another method."""
-        stage, projection = (
+        estimator, projection = (
             Unpenalised(True, Native()),
             MarginalProjection(method.projection.workers),
         )
-        return cls(stage, projection, method.variance, SaddlepointTails, False, method.seed)
+        return cls(estimator, projection, method.variance, SaddlepointTails, False, method.seed)
 
     def coefficients(self, problem: Problem) -> Fit:
         X, forced = problem.X, np.flatnonzero(problem.forced)
@@ -131,5 +131,9 @@ def _tested(analysis: Analysis) -> Overall | None:
 
 
 def _held(analysis: Analysis, group: Index) -> tuple[Method, Problem, Fit]:
-    stage, problem = replace(analysis.method.first_stage, refits=True), analysis.problem
-    return analysis.method, problem, stage.hold(problem, analysis.fit, group, np.zeros(len(group)))
+    estimator, problem = replace(analysis.method.initial_estimator, refits=True), analysis.problem
+    return (
+        analysis.method,
+        problem,
+        estimator.hold(problem, analysis.fit, group, np.zeros(len(group))),
+    )

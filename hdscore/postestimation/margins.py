@@ -10,7 +10,6 @@ from scipy import sparse
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.variables import Effects
 from hdscore.inference import pooling
-from hdscore.inference.tails import MovedEstimates
 from hdscore.numerics import distributions, memory
 from hdscore.numerics.arrays import TINY, Array, Mask, column_dots
 from hdscore.numerics.basis import SPANNED
@@ -132,7 +131,7 @@ def _block(
     together = Decorrelated(DenseColumns(both), identity, norms, norms, 0 * norms, status)
     variance, alone, summed = analysis.covariance.variances(together).reshape(3, count)
     apart = np.maximum(variance - (summed - variance - alone) ** 2 / (4 * alone + TINY), 0.0)
-    if isinstance(estimates, MovedEstimates):  # the target's own part grows with its error
+    if estimates.moves:  # the target's own part grows with its error
         variance = apart + (variance - apart) * (estimates.error / estimates.unmoved.error) ** 2
     return Margins(effect(theta), variance, apart, np.array(list(map(effect, ends))), discrete)
 

@@ -1,4 +1,4 @@
-"""The linear predictor at new rows: the first stage's, and the debiased one."""
+"""The linear predictor at new rows: the initial fit's, and the debiased one."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def coefficients(analysis: Analysis, coef: Array) -> pd.Series:
 
 
 def fitted_rows(analysis: Analysis) -> tuple[Sample, Point]:
-    """The sample and the first stage at the user's rows, which may be pieces of the core's."""
+    """The sample and the initial fit at the user's rows, which may be pieces of the core's."""
     problem, point, pieces = analysis.problem, analysis.fit.solution.point, analysis.design.pieces
     point = point._replace(eta=point.eta + analysis.roles.between_strata(analysis.fit.coef))
     if pieces is None:
@@ -44,8 +44,16 @@ def fitted_rows(analysis: Analysis) -> tuple[Sample, Point]:
     return sample, problem.family.bind(sample).at(point.eta[pieces.owners])
 
 
+def residuals(analysis: Analysis) -> Array:
+    """The response less its mean. A loss without an intercept gives minus its gradient instead."""
+    family, (sample, point) = analysis.problem.family, fitted_rows(analysis)
+    if not family.capabilities.has_intercept:
+        return -point.gradient / sample.weights
+    return sample.y - family.mean(point.eta + sample.offset)
+
+
 def linear_predictor(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> pd.Series:
-    """The first stage's linear predictor at new rows."""
+    """The initial fit's linear predictor at new rows."""
     matrix, shift, index, rows = analysis.full_design.transform(new, offset, exposure)
     coef, units = analysis.fit.coef, analysis.units
     if analysis.dummies is not None:

@@ -36,7 +36,7 @@ from hdscore.projection.projection import Projection
 class SetTests:
     """Under a set's null, the model holds the selection, the ``leads`` and the components.
 
-    All three are taken without the set. ``tails`` are those of the first stage. Where that selects,
+    All three are taken without the set. ``tails`` are those of the initial fit. Where that selects,
     ``sparse`` is the selection to use.
     """
 

@@ -25,7 +25,7 @@ _LEADING = 10  # scores that get their exact tails
 
 
 class Submodels:
-    """Fits of the ``kept`` coefficients and some leads. ``fit`` is the first stage."""
+    """Fits of the ``kept`` coefficients and some leads. ``fit`` is the initial fit."""
 
     def __init__(self, method: Method, problem: Problem, fit: Fit, kept: Index) -> None:
         self.method, self.problem, self.kept = method, problem, kept

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +13,12 @@ from scipy import sparse
 from hdscore.fitting.fit import Fit
 from hdscore.fitting.problem import Problem
 from hdscore.numerics import memory
-from hdscore.numerics.arrays import Array, Index, column_dots
+from hdscore.numerics.arrays import Array, Index, Mask, column_dots
 from hdscore.numerics.basis import Basis
 from hdscore.numerics.columns import Columns, DenseColumns
 from hdscore.numerics.hessians import Diagonal, Hessian
 from hdscore.numerics.parallel import Workers
+from hdscore.record import Blending, Step
 
 FINE, UNIDENTIFIED, UNFINISHED = 0, 1, 2
 _LONG = 1e6  # the variance inflation from which a decorrelated residual is verified
@@ -41,7 +42,7 @@ class Decorrelated:
     x is a target's column, Z the other columns, w the projection of (2.5) and I the partial
     information of (2.9). So rᵀAx = 1, and the decorrelated score is rᵀe for the residuals e.
     ``weights`` may have n more rows than the span has columns, which are added to r as they are.
-    Each other field has one entry for each target.
+    Each other array has one entry for each target.
     """
 
     span: Columns
@@ -50,6 +51,7 @@ class Decorrelated:
     inverse_information: Array  # 1 / I of (2.9)
     lam_w: Array  # λ′
     status: Array
+    steps: tuple[Step, ...] = field(default=(), kw_only=True)  # what the projection did
 
     @classmethod
     def over_rows(cls, vectors: Array, targets: Array, hessian: Hessian) -> Decorrelated:
@@ -74,12 +76,18 @@ class Decorrelated:
         """All but the span."""
         return Projected(*(getattr(self, name) for name in Projected._fields))
 
+    @property
+    def has_ridge(self) -> Mask:
+        """Which targets took a ridge control, which is the part of r outside the span."""
+        return abs(self.weights[self.span.width :]).sum(axis=0) > 0
+
     def __len__(self) -> int:
         return len(self.variance)
 
     def __getitem__(self, which: Index | slice) -> Decorrelated:
         weights, *rest = self.projected
-        return Decorrelated(self.span, weights[:, which], *(part[which] for part in rest))
+        parts = (part[which] for part in rest)
+        return Decorrelated(self.span, weights[:, which], *parts, steps=self.steps)
 
     def combined(self, matrix: Array, hessian: Hessian) -> Decorrelated:
         """The vectors r of the linear combinations of the targets in the rows of ``matrix``."""
@@ -87,7 +95,9 @@ class Decorrelated:
         vectors = self._over_rows(weights)
         variance = column_dots(vectors, hessian @ vectors)
         status = np.zeros(count, np.int8)
-        return Decorrelated(self.span, weights, variance, variance, np.zeros(count), status)
+        return Decorrelated(
+            self.span, weights, variance, variance, np.zeros(count), status, steps=self.steps
+        )
 
     def verified(self, hessian: Hessian) -> Decorrelated:
         """The same, but unidentified where a long r does not have its stated variance.
@@ -157,6 +167,11 @@ class Plan(NamedTuple):
 class Job(ABC):
     """Finds vectors r for column positions, or for the linear functions in a matrix's rows."""
 
+    @property
+    @abstractmethod
+    def steps(self) -> tuple[Step, ...]:
+        """What it does, for the record of the fit."""
+
     @abstractmethod
     def plan(self, targets: Array) -> Plan:
         """The cost of these targets."""
@@ -170,7 +185,8 @@ class Job(ABC):
         plan = self.plan(targets)
         cuts = memory.blocks(len(targets), plan.floats_each, most=plan.most or _BLOCK)
         heavy = span.n * span.d * plan.passes > _HEAVY
-        return Decorrelated.join(span, workers.map(self, [targets[cut] for cut in cuts], heavy))
+        found = Decorrelated.join(span, workers.map(self, [targets[cut] for cut in cuts], heavy))
+        return replace(found, steps=self.steps)
 
 
 @dataclass
@@ -182,6 +198,10 @@ class Between(Job):
     share: float
     span: Columns
     hessian: Hessian
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return *self.start.steps, Blending(self.share)
 
     def plan(self, targets: Array) -> Plan:
         first, second = self.start.plan(targets), self.end.plan(targets)

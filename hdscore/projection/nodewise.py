@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -38,6 +38,7 @@ from hdscore.projection.decorrelated import (
     Projected,
     pack,
 )
+from hdscore.record import Decorrelation, Step
 
 Metric = tuple[Hessian, float]  # the matrix in which a column is regressed, and its total weight
 _ROWS_EACH = 50  # of the Hessian, that a Dantzig path needs at least
@@ -58,6 +59,8 @@ class Regression:
 class Nodewise(Job):
     """Regresses a target's column on the ``others``, with the forced ones unpenalised."""
 
+    kind: ClassVar[Literal["exact", "lasso", "dantzig"]]
+
     def __init__(
         self, problem: Problem, fit: Fit, others: Mask, grouped: bool, regression: Regression
     ) -> None:
@@ -73,6 +76,15 @@ class Nodewise(Job):
         if regression.lam_w == "cv":
             losses = split_losses(problem, regression.seed)
             self.folds = [(self._metric(train), self._metric(test)) for train, test in losses]
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        level = self.regression.lam_w
+        if self.regression.truncated:
+            return (Decorrelation("truncated", level),)
+        return (
+            Decorrelation("score" if self.regression.on_scores and level else self.kind, level),
+        )
 
     def plan(self, targets: Array) -> Plan:
         return Plan(floats_each=1, passes=_PATH_PASSES, most=1 if self.folds else 8)
@@ -143,12 +155,16 @@ class Nodewise(Job):
 class LeastSquares(Nodewise):
     """The regression at λ′ = 0."""
 
+    kind = "exact"
+
     def _regress(self, target: int, column: Array, allowed: Mask) -> tuple[Array, float, bool]:
         return self._least_squares(column, allowed), 0.0, True
 
 
 class NodewiseLasso(Nodewise):
     """The lasso (2.7), or (2.8) in the metric of the scores."""
+
+    kind = "lasso"
 
     def _regress(self, target: int, column: Array, allowed: Mask) -> tuple[Array, float, bool]:
         X, weights = self.X, (~self.problem.forced).astype(float)
@@ -166,6 +182,8 @@ class NodewiseLasso(Nodewise):
 
 class Dantzig(Nodewise):
     """The Dantzig selector (2.5). Many targets share the Hessian of each fold, if it is small."""
+
+    kind = "dantzig"
 
     def __init__(
         self, problem: Problem, fit: Fit, others: Mask, grouped: bool, regression: Regression

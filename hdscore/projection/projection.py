@@ -43,6 +43,7 @@ from hdscore.projection.geometry import Geometry
 from hdscore.projection.nodewise import Nodewise, Regression
 from hdscore.projection.ridge import RidgeControlled
 from hdscore.projection.stepwise import Stepwise
+from hdscore.record import Decorrelation, Step
 
 
 @dataclass(frozen=True)
@@ -78,9 +79,8 @@ class Projection(ABC):
             columns, places = np.unique(targets // per_column, return_inverse=True)
             barred = None if group is None else np.unique(group // per_column)
             found = self.decorrelate(problem.plain, plain, columns, barred)
-            return ClassProjection(fit, plain)(columns, found)[
-                per_column * places + targets % per_column
-            ]
+            by_class = replace(ClassProjection(fit, plain)(columns, found), steps=found.steps)
+            return by_class[per_column * places + targets % per_column]
         others = problem.usable.copy()
         if group is not None:
             others[group] = False
@@ -232,6 +232,10 @@ class Exact(Job):
         self.rewrite = rewrite
         self.X, self.basis, self.dependence = X, basis, basis.dependence(X, hessian)
 
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return (Decorrelation("exact"),)
+
     def plan(self, targets: Array) -> Plan:
         return Plan(floats_each=self.X.width, passes=0)
 
@@ -259,6 +263,10 @@ class BesideFit(Job):
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return (Decorrelation("fitted"),)
 
     def plan(self, targets: Array) -> Plan:
         return Plan(floats_each=4 * self.fit.X.n * self.fit.X.per_column, passes=0)

@@ -27,6 +27,7 @@ from hdscore.projection.decorrelated import UNIDENTIFIED, Plan, Projected, pack
 from hdscore.projection.geometry import Geometry
 from hdscore.projection.ridge_kernels import take_out
 from hdscore.projection.stepwise import Block, Stepwise
+from hdscore.record import RidgeControl, Step
 
 # The τ that are tried, for K scaled to a mean eigenvalue of 1. Two huge ones show a relation.
 # The kernel takes them four at a time.
@@ -209,6 +210,10 @@ class RidgeControlled(Stepwise):
         self.related = np.zeros(self.X.d, bool)  # only sparsity identifies these
         if adaptive:
             self.related[:] = balanced_relations(problem, fit).any(axis=1)
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return *super().steps, RidgeControl(always=not self.adaptive)
 
     def plan(self, targets: Array) -> Plan:
         return Plan(max(super().plan(targets).floats_each, 16 * self.X.n), passes=6 * len(targets))

@@ -46,6 +46,7 @@ from hdscore.projection.stepwise_kernels import (
     offer,
     offer_mirrored,
 )
+from hdscore.record import Decorrelation, Step
 
 
 class Block:
@@ -204,7 +205,7 @@ _SHARE = 4  # columns for each target, up to which a table of all their pairs do
 class Stepwise(Job):
     """Finds the shortest r with slope 1 on a target and 0 on a set of other columns.
 
-    The set starts as the first stage's support and the principal components. While some other
+    The set starts as the initial fit's support and the principal components. While some other
     column's correlation with r is above λ′, the largest joins it. The end meets
     the constraint of (2.5) in a scale-free form, without shrinking w.
 
@@ -274,6 +275,10 @@ class Stepwise(Job):
         return Stopping(
             first, later, df, np.minimum(np.floor(df / 2 + 1e-6), constants.MOST_CONTROLS)
         )
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return (Decorrelation("stepwise"),)
 
     def plan(self, targets: Array) -> Plan:
         gathers = not self.search.many or targets.ndim == 2

@@ -8,7 +8,7 @@ import numpy as np
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.variables import Effects
-from hdscore.inference.tails import Moved, MovedEstimates
+from hdscore.inference.one_step import Moved
 from hdscore.numerics.arrays import Index
 from hdscore.postestimation.diagnostics import RIDGE, WEAK, control_table
 from hdscore.report import text
@@ -63,8 +63,8 @@ def sentences(analysis: Analysis, columns: Index, effects: Effects | None) -> It
     if analysis.method_for(columns) != "adaptive":
         return
     moves: list[Moved] = []
-    if effects is not None and isinstance(effects.estimates, MovedEstimates):
-        moves = effects.estimates.moves
+    if effects is not None and effects.estimates.moves:
+        moves = list(effects.estimates.moves)
     if any(own.tails is not analysis.tails for own in moves):
         yield "The fit was repeated with the tested column's strong predictors always included."
     if moves and not any(own.probabilities.any() for own in moves):

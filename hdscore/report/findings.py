@@ -20,7 +20,7 @@ _TOP_ROWS, _MOST_TWINS = 5, 4
 
 
 def model_lines(analysis: Analysis) -> list[str]:
-    """What the first stage holds."""
+    """What the initial fit holds."""
     lines, roles, fit = [], analysis.roles, analysis.fit
     kept, panel = [term.name for term in roles.kept(fit.support)], analysis.design.panel
     if panel is not None and panel.effects:
@@ -199,7 +199,7 @@ def _note(analysis: Analysis, finding: Finding) -> str:
     if _purity(analysis.by_column, finding.core.columns) < constants.LEAST_PURITY:
         parts.append("Its core holds unlike columns, so the effect is poorly placed.")
     coefficients = problem.X.coefficients(np.sort(finding.members))
-    if len(split := problem.family.separating(problem.sample, problem.X, coefficients)):
+    if len(split := problem.rules.separating(problem.X, coefficients)):
         names = analysis.by_column.labels(np.unique(problem.X.data_columns(split)))
         parts.append(f"The outcomes are separated by {listing(list(names), _MOST_IN_CORE)}.")
     return " ".join(parts)

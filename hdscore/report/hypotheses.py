@@ -32,7 +32,7 @@ def single(analysis: Analysis, outcome: Single, bounds: Array) -> str:
             ("statistic", f"{outcome.statistic:.3f}, {text.distribution(analysis.covariance.df)}"),
             ("p-value", text.probability(outcome.pvalue)),
         ]
-        for label, ratio in analysis.problem.family.ratios(np.append(estimate, bounds)).items():
+        for label, ratio in text.ratios(analysis, np.append(estimate, bounds)).items():
             facts.append(
                 (label.replace("_", " "), f"{text.number(ratio[0])} {text.interval(ratio[1:])}")
             )
@@ -90,7 +90,11 @@ def wald(labels: list[str], statistic: float, rank: int, df: float, pvalue: floa
 
 def model_line(analysis: Analysis) -> tuple[str, str]:
     problem, design = analysis.problem, analysis.design
-    family = problem.family.name if problem.family.nuisance() is None else problem.family.describe()
+    family = (
+        problem.family.name
+        if problem.family.nuisance is None
+        else problem.family.describe(problem.sample).label
+    )
     panel, lost = design.panel, design.n_dropped + design.n_unmatched[1]
     lost += 0 if panel is None else panel.singletons + panel.all_zero
     dropped = f" ({lost:,} rows dropped)" if lost else ""

@@ -74,8 +74,8 @@ def _paragraph(
     analysis: Analysis, columns: Index, effects: Effects | None, tests: list[str]
 ) -> str:
     steps = [
-        *model_sentences(analysis, analysis.problem.family.in_words()),
-        *_first_stage(analysis),
+        *model_sentences(analysis, analysis.problem.family.describe(analysis.problem.sample).title),
+        *_initial_estimator(analysis),
         *_projection(analysis, effects),
         *choices.sentences(analysis, columns, effects),
         *tests,
@@ -121,7 +121,7 @@ def model_sentences(analysis: Analysis, kind: str) -> Iterator[str]:
         )
 
 
-def _first_stage(analysis: Analysis) -> Iterator[str]:
+def _initial_estimator(analysis: Analysis) -> Iterator[str]:
     """How the coefficients of all the columns were estimated."""
     settings, plain, fit = analysis.settings, analysis.by_column, analysis.fit
     if analysis.keeps_every_column:

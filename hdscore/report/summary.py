@@ -128,7 +128,7 @@ def _estimates(
         columns["P(Holm)"] = table["holm"].map(text.probability)
     tables = [_table(columns, table.index)]
     figures = table[["estimate", "conf_low", "conf_high"]].to_numpy().T
-    for name, ratios in analysis.problem.family.ratios(figures).items():
+    for name, ratios in text.ratios(analysis, figures).items():
         pairs = zip([name.replace("_", " "), *bounds], ratios, strict=True)
         tables.append(_table({k: pd.Series(v).map(text.number) for k, v in pairs}, table.index))
     return tables
@@ -178,7 +178,7 @@ def _facts(analysis: Analysis, effects: Effects) -> list[tuple[str, str]]:
     facts = [
         ("Dep. Variable", design.response_name),
         ("No. Observations", f"{int(problem.plain.n):,}"),
-        ("Family", family.describe()),
+        ("Family", family.describe(problem.sample).label),
         ("No. Columns", f"{text.width(analysis):,}"),
         ("Method", analysis.method_for(effects.columns)),
         ("Rows Dropped", f"{design.n_dropped:,}"),
@@ -196,7 +196,7 @@ def _facts(analysis: Analysis, effects: Effects) -> list[tuple[str, str]]:
     ]
     if design.event is not None:
         facts.append(("Event", design.event))
-    facts += family.facts(problem.sample)
+    facts += family.describe(problem.sample).facts
     if design.strata is not None:
         facts.append(("No. Strata", f"{design.strata.max() + 1:,}"))
     facts += text.absorbed_facts(analysis)

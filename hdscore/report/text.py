@@ -98,3 +98,10 @@ def report(title: str, facts: Sequence[tuple[str, str]], notes: Iterable[str] = 
 def paragraph(words: str) -> str:
     """Words wrapped to the report's width, with names kept whole."""
     return textwrap.fill(words, WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def ratios(analysis: Analysis, coefficients: Array) -> dict[str, Array]:
+    """Coefficients as ratios, by the ratio's name; empty if the family has none."""
+    name = analysis.problem.family.describe(analysis.problem.sample).ratio
+    with np.errstate(over="ignore"):
+        return {name: np.exp(coefficients)} if name else {}

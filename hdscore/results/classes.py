@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.support import check_keywords_apply
 from hdscore.arguments import choose
 from hdscore.inference.tails import column_pvalues
 from hdscore.numerics.arrays import Array, Index
@@ -45,7 +46,7 @@ class ClassResults(Results):
         exposure: Any = None,
         which: Literal["mean", "linear"] = "mean",
     ) -> pd.DataFrame:
-        """The first stage's probabilities at new rows, or at the rows used.
+        """The initial fit's probabilities at new rows, or at the rows used.
 
         Parameters
         ----------
@@ -71,7 +72,7 @@ class ClassResults(Results):
         family, which = self._analysis.problem.family, choose("which", which, ["mean", "linear"])
         for keyword, value in {"offset": offset, "exposure": exposure}.items():
             if value is not None:
-                family.permit(keyword)
+                check_keywords_apply(family, [keyword])
 
         def predicted(own: Analysis) -> pd.DataFrame:
             eta = predictions.class_predictors(own, exog)

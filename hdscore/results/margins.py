@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.support import Question
 from hdscore.analysis.variables import Effects
 from hdscore.arguments import check_probability
 from hdscore.exceptions import OptionError, listing
@@ -36,7 +37,7 @@ class MarginalEffects:
     """
 
     def __init__(self, analysis: Analysis, effects: Effects, at_mean: bool, dummy: bool) -> None:
-        analysis.problem.family.permit_means("get_margeff()")
+        Question("get_margeff()", about_means=True).check_model(analysis.problem.family)
         if not len(slopes := np.flatnonzero(~analysis.units.intercepts(effects.columns))):
             raise OptionError("The intercept has no marginal effect. Fit with columns as targets.")
         self._analysis, self._effects, self._how = analysis, effects[slopes], (at_mean, dummy)

@@ -33,6 +33,7 @@ from hdscore.postestimation.discoveries import Control
 from hdscore.postestimation.hypotheses import joint, read_hypothesis
 from hdscore.postestimation.marginal import one_by_one
 from hdscore.report import methods as prose
+from hdscore.report import text
 from hdscore.report.findings import sets_table
 from hdscore.results.calibration import Calibration
 from hdscore.results.contrasts import ContrastTest, WaldTest
@@ -97,13 +98,15 @@ class Results(Plotting):
     def cov_re(self) -> pd.DataFrame:
         """The variances of any random intercepts, on the diagonal; ``scale`` is the rows'."""
         variances = self._analysis.averaged(
-            lambda own: pd.Series(own.problem.family.variances(), dtype=float)
+            lambda own: pd.Series(
+                dict(own.problem.family.describe(own.problem.sample).variances), dtype=float
+            )
         )
         return pd.DataFrame(np.diag(variances), variances.index, variances.index)
 
     @property
     def converged(self) -> bool:
-        """Whether the first stage and every projection so far met their stopping rules."""
+        """Whether the initial fit and every projection so far met their stopping rules."""
         return self._analysis.log.converged
 
     @property
@@ -113,21 +116,19 @@ class Results(Plotting):
 
     @property
     def selected(self) -> list[str]:
-        """The penalised columns that the first stage kept."""
+        """The penalised columns that the initial fit kept."""
         analysis = self._analysis.by_column
         return list(analysis.labels(analysis.fit.selected))
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The first stage's means at the rows used."""
+        """The initial fit's means at the rows used."""
         return self.predict()
 
     @property
     def resid(self) -> pd.Series:
         """The response less its mean; for Cox, clogit and pairwise, minus the loss's gradient."""
-        residuals = self._analysis.averaged(
-            lambda own: own.problem.family.residuals(*predictions.fitted_rows(own))
-        )
+        residuals = self._analysis.averaged(lambda own: predictions.residuals(own))
         return pd.Series(residuals, self._analysis.design.index)
 
     def conf_int(
@@ -171,7 +172,9 @@ class Results(Plotting):
         multiple, live = analysis.quantile(alpha / 2), self._estimable()
         if simultaneous and len(live):
             decorrelated = self._effects.estimates.decorrelated[live]
-            draws = analysis.tails.draws(decorrelated, n_boot, analysis.method.seed)
+            draws = analysis.tails.draws(
+                decorrelated, check_draws("n_boot", n_boot), analysis.method.seed
+            )
             multiple = analysis.quantile(multiplicity.simultaneous_tail(draws, len(live), alpha))
         effects = (
             self._effects if cols is None else self._effects[positions(cols, self.params.index)]
@@ -533,7 +536,7 @@ class Results(Plotting):
         exposure: Any = None,
         which: Literal["mean", "linear"] = "mean",
     ) -> pd.Series:
-        """The first stage's predictions at new rows, or at the rows used.
+        """The initial fit's predictions at new rows, or at the rows used.
 
         Cox, clogit and pairwise predictions are relative to a row at the training means.
 
@@ -631,7 +634,7 @@ class Results(Plotting):
             "conf_low": low,
             "conf_high": high,
         }
-        for name, ratios in self.model.family.ratios(np.array([self.params, low, high])).items():
+        for name, ratios in text.ratios(self._analysis, np.array([self.params, low, high])).items():
             columns.update(zip([name, f"{name}_low", f"{name}_high"], ratios, strict=True))
         if self._analysis.design.n_filled:
             columns["missing_information"] = self._effects.missing_information
@@ -773,9 +776,13 @@ class Results(Plotting):
 
     def _romano_wolf(self, live: Index, n_boot: int) -> Array:
         decorrelated, statistics = self._effects.estimates.decorrelated, self.tvalues.to_numpy()
-        return multiplicity.romano_wolf(
-            self._analysis.tails, decorrelated[live], statistics[live], self._multipliers(n_boot)
+        statistics, df = statistics[live], self._analysis.covariance.df
+        order = np.argsort(np.abs(statistics), kind="stable")
+        draws = self._analysis.tails.draws(
+            decorrelated[live[order]], check_draws("n_boot", n_boot), self._analysis.method.seed
         )
+        sizes = np.abs(distributions.normal_scores(statistics, df))
+        return multiplicity.romano_wolf(order, sizes, distributions.pvalue(statistics, df), draws)
 
     def _multipliers(self, n_boot: int) -> Multipliers:
         analysis = self._analysis

@@ -106,7 +106,7 @@ def test_derivatives_by_differences(name):
     counts = rng.integers(1, 3, 30) * 1.0
     sample = Sample(np.asarray(y), 1.5 * counts, counts, rng.normal(size=30), np.arange(30) % 2)
     sample = replace(sample, levels=np.arange(30)[:, None] % [5, 3])
-    loss = families.get(name).with_factors("ab").bind(sample)
+    loss = families.get(name).adapted([], "ab", False).bind(sample)
     eta, step = rng.normal(size=30), 1e-6 * rng.normal(size=30)
     point, up, down = loss.at(eta), loss.at(eta + step), loss.at(eta - step)
     assert (up.value - down.value) / 2 == pytest.approx(point.gradient @ step, rel=1e-6)

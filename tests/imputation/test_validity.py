@@ -32,12 +32,15 @@ def test_candidates_come_from_the_conditional_normal():
 @pytest.mark.parametrize("name", [k for k in FAMILIES if k != "mixedlm"])
 def test_a_rows_likelihood_is_the_change_of_the_whole_loss(name):
     rng, n = np.random.default_rng(1), 400
-    family, eta = hdscore.families.get(name).with_classes("abc"), 0.3 * rng.normal(size=n)
+    family, eta = (
+        hdscore.families.get(name).adapted("abc" if name == "mnlogit" else [], [], False),
+        0.3 * rng.normal(size=n),
+    )
     kind = holed.responses.law_for(family)
     law = kind(kind.noises[-1] if name == "clogit" else kind.noises[0])
     y = law.draw(rng, rng.random(n), eta, np.ones(n, int), eta[:, None])
     sample = Sample(y, np.ones(n), np.ones(n), np.zeros(n), law.keywords(n).get("strata"))
-    if classes := family.class_count():
+    if classes := family.class_count:
         sample, eta = stacked(sample, classes), rng.normal(size=n * classes)
     loss, width = family.bind(sample), max(classes, 1)
     shifts = 0.5 * rng.normal(size=(len(eta), 1))

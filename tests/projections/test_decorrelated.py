@@ -6,7 +6,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import hdscore
-from hdscore.inference.scores import GroupScore, one_step
+from hdscore.inference.one_step import one_step
+from hdscore.inference.scores import GroupScore
 from hdscore.projection.decorrelated import Decorrelated
 from tests.support import CLASSICAL
 

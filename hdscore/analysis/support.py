@@ -1,0 +1,149 @@
+"""The one place where a request is checked against what its family and its question support.
+
+A family declares its :class:`Capabilities`, and a question is a :class:`Question`. An option is
+honoured, or else refused with the reason and a remedy.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from hdscore.exceptions import InferenceWarning, OptionError, warn
+from hdscore.families.family import Family
+from hdscore.families.loss import Sample
+
+_OVER_TIME = ("HAC", "hac-groupsum")
+
+
+def check_keywords_apply(family: Family, keywords: Iterable[str]) -> None:
+    """Refuse keywords of the model, such as ``strata``, that the family does not take."""
+    accepted = family.capabilities
+    for keyword in keywords:
+        if keyword == "sampling_weights" and accepted.cov_types == ("nonrobust",):
+            raise OptionError("Sampling weights need a sandwich. Use hdscore.ols, with groups=.")
+        if ("var_weights" if keyword == "sampling_weights" else keyword) not in accepted.keywords:
+            raise OptionError(
+                f"{keyword} does not apply to the {family.name} family, which takes "
+                f"{', '.join(accepted.keywords)}. Leave it out."
+            )
+
+
+def design_arguments(family: Family) -> dict[str, Any]:
+    """The arguments with which the front end reads a design for this family."""
+    accepted = family.capabilities
+    refusal = OptionError(
+        f"The {family.name} family cannot absorb effects: with few rows a level they would bias "
+        f"the other estimates. {accepted.instead_of_absorbing}"
+    )
+    return {
+        "response": accepted.response,
+        "drop_intercept": not accepted.has_intercept,
+        "absorbing": accepted.absorbing or refusal,
+        "matched": accepted.matched,
+        "random": accepted.random,
+        "cause": accepted.cause,
+    }
+
+
+def default_cov_type(family: Family, sandwich: str) -> str:
+    """The covariance for independent rows, given the sandwich that the method prefers."""
+    if family.likelihood and not family.capabilities.robust_by_default:
+        return "nonrobust"
+    return sandwich if sandwich in family.capabilities.cov_types else "HC0"
+
+
+def check_cov_type(family: Family, cov_type: str) -> None:
+    """Refuse a covariance that does not apply to the family."""
+    accepted = family.capabilities
+    usable = [name for name in accepted.cov_types if family.likelihood or name != "nonrobust"]
+    if "cluster" in usable:
+        usable += _OVER_TIME
+    if cov_type not in usable:
+        raise OptionError(
+            f"cov_type={cov_type!r} does not apply to the {family.name} family: "
+            f"{accepted.cov_limit}. Use one of {', '.join(map(repr, usable))}."
+        )
+
+
+def check_steps(family: Family, projection: str, solver: str) -> None:
+    """Refuse a projection or a solver that cannot serve the family."""
+    if projection == "score" and not (family.likelihood and family.capabilities.row_wise):
+        raise OptionError(
+            "projection='score' (2.8) needs a log-likelihood that is a sum over rows, which "
+            f"the {family.name} loss is not. Use 'auto', 'lasso' or 'dantzig'."
+        )
+    if solver == "glmnet" and family.capabilities.glmnet is None:
+        raise OptionError(
+            f"python-glmnet has the gaussian and binomial families, not {family.name}. "
+            "Use solver='native'."
+        )
+
+
+def check_weights(family: Family, sample: Sample, robust: bool) -> None:
+    """Refuse the model's variance where weights are no precisions."""
+    weighted = np.any(sample.weights != sample.counts)
+    if family.capabilities.weights_need_sandwich and weighted and not robust:
+        raise OptionError(
+            f"In {family.name} a weight multiplies a row's loss, so it needs a sandwich. Pass "
+            "cov_type='HC3', or pass the weights as sampling_weights."
+        )
+
+
+class Limit(NamedTuple):
+    """The values of an option that a question honours, and why it cannot honour others.
+
+    Other values are refused. If a release took them in silence, programs may rely on that, so
+    they are ``tolerated``: the question warns, and goes on without the option.
+    """
+
+    reason: str
+    honoured: tuple[Any, ...] = ()
+    tolerated: bool = False
+
+
+Feature = Literal["imputed values", "absorbed effects", "no intercept"]
+
+
+@dataclass(frozen=True)
+class Question:
+    """What a question needs of a model, and the options of a fit that it cannot honour.
+
+    ``refuses`` has the error for each feature of a model that leaves it without an answer.
+    """
+
+    name: str  # as the user calls it
+    about_means: bool = False  # of the response, which some families do not give
+    refuses: Mapping[Feature, str] = field(default_factory=dict)
+    limits: Mapping[str, Limit] = field(default_factory=dict)
+
+    def check_model(self, family: Family, features: Collection[Feature] = ()) -> None:
+        """Refuse a model for which the question has no answer."""
+        accepted = family.capabilities
+        if self.about_means and accepted.without_means:
+            raise OptionError(f"{self.name} {accepted.without_means}")
+        if self.about_means and not (accepted.row_wise and accepted.has_intercept):
+            raise OptionError(
+                f"{self.name} is about the mean of the response, which the {family.name} model "
+                "does not give. Use ols, logit or poisson: for one class against the others, say, "
+                "or for an event by a fixed time."
+            )
+        for feature, message in self.refuses.items():
+            if feature in features:
+                raise OptionError(message)
+
+    def check_options(self, keywords: Mapping[str, Any]) -> None:
+        """Refuse, or warn of, the options that the user gave and the question cannot honour."""
+        for option, limit in self.limits.items():
+            value = keywords.get(option)
+            if value is None or value in limit.honoured:
+                continue
+            if not limit.tolerated:
+                raise OptionError(limit.reason)
+            warn(
+                f"{option}={value!r} is not used by {self.name}: {limit.reason}. Leave it out.",
+                InferenceWarning,
+            )
