@@ -85,6 +85,10 @@ WORKING_SHARE = 3.0  # times the relative change of a sandwich that a score's sk
 MOST_CLUSTER_LEVERAGE = 0.25
 PAIRWISE_CARRIERS = 36  # effective rows, from which a pairwise score needs no correction (gradual)
 
+# Joint tests: statistic="auto" takes the quadratic form within these limits, and else the maximum
+MOST_CHI2_COLUMNS = 20
+UNITS_PER_CHI2_COLUMN = 5  # independent rows or clusters
+
 # Sets of near twins (docs/discoveries.md)
 SETS_SHARE = 0.5  # of α, for the sets' tests; Holm's tests, which overlap with them, spend it all
 DECISIVE = 0.1  # times α: a smaller p-value of any effect always gives a set
@@ -92,6 +96,7 @@ CORE_MASS = 0.97  # the probability that a core holds
 SMALL_SET = 20  # columns, up to which each step of growth is tried; bisection finds a larger one
 JOINING_TWINS = 2  # the nearest twins, whose sets a lead without its own may join
 LEAST_PURITY = 0.5  # for a core without a note; Wang et al. (2020) report no set below it
+OVERALL_EXACT_TAILS = 30  # the leading scores that get exact tails, in the test of any effect
 CARRIED_BELOW = 1.96  # a finding rests on the rows without which its statistic is smaller
 
 # Holes (docs/holes.md)
@@ -103,6 +108,16 @@ MOST_NEIGHBOURS = 0.25  # of the rows, for the selection with its nearest neighb
 MOST_JOINT_COLUMNS = 100  # beside the selection; and no more than the root of the number of rows
 PRIOR_ROWS = 0.5  # what the ridge on the response's model is worth, so that separation is no harm
 
+# Dependence over time (docs/panels.md)
+DEFAULT_LAGS = 2 / 3  # times the root of the number of periods
+
+# The verdict of a calibration (docs/discoveries.md)
+TOLERATED_SIZE = 1.4  # times the level
+TOLERATED_MISSES = 1.6  # the same for intervals that miss
+CLEAR_EXCESS = 2.0  # Monte Carlo errors, beyond which a rate is clearly off
+MISFIT_DRAWS = 100  # responses with which the data's residuals are compared
+MISFIT_DISTANCE = 3.0  # standard deviations over those, beyond which the data are unlike them
+
 # Odd rows and weights (docs/odd_rows.md). They shape notes and warnings, and no number.
 FEW_ROWS = 5
 ODD = 5.0  # standard deviations, for a cell
@@ -112,6 +127,7 @@ SAMPLING_WEIGHTS = 5.0  # the log-likelihood ratio of sampling weights against p
 
 # Treatment effects (docs/effects.md)
 ROWS_PER_UNION = 4  # with fewer rows a column, an arm's model keeps to its own selection
+LEAST_EFFECT_RESIDUAL = 0.05  # the share of a residual that is left, whatever its leverage
 EXTREME_PROPENSITY = 0.025  # overlap is poor if more than this share lies this near to 0 or 1
 LEAST_EFFECTIVE_SHARE = 0.25  # or if the weights leave an arm this share of the smaller one's rows
 

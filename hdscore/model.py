@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import replace
+import functools
 from types import SimpleNamespace
 from typing import Any, Literal, TypedDict, Unpack, cast
 
@@ -13,15 +13,14 @@ import patsy
 from hdscore import design as designs
 from hdscore import families
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.options import FitOptions, Options
-from hdscore.analysis.posing import analysis_of
+from hdscore.analysis.options import FitOptions
 from hdscore.analysis.prepared import Prepared
 from hdscore.analysis.support import check_keywords_apply, design_arguments
 from hdscore.arguments import Alternative, Statistic, check_draws, check_keywords, spelt_out
 from hdscore.causal.effect import TreatmentEffect
-from hdscore.causal.treatment import Estimand, Scale, read_question
+from hdscore.causal.treatment import Estimand, Scale, read_effect_options, read_question
 from hdscore.exceptions import OptionError
-from hdscore.imputation.copies import complete, pooled_analysis
+from hdscore.imputation.copies import Completions
 from hdscore.inference.multiplicity import DRAWS
 from hdscore.numerics.arrays import Array, Index
 from hdscore.numerics.columns import Columns
@@ -206,20 +205,20 @@ class Model:
         {'x1': 1.1, 'x9': 0.2}
         """
         _refuse_data_keywords(options)
-        named = self._prepared.named
-        every = np.arange(named.slopes.start, named.slopes.stop)
-        columns = every if targets is None else named.resolve(targets)
-        if not len(columns):
+        variables = self._prepared.variables
+        every = np.arange(variables.slopes.start, variables.slopes.stop)
+        positions = every if targets is None else variables.resolve(targets)
+        if not len(positions):
             raise OptionError("There are no targets. Name a column, or add one to the formula.")
         model = self
-        if not np.array_equal(columns, every):
+        if not np.array_equal(positions, every):
             # statsmodels' summary_col labels rows by position, from the model.
             model = copy.copy(self)
-            model.data = SimpleNamespace(param_names=[named.names[k] for k in columns])
-        null = np.zeros(len(columns))
-        analysis, columns = self._analyse(options, columns, null, targets is not None)
-        analysis.known = analysis.test(columns, null)
-        return (ClassResults if named.classes else Results)(model, analysis, analysis.known)
+            model.data = SimpleNamespace(param_names=list(variables.labels(positions)))
+        null = np.zeros(len(positions))
+        analysis, positions = self._analyse(options, positions, null, targets is not None)
+        analysis.known = analysis.coefficients(positions, null)
+        return (ClassResults if self._design.classes else Results)(model, analysis, analysis.known)
 
     @spelt_out(FitOptions)
     def test(
@@ -268,15 +267,15 @@ class Model:
         'chi2'
         """
         _refuse_data_keywords(options)
-        named, null = self._prepared.named, None
-        if len(columns := named.resolve(names)) == 1 and statistic == "auto":
-            null = null_values([named.names[columns[0]]], value)
+        variables, null = self._prepared.variables, None
+        if len(positions := variables.resolve(names)) == 1 and statistic == "auto":
+            null = null_values(list(variables.labels(positions)), value)
         else:
             check_draws("n_boot", n_boot)  # before the fit, which may be long
-        alone = len(np.unique(columns // named.terms.per_column)) == 1
-        analysis, columns = self._analyse(options, columns, null, alone)
+        alone = len(variables.distinct_columns(positions)) == 1
+        analysis, positions = self._analyse(options, positions, null, alone)
         hypothesis = read_hypothesis(
-            analysis, columns, value, alternative, statistic, rescale, n_boot
+            analysis, positions, value, alternative, statistic, rescale, n_boot
         )
         return score_test(analysis, hypothesis)
 
@@ -321,19 +320,16 @@ class Model:
         Examples
         --------
         >>> import hdscore
-        >>> data = hdscore.datasets.make_sparse(400, 500).assign(d=lambda own: own.index % 2)
+        >>> data = hdscore.datasets.make_sparse(400, 500).assign(d=[0, 1] * 200)
         >>> data["y"] += 2 * data["d"]
         >>> round(hdscore.ols("y ~ d + .", data).effect("d").estimate)
         2
         """
         _refuse_data_keywords(keywords := cast(FitOptions, options))
-        prepared = self._prepared
-        question = read_question(prepared, treatment, estimand, scale, instrument, by, trim)
-        if not (read := prepared.read(keywords)).robust:
-            if options.get("cov_type") is not None:
-                raise OptionError("The variance of effect() is a sandwich. Leave cov_type out.")
-            read = replace(read, cov_type="HC1")
-        return TreatmentEffect(prepared, read.singling_out(1), question)
+        question = read_question(self._prepared, treatment, estimand, scale, instrument, by, trim)
+        return TreatmentEffect(
+            self._copies, read_effect_options(self._prepared, keywords), question
+        )
 
     @property
     def formula(self) -> str | None:
@@ -360,40 +356,30 @@ class Model:
     def exog(self) -> Array:
         """The dense design matrix, rebuilt from its standardised copy and exact to rounding.
 
-        A hole has the mean of its imputations.
+        A missing value has the mean of its imputations.
         """
-        copies = self._completed(self._prepared.read({}))
-        return sum(own.exog(np.arange(self._X.d)) for own in copies) / len(copies)  # type: ignore[return-value]
+        copies, every = self._copies(self._prepared.read({})), np.arange(self._X.d)
+        return functools.reduce(np.add, (data.exog(every) for data in copies)) / len(copies)
 
     def __repr__(self) -> str:
         what = self.formula or self.endog_names
         return f"<hdscore {self.family.name} model {what[:60]!r}, {self._X.n} x {self._X.d}>"
 
     def _analyse(
-        self, keywords: FitOptions, columns: Index, null: Array | None, singled_out: bool
+        self, keywords: FitOptions, positions: Index, null: Array | None, singled_out: bool
     ) -> tuple[Analysis, Index]:
         options = self._prepared.read(keywords)
         if singled_out:
-            per_column = self._prepared.named.terms.per_column
-            options = options.singling_out(len(np.unique(columns // per_column)))
-        if self._design.holes is None:
-            return analysis_of(self._prepared, options, columns, null)
-        return pooled_analysis(self._completed(options), options, columns, null)
-
-    def _completed(self, options: Options) -> list[Prepared]:
-        """The data, or their completed copies. The latest are kept for the next fit."""
-        if self._design.holes is None:
-            return [self._prepared]
-        if (copies := self._copies.get(key := (options.seed, options.robust))) is None:
-            self._copies.clear()
-            copies = self._copies[key] = complete(self._prepared, options)
-        return copies
+            options = options.singling_out(
+                len(self._prepared.variables.distinct_columns(positions))
+            )
+        return self._copies.analysis(options, positions, null)
 
     def _adopt(self, design: designs.Design) -> None:
-        self._copies: dict[tuple[int, bool], list[Prepared]] = {}
         self._prepared = Prepared.of(design, self.family)
-        self.family, named = self._prepared.family, self._prepared.named
-        self.data = SimpleNamespace(param_names=named.names[named.slopes.start :])
+        self.family, self._copies = self._prepared.family, Completions(self._prepared)
+        variables = self._prepared.variables
+        self.data = SimpleNamespace(param_names=variables.names[variables.slopes.start :])
 
     @property
     def _design(self) -> designs.Design:

@@ -1,88 +1,71 @@
-"""A method's fit with its labels: from names and user units to the core, and back."""
+"""A method's fit with its labels: every question about coefficients passes through here.
+
+:func:`analyse` runs the algorithm and warns of what it shows. The :class:`Analysis` that it returns
+takes further questions to the core, and answers them as :class:`Coefficients`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 import pandas as pd
 
-from hdscore.analysis import cautions
+from hdscore.analysis import cautions, recording
 from hdscore.analysis.assembly import Settings
-from hdscore.analysis.cautions import Caution, Log
+from hdscore.analysis.estimates import Coefficients, threads_for
 from hdscore.analysis.prepared import Absorption
 from hdscore.analysis.roles import Roles
-from hdscore.analysis.variables import Effects, Units
-from hdscore.design import Design
-from hdscore.exceptions import DataWarning, listing
+from hdscore.analysis.variables import VariableMap
+from hdscore.exceptions import DataWarning
 from hdscore.fitting.fit import Fit, plain_fit
 from hdscore.fitting.problem import Problem
 from hdscore.inference.algorithm import decorrelated_score_test, profile_out
-from hdscore.inference.covariance import Covariance, ModelBased
+from hdscore.inference.covariance import Covariance
 from hdscore.inference.method import Method
 from hdscore.inference.one_step import CoreEstimates
 from hdscore.inference.tails import NormalTails
-from hdscore.numerics import distributions
-from hdscore.numerics.arrays import TINY, Array, Index, Mask, mask_of
+from hdscore.numerics.arrays import Array, Index, Mask, mask_of
 from hdscore.numerics.hessians import Diagonal
-from hdscore.numerics.parallel import blas_threads_for
 from hdscore.projection.decorrelated import (
     UNFINISHED,
     UNIDENTIFIED,
     largest_slopes,
     related_columns,
 )
+from hdscore.record import Caution, Log, Record
 
 
 class Context(NamedTuple):
-    """What an analysis knows beside its problem.
+    """What an analysis knows beside its problem."""
 
-    With classes, ``plain`` is the setting of the data's own columns, which ``roles`` refers to.
-    """
-
-    design: Design
+    variables: VariableMap
     roles: Roles
-    units: Units
     settings: Settings
     absorption: Absorption | None
-    plain: Any = None
 
 
 class Dummies(Protocol):
-    """The model whose large factors an analysis has absorbed."""
-
-    places: Index  # of its columns in the analysis, or −1
-
-    @property
-    def design(self) -> Design: ...
+    """The user's model, if an analysis has absorbed its large factors."""
 
     @property
     def analysis(self) -> Analysis: ...
 
-    def coefficients(self, own: Array, predictor: Array) -> Array: ...
+    def coefficients(self, kept: Array, predictor: Array) -> Array: ...
 
 
 class Source(Protocol):
-    """The data of an analysis, whose rows and columns these refer to."""
+    """The data of an analysis, for the questions that need to fit them again."""
 
-    def without(self, rows: Index, columns: Index) -> tuple[Array, Array]: ...
+    def without(self, rows: Index, positions: Index) -> tuple[Array, Array]: ...
 
     def values(self, columns: Index) -> Array: ...
 
     def again(self, barred: Mask | None, changes: dict[str, Any]) -> Analysis: ...
-
-
-class Tested(NamedTuple):
-    """Two-sided score tests of columns, one by one, at ``null`` values in the user's units."""
-
-    effects: Effects
-    null: Array
-    statistics: Array
-    pvalues: Array
 
 
 def analyse(
@@ -96,31 +79,30 @@ def analyse(
     """Run the method, and warn of what it shows.
 
     Without ``null`` values for the ``targets`` it stops after the initial fit. So it does if one
-    is an intercept, which is a prediction in the core's units and is tested when asked for.
+    is an intercept, which is a prediction in the core and is tested when asked for.
     """
-    design, units = context.design, context.units
-    log = Log(design.names, quiet=quiet)
+    variables = context.variables
+    log = Log(variables.names, quiet=quiet)
     log.ask([] if targets is None or null is None else targets.tolist())
     _inspect_design(context, log)
     inspect = partial(_inspect_fit, context, log)
-    with _threads(problem):
-        if targets is None or null is None or units.intercepts(targets).any():
+    with threads_for(problem):
+        if targets is None or null is None or variables.is_intercept(targets).any():
             inspect(tails := method.tails(method.covariance(*profile_out(method, problem))))
             return Analysis(context, method, tails, log)
-        standard = null * units.scaling.scale[targets]
+        standard = null * variables.spread(targets)
         answer = decorrelated_score_test(method, problem, targets, standard, inspect)
     analysis = Analysis(context, method, answer.tails, log)
-    analysis.review(targets, answer.estimates)
+    analysis.known = analysis.reviewed(targets, answer.estimates, null)
+    analysis.known.statistic = answer.statistics
     if answer.failed.any():
         log.unfinished(targets[answer.failed].tolist(), at_null=True)
-    effects = analysis.in_units(targets, answer.estimates)
-    analysis.known = Tested(effects, null, answer.statistics, answer.pvalues)
     return analysis
 
 
 def _inspect_design(context: Context, log: Log) -> None:
     """Rule out the columns that no response could make estimable."""
-    design, roles = context.design, context.roles
+    variables, roles, design = context.variables, context.roles, context.variables.design
     for message in design.doubts:
         log.caution(Caution("suspect values", message, DataWarning))
     if context.absorption is not None:
@@ -128,24 +110,25 @@ def _inspect_design(context: Context, log: Log) -> None:
     if roles.strata is not None:
         matched = np.flatnonzero(roles.strata.explained).tolist()
         log.rule_out(dict.fromkeys(matched, cautions.EXPLAINED))
-    log.rule_out(cautions.unusable_columns(design, context.units.scaling, context.settings.robust))
+    unusable = cautions.unusable_columns(design, variables.scaling, context.settings.robust)
+    log.rule_out(variables.by_coefficient(unusable))
 
 
 def _inspect_fit(context: Context, log: Log, tails: NormalTails) -> list[int]:
-    """Warn of what the initial fit shows; returns all the columns that are ruled out so far."""
-    problem, fit, roles = tails.covariance.problem, tails.covariance.fit, context.roles
-    X, intercepts = problem.X, (context.plain or context).units.scaling.intercepts
-    absorbed = cautions.absorbed_columns(roles, intercepts, X.data_columns(fit.support))
-    width = X.per_column
-    log.rule_out({width * k + c: why for k, why in absorbed.items() for c in range(width)})
+    """Warn of what the initial fit shows; returns the coefficients that are ruled out so far."""
+    problem, fit = tails.covariance.problem, tails.covariance.fit
+    variables, roles = context.variables, context.roles
+    fitted = variables.columns_of(fit.support)
+    absorbed = cautions.absorbed_columns(roles, variables.scaling.intercepts, fitted)
+    log.rule_out(variables.by_coefficient(absorbed))
     if context.settings.lam_w != 0:  # an exact projection finds them itself
-        related = X.coefficients(related_columns(problem.plain)).tolist()
+        related = variables.coefficients_of(related_columns(problem.plain)).tolist()
         log.rule_out(dict.fromkeys(related, cautions.EXPLAINED))
     log.converged = fit.converged
     log.rule_out(cautions.diverging_columns(fit))
     for caution in (
-        *cautions.about_fit(context.design, tails.covariance),
-        *cautions.about_weights(context.design, tails.covariance),
+        *cautions.about_fit(variables, tails.covariance),
+        *cautions.about_weights(variables.design, tails.covariance),
         *cautions.about_units(problem, context.settings.groups),
         *cautions.about_factors(roles, problem, fit),
     ):
@@ -155,69 +138,25 @@ def _inspect_fit(context: Context, log: Log, tails: NormalTails) -> list[int]:
 
 @dataclass(eq=False, repr=False)
 class Analysis:
-    """Asks a fitted method about columns, and answers in the user's names and units.
+    """Asks a fitted method about coefficients, and answers in the user's names and scales.
 
-    ``settings`` are kept to be shown. ``known`` holds the tests of the fit's targets.
+    ``known`` holds the tests of the fit's targets. ``source`` is None if this analysis was derived
+    from another one.
     """
 
     context: Context
     method: Method
     tails: NormalTails
     log: Log
-    known: Tested | None = None
+    known: Coefficients | None = None
     dummies: Dummies | None = None
-    source: Source | None = None  # None if it was derived from another analysis
+    source: Source | None = None
 
     def __post_init__(self) -> None:
-        self.design, self.roles, self.units, self.settings, *_ = self.context
+        self.variables, self.roles, self.settings, self.absorption = self.context
+        self.design = self.variables.design
 
-    @property
-    def copies(self) -> list[Analysis]:
-        """The analysis of each completed copy of the data: itself, if they had no holes."""
-        return [self]
-
-    def each(self, derive: Callable[[Analysis], Analysis]) -> Analysis:
-        """Another analysis of the same data, which is derived from this one in each copy."""
-        return derive(self)
-
-    def again(self, barred: Mask | None = None, **changes: Any) -> Analysis:
-        """A quiet analysis under other options, and without the ``barred`` plain columns."""
-        return self.each(lambda own: cast(Source, own.source).again(barred, changes))
-
-    def averaged(self, compute: Callable[[Analysis], Any]) -> Any:
-        """The mean of some numbers over the copies."""
-        first, *others = map(compute, self.copies)
-        return sum(others, start=first) / len(self.copies) if others else first
-
-    @property
-    def by_column(self) -> Analysis:
-        """A view that names and selects plain columns: itself, unless the response has classes."""
-        # Caching itself would make a cycle, which keeps the data alive until a collection.
-        return self if self.context.plain is None else self._plain
-
-    @cached_property
-    def _plain(self) -> Analysis:
-        plain, problem, per_column = self.context.plain, self.problem, self.problem.X.per_column
-        covariance = ModelBased(problem.plain, plain_fit(problem, self.fit), self.covariance.df)
-        reasons = {k // per_column: reason for k, reason in self.log.reasons.items()}
-        log = Log(plain.design.names, reasons=reasons, quiet=True)
-        return Analysis(plain, self.method, NormalTails(covariance), log)
-
-    @property
-    def full_design(self) -> Design:
-        """The design that the user's names refer to."""
-        return self.design if self.dummies is None else self.dummies.design
-
-    def holding(self, columns: Index) -> tuple[Analysis, Index]:
-        """The analysis that has these columns of the full design, and their places in it."""
-        if self.dummies is None:
-            return self, columns
-        places = self.dummies.places[columns]
-        return (self, places) if np.all(places >= 0) else (self.dummies.analysis, columns)
-
-    def about(self, names: Any) -> tuple[Analysis, Index]:
-        """The same for columns, terms or patterns."""
-        return self.holding(self.full_design.resolve(names))
+    # The fit
 
     @property
     def covariance(self) -> Covariance:
@@ -234,172 +173,144 @@ class Analysis:
         """The initial fit."""
         return self.covariance.fit
 
-    @property
-    def keeps_every_column(self) -> bool:
-        """Whether the initial fit ends with all the usable columns, and no penalty on them."""
-        held = mask_of(self.fit.support, self.fit.X.width)[: self.problem.X.d]
-        return bool(held[self.problem.usable].all()) and (
-            self.settings.refit or not self.fit.selects
-        )
+    @cached_property
+    def column_fit(self) -> Fit:
+        """That fit with one entry for each column, whatever the number of classes."""
+        return plain_fit(self.problem, self.fit)
 
-    @property
-    def is_classical(self) -> bool:
-        """Whether the projection is exact too, so that selection has no part in any answer."""
-        return self.keeps_every_column and not self.method.projection.shrinks
+    @cached_property
+    def record(self) -> Record:
+        """What has been done, up to the initial fit and its variance."""
+        return Record(tuple(recording.of_fit(self)), self.log)
 
-    def method_for(self, columns: Index) -> str:
-        """The name of the method that answers a question about these columns."""
-        if self.method.averages(self.covariance, columns[~self.units.intercepts(columns)]):
-            return "adaptive"
-        if self.is_classical:
-            return "classical"
-        return "sparse" if self.settings.method == "adaptive" else self.settings.method
+    def record_of(self, estimates: Coefficients) -> Record:
+        """That record, with what was done for some estimates."""
+        return self.record.then(*recording.of_targets(self, estimates.positions, estimates))
+
+    def averages(self, positions: Index) -> bool:
+        """Whether a question about these coefficients allows for weak confounders."""
+        slopes = positions[~self.variables.is_intercept(positions)]
+        return self.method.averages(self.covariance, slopes)
 
     def threads(self) -> AbstractContextManager[None]:
         """The BLAS setting for work on this design."""
-        return _threads(self.problem)
-
-    def labels(self, columns: Index) -> pd.Index:
-        """The names of columns."""
-        names = self.design.names
-        return pd.Index([names[k] for k in columns.tolist()])
-
-    def listing(self, columns: Index) -> str:
-        """The first few names, for a message."""
-        return listing(list(self.labels(columns)))
+        return threads_for(self.problem)
 
     def spreads(self) -> Array:
         """The standard deviation of each column of the core: 1, unless they are not centred."""
-        X, weights = self.problem.X, self.problem.sample.weights
+        X, weights = self.problem.plain.X, self.problem.plain.sample.weights
         shares = Diagonal(weights / weights.sum())
         variances = X.squared_norms(shares) - X.tdot(shares.values) ** 2
         return np.sqrt(np.where(variances > 1e-12, variances, 1.0))
 
+    # Other analyses of the same data
+
+    @property
+    def copies(self) -> list[Analysis]:
+        """The analysis of each completed copy of the data: itself, if nothing was imputed."""
+        return [self]
+
+    def each(self, derive: Callable[[Analysis], Analysis]) -> Analysis:
+        """Another analysis of the same data, which is derived from this one in each copy."""
+        return derive(self)
+
+    def again(self, barred: Mask | None = None, **changes: Any) -> Analysis:
+        """A quiet analysis under other options, and without the ``barred`` columns."""
+        return self.each(lambda copy: cast(Source, copy.source).again(barred, changes))
+
+    def averaged(self, compute: Callable[[Analysis], Any]) -> Any:
+        """The mean of some numbers over the copies."""
+        first, *others = map(compute, self.copies)
+        return sum(others, start=first) / len(self.copies) if others else first
+
+    def holding(self, positions: Index) -> tuple[Analysis, Index]:
+        """The analysis that has these coefficients of the user's model, and their places in it."""
+        if (places := self.variables.in_core(positions)) is not None:
+            return self, places
+        return cast(Dummies, self.dummies).analysis, positions
+
+    def about(self, names: Any) -> tuple[Analysis, Index]:
+        """The same for columns, terms or patterns."""
+        return self.holding(self.variables.resolve(names))
+
+    # Estimates
+
     def estimate(self, targets: Array) -> CoreEstimates:
-        """The method's estimates for column positions, or for standardised rows of the design."""
+        """The method's estimates for positions, or for standardised rows of the design."""
         with self.threads():
             return self.method.estimate(self.tails, targets)
 
-    def effects(self, columns: Index) -> Effects:
-        """Estimates of columns, taken from the known ones where possible."""
-        if self.known is not None:
-            places = pd.Index(self.known.effects.columns).get_indexer(columns)
+    def coefficients(self, positions: Index, null: Array | None = None) -> Coefficients:
+        """Some coefficients, to be tested at their ``null`` values or else at 0."""
+        null = np.zeros(len(positions)) if null is None else null
+        if (known := self.known) is not None:
+            if np.array_equal(known.positions, positions) and np.array_equal(known.null, null):
+                return known
+            places = pd.Index(known.positions).get_indexer(positions)
             if places.min() >= 0:
-                return self.known.effects[places]
-        intercept = self.units.intercepts(columns)
-        parts = [] if intercept.all() else [self.estimate(columns[~intercept])]
+                return replace(known[places], null=null)
+        intercept = self.variables.is_intercept(positions)
+        parts = [] if intercept.all() else [self.estimate(positions[~intercept])]
         if intercept.any():  # it is the prediction for a row of zeros
-            parts.append(self.estimate(self.units.zeros(columns[intercept])))
-        estimates = parts[0]
+            parts.append(self.estimate(self.variables.intercept_rows(positions[intercept])))
+        core = parts[0]
         if len(parts) == 2:
-            estimates = estimates.joined(self.tails, parts[1])[
-                np.argsort(np.argsort(intercept, kind="stable"))
-            ]
-        self.review(columns, estimates)
-        return self.in_units(columns, estimates)
+            order = np.argsort(np.argsort(intercept, kind="stable"))
+            core = core.joined(self.tails, parts[1])[order]
+        return self.reviewed(positions, core, null)
 
-    def in_units(self, columns: Index, estimates: CoreEstimates) -> Effects:
-        """Reviewed estimates in the user's units. One that has no test may still be shown."""
-        effects, fit = self.units.effects(columns, estimates), self.fit
-        bare = mask_of(
-            [k for k, why in self.log.reasons.items() if why == cautions.ONE_ROW], fit.X.width
+    def reviewed(self, positions: Index, core: CoreEstimates, null: Array) -> Coefficients:
+        """The core's estimates with their labels, once those that are not estimable are blank."""
+        self._review(positions, core)
+        factor, origin = self.variables.to_data_scale(positions)
+        # One that rests on a single row has no test under a sandwich, but may still be shown.
+        fit, width = self.fit, self.fit.X.width
+        bare = mask_of([k for k, why in self.log.reasons.items() if why == cautions.ONE_ROW], width)
+        bare &= mask_of(fit.basis.index, width) & ~mask_of(fit.solution.diverging, width)
+        bare = bare[positions] & (core.decorrelated.status != UNIDENTIFIED)
+        return Coefficients.of(
+            core,
+            self.tails,
+            factor,
+            origin,
+            labels=self.variables.labels(positions),
+            null=null,
+            seed=self.method.seed,
+            positions=positions,
+            intercepts=self.variables.is_intercept(positions),
+            untested=np.where(bare, core.initial * factor, np.nan),
+            method=self.method,
+            log=self.log,
         )
-        bare &= mask_of(fit.basis.index, fit.X.width) & ~mask_of(
-            fit.solution.diverging, fit.X.width
-        )
-        bare = bare[columns] & (estimates.decorrelated.status != UNIDENTIFIED)
-        effects.untested = np.where(bare, estimates.initial * effects.unit, np.nan)
-        return effects
 
-    def review_levels(self, columns: Index) -> None:
-        """Warn of columns that are levels inside one cluster."""
+    def review_levels(self, positions: Index) -> None:
+        """Warn of coefficients that are levels inside one cluster."""
         crossed = self.settings.groups.values() if self.settings.cov_type == "cluster" else ()
         for term in (term for clusters in crossed for term in self.roles.within(clusters)):
-            if np.isin(self.problem.X.data_columns(columns), term.columns).any():
-                levels = self.problem.X.coefficients(np.asarray(term.columns)).tolist()
+            if np.isin(self.variables.columns_of(positions), term.columns).any():
+                levels = self.variables.coefficients_of(np.asarray(term.columns)).tolist()
                 self.log.about(levels, cautions.inside_clusters(term.name))
 
-    def review(self, columns: Index, estimates: CoreEstimates) -> None:
-        """Log what the projections found, and blank the columns that are not estimable."""
-        log, status = self.log, estimates.decorrelated.status
-        log.ask(columns.tolist())
-        log.rule_out(dict.fromkeys(columns[status == UNIDENTIFIED].tolist(), cautions.EXPLAINED))
-        lost = mask_of(list(log.reasons), self.fit.X.width)[columns]
-        estimates.value[lost] = estimates.error[lost] = np.nan
-        if len(split := cautions.separating_columns(self.problem, self.fit, columns[~lost])):
+    def _review(self, positions: Index, core: CoreEstimates) -> None:
+        """Log what the projections found, and blank the estimates that do not exist."""
+        log, variables, status = self.log, self.variables, core.decorrelated.status
+        log.ask(positions.tolist())
+        log.rule_out(dict.fromkeys(positions[status == UNIDENTIFIED].tolist(), cautions.EXPLAINED))
+        lost = mask_of(list(log.reasons), self.fit.X.width)[positions]
+        core.value[lost] = core.error[lost] = np.nan
+        if len(split := cautions.separating_columns(self.problem, self.fit, positions[~lost])):
             solution = self.fit.solution
             if solution.firth and len(solution.diverging):  # one note serves for both kinds
-                known = cautions.separation(self.design, solution.diverging, True)
+                known = cautions.separation(variables, solution.diverging, True)
                 if not log.shown.get(known):
                     log.cautions.pop(known.message, None)
                     split = np.append(solution.diverging, split)
-            log.caution(cautions.separation(self.design, split, corrected=False))
-        if len(unfinished := columns[(status == UNFINISHED) & ~lost]):
+            log.caution(cautions.separation(variables, split, corrected=False))
+        if len(unfinished := positions[(status == UNFINISHED) & ~lost]):
             log.unfinished(unfinished.tolist())
-        self.review_levels(columns)
+        self.review_levels(positions)
         if self.method.projection.shrinks:
-            t = np.flatnonzero(~lost & ~self.units.scaling.intercepts[columns])
-            slopes = largest_slopes(self.problem, self.fit, columns[t], estimates.decorrelated[t])
-            if len(loose := columns[t[slopes > cautions.LOOSE]]):
-                log.about(loose.tolist(), cautions.loose_projection(self.listing(loose)))
-
-    def test(self, columns: Index, null: Array) -> Tested:
-        """Test each column at its null value, unless just that is known."""
-        known = self.known
-        if (
-            known is not None
-            and np.array_equal(known.effects.columns, columns)
-            and np.array_equal(known.null, null)
-        ):
-            return known
-        effects = self.effects(columns)
-        statistics = self._statistics(effects, null)
-        return Tested(
-            effects, null, statistics, distributions.pvalue(statistics, self.covariance.df)
-        )
-
-    def _statistics(self, effects: Effects, null: Array) -> Array:
-        """Score statistics at null values in the user's units."""
-        estimates, standard = effects.estimates, effects.standardised(null)
-        intercept, out = self.units.intercepts(effects.columns), np.empty(len(null))
-        if len(t := np.flatnonzero(intercept)):
-            out[t] = estimates[t].statistics(self.tails, standard[t])
-        slopes = np.flatnonzero(~intercept)
-        if len(slopes):
-            part = effects if len(slopes) == len(out) else effects[slopes]
-            with self.threads():
-                out[slopes], failed = self.method.statistics(
-                    self.tails, part.columns, part.estimates, standard[slopes]
-                )
-            if failed.any():
-                self.log.unfinished(part.columns[failed].tolist(), at_null=True)
-        return out
-
-    def covariance_of(self, effects: Effects) -> pd.DataFrame:
-        """The covariance matrix of estimates; NaN for those that are not estimable."""
-        matrix = effects.estimates.covariance(self.covariance)
-        unit = effects.error / np.sqrt(np.maximum(matrix.diagonal(), TINY))
-        labels = self.labels(effects.columns)
-        return pd.DataFrame(matrix * unit * unit[:, None], labels, labels)
-
-    def bound(self, effects: Effects, quantile: float) -> Array:
-        """The value of each coefficient at which its statistic equals ``quantile``."""
-        with self.threads():
-            return effects.origin + effects.unit * effects.estimates.bounds(self.tails, quantile)
-
-    def intervals(self, effects: Effects, quantile: float) -> pd.DataFrame:
-        """The values at which the size of each statistic is below ``quantile``."""
-        bounds = np.column_stack([self.bound(effects, side * quantile) for side in (1, -1)])
-        return pd.DataFrame(bounds, self.labels(effects.columns))
-
-    def region(self, effects: Effects, alpha: float) -> float:
-        """The bound on the quadratic form of their confidence region."""
-        return self.tails.region(effects.estimates.decorrelated, alpha)
-
-    def quantile(self, tail: float) -> float:
-        """The value that a statistic exceeds with chance ``tail``."""
-        return float(distributions.upper_quantile(tail, self.covariance.df))
-
-
-def _threads(problem: Problem) -> AbstractContextManager[None]:
-    return blas_threads_for(problem.X.n * problem.X.d)
+            t = np.flatnonzero(~lost & ~variables.is_intercept(positions))
+            slopes = largest_slopes(self.problem, self.fit, positions[t], core.decorrelated[t])
+            if len(loose := positions[t[slopes > cautions.LOOSE]]):
+                log.about(loose.tolist(), cautions.loose_projection(variables.listing(loose)))

@@ -1,28 +1,19 @@
-"""What has gone wrong in one analysis so far, and what the user has been told of it.
-
-A message is given once: as a warning or, if the user's filters hide that, in the report. One
-about particular columns is given only when a question is asked about one of them.
-"""
+"""What a user must be told about the data and the initial fit. The record's log keeps it."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
 from hdscore import constants
 from hdscore.analysis.roles import Roles
+from hdscore.analysis.variables import VariableMap
 from hdscore.design import Design
 from hdscore.exceptions import (
     ConvergenceWarning,
     DataWarning,
-    HDScoreWarning,
-    InferenceWarning,
     listing,
-    warn,
 )
 from hdscore.fitting.fit import Fit
 from hdscore.fitting.problem import Problem
@@ -30,104 +21,9 @@ from hdscore.inference.covariance import Covariance
 from hdscore.numerics.arrays import TINY, Array, Index, Mask, mask_of
 from hdscore.numerics.dependence import Serial
 from hdscore.numerics.scaling import Scaling
+from hdscore.record import Caution
 
-NOT_ESTIMABLE = "not estimable"
-_GRAVITY = [ConvergenceWarning, InferenceWarning, DataWarning]
-_MOST_REASONS = 2  # that are spelt out together
-
-
-class Caution(NamedTuple):
-    """A message and a few words for it. It is about these ``columns``, or else the whole fit."""
-
-    topic: str
-    message: str
-    category: type[HDScoreWarning] = InferenceWarning
-    columns: frozenset[int] | None = None
-
-    def concerns(self, columns: Iterable[int]) -> bool:
-        """Whether it bears on an answer about the ``columns``."""
-        return self.columns is None or not self.columns.isdisjoint(columns)
-
-
-@dataclass
-class Log:
-    """``reasons`` says why a column is not estimable."""
-
-    names: list[str]
-    reasons: dict[int, str] = field(default_factory=dict)
-    converged: bool = True
-    quiet: bool = False  # messages are kept, but not warned of
-    cautions: dict[str, Caution] = field(default_factory=dict)  # by their messages
-    asked: set[int] = field(default_factory=set)
-    shown: dict[Caution, bool] = field(default_factory=dict)  # each warning, and whether it showed
-
-    def caution(self, caution: Caution) -> None:
-        """Keep a message for reports, and warn of it if it bears on what was asked."""
-        self.cautions[caution.message] = caution
-        if caution.concerns(self.asked):
-            self._warn(caution)
-
-    def rule_out(self, reasons: dict[int, str]) -> None:
-        """Mark columns as not estimable."""
-        new = {k: reason for k, reason in reasons.items() if k not in self.reasons}
-        self.reasons |= new
-        for caution in self.not_estimable(k for k in new if k in self.asked):
-            self._warn(caution)
-
-    def ask(self, columns: Iterable[int]) -> None:
-        """Take note of a question about some columns, and warn of what is known of them."""
-        self.asked.update(new := [k for k in columns if k not in self.asked])
-        for caution in [*self.cautions.values(), *self.not_estimable(new)]:
-            if caution.concerns(new):
-                self._warn(caution)
-
-    def by_gravity(self) -> list[Caution]:
-        """The messages that may cast doubt on results, the gravest first."""
-        return sorted(self.cautions.values(), key=lambda own: _GRAVITY.index(own.category))
-
-    def not_estimable(self, columns: Iterable[int], most: int = _MOST_REASONS) -> list[Caution]:
-        """A message for each of the first few reasons for which these columns are ruled out."""
-        by_reason = defaultdict(list)
-        for column in columns:
-            if column in self.reasons:
-                by_reason[self.reasons[column]].append(column)
-        groups = list(by_reason.items())
-        if len(groups) > most:
-            rest = [column for _, own in groups[most - 1 :] for column in own]
-            groups[most - 1 :] = [("The reasons differ, and diagnostics() gives them.", rest)]
-        return [
-            Caution(
-                NOT_ESTIMABLE,
-                f"Not estimable: {listing([self.names[k] for k in own])}. {reason}",
-                DataWarning,
-                frozenset(own),
-            )
-            for reason, own in groups
-        ]
-
-    def unfinished(self, columns: list[int], at_null: bool = False, what: str = "") -> None:
-        """Report projections, or fits under the null, of columns or of ``what`` else."""
-        self.converged, what = False, what or listing([self.names[k] for k in columns])
-        step = "The fit under the null, or the projection," if at_null else "The projection"
-        message = (
-            f"{step} of {what} did not converge, so these p-values may not hold. Raise lam_w, or "
-            "remove near-copies of these columns."
-        )
-        self.about(columns, Caution("no convergence", message, ConvergenceWarning))
-
-    def about(self, columns: list[int], caution: Caution) -> None:
-        """Warn of something in the answer about these columns, which other answers are spared."""
-        self.cautions[caution.message] = caution = caution._replace(columns=frozenset(columns))
-        self._warn(caution)
-
-    def _warn(self, caution: Caution) -> None:
-        if not self.quiet and caution not in self.shown:
-            self.shown[caution] = warn(caution.message, caution.category)
-
-
-# What a user must be told about the data and the initial fit.
-
-FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30  # or periods, below which a warning is given
 LOOSE = 0.6  # the slope of a decorrelated residual on another column, where that on its target is 1
 
 EXPLAINED = (
@@ -177,7 +73,7 @@ def _is_event(design: Design, column: int) -> bool:
     """Whether a column seen once is meant to be: it marks a unit in a period of a panel."""
     if design.panel is not None and len(design.panel.effects) > 1:
         return True
-    return not design.classes and any(column in own.columns for own in design.events.values())
+    return not design.classes and any(column in event.columns for event in design.events.values())
 
 
 def explained_by_effects(design: Design, explained: Mask) -> dict[int, str]:
@@ -249,12 +145,11 @@ def separating_columns(problem: Problem, fit: Fit, columns: Index) -> Index:
     return problem.rules.separating(problem.X, unreported)
 
 
-def separation(design: Design, columns: Index, corrected: bool) -> Caution:
+def separation(variables: VariableMap, columns: Index, corrected: bool) -> Caution:
     """The warning about columns whose maximum likelihood estimates are infinite."""
-    own = design.slopes
-    names = listing([design.names[k] for k in columns.tolist() if k in own])
+    names = listing([variables.names[k] for k in columns.tolist() if k in variables.slopes])
     message = (
-        f"The response {design.response_name!r} shows separation by "
+        f"The response {variables.design.response_name!r} shows separation by "
         f"{names or 'the principal components'}: the maximum likelihood estimate is infinite, and "
         f"{'that of Firth' if corrected else 'a finite one'} is given instead. Trust the "
         "p-values of these columns more than their estimates. discoveries() lists the findings."
@@ -284,11 +179,10 @@ def loose_projection(names: str) -> Caution:
     )
 
 
-def about_fit(design: Design, covariance: Covariance) -> Iterator[Caution]:
+def about_fit(variables: VariableMap, covariance: Covariance) -> Iterator[Caution]:
     """Messages about the initial fit."""
     problem, fit = covariance.problem, covariance.fit
-    response, solution = f"The response {design.response_name!r}", fit.solution
-    own = design.slopes
+    response, solution = f"The response {variables.design.response_name!r}", fit.solution
     if not fit.converged:
         yield Caution(
             "no convergence",
@@ -297,14 +191,14 @@ def about_fit(design: Design, covariance: Covariance) -> Iterator[Caution]:
             ConvergenceWarning,
         )
     if solution.firth and len(solution.diverging):
-        yield separation(design, solution.diverging, corrected=True)
+        yield separation(variables, solution.diverging, corrected=True)
     if fit.exact:
         sizes = np.abs(solution.coef[: fit.X.d])
         leading = np.flatnonzero(sizes > 1e-6 * sizes.max()).tolist()
+        names = listing([variables.names[k] for k in leading if k in variables.slopes])
         yield Caution(
             "an exact fit",
-            f"{response} is fitted exactly by "
-            f"{listing([design.names[k] for k in leading if k in own])}, so standard errors show "
+            f"{response} is fitted exactly by {names}, so standard errors show "
             "only rounding. Remove any column that was computed from the response.",
             DataWarning,
         )

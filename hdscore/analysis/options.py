@@ -183,10 +183,10 @@ def read_options(
     kept += [design.resolve(given["unpenalized"])] if "unpenalized" in given else []
     # Cross-validation keeps many false columns, and a refit would fit their noise.
     refit = check_flag("refit", given.get("refit", prefers.refit and lam != "cv"))
-    own_steps = lam == lam_w == projection == "auto" and isinstance(penalty, Lasso) and refit
+    default_steps = lam == lam_w == projection == "auto" and isinstance(penalty, Lasso) and refit
     options = Options(
         method=method,
-        automatic=asked == "auto" and own_steps,
+        automatic=asked == "auto" and default_steps,
         penalty=penalty,
         lam=lam,
         lam_w=lam_w,
@@ -305,8 +305,8 @@ def read_correction(cov_type: str, cov_kwds: dict[str, Any]) -> bool | str | Non
 
 
 def default_lags(periods: int) -> int:
-    """⅔ √T: between the usual rules, whose tests reject too often, and those that cost power."""
-    return max(round(2 * periods**0.5 / 3), 1)
+    """It lies between the usual rules, which reject too often, and those that cost power."""
+    return max(round(constants.DEFAULT_LAGS * periods**0.5), 1)
 
 
 def read_serial(

@@ -1,10 +1,14 @@
-"""The problem that a fit's options make of a model's data."""
+"""From a model's data and a fit's options to the core's problem, and to its analysis.
+
+Large factors that the fit would keep and nobody asks about are absorbed on the way, which gives the
+same answers much sooner.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,7 +18,6 @@ from hdscore.analysis.options import Options
 from hdscore.analysis.prepared import Absorption, Prepared, dense, without_rows
 from hdscore.analysis.roles import Roles
 from hdscore.analysis.support import check_weights
-from hdscore.analysis.variables import ClassUnits, Units
 from hdscore.design import Design
 from hdscore.design.layout import LevelledTerm
 from hdscore.design.rows import Panel
@@ -22,8 +25,41 @@ from hdscore.exceptions import DataError, HDScoreError, OptionError, listing
 from hdscore.fitting.penalties import Lasso
 from hdscore.fitting.problem import Problem, StackedProblem
 from hdscore.numerics.absorbed import Absorbed
-from hdscore.numerics.arrays import Array, Index, Mask
+from hdscore.numerics.arrays import Array, Index, Mask, mask_of
 from hdscore.numerics.dependence import Dependence, Stratified, TwoWay
+
+WORTH_ABSORBING = 300  # levels
+_SMALLEST_ABSORBED = 10
+
+
+def analysis_of(
+    prepared: Prepared,
+    options: Options,
+    positions: Index | None = None,
+    null: Array | None = None,
+    quiet: bool = False,
+    controls_only: bool = False,
+) -> tuple[Analysis, Any]:
+    """Run the method; returns the places that the ``positions`` have in that analysis too.
+
+    With ``null`` values each of those coefficients is tested, and without them only the initial fit
+    is made. With ``controls_only`` their columns stay out of that fit. Large factors are absorbed,
+    unless ``positions`` is None or holds one of their levels.
+    """
+    data, listed, places = narrowed(prepared, options, positions)
+    targets = positions if data is prepared else places[positions]
+    barred = mask_of(cast(Index, targets), data.X.d) if controls_only else None
+    centred = data.within_strata() if options.keeps_factors else data
+    context, problem = pose(centred, options, listed, barred)
+    if data is not prepared:
+        variables = replace(context.variables, whole=prepared.variables, places=places)
+        context = context._replace(variables=variables)
+    analysis = analyse(context, assemble(context.settings), problem, targets, null, quiet)
+    if not controls_only:
+        analysis.source = DataSource(data, replace(options, unpenalized=listed))
+    if data is not prepared:
+        analysis.dummies = WithDummies(prepared, options, places)
+    return analysis, targets
 
 
 def pose(
@@ -75,8 +111,8 @@ def pose(
         problem.nested, problem.nested_df = _nesting(problem, roles, crossed)
     if sets is not None:
         problem = _in_sets(problem, sets, settings.robust)
-    units = Units(prepared.scaling, roles.usable, prepared.anchor, prepared.start)
-    context = Context(design, roles, units, settings, prepared.absorption)
+    variables = replace(prepared.variables, usable=roles.usable)
+    context = Context(variables, roles, settings, prepared.absorption)
     if not family.class_count:
         return context, problem
     if whole and not (isinstance(settings.penalty, Lasso) and settings.refit):
@@ -84,9 +120,7 @@ def pose(
             "With classes, whole columns are selected by their scores and refitted, so penalty= "
             "and refit=False have no role. Leave them out, or pass a number or 'cv' for lam."
         )
-    stacked = StackedProblem.of(problem, settings.robust, whole)
-    units = ClassUnits.of(units, stacked.X.per_column)
-    return context._replace(design=prepared.named, units=units, plain=context), stacked
+    return context, StackedProblem.of(problem, settings.robust, whole)
 
 
 def _dependence(
@@ -161,34 +195,6 @@ def _nesting(problem: Problem, roles: Roles, crossed: list[Index]) -> tuple[Inde
     return max(finest, key=np.max, default=None), count
 
 
-# The analysis of some columns, with large factors absorbed where nobody asks about them.
-
-WORTH_ABSORBING = 300  # levels
-_SMALLEST_ABSORBED = 10
-
-
-def analysis_of(
-    prepared: Prepared,
-    options: Options,
-    columns: Index | None = None,
-    null: Array | None = None,
-    quiet: bool = False,
-) -> tuple[Analysis, Any]:
-    """Run the method; returns the places that ``columns`` have in that analysis too.
-
-    With ``null`` values each of the columns is tested, and without them only the initial fit is
-    fitted. Large factors are absorbed, unless ``columns`` is None or holds one of their levels.
-    """
-    own, listed, places = narrowed(prepared, options, columns)
-    context, problem = pose(own.within_strata() if options.keeps_factors else own, options, listed)
-    targets = columns if own is prepared else places[columns]
-    analysis = analyse(context, assemble(context.settings), problem, targets, null, quiet)
-    analysis.source = DataSource(own, replace(options, unpenalized=listed))
-    if own is not prepared:
-        analysis.dummies = WithDummies(prepared, options, places)
-    return analysis, targets
-
-
 def narrowed(
     prepared: Prepared, options: Options, columns: Index | None
 ) -> tuple[Prepared, Index, Index]:
@@ -210,10 +216,10 @@ def narrowed(
     matrix = dense(prepared.X, np.flatnonzero(kept))
     absorption, scaling = Absorption.of(matrix, scaling, prepared.sample, panel.codes)
     design = prepared.design.only(kept, panel)
-    own = replace(
+    data = replace(
         prepared, design=design, X=absorption.X, scaling=scaling, anchor=-1, absorption=absorption
     )
-    return own, places[listed[kept[listed]]], places
+    return data, places[listed[kept[listed]]], places
 
 
 def _large_factors(
@@ -249,21 +255,20 @@ class DataSource:
     prepared: Prepared
     options: Options
 
-    def without(self, rows: Index, columns: Index) -> tuple[Array, Array]:
+    def without(self, rows: Index, positions: Index) -> tuple[Array, Array]:
         """Estimates and errors from the whole method, run again without these rows; or NaN."""
-        scale = self.prepared.scaling.scale[columns // self.prepared.named.terms.per_column]
+        scale = self.prepared.variables.spread(positions)
         try:
             data, options = without_rows(self.prepared, self.options, rows)
-            analysis, places = analysis_of(data, options, columns, quiet=True)
-            effects = analysis.effects(places)
+            analysis, places = analysis_of(data, options, positions, quiet=True)
+            found = analysis.coefficients(places)
         except HDScoreError:  # too little is left
             return np.nan * scale, np.nan * scale
-        return effects.value / scale, effects.error / scale
+        return found.value / scale, found.error / scale
 
     def values(self, columns: Index) -> Array:
-        """Plain columns of the design matrix, at the rows of the core."""
-        matrix, pieces = self.prepared.exog(columns), self.prepared.design.pieces
-        return matrix if pieces is None else matrix[pieces.heads]
+        """Columns of the design matrix, at the design's rows."""
+        return self.prepared.variables.to_design_rows(self.prepared.exog(columns))
 
     def again(self, barred: Mask | None, changes: dict[str, Any]) -> Analysis:
         """See :meth:`Analysis.again`."""
@@ -282,26 +287,21 @@ class WithDummies:
     options: Options
     places: Index
 
-    @property
-    def design(self) -> Design:
-        """The design with the dummies."""
-        return self.prepared.design
-
     @cached_property
     def analysis(self) -> Analysis:
-        """Its own analysis, which is slow, for questions about the levels."""
+        """The analysis with the dummies, which is slow, for questions about the levels."""
         return analysis_of(self.prepared, self.options)[0]
 
-    def coefficients(self, own: Array, predictor: Array) -> Array:
-        """All the coefficients in the user's units, from the ``own`` ones and their predictor."""
+    def coefficients(self, kept: Array, predictor: Array) -> Array:
+        """All the coefficients on the data's scale, from the ``kept`` ones and their predictor."""
         from scipy.sparse.linalg import LinearOperator, lsqr
 
-        X, scaling, kept = self.prepared.X, self.prepared.scaling, self.places >= 0
-        coef, levels = np.zeros(X.d), ~kept & ~scaling.constant
-        coef[kept] = own * scaling.scale[kept]
+        X, scaling, present = self.prepared.X, self.prepared.scaling, self.places >= 0
+        coef, levels = np.zeros(X.d), ~present & ~scaling.constant
+        coef[present] = kept * scaling.scale[present]
         dummies = LinearOperator(
             (X.n, X.d), lambda v: X.times(levels * v), lambda rows: levels * X.tdot(rows), float
         )
         left = predictor - self.prepared.sample.offset - X.times(coef)
         coef += lsqr(dummies, left, atol=1e-14, btol=1e-14, conlim=0, iter_lim=10 * X.d)[0]
-        return Units(scaling, ~scaling.constant, 0, self.prepared.start).in_user_units(coef)
+        return self.prepared.variables.on_data_scale(coef)

@@ -1,4 +1,4 @@
-"""Columns net of absorbed effects, and the way back from them."""
+"""A model's data as the core takes them: standardised, and net of any absorbed effects."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis.options import FitOptions, Options, read_options
-from hdscore.analysis.support import check_keywords_apply
+from hdscore.analysis.support import Feature, check_keywords_apply
+from hdscore.analysis.variables import VariableMap
 from hdscore.design import Design
 from hdscore.design.build import at_rows
 from hdscore.design.design import for_classes
@@ -47,10 +48,8 @@ class Absorption:
         slopes: Slopes = None,
     ) -> tuple[Absorption, Scaling]:
         """Take the effects out of a standardised ``matrix``, in place, and standardise it again."""
-        absorbed, shares = (
-            Absorbed(codes, sample.weights, slopes),
-            sample.weights / sample.weights.sum(),
-        )
+        absorbed = Absorbed(codes, sample.weights, slopes)
+        shares = sample.weights / sample.weights.sum()
         means = absorbed.take_out(matrix)
         # Rounding in a column with a huge mean must not pass for variation within the levels.
         least = _EXPLAINED + (1e-15 * scaling.mean / scaling.scale) ** 2
@@ -78,8 +77,6 @@ class Absorption:
         lost = (np.min(codes, axis=0) < 0) | (np.abs(absorbed.spread(idle, codes, slopes)) > 1e-5)
         return np.where(lost, np.nan, absorbed.spread(effects, codes, slopes))
 
-
-# A model's data as the core takes them.
 
 _MOST_FILLED = 2**30  # bytes; a sparse design that would take more stays sparse
 
@@ -150,9 +147,20 @@ class Prepared:
         return replace(self, X=strata.X, scaling=scaling, strata=strata)
 
     @cached_property
-    def named(self) -> Design:
-        """The design with a name for each coefficient."""
-        return for_classes(self.design)
+    def variables(self) -> VariableMap:
+        """The map between the user's variables and these columns."""
+        named, usable = for_classes(self.design), ~self.scaling.constant
+        return VariableMap(self.design, named, self.scaling, usable, self.anchor, self.start)
+
+    @property
+    def features(self) -> list[Feature]:
+        """What some questions cannot take."""
+        present: dict[Feature, bool] = {
+            "imputed values": self.design.holes is not None,
+            "absorbed effects": self.design.panel is not None,
+            "no intercept": self.anchor < 0,
+        }
+        return [feature for feature, holds in present.items() if holds]
 
     def exog(self, columns: Index) -> Array:
         """Columns of the design matrix."""
@@ -161,7 +169,7 @@ class Prepared:
             matrix += self.absorption.absorbed.spread(self.absorption.means[:, columns])
         matrix *= self.scaling.scale[columns]
         matrix += self.scaling.mean[columns]
-        return matrix if self.design.pieces is None else matrix[self.design.pieces.owners]
+        return self.variables.to_user_rows(matrix)
 
     def read(self, keywords: FitOptions) -> Options:
         """Check the keywords of a fit of these data."""
@@ -184,11 +192,8 @@ def dense(X: Columns, columns: Index) -> Array:
     return np.asfortranarray(X.take(columns))
 
 
-# A model's data and options without some rows.
-
-
 def without_rows(prepared: Prepared, options: Options, rows: Index) -> tuple[Prepared, Options]:
-    """The columns are standardised again, from their standardised values."""
+    """The data and options without some rows. The standardised columns are standardised again."""
     kept = np.delete(np.arange(prepared.X.n), rows)
     design = replace(prepared.design, X=prepared.X.matrix, holes=None, pieces=None)
     design = at_rows(design, kept, kept)

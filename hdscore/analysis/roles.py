@@ -78,16 +78,16 @@ class Roles:
             room = min(n - 2 if clustered else constants.LARGE_FACTORS_ROOM * n, most)
             if self.forced[columns].all() or (wanted and total <= room):
                 self._keep(term)
+            elif size > min(n / 2, constants.MOST_CLASSICAL):
+                self.unwieldy.append(term)
             else:
-                (self.unwieldy if size > min(n / 2, constants.MOST_CLASSICAL) else rest).append(
-                    term
-                )
+                rest.append(term)
         wanted_columns = np.zeros(len(self.forced), bool)
         for term in rest:
             wanted_columns[self.whole(term)] = True
         room = min((n - self.forced.sum()) / constants.ROWS_PER_COLUMN, constants.MOST_CLASSICAL)
         if np.sum(wanted_columns & ~self.forced) > room:
-            self.optional = [term for term in rest if len(self._own(term))]
+            self.optional = [term for term in rest if len(self._members(term))]
         else:
             for term in rest:
                 self._keep(term)
@@ -96,8 +96,8 @@ class Roles:
         """The optional factors, as the core takes them."""
         if not self.optional:
             return None
-        own, whole = map(self._own, self.optional), map(self.whole, self.optional)
-        return Factors.of(self.X, sample.weights, list(own), list(whole))
+        members, whole = map(self._members, self.optional), map(self.whole, self.optional)
+        return Factors.of(self.X, sample.weights, list(members), list(whole))
 
     def kept(self, support: Index) -> list[LevelledTerm]:
         """The factors that a fit holds whole."""
@@ -159,7 +159,8 @@ class Roles:
             return False
         return bool(len(np.unique(self.levels(term) * count + groups)) == count)
 
-    def _own(self, term: LevelledTerm) -> Index:
+    def _members(self, term: LevelledTerm) -> Index:
+        """The columns of a term, without those of its margins."""
         return np.setdiff1d(self.stand_ins(term.columns), self.stand_ins(term.margins))
 
     def _keep(self, term: LevelledTerm) -> None:

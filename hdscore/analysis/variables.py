@@ -1,133 +1,250 @@
-"""Between the user's units and the standardised ones of the core."""
+"""The one map between the user's variables and rows, and the core's coefficients and rows.
+
+A *variable* is a column of the user's data. The formula makes *terms* of the variables, and each
+term makes some *columns* of the design matrix, as a factor makes a dummy for each level. A column
+has one *coefficient*, or one for each class but the first if the response has classes. The core
+numbers the coefficients, and holds them on the scale of standardised columns.
+
+Two things make the core's numbers differ from the user's. A large factor that nobody asks about is
+absorbed, so that its dummies leave the design. And rows are joined or repeated: start-stop pieces
+become one row, and a row is repeated for each class or for its frequency weight.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from hdscore.inference.one_step import CoreEstimates
+from hdscore.design.design import Design
+from hdscore.exceptions import listing
+from hdscore.families.loss import Sample
+from hdscore.design.terms import Terms
 from hdscore.numerics.arrays import Array, Index, Mask, coefficients_of
 from hdscore.numerics.scaling import Scaling
 
 
-@dataclass
-class Effects:
-    """Estimates of some columns, and the map to the user's units."""
+@dataclass(frozen=True, eq=False, repr=False)
+class VariableMap:
+    """Names, scales and rows of one fit. Positions are the core's, unless a method says otherwise.
 
-    columns: Index
-    estimates: CoreEstimates
-    unit: Array
-    origin: Array
-    untested: Array | None = field(default=None, kw_only=True)  # estimates that have no error
-
-    @property
-    def shown(self) -> Array:
-        """The estimates that a user sees."""
-        return self.value if self.untested is None else np.fmax(self.value, self.untested)
-
-    @property
-    def value(self) -> Array:
-        """The estimates in the user's units."""
-        return self.origin + self.unit * self.estimates.value
-
-    @property
-    def error(self) -> Array:
-        """Their standard errors."""
-        return self.unit * self.estimates.error
-
-    @property
-    def missing_information(self) -> Array:
-        """The share of each estimate's variance that is due to missing values."""
-        return np.zeros(len(self.columns))
-
-    def wald(self, gaps: Array) -> Array:
-        """The Wald statistics of ``gaps`` that are in standard errors, on the analysis's df."""
-        return gaps
-
-    def multiples(self, quantile: float) -> Array:
-        """The inverse of :meth:`wald`."""
-        return np.full(len(self.columns), quantile)
-
-    def standardised(self, values: Array) -> Array:
-        """Values of these coefficients in the core's units."""
-        return (values - self.origin) / self.unit
-
-    def __getitem__(self, which: Index) -> Effects:
-        parts = self.columns[which], self.estimates[which], self.unit[which], self.origin[which]
-        return Effects(*parts, untested=None if self.untested is None else self.untested[which])
-
-
-@dataclass(frozen=True)
-class Units:
-    """The map between the two. The core's intercept is a departure from ``start``.
-
-    It is the column ``anchor``, which holds one positive number; or −1 if there is none.
+    ``design`` and ``scaling`` describe the core's columns, of which the ``usable`` ones take part.
+    ``named`` is that design with a name for each coefficient. The core's intercept is a departure
+    from ``start``; it is the column ``anchor``, or −1 if there is none. If dummies were absorbed,
+    ``whole`` is the map of the user's model, and ``places`` has the position here of each of its
+    columns, or −1.
     """
 
+    design: Design
+    named: Design
     scaling: Scaling
     usable: Mask
     anchor: int
     start: float
+    whole: VariableMap | None = None
+    places: Index | None = None
 
-    def effects(self, columns: Index, estimates: CoreEstimates) -> Effects:
-        """Estimates of columns with their units."""
-        unit = 1 / self.scaling.scale[columns]
-        return Effects(columns, estimates, unit, self.start * unit * self.intercepts(columns))
+    # Names
 
-    def intercepts(self, columns: Index) -> Mask:
-        """Which of the columns are an intercept."""
-        return columns == self.anchor
+    @property
+    def names(self) -> list[str]:
+        """The name of each coefficient."""
+        return self.named.names
 
-    def zeros(self, columns: Index) -> Array:
+    @property
+    def terms(self) -> Terms:
+        """The coefficients of each term."""
+        return self.named.terms
+
+    @property
+    def slopes(self) -> range:
+        """All the coefficients but those of the formula's intercept."""
+        return self.named.slopes
+
+    def labels(self, coefficients: Index) -> pd.Index:
+        """The names of some coefficients."""
+        return pd.Index([self.names[k] for k in coefficients.tolist()])
+
+    def listing(self, coefficients: Index) -> str:
+        """The first few of those names, for a message."""
+        return listing(list(self.labels(coefficients)))
+
+    def column_labels(self, columns: Index) -> pd.Index:
+        """The names of some columns."""
+        names = self.design.names
+        return pd.Index([names[k] for k in columns.tolist()])
+
+    # Variables, terms, columns and classes
+
+    @property
+    def per_column(self) -> int:
+        """The number of coefficients that each column has."""
+        return self.terms.per_column
+
+    def columns_of(self, coefficients: Index) -> Index:
+        """The column of each coefficient."""
+        return coefficients // self.per_column
+
+    def distinct_columns(self, coefficients: Index) -> Index:
+        """The columns that some coefficients belong to, each once and in rising order."""
+        return np.unique(self.columns_of(coefficients))
+
+    def coefficients_of(self, columns: Index) -> Index:
+        """All the coefficients of some columns, column by column."""
+        return coefficients_of(columns, self.per_column)
+
+    def classes_of(self, coefficients: Index) -> list[Any]:
+        """The class that each coefficient compares with the first."""
+        return [self.design.classes[1 + k] for k in (coefficients % self.per_column).tolist()]
+
+    def in_each_class(self, columns: Sequence[str]) -> list[str]:
+        """The names that the coefficients of columns with these names would have."""
+        suffixes = [f"[{label}]" for label in self.design.classes[1:]] or [""]
+        return [name + suffix for name in columns for suffix in suffixes]
+
+    def by_coefficient(self, reasons: dict[int, str]) -> dict[int, str]:
+        """Something that is known of columns, for each of their coefficients."""
+        width = self.per_column
+        return {width * k + c: reason for k, reason in reasons.items() for c in range(width)}
+
+    def term_of(self, column: int) -> Index:
+        """The columns of the term that holds a column, such as all the dummies of a factor."""
+        return next(np.array(term) for term in self.design.terms.values() if column in term)
+
+    def variables_of(self, column: int) -> set[str]:
+        """The variables that a column is made from."""
+        return self._inputs[column]
+
+    def made_from(self, variables: set[str]) -> Mask:
+        """The columns that use all of these variables, as a product or a transform does."""
+        return np.array([variables <= inputs for inputs in self._inputs])
+
+    def shares_variables(self) -> Mask:
+        """The columns that use a variable which another column uses too."""
+        uses = Counter(name for inputs in self._inputs for name in inputs)
+        return np.array([any(uses[name] > 1 for name in inputs) for inputs in self._inputs], bool)
+
+    @cached_property
+    def _inputs(self) -> list[set[str]]:
+        return self.design.inputs()
+
+    # Absorbed dummies
+
+    @property
+    def model(self) -> VariableMap:
+        """The map of the model as the user wrote it, to which the user's names refer."""
+        return self.whole or self
+
+    def resolve(self, names: Any) -> Index:
+        """The positions in the user's model of some columns, terms or patterns."""
+        return self.model.named.resolve(names)
+
+    def in_core(self, positions: Index) -> Index | None:
+        """The same coefficients' positions here, or None if some of them were absorbed."""
+        if self.places is None:
+            return positions
+        return self.places[positions] if np.all(self.places[positions] >= 0) else None
+
+    def in_model(self, coefficients: Index) -> Index:
+        """The positions of some coefficients in the user's model."""
+        return (
+            coefficients if self.places is None else np.flatnonzero(self.places >= 0)[coefficients]
+        )
+
+    # Scales
+
+    def is_intercept(self, coefficients: Index) -> Mask:
+        """Which coefficients belong to the intercept, or to a constant column in its place."""
+        return self.scaling.intercepts[self.columns_of(coefficients)]
+
+    def spread(self, coefficients: Index) -> Array:
+        """What each coefficient's column was divided by, and so the coefficient multiplied by."""
+        return self.scaling.scale[self.columns_of(coefficients)]
+
+    def to_data_scale(self, coefficients: Index) -> tuple[Array, Array]:
+        """The factor and the origin: a coefficient is ``origin + factor * core value``."""
+        factor = 1 / self.spread(coefficients)
+        return factor, self.start * factor * self.is_intercept(coefficients)
+
+    def on_data_scale(self, coef: Array) -> Array:
+        """The core's values of all the coefficients, on the scale of the data."""
+        scaling, by_class = self.scaling, []
+        for values in coef.reshape(-1, self.per_column).T:
+            by_class.append(out := values / scaling.scale)
+            if self.anchor >= 0:
+                out[self.anchor] += (self.start - out @ scaling.mean) / scaling.scale[self.anchor]
+        return np.column_stack(by_class).ravel()
+
+    def intercept_rows(self, coefficients: Index) -> Array:
         """For each intercept, the standardised row at which the linear predictor equals it."""
-        return self.standardised(np.eye(1, len(self.usable), self.anchor) * self.scaling.scale)
+        zeros = self.standardised(np.eye(1, len(self.usable), self.anchor) * self.scaling.scale)
+        return np.kron(zeros, np.eye(self.per_column)[coefficients % self.per_column])
 
-    def shares(self, rows: Array) -> Array:
+    def centred(self, rows: Array) -> Array:
+        """Rows of the design matrix, centred and scaled as the columns were."""
+        return (rows - np.outer(self._shares(rows), self.scaling.mean)) / self.scaling.scale
+
+    def standardised(self, rows: Array) -> Array:
+        """The same with 0 for the columns that take no part: the rows as the core sees them."""
+        return self.centred(rows) * self.usable
+
+    def origins(self, rows: Array) -> Array:
+        """The part of each row's linear predictor that the core does not know of."""
+        return self.start * self._shares(rows)
+
+    def _shares(self, rows: Array) -> Array:
         """Each row's share of the intercept: 1, unless its constant is not that of training."""
         if self.anchor < 0:
             return np.ones(len(rows))
         return rows[:, self.anchor] / self.scaling.scale[self.anchor]
 
-    def centred(self, rows: Array) -> Array:
-        """Rows of the design as the columns were standardised."""
-        return (rows - np.outer(self.shares(rows), self.scaling.mean)) / self.scaling.scale
+    # Rows. The design has a row for each of the user's, unless it has joined or repeated some.
 
-    def standardised(self, rows: Array) -> Array:
-        """Rows of the design in the core's coordinates."""
-        return self.centred(rows) * self.usable
+    @property
+    def row_count(self) -> int:
+        """The number of the design's rows."""
+        return len(self.design.y)
 
-    def in_user_units(self, coef: Array) -> Array:
-        """Coefficients of all columns on the scale of the data."""
-        out, scaling = coef / self.scaling.scale, self.scaling
-        if self.anchor >= 0:
-            out[self.anchor] += (self.start - out @ scaling.mean) / scaling.scale[self.anchor]
-        return out
+    def row_labels(self, rows: Index | slice = slice(None)) -> pd.Index:
+        """The user's labels for some rows of the design."""
+        pieces = self.design.pieces
+        return self.design.index[rows if pieces is None else pieces.heads[rows]]
 
+    def to_user_rows(self, values: Any) -> Any:
+        """From a value for each of the design's rows to one for each of the user's."""
+        return values if self.design.pieces is None else values[self.design.pieces.owners]
 
-@dataclass(frozen=True)
-class ClassUnits(Units):
-    """The units of ``plain`` columns that have ``per_column`` adjacent coefficients."""
+    def to_design_rows(self, values: Array) -> Array:
+        """The other way."""
+        return values if self.design.pieces is None else values[self.design.pieces.heads]
 
-    plain: Units
-    per_column: int
+    def user_sample(self, sample: Sample) -> Sample:
+        """A sample at the design's rows, taken back to the user's."""
+        if (pieces := self.design.pieces) is None:
+            return sample
+        sample = sample.at(pieces.owners)
+        counts = sample.counts if pieces.counts is None else pieces.counts
+        weights = sample.weights / sample.counts * counts
+        return replace(sample, y=pieces.y, weights=weights, counts=counts)
 
-    @classmethod
-    def of(cls, plain: Units, per_column: int) -> ClassUnits:
-        """Repeat the units."""
-        columns = np.repeat(np.arange(len(plain.usable)), per_column)
-        scaling = plain.scaling.only(columns)
-        scaling.twins = [coefficients_of(twins, per_column) for twins in plain.scaling.twins]
-        return cls(scaling, plain.usable[columns], -1, 0.0, plain, per_column)
+    def rows_behind(self, observations: Index, count: int) -> Index:
+        """The design's rows for some of the core's rows, which are ``count`` in each class."""
+        if count == self.row_count:
+            return observations
+        return np.unique(np.searchsorted(self._repeats().cumsum(), observations, side="right"))
 
-    def intercepts(self, columns: Index) -> Mask:
-        return self.plain.intercepts(columns // self.per_column)
+    def row_totals(self, values: Array, count: int) -> Array:
+        """Values of the core's rows, summed for each of the design's. ``count`` is as above."""
+        values = values.reshape(count, -1).sum(axis=1)
+        if count == self.row_count:
+            return values
+        return np.add.reduceat(values, (self._repeats().cumsum() - self._repeats()).astype(int))
 
-    def zeros(self, columns: Index) -> Array:
-        return np.kron(
-            self.plain.zeros(columns), np.eye(self.per_column)[columns % self.per_column]
-        )
-
-    def in_user_units(self, coef: Array) -> Array:
-        by_class = map(self.plain.in_user_units, coef.reshape(-1, self.per_column).T)
-        return np.column_stack(list(by_class)).ravel()
+    def _repeats(self) -> Array:
+        assert self.design.freq_weights is not None
+        return self.design.freq_weights

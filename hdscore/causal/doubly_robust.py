@@ -1,4 +1,8 @@
-"""The propensity and the outcomes: each is selected alone, and all are refitted on the union."""
+"""The doubly robust score (Robins, Rotnitzky and Zhao, 1994), after selection (Farrell, 2015).
+
+The working models are the propensity, and the outcome in each arm. Each is selected alone, and all
+are refitted on the union of their controls. η is a working model's linear predictor.
+"""
 
 from __future__ import annotations
 
@@ -29,13 +33,16 @@ from hdscore.numerics.hessians import Diagonal
 _STEP = 1e-5  # in η, for the slope of the mean
 
 
+_LEAST_CHANCE = 1e-12  # of a propensity, against division by 0
+
+
 class Task(NamedTuple):
-    """A regression of ``y`` in some ``rows``, which has the user's offset if it is ``own``."""
+    """A regression of ``y`` in some ``rows``, with the user's offset or without it."""
 
     y: Array
     rows: Mask
     family: Family
-    own: bool
+    has_offset: bool
 
 
 class Selection(NamedTuple):
@@ -63,6 +70,7 @@ class WorkingModel:
     curvatures: Array  # 0 outside its rows
     predictor: Array  # η without the offset
     converged: bool = True
+    on_union: bool = True  # if not, its rows were too few, and it kept to its own selection
 
     def influence(self, by_row: Array) -> Array:
         """Each row's part of the error in Σ cᵢηᵢ, for the weights c in ``by_row``."""
@@ -79,12 +87,12 @@ def select(prepared: Prepared, options: Options, barred: Mask, task: Task) -> Se
         return None
     sample, design = prepared.sample, prepared.design
     weights = None if np.all(sample.weights == sample.counts) else sample.weights / sample.counts
-    offset = design.offset if task.own else None
+    offset = design.offset if task.has_offset else None
     design = replace(design, y=task.y, trials=None, var_weights=weights, offset=offset)
-    data, own = without_rows(
+    data, kept = without_rows(
         replace(prepared, design=design, family=task.family), options, np.flatnonzero(~task.rows)
     )
-    context, problem = pose(data, own, own.unpenalized, barred)
+    context, problem = pose(data, kept, kept.unpenalized, barred)
     problem, fit = profile_out(assemble(context.settings), problem)
     return Selection(problem, fit, prepared.X.times(fit.loadings / data.scaling.scale[:, None]))
 
@@ -102,34 +110,27 @@ def refit(
     columns = union if roomy else found.columns
     memory.require(32 * n * len(columns), "Refitting the selected controls", "Use fewer columns.")
     matrix, family = np.hstack([prepared.X.take(columns), shared]), found.problem.family
-    offset = sample.offset if task.own else np.zeros(n)
+    offset = sample.offset if task.has_offset else np.zeros(n)
     weights = sample.weights[rows] * found.problem.sample.weights.sum() / sample.weights[rows].sum()
-    own, every = (
-        Sample(task.y[rows], weights, sample.counts[rows], offset[rows]),
-        np.ones(matrix.shape[1], bool),
-    )
+    in_rows = Sample(task.y[rows], weights, sample.counts[rows], offset[rows])
+    every = np.ones(matrix.shape[1], bool)
     X = DenseColumns(np.asfortranarray(matrix[rows]))
-    problem = Problem(X, family, own, found.problem.dispersion, every, every, 0, None, None)
+    problem = Problem(X, family, in_rows, found.problem.dispersion, every, every, 0, None, None)
     solution = fit_afresh(problem, X, np.flatnonzero(every), selected=found.fit.sparse_share)
-    eta, whitened = (
-        matrix @ solution.coef + offset,
-        matrix[:, solution.basis.index] @ solution.basis.root,
-    )
+    eta = matrix @ solution.coef + offset
+    whitened = matrix[:, solution.basis.index] @ solution.basis.root
     scores, curvatures = np.zeros((2, n))
     scores[rows], curvatures[rows] = solution.residual, solution.point.hessian.weights()
     slopes = (family.mean(eta + _STEP) - family.mean(eta - _STEP)) / (2 * _STEP)
     leverages = curvatures / sample.counts * row_dots(whitened, whitened)
     parts = slopes, whitened, scores, leverages, curvatures, eta - offset
-    return WorkingModel(family.mean(eta), *parts, solution.converged)
+    return WorkingModel(family.mean(eta), *parts, solution.converged, roomy)
 
 
-# The doubly robust score (Robins, Rotnitzky and Zhao, 1994), after selection (Farrell, 2015).
-
-_LEAST_LEFT = 0.05  # of a residual, whatever its leverage
-_LEAST_CHANCE = 1e-12
+# The score
 
 
-class Estimate(NamedTuple):
+class Linearised(NamedTuple):
     """A value, and each row's part of its error.
 
     ``leaks`` is what it gains from a change in each row's η that the response's models lack.
@@ -139,25 +140,25 @@ class Estimate(NamedTuple):
     terms: Array
     leaks: Array
 
-    def minus(self, other: Estimate) -> Estimate:
+    def minus(self, other: Linearised) -> Linearised:
         """The difference."""
-        return Estimate(
+        return Linearised(
             self.value - other.value, self.terms - other.terms, self.leaks - other.leaks
         )
 
-    def over(self, other: Estimate) -> Estimate:
+    def over(self, other: Linearised) -> Linearised:
         """The ratio, by the delta method."""
         ratio = self.value / other.value
         terms, leaks = self.terms - ratio * other.terms, self.leaks - ratio * other.leaks
-        return Estimate(ratio, terms / other.value, leaks / other.value)
+        return Linearised(ratio, terms / other.value, leaks / other.value)
 
 
 class Answer(NamedTuple):
     """The effect in some rows: the difference, or the logarithm of the ratio."""
 
-    effect: Estimate
+    effect: Linearised
     means: tuple[float, float]  # without the treatment and with it
-    compliers: Estimate | None
+    compliers: Linearised | None
     df: float
 
 
@@ -174,6 +175,7 @@ class DoublyRobust:
     shared: Array  # the principal components, and any other vectors that every model holds
     components: int
     kept: Mask  # by trimming
+    selections: list[Selection | None]  # of the propensity, and then of each outcome in each arm
 
     @classmethod
     def of(cls, prepared: Prepared, options: Options, question: EffectQuestion) -> DoublyRobust:
@@ -189,23 +191,26 @@ class DoublyRobust:
         needed = tasks[:2] if question.estimand == "att" else tasks
         found = [select(prepared, options, question.barred, task) for task in needed]
         assert found[0] is not None
-        union = np.unique(np.concatenate([own.columns for own in found if own is not None]))
+        union = np.unique(np.concatenate([chosen.columns for chosen in found if chosen]))
         offsets = [] if prepared.design.offset is None else [prepared.design.offset]
         dummies = question.levels[:, None] == np.arange(1, len(question.labels))
         shared = np.column_stack([found[0].components, dummies, *offsets])
         propensity, *models = (
-            refit(prepared, task, own, union, shared)
-            for task, own in zip(tasks, [*found, None], strict=False)
+            refit(prepared, task, chosen, union, shared)
+            for task, chosen in zip(tasks, [*found, None], strict=False)
         )
         chances, trim = propensity.means, question.trim
         kept = (chances <= 1 - trim) & (chances >= trim * (question.estimand != "att"))
         check_arms(question, prepared.sample.counts * kept)
-        outcomes = [(own[0], models[2 * k : 2 * k + 2]) for k, own in enumerate(responses)]
+        outcomes = [(v, models[2 * k : 2 * k + 2]) for k, (v, *_) in enumerate(responses)]
         controls, count = union[union != prepared.anchor], found[0].components.shape[1]
-        weights = prepared.sample.weights
-        return cls(
-            question, found[0].problem, weights, propensity, outcomes, controls, shared, count, kept
-        )
+        shape = question, found[0].problem, prepared.sample.weights, propensity, outcomes, controls
+        return cls(*shape, shared, count, kept, found)
+
+    @property
+    def models(self) -> list[WorkingModel]:
+        """All the working models."""
+        return [self.propensity, *(model for _, pair in self.outcomes for model in pair)]
 
     @property
     def population(self) -> Array:
@@ -227,8 +232,8 @@ class DoublyRobust:
         """The effect within some rows."""
         question, compliers = self.question, None
         (without, treated), *others = (
-            [self._mean(y, own, arm, rows) for arm, own in enumerate(pair)]
-            for y, pair in self.outcomes
+            [self._mean(y, model, arm, rows, leaky=k == 0) for arm, model in enumerate(pair)]
+            for k, (y, pair) in enumerate(self.outcomes)
         )
         if others:  # the compliers' means, as the ratios of two effects of the instrument
             compliers, products = (second.minus(first) for first, second in others)
@@ -238,7 +243,8 @@ class DoublyRobust:
                     "there are no compliers. Use another instrument."
                 )
             without, treated = (
-                own.over(compliers) for own in (products.minus(treated.minus(without)), products)
+                total.over(compliers)
+                for total in (products.minus(treated.minus(without)), products)
             )
         effect = treated.minus(without)
         if question.scale == "ratio":
@@ -249,54 +255,60 @@ class DoublyRobust:
                 )
             ratio = treated.over(without)
             parts = ratio.terms / ratio.value, ratio.leaks / ratio.value
-            effect = Estimate(float(np.log(ratio.value)), *parts)
+            effect = Linearised(float(np.log(ratio.value)), *parts)
         return Answer(effect, (without.value, treated.value), compliers, self._df(rows))
 
-    def covariance(self, estimates: list[Estimate]) -> Array:
+    def covariance(self, estimates: list[Linearised]) -> Array:
         """The sandwich, over whatever clusters or periods the model has."""
-        units = self.problem.units
-        return (
-            self.problem.products(np.column_stack([own.terms for own in estimates]))
-            * units
-            / (units - 1)
-        )
+        terms, units = np.column_stack([found.terms for found in estimates]), self.problem.units
+        return self.problem.products(terms) * units / (units - 1)
 
-    def _mean(self, y: Array, model: WorkingModel, arm: int, rows: Mask) -> Estimate:
+    def design_effects(self, estimates: list[Linearised]) -> Array:
+        """Each variance over the one that independent rows would give, and at least 1."""
+        terms = np.column_stack([found.terms for found in estimates])
+        independent = np.sum(terms**2 / self.problem.sample.counts[:, None], axis=0)
+        return np.maximum(self.problem.variances(terms) / np.maximum(independent, TINY), 1.0)
+
+    def _mean(self, y: Array, model: WorkingModel, arm: int, rows: Mask, leaky: bool) -> Linearised:
         """The mean of y if all were in one arm: the model's, plus its weighted mean residual.
 
-        The errors of both working models are counted, so the variance holds if one is wrong.
+        The errors of both working models are counted, so the variance holds if one is wrong. Weak
+        confounders are allowed for in the response's own models, which are the ``leaky`` ones.
         """
         (weights, slopes), population = self.arm_weights(arm), self.population * rows
         weights, population = weights * rows / (weights @ rows), population / population.sum()
         fitted, correction = population @ model.means, weights @ (y - model.means)
         residuals = weights * (y - model.means - correction)
         terms = residuals + model.influence((population - weights) * model.slopes)
-        terms /= np.maximum(1 - model.leverages, _LEAST_LEFT)  # as in HC3
+        terms /= np.maximum(1 - model.leverages, constants.LEAST_EFFECT_RESIDUAL)  # as in HC3
         terms += self.propensity.influence(residuals * slopes)
-        terms /= np.sqrt(np.maximum(1 - self.propensity.leverages, _LEAST_LEFT))
+        terms /= np.sqrt(np.maximum(1 - self.propensity.leverages, constants.LEAST_EFFECT_RESIDUAL))
         terms += population * (model.means - fitted)
-        leaks = model.unfollowed((weights - population) * model.slopes) * (y is self.outcomes[0][0])
-        return Estimate(float(fitted + correction), terms, leaks)
+        leaks = model.unfollowed((weights - population) * model.slopes) * leaky
+        return Linearised(float(fitted + correction), terms, leaks)
 
-    def _df(self, rows: Mask) -> float:
-        """Satterthwaite's count of the units that carry the weights, and at most the design's."""
+    def effective_units(self, rows: Mask) -> float:
+        """Satterthwaite's count of the independent units that carry the weights in some rows."""
         problem, counts = self.problem, self.problem.sample.counts
         shares = sum(w * rows / (w @ rows) for w, _ in map(self.arm_weights, (0, 1))) ** 2 / counts
         if problem.clusters is not None:
             shares, counts = np.bincount(problem.clusters, shares), np.ones(1)
+        return float(shares.sum() ** 2 / max(np.sum(shares**2 / counts), TINY))
+
+    def _df(self, rows: Mask) -> float:
+        """One less than that count, and at most the design's degrees of freedom."""
+        problem = self.problem
         most = problem.units - (problem.dependence.strata if problem.dependence else 1)
-        return float(
-            np.clip(shares.sum() ** 2 / max(np.sum(shares**2 / counts), TINY) - 1, 1.0, most)
-        )
+        return float(np.clip(self.effective_units(rows) - 1, 1.0, most))
 
 
-# The adaptive method's allowance, for an average effect.
+# The adaptive method's allowance for weak confounders
 
 
 def allowance_for(
     prepared: Prepared, options: Options, fit: DoublyRobust, answers: list[Answer]
-) -> Allowance | None:
-    """None unless the method is the adaptive one, and some column was left out.
+) -> tuple[Allowance, float] | None:
+    """The allowance and its weight; None unless the adaptive method has left some column out.
 
     The two arms' models of the outcome make one regression, in which weak effects are common to
     both arms.
@@ -325,7 +337,7 @@ def allowance_for(
     errors = np.sqrt(np.maximum(fit.covariance(effects).diagonal(), TINY))
     estimates = np.array([effect.value for effect in effects])
     found = method.averaging.allow(treatment, outcome, leaks, estimates, errors)
-    return found if found.probabilities.any() else None
+    return (found, method.share) if found.probabilities.any() else None
 
 
 def with_allowance(

@@ -1,9 +1,10 @@
-"""The completed copies of a model's data, and their pooled analysis."""
+"""The completed copies of a model's data: the chain that draws them, and its models."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +26,7 @@ from hdscore.fitting.problem import Problem
 from hdscore.fitting.selection import Unpenalised
 from hdscore.imputation.draws import Regressions
 from hdscore.imputation.joint_model import JointModel, Outcome
-from hdscore.imputation.pooled import Pooled
+from hdscore.imputation.pooling import PooledAnalysis
 from hdscore.inference.algorithm import profile_out
 from hdscore.inference.method import Sparse
 from hdscore.numerics import memory
@@ -34,6 +35,47 @@ from hdscore.numerics.arrays import Array, Index, Mask, mask_of
 from hdscore.numerics.columns import DenseColumns
 from hdscore.numerics.parallel import Workers, progress_bar, single_blas_thread
 from hdscore.projection.projection import StepwiseProjection
+
+Fitted = TypeVar("Fitted")
+
+
+class Completions:
+    """A model's data, or their completed copies if values are to be imputed."""
+
+    def __init__(self, prepared: Prepared) -> None:
+        self.prepared = prepared
+        self._latest: dict[tuple[int, bool], list[Prepared]] = {}  # kept for the next fit
+
+    def __call__(self, options: Options) -> list[Prepared]:
+        """The copies for a fit with these options."""
+        if self.prepared.design.holes is None:
+            return [self.prepared]
+        if (key := (options.seed, options.robust)) not in self._latest:
+            self._latest.clear()
+            self._latest[key] = complete(self.prepared, options)
+        return self._latest[key]
+
+    def each(
+        self, options: Options, fit: Callable[[Prepared, Options, bool], Fitted]
+    ) -> list[Fitted]:
+        """``fit(data, options, quiet)`` on each copy. Only the first is to give warnings."""
+        if len(copies := self(options)) == 1:
+            return [fit(copies[0], options, False)]
+        found: list[Fitted] = []
+        with progress_bar(len(copies), "fit", options.progress) as advance:
+            for copy in copies:
+                found.append(fit(copy, replace(options, progress=False), bool(found)))
+                advance(1)
+        return found
+
+    def analysis(
+        self, options: Options, positions: Index, null: Array | None
+    ) -> tuple[Analysis, Index]:
+        """As :func:`analysis_of`, pooled over the copies."""
+        found = self.each(
+            options, lambda data, given, quiet: analysis_of(data, given, positions, null, quiet)
+        )
+        return PooledAnalysis.of([analysis for analysis, _ in found]), found[0][1]
 
 
 def complete(prepared: Prepared, options: Options) -> list[Prepared]:
@@ -54,19 +96,6 @@ def complete(prepared: Prepared, options: Options) -> list[Prepared]:
             copies.append(chain.next_copy())
             advance(1)
     return copies
-
-
-def pooled_analysis(
-    copies: list[Prepared], options: Options, columns: Index, null: Array | None
-) -> tuple[Analysis, Index]:
-    """As :func:`analysis_of`, on each copy. Only the first gives warnings."""
-    found: list[tuple[Analysis, Index]] = []
-    each = replace(options, progress=False)
-    with progress_bar(len(copies), "fit", options.progress) as advance:
-        for copy in copies:
-            found.append(analysis_of(copy, each, columns, null, quiet=bool(found)))
-            advance(1)
-    return Pooled.of([analysis for analysis, _ in found]), found[0][1]
 
 
 class _Chain:
@@ -107,8 +136,8 @@ class _Chain:
             self.selected,
         )
         self.joint = np.flatnonzero(joint)[np.argsort(~incomplete[joint], kind="stable")]
-        own = np.ascontiguousarray(self.values[:, self.joint])
-        self.model = JointModel(own, self.absent[:, self.joint], self.levels, outcome)
+        values = np.ascontiguousarray(self.values[:, self.joint])
+        self.model = JointModel(values, self.absent[:, self.joint], self.levels, outcome)
         others = np.flatnonzero(incomplete & ~joint)
         self.regressions = Regressions(self.absent, others, neighbours, holes.variables)
         outcome.mode = outcome.mode[:0]
@@ -173,7 +202,8 @@ def choose(
     neighbours = _neighbours(values, levels, prepared.sample.counts, overlap)
     inside = mask_of(variables[holes.coding[:, known].indices], len(costs))
     for most in (rows * constants.MOST_NEIGHBOURS, costs @ inside + room):
-        links = neighbours @ (own := 1.0 * inside[variables]) + own @ neighbours
+        members = 1.0 * inside[variables]
+        links = neighbours @ members + members @ neighbours
         links = np.bincount(variables, links) * ~inside
         order = np.argsort(-links, kind="stable")[: np.count_nonzero(links)]
         inside[order[np.cumsum(costs[order]) <= most - costs @ inside]] = True
@@ -192,7 +222,7 @@ def _selected(prepared: Prepared, robust: bool) -> Index:
     context, problem = pose(prepared.within_strata(), options, options.unpenalized)
     method = assemble(replace(context.settings, lam="auto", tall=False))
     fit = profile_out(_WithoutComponents(**vars(method)), problem)[1]
-    return np.unique(problem.X.data_columns(fit.support))
+    return prepared.variables.distinct_columns(fit.support)
 
 
 def _neighbours(values: Array, levels: Absorbed, counts: Array, overlap: float) -> sparse.csc_array:

@@ -1,4 +1,8 @@
-"""A fitted model as the truth of a simulation, and what a method says of each new response."""
+"""Error rates on the user's own design, by simulation from the fitted model.
+
+:func:`calibrate` takes the fit as the truth, draws new responses from it, and tests each of them.
+It also asks whether the data's residuals look like those of the drawn responses.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from hdscore import constants
 from hdscore.analysis.analysis import Analysis
 from hdscore.exceptions import DataError, HDScoreError
 from hdscore.families.simulation import Simulator
@@ -29,7 +34,125 @@ from hdscore.numerics.dependence import Noise
 from hdscore.numerics.hessians import Diagonal
 from hdscore.numerics.parallel import Workers, map_blocks, single_blas_thread
 
+_WORTH_PROCESSES = 6.0  # seconds of work
+_BLOCK_SECONDS = 0.5
 _EDGE = 1e-12  # uniform variables stay this far from 0 and 1
+_FEATURES = ("variance", "largest values", "shape", "spread along the columns")
+_POOLED = 10  # more draws make the distribution that a shape is compared with
+_WORST = 5  # columns
+
+
+class Rate(NamedTuple):
+    """A mean over the draws, and its Monte Carlo standard error."""
+
+    value: float
+    error: float
+
+    @classmethod
+    def of(cls, outcomes: Array) -> Rate:
+        """From each draw's own rate."""
+        outcomes = outcomes[~np.isnan(outcomes)]
+        if len(outcomes) < 2:
+            return cls(np.nan, np.nan)
+        return cls(float(outcomes.mean()), float(outcomes.std(ddof=1) / np.sqrt(len(outcomes))))
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """The outcome. ``effects`` counts the targets whose true coefficient is not 0.
+
+    ``misfits`` says how the data's residuals differ from the simulated ones.
+    """
+
+    alpha: float
+    draws: int
+    failed: int
+    targets: int
+    effects: int
+    size: Rate
+    fwer: Rate
+    coverage: Rate
+    power: Rate
+    columns: pd.DataFrame
+    misfits: list[str]
+
+    @property
+    def worst(self) -> pd.DataFrame:
+        """The columns with the most false findings, and then the most false rejections."""
+        return self.columns.sort_values(["false_findings", "error_rate"], ascending=False)[:_WORST]
+
+
+def calibrate(
+    analysis: Analysis, targets: Index, draws: int, alpha: float, seed: int, workers: Workers
+) -> Calibrated:
+    """Simulate and refit. ``targets`` are the estimable ones."""
+    targets = targets[~analysis.variables.scaling.intercepts[targets]]
+    if not len(targets):
+        raise DataError("No slope is estimable, so there is nothing to check. See the summary.")
+    what = f"Keeping {draws:,} draws for {len(targets):,} targets"
+    memory.require(100 * draws * len(targets), what, "Pass fewer draws, or name the targets.")
+    with single_blas_thread():
+        method, robust = analysis.method.quiet(), analysis.settings.robust
+        kind = ClassReplication if analysis.design.classes else Replication
+        job = kind.of(method, analysis.problem, analysis.fit, targets, robust, seed)
+        job.response(0)  # sets the law up, or says that the family has none
+        unlike = misfits(job)
+        start, first = time.perf_counter(), job(np.arange(1))
+        seconds = time.perf_counter() - start
+    # Small fits hold Python's lock, so only processes share them out, and those are slow to start.
+    many = seconds * draws > _WORTH_PROCESSES
+    count = int(np.clip(seconds * draws / _BLOCK_SECONDS, 1, draws - 1))
+    rest = map_blocks(
+        job,
+        np.array_split(np.arange(1, draws), count),
+        n_jobs=workers.n_jobs,
+        progress=workers.progress,
+        heavy=many,
+        unit="draw",
+        prefer="processes" if many else "threads",
+    )
+    pvalues = np.concatenate([first, *rest])
+    return _rates(pvalues, job.real, analysis.variables.column_labels(targets), alpha, unlike)
+
+
+def _rates(
+    pvalues: Array, real: Array, labels: pd.Index, alpha: float, unlike: list[str]
+) -> Calibrated:
+    """Without nulls, the size is that of tests of the true values; and coverage likewise."""
+    fitted = np.isfinite(pvalues[:, 0]).any(axis=1)
+    if fitted.sum() < 2:
+        raise DataError(
+            "The simulated responses allow no fit: there are too few events or rows to check."
+        )
+    at_zero, at_truth = pvalues[fitted].transpose(1, 0, 2)
+    nulls, effects = (part if part.any() else ~part for part in (~real, real))
+    found = np.zeros(at_zero.shape, bool)
+    for row, tested in zip(found, at_truth if real.all() else at_zero, strict=True):
+        row[np.isfinite(tested)] = holm(tested[np.isfinite(tested)]) <= alpha
+    wrong, rejected = (
+        pd.DataFrame(1.0 * (p <= alpha)).mask(np.isnan(p)) for p in (at_truth, at_zero)
+    )
+    columns = {
+        "true_effect": real,
+        "error_rate": wrong.mean().to_numpy(),
+        "false_findings": np.mean(found & nulls, axis=0),
+    }
+    return Calibrated(
+        alpha=alpha,
+        draws=int(fitted.sum()),
+        failed=int(np.sum(~fitted)),
+        targets=len(real),
+        effects=int(real.sum()),
+        size=Rate.of(wrong.loc[:, nulls].mean(axis=1).to_numpy()),
+        fwer=Rate.of(found[:, nulls].max(axis=1).astype(float)),
+        coverage=Rate.of(1 - wrong.loc[:, effects].mean(axis=1).to_numpy()),
+        power=Rate.of(rejected.loc[:, real].mean(axis=1).to_numpy(float)),
+        columns=pd.DataFrame(columns, labels),
+        misfits=unlike,
+    )
+
+
+# The fitted model as the truth, and what a method says of each new response
 
 
 @dataclass
@@ -130,18 +253,13 @@ class ClassReplication(Replication):
         tails = method.tails(method.covariance(*profile_out(method, problem)))
         forms = method.column_forms(tails, self.targets, partial(method.estimate, tails))[0]
         out = np.tile(column_pvalues(forms, per_column), (2, 1))
-        if len(own := per_column * self.targets[self.real] + number % per_column):
-            statistics = method.estimate(tails, own).statistics(tails, self.truth.coef[own])
+        if len(checked := per_column * self.targets[self.real] + number % per_column):
+            statistics = method.estimate(tails, checked).statistics(tails, self.truth.coef[checked])
             out[1, self.real] = distributions.pvalue(statistics, tails.covariance.df)
         return out
 
 
 # Whether the data's residuals look like those of the responses that a calibration draws.
-
-_FEATURES = ("variance", "largest values", "shape", "spread along the columns")
-_DRAWS = 100
-_POOLED = 10  # of those draws make the distribution that a shape is compared with
-_FAR = 3.0  # standard deviations of a feature over the draws
 
 
 def misfits(replication: Replication) -> list[str]:
@@ -150,14 +268,19 @@ def misfits(replication: Replication) -> list[str]:
     A spread that follows the columns counts only where all rows share one estimated variance.
     """
     problem = replication.problem
-    draws = (_residuals(replication, replication.response(k)) for k in range(_DRAWS + _POOLED))
+    draws = (
+        _residuals(replication, replication.response(k))
+        for k in range(constants.MISFIT_DRAWS + _POOLED)
+    )
     law = np.sort(np.concatenate([next(draws) for _ in range(_POOLED)]))
     drawn = np.array([_features(replication, residuals, law) for residuals in draws])
     # The fit has shrunk the data's residuals, and a simulator that resamples them makes up for it.
-    own = _residuals(replication, problem.sample.y)
+    seen = _residuals(replication, problem.sample.y)
     grown = np.sqrt(problem.X.n / max(problem.df - len(replication.truth.basis.index), 1.0))
-    observed = np.minimum(*(_features(replication, k * own, law) for k in (1.0, grown)))
-    thresholds = np.maximum(drawn.max(axis=0), drawn.mean(axis=0) + _FAR * drawn.std(axis=0))
+    observed = np.minimum(*(_features(replication, k * seen, law) for k in (1.0, grown)))
+    thresholds = np.maximum(
+        drawn.max(axis=0), drawn.mean(axis=0) + constants.MISFIT_DISTANCE * drawn.std(axis=0)
+    )
     names = _FEATURES[:-1] if replication.robust or problem.dispersion.fixed else _FEATURES
     return [name for name, far in zip(names, observed > thresholds + 1e-6, strict=False) if far]
 
@@ -181,120 +304,3 @@ def _features(replication: Replication, residuals: Array, law: Array) -> Array:
     ranks -= ranks.mean()
     slopes = np.abs([X.tdot(ranks), X.squared_norms(Diagonal(ranks))]).max()
     return np.array([*np.log([squares.mean(), squares.max() / squares.mean()]), distance, slopes])
-
-
-# Error rates on the user's own design, by simulation from the fitted model.
-
-_WORTH_PROCESSES = 6.0  # seconds of work
-_BLOCK_SECONDS = 0.5
-_WORST = 5  # columns
-
-
-class Rate(NamedTuple):
-    """A mean over the draws, and its Monte Carlo standard error."""
-
-    value: float
-    error: float
-
-    @classmethod
-    def of(cls, outcomes: Array) -> Rate:
-        """From each draw's own rate."""
-        outcomes = outcomes[~np.isnan(outcomes)]
-        if len(outcomes) < 2:
-            return cls(np.nan, np.nan)
-        return cls(float(outcomes.mean()), float(outcomes.std(ddof=1) / np.sqrt(len(outcomes))))
-
-
-@dataclass(frozen=True)
-class Calibrated:
-    """The outcome. ``effects`` counts the targets whose true coefficient is not 0.
-
-    ``misfits`` says how the data's residuals differ from the simulated ones.
-    """
-
-    alpha: float
-    draws: int
-    failed: int
-    targets: int
-    effects: int
-    size: Rate
-    fwer: Rate
-    coverage: Rate
-    power: Rate
-    columns: pd.DataFrame
-    misfits: list[str]
-
-    @property
-    def worst(self) -> pd.DataFrame:
-        """The columns with the most false findings, and then the most false rejections."""
-        return self.columns.sort_values(["false_findings", "error_rate"], ascending=False)[:_WORST]
-
-
-def calibrate(
-    analysis: Analysis, targets: Index, draws: int, alpha: float, seed: int, workers: Workers
-) -> Calibrated:
-    """Simulate and refit. ``targets`` are the estimable ones."""
-    targets = targets[~analysis.by_column.units.scaling.intercepts[targets]]
-    if not len(targets):
-        raise DataError("No slope is estimable, so there is nothing to check. See the summary.")
-    what = f"Keeping {draws:,} draws for {len(targets):,} targets"
-    memory.require(100 * draws * len(targets), what, "Pass fewer draws, or name the targets.")
-    with single_blas_thread():
-        method, robust = analysis.method.quiet(), analysis.settings.robust
-        kind = ClassReplication if analysis.design.classes else Replication
-        job = kind.of(method, analysis.problem, analysis.fit, targets, robust, seed)
-        job.response(0)  # sets the law up, or says that the family has none
-        unlike = misfits(job)
-        start, first = time.perf_counter(), job(np.arange(1))
-        seconds = time.perf_counter() - start
-    # Small fits hold Python's lock, so only processes share them out, and those are slow to start.
-    many = seconds * draws > _WORTH_PROCESSES
-    count = int(np.clip(seconds * draws / _BLOCK_SECONDS, 1, draws - 1))
-    rest = map_blocks(
-        job,
-        np.array_split(np.arange(1, draws), count),
-        n_jobs=workers.n_jobs,
-        progress=workers.progress,
-        heavy=many,
-        unit="draw",
-        prefer="processes" if many else "threads",
-    )
-    pvalues = np.concatenate([first, *rest])
-    return _rates(pvalues, job.real, analysis.by_column.labels(targets), alpha, unlike)
-
-
-def _rates(
-    pvalues: Array, real: Array, labels: pd.Index, alpha: float, unlike: list[str]
-) -> Calibrated:
-    """Without nulls, the size is that of tests of the true values; and coverage likewise."""
-    fitted = np.isfinite(pvalues[:, 0]).any(axis=1)
-    if fitted.sum() < 2:
-        raise DataError(
-            "The simulated responses allow no fit: there are too few events or rows to check."
-        )
-    at_zero, at_truth = pvalues[fitted].transpose(1, 0, 2)
-    nulls, effects = (part if part.any() else ~part for part in (~real, real))
-    found = np.zeros(at_zero.shape, bool)
-    for row, own in zip(found, at_truth if real.all() else at_zero, strict=True):
-        row[np.isfinite(own)] = holm(own[np.isfinite(own)]) <= alpha
-    wrong, rejected = (
-        pd.DataFrame(1.0 * (p <= alpha)).mask(np.isnan(p)) for p in (at_truth, at_zero)
-    )
-    columns = {
-        "true_effect": real,
-        "error_rate": wrong.mean().to_numpy(),
-        "false_findings": np.mean(found & nulls, axis=0),
-    }
-    return Calibrated(
-        alpha=alpha,
-        draws=int(fitted.sum()),
-        failed=int(np.sum(~fitted)),
-        targets=len(real),
-        effects=int(real.sum()),
-        size=Rate.of(wrong.loc[:, nulls].mean(axis=1).to_numpy()),
-        fwer=Rate.of(found[:, nulls].max(axis=1).astype(float)),
-        coverage=Rate.of(1 - wrong.loc[:, effects].mean(axis=1).to_numpy()),
-        power=Rate.of(rejected.loc[:, real].mean(axis=1).to_numpy(float)),
-        columns=pd.DataFrame(columns, labels),
-        misfits=unlike,
-    )

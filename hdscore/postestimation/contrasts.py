@@ -4,135 +4,67 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.estimates import Coefficients, Estimates, ScoreEstimates
 from hdscore.design import Design
 from hdscore.exceptions import DataError, OptionError, listing
-from hdscore.inference import pooling
-from hdscore.inference.one_step import CoreEstimates
-from hdscore.inference.tails import NormalTails
-from hdscore.numerics import distributions
-from hdscore.numerics.arrays import TINY, Array, Index
+from hdscore.imputation.pooling import pool
+from hdscore.numerics.arrays import Array, Index
 
 _NUMBER = re.compile(r"\d+(?:\.\d*)?")
 
 
-@dataclass
-class Combinations:
-    """Estimates of the left sides of linear constraints, with the right sides.
+class Contrasts(NamedTuple):
+    """The left sides of some constraints, whose right sides are their null values."""
 
-    ``estimates`` and ``null`` leave out ``origin``, the part that the core does not know of.
-    """
-
-    labels: list[str]
-    estimates: CoreEstimates
-    covariance: Array
-    null: Array
-    origin: Array
-    tails: NormalTails
-
-    @property
-    def value(self) -> Array:
-        """The estimates of the left sides."""
-        return self.origin + self.estimates.value
-
-    @property
-    def error(self) -> Array:
-        """Their standard errors."""
-        return self.estimates.error
-
-    def statistics(self) -> Array:
-        """The statistic of each constraint."""
-        return self.estimates.statistics(self.tails, self.null)
-
-    def intervals(self, alpha: float) -> Array:
-        """A row of two bounds for each left side."""
-        quantile = float(distributions.upper_quantile(alpha / 2, self.tails.covariance.df))
-        bounds = [self.estimates.bounds(self.tails, side * quantile) for side in (1, -1)]
-        return self.origin[:, None] + np.column_stack(bounds)
-
-    def wald(self) -> tuple[float, int]:
-        """The quadratic form in the gaps from the right sides, and its rank."""
-        estimates, units = self.estimates, self.tails.covariance.problem.units
-        if len(self.labels) >= units - 1:
-            raise OptionError(
-                f"A Wald test of {len(self.labels):,} constraints needs more than {units:,.0f} "
-                "independent rows or clusters. Use test(..., statistic='max')."
-            )
-        form, rank = distributions.quadratic_form(estimates.value - self.null, self.covariance)
-        null = estimates.joint_null(self.tails.covariance, self.null, self.covariance)
-        gaps = null - estimates.initial
-        return self.tails.quadratic(estimates.decorrelated, gaps, form, rank), rank
+    estimates: Estimates
+    analysis: Analysis  # the one that has the coefficients which they involve
+    coefficients: Coefficients
 
 
-@dataclass
-class PooledCombinations(Combinations):
-    """The fields of the first completed copy's, with the answers of them all."""
-
-    parts: list[Combinations]
-
-    def __post_init__(self) -> None:
-        origins = np.array([own.origin for own in self.parts])
-        tails, estimates = zip(*((own.tails, own.estimates) for own in self.parts), strict=True)
-        self.rules = pooling.Rubin(tails, estimates, np.ones(origins.shape), origins)
-
-    @property
-    def value(self) -> Array:
-        return self.rules.value
-
-    @property
-    def error(self) -> Array:
-        return self.rules.error
-
-    def statistics(self) -> Array:
-        return self.rules.statistics(np.array([own.statistics() for own in self.parts]))
-
-    def intervals(self, alpha: float) -> Array:
-        quantile = float(distributions.upper_quantile(alpha / 2, self.rules.common_df))
-        return np.column_stack([self.rules.bounds(side * quantile) for side in (1, -1)])
-
-    def wald(self) -> tuple[float, int]:
-        tests, df = [own.wald() for own in self.parts], self.rules.common_df
-        pvalues = np.array([distributions.quadratic_pvalue(*test, df) for test in tests])
-        gaps = [
-            pooling.whitened(own.estimates.value - own.null, own.covariance) for own in self.parts
-        ]
-        effects = pooling.design_effects(self.tails.covariance, self.estimates.decorrelated)
-        rank = max(own for _, own in tests)
-        pvalue = pooling.pooled_quadratic(np.array(gaps), pvalues, rank, effects.mean())
-        return distributions.quadratic_quantile(max(pvalue, TINY), rank, df), rank
-
-
-def combine(analysis: Analysis, targets: Index, constraints: Any) -> Combinations:
+def combine(analysis: Analysis, targets: Index, constraints: Any) -> Contrasts:
     """Estimate constraints given as statsmodels takes them: strings, a matrix, or ``(R, q)``."""
-    parts = [_combine(own, targets, constraints) for own in analysis.copies]
-    return PooledCombinations(**vars(parts[0]), parts=parts) if parts[1:] else parts[0]
-
-
-def _combine(analysis: Analysis, targets: Index, constraints: Any) -> Combinations:
-    if analysis.dummies is not None:
-        targets = np.flatnonzero(analysis.dummies.places >= 0)[targets]
-    columns, matrix, null = _parse(analysis.full_design, targets, constraints)
+    variables = analysis.variables
+    positions, matrix, null = _parse(
+        variables.model.named, variables.in_model(targets), constraints
+    )
     used = np.any(matrix != 0, axis=0)
-    (analysis, columns), matrix = analysis.holding(columns[used]), matrix[:, used]
-    effects = analysis.effects(columns)
-    names = analysis.labels(columns)
-    if np.isnan(effects.value).any():
+    analysis, positions = analysis.holding(positions[used])
+    by_copy = [copy.coefficients(positions) for copy in analysis.copies]
+    parts = [_combined(coefficients, matrix[:, used], null) for coefficients in by_copy]
+    return Contrasts(pool(parts), analysis, pool(by_copy))
+
+
+def wald_form(contrasts: Contrasts) -> tuple[float, int]:
+    """The quadratic form in the distances from the right sides, and its rank."""
+    count, units = len(contrasts.estimates), contrasts.analysis.problem.units
+    if count >= units - 1:
+        raise OptionError(
+            f"A Wald test of {count:,} constraints needs more than {units:,.0f} "
+            "independent rows or clusters. Use test(..., statistic='max')."
+        )
+    return contrasts.estimates.wald()
+
+
+def _combined(coefficients: Coefficients, matrix: Array, null: Array) -> Estimates:
+    names, tails = coefficients.labels, coefficients.tails
+    if (lost := np.isnan(coefficients.value)).any():
         raise DataError(
-            f"The contrast involves {listing(list(names[np.isnan(effects.value)]))}, which "
+            f"The contrast involves {listing(list(names[lost]))}, which "
             "cannot be estimated (see the notes of the summary). Leave such columns out."
         )
-    covariance = matrix @ analysis.covariance_of(effects).to_numpy() @ matrix.T
     labels = [_spell(row, names, value) for row, value in zip(matrix, null, strict=True)]
-    weights, origin, parts = matrix * effects.unit, matrix @ effects.origin, effects.estimates
-    estimates = parts.combined(analysis.tails, weights)
-    return Combinations(labels, estimates, covariance, null - origin, origin, analysis.tails)
+    core = coefficients.core.combined(tails, matrix * coefficients.factor)
+    scale = np.ones(len(null)), matrix @ coefficients.origin
+    return ScoreEstimates.of(
+        core, tails, *scale, labels=pd.Index(labels), null=null, seed=coefficients.seed
+    )
 
 
 def _parse(design: Design, targets: Index, given: Any) -> tuple[Index, Array, Array]:

@@ -1,4 +1,8 @@
-"""How well the theory's conditions are met."""
+"""How well the theory's conditions are met, and what each estimate was adjusted for.
+
+n is the number of observations, d that of the columns open to selection, and r a target's
+decorrelated residual.
+"""
 
 from __future__ import annotations
 
@@ -10,55 +14,62 @@ import pandas as pd
 
 from hdscore import constants
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.variables import Effects
+from hdscore.analysis.estimates import Coefficients
+from hdscore.fitting.problem import Problem
 from hdscore.inference.one_step import CoreEstimates
 from hdscore.numerics.arrays import TINY, Array, Index, Mask, column_dots, mask_of
 from hdscore.numerics.basis import Basis
 from hdscore.projection.decorrelated import largest_slopes
 
 
-def sparsity_bound(analysis: Analysis) -> float:
+def sparsity_bound(problem: Problem) -> float:
     """√n / log d, which the theory wants the number of effects to stay well below."""
-    return float(np.sqrt(analysis.problem.plain.n) / np.log(analysis.problem.candidates))
+    return float(np.sqrt(problem.plain.n) / np.log(problem.candidates))
 
 
-def table(analysis: Analysis, effects: Effects) -> pd.DataFrame:
+def table(analysis: Analysis, coefficients: Coefficients) -> pd.DataFrame:
     """See :meth:`hdscore.Results.diagnostics`."""
-    fit, decorrelated = analysis.fit, effects.estimates.decorrelated
+    fit, decorrelated = analysis.fit, coefficients.core.decorrelated
     spreads = _centred_norms(analysis)
-    remaining = largest_slopes(analysis.problem, fit, effects.columns, decorrelated, spreads**-0.5)
+    remaining = largest_slopes(
+        analysis.problem, fit, coefficients.positions, decorrelated, spreads**-0.5
+    )
     frame = pd.DataFrame(
         {
-            "variance_inflation": spreads[effects.columns] * decorrelated.variance,
-            "projection_size": 1.0 * control_counts(analysis, effects.columns, effects.estimates),
+            "variance_inflation": spreads[coefficients.positions] * decorrelated.variance,
+            "projection_size": 1.0
+            * control_counts(analysis, coefficients.positions, coefficients.core),
             "remaining_correlation": remaining / np.sqrt(np.maximum(decorrelated.variance, TINY)),
             "lam_w": decorrelated.lam_w,
-            "effective_rows": effective_units(analysis, effects),
+            "effective_rows": effective_units(analysis, coefficients),
         },
-        analysis.labels(effects.columns),
+        coefficients.labels,
     )
-    frame.loc[np.isnan(effects.value) | analysis.units.scaling.intercepts[effects.columns]] = np.nan
+    frame.loc[np.isnan(coefficients.value) | coefficients.intercepts] = np.nan
     return frame.assign(
-        selected_size=len(analysis.by_column.fit.selected), sparsity_bound=sparsity_bound(analysis)
+        selected_size=len(analysis.column_fit.selected),
+        sparsity_bound=sparsity_bound(analysis.problem),
     )
 
 
-def variance_inflation(analysis: Analysis, effects: Effects) -> Array:
+def variance_inflation(analysis: Analysis, coefficients: Coefficients) -> Array:
     """Each estimate's variance over that in a model without controls."""
-    return _centred_norms(analysis)[effects.columns] * effects.estimates.decorrelated.variance
+    return (
+        _centred_norms(analysis)[coefficients.positions] * coefficients.core.decorrelated.variance
+    )
 
 
-def conventional_errors(analysis: Analysis, effects: Effects) -> Array:
+def conventional_errors(analysis: Analysis, coefficients: Coefficients) -> Array:
     """The standard errors without the floor that the default puts under two-way clustered ones."""
     problem = analysis.problem
     if (
         problem.dependence is None
         or (plain := problem.dependence.conventional()) is problem.dependence
     ):
-        return effects.error
-    vectors = effects.estimates.decorrelated.vectors()
+        return coefficients.error
+    vectors = coefficients.core.decorrelated.vectors()
     scores = problem.loss.row_scores(analysis.covariance.point, vectors)
-    return effects.error * np.sqrt(
+    return coefficients.error * np.sqrt(
         plain.variances(scores) / np.maximum(problem.variances(scores), TINY)
     )
 
@@ -66,16 +77,16 @@ def conventional_errors(analysis: Analysis, effects: Effects) -> Array:
 def _centred_norms(analysis: Analysis) -> Array:
     """Each column's information if only the intercept were fitted beside it."""
     X, hessian = analysis.problem.X, analysis.fit.solution.point.hessian
-    intercepts = np.flatnonzero(analysis.units.scaling.intercepts)
+    intercepts = np.flatnonzero(analysis.variables.is_intercept(np.arange(X.d)))
     norms = Basis.of(X, intercepts, hessian).partial_out(X, hessian)[1]
     norms[intercepts] = hessian.trace
     return norms
 
 
-def effective_units(analysis: Analysis, effects: Effects) -> Array:
+def effective_units(analysis: Analysis, coefficients: Coefficients) -> Array:
     """The number of equally informative rows or clusters that r amounts to."""
-    out = np.empty(len(effects.columns))
-    for block, vectors in effects.estimates.decorrelated.blocks():
+    out = np.empty(len(coefficients.positions))
+    for block, vectors in coefficients.core.decorrelated.blocks():
         out[block] = _carriers(analysis, vectors)
     return out
 
@@ -101,80 +112,72 @@ _BOTH = "predicts the target and the response"
 _RESPONSE, _TARGET = "predicts the response", "predicts the target"
 
 
-def control_table(analysis: Analysis, column: int, estimates: CoreEstimates) -> pd.DataFrame:
-    """See :attr:`hdscore.ScoreTest.controls`. ``estimates`` holds that of the ``column`` alone."""
-    plain = analysis.by_column
-    reasons, probabilities = np.full(len(plain.problem.usable), "", object), _weak(estimates)
-    open_, order = _possible(analysis, column), []
-    for reason, columns in _reasons(analysis, estimates):
-        new = np.flatnonzero(columns & open_ & (reasons == ""))
+def control_table(analysis: Analysis, position: int, core: CoreEstimates) -> pd.DataFrame:
+    """See :attr:`hdscore.ScoreTest.controls`. ``core`` holds the estimate at ``position`` alone."""
+    reasons = np.full(len(analysis.variables.usable), "", object)
+    probabilities = core.moves[0].probabilities if core.moves else np.empty(0)
+    possible, order = _possible(analysis), []
+    possible[analysis.variables.columns_of(np.array([position]))] = False
+    for reason, columns in _reasons(analysis, core, probabilities):
+        new = np.flatnonzero(columns & possible & (reasons == ""))
         order += sorted(new, key=lambda k: -probabilities[k]) if reason == WEAK else list(new)
         reasons[new] = reason
     chances = [probabilities[k] if reasons[k] == WEAK else 1.0 for k in order]
-    names = pd.Index([plain.design.names[k] for k in order], name="column", dtype=object)
+    names = pd.Index([analysis.design.names[k] for k in order], name="column", dtype=object)
     return pd.DataFrame({"reason": reasons[order], "probability": np.array(chances)}, names)
 
 
-def control_counts(analysis: Analysis, columns: Array, estimates: CoreEstimates) -> Array:
-    """The length of that table for each of many columns."""
-    if estimates.moves:
-        each = enumerate(columns.tolist())
-        return np.array(
-            [len(control_table(analysis, k, estimates[np.array([t])])) for t, k in each]
-        )
-    X, plain, weights = analysis.fit.X, analysis.by_column, estimates.decorrelated.weights
-    open_ = plain.problem.usable & ~plain.units.scaling.intercepts
-    fitted, own = _fitted(analysis, plain.fit.support) & open_, X.data_columns(columns)
-    rows, places = weights[: X.d].nonzero()
-    pairs = np.unique(places * np.int64(len(open_)) + X.data_columns(rows))
-    places, rows = np.divmod(pairs, len(open_))
-    beside = open_[rows] & ~fitted[rows] & (rows != own[places])
-    found = np.bincount(places[beside], minlength=len(own)) + fitted.sum() - fitted[own]
-    has_ridge = abs(weights[X.width :]).sum(axis=0) > 0
-    return np.where(has_ridge, open_.sum() - open_[own], found)
+def control_counts(analysis: Analysis, positions: Index, core: CoreEstimates) -> Array:
+    """The length of that table for each of many coefficients, without making the tables."""
+    if core.moves:
+        each = enumerate(positions.tolist())
+        return np.array([len(control_table(analysis, k, core[np.array([t])])) for t, k in each])
+    variables, possible = analysis.variables, _possible(analysis)
+    fitted = _among_columns(analysis, analysis.column_fit.support) & possible
+    targets = variables.columns_of(positions)
+    rows, places = core.decorrelated.weights[: analysis.fit.X.d].nonzero()
+    pairs = np.unique(places * np.int64(len(possible)) + variables.columns_of(rows))
+    places, rows = np.divmod(pairs, len(possible))
+    beside = possible[rows] & ~fitted[rows] & (rows != targets[places])
+    found = np.bincount(places[beside], minlength=len(targets)) + fitted.sum() - fitted[targets]
+    return np.where(core.decorrelated.has_ridge, possible.sum() - possible[targets], found)
 
 
-def _possible(analysis: Analysis, column: int) -> Mask:
-    plain = analysis.by_column
-    open_ = plain.problem.usable & ~plain.units.scaling.intercepts
-    open_[analysis.fit.X.data_columns(np.array([column]))] = False
-    return open_
+def _possible(analysis: Analysis) -> Mask:
+    """The columns that can be a control."""
+    return analysis.variables.usable & ~analysis.variables.scaling.intercepts
 
 
-def _fitted(analysis: Analysis, support: Array) -> Mask:
-    """These plain columns, without any components."""
-    size = analysis.by_column.problem.X.d
+def _among_columns(analysis: Analysis, support: Index) -> Mask:
+    """These columns, without any components."""
+    size = analysis.problem.plain.X.d
     return mask_of(support[support < size], size)
 
 
-def _weak(estimates: CoreEstimates) -> Array:
-    return estimates.moves[0].probabilities if estimates.moves else np.empty(0)
-
-
-def _reasons(analysis: Analysis, estimates: CoreEstimates) -> Iterator[tuple[str, Mask]]:
+def _reasons(
+    analysis: Analysis, core: CoreEstimates, probabilities: Array
+) -> Iterator[tuple[str, Mask]]:
     """Each reason with its columns. A column gets the first one that it has."""
-    plain, fit, source = analysis.by_column, analysis.fit, estimates
-    strong = np.empty(0, np.intp)
-    if estimates.moves:
-        move = estimates.moves[0]
+    fit, source, strong = analysis.fit, core, np.empty(0, np.intp)
+    if core.moves:
+        move = core.moves[0]
         fit, source, strong = move.tails.covariance.fit, move.source, move.strong
-    X, weights, every = fit.X, source.decorrelated.weights, plain.problem.usable
+    decorrelated, every = source.decorrelated, analysis.variables.usable
 
-    def marked(coefficients: Array) -> Mask:
-        return mask_of(X.data_columns(coefficients[coefficients < X.d]), len(every))
+    def marked(positions: Index) -> Mask:
+        return mask_of(analysis.variables.columns_of(positions[positions < fit.X.d]), len(every))
 
-    yield _FORCED, plain.problem.forced
-    selected = marked(fit.selected) & fit.selects
-    shared = _fitted(analysis, plain.fit.selected) & marked(fit.support) & fit.selects
-    yield _BOTH, shared & mask_of(strong, len(every))
+    yield _FORCED, analysis.problem.plain.forced
+    shared = _among_columns(analysis, analysis.column_fit.selected) & marked(fit.support)
+    yield _BOTH, shared & fit.selects & mask_of(strong, len(every))
     yield _TARGET, mask_of(strong, len(every))
-    yield _RESPONSE, selected
+    yield _RESPONSE, marked(fit.selected) & fit.selects
     yield _ROOM, marked(fit.support)
     exact = analysis.settings.exact_share or analysis.settings.lam_w == 0
-    yield _ROOM if exact else _TARGET, marked(weights.nonzero()[0])
-    if len(probabilities := _weak(estimates)):
+    yield _ROOM if exact else _TARGET, marked(decorrelated.weights.nonzero()[0])
+    if len(probabilities):
         yield WEAK, probabilities >= constants.LISTED_PROBABILITY
-    yield RIDGE, every & bool(weights[X.width :].nnz)
+    yield RIDGE, every & bool(decorrelated.weights[fit.X.width :].nnz)
 
 
 # Treatments that start at different times in a panel.
@@ -182,8 +185,8 @@ def _reasons(analysis: Analysis, estimates: CoreEstimates) -> Iterator[tuple[str
 
 def staggered(analysis: Analysis, columns: Index) -> Index:
     """The 0/1 columns that mark one spell a unit, with different starts, beside two-way effects."""
-    panel, plain = analysis.design.panel, analysis.source
-    if panel is None or plain is None:
+    panel, source = analysis.design.panel, analysis.source
+    if panel is None or source is None:
         return columns[:0]
     factors = [pair for pair in zip(panel.effects, panel.codes, strict=False) if not pair[0].slope]
     ways = [
@@ -192,8 +195,8 @@ def staggered(analysis: Analysis, columns: Index) -> Index:
         if _is_time(effect.levels)
     ]
     found = []
-    for column in columns.tolist() * bool(ways):
-        values = plain.values(np.array([column]))[:, 0]
+    for column in columns.tolist() if ways else ():
+        values = source.values(np.array([column]))[:, 0]
         binary = np.allclose(values, treated := values > 0.5, atol=1e-9)
         if binary and any(_starts_differ(treated, *way) for way in ways):
             found.append(column)

@@ -11,7 +11,6 @@ import pandas as pd
 from hdscore import constants
 from hdscore.analysis import cautions
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.cautions import Caution
 from hdscore.exceptions import OptionError, listing
 from hdscore.families.loss import Straight
 from hdscore.fitting.selection import sparse_fit
@@ -29,12 +28,13 @@ from hdscore.postestimation.submodels import (
     find_leads,
 )
 from hdscore.projection.decorrelated import Decorrelated
+from hdscore.record import Caution
 
 Control = Literal["fwer", "fdr"]
 
 
 class Finding(NamedTuple):
-    """A set of plain columns with its copies, its adjusted p-value and its core."""
+    """A set of columns with its copies, its adjusted p-value and its core."""
 
     members: Index
     pvalue: float
@@ -53,21 +53,21 @@ def find(
     live = np.isfinite(pvalues)
     adjusted = (holm if control == "fwer" else benjamini_hochberg)(pvalues[live])
     singles = columns[live][adjusted <= alpha]
-    scope = _scope(analysis.by_column, columns, live, singles, groups)
+    scope = _scope(analysis, columns, live, singles, groups)
     count = max(int(scope.pool.sum()), int(live.sum()), 1)
     with analysis.threads():
         findings = _singles(analysis, singles, adjusted[adjusted <= alpha])
         if scope.pool.any():
             sets = _Hunt(analysis, scope, singles, count, alpha, control).findings()
-            if analysis.method_for(analysis.problem.X.coefficients(columns)) == "adaptive":
+            if analysis.averages(analysis.variables.coefficients_of(columns)):
                 sets = _beside_adaptive_table(analysis, sets)
             findings += sets
-    return sorted(findings, key=lambda own: (len(own.members), own.pvalue))
+    return sorted(findings, key=lambda finding: (len(finding.members), finding.pvalue))
 
 
 def _beside_adaptive_table(analysis: Analysis, sets: list[Finding]) -> list[Finding]:
     """The tests of sets assume sparsity, so they may not overrule the table on a single column."""
-    if sets := [own for own in sets if len(own.members) > 1]:
+    if sets := [found for found in sets if len(found.members) > 1]:
         message = (
             "The tests of sets of several columns assume sparsity, so weak confounders can mislead "
             "them. To confirm a set, call model.test(members, method='adaptive')."
@@ -78,16 +78,16 @@ def _beside_adaptive_table(analysis: Analysis, sets: list[Finding]) -> list[Find
 
 def correlations(analysis: Analysis, left: Index, right: Index) -> Array:
     """The weighted correlations between two lists of columns."""
-    X, hessian = analysis.problem.X, Centred(analysis.problem.sample.weights)
+    X, hessian = analysis.problem.plain.X, Centred(analysis.problem.plain.sample.weights)
     spreads = analysis.spreads()
     return X.cross(left, right, hessian) / hessian.trace / spreads[left, None] / spreads[right]
 
 
 def _scope(
-    plain: Analysis, columns: Index, live: Mask, singles: Index, groups: Index | None
+    analysis: Analysis, columns: Index, live: Mask, singles: Index, groups: Index | None
 ) -> Scope:
-    problem, first = plain.problem, plain.roles.first
-    pool = mask_of(plain.roles.stand_ins(columns), len(first)) & ~problem.forced
+    problem, first = analysis.problem.plain, analysis.roles.first
+    pool = mask_of(analysis.roles.stand_ins(columns), len(first)) & ~problem.forced
     pool[singles] = False
     groups = np.zeros(len(first), np.intp) if groups is None else groups.copy()
     mixed = np.unique(first[groups != groups[first]])  # a copy in another group is a set apart
@@ -100,10 +100,12 @@ def _singles(analysis: Analysis, singles: Index, adjusted: Array) -> list[Findin
     path = problem.family.path(problem.loss, analysis.covariance.point)
     for column, pvalue in zip(singles.tolist(), adjusted.tolist(), strict=True):
         members = np.array([column])
-        effects = analysis.effects(problem.X.coefficients(members))
-        strongest = np.argsort(-np.abs(effects.value / effects.error))[:1]  # among any classes
-        rows = _carriers(analysis, path, effects.columns[strongest])
-        sign = int(np.sign(effects.value[0])) if len(effects.value) == 1 else 0
+        coefficients = analysis.coefficients(analysis.variables.coefficients_of(members))
+        strongest = np.argsort(-np.abs(coefficients.value / coefficients.error))[
+            :1
+        ]  # among any classes
+        rows = _carriers(analysis, path, coefficients.positions[strongest])
+        sign = int(np.sign(coefficients.value[0])) if len(coefficients.value) == 1 else 0
         out.append(Finding(members, pvalue, Core(members, np.ones(1), sign, rows)))
     return out
 
@@ -112,8 +114,8 @@ def _carriers(analysis: Analysis, path: Straight, target: Index) -> Index:
     """The rows that carry one coefficient's score beside the other fitted ones, if few do."""
     problem, fit, hessian = analysis.problem, analysis.fit, path.point.hessian
     basis, column = fit.basis, fit.X.take(target)
-    if (own := basis.index[:, None] == target).any():
-        left = fit.X.dot(basis.index, basis.solve(1.0 * own))
+    if (place := basis.index[:, None] == target).any():
+        left = fit.X.dot(basis.index, basis.solve(1.0 * place))
     else:
         left = basis.residuals(fit.X, hessian, column)
     decorrelated = Decorrelated.over_rows(left, column, hessian)
@@ -137,21 +139,21 @@ class _Hunt:
     ) -> None:
         self.analysis, self.scope, self.singles = analysis, scope, singles
         self.count, self.alpha, self.control = count, alpha, control
-        method, problem, X = analysis.method.quiet(), analysis.problem, analysis.problem.X
+        method, problem, variables = analysis.method.quiet(), analysis.problem, analysis.variables
         copies, robust = analysis.copies, analysis.settings.robust
         fits = [
-            sparse_fit(method.initial_estimator, own.problem, own.fit, robust) for own in copies
+            sparse_fit(method.initial_estimator, copy.problem, copy.fit, robust) for copy in copies
         ]
-        among, selected = self._possible_leads(), np.unique(X.data_columns(fits[0].selected))
+        among, selected = self._possible_leads(), variables.distinct_columns(fits[0].selected)
         self.selected, fixed = selected[among[selected]], selected[~among[selected]]
         kept = np.union1d(
-            np.flatnonzero(problem.forced), X.coefficients(np.union1d(singles, fixed))
+            np.flatnonzero(problem.forced), variables.coefficients_of(np.union1d(singles, fixed))
         )
         pairs = list(zip(copies, fits, strict=True))
-        self.models = [Submodels(method, own.problem, fit, kept) for own, fit in pairs]
+        self.models = [Submodels(method, copy.problem, fit, kept) for copy, fit in pairs]
         self.leads = find_leads(self.models[0], self.selected, among, self._level)
-        controls = X.coefficients(np.array(sorted(self.leads), np.intp))
-        tests = [SetTests(method, own.tails, fit, controls) for own, fit in pairs]
+        controls = variables.coefficients_of(np.array(sorted(self.leads), np.intp))
+        tests = [SetTests(method, copy.tails, fit, controls) for copy, fit in pairs]
         judge = PooledSetTests(tests) if tests[1:] else tests[0]
         self.search = SetSearch(self.models[0], judge, self.leads, scope)
 
@@ -159,11 +161,14 @@ class _Hunt:
         """Each set with its core."""
         sets, count = self._sets()
         factor = self.alpha / self._level(count)
-        adjusted = [own._replace(pvalue=min(factor * own.pvalue, self.alpha)) for own in sets]
+        adjusted = [found._replace(pvalue=min(factor * found.pvalue, self.alpha)) for found in sets]
         if not (sets or len(self.singles)):
-            return [self._finding(own, []) for own in self._last_resort() if self._is_open(own)]
+            return [
+                self._finding(found, []) for found in self._last_resort() if self._is_open(found)
+            ]
         return [
-            self._finding(own, [k for k in self.leads if k != own.members[0]]) for own in adjusted
+            self._finding(found, [k for k in self.leads if k != found.members[0]])
+            for found in adjusted
         ]
 
     def _level(self, sets: int) -> float:
@@ -173,12 +178,12 @@ class _Hunt:
 
     def _possible_leads(self) -> Mask:
         """A factor's levels are none, since they depend on its reference."""
-        problem, X = self.analysis.problem.plain, self.analysis.problem.X
+        problem, variables = self.analysis.problem.plain, self.analysis.variables
         among = problem.usable & ~problem.forced
         if problem.factors is not None:
             among &= ~problem.factors.columns
         lost = [k for k, why in self.analysis.log.reasons.items() if why not in cautions.IN_SETS]
-        among[self.singles] = among[X.data_columns(np.array(lost, np.intp))] = False
+        among[self.singles] = among[variables.columns_of(np.array(lost, np.intp))] = False
         return among
 
     def _sets(self) -> tuple[list[Found], int]:
@@ -203,7 +208,7 @@ class _Hunt:
         if found is not None:
             return [found._replace(pvalue=found.pvalue * self.alpha / self._level(1))]
         whole = len(chain) == int(np.sum(problem.usable & ~problem.forced))
-        return [Found(chain, overall.pvalue)] * whole
+        return [Found(chain, overall.pvalue)] if whole else []
 
     def _is_open(self, found: Found) -> bool:
         """Whether a set can have a core. Every submodel holds the levels of a selected factor."""

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from hdscore import constants
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.variables import Effects
+from hdscore.analysis.estimates import Coefficients
 from hdscore.numerics.arrays import TINY, Array, Index, column_dots, mask_of
 from hdscore.numerics.basis import Basis
 from hdscore.numerics.column_groups import Stacked
@@ -34,36 +34,34 @@ class OddRows(NamedTuple):
     error: float
 
 
-def table(analysis: Analysis, effects: Effects) -> pd.DataFrame:
+def table(analysis: Analysis, coefficients: Coefficients) -> pd.DataFrame:
     """See :meth:`hdscore.ScoreTest.influence`."""
-    own, first = _first_copy(analysis, effects)
-    units, labels = _units(own, clustered=True)
-    changes, exact = _one_step(own, first, units), np.zeros(len(labels), bool)
-    if own.source and np.isfinite(changes).all() and not own.units.intercepts(first.columns)[0]:
-        odd = units[[*_hiding_cells(own), *_wild_rows(own)[0]]]
+    copy, first = _first_copy(analysis, coefficients)
+    units, labels = _units(copy, clustered=True)
+    changes, exact = _one_step(copy, first, units), np.zeros(len(labels), bool)
+    if copy.source and np.isfinite(changes).all() and not first.intercepts[0]:
+        odd = units[[*_hiding_cells(copy), *_wild_rows(copy)[0]]]
         for unit in np.union1d(odd, np.argsort(-np.abs(changes))[:_REFITTED]).tolist():
-            value = own.source.without(np.flatnonzero(units == unit), first.columns)[0]
+            value = copy.source.without(np.flatnonzero(units == unit), first.positions)[0]
             changes[unit], exact[unit] = (value - first.value)[0], True
-    columns = {"estimate": effects.value + changes, "change": changes / effects.error}
+    columns = {"estimate": coefficients.value + changes, "change": changes / coefficients.error}
     frame = pd.DataFrame(columns | {"refitted": exact}, labels)
-    pieces = own.design.pieces
-    if pieces is not None and len(labels) == len(units):
-        frame = frame.iloc[pieces.owners].set_axis(own.design.index)
+    if len(labels) == len(units):  # they are rows, which the design may have joined or repeated
+        frame = frame.iloc[copy.variables.to_user_rows(np.arange(len(units)))]
+        frame = frame if copy.design.pieces is None else frame.set_axis(copy.design.index)
     return frame
 
 
-def odd_rows(analysis: Analysis, effects: Effects) -> OddRows | None:
+def odd_rows(analysis: Analysis, coefficients: Coefficients) -> OddRows | None:
     """The few rows that hold most of the residual variance, or move a target by over an error."""
-    slopes = np.flatnonzero(
-        np.isfinite(effects.value) & ~analysis.units.intercepts(effects.columns)
-    )
+    slopes = np.flatnonzero(np.isfinite(coefficients.value) & ~coefficients.intercepts)
     if not len(slopes) or analysis.fit.exact or analysis.source is None:
         return None
-    own, first = _first_copy(analysis, effects[slopes])
-    (wild, share), cells = _wild_rows(own), _hiding_cells(own)
-    units, suspects = _units(own, clustered=False)[0], [*wild.tolist(), *cells]
-    if len(effects.columns) == 1:
-        changes = _one_step(own, first, units)[units] / effects.error
+    copy, first = _first_copy(analysis, coefficients[slopes])
+    (wild, share), cells = _wild_rows(copy), _hiding_cells(copy)
+    units, suspects = _units(copy, clustered=False)[0], [*wild.tolist(), *cells]
+    if len(coefficients.positions) == 1:
+        changes = _one_step(copy, first, units)[units] / coefficients.error
         changes *= np.sign(changes[np.abs(changes).argmax()])
         suspects += [
             k for k in np.argsort(-changes)[: constants.FEW_ROWS].tolist() if changes[k] > 1
@@ -71,33 +69,32 @@ def odd_rows(analysis: Analysis, effects: Effects) -> OddRows | None:
     if not (suspects := list(dict.fromkeys(suspects))[: constants.FEW_ROWS]):
         return None
     rows = np.flatnonzero(np.isin(units, units[suspects]))
-    values, errors = analysis.source.without(rows, first.columns)
-    moves = np.nan_to_num(np.abs(values - first.value) / effects.error[slopes])
+    values, errors = analysis.source.without(rows, first.positions)
+    moves = np.nan_to_num(np.abs(values - first.value) / coefficients.error[slopes])
     if moves[k := int(moves.argmax())] <= 1 and not len(wild):
         return None
-    cells = _extreme_cells(own, first, rows) | cells
-    value = effects.value[slopes[k]] + values[k] - first.value[k]
-    error = errors[k] * effects.error[slopes[k]] / first.error[k]
+    cells = _extreme_cells(copy, first, rows) | cells
+    value = coefficients.value[slopes[k]] + values[k] - first.value[k]
+    error = errors[k] * coefficients.error[slopes[k]] / first.error[k]
     return OddRows(rows, cells, wild, share, int(slopes[k]), float(value), float(error))
 
 
-def _first_copy(analysis: Analysis, effects: Effects) -> tuple[Analysis, Effects]:
-    """With holes, changes are measured in the first completed data set."""
-    own = analysis.copies[0]
-    return own, effects if own is analysis else own.effects(effects.columns)
+def _first_copy(analysis: Analysis, coefficients: Coefficients) -> tuple[Analysis, Coefficients]:
+    """With imputations, changes are measured in the first completed data set."""
+    copy = analysis.copies[0]
+    return copy, coefficients if copy is analysis else copy.coefficients(coefficients.positions)
 
 
 def _units(analysis: Analysis, clustered: bool) -> tuple[Index, pd.Index]:
     """What is left out at a time: a cluster if wanted, a matched set or a row; and their labels."""
     design, groups = analysis.design, analysis.settings.groups
-    heads = np.arange(len(design.y)) if design.pieces is None else design.pieces.heads
     if clustered and analysis.settings.cov_type == "cluster":
         name = min(groups, key=lambda name: groups[name].max())
         return groups[name], _labels(analysis.settings.group_labels[name], name)
     if analysis.problem.family.capabilities.matched:
         assert design.strata is not None
         return design.strata, _labels(design.group_labels["strata"], "strata")
-    return np.arange(len(heads)), design.index[heads]
+    return np.arange(analysis.variables.row_count), analysis.variables.row_labels()
 
 
 def _labels(values: list, name: str) -> pd.Index:
@@ -105,21 +102,16 @@ def _labels(values: list, name: str) -> pd.Index:
 
 
 def _by_row(analysis: Analysis, values: Array) -> Array:
-    """Sum over the core's rows for each of the design's, which classes and weights may repeat."""
-    design, count = analysis.design, analysis.problem.plain.X.n
-    values = values.reshape(count, -1).sum(axis=1)
-    if count == len(design.y):
-        return values
-    assert design.freq_weights is not None
-    return np.add.reduceat(
-        values, (np.cumsum(design.freq_weights) - design.freq_weights).astype(int)
-    )
+    return analysis.variables.row_totals(values, analysis.problem.plain.X.n)
 
 
-def _one_step(analysis: Analysis, effects: Effects, units: Index) -> Array:
-    """Each unit's DFBETA with the controls held: −rᵢeᵢ / (1 − hᵢ) for a row of leverage h."""
-    problem, fit, decorrelated = analysis.problem, analysis.fit, effects.estimates.decorrelated
-    if np.isnan(effects.value[0]):
+def _one_step(analysis: Analysis, coefficients: Coefficients, units: Index) -> Array:
+    """Each unit's DFBETA with the controls held.
+
+    For a row it is −re / (1 − h), with its decorrelated residual r, residual e and leverage h.
+    """
+    problem, fit, decorrelated = analysis.problem, analysis.fit, coefficients.core.decorrelated
+    if np.isnan(coefficients.value[0]):
         return np.full(units.max() + 1, np.nan)
     X, point, vector = fit.X, fit.solution.point, decorrelated.vectors()
     hessian, rows = point.hessian, problem.family.path(problem.loss, point).start
@@ -131,7 +123,7 @@ def _one_step(analysis: Analysis, effects: Effects, units: Index) -> Array:
             fit.support, np.flatnonzero(decorrelated.weights[: X.width].toarray())
         )
         if 2 * len(controls) > problem.df:
-            controls = np.union1d(fit.support, effects.columns)
+            controls = np.union1d(fit.support, coefficients.positions)
         basis = Basis.of(X, controls, hessian)
         fitted = X.dot(basis.index, basis.solve(X.slopes(basis.index, fit.solution.residual)))
         scores = vector[:, 0] * (hessian @ fitted - fit.solution.residual)
@@ -140,7 +132,7 @@ def _one_step(analysis: Analysis, effects: Effects, units: Index) -> Array:
             shares += 0.0 if problem.absorbed is None else problem.absorbed.leverages
             shares = np.bincount(units, shares)
     totals = np.bincount(units, _by_row(analysis, scores))
-    return effects.unit * totals / np.maximum(1 - shares, 1e-8)
+    return coefficients.factor * totals / np.maximum(1 - shares, 1e-8)
 
 
 def _wild_rows(analysis: Analysis) -> tuple[Index, float]:
@@ -212,13 +204,13 @@ def _columns_with_odd_cells(analysis: Analysis) -> Index:
     return columns[found]
 
 
-def _extreme_cells(analysis: Analysis, effects: Effects, rows: Index) -> dict[int, int]:
+def _extreme_cells(analysis: Analysis, coefficients: Coefficients, rows: Index) -> dict[int, int]:
     """Each row's farthest cell among the targets and their controls, if it is an odd one."""
-    X, used = analysis.roles.X, effects.estimates.decorrelated.weights.indices
+    X, used = analysis.roles.X, coefficients.core.decorrelated.weights.indices
     used = np.union1d(used, analysis.fit.support)
-    among = mask_of(analysis.problem.X.data_columns(used[used < analysis.problem.X.d]), X.d)
+    among = mask_of(analysis.variables.columns_of(used[used < analysis.problem.X.d]), X.d)
     sizes = np.abs(X.at_rows(rows).take(np.flatnonzero(among)))
     pairs = zip(rows.tolist(), sizes, strict=True)
     return {
-        k: int(np.flatnonzero(among)[own.argmax()]) for k, own in pairs if own.max() > _odd(X.n)
+        k: int(np.flatnonzero(among)[row.argmax()]) for k, row in pairs if row.max() > _odd(X.n)
     }

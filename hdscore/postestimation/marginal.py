@@ -1,4 +1,4 @@
-"""Each column alone beside the forced ones: the score test of a model without the others."""
+"""Each column alone beside the forced ones, and the test of whether any of them matters."""
 
 from __future__ import annotations
 
@@ -8,15 +8,16 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from hdscore import constants
 from hdscore.analysis import cautions
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.cautions import Log
+from hdscore.analysis.estimates import design_effects
 from hdscore.fitting.descent import Native
 from hdscore.fitting.fit import Fit, no_components
 from hdscore.fitting.newton import fit_afresh
 from hdscore.fitting.problem import Problem
 from hdscore.fitting.selection import Unpenalised
-from hdscore.inference import pooling
+from hdscore.imputation import pooling
 from hdscore.inference.algorithm import profile_out
 from hdscore.inference.covariance import Covariance, ModelBased
 from hdscore.inference.method import Method, Sparse
@@ -25,6 +26,7 @@ from hdscore.numerics.arrays import Array, Index, mask_of
 from hdscore.postestimation.submodels import addable, scored_alone, strongest
 from hdscore.projection.decorrelated import Decorrelated
 from hdscore.projection.projection import MarginalProjection
+from hdscore.record import Log
 
 
 class Marginal(Sparse):
@@ -33,10 +35,8 @@ class Marginal(Sparse):
     @classmethod
     def like(cls, method: Method) -> Self:
         """With the covariance of another method."""
-        estimator, projection = (
-            Unpenalised(True, Native()),
-            MarginalProjection(method.projection.workers),
-        )
+        estimator = Unpenalised(True, Native())
+        projection = MarginalProjection(method.projection.workers)
         return cls(estimator, projection, method.variance, SaddlepointTails, False, method.seed)
 
     def coefficients(self, problem: Problem) -> Fit:
@@ -55,11 +55,11 @@ class Marginal(Sparse):
         covariance = super().covariance(problem, fit)
         if covariance.robust or problem.dispersion.fixed:
             return covariance
-        return _OwnResiduals(problem, fit, max(fit.df_resid - 1, 1.0))
+        return _ResidualsAfterJoining(problem, fit, max(fit.df_resid - 1, 1.0))
 
 
-class _OwnResiduals(ModelBased):
-    """An estimated φ, from the residuals that are left once each target has joined."""
+class _ResidualsAfterJoining(ModelBased):
+    """An estimated dispersion, from the residuals that are left once each target has joined."""
 
     def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
         residuals = self.fit.solution.residual
@@ -69,22 +69,17 @@ class _OwnResiduals(ModelBased):
         return np.maximum(left / self.df, self.fit.least_dispersion) * decorrelated.variance
 
 
-# The analysis of each column alone.
-
-
 def one_by_one(analysis: Analysis) -> Analysis:
     """Copies, and columns that others explain or that separate the outcomes, are testable here."""
     method = Marginal.like(analysis.method)
     with analysis.threads():
         tails = method.tails(method.covariance(*profile_out(method, analysis.problem)))
     reasons = {k: why for k, why in analysis.log.reasons.items() if why not in cautions.IN_SETS}
-    log = Log(analysis.design.names, reasons=reasons, quiet=True)
+    log = Log(analysis.variables.names, reasons=reasons, quiet=True)
     return Analysis(analysis.context, method, tails, log)
 
 
 # The test of whether any column matters.
-
-_LEADING = 30  # scores that get their exact tails
 
 
 class Overall(NamedTuple):
@@ -93,7 +88,7 @@ class Overall(NamedTuple):
     pvalue: float
     tested: int
     given: int
-    column: int  # the plain one with that score
+    column: int  # the one with that score
 
 
 _known: WeakKeyDictionary[Analysis, Overall | None] = WeakKeyDictionary()
@@ -107,24 +102,25 @@ def any_effect(analysis: Analysis) -> Overall | None:
 
 
 def _tested(analysis: Analysis) -> Overall | None:
-    problem, intercepts = analysis.problem, analysis.units.scaling.intercepts
-    open_, per_column = problem.usable & ~problem.forced, problem.X.per_column
+    problem, per_column = analysis.problem, analysis.variables.per_column
+    intercepts = analysis.variables.is_intercept(np.arange(problem.X.d))
+    open_ = problem.usable & ~problem.forced
     group = np.flatnonzero(open_ if open_.any() else problem.usable & ~intercepts)
     if not len(group):
         return None
     with analysis.threads():
-        first, *others = (_held(own, group) for own in analysis.copies)
-        among = mask_of(problem.X.data_columns(group), problem.plain.X.d)
+        first, *others = (_held(copy, group) for copy in analysis.copies)
+        among = mask_of(analysis.variables.columns_of(group), problem.plain.X.d)
         if not (tested := len(addable(problem, first[2], among))):
             return None
-        column, pvalue = strongest(*first, among, _LEADING)
+        column, pvalue = strongest(*first, among, constants.OVERALL_EXACT_TAILS)
         if others:
             pvalues = [
                 pvalue,
-                *(strongest(*own, mask_of([column], len(among)), 1)[1] for own in others),
+                *(strongest(*held, mask_of([column], len(among)), 1)[1] for held in others),
             ]
             scored = scored_alone(*first, np.array([column]))
-            effect = pooling.design_effects(scored.at_null, scored.decorrelated).mean()
+            effect = design_effects(scored.at_null, scored.decorrelated).mean()
             pvalue = float(pooling.pooled_pvalues(np.array(pvalues), per_column, effect))
     given = int(np.sum(problem.usable & ~intercepts) - len(group)) // per_column
     return Overall(min(tested * pvalue, 1.0), tested, given, column)

@@ -1,4 +1,4 @@
-"""The linear predictor at new rows: the initial fit's, and the debiased one."""
+"""Predictions at the rows used and at new ones: the initial fit's, and the debiased ones."""
 
 from __future__ import annotations
 
@@ -11,9 +11,10 @@ import pandas as pd
 from scipy import sparse
 
 from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.estimates import WaldEstimates
 from hdscore.exceptions import DataWarning, InferenceWarning, OptionError, listing, warn
 from hdscore.families.loss import Point, Sample
-from hdscore.inference import pooling
+from hdscore.imputation.pooling import pool
 from hdscore.numerics import memory
 from hdscore.numerics.arrays import Array, Index, Mask, column_dots
 from hdscore.projection.decorrelated import UNFINISHED
@@ -21,27 +22,22 @@ from hdscore.projection.decorrelated import UNFINISHED
 _SAME = 1e-5  # standard deviations
 
 
-def coefficients(analysis: Analysis, coef: Array) -> pd.Series:
-    """Coefficients of the core as those of the full design, in the user's units."""
-    own = analysis.units.in_user_units(coef[: analysis.problem.X.d])
+def on_data_scale(analysis: Analysis, coef: Array) -> pd.Series:
+    """The core's values of the coefficients, as those of the user's model."""
+    values = analysis.variables.on_data_scale(coef[: analysis.problem.X.d])
     if analysis.dummies is not None:
-        predictor = analysis.problem.X.times(coef[: len(own)]) + analysis.problem.sample.offset
-        own = analysis.dummies.coefficients(own, predictor)
-    return pd.Series(own, analysis.full_design.names)
+        predictor = analysis.problem.X.times(coef[: len(values)]) + analysis.problem.sample.offset
+        values = analysis.dummies.coefficients(values, predictor)
+    return pd.Series(values, analysis.variables.model.names)
 
 
 def fitted_rows(analysis: Analysis) -> tuple[Sample, Point]:
     """The sample and the initial fit at the user's rows, which may be pieces of the core's."""
-    problem, point, pieces = analysis.problem, analysis.fit.solution.point, analysis.design.pieces
+    problem, point, variables = analysis.problem, analysis.fit.solution.point, analysis.variables
     point = point._replace(eta=point.eta + analysis.roles.between_strata(analysis.fit.coef))
-    if pieces is None:
-        return problem.sample, point
-    sample = problem.sample.at(pieces.owners)
-    counts = sample.counts if pieces.counts is None else pieces.counts
-    sample = replace(
-        sample, y=pieces.y, weights=sample.weights / sample.counts * counts, counts=counts
-    )
-    return sample, problem.family.bind(sample).at(point.eta[pieces.owners])
+    if (sample := variables.user_sample(problem.sample)) is problem.sample:
+        return sample, point
+    return sample, problem.family.bind(sample).at(variables.to_user_rows(point.eta))
 
 
 def residuals(analysis: Analysis) -> Array:
@@ -54,18 +50,18 @@ def residuals(analysis: Analysis) -> Array:
 
 def linear_predictor(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> pd.Series:
     """The initial fit's linear predictor at new rows."""
-    matrix, shift, index, rows = analysis.full_design.transform(new, offset, exposure)
-    coef, units = analysis.fit.coef, analysis.units
+    variables, coef = analysis.variables, analysis.fit.coef
+    matrix, shift, index, rows = variables.model.design.transform(new, offset, exposure)
     if analysis.dummies is not None:
-        eta = matrix @ coefficients(analysis, coef).to_numpy()
+        eta = matrix @ on_data_scale(analysis, coef).to_numpy()
     else:
         eta = np.concatenate(
             [
-                units.standardised(own) @ coef + units.start * units.shares(own)
-                for own in _blocks(matrix)
+                variables.standardised(block) @ coef + variables.origins(block)
+                for block in _blocks(matrix)
             ]
         )
-    if analysis.dummies is None and (absorption := analysis.context.absorption) is not None:
+    if analysis.dummies is None and (absorption := analysis.absorption) is not None:
         predictor = analysis.fit.solution.point.eta + analysis.problem.sample.offset
         eta += absorption.at(*analysis.design.levels(new, rows), predictor, coef)
         if np.isnan(eta).any():
@@ -82,39 +78,22 @@ def linear_predictor(analysis: Analysis, new: Any, offset: Any, exposure: Any) -
 
 def class_predictors(analysis: Analysis, new: Any) -> pd.DataFrame:
     """Each class's log odds against the first, at new rows or else at the rows used."""
-    design, units = analysis.by_column.design, analysis.by_column.units
-    X = analysis.roles.X
-    coef = analysis.fit.coef.reshape(X.d, -1)
-    coef = np.column_stack([np.zeros(X.d), coef])
+    design, variables, X = analysis.design, analysis.variables, analysis.roles.X
+    coef = np.column_stack([np.zeros(X.d), analysis.fit.coef.reshape(X.d, -1)])
     if new is None:
-        owners = slice(None) if design.pieces is None else design.pieces.owners
-        return pd.DataFrame(X.times(coef)[owners], design.index, design.classes)
+        return pd.DataFrame(variables.to_user_rows(X.times(coef)), design.index, design.classes)
     matrix, _, index, rows = design.transform(new)
-    eta = np.concatenate([units.standardised(own) @ coef for own in _blocks(matrix)])
+    eta = np.concatenate([variables.standardised(block) @ coef for block in _blocks(matrix)])
     return pd.DataFrame(_spread(eta, index, rows, quiet=False), index, design.classes)
 
 
-def debiased_predictor(
-    analysis: Analysis, new: Any, offset: Any, exposure: Any
-) -> tuple[pd.Series, Array, Any]:
-    """The linear predictor with each row decorrelated on its own, its standard error and df."""
-    etas, errors = zip(
-        *(_debiased(own, new, offset, exposure) for own in analysis.copies), strict=True
-    )
-    copies, df = len(etas), analysis.covariance.df
-    if copies == 1:
-        return etas[0], errors[0], df
-    within = np.mean(np.square(errors), axis=0)
-    increase = pooling.growth(np.var(etas, axis=0, ddof=1) / within, copies, 1.0)
-    eta = pd.Series(np.mean(etas, axis=0), etas[0].index)
-    return (
-        eta,
-        np.sqrt(within * (1 + increase)),
-        np.nanmin(pooling.degrees(increase, copies, df), initial=df),
-    )
+def debiased_predictor(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> WaldEstimates:
+    """The linear predictor at new rows, with each row decorrelated on its own."""
+    found = pool([_debiased(copy, new, offset, exposure) for copy in analysis.copies])
+    return replace(found, df=np.nanmin(found.df, initial=analysis.covariance.df))
 
 
-def _debiased(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> tuple[pd.Series, Array]:
+def _debiased(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> WaldEstimates:
     analysis = analysis if analysis.dummies is None else analysis.dummies.analysis
     if analysis.design.classes:
         raise OptionError(
@@ -135,11 +114,11 @@ def _debiased(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> tuple
             "more rows than columns, lam=0 and lam_w=0 avoid that.",
             InferenceWarning,
         )
-    units, parts = analysis.units, []
-    for own in _blocks(matrix):
-        found = analysis.estimate(units.standardised(own))
-        lost = np.where(_breaks_copies(analysis, units.centred(own)), np.nan, 0.0)
-        value = found.value + units.start * units.shares(own)
+    variables, parts = analysis.variables, []
+    for block in _blocks(matrix):
+        found = analysis.estimate(variables.standardised(block))
+        lost = np.where(_breaks_copies(analysis, variables.centred(block)), np.nan, 0.0)
+        value = found.value + variables.origins(block)
         parts.append((value + lost, found.error + lost, found.decorrelated.status))
     eta, error, status = map(np.concatenate, zip(*parts, strict=True))
     if np.isnan(eta).any():
@@ -152,12 +131,13 @@ def _debiased(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> tuple
     if UNFINISHED in status:
         analysis.log.unfinished([], what=f"rows {_named(index, rows, status == UNFINISHED)}")
     eta = _spread(eta + (0.0 if shift is None else shift), index, rows, quiet=False)
-    return pd.Series(eta, index), _spread(error, index, rows, quiet=True)
+    error = _spread(error, index, rows, quiet=True)
+    return WaldEstimates(labels=index, value=eta, error=error, df=analysis.covariance.df)
 
 
 def _breaks_copies(analysis: Analysis, centred: Array) -> Mask:
     """The rows in which a constant column differs, or a copy parts from its first."""
-    X, scaling, first = analysis.problem.X, analysis.units.scaling, analysis.roles.first
+    X, scaling, first = analysis.problem.X, analysis.variables.scaling, analysis.roles.first
     copies = np.flatnonzero(first != np.arange(X.d))
     signs = np.ones(len(copies))
     for block in X.blocks(len(copies)):

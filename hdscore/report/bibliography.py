@@ -6,10 +6,8 @@ import re
 from typing import NamedTuple
 
 _ANNALS, _JASA = "Annals of Statistics", "Journal of the American Statistical Association"
-_JRSS, _OLD_ANNALS = (
-    "Journal of the Royal Statistical Society B",
-    "Annals of Mathematical Statistics",
-)
+_JRSS = "Journal of the Royal Statistical Society B"
+_OLD_ANNALS = "Annals of Mathematical Statistics"
 
 
 class Article(NamedTuple):
@@ -302,6 +300,12 @@ ARTICLES = (
         1987,
         "Multiple imputation for nonresponse in surveys",
         "Wiley, New York",
+    ),
+    Article(
+        "Sargan, J. D.",
+        1958,
+        "The estimation of economic relationships using instrumental variables",
+        "Econometrica 26(3), 393-415",
     ),
     Article(
         "Satterthwaite, F. E.",

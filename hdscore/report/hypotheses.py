@@ -1,107 +1,103 @@
-"""The reports of tests."""
+"""The printed reports of tests."""
 
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.estimates import Coefficients, Estimates
 from hdscore.exceptions import listing
-from hdscore.numerics.arrays import Array
-from hdscore.postestimation.hypotheses import Joint, Single
-from hdscore.report import choices, notes, text
-from hdscore.report.notes import odd_rows_note, of_targets
+from hdscore.postestimation.diagnostics import RIDGE, WEAK, control_table
+from hdscore.postestimation.hypotheses import Joint
+from hdscore.record import InitialFit, MaximumTest, ModelFitted, QuadraticTest, Record
+from hdscore.report import heads, notes, text
+from hdscore.report.text import Facts
+
+_LEVEL = 0.05  # of the interval that a report shows
 
 
-def single(analysis: Analysis, outcome: Single, bounds: Array) -> str:
-    """A test of one column with its 95% interval."""
-    hypothesis, effects = outcome.hypothesis, outcome.effects
-    name, value = analysis.design.names[hypothesis.columns[0]], hypothesis.null[0]
-    rival = f"{name} {text.RELATIONS[hypothesis.alternative]} {value:g}"
-    facts = [("null", f"{name} = {value:g}, against {rival}")]
-    estimate, error = effects.value[0], effects.error[0]
-    if np.isnan(estimate):
-        bare = f"{text.number(effects.shown[0])}, without a standard error"
-        facts.append(
-            ("result", "not estimable") if np.isnan(effects.shown[0]) else ("estimate", bare)
-        )
+def estimate_facts(tested: Estimates, remark: str = "") -> Facts:
+    """The first of some estimates with its interval and test. ``remark`` follows the statistic."""
+    first = tested[np.arange(1)] if len(tested) > 1 else tested
+    reference = text.distribution(np.ravel(first.df)[0])
+    return [
+        (
+            "estimate",
+            f"{text.number(first.shown[0])} (std err {text.number(first.shown_error[0])})",
+        ),
+        ("95% interval", text.interval(first.intervals(first.tail(_LEVEL))[0])),
+        ("statistic", f"{first.statistic[0]:.3f}, {reference}{remark}"),
+        ("p-value", text.probability(first.pvalue[0])),
+    ]
+
+
+def information_facts(record: Record, tested: Estimates) -> Facts:
+    """How much of the information is missing, if values were imputed."""
+    if tested.missing_information is None:
+        return []
+    return [("information", heads.missing_information(record, tested.missing_information))]
+
+
+def single(analysis: Analysis, record: Record, tested: Coefficients) -> str:
+    """A test of one coefficient with its 95% interval."""
+    name, value, estimable = tested.labels[0], tested.null[0], np.isfinite(tested.value[0])
+    rival = f"{name} {text.RELATIONS[tested.alternative]} {value:g}"
+    facts, remarks = [("null", f"{name} = {value:g}, against {rival}")], []
+    if estimable:
+        facts += estimate_facts(tested)
+        if (label := record[ModelFitted].ratio) is not None:
+            ratio, *ends = tested.ratios(tested.tail(_LEVEL))[0]
+            figures = f"{text.number(ratio)} {text.interval(np.array(ends))}"
+            facts.append((label.replace("_", " "), figures))
+        facts += information_facts(record, tested)
+        bounds = tested.intervals(tested.tail(_LEVEL))[0]
+        remarks = notes.beside_conventional(analysis, tested, bounds)
+    elif np.isnan(tested.shown[0]):
+        facts.append(("result", "not estimable"))
     else:
-        facts += [
-            ("estimate", f"{text.number(estimate)} (std err {text.number(error)})"),
-            ("95% interval", text.interval(bounds)),
-            ("statistic", f"{outcome.statistic:.3f}, {text.distribution(analysis.covariance.df)}"),
-            ("p-value", text.probability(outcome.pvalue)),
-        ]
-        for label, ratio in text.ratios(analysis, np.append(estimate, bounds)).items():
-            facts.append(
-                (label.replace("_", " "), f"{text.number(ratio[0])} {text.interval(ratio[1:])}")
-            )
-        if analysis.design.n_filled:
-            facts.append(("information", text.missing_information(analysis, effects)))
-    findings = [] if np.isnan(estimate) else notes.beside_conventional(analysis, outcome, bounds)
-    findings = odd_rows_note(analysis, effects) + findings
-    facts += choices.of_one(analysis, effects)
-    lines, said = of_targets(analysis, hypothesis.columns, effects, findings)
-    return text.report("Decorrelated score test", [*facts, model_line(analysis), *lines], said)
+        facts.append(("estimate", f"{text.number(tested.shown[0])}, without a standard error"))
+    remarks = notes.odd_rows_note(analysis, tested) + remarks
+    facts.append(heads.method_line(record))
+    if estimable and not (record[InitialFit].classical or tested.intercepts[0]):
+        facts.append(("adjusted for", _controls(analysis, record, tested)))
+    foot = notes.of_targets(analysis, tested.positions, tested, remarks)
+    facts += [heads.model_line(record), *foot.facts]
+    return text.report("Decorrelated score test", facts, foot.notes)
 
 
-def joint(analysis: Analysis, outcome: Joint) -> str:
+def joint(analysis: Analysis, record: Record, outcome: Joint) -> str:
     """A joint score test."""
     hypothesis = outcome.hypothesis
+    names = analysis.variables.listing(hypothesis.positions)
     values = f"{hypothesis.null[0]:g}" if np.ptp(hypothesis.null) == 0 else "the given values"
     rival = f"at least one {text.RELATIONS[hypothesis.alternative]} {values}"
-    if outcome.rank is None:
-        scaled = "rescaled" if hypothesis.rescale else "unscaled"
-        reference = f"{scaled} maximum, multiplier bootstrap with {hypothesis.draws:,} draws"
+    if (maximum := record.find(MaximumTest)) is not None:
+        scaled = "rescaled" if maximum.standardised else "unscaled"
+        reference = f"{scaled} maximum, multiplier bootstrap with {maximum.draws:,} draws"
     else:
-        reference = text.quadratic_distribution(outcome.rank, analysis.covariance.df)
+        reference = text.quadratic_distribution(
+            record[QuadraticTest].rank, record[QuadraticTest].df
+        )
     facts = [
-        ("null", f"{analysis.listing(hypothesis.columns)} = {values}, against {rival}"),
+        ("null", f"{names} = {values}, against {rival}"),
         ("statistic", f"{outcome.statistic:.3f}, {reference}"),
         ("p-value", text.probability(outcome.pvalue)),
     ]
     if len(outcome.drivers):
         facts.append(("driven by", listing(list(outcome.drivers.index), most=8)))
-    elif outcome.pvalue <= 0.05 and outcome.leader is not None:
+    elif outcome.pvalue <= _LEVEL and outcome.leader is not None:
         facts.append(("largest score", repr(outcome.leader)))
-    facts += choices.of_several(analysis, hypothesis.columns)
-    lines, said = of_targets(analysis, hypothesis.columns, None, outcome.notes)
-    return text.report(
-        "Joint decorrelated score test", [*facts, model_line(analysis), *lines], said
-    )
+    foot = notes.of_targets(analysis, hypothesis.positions, None, outcome.notes)
+    facts += [heads.method_line(record), heads.model_line(record), *foot.facts]
+    return text.report("Joint decorrelated score test", facts, foot.notes)
 
 
-def contrasts(frame: pd.DataFrame, df: float) -> str:
-    """A table of contrasts, whose fourth column holds the p-values."""
-    formats = [text.number] * 3 + [text.probability] + [text.number] * 2
-    return f"Tests of contrasts, {text.distribution(df)}\n{frame.to_string(formatters=formats)}"
-
-
-def wald(labels: list[str], statistic: float, rank: int, df: float, pvalue: float) -> str:
-    """A joint test of constraints."""
-    reference = f"chi2({rank})" if np.isinf(df) else f"F({rank}, {df:.0f})"
-    facts = [
-        ("null", listing(labels)),
-        ("statistic", f"{statistic:.3f}, {reference}"),
-        ("p-value", text.probability(pvalue)),
-    ]
-    return text.report("Wald test", facts)
-
-
-def model_line(analysis: Analysis) -> tuple[str, str]:
-    problem, design = analysis.problem, analysis.design
-    family = (
-        problem.family.name
-        if problem.family.nuisance is None
-        else problem.family.describe(problem.sample).label
-    )
-    panel, lost = design.panel, design.n_dropped + design.n_unmatched[1]
-    lost += 0 if panel is None else panel.singletons + panel.all_zero
-    dropped = f" ({lost:,} rows dropped)" if lost else ""
-    dropped += f" ({design.n_filled:,} cells filled)" if design.n_filled else ""
-    absorbed = f", absorbing {' + '.join(panel.names)}" if panel and panel.effects else ""
-    event = "" if design.event is None else f", event {design.event!r}"
-    return "model", (
-        f"{family}{event}, n = {problem.plain.n:,.0f}{dropped}, "
-        f"d = {text.width(analysis):,}, covariance {text.covariance(analysis)}{absorbed}"
-    )
+def _controls(analysis: Analysis, record: Record, tested: Coefficients) -> str:
+    """The count of the columns that an estimate was adjusted for."""
+    reasons = control_table(analysis, int(tested.positions[0]), tested.core)["reason"]
+    words = text.counted(len(reasons), "column")
+    if partly := int(reasons.isin([WEAK, RIDGE]).sum()):
+        words += f", {partly:,} of them in part"
+    if count := record[InitialFit].components:
+        words += f", and {text.counted(count, 'principal component')}"
+    return f"{words}; see .controls" if len(reasons) else words

@@ -1,21 +1,33 @@
-"""The notes that a report may have on its targets. Each says what to do."""
+"""The notes at the foot of a report. Each says what may be wrong, and what to do.
+
+The checks look at the fit and its estimates, and learn from the record what was done. A report
+shows a few notes on its own targets, and a line for all the rest.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.cautions import NOT_ESTIMABLE, Caution
-from hdscore.analysis.variables import Effects
+from hdscore.analysis.estimates import Coefficients
 from hdscore.exceptions import DataWarning, listing, would_show
-from hdscore.fitting.fit import balanced_relations
 from hdscore.numerics.arrays import Array, Index, Mask, mask_of
 from hdscore.postestimation import diagnostics
 from hdscore.postestimation.diagnostics import staggered
-from hdscore.postestimation.hypotheses import Single
 from hdscore.postestimation.influence import odd_rows
+from hdscore.record import (
+    NOT_ESTIMABLE,
+    Caution,
+    Choices,
+    Compositions,
+    DataUsed,
+    Record,
+    TailsUsed,
+    VarianceUsed,
+)
 from hdscore.report import text
 
 _LEVEL = 0.05
@@ -25,6 +37,8 @@ _MOST_TREATMENTS = 50  # the first targets, which are checked for staggered adop
 _LONGEST = 600  # characters of a formula that is worth printing
 _WIDER = 1.4  # than the conventional interval
 _UNLIKE = 2.0  # the ratio of the score and Wald statistics, once one is above this too
+_MOST_ROWS_NAMED = 8  # rows, as of a matched set
+MOST_NOTES = 4
 _TRUNCATED = (
     "The truncated score is valid only if the selection missed no real effect. Compare it with "
     "projection='auto'."
@@ -43,43 +57,44 @@ _CURVED = (
 
 
 def on_targets(
-    analysis: Analysis, columns: Index, effects: Effects | None
+    analysis: Analysis, positions: Index, coefficients: Coefficients | None
 ) -> tuple[list[str], list[str]]:
-    """What may make the answers about some columns wrong, and what only limits them."""
-    doubts = [_TRUNCATED] * (analysis.settings.projection == "truncated")
-    limits = relations(analysis.by_column, analysis.problem.X.data_columns(columns))
-    if effects is not None:
-        (doubts if analysis.settings.tails == "normal" else limits).extend(_thin(analysis, effects))
-        doubts += _products(analysis, effects) + _adoption(analysis, effects)
-        limits += _inflated(analysis, effects)
+    """What may make the answers about some coefficients wrong, and what only limits them."""
+    record = analysis.record
+    doubts = [_TRUNCATED] if record[Choices].projection == "truncated" else []
+    limits = _relations(analysis, analysis.variables.columns_of(positions))
+    if coefficients is not None:
+        (limits if record[TailsUsed].saddlepoint else doubts).extend(_thin(analysis, coefficients))
+        doubts += _products(analysis, coefficients) + _adoption(analysis, coefficients)
+        limits += _inflated(analysis, coefficients)
     return doubts, limits
 
 
-def beside_conventional(analysis: Analysis, outcome: Single, bounds: Array) -> list[str]:
+def beside_conventional(analysis: Analysis, tested: Coefficients, bounds: Array) -> list[str]:
     """Why a test and its interval are far from those of the estimate and its error, if they are."""
-    effects, null = outcome.effects, outcome.hypothesis.null
-    sides = 2 if outcome.hypothesis.alternative == "two-sided" else 1
-    error = np.maximum(diagnostics.conventional_errors(analysis, effects), 1e-8 * effects.error)
-    reach = effects.multiples(analysis.quantile(_LEVEL / sides))[0] * error[0] * np.array([-1, 1])
-    asked = [outcome.hypothesis.alternative != side for side in ("less", "greater")]
-    plain = np.where(asked, effects.value[0] + reach, bounds)
-    width = np.mean((bounds - effects.value[0])[asked] / reach[asked])
-    wald = effects.wald((effects.value - null) / error)
-    if not (width > _WIDER or _unlike(np.array([outcome.statistic]), wald)[0]):
+    record, value, statistic = analysis.record, tested.value[0], tested.statistic[0]
+    error = np.maximum(diagnostics.conventional_errors(analysis, tested), 1e-8 * tested.error)
+    reach = tested.wald_multiples(tested.tail(_LEVEL))[0] * error[0] * np.array([-1, 1])
+    asked = [tested.alternative != side for side in ("less", "greater")]
+    plain = np.where(asked, value + reach, bounds)
+    width = np.mean((bounds - value)[asked] / reach[asked])
+    wald = tested.wald_statistics((tested.value - tested.null) / error)
+    if not (width > _WIDER or _unlike(tested.statistic, wald)[0]):
         return []
     cause = _CURVED
-    if analysis.settings.tails == "auto" and (width > _WIDER or abs(outcome.statistic) < abs(wald)):
-        cause = _SANDWICH if analysis.settings.robust else _SKEWED
+    if record[TailsUsed].saddlepoint and (width > _WIDER or abs(statistic) < abs(wald[0])):
+        cause = _SANDWICH if record[VarianceUsed].robust else _SKEWED
     return [
         f"The conventional interval, from the usual standard error, is {text.interval(plain)}, and "
         f"its statistic is {wald[0]:.3g}. {cause} Report the score test and its interval."
     ]
 
 
-def unlike_wald(analysis: Analysis, effects: Effects, statistics: Array) -> list[str]:
+def unlike_wald(analysis: Analysis, coefficients: Coefficients) -> list[str]:
     """A pointer to the targets whose score statistic is far from the estimate over its error."""
-    places = np.flatnonzero(_unlike(statistics, effects.wald(effects.value / effects.error)))
-    if not (names := _names(analysis, effects, places)):
+    wald = coefficients.wald_statistics(coefficients.value / coefficients.error)
+    places = np.flatnonzero(_unlike(coefficients.statistic, wald))
+    if not (names := _names(analysis, coefficients, places)):
         return []
     return [
         f"The score statistics of {names} are far from the conventional coef / std err, which "
@@ -93,24 +108,22 @@ def _unlike(score: Array, wald: Array) -> Mask:
     return larger > np.maximum(_UNLIKE * smaller, _UNLIKE)
 
 
-def relations(analysis: Analysis, columns: Index) -> list[str]:
-    """A note for each constant sum that has one of the columns, if the selection resolves it."""
-    settings = analysis.settings
-    if not (settings.exact_share and settings.method != "dense" and analysis.fit.selects):
-        return []
+def _relations(analysis: Analysis, columns: Index) -> list[str]:
+    """A note for each constant sum that has one of the columns, if the selection resolved it."""
+    found = analysis.record.find(Compositions)
     return [
-        f"A weighted sum of {analysis.listing(np.flatnonzero(relation))} is constant, as with "
-        "log-ratios, so their effects are measured against those of them that were not "
-        "selected. For another reference, remove that column."
-        for relation in balanced_relations(analysis.problem, analysis.fit).T
-        if relation[columns].any()
+        f"A weighted sum of {listing(list(analysis.variables.column_labels(np.array(members))))} "
+        "is constant, as with log-ratios, so their effects are measured against those of them that "
+        "were not selected. For another reference, remove that column."
+        for members in (found.relations if found else ())
+        if np.isin(members, columns).any()
     ]
 
 
-def _products(analysis: Analysis, effects: Effects) -> list[str]:
-    design, uncentred = analysis.design, analysis.design.uncentred
-    asked = mask_of(effects.columns, len(design.names))
-    mains = [k for k in uncentred.partners if k in design.terms and asked[design.terms[k]].any()]
+def _products(analysis: Analysis, coefficients: Coefficients) -> list[str]:
+    design, uncentred, terms = analysis.design, analysis.design.uncentred, analysis.variables.terms
+    asked = mask_of(coefficients.positions, len(analysis.variables.names))
+    mains = [k for k in uncentred.partners if k in terms and asked[terms[k]].any()]
     if not mains or design.formula is None:
         return []
     others = list(dict.fromkeys(name for k in mains for name in uncentred.partners[k]))
@@ -125,26 +138,26 @@ def _products(analysis: Analysis, effects: Effects) -> list[str]:
     ]
 
 
-def _adoption(analysis: Analysis, effects: Effects) -> list[str]:
-    if not len(columns := staggered(analysis, effects.columns[:_MOST_TREATMENTS])):
+def _adoption(analysis: Analysis, coefficients: Coefficients) -> list[str]:
+    if not len(columns := staggered(analysis, coefficients.positions[:_MOST_TREATMENTS])):
         return []
     return [
-        f"{analysis.listing(columns)} starts at different times in different units. Two-way "
-        "effects also compare new adopters with earlier ones, and can mislead, even in sign, if "
-        "the effect changes with time or between cohorts (Goodman-Bacon, 2021). Compare each "
-        "cohort with the units that are not yet treated."
+        f"{analysis.variables.listing(columns)} starts at different times in different units. "
+        "Two-way effects also compare new adopters with earlier ones, and can mislead, even in "
+        "sign, if the effect changes with time or between cohorts (Goodman-Bacon, 2021). Compare "
+        "each cohort with the units that are not yet treated."
     ]
 
 
-def _names(analysis: Analysis, effects: Effects, places: Index) -> str:
+def _names(analysis: Analysis, coefficients: Coefficients, places: Index) -> str:
     """The estimable ones of the targets at these places."""
-    judged = np.isfinite(effects.value) & ~analysis.units.scaling.intercepts[effects.columns]
-    return analysis.listing(effects.columns[places[judged[places]]])
+    judged = np.isfinite(coefficients.value) & ~coefficients.intercepts
+    return analysis.variables.listing(coefficients.positions[places[judged[places]]])
 
 
-def _inflated(analysis: Analysis, effects: Effects) -> list[str]:
-    inflation = diagnostics.variance_inflation(analysis, effects)
-    if not (names := _names(analysis, effects, np.flatnonzero(inflation > _INFLATED))):
+def _inflated(analysis: Analysis, coefficients: Coefficients) -> list[str]:
+    inflation = diagnostics.variance_inflation(analysis, coefficients)
+    if not (names := _names(analysis, coefficients, np.flatnonzero(inflation > _INFLATED))):
         return []
     return [
         f"Other columns nearly explain {names} (variance inflation above {_INFLATED}), so a large "
@@ -152,21 +165,21 @@ def _inflated(analysis: Analysis, effects: Effects) -> list[str]:
     ]
 
 
-def _thin(analysis: Analysis, effects: Effects) -> list[str]:
+def _thin(analysis: Analysis, coefficients: Coefficients) -> list[str]:
     # Ten rows are few for a sandwich, and otherwise only if the data have many more.
-    few = (
-        _FEW_ROWS if analysis.settings.robust else min(_FEW_ROWS, int(analysis.problem.plain.n / 6))
-    )
+    record, few = analysis.record, _FEW_ROWS
+    if not record[VarianceUsed].robust:
+        few = min(few, int(record[DataUsed].observations / 6))
     if analysis.problem.clusters is not None:  # few clusters are no fault of a column
         few = min(few, int(diagnostics.available_units(analysis) / 2))
-    order = np.argsort(-np.abs(effects.value / effects.error), kind="stable")
-    thin = diagnostics.effective_units(analysis, effects) < few
-    if not (names := _names(analysis, effects, order[thin[order]])):
+    order = np.argsort(-np.abs(coefficients.value / coefficients.error), kind="stable")
+    thin = diagnostics.effective_units(analysis, coefficients) < few
+    if not (names := _names(analysis, coefficients, order[thin[order]])):
         return []
     consequence = (
         "P-values and intervals allow for that, so little can be found there; pool rare columns, "
         "or transform skewed ones."
-        if analysis.settings.tails == "auto"
+        if record[TailsUsed].saddlepoint
         else "P-values there can be far too small; pass tails='auto'."
     )
     return [
@@ -175,49 +188,40 @@ def _thin(analysis: Analysis, effects: Effects) -> list[str]:
     ]
 
 
-# The note on rows that decide an answer.
-
-_MOST_ROWS_NAMED = 8  # rows, as of a matched set
-
-
-def odd_rows_note(analysis: Analysis, effects: Effects) -> list[str]:
-    """Their labels, their odd cells and the estimate without them; or nothing."""
-    if (found := odd_rows(analysis, effects)) is None or analysis.source is None:
+def odd_rows_note(analysis: Analysis, coefficients: Coefficients) -> list[str]:
+    """The rows that decide an answer, their odd cells and the estimate without them."""
+    if (found := odd_rows(analysis, coefficients)) is None or analysis.source is None:
         return []
-    design, names = analysis.design, analysis.by_column.design.names
-    heads = np.arange(len(design.y)) if design.pieces is None else design.pieces.heads
-    labels = dict(zip(found.rows.tolist(), design.index[heads[found.rows]].tolist(), strict=True))
+    design, variables = analysis.design, analysis.variables
+    labels = dict(zip(found.rows.tolist(), variables.row_labels(found.rows).tolist(), strict=True))
     shown = list(dict.fromkeys(map(repr, labels.values())))
-    many, more = (
-        len(shown) > 1,
-        f" and {len(shown) - _MOST_ROWS_NAMED} more" * (len(shown) > _MOST_ROWS_NAMED),
-    )
-    lead = f"Row{'s' * many} {', '.join(shown[:_MOST_ROWS_NAMED])}{more}"
-    them, name = "them" if many else "it", analysis.listing(effects.columns[[found.target]])
-    what = f"move{'s' * (not many)} the estimate of {name} by more than its standard error"
+    rows, them, s = ("Rows", "them", "") if len(shown) > 1 else ("Row", "it", "s")
+    lead = f"{rows} {', '.join(shown[:_MOST_ROWS_NAMED])}"
+    if len(shown) > _MOST_ROWS_NAMED:
+        lead += f" and {len(shown) - _MOST_ROWS_NAMED} more"
+    name = listing([coefficients.labels[found.target]])
+    what = f"move{s} the estimate of {name} by more than its standard error"
     if len(found.wild):
-        what = f"hold{'s' * (not many)} most of the residual variance, at least {found.share:.0%}"
+        what = f"hold{s} most of the residual variance, at least {found.share:.0%}"
     cells = [(row, design.response_name, design.y[row]) for row in found.wild.tolist()]
     cells += [
-        (row, names[k], analysis.source.values(np.array([k]))[row, 0])
+        (row, design.names[k], analysis.source.values(np.array([k]))[row, 0])
         for row, k in found.cells.items()
     ]
     odd = [
         f"{column!r} is {x:.6g} in row {labels[row]!r}" for row, column, x in cells if row in labels
     ]
+    if odd:
+        what += f": {', '.join(odd)}"
     without = f"{text.number(found.estimate)} (std err {text.number(found.error)})"
-    return [
-        f"{lead} {what}{': ' * bool(odd)}{', '.join(odd)}. Without {them}, the estimate of {name} "
+    note = (
+        f"{lead} {what}. Without {them}, the estimate of {name} "
         f"is {'lost' if np.isnan(found.estimate) else without}. Nothing was dropped: check the "
         "data, and see test.influence()."
-        + " If the values are right, use a robust model, such as hdscore.rlm."
-        * bool(len(found.wild))
-    ]
-
-
-# The foot of a report: a few notes on its own targets, and a line for all the rest.
-
-MOST_NOTES = 4
+    )
+    if len(found.wild):
+        note += " If the values are right, use a robust model, such as hdscore.rlm."
+    return [note]
 
 
 class Foot(NamedTuple):
@@ -233,22 +237,25 @@ class Foot(NamedTuple):
 
 
 def of_targets(
-    analysis: Analysis, columns: Index, effects: Effects | None, findings: list[str]
+    analysis: Analysis, positions: Index, coefficients: Coefficients | None, findings: Sequence[str]
 ) -> Foot:
     """What may make the answer wrong; the report's own ``findings``; then what only limits it.
 
-    A joint test has no ``effects``, and its findings name any members that it left out.
+    A joint test has no ``coefficients``, and its findings name any members that it left out.
     """
-    log, own = analysis.log, set(columns.tolist())
-    given = [k for k, showed in log.shown.items() if showed and k.concerns(own)]
-    told = {j for k in given if k.topic == NOT_ESTIMABLE for j in k.columns or ()}
-    lost = log.not_estimable(k for k in columns.tolist() if k not in told and effects is not None)
-    doubts, limits = on_targets(analysis, columns, effects)
-    doubts = [k.message for k in log.by_gravity() if k.concerns(own) and k not in given] + doubts
-    limits = [k.message for k in lost] + limits
-    controls = _controls(analysis, own)
-    if len(columns) >= len(analysis.design.slopes):  # a full table has no controls
-        limits += [k for k in analysis.design.notes if not would_show(k, DataWarning)]
+    log, targets = analysis.record.log, set(positions.tolist())
+    given = [
+        caution for caution, showed in log.shown.items() if showed and caution.concerns(targets)
+    ]
+    told = {k for caution in given if caution.topic == NOT_ESTIMABLE for k in caution.columns or ()}
+    untold = [] if coefficients is None else [k for k in positions.tolist() if k not in told]
+    doubts, limits = on_targets(analysis, positions, coefficients)
+    hidden = [k for k in log.by_gravity() if k.concerns(targets) and k not in given]
+    doubts = [caution.message for caution in hidden] + doubts
+    limits = [caution.message for caution in log.not_estimable(untold)] + limits
+    controls = _controls(analysis, targets)
+    if len(positions) >= len(analysis.variables.slopes):  # a full table has no controls
+        limits += [note for note in analysis.design.notes if not would_show(note, DataWarning)]
     elif analysis.design.notes:
         controls.append("empty ones left out")
     room = max(MOST_NOTES - len(findings), 0)
@@ -261,21 +268,21 @@ def of_targets(
     return Foot(facts, kept)
 
 
-def of_fit(analysis: Analysis, findings: list[str]) -> Foot:
-    """The same for a report that is about none of the analysis's own estimates."""
-    log = analysis.log
+def of_fit(record: Record, findings: Sequence[str] = ()) -> Foot:
+    """The same for a report that is about none of the fit's coefficients."""
+    log = record.log
     cautions = [k for k in log.by_gravity() if k.columns is None]
     given = [k for k in cautions if log.shown.get(k)]
     hidden = [k.message for k in cautions if k not in given]
-    return Foot(_warned(given), hidden + findings)
+    return Foot(_warned(given), [*hidden, *findings])
 
 
-def in_full(analysis: Analysis, effects: Effects) -> list[str]:
+def in_full(analysis: Analysis, coefficients: Coefficients) -> list[str]:
     """The notes on the fit, the targets and the controls, which a report may cut short."""
-    log, plain = analysis.log, analysis.by_column
-    doubts, limits = on_targets(analysis, effects.columns, effects)
+    log = analysis.record.log
+    doubts, limits = on_targets(analysis, coefficients.positions, coefficients)
     lost = log.not_estimable(log.reasons, most=len(log.reasons))
-    related = relations(plain, np.arange(plain.problem.X.d))
+    related = _relations(analysis, np.arange(len(analysis.variables.usable)))
     messages = [k.message for k in (*log.by_gravity(), *lost)]
     return list(dict.fromkeys([*messages, *doubts, *limits, *related, *analysis.design.notes]))
 
@@ -285,9 +292,9 @@ def _warned(given: list[Caution]) -> list[tuple[str, str]]:
     return [("warned of", ", ".join(topics))] if topics else []
 
 
-def _controls(analysis: Analysis, own: set[int]) -> list[str]:
+def _controls(analysis: Analysis, targets: set[int]) -> list[str]:
     """A few words for each thing that is amiss among the other columns."""
-    log = analysis.log
-    lost = sum(k not in own and k in analysis.design.slopes for k in log.reasons)
-    topics = dict.fromkeys(k.topic for k in log.by_gravity() if not k.concerns(own))
-    return [f"{lost:,} {NOT_ESTIMABLE}"] * bool(lost) + list(topics)
+    log = analysis.record.log
+    topics = list(dict.fromkeys(k.topic for k in log.by_gravity() if not k.concerns(targets)))
+    lost = sum(k not in targets and k in analysis.variables.slopes for k in log.reasons)
+    return [f"{lost:,} {NOT_ESTIMABLE}", *topics] if lost else topics

@@ -13,12 +13,15 @@ from hdscore.inference.multiplicity import holm
 from hdscore.numerics.arrays import TINY, Array
 
 _MARKED, _PLAIN, GUIDE = "#c0392b", "#34567a", "0.45"
+_CORE = "#e08214"
+_MOST_TICKS, _MOST_LABELS = 30, 5
+_GAP = 0.01  # between two groups, as a share of the axis
 OBSERVED = r"$-\log_{10}\,p$"
 
 
 def forest(table: pd.DataFrame, alpha: float, among: int, standardised: bool, ax: Any) -> Any:
     """A row for each estimate, its bounds, and whether it passes Holm's correction."""
-    count, own = len(table), ax is None
+    count, new_figure = len(table), ax is None
     longest = max(map(len, table.index))
     ax = axes(ax, (max(6.4, 4.8 + 0.08 * longest), max(2.6, 1.6 + 0.22 * count)))
     estimates, low, high, found = table.to_numpy(float).T
@@ -39,42 +42,48 @@ def forest(table: pd.DataFrame, alpha: float, among: int, standardised: bool, ax
     labels = [name + note for name, note in zip(table.index, notes, strict=True)]
     ax.set_yticks(rows, labels, parse_math=False)
     ax.set_ylim(count - 0.4, -0.6)
-    unit = " per standard deviation" if standardised else ""
-    ax.set_xlabel(f"Estimate{unit} and {100 * (1 - alpha):g}% interval")
+    per = " per standard deviation" if standardised else ""
+    ax.set_xlabel(f"Estimate{per} and {100 * (1 - alpha):g}% interval")
     if among > count:
         title = f"The {count} most significant of {among:,}\n(intervals not adjusted)"
         ax.set_title(title, fontsize="medium", wrap=True)
-    legend(ax, alpha, own)
+    legend(ax, alpha, new_figure)
     return ax
 
 
 def event_study(table: pd.DataFrame, reference: Any, leads: int, alpha: float, ax: Any) -> Any:
     """Two bounds and an estimate for each period. The ``reference`` follows so many ``leads``."""
     ax, periods = axes(ax, (6.4, 4.0)), list(table.index)
-    periods[leads:leads] = [reference] * (reference is not None)
+    if reference is not None:
+        periods.insert(leads, reference)
     spaced = table.index.dtype.kind in "fiu"
     places = np.array(periods, float) if spaced else np.arange(len(periods))
-    own = places if reference is None else np.delete(places, leads)
+    estimated = places if reference is None else np.delete(places, leads)
     low, high, estimates = table.to_numpy(float).T
     ax.axhline(0, color=GUIDE, linewidth=0.8)
-    ax.scatter(own, estimates, color=_PLAIN, s=22, zorder=3)
+    ax.scatter(estimated, estimates, color=_PLAIN, s=22, zorder=3)
     if reference is not None:
         ax.axvline(places[leads], color=GUIDE, linewidth=0.8, linestyle="--")
         ax.scatter(places[leads], 0, facecolor="white", edgecolor=_PLAIN, s=22, zorder=3)
     bounded = np.isfinite(high - low)
-    ax.vlines(own[bounded], low[bounded], high[bounded], color=_PLAIN)
-    ax.vlines(own[np.isinf(high - low)], 0, 1, color=_PLAIN, transform=ax.get_xaxis_transform())
+    ax.vlines(estimated[bounded], low[bounded], high[bounded], color=_PLAIN)
+    ax.vlines(
+        estimated[np.isinf(high - low)], 0, 1, color=_PLAIN, transform=ax.get_xaxis_transform()
+    )
     step = -(-len(periods) // 12)
     labels = [f"{k:g}" if spaced else str(k) for k in periods[::step]]
     ax.set_xticks(places[::step], labels, parse_math=False)
     ax.set_xlabel(table.index.name, parse_math=False)
-    ax.set_ylabel("Estimate" + f" and {100 * (1 - alpha):g}% interval" * bool(np.any(high > low)))
+    shows_intervals = np.any(high > low)
+    ax.set_ylabel(
+        f"Estimate and {100 * (1 - alpha):g}% interval" if shows_intervals else "Estimate"
+    )
     return ax
 
 
 def qq(pvalues: pd.Series, alpha: float, ax: Any) -> Any:
     """Sorted p-values against those of independent null targets."""
-    pvalues, own = pvalues.sort_values(), ax is None
+    pvalues, new_figure = pvalues.sort_values(), ax is None
     observed = heights(pvalues)
     ax, count = axes(ax, (5.6, 5.0)), len(observed)
     ranks = np.arange(1, count + 1)
@@ -85,7 +94,7 @@ def qq(pvalues: pd.Series, alpha: float, ax: Any) -> Any:
     ax.plot([0, expected[0]], [0, expected[0]], color=GUIDE, linewidth=0.8)
     ax.scatter(expected, observed, c=colours(pvalues, alpha), s=dot_size(count), zorder=3)
     ax.set(xlabel=f"Expected {OBSERVED}", ylabel=f"Observed {OBSERVED}")
-    legend(ax, alpha, own)
+    legend(ax, alpha, new_figure)
     return ax
 
 
@@ -94,7 +103,7 @@ def colours(pvalues: pd.Series, alpha: float) -> Array:
     return np.where(holm(pvalues.to_numpy()) <= alpha, _MARKED, _PLAIN)
 
 
-def legend(ax: Any, alpha: float, own: bool) -> None:
+def legend(ax: Any, alpha: float, new_figure: bool) -> None:
     """What the colours mean. In a figure of our own it stands below, where it hides nothing."""
     from matplotlib.lines import Line2D
     from matplotlib.transforms import offset_copy
@@ -103,11 +112,17 @@ def legend(ax: Any, alpha: float, own: bool) -> None:
     handles = [Line2D([], [], color=c, marker="o", ls="", label=s) for c, s in meanings.items()]
     handles += ax.get_legend_handles_labels()[0]
     place: dict[str, Any] = {"loc": "best"}
-    if own:
+    if new_figure:
         below = ax.xaxis.get_tightbbox().y0 - ax.bbox.y0
         anchor = offset_copy(ax.transAxes, ax.figure, y=below / ax.figure.dpi)
         place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": anchor}
-    ax.legend(handles=handles, ncols=2 if own else 1, fontsize="small", frameon=not own, **place)
+    ax.legend(
+        handles=handles,
+        ncols=2 if new_figure else 1,
+        fontsize="small",
+        frameon=not new_figure,
+        **place,
+    )
 
 
 def heights(pvalues: pd.Series) -> Array:
@@ -137,10 +152,6 @@ def axes(ax: Any, size: tuple[float, float]) -> Any:
 
 # The pictures of a screen's findings: along the columns, and set by set.
 
-_CORE = "#e08214"
-_MOST_TICKS, _MOST_LABELS = 30, 5
-_GAP = 0.01  # between two groups, as a share of the axis
-
 
 class ShownSet(NamedTuple):
     """A set in a Manhattan plot: its core's probabilities by name, and its own p-value."""
@@ -160,7 +171,7 @@ def manhattan(
 ) -> Any:
     """P-values and the sets' cores, in the order of ``names`` or at their ``places``."""
     table = pd.DataFrame({"y": heights(pvalues), "colour": colours(pvalues, alpha)}, pvalues.index)
-    own, threshold = ax is None, -np.log10(alpha / len(table))
+    new_figure, threshold = ax is None, -np.log10(alpha / len(table))
     ax = axes(ax, (7.5 if places is None else 10.0, 4.0))
     x = pd.Series(1.0 + np.arange(len(names)), names) if places is None else _along(places, ax)
     if (left_out := np.sum(~table.index.isin(x.index))) == len(table):
@@ -195,7 +206,7 @@ def manhattan(
         }
         _annotate(ax, points | leads, x.min(), np.ptp(x.to_numpy()), ceiling)
     ax.set(ylabel=OBSERVED, ylim=(0, ceiling))
-    legend(ax, alpha, own)
+    legend(ax, alpha, new_figure)
     return ax
 
 
@@ -208,7 +219,7 @@ def set_matrix(
     ax: Any,
 ) -> Any:
     """The members' correlations and probabilities, with a frame for each set's ``shown`` ones."""
-    count, own = len(correlations), ax is None
+    count, new_figure = len(correlations), ax is None
     side = np.clip(0.17 * count, 2.5, 10.0)
     margin = 0.065 * max(map(len, correlations.index), default=0)
     ax = axes(ax, (1.4 * side + margin + 4.2, side + margin + 0.9))
@@ -229,7 +240,7 @@ def set_matrix(
     bars.yaxis.tick_right()
     bars.set_yticks((edges[:-1] + edges[1:]) / 2, labels, **style)
     ax.figure.colorbar(picture, ax=ax, label="Correlation", shrink=0.7, location="left")
-    for _ in range(3 * own):  # the layout finds room for the inset only by degrees
+    for _ in range(3 if new_figure else 0):  # the layout finds room for the inset only by degrees
         ax.figure.draw_without_rendering()
     return ax
 
@@ -239,7 +250,7 @@ def _along(places: pd.DataFrame, ax: Any) -> pd.Series:
     groups = dict(list(places.groupby("group", observed=True, sort=False)["position"]))
     numbers = pd.to_numeric(pd.Series(list(groups)).astype(str).str.removeprefix("chr"), "coerce")
     order = [list(groups)[k] for k in np.argsort(numbers.fillna(np.inf), kind="stable")]
-    gap = _GAP * sum(np.ptp(own.to_numpy()) for own in groups.values()) or 1.0
+    gap = _GAP * sum(np.ptp(group.to_numpy()) for group in groups.values()) or 1.0
     start, parts, middles = 0.0, [], []
     for number, group in enumerate(order):
         parts.append(start + groups[group] - groups[group].min())

@@ -6,13 +6,14 @@ import csv
 import html
 import io
 import re
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from hdscore.report import text
+from hdscore.report.text import TextTable
 
 _LATEX = {
     **{mark: f"\\{mark}" for mark in "&%$#_{}"},
@@ -26,20 +27,6 @@ _LATEX = {
     "*": "{*}",
 }
 _FORMULA_STARTS = ("=", "+", "-", "@")
-
-
-class TextTable(NamedTuple):
-    """Formatted numbers under headings, one row a name."""
-
-    headings: list[str]
-    names: list[str]
-    cells: list[list[str]]
-
-    def rows(self) -> Iterator[list[str]]:
-        """The headings, then each name with its cells."""
-        yield ["", *self.headings]
-        for name, cells in zip(self.names, self.cells, strict=True):
-            yield [name, *cells]
 
 
 class _Table(SimpleTable):
@@ -58,7 +45,7 @@ class _Table(SimpleTable):
     def as_html(self, **formats: Any) -> str:
         """The table as HTML."""
         cells, *labels = self._parts
-        escaped = (None if own is None else list(map(_html, own)) for own in labels)
+        escaped = (None if part is None else list(map(_html, part)) for part in labels)
         table = SimpleTable([list(map(_html, row)) for row in cells], *escaped, self.title)
         return str(table.as_html(**formats))
 
@@ -66,7 +53,8 @@ class _Table(SimpleTable):
         """The table as CSV. Only the facts have the user's text outside the first column."""
         out, texts = io.StringIO(), None if self._parts[2] is None else 1
         writer = csv.writer(out, lineterminator="\n", delimiter=formats.get("colsep", ","))
-        writer.writerows([[self.title]] * bool(self.title))
+        if self.title:
+            writer.writerow([self.title])
         writer.writerows(
             [*map(_inert, row[:texts]), *row[texts or len(row) :]] for row in self.data
         )
@@ -110,7 +98,8 @@ class Report(Summary):
         for a, b, c, d in facts:
             line = f"{a}{b.rjust(left - len(a))}   {c}{d.rjust(width - 3 - left - len(c))}"
             lines.append(line.rstrip())
-        lines += ["=" * width, *map(text.paragraph, self._lead)] * bool(self._lead)
+        if self._lead:
+            lines += ["=" * width, *map(text.paragraph, self._lead)]
         for grid in grids:
             first, *others = _widths(grid)
             spare = min((width - first - sum(others)) // len(others), 6)

@@ -1,99 +1,125 @@
-"""What the summary says."""
+"""Summaries: the table of any estimates, and the fuller one of a fit."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.variables import Effects
+from hdscore.analysis.estimates import Coefficients, Estimates
 from hdscore.arguments import check_whole
-from hdscore.numerics.arrays import Array, Index, coefficients_of
+from hdscore.numerics.arrays import Array, Index
 from hdscore.postestimation.discoveries import Finding
 from hdscore.postestimation.marginal import any_effect
-from hdscore.report import choices, findings, notes, text
-from hdscore.report.findings import found_lines
-from hdscore.report.notes import odd_rows_note, of_targets
-from hdscore.report.render import Report, TextTable
+from hdscore.record import ModelFitted, Record
+from hdscore.report import findings, heads, notes, text
+from hdscore.report.text import Facts, TextTable
 
 _TITLE = "Decorrelated Score Results"
-_ALL_UP_TO, _TOP = 100, 20
+ALL_UP_TO, _TOP = 100, 20  # targets; a table of more is a screen, and shows the top ones
+_NOT_ESTIMABLE = "n/e: not estimable."
+
 Search = Callable[[float], list[Finding]]  # the sets at a level
 
 
-def summarise(
-    analysis: Analysis,
-    effects: Effects,
-    table: pd.DataFrame,
+def summary(
+    title: str, facts: Facts, tables: list[TextTable], lines: list[str], lead: Sequence[str] = ()
+) -> Any:
+    """A statsmodels ``Summary``: facts, any ``lead`` lines, tables, and the ``lines`` below."""
+    from hdscore.report.render import Report  # statsmodels takes half a second to import
+
+    return Report(title, facts, tables, lines, lead)
+
+
+def estimates_table(
+    estimates: Estimates,
     alpha: float,
-    top: Any,
-    search: Search,
-) -> Report:
-    """The facts of the fit, the targets, any ratios, and notes. ``table`` has the tests."""
-    rows, order, lines = _shown(np.abs(table["statistic"].to_numpy()), top, "targets")
-    claimed = effects.columns[table["holm"].to_numpy() <= alpha]
+    heading: str = "coef",
+    letter: str = "",
+    statistic: Callable[[float], str] = text.statistic,
+) -> TextTable:
+    """Some estimates with their tests and intervals. ``letter`` names the statistic."""
+    letter = letter or ("z" if np.all(np.isinf(estimates.df)) else "t")
+    bounds = estimates.intervals(estimates.tail(alpha)).T
+    columns = {
+        heading: (estimates.shown, text.number),
+        "std err": (estimates.shown_error, text.number),
+        letter: (estimates.statistic, statistic),
+        f"P>|{letter}|" if estimates.alternative == "two-sided" else "p": (
+            estimates.pvalue,
+            text.probability,
+        ),
+    }
+    headings = text.bound_headings(alpha)
+    if estimates.alternative != "two-sided":
+        headings = ["lower", "upper"]
+    columns |= {k: (values, text.number) for k, values in zip(headings, bounds, strict=True)}
+    return TextTable.of(estimates.labels, columns)
+
+
+def of_fit(
+    analysis: Analysis, targets: Coefficients, holm: Array, alpha: float, top: Any, search: Search
+) -> Any:
+    """The facts of a fit, its targets with their p-values after ``holm``, any ratios, and notes."""
+    rows, order, lines = _shown(np.abs(targets.statistic), top, "targets")
+    claimed = targets.positions[holm <= alpha]
     if top is None and len(rows) < len(order):
-        rows, moved = findings.without_twins(
-            analysis.by_column, effects.columns, order, claimed, len(rows)
-        )
+        rows, moved = findings.without_twins(analysis, targets.positions, order, claimed, len(rows))
         if moved:
             lines = [_left_out(f"{len(rows):,}", len(rows), len(order), "targets"), *moved]
-    table = table if len(table) > 1 else table.drop(columns="holm")
-    tables = _estimates(analysis, effects[rows], table.iloc[rows], alpha)
-    lines += ["n/e: not estimable."] * bool(np.isnan(effects.value[rows]).any())
-    unlike = _own_notes(analysis, effects[rows], table["statistic"].to_numpy()[rows])
-    ranked = effects.columns[order]
-    lead, foot = _around(analysis, effects, ranked, len(rows), claimed, alpha, unlike, search)
-    return Report(_TITLE, _facts(analysis, effects), tables, lines + foot, lead)
+    tables = _tables(analysis.record, targets[rows], alpha, holm[rows] if len(holm) > 1 else None)
+    if np.isnan(targets.value[rows]).any():
+        lines.append(_NOT_ESTIMABLE)
+    ranking = _Ranking(targets.positions[order], len(rows), claimed)
+    return _with_findings(analysis, targets, rows, ranking, tables, lines, alpha, search)
 
 
-def summarise_classes(
+def of_classes(
     analysis: Analysis,
-    effects: Effects,
-    table: pd.DataFrame,
+    targets: Coefficients,
     columns: Index,
     joint: pd.DataFrame,
     alpha: float,
     top: Any,
     search: Search,
-) -> Report:
-    """The same, led by the ``joint`` tests of the plain ``columns``."""
+) -> Any:
+    """The same, led by the ``joint`` tests of the ``columns`` over the classes."""
     shown, order, lines = _shown(joint["chi2"].to_numpy(), top, "columns")
-    claimed, per_column = columns[joint["holm"].to_numpy() <= alpha], analysis.problem.X.per_column
-    places = pd.Index(effects.columns).get_indexer(coefficients_of(columns[shown], per_column))
+    variables, claimed = analysis.variables, columns[joint["holm"].to_numpy() <= alpha]
+    places = pd.Index(targets.positions).get_indexer(variables.coefficients_of(columns[shown]))
     rows, joint = places[places >= 0], joint.iloc[shown]
     tests = {
-        f"chi2({per_column})": joint["chi2"].map(_statistic),
-        "P>chi2": joint["p_value"].map(text.probability),
-        "P(Holm)": joint["holm"].map(text.probability),
+        f"chi2({variables.per_column})": (joint["chi2"], text.statistic),
+        "P>chi2": (joint["p_value"], text.probability),
+        "P(Holm)": (joint["holm"], text.probability),
     }
-    tables = [
-        _table(tests, joint.index),
-        *_estimates(analysis, effects[rows], table.iloc[rows], alpha),
-    ]
-    lines += ["n/e: not estimable."] * bool(np.isnan(effects.value[rows]).any())
+    tables = [TextTable.of(joint.index, tests), *_tables(analysis.record, targets[rows], alpha)]
+    if np.isnan(targets.value[rows]).any():
+        lines.append(_NOT_ESTIMABLE)
     lines.append(
         "The first table tests each column over all the classes. The others compare the class in "
         f"brackets with {analysis.design.classes[0]!r}."
     )
-    unlike = _own_notes(analysis, effects[rows], table["statistic"].to_numpy()[rows])
-    lead, foot = _around(
-        analysis, effects, columns[order], len(shown), claimed, alpha, unlike, search
-    )
-    facts = dict(_facts(analysis, effects))
-    if analysis.fit.selects and analysis.problem.factors is not None:
-        facts |= {"Penalty": "none; stepwise scores", "lam": "none"}
-    return Report(_TITLE, list(facts.items()), tables, lines + foot, lead)
+    ranking = _Ranking(columns[order], len(shown), claimed)
+    return _with_findings(analysis, targets, rows, ranking, tables, lines, alpha, search)
+
+
+class _Ranking(NamedTuple):
+    """The columns from the most significant on, how many are shown, and those that pass Holm."""
+
+    columns: Index
+    shown: int
+    claimed: Index
 
 
 def _shown(sizes: Array, top: Any, what: str) -> tuple[Index, Index, list[str]]:
     """The rows to show; all of them, the most significant first; and a line on any left out."""
     count, order = len(sizes), np.argsort(-sizes, kind="stable")
     if top is None:
-        top = count if count <= _ALL_UP_TO else _TOP
+        top = count if count <= ALL_UP_TO else _TOP
     shown = count if top == "all" else check_whole("top", top, 1)
     if shown >= count:
         return np.arange(count), order, []
@@ -107,112 +133,47 @@ def _left_out(which: str, shown: int, count: int, what: str) -> str:
     )
 
 
-def _estimates(
-    analysis: Analysis, part: Effects, table: pd.DataFrame, alpha: float
+def _tables(
+    record: Record, shown: Coefficients, alpha: float, holm: Array | None = None
 ) -> list[TextTable]:
-    """The table of some targets with their tests, and that of any ratios."""
-    # An interval may need a search, so only those that are shown are computed.
-    low, high = analysis.intervals(part, analysis.quantile(alpha / 2)).to_numpy().T
-    table = table.assign(estimate=part.shown, std_error=part.error, conf_low=low, conf_high=high)
-    bounds = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    letter = "z" if np.isinf(analysis.covariance.df) else "t"
-    columns = {
-        "coef": table["estimate"].map(text.number),
-        "std err": table["std_error"].map(text.number),
-        letter: table["statistic"].map(_statistic),
-        f"P>|{letter}|": table["p_value"].map(text.probability),
-        bounds[0]: table["conf_low"].map(text.number),
-        bounds[1]: table["conf_high"].map(text.number),
-    }
-    if "holm" in table:
-        columns["P(Holm)"] = table["holm"].map(text.probability)
-    tables = [_table(columns, table.index)]
-    figures = table[["estimate", "conf_low", "conf_high"]].to_numpy().T
-    for name, ratios in text.ratios(analysis, figures).items():
-        pairs = zip([name.replace("_", " "), *bounds], ratios, strict=True)
-        tables.append(_table({k: pd.Series(v).map(text.number) for k, v in pairs}, table.index))
+    """The table of the targets that are shown, and that of any ratios."""
+    tables = [estimates_table(shown, alpha)]
+    if holm is not None:
+        tables[0].headings.append("P(Holm)")
+        for cells, pvalue in zip(tables[0].cells, holm, strict=True):
+            cells.append(text.probability(pvalue))
+    if (name := record[ModelFitted].ratio) is not None:
+        headings = [name.replace("_", " "), *text.bound_headings(alpha)]
+        pairs = zip(headings, shown.ratios(shown.tail(alpha)).T, strict=True)
+        tables.append(TextTable.of(shown.labels, {k: (v, text.number) for k, v in pairs}))
     return tables
 
 
-def _around(
+def _with_findings(
     analysis: Analysis,
-    effects: Effects,
-    ranked: Index,
-    shown: int,
-    claimed: Index,
+    targets: Coefficients,
+    rows: Index,
+    ranking: _Ranking,
+    tables: list[TextTable],
+    lines: list[str],
     alpha: float,
-    unlike: list[str],
     search: Search,
-) -> tuple[list[str], list[str]]:
-    """The lines above the tables, and those below. ``ranked`` and ``claimed`` are plain columns."""
-    plain = analysis.by_column
-    lines = findings.model_lines(plain)
-    if analysis.design.n_filled:
-        lines.append(f"Information on the targets: {text.missing_information(analysis, effects)}.")
+) -> Any:
+    """The summary, with what a screen found above its tables and the fit's notes below them."""
+    record, shown = analysis.record_of(targets), targets[rows]
+    remarks = notes.odd_rows_note(analysis, shown) + notes.unlike_wald(analysis, shown)
+    lines = lines + heads.fit_lines(record)
+    if targets.missing_information is not None:
+        missing = heads.missing_information(record, targets.missing_information)
+        lines.append(f"Information on the targets: {missing}.")
     if (overall := any_effect(analysis)) is not None:
         lines.append(findings.overall_line(overall))
-    lines += findings.twin_lines(plain, ranked[:shown])
-    screen = len(ranked) > _ALL_UP_TO or findings.unclaimed(plain, ranked, claimed, overall, alpha)
-    lead = found_lines(analysis, search(alpha), overall, alpha) if screen else []
-    lines += choices.of_table(analysis, effects)
-    return lead, lines + of_targets(analysis, effects.columns, effects, unlike).lines()
-
-
-def _own_notes(analysis: Analysis, shown: Effects, statistics: Array) -> list[str]:
-    return odd_rows_note(analysis, shown) + notes.unlike_wald(analysis, shown, statistics)
-
-
-def _statistic(value: float) -> str:
-    return "n/e" if np.isnan(value) else f"{value:.3f}"
-
-
-def _table(columns: dict[str, pd.Series], names: pd.Index) -> TextTable:
-    cells = [list(row) for row in zip(*columns.values(), strict=True)]
-    return TextTable(list(columns), list(names), cells)
-
-
-def _facts(analysis: Analysis, effects: Effects) -> list[tuple[str, str]]:
-    design, problem, fit = analysis.design, analysis.problem, analysis.fit
-    settings, family = analysis.settings, problem.family
-    levels = effects.estimates.decorrelated.lam_w
-    facts = [
-        ("Dep. Variable", design.response_name),
-        ("No. Observations", f"{int(problem.plain.n):,}"),
-        ("Family", family.describe(problem.sample).label),
-        ("No. Columns", f"{text.width(analysis):,}"),
-        ("Method", analysis.method_for(effects.columns)),
-        ("Rows Dropped", f"{design.n_dropped:,}"),
-        ("Penalty", str(settings.penalty) + ", refit" * settings.refit if fit.selects else "none"),
-        ("No. Selected", f"{len(analysis.by_column.fit.selected):,}"),
-        ("lam", _level(fit.lam, settings.lam)),
-        ("Components", str(fit.loadings.shape[1] // fit.X.per_column)),
-        ("Projection", settings.projection),
-        ("Df Residuals", f"{int(fit.df_resid):,}"),
-        ("lam_w", _level(float(np.median(levels)), settings.lam_w)),
-        ("Scale", text.number(fit.dispersion)),
-        ("Covariance Type", text.covariance(analysis)),
-        ("Converged", str(analysis.log.converged)),
-        ("Tails", settings.tails),
-    ]
-    if design.event is not None:
-        facts.append(("Event", design.event))
-    facts += family.describe(problem.sample).facts
-    if design.strata is not None:
-        facts.append(("No. Strata", f"{design.strata.max() + 1:,}"))
-    facts += text.absorbed_facts(analysis)
-    counts = {
-        "Sets Without Contrast": design.n_unmatched[0],
-        "Cells Filled": design.n_filled,
-        "Imputations": len(analysis.copies) * bool(design.n_filled),
-        "Rows Joined": 0 if design.pieces is None else len(design.index) - problem.X.n,
-    }
-    facts += [(label, f"{count:,}") for label, count in counts.items() if count > 0]
-    if design.n_zero_weight:
-        facts.append(("Rows of Weight 0", f"{design.n_zero_weight:,}"))
-    if settings.nuisance == "null":
-        facts.append(("Nuisance", "fitted under the null"))
-    return facts
-
-
-def _level(value: float, rule: object) -> str:
-    return f"{value:.4g} ({rule})" if isinstance(rule, str) else f"{value:.4g}"
+    columns, count, claimed = ranking
+    lines += findings.twin_lines(analysis, columns[:count])
+    lead = []
+    if len(columns) > ALL_UP_TO or findings.unclaimed(analysis, columns, claimed, overall, alpha):
+        lead = findings.found_lines(analysis, search(alpha), overall, alpha)
+    lines += heads.method_advice(record)
+    lines += notes.of_targets(analysis, targets.positions, targets, remarks).lines()
+    facts = heads.full_facts(record, float(np.median(targets.core.decorrelated.lam_w)))
+    return summary(_TITLE, facts, tables, lines, lead)

@@ -1,16 +1,15 @@
-"""Numbers and phrases as reports print them."""
+"""Numbers, phrases and tables as reports print them."""
 
 from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.variables import Effects
 from hdscore.numerics.arrays import TINY, Array
+
+Facts = list[tuple[str, str]]  # the labelled lines of a report
 
 WIDTH = 88
 RELATIONS = {"two-sided": "!=", "greater": ">", "less": "<"}
@@ -37,6 +36,26 @@ def probability(value: float) -> str:
     return f"{value:.4f}" if value >= 0.001 else f"{value:.2e}"
 
 
+def statistic(value: float) -> str:
+    """A test statistic."""
+    return "n/e" if math.isnan(value) else f"{value:.3f}"
+
+
+def p_equals(value: float) -> str:
+    """A p-value as a phrase."""
+    return f"p = {probability(value)}".replace("= <", "< ")
+
+
+def counted(count: int, noun: str) -> str:
+    """A number with its noun, in the singular or the plural."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def bound_headings(alpha: float) -> list[str]:
+    """The headings of an interval's two bounds, as statsmodels writes them."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
 def distribution(df: float) -> str:
     """The name of the t or normal reference distribution."""
     return "normal" if math.isinf(df) else f"t({df:.0f})"
@@ -45,47 +64,6 @@ def distribution(df: float) -> str:
 def quadratic_distribution(rank: int, df: float) -> str:
     """How a chi-squared statistic is referred."""
     return f"chi2({rank})" if math.isinf(df) else f"divided by {rank}: F({rank}, {df:.0f})"
-
-
-def covariance(analysis: Analysis) -> str:
-    """The covariance type, with the number of clusters."""
-    name, problem = analysis.settings.cov_type, analysis.problem
-    if problem.clusters is None or name in ("HC0", "HC1"):
-        return name
-    if name != "cluster" and problem.dependence is not None:
-        return f"{name} ({problem.dependence.lags:,} lags)"
-    counts = (f"{codes.max() + 1:,}" for codes in analysis.settings.groups.values())
-    strata = (
-        f", {problem.dependence.strata:,} strata" * (analysis.design.sampling_strata is not None)
-        if problem.dependence
-        else ""
-    )
-    return f"{name} ({' x '.join(counts)} groups{strata})"
-
-
-def absorbed_facts(analysis: Analysis) -> list[tuple[str, str]]:
-    """What absorbed effects cost, for the head of a summary."""
-    panel = analysis.design.panel
-    if panel is None or not panel.effects:
-        return []
-    facts = {"Absorbed Df": analysis.problem.absorbed_df, "Singletons Dropped": panel.singletons}
-    facts |= {"Dropped as All Zero": panel.all_zero} if panel.all_zero else {}
-    return [(label, f"{count:,}") for label, count in facts.items()]
-
-
-def missing_information(analysis: Analysis, effects: Effects) -> str:
-    """How much of the information on some targets is missing, by Rubin's rules."""
-    shares = effects.missing_information[np.isfinite(effects.value)]
-    copies = f"from {len(analysis.copies)} imputations"
-    if len(shares) < 2:
-        return f"{shares[0]:.0%} is missing, {copies}" if len(shares) else "none"
-    typical, most = np.median(shares), shares.max()
-    return f"{typical:.0%} is missing at the median, and at most {most:.0%}, {copies}"
-
-
-def width(analysis: Analysis) -> int:
-    """The number of columns beside the intercept."""
-    return len(analysis.full_design.slopes) // analysis.problem.X.per_column
 
 
 def report(title: str, facts: Sequence[tuple[str, str]], notes: Iterable[str] = ()) -> str:
@@ -100,8 +78,23 @@ def paragraph(words: str) -> str:
     return textwrap.fill(words, WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
-def ratios(analysis: Analysis, coefficients: Array) -> dict[str, Array]:
-    """Coefficients as ratios, by the ratio's name; empty if the family has none."""
-    name = analysis.problem.family.describe(analysis.problem.sample).ratio
-    with np.errstate(over="ignore"):
-        return {name: np.exp(coefficients)} if name else {}
+class TextTable(NamedTuple):
+    """Formatted numbers under headings, one row a name."""
+
+    headings: list[str]
+    names: list[str]
+    cells: list[list[str]]
+
+    @classmethod
+    def of(
+        cls, names: Iterable[Any], columns: Mapping[str, tuple[Any, Callable[..., str]]]
+    ) -> TextTable:
+        """From each heading's values, and the function that formats them."""
+        cells = zip(*(map(show, values) for values, show in columns.values()), strict=True)
+        return cls(list(columns), list(map(str, names)), list(map(list, cells)))
+
+    def rows(self) -> Iterator[list[str]]:
+        """The headings, then each name with its cells."""
+        yield ["", *self.headings]
+        for name, cells in zip(self.names, self.cells, strict=True):
+            yield [name, *cells]

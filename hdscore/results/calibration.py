@@ -1,11 +1,11 @@
-"""What a calibration returns."""
+"""What a calibration returns, and its report."""
 
 from __future__ import annotations
 
+from hdscore import constants
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.assembly import Settings
-from hdscore.analysis.options import OVER_TIME
 from hdscore.postestimation.calibration import Calibrated, Rate
+from hdscore.record import Choices, Imputation, Record, TailsUsed, VarianceUsed
 from hdscore.report import text
 
 
@@ -40,40 +40,30 @@ class Calibration:
         rates = {"size": outcome.size, "fwer": outcome.fwer, "coverage": outcome.coverage}
         self.size, self.fwer, self.coverage = (rate.value for rate in rates.values())
         self.errors = {name: rate.error for name, rate in rates.items()}
-        self.passed, self.columns = (
-            not (failures(outcome) or outcome.misfits),
-            outcome.columns,
-        )
-        self.draws = outcome.draws
-        self._text = calibration_report(outcome, analysis.settings, bool(analysis.design.n_filled))
+        self.passed = not (failures(outcome) or outcome.misfits)
+        self.columns, self.draws = outcome.columns, outcome.draws
+        self._text = calibration_report(outcome, analysis.record, bool(analysis.settings.groups))
 
     def __repr__(self) -> str:
         return self._text
-
-
-# The report of a calibration.
-
-_TOLERATED = 1.4  # times the level; coverage may miss by a little more
-_TOLERATED_MISSES = 1.6
-_CLEAR = 2.0  # Monte Carlo errors
 
 
 def failures(outcome: Calibrated) -> list[str]:
     """The rates that are materially off, and by more than Monte Carlo error."""
     misses, alpha = Rate(1 - outcome.coverage.value, outcome.coverage.error), outcome.alpha
     rates = {
-        "size": (outcome.size, _TOLERATED),
-        "familywise error": (outcome.fwer, _TOLERATED),
-        "coverage": (misses, _TOLERATED_MISSES),
+        "size": (outcome.size, constants.TOLERATED_SIZE),
+        "familywise error": (outcome.fwer, constants.TOLERATED_SIZE),
+        "coverage": (misses, constants.TOLERATED_MISSES),
     }
     return [
         name
         for name, ((value, error), tolerated) in rates.items()
-        if value > max(tolerated * alpha, alpha + _CLEAR * error)
+        if value > max(tolerated * alpha, alpha + constants.CLEAR_EXCESS * error)
     ]
 
 
-def calibration_report(outcome: Calibrated, settings: Settings, imputed: bool) -> str:
+def calibration_report(outcome: Calibrated, record: Record, grouped: bool) -> str:
     """The rates beside their targets, a verdict, the worst columns and the limits."""
     level, off = f"{100 * outcome.alpha:g}%", failures(outcome)
     failed = f", and {outcome.failed:,} that allowed no fit" if outcome.failed else ""
@@ -101,8 +91,8 @@ def calibration_report(outcome: Calibrated, settings: Settings, imputed: bool) -
         width = max(map(len, outcome.worst.index))
         for name, _, errors, findings in outcome.worst.itertuples():
             lines.append(f"  {name.ljust(width)}  {errors:6.1%}  {findings:6.1%}")
-    notes = [_remedy(settings, bool(settings.groups))] if off else []
-    if imputed:
+    notes = [_remedy(record, grouped)] if off else []
+    if record.find(Imputation):
         notes.append("One completed copy of the data is taken as given, so imputation is untested.")
     if outcome.misfits:
         notes.append(
@@ -118,13 +108,18 @@ def calibration_report(outcome: Calibrated, settings: Settings, imputed: bool) -
     return "\n".join([*lines, *(text.paragraph(f"Note: {note}") for note in notes)])
 
 
-def _remedy(settings: Settings, grouped: bool) -> str:
+def _remedy(record: Record, grouped: bool) -> str:
+    chosen, variance, plain = (
+        record[Choices],
+        record[VarianceUsed],
+        not record[TailsUsed].saddlepoint,
+    )
     options = {
-        "method='auto'": settings.method == "paper",
-        "tails='auto'": settings.tails == "normal",
-        "projection='auto'": settings.method != "paper" and settings.projection != "auto",
-        "cov_type='cluster'": grouped and settings.cov_type not in ("cluster", *OVER_TIME),
-        "a robust cov_type": not (grouped or settings.robust or settings.tails == "normal"),
+        "method='auto'": chosen.method == "paper",
+        "tails='auto'": plain,
+        "projection='auto'": chosen.method != "paper" and chosen.projection != "auto",
+        "cov_type='cluster'": grouped and not variance.clusters and variance.lags is None,
+        "a robust cov_type": not (grouped or variance.robust or plain),
     }
     steps = [f"fit again with {option}" for option, helps in options.items() if helps][:1]
     steps += ["transform or pool the worst columns", "list known predictors in unpenalized"]

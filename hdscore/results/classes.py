@@ -15,6 +15,7 @@ from hdscore.inference.tails import column_pvalues
 from hdscore.numerics.arrays import Array, Index
 from hdscore.postestimation import predictions
 from hdscore.postestimation.hypotheses import column_forms, column_romano_wolf
+from hdscore.report import summary
 from hdscore.results.results import Results
 
 
@@ -74,8 +75,8 @@ class ClassResults(Results):
             if value is not None:
                 check_keywords_apply(family, [keyword])
 
-        def predicted(own: Analysis) -> pd.DataFrame:
-            eta = predictions.class_predictors(own, exog)
+        def predicted(copy: Analysis) -> pd.DataFrame:
+            eta = predictions.class_predictors(copy, exog)
             values = eta.to_numpy() if which == "linear" else family.mean(eta.to_numpy())
             return pd.DataFrame(values, eta.index, eta.columns)
 
@@ -101,33 +102,22 @@ class ClassResults(Results):
         >>> hdscore.mnlogit("y ~ .", data).fit("x1").tidy()["class"].tolist()
         ['b', 'c']
         """
-        table, analysis = super().tidy(alpha), self._analysis
-        columns, own = np.divmod(self._effects.columns, analysis.problem.X.per_column)
-        names = analysis.by_column.labels(columns)
+        table, variables = super().tidy(alpha), self._analysis.variables
+        positions = self._coefficients.positions
+        names = variables.column_labels(variables.columns_of(positions))
         table.insert(0, "column", names)
-        table.insert(1, "class", [analysis.design.classes[1 + c] for c in own])
+        table.insert(1, "class", variables.classes_of(positions))
         return table.assign(p_column=self._screen[1][names].to_numpy())
 
     def _summary(self, alpha: float, top: Any) -> Any:
-        from hdscore.report.summary import summarise_classes
-
         columns, joint = self._screen
         tests = {"chi2": self._forms, "p_value": joint, "holm": self.adjusted_pvalues("holm")}
-        table = pd.DataFrame({"statistic": self.tvalues, "p_value": self.pvalues})
-        return summarise_classes(
-            self._analysis,
-            self._effects,
-            table,
-            columns,
-            pd.DataFrame(tests),
-            alpha,
-            top,
-            self._sets,
-        )
+        given = self._analysis, self._coefficients, columns, pd.DataFrame(tests)
+        return summary.of_classes(*given, alpha, top, self._sets)
 
     @cached_property
     def _columns(self) -> Index:
-        return pd.unique(self._analysis.problem.X.data_columns(self._effects.columns))
+        return pd.unique(self._analysis.variables.columns_of(self._coefficients.positions))
 
     @cached_property
     def _forms(self) -> Array:
@@ -135,14 +125,14 @@ class ClassResults(Results):
 
     @property
     def _screen(self) -> tuple[Index, pd.Series]:
-        joint = column_pvalues(self._forms, self._analysis.problem.X.per_column)
-        return self._columns, pd.Series(joint, self._analysis.by_column.labels(self._columns))
+        variables = self._analysis.variables
+        joint = column_pvalues(self._forms, variables.per_column)
+        return self._columns, pd.Series(joint, variables.column_labels(self._columns))
 
     def _column_tests(self) -> dict[int, tuple[str, float, float]]:
         columns, joint = self._screen
         rows = zip(columns.tolist(), self._forms, joint.to_numpy(), strict=True)
         return {k: ("not estimable" if np.isnan(p) else "chi2", form, p) for k, form, p in rows}
 
-    def _romano_wolf(self, live: Index, n_boot: int) -> Array:
-        columns, forms = self._columns[live], self._forms[live]
-        return column_romano_wolf(self._analysis, columns, forms, self._multipliers(n_boot))
+    def _romano_wolf(self, live: Index, count: int) -> Array:
+        return column_romano_wolf(self._analysis, self._columns[live], self._forms[live], count)

@@ -15,7 +15,10 @@ from hdscore.numerics.arrays import mask_of
 from hdscore.postestimation import hypotheses
 from hdscore.postestimation.diagnostics import control_counts
 from hdscore.postestimation.hypotheses import Hypothesis
-from hdscore.report import text
+from hdscore.record import Choices, DataUsed
+from hdscore.report import heads, text
+from hdscore.report.summary import summary
+from hdscore.report.text import TextTable
 
 _HEADINGS = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "controls", "note"]
 
@@ -83,48 +86,47 @@ class Comparison(pd.DataFrame):
         return self.as_text() if list(self.columns) == _HEADINGS else super().__repr__()
 
     def _report(self) -> Any:
-        from hdscore.report.render import Report, TextTable
-
-        alpha, formats = self.attrs["alpha"], [text.number] * 4 + [text.probability, "{:,}".format]
-        headings = ["coef", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "p", "controls"]
-        cells = [[f(x) for f, x in zip(formats, row, strict=False)] for row in self.to_numpy()]
+        low, high = text.bound_headings(self.attrs["alpha"])
+        formats = dict.fromkeys(["coef", "std err", low, high], text.number)
+        formats |= {"p": text.probability, "controls": "{:,}".format}
+        pairs = zip(formats.items(), self.to_numpy().T, strict=False)
+        table = TextTable.of(self.index, {k: (values, show) for (k, show), values in pairs})
         notes = [f"{name.capitalize()}: {note}" for name, note in self["note"].items() if note]
-        table = TextTable(headings, list(self.index), cells)
-        return Report("Estimates by Choice of Controls", self.attrs["facts"], [table], notes)
+        return summary("Estimates by Choice of Controls", self.attrs["facts"], [table], notes)
 
 
 def compare(analysis: Analysis, hypothesis: Hypothesis, alpha: float) -> Comparison:
     """See :meth:`hdscore.ScoreTest.compare`."""
-    plain, intercepts = analysis.by_column, analysis.by_column.units.scaling.intercepts
-    if analysis.source is None or analysis.units.intercepts(hypothesis.columns)[0]:
+    variables, problem, record = analysis.variables, analysis.problem.plain, analysis.record
+    if analysis.source is None or variables.is_intercept(hypothesis.positions)[0]:
         raise OptionError("compare() is for a slope. Call it on model.test(name) itself.")
-    column = int(analysis.problem.X.data_columns(hypothesis.columns)[0])
     # The other columns of its term define what it means, as the other levels of a factor do.
-    term = next(list(own) for own in plain.design.terms.values() if column in own)
-    others, tails = ~mask_of(term, len(intercepts)) & ~intercepts, analysis.settings.tails
+    term = variables.term_of(int(variables.columns_of(hypothesis.positions)[0]))
+    others = ~mask_of(term, problem.X.d) & ~variables.scaling.intercepts
+    classical = {"lam": 0.0, "lam_w": 0.0, "tails": analysis.settings.tails}
     variants: dict[str, dict[str, Any]] = {
-        "no controls": {"barred": others, "lam": 0.0, "lam_w": 0.0, "tails": tails},
+        "no controls": {"barred": others, **classical},
         "selected": {"method": "sparse"},
         "adaptive": {"method": "adaptive", "projection": "auto", "lam_w": "auto"},
         "dense": {"method": "dense", "projection": "auto", "lam_w": "auto"},
-        "all controls": {"lam": 0.0, "lam_w": 0.0, "tails": tails},
+        "all controls": classical,
     }
-    method, rows = analysis.settings.method, {}
+    method, rows = record[Choices].method, {}
     reported = method if method in variants else "selected"
     for name, changes in variants.items():
         try:
-            own = analysis if name == reported else analysis.again(**changes)
-            rows[name] = _row(own, hypothesis, alpha)
+            variant = analysis if name == reported else analysis.again(**changes)
+            rows[name] = _row(variant, hypothesis, alpha)
         except HDScoreError as error:
-            wide = plain.problem.usable.sum() >= plain.problem.df
+            wide = problem.usable.sum() >= problem.df
             why = "There are more columns than rows." if wide else str(error)
-            rows[name] = [*[np.nan] * 5, int(np.sum(others & plain.problem.usable)), why]
+            rows[name] = [*[np.nan] * 5, int(np.sum(others & problem.usable)), why]
     table = Comparison(pd.DataFrame.from_dict(rows, orient="index", columns=_HEADINGS))
     facts = {
-        "Dep. Variable": analysis.design.response_name,
-        "No. Observations": f"{int(plain.problem.n):,}",
-        "Coefficient": analysis.design.names[hypothesis.columns[0]],
-        "Covariance Type": text.covariance(analysis),
+        "Dep. Variable": record[DataUsed].response,
+        "No. Observations": f"{int(record[DataUsed].observations):,}",
+        "Coefficient": variables.names[hypothesis.positions[0]],
+        "Covariance Type": heads.covariance(record),
         "Reported Row": reported,
     }
     table.attrs.update(alpha=alpha, facts=list(facts.items()))
@@ -139,10 +141,9 @@ def dense_analysis(analysis: Analysis) -> Analysis:
 
 
 def _row(analysis: Analysis, hypothesis: Hypothesis, alpha: float) -> list[Any]:
-    outcome = hypotheses.single(analysis, hypothesis)
-    effects = outcome.effects
-    count = int(control_counts(analysis, effects.columns, effects.estimates)[0])
-    bounds = analysis.intervals(effects, analysis.quantile(alpha / 2)).to_numpy()[0]
-    doubt = "" if analysis.log.converged else "The fit did not converge, so do not rely on it."
-    why = analysis.log.reasons.get(int(hypothesis.columns[0]), doubt)
-    return [effects.shown[0], effects.error[0], *bounds, outcome.pvalue, count, why]
+    tested, log = hypotheses.single(analysis, hypothesis), analysis.log
+    count = int(control_counts(analysis, tested.positions, tested.core)[0])
+    doubt = "" if log.converged else "The fit did not converge, so do not rely on it."
+    why = log.reasons.get(int(tested.positions[0]), doubt)
+    figures = tested.shown[0], tested.error[0], *tested.bounds(alpha / 2)[0], tested.pvalue[0]
+    return [*figures, count, why]

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from hdscore.arguments import check_probability
+from hdscore.analysis import recording
+from hdscore.exceptions import listing
 from hdscore.numerics import distributions
 from hdscore.numerics.arrays import Array
-from hdscore.postestimation.contrasts import Combinations
-from hdscore.report import hypotheses as report
-from hdscore.report import text
+from hdscore.postestimation.contrasts import Contrasts
+from hdscore.record import Record, SingleTests, Statement
+from hdscore.report import methods, text
+from hdscore.report.text import Facts
+from hdscore.results.table import CoefficientTable
 
 
-class ContrastTest:
+class ContrastTest(CoefficientTable):
     """One t test for each constraint, with statsmodels' attribute names.
+
+    It is a :class:`~hdscore.results.table.Table` of the left sides.
 
     Attributes
     ----------
@@ -36,34 +39,14 @@ class ContrastTest:
     True
     """
 
-    def __init__(self, combinations: Combinations, statistics: Array) -> None:
-        self._combinations, self._df = combinations, combinations.tails.covariance.df
-        self.effect, self.sd = combinations.value, combinations.error
-        self.tvalue = self.statistic = statistics
-        self.pvalue = np.squeeze(distributions.pvalue(self.tvalue, self._df))
+    _title = "Test for Constraints"
+    _index_name = "constraint"
 
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """Confidence intervals for the left sides.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the confidence level.
-
-        Returns
-        -------
-        ndarray
-            A row of two bounds for each constraint.
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
-        >>> contrast = results.t_test("x1 - x2 = 0")
-        >>> contrast.conf_int().shape
-        (1, 2)
-        """
-        return self._combinations.intervals(check_probability("alpha", alpha))
+    def __init__(self, contrasts: Contrasts) -> None:
+        super().__init__(contrasts.analysis, contrasts.coefficients, found := contrasts.estimates)
+        self.effect, self.sd = found.value.copy(), found.error.copy()
+        self.tvalue = self.statistic = found.statistic.copy()
+        self.pvalue = np.squeeze(found.pvalue)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The tests as a table.
@@ -86,43 +69,30 @@ class ContrastTest:
         >>> list(contrast.summary_frame().index)
         ['x1 - x2 = 0']
         """
-        letter = "z" if np.isinf(self._df) else "t"
+        letter = "z" if np.isinf(self._estimates.df) else "t"
         headings = ["coef", "std err", letter, f"P>|{letter}|", "Conf. Int. Low", "Conf. Int. Upp."]
-        parts = [self.effect, self.sd, self.tvalue, np.ravel(self.pvalue), self.conf_int(alpha)]
-        return pd.DataFrame(np.column_stack(parts), self._combinations.labels, headings)
-
-    def summary(self, alpha: float = 0.05) -> Any:
-        """The same table as a summary, which renders as text, HTML and LaTeX.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the confidence level.
-
-        Returns
-        -------
-        Summary
-            One row for each constraint.
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
-        >>> "x1 - x2 = 0" in str(results.t_test("x1 - x2 = 0").summary())
-        True
-        """
-        from hdscore.report.render import Report, TextTable
-
-        frame = self.summary_frame(alpha)
-        formats = [text.number] * 2 + ["{:.3f}".format, text.probability] + [text.number] * 2
-        cells = [[f(x) for f, x in zip(formats, row, strict=True)] for row in frame.to_numpy()]
-        headings = [*frame.columns[:4], f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        facts = [("Constraints", f"{len(frame):,}"), ("Reference", text.distribution(self._df))]
-        table = TextTable(headings, list(frame.index), cells)
-        return Report("Test for Constraints", facts, [table], [])
+        return self._first_columns(alpha, headings)
 
     def __repr__(self) -> str:
-        return report.contrasts(self.summary_frame(), self._df)
+        formats = [text.number] * 3 + [text.probability] + [text.number] * 2
+        table = self.summary_frame().to_string(formatters=formats)
+        return f"Tests of contrasts, {text.distribution(self._estimates.df)}\n{table}"
+
+    def _shaped(self, bounds: pd.DataFrame) -> Array:
+        return bounds.to_numpy(copy=True)
+
+    def _facts(self) -> Facts:
+        reference = text.distribution(self._estimates.df)
+        return [("Constraints", f"{len(self._estimates):,}"), ("Reference", reference)]
+
+    def _lines(self, alpha: float) -> list[str]:
+        return []
+
+    def _whole_record(self) -> Record:
+        count = text.counted(len(self._estimates), "linear combination")
+        said = f"We tested {count} of the estimates, each by a {methods.score_test(self._record)}."
+        tests = recording.single_tests(self._estimates)
+        return self._record.without(SingleTests).then(Statement(said), tests)
 
 
 class WaldTest:
@@ -152,4 +122,11 @@ class WaldTest:
         self.pvalue = distributions.quadratic_pvalue(form, rank, df)
 
     def __repr__(self) -> str:
-        return report.wald(self._labels, self._shown, self.df_num, self.df_denom, self.pvalue)
+        rank, df = self.df_num, self.df_denom
+        reference = f"chi2({rank})" if np.isinf(df) else f"F({rank}, {df:.0f})"
+        facts = [
+            ("null", listing(self._labels)),
+            ("statistic", f"{self._shown:.3f}, {reference}"),
+            ("p-value", text.probability(self.pvalue)),
+        ]
+        return text.report("Wald test", facts)

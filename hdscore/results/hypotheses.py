@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,30 +10,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdscore.analysis import recording
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.variables import Effects
+from hdscore.analysis.estimates import Coefficients, Estimates
 from hdscore.arguments import check_probability
 from hdscore.exceptions import OptionError, listing
 from hdscore.numerics import distributions
 from hdscore.numerics.arrays import Array
 from hdscore.postestimation import hypotheses, influence
 from hdscore.postestimation.diagnostics import control_table
-from hdscore.postestimation.hypotheses import Hypothesis, Joint, Single
+from hdscore.postestimation.hypotheses import Hypothesis, Joint
+from hdscore.record import Choices, Decorrelation, Record, Step
 from hdscore.report import hypotheses as report
-from hdscore.report import methods as prose
+from hdscore.report import methods
+from hdscore.report.text import Facts
 from hdscore.results.comparison import Comparison, compare, dense_analysis
-from hdscore.results.table import diagnosed
+from hdscore.results.table import CoefficientTable
 
 
 def score_test(analysis: Analysis, hypothesis: Hypothesis) -> ScoreTest | JointTest:
     """Run a test, and wrap its outcome for the user."""
     if hypothesis.kind == "auto":
-        return ScoreTest(analysis, hypotheses.single(analysis, hypothesis))
+        return ScoreTest(analysis, hypothesis)
     return JointTest(analysis, hypotheses.joint(analysis, hypothesis))
 
 
-class ScoreTest:
+class ScoreTest(CoefficientTable):
     """The decorrelated score test of one coefficient. It prints as a short report.
+
+    It is also a :class:`~hdscore.results.table.Table` of one row.
 
     Attributes
     ----------
@@ -57,13 +62,14 @@ class ScoreTest:
     (1.1, 0.3)
     """
 
-    def __init__(self, analysis: Analysis, outcome: Single) -> None:
-        self._analysis, self._outcome = analysis, outcome
-        hypothesis, effects = outcome.hypothesis, outcome.effects
-        self.name = analysis.design.names[hypothesis.columns[0]]
+    _title = "Decorrelated Score Test"
+
+    def __init__(self, analysis: Analysis, hypothesis: Hypothesis) -> None:
+        super().__init__(analysis, tested := hypotheses.single(analysis, hypothesis))
+        self._hypothesis, self.name = hypothesis, tested.labels[0]
         self.value, self.alternative = float(hypothesis.null[0]), hypothesis.alternative
-        self.estimate, self.bse = float(effects.shown[0]), float(effects.error[0])
-        self.statistic, self.pvalue = outcome.statistic, outcome.pvalue
+        self.estimate, self.bse = float(tested.shown[0]), float(tested.error[0])
+        self.statistic, self.pvalue = float(tested.statistic[0]), float(tested.pvalue[0])
         self.converged = analysis.log.converged
 
     @property
@@ -87,8 +93,8 @@ class ScoreTest:
         >>> test.controls.loc["x3", "reason"]
         'predicts the response'
         """
-        effects = self._outcome.effects
-        return control_table(self._analysis, int(effects.columns[0]), effects.estimates)
+        tested = self._coefficients
+        return control_table(self._analysis, int(tested.positions[0]), tested.core)
 
     @cached_property
     def dense(self) -> ScoreTest | None:
@@ -106,38 +112,10 @@ class ScoreTest:
         >>> test.dense.bse > test.bse
         True
         """
-        settings = self._analysis.settings
-        if settings.method not in ("adaptive", "sparse") or settings.projection != "auto":
+        chosen = self._analysis.record[Choices]
+        if chosen.method not in ("adaptive", "sparse") or chosen.projection != "auto":
             return None
-        analysis = self._analysis.each(dense_analysis)
-        return ScoreTest(analysis, hypotheses.single(analysis, self._outcome.hypothesis))
-
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """The confidence interval. A one-sided test has a one-sided interval.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the confidence level.
-
-        Returns
-        -------
-        ndarray
-            The lower and the upper bound.
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
-        >>> model.test("x1", alternative="greater").conf_int().round()
-        array([ 1., inf])
-        """
-        sides = 2 if self.alternative == "two-sided" else 1
-        analysis, effects = self._analysis, self._outcome.effects
-        quantile = analysis.quantile(check_probability("alpha", alpha) / sides)
-        lower = -np.inf if self.alternative == "less" else analysis.bound(effects, quantile)[0]
-        upper = np.inf if self.alternative == "greater" else analysis.bound(effects, -quantile)[0]
-        return np.array([lower, upper])
+        return ScoreTest(self._analysis.each(dense_analysis), self._hypothesis)
 
     def compare(self, alpha: float = 0.05) -> Comparison:
         """The estimate with no controls, by each method, and with all the controls.
@@ -162,7 +140,7 @@ class ScoreTest:
         >>> list(model.test("x1").compare().index)
         ['no controls', 'selected', 'adaptive', 'dense', 'all controls']
         """
-        return compare(self._analysis, self._outcome.hypothesis, check_probability("alpha", alpha))
+        return compare(self._analysis, self._hypothesis, check_probability("alpha", alpha))
 
     def influence(self) -> pd.DataFrame:
         """The estimate without each row, or without each cluster or matched set.
@@ -183,43 +161,20 @@ class ScoreTest:
         7
         """
         with self._analysis.threads():
-            return influence.table(self._analysis, self._outcome.effects)
-
-    def diagnostics(self) -> pd.DataFrame:
-        """:meth:`Results.diagnostics` for the target, with the notes on the controls.
-
-        Returns
-        -------
-        DataFrame
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> data = hdscore.datasets.make_sparse().assign(x9=1.0)
-        >>> hdscore.ols("y ~ .", data).test("x1").diagnostics().attrs["notes"][0][:20]
-        "Not estimable: 'x9'."
-        """
-        return diagnosed(self._analysis, self._outcome.effects)
-
-    def methods(self) -> str:
-        """A paragraph for a paper that says what this test did, and then its references.
-
-        Returns
-        -------
-        str
-            Plain text, with the paragraph on one line.
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
-        >>> "It kept 3 of 500 columns" in model.test("x1").methods()
-        True
-        """
-        return prose.of_test(self._analysis, self._outcome)
+            return influence.table(self._analysis, self._coefficients)
 
     def __repr__(self) -> str:
-        return report.single(self._analysis, self._outcome, self.conf_int())
+        return report.single(self._analysis, self._record, self._coefficients)
+
+    def _shaped(self, bounds: pd.DataFrame) -> Array:
+        return bounds.to_numpy(copy=True)[0]
+
+    def _facts(self) -> Facts:
+        return [*super()._facts(), ("Null Value", f"{self.value:g}")]
+
+    def _whole_record(self) -> Record:
+        null = self._hypothesis.null
+        return self._record.then(methods.tested(self._record, [self.name], null, self.alternative))
 
 
 @dataclass(frozen=True)
@@ -274,8 +229,11 @@ class Ellipsoid:
         return distributions.quadratic_form(gap, self.cov.to_numpy())[0] <= self.critical_value
 
 
-class JointTest:
+class JointTest(CoefficientTable):
     """The score test that several coefficients equal their null values. It prints as a report.
+
+    As a :class:`~hdscore.results.table.Table` it has the members' estimates, each with its own
+    two-sided test and interval.
 
     Attributes
     ----------
@@ -301,69 +259,33 @@ class JointTest:
     ['x1']
     """
 
+    _title = "Members of a Joint Test"
+
     def __init__(self, analysis: Analysis, outcome: Joint) -> None:
-        self._analysis, self._outcome = analysis, outcome
-        hypothesis = outcome.hypothesis
-        self.names = list(analysis.labels(hypothesis.columns))
+        self._analysis, self._outcome, hypothesis = analysis, outcome, outcome.hypothesis
+        self.names = list(analysis.variables.labels(hypothesis.positions))
         self.kind, self.alternative = hypothesis.kind, hypothesis.alternative
         self.statistic, self.pvalue, self.df = outcome.statistic, outcome.pvalue, outcome.rank
         self.drivers, self.converged = outcome.drivers, analysis.log.converged
 
     @cached_property
-    def _effects(self) -> Effects:
-        return self._analysis.effects(self._outcome.hypothesis.columns)
+    def _coefficients(self) -> Coefficients:  # type: ignore[override]
+        """The members' estimates, which the test itself does not need."""
+        hypothesis = self._outcome.hypothesis
+        return self._analysis.coefficients(hypothesis.positions, hypothesis.null)
+
+    @property
+    def _estimates(self) -> Estimates:  # type: ignore[override]
+        return self._coefficients
+
+    @cached_property
+    def _record(self) -> Record:  # type: ignore[override]
+        return self._after(self._outcome.steps)
 
     @property
     def estimate(self) -> pd.Series:
         """The decorrelated estimates."""
-        return pd.Series(self._effects.shown, self.names)
-
-    @property
-    def bse(self) -> pd.Series:
-        """Their standard errors."""
-        return pd.Series(self._effects.error, self.names)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Two-sided intervals, each at its own level.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the confidence level.
-
-        Returns
-        -------
-        DataFrame
-            The lower and upper bounds, in columns 0 and 1.
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
-        >>> test = model.test(["x1", "x2"])
-        >>> test.conf_int().loc["x1"].round(1).tolist()
-        [0.9, 1.3]
-        """
-        multiple = self._analysis.quantile(check_probability("alpha", alpha) / 2)
-        return self._analysis.intervals(self._effects, multiple)
-
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of the estimates.
-
-        Returns
-        -------
-        DataFrame
-            NaN for columns that are not estimable.
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
-        >>> test = model.test(["x1", "x2"])
-        >>> test.cov_params().shape
-        (2, 2)
-        """
-        return self._analysis.covariance_of(self._effects)
+        return self.params
 
     def conf_region(self, alpha: float = 0.05) -> Ellipsoid:
         """The joint confidence region of section 2.4, for a few estimable columns.
@@ -386,47 +308,26 @@ class JointTest:
         >>> test.conf_region(0.1).contains([0, 0])
         False
         """
-        analysis, count = self._analysis, len(self.names)
-        if count >= analysis.problem.units - 1 or self.bse.isna().any():
+        if len(self.names) >= self._analysis.problem.units - 1 or self.bse.isna().any():
             raise OptionError(
                 f"{listing(self.names)} have no confidence region: it needs a few columns, all "
                 "estimable. Use conf_int(simultaneous=True) on the results."
             )
-        critical = analysis.region(self._effects, check_probability("alpha", alpha))
+        critical = self._coefficients.region(check_probability("alpha", alpha))
         return Ellipsoid(self.estimate, self.cov_params(), critical)
 
-    def diagnostics(self) -> pd.DataFrame:
-        """:meth:`Results.diagnostics` for the members, with the notes on the controls.
-
-        Returns
-        -------
-        DataFrame
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> data = hdscore.datasets.make_sparse().assign(x9=1.0)
-        >>> hdscore.ols("y ~ .", data).test(["x1", "x2"]).diagnostics().attrs["notes"][0][:20]
-        "Not estimable: 'x9'."
-        """
-        return diagnosed(self._analysis, self._effects)
-
-    def methods(self) -> str:
-        """A paragraph for a paper that says what this test did, and then its references.
-
-        Returns
-        -------
-        str
-            Plain text, with the paragraph on one line.
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
-        >>> "multiplier bootstrap" in model.test("x1*").methods()
-        True
-        """
-        return prose.of_joint_test(self._analysis, self._outcome)
-
     def __repr__(self) -> str:
-        return report.joint(self._analysis, self._outcome)
+        return report.joint(self._analysis, self._record, self._outcome)
+
+    def _whole_record(self) -> Record:
+        record, steps = self._record, self._outcome.steps
+        if record.find(Decorrelation) is None:  # a test over the classes keeps no projection
+            projected = recording.projection_steps(self._coefficients.core.decorrelated)
+            record = self._after((*projected, *steps))
+        null = self._outcome.hypothesis.null
+        return record.then(methods.tested(record, self.names, null, self.alternative))
+
+    def _after(self, steps: Sequence[Step]) -> Record:
+        """The fit's record, the test's ``steps``, and the method that answered."""
+        method = recording.of_targets(self._analysis, self._outcome.hypothesis.positions, None)
+        return self._analysis.record.then(*steps, *method)

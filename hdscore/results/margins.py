@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.support import Question
-from hdscore.analysis.variables import Effects
-from hdscore.arguments import check_probability
+from hdscore.analysis.estimates import Coefficients
 from hdscore.exceptions import OptionError, listing
 from hdscore.numerics.arrays import Array
-from hdscore.postestimation import margins
-from hdscore.report import text
-from hdscore.report.notes import of_fit
+from hdscore.postestimation.margins import MARGINS, Margins, Request
+from hdscore.record import DataUsed, Record, SingleTests, Statement, TailsUsed
+from hdscore.report import methods, notes, summary, text
+from hdscore.report.text import Facts, TextTable
+from hdscore.results.table import CoefficientTable
 
 
-class MarginalEffects:
+class MarginalEffects(CoefficientTable):
     """The change of the mean response with each target. It prints as a table.
+
+    It is a :class:`~hdscore.results.table.Table` of the effects.
 
     Attributes
     ----------
@@ -36,35 +38,17 @@ class MarginalEffects:
     (2,)
     """
 
-    def __init__(self, analysis: Analysis, effects: Effects, at_mean: bool, dummy: bool) -> None:
-        Question("get_margeff()", about_means=True).check_model(analysis.problem.family)
-        if not len(slopes := np.flatnonzero(~analysis.units.intercepts(effects.columns))):
+    _title = "Marginal Effects"
+    _estimates: Margins
+
+    def __init__(self, analysis: Analysis, targets: Coefficients, request: Request) -> None:
+        MARGINS.check_model(analysis.problem.family)
+        if targets.intercepts.all():
             raise OptionError("The intercept has no marginal effect. Fit with columns as targets.")
-        self._analysis, self._effects, self._how = analysis, effects[slopes], (at_mean, dummy)
-        self._known: dict[float, margins.Inference] = {}
-        self.margeff, self.margeff_se, self.tvalues, self.pvalues, *_ = self._at(0.05)
-
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """Confidence intervals.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the confidence level.
-
-        Returns
-        -------
-        ndarray
-            A row of two bounds for each target.
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> data = hdscore.datasets.make_sparse(family="binomial")
-        >>> hdscore.logit("y ~ .", data).fit("x1").get_margeff().conf_int().shape
-        (1, 2)
-        """
-        return self._at(alpha).bounds.copy()
+        slopes = targets[np.flatnonzero(~targets.intercepts)]
+        super().__init__(analysis, slopes, found := Margins.of(analysis, slopes, request))
+        self.margeff, self.margeff_se = found.value.copy(), found.error.copy()
+        self.tvalues, self.pvalues = found.statistic.copy(), found.pvalue
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects as a table, with the headings of statsmodels.
@@ -87,56 +71,48 @@ class MarginalEffects:
         'dy/dx'
         """
         headings = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
-        labels = self._analysis.labels(self._effects.columns)
-        return pd.DataFrame(np.column_stack(self._at(alpha)[:5]), labels, headings)
+        return self._first_columns(alpha, headings)
 
-    def summary(self, alpha: float = 0.05) -> Any:
-        """The table with its notes.
+    def _shaped(self, bounds: pd.DataFrame) -> Array:
+        return bounds.to_numpy(copy=True)
 
-        Parameters
-        ----------
-        alpha : float
-            One less the confidence level.
+    def _facts(self) -> Facts:
+        at = "mean" if self._estimates.request.at_mean else "overall"
+        return [("Dep. Variable", self._analysis.record[DataUsed].response), ("At", at)]
 
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-            It prints as text, HTML, LaTeX or CSV.
+    def _text_table(self, alpha: float) -> TextTable:
+        return summary.estimates_table(self._estimates, alpha, "dy/dx", "z", text.number)
 
-        Examples
-        --------
-        >>> import hdscore
-        >>> data = hdscore.datasets.make_sparse(family="binomial")
-        >>> "dy/dx" in str(hdscore.logit("y ~ .", data).fit("x1").get_margeff().summary())
-        True
-        """
-        from hdscore.report.render import Report, TextTable
-
-        analysis, frame = self._analysis, self.summary_frame(alpha)
-        formats = [text.number] * 3 + [text.probability] + [text.number] * 2
-        cells = [[f(x) for f, x in zip(formats, row, strict=True)] for row in frame.to_numpy()]
-        headings = ["dy/dx", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        facts = [
-            ("Dep. Variable", analysis.design.response_name),
-            ("At", "mean" if self._how[0] else "overall"),
-        ]
-        notes = []
-        if len(binary := frame.index[self._at(alpha).discrete]):
-            notes.append(f"The change from 0 to 1, not a slope: {listing(list(binary))}.")
-        if len(tied := frame.index[analysis.design.shares_data()[self._effects.columns]]):
-            notes.append(
+    def _lines(self, alpha: float) -> list[str]:
+        labels, lines = self._estimates.labels, []
+        if len(binary := labels[self._estimates.discrete]):
+            lines.append(f"The change from 0 to 1, not a slope: {listing(list(binary))}.")
+        shared = self._analysis.variables.shares_variables()[self._coefficients.positions]
+        if len(tied := labels[shared]):
+            lines.append(
                 f"Note: Other columns come from the same data as {listing(list(tied))}. As in "
                 "statsmodels they are held fixed, which no real row can do. For the whole effect "
                 "of a treatment, use model.effect()."
             )
-        table = TextTable(headings, list(frame.index), cells)
-        return Report("Marginal Effects", facts, [table], notes + of_fit(analysis, []).lines())
+        return lines + notes.of_fit(self._analysis.record).lines()
 
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _at(self, alpha: float) -> margins.Inference:
-        if (alpha := check_probability("alpha", alpha)) not in self._known:
-            with self._analysis.threads():
-                self._known[alpha] = margins.infer(self._analysis, self._effects, alpha, *self._how)
-        return self._known[alpha]
+    def _whole_record(self) -> Record:
+        record, found = self._record, self._estimates
+        where = "at the columns' means" if found.request.at_mean else "averaged over the rows"
+        said = [
+            f"For {text.counted(len(found), 'column')} we estimated the marginal effect on the "
+            f"mean response, {where} and with the other columns held fixed. Its standard error is "
+            "by the delta method."
+        ]
+        if found.discrete.any():
+            said.append("For a column of zeros and ones, that is the change from 0 to 1.")
+        if record[TailsUsed].saddlepoint:
+            said.append(
+                f"Its test is that of the coefficient, a {methods.score_test(record)}. Its "
+                "interval carries the coefficient's over, and adds the error of the other "
+                "coefficients."
+            )
+        else:
+            said.append("Its test and its interval are Wald's.")
+        tests = replace(record[SingleTests], intervals=False)
+        return record.without(SingleTests).then(*map(Statement, said), tests)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from hdscore.analysis.estimates import Transform, WaldEstimates
 from hdscore.arguments import check_probability
-from hdscore.numerics import distributions
 from hdscore.numerics.arrays import Array
 
 
@@ -30,18 +32,11 @@ class Prediction:
     """
 
     def __init__(
-        self,
-        eta: pd.Series,
-        error: Array,
-        mean: Callable[[Array], Array],
-        df: float,
-        noise: float | None,
+        self, predictor: WaldEstimates, mean: Callable[[Array], Array], noise: float | None
     ) -> None:
-        self._index, self._eta, self._error = eta.index, eta.to_numpy(), error
-        self._mean, self._df, self._noise = mean, df, noise
-        step = 1e-6 * np.maximum(np.abs(self._eta), 1.0)
-        slope = (self._mean(self._eta + step) - self._mean(self._eta - step)) / (2 * step)
-        self.predicted_mean, self.se_mean = self._mean(self._eta), slope * self._error
+        self._means = replace(predictor, transform=Transform(mean, partial(_slope, mean)))
+        self._noise = noise  # the variance of a new observation about its mean
+        self.predicted_mean, self.se_mean = self._means.shown, self._means.shown_error
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Bounds for the mean, set on the linear scale and passed through the link.
@@ -64,7 +59,7 @@ class Prediction:
         >>> prediction.conf_int().shape
         (2, 2)
         """
-        return self._mean(self._bounds(self._error, alpha))
+        return self._means.intervals(check_probability("alpha", alpha) / 2)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Means, standard errors and intervals; for a linear model also for a new observation.
@@ -90,13 +85,14 @@ class Prediction:
         columns = {"mean": self.predicted_mean, "mean_se": self.se_mean}
         columns["mean_ci_lower"], columns["mean_ci_upper"] = self.conf_int(alpha).T
         if self._noise is not None:
-            spread = np.sqrt(self._error**2 + self._noise)
-            columns["obs_ci_lower"], columns["obs_ci_upper"] = self._bounds(spread, alpha).T
-        return pd.DataFrame(columns, self._index)
-
-    def _bounds(self, spread: Array, alpha: float) -> Array:
-        multiple = distributions.upper_quantile(check_probability("alpha", alpha) / 2, self._df)
-        return self._eta[:, None] + multiple * np.outer(spread, [-1, 1])
+            observations = replace(self._means, error=np.sqrt(self._means.error**2 + self._noise))
+            columns["obs_ci_lower"], columns["obs_ci_upper"] = observations.bounds(alpha / 2).T
+        return pd.DataFrame(columns, self._means.labels)
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())
+
+
+def _slope(mean: Callable[[Array], Array], eta: Array) -> Array:
+    step = 1e-6 * np.maximum(np.abs(eta), 1.0)
+    return (mean(eta + step) - mean(eta - step)) / (2 * step)

@@ -83,7 +83,9 @@ class QuantileResults(dict[float, Any]):
         >>> list(models.fit("x1").tidy().index)
         [('x1', 0.25), ('x1', 0.75)]
         """
-        table = pd.concat({q: own.tidy(alpha) for q, own in self.items()}, names=["q", "term"])
+        table = pd.concat(
+            {q: results.tidy(alpha) for q, results in self.items()}, names=["q", "term"]
+        )
         return table.swaplevel().loc[next(iter(self.values())).params.index]
 
     def plot(self, target: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:

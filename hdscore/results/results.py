@@ -7,7 +7,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from hdscore.analysis.analysis import Analysis, Tested
+from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.estimates import Coefficients
 from hdscore.arguments import (
     Alternative,
     Statistic,
@@ -17,34 +18,31 @@ from hdscore.arguments import (
     check_probability,
     check_whole,
     choose,
-    positions,
 )
 from hdscore.design.design import choose_event
-from hdscore.exceptions import OptionError
-from hdscore.inference import multiplicity
-from hdscore.inference.multiplicity import DRAWS, Multipliers
+from hdscore.exceptions import OptionError, listing
+from hdscore.inference.multiplicity import DRAWS
 from hdscore.numerics import distributions
-from hdscore.numerics.arrays import Array, Index
 from hdscore.numerics.parallel import Workers
-from hdscore.postestimation import predictions
+from hdscore.postestimation import margins, predictions
 from hdscore.postestimation.calibration import calibrate
-from hdscore.postestimation.contrasts import combine
+from hdscore.postestimation.contrasts import combine, wald_form
 from hdscore.postestimation.discoveries import Control
 from hdscore.postestimation.hypotheses import joint, read_hypothesis
 from hdscore.postestimation.marginal import one_by_one
-from hdscore.report import methods as prose
-from hdscore.report import text
+from hdscore.record import DataUsed, InitialFit, Record, SetsSought, Statement
+from hdscore.report import methods, summary, text
 from hdscore.report.findings import sets_table
 from hdscore.results.calibration import Calibration
 from hdscore.results.contrasts import ContrastTest, WaldTest
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
 from hdscore.results.margins import MarginalEffects
-from hdscore.results.plotting import Plotting
 from hdscore.results.prediction import Prediction
-from hdscore.results.table import diagnosed
+from hdscore.results.screen import Screen
+from hdscore.results.table import covariance_frame
 
 
-class Results(Plotting):
+class Results(Screen):
     """Estimates, p-values and intervals for the targets of :meth:`Model.fit`.
 
     Attributes
@@ -53,7 +51,8 @@ class Results(Plotting):
         Decorrelated estimates and their standard errors, by target.
     tvalues, pvalues : Series
         The decorrelated score statistic, signed like the effect, and its two-sided p-value. Any
-        allowance for the tails is part of the statistic, which can so be below ``params / bse``.
+        allowance for the tails is part of the statistic, which can therefore be below ``params /
+        bse``.
     not_estimable : dict
         The reason for each target whose test is NaN, and usually its estimate too.
     nobs, df_model, df_resid, scale, cov_type, cov_kwds, use_t, model
@@ -69,39 +68,32 @@ class Results(Plotting):
     ['x1', 'x2', 'x3']
     """
 
-    def __init__(self, model: Any, analysis: Analysis, tested: Tested) -> None:
-        effects = tested.effects
-        self.model, self._analysis, self._effects = model, analysis, effects
-        labels, df = analysis.labels(effects.columns), analysis.covariance.df
-        self.params, self.bse = pd.Series(effects.shown, labels), pd.Series(effects.error, labels)
-        self.tvalues = pd.Series(tested.statistics, labels, copy=True)
-        self.pvalues = pd.Series(tested.pvalues, labels, copy=True)
-        lost = effects.columns[np.isnan(effects.value)].tolist()
-        self.not_estimable = {analysis.design.names[k]: analysis.log.reasons[k] for k in lost}
-        self.nobs, self.df_resid = int(analysis.problem.plain.n), int(analysis.fit.df_resid)
-        self.scale, self.lam = analysis.fit.dispersion, analysis.fit.lam
-        self.cov_type, self.use_t = analysis.settings.cov_type, bool(np.isfinite(df))
-        self.df_model = len(analysis.fit.basis.index) - analysis.fit.X.per_column * (
-            analysis.problem.plain.intercept >= 0
-        )
+    def __init__(self, model: Any, analysis: Analysis, targets: Coefficients) -> None:
+        super().__init__(analysis, targets)
+        fit, problem = analysis.fit, analysis.problem.plain
+        self.model, self.not_estimable = model, self._reasons()
+        self.nobs, self.df_resid = int(problem.n), int(fit.df_resid)
+        intercepts = analysis.variables.per_column if problem.intercept >= 0 else 0
+        self.df_model = len(fit.basis.index) - intercepts
+        self.scale, self.lam = fit.dispersion, fit.lam
+        self.cov_type, self.use_t = analysis.covariance.name, bool(np.isfinite(targets.df))
         self.cov_kwds = dict(analysis.settings.cov_kwds)
-        self._found = {}
 
     @property
     def wald_pvalues(self) -> pd.Series:
         """The p-values of ``params / bse``, without any allowance for the tails."""
-        ratios = self._effects.wald((self.params / self.bse).to_numpy())
-        df = self._analysis.covariance.df
-        return pd.Series(distributions.pvalue(ratios, df), self.params.index)
+        ratios = self._estimates.wald_statistics((self.params / self.bse).to_numpy())
+        return self._series(distributions.pvalue(ratios, self._estimates.df))
 
     @property
     def cov_re(self) -> pd.DataFrame:
         """The variances of any random intercepts, on the diagonal; ``scale`` is the rows'."""
-        variances = self._analysis.averaged(
-            lambda own: pd.Series(
-                dict(own.problem.family.describe(own.problem.sample).variances), dtype=float
-            )
-        )
+
+        def of_copy(copy: Analysis) -> pd.Series:
+            described = copy.problem.family.describe(copy.problem.sample)
+            return pd.Series(dict(described.variances), dtype=float)
+
+        variances = self._analysis.averaged(of_copy)
         return pd.DataFrame(np.diag(variances), variances.index, variances.index)
 
     @property
@@ -112,13 +104,14 @@ class Results(Plotting):
     @property
     def penalized_params(self) -> pd.Series:
         """The penalised coefficients of all columns, before any refit."""
-        return self._analysis.averaged(lambda own: predictions.coefficients(own, own.fit.penalized))
+        return self._analysis.averaged(
+            lambda copy: predictions.on_data_scale(copy, copy.fit.penalized)
+        )
 
     @property
     def selected(self) -> list[str]:
         """The penalised columns that the initial fit kept."""
-        analysis = self._analysis.by_column
-        return list(analysis.labels(analysis.fit.selected))
+        return list(self._analysis.record[InitialFit].selected)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -128,58 +121,8 @@ class Results(Plotting):
     @property
     def resid(self) -> pd.Series:
         """The response less its mean; for Cox, clogit and pairwise, minus the loss's gradient."""
-        residuals = self._analysis.averaged(lambda own: predictions.residuals(own))
+        residuals = self._analysis.averaged(predictions.residuals)
         return pd.Series(residuals, self._analysis.design.index)
-
-    def conf_int(
-        self,
-        alpha: float = 0.05,
-        simultaneous: Any = False,
-        *,
-        cols: Any = None,
-        n_boot: int = DRAWS,
-    ) -> pd.DataFrame:
-        """Confidence intervals for the targets.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the confidence level.
-        simultaneous : bool
-            Whether the intervals are to cover all the targets at once. A list in this place is
-            ``cols``, as in statsmodels.
-        cols : list of int or str, optional
-            The rows to return, by their positions in ``params`` or their names.
-        n_boot : int
-            The number of bootstrap draws.
-
-        Returns
-        -------
-        DataFrame
-            The lower and upper bounds, in columns 0 and 1.
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
-        >>> low, high = results.conf_int().loc["x1"]
-        >>> 0.9 < low < 1 < high < 1.3
-        True
-        """
-        analysis, alpha = self._analysis, check_probability("alpha", alpha)
-        if np.ndim(simultaneous) or isinstance(simultaneous, slice):
-            simultaneous, cols = False, simultaneous
-        multiple, live = analysis.quantile(alpha / 2), self._estimable()
-        if simultaneous and len(live):
-            decorrelated = self._effects.estimates.decorrelated[live]
-            draws = analysis.tails.draws(
-                decorrelated, check_draws("n_boot", n_boot), analysis.method.seed
-            )
-            multiple = analysis.quantile(multiplicity.simultaneous_tail(draws, len(live), alpha))
-        effects = (
-            self._effects if cols is None else self._effects[positions(cols, self.params.index)]
-        )
-        return analysis.intervals(effects, multiple)
 
     def cov_params(self, names: Any = None) -> pd.DataFrame:
         """The covariance matrix of estimates.
@@ -202,43 +145,9 @@ class Results(Plotting):
         (2, 2)
         """
         if names is None:
-            return self._analysis.covariance_of(self._effects)
-        analysis, columns = self._analysis.about(names)
-        return analysis.covariance_of(analysis.effects(columns))
-
-    def adjusted_pvalues(self, method: str = "holm", *, n_boot: int = DRAWS) -> pd.Series:
-        """P-values adjusted for the number of estimable targets.
-
-        Parameters
-        ----------
-        method : str
-            ``"romano-wolf"``, the bootstrap step-down that uses the targets' correlation, or
-            any method of statsmodels' ``multipletests``, such as ``"fdr_bh"``.
-        n_boot : int
-            The number of bootstrap draws.
-
-        Returns
-        -------
-        Series
-            One for each target.
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit()
-        >>> adjusted = results.adjusted_pvalues("holm")
-        >>> list(adjusted.index[adjusted < 0.05])
-        ['x1', 'x2', 'x3']
-        """
-        spelt, raw = str(method).lower(), self._screen[1]
-        adjusted, live = np.full(len(raw), np.nan), np.flatnonzero(raw.notna())
-        if spelt == "holm":
-            adjusted[live] = multiplicity.holm(raw.to_numpy()[live])
-        elif spelt.replace("_", "-") != "romano-wolf":
-            adjusted[live] = _by_statsmodels(raw.to_numpy()[live], method)
-        elif len(live):
-            adjusted[live] = self._romano_wolf(live, n_boot)
-        return pd.Series(adjusted, raw.index)
+            return super().cov_params()
+        analysis, positions = self._analysis.about(names)
+        return covariance_frame(analysis.coefficients(positions))
 
     def discoveries(
         self, alpha: float = 0.05, control: Control = "fwer", *, by: Any = None
@@ -302,13 +211,13 @@ class Results(Plotting):
         >>> bool(results.marginal().p_value["x4"] < 0.05 < results.pvalues["x4"])
         True
         """
-        analysis, columns = self._analysis.each(one_by_one), self._effects.columns
-        if not len(columns := columns[~analysis.units.intercepts(columns)]):
+        analysis, targets = self._analysis.each(one_by_one), self._coefficients
+        if not len(positions := targets.positions[~targets.intercepts]):
             raise OptionError(
                 "The intercept has no marginal test. Fit with some columns as targets."
             )
-        tested = analysis.test(columns, np.zeros(len(columns)))
-        return type(self)(self.model, analysis, tested).tidy(alpha)
+        alone = analysis.coefficients(positions, np.zeros(len(positions)))
+        return type(self)(self.model, analysis, alone).tidy(alpha)
 
     def test(
         self,
@@ -351,9 +260,9 @@ class Results(Plotting):
         >>> results.test("x2", value=1).pvalue > 0.05
         True
         """
-        analysis, columns = self._analysis.about(names)
+        analysis, positions = self._analysis.about(names)
         hypothesis = read_hypothesis(
-            analysis, columns, value, alternative, statistic, rescale, n_boot
+            analysis, positions, value, alternative, statistic, rescale, n_boot
         )
         return score_test(analysis, hypothesis)
 
@@ -414,11 +323,10 @@ class Results(Plotting):
         >>> hdscore.logit("y ~ .", data).fit("x1").get_margeff().summary_frame().shape
         (1, 6)
         """
-        at_mean, _ = (
-            choose("at", at, ["overall", "mean"]) == "mean",
-            choose("method", method, ["dydx"]),
-        )
-        return MarginalEffects(self._analysis, self._effects, at_mean, check_flag("dummy", dummy))
+        at_mean = choose("at", at, ["overall", "mean"]) == "mean"
+        choose("method", method, ["dydx"])
+        request = margins.Request(at_mean, check_flag("dummy", dummy))
+        return MarginalEffects(self._analysis, self._coefficients, request)
 
     def test_terms(self) -> pd.DataFrame:
         """A score test of each term that holds a target: joint where it has several columns.
@@ -436,20 +344,21 @@ class Results(Plotting):
         ['columns', 'test', 'statistic', 'p_value']
         """
         analysis, rows, known = self._analysis, {}, self._column_tests()
-        per_column = analysis.problem.X.per_column
-        for term, columns in analysis.design.terms.items():
-            if not any(k // per_column in known for k in columns):
+        for term, members in analysis.variables.terms.items():
+            positions = np.array(members)
+            columns = analysis.variables.distinct_columns(positions).tolist()
+            if not any(k in known for k in columns):
                 continue
-            if len(columns) == per_column:
-                rows[term] = (per_column, *known[columns[0] // per_column])
-            elif all(k in analysis.log.reasons for k in columns):
-                rows[term] = (len(columns), "not estimable", np.nan, np.nan)
+            if len(columns) == 1:
+                rows[term] = (len(members), *known[columns[0]])
+            elif all(k in analysis.log.reasons for k in members):
+                rows[term] = (len(members), "not estimable", np.nan, np.nan)
             else:
                 hypothesis = read_hypothesis(
-                    analysis, np.array(columns), 0, "two-sided", "auto", True, DRAWS
+                    analysis, positions, 0, "two-sided", "auto", True, DRAWS
                 )
                 outcome = joint(analysis, hypothesis)
-                rows[term] = (len(columns), hypothesis.kind, outcome.statistic, outcome.pvalue)
+                rows[term] = (len(members), hypothesis.kind, outcome.statistic, outcome.pvalue)
         headings = ["columns", "test", "statistic", "p_value"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=headings).rename_axis("term")
 
@@ -474,8 +383,7 @@ class Results(Plotting):
         >>> results.t_test("x1 - x2 = 0").effect.round(1)
         array([0.1])
         """
-        combinations = combine(self._analysis, self._effects.columns, r_matrix)
-        return ContrastTest(combinations, combinations.statistics())
+        return ContrastTest(combine(self._analysis, self._coefficients.positions, r_matrix))
 
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> WaldTest:
         """Test linear constraints jointly.
@@ -500,9 +408,9 @@ class Results(Plotting):
         >>> results.wald_test("x1 = x2, x2 = x3").df_num
         2
         """
-        combinations = combine(self._analysis, self._effects.columns, r_matrix)
-        form, rank = combinations.wald()
-        return WaldTest(combinations.labels, form, rank, self._analysis.covariance.df)
+        contrasts = combine(self._analysis, self._coefficients.positions, r_matrix)
+        labels, df = list(contrasts.estimates.labels), self._estimates.df
+        return WaldTest(labels, *wald_form(contrasts), df)
 
     def f_test(self, r_matrix: Any) -> WaldTest:
         """:meth:`wald_test`, with the statistic always on the scale of F.
@@ -565,15 +473,15 @@ class Results(Plotting):
         if exog is None and not (offset is None and exposure is None):
             raise OptionError("offset and exposure belong to new rows. Pass those rows too.")
 
-        def predicted(own: Analysis) -> pd.Series:
+        def predicted(copy: Analysis) -> pd.Series:
             if exog is None:
-                sample, point = predictions.fitted_rows(own)
-                eta = pd.Series(point.eta + sample.offset, own.design.index)
+                sample, point = predictions.fitted_rows(copy)
+                eta = pd.Series(point.eta + sample.offset, copy.design.index)
             else:
-                eta = predictions.linear_predictor(own, exog, offset, exposure)
+                eta = predictions.linear_predictor(copy, exog, offset, exposure)
             if which == "linear":
                 return eta
-            return pd.Series(own.problem.family.mean(eta.to_numpy()), eta.index)
+            return pd.Series(copy.problem.family.mean(eta.to_numpy()), eta.index)
 
         return analysis.averaged(predicted)
 
@@ -601,46 +509,9 @@ class Results(Plotting):
         (2,)
         """
         analysis = self._analysis
-        eta, error, df = predictions.debiased_predictor(analysis, exog, offset, exposure)
+        predictor = predictions.debiased_predictor(analysis, exog, offset, exposure)
         noise = analysis.problem.dispersion.of_new_rows(analysis.fit.dispersion)
-        return Prediction(eta, error, self.model.family.mean, df, noise)
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row a target, with odds, rate or hazard ratios where the family has them.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the confidence level.
-
-        Returns
-        -------
-        DataFrame
-            Estimates, errors, statistics, p-values and bounds.
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
-        >>> list(results.tidy().columns)
-        ['estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
-        """
-        low, high = self.conf_int(alpha).to_numpy().T
-        columns: dict[str, Any] = {
-            "estimate": self.params.to_numpy(),
-            "std_error": self.bse.to_numpy(),
-            "statistic": self.tvalues.to_numpy(),
-            "p_value": self.pvalues.to_numpy(),
-            "conf_low": low,
-            "conf_high": high,
-        }
-        for name, ratios in text.ratios(self._analysis, np.array([self.params, low, high])).items():
-            columns.update(zip([name, f"{name}_low", f"{name}_high"], ratios, strict=True))
-        if self._analysis.design.n_filled:
-            columns["missing_information"] = self._effects.missing_information
-        if self.not_estimable:
-            columns["not_estimable"] = [self.not_estimable.get(k, "") for k in self.params.index]
-        return pd.DataFrame(columns, self.params.index.rename("term"))
+        return Prediction(predictor, self.model.family.mean, noise)
 
     def summary(self, alpha: float = 0.05, *, top: int | Literal["all"] | None = None) -> Any:
         """The facts of the fit, the table of targets, and notes.
@@ -666,23 +537,6 @@ class Results(Plotting):
         Decorrelated Score Results
         """
         return self._summary(check_probability("alpha", alpha), top)
-
-    def methods(self) -> str:
-        """A paragraph for a paper that says what this fit did, and then its references.
-
-        Returns
-        -------
-        str
-            Plain text, with the paragraph on one line.
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse(500, 5)).fit()
-        >>> "The fit is the classical one" in results.methods()
-        True
-        """
-        return prose.of_table(self._analysis, self._effects)
 
     def calibration(
         self,
@@ -738,68 +592,34 @@ class Results(Plotting):
         )
         return Calibration(analysis, outcome)
 
-    def diagnostics(self) -> pd.DataFrame:
-        """For each target, how hard it was to decorrelate, and how sparse the model is.
-
-        ``variance_inflation`` compares its variance with that of a model without controls.
-        ``projection_size`` counts the columns that it was adjusted for, at level
-        ``lam_w``; ``remaining_correlation`` is the largest one left with another column.
-        ``effective_rows`` counts the rows or clusters that carry its information.
-        ``selected_size`` and ``sparsity_bound``, √n / log d, describe the whole model.
-
-        Returns
-        -------
-        DataFrame
-            One row for each target. Below them it prints ``attrs["notes"]``: the fit's warnings,
-            and the notes on targets and controls that a report may have cut short.
-
-        Examples
-        --------
-        >>> import hdscore
-        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit(["x1", "x9"])
-        >>> results.diagnostics()["selected_size"].tolist()
-        [3, 3]
-        """
-        return diagnosed(self._analysis, self._effects)
+    def _whole_record(self) -> Record:
+        record, targets = self._record, self._coefficients
+        which = f"each of {len(targets):,} coefficients"
+        if len(targets) == 1:
+            which = listing(list(targets.labels))
+        said = [f"We tested {which} by a {methods.score_test(record)}."]
+        if lost := len(self.not_estimable):
+            said.append(f"No estimate exists for {text.counted(lost, 'coefficient')}.")
+        if record[DataUsed].classes:
+            said.append("Each column was also tested over all the classes, by a chi-squared score.")
+        if len(targets) > 1:
+            said.append("The summary's adjusted p-values are those of Holm (1979).")
+        if not self._found and len(self._screen[0]) > summary.ALL_UP_TO:
+            self._sets(0.05)  # the summary of a screen leads with its discoveries
+        searches = [
+            SetsSought(alpha, control, groups is not None, len(found))
+            for (alpha, control, groups), found in self._found.items()
+        ]
+        return record.then(*map(Statement, said), *searches)
 
     def _summary(self, alpha: float, top: Any) -> Any:
-        from hdscore.report.summary import summarise
-
-        figures = {"statistic": self.tvalues, "p_value": self.pvalues}
-        table = pd.DataFrame(figures).assign(holm=self.adjusted_pvalues("holm").to_numpy())
-        return summarise(self._analysis, self._effects, table, alpha, top, self._sets)
+        holm = self.adjusted_pvalues("holm").to_numpy()
+        return summary.of_fit(self._analysis, self._coefficients, holm, alpha, top, self._sets)
 
     def _column_tests(self) -> dict[int, tuple[str, float, float]]:
         """The kind, the statistic and the p-value of each column of the screen."""
-        rows = zip(self._effects.columns.tolist(), self.tvalues, self.pvalues, strict=True)
+        rows = zip(self._coefficients.positions.tolist(), self.tvalues, self.pvalues, strict=True)
         return {k: ("t" if self.use_t else "z", statistic, p) for k, statistic, p in rows}
-
-    def _romano_wolf(self, live: Index, n_boot: int) -> Array:
-        decorrelated, statistics = self._effects.estimates.decorrelated, self.tvalues.to_numpy()
-        statistics, df = statistics[live], self._analysis.covariance.df
-        order = np.argsort(np.abs(statistics), kind="stable")
-        draws = self._analysis.tails.draws(
-            decorrelated[live[order]], check_draws("n_boot", n_boot), self._analysis.method.seed
-        )
-        sizes = np.abs(distributions.normal_scores(statistics, df))
-        return multiplicity.romano_wolf(order, sizes, distributions.pvalue(statistics, df), draws)
-
-    def _multipliers(self, n_boot: int) -> Multipliers:
-        analysis = self._analysis
-        return analysis.tails.multipliers(check_draws("n_boot", n_boot), analysis.method.seed)
-
-    def _estimable(self) -> Array:
-        return np.flatnonzero(np.isfinite(self.pvalues.to_numpy()))
 
     def __repr__(self) -> str:
         return f"<hdscore results for {len(self.params):,} targets; see summary() and tidy()>"
-
-
-def _by_statsmodels(pvalues: Array, method: str) -> Array:
-    """One of its adjustments. The import takes half a second, which a summary is spared."""
-    from statsmodels.stats.multitest import multipletests, multitest_alias
-
-    if (spelt := str(method).lower()) not in multitest_alias:
-        choose("method", method, ["romano-wolf", *dict.fromkeys(multitest_alias.values())])
-    with np.errstate(divide="ignore"):  # Sidak's methods take log(1 - p)
-        return multipletests(pvalues, method=spelt)[1] if len(pvalues) else pvalues

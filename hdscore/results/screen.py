@@ -1,4 +1,4 @@
-"""The plots of a fit's results."""
+"""A fit's targets as a screen: the sets that are found among them, and their pictures."""
 
 from __future__ import annotations
 
@@ -8,28 +8,26 @@ import numpy as np
 import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.variables import Effects
+from hdscore.analysis.estimates import Coefficients
 from hdscore.arguments import check_flag, check_probability, check_whole, choose
 from hdscore.design.design import choose_event
 from hdscore.exceptions import OptionError
 from hdscore.inference.multiplicity import holm
-from hdscore.numerics import distributions
 from hdscore.numerics.arrays import Index
 from hdscore.postestimation import discoveries
 from hdscore.postestimation.discoveries import Control, Finding, read_groups, read_positions
 from hdscore.report import plots
-from hdscore.report.plots import ShownSet, manhattan, set_matrix
+from hdscore.results.table import CoefficientTable
 
 _MOST_MEMBERS = 60  # in one picture
 
 
-class Plotting:
-    """The part of :class:`hdscore.Results` that draws."""
+class Screen(CoefficientTable):
+    """The part of :class:`hdscore.Results` that searches its targets and draws them."""
 
-    _analysis: Analysis
-    _effects: Effects
-    _found: dict[tuple, list[Finding]]  # by the arguments of the search
-    pvalues: pd.Series
+    def __init__(self, analysis: Analysis, targets: Coefficients) -> None:
+        super().__init__(analysis, targets)
+        self._found: dict[tuple, list[Finding]] = {}  # by the arguments of the search
 
     def plot_coefficients(
         self,
@@ -71,17 +69,16 @@ class Plotting:
         pvalues = self.pvalues
         if names is None:
             order = np.argsort(pvalues.to_numpy(), kind="stable")
-            effects = self._effects[np.sort(order[: check_whole("top", top, 1)])]
+            shown = self._coefficients[np.sort(order[: check_whole("top", top, 1)])]
         else:
-            analysis, columns = analysis.about(names)
-            effects, _, statistics, _ = analysis.test(columns, np.zeros(len(columns)))
-            own = distributions.pvalue(statistics, analysis.covariance.df)
-            pvalues = pvalues.combine_first(pd.Series(own, analysis.labels(effects.columns)))
-        table = analysis.intervals(effects, analysis.quantile(alpha / 2))
-        table.insert(0, "estimate", effects.shown)
+            analysis, positions = analysis.about(names)
+            shown = analysis.coefficients(positions, np.zeros(len(positions)))
+            pvalues = pvalues.combine_first(pd.Series(shown.pvalue, shown.labels))
+        table = pd.DataFrame(shown.intervals(alpha / 2), shown.labels)
+        table.insert(0, "estimate", shown.shown)
         if check_flag("standardize", standardize):
-            spreads = analysis.by_column.spreads()[analysis.problem.X.data_columns(effects.columns)]
-            table = table.mul(spreads / effects.unit, axis=0)
+            spreads = analysis.spreads()[analysis.variables.columns_of(shown.positions)]
+            table = table.mul(spreads / shown.factor, axis=0)
         live = pvalues.dropna()
         table["found"] = table.index.isin(live.index[holm(live.to_numpy()) <= alpha])
         return plots.forest(table, alpha, len(pvalues if names is None else table), standardize, ax)
@@ -114,16 +111,15 @@ class Plotting:
         >>> model.fit("year::*").plot_event_study().get_xlabel()
         'year'
         """
-        _, event = choose_event(self._analysis.full_design.events, term)
+        _, event = choose_event(self._analysis.variables.model.design.events, term)
         if self._analysis.design.classes:
             raise OptionError(
                 "With classes each period has several effects. Use plot_coefficients."
             )
-        analysis, columns = self._analysis.holding(event.columns)
-        effects, alpha = analysis.effects(columns), check_probability("alpha", alpha)
-        table = analysis.intervals(effects, analysis.quantile(alpha / 2))
-        time = table.index[0].partition("::")[0]
-        table = table.assign(estimate=effects.shown).set_axis(pd.Index(event.periods, name=time))
+        analysis, positions = self._analysis.holding(event.columns)
+        periods, alpha = analysis.coefficients(positions), check_probability("alpha", alpha)
+        index = pd.Index(event.periods, name=periods.labels[0].partition("::")[0])
+        table = pd.DataFrame(periods.intervals(alpha / 2), index).assign(estimate=periods.shown)
         return plots.event_study(table, event.reference, event.leads, alpha, ax)
 
     def plot_pvalues(
@@ -166,18 +162,20 @@ class Plotting:
                     "positions= belongs to kind='manhattan'. Pass that, or leave it out."
                 )
             return plots.qq(pvalues.dropna(), alpha, ax)
-        plain, names = self._analysis.by_column, pvalues.index
+        analysis, names = self._analysis, pvalues.index
         places = None if positions is None else read_positions(positions, names)
         sets = [
-            ShownSet(
-                pd.Series(own.core.probabilities, plain.labels(own.core.columns)),
-                own.pvalue / max(pvalues.count(), 1),
+            plots.ShownSet(
+                pd.Series(
+                    found.core.probabilities, analysis.variables.column_labels(found.core.columns)
+                ),
+                found.pvalue / max(pvalues.count(), 1),
             )
-            for own in self._sets(alpha)
-            if len(own.members) > 1
+            for found in self._sets(alpha)
+            if len(found.members) > 1
         ]
-        forced = names[plain.problem.forced[columns]]
-        return manhattan(pvalues.dropna(), forced, sets, places, names, alpha, ax)
+        forced = names[analysis.problem.plain.forced[columns]]
+        return plots.manhattan(pvalues.dropna(), forced, sets, places, names, alpha, ax)
 
     def plot_discoveries(self, alpha: float = 0.05, *, top: int = 12, ax: Any = None) -> Any:
         """The sets of :meth:`discoveries`, as their members' correlations and probabilities.
@@ -203,32 +201,27 @@ class Plotting:
         >>> [label.get_text() for label in results.plot_discoveries().get_yticklabels()]
         ['x1', 'x3', 'x2']
         """
-        analysis, sets, top = (
-            self._analysis.by_column,
-            self._sets(alpha),
-            check_whole("top", top, 1),
-        )
+        analysis, sets, top = self._analysis, self._sets(alpha), check_whole("top", top, 1)
         parts = [_shown(found, top) for found in sets]
         parts = parts[: max(int(np.sum(np.cumsum(list(map(len, parts))) <= _MOST_MEMBERS)), 1)]
         columns = np.concatenate([np.empty(0, np.intp), *parts])
-        labels = [
-            f"{len(part)} of " * (len(part) < len(found.members))
-            + f"{len(found.members)} column{'s' * (len(found.members) > 1)}, p = {found.pvalue:.2g}"
-            for part, found in zip(parts, sets, strict=False)
-        ]
+        labels = [_label(found, len(part)) for part, found in zip(parts, sets, strict=False)]
         title = f"Sets that each hold an effect, at {alpha:g}" if sets else f"No set at {alpha:g}"
         if len(parts) < len(sets):
             title += f" (the first {len(parts)} of {len(sets):,})"
-        names = analysis.labels(columns)
+        names = analysis.variables.column_labels(columns)
         matrix = pd.DataFrame(discoveries.correlations(analysis, columns, columns), names, names)
-        chances = {k: p for own in sets for k, p in zip(*own.core[:2], strict=True)}
+        chances = {k: p for found in sets for k, p in zip(*found.core[:2], strict=True)}
         bars = [chances.get(k, 0.0) for k in columns]
-        return set_matrix(matrix, bars, list(map(len, parts)), labels, title, ax)
+        return plots.set_matrix(matrix, bars, list(map(len, parts)), labels, title, ax)
 
     @property
     def _screen(self) -> tuple[Index, pd.Series]:
         """The columns among which effects are sought, and their p-values."""
-        return self._effects.columns, self.pvalues
+        return self._coefficients.positions, self.pvalues
+
+    def _unadjusted(self) -> pd.Series:
+        return self._screen[1]
 
     def _sets(self, alpha: float, control: Control = "fwer", by: Any = None) -> list[Finding]:
         alpha, control = (
@@ -236,13 +229,11 @@ class Plotting:
             choose("control", control, ["fwer", "fdr"]),
         )
         analysis, (columns, pvalues) = self._analysis, self._screen
-        groups = None if by is None else read_groups(by, pd.Index(analysis.by_column.design.names))
-        if (
-            key := (alpha, control, None if groups is None else groups.tobytes())
-        ) not in self._found:
-            self._found[key] = discoveries.find(
-                analysis, columns, pvalues.to_numpy(), alpha, control, groups
-            )
+        groups = None if by is None else read_groups(by, pd.Index(analysis.design.names))
+        key = alpha, control, None if groups is None else groups.tobytes()
+        if key not in self._found:
+            given = analysis, columns, pvalues.to_numpy(), alpha, control, groups
+            self._found[key] = discoveries.find(*given)
         return self._found[key]
 
 
@@ -250,3 +241,9 @@ def _shown(found: Finding, top: int) -> Index:
     core = found.core.columns
     rest = found.members[~np.isin(found.members, core)]
     return np.append(core, rest) if len(found.members) <= top else core[:top]
+
+
+def _label(found: Finding, shown: int) -> str:
+    size = len(found.members)
+    words = f"{size} column{'s' if size > 1 else ''}, p = {found.pvalue:.2g}"
+    return f"{shown} of {words}" if shown < size else words
