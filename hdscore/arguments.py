@@ -1,4 +1,8 @@
-"""Checks of the arguments that users pass, each with an error that gives the remedy."""
+"""Checks of the arguments that users pass, each with an error that gives the remedy.
+
+Most checks take the argument's name and its value, and return the value in a plain type. The file
+ends with :func:`spelt_out`, which documents the keywords that several functions share.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +19,11 @@ from hdscore.exceptions import OptionError
 
 Alternative = Literal["two-sided", "greater", "less"]
 Statistic = Literal["auto", "chi2", "max"]
+Documented = TypeVar("Documented", bound=Callable[..., Any])
 
 _DRAWS = {"n_boot": (19, 10_000_000), "draws": (2, 100_000)}  # the least and the most
-_SIDES = {"larger": "greater", "smaller": "less", "two.sided": "two-sided"}
+_SIDES = {"larger": "greater", "smaller": "less", "two.sided": "two-sided"}  # other spellings
+_MARK = "**keywords"  # the line of a Parameters section that the keywords replace
 
 
 def choose(name: str, value: Any, allowed: Sequence[str]) -> Any:
@@ -63,6 +69,13 @@ def check_jobs(value: Any) -> int:
     return int(value)
 
 
+def check_flag(name: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name}={value!r} is not valid. Pass True or False.")
+    return bool(value)
+
+
 def check_keywords(given: Any, known: Sequence[str], where: str) -> None:
     """Refuse a keyword that ``where`` does not take, naming the closest one."""
     for name in given:
@@ -75,13 +88,6 @@ def check_keywords(given: Any, known: Sequence[str], where: str) -> None:
 def is_number(value: Any) -> bool:
     """Whether a value is a finite number, and no boolean."""
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def check_flag(name: str, value: Any) -> bool:
-    """True or False."""
-    if not isinstance(value, bool | np.bool_):
-        raise OptionError(f"{name}={value!r} is not valid. Pass True or False.")
-    return bool(value)
 
 
 def positions(cols: Any, names: Any) -> np.ndarray:
@@ -97,13 +103,6 @@ def positions(cols: Any, names: Any) -> np.ndarray:
         ) from None
 
 
-# Keywords that several functions share, written once and shown by each.
-
-Documented = TypeVar("Documented", bound=Callable[..., Any])
-
-_MARK = "**keywords"  # the line of a Parameters section that the keywords replace
-
-
 def spelt_out(keywords: type, **defaults: object) -> Callable[[Documented], Documented]:
     """List a TypedDict's keys in a function's or a class's signature and docstring.
 
@@ -113,13 +112,13 @@ def spelt_out(keywords: type, **defaults: object) -> Callable[[Documented], Docu
 
     def decorate(target: Documented) -> Documented:
         function: Any = vars(target)["__init__"] if isinstance(target, type) else target
-        signature, named = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
-        own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        signature = inspect.signature(function)
+        explicit = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
         shared = [
-            inspect.Parameter(name, named, default=defaults.get(name))
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=defaults.get(name))
             for name in keywords.__annotations__
         ]
-        function.__signature__ = signature.replace(parameters=own + shared)
+        function.__signature__ = signature.replace(parameters=explicit + shared)
         if target.__doc__:  # python -OO has none
             entries = inspect.cleandoc(keywords.__doc__ or "").partition("----------\n")[2]
             target.__doc__ = inspect.cleandoc(target.__doc__).replace(_MARK, entries)

@@ -62,8 +62,8 @@ def make_sparse(
     >>> list(hdscore.datasets.make_sparse(50, 3, "cox").columns)
     ['y', 'event', 'x1', 'x2', 'x3']
     """
-    name = (family := families.get(family)).name
-    lead = [_SIGNAL.get(name, 1.0)] * min(3, d) if coef is None else list(coef)
+    family = families.get(family)
+    lead = [_SIGNAL.get(family.name, 1.0)] * min(3, d) if coef is None else list(coef)
     if n < 1 or d < max(1, len(lead)) or not -1 < rho < 1:
         raise OptionError(
             f"make_sparse needs n >= 1, d >= max(1, len(coef)) and -1 < rho < 1; it got n={n}, "
@@ -81,44 +81,49 @@ def make_sparse(
     return frame
 
 
-def _respond(own: Any, eta: Array, first: Array, rng: np.random.Generator) -> dict[str, Array]:
-    if isinstance(own, families.BinomialLink | families.LogBinomial):
-        level = np.log(0.8) - eta.max() if isinstance(own, families.LogBinomial) else 0.0
-        return {"y": rng.binomial(1, own.mean(level + eta))}
-    if isinstance(own, families.Tweedie):
-        return {"y": _amounts(own.power, np.exp(eta), rng)}
-    if isinstance(own, families.RandomIntercepts):
-        groups, (between, within) = np.arange(len(eta)) // 4, rng.standard_normal((2, len(eta)))
+def _respond(
+    family: Any, eta: Array, first_column: Array, rng: np.random.Generator
+) -> dict[str, Array]:
+    """Draw the response, and any columns that go with it, at the linear predictor ``eta``."""
+    if isinstance(family, families.BinomialLink | families.LogBinomial):
+        level = np.log(0.8) - eta.max() if isinstance(family, families.LogBinomial) else 0.0
+        return {"y": rng.binomial(1, family.mean(level + eta))}
+    if isinstance(family, families.Tweedie):
+        return {"y": _amounts(family.power, np.exp(eta), rng)}
+    if isinstance(family, families.RandomIntercepts):
+        groups = np.arange(len(eta)) // 4
+        between, within = rng.standard_normal((2, len(eta)))
         return {"y": eta + between[groups] + within, "id": groups}
-    if isinstance(own, families.FineGray):
-        # The cumulative incidence of cause 1 is 1 − (1 − 0.6 (1 − exp(−t)))^exp(η).
+    if isinstance(family, families.FineGray):
+        # The cumulative incidence of cause 1 by time t is 1 − (1 − 0.6 (1 − exp(−t)))^exp(eta).
         needed = -np.expm1(np.log(rng.random(len(eta))) * np.exp(-eta)) / 0.6
         time = -np.log1p(-np.where(needed < 1, needed, rng.random(len(eta))))
         censoring = rng.exponential(4.0, len(eta))
         return {"y": np.minimum(time, censoring), "event": (time <= censoring) * (2 - (needed < 1))}
-    family = own.name
-    if family == "binomial":
+    name = family.name
+    if name == "binomial":
         return {"y": rng.binomial(1, expit(eta))}
-    if family == "poisson":
+    if name == "poisson":
         return {"y": rng.poisson(np.exp(eta))}
-    if family == "negbin":
+    if name == "negbin":
         return {"y": rng.negative_binomial(2, 2 / (2 + np.exp(eta)))}
-    if family == "clogit":
-        sets, utility = np.arange(len(eta)) // 4, pd.Series(eta + rng.gumbel(size=len(eta)))
+    if name == "clogit":
+        sets = np.arange(len(eta)) // 4
+        utility = pd.Series(eta + rng.gumbel(size=len(eta)))
         best = utility.groupby(sets).transform("max")
         return {"y": (utility == best).to_numpy(int), "stratum": sets}
-    if family == "mnlogit":
+    if name == "mnlogit":
         utilities = np.outer(eta, [0, 1, -1]) + rng.gumbel(size=(len(eta), 3))
         return {"y": np.array(["a", "b", "c"])[utilities.argmax(axis=1)]}
-    if family == "cox":
+    if name == "cox":
         death, censoring = rng.exponential(np.exp(-eta)), rng.exponential(4.0, len(eta))
         return {"y": np.minimum(death, censoring), "event": (death <= censoring).astype(int)}
-    spread = np.abs(first) if family == "sandwich" else 1.0
+    spread = np.abs(first_column) if name == "sandwich" else 1.0
     return {"y": eta + spread * rng.standard_normal(len(eta))}
 
 
 def _amounts(power: float, means: Array, rng: np.random.Generator) -> Array:
-    """Responses of variance μᵖ / 2."""
+    """Draw responses whose variance is half of their mean to the given ``power``."""
     if power == 3:
         return rng.wald(means, 2.0)
     sizes = 2 * means ** (2 - power)

@@ -1,4 +1,4 @@
-"""The errors and warnings that hdscore raises."""
+"""The errors and warnings that hdscore raises, and the helpers that issue and word them."""
 
 from __future__ import annotations
 
@@ -185,6 +185,7 @@ def would_show(message: str, category: type[HDScoreWarning]) -> bool:
 
 
 def _matches(pattern: Any, text: str) -> bool:
+    """Whether the pattern of a warning filter matches the text. None matches everything."""
     if pattern is None or isinstance(pattern, str):  # Python's own filters have plain names
         return pattern in (None, text)
     return pattern.match(text) is not None

@@ -1,4 +1,6 @@
-"""Local power of the decorrelated score test (remarks 3.24 and 3.25).
+"""Local power of the decorrelated score test.
+
+It follows remarks 3.24 and 3.25 of Ning and Liu (2017), Annals of Statistics 45(1).
 
 Each function takes the partial ``information`` of one observation about the coefficient. In a
 linear model that is the variance of the column given the other columns, over the error
@@ -161,6 +163,7 @@ def sample_size(
 
 
 def _power(shift: Array | float, alpha: float, alternative: Alternative) -> Array:
+    """The power of a test whose statistic is normal, with mean ``shift`` and variance 1."""
     if alternative == "two-sided":
         return np.asarray(ndtr(ndtri(alpha / 2) + shift) + ndtr(ndtri(alpha / 2) - shift))
     return np.asarray(ndtr(ndtri(alpha) + oriented(shift, alternative)))
@@ -174,10 +177,11 @@ def _shift(power: float, alpha: float, alternative: Alternative) -> float:
         raise OptionError(f"power={power!r} must exceed alpha={alpha!r}. Ask for more power.")
     side = choose_alternative(alternative)
     sign = -1.0 if side == "less" else 1.0
-    return sign * brentq(lambda x: _power(sign * x, alpha, side) - power, 0, 80, xtol=1e-14)
+    return sign * brentq(lambda size: _power(sign * size, alpha, side) - power, 0, 80, xtol=1e-14)
 
 
 def _finite(name: str, value: Any, positive: bool = False) -> Array:
+    """An argument as an array of floats, which must be finite and perhaps ``positive``."""
     values = np.asarray(value)
     if (
         values.dtype.kind not in "iuf"
@@ -190,10 +194,12 @@ def _finite(name: str, value: Any, positive: bool = False) -> Array:
 
 
 def _rows(n: Any, results: Results | None) -> Array:
+    """The number of observations, which by default is that of the ``results``."""
     return _finite("n", results.nobs if n is None and results is not None else n, positive=True)
 
 
 def _information(information: float | None, results: Results | None, target: str | None) -> float:
+    """The information of one observation, as given or from the target's standard error."""
     if (information is None) == (results is None) or (results is None) != (target is None):
         raise OptionError("Pass either information=, or both results= and target=.")
     if results is None:

@@ -1,4 +1,9 @@
-"""R's poly() and ns(), as transforms that remember the training rows."""
+"""What the names in a formula refer to: columns, the caller's objects, or built-in functions.
+
+An atom is a part of a formula without any of the formula's operators, such as ``age`` or
+``log(dose + 1)``. :class:`Binder` turns each atom into a variable. Two of the built-in functions,
+R's poly() and ns(), are defined first, as patsy transforms that remember the training rows.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +30,15 @@ from hdscore.design.variables import Coded, Expression, Stateful, Variable
 from hdscore.exceptions import DataError, FormulaError, UnknownNameError
 from hdscore.numerics.arrays import Array
 
+FACTOR_FUNCTIONS = ("C", "factor", "as.factor")
+_OPERATOR_WORDS = ("and", "or", "not", "if", "else", "in", "is", "True", "False", "None")
+_HANDLE_MISSING = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
+_POWERS = ("**", "pow", "power", "square", "mul", "multiply", "prod", "cumprod")
+_ABSENT = object()  # the value of a name that is not defined
+
+
+# The built-in functions.
+
 
 class Polynomial:
     """Powers 1 to ``degree``, centred and orthonormal on the training rows, unless ``raw``."""
@@ -35,10 +49,12 @@ class Polynomial:
             raise DataError(
                 f"poly() of degree {degree} needs more distinct values. Lower the degree."
             )
-        # The three-term recurrence: p₊ = ((x − a) p − b p₋) / b₊.
+        # In the three-term recurrence, each polynomial is x − centre times the last one, less the
+        # last length times the one before, and then divided by its length. A step keeps the two.
         self.steps: list[tuple[float, float]] = []
         self.first = len(x) ** -0.5
-        before, now, length = 0 * x, np.full(len(x), self.first), 0.0
+        before, now = 0 * x, np.full(len(x), self.first)
+        length = 0.0
         for _ in range(degree):
             centre = float(x @ now**2)
             following = (x - centre) * now - length * before
@@ -53,10 +69,11 @@ class Polynomial:
         x = _numbers(x)
         if raw:
             return x[:, None] ** np.arange(1, degree + 1)
-        columns, before = [0 * x, np.full(len(x), self.first)], 0.0
+        columns = [0 * x, np.full(len(x), self.first)]
+        last_length = 0.0
         for centre, length in self.steps:
-            columns.append(((x - centre) * columns[-1] - before * columns[-2]) / length)
-            before = length
+            columns.append(((x - centre) * columns[-1] - last_length * columns[-2]) / length)
+            last_length = length
         return np.column_stack(columns[2:])
 
 
@@ -78,6 +95,7 @@ class NaturalSpline:
                 "ns() needs distinct knots inside the boundary. Lower df, or give knots=."
             )
         self.knots = np.concatenate([[low] * 4, inner, [high] * 4])
+        # Keep the combinations of B-splines whose second derivative is 0 at both boundary knots.
         bends = self._splines()([low, high], nu=2)[:, 1:]
         self.straight = np.linalg.qr(bends.T, mode="complete")[0][:, 2:]
 
@@ -87,9 +105,8 @@ class NaturalSpline:
     def transform(self, x: Any, *given: Any, **named: Any) -> Array:
         x, splines = _numbers(x), self._splines()
         inside = np.clip(x, self.knots[0], self.knots[-1])
-        return (splines(inside) + (x - inside)[:, None] * splines(inside, nu=1))[
-            :, 1:
-        ] @ self.straight
+        extended = splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)
+        return extended[:, 1:] @ self.straight
 
     def _splines(self) -> Any:
         from scipy.interpolate import BSpline
@@ -103,10 +120,7 @@ def _numbers(x: Any) -> Array:
 
 poly, ns = map(patsy.stateful_transform, (Polynomial, NaturalSpline))
 
-
-# What the names in a formula refer to: columns, the caller's objects, or built-in functions.
-
-FACTOR_FUNCTIONS = ("C", "factor", "as.factor")
+# The functions and other names that a formula may use without importing them.
 _FUNCTIONS: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
@@ -118,10 +132,9 @@ _FUNCTIONS: dict[str, Any] = {
     "TRUE": True,
     "FALSE": False,
 }
-_OPERATOR_WORDS = ("and", "or", "not", "if", "else", "in", "is", "True", "False", "None")
-_HANDLE_MISSING = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
-_POWERS = ("**", "pow", "power", "square", "mul", "multiply", "prod", "cumprod")
-_ABSENT = object()
+
+
+# From atoms to variables.
 
 
 class Binder:
@@ -183,6 +196,7 @@ class Binder:
         return name, length
 
     def _expression(self, atom: Node) -> Expression:
+        """Translate an atom into Python code, with the inputs and other objects that it names."""
         tokens = self._with_powers(atom.tokens)
         if hint := advice_on_operators([token.text for token in tokens]):
             raise self._error(atom, hint)
@@ -228,10 +242,7 @@ class Binder:
             expression.find_order(self.table)
         function, arguments = atom.call()
         if function == "i" and self._lookup("i", called=True) is i:
-            given = [own.tokens for own in arguments]
-            named = [own[2:] for own in given if [k.text for k in own[:2]] == ["var", "="]]
-            columns = [own for own in given if own[1:2] == [] or own[1].text != "="][:2] + named
-            return Interacted(**vars(expression), spelt=list(map(_spelling, columns)))
+            return Interacted(**vars(expression), spelt=_interacted_columns(arguments))
         return expression
 
     def _with_powers(self, tokens: list[Token]) -> list[Token]:
@@ -250,7 +261,10 @@ class Binder:
     def _bind(
         self, token: Token, before: str, after: str, expression: Expression, scope: dict[str, Any]
     ) -> str:
-        """The code for a name, which may be dotted."""
+        """The code for a name, which may be dotted, between the tokens ``before`` and ``after``.
+
+        A column becomes an input of the ``expression``, and any other object goes into ``scope``.
+        """
         parts = token.text.split(".")
         called = after == "("
         value = self._lookup(parts[0], called and len(parts) == 1)
@@ -281,6 +295,7 @@ class Binder:
         return ".".join([alias, *parts[1:]])
 
     def _lookup(self, name: str, called: bool) -> Any:
+        """The caller's object of that name, or else a built-in one, or else ``_ABSENT``."""
         value = self.namespace.get(name, _ABSENT)
         for_scalars = name in _FUNCTIONS and value is getattr(math, name, None)
         if value is not _ABSENT and not for_scalars and (callable(value) or not called):
@@ -292,12 +307,14 @@ class Binder:
         return value if called or value in (int, float, str, bool) else _ABSENT
 
     def _has_rows(self, value: Any, alone: bool) -> bool:
+        """Whether an object has a value for each row, as an array that stands alone must."""
         arrays = np.ndarray | pd.Series | pd.DataFrame | pd.api.extensions.ExtensionArray
         if isinstance(value, arrays) or library(value) == "polars":
             return alone or getattr(value, "shape", ())[:1] == (len(self.table.index),)
         return isinstance(value, list) and (alone or len(value) == len(self.table.index))
 
     def _unknown(self, token: Token, called: bool) -> Exception:
+        """The error for a name that refers to nothing."""
         hint = advice_on_name(token.text, called)
         if called and hint:
             return self._error(token, f"There is no function {token.text!r} here. {hint}")
@@ -316,9 +333,21 @@ class Binder:
 
 
 def _input(expression: Expression, name: str) -> str:
+    """The name in an expression's code of one of its inputs, which is added if it is new."""
     if name not in expression.inputs:
         expression.inputs.append(name)
     return f"_in{expression.inputs.index(name)}"
+
+
+def _interacted_columns(arguments: list[Node]) -> list[str]:
+    """The one or two columns of a call of i(), as the formula writes them."""
+    positional, named = [], []
+    for tokens in (argument.tokens for argument in arguments):
+        if len(tokens) < 2 or tokens[1].text != "=":
+            positional.append(tokens)
+        elif tokens[0].text == "var":
+            named.append(tokens[2:])
+    return [_spelling(tokens) for tokens in positional[:2] + named]
 
 
 def _spelling(tokens: list[Token]) -> str:

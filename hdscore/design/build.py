@@ -1,4 +1,9 @@
-"""The two ways to a design, from a formula and from arrays, and the steps that they share."""
+"""The two ways to a design, from a formula and from arrays, and the steps that they share.
+
+Both ways make a :class:`Specification`. The shared steps then choose the rows that can be used,
+and read the response, the predictors and the model's keywords at those rows. Last, start-stop rows
+that are only pieces of one row are joined, and incomplete rows that stand for several are split.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +16,10 @@ import pandas as pd
 import patsy
 from scipy import sparse
 
+from hdscore import constants
 from hdscore.design import keywords
 from hdscore.design.design import Design, Pieces, Uncentred
 from hdscore.design.expansion import Expansion, singles
-from hdscore.design.keywords import sampling_units
 from hdscore.design.matrix import read_predictors
 from hdscore.design.response import (
     Kind,
@@ -32,18 +37,18 @@ from hdscore.design.variables import Variable
 from hdscore.exceptions import DataError, FormulaError, OptionError
 from hdscore.numerics.arrays import TINY
 
-_FEWEST_ROWS = 3
+_FEWEST_ROWS = 3  # with fewer, a model is refused
 _WEIGHTS = "freq_weights", "var_weights", "sampling_weights"
 
 
-class _Wishes(NamedTuple):
-    """How the rows are read. Levels of zero ``counts``, and ``matched`` sets of one kind, go."""
+class _Reading(NamedTuple):
+    """How the model wants its data to be read."""
 
-    kind: Kind
+    kind: Kind  # of the response
     drop_intercept: bool
-    missing: str
-    counts: bool
-    matched: bool
+    missing: str  # "drop", "raise" or "impute"
+    counts: bool  # the response is a count, so an absorbed level with only zeros is dropped
+    matched: bool  # the strata are matched sets, and one without both outcomes is dropped
     cause: Any  # the status of interest among competing ones
     random: dict[str, list[Variable]]  # the columns of each factor of random intercepts
 
@@ -67,7 +72,9 @@ def from_formula(
 
     With ``drop_intercept``, factors are coded as if there were an intercept, which is left out.
     ``absorbing`` is the kind of response for absorbed effects, or the error that they raise.
-    ``columns`` are the model's keywords that have a value for each row.
+    With ``matched`` the strata are matched sets, and with ``random`` terms such as (1|id) are read.
+    ``cause`` is the status of interest among competing ones. ``added`` holds the terms of the
+    keywords endog and instruments, and ``columns`` the keywords that have a value for each row.
     """
     require_text(formula)
     table = Table(data)
@@ -80,7 +87,7 @@ def from_formula(
     reserved = [variable.inputs[0] for variable in given.values()]
     fixed, written = split_random(formula) if random else (formula, [])
     factors = _random_factors(table, given, written) if random else {}
-    reserved += [name for own in written for name in own]
+    reserved += [name for names in written for name in names]
     try:
         spec = read(fixed, table, env, response, reserved, added or {})
     except RecursionError:
@@ -91,10 +98,10 @@ def from_formula(
     if spec.effects and isinstance(absorbing, Exception):
         raise absorbing
     drop_intercept = drop_intercept or bool(spec.effects)
-    wishes = _Wishes(
+    reading = _Reading(
         response, drop_intercept, missing, absorbing == "counts", matched, cause, factors
     )
-    return _build(spec, formula, data, table, given, wishes)
+    return _build(spec, formula, data, table, given, reading)
 
 
 def from_arrays(
@@ -133,28 +140,12 @@ def from_arrays(
     # A Cox model absorbs a constant, so its factors need a reference level too.
     drop_intercept = drop_intercept or response == "survival"
     factors = _random_factors(table, given, []) if random else {}
-    wishes = _Wishes(response, drop_intercept, missing, False, matched, cause, factors)
-    return _build(spec, None, exog, table, given, wishes)
-
-
-def _random_factors(
-    table: Table, given: dict[str, Variable], written: list[list[str]]
-) -> dict[str, list[Variable]]:
-    """The terms (1|id), or else the groups, which are then taken out of ``given``."""
-    groups = [given.pop(key) for key in ("groups", "groups[1]") if key in given]
-    if bool(groups) == bool(written):
-        raise OptionError(
-            "mixedlm needs its groups once: write (1|id) in the formula, or pass groups='id'."
-        )
-    factors = {
-        own.name + "[1]" * (k and own.name == groups[0].name): [own] for k, own in enumerate(groups)
-    }
-    for names in written:
-        factors[":".join(names)] = [keywords.attach(table, {"groups": k})["groups"] for k in names]
-    return factors
+    reading = _Reading(response, drop_intercept, missing, False, matched, cause, factors)
+    return _build(spec, None, exog, table, given, reading)
 
 
 def _attach(table: Table, columns: dict[str, Any]) -> dict[str, Variable]:
+    """A variable for each keyword that is given. A second clustering has the key "groups[1]"."""
     given = dict(columns)
     groups: Any = given.get("groups")
     if given.get("var_weights") is not None and given.get("sampling_weights") is not None:
@@ -166,7 +157,25 @@ def _attach(table: Table, columns: dict[str, Any]) -> dict[str, Variable]:
     return keywords.attach(table, given)
 
 
+def _random_factors(
+    table: Table, given: dict[str, Variable], written: list[list[str]]
+) -> dict[str, list[Variable]]:
+    """The terms (1|id), or else the groups, which are then taken out of ``given``."""
+    groups = [given.pop(key) for key in ("groups", "groups[1]") if key in given]
+    if bool(groups) == bool(written):
+        raise OptionError(
+            "mixedlm needs its groups once: write (1|id) in the formula, or pass groups='id'."
+        )
+    factors: dict[str, list[Variable]] = {}
+    for variable in groups:
+        factors[keywords.unused_name(variable.name, factors)] = [variable]
+    for names in written:
+        factors[":".join(names)] = [keywords.attach(table, {"groups": k})["groups"] for k in names]
+    return factors
+
+
 def _response_parts(endog: Any, table: Table) -> list[Variable]:
+    """A variable for each column of ``endog``, whose values become extras of the table."""
     if isinstance(endog, pd.DataFrame):
         columns = list(endog.items())
     elif library(endog) == "polars" and hasattr(endog, "get_columns"):
@@ -188,66 +197,7 @@ def _response_parts(endog: Any, table: Table) -> list[Variable]:
     return parts
 
 
-def _usable_rows(gaps: Gaps, missing: str) -> np.ndarray | None:
-    if missing not in ("drop", "raise", "impute"):
-        raise OptionError(f"missing must be 'drop' or 'raise' or 'impute', not {missing!r}.")
-    if not len(gaps.rows):
-        raise DataError("The data have no rows. Check how they were read and filtered.")
-    if missing == "raise":
-        gaps.forbid("Fill them in, or pass missing='drop' to leave such rows out.")
-    gaps.permit()
-    return np.flatnonzero(~gaps.rows) if gaps.counts else None
-
-
-def _narrow(rows: np.ndarray | None, keep: np.ndarray) -> np.ndarray | None:
-    if not keep.any():
-        raise DataError("No rows are left: each has a weight of zero or no trials. Check them.")
-    if keep.all():
-        return rows
-    return np.flatnonzero(keep) if rows is None else rows[keep]
-
-
-def _weighted_response(
-    spec: Specification, table: Table, given: dict[str, Variable], wishes: _Wishes, rows: Any
-) -> tuple[Response, dict[str, np.ndarray], np.ndarray | None]:
-    """The response and the weights at the rows that carry any weight, and those rows."""
-    names: list[str] = [name for name in _WEIGHTS if name in given]
-    for name in names:
-        rows = _narrow(rows, keywords.weights(name, given[name], table, rows) > 0)
-    parts = [variable.evaluate(table, rows) for variable in spec.response]
-    response = read_response(
-        parts, spec.response_name, wishes.kind, table.labels(rows), wishes.cause
-    )
-    if response.trials is not None:
-        keep = response.trials > 0
-        rows, response = _narrow(rows, keep), Response(response.y[keep], response.trials[keep])
-    weights = {name: keywords.weights(name, given[name], table, rows) for name in names}
-    counts = weights.get("freq_weights", 1) * (1 if response.trials is None else response.trials)
-    if np.broadcast_to(counts, table.count(rows)).sum() < _FEWEST_ROWS:
-        raise DataError(
-            f"Too few rows: {table.count(rows)} of {len(table.index):,} can be used, and a model "
-            f"needs at least {_FEWEST_ROWS}. Supply more complete rows, or if "
-            "predictors are missing pass missing='impute'."
-        )
-    require_variation(response, spec.response_name)
-    return response, weights, rows
-
-
-def _split_factors(
-    spec: Specification, table: Table, booleans_are_levels: bool
-) -> tuple[np.ndarray, dict[int, Variable]]:
-    """The plain numeric columns that the terms use, and their other variables."""
-    used = np.zeros(len(table.names) + len(spec.written), dtype=bool)
-    used[np.fromiter(itertools.chain.from_iterable(spec.expansion.terms), np.int64)] = True
-    columns = used[: len(table.names)]
-    candidates = columns if booleans_are_levels else columns & (table.kinds != "b")
-    variables = {
-        k: spec.written.get(k) or Variable(table.names[k], [table.names[k]])
-        for k in table.non_numeric(np.flatnonzero(candidates))
-    }
-    columns[list(variables)] = False
-    variables.update((k, v) for k, v in spec.written.items() if k >= len(columns) and used[k])
-    return np.flatnonzero(columns), variables
+# The steps that both ways share.
 
 
 def _build(
@@ -256,12 +206,13 @@ def _build(
     data: Any,
     table: Table,
     given: dict[str, Variable],
-    wishes: _Wishes,
+    reading: _Reading,
 ) -> Design:
+    """Choose the rows, and read everything at them. ``given`` has the variable of each keyword."""
     numeric, variables = _split_factors(spec, table, booleans_are_levels=formula is not None)
     others = [
         *itertools.chain(
-            spec.response, given.values(), *spec.specials.values(), *wishes.random.values()
+            spec.response, given.values(), *spec.specials.values(), *reading.random.values()
         ),
         *(variable for effect in spec.effects for variable in effect.variables),
     ]
@@ -269,38 +220,43 @@ def _build(
         if type(variable) is Variable:
             check_first_row(variable.name, table.get(variable.inputs[0]))
     groups, strata = (keywords.merge(given, spec.specials, key) for key in ("groups", "strata"))
-    imputing = wishes.missing == "impute"
+    imputing = reading.missing == "impute"
     if imputing and spec.added:
         raise OptionError(
             "missing='impute' has no model for endogenous columns. Fill the holes in first, or use "
             "missing='drop'."
         )
-    gaps = (
-        Gaps(table, numeric[:0], others)
-        if imputing
-        else Gaps(table, numeric, [*others, *variables.values()])
-    )
+
+    # Choose the rows. One that lacks only predictors stays if those will be imputed.
+    if imputing:
+        gaps = Gaps(table, numeric[:0], others)
+    else:
+        gaps = Gaps(table, numeric, [*others, *variables.values()])
     response, weights, rows = _weighted_response(
-        spec, table, given, wishes, _usable_rows(gaps, wishes.missing)
+        spec, table, given, reading, _usable_rows(gaps, reading.missing)
     )
-    if wishes.kind == "survival":
+    if reading.kind == "survival":
         used = [*variables.values(), *strata, *spec.specials.get("offset", [])]
         written = [spec.written[k] for k in numeric.tolist() if k in spec.written]
         require_no_future(spec.response, response.y, used + written)
-    n_dropped, panel, unmatched = int(gaps.rows.sum()), None, (0, 0)
-    n_zero_weight, keep = len(table.index) - n_dropped - table.count(rows), np.ones(1, bool)
+    n_dropped = int(gaps.rows.sum())
+    n_zero_weight = len(table.index) - n_dropped - table.count(rows)
+    panel = None
+    unmatched = 0, 0
+    keep = np.ones(1, bool)
     if spec.effects:
-        positive = response.y != 0 if wishes.counts else None
+        positive = response.y != 0 if reading.counts else None
         panel, keep = read_panel(spec.effects, table, rows, weights.get("freq_weights"), positive)
-    elif wishes.matched and (sets := keywords.labelled_codes(strata, table, rows)[0]) is not None:
+    elif reading.matched and (sets := keywords.labelled_codes(strata, table, rows)[0]) is not None:
         keep = with_contrast(sets, response.y, strata[0].name)
         unmatched = len(np.unique(sets[~keep])), int(np.sum(~keep))
     if not keep.all():
         response, weights, rows = _weighted_response(
-            spec, table, given, wishes, _narrow(rows, keep)
+            spec, table, given, reading, _narrow(rows, keep)
         )
     n_filled = Gaps(table, numeric, variables.values()).to_fill(rows) if imputing else 0
 
+    # Read the predictors and the keywords at those rows.
     offsets = {key: given[key] for key in ("offset", "exposure") if key in given}
     offset_terms = spec.specials.get("offset", [])
     offset = keywords.total_offset(
@@ -308,7 +264,7 @@ def _build(
     )
     counts = weights.get("freq_weights")
     X, layout, planner, unestimable, holes = read_predictors(
-        spec, table, rows, numeric, variables, wishes.drop_intercept, counts, holed=n_filled > 0
+        spec, table, rows, numeric, variables, reading.drop_intercept, counts, holed=n_filled > 0
     )
     plain, names = layout.plain[0], layout.terms.columns
     doubts = about_codes(X, plain, names)
@@ -319,11 +275,17 @@ def _build(
     clusters = keywords.clusterings(groups, table, rows)
     sampling_strata = None
     if "sampling_strata" in given:
-        sampling_strata, clusters = sampling_units(given["sampling_strata"], clusters, table, rows)
+        sampling_strata, clusters = keywords.sampling_units(
+            given["sampling_strata"], clusters, table, rows
+        )
     sets, set_labels = keywords.labelled_codes(strata, table, rows)
     random: dict[str, Any] = {
-        k: keywords.labelled_codes(own, table, rows)[0] for k, own in wishes.random.items()
+        name: keywords.labelled_codes(parts, table, rows)[0]
+        for name, parts in reading.random.items()
     }
+    cluster_labels = {name: labels for name, (_, labels) in clusters.items()}
+    # The design can give back the data's numeric columns, unless it has filled holes.
+    unchanged = layout.plain[1][:0] if n_filled else layout.plain[1]
     design = Design(
         X=X,
         y=response.y,
@@ -344,7 +306,7 @@ def _build(
         freq_weights=weights.get("freq_weights"),
         var_weights=weights.get("var_weights", weights.get("sampling_weights")),
         groups={name: codes for name, (codes, _) in clusters.items()},
-        group_labels={name: own for name, (_, own) in clusters.items()} | {"strata": set_labels},
+        group_labels=cluster_labels | {"strata": set_labels},
         random=random,
         panel=panel,
         added={keyword: planner.columns(layout, terms) for keyword, terms in spec.added.items()},
@@ -354,21 +316,82 @@ def _build(
         unestimable=unestimable,
         uncentred=Uncentred.of(planner, layout, table, rows),
         _layout=layout,
-        _row_labels=keywords.RowLabels(
-            data, table, rows, layout.plain[1][: 0 if n_filled else None]
-        ),
+        _row_labels=keywords.RowLabels(data, table, rows, unchanged),
         _offset_terms=offset_terms,
         _offset_keywords={
             key: None if v.inputs[0] in table.extras else v.name for key, v in offsets.items()
         },
         _named=table.has_names,
     )
-    return repeated(joined(design) if response.y.shape[1:] == (3,) else design)
+    start_stop = response.y.shape[1:] == (3,)
+    return repeated(joined(design) if start_stop else design)
+
+
+def _split_factors(
+    spec: Specification, table: Table, booleans_are_levels: bool
+) -> tuple[np.ndarray, dict[int, Variable]]:
+    """The plain numeric columns that the terms use, and their other variables."""
+    used = np.zeros(len(table.names) + len(spec.written), dtype=bool)
+    used[np.fromiter(itertools.chain.from_iterable(spec.expansion.terms), np.int64)] = True
+    columns = used[: len(table.names)]
+    candidates = columns if booleans_are_levels else columns & (table.kinds != "b")
+    variables = {
+        k: spec.written.get(k) or Variable(table.names[k], [table.names[k]])
+        for k in table.non_numeric(np.flatnonzero(candidates))
+    }
+    columns[list(variables)] = False
+    variables.update((k, v) for k, v in spec.written.items() if k >= len(columns) and used[k])
+    return np.flatnonzero(columns), variables
+
+
+def _usable_rows(gaps: Gaps, missing: str) -> np.ndarray | None:
+    """The rows without a missing value, if the option ``missing`` lets the others be dropped."""
+    if missing not in ("drop", "raise", "impute"):
+        raise OptionError(f"missing must be 'drop' or 'raise' or 'impute', not {missing!r}.")
+    if not len(gaps.rows):
+        raise DataError("The data have no rows. Check how they were read and filtered.")
+    if missing == "raise":
+        gaps.forbid("Fill them in, or pass missing='drop' to leave such rows out.")
+    gaps.permit()
+    return np.flatnonzero(~gaps.rows) if gaps.counts else None
+
+
+def _weighted_response(
+    spec: Specification, table: Table, given: dict[str, Variable], reading: _Reading, rows: Any
+) -> tuple[Response, dict[str, np.ndarray], np.ndarray | None]:
+    """The response and the weights at the rows that carry any weight, and those rows."""
+    names: list[str] = [name for name in _WEIGHTS if name in given]
+    for name in names:
+        rows = _narrow(rows, keywords.weights(name, given[name], table, rows) > 0)
+    parts = [variable.evaluate(table, rows) for variable in spec.response]
+    response = read_response(
+        parts, spec.response_name, reading.kind, table.labels(rows), reading.cause
+    )
+    if response.trials is not None:
+        keep = response.trials > 0
+        rows, response = _narrow(rows, keep), Response(response.y[keep], response.trials[keep])
+    weights = {name: keywords.weights(name, given[name], table, rows) for name in names}
+    counts = weights.get("freq_weights", 1) * (1 if response.trials is None else response.trials)
+    if np.broadcast_to(counts, table.count(rows)).sum() < _FEWEST_ROWS:
+        raise DataError(
+            f"Too few rows: {table.count(rows)} of {len(table.index):,} can be used, and a model "
+            f"needs at least {_FEWEST_ROWS}. Supply more complete rows, or if "
+            "predictors are missing pass missing='impute'."
+        )
+    require_variation(response, spec.response_name)
+    return response, weights, rows
+
+
+def _narrow(rows: np.ndarray | None, keep: np.ndarray) -> np.ndarray | None:
+    """Those of the ``rows`` that the mask ``keep`` marks."""
+    if not keep.any():
+        raise DataError("No rows are left: each has a weight of zero or no trials. Check them.")
+    if keep.all():
+        return rows
+    return np.flatnonzero(keep) if rows is None else rows[keep]
 
 
 # Start-stop rows that are only pieces of one row, and rows that stand for several.
-
-_MOST_REPEATED = 20_000  # rows, or else one for each incomplete row
 
 
 def joined(design: Design) -> Design:
@@ -381,26 +404,29 @@ def joined(design: Design) -> Design:
     if not np.isin(start, stop[event == 0]).any():
         return design
     extras = design.offset, design.freq_weights, design.var_weights, design.strata
-    given = [
+    features = [
         *_fingerprints(design.X),
         *design.groups.values(),
-        *(e for e in extras if e is not None),
+        *(extra for extra in extras if extra is not None),
     ]
-    kinds = pd.DataFrame(dict(enumerate(given))).groupby(list(range(len(given)))).ngroup()
+    kinds = pd.DataFrame(dict(enumerate(features))).groupby(list(range(len(features)))).ngroup()
 
     def queue(times: np.ndarray, rows: np.ndarray) -> pd.DataFrame:
+        """Number the rows of one kind and time, so that each is linked to at most one other."""
         frame = pd.DataFrame({"kind": kinds, "time": times, "row": kinds.index})[rows]
         return frame.assign(turn=frame.groupby(["kind", "time"]).cumcount())
 
     links = queue(stop, event == 0).merge(queue(start, event >= 0), on=["kind", "time", "turn"])
     if links.empty:
         return design
+    # Each row points to the one before it, and then by doubling to the first of its chain.
     first = np.arange(len(stop))
     first[links["row_y"]] = links["row_x"]
     while not np.array_equal(first, first := first[first]):
         pass
     heads, owners = np.unique(first, return_inverse=True)
-    y, last = design.y[heads], np.setdiff1d(np.arange(len(stop)), links["row_x"])
+    y = design.y[heads]
+    last = np.setdiff1d(np.arange(len(stop)), links["row_x"])
     y[owners[last], 1:] = design.y[last, 1:]
     return replace(at_rows(design, heads, owners), y=y)
 
@@ -409,16 +435,21 @@ def repeated(design: Design) -> Design:
     """Split each incomplete row by its frequency weight, so that its parts are imputed apart."""
     if design.holes is None or design.freq_weights is None:
         return design
-    incomplete, counts = np.isnan(design.holes.values).any(axis=1), design.freq_weights
-    most = np.where(incomplete, max(_MOST_REPEATED // incomplete.sum(), 1), 1)
+    counts = design.freq_weights
+    incomplete = np.isnan(design.holes.values).any(axis=1)
+    most = np.where(incomplete, max(constants.MOST_REPEATED_ROWS // incomplete.sum(), 1), 1)
     parts = np.minimum(counts, most).astype(np.intp)
-    rows, firsts = np.repeat(np.arange(len(parts)), parts), np.cumsum(parts) - parts
+    rows = np.repeat(np.arange(len(parts)), parts)
+    firsts = np.cumsum(parts) - parts
     shares = (counts[rows] + np.arange(len(rows)) - firsts[rows]) // parts[rows]
     return replace(at_rows(design, rows, firsts), freq_weights=shares)
 
 
 def at_rows(design: Design, rows: np.ndarray, owners: np.ndarray) -> Design:
-    """The design at some ``rows``, of which ``owners`` stand for the present ones."""
+    """The design at some of its ``rows``, which may repeat.
+
+    ``owners`` has, for each row of the present design, the row of the new one that stands for it.
+    """
     X, pieces, panel = design.X[rows], design.pieces, design.panel
     if pieces is None:
         pieces = Pieces(owners, rows, design.y, design.freq_weights)
@@ -433,7 +464,7 @@ def at_rows(design: Design, rows: np.ndarray, owners: np.ndarray) -> Design:
         panel=panel and panel.at(rows),
         groups={name: codes[rows] for name, codes in design.groups.items()},
         random={name: codes[rows] for name, codes in design.random.items()},
-        **{name: own[rows] for name in names if (own := getattr(design, name)) is not None},
+        **{name: values[rows] for name in names if (values := getattr(design, name)) is not None},
     )
 
 

@@ -1,4 +1,9 @@
-"""The terms of an event study."""
+"""The design: the checked inputs of a model, and the coding of new rows like them.
+
+After :class:`Design` come three things that it says about its terms: the names of the coefficients
+when the response has classes, the terms of an event study, and the main effects that are
+multiplied by uncentred columns.
+"""
 
 from __future__ import annotations
 
@@ -20,130 +25,12 @@ from hdscore.design.rows import Gaps, Panel
 from hdscore.design.table import Table
 from hdscore.design.terms import Terms
 from hdscore.design.values import as_floats, quoted
-from hdscore.design.variables import Coded, Variable
+from hdscore.design.variables import Variable, unmarked
 from hdscore.exceptions import DataError, OptionError, listing
 from hdscore.numerics.arrays import coefficients_of
 
-
-class Event(NamedTuple):
-    """A term i(time, ...): its columns, their periods, and the period that they compare with."""
-
-    columns: np.ndarray
-    periods: list[Any]
-    reference: Any  # None if every period has a column
-    leads: int  # the number of columns before the reference
-
-
-def events(layout: Layout, terms: Terms) -> dict[str, Event]:
-    """Those of a design, by their names."""
-    found = {}
-    for variable in (factor.variable for factor in layout.factors.values()):
-        if isinstance(variable, Interacted) and variable.name in terms:
-            _, periods, references, places = variable.columns()
-            # Of several references, one is often a code for the never treated, beyond either end.
-            inside = [k for k, place in enumerate(places) if 0 < place < len(periods)] or [0]
-            reference, leads = (references[inside[0]], places[inside[0]]) if places else (None, 0)
-            columns = np.array(terms[variable.name], np.intp)
-            found[variable.name] = Event(columns, periods, reference, leads)
-    return found
-
-
-def choose_event(found: dict[str, Event], term: str | None) -> tuple[str, Event]:
-    """The one that a user means."""
-    if not found:
-        raise OptionError("The model has no event study. Write i(year, treated, ref=2004) in it.")
-    matches = [k for k in found if term is None or "".join(k.split()) == "".join(term.split())]
-    if len(matches) != 1:
-        raise OptionError(f"Name one of the terms {listing(list(found))}.")
-    return matches[0], found[matches[0]]
-
-
-# Main effects that are multiplied by columns far from 0, and the formula that centres those.
-
-_NAME = r"[\w.]"
+_NAME = r"[\w.]"  # a character of a name in a formula
 _QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
-
-
-@dataclass
-class Uncentred:
-    """``partners`` has, by main effect, the uncentred variables that it is multiplied by.
-
-    ``plain`` holds the names of the model's columns of the data, which a dot stands for.
-    """
-
-    partners: dict[str, list[str]] = field(default_factory=dict)
-    plain: list[str] = field(default_factory=list)
-
-    @classmethod
-    def of(
-        cls, planner: Planner, layout: Layout, table: Table, rows: np.ndarray | None
-    ) -> Uncentred:
-        """Find the numbers in products whose mean is over a standard deviation from 0."""
-        simple = all(sources.shape[1] == 1 for _, sources in layout.products)
-        if simple and all(len(block.parts) == 1 for block in layout.blocks):
-            return cls()
-        terms = planner.spec.expansion.terms.values()
-        products, far = [term for term in terms if len(term) > 1], {}
-        for k in sorted({k for term in products for k in term}):
-            values = planner.values[k] if k in planner.values else table.read(np.array([k]), rows)
-            if values.shape[1:] == (1,) and _is_far(values[np.isfinite(values)]):
-                far[k] = table.names[k] if k < len(table.names) else planner.label(k)
-        met: defaultdict[int, set[int]] = defaultdict(set)
-        for term in products if far else ():
-            for k in term:
-                met[k].update(other for other in term if other != k and other in far)
-        mains = [term[0] for term in terms if len(term) == 1]
-        partners = {planner.label(k): [far[j] for j in sorted(met[k])] for k in mains if met[k]}
-        return cls(partners, [table.names[k] for k in mains if k < len(table.names)])
-
-    def centred(self, formula: str, names: list[str]) -> str:
-        """The formula with these variables centred, wherever they stand outside a call."""
-        left, right = formula.split("~", 1)
-        options = "|".join(
-            map(re.escape, sorted([*names, *(f"`{k}`" for k in names), "."], key=len)[::-1])
-        )
-        pattern = rf"(?<!{_NAME})(?P<own>{options})(?!{_NAME}|\()|{_QUOTED}|{_NAME}*\(|[()|]"
-        calls: list[bool] = []  # for each open bracket, whether it is a call's
-
-        def rewrite(match: re.Match[str]) -> str:
-            token = match[0]
-            if match["own"] and not any(calls):
-                if token != ".":
-                    return f"center({quoted(token) if token in self.plain else token})"
-                text = " + ".join(
-                    f"center({quoted(k)})" if k in names else quoted(k) for k in self.plain
-                )
-                alone = right[: match.start()].endswith("(") and right[match.end() :].startswith(
-                    ")"
-                )
-                return text if alone else f"({text})"
-            if token.endswith("(") or token == "|" and not calls:  # absorbed factors stay too
-                calls.append(token != "(")
-            elif token == ")":
-                calls.pop()
-            return token
-
-        return f"{left}~{re.sub(pattern, rewrite, right)}"
-
-
-def _is_far(values: np.ndarray) -> bool:
-    """Indicators are not: their 0 is a level like any other."""
-    if not len(values) or np.all((values == 0) | (values == 1)):
-        return False
-    values = values / np.abs(values).max()
-    return bool(0 < values.std() < abs(values.mean()))
-
-
-# The checked inputs of a model, and the coding of new rows like them.
-
-
-class Pieces(NamedTuple):
-    """The user's rows, where the design has joined or repeated them."""
-
-    owners: np.ndarray  # for each of them, a row of the design
-    heads: np.ndarray  # for each row of the design, the first of them
-    y: np.ndarray
-    counts: np.ndarray | None  # their frequency weights
 
 
 @dataclass(eq=False, repr=False)
@@ -151,42 +38,44 @@ class Design:
     """The design matrix, the response and the values that come with each row.
 
     ``X`` belongs to whoever receives the design and may be changed in place: nothing here reads it.
+    ``y`` and the other arrays of values have an entry for each row of ``X``. Codes number the
+    distinct labels from 0. A field that does not apply to the model is None or empty.
     """
 
-    X: Any
-    y: np.ndarray
-    trials: np.ndarray | None
-    event: str | None
-    classes: list[Any]
-    response_name: str
-    formula: str | None
-    index: pd.Index
-    n_dropped: int
-    n_zero_weight: int
+    X: Any  # rows × columns on the data's scale, column-major or sparse, with any intercept first
+    y: np.ndarray  # numbers, proportions, codes of classes, or the columns (start,) time and event
+    trials: np.ndarray | None  # for counts of successes and failures, their sum
+    event: str | None  # the level that is coded as 1, if the response is a factor of two levels
+    classes: list[Any]  # the labels of a multinomial response, with the reference first
+    response_name: str  # as reports show it
+    formula: str | None  # as the user wrote it, or None for arrays
+    index: pd.Index  # the labels of the user's rows that are kept, before any are joined or split
+    n_dropped: int  # the rows that were dropped for missing values
+    n_zero_weight: int  # the rows that were dropped for a weight of zero or no trials
     n_unmatched: tuple[int, int]  # the sets without a contrast, and their rows
-    n_filled: int
-    holes: Holes | None
+    n_filled: int  # the missing values of predictors that are to be imputed
+    holes: Holes | None  # where those are; medians hold their places in X
     notes: list[str]  # on how the data were read
     doubts: list[str]  # about values that may not mean what they seem to
-    offset: np.ndarray | None
-    freq_weights: np.ndarray | None
-    var_weights: np.ndarray | None
+    offset: np.ndarray | None  # the sum of the offsets and of the exposure's logarithm
+    freq_weights: np.ndarray | None  # the number of observations that each row stands for
+    var_weights: np.ndarray | None  # each row's relative precision, or else its sampling weight
     groups: dict[str, np.ndarray]  # the codes of each clustering, by its name
     group_labels: dict[str, list[Any]]  # what their codes stand for, and those of the "strata"
     random: dict[str, np.ndarray]  # the codes of each factor of random intercepts
-    panel: Panel | None
+    panel: Panel | None  # the absorbed factors
     added: dict[str, np.ndarray]  # the columns of the terms that a keyword added
-    strata: np.ndarray | None
+    strata: np.ndarray | None  # the codes of a survival model's strata, or of the matched sets
     sampled: bool  # the rows are a survey's, and any var_weights are its sampling weights
-    sampling_strata: np.ndarray | None
-    unestimable: dict[int, str]
-    uncentred: Uncentred
-    _layout: Layout
-    _row_labels: RowLabels
+    sampling_strata: np.ndarray | None  # the codes of a survey's strata; groups has its units
+    unestimable: dict[int, str]  # the reason, by column, if its reference level is too rare
+    uncentred: Uncentred  # the main effects that are multiplied by columns far from 0
+    _layout: Layout  # how the columns are made from the data, and their names
+    _row_labels: RowLabels  # matches clusters and times that are given later to the rows
     _offset_terms: list[Variable]  # from the formula
     _offset_keywords: dict[str, str | None]  # the column's name, or None for an array
     _named: bool  # whether the training columns had names
-    pieces: Pieces | None = None
+    pieces: Pieces | None = None  # the user's rows, if they are not those of X
 
     @property
     def names(self) -> list[str]:
@@ -201,7 +90,7 @@ class Design:
     @property
     def slopes(self) -> range:
         """The positions of all the columns but the intercept."""
-        return range(self.terms.per_column * self.intercept, len(self.names))
+        return range(self.terms.per_column if self.intercept else 0, len(self.names))
 
     @property
     def terms(self) -> Terms:
@@ -229,8 +118,8 @@ class Design:
     def shares_data(self) -> np.ndarray:
         """Which plain columns use data that another one uses too."""
         inputs = self._layout.inputs()
-        counts = Counter(name for own in inputs for name in own)
-        return np.array([any(counts[name] > 1 for name in own) for own in inputs], bool)
+        counts = Counter(name for sources in inputs for name in sources)
+        return np.array([any(counts[name] > 1 for name in sources) for sources in inputs], bool)
 
     def resolve(self, names: Any) -> np.ndarray:
         """The positions of columns, terms or patterns, each once, in the order asked."""
@@ -241,7 +130,8 @@ class Design:
         found, labels = {}, {}
         for k, values in enumerate(ways(groups)):
             name = values if isinstance(values, str) else getattr(values, "name", None)
-            name = str(name) if name and str(name) not in found else "groups" + "[1]" * k
+            fallback = "groups[1]" if k else "groups"
+            name = str(name) if name and str(name) not in found else fallback
             codes, labels[name] = self._row_labels.codes(values, "groups")
             found[name] = codes
             if self.pieces is not None:
@@ -275,7 +165,8 @@ class Design:
         assert self.panel is not None
         table, effects = self._table(new), self.panel.effects
         codes = [effect.codes(table, rows) for effect in effects]
-        return codes, [e.slopes(table, rows, own) for e, own in zip(effects, codes, strict=True)]
+        slopes = [effect.slopes(table, rows, codes[k]) for k, effect in enumerate(effects)]
+        return codes, slopes
 
     def only(self, kept: np.ndarray, panel: Panel) -> Design:
         """The names of the ``kept`` columns, beside factors that stand for the others."""
@@ -353,15 +244,26 @@ class Design:
         return Table(new, [layout.sources[k] for k in used])
 
 
+class Pieces(NamedTuple):
+    """The user's rows, where the design has joined or repeated them."""
+
+    owners: np.ndarray  # for each of them, a row of the design
+    heads: np.ndarray  # for each row of the design, the first of them
+    y: np.ndarray  # their response
+    counts: np.ndarray | None  # their frequency weights
+
+
 def _is_vector(values: Any) -> bool:
+    """Whether the values are a flat sequence, which may be a single new row."""
     if isinstance(values, np.ndarray):
         return values.ndim == 1 and not values.dtype.names
     return isinstance(values, list | tuple) and all(map(np.isscalar, values))
 
 
 def _apply(factor: Factor, table: Table, rows: np.ndarray | None) -> np.ndarray:
-    name, values = factor.variable.name, factor.variable.evaluate(table, rows)
-    values = values.data if isinstance(values, Coded) else values
+    """A factor at new rows: the codes of its training levels, or a matrix of numbers."""
+    name = factor.variable.name
+    values = unmarked(factor.variable.evaluate(table, rows))
     if factor.levels is not None:
         return encode(values, factor.levels, name)
     numbers = as_floats(values, repr(name)).reshape(len(values), -1)
@@ -373,11 +275,27 @@ def _apply(factor: Factor, table: Table, rows: np.ndarray | None) -> np.ndarray:
     return numbers
 
 
-# The names of a model that has a coefficient for each column and class.
+# The names of the coefficients when the response has classes.
+
+
+def for_classes(design: Design) -> Design:
+    """The design with a name for each coefficient: itself, unless the response has classes."""
+    if not design.classes:
+        return design
+    terms = _ClassTerms(design.terms, design.classes[1:])
+    reasons = {
+        k * terms.per_column + c: reason
+        for k, reason in design.unestimable.items()
+        for c in range(terms.per_column)
+    }
+    return replace(design, _layout=replace(design._layout, terms=terms), unestimable=reasons)
 
 
 class _ClassTerms(Terms):
-    """A column's own name stands for all its classes, and ``x[b]`` for one."""
+    """The names of a model that has a coefficient for each column and class but the reference.
+
+    The name of a column x stands for all its classes, and ``x[b]`` for class b alone.
+    """
 
     def __init__(self, plain: Terms, classes: Sequence[Any]) -> None:
         self.plain, self.per_column = plain, len(classes)
@@ -396,14 +314,115 @@ class _ClassTerms(Terms):
         return coefficients_of(np.array(self.plain._find(name)), self.per_column).tolist()
 
 
-def for_classes(design: Design) -> Design:
-    """The design with a name for each coefficient: itself, unless the response has classes."""
-    if not design.classes:
-        return design
-    terms = _ClassTerms(design.terms, design.classes[1:])
-    reasons = {
-        k * terms.per_column + c: reason
-        for k, reason in design.unestimable.items()
-        for c in range(terms.per_column)
-    }
-    return replace(design, _layout=replace(design._layout, terms=terms), unestimable=reasons)
+# The terms of an event study.
+
+
+class Event(NamedTuple):
+    """A term i(time, ...): its columns, their periods, and the period that they compare with."""
+
+    columns: np.ndarray
+    periods: list[Any]
+    reference: Any  # None if every period has a column
+    leads: int  # the number of columns before the reference
+
+
+def events(layout: Layout, terms: Terms) -> dict[str, Event]:
+    """The terms i(...) of a design, by their names."""
+    found = {}
+    for variable in (factor.variable for factor in layout.factors.values()):
+        if isinstance(variable, Interacted) and variable.name in terms:
+            _, periods, references, places = variable.columns()
+            # Of several references, one is often a code for the never treated, beyond either end.
+            inside = [k for k, place in enumerate(places) if 0 < place < len(periods)] or [0]
+            reference = references[inside[0]] if places else None
+            leads = places[inside[0]] if places else 0
+            columns = np.array(terms[variable.name], np.intp)
+            found[variable.name] = Event(columns, periods, reference, leads)
+    return found
+
+
+def choose_event(found: dict[str, Event], term: str | None) -> tuple[str, Event]:
+    """The name and the record of the term i(...) that a user means. A lone one needs no name."""
+    if not found:
+        raise OptionError("The model has no event study. Write i(year, treated, ref=2004) in it.")
+    matches = [k for k in found if term is None or "".join(k.split()) == "".join(term.split())]
+    if len(matches) != 1:
+        raise OptionError(f"Name one of the terms {listing(list(found))}.")
+    return matches[0], found[matches[0]]
+
+
+# Products with uncentred columns.
+
+
+@dataclass
+class Uncentred:
+    """Main effects that are multiplied by columns far from 0, and the formula that centres those.
+
+    ``partners`` has, by main effect, the uncentred variables that it is multiplied by. ``plain``
+    holds the names of the model's columns of the data, which a dot stands for.
+    """
+
+    partners: dict[str, list[str]] = field(default_factory=dict)
+    plain: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls, planner: Planner, layout: Layout, table: Table, rows: np.ndarray | None
+    ) -> Uncentred:
+        """Find the numbers in products whose mean is over a standard deviation from 0."""
+        simple = all(sources.shape[1] == 1 for _, sources in layout.products)
+        if simple and all(len(block.parts) == 1 for block in layout.blocks):
+            return cls()
+        terms = planner.spec.expansion.terms.values()
+        products = [term for term in terms if len(term) > 1]
+        far = {}
+        for k in sorted({k for term in products for k in term}):
+            values = planner.values[k] if k in planner.values else table.read(np.array([k]), rows)
+            if values.shape[1:] == (1,) and _is_far(values[np.isfinite(values)]):
+                far[k] = table.names[k] if k < len(table.names) else planner.label(k)
+        met: defaultdict[int, set[int]] = defaultdict(set)
+        for term in products if far else ():
+            for k in term:
+                met[k].update(other for other in term if other != k and other in far)
+        mains = [term[0] for term in terms if len(term) == 1]
+        partners = {planner.label(k): [far[j] for j in sorted(met[k])] for k in mains if met[k]}
+        return cls(partners, [table.names[k] for k in mains if k < len(table.names)])
+
+    def centred(self, formula: str, names: list[str]) -> str:
+        """The formula with these variables centred, wherever they stand outside a call."""
+        left, right = formula.split("~", 1)
+        options = "|".join(
+            map(re.escape, sorted([*names, *(f"`{k}`" for k in names), "."], key=len)[::-1])
+        )
+        pattern = rf"(?<!{_NAME})(?P<variable>{options})(?!{_NAME}|\()|{_QUOTED}|{_NAME}*\(|[()|]"
+        calls: list[bool] = []  # for each open bracket, whether it is a call's
+
+        def rewrite(match: re.Match[str]) -> str:
+            token = match[0]
+            if match["variable"] and not any(calls):
+                if token != ".":
+                    return f"center({quoted(token) if token in self.plain else token})"
+                text = " + ".join(
+                    f"center({quoted(k)})" if k in names else quoted(k) for k in self.plain
+                )
+                before, after = right[: match.start()], right[match.end() :]
+                alone = before.endswith("(") and after.startswith(")")
+                return text if alone else f"({text})"
+            if token.endswith("(") or token == "|" and not calls:  # absorbed factors stay too
+                calls.append(token != "(")
+            elif token == ")":
+                calls.pop()
+            return token
+
+        return f"{left}~{re.sub(pattern, rewrite, right)}"
+
+
+def _is_far(values: np.ndarray) -> bool:
+    """Whether the mean is over a standard deviation from 0.
+
+    Indicators never count as far, because their 0 is a level like any other.
+    """
+    if not len(values) or np.all((values == 0) | (values == 1)):
+        return False
+    values = values / np.abs(values).max()
+    return bool(0 < values.std() < abs(values.mean()))

@@ -1,4 +1,8 @@
-"""The algebra of terms, as patsy defines it, on factors that are numbered."""
+"""The algebra of terms, as patsy defines it, on factors that are numbered.
+
+A term is a tuple of the numbers of its factors. :class:`Expander` multiplies out the operators of
+a parsed formula. It counts the terms first, so that too many are refused before any is made.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +17,7 @@ from hdscore.exceptions import FormulaError, TooLargeError
 from hdscore.numerics import memory
 
 Term = tuple[int, ...]
+
 MOST_TERMS = 5_000_000  # from one product or power
 _TERM_BYTES = 1200  # of a term's tuples and names
 _REMEDY = "Interact fewer columns, as in 'treat * (.)' or '. + (a + b + c)**2'."
@@ -39,25 +44,6 @@ def singles(factors: Iterable[int]) -> dict[Term, Term]:
     return dict(zip(terms, terms, strict=True))
 
 
-class _Size(NamedTuple):
-    """About how many terms a tree has, their factors, and the most factors in one."""
-
-    terms: int
-    factors: frozenset[int]
-    order: int
-
-    @classmethod
-    def at_most(cls, terms: int, factors: frozenset[int], order: int) -> _Size:
-        """No more terms than there are sets of the factors."""
-        order = min(order, len(factors))
-        return cls(min(terms, _subsets(len(factors), order)), factors, order)
-
-
-def _subsets(count: int, most: int) -> int:
-    """The sets of 1 to ``most`` among ``count`` items, as far as any limit cares."""
-    return sum(math.comb(count, size) for size in range(1, min(most, count, 30) + 1))
-
-
 @dataclass
 class Expander:
     """Turns a tree into terms. ``factors`` gives the numbers that an atom or a dot stands for."""
@@ -72,15 +58,17 @@ class Expander:
         return self._expand(node)
 
     def _count(self, node: Node) -> _Size:
+        """Estimate the size of a tree's expansion, and refuse a product that is too large."""
         if not node.operands:
             factors = frozenset(() if node.kind == "number" else self.factors(node))
             return _Size(len(factors), factors, 1)
         if node.kind == "sum":
             parts = [(operator == "-", self._count(operand)) for operator, operand in node.operands]
-            terms = sum(-own.terms if removed else own.terms for removed, own in parts)
-            added = [own for removed, own in parts if not removed]
-            factors = frozenset().union(*(own.factors for own in added))
-            return _Size.at_most(max(terms, 0), factors, max((k.order for k in added), default=1))
+            terms = sum(-size.terms if removed else size.terms for removed, size in parts)
+            added = [size for removed, size in parts if not removed]
+            factors = frozenset().union(*(size.factors for size in added))
+            order = max((size.order for size in added), default=1)
+            return _Size.at_most(max(terms, 0), factors, order)
         size = self._count(node.operands[0][1])
         for operator, operand in node.operands[1:]:
             if node.kind == "power":
@@ -130,33 +118,40 @@ class Expander:
         return FormulaError(point(self.formula, node, message))
 
     def _sum(self, node: Node) -> Expansion:
+        """Add and remove the operands' terms from left to right."""
         result = Expansion()
         for operator, operand in node.operands:
             if result.leading is None and any(leaf.kind == "dot" for leaf in operand.leaves()):
                 result.leading = frozenset(result.terms)
-            part = self._expand(operand)
+            summand = self._expand(operand)
             # The removal of the intercept counts first in a sum, or alone as in "+ 0" and "+ -1".
-            counts = part.intercept or not operator or not part.terms
-            if part.intercept is not None and counts:
-                result.intercept = part.intercept != (operator == "-")
+            decides = summand.intercept or not operator or not summand.terms
+            if summand.intercept is not None and decides:
+                result.intercept = summand.intercept != (operator == "-")
             if operator == "-":
-                for key in part.terms:
+                for key in summand.terms:
                     result.terms.pop(key, None)
             else:
-                result.add(part.terms)
+                result.add(summand.terms)
         return result
 
     def _interactable(self, node: Node) -> Expansion:
-        part = self._expand(node)
-        if part.intercept:
+        """The terms of an operand of a product or a power, which cannot have the intercept."""
+        expansion = self._expand(node)
+        if expansion.intercept:
             raise self._error(node, "The intercept cannot be part of an interaction. Remove the 1.")
-        return Expansion(part.terms)
+        return Expansion(expansion.terms)
 
     def _require(self, count: int, node: Node) -> None:
-        part = self.formula[node.start : node.end]  # a node leaves out the brackets at its ends
-        depths = list(itertools.accumulate(((k == "(") - (k == ")") for k in part), initial=0))
-        part = "(" * -min(depths) + part + ")" * (depths[-1] - min(depths))
-        what = f"Expanding {part[:60]!r} into {count:,} terms"
+        """Refuse to expand a node into ``count`` terms if they pass the limit or the memory."""
+        text = self.formula[node.start : node.end]  # a node leaves out the brackets at its ends
+        depths = list(
+            itertools.accumulate(
+                ((character == "(") - (character == ")") for character in text), initial=0
+            )
+        )
+        text = "(" * -min(depths) + text + ")" * (depths[-1] - min(depths))
+        what = f"Expanding {text[:60]!r} into {count:,} terms"
         if count > MOST_TERMS:
             raise TooLargeError(f"{what} passes the limit of {MOST_TERMS:,}. {_REMEDY}")
         memory.require(count * (8 * self.n_rows + _TERM_BYTES), what, _REMEDY)
@@ -164,6 +159,7 @@ class Expander:
     def _interact(
         self, left: dict[Term, Term], right: dict[Term, Term], node: Node
     ) -> dict[Term, Term]:
+        """The product of each term on the left with each on the right."""
         self._require(len(left) * len(right), node)
         products: dict[Term, Term] = {}
         for a, b in itertools.product(left.values(), right.values()):
@@ -180,6 +176,7 @@ class Expander:
         return int(text)
 
     def _power(self, base: Expansion, exponent: Node, node: Node) -> Expansion:
+        """The terms of ``base``, and their interactions up to the order that the exponent gives."""
         orders = range(2, min(self._exponent(exponent), len(base.terms)) + 1)
         result = Expansion(dict(base.terms))
         if all(len(term) == 1 for term in base.terms):
@@ -193,3 +190,22 @@ class Expander:
             products = self._interact(base.terms, products, node)
             result.add(products)
         return result
+
+
+class _Size(NamedTuple):
+    """About how many terms a tree has, their factors, and the most factors in one."""
+
+    terms: int
+    factors: frozenset[int]
+    order: int
+
+    @classmethod
+    def at_most(cls, terms: int, factors: frozenset[int], order: int) -> _Size:
+        """No more terms than there are sets of the factors."""
+        order = min(order, len(factors))
+        return cls(min(terms, _subsets(len(factors), order)), factors, order)
+
+
+def _subsets(count: int, most: int) -> int:
+    """The sets of 1 to ``most`` among ``count`` items, as far as any limit cares."""
+    return sum(math.comb(count, size) for size in range(1, min(most, count, 30) + 1))

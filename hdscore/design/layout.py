@@ -1,4 +1,10 @@
-"""Which columns the terms make, in what order and under what names."""
+"""Which columns the terms make, in what order and under what names.
+
+A :class:`Planner` learns each factor's levels or width from the training rows, and makes a
+:class:`Layout`. The layout holds no rows, so it serves for new data too. Its sources are the
+columns of the training table. A term that multiplies only numeric sources is one column, and is
+called a product. Every other term is made of blocks, each of which is a :class:`ColumnRun`.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +29,47 @@ from hdscore.design.variables import Coded, Variable
 from hdscore.exceptions import DataError, FormulaError, listing
 from hdscore.numerics import memory
 
-_NAME_BYTES = 200
+_NAME_BYTES = 200  # the memory that is allowed for the name of a column
+
+
+@dataclass
+class Layout:
+    """All that is needed to build the design matrix from a table."""
+
+    sources: list[str]  # the name of each column of the training table
+    numeric: np.ndarray  # those of them that enter as plain numbers
+    factors: dict[int, Factor]  # the other variables, by their numbers
+    intercept: bool
+    # For each order of product: the columns' positions, and their sources as columns × order.
+    products: list[tuple[np.ndarray, np.ndarray]]
+    blocks: list[ColumnRun]
+    terms: Terms
+    levelled: list[LevelledTerm]
+    kept: np.ndarray | None = None  # the columns that the terms still have, if factors are absorbed
+
+    def inputs(self) -> list[set[str]]:
+        """For each column, the columns of the data that it is made from."""
+        found: dict[int, set[str]] = {0: set()}
+        for positions, sources in self.products:
+            pairs = zip(positions.tolist(), sources.tolist(), strict=True)
+            found.update((j, {self.sources[k] for k in multiplied}) for j, multiplied in pairs)
+        for block in self.blocks:
+            parts = (
+                self.factors[k].variable.inputs if k in self.factors else [self.sources[k]]
+                for k, _ in block.parts
+            )
+            span = range(block.start, block.start + block.width)
+            found.update(dict.fromkeys(span, set(itertools.chain.from_iterable(parts))))
+        return [found[j] for j in range(len(found)) if self.kept is None or self.kept[j]]
+
+    @property
+    def plain(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns that are numeric sources as they stand, and those sources."""
+        none = np.empty(0, np.intp)
+        singles = (
+            (places, sources[:, 0]) for places, sources in self.products if sources.shape[1] == 1
+        )
+        return next(singles, (none, none))
 
 
 @dataclass
@@ -42,14 +88,16 @@ class ColumnRun:
 
     start: int
     width: int
-    parts: list[tuple[int, Contrast | None]]
+    parts: list[tuple[int, Contrast | None]]  # each factor's number, and its coding if it has one
 
 
 @dataclass
 class LevelledTerm:
     """A term whose columns depend on a reference level. With its ``margins`` their span does not.
 
-    It is ``pure`` if it holds no numbers, as ``a:b`` of two factors.
+    The margins are the columns of the model's terms that are this one without some of its
+    categorical factors. A term is ``pure`` if it holds no numbers, as ``a:b`` of two categorical
+    factors.
     """
 
     name: str
@@ -61,56 +109,23 @@ class LevelledTerm:
     def reference_cells(self) -> tuple[list[str], sparse.csc_array]:
         """The columns that reference levels lack: their names, and their weights on the others.
 
-        Each is a cell's own column only up to the margins.
+        The weights have a row for each of the term's columns, and a column for each name. Such a
+        combination equals the column of its cell only up to the margins.
         """
-        weights, names, lacking = sparse.csc_array([[1.0]]), [""], np.zeros(1, bool)
-        for label, part in self.parts:
-            width = len(part.suffixes)
-            suffixes, own = part.suffixes, sparse.eye_array(width)
-            if part.reference is not None and part.matrix is None:
+        weights = sparse.csc_array([[1.0]])
+        names = [""]
+        lacking = np.zeros(1, bool)
+        for label, contrast in self.parts:
+            width = len(contrast.suffixes)
+            suffixes = contrast.suffixes
+            factor_weights = sparse.eye_array(width)
+            if contrast.reference is not None and contrast.matrix is None:
                 suffixes = [*suffixes, "[reference]"]
-                own = sparse.hstack([own, -np.ones((width, 1))])
-            weights = sparse.csc_array(sparse.kron(own, weights))
+                factor_weights = sparse.hstack([factor_weights, -np.ones((width, 1))])
+            weights = sparse.csc_array(sparse.kron(factor_weights, weights))
             names = [f"{name}:{label}{suffix}" for suffix in suffixes for name in names]
             lacking = ((np.arange(len(suffixes)) == width)[:, None] | lacking).ravel()
         return [names[k][1:] for k in np.flatnonzero(lacking)], weights[:, np.flatnonzero(lacking)]
-
-
-@dataclass
-class Layout:
-    """All that is needed to build the design matrix from a table."""
-
-    sources: list[str]  # the name of each column of the training table
-    numeric: np.ndarray  # those of them that enter as plain numbers
-    factors: dict[int, Factor]
-    intercept: bool
-    products: list[tuple[np.ndarray, np.ndarray]]  # positions, and the sources multiplied in each
-    blocks: list[ColumnRun]
-    terms: Terms
-    levelled: list[LevelledTerm]
-    kept: np.ndarray | None = None  # the columns that the terms still have, if factors are absorbed
-
-    def inputs(self) -> list[set[str]]:
-        """For each column, the columns of the data that it is made from."""
-        found: dict[int, set[str]] = {0: set()}
-        for positions, sources in self.products:
-            pairs = zip(positions.tolist(), sources.tolist(), strict=True)
-            found.update((j, {self.sources[k] for k in own}) for j, own in pairs)
-        for block in self.blocks:
-            parts = (
-                self.factors[k].variable.inputs if k in self.factors else [self.sources[k]]
-                for k, _ in block.parts
-            )
-            span = range(block.start, block.start + block.width)
-            found.update(dict.fromkeys(span, set(itertools.chain.from_iterable(parts))))
-        return [found[j] for j in range(len(found)) if self.kept is None or self.kept[j]]
-
-    @property
-    def plain(self) -> tuple[np.ndarray, np.ndarray]:
-        """The columns that are numeric sources as they stand, and those sources."""
-        none = np.empty(0, np.intp)
-        singles = ((places, own[:, 0]) for places, own in self.products if own.shape[1] == 1)
-        return next(singles, (none, none))
 
 
 class Planner:
@@ -125,7 +140,7 @@ class Planner:
         self._labels.update((k, variable.name) for k, variable in spec.written.items())
 
     def label(self, number: int) -> str:
-        """The name of a variable's own term."""
+        """The name of the term that is this variable alone."""
         return self._labels[number]
 
     def learn(self, number: int, variable: Variable, values: Any) -> None:
@@ -171,7 +186,12 @@ class Planner:
         return np.array([j for label in labels for j in layout.terms[label]], np.intp)
 
     def _ordered(self, intercept: bool) -> tuple[list[Term], dict[Term, list[dict[int, bool]]]]:
-        """The terms in patsy's order, and how the categorical factors in each are coded."""
+        """The terms in patsy's order, and how the categorical factors in each are coded.
+
+        A term has a coding for each of its blocks, which says of each factor whether it is of full
+        rank. As in patsy, the terms that have the same numeric factors form a bucket, and are coded
+        together.
+        """
         expansion = self.spec.expansion
         if not self._declared:
             return list(expansion.terms.values()), {}
@@ -208,18 +228,20 @@ class Planner:
         numeric: np.ndarray,
         intercept: bool,
     ) -> Layout:
+        """Give the ordered terms their columns and names."""
         label = self._labels.__getitem__
         labels = [label(t[0]) if len(t) == 1 else ":".join(map(label, t)) for t in terms]
-        special, aliased = self.factors.keys(), self.spec.aliases
-        names = ["Intercept"] * intercept
-        stops = [1] * intercept
+        special = self.factors.keys()
+        aliased = self.spec.aliases
+        names = ["Intercept"] if intercept else []
+        stops = [1] if intercept else []
         products: dict[int, tuple[list[int], list[int]]] = {}
         blocks = []
         done = 0
         # Runs of plain terms of one order are placed together: there may be very many.
         orders: Iterable[int] = map(len, terms)
         if special:
-            orders = (len(term) * special.isdisjoint(term) for term in terms)
+            orders = (len(term) if special.isdisjoint(term) else 0 for term in terms)
         for order, run in itertools.groupby(orders):
             span = slice(done, done := done + len(list(run)))
             if order:
@@ -239,25 +261,24 @@ class Planner:
             for name, term in zip(labels, terms if aliased else (), strict=False)
             if not aliased.keys().isdisjoint(term)
         }
-        placed = Terms(names, ["Intercept"] * intercept + labels, stops, aliases)
+        placed = Terms(names, ["Intercept", *labels] if intercept else labels, stops, aliases)
+        levelled = []
+        if codings:
+            levelled = self._levelled(dict(zip(terms, labels, strict=True)), placed, blocks)
+        product_arrays = [
+            (np.array(positions), np.array(sources).reshape(-1, order))
+            for order, (positions, sources) in products.items()
+        ]
         return Layout(
-            self.sources,
-            numeric,
-            self.factors,
-            intercept,
-            [(np.array(p), np.array(s).reshape(-1, order)) for order, (p, s) in products.items()],
-            blocks,
-            placed,
-            self._levelled(dict(zip(terms, labels, strict=True)), placed, blocks)
-            if codings
-            else [],
+            self.sources, numeric, self.factors, intercept, product_arrays, blocks, placed, levelled
         )
 
     def _levelled(
         self, labels: dict[Term, str], placed: Terms, blocks: list[ColumnRun]
     ) -> list[LevelledTerm]:
         """The terms with a factor, but for a lone one of two levels, which only changes sign."""
-        found, by_parts = [], {frozenset(term): name for term, name in labels.items()}
+        found = []
+        by_parts = {frozenset(term): name for term, name in labels.items()}
         whole = {(block.start, block.width): block.parts for block in blocks}
         for term, name in labels.items():
             factors = [k for k in term if k in self._declared]
@@ -268,7 +289,7 @@ class Planner:
                 for count in range(1, len(factors) + 1)
                 for dropped in itertools.combinations(factors, count)
             )
-            margins = [j for other in lower if other is not None for j in placed[other]]
+            margins = [j for margin in lower if margin is not None for j in placed[margin]]
             columns = np.array(placed[name], np.intp)
             pure = len(factors) == len(term)
             parts = tuple(

@@ -7,22 +7,25 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hdscore.design.factors import factorize, make_contrast, with_ties
+from hdscore.design.factors import factorize, make_contrast
 from hdscore.design.values import as_floats, is_numeric, refuse
 from hdscore.design.variables import Coded, Variable
 from hdscore.exceptions import DataError, listing
 
 Kind = Literal["numeric", "binary", "survival", "classes"]
 
-_MOST_CLASSES = 50
-_CENSORED = ("0", "censor", "censored")
+_MOST_CLASSES = 50  # a response with more is refused
+_CENSORED = ("0", "censor", "censored")  # the statuses that mean censoring among competing risks
+_ROUNDING = np.finfo(float).eps ** 0.5  # relative, for ties; the tolerance of R's survival package
 
 
 class Response(NamedTuple):
-    y: np.ndarray
-    trials: np.ndarray | None = None
-    event: str | None = None
-    classes: tuple[Any, ...] = ()
+    """The response, coded as numbers."""
+
+    y: np.ndarray  # one value a row, or for survival the columns (start,) time and event
+    trials: np.ndarray | None = None  # for counts of successes and failures; y is the proportion
+    event: str | None = None  # the level that is coded as 1, or the only one
+    classes: tuple[Any, ...] = ()  # the labels that the codes in y stand for
 
 
 def read_response(
@@ -70,6 +73,19 @@ def read_response(
     return Response(y)
 
 
+def require_variation(response: Response, name: str) -> None:
+    """Refuse a response that holds no information."""
+    y = response.y
+    if y.ndim == 2:
+        if not y[:, -1].max() > 0:
+            raise DataError(f"The response {name!r} has no events. Check how they are coded.")
+    elif y.min() == y.max() and (response.trials is None or y[0] in (0, 1)):
+        raise DataError(
+            f"The response {name!r} is constant ({response.event or format(y[0], 'g')} in every "
+            "row used), so there is nothing to explain. Check the column and the choice of rows."
+        )
+
+
 def _classes(values: Coded, name: str) -> Response:
     """Codes for the classes that occur, with the reference first."""
     codes, levels = factorize(values, name)
@@ -94,6 +110,7 @@ def _classes(values: Coded, name: str) -> Response:
 
 
 def _counts(counts: np.ndarray, what: str, index: pd.Index) -> Response:
+    """Proportions and trials, from a column of successes and one of failures."""
     refuse(
         ((counts < 0) | (np.abs(counts - np.rint(counts)) > 1e-8)).any(axis=1),
         index,
@@ -104,7 +121,14 @@ def _counts(counts: np.ndarray, what: str, index: pd.Index) -> Response:
     return Response(counts[:, 0] / np.where(trials > 0, trials, 1), trials)
 
 
+# Survival times.
+
+
 def _survival(times: list[Any], event: Any, name: str, index: pd.Index, cause: Any) -> Response:
+    """The checked times, which are a time or a start and a stop, and then the event as 0 or 1.
+
+    With a ``cause``, the last column has the codes of :func:`_causes` instead.
+    """
     times = list(with_ties(np.array([as_floats(t, f"The time in {name!r}") for t in times])))
     if len(times) == 1:
         refuse(
@@ -131,9 +155,19 @@ def _survival(times: list[Any], event: Any, name: str, index: pd.Index, cause: A
     return Response(np.column_stack([*times, event - (event.max() == 2)]))
 
 
-def _causes(status: Any, name: str, cause: Any, late: bool) -> np.ndarray:
+def with_ties(times: np.ndarray) -> np.ndarray:
+    """A copy in which times that differ only by rounding are equal."""
+    distinct, where = np.unique(times, return_inverse=True)
+    if not np.any(distinct % 1):
+        return times.copy()
+    sizes = np.minimum(np.abs(distinct[1:]), np.ptp(distinct))
+    new = np.append(True, np.diff(distinct) > _ROUNDING * sizes)
+    return distinct[new][np.cumsum(new) - 1][where].reshape(times.shape)
+
+
+def _causes(status: Any, name: str, cause: Any, has_start: bool) -> np.ndarray:
     """1 for the ``cause``, −1 for those that compete with it, and 0 for the censored."""
-    if late:
+    if has_start:
         raise DataError(
             f"{name!r} has a start, but finegray follows each row from time 0. Write "
             "Surv(time, status), or use hdscore.cox for the cause-specific hazard."
@@ -152,19 +186,6 @@ def _causes(status: Any, name: str, cause: Any, late: bool) -> np.ndarray:
             "'censored', or code the status in numbers with 0 for it."
         )
     return np.array([1.0 if k == cause else (k in censored) - 1.0 for k in levels])[codes]
-
-
-def require_variation(response: Response, name: str) -> None:
-    """Refuse a response that holds no information."""
-    y = response.y
-    if y.ndim == 2:
-        if not y[:, -1].max() > 0:
-            raise DataError(f"The response {name!r} has no events. Check how they are coded.")
-    elif y.min() == y.max() and (response.trials is None or y[0] in (0, 1)):
-        raise DataError(
-            f"The response {name!r} is constant ({response.event or format(y[0], 'g')} in every "
-            "row used), so there is nothing to explain. Check the column and the choice of rows."
-        )
 
 
 def require_no_future(parts: list[Variable], y: np.ndarray, predictors: list[Variable]) -> None:

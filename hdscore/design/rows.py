@@ -1,4 +1,9 @@
-"""Which rows can be used: the search for missing and infinite values."""
+"""Which rows can be used.
+
+:class:`Gaps` searches for missing values, and refuses infinite ones. Other rows are complete but
+say nothing about the coefficients: those that an absorbed factor fits exactly, and those of a
+matched set that lacks a case or a control.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +17,18 @@ import pandas as pd
 
 from hdscore.design.table import Table
 from hdscore.design.values import check_labels, is_numeric, missing_rows, refuse
-from hdscore.design.variables import Coded, Variable
+from hdscore.design.variables import Coded, Variable, unmarked
 from hdscore.exceptions import DataError, DataWarning, listing, warn
 
 _MANY_DROPPED = 0.1  # the share of rows whose loss deserves a warning
+_ROUNDING = 1e-13  # relative; a slope's column that is this near to its centre is taken to equal it
 
 
 class Gaps:
-    """The missing values in some numeric columns and other variables of a table."""
+    """The missing values in some numeric columns and other variables of a table.
+
+    ``rows`` marks the rows that lack any value, and ``counts`` has the number missing by name.
+    """
 
     def __init__(self, table: Table, numeric: np.ndarray, variables: Iterable[Variable]) -> None:
         self._table = table
@@ -36,15 +45,16 @@ class Gaps:
             self.counts[name] = int(absent.sum())
 
     def _scan(self, positions: np.ndarray) -> np.ndarray:
+        """Count the missing values in each of these numeric columns, and mark their rows."""
         counts = np.zeros(len(positions), dtype=np.int64)
         for columns, rows, tile in self._table.tiles(positions):
             if tile.dtype.kind != "f" or (finite := np.isfinite(tile)).all():
                 continue
             affected = np.flatnonzero(~finite.all(axis=1))
-            part = tile[affected]
-            if (infinite := np.isinf(part)).any():
+            suspect = tile[affected]
+            if (infinite := np.isinf(suspect)).any():
                 self._refuse_infinite(positions[columns][affected[infinite.any(axis=1).argmax()]])
-            absent = np.isnan(part)
+            absent = np.isnan(suspect)
             counts[columns][affected] += absent.sum(axis=1)
             self.rows[rows] |= absent.any(axis=0)
         return counts
@@ -77,7 +87,8 @@ class Gaps:
 
     def to_fill(self, rows: np.ndarray | None) -> int:
         """The number of missing values in these rows. Warns of columns that are mostly missing."""
-        n, counts = self._table.count(rows), self.counts
+        n = self._table.count(rows)
+        counts = self.counts
         if rows is not None:
             counts = Counter({k: int(self._absent(k)[rows].sum()) for k in counts})
         _refuse_empty(counts, n)
@@ -112,6 +123,7 @@ class Gaps:
 
 
 def _refuse_empty(counts: Counter[str], n: int) -> None:
+    """Refuse a column that is missing in all ``n`` rows."""
     if empty := [name for name, count in counts.items() if count == n]:
         others = f" (and so are {len(empty) - 1:,} more)" if len(empty) > 1 else ""
         raise DataError(
@@ -124,11 +136,79 @@ def _refuse_empty(counts: Counter[str], n: int) -> None:
 
 
 @dataclass
-class Effect:
-    """One factor, or the combinations of several, with the ``levels`` seen in training.
+class Panel:
+    """The absorbed factors at the rows kept, and the counts of the rows that they made useless."""
 
-    With a ``slope`` it stands for that column's slope at each level. If ``centred``, the levels'
-    own effects are in the model too, so the column may be taken about its ``centres`` there.
+    names: list[str]
+    codes: list[np.ndarray]  # for each factor, the level of each row
+    effects: list[Effect]  # empty if the factors are terms of the design
+    singletons: int = 0  # rows that were alone at a level
+    all_zero: int = 0  # rows of a level whose counts were all zero
+    slopes: list[np.ndarray | None] | None = None  # see :meth:`Effect.slopes`
+
+    def at(self, rows: np.ndarray) -> Panel:
+        """At these rows, which may repeat. Levels that they lack are numbered away."""
+        codes = [np.unique(levels[rows], return_inverse=True)[1] for levels in self.codes]
+        slopes = self.slopes and [
+            None if values is None else values[rows] for values in self.slopes
+        ]
+        return replace(self, codes=codes, slopes=slopes)
+
+
+def read_panel(
+    effects: list[Effect],
+    table: Table,
+    rows: np.ndarray | None,
+    counts: np.ndarray | None,
+    positive: np.ndarray | None,
+) -> tuple[Panel, np.ndarray]:
+    """The panel, and a mask of the ``rows`` that stay.
+
+    A level needs two observations, by the frequency weights ``counts``, and one row that is marked
+    as ``positive`` if those are given. Dropping rows can leave other levels short, so it is
+    repeated.
+    """
+    codes = [effect.learn(table, rows) for effect in effects]
+    panel = Panel([effect.name for effect in effects], codes, effects)
+    keep = np.ones(len(codes[0]), bool)
+    plain = [levels for effect, levels in zip(effects, codes, strict=True) if effect.slope is None]
+    if not plain:
+        raise DataError(
+            f"{listing(panel.names)} has slopes alone, and takes the intercept's place. Absorb a "
+            "factor too, as in id[x]."
+        )
+    while True:
+        before = int(keep.sum())
+        if positive is not None:
+            for levels in plain:
+                keep &= (np.bincount(levels, keep & positive) > 0)[levels]
+        middle = int(keep.sum())
+        panel.all_zero += before - middle
+        for levels in plain:
+            keep &= (np.bincount(levels, keep if counts is None else keep * counts) > 1)[levels]
+        panel.singletons += middle - int(keep.sum())
+        if keep.sum() == before:
+            break
+    if not keep.any():
+        zeros = ", or in a level of zeros" if panel.all_zero else ""
+        raise DataError(
+            f"No rows are left: each is alone at its level of {listing(panel.names)}{zeros}. "
+            "Absorb factors with several rows a level, and put numeric columns before the bar."
+        )
+    panel.codes = [effect.keep(levels[keep]) for effect, levels in zip(effects, codes, strict=True)]
+    kept = np.flatnonzero(keep) if rows is None else rows[keep]
+    pairs = zip(effects, panel.codes, strict=True)
+    panel.slopes = [effect.slopes(table, kept, levels) for effect, levels in pairs]
+    return panel, keep
+
+
+@dataclass
+class Effect:
+    """An absorbed factor, or the combinations of several, with the ``levels`` seen in training.
+
+    With a ``slope`` it stands for that column's slope at each level. If ``centred``, each level has
+    an intercept in the model too, so the column may be taken about its means there, the
+    ``centres``.
     """
 
     parts: list[Variable]
@@ -161,7 +241,7 @@ class Effect:
         if self.centres is None:
             self.centres = self.centred * np.bincount(codes, values) / np.bincount(codes)
         gaps = values - self.centres[codes]
-        return np.where(np.abs(gaps) > 1e-13 * np.abs(values), gaps, 0.0)
+        return np.where(np.abs(gaps) > _ROUNDING * np.abs(values), gaps, 0.0)
 
     def learn(self, table: Table, rows: np.ndarray | None) -> np.ndarray:
         """The code of each row."""
@@ -179,32 +259,14 @@ class Effect:
         return self.levels.get_indexer(self._keys(table, rows))
 
     def _keys(self, table: Table, rows: np.ndarray | None) -> pd.Index:
+        """The level of each row, which for several factors is a tuple."""
         columns = []
         for part in self.parts:
-            values = part.evaluate(table, rows)
-            columns.append(values.data if isinstance(values, Coded) else values)
+            columns.append(unmarked(part.evaluate(table, rows)))
             if columns[-1].ndim > 1:
                 raise DataError(f"The absorbed factor {part.name!r} must be one column. Split it.")
             check_labels(columns[-1], part.name)
         return pd.Index(columns[0]) if len(columns) == 1 else pd.MultiIndex.from_arrays(columns)
-
-
-@dataclass
-class Panel:
-    """The absorbed factors at the rows kept, and the counts of the rows that they made useless."""
-
-    names: list[str]
-    codes: list[np.ndarray]
-    effects: list[Effect]  # empty if the factors are terms of the design
-    singletons: int = 0
-    all_zero: int = 0
-    slopes: list[np.ndarray | None] | None = None  # see :meth:`Effect.slopes`
-
-    def at(self, rows: np.ndarray) -> Panel:
-        """At these rows, which may repeat. Levels that they lack are numbered away."""
-        codes = [np.unique(own[rows], return_inverse=True)[1] for own in self.codes]
-        slopes = self.slopes and [None if own is None else own[rows] for own in self.slopes]
-        return replace(self, codes=codes, slopes=slopes)
 
 
 def with_contrast(sets: np.ndarray, y: np.ndarray, name: str) -> np.ndarray:
@@ -213,42 +275,3 @@ def with_contrast(sets: np.ndarray, y: np.ndarray, name: str) -> np.ndarray:
     if not (keep := ((cases > 0) & (cases < np.bincount(sets)))[sets]).any():
         raise DataError(f"No set of {name!r} has both a case and a control. Check the strata.")
     return keep
-
-
-def read_panel(
-    effects: list[Effect],
-    table: Table,
-    rows: np.ndarray | None,
-    counts: np.ndarray | None,
-    positive: np.ndarray | None,
-) -> tuple[Panel, np.ndarray]:
-    """The panel, and which rows stay. A level needs two observations, and one ``positive`` one."""
-    codes = [effect.learn(table, rows) for effect in effects]
-    panel, keep = Panel([e.name for e in effects], codes, effects), np.ones(len(codes[0]), bool)
-    plain = [own for effect, own in zip(effects, codes, strict=True) if effect.slope is None]
-    if not plain:
-        raise DataError(
-            f"{listing(panel.names)} has slopes alone, and takes the intercept's place. Absorb a "
-            "factor too, as in id[x]."
-        )
-    while True:
-        before = int(keep.sum())
-        for own in plain if positive is not None else ():
-            keep &= (np.bincount(own, keep & positive) > 0)[own]
-        panel.all_zero += before - (middle := int(keep.sum()))
-        for own in plain:
-            keep &= (np.bincount(own, keep if counts is None else keep * counts) > 1)[own]
-        panel.singletons += middle - int(keep.sum())
-        if keep.sum() == before:
-            break
-    if not keep.any():
-        raise DataError(
-            f"No rows are left: each is alone at its level of {listing(panel.names)}"
-            f"{', or in a level of zeros' * bool(panel.all_zero)}. Absorb factors with several "
-            "rows a level, and put numeric columns before the bar."
-        )
-    panel.codes = [effect.keep(own[keep]) for effect, own in zip(effects, codes, strict=True)]
-    kept = np.flatnonzero(keep) if rows is None else rows[keep]
-    pairs = zip(effects, panel.codes, strict=True)
-    panel.slopes = [effect.slopes(table, kept, own) for effect, own in pairs]
-    return panel, keep

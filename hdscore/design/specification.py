@@ -1,4 +1,9 @@
-"""Reading a formula against the data: its response, its terms and its special terms."""
+"""Reading a formula against the data: its response, its terms and its special terms.
+
+The special terms are offset(), strata() and cluster(), which stand for keywords of the model. Two
+other kinds of term stand outside the right side: the absorbed effects after a bar, and the
+endogenous columns and instruments that keywords add.
+"""
 
 from __future__ import annotations
 
@@ -27,8 +32,9 @@ from hdscore.exceptions import (
     warn,
 )
 
-_SPECIALS = {"offset": "offset", "strata": "strata", "cluster": "groups"}
-_SAVED_INDEX = "Unnamed: 0"
+_SPECIALS = {"offset": "offset", "strata": "strata", "cluster": "groups"}  # and their keywords
+_SAVED_INDEX = "Unnamed: 0"  # what pandas calls the row labels that it wrote to a file
+_PATTERN = re.compile(r"[^\s()+:]*[*?][^\s()+:]*")  # a name with a wildcard
 
 
 @dataclass
@@ -47,29 +53,6 @@ class Specification:
     keep_order: bool = False  # instead of patsy's order, which has categorical terms first
 
 
-def every_column(table: Table, excluded: Iterable[str], notes: list[str]) -> dict[int, int]:
-    """The position of each column that is not excluded, mapped to itself. Adds to the ``notes``."""
-    table.require_unique()
-    if table.names[1:2] == ["Unnamed: 1"] and (problem := misreading(table.names)):
-        raise DataError(problem)
-    positions = dict(enumerate(range(len(table.names))))
-    empty = [
-        name
-        for name in table.names
-        if (not name or name.startswith("Unnamed: ")) and missing_rows(table.get(name)).all()
-    ]
-    if empty:
-        notes.append(
-            f"{listing(empty)} has no name and no values, as when the lines of a file end in a "
-            "comma, and is left out. To be rid of it, use data.dropna(axis=1, how='all')."
-        )
-        warn(notes[-1], DataWarning)
-    for name in [*excluded, *empty]:
-        if name in table:
-            positions.pop(table.position(name), None)
-    return positions
-
-
 def read(
     formula: str,
     table: Table,
@@ -86,23 +69,16 @@ def read(
     reader = _Reader(formula, table, env, left, kind)
     if effects is not None:
         reader.spec.effects = read_effects(reader.binder, effects)
-        reserved = reserved + [
-            k for own in reader.spec.effects for v in own.variables for k in v.inputs
-        ]
+        absorbed = [variable for effect in reader.spec.effects for variable in effect.variables]
+        reserved = reserved + [name for variable in absorbed for name in variable.inputs]
     for keyword, given in added.items():
         reserved = reserved + reader.add(keyword, given, reserved)
     return reader.read(right, reserved)
 
 
-def _unnamed(argument: Node, name: str) -> Node:
-    """An argument without its leading ``name=``."""
-    tokens = argument.tokens
-    if len(tokens) > 2 and (tokens[0].text, tokens[1].text) == (name, "="):
-        return Node("atom", tokens[2].start, argument.end, tokens=tokens[2:])
-    return argument
-
-
 class _Reader:
+    """Fills in a specification, beginning with the response on the ``left`` side."""
+
     def __init__(
         self, formula: str, table: Table, env: patsy.EvalEnvironment, left: Node, kind: Kind
     ) -> None:
@@ -111,12 +87,13 @@ class _Reader:
         parts = [self.binder.variable(atom) for atom in self._response_atoms(left, kind)]
         name = parts[0].name if len(parts) == 1 else formula[left.start : left.end]
         self.spec = Specification(parts, name)
-        self.expressions: dict[str, int] = {}
+        self.expressions: dict[str, int] = {}  # the number of each, by its name
 
     def _error(self, node: Node, message: str) -> FormulaError:
         return FormulaError(point(self.formula, node, message))
 
     def _response_atoms(self, left: Node, kind: Kind) -> list[Node]:
+        """The columns of the response, from Surv(), cbind(), a sum or a single atom."""
         function, atoms = left.call()
         if function == "Surv" and kind != "survival":
             raise self._error(left, "Surv() is a survival response. Fit it with hdscore.cox.")
@@ -143,19 +120,23 @@ class _Reader:
 
     def add(self, keyword: str, given: Any, reserved: list[str]) -> list[str]:
         """Read a keyword's terms. Returns the columns of those that are no interactions."""
-        own, taken = (self.formula, self.binder), [k for v in self.spec.response for k in v.inputs]
+        # Errors underline the keyword's text, so that takes the formula's place for a while.
+        formula, binder = self.formula, self.binder
+        taken = [name for variable in self.spec.response for name in variable.inputs]
         self.formula = spelt_terms(keyword, given, self.table, reserved + taken)
-        self.binder, node = Binder(self.formula, self.table, self.env), parse_terms(self.formula)
+        self.binder = Binder(self.formula, self.table, self.env)
+        node = parse_terms(self.formula)
         if any(leaf.kind != "atom" for leaf in node.leaves()):
             raise self._error(
                 node, f"{keyword} takes names, patterns or terms, without dots or numbers."
             )
         expander = Expander(self.formula, lambda leaf: [self._number(leaf)], len(self.table.index))
         terms = self.spec.added[keyword] = expander.expand(node).terms
-        self.formula, self.binder = own
+        self.formula, self.binder = formula, binder
         return [k for term in terms if len(term) == 1 for k in self.spec.written[term[0]].inputs]
 
     def read(self, right: Node, reserved: list[str]) -> Specification:
+        """Read the right side, whose dot leaves out the ``reserved`` columns."""
         spec = self.spec
         right = self._without_specials(right)
         leaves = list(right.leaves())
@@ -170,10 +151,10 @@ class _Reader:
             self._add_instruments()
         for part in spec.response:
             if type(part) is Variable and (self._position(part),) in spec.expansion.terms:
+                number = self._position(part)
+                culprits = (leaf for leaf in leaves if factors.get(leaf.start) == [number])
                 raise self._error(
-                    next(
-                        (x for x in leaves if factors.get(x.start) == [self._position(part)]), right
-                    ),
+                    next(culprits, right),
                     f"{part.name!r} is the response, so it cannot be a predictor too. Remove it.",
                 )
         if _SAVED_INDEX in self.table:
@@ -191,14 +172,13 @@ class _Reader:
         spec, names = self.spec, self.table.names
 
         def inputs(term: Term) -> set[str]:
-            return {
-                k
-                for f in term
-                for k in (spec.written[f].inputs if f in spec.written else [names[f]])
-            }
+            found: set[str] = set()
+            for k in term:
+                found.update(spec.written[k].inputs if k in spec.written else [names[k]])
+            return found
 
         def label(term: Term) -> str:
-            return ":".join(spec.written[f].name if f in spec.written else names[f] for f in term)
+            return ":".join(spec.written[k].name if k in spec.written else names[k] for k in term)
 
         endog, instruments = spec.added["endog"], spec.added["instruments"]
         if both := instruments.keys() & {*endog, *spec.expansion.terms}:
@@ -220,6 +200,7 @@ class _Reader:
         return self.table.position(column.inputs[0])
 
     def _without_specials(self, right: Node) -> Node:
+        """The right side without its special terms, which go into the specification."""
         kept = []
         for operator, operand in right.operands if right.kind == "sum" else [("", right)]:
             function, arguments = operand.call()
@@ -237,6 +218,7 @@ class _Reader:
         return Node("sum", right.start, right.end, kept)
 
     def _number(self, atom: Node) -> int:
+        """The number of the factor that an atom spells. A new expression gets the next one."""
         function, arguments = atom.call()
         if function in _SPECIALS:
             raise self._error(atom, f"{function}() must be a term of its own, added with '+'.")
@@ -253,6 +235,7 @@ class _Reader:
         return number
 
     def _dot(self, right: Node, reserved: list[str]) -> Iterable[int]:
+        """The numbers of the factors that a dot stands for."""
         spec, table = self.spec, self.table
         others = [*spec.response, *(v for group in spec.specials.values() for v in group)]
         factors = every_column(
@@ -281,9 +264,38 @@ class _Reader:
         return factors.values()
 
 
-# The terms that stand outside the right side: absorbed effects, and those of keywords.
+def _unnamed(argument: Node, name: str) -> Node:
+    """An argument without its leading ``name=``."""
+    tokens = argument.tokens
+    if len(tokens) > 2 and (tokens[0].text, tokens[1].text) == (name, "="):
+        return Node("atom", tokens[2].start, argument.end, tokens=tokens[2:])
+    return argument
 
-_PATTERN = re.compile(r"[^\s()+:]*[*?][^\s()+:]*")
+
+def every_column(table: Table, excluded: Iterable[str], notes: list[str]) -> dict[int, int]:
+    """The position of each column that is not excluded, mapped to itself. Adds to the ``notes``."""
+    table.require_unique()
+    if table.names[1:2] == ["Unnamed: 1"] and (problem := misreading(table.names)):
+        raise DataError(problem)
+    positions = dict(enumerate(range(len(table.names))))
+    empty = [
+        name
+        for name in table.names
+        if (not name or name.startswith("Unnamed: ")) and missing_rows(table.get(name)).all()
+    ]
+    if empty:
+        notes.append(
+            f"{listing(empty)} has no name and no values, as when the lines of a file end in a "
+            "comma, and is left out. To be rid of it, use data.dropna(axis=1, how='all')."
+        )
+        warn(notes[-1], DataWarning)
+    for name in [*excluded, *empty]:
+        if name in table:
+            positions.pop(table.position(name), None)
+    return positions
+
+
+# The terms that stand outside the right side: absorbed effects, and those of keywords.
 
 
 def read_effects(binder: Binder, node: Node) -> list[Effect]:
@@ -297,34 +309,39 @@ def read_effects(binder: Binder, node: Node) -> list[Effect]:
     for operator, term in node.operands if node.kind == "sum" else [("", node)]:
         joins = {operator, *(join for join, _ in term.operands)}
         atoms = [part for _, part in term.operands] or [term]
-        plain = all(a.kind == "atom" for a in atoms) and all(
-            a.tokens[-1].text != "]" for a in atoms[:-1]
+        plain = all(atom.kind == "atom" for atom in atoms) and all(
+            atom.tokens[-1].text != "]" for atom in atoms[:-1]
         )
         if not (plain and (joins - {operator}) <= {"", "^", ":"} and operator != "-"):
             message = "After the bar come factors, as in 'firm + region^year + firm[year]'."
             raise FormulaError(point(binder.formula, term, message))
-        atoms[-1], slopes, alone = atoms[-1].subscripts()
+        atoms[-1], slopes, slopes_only = atoms[-1].subscripts()
         parts = [binder.variable(atom) for atom in atoms]
-        effects += [Effect(parts)] * (not alone)
-        effects += [Effect(parts, binder.variable(slope), centred=not alone) for slope in slopes]
+        if not slopes_only:
+            effects.append(Effect(parts))
+        effects += [
+            Effect(parts, binder.variable(slope), centred=not slopes_only) for slope in slopes
+        ]
     return list({effect.name: effect for effect in effects}.values())
 
 
 def spelt_terms(keyword: str, given: Any, table: Table, taken: list[str]) -> str:
     """Names, patterns and terms as one right side. No pattern matches a ``taken`` column."""
-    items = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
-    if given is None or not items:
+    entries = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if given is None or not entries:
         raise OptionError(f"{keyword} is empty. Name a column, a pattern or a list of them.")
     parts: list[str] = []
-    for item in map(str, items):
-        names = [item] if item in table else []
-        if not names and _PATTERN.fullmatch(item):
-            matches = re.compile(re.escape(item).replace(r"\*", ".*").replace(r"\?", ".")).fullmatch
+    for entry in map(str, entries):
+        names = [entry] if entry in table else []
+        if not names and _PATTERN.fullmatch(entry):
+            matches = re.compile(
+                re.escape(entry).replace(r"\*", ".*").replace(r"\?", ".")
+            ).fullmatch
             names = [name for name in table.names if matches(name) and name not in taken]
             if not names:
                 raise UnknownNameError(
-                    f"{keyword}={item!r} matches no column. Check it, or for an interaction put "
+                    f"{keyword}={entry!r} matches no column. Check it, or for an interaction put "
                     "spaces around the '*'."
                 )
-        parts += map(quoted, names) if names else [f"({item})"]
+        parts += map(quoted, names) if names else [f"({entry})"]
     return " + ".join(parts)

@@ -1,4 +1,8 @@
-"""A read-only view of the caller's data, whatever container holds them."""
+"""A read-only view of the caller's data, whatever container holds them.
+
+A :class:`Table` reads frames of pandas, polars and Arrow, dicts, dense and sparse matrices, and
+AnnData objects. It avoids copying the data, and goes through numeric columns in small tiles.
+"""
 
 from __future__ import annotations
 
@@ -27,47 +31,23 @@ from hdscore.numerics import memory
 from hdscore.numerics.parallel import in_threads
 
 _TILE = 2**16  # numbers handled at a time: small enough to stay in cache
-_SMALL = 8 * _TILE
+_SMALL = 8 * _TILE  # numbers, up to which the columns are gathered once and kept
 _TILE_WIDTH = 128  # columns in a tile of row-major data
-
-
-def align(values: Any, index: pd.Index, what: str) -> Any:
-    """One value for each row of ``index``: by label for pandas objects, else by position."""
-    if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(index):
-        matchable = index.is_unique and values.index.is_unique
-        if not matchable or (found := values.index.get_indexer(index)).min(initial=0) < 0:
-            cause = "lacks some row labels of" if matchable else "has repeated labels, or so has"
-            raise DataError(
-                f"The index of {what} differs from the data's and cannot be matched: it {cause} "
-                "the data. Give both the same index, or pass .to_numpy() to match by position."
-            )
-        values = values.take(found)
-    array = as_array(values)
-    if array.shape[:1] != (len(index),):
-        raise DataError(
-            f"The data have {len(index):,} rows, but {what} has shape {array.shape}. "
-            "Give one value for each row."
-        )
-    return array
-
-
-def _has_long_ids(table: Any) -> bool:
-    """Whether an Arrow table has a column with nulls that floats would round."""
-    holed = (own for own in table.columns if own.null_count and str(own.type).endswith("int64"))
-    return any(np.abs(own.drop_null().to_numpy()).max(initial=0) > EXACT for own in holed)
 
 
 class Table:
     """Named columns, held as the blocks that the caller's container already has.
 
-    A block is an array with one row for each of its columns, or a single 1-d column.
+    A block is an array with one row for each of its columns, or a single 1-d column. For each
+    column, ``_block`` has the number of its block and ``_slot`` its row there. Each ``_from_``
+    method sets those and the ``index``, and returns the columns' labels.
     """
 
     def __init__(self, data: Any, names: Sequence[str] | None = None) -> None:
         self.extras: dict[str, Any] = {}  # matrices and other variables that are not columns
-        self.sparse: Any = None
-        self.has_labels = False
-        self.has_names = True
+        self.sparse: Any = None  # the data, if they are a sparse matrix
+        self.has_labels = False  # whether the rows came with labels
+        self.has_names = True  # whether the columns came with names
         self._blocks: list[Any] = []
         self._gathered: tuple[bytes, list[np.ndarray]] = b"", []
         if is_annotated(data):
@@ -127,8 +107,10 @@ class Table:
         return labels
 
     def _hold(self, columns: list[Any]) -> None:
-        """Take each column as a block of its own."""
-        self._blocks = [own[None] if isinstance(own, np.ndarray) else own for own in columns]
+        """Take each column as a separate block."""
+        self._blocks = [
+            column[None] if isinstance(column, np.ndarray) else column for column in columns
+        ]
         self._block, self._slot = np.arange(len(columns)), np.zeros(len(columns), dtype=int)
 
     def _from_matrix(self, data: Any) -> list[Any]:
@@ -145,7 +127,8 @@ class Table:
         else:
             self._blocks = [matrix.T]
         n, width = matrix.shape
-        self.index, self.has_names = pd.RangeIndex(n), False
+        self.index = pd.RangeIndex(n)
+        self.has_names = False
         self._block, self._slot = np.zeros(width, dtype=int), np.arange(width)
         return [f"x{j}" for j in range(1, width + 1)]
 
@@ -158,7 +141,8 @@ class Table:
         if labelled and not self.has_labels:
             if len(values) != len(self.index):
                 return align(as_array(values), self.index, what)
-            self.index, self.has_labels = values.index, True
+            self.index = values.index
+            self.has_labels = True
         return align(values, self.index, what)
 
     def require_unique(self, name: str | None = None) -> None:
@@ -222,10 +206,10 @@ class Table:
         starts = np.flatnonzero(first)
         sizes = np.diff(starts, append=len(positions))
         runs = (part.tolist() for part in (starts, block[starts], slot[starts], sizes))
-        for start, b, s, size in zip(*runs, strict=True):
-            values = self._blocks[b]
+        for start, block_number, first_slot, size in zip(*runs, strict=True):
+            values = self._blocks[block_number]
             if type(values) is np.ndarray and values.dtype.kind in "fiub":
-                yield values if size == len(values) else values[s : s + size]
+                yield values if size == len(values) else values[first_slot : first_slot + size]
             else:
                 for j in positions[start : start + size]:
                     yield as_floats(self.column(j), f"Column {self.names[j]!r}")[None]
@@ -266,11 +250,11 @@ class Table:
                 width = len(slab)
             height = max(_TILE // width, 1)
             for left in range(0, len(slab), width):
-                part = slab[left : left + width]
-                columns = slice(done + left, done + left + len(part))
+                strip = slab[left : left + width]
+                columns = slice(done + left, done + left + len(strip))
                 for top in range(0, n, height):
                     rows = slice(top, min(top + height, n))
-                    yield columns, rows, part[:, rows]
+                    yield columns, rows, strip[:, rows]
             done += len(slab)
 
     def write(
@@ -304,6 +288,36 @@ class Table:
     def labels(self, rows: np.ndarray | None) -> pd.Index:
         """The index of a selection of rows."""
         return self.index if rows is None else self.index[rows]
+
+
+def align(values: Any, index: pd.Index, what: str) -> Any:
+    """One value for each row of ``index``: by label for pandas objects, else by position."""
+    if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(index):
+        matchable = index.is_unique and values.index.is_unique
+        if not matchable or (found := values.index.get_indexer(index)).min(initial=0) < 0:
+            cause = "lacks some row labels of" if matchable else "has repeated labels, or so has"
+            raise DataError(
+                f"The index of {what} differs from the data's and cannot be matched: it {cause} "
+                "the data. Give both the same index, or pass .to_numpy() to match by position."
+            )
+        values = values.take(found)
+    array = as_array(values)
+    if array.shape[:1] != (len(index),):
+        raise DataError(
+            f"The data have {len(index):,} rows, but {what} has shape {array.shape}. "
+            "Give one value for each row."
+        )
+    return array
+
+
+def _has_long_ids(table: Any) -> bool:
+    """Whether an Arrow table has a column with nulls that floats would round."""
+    holed = (
+        column
+        for column in table.columns
+        if column.null_count and str(column.type).endswith("int64")
+    )
+    return any(np.abs(column.drop_null().to_numpy()).max(initial=0) > EXACT for column in holed)
 
 
 # AnnData objects, which are read by their attributes so that the package is not needed.

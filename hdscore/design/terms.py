@@ -13,10 +13,6 @@ from hdscore.design.values import composed, suggestion
 from hdscore.exceptions import UnknownNameError, listing
 
 
-def _squeeze(name: str) -> str:
-    return "".join(composed(name).split()).replace("`", "").replace("^", "**").replace('"', "'")
-
-
 class Terms(Mapping[str, Sequence[int]]):
     """The column positions of each term, in order. Look-up tables are built when first used."""
 
@@ -26,8 +22,8 @@ class Terms(Mapping[str, Sequence[int]]):
         self, columns: list[str], labels: list[str], stops: Sequence[int], aliases: dict[str, str]
     ) -> None:
         self.columns = columns
-        self._labels = labels
-        self._stops = stops
+        self._labels = labels  # the name of each term
+        self._stops = stops  # for each term, the position after its last column
         self._aliases = aliases  # term -> its spelling with bare columns, as site for C(site)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -57,7 +53,7 @@ class Terms(Mapping[str, Sequence[int]]):
         spellings = [(name, name) for name in dict.fromkeys(self._labels + self.columns)]
         loose: dict[tuple[str, ...], list[str]] = {}
         for name, spelling in [*spellings, *self._aliases.items()]:
-            loose.setdefault(tuple(sorted(_squeeze(spelling).split(":"))), []).append(name)
+            loose.setdefault(_loose_key(spelling), []).append(name)
         return loose
 
     def only(self, kept: np.ndarray) -> Terms:
@@ -65,9 +61,8 @@ class Terms(Mapping[str, Sequence[int]]):
         labels = [label for label in self._labels if kept[self[label][0]]]
         stops = np.cumsum([len(self[label]) for label in labels]).tolist()
         columns = [name for name, wanted in zip(self.columns, kept, strict=True) if wanted]
-        return Terms(
-            columns, labels, stops, {k: v for k, v in self._aliases.items() if k in labels}
-        )
+        aliases = {term: alias for term, alias in self._aliases.items() if term in labels}
+        return Terms(columns, labels, stops, aliases)
 
     def resolve(self, names: Any) -> np.ndarray:
         """The positions of columns, terms and patterns, each once, in the order asked."""
@@ -82,9 +77,10 @@ class Terms(Mapping[str, Sequence[int]]):
         return self.get(name, ())
 
     def _find(self, name: str) -> Sequence[int]:
+        """The positions for one name, read exactly, then loosely, and last as a pattern."""
         if found := self._exact(name) or self._exact(name.strip("`")):
             return found
-        matches = list(dict.fromkeys(self._loose.get(tuple(sorted(_squeeze(name).split(":"))), [])))
+        matches = list(dict.fromkeys(self._loose.get(_loose_key(name), [])))
         if len(matches) > 1:
             raise UnknownNameError(f"{name!r} could mean {listing(matches)}. Give one in full.")
         if found := self._exact(matches[0]) if matches else self._glob(name):
@@ -93,6 +89,7 @@ class Terms(Mapping[str, Sequence[int]]):
         raise UnknownNameError(f"No column or term of the model matches {name!r}. {hint}")
 
     def _glob(self, pattern: str) -> list[int]:
+        """The positions that a pattern with ``*`` or ``?`` matches. The intercept is never one."""
         if "*" not in pattern and "?" not in pattern:
             return []
         # Brackets are literal, because coded columns have them in their names.
@@ -101,3 +98,9 @@ class Terms(Mapping[str, Sequence[int]]):
         found = {j for j, name in enumerate(self.columns) if matches(name)}
         found.update(j for term in filter(matches, self._labels) for j in self[term])
         return sorted(j for j in found if self.columns[j] != "Intercept")
+
+
+def _loose_key(name: str) -> tuple[str, ...]:
+    """A spelling of a term that ignores spaces, quoting and the order of its factors."""
+    text = "".join(composed(name).split()).replace("`", "").replace("^", "**").replace('"', "'")
+    return tuple(sorted(text.split(":")))

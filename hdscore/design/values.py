@@ -1,4 +1,10 @@
-"""One column of values, of any library and dtype, brought to a few plain kinds."""
+"""The values of one column: bringing them to a few plain kinds, and doubting what they seem to be.
+
+A column of any library and dtype becomes floats, integers, booleans, objects, categories or dates,
+which are called plain values. The checks that follow look for data that were misread from a file,
+for codes that stand for a missing value, and for values that are lost beyond a detection limit.
+They refuse or warn, and never change a value.
+"""
 
 from __future__ import annotations
 
@@ -22,11 +28,36 @@ from hdscore.numerics import memory
 from hdscore.numerics.arrays import Array, Index, Mask
 
 EXACT = 2**53  # up to here, floats tell all whole numbers apart
+_SHORTLIST = 300  # names that get difflib's slow comparison with a misspelt one
 
+# Text that may be numbers, dates or ranges.
+_MANY = 10  # more levels than a factor that is coded with numbers usually has
+_FEW = 3  # levels of text that are a factor, whatever they look like
+_SAMPLE = 500  # levels that are looked at
+_DIGITS = r"[\s$€£¥(<>=~'+\-−–]*[.,]?\d[\d.,'’\s]*(?:[eE][+\-−]?\d+)?\s*"
+_NUMBER = re.compile(_DIGITS + r"[%$€£¥)\-]?\s*")
+_QUANTITY = re.compile(rf"(?:[A-Z]{{3}}\s)?{_DIGITS}[^\d]{{0,5}}")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"\s*(?:\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{4}-(?:0\d|1[0-2])|\d{1,2}:\d\d(?::\d\d)?"
+    rf"|(?:\d{{1,2}}[-\s]+)?{_MONTH}[-\s]+\d{{1,4}}(?:,?\s+\d{{2,4}})?)(?:[T\s].*)?",
+    re.IGNORECASE,
+)
+_EDGE = r"[$€£¥]?\s*(\d[\d.,]*)\s*[^\d\s+-]{0,2}"
+_OPEN_BAND = re.compile(rf"\s*(?:[<>≤≥]=?\s*{_EDGE}|{_EDGE}\s*\+)[^\d]*")
+_BAND = re.compile(rf"\s*{_EDGE}\s*(?:-|–|to)\s*{_EDGE}[^\d]*")
 
-def library(value: object) -> str:
-    """The package that defines the type of a value, found without importing it."""
-    return type(value).__module__.partition(".")[0]
+# Codes for a missing value.
+_MOST_ROWS = 50_000  # evenly spaced ones are looked at
+_FAR = 10.0  # times the range of the other values; a series of tenfold doses stays below it
+_FAR_NINES = 0.5  # the same for −9, ±99, ±999 and so on
+_MOST_CODES = 3  # at one end, as 997, 998 and 999
+
+# Detection limits.
+_DISTINCT = 20  # values; with fewer, a column is a score or a count, whose edges are natural
+_GAIN = 5.0  # in log-likelihood, beside the logarithm of the number of columns
+_SHIFT = 1.0  # standard deviations below the least value, for the origin of a skewed distribution
+_SKEWNESS_ERRORS = 3.0  # standard errors by which the skewness may miss that of a truncated normal
 
 
 def as_array(values: Any) -> Any:
@@ -82,6 +113,7 @@ def plain(values: Any) -> Any:
 
 
 def _from_objects(values: np.ndarray) -> np.ndarray:
+    """Objects as booleans or numbers if they all are such, and else as they are."""
     if len(values) and isinstance(values[0], str):
         return values
     absent = pd.isna(values)
@@ -94,37 +126,6 @@ def _from_objects(values: np.ndarray) -> np.ndarray:
         integers = np.array(values.tolist())
         return integers if is_numeric(integers) else values.astype(float)
     return np.where(absent, np.nan, values).astype(float)
-
-
-def composed(value: Any) -> Any:
-    """Text in Unicode's form NFC, so that spellings which look the same are the same."""
-    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value
-
-
-def one_spelling(values: Any) -> Any:
-    """The same for a column of plain values."""
-    if isinstance(values, pd.Categorical):
-        if values.categories.inferred_type != "string":
-            return values
-        codes, levels = pd.factorize(values.categories.map(composed))
-        return pd.Categorical.from_codes(np.append(codes, -1)[values.codes], levels, values.ordered)
-    if values.dtype != object or values.ndim > 1:
-        return values
-    texts = [value for value in values.tolist() if isinstance(value, str)]
-    if unicodedata.is_normalized("NFC", " ".join(texts)):
-        return values
-    return np.fromiter(map(composed, values), object, len(values))
-
-
-def is_numeric(values: Any) -> bool:
-    """Whether plain values are real numbers. Booleans are levels, as in patsy."""
-    return values.dtype.kind in "fiu"
-
-
-def missing_rows(values: Any) -> np.ndarray:
-    """Which rows hold a missing value."""
-    absent: Any = np.asarray(pd.isna(plain(values)))
-    return absent if absent.ndim == 1 else absent.any(axis=tuple(range(1, absent.ndim)))
 
 
 def as_floats(values: Any, what: str) -> np.ndarray:
@@ -144,14 +145,43 @@ def as_floats(values: Any, what: str) -> np.ndarray:
     return np.where(absent, np.nan, objects).astype(float)
 
 
-def check_labels(values: Any, name: str) -> None:
-    """Warn of labels of groups that were rounded when they became floats."""
-    if values.dtype.kind == "f" and np.abs(values).max(initial=0.0) > EXACT:
-        warn(
-            f"{name!r} holds floats above 9e15, so different ids may have been rounded to one. "
-            "Read it as text, or with dtype='Int64'.",
-            DataWarning,
-        )
+def is_numeric(values: Any) -> bool:
+    """Whether plain values are real numbers. Booleans are levels, as in patsy."""
+    return values.dtype.kind in "fiu"
+
+
+def missing_rows(values: Any) -> np.ndarray:
+    """Which rows hold a missing value."""
+    absent: Any = np.asarray(pd.isna(plain(values)))
+    return absent if absent.ndim == 1 else absent.any(axis=tuple(range(1, absent.ndim)))
+
+
+def composed(value: Any) -> Any:
+    """Text in Unicode's form NFC, so that spellings which look the same are the same."""
+    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value
+
+
+def one_spelling(values: Any) -> Any:
+    """A column of plain values, with all its text in Unicode's form NFC."""
+    if isinstance(values, pd.Categorical):
+        if values.categories.inferred_type != "string":
+            return values
+        codes, levels = pd.factorize(values.categories.map(composed))
+        return pd.Categorical.from_codes(np.append(codes, -1)[values.codes], levels, values.ordered)
+    if values.dtype != object or values.ndim > 1:
+        return values
+    texts = [value for value in values.tolist() if isinstance(value, str)]
+    if unicodedata.is_normalized("NFC", " ".join(texts)):
+        return values
+    return np.fromiter(map(composed, values), object, len(values))
+
+
+def library(value: object) -> str:
+    """The package that defines the type of a value, found without importing it."""
+    return type(value).__module__.partition(".")[0]
+
+
+# Parts of messages.
 
 
 def refuse(bad: np.ndarray, index: pd.Index, problem: str, remedy: str) -> None:
@@ -162,15 +192,10 @@ def refuse(bad: np.ndarray, index: pd.Index, problem: str, remedy: str) -> None:
         raise DataError(f"{problem} in {where}. {remedy}")
 
 
-# Suggestions for a misspelt name.
-
-_SHORTLIST = 300  # names that get difflib's slow comparison
-
-
 def suggestion(name: str, names: Sequence[str]) -> str:
     """A sentence with the closest names, or with the first few if none is close."""
     wanted = name.casefold().strip()
-    folded = {other.casefold().strip(): other for other in names}
+    folded = {candidate.casefold().strip(): candidate for candidate in names}
     candidates = list(folded)
     if len(candidates) > _SHORTLIST:
         score = -np.abs(np.fromiter(map(len, candidates), float) - len(wanted)) / 2
@@ -183,23 +208,14 @@ def suggestion(name: str, names: Sequence[str]) -> str:
     return f"The names are {listing(names)}." if names else "There are no names to choose from."
 
 
-# Recognising text columns and frames that are not what the caller takes them for.
+def quoted(name: str) -> str:
+    """A column's name as a formula spells it."""
+    if name.isidentifier():
+        return name
+    return f"Q({name!r})" if "`" in name else f"`{name}`"
 
-_MANY = 10  # more levels than a factor that is coded with numbers usually has
-_DIGITS = r"[\s$€£¥(<>=~'+\-−–]*[.,]?\d[\d.,'’\s]*(?:[eE][+\-−]?\d+)?\s*"
-_NUMBER = re.compile(_DIGITS + r"[%$€£¥)\-]?\s*")
-_QUANTITY = re.compile(rf"(?:[A-Z]{{3}}\s)?{_DIGITS}[^\d]{{0,5}}")
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = re.compile(
-    r"\s*(?:\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{4}-(?:0\d|1[0-2])|\d{1,2}:\d\d(?::\d\d)?"
-    rf"|(?:\d{{1,2}}[-\s]+)?{_MONTH}[-\s]+\d{{1,4}}(?:,?\s+\d{{2,4}})?)(?:[T\s].*)?",
-    re.IGNORECASE,
-)
-_EDGE = r"[$€£¥]?\s*(\d[\d.,]*)\s*[^\d\s+-]{0,2}"
-_OPEN_BAND = re.compile(rf"\s*(?:[<>≤≥]=?\s*{_EDGE}|{_EDGE}\s*\+)[^\d]*")
-_BAND = re.compile(rf"\s*{_EDGE}\s*(?:-|–|to)\s*{_EDGE}[^\d]*")
-_FEW = 3  # levels of text that are a factor, whatever they look like
-_SAMPLE = 500  # levels that are looked at
+
+# Frames and columns that are not what the caller takes them for.
 
 
 def misreading(names: Sequence[str]) -> str:
@@ -224,23 +240,8 @@ def misreading(names: Sequence[str]) -> str:
     return ""
 
 
-def quoted(name: str) -> str:
-    """A column's name as a formula spells it."""
-    if name.isidentifier():
-        return name
-    return f"Q({name!r})" if "`" in name else f"`{name}`"
-
-
-def _is_band(level: str) -> bool:
-    """Whether text names a range, as '<20', '20-40' and '100+' do."""
-    if closed := _BAND.fullmatch(level):
-        low, high = pd.to_numeric([edge.replace(",", "") for edge in closed.groups()], "coerce")
-        return bool(low < high)  # 2020-01 is a month
-    return _OPEN_BAND.fullmatch(level) is not None
-
-
 def check_first_row(name: str, values: Any) -> None:
-    """Refuse a column of many numbers under one word, which is usually their unit."""
+    """Refuse a column of many numbers under one word, which usually names their scale, as "kg"."""
     if isinstance(values, pd.Categorical) or not len(values):
         return
     if not isinstance(first := values[0], str):
@@ -267,6 +268,7 @@ def check_factor(
     many = len(levels) > _MANY
 
     def mostly(pattern: re.Pattern[str]) -> bool:
+        """Whether the pattern matches in most rows, or else nearly all of many levels."""
         hits = np.array([pattern.fullmatch(level) is not None for level in text])
         rows = counts[:_SAMPLE]
         return bool(rows[hits].sum() > rows.sum() / 2 or (many and hits.mean() > 0.8))
@@ -278,7 +280,7 @@ def check_factor(
             "factor."
         )
 
-    bands = np.mean(list(map(_is_band, text))) > 0.5 * many
+    bands = np.mean(list(map(_is_band, text))) > (0.5 if many else 0.0)
     suspect = not (declared or bands) and len(levels) > (_MANY if written else _FEW)
     times = datetime.date | datetime.time | datetime.timedelta | pd.Period | np.datetime64
     if not declared and isinstance(levels[0], times) or (suspect and mostly(_DATE)):
@@ -308,18 +310,37 @@ def check_factor(
             break
 
 
-# Repeated values far outside a column's range, which are likely codes for a missing one.
+def _is_band(level: str) -> bool:
+    """Whether text names a range, as '<20', '20-40' and '100+' do."""
+    if closed := _BAND.fullmatch(level):
+        low, high = pd.to_numeric([edge.replace(",", "") for edge in closed.groups()], "coerce")
+        return bool(low < high)  # 2020-01 is a month
+    return _OPEN_BAND.fullmatch(level) is not None
 
-_MOST_ROWS = 50_000  # evenly spaced ones are looked at
-_FAR = 10.0  # times the range of the other values; a series of tenfold doses stays below it
-_FAR_NINES = 0.5  # the same for −9, ±99, ±999 and so on
-_MOST_CODES = 3  # at one end, as 997, 998 and 999
+
+def check_labels(values: Any, name: str) -> None:
+    """Warn of labels of groups that were rounded when they became floats."""
+    if values.dtype.kind == "f" and np.abs(values).max(initial=0.0) > EXACT:
+        warn(
+            f"{name!r} holds floats above 9e15, so different ids may have been rounded to one. "
+            "Read it as text, or with dtype='Int64'.",
+            DataWarning,
+        )
+
+
+# Repeated values far outside a column's range, which are likely codes for a missing one.
 
 
 def about_codes(matrix: Any, columns: Index, names: Sequence[str]) -> list[str]:
-    """A message for each such value in these ``columns`` of a dense or sparse matrix."""
-    sample, found = matrix[:: -(-matrix.shape[0] // _MOST_ROWS)], defaultdict(list)
-    low, high = (_dense(own).ravel()[columns] for own in (sample.min(axis=0), sample.max(axis=0)))
+    """A message for each repeated value far outside a column's range, which may mean "missing".
+
+    It looks at these ``columns`` of a dense or sparse matrix. ``names`` are those of all its
+    columns.
+    """
+    sample = matrix[:: -(-matrix.shape[0] // _MOST_ROWS)]
+    low = _dense(sample.min(axis=0)).ravel()[columns]
+    high = _dense(sample.max(axis=0)).ravel()[columns]
+    found = defaultdict(list)
     columns = columns[(_is_round(low) | _is_round(high)) & (high / 2 - low / 2 > 4)]
     for block in memory.blocks(len(columns), 4 * sample.shape[0]):
         ordered = np.sort(_dense(sample[:, columns[block]]), axis=0)
@@ -327,15 +348,20 @@ def about_codes(matrix: Any, columns: Index, names: Sequence[str]) -> list[str]:
             for k in np.flatnonzero(_ends_in_code(side * ordered[::side], side)).tolist():
                 found[ordered[::side][-1, k]].append(names[columns[block][k]])
     return [
-        f"The value {code:g} is repeated in {listing(own)}, far outside the range of the others. "
-        "If it is a code for a missing value, it makes the results wrong: replace it by NaN."
-        for code, own in found.items()
+        f"The value {code:g} is repeated in {listing(affected)}, far outside the range of the "
+        "others. If it is a code for a missing value, it makes the results wrong: replace it by "
+        "NaN."
+        for code, affected in found.items()
     ]
 
 
 def _ends_in_code(ordered: Array, side: int) -> Mask:
-    """Whether each rising column ends in a few round values beyond its widest gap."""
-    gaps, places = np.diff(ordered, axis=0), np.arange(ordered.shape[1])
+    """Whether each rising column ends in a few round values beyond its widest gap.
+
+    ``side`` is −1 if the columns were negated, so that their ends are the data's lowest values.
+    """
+    gaps = np.diff(ordered, axis=0)
+    places = np.arange(ordered.shape[1])
     last = len(gaps) - 1 - gaps[::-1].argmax(axis=0)  # the last value before the gap
     distinct = np.sum((gaps > 0) & (np.arange(len(gaps))[:, None] >= last), axis=0)
     few = (distinct <= _MOST_CODES) & (len(gaps) - last > distinct) & _is_round(ordered[-1])
@@ -357,11 +383,6 @@ def _dense(values: Any) -> Array:
 
 # Columns whose missing values look like those beyond a detection limit.
 
-_DISTINCT = 20  # values; with fewer, a column is a score or a count, whose edges are its own
-_GAIN = 5.0  # in log-likelihood, beside the logarithm of the number of columns
-_SHIFT = 1.0  # standard deviations below the least value, for the origin of a skewed distribution
-_SKEWNESS_ERRORS = 3.0
-
 
 def about_limits(values: Array, names: list[str]) -> list[str]:
     """A message for the columns that seem to lack their lowest values, and one for the highest.
@@ -374,14 +395,16 @@ def about_limits(values: Array, names: list[str]) -> list[str]:
     which = np.flatnonzero(np.isnan(ordered[-1]) & (distinct >= _DISTINCT) & (ordered[0] != 0))
     if not len(which):
         return []
-    whole, cut = _fits(own := ordered[:, which])
-    count, low, high = np.sum(~np.isnan(own), axis=0), own[0], np.nanmax(own, axis=0)
+    candidates = ordered[:, which]
+    whole, cut = _fits(candidates)
+    count = np.sum(~np.isnan(candidates), axis=0)
+    low, high = candidates[0], np.nanmax(candidates, axis=0)
     # Other whole distributions with a hard or a steep edge: uniform, gamma and skewed ones.
     whole = np.maximum(whole, -count * np.log((high - low) / np.sqrt(2 * np.pi)))
-    shifted = np.log(own - low + _SHIFT * np.nanstd(own, axis=0))
+    shifted = np.log(candidates - low + _SHIFT * np.nanstd(candidates, axis=0))
     whole = np.maximum(whole, _fits(shifted)[0] - np.nansum(shifted, axis=0))
     if len(positive := np.flatnonzero(low > 0)):
-        logs = np.log(own[:, positive])
+        logs = np.log(candidates[:, positive])
         total = np.nansum(logs, axis=0)
         lognormal, censored = (fit - total for fit in _fits(logs))
         gamma = _fits(3 * np.exp(logs / 3))[0] - 2 / 3 * total
@@ -389,30 +412,36 @@ def about_limits(values: Array, names: list[str]) -> list[str]:
         cut[:, positive] = np.maximum(cut[:, positive], censored)
     found = cut - np.maximum(whole, cut[::-1]) > _GAIN + np.log(len(which))
     return [
-        f"The observed values of {listing([names[k] for k in which[own]])} look cut off {side}, "
+        f"The observed values of {listing([names[k] for k in which[marked]])} look cut off {side}, "
         "as by a detection limit. Values beyond a limit are not missing at random, and imputing "
         "them gives wrong answers. If there is a limit, put it in those cells and add a column "
         "that marks them."
-        for side, own in zip(("below", "above"), found, strict=True)
-        if own.any()
+        for side, marked in zip(("below", "above"), found, strict=True)
+        if marked.any()
     ]
 
 
 def _fits(values: Array) -> tuple[Array, Array]:
-    """Log-likelihoods of a normal sample: whole, and without its lower or its upper end."""
+    """The log-likelihoods of each column as a normal sample: whole, and truncated.
+
+    The second result has two rows, for the loss of the lower end and of the upper one. It is −∞
+    where the skewness does not fit the truncation. The share that is cut off is that of the NaNs.
+    """
     seen = ~np.isnan(values)
-    n, share = seen.sum(axis=0), 1 - seen.mean(axis=0)
+    n = seen.sum(axis=0)
+    share = 1 - seen.mean(axis=0)
     gaps = np.where(seen, values - np.nanmean(values, axis=0), 0.0)
     spread = np.sqrt(np.sum(gaps**2, axis=0) / n)
     gaps /= spread
     skewness = np.sum(gaps * gaps * gaps, axis=0) / n * [[1], [-1]]
     reach = np.array([-gaps.min(axis=0), gaps.max(axis=0)])  # from the mean to each edge
     edge = ndtri(share)
-    inverse = (np.sqrt((edge * reach) ** 2 + 4 * (1 + reach**2)) - edge * reach) / (
-        2 * (1 + reach**2)
-    )  # of the fitted standard deviation, when the smallest value is the quantile ``edge``
+    # The inverse of the fitted standard deviation, when the last value is the quantile ``edge``.
+    root = np.sqrt((edge * reach) ** 2 + 4 * (1 + reach**2))
+    inverse = (root - edge * reach) / (2 * (1 + reach**2))
     cut = np.log(inverse / (1 - share)) - ((inverse * reach + edge) ** 2 + inverse**2) / 2
     mills = np.exp(-(edge**2) / 2) / np.sqrt(2 * np.pi) / (1 - share)
+    # The skewness of the truncated normal distribution, from the inverse Mills ratio.
     expected = mills * ((mills - edge) * (2 * mills - edge) - 1)
     expected /= (1 - mills * (mills - edge)) ** 1.5
     alike = np.abs(skewness - expected) < _SKEWNESS_ERRORS * np.sqrt(6 / n) + expected / 4

@@ -1,4 +1,8 @@
-"""The variables of a model: columns of the data, and Python expressions in them."""
+"""The variables of a model: columns of the data, and Python expressions in them.
+
+A variable gives its values at any rows of a table, so the same one serves for the training rows
+and for new data. An expression can be pickled with the functions and transforms that it uses.
+"""
 
 from __future__ import annotations
 
@@ -19,43 +23,6 @@ from hdscore.design.values import as_array, is_numeric, missing_rows, one_spelli
 from hdscore.exceptions import DataError, FormulaError, HDScoreError
 
 _MARKED = type(C(None))  # what patsy's C() returns
-
-
-class Coded(NamedTuple):
-    """Values that ``C()`` marked as a factor."""
-
-    data: Any
-    contrast: Any = None
-    levels: Any = None
-
-
-class Stateful:
-    """One call of a patsy stateful transform, which learns from the first data that it sees."""
-
-    def __init__(self, kind: type) -> None:
-        self.transform = kind()
-        self.trained = False
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if type(self.transform).__module__.startswith("patsy."):
-            args = tuple(arg.to_numpy() if isinstance(arg, pd.Series) else arg for arg in args)
-        if (
-            np.ndim(absent := np.asarray(pd.isna(args[0]) if args else False)) and absent.any()
-        ):  # as after a lag
-            kept = np.flatnonzero(~np.reshape(absent, (len(absent), -1)).any(axis=1))
-            part = np.asarray(
-                self(
-                    *(a[kept] if np.shape(a)[:1] == absent.shape[:1] else a for a in args), **kwargs
-                )
-            )
-            out = np.full((len(absent), *part.shape[1:]), np.nan)
-            out[kept] = part
-            return out
-        if not self.trained:
-            self.transform.memorize_chunk(*args, **kwargs)
-            self.transform.memorize_finish()
-            self.trained = True
-        return self.transform.transform(*args, **kwargs)
 
 
 @dataclass
@@ -80,7 +47,7 @@ class Variable:
     def evaluate(self, table: Table, rows: np.ndarray | None) -> Any:
         """Plain values at the given rows, or ``Coded`` ones. None is missing or infinite."""
         result = self._compute(table, rows)
-        values = one_spelling(plain(as_array(result.data if isinstance(result, Coded) else result)))
+        values = one_spelling(plain(as_array(unmarked(result))))
         n = table.count(rows)
         if values.shape[:1] != (n,) or values.ndim > (2 if is_numeric(values) else 1):
             raise DataError(
@@ -104,12 +71,6 @@ class Variable:
         return _select(table.get(self.inputs[0]), rows)
 
 
-def _select(values: Any, rows: np.ndarray | None) -> Any:
-    if rows is None:
-        return values
-    return values.iloc[rows] if isinstance(values, pd.DataFrame) else values[rows]
-
-
 @dataclass
 class Expression(Variable):
     """Python code in which input k is spelt ``_in{k}`` and every other name is in ``scope``."""
@@ -117,9 +78,9 @@ class Expression(Variable):
     code: str = ""
     scope: dict[str, Any] | bytes | str = field(default_factory=dict)  # or pickled, or why not
     place: str = ""  # the part of the formula, underlined
-    handles_missing: bool = False
-    needs_floats: bool = False
-    across_rows: bool = False
+    handles_missing: bool = False  # as fillna does, so a missing input does not drop the row
+    needs_floats: bool = False  # it takes powers, in which integers would overflow
+    across_rows: bool = False  # a row's value depends on the rows around it, as in a lag
 
     @property
     def ordered(self) -> bool:
@@ -128,10 +89,7 @@ class Expression(Variable):
     def absent(self, table: Table) -> Iterator[tuple[str, np.ndarray]]:
         if self.across_rows:
             values = self._evaluate(table, None)
-            yield (
-                self.name,
-                missing_rows(as_array(values.data if isinstance(values, Coded) else values)),
-            )
+            yield self.name, missing_rows(as_array(unmarked(values)))
         elif not self.handles_missing:
             yield from super().absent(table)
 
@@ -139,17 +97,18 @@ class Expression(Variable):
         """See whether shuffling the complete rows does more than shuffle the values."""
         lacking = [rows for _, rows in Variable.absent(self, table)]
         rows = np.flatnonzero(~np.any([np.zeros(len(table.index), bool), *lacking], axis=0))
-        order, found = np.random.default_rng(0).permutation(len(rows)), []
-        for own in (rows, rows[order]):
+        order = np.random.default_rng(0).permutation(len(rows))
+        found = []
+        for arrangement in (rows, rows[order]):
             scope = {
                 k: Stateful(type(v.transform)) if isinstance(v, Stateful) else v
                 for k, v in self._restored_scope().items()
             }
             try:
-                values = replace(self, scope=scope)._evaluate(table, own)
+                values = replace(self, scope=scope)._evaluate(table, arrangement)
             except HDScoreError:  # it is reported where the rows that count are evaluated
                 return
-            found.append(np.asarray(values.data if isinstance(values, Coded) else values))
+            found.append(np.asarray(unmarked(values)))
         first, second = found
         if first.shape == second.shape and first.shape[:1] == order.shape:
             self.across_rows = not _same(first[order], second)
@@ -164,6 +123,7 @@ class Expression(Variable):
         return {**vars(self), "scope": scope}
 
     def _restored_scope(self) -> dict[str, Any]:
+        """The scope, which after pickling is loaded only when it is first needed."""
         if isinstance(self.scope, bytes):
             try:
                 self.scope = pickle.loads(self.scope)
@@ -196,6 +156,7 @@ class Expression(Variable):
         return _select(as_array(values), rows)
 
     def _evaluate(self, table: Table, rows: np.ndarray | None) -> Any:
+        """Run the code on these rows of its inputs."""
         scope = dict(self._restored_scope())
         inputs = {f"_in{k}": _select(table.get(name), rows) for k, name in enumerate(self.inputs)}
         floats = self.needs_floats or _may_overflow(self.code, scope | inputs)
@@ -219,22 +180,67 @@ class Expression(Variable):
         return result
 
 
+class Coded(NamedTuple):
+    """Values that ``C()`` marked as a factor."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+def unmarked(values: Any) -> Any:
+    """The values themselves, whether or not ``C()`` marked them as a factor."""
+    return values.data if isinstance(values, Coded) else values
+
+
+class Stateful:
+    """One call of a patsy stateful transform, which learns from the first data that it sees."""
+
+    def __init__(self, kind: type) -> None:
+        self.transform = kind()
+        self.trained = False
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if type(self.transform).__module__.startswith("patsy."):
+            args = tuple(arg.to_numpy() if isinstance(arg, pd.Series) else arg for arg in args)
+        absent = np.asarray(pd.isna(args[0]) if args else False)
+        if absent.ndim and absent.any():  # as after a lag; only the other rows are transformed
+            kept = np.flatnonzero(~np.reshape(absent, (len(absent), -1)).any(axis=1))
+            complete = [arg[kept] if np.shape(arg)[:1] == absent.shape[:1] else arg for arg in args]
+            transformed = np.asarray(self(*complete, **kwargs))
+            out = np.full((len(absent), *transformed.shape[1:]), np.nan)
+            out[kept] = transformed
+            return out
+        if not self.trained:
+            self.transform.memorize_chunk(*args, **kwargs)
+            self.transform.memorize_finish()
+            self.trained = True
+        return self.transform.transform(*args, **kwargs)
+
+
+def _select(values: Any, rows: np.ndarray | None) -> Any:
+    if rows is None:
+        return values
+    return values.iloc[rows] if isinstance(values, pd.DataFrame) else values[rows]
+
+
 def _may_overflow(code: str, scope: dict[str, Any]) -> bool:
     """Whether sums or products of the integers in the code could leave 64 bits."""
-    tokens, sizes = code.split(), []
+    tokens = code.split()
+    sizes = []
     for token in tokens if {"*", "+", "-"} & set(tokens) else ():
         value = int(token) if token.isdecimal() else scope.get(token.partition(".")[0])
         if isinstance(value, np.ndarray | pd.api.extensions.ExtensionArray):
             value = plain(value)
-        if isinstance(value, int) or getattr(getattr(value, "dtype", None), "kind", "") in (
-            "i",
-            "u",
-        ):
+        kind = getattr(getattr(value, "dtype", None), "kind", "")
+        if isinstance(value, int) or kind in ("i", "u"):
             sizes.append(np.abs(np.asarray(value, dtype=float)).max(initial=1.0))
-    return (np.log2(sizes).sum() if "*" in tokens else np.log2(sum(sizes) + 1)) + 1 >= 63
+    bits = np.log2(sizes).sum() if "*" in tokens else np.log2(sum(sizes) + 1)
+    return bits + 1 >= 63
 
 
 def _same(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two arrays are equal but for rounding, and are missing in the same places."""
     if first.dtype.kind == second.dtype.kind == "f":
         size = np.abs(first[np.isfinite(first)]).max(initial=0.0)
         return np.allclose(first, second, 1e-7, 1e-9 * size, equal_nan=True)
@@ -242,12 +248,6 @@ def _same(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 # Pickling what a formula refers to: the caller's functions and patsy's transforms.
-
-
-def _rebuild(kind: type, state: dict[str, Any]) -> Any:
-    instance: Any = object.__new__(kind)
-    vars(instance).update(state)
-    return instance
 
 
 def portable_pickle(value: Any) -> bytes:
@@ -267,3 +267,9 @@ def portable_pickle(value: Any) -> bytes:
     buffer = io.BytesIO()
     Pickler(buffer).dump(value)
     return buffer.getvalue()
+
+
+def _rebuild(kind: type, state: dict[str, Any]) -> Any:
+    instance: Any = object.__new__(kind)
+    vars(instance).update(state)
+    return instance

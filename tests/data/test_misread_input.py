@@ -13,7 +13,8 @@ import hdscore
 from hdscore import DataError, DataWarning, FormulaError, InferenceWarning, OptionError
 from hdscore.datasets import make_sparse
 from hdscore.design import syntax as long_sums
-from hdscore.design.factors import periods, with_ties
+from hdscore.design.keywords import periods
+from hdscore.design.response import with_ties
 
 DATA = make_sparse(120, 4)
 IDS = [None] + [10**17 + k // 3 for k in range(1, 120)]
