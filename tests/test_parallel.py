@@ -95,6 +95,70 @@ def test_an_interrupt_leaves_the_remaining_blocks_undone():
     assert len(done) < 500
 
 
+def test_results_and_errors_come_in_the_order_of_the_blocks():
+    def spread(finish):
+        second_is_done = threading.Event()
+
+        def job(block):
+            if block == [0]:
+                assert second_is_done.wait(60)
+            try:
+                return finish(block[0])
+            finally:
+                second_is_done.set()
+
+        return parallel.map_blocks(job, [[0], [1], [2]], n_jobs=2, progress=False, heavy=True)
+
+    assert spread(str) == ["0", "1", "2"]
+    with pytest.raises(KeyError, match="0"):
+        spread({}.__getitem__)
+
+
+@pytest.mark.parametrize("caller_fails", [True, False])
+def test_a_failed_pass_raises_once_its_threads_have_ended(caller_fails, monkeypatch):
+    monkeypatch.setattr(parallel, "_blas_threads", lambda: 2)
+    both_began, threads = threading.Barrier(2, timeout=60), set()
+
+    def work(piece):
+        threads.add(threading.current_thread())
+        both_began.wait()
+        if (threading.current_thread() is threading.main_thread()) == caller_fails:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        parallel.in_threads(work, range(2), 10**9)
+    assert [thread for thread in threads if thread.is_alive()] == [threading.main_thread()]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and signals")
+def test_neither_a_fork_nor_abandoned_work_makes_a_process_hang():
+    code = """
+import os, signal, threading
+from hdscore.numerics import parallel
+
+def spread(job):
+    return parallel.map_blocks(job, [[0], [1]], n_jobs=2, progress=False, heavy=True)
+
+def endless(block):
+    if block == [0]:
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    threading.Event().wait()
+
+spread(sum)
+if not os.fork():
+    signal.alarm(60)
+    os._exit(spread(sum) != [0, 1])
+print(os.wait()[1])
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    spread(endless)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert done.stdout.split() == ["0", "interrupted"], done.stderr
+
+
 def test_jobs_that_cannot_fit_are_refused(model, monkeypatch):
     results = model.fit()
     monkeypatch.setattr(memory, "total_bytes", lambda: 10**8)
@@ -105,7 +169,7 @@ def test_jobs_that_cannot_fit_are_refused(model, monkeypatch):
 def test_a_first_compilation_speaks_and_needs_no_writable_folder(tmp_path):
     # numba finds no cache folder for code without a file, as for a read-only install and home.
     code = (
-        "from hdscore.helpers.compiled import kernel\n"
+        "from hdscore.numerics.compiled import kernel\n"
         "def add(a): return a + 1\n"
         "add.__module__ = 'hdscore.example'\n"
         "print(kernel(add)(1))"

@@ -20,7 +20,6 @@ import hdscore
 from hdscore.datasets import make_sparse
 from hdscore.design import expansion
 from hdscore.numerics import compiled, memory, parallel
-from hdscore.numerics import parallel as interrupts
 
 POSIX = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
 
@@ -39,7 +38,7 @@ def test_the_cache_follows_the_whole_source_and_survives_damage(tmp_path):
     shutil.copytree(Path(hdscore.__file__).parent, package, ignore=shutil.ignore_patterns("*.nb?"))
     (package / "far.py").write_text("VALUE = 1\n")
     (package / "near.py").write_text(
-        "from hdscore.far import VALUE\nfrom hdscore.helpers.compiled import kernel\n"
+        "from hdscore.far import VALUE\nfrom hdscore.numerics.compiled import kernel\n"
         "@kernel\ndef value():\n    return VALUE\n"
     )
 
@@ -106,7 +105,7 @@ def test_overlapping_fits_give_back_the_threads_and_their_control():
     code = """
 import threadpoolctl
 from concurrent.futures import ThreadPoolExecutor
-from hdscore.helpers import parallel
+from hdscore.numerics import parallel
 
 def count():
     return max(library.num_threads for library in parallel._blas().lib_controllers)
@@ -141,9 +140,9 @@ with ThreadPoolExecutor(1) as other:
     ],
 )
 def test_the_memory_guard_reads_every_control_group(membership, file, tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "_MEMBERSHIPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_MEMBERSHIPS", tmp_path / "cgroup")
     monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    (tmp_path / "own").write_text(membership)
+    (tmp_path / "cgroup").write_text(membership)
     (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
     (tmp_path / file).write_text("max\n")
     assert memory.total_bytes() > 10**8
@@ -154,7 +153,7 @@ def test_the_memory_guard_reads_every_control_group(membership, file, tmp_path, 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce it")
 def test_the_memory_guard_knows_ulimit():
     code = (
-        "import resource, psutil; from hdscore.helpers import memory; "
+        "import resource, psutil; from hdscore.numerics import memory; "
         "limit = psutil.Process().memory_info().vms + 10**9; "
         "resource.setrlimit(resource.RLIMIT_AS, (limit, limit)); print(memory.total_bytes())"
     )
@@ -179,9 +178,9 @@ def test_too_many_terms_are_refused_before_any_is_built(right, monkeypatch):
 
 TREES = st.recursive(
     st.sampled_from(["x1", "x2", "x3", "x4", "x5", "."]),
-    lambda own: (
-        st.builds("({}{}{})".format, own, st.sampled_from("+*:/"), own)
-        | st.builds("({})^{}".format, own, st.integers(1, 3))
+    lambda tree: (
+        st.builds("({}{}{})".format, tree, st.sampled_from("+*:/"), tree)
+        | st.builds("({})^{}".format, tree, st.integers(1, 3))
     ),
     max_leaves=6,
 )
@@ -194,7 +193,7 @@ def test_the_count_of_terms_is_never_too_small_nor_beyond_all_sets(right):
     with pytest.MonkeyPatch.context() as patch:
         count = expansion.Expander._count
         patch.setattr(
-            expansion.Expander, "_count", lambda *own: counts.append(count(*own)) or counts[-1]
+            expansion.Expander, "_count", lambda *args: counts.append(count(*args)) or counts[-1]
         )
         built = len(hdscore.ols(f"y ~ {right}", data).exog_names) - 1
     assert built <= counts[-1].terms <= 2**5 - 1
@@ -233,14 +232,14 @@ def test_ctrl_c_does_not_wait_for_a_long_call():
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            interrupts.interruptibly(work, np.inf)
+            parallel.interruptibly(work, np.inf)
         assert not ended
     finally:
         release.set()
         signal.signal(signal.SIGINT, previous)
-    assert interrupts.interruptibly(lambda: 3, np.inf) == 3
+    assert parallel.interruptibly(lambda: 3, np.inf) == 3
     with pytest.raises(ZeroDivisionError):
-        interrupts.interruptibly(lambda: 1 / 0, np.inf)
+        parallel.interruptibly(lambda: 1 / 0, np.inf)
 
 
 def _slow_array(count):

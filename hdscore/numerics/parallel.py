@@ -1,49 +1,122 @@
-"""Long calls of BLAS and LAPACK, which Python cannot interrupt, run beside the waiting caller."""
+"""Work on several threads, on processes or on a Dask cluster, with a progress bar.
+
+There are three ways in. :func:`map_blocks` spreads blocks of targets over the workers that the user
+chose, :func:`in_threads` shares out the pieces of one pass over an array, and :func:`interruptibly`
+runs a long call of BLAS or LAPACK, which Python cannot interrupt, beside the waiting caller. All
+three take their threads from :class:`_Pool`.
+
+BLAS has threads too. :func:`single_blas_thread` holds it to one while ours run, so that the two
+kinds do not compete for the cores.
+"""
 
 from __future__ import annotations
 
 import functools
 import pickle
+import queue
 import sys
 import threading
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
-from multiprocessing.pool import ThreadPool
-from typing import Any, Literal, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import joblib
 from threadpoolctl import ThreadpoolController
 
 from hdscore.numerics.arrays import Array
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _LONG = 1e10  # multiply-adds, which take about half a second
+_LARGE_PASS = 2**21  # numbers in a pass, above which it is worth starting threads
+_SMALL = 4_000_000  # entries of a design on which BLAS threads cost more than they save
+_LONGEST_WAIT = 0.1  # seconds; on Windows a wait without a limit is deaf to Ctrl-C
+
+# How many callers hold BLAS to one thread, the number that it had before, and what restores that.
+_lock = threading.Lock()
+_limit: dict[str, Any] = {"holders": 0}
+
+
+@dataclass(frozen=True)
+class Workers:
+    """The user's wishes for :func:`map_blocks`."""
+
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    @property
+    def on_cluster(self) -> bool:
+        """Whether the blocks go to Dask, and so work before them does not share its machines."""
+        return _dask_client() is not None
+
+    def map(
+        self, job: Callable[[Array], Result], blocks: Sequence[Array], heavy: bool
+    ) -> list[Result]:
+        """Apply ``job`` to each block, in order."""
+        return map_blocks(job, blocks, n_jobs=self.n_jobs, progress=self.progress, heavy=heavy)
+
+
+def map_blocks(
+    job: Callable[[Array], Result],
+    blocks: Sequence[Array],
+    *,
+    n_jobs: int | None,
+    progress: bool | None,
+    heavy: bool,
+    unit: str = "target",
+    prefer: Literal["threads", "processes"] = "threads",
+) -> list[Result]:
+    """Apply ``job`` to each block of targets, and return the results in order.
+
+    Every block runs on one BLAS thread, so the numbers do not depend on ``n_jobs``. Work that is
+    not ``heavy`` stays in this thread unless the user chose a backend. ``unit`` is tqdm's argument,
+    the word for what the progress bar counts.
+    """
+    backend = joblib.parallel.get_active_backend(prefer=prefer)[0]
+    client = _dask_client()
+    threaded = isinstance(backend, joblib.parallel.ThreadingBackend)
+    on_this_machine = threaded or (prefer == "processes" and client is None)
+    n_jobs = n_jobs or _configured_jobs() or (_blas_threads() if on_this_machine else -1)
+    with single_blas_thread():
+        if client is not None:
+            return _collect(_on_cluster(client, job, blocks), blocks, progress, unit)
+        if n_jobs == 1 or len(blocks) == 1 or (threaded and not heavy):
+            return _collect(map(job, blocks), blocks, progress, unit)
+        if threaded:  # joblib would look for finished blocks only every 10 ms
+            with _Pool(job, blocks).running(backend.effective_n_jobs(n_jobs)) as pool:
+                return _collect(pool.results(), blocks, progress, unit)
+        lazy = "generator" if backend.supports_return_generator else "list"
+        dispatch = joblib.Parallel(n_jobs, prefer=prefer, batch_size=1, return_as=lazy)
+        results = dispatch(joblib.delayed(_run)(job, block) for block in blocks)
+        return _collect(results, blocks, progress, unit)
+
+
+def in_threads(work: Callable[[Item], object], items: Iterable[Item], floats: int) -> None:
+    """Do the independent pieces of a pass over ``floats`` numbers.
+
+    A large pass gets as many threads as BLAS is allowed, and the caller's is one of them. The
+    pieces write into the caller's arrays, so those that were begun end before an error is raised.
+    """
+    threads = _blas_threads() if floats > _LARGE_PASS and _configured_jobs() != 1 else 1
+    if threads == 1:
+        for item in items:
+            work(item)
+        return
+    with _Pool(work, items).running(threads - 1) as pool:
+        pool.take_part()
+    list(pool.results())  # raises the error of a piece that failed
 
 
 def interruptibly(work: Callable[[], Result], cost: float) -> Result:
-    """Do ``work`` of so many multiply-adds. After Ctrl-C it finishes unseen."""
+    """Do ``work``, which takes ``cost`` multiply-adds. After Ctrl-C it finishes unseen."""
     if cost < _LONG or threading.current_thread() is not threading.main_thread():
         return work()
-    outcomes: list[Future[Result]] = []
-    thread = threading.Thread(target=lambda: outcomes.append(outcome_of(work)), daemon=True)
-    thread.start()
-    while thread.is_alive():
-        thread.join(0.1)  # on Windows a wait without a limit is deaf to Ctrl-C
-    return outcomes.pop().result()
-
-
-def outcome_of(work: Callable[[], Result]) -> Future[Result]:
-    """What ``work`` returns or raises, for another thread to take over."""
-    outcome: Future[Result] = Future()
-    try:
-        outcome.set_result(work())
-    except BaseException as error:
-        outcome.set_exception(error)
-    return outcome
+    with _Pool(lambda call: call(), [work]).running(1) as pool:
+        return next(pool.results())
 
 
 def matmul(left: Any, right: Array) -> Array:
@@ -51,20 +124,72 @@ def matmul(left: Any, right: Array) -> Array:
     return interruptibly(lambda: left @ right, left.size * (right.size / max(len(right), 1)))
 
 
-# Blocks of work through joblib, with a progress bar and without oversubscribing BLAS.
+class _Pool(Generic[Item, Result]):
+    """Threads that take the ``items`` in order, and apply ``work`` to each.
 
-Item = TypeVar("Item")
+    A pool serves one call, so a forked process inherits no idle threads that it would wait for.
+    The threads are daemons, since the interpreter would otherwise wait at its exit for work that
+    Ctrl-C has abandoned, as it does for the standard library's ``ThreadPoolExecutor``.
+    """
 
-_LARGE_PASS = 2**21
-_SMALL = 4_000_000  # entries of a design on which BLAS threads cost more than they save
+    def __init__(self, work: Callable[[Item], Result], items: Iterable[Item]) -> None:
+        self._work = work
+        self._waiting = deque(enumerate(items))
+        self._count = len(self._waiting)
+        # An entry holds an item's position, its result, and the error that it raised, if any.
+        self._finished: queue.SimpleQueue[tuple[int, Any, BaseException | None]]
+        self._finished = queue.SimpleQueue()
 
-_lock = threading.Lock()
-_limit: dict[str, Any] = {"holders": 0}
+    @contextmanager
+    def running(self, threads: int) -> Iterator[_Pool[Item, Result]]:
+        """Start the threads, and wait for them at the end of the ``with`` block.
+
+        If an error or Ctrl-C ends the block, no further item is begun and nothing is waited for.
+        """
+        workers = [
+            threading.Thread(target=self.take_part, name="hdscore", daemon=True)
+            for _ in range(min(threads, self._count))
+        ]
+        try:
+            for worker in workers:
+                worker.start()
+            yield self
+            for worker in workers:
+                while worker.is_alive():
+                    worker.join(_LONGEST_WAIT)
+        finally:
+            self._waiting.clear()
+
+    def take_part(self) -> None:
+        """Work on items in the calling thread, until none is left or one has failed."""
+        while True:
+            try:
+                position, item = self._waiting.popleft()
+            except IndexError:
+                return
+            try:
+                result = self._work(item)
+            except BaseException as error:
+                self._waiting.clear()
+                self._finished.put((position, None, error))
+            else:
+                self._finished.put((position, result, None))
+
+    def results(self) -> Iterator[Result]:
+        """The results in the order of the items. The first item that failed raises its error."""
+        arrived: dict[int, tuple[Result, BaseException | None]] = {}
+        for wanted in range(self._count):
+            while wanted not in arrived:
+                with suppress(queue.Empty):
+                    position, result, error = self._finished.get(timeout=_LONGEST_WAIT)
+                    arrived[position] = result, error
+            result, error = arrived.pop(wanted)
+            if error is not None:
+                raise error
+            yield result
 
 
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+# The threads of BLAS
 
 
 @contextmanager
@@ -106,69 +231,12 @@ def _blas_threads() -> int:
     return min(counts) if counts else joblib.cpu_count()
 
 
-def in_threads(work: Callable[[Item], object], items: Iterable[Item], floats: int) -> None:
-    """Do independent pieces of a pass over ``floats`` numbers, on BLAS's threads if it is large."""
-    threads = _blas_threads() if floats > _LARGE_PASS and _configured_jobs() != 1 else 1
-    pieces = iter(items)
-    lock = threading.Lock()
-
-    def drain() -> None:
-        while True:
-            with lock:
-                piece = next(pieces, None)
-            if piece is None:
-                return
-            work(piece)
-
-    if threads == 1:
-        drain()
-        return
-    with ThreadPoolExecutor(threads - 1) as pool:
-        helpers = [pool.submit(drain) for _ in range(threads - 1)]
-        try:
-            drain()
-        finally:
-            pieces = iter(())  # after Ctrl-C the helpers stop too
-    for helper in helpers:
-        helper.result()
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
-def map_blocks(
-    job: Callable[[Array], Result],
-    blocks: Sequence[Array],
-    *,
-    n_jobs: int | None,
-    progress: bool | None,
-    heavy: bool,
-    unit: str = "target",
-    prefer: Literal["threads", "processes"] = "threads",
-) -> list[Result]:
-    """Apply ``job`` to each block of targets, in order.
-
-    Every block runs on one BLAS thread, so the numbers do not depend on ``n_jobs``.
-    Light work stays in this thread unless the user chose a backend.
-    """
-    backend = joblib.parallel.get_active_backend(prefer=prefer)[0]
-    client = _dask_client()
-    local = isinstance(backend, joblib.parallel.ThreadingBackend)
-    ours = local or (prefer == "processes" and client is None)
-    n_jobs = n_jobs or _configured_jobs() or (_blas_threads() if ours else -1)
-    with single_blas_thread():
-        if client is not None:
-            return _collect(_on_cluster(client, job, blocks), blocks, progress, unit)
-        if n_jobs == 1 or len(blocks) == 1 or (local and not heavy):
-            return _collect(map(job, blocks), blocks, progress, unit)
-        if local:  # joblib would look for finished blocks only every 10 ms
-            with ThreadPool(backend.effective_n_jobs(n_jobs)) as threads:
-                outcomes = threads.imap(lambda own: outcome_of(lambda: job(own)), blocks)
-                return _collect((own.result() for own in outcomes), blocks, progress, unit)
-        lazy = "generator" if backend.supports_return_generator else "list"
-        pool = joblib.Parallel(n_jobs, prefer=prefer, batch_size=1, return_as=lazy)
-        return _collect(pool(joblib.delayed(_run)(job, b) for b in blocks), blocks, progress, unit)
-
-
-def _dask_client() -> Any:
-    return getattr(joblib.parallel.get_active_backend()[0], "client", None)
+# joblib's backends, and Dask
 
 
 def _configured_jobs() -> int | None:
@@ -176,23 +244,8 @@ def _configured_jobs() -> int | None:
     return joblib.parallel.get_active_backend()[1]
 
 
-@dataclass(frozen=True)
-class Workers:
-    """The user's wishes for :func:`map_blocks`."""
-
-    n_jobs: int | None = None
-    progress: bool | None = None
-
-    @property
-    def on_cluster(self) -> bool:
-        """Whether the blocks go to Dask, and so work before them does not share its machines."""
-        return _dask_client() is not None
-
-    def map(
-        self, job: Callable[[Array], Result], blocks: Sequence[Array], heavy: bool
-    ) -> list[Result]:
-        """Apply ``job`` to each block, in order."""
-        return map_blocks(job, blocks, n_jobs=self.n_jobs, progress=self.progress, heavy=heavy)
+def _dask_client() -> Any:
+    return getattr(joblib.parallel.get_active_backend()[0], "client", None)
 
 
 def _on_cluster(
@@ -221,8 +274,12 @@ def _load(payload: bytes) -> Any:
 
 
 def _run(job: Callable[[Array], Result], block: Array) -> Result:
+    """One block in another process, whose BLAS the caller's limit does not reach."""
     with single_blas_thread():
         return job(block)
+
+
+# Progress
 
 
 @contextmanager
@@ -240,7 +297,9 @@ def progress_bar(total: int, unit: str, wanted: bool | None) -> Iterator[Callabl
 def _collect(
     results: Iterable[Result], blocks: Sequence[Array], progress: bool | None, unit: str
 ) -> list[Result]:
-    done, wanted = [], progress if len(blocks) > 1 else bool(progress)
+    """Wait for each block's result, and advance the progress bar by the block's length."""
+    done = []
+    wanted = progress if len(blocks) > 1 else bool(progress)
     with progress_bar(sum(map(len, blocks)), unit, wanted) as advance:
         for result, block in zip(results, blocks, strict=True):
             done.append(result)
