@@ -1,7 +1,8 @@
 """Least squares on the levels of factors, without their dummies as columns.
 
 The largest factor is eliminated by group means. What it leaves of the others is a smaller system,
-which is factored if it can be and else solved by conjugate gradients.
+which is factored if it can be and else solved by conjugate gradients. :class:`Absorbed` does this,
+:class:`Within` is the matching Hessian, and :func:`recentred` takes the effects out of a design.
 """
 
 from __future__ import annotations
@@ -21,10 +22,15 @@ from hdscore.numerics.columns import Columns, DenseColumns
 from hdscore.numerics.hessians import Centred, Diagonal
 
 MOST_FACTORED = 1500  # levels beside those of the largest factor
-MOST_STEPS = 20_000
+MOST_STEPS = 20_000  # of conjugate gradients
 _SPANNED = 1e-11  # a level with less than this share of its weight left has none
-_ACCURACY = 1e-12
+_ACCURACY = 1e-12  # the relative residual at which conjugate gradients stop
+
+# For each factor, the values that multiply its effects row by row, if it has any
 Slopes = Sequence[Array | None] | None
+
+_MOST_COPIED = 2**27  # bytes of a tall design, above which it is recentred without a copy
+_TALL = 100  # rows for each column; wider designs need the speed of a dense matrix
 
 
 class Absorbed:
@@ -37,18 +43,23 @@ class Absorbed:
     def __init__(self, codes: Sequence[Index], weights: Array, slopes: Slopes = None) -> None:
         self.codes, self.weights = list(codes), weights
         self.slopes: list[Array | None] = list(slopes or [None] * len(codes))
-        self.sizes = [int(own.max()) + 1 for own in codes]
+        self.sizes = [int(factor.max()) + 1 for factor in codes]
         self._starts = np.cumsum([0, *self.sizes])
-        self._first = first = int(np.argmax(self.sizes))
-        self._others = [k for k in range(len(codes)) if k != first]
-        self._own = np.zeros(self._starts[-1], bool)
-        self._own[self._starts[first] : self._starts[first + 1]] = True
+        self._largest = largest = int(np.argmax(self.sizes))
+        self._others = [k for k in range(len(codes)) if k != largest]
+        self._in_largest = np.zeros(self._starts[-1], bool)  # marks entries of an effect vector
+        self._in_largest[self._starts[largest] : self._starts[largest + 1]] = True
         self._sums = [
-            summing(own, size, _times(slope, weights))
-            for own, size, slope in zip(codes, self.sizes, self.slopes, strict=True)
+            summing(factor, size, _times(slope, weights))
+            for factor, size, slope in zip(codes, self.sizes, self.slopes, strict=True)
         ]
-        pairs, ones = zip(self._sums, self.slopes, strict=True), np.ones(len(weights))
-        self.totals = np.maximum(np.concatenate([m @ _times(v, ones) for m, v in pairs]), TINY)
+        ones = np.ones(len(weights))
+        totals = [
+            matrix @ _times(slope, ones)
+            for matrix, slope in zip(self._sums, self.slopes, strict=True)
+        ]
+        self.totals = np.maximum(np.concatenate(totals), TINY)
+        # A root of the inverse of the other factors' system, if that is small enough to factor
         self._root: Array | None = None
         if self._others:
             self._reduce()
@@ -65,7 +76,8 @@ class Absorbed:
 
     def levels(self, rows: Index | slice) -> tuple[list[Index], Slopes]:
         """The codes and the slopes at some rows."""
-        return [own[rows] for own in self.codes], [v if v is None else v[rows] for v in self.slopes]
+        codes = [factor[rows] for factor in self.codes]
+        return codes, [None if slope is None else slope[rows] for slope in self.slopes]
 
     def at_rows(self, rows: Index, weights: Array) -> Absorbed:
         """The same factors at these rows, which repeat every row at least once."""
@@ -83,8 +95,13 @@ class Absorbed:
         """The sum of each row's effects: at the training rows, or at rows with these codes."""
         if codes is None:
             codes, slopes = self.codes, self.slopes
-        parts = zip(self._starts, codes, slopes or self.slopes, strict=False)
-        return sum(_times(v, effects[start:].take(own, axis=0)) for start, own, v in parts)  # type: ignore[return-value]
+        terms = (
+            _times(slope, effects[start:].take(factor, axis=0))
+            for start, factor, slope in zip(
+                self._starts, codes, slopes or self.slopes, strict=False
+            )
+        )
+        return sum(terms)  # type: ignore[return-value]
 
     def effects(self, rows: Array) -> Array:
         """Effects that fit a vector, or each column of a matrix."""
@@ -93,24 +110,24 @@ class Absorbed:
 
     def solve(self, sums: Array, squares: Array | float = 0.0) -> Array:
         """Effects with these :meth:`sums`. The rows' weighted ``squares`` set their rounding."""
-        out, own = sums / by_row(self.totals, sums), self._own
+        out = sums / by_row(self.totals, sums)
+        largest = self._in_largest
         if self._others:
-            right = sums[~own] - self._cross.T @ out[own]
+            right = sums[~largest] - self._cross.T @ out[largest]
             if self._root is None:
-                out[~own] = self._iterate(right.reshape(len(right), -1), sums, squares).reshape(
-                    right.shape
-                )
+                solution = self._iterate(right.reshape(len(right), -1), sums, squares)
+                out[~largest] = solution.reshape(right.shape)
             else:
-                out[~own] = self._root @ (self._root.T @ right)
-            out[own] -= self._means @ out[~own]
+                out[~largest] = self._root @ (self._root.T @ right)
+            out[largest] -= self._means @ out[~largest]
         return out
 
     def take_out(self, matrix: Array) -> Array:
         """Subtract the fitted effects from every column, in place; returns the effects."""
         effects = np.empty((self._starts[-1], matrix.shape[1]))
         for block in memory.blocks(matrix.shape[1], 4 * len(matrix)):
-            effects[:, block] = own = self.effects(matrix[:, block])
-            matrix[:, block] -= self.spread(own)
+            effects[:, block] = fitted = self.effects(matrix[:, block])
+            matrix[:, block] -= self.spread(fitted)
         return effects
 
     @cached_property
@@ -118,7 +135,7 @@ class Absorbed:
         """The number of free effects. Among three or more huge factors it can be too large."""
         from scipy.sparse.csgraph import connected_components
 
-        rank = self.sizes[self._first]
+        rank = self.sizes[self._largest]
         if self._root is not None:
             return rank + self._root.shape[1]
         for k in self._others:
@@ -126,7 +143,7 @@ class Absorbed:
                 rank += np.sum(self.totals[self._starts[k] : self._starts[k + 1]] > TINY)
                 continue
             overlaps = [0]
-            for j in (j for j in {self._first, *range(k)} if self.slopes[j] is None):
+            for j in (j for j in {self._largest, *range(k)} if self.slopes[j] is None):
                 links = self._sums[j] @ summing(self.codes[k], self.sizes[k]).T
                 graph = sparse.bmat([[None, links], [links.T, None]], format="csr")
                 overlaps.append(connected_components(graph, directed=False)[0])
@@ -136,47 +153,47 @@ class Absorbed:
     @cached_property
     def leverages(self) -> Array:
         """The leverage of each row. It is approximate where the system is too large to factor."""
-        first, totals = self.codes[self._first], self.totals
-        slope = self.slopes[self._first]
-        out = _times(slope, _times(slope, 1 / totals[self._own][first]))
-        if self._others and self._root is None:
-            squares = [v if v is None else v**2 for v in self.slopes]
-            rest = self.weights * self.spread(~self._own / totals, self.codes, squares)
+        largest, totals = self._in_largest, self.totals
+        codes, slope = self.codes[self._largest], self.slopes[self._largest]
+        out = _times(slope, _times(slope, 1 / totals[largest][codes]))
+        if self._root is not None:
+            for block in memory.blocks(self._root.shape[1], 2 * len(out)):
+                effects = np.empty((len(totals), block.stop - block.start))
+                effects[~largest] = self._root[:, block]
+                effects[largest] = -(self._means @ self._root[:, block])
+                orthonormal = self.spread(effects)
+                out += row_dots(orthonormal, orthonormal)
+        elif self._others:
+            # Each other factor counts as if it were alone, and the sum is scaled to the rank.
+            squares = [None if values is None else values**2 for values in self.slopes]
+            rest = self.weights * self.spread(~largest / totals, self.codes, squares)
             left = np.maximum(1 - self.weights * out, 0.0)
-            rest = rest * left * (self.rank - self._own.sum()) / max(rest @ left, TINY)
+            rest = rest * left * (self.rank - largest.sum()) / max(rest @ left, TINY)
             return np.minimum(self.weights * out + rest, 1.0)
-        for block in (
-            memory.blocks(self._root.shape[1], 2 * len(out)) if self._root is not None else ()
-        ):
-            assert self._root is not None
-            effects = np.empty((len(totals), block.stop - block.start))
-            effects[~self._own], effects[self._own] = (
-                self._root[:, block],
-                -(self._means @ self._root[:, block]),
-            )
-            part = self.spread(effects)
-            out += row_dots(part, part)
         return self.weights * out
 
     def within(self, clusters: Index) -> list[Index]:
         """The codes of the factors whose levels each lie in one cluster."""
-        found = []
-        for own, size in zip(self.codes, self.sizes, strict=True):
-            home = np.empty(size, np.intp)
-            home[own] = clusters
-            found += [own] * np.array_equal(home[own], clusters)
-        return found
+        nested = []
+        for factor, size in zip(self.codes, self.sizes, strict=True):
+            cluster_of_level = np.empty(size, np.intp)
+            cluster_of_level[factor] = clusters
+            if np.array_equal(cluster_of_level[factor], clusters):
+                nested.append(factor)
+        return nested
 
     def _reduce(self) -> None:
         """Set up the system for the other factors, net of the largest."""
         parts = [summing(self.codes[k], self.sizes[k], self.slopes[k]) for k in self._others]
-        plain = sparse.vstack(parts).T
-        self._cross = sparse.csr_array(self._sums[self._first] @ plain)
-        self._means = sparse.diags_array(1 / self.totals[self._own]) @ self._cross
-        self._gram = sparse.csr_array(sparse.vstack([self._sums[k] for k in self._others]) @ plain)
+        dummies = sparse.vstack(parts).T
+        self._cross = sparse.csr_array(self._sums[self._largest] @ dummies)
+        self._means = sparse.diags_array(1 / self.totals[self._in_largest]) @ self._cross
+        self._gram = sparse.csr_array(
+            sparse.vstack([self._sums[k] for k in self._others]) @ dummies
+        )
         if self._gram.shape[0] > MOST_FACTORED:
             return
-        scale = self.totals[~self._own] ** -0.5
+        scale = self.totals[~self._in_largest] ** -0.5
         system = (self._gram - self._cross.T @ self._means).toarray() * scale * scale[:, None]
         upper, order, rank, _ = lapack.dpstrf(system, tol=_SPANNED)
         rank = rank if system.diagonal().max() > _SPANNED else 0
@@ -187,37 +204,26 @@ class Absorbed:
 
     def _iterate(self, right: Array, sums: Array, squares: Array | float) -> Array:
         """Conjugate gradients, with the levels' weights as the preconditioner."""
-        totals, sums = self.totals[~self._own, None], sums.reshape(len(sums), -1)
+        totals = self.totals[~self._in_largest, None]
+        sums = sums.reshape(len(sums), -1)
         floor = _ACCURACY**2 * column_dots(sums, sums / self.totals[:, None]) + 1e-30 * squares
-        out, left, step = np.zeros(right.shape), right.copy(), right / totals
-        size = column_dots(left, step)
+        out, residual, step = np.zeros(right.shape), right.copy(), right / totals
+        size = column_dots(residual, step)
         for _ in range(MOST_STEPS):
             if not (live := size > floor).any():
                 return out
             image = self._gram @ step - self._cross.T @ (self._means @ step)
             length = live * size / np.where(live, column_dots(step, image), 1.0)
             out += length * step
-            left -= length * image
-            size, before = column_dots(left, left / totals), np.where(live, size, np.inf)
-            step = left / totals + size / before * step
+            residual -= length * image
+            before = np.where(live, size, np.inf)
+            size = column_dots(residual, residual / totals)
+            step = residual / totals + size / before * step
         raise not_converged()
 
 
 def _times(slope: Array | None, rows: Array) -> Array:
     return rows if slope is None else by_row(slope, rows) * rows
-
-
-class Within(Centred):
-    """Weighted sums of squares about the absorbed effects."""
-
-    def __init__(self, absorbed: Absorbed) -> None:
-        super().__init__(absorbed.weights)
-        self.absorbed = absorbed
-
-    def __matmul__(self, rows: Array) -> Array:
-        return by_row(self.values, rows) * (
-            rows - self.absorbed.spread(self.absorbed.effects(rows))
-        )
 
 
 def not_converged() -> DataError:
@@ -228,10 +234,19 @@ def not_converged() -> DataError:
     )
 
 
-# Dense columns less absorbed effects, without a second copy of them.
+class Within(Centred):
+    """Weighted sums of squares about the absorbed effects."""
 
-_MOST_COPIED = 2**27  # bytes
-_TALL = 100  # rows for each column; wider designs need the speed of a dense matrix
+    def __init__(self, absorbed: Absorbed) -> None:
+        super().__init__(absorbed.weights)
+        self.absorbed = absorbed
+
+    def __matmul__(self, rows: Array) -> Array:
+        absorbed = self.absorbed
+        return by_row(self.values, rows) * (rows - absorbed.spread(absorbed.effects(rows)))
+
+
+# Dense columns less absorbed effects, without a second copy of them
 
 
 def recentred(matrix: Array, absorbed: Absorbed) -> Columns:
@@ -248,7 +263,8 @@ class Recentred(Columns):
 
     def __init__(self, matrix: Array, absorbed: Absorbed) -> None:
         super().__init__(matrix)
-        self.absorbed, self.effects = absorbed, np.empty((sum(absorbed.sizes), self.d))
+        self.absorbed = absorbed
+        self.effects = np.empty((sum(absorbed.sizes), self.d))
         for block in self.blocks(self.d):
             self.effects[:, block] = absorbed.effects(matrix[:, block])
 
@@ -283,8 +299,8 @@ class Recentred(Columns):
     def _weighted_gram(self, index: Index, weights: Diagonal) -> Array:
         out = np.zeros((self.d, self.d))
         for rows in memory.blocks(self.n, self.d, most=4096):
-            part = self._rows(rows) * np.sqrt(weights.values[rows, None])
-            out += part.T @ part
+            rooted = self._rows(rows) * np.sqrt(weights.values[rows, None])
+            out += rooted.T @ rooted
         return out[np.ix_(index, index)]
 
     def _weighted_squares(self, weights: Array) -> Array:

@@ -1,4 +1,9 @@
-"""A set of columns made orthonormal under a Hessian, less those that the others span."""
+"""Linear dependence among the columns of a design X.
+
+A :class:`Basis` makes some columns orthonormal under a Hessian, and leaves out those that the
+others span. :func:`compositions` finds many columns with a constant weighted sum, such as
+log-ratios or proportions.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +25,9 @@ COLLINEAR, SPANNED = 1e-12, 1e-9
 MOST_RELATED = 30  # other columns in a short exact relation
 _SMALL = 1000  # columns, whose factor costs less than waking LAPACK's threads beside NumPy's
 _TIE = 1e-3  # the most that a pivot is lowered by
+_INVOLVED = 1e-5  # a smaller coefficient in an exact relation is rounding error
+
+_RIDGE = 1e-9  # lets the correlation matrix be inverted when a relation is exact
 
 
 @dataclass
@@ -44,6 +52,7 @@ class Basis:
 
     @classmethod
     def _factored(cls, index: Index, gram: Array, tiny: float) -> Basis:
+        """The basis by Cholesky's method. A pivot of at most ``tiny`` marks an aliased column."""
         upper, failed = lapack.dpotrf(gram)
         if not failed and np.diag(upper).min() ** 2 > tiny:
             root = lapack.dtrtri(upper, overwrite_c=1)[0]
@@ -51,12 +60,12 @@ class Basis:
                 return cls(index, root, index[:0])
         # Standardised columns tie as pivots. Their products decide, before their order does.
         overlaps = row_dots(gram, gram)
-        unit = 1 - _TIE * overlaps / (overlaps.max() or 1.0)
-        upper, order, rank, _ = lapack.dpstrf(gram * unit * unit[:, None], tol=tiny)
+        tie_breaks = 1 - _TIE * overlaps / (overlaps.max() or 1.0)
+        upper, order, rank, _ = lapack.dpstrf(gram * tie_breaks * tie_breaks[:, None], tol=tiny)
         rank = rank if gram.diagonal().max() > tiny else 0
         kept = order[:rank] - 1
         root = lapack.dtrtri(np.triu(upper[:rank, :rank]))[0] if rank else np.empty((0, 0))
-        root *= unit[kept, None]
+        root *= tie_breaks[kept, None]
         return cls(index[np.sort(kept)], root[np.argsort(kept)], np.delete(index, kept))
 
     @property
@@ -72,7 +81,7 @@ class Basis:
         """Each aliased column as a combination of the kept ones."""
         coef = self.solve(X.cross(self.index, self.aliased, hessian))
         # The normal equations square the condition number. Residuals from the data undo that.
-        for block in [*X.blocks(len(self.aliased))] * 2:
+        for block in [*X.blocks(len(self.aliased))] * 2:  # two rounds of refinement
             left = X.take(self.aliased[block]) - X.dot(self.index, coef[:, block])
             coef[:, block] += self.solve(X.slopes(self.index, hessian @ left))
         return coef
@@ -82,7 +91,7 @@ class Basis:
 
         A short relation is a fault of the design. A long one may only reflect few distinct rows.
         """
-        involved = np.abs(self.dependence(X, hessian)) > 1e-5
+        involved = np.abs(self.dependence(X, hessian)) > _INVOLVED
         return involved, involved.sum(axis=0) <= MOST_RELATED
 
     def residuals(self, X: Columns, hessian: Hessian, vectors: Array) -> Array:
@@ -110,19 +119,16 @@ class Basis:
         return coordinates
 
     def partial_out(self, X: Columns, hessian: Hessian) -> tuple[Array, Array]:
-        """The same, and the squared norm of what is left of each column."""
+        """The :meth:`coordinates`, and the squared norm of what the basis leaves of each column."""
         coordinates = self.coordinates(X, hessian)
         left = X.squared_norms(hessian) - row_dots(coordinates, coordinates)
         return coordinates, np.maximum(left, COLLINEAR * hessian.trace)
 
 
-# Compositions: many columns with a constant weighted sum, such as log-ratios or proportions.
-
-_RIDGE = 1e-9  # lets the correlation matrix be inverted when a relation is exact
-
-
 def compositions(X: Columns, usable: Index, weights: Array, spare: float) -> Array:
-    """The vectors v, as columns, with Xv = 0 up to rounding; 0 outside a composition's members.
+    """The compositions among the ``usable`` columns, as the columns of a matrix with ``X.d`` rows.
+
+    Each is a vector v with Xv = 0 up to rounding, and is 0 outside the composition's members.
 
     A composition has just one column too many. So dropping one member must cut the others'
     variance inflation by a large factor, and leave it below that. Polynomials, products
@@ -133,27 +139,28 @@ def compositions(X: Columns, usable: Index, weights: Array, spare: float) -> Arr
     correlations.flat[:: len(usable) + 1] += _RIDGE
     root = lapack.dtrtri(lapack.dpotrf(correlations, overwrite_a=1)[0], overwrite_c=1)[0]
     inverse = root @ root.T
-    inflation, found = inverse.diagonal(), []
+    inflation = inverse.diagonal()
+    found = []
     seen = np.zeros(len(usable), bool)
-    for k in np.argsort(-inflation)[: np.sum(inflation > constants.COMPOSITION_INFLATION)].tolist():
+    threshold = constants.COMPOSITION_INFLATION
+    for k in np.argsort(-inflation)[: np.sum(inflation > threshold)].tolist():
         if seen[k]:
             continue
         v = inverse[k] / inflation[k]  # column k less its regression on the others
         without = np.maximum(inflation - v * inverse[k], 0.0)  # the inflation if k is dropped
-        left, inside = v**2 @ without / (v @ v), inflation > 2 * without
-        if left < min(
-            inflation[k] / constants.COMPOSITION_INFLATION ** (1 + 2 / spare),
-            constants.COMPOSITION_INFLATION,
-        ):
+        left = v**2 @ without / (v @ v)
+        inside = inflation > constants.COMPOSITION_MEMBER * without
+        if left < min(inflation[k] / threshold ** (1 + 2 / spare), threshold):
             seen |= inside
             relation = np.zeros(X.d)
             relation[usable[inside]] = v[inside]
-            found += [relation] * _is_balanced(X, weights, relation)
+            if _is_balanced(X, weights, relation):
+                found.append(relation)
     return np.reshape(found, (len(found), X.d)).T
 
 
 def _is_balanced(X: Columns, weights: Array, relation: Array) -> bool:
-    """Whether it has no leading entry, and is neither a short exact one nor among indicators."""
+    """Whether a relation has no leading entry, is not short and exact, nor among indicators."""
     members = np.flatnonzero(relation)
     if np.sum(relation**2) ** 2 < constants.COMPOSITION_COLUMNS * np.sum(relation**4):
         return False

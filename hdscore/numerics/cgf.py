@@ -1,4 +1,9 @@
-"""The distribution of scores S = Σ rᵢeᵢ under a null, one for each of several vectors r."""
+"""The distribution of a score under a null hypothesis, by its cumulant generating function.
+
+A score is S = Σ rᵢeᵢ, where eᵢ is the residual of row i and r is a vector over the rows, such as a
+decorrelated column. Each class describes several scores at once, one for each of several vectors
+r, under one law for the residuals. The tail areas come from :mod:`hdscore.numerics.saddlepoint`.
+"""
 
 from __future__ import annotations
 
@@ -20,46 +25,12 @@ from hdscore.numerics.saddlepoint import (
 )
 
 
-def not_normal(values: Array, counts: Array) -> Array:
-    """How far, from 0 to 1, each column of ``values`` speaks against a normal distribution."""
-    skewness, kurtosis = moments(values, counts)
-    statistic = counts.sum() * (skewness**2 / 6 + kurtosis**2 / 24)
-    return ramp(statistic, constants.JARQUE_BERA)
-
-
-def moments(values: Array, counts: Array) -> tuple[Array, Array]:
-    """The skewness and the excess kurtosis of each column, under shared ``counts`` or its own."""
-    shares = np.atleast_2d((counts / counts.sum(axis=0)).T)
-    found = _moments(np.ascontiguousarray(values.T), np.ascontiguousarray(shares))
-    return found[0], found[1]
-
-
-@kernel
-def _moments(columns: Array, weights: Array) -> Array:
-    """m₃ / m₂^1.5 and m₄ / m₂² − 3, as a 2 × k array, for the central moments of k rows."""
-    out = np.zeros((2, len(columns)))
-    for j in range(len(columns)):
-        shares = weights[j % len(weights)]
-        mean = size = second = third = fourth = 0.0
-        for i in range(len(shares)):
-            mean += shares[i] * columns[j, i]
-            size += abs(columns[j, i])
-        unit = 1 / max(size, TINY)  # keeps the powers in range
-        for i in range(len(shares)):
-            gap = (columns[j, i] - mean) * unit
-            second += shares[i] * gap**2
-            third += shares[i] * gap**3
-            fourth += shares[i] * gap**4
-        if second > 1e-24 / len(shares) ** 2:  # else the column is constant
-            out[0, j], out[1, j] = third / second**1.5, fourth / second**2 - 3
-    return out
-
-
 class CGF(ABC):
     """Scores as sums of independent terms. Matrices have a column for each score.
 
-    ``loadings`` is rᵢ times the standard deviation of one observation's residual, and
-    ``residuals`` holds those residuals over it, so S = Σ counts · loadings · residuals.
+    ``counts`` holds the number of observations in each row. ``loadings`` is rᵢ times the standard
+    deviation of one observation's residual, and ``residuals`` holds those residuals over that
+    standard deviation, so S = Σ counts · loadings · residuals.
     ``saddlepoint_share``, from 0 to 1, is how far the shape is to replace the normal one.
     """
 
@@ -98,33 +69,38 @@ class CGF(ABC):
         return deviates
 
     @abstractmethod
-    def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array: ...
+    def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
+        """The logarithms of the tail areas beyond ``goals``, on the side of ``signs``.
+
+        With ``invert`` the goals are such logarithms, and the scores' sizes are returned.
+        """
 
 
 class Counted(CGF):
     """Each row's residual is a multiple, ``jumps``, of a centred binomial or Poisson count.
 
-    ``sizes`` are trials with log odds ``logits``, or else means.
+    ``sizes`` holds the numbers of trials, whose log odds are ``logits``. Without ``logits`` it
+    holds the Poisson means.
     """
 
     def __init__(
         self, jumps: Array, sizes: Array, logits: Array | None, residuals: Array, counts: Array
     ) -> None:
         self.sizes, self.logits = sizes, logits
-        self.unit = 1.0 if logits is None else special.expit(logits) * special.expit(-logits)
-        spread = np.maximum(np.sqrt(sizes * self.unit / counts[:, None]), 1e-150)
-        super().__init__(jumps * spread, residuals / spread, counts)
-        self.jumps, self.saddlepoint_share = (
-            jumps / np.sqrt(self.variance),
-            np.ones(len(self.variance)),
+        self.trial_variance = (
+            1.0 if logits is None else special.expit(logits) * special.expit(-logits)
         )
+        spread = np.maximum(np.sqrt(sizes * self.trial_variance / counts[:, None]), 1e-150)
+        super().__init__(jumps * spread, residuals / spread, counts)
+        self.jumps = jumps / np.sqrt(self.variance)
+        self.saddlepoint_share = np.ones(len(self.variance))
 
     def cumulants(self) -> tuple[Array, Array]:
-        third = self.sizes * self.unit * self.jumps**2 * self.jumps
+        third = self.sizes * self.trial_variance * self.jumps**2 * self.jumps
         if self.logits is None:
             return third.sum(axis=0), column_dots(third, self.jumps)
         skewness = column_dots(third, -np.tanh(self.logits / 2))
-        return skewness, column_dots(third * self.jumps, 1 - 6 * np.asarray(self.unit))
+        return skewness, column_dots(third * self.jumps, 1 - 6 * np.asarray(self.trial_variance))
 
     def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
         kind = POISSON if self.logits is None else BERNOULLI
@@ -135,7 +111,10 @@ class Counted(CGF):
 
 
 class Overdispersed(CGF):
-    """The same for negative binomial counts, whose variances are ``means`` × (1 + ``excess``)."""
+    """Each row's residual is a multiple, ``jumps``, of a centred negative binomial count.
+
+    The counts have the variances ``means`` × (1 + ``excess``).
+    """
 
     def __init__(
         self, jumps: Array, means: Array, excess: Array, residuals: Array, counts: Array
@@ -143,21 +122,19 @@ class Overdispersed(CGF):
         self.means, self.excess = means, np.maximum(excess, 1e-100)
         spread = np.maximum(np.sqrt(means / counts[:, None]) * np.sqrt(1 + excess), 1e-150)
         super().__init__(jumps * spread, residuals / spread, counts)
-        self.jumps, self.saddlepoint_share = (
-            jumps / np.sqrt(self.variance),
-            np.ones(len(self.variance)),
-        )
+        self.jumps = jumps / np.sqrt(self.variance)
+        self.saddlepoint_share = np.ones(len(self.variance))
 
     def cumulants(self) -> tuple[Array, Array]:
-        scaled, squares = self.jumps * (1 + self.excess), self.means * self.jumps
-        squares = squares * scaled
+        scaled = self.jumps * (1 + self.excess)
+        squares = self.means * self.jumps * scaled
         fourth = self.jumps**2 + 6 * scaled * self.jumps * self.excess
         return column_dots(squares, 2 * scaled - self.jumps), column_dots(squares, fourth)
 
     def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
-        jumps, kind = _rows(self.jumps, which) * signs[:, None], OVERDISPERSED
+        jumps = _rows(self.jumps, which) * signs[:, None]
         means, excess = _rows(self.means, which), _rows(self.excess, which)
-        return counted_tails(kind, jumps, means, excess, goals, invert)
+        return counted_tails(OVERDISPERSED, jumps, means, excess, goals, invert)
 
 
 class Drawn(CGF):
@@ -169,14 +146,13 @@ class Drawn(CGF):
     def __init__(
         self, jumps: Array, trials: Array, chances: Array, residuals: Array, counts: Array
     ) -> None:
-        self.trials, self.chances, self.length = trials, chances, len(chances) // len(trials)
+        self.trials, self.chances = trials, chances
+        self.length = len(chances) // len(trials)  # of a run
         self.means = np.repeat(trials, self.length, axis=0) * chances
         spread = np.maximum(np.sqrt(self.means / counts[:, None]), 1e-150)
         super().__init__(jumps * spread, residuals / spread, counts)
-        self.jumps, self.saddlepoint_share = (
-            jumps / np.sqrt(self.variance),
-            np.ones(len(self.variance)),
-        )
+        self.jumps = jumps / np.sqrt(self.variance)
+        self.saddlepoint_share = np.ones(len(self.variance))
 
     def cumulants(self) -> tuple[Array, Array]:
         squares = self.means * self.jumps**2
@@ -185,9 +161,9 @@ class Drawn(CGF):
         return column_dots(squares, self.jumps), fourth
 
     def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
-        jumps, kind = _rows(self.jumps, which) * signs[:, None], DRAWN
+        jumps = _rows(self.jumps, which) * signs[:, None]
         trials, chances = _rows(self.trials, which), _rows(self.chances, which)
-        return counted_tails(kind, jumps, trials, chances, goals, invert)
+        return counted_tails(DRAWN, jumps, trials, chances, goals, invert)
 
 
 class Permuted(CGF):
@@ -210,7 +186,7 @@ class Permuted(CGF):
         self.n, self.draws = float(counts.sum()), draws
         residuals = residuals - _totals(draws, residuals) / self.n
         squares = np.maximum(_totals(draws, residuals**2), TINY)
-        self.atoms = residuals / np.sqrt(squares / self.n)
+        self.atoms = residuals / np.sqrt(squares / self.n)  # the values that are drawn
         scale = np.sqrt(squares / df)
         super().__init__(loadings * scale, residuals / scale, counts)
         self.saddlepoint_share = np.broadcast_to(
@@ -218,8 +194,13 @@ class Permuted(CGF):
         )
 
     def cumulants(self) -> tuple[Array, Array]:
-        own, drawn = moments(self.loadings, self.counts), moments(self.atoms, self.draws)
-        return own[0] * drawn[0] / np.sqrt(self.n), own[1] * drawn[1] / self.n
+        of_loadings, of_residuals = (
+            moments(self.loadings, self.counts),
+            moments(self.atoms, self.draws),
+        )
+        return of_loadings[0] * of_residuals[0] / np.sqrt(self.n), of_loadings[1] * of_residuals[
+            1
+        ] / self.n
 
     def unbounded(self, deviates: Array, df: float) -> Array:
         # Residuals under the null bound the score by √df. With normal errors it is √df times a
@@ -228,19 +209,19 @@ class Permuted(CGF):
 
     def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
         """The lighter of two tails: with the residuals drawn, and with the loadings drawn."""
-        counts, shared = self.counts, self.atoms.shape[1] == 1
+        counts = self.counts
+        shared = self.atoms.shape[1] == 1
+        varies = self.draws.shape[1] > 1
         atoms = _rows(self.atoms, which[:1] if shared else which)
-        loadings = (
-            _rows(self.loadings, which) * (signs / np.sqrt(self.variance[which] / self.n))[:, None]
-        )
-        draws = _rows(
-            self.draws, which if (varies := self.draws.shape[1] > 1) else np.zeros(1, np.intp)
-        )
+        factors = signs / np.sqrt(self.variance[which] / self.n)
+        loadings = _rows(self.loadings, which) * factors[:, None]
+        draws = _rows(self.draws, which if varies else np.zeros(1, np.intp))
         out = permuted_tails(loadings, atoms, (counts[None], draws), goals, invert)
         # Only the loadings' variation about their mean can be drawn; the intercept has none.
         mean = loadings @ counts / self.n
         normal = -special.ndtri_exp(goals) if invert else special.log_ndtr(-goals)
-        varied = np.flatnonzero((mean**2 < 0.5) & (out > normal))  # else it is light enough
+        heavy = out > normal  # any other tail is light enough
+        varied = np.flatnonzero((mean**2 < constants.MOST_CONSTANT_LOADING) & heavy)
         centred = (loadings - mean[:, None])[varied] / np.sqrt(1 - mean[varied, None] ** 2)
         atoms = atoms if shared else atoms[varied]
         draws = draws[varied] if varies and len(varied) else draws
@@ -257,3 +238,44 @@ def _totals(draws: Array, values: Array) -> Array:
 def _rows(matrix: Array, which: Index) -> Array:
     """The chosen columns as contiguous rows. A single column serves every score."""
     return np.ascontiguousarray(matrix.T[which if matrix.shape[1] > 1 else 0 * which])
+
+
+# The shape of a sample
+
+
+def not_normal(values: Array, counts: Array) -> Array:
+    """How far, from 0 to 1, each column speaks against normality, by Jarque and Bera's test."""
+    skewness, kurtosis = moments(values, counts)
+    statistic = counts.sum() * (skewness**2 / 6 + kurtosis**2 / 24)
+    return ramp(statistic, constants.JARQUE_BERA)
+
+
+def moments(values: Array, counts: Array) -> tuple[Array, Array]:
+    """The skewness and the excess kurtosis of each column of ``values``.
+
+    ``counts`` weights the rows. It is one vector for all the columns, or has a column for each.
+    """
+    shares = np.atleast_2d((counts / counts.sum(axis=0)).T)
+    found = _moments(np.ascontiguousarray(values.T), np.ascontiguousarray(shares))
+    return found[0], found[1]
+
+
+@kernel
+def _moments(columns: Array, weights: Array) -> Array:
+    """The skewness and the excess kurtosis of the k rows of ``columns``, as a 2 × k array."""
+    out = np.zeros((2, len(columns)))
+    for j in range(len(columns)):
+        shares = weights[j % len(weights)]
+        mean = size = second = third = fourth = 0.0
+        for i in range(len(shares)):
+            mean += shares[i] * columns[j, i]
+            size += abs(columns[j, i])
+        inverse_size = 1 / max(size, TINY)  # keeps the powers in range
+        for i in range(len(shares)):
+            gap = (columns[j, i] - mean) * inverse_size
+            second += shares[i] * gap**2
+            third += shares[i] * gap**3
+            fourth += shares[i] * gap**4
+        if second > 1e-24 / len(shares) ** 2:  # else the column is constant
+            out[0, j], out[1, j] = third / second**1.5, fourth / second**2 - 3
+    return out

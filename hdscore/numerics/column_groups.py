@@ -1,4 +1,9 @@
-"""Factors that enter or stay out whole, in a coding that has no reference level."""
+"""Groups of coefficients that enter a fit together or stay out together.
+
+The levels of a factor are such a group, and so are one column's coefficients for the classes of a
+response. Each group is coded without a reference level, so that no answer depends on that choice.
+Throughout, X is the standardised design, of n rows and d columns.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +24,7 @@ from hdscore.numerics.hessians import Diagonal, Hessian
 
 @dataclass
 class Factors:
-    """Factor g has the columns ``own[g]``, and enters with all of ``whole[g]``.
+    """Factor g has the columns ``members[g]``, and enters with all of ``whole[g]``.
 
     ``X @ coding`` holds each factor's contrasts in turn: uncorrelated and of variance 1, so that
     another reference level only rotates them.
@@ -30,11 +35,13 @@ class Factors:
     coding: sparse.csc_array
 
     @classmethod
-    def of(cls, X: Columns, weights: Array, own: list[Index], whole: list[Index]) -> Factors:
+    def of(cls, X: Columns, weights: Array, members: list[Index], whole: list[Index]) -> Factors:
         """Code the factors. An interaction is taken net of the other columns of its ``whole``."""
-        hessian, rows, values = Diagonal(weights / weights.sum()), [], []
-        for inner, outer in zip(own, whole, strict=True):
-            block, margins = np.eye(len(inner)), np.setdiff1d(outer, inner)
+        hessian = Diagonal(weights / weights.sum())
+        rows, values = [], []
+        for inner, outer in zip(members, whole, strict=True):
+            block = np.eye(len(inner))
+            margins = np.setdiff1d(outer, inner)
             if len(margins):
                 basis, weighted = Basis.of(X, margins, hessian), hessian @ X.take(inner)
                 margins = basis.index
@@ -43,8 +50,8 @@ class Factors:
             values += list(block.T)
         starts = np.cumsum([0, *map(len, rows)])
         entries = np.concatenate(values), np.concatenate(rows), starts
-        factors = cls(own, whole, sparse.csc_array(entries, shape=(X.d, len(rows))))
-        factors.coding = factors.whitened(X, hessian, Basis.of(X, own[0][:0], hessian))
+        factors = cls(members, whole, sparse.csc_array(entries, shape=(X.d, len(rows))))
+        factors.coding = factors.whitened(X, hessian, Basis.of(X, members[0][:0], hessian))
         return factors
 
     @cached_property
@@ -80,14 +87,14 @@ class Factors:
             for block in memory.blocks(len(places), width * max(X.n, X.d)):
                 index = places[block]
                 left = basis.residuals(X, hessian, X.times(self.coding[:, index.ravel()]))
-                sides = (part.T.reshape(-1, width, X.n) for part in (left, hessian @ left))
+                sides = (side.T.reshape(-1, width, X.n) for side in (left, hessian @ left))
                 products = next(sides) @ next(sides).transpose(0, 2, 1)
                 roots = inverse_roots(products, SPANNED * hessian.trace)
                 rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
                 parts.append((roots.ravel(), rows.ravel(), columns.ravel()))
         values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        turn = sparse.csc_array((values, (rows, columns)), shape=(len(self._labels),) * 2)
-        return sparse.csc_array(self.coding @ turn)
+        rotation = sparse.csc_array((values, (rows, columns)), shape=(len(self._labels),) * 2)
+        return sparse.csc_array(self.coding @ rotation)
 
     @cached_property
     def _labels(self) -> Index:
@@ -109,27 +116,34 @@ class Coding:
     def spread(self, coef: Array) -> Array:
         """From coefficients in this coding to those of the design's columns."""
         d = len(self.single)
-        own = (self.single * coef[:d].T).T
-        return own if self.contrasts is None else own + self.contrasts @ coef[d:]
+        of_singles = (self.single * coef[:d].T).T
+        return of_singles if self.contrasts is None else of_singles + self.contrasts @ coef[d:]
 
     def gather(self, slopes: Array) -> Array:
         """From slopes on the design's columns to those in this coding: the transpose."""
-        own = (self.single * slopes.T).T
-        return own if self.contrasts is None else np.concatenate([own, self.contrasts.T @ slopes])
+        of_singles = (self.single * slopes.T).T
+        return (
+            of_singles
+            if self.contrasts is None
+            else np.concatenate([of_singles, self.contrasts.T @ slopes])
+        )
 
     def matrix(self) -> sparse.csc_array:
         """:meth:`spread` as a matrix, without its columns of zeros."""
-        own = sparse.eye_array(len(self.single), format="csc")[:, np.flatnonzero(self.single)]
-        parts = [own] if self.contrasts is None else [own, self.contrasts]
+        of_singles = sparse.eye_array(len(self.single), format="csc")[
+            :, np.flatnonzero(self.single)
+        ]
+        parts = [of_singles] if self.contrasts is None else [of_singles, self.contrasts]
         return sparse.csc_array(sparse.hstack(parts, format="csc"))
 
 
-# A design with several linear predictors a row: one for each class of the response.
+# A response of several classes
 
 
 class Stacked(Columns):
-    """The Kronecker product of ``plain`` and K x (K − 1) ``contrasts``, which is never formed.
+    """A design with a linear predictor for each of the K classes of the response.
 
+    It is the Kronecker product of ``plain`` and the K × (K − 1) ``contrasts``, and is never formed.
     Each plain row becomes K adjacent rows, and each plain column ``per_column`` = K − 1 adjacent
     columns, whose coefficients compare the classes with class 0. The contrasts sum to 0, so the
     span of a plain column is the same whichever class comes first.
@@ -142,7 +156,7 @@ class Stacked(Columns):
         self.extra = np.empty((self.n, 0), order="F")
 
     def folded(self, rows: Array) -> Array:
-        """Plain rows x each x vectors: the contrasts of each plain row's values."""
+        """The contrasts of each plain row's values, of shape (plain rows, K − 1, vectors)."""
         return self.contrasts.T @ rows.reshape(self.plain.n, self.classes, -1)
 
     def curvatures(self, hessian: Hessian) -> Array:
@@ -150,13 +164,11 @@ class Stacked(Columns):
         return self.folded(hessian @ np.tile(self.contrasts, (self.plain.n, 1)))
 
     def column_blocks(self, hessian: Hessian) -> Array:
-        """The block of XᵀAX that belongs to each plain column."""
-        rows, out = (
-            self.curvatures(hessian),
-            np.empty((self.plain.d, self.per_column, self.per_column)),
-        )
+        """Each plain column's block of the Hessian, of shape (plain columns, K − 1, K − 1)."""
+        curvatures = self.curvatures(hessian)
+        out = np.empty((self.plain.d, self.per_column, self.per_column))
         for a, b in itertools.combinations_with_replacement(range(self.per_column), 2):
-            out[:, a, b] = out[:, b, a] = self.plain.squared_norms(Diagonal(rows[:, a, b]))
+            out[:, a, b] = out[:, b, a] = self.plain.squared_norms(Diagonal(curvatures[:, a, b]))
         return out
 
     def gram(self, index: Index, hessian: Hessian) -> Array:
@@ -165,12 +177,13 @@ class Stacked(Columns):
             return super().gram(index, hessian)
         require_factors(len(index))
         columns, places = np.unique(index // self.per_column, return_inverse=True)
-        rows, out = self.curvatures(hessian), np.zeros((len(index), len(index)))
+        curvatures = self.curvatures(hessian)
+        out = np.zeros((len(index), len(index)))
         members = [np.flatnonzero(index % self.per_column == a) for a in range(self.per_column)]
         for a, b in itertools.combinations_with_replacement(range(self.per_column), 2):
             block = np.zeros((len(columns), len(columns)))
             for sign in (1, -1):
-                if (weights := np.maximum(sign * rows[:, a, b], 0.0)).any():
+                if (weights := np.maximum(sign * curvatures[:, a, b], 0.0)).any():
                     block += sign * self.plain.gram(columns, Diagonal(weights))
             block = block[np.ix_(places[members[a]], places[members[b]])]
             out[np.ix_(members[a], members[b])] = block
@@ -185,8 +198,8 @@ class Stacked(Columns):
         return inverse_roots(left, SPANNED * hessian.trace)
 
     def squared_norms(self, hessian: Hessian) -> Array:
-        own = self.column_blocks(hessian).diagonal(axis1=1, axis2=2).ravel()
-        return np.append(own, hessian.gram(self.extra).diagonal())
+        norms = self.column_blocks(hessian).diagonal(axis1=1, axis2=2).ravel()
+        return np.append(norms, hessian.gram(self.extra).diagonal())
 
     def score_sizes(self, residual: Array, hessian: Hessian, basis: Basis) -> Array:
         """The root of each plain column's χ² score statistic, at each of its columns."""
@@ -203,8 +216,8 @@ class Stacked(Columns):
         return fits and (len(index) <= 50 or self.classes * len(index) <= self.d)
 
     def _take(self, index: Index) -> Array:
-        columns, own = np.divmod(index, self.per_column)
-        parts = self.plain.take(columns).T[:, :, None] * self.contrasts.T[own][:, None, :]
+        columns, contrast = np.divmod(index, self.per_column)
+        parts = self.plain.take(columns).T[:, :, None] * self.contrasts.T[contrast][:, None, :]
         return parts.reshape(len(index), self.n).T
 
     def _times(self, coef: Any) -> Array:
@@ -236,7 +249,7 @@ class WholeColumns(Factors):
     def over(cls, X: Stacked, singles: Index, factors: Factors | None) -> WholeColumns:
         """The plain design's ``factors`` enter with all their levels in all the classes."""
         root = inverse_roots(X.contrasts.T @ X.contrasts / X.classes, 0.0)
-        own = whole = list(X.coefficients(singles).reshape(-1, X.per_column))
+        members = whole = list(X.coefficients(singles).reshape(-1, X.per_column))
         coding = sparse.kron(sparse.eye_array(X.plain.d, format="csc")[:, singles], root)
         others = None
         if factors is not None:
@@ -245,9 +258,9 @@ class WholeColumns(Factors):
                 [X.coefficients(columns) for columns in factors.whole],
                 sparse.csc_array(sparse.kron(factors.coding, root)),
             )
-            own, whole = own + others.members, whole + others.whole
+            members, whole = members + others.members, whole + others.whole
             coding = sparse.hstack([coding, others.coding])
-        return cls(own, whole, sparse.csc_array(coding), singles, others)
+        return cls(members, whole, sparse.csc_array(coding), singles, others)
 
     def whitened(self, X: Columns, hessian: Hessian, basis: Basis) -> sparse.csc_array:
         assert isinstance(X, Stacked)

@@ -1,4 +1,7 @@
-"""The standardised design as a linear operator, dense or sparse."""
+"""The standardised design as a linear operator, dense or sparse.
+
+X stands for the design, of n rows and d columns, and A for a :class:`Hessian`, which is n × n.
+"""
 
 from __future__ import annotations
 
@@ -16,13 +19,8 @@ from hdscore.numerics.compiled import kernel
 from hdscore.numerics.hessians import Diagonal, Hessian
 from hdscore.numerics.parallel import matmul
 
-_WORTH_KEEPING = 1e8  # multiply-adds
+_WORTH_KEEPING = 1e8  # multiply-adds, from which XᵀX is kept for the next call
 FEWER_COLUMNS = "Leave lam and lam_w at their defaults, or list fewer columns as unpenalized."
-
-
-def require_factors(count: int) -> None:
-    """Refuse a Gram matrix of so many columns, if it would not fit in memory with its factors."""
-    memory.require(32 * count**2, f"A fit of {count:,} columns at once", FEWER_COLUMNS)
 
 
 class Columns(ABC):
@@ -53,23 +51,25 @@ class Columns(ABC):
 
     def extended(self, loadings: Array) -> Self:
         """The same columns, followed by the combinations of them in ``loadings``."""
-        other = copy.copy(self)
+        widened = copy.copy(self)
         if loadings.shape[1]:
-            other.extra = np.asfortranarray(self._times(loadings))
-        return other
+            widened.extra = np.asfortranarray(self._times(loadings))
+        return widened
 
     def with_extra(self, vectors: Array) -> Self:
         """The same columns, followed by any ``vectors`` over the rows."""
-        other = copy.copy(self)
-        other.extra = np.asfortranarray(vectors)
-        return other
+        widened = copy.copy(self)
+        widened.extra = np.asfortranarray(vectors)
+        return widened
 
     def take(self, index: Index) -> Array:
         """A dense copy of a few columns."""
         if not len(index) or index[-1] < self.d:
             return self._take(index)
-        own = index < self.d
-        return np.hstack([self._take(index[own]), self.extra[:, index[~own] - self.d]])
+        standardised = index < self.d
+        return np.hstack(
+            [self._take(index[standardised]), self.extra[:, index[~standardised] - self.d]]
+        )
 
     def dot(self, index: Index, coef: Array) -> Array:
         """``X[:, index] @ coef``, copying only a few columns."""
@@ -91,8 +91,8 @@ class Columns(ABC):
 
     def tdot(self, rows: Array) -> Array:
         """``X.T @ rows``."""
-        own = self._tdot(rows)
-        return np.concatenate([own, self.extra.T @ rows]) if self.width > self.d else own
+        products = self._tdot(rows)
+        return np.concatenate([products, self.extra.T @ rows]) if self.width > self.d else products
 
     def slopes(self, index: Index, rows: Array) -> Array:
         """``X[:, index].T @ rows``, copying only a few columns."""
@@ -136,8 +136,8 @@ class Columns(ABC):
         """The squared length of each row of ``X[:, index] @ root``."""
         out = np.zeros(self.n)
         for block in self.blocks(root.shape[1]):
-            part = self.dot(index, root[:, block])
-            out += row_dots(part, part)
+            combined = self.dot(index, root[:, block])
+            out += row_dots(combined, combined)
         return out
 
     def recombined(self, matrix: sparse.csc_array) -> Columns:
@@ -217,9 +217,9 @@ class DenseColumns(Columns):
             return self._products()[np.ix_(index, index)]
         out = np.zeros((len(index), len(index)))
         for rows in memory.blocks(self.n, len(index), most=4096):
-            part = self.matrix.T[index, rows]
-            part *= np.sqrt(weights.values[rows])
-            out += matmul(part, part.T)
+            rooted = self.matrix.T[index, rows]
+            rooted *= np.sqrt(weights.values[rows])
+            out += matmul(rooted, rooted.T)
         return out
 
     def _weighted_squares(self, weights: Array) -> Array:
@@ -237,10 +237,10 @@ class SparseColumns(Columns):
         if self.few(index) or index[-1] >= self.d:
             return super().row_norms(index, root)
         inverse, shift = root @ root.T, self.shift[index]
-        part = self.matrix[:, index].tocsr()
-        out = shift @ inverse @ shift - 2 * (part @ (inverse @ shift))
+        chosen = self.matrix[:, index].tocsr()
+        out = shift @ inverse @ shift - 2 * (chosen @ (inverse @ shift))
         for rows in memory.blocks(self.n, len(index)):
-            out[rows] += part[rows].multiply(part[rows] @ inverse).sum(axis=1)
+            out[rows] += chosen[rows].multiply(chosen[rows] @ inverse).sum(axis=1)
         return out
 
     def recombined(self, matrix: sparse.csc_array) -> Columns:
@@ -265,9 +265,9 @@ class SparseColumns(Columns):
         return self.matrix.T @ rows - by_row(self.shift, rows) * rows.sum(axis=0)
 
     def _weighted_gram(self, index: Index, weights: Diagonal) -> Array:
-        part, shift = self.matrix[:, index], self.shift[index]
-        out = (part.T @ (sparse.diags_array(weights.values) @ part)).toarray()
-        half = part.T @ weights.values - weights.trace / 2 * shift
+        chosen, shift = self.matrix[:, index], self.shift[index]
+        out = (chosen.T @ (sparse.diags_array(weights.values) @ chosen)).toarray()
+        half = chosen.T @ weights.values - weights.trace / 2 * shift
         out -= np.outer(half, shift)
         out -= np.outer(shift, half)
         return out
@@ -276,6 +276,11 @@ class SparseColumns(Columns):
         sums = self.matrix.T @ weights
         squares = self.matrix.power(2).T @ weights
         return squares - 2 * self.shift * sums + self.shift**2 * weights.sum()
+
+
+def require_factors(count: int) -> None:
+    """Refuse a Gram matrix of so many columns, if it would not fit in memory with its factors."""
+    memory.require(32 * count**2, f"A fit of {count:,} columns at once", FEWER_COLUMNS)
 
 
 @kernel

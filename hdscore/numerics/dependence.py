@@ -1,4 +1,9 @@
-"""Dependence between rows that no one set of clusters describes: two-way, and over time."""
+"""Dependence between rows, beyond what one set of clusters describes.
+
+A :class:`Dependence` gives the variance of a sum of scores under two-way clusters, a stratified
+survey or serial correlation. :class:`Inflation` says how far related rows widen the chance
+correlations between columns, and :class:`Noise` draws related variables for a simulation.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdscore import constants
 from hdscore.numerics import memory
 from hdscore.numerics.arrays import TINY, Array, Index, column_dots, summing
 from hdscore.numerics.column_groups import Coding
@@ -15,7 +21,7 @@ from hdscore.numerics.columns import Columns
 
 
 class Dependence(ABC):
-    """The variance of sums of rows' scores, one sum a column.
+    """The variance of sums of rows' scores. ``scores`` has a column for each sum.
 
     ``blocks`` are clusters that carry about as much information. Small-sample corrections and
     degrees of freedom are taken from them. Rows in one class of any of the ``partitions`` are
@@ -49,10 +55,12 @@ class Dependence(ABC):
 
 
 class TwoWay(Dependence):
-    """V₁ + V₂ − V₁₂ of Cameron, Gelbach and Miller, where V₁ has the fewer clusters.
+    """The two-way clustered variance V₁ + V₂ − V₁₂ of Cameron, Gelbach and Miller.
 
-    Where that is not positive, or if ``cautious`` wherever it is smaller, the larger of V₁ and V₂
-    stands in. With ``separate_counts`` each part gets its own G / (G − 1), in place of the first's.
+    V₁ is clustered by the grouping with the fewer clusters, V₂ by the other, and V₁₂ by their
+    cells. Where the result is not positive, or if ``cautious`` wherever it is smaller, the larger
+    of V₁ and V₂ stands in. With ``separate_counts`` each of the three has the factor G / (G − 1)
+    for its number G of clusters, and otherwise all have that of V₁.
     """
 
     def __init__(self, groups: list[Index], cautious: bool, separate_counts: bool) -> None:
@@ -70,46 +78,52 @@ class TwoWay(Dependence):
         return np.concatenate([matrix @ scores for matrix in self._sums[:2]])
 
     def variances(self, scores: Array) -> Array:
-        first, second, both = (column_dots(s, s) for s in (m @ scores for m in self._sums))
+        first, second, both = (
+            column_dots(sums, sums) for sums in (matrix @ scores for matrix in self._sums)
+        )
         out, floor = first + second - both, np.maximum(first, second)
         return np.maximum(out, floor) if self.cautious else np.where(out > 0, out, floor)
 
     def products(self, scores: Array) -> Array:
-        first, second, both = (s.T @ s for s in (m @ scores for m in self._sums))
+        first, second, both = (sums.T @ sums for sums in (matrix @ scores for matrix in self._sums))
         if not self.cautious and _definite(out := first + second - both):
             return out
-        unit = np.sqrt(np.maximum((first + second).diagonal(), TINY))
-        values, axes = np.linalg.eigh((second - both) / unit / unit[:, None])
-        root = unit[:, None] * axes * np.sqrt(np.maximum(values, 0.0))
+        scale = np.sqrt(np.maximum((first + second).diagonal(), TINY))
+        values, axes = np.linalg.eigh((second - both) / scale / scale[:, None])
+        root = scale[:, None] * axes * np.sqrt(np.maximum(values, 0.0))
         return first + root @ root.T
 
     def conventional(self) -> Dependence:
         return TwoWay(self.partitions, False, self.separate_counts)
 
     def at_rows(self, rows: Index) -> Dependence:
-        return TwoWay([own[rows] for own in self.partitions], self.cautious, self.separate_counts)
+        return TwoWay(
+            [codes[rows] for codes in self.partitions], self.cautious, self.separate_counts
+        )
 
 
 class Stratified(Dependence):
     """A survey's ``units``, drawn with replacement within their ``strata`` (Binder, 1983).
 
-    Each stratum of m units has its own factor m / (m − 1), in place of that of all the units. One
+    A stratum of m sampling units has the factor m / (m − 1), in place of that of all the units. One
     with a single unit is taken about 0, which errs upwards.
     """
 
     def __init__(self, units: Index, strata: Index) -> None:
-        self.blocks, self.partitions, self._rows = units, [units], strata
-        self._homes = np.empty(count := int(units.max()) + 1, np.intp)
-        self._homes[units] = np.unique(strata, return_inverse=True)[1]
-        sizes = np.bincount(self._homes)
+        self.blocks, self.partitions, self._row_strata = units, [units], strata
+        self._unit_strata = np.empty(count := int(units.max()) + 1, np.intp)
+        self._unit_strata[units] = np.unique(strata, return_inverse=True)[1]
+        sizes = np.bincount(self._unit_strata)
         self.strata, self._sums = len(sizes), summing(units, count)
-        self._means = summing(self._homes, len(sizes), ((sizes > 1) / sizes)[self._homes])
+        self._means = summing(
+            self._unit_strata, len(sizes), ((sizes > 1) / sizes)[self._unit_strata]
+        )
         factors = sizes / np.maximum(sizes - 1, 1) * (count - 1) / count
-        self._roots = np.sqrt(factors)[self._homes, None]
+        self._roots = np.sqrt(factors)[self._unit_strata, None]
 
     def pool(self, scores: Array) -> Array:
         totals = self._sums @ scores
-        return self._roots * (totals - (self._means @ totals)[self._homes])
+        return self._roots * (totals - (self._means @ totals)[self._unit_strata])
 
     def variances(self, scores: Array) -> Array:
         pooled = self.pool(scores)
@@ -120,7 +134,7 @@ class Stratified(Dependence):
         return pooled.T @ pooled
 
     def at_rows(self, rows: Index) -> Dependence:
-        return Stratified(self.blocks[rows], self._rows[rows])
+        return Stratified(self.blocks[rows], self._row_strata[rows])
 
 
 class Serial(Dependence):
@@ -138,7 +152,7 @@ class Serial(Dependence):
         self.partitions, span = [self.times], int(self.times.max()) + 1
         memory.require(32 * span, f"A time line of {span:,} steps", "Lower maxlags.")
         self._sums = summing(self.times, span)
-        # Bartlett's estimate has about 1.5 T / (lags + 1) degrees of freedom.
+        # Bartlett's estimate has about 1.5 periods / (lags + 1) degrees of freedom.
         count = int(np.clip(1.5 * self.periods / (lags + 1), 2, self.periods))
         self.blocks = places * count // self.periods
 
@@ -152,9 +166,9 @@ class Serial(Dependence):
 
     def variances(self, scores: Array) -> Array:
         pooled = self.pool(scores)
-        out = column_dots(pooled, pooled)
-        own = out if self.kernel is None else column_dots(*self._smoothed(scores))
-        return np.where(own > 0, own, out)
+        bartlett = column_dots(pooled, pooled)
+        by_kernel = bartlett if self.kernel is None else column_dots(*self._smoothed(scores))
+        return np.where(by_kernel > 0, by_kernel, bartlett)
 
     def products(self, scores: Array) -> Array:
         if self.kernel is not None:
@@ -171,34 +185,34 @@ class Serial(Dependence):
         from scipy.ndimage import correlate1d
 
         assert self.kernel is not None
-        sums, both = self._sums @ scores, np.append(self.kernel[:0:-1], self.kernel)
-        return sums, correlate1d(sums, both, axis=0, mode="constant")
+        sums = self._sums @ scores
+        two_sided = np.append(self.kernel[:0:-1], self.kernel)
+        return sums, correlate1d(sums, two_sided, axis=0, mode="constant")
 
 
 def _definite(matrix: Array) -> bool:
     if matrix.diagonal().min() <= 0:
         return False
-    unit = np.sqrt(matrix.diagonal())
-    return bool(np.linalg.eigvalsh(matrix / unit / unit[:, None])[0] > -1e-12)
-
-
-# How far related rows inflate the variance of the chance correlations between columns.
-
-_MOST_LAGS = 20
+    scale = np.sqrt(matrix.diagonal())
+    return bool(np.linalg.eigvalsh(matrix / scale / scale[:, None])[0] > -1e-12)
 
 
 class Inflation:
-    """For rows in the classes ``codes``, which are related up to ``lags`` apart.
+    """How far related rows inflate the variance of the chance correlations between columns.
 
-    Each column varies partly between the G classes and partly within them, and two columns' parts
-    meet on G and on n − G degrees of freedom. Over time, their autocorrelations multiply.
+    The ``n`` observations fall into G classes by their ``codes``, and classes up to ``lags`` apart
+    are related. Each column varies partly between the classes and partly within them, and two
+    columns' parts meet on G and on n − G degrees of freedom. Over time, their autocorrelations
+    multiply.
     """
 
     def __init__(
         self, X: Columns, weights: Array, n: float, coding: Coding, codes: Index, lags: int
     ) -> None:
-        self.weights, self.n, self.lags = weights[:, None], n, min(lags, _MOST_LAGS)
-        self.sums, self.classes = summing(codes, codes.max() + 1), len(np.unique(codes))
+        self.weights, self.n = weights[:, None], n
+        self.lags = min(lags, constants.MOST_INFLATING_LAGS)
+        self.sums = summing(codes, codes.max() + 1)
+        self.classes = len(np.unique(codes))
         every = np.arange(X.d)
         self.shares = self._shares(X.take(every[block]) for block in X.blocks(X.d))
         total, count = self.shares[:, coding.single].sum(axis=1), int(coding.single.sum())
@@ -211,9 +225,9 @@ class Inflation:
     def of(self, columns: Index | None) -> Array:
         """The factor for each column against a typical one; or for two typical ones."""
         typical = self.typical
-        own = typical[:, None] if columns is None else self.shares[:, columns]
-        between = (own[0] * typical[0] + 2 * typical[1:] @ own[1:]) / self.classes
-        within = (1 - own[0]) * (1 - typical[0]) / max(self.n - self.classes, 1.0)
+        shares = typical[:, None] if columns is None else self.shares[:, columns]
+        between = (shares[0] * typical[0] + 2 * typical[1:] @ shares[1:]) / self.classes
+        within = (1 - shares[0]) * (1 - typical[0]) / max(self.n - self.classes, 1.0)
         return np.maximum(self.n * (between + within * (self.n > self.classes)), 1.0)
 
     def _shares(self, blocks: Iterable[Array]) -> Array:
@@ -226,16 +240,13 @@ class Inflation:
         return np.hstack(found) / self.weights.sum()
 
 
-# Standard normal variables that are related as some residuals are.
-
-_MOST = 0.99
-
-
 @dataclass
 class Noise:
-    """The classes of each partition have effects with that share of the variance.
+    """Standard normal variables, one for each row, that are related as some residuals are.
 
-    The effects of neighbouring classes have the autocorrelation ``memory``.
+    The classes of each of the ``partitions`` have random effects, which make up its entry of
+    ``shares`` of the variance. The effects of neighbouring classes have the autocorrelation
+    ``memory``.
     """
 
     partitions: list[Index]
@@ -246,17 +257,19 @@ class Noise:
     def like(cls, scores: Array, partitions: list[Index], serial: bool) -> Noise:
         """Match the correlations of ``scores``. If ``serial``, the one partition is time."""
         scores = (scores - scores.mean()) / max(scores.std(), TINY)
-        shares, memory = np.zeros(len(partitions)), 0.0
+        shares = np.zeros(len(partitions))
+        memory, most = 0.0, constants.MOST_SIMULATED_CORRELATION
         for k, codes in enumerate(partitions):
             sums, sizes = np.bincount(codes, scores), np.bincount(codes)
             pairs = float(sizes @ (sizes - 1))
-            shares[k] = (
-                max(float(sums @ sums - len(scores)) / pairs, 0.0) if pairs else 1.0 * serial
-            )
+            if pairs:
+                shares[k] = max(float(sums @ sums - len(scores)) / pairs, 0.0)
+            elif serial:
+                shares[k] = 1.0
             if serial and shares[k]:
                 lagged = sums[1:] @ sums[:-1] / max(float(sizes[1:] @ sizes[:-1]), 1.0)
-                memory = float(np.clip(lagged / shares[k], -_MOST, _MOST))
-        return cls(partitions, shares / max(shares.sum() / _MOST, 1.0), memory)
+                memory = float(np.clip(lagged / shares[k], -most, most))
+        return cls(partitions, shares / max(shares.sum() / most, 1.0), memory)
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """One variable for each row."""

@@ -12,7 +12,7 @@ from hdscore.numerics.arrays import TINY, Array
 
 
 def upper_tail(statistic: Any, df: Any) -> Array:
-    """P(T > statistic) for Student's t, or the normal if ``df`` is infinite."""
+    """The area above ``statistic`` under Student's t, or under the normal if ``df`` is infinite."""
     return special.ndtr(-statistic) if np.all(np.isinf(df)) else special.stdtr(df, -statistic)
 
 

@@ -1,4 +1,8 @@
-"""The matrix A of a Hessian XᵀAX, known by what it does to vectors."""
+"""The second derivative of a loss in the linear predictor, known by what it does to vectors.
+
+For n rows it is an n × n matrix A, which is seldom formed. With the design X, the Hessian in the
+coefficients is XᵀAX.
+"""
 
 from __future__ import annotations
 
@@ -37,7 +41,7 @@ class Hessian(ABC):
         """Apply A to a vector, or to each column of a matrix. The result may be ``rows`` itself."""
 
     def solve(self, rows: Array) -> Array:
-        """Some z with Az = ``rows``, which must be a possible value of Az."""
+        """Some vector z for which Az equals ``rows``. There must be one."""
         return rows / by_row(np.maximum(self.weights(), 1e-100), rows)
 
     def gram(self, columns: Array) -> Array:

@@ -9,7 +9,25 @@ from pathlib import Path
 from hdscore.exceptions import TooLargeError
 
 BLOCK_BYTES = 32 * 2**20
-_MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_USABLE_SHARE = 0.8  # of the memory: a job that needs more is refused
+_MEMBERSHIPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+
+
+def blocks(count: int, floats_each: int, most: int | None = None) -> Iterator[slice]:
+    """Cut ``count`` items of ``floats_each`` numbers into slices that fit the block budget."""
+    size = max(1, min(BLOCK_BYTES // (8 * max(floats_each, 1)), most or count))
+    for start in range(0, count, size):
+        yield slice(start, min(start + size, count))
+
+
+def require(nbytes: float, what: str, remedy: str) -> None:
+    """Refuse a job before it allocates, if it needs more than the machine can give."""
+    if nbytes > BLOCK_BYTES and nbytes > _USABLE_SHARE * (total := total_bytes()):
+        raise TooLargeError(
+            f"{what} needs about {nbytes / 1e9:,.1f} GB of memory, and this process may use "
+            f"{total / 1e9:,.1f} GB. {remedy}"
+        )
 
 
 def total_bytes() -> int:
@@ -32,29 +50,15 @@ def total_bytes() -> int:
 
 
 def _limit_files() -> Iterator[Path]:
-    """Those of this process's control groups and of their parents, in versions 2 and 1."""
+    """The files with the memory limits of this process's control groups and of their parents.
+
+    Linux has two versions of control groups, and the paths of both are given.
+    """
     groups = {"": "/", "memory": "/"}  # a container sees its own group as the root
     with suppress(OSError, ValueError):
-        for _, controllers, path in (
-            k.split(":", 2) for k in _MEMBERSHIPS.read_text().splitlines()
-        ):
+        for line in _MEMBERSHIPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
             groups.update(dict.fromkeys(controllers.split(","), path))
     for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
         group = Path(groups[controller].lstrip("/"))
-        yield from (_GROUPS / controller / own / name for own in (group, *group.parents))
-
-
-def require(nbytes: float, what: str, remedy: str) -> None:
-    """Refuse a job before it allocates, if it needs more than the machine can give."""
-    if nbytes > BLOCK_BYTES and nbytes > 0.8 * (total := total_bytes()):
-        raise TooLargeError(
-            f"{what} needs about {nbytes / 1e9:,.1f} GB of memory, and this process may use "
-            f"{total / 1e9:,.1f} GB. {remedy}"
-        )
-
-
-def blocks(count: int, floats_each: int, most: int | None = None) -> Iterator[slice]:
-    """Cut ``count`` items of ``floats_each`` numbers into slices that fit the block budget."""
-    size = max(1, min(BLOCK_BYTES // (8 * max(floats_each, 1)), most or count))
-    for start in range(0, count, size):
-        yield slice(start, min(start + size, count))
+        yield from (_GROUPS / controller / folder / name for folder in (group, *group.parents))

@@ -1,8 +1,15 @@
-"""Compiled tail areas of a sum S = Σ aᵢeᵢ of independent terms, from its cumulant function K.
+"""Compiled tail areas of a sum of independent terms, by the saddlepoint approximation.
 
-At the saddlepoint, K′(t) = s, the tilted sum is taken as normal (Esscher's approximation):
-P(S > s) ≈ exp(K − ts) · exp(u²/2) Φ(−u), with u = t √K″. Unlike Barndorff-Nielsen's formula,
-this stays finite at the end of a discrete support, where it gives the mid-p-value.
+The sum is S = Σ aᵢeᵢ, with fixed loadings aᵢ and random eᵢ of mean 0. Its cumulant generating
+function is K(t) = log E exp(tS), and the saddlepoint of a value s is the t with K′(t) = s. There
+the tilted sum is taken as normal, which is Esscher's approximation:
+
+    P(S > s) ≈ exp(K(t) − ts) · exp(u²/2) Φ(−u), with u = t √K″(t),
+
+where Φ is the normal distribution function. Unlike Barndorff-Nielsen's formula, this stays finite
+at the end of a discrete support, where it gives the mid-p-value.
+
+The eᵢ are centred counts in :func:`counted_tails`, and resampled values in :func:`permuted_tails`.
 """
 
 from __future__ import annotations
@@ -16,11 +23,24 @@ import numpy as np
 from hdscore.numerics.arrays import TINY, Array, aligned
 from hdscore.numerics.compiled import exp, in_place, in_place_kernel, kernel
 
-LARGEST = 600.0  # exponent
+_LARGEST_EXPONENT = 600.0  # keeps exp from overflowing
 _MOST_STEPS = 80
 
 # K(t), K′(t), K″(t), and the mean size of a jump among the terms that still vary
 Cumulants = tuple[float, float, float, float]
+
+BERNOULLI, POISSON, OVERDISPERSED, DRAWN = range(4)
+
+# The kind, the loadings, the sizes, the chances or the excess variances, and scratch space
+_CountTerms = tuple[int, Array, Array, Array, Array]
+
+_NODES = 29  # of the grid on which values are gathered
+_LANES = 32  # the same, filled up to whole vectors
+
+# How many terms have each loading, the atoms' chances, the most that each term can be, and its
+# values less that; room for their tilts and for each term's moment function; and the distance
+# between two terms' values. They overlap where the chances are 0.
+_ResampledTerms = tuple[Array, Array, Array, Array, Array, Array, int]
 
 
 def solver(
@@ -63,6 +83,7 @@ def solver(
 
 @in_place
 def _log_tail(cgf: float, score: float, variance: float, span: float, t: float) -> float:
+    """The logarithm of Esscher's approximation, given K(t), K′(t), K″(t) and the typical jump."""
     u = t * math.sqrt(variance)
     if u < 25:
         beyond = math.exp(u * u / 2) * math.erfc(u / math.sqrt(2)) / 2
@@ -72,10 +93,7 @@ def _log_tail(cgf: float, score: float, variance: float, span: float, t: float) 
     return cgf - t * score + math.log(min(beyond * half / math.tanh(half), 0.5))
 
 
-# Compiled saddlepoint tails for sums of counts.
-
-BERNOULLI, POISSON, OVERDISPERSED, DRAWN = range(4)
-_CountTerms = tuple[int, Array, Array, Array, Array]
+# Sums of counts
 
 
 @kernel
@@ -84,29 +102,34 @@ def counted_tails(
 ) -> Array:
     """For each row of ``loadings``: log P(S > goal), or with ``invert`` the s of that log tail.
 
-    Term i is binomial with ``sizes`` trials and log odds ``logits``, or Poisson with mean
-    ``sizes``, less its mean. An overdispersed one is negative binomial, and its entry of
-    ``logits`` is the variance over the mean, less 1. Drawn ones have the chances ``logits``, in a
-    run for each of the ``sizes``. The loadings are scaled so that S has variance 1.
+    The arrays have a row for each goal, and the loadings are scaled so that S has variance 1.
+    Each term is a count less its mean, and ``kind`` says what ``sizes`` and ``logits`` hold:
+
+    - ``BERNOULLI``: the trials and the log odds of binomial counts.
+    - ``POISSON``: the means, and nothing.
+    - ``OVERDISPERSED``: the means of negative binomial counts, and variance / mean − 1.
+    - ``DRAWN``: the number of draws from each run of terms, and each term's chance.
     """
     out, work = np.empty(len(goals)), np.empty(loadings.shape[1])
     flipped, chances = np.empty(len(work)), np.empty(len(work))
     for j in range(len(goals)):
-        own, values, jump = loadings[j], logits[j], 0.0  # the most that one term can move S
-        for i in range(len(own)):
-            jump = max(jump, abs(own[i]))
-        start, high = 3 / jump, LARGEST / jump
+        a, values = loadings[j], logits[j]
+        jump = 0.0  # the most that one term can move S
+        for i in range(len(a)):
+            jump = max(jump, abs(a[i]))
+        start, high = 3 / jump, _LARGEST_EXPONENT / jump
         if kind == BERNOULLI:  # the rarer outcome is counted, whose chance keeps its precision
-            for i in range(len(own)):
+            for i in range(len(a)):
                 odds = exp(-abs(values[i]))
-                flipped[i], chances[i] = own[i] if values[i] < 0 else -own[i], odds / (1 + odds)
-            own, values = flipped, chances
+                flipped[i] = a[i] if values[i] < 0 else -a[i]
+                chances[i] = odds / (1 + odds)
+            a, values = flipped, chances
         if kind == OVERDISPERSED:  # its cumulant function has a pole
-            for i in range(len(own)):
-                if own[i] > 0:
-                    high = min(high, (1 - 1e-9) * math.log1p(1 / values[i]) / own[i])
+            for i in range(len(a)):
+                if a[i] > 0:
+                    high = min(high, (1 - 1e-9) * math.log1p(1 / values[i]) / a[i])
             start = min(start, high / 2)
-        out[j] = _solve_counts((kind, own, sizes[j], values, work), goals[j], invert, start, high)
+        out[j] = _solve_counts((kind, a, sizes[j], values, work), goals[j], invert, start, high)
     return out
 
 
@@ -134,20 +157,20 @@ _solve_counts = solver(_count_cumulants, _count_logarithms)
 
 @in_place
 def _one_count(kind: int, loadings: Array, means: Array, excess: Array, t: float) -> Cumulants:
-    """K(t), K′(t), K″(t) and the typical jump of Σ aᵢ(yᵢ − μᵢ), for independent counts yᵢ."""
+    """The cumulants for Poisson counts, or for negative binomial ones with ``excess`` variance."""
     cgf = first = second = jumps = 0.0
     for i in range(len(loadings)):
         a = loadings[i]
         u = t * a
         if kind == POISSON:
             mean = math.expm1(u)
-            own, variance = mean - u, mean + 1
+            term_cgf, variance = mean - u, mean + 1
         else:
             taken = excess[i] * math.expm1(u)
             ratio = math.exp(u) / (1 - taken)
-            own, mean = -math.log1p(-taken) / excess[i] - u, ratio - 1
+            term_cgf, mean = -math.log1p(-taken) / excess[i] - u, ratio - 1
             variance = ratio * (1 + excess[i]) / (1 - taken)
-        cgf += means[i] * own
+        cgf += means[i] * term_cgf
         first += means[i] * a * mean
         second += means[i] * a * a * variance
         jumps += means[i] * abs(a) ** 3 * variance
@@ -158,16 +181,19 @@ def _one_count(kind: int, loadings: Array, means: Array, excess: Array, t: float
 def _bernoulli_slopes(
     loadings: Array, trials: Array, chances: Array, t: float, totals: Array
 ) -> Cumulants:
-    """K(t) is left out: it follows from the moment functions that ``totals`` gets."""
+    """The cumulants for binomial counts, less K(t).
+
+    That follows from the terms' moment generating functions, which are written into ``totals``.
+    """
     first = second = jumps = 0.0
     for i in range(len(loadings)):
         a, chance = loadings[i], chances[i]
         grown = chance * exp(t * a)
         total = totals[i] = 1 - chance + grown
         tilted = grown / total
-        part = trials[i] * a * a * tilted * ((1 - chance) / total)
+        variance = trials[i] * a * a * tilted * ((1 - chance) / total)
         first += trials[i] * a * (tilted - chance)
-        second, jumps = second + part, jumps + part * abs(a)
+        second, jumps = second + variance, jumps + variance * abs(a)
     return 0.0, first, second, jumps / max(second, TINY)
 
 
@@ -175,7 +201,7 @@ def _bernoulli_slopes(
 def _drawn_cumulants(
     loadings: Array, trials: Array, chances: Array, t: float, work: Array
 ) -> Cumulants:
-    """The variance and the jumps are summed over the pairs of rows in each run."""
+    """The cumulants for draws from runs. The variance and the jumps are sums over a run's pairs."""
     length = len(loadings) // len(trials)
     for k in range(len(work)):
         work[k] = chances[k] * exp(t * loadings[k])
@@ -191,20 +217,12 @@ def _drawn_cumulants(
             first += trials[i] * tilted[k] * loadings[start + k]
             for other in range(k):
                 gap = abs(loadings[start + k] - loadings[start + other])
-                part = trials[i] * tilted[k] * tilted[other] * gap**2
-                second, jumps = second + part, jumps + part * gap
+                variance = trials[i] * tilted[k] * tilted[other] * gap**2
+                second, jumps = second + variance, jumps + variance * gap
     return cgf, first, second, jumps / max(second, TINY)
 
 
-# Compiled saddlepoint tails for sums of resampled values.
-
-_NODES = 29  # of the grid on which values are gathered
-_LANES = 32  # the same, filled up to whole vectors
-
-# How many terms have each loading, the atoms' chances, the most that each term can be, and its
-# values less that; room for their tilts and for each term's moment function; and the distance
-# between two terms' values. They overlap where the chances are 0.
-_ResampledTerms = tuple[Array, Array, Array, Array, Array, Array, int]
+# Sums of resampled values
 
 
 def permuted_tails(
@@ -216,8 +234,8 @@ def permuted_tails(
     side has rows of ``counts``, of one total, and mean square 1 under them; ``right`` has mean 0.
     A single row serves every goal.
     """
-    out, below = np.empty(len(goals)), np.empty(left.shape[1], np.int32)
-    room = aligned((6, _LANES)), aligned((2, _LANES**2)), below
+    out = np.empty(len(goals))
+    room = aligned((6, _LANES)), aligned((2, _LANES**2)), np.empty(left.shape[1], np.int32)
     _tails(left, right, *counts, float(counts[0][0].sum()), goals, invert, *room, out)
     return out
 
@@ -255,7 +273,7 @@ def _tails(
                 row[k] = a * (atoms[k] - peak)
         jump = max(abs(loadings[0]), abs(loadings[count - 1])) * (atoms[-1] - atoms[0])
         terms = sizes[:count], chances, peaks, long[0], long[1], short[5], stride
-        out[j] = _solve_resampled(terms, goals[j], invert, 3 / jump, LARGEST / jump)
+        out[j] = _solve_resampled(terms, goals[j], invert, 3 / jump, _LARGEST_EXPONENT / jump)
 
 
 @in_place
@@ -267,7 +285,8 @@ def _gather(values: Array, counts: Array, below: Array, nodes: Array, shares: Ar
     """
     low, high = math.inf, -math.inf
     for i in range(len(values)):
-        low, high, below[i] = min(low, values[i]), max(high, values[i]), 0
+        low, high = min(low, values[i]), max(high, values[i])
+        below[i] = 0
     low = math.asinh(low)
     step = max(math.asinh(high) - low, 1e-9) / (_NODES - 1)
     for k in range(len(nodes)):
@@ -304,15 +323,13 @@ def _resampled_cumulants(terms: _ResampledTerms, t: float) -> Cumulants:
         tilts[k] = exp(t * gaps[k])
     cgf = first = second = 0.0
     for i in range(len(sizes)):
-        own, grown = gaps[i * stride :], tilts[i * stride :]
+        term_gaps, grown = gaps[i * stride :], tilts[i * stride :]
         total = mean = square = 0.0
         for k in range(_LANES):
             weight = chances[k] * grown[k]
-            total, mean, square = (
-                total + weight,
-                mean + weight * own[k],
-                square + weight * own[k] ** 2,
-            )
+            total += weight
+            mean += weight * term_gaps[k]
+            square += weight * term_gaps[k] ** 2
         totals[i], mean = total, mean / total
         cgf += sizes[i] * t * peaks[i]
         first += sizes[i] * (mean + peaks[i])
@@ -322,7 +339,8 @@ def _resampled_cumulants(terms: _ResampledTerms, t: float) -> Cumulants:
 
 @in_place
 def _resampled_logarithms(terms: _ResampledTerms, t: float) -> float:
-    sizes, totals, cgf = terms[0], terms[5], 0.0
+    sizes, totals = terms[0], terms[5]
+    cgf = 0.0
     for i in range(len(sizes)):
         cgf += sizes[i] * math.log(totals[i])
     return cgf

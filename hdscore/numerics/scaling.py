@@ -1,4 +1,4 @@
-"""Standardising the columns, and finding those that carry no information of their own."""
+"""Standardising the columns, and finding those that are constant or repeat another column."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ _SAME = 1e-7  # standardised columns this close are duplicates, in single precis
 
 @dataclass
 class Scaling:
-    """Standardised column k is ``(x - mean[k]) / scale[k]``; the intercept is left as ones."""
+    """Column k of the data, less ``mean[k]`` and over ``scale[k]``, is standardised column k.
+
+    The intercept is left as ones.
+    """
 
     mean: Array
     scale: Array
@@ -30,7 +33,7 @@ class Scaling:
     twins: list[Index]  # sets of columns that are equal up to sign, shift and scale
 
     def only(self, kept: Array) -> Scaling:
-        """That of some columns, without their twins."""
+        """The scaling of the ``kept`` columns, with no record of twins."""
         parts = self.mean, self.scale, self.intercepts, self.constant, self.single_row
         mean, scale, intercepts, constant, single_row = (part[kept] for part in parts)
         return Scaling(mean, scale, intercepts, constant, single_row, [])
@@ -42,7 +45,8 @@ def standardise(
     """Standardise ``matrix`` in place, to weighted mean 0 (if ``centre``) and mean square 1."""
     d = matrix.shape[1]
     share = weights / weights.sum()
-    mean, scale, odd = np.zeros(d), np.ones(d), np.zeros(d)
+    mean, scale = np.zeros(d), np.ones(d)
+    odd = np.zeros(d)  # the number of observations that differ from the column's typical value
     first = int(intercept)
     columns: Columns
     if sparse.issparse(matrix):
@@ -52,12 +56,13 @@ def standardise(
         )
         columns = SparseColumns(matrix, shift)
     else:
-        body, found = matrix.T[first:], (mean[first:], scale[first:], odd[first:])
-        in_threads(
-            lambda k: _scale_dense(body[k], share, counts, centre, *(out[k] for out in found)),
-            memory.blocks(len(body), 4 * len(share)),
-            body.size,
-        )
+        body = matrix.T[first:]
+        outputs = mean[first:], scale[first:], odd[first:]
+
+        def scale_block(block: slice) -> None:
+            _scale_dense(body[block], share, counts, centre, *(out[block] for out in outputs))
+
+        in_threads(scale_block, memory.blocks(len(body), 4 * len(share)), body.size)
         columns = DenseColumns(matrix)
     constant = scale == 0
     scale[constant] = 1.0
@@ -91,8 +96,10 @@ def restore_constant(columns: Columns, scaling: Scaling, k: int) -> None:
 
 def _twins(columns: Columns, constant: Mask) -> list[Index]:
     """Duplicates have the same inner product with a random vector, so sorting finds them."""
-    rng, live = np.random.default_rng(0), np.flatnonzero(~constant)
-    order, close = None, np.ones(max(len(live) - 1, 0), bool)
+    rng = np.random.default_rng(0)
+    live = np.flatnonzero(~constant)
+    order = None
+    close = np.ones(max(len(live) - 1, 0), bool)
     for _ in range(2):  # among many columns, some neighbours are close by chance
         probe = rng.uniform(-1, 1, columns.n) / np.sqrt(columns.n)
         keys = np.abs(columns.tdot(probe))[live]
@@ -116,44 +123,13 @@ def _twins(columns: Columns, constant: Mask) -> list[Index]:
 
 
 def _matches(columns: Columns, first: int, others: Index) -> Mask:
+    """Which of the ``others`` equal the column ``first``, up to their sign."""
     one, rest = columns.take(np.array([first])), columns.take(others)
     gaps = rest - one * np.sign(one.T @ rest)
     return column_dots(gaps, gaps) < columns.n * _SAME**2
 
 
-@inner
-def _typical(values: Array) -> float:
-    """The common value of a column that is constant but for one row; else any of its values."""
-    return values[2] if len(values) > 2 and values[0] != values[1] else values[0]
-
-
-@inner
-def _moments(
-    values: Array, share: Array, counts: Array, absent: float, base: float, centre: bool
-) -> tuple[float, float, float]:
-    """Mean, spread (0 if none) and the count that differs from ``base``.
-
-    ``absent`` is the share of rows that are zero and not among ``values``. Sums are taken
-    about ``base``, one of the column's values, so that a huge mean costs no precision.
-    """
-    offset, odd, reach = 0.0, 0.0, 0.0
-    for i in range(len(values)):
-        gap = values[i] - base
-        offset += share[i] * gap
-        reach += share[i] * abs(gap)
-        odd += counts[i] * (gap != 0.0)
-    if not centre:
-        offset = -base
-    unit = reach + abs(offset)  # keeps the squares in range at any magnitude
-    mean = base + offset
-    if unit == 0.0:
-        return mean, 0.0, odd
-    inverse = 1.0 / unit
-    total = absent * (mean * inverse) ** 2 if absent else 0.0
-    for i in range(len(values)):
-        total += share[i] * ((values[i] - mean) * inverse) ** 2
-    spread = unit * np.sqrt(total)
-    return mean, (spread if reach > _ROUNDING * abs(mean) or not centre else 0.0), odd
+# Kernels
 
 
 @kernel
@@ -166,6 +142,7 @@ def _scale_dense(
     scale: Array,
     odd: Array,
 ) -> None:
+    """Standardise each row of ``columns`` in place, and fill in ``mean``, ``scale`` and ``odd``."""
     for k in range(len(columns)):
         values = columns[k]
         middle, spread, odd[k] = _moments(values, share, counts, 0.0, _typical(values), centre)
@@ -202,3 +179,38 @@ def _scale_sparse(
         for i in range(len(values)):
             values[i] = (values[i] - (middle if full else 0.0)) * inverse
     return shift
+
+
+@inner
+def _moments(
+    values: Array, share: Array, counts: Array, absent: float, base: float, centre: bool
+) -> tuple[float, float, float]:
+    """Mean, spread (0 if none) and the count that differs from ``base``.
+
+    ``absent`` is the share of rows that are zero and not among ``values``. Sums are taken
+    about ``base``, one of the column's values, so that a huge mean costs no precision.
+    """
+    offset, odd, reach = 0.0, 0.0, 0.0
+    for i in range(len(values)):
+        gap = values[i] - base
+        offset += share[i] * gap
+        reach += share[i] * abs(gap)
+        odd += counts[i] * (gap != 0.0)
+    if not centre:
+        offset = -base
+    magnitude = reach + abs(offset)  # keeps the squares in range at any magnitude
+    mean = base + offset
+    if magnitude == 0.0:
+        return mean, 0.0, odd
+    inverse = 1.0 / magnitude
+    total = absent * (mean * inverse) ** 2 if absent else 0.0
+    for i in range(len(values)):
+        total += share[i] * ((values[i] - mean) * inverse) ** 2
+    spread = magnitude * np.sqrt(total)
+    return mean, (spread if reach > _ROUNDING * abs(mean) or not centre else 0.0), odd
+
+
+@inner
+def _typical(values: Array) -> float:
+    """The common value of a column that is constant but for one row; else any of its values."""
+    return values[2] if len(values) > 2 and values[0] != values[1] else values[0]
