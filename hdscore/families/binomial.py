@@ -1,4 +1,4 @@
-"""Logistic regression."""
+"""Logistic regression, with its derivatives compiled."""
 
 from __future__ import annotations
 
@@ -7,12 +7,14 @@ from functools import partial
 import numpy as np
 from scipy.special import expit, logit
 
+from hdscore import constants
 from hdscore.families.family import Capabilities, Description, Family, Firth, FitRules
 from hdscore.families.loss import Concerns, Loss, Point, RowLoss, Rows, Sample, overdispersion
 from hdscore.numerics.arrays import Array, Index, Mask
 from hdscore.numerics.columns import Columns
 from hdscore.numerics.compiled import exp, inner, kernel
 
+# A warning calls an outcome rare below the first count, or below both the share and the second.
 _FEW_EVENTS = 10
 _RARE_SHARE, _RARE_EVENTS = 0.02, 30
 
@@ -36,6 +38,17 @@ class Binomial(Family):
         instead_of_absorbing="Write the factor as C(name) before the bar. For small groups use "
         "hdscore.clogit, with the factor as strata=.",
     )
+
+    def fit_rules(self, sample: Sample) -> FitRules:
+        # Shares of many trials are like counts; ones and zeros are soon separated.
+        shares = np.average((sample.y > 0) & (sample.y < 1), weights=sample.counts)
+        return FitRules(
+            separable=True,
+            firth=Firth(selected=True),
+            classical_from=1 if shares > constants.SHARES_LIKE_COUNTS else None,
+            fold_labels=sample.y > 0.5,
+            separating=partial(_separating, sample.y),
+        )
 
     def loss(self, y: Array, eta: Array) -> Array:
         return np.log1p(np.exp(-np.abs(eta))) + ((eta > 0) - y) * eta
@@ -70,22 +83,12 @@ class Binomial(Family):
             found |= overdispersion(sample, point, df_resid, "Pass cov_type='HC3'.")
         return found
 
-    def fit_rules(self, sample: Sample) -> FitRules:
-        # Shares of many trials are like counts; ones and zeros are soon separated.
-        shares = np.average((sample.y > 0) & (sample.y < 1), weights=sample.counts)
-        return FitRules(
-            separable=True,
-            firth=Firth(selected=True),
-            classical_from=1 if shares > 0.5 else None,
-            fold_labels=sample.y > 0.5,
-            separating=partial(_separating, sample.y),
-        )
-
     def describe(self, sample: Sample) -> Description:
         return Description(self.name, "a logistic model", "odds_ratio")
 
 
 def _separating(y: Array, X: Columns, columns: Index) -> Index:
+    """Those of the ``columns`` that alone separate the successes from the failures."""
     found = np.zeros(len(columns), bool)
     for block in X.blocks(len(columns)):
         found[block] = split(X.take(columns[block]), y > 0, y < 1)
@@ -100,6 +103,8 @@ def split(values: Array, first: Mask, second: Mask) -> Mask:
 
 
 class _BinomialLoss(RowLoss):
+    """The logistic loss on a sample."""
+
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         return _derivatives(np.ascontiguousarray(y), eta)
 
@@ -107,9 +112,8 @@ class _BinomialLoss(RowLoss):
         sample = self.sample
         parts = sample.y, sample.weights, sample.offset, eta.T
         residuals, curvatures = _rows(*map(np.ascontiguousarray, parts))
-        return Rows(eta, residuals.T, curvatures.T), np.einsum(
-            "ij,ji,ij->j", left, curvatures, right
-        )
+        information = np.einsum("ij,ji,ij->j", left, curvatures, right)
+        return Rows(eta, residuals.T, curvatures.T), information
 
     def skewness(self, eta: Array) -> Array:
         return -np.tanh((eta + self.sample.offset) / 2)
@@ -117,6 +121,7 @@ class _BinomialLoss(RowLoss):
 
 @inner
 def _one_row(y: float, eta: float) -> tuple[float, float]:
+    """The gradient and the curvature of one row, whose chances of 1 and 0 are p and q."""
     # Both probabilities are computed, since 1 - p loses the smaller one in the tails.
     odds = exp(-abs(eta))
     larger = 1 / (1 + odds)

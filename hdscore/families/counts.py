@@ -1,4 +1,8 @@
-"""Poisson regression."""
+"""Poisson and negative binomial regression, with the log link.
+
+A count has the mean μ = exp(η), where η is the linear predictor. Its variance is μ in the Poisson
+model, and μ + αμ² in the negative binomial one. Users give the dispersion α as θ = 1 / α.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +14,7 @@ import numpy as np
 from scipy import special
 from scipy.special import logsumexp
 
+from hdscore import constants
 from hdscore.arguments import is_number
 from hdscore.exceptions import DataError, OptionError
 from hdscore.families import simulation
@@ -50,6 +55,9 @@ class Poisson(Family):
     name = "poisson"
     likelihood = True
     capabilities = Capabilities(keywords=(*KEYWORDS, "exposure"), absorbing="counts")
+
+    def fit_rules(self, sample: Sample) -> FitRules:
+        return FitRules(separable=True, classical_from=1)
 
     def loss(self, y: Array, eta: Array) -> Array:
         return self.mean(eta) - y * np.minimum(eta, _LARGEST_ETA)
@@ -95,16 +103,8 @@ class Poisson(Family):
             sample, point, df_resid, "Pass cov_type='HC3', or use hdscore.negbin."
         )
 
-    def fit_rules(self, sample: Sample) -> FitRules:
-        return FitRules(separable=True, classical_from=1)
-
     def describe(self, sample: Sample) -> Description:
         return Description(self.name, "a Poisson model with the log link", "rate_ratio")
-
-
-def log_ratio(sample: Sample) -> float:
-    """The intercept under a log link at which the means sum to the responses."""
-    return float(np.log(sample.weights @ sample.y) - logsumexp(sample.offset, b=sample.weights))
 
 
 class _PoissonLoss(RowLoss):
@@ -116,9 +116,9 @@ class _PoissonLoss(RowLoss):
         return np.ones_like(eta)
 
 
-# Negative binomial regression: counts of variance μ + αμ², where α = 1 / θ.
-
-_LEAST, _MOST = 1e-4, 1e4  # of α times the mean count, and of α; below the first it is 0
+def log_ratio(sample: Sample) -> float:
+    """The intercept under a log link at which the means sum to the responses."""
+    return float(np.log(sample.weights @ sample.y) - logsumexp(sample.offset, b=sample.weights))
 
 
 class NegativeBinomial(Poisson):
@@ -127,7 +127,8 @@ class NegativeBinomial(Poisson):
     Parameters
     ----------
     theta : float, optional
-        The variance is μ + μ² / θ. By default θ is estimated together with the selection.
+        A count of mean μ has the variance μ + μ² / theta. By default theta is estimated together
+        with the selection.
 
     Examples
     --------
@@ -145,7 +146,14 @@ class NegativeBinomial(Poisson):
             raise OptionError(
                 f"theta={theta!r} is not valid. Pass a positive number, or leave it out."
             )
-        self.known, self.alpha = theta is not None, 1 / (theta or math.inf)
+        self.known = theta is not None
+        self.alpha = 1 / (theta or math.inf)
+
+    def fit_rules(self, sample: Sample) -> FitRules:
+        # α is biased down in a fit of many columns, so the classical fit needs as many rows as in
+        # a logistic model. Under separation R's glm.nb gives the limit, and so does this.
+        firth = Firth(separated=not self.alpha)
+        return FitRules(separable=True, firth=firth, incidental_bias=False)
 
     def loss(self, y: Array, eta: Array) -> Array:
         if not self.alpha:
@@ -162,7 +170,11 @@ class NegativeBinomial(Poisson):
         return mean / (1 + self.alpha * mean)
 
     def bind(self, sample: Sample) -> Loss:
-        return _Loss(self, sample) if self.alpha else Poisson().bind(sample)
+        return _NegativeBinomialLoss(self, sample) if self.alpha else Poisson().bind(sample)
+
+    @property
+    def nuisance(self) -> float | None:
+        return None if self.known else self.alpha
 
     def updated(self, sample: Sample, eta: Array, refit: Refit | None) -> Family:
         """α by maximum likelihood, with Cox and Reid's allowance for the fitted columns."""
@@ -175,24 +187,24 @@ class NegativeBinomial(Poisson):
 
         def slope(log_alpha: float) -> float:
             theta = math.exp(-log_alpha)
-            own = special.digamma(y + theta) - special.digamma(theta) - np.log1p(mean / theta)
-            own += (mean - y) / (theta + mean)
-            return float(
-                np.sum(leverages * mean / (theta + mean)) / 2 - theta * sample.weights @ own
+            theta_scores = (
+                special.digamma(y + theta) - special.digamma(theta) - np.log1p(mean / theta)
             )
+            theta_scores += (mean - y) / (theta + mean)
+            allowance = np.sum(leverages * mean / (theta + mean)) / 2
+            return float(allowance - theta * sample.weights @ theta_scores)
 
-        low = math.log(_LEAST / max(float(np.average(y, weights=sample.weights)), 1.0))
-        other, high = copy.copy(self), math.log(_MOST)
-        other.alpha = 0.0
+        mean_count = max(float(np.average(y, weights=sample.weights)), 1.0)
+        low = math.log(constants.LEAST_OVERDISPERSION / mean_count)
+        high = math.log(constants.MOST_OVERDISPERSION)
+        family = copy.copy(self)
+        family.alpha = 0.0
         if slope(low) > 0:
-            other.alpha = (
-                _MOST if slope(high) >= 0 else math.exp(brentq(slope, low, high, xtol=1e-10))
-            )
-        return other
-
-    @property
-    def nuisance(self) -> float | None:
-        return None if self.known else self.alpha
+            if slope(high) >= 0:
+                family.alpha = constants.MOST_OVERDISPERSION
+            else:
+                family.alpha = math.exp(brentq(slope, low, high, xtol=1e-10))
+        return family
 
     def dispersion(self, scale: float | None) -> Dispersion:
         return AtLeastOne() if scale is None else super().dispersion(scale)
@@ -214,12 +226,6 @@ class NegativeBinomial(Poisson):
         remedy = "Leave theta to be estimated, or pass cov_type='HC3'."
         return overdispersion(sample, point, df_resid, remedy) if self.known else {}
 
-    def fit_rules(self, sample: Sample) -> FitRules:
-        # α is biased down in a fit of many columns, so the classical fit needs as many rows as in
-        # a logistic model. Under separation R's glm.nb gives the limit, and so does this.
-        firth = Firth(separated=not self.alpha)
-        return FitRules(separable=True, firth=firth, incidental_bias=False)
-
     def describe(self, sample: Sample) -> Description:
         how = "given" if self.known else "estimated"
         return Description(
@@ -230,7 +236,7 @@ class NegativeBinomial(Poisson):
         )
 
 
-class _Loss(RowLoss):
+class _NegativeBinomialLoss(RowLoss):
     family: NegativeBinomial
 
     def step_hessian(self, point: Point) -> Hessian:

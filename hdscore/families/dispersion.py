@@ -1,4 +1,10 @@
-"""What a family knows of the variance φ · rᵀAr of a score: φ is estimated, known, 1 or absent."""
+"""What a family knows of its dispersion φ, which is estimated, known, 1 or absent.
+
+The score along a vector r over the rows has the variance φ · rᵀAr, where A is the Hessian of the
+loss in the linear predictor. In a linear model φ is the error variance σ². Below, ``df`` is a fit's
+residual degrees of freedom and ``n`` the number of observations. Section numbers refer to Ning and
+Liu (2017), Annals of Statistics 45(1).
+"""
 
 from __future__ import annotations
 
@@ -6,12 +12,12 @@ import math
 
 import numpy as np
 
+from hdscore import constants
 from hdscore.families.loss import Loss, Point, Sample, pearson_squares
 from hdscore.numerics.arrays import TINY, Array
 
 VANISHED = 1e-6  # a noise level this far below its start means an exact fit
 _EXACT = 1e-14  # a loss this small beside that of the empty model is rounding error
-_FINEST = 1e-6  # the least that one count can be, as a share of the dispersion
 
 
 class Dispersion:
@@ -94,7 +100,7 @@ class AtLeastOne(Dispersion):
     def weight_scale(self, loss: Loss, sample: Sample, var_weights: Array | None) -> float:
         if var_weights is None or not np.any(sample.y % 1):
             return super().weight_scale(loss, sample, var_weights)
-        # Rates and shares of unknown denominators: the unit in which they vary as the model says.
+        # Rates and shares of unknown denominators: the scale on which they vary as the model says.
         return _null_dispersion(loss, sample)
 
     def excess(self, point: Point, df: float) -> float:
@@ -105,7 +111,7 @@ class AtLeastOne(Dispersion):
 
 
 class AnyScale(AtLeastOne):
-    """The same for a quasi-likelihood whose estimates do not depend on the response's unit.
+    """The same for a quasi-likelihood whose estimates do not depend on the response's scale.
 
     The floor of 1 and Firth's correction do, so under a sandwich one count is the smallest step
     between two responses.
@@ -115,18 +121,19 @@ class AnyScale(AtLeastOne):
         step = np.diff(np.unique(np.append(sample.y, 0.0))).min()
         dispersion = _null_dispersion(loss, sample)
         counted = step * Dispersion.weight_scale(self, loss, sample, var_weights)
-        if counted < _FINEST * dispersion:  # the response is continuous
-            return dispersion * (_FINEST if var_weights is None else 1.0)
+        if counted < constants.FINEST_COUNT * dispersion:  # the response is continuous
+            return dispersion * (constants.FINEST_COUNT if var_weights is None else 1.0)
         whole = np.allclose(sample.y / step, np.rint(sample.y / step), rtol=0, atol=1e-3)
         return float(counted if whole or var_weights is None else dispersion)
 
 
 def _null_dispersion(loss: Loss, sample: Sample) -> float:
+    """The mean squared Pearson residual where the linear predictor is the offset alone."""
     return float(pearson_squares(loss.at(np.zeros(len(sample.y)))).sum() / sample.size)
 
 
 class _ErrorVariance(Dispersion):
-    """φ = σ² of a linear model, whose loss is RSS / 2."""
+    """φ = σ² of a linear model, whose loss is half the residual sum of squares."""
 
     def weight_scale(self, loss: Loss, sample: Sample, var_weights: Array | None) -> float:
         return 1.0  # σ² absorbs it
@@ -183,8 +190,10 @@ class Estimated(_ErrorVariance):
         self, statistics: Array, null: Point, dispersion: float, df_null: float, df: float
     ) -> tuple[Array, float]:
         # The full fit's variance would make chance correlations with a strong member of the
-        # group look significant. Here t = z √(df / (RSS₀ / σ̂² − z²)).
-        df, total = max(df_null - 1, 1.0), self.squares(null) / dispersion
+        # group look significant. So a statistic z becomes z √(df / (total − z²)), where the total
+        # is the null model's residual sum of squares over the full fit's variance.
+        df = max(df_null - 1, 1.0)
+        total = self.squares(null) / dispersion
         left = np.maximum(total - statistics**2, 1e-14 * total + TINY)
         return statistics * np.sqrt(df / left), df
 
@@ -193,7 +202,7 @@ class Estimated(_ErrorVariance):
 
 
 class Correlated(Estimated):
-    """The same where σ² is only a part of a response's variance."""
+    """σ² is estimated, but is only a part of a response's variance."""
 
     def of_new_rows(self, dispersion: float) -> float | None:
         return None

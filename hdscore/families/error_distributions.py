@@ -1,4 +1,8 @@
-"""Working distributions for the rows' residuals, from which the tails of a score follow."""
+"""Working distributions for the rows' residuals, from which the tails of a score follow.
+
+A row has the response y, the linear predictor η and the mean μ. Its residual is minus the gradient
+of its loss in η, and a score is the inner product of the residuals with a vector over the rows.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +18,15 @@ from hdscore.families.loss import Rows, Sample
 from hdscore.numerics.arrays import TINY, Array, Mask
 from hdscore.numerics.cgf import CGF, Counted, Overdispersed, Permuted, not_normal
 
-_SUREST = 50.0  # log odds
+_SUREST = 50.0  # log odds, beyond which an outcome's chance is lost in rounding
 
 
 class ErrorDistribution(ABC):
-    """Under a sandwich, weights multiply a row's residual; otherwise they are its precision."""
+    """A distribution for the residuals of one sample.
+
+    Under a sandwich (``robust``), weights multiply a row's residual. Otherwise they are its
+    precision.
+    """
 
     replaces_sandwich = False  # its variance replaces any smaller sandwich
     resamples = False  # it rests on the residuals, and not on the model
@@ -85,9 +93,9 @@ class Bernoulli(ErrorDistribution):
 
 
 class LinkedBernoulli(Bernoulli):
-    """The same under another link, where a row's residual is (y − μ) μ′ / V.
+    """The binomial distribution under another link, where a row's residual is (y − μ) μ′ / V.
 
-    ``logarithms`` gives those of μ, μ′ and V at η.
+    μ′ is the slope dμ/dη and V the variance function. ``logarithms`` gives those of μ, μ′ and V.
     """
 
     def __init__(
@@ -102,13 +110,14 @@ class LinkedBernoulli(Bernoulli):
 
     def cgf(self, rows: Rows, vectors: Array, df: float) -> CGF:
         mean, slope, variance = self.logarithms(rows.eta + self.sample.offset[:, None])
-        trials, logits = self.sample.weights[:, None] / self.multiples, 2 * mean - variance
+        trials = self.sample.weights[:, None] / self.multiples
+        logits = 2 * mean - variance
         # The rarer an outcome, the larger its residual. Where the odds are cut short, the residual
         # must be too, or an impossible outcome would make up the whole tail.
         cut = _SUREST / np.maximum(np.abs(logits), _SUREST)
-        each = self.multiples * cut * np.exp(np.clip(slope - variance, -100, 100))
-        residuals = rows.residuals / each / self.counts
-        return Counted(vectors * each, trials, cut * logits, residuals, self.sample.counts)
+        multiples = self.multiples * cut * np.exp(np.clip(slope - variance, -100, 100))
+        residuals = rows.residuals / multiples / self.counts
+        return Counted(vectors * multiples, trials, cut * logits, residuals, self.sample.counts)
 
     def skewness(self, rows: Rows) -> Array | float:
         return self._skewness(rows.eta + self.sample.offset[:, None])
@@ -124,7 +133,7 @@ class PoissonCounts(ErrorDistribution):
 
     def matched(self, rows: Rows, vectors: Array, information: Array) -> Array:
         # In a Cox model the risk sets' means drift, which takes a part of the variance.
-        independent = np.maximum((rows.curvatures * vectors**2).sum(axis=0), TINY)
+        independent = rows.independent_variances(vectors)
         return vectors * np.sqrt(np.clip(information / independent, 1e-6, 1.0))
 
     def skewness(self, rows: Rows) -> Array | float:
@@ -132,7 +141,10 @@ class PoissonCounts(ErrorDistribution):
 
 
 class NegativeBinomialCounts(PoissonCounts):
-    """Negative binomial counts of variance μ + αμ². A row's residual is (y − μ) / (1 + αμ)."""
+    """Negative binomial counts of variance μ + αμ², where α is ``alpha``.
+
+    A row's residual is (y − μ) / (1 + αμ).
+    """
 
     def __init__(self, sample: Sample, robust: bool, alpha: float) -> None:
         super().__init__(sample, robust)
@@ -141,11 +153,10 @@ class NegativeBinomialCounts(PoissonCounts):
     def cgf(self, rows: Rows, vectors: Array, df: float) -> CGF:
         if not self.alpha:
             return super().cgf(rows, vectors, df)
-        excess, each = self._excess(rows), self.multiples
-        means, residuals = (
-            part * (1 + excess) / each for part in (rows.curvatures, rows.residuals)
-        )
-        jumps = vectors * each / (1 + excess)
+        excess = self._excess(rows)
+        means = rows.curvatures * (1 + excess) / self.multiples
+        residuals = rows.residuals * (1 + excess) / self.multiples
+        jumps = vectors * self.multiples / (1 + excess)
         return Overdispersed(jumps, means, excess, residuals / self.counts, self.sample.counts)
 
     def skewness(self, rows: Rows) -> Array | float:
@@ -156,7 +167,7 @@ class NegativeBinomialCounts(PoissonCounts):
 
 
 class Resampled(ErrorDistribution):
-    """The residuals' own distribution, once each is divided by a working standard deviation.
+    """The residuals' empirical distribution, once each is divided by a working standard deviation.
 
     That is the model's. Under a sandwich, the variance may also grow with the weight and with
     a power of the row's curvature m, in whichever way fits the residuals of ``fitted`` best.
@@ -171,8 +182,8 @@ class Resampled(ErrorDistribution):
         self, sample: Sample, robust: bool, fitted: Rows, exact: ErrorDistribution | None
     ) -> None:
         super().__init__(sample, robust)
-        self.exact, self.typical = exact, fitted.curvatures.sum() / sample.weights.sum()
-        self.fitted, self.robust = fitted, robust
+        self.exact, self.fitted, self.robust = exact, fitted, robust
+        self.typical = fitted.curvatures.sum() / sample.weights.sum()  # the mean curvature
         self.taken: Array | float = 0.0  # from each residual by the fit
         self.left = 1.0  # the share of the degrees of freedom that is left beside that
         self._last: tuple[Array | None, Array] = None, fitted.curvatures
@@ -231,8 +242,8 @@ class Resampled(ErrorDistribution):
     def _variances(self, rows: Rows, power: Array | float, growth: Array | float) -> Array:
         """One observation's variance, up to a common factor."""
         relative = rows.curvatures / self.sample.weights[:, None] / self.typical
-        own = rows.curvatures / self.counts * self.multiples**power * relative**growth
-        return np.maximum(own / np.maximum(own.max(axis=0), TINY), 1e-30)
+        variances = rows.curvatures / self.counts * self.multiples**power * relative**growth
+        return np.maximum(variances / np.maximum(variances.max(axis=0), TINY), 1e-30)
 
 
 def _no_variance_df(vectors: Array) -> Array:

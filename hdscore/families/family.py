@@ -3,6 +3,10 @@
 :class:`Capabilities` says what the family accepts, and ``analysis/support.py`` checks every request
 against it. :class:`FitRules` says how a fit should treat the loss, and :class:`Description` what a
 report calls it.
+
+Every family lists its members in one order: the records of what it accepts and how it is fitted,
+the row-wise functions, the other mathematics, and last its checks and its description. Throughout
+this folder, y is the response and η, or ``eta``, is the linear predictor.
 """
 
 from __future__ import annotations
@@ -33,6 +37,7 @@ _ROW_WISE = ("loss", "gradient", "hessian")
 SANDWICHES = ("HC0", "HC1", "HC2", "HC3", "cluster")
 WITHOUT_LEVERAGES = ("nonrobust", "HC0", "HC1", "cluster")
 KEYWORDS = ("offset", "freq_weights", "var_weights", "groups")
+_DERIVATIVE_TOLERANCE = 1e-2  # the relative gap from a central difference that is put up with
 
 
 @dataclass(frozen=True)
@@ -120,8 +125,8 @@ class Refit(NamedTuple):
 
     share: float
     leverages: Array  # of each row, times that share
-    size: int
-    columns: Callable[[], Array]
+    size: int  # the number of fitted columns
+    columns: Callable[[], Array]  # gives those columns as a dense matrix
 
     def left(self, sample: Sample) -> Array:
         """The share of an observation's variance that its residual keeps."""
@@ -180,6 +185,10 @@ class Family:
             cls._rewritten = tuple(k for k in _ROW_WISE if getattr(cls, k) is not getattr(base, k))
         if cls._rewritten:
             _forget_shortcuts(cls, base)
+
+    def fit_rules(self, sample: Sample) -> FitRules:
+        """How a fit should treat the loss on this sample."""
+        return FitRules()
 
     def loss(self, y: Array, eta: Array) -> Array:
         """The loss of each row.
@@ -262,15 +271,11 @@ class Family:
         return None
 
     def updated(self, sample: Sample, eta: Array, refit: Refit | None) -> Family:
-        """The family with that parameter estimated at ``eta``: a penalised fit, or a ``refit``."""
+        """The family with its :attr:`nuisance` estimated at ``eta``.
+
+        ``eta`` is that of a ``refit``, or else of a penalised fit.
+        """
         return self
-
-    def check(self, sample: Sample, response: str) -> None:
-        """Refuse a sample that the family cannot model."""
-
-    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
-        """Reasons to doubt a fit."""
-        return {}
 
     def dispersion(self, scale: float | None) -> Dispersion:
         """What is known of the scores' variance, given the user's ``scale``."""
@@ -288,7 +293,7 @@ class Family:
         return Curved(loss, point) if self.likelihood else Straight(loss, point)
 
     def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
-        """The model's own distribution of the residuals if it is trusted, else a resampled one."""
+        """The model's distribution of the residuals if it is trusted, else a resampled one."""
         exact = self._model_distribution(sample, robust)
         if exact is not None and (not robust or exact.certain()):
             return exact
@@ -307,8 +312,12 @@ class Family:
         return None
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
-        """New responses at a fit that leaves ``df``, of the kind that the mean suggests."""
-        means, probe = self.mean(eta + sample.offset), np.linspace(-2, 2, 5)
+        """New responses from the fit ``eta``, of the kind that the mean suggests.
+
+        ``df`` is the fit's residual degrees of freedom.
+        """
+        means = self.mean(eta + sample.offset)
+        probe = np.linspace(-2, 2, 5)
         if np.allclose(self.mean(probe), probe):
             return simulation.additive(sample, means, df, precise=not robust)
         if np.allclose(self.mean(probe), np.exp(probe)) and sample.y.min() >= 0:
@@ -320,9 +329,12 @@ class Family:
             "exp(eta) or a probability. Define mean(eta) so, or write your own simulation."
         )
 
-    def fit_rules(self, sample: Sample) -> FitRules:
-        """How a fit should treat the loss on this sample."""
-        return FitRules()
+    def check(self, sample: Sample, response: str) -> None:
+        """Refuse a sample that the family cannot model."""
+
+    def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
+        """Reasons to doubt a fit."""
+        return {}
 
     def describe(self, sample: Sample) -> Description:
         """What reports say of the family, as fitted to this sample."""
@@ -374,7 +386,8 @@ def check_rewritten(family: Family, sample: Sample) -> None:
         if slope not in family._rewritten and value in family._rewritten:
             above, below = (getattr(family, value)(y, eta + h) for h in (step, -step))
             given = getattr(family, slope)(y, eta)
-            if np.abs((above - below) / (2 * step) - given).sum() > 1e-2 * np.abs(given).sum():
+            gap = np.abs((above - below) / (2 * step) - given).sum()
+            if gap > _DERIVATIVE_TOLERANCE * np.abs(given).sum():
                 raise OptionError(
                     f"{what}, but the {slope} that it inherits is not the derivative of its "
                     f"{value}. Define loss, gradient and hessian together."

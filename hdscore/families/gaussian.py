@@ -1,4 +1,7 @@
-"""The linear model."""
+"""The linear model, and least squares as a working model for the best linear predictor.
+
+Section numbers refer to Ning and Liu (2017), Annals of Statistics 45(1).
+"""
 
 from __future__ import annotations
 
@@ -29,7 +32,10 @@ class Gaussian(Family):
     name = "gaussian"
     likelihood = True
     capabilities = Capabilities(absorbing="numbers", glmnet="gaussian")
-    _shortcuts = (*Family._shortcuts, "likelihood")  # it is one only together with σ²
+    _shortcuts = (*Family._shortcuts, "likelihood")  # it is one only with the error variance
+
+    def fit_rules(self, sample: Sample) -> FitRules:
+        return FitRules(classical_from=1)
 
     def loss(self, y: Array, eta: Array) -> Array:
         return (eta - y) ** 2 / 2
@@ -42,13 +48,6 @@ class Gaussian(Family):
 
     def start(self, sample: Sample) -> float:
         return float(np.average(sample.y - sample.offset, weights=sample.weights))
-
-    def check(self, sample: Sample, response: str) -> None:
-        if np.ptp(sample.y - sample.offset) == 0:
-            raise DataError(
-                f"The response {response!r} is constant once the offset is taken off, so there is "
-                "nothing to explain. Check the offset."
-            )
 
     def bind(self, sample: Sample) -> Loss:
         weights = Diagonal(sample.weights)
@@ -63,14 +62,15 @@ class Gaussian(Family):
     def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
         return Resampled(sample, robust, fitted, None)
 
-    def fit_rules(self, sample: Sample) -> FitRules:
-        return FitRules(classical_from=1)
+    def check(self, sample: Sample, response: str) -> None:
+        if np.ptp(sample.y - sample.offset) == 0:
+            raise DataError(
+                f"The response {response!r} is constant once the offset is taken off, so there is "
+                "nothing to explain. Check the offset."
+            )
 
     def describe(self, sample: Sample) -> Description:
         return Description(self.name, "a linear model")
-
-
-# Least squares as a working model.
 
 
 class Sandwich(Gaussian):

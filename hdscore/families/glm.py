@@ -1,4 +1,11 @@
-"""Links whose inverse is defined for every η. They work in logarithms, which keeps the tails."""
+"""Generalised linear models from a link and a variance function, by their quasi-likelihood.
+
+These are the binomial models whose link is not the logit, and the Tweedie models. A row with the
+response y and the linear predictor η has the mean μ, the slope μ′ = dμ/dη and the variance function
+V. With g = μ′ / V, its gradient is (μ − y) g and its Fisher information is μ′ g.
+
+Each link has an inverse for every η. The work is done in logarithms, which keeps the tails precise.
+"""
 
 from __future__ import annotations
 
@@ -36,9 +43,73 @@ Logarithms = tuple[Array, Array, Array]  # of μ, of 1 − μ and of dμ/dη
 
 _FAR = 30.0  # beyond this exp(−exp(η)) is 0, or 1 − exp(η), to rounding
 
+_STEP = 1e-5  # in η, for derivatives by differences
+_LEAST_CURVATURE = 0.05  # of Fisher's, in a Newton step where the loss is not convex
+_FARTHEST = 60.0  # in η; a trial step beyond it is rejected for its loss, not for overflow
+_RUNAWAY = 1e3  # times the largest response: a larger mean has run away
+_MOST_RUNAWAY = 0.1  # the share of such means above which a fit is refused
+_POWERS = {2.0: "gamma", 3.0: "inverse-gaussian"}
+
+
+class Glm(Family):
+    """A family whose mean and derivatives all follow from :meth:`logarithms`."""
+
+    likelihood = True
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return self.derivatives(y, eta)[0]
+
+    def hessian(self, y: Array, eta: Array) -> Array:
+        return self.derivatives(y, eta)[1]
+
+    def mean(self, eta: Array) -> Array:
+        return _exp(self.logarithms(eta)[0])
+
+    def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
+        """The logarithms of the mean μ, of its slope μ′ and of the variance function V."""
+        raise NotImplementedError
+
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """The gradient and Fisher's information."""
+        mean, slope, variance = self.logarithms(eta)
+        return (_exp(mean) - y) * _exp(slope - variance), _exp(2 * slope - variance)
+
+    def skewness(self, eta: Array) -> Array:
+        """The slope of the information's logarithm, which Jeffreys' prior needs."""
+        above, below = (self.logarithms(eta + step) for step in (_STEP, -_STEP))
+        return (2 * (above[1] - below[1]) - (above[2] - below[2])) / (2 * _STEP)
+
+    def bind(self, sample: Sample) -> Loss:
+        return _GlmLoss(self, sample)
+
+
+class _GlmLoss(RowLoss):
+    """The loss on a sample. Newton's steps take the observed curvature, found by differences."""
+
+    family: Glm
+
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        return self.family.derivatives(y, eta)
+
+    def step_hessian(self, point: Point) -> Hessian:
+        sample, eta = self.sample, point.eta + self.sample.offset
+        above, below = (self.family.gradient(sample.y, eta + step) for step in (_STEP, -_STEP))
+        observed = sample.weights * (above - below) / (2 * _STEP)
+        return Diagonal(np.maximum(observed, _LEAST_CURVATURE * point.hessian.weights()))
+
+    def skewness(self, eta: Array) -> Array:
+        return self.family.skewness(eta + self.sample.offset)
+
+
+def _exp(values: Array) -> Array:
+    return np.exp(np.minimum(values, 3 * _FARTHEST))
+
+
+# Binomial models with other links than the logit
+
 
 class Link(NamedTuple):
-    """η at a mean μ, and the logarithms at η."""
+    """A binomial link: ``predictor`` gives η at a mean, and ``logarithms`` goes the other way."""
 
     predictor: Callable[[Array], Array]
     logarithms: Callable[[Array], Logarithms]
@@ -67,49 +138,6 @@ LINKS = {
     "cloglog": Link(lambda mean: np.log(-np.log1p(-mean)), _cloglog),
     "loglog": Link(lambda mean: -np.log(-np.log(mean)), _loglog),
 }
-
-
-# Generalised linear models from a link and a variance function V, by their quasi-likelihood.
-#
-# With g = μ′ / V, a row's gradient is (μ − y) g and its Fisher information is μ′ g.
-
-_STEP = 1e-5  # in η, for derivatives by differences
-_LEAST_CURVATURE = 0.05  # of Fisher's, in a Newton step where the loss is not convex
-_FARTHEST = 60.0  # in η; a trial step beyond it is rejected for its loss, not for overflow
-_RUNAWAY, _MOST_RUNAWAY = 1e3, 0.1  # times the largest response, and the share of such means
-_POWERS = {2.0: "gamma", 3.0: "inverse-gaussian"}
-
-
-class Glm(Family):
-    """What follows from :meth:`logarithms`."""
-
-    likelihood = True
-
-    def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
-        """Those of the mean μ, of dμ/dη and of the variance function."""
-        raise NotImplementedError
-
-    def mean(self, eta: Array) -> Array:
-        return _exp(self.logarithms(eta)[0])
-
-    def gradient(self, y: Array, eta: Array) -> Array:
-        return self.derivatives(y, eta)[0]
-
-    def hessian(self, y: Array, eta: Array) -> Array:
-        return self.derivatives(y, eta)[1]
-
-    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        """The gradient and Fisher's information."""
-        mean, slope, variance = self.logarithms(eta)
-        return (_exp(mean) - y) * _exp(slope - variance), _exp(2 * slope - variance)
-
-    def skewness(self, eta: Array) -> Array:
-        """The slope of the information's logarithm, which Jeffreys' prior needs."""
-        above, below = (self.logarithms(eta + step) for step in (_STEP, -_STEP))
-        return (2 * (above[1] - below[1]) - (above[2] - below[2])) / (2 * _STEP)
-
-    def bind(self, sample: Sample) -> Loss:
-        return _GlmLoss(self, sample)
 
 
 class _OtherLink(Glm, Binomial):
@@ -146,13 +174,13 @@ class BinomialLink(_OtherLink):
     def __init__(self, link: str = "probit") -> None:
         self.name = self.link = choose("link", link, list(LINKS))
 
-    def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
-        mean, rest, slope = LINKS[self.link].logarithms(eta)
-        return mean, slope, mean + rest
-
     def loss(self, y: Array, eta: Array) -> Array:
         mean, rest, _ = LINKS[self.link].logarithms(eta)
         return -y * mean - (1 - y) * rest
+
+    def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
+        mean, rest, slope = LINKS[self.link].logarithms(eta)
+        return mean, slope, mean + rest
 
     def start(self, sample: Sample) -> float:
         share, offset = np.average([sample.y, sample.offset], weights=sample.weights, axis=1)
@@ -166,8 +194,9 @@ class BinomialLink(_OtherLink):
 class LogBinomial(_OtherLink):
     """Binary outcomes with the log link, whose coefficients are logarithms of risk ratios.
 
-    Nothing keeps exp(η) below 1, so near 1 the variance function μ(1 − μ) stops falling. After a
-    selection it stops sooner, or the rows whose risks were overfitted would count far too much.
+    Nothing keeps a fitted risk μ below 1, so near 1 the variance function μ(1 − μ) stops falling.
+    After a selection it stops sooner, or the rows whose risks were overfitted would count far too
+    much.
 
     Examples
     --------
@@ -182,25 +211,30 @@ class LogBinomial(_OtherLink):
     def __init__(self) -> None:
         self.highest = constants.HIGHEST_RISK[0]
 
-    @property
-    def nuisance(self) -> float | None:
-        return self.highest
-
-    def updated(self, sample: Sample, eta: Array, refit: Refit | None) -> Family:
-        other, selected = copy.copy(self), 1.0 if refit is None else refit.share
-        other.highest = float(np.interp(selected, [0, 1], constants.HIGHEST_RISK))
-        return other
-
-    def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
-        return eta, eta, eta + np.log1p(-np.minimum(_exp(eta), self.highest))
+    def fit_rules(self, sample: Sample) -> FitRules:
+        # Jeffreys' prior would draw the risks towards 1.
+        return replace(super().fit_rules(sample), firth=NEVER)
 
     def loss(self, y: Array, eta: Array) -> Array:
         inside = np.minimum(eta, np.log(self.highest))
         beyond = (_exp(eta) - np.exp(inside) - y * (eta - inside)) / (1 - self.highest)
         return beyond - y * inside - (1 - y) * np.log1p(-np.exp(inside))
 
+    def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
+        return eta, eta, eta + np.log1p(-np.minimum(_exp(eta), self.highest))
+
     def start(self, sample: Sample) -> float:
         return log_ratio(sample)
+
+    @property
+    def nuisance(self) -> float | None:
+        return self.highest
+
+    def updated(self, sample: Sample, eta: Array, refit: Refit | None) -> Family:
+        family = copy.copy(self)
+        selected = 1.0 if refit is None else refit.share
+        family.highest = float(np.interp(selected, [0, 1], constants.HIGHEST_RISK))
+        return family
 
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         found = super().concerns(sample, point, df_resid, robust)
@@ -211,16 +245,17 @@ class LogBinomial(_OtherLink):
             )
         return found
 
-    def fit_rules(self, sample: Sample) -> FitRules:
-        # Jeffreys' prior would draw the risks towards 1.
-        return replace(super().fit_rules(sample), firth=NEVER)
-
     def describe(self, sample: Sample) -> Description:
         return Description(self.name, "a binomial model with the log link", "risk_ratio")
 
 
+# Amounts
+
+
 class Tweedie(Glm):
-    """A mean exp(η) and a variance φμᵖ, for costs, amounts and durations. φ is estimated.
+    """Costs, amounts and durations, with the log link and a variance that is a power of the mean.
+
+    The variance is φμᵖ, where μ is the mean, p is ``power``, and the dispersion φ is estimated.
 
     Parameters
     ----------
@@ -242,11 +277,13 @@ class Tweedie(Glm):
     def __init__(self, power: float = 1.5) -> None:
         if not (is_number(power) and 1 <= power <= 3):
             raise OptionError(f"power={power!r} is not valid. Pass a number from 1 to 3.")
-        self.power, self.name = float(power), _POWERS.get(power, "tweedie")
+        self.power = float(power)
+        self.name = _POWERS.get(power, "tweedie")
 
-    def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
-        eta = eta.clip(-_FARTHEST, _FARTHEST)
-        return eta, eta, self.power * eta
+    def fit_rules(self, sample: Sample) -> FitRules:
+        # Below the power 2, zeros can separate. Jeffreys' prior would depend on the response's
+        # scale.
+        return FitRules(separable=self.power < 2, firth=NEVER, incidental_bias=False)
 
     def loss(self, y: Array, eta: Array) -> Array:
         def integral(power: float) -> Array:  # of exp(power · η)
@@ -254,11 +291,26 @@ class Tweedie(Glm):
 
         return integral(2 - self.power) - y * integral(1 - self.power)
 
+    def logarithms(self, eta: Array) -> tuple[Array, Array, Array]:
+        eta = eta.clip(-_FARTHEST, _FARTHEST)
+        return eta, eta, self.power * eta
+
     def start(self, sample: Sample) -> float:
         return log_ratio(sample)
 
+    def dispersion(self, scale: float | None) -> Dispersion:
+        return Pearson() if scale is None else super().dispersion(scale)
+
+    def _model_distribution(self, sample: Sample, robust: bool) -> ErrorDistribution | None:
+        return None
+
+    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
+        means = self.mean(eta + sample.offset)
+        return simulation.amounts(sample, means, self.power, df, precise=not robust)
+
     def check(self, sample: Sample, response: str) -> None:
-        least, zeros = sample.y.min(), self.power < 2
+        least = sample.y.min()
+        zeros = self.power < 2
         if least < 0 or (least == 0 and not zeros):
             other = "hdscore.ols" if least < 0 else "family='tweedie', which allows zeros"
             raise DataError(
@@ -276,43 +328,9 @@ class Tweedie(Glm):
             )
         return {}
 
-    def dispersion(self, scale: float | None) -> Dispersion:
-        return Pearson() if scale is None else super().dispersion(scale)
-
-    def _model_distribution(self, sample: Sample, robust: bool) -> ErrorDistribution | None:
-        return None
-
-    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
-        means = self.mean(eta + sample.offset)
-        return simulation.amounts(sample, means, self.power, df, precise=not robust)
-
-    def fit_rules(self, sample: Sample) -> FitRules:
-        # Below the power 2, zeros can separate. Jeffreys' prior would depend on the response's scale.
-        return FitRules(separable=self.power < 2, firth=NEVER, incidental_bias=False)
-
     def describe(self, sample: Sample) -> Description:
         return Description(
             f"tweedie (power {self.power:g})" if self.name == "tweedie" else self.name,
             f"a model with the log link and a variance proportional to mean^{self.power:g}",
             "mean_ratio",
         )
-
-
-class _GlmLoss(RowLoss):
-    family: Glm
-
-    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        return self.family.derivatives(y, eta)
-
-    def step_hessian(self, point: Point) -> Hessian:
-        sample, eta = self.sample, point.eta + self.sample.offset
-        above, below = (self.family.gradient(sample.y, eta + step) for step in (_STEP, -_STEP))
-        observed = sample.weights * (above - below) / (2 * _STEP)
-        return Diagonal(np.maximum(observed, _LEAST_CURVATURE * point.hessian.weights()))
-
-    def skewness(self, eta: Array) -> Array:
-        return self.family.skewness(eta + self.sample.offset)
-
-
-def _exp(values: Array) -> Array:
-    return np.exp(np.minimum(values, 3 * _FARTHEST))

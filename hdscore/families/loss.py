@@ -1,4 +1,12 @@
-"""A loss on one sample, as the solvers and the inference see it."""
+"""A loss on one sample, as the solvers and the inference see it, and paths away from a fit.
+
+η, or ``eta``, is the linear predictor of the n rows, and A is the n × n Hessian of the loss in η. A
+row's residual is minus its gradient. The score along a vector r over the rows is the inner product
+of r with the residuals, and rᵀAr is its information.
+
+To test another value of a target's coefficient, the fit moves from η to η + step · r, where r is
+the target's decorrelated column. A path says how the rows follow that move.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +25,13 @@ from hdscore.numerics.basis import Basis
 from hdscore.numerics.columns import Columns
 from hdscore.numerics.hessians import Diagonal, Hessian
 
+# Overdispersion is reported when Pearson's statistic passes both of these.
+_MATERIAL = 1.25  # times its degrees of freedom
+_CLEAR = 3  # standard deviations above them
+
 Concerns = dict[str, str]  # a few words for each, and a phrase that follows the response's name
+
+Blocks = Iterable[tuple[slice, Array]]  # vectors r as columns, some at a time
 
 
 @dataclass(frozen=True)
@@ -42,10 +56,14 @@ class Sample:
 
     def at(self, rows: Index) -> Sample:
         """These rows, which may repeat."""
-        parts = self.y, self.weights, self.counts, self.offset
-        y, weights, counts, offset = (part[rows] for part in parts)
-        strata, levels = (own if own is None else own[rows] for own in (self.strata, self.levels))
-        return Sample(y, weights, counts, offset, strata, levels)
+        return Sample(
+            self.y[rows],
+            self.weights[rows],
+            self.counts[rows],
+            self.offset[rows],
+            None if self.strata is None else self.strata[rows],
+            None if self.levels is None else self.levels[rows],
+        )
 
     def only(self, rows: Mask) -> Sample:
         """The same rows, with weight 0 outside ``rows``."""
@@ -69,12 +87,16 @@ class Rows(NamedTuple):
     curvatures: Array  # each row's part of the Hessian, and so of a likelihood's variance
 
     def scores(self, vectors: Array) -> Array:
-        """rᵀe for each vector r."""
+        """The score along each column of ``vectors``."""
         return column_dots(vectors, np.broadcast_to(self.residuals, vectors.shape))
+
+    def independent_variances(self, vectors: Array) -> Array:
+        """The variances that those scores would have if the rows were independent."""
+        return np.maximum((self.curvatures * vectors**2).sum(axis=0), TINY)
 
     def only(self, which: Index) -> Rows:
         """Some of the linear predictors."""
-        return Rows(*(part[:, which] if part.shape[1] > 1 else part for part in self))
+        return Rows(*(values[:, which] if values.shape[1] > 1 else values for values in self))
 
 
 class Loss(ABC):
@@ -92,7 +114,10 @@ class Loss(ABC):
         return self.at(eta).value
 
     def along(self, eta: Array, left: Array, right: Array) -> tuple[Rows, Array]:
-        """The rows at each column of ``eta``, and lᵀAr there for the matching vectors."""
+        """The rows at each column of ``eta``, and lᵀAr there.
+
+        l and r are the matching columns of ``left`` and ``right``. All three arrays have n rows.
+        """
         raise NotImplementedError("Only a likelihood is followed along a curved path.")
 
     def residuals(self, eta: Array) -> Array:
@@ -121,7 +146,7 @@ class Loss(ABC):
         return iter(())
 
     def expected_hessian(self, point: Point) -> Hessian:
-        """A Hessian that depends on the outcomes only through the fit, as a GLM's own does."""
+        """A Hessian that depends on the outcomes only through the fit, as that of a GLM does."""
         return point.hessian
 
     def information_df(self, point: Point) -> float:
@@ -129,7 +154,7 @@ class Loss(ABC):
         return math.inf
 
     def row_scores(self, point: Point, vectors: Array) -> Array:
-        """Each row's contribution to the derivative along each vector, n x k."""
+        """Each row's contribution to the derivative along each vector, shaped like ``vectors``."""
         return point.gradient[:, None] * vectors
 
     def parts(self, rows: Rows, vectors: Array) -> Array:
@@ -176,21 +201,16 @@ class Quadratic(Loss):
         return True  # the step is exact
 
 
-def pearson_squares(point: Point) -> Array:
-    """The squared Pearson residuals of a row-wise likelihood, times the rows' counts."""
-    return point.gradient**2 / np.maximum(point.hessian.weights(), 1e-100)
-
-
 def not_worse(new: float, old: float) -> bool:
     """Whether an objective did not rise by more than rounding; false for NaN."""
     return new <= old + 1e-12 * abs(old)
 
 
-# Losses that are sums over rows.
+# Losses that are sums over rows
 
 
 class RowFunctions(Protocol):
-    """What such a loss needs of its family."""
+    """What a loss that is a sum over rows needs of its family."""
 
     name: str
     likelihood: bool
@@ -221,7 +241,7 @@ class RowLoss(Loss):
     def along(self, eta: Array, left: Array, right: Array) -> tuple[Rows, Array]:
         sample, count = self.sample, eta.shape[1]
         flat = self.derivatives(np.tile(sample.y, count), (eta.T + sample.offset).ravel())
-        slopes, curvatures = ((part.reshape(count, -1) * sample.weights).T for part in flat)
+        slopes, curvatures = ((values.reshape(count, -1) * sample.weights).T for values in flat)
         return Rows(eta, -slopes, curvatures), column_dots(left, curvatures * right)
 
     def residuals(self, eta: Array) -> Array:
@@ -236,7 +256,7 @@ class RowLoss(Loss):
         return self.sample.weights[:, None] * gains
 
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        """The first two of each row's own loss, at a predictor that includes the offset."""
+        """Each row's unweighted gradient and curvature. Here ``eta`` includes the offset."""
         curvatures = self.family.hessian(y, eta)
         if curvatures.min() < 0:
             raise OptionError(
@@ -249,12 +269,17 @@ class RowLoss(Loss):
         return point.hessian if self.family.likelihood else Diagonal(self.sample.weights)
 
 
+def pearson_squares(point: Point) -> Array:
+    """The squared Pearson residuals of a row-wise likelihood, times the rows' counts."""
+    return point.gradient**2 / np.maximum(point.hessian.weights(), 1e-100)
+
+
 def overdispersion(sample: Sample, point: Point, df_resid: float, remedy: str) -> Concerns:
-    """A concern if counts vary clearly (z > 3) and materially more than their model allows."""
+    """A concern if counts vary clearly and materially more than their model allows."""
     statistic = pearson_squares(point).sum()
     variances = np.maximum(point.hessian.weights() / sample.counts, 1e-100)
     spread = np.sqrt(sample.counts @ (2 + np.minimum(1 / variances, 100)))
-    if statistic < max(1.25 * df_resid, df_resid + 3 * spread):
+    if statistic < max(_MATERIAL * df_resid, df_resid + _CLEAR * spread):
         return {}
     return {
         "overdispersion": (
@@ -264,9 +289,7 @@ def overdispersion(sample: Sample, point: Point, df_resid: float, remedy: str) -
     }
 
 
-# The fit as it moves along a decorrelated residual r, to another value of r's target.
-
-Blocks = Iterable[tuple[slice, Array]]  # decorrelated residuals r as columns, some at a time
+# Paths from a fit to another value of a target
 
 
 class Straight:
@@ -334,13 +357,13 @@ class Curved(Straight):
         moved = steps != 0
         if not moved.any():
             return super().at(vectors, steps)
-        part = vectors[:, moved]
-        there, curvature = self.shifted(part * steps[moved], part, part)
+        moving = vectors[:, moved]
+        there, curvature = self.shifted(moving * steps[moved], moving, moving)
         if moved.all():
             return there, curvature
-        rows = Rows(*(np.repeat(part.T, len(steps), axis=0).T for part in self.start))
-        for part, found in zip(rows, there, strict=True):
-            part[:, moved] = found
+        rows = Rows(*(np.repeat(values.T, len(steps), axis=0).T for values in self.start))
+        for values, values_there in zip(rows, there, strict=True):
+            values[:, moved] = values_there
         information = column_dots(vectors, self.point.hessian @ vectors)
         information[moved] = curvature
         return rows, information
@@ -358,7 +381,7 @@ class Curved(Straight):
         return self.shifted(shifts, shifts, shifts)[0]
 
     def shifted(self, shifts: Array, left: Array, right: Array) -> tuple[Rows, Array]:
-        """The rows at η plus each column of ``shifts``, and lᵀAr there."""
+        """:meth:`Loss.along` at η plus each column of ``shifts``."""
         if np.abs(shifts).max(initial=0.0) > self.farthest:
             shifts = np.clip(self.loss.centred(self.start, shifts), -self.farthest, self.farthest)
         return self.loss.along(self.point.eta[:, None] + shifts, left, right)

@@ -1,10 +1,13 @@
-"""Compiled moments of a matched set's outcomes, given its number k of cases.
+"""Conditional logistic regression: each matched set's likelihood, given its number k of cases.
 
-Let the rows be cases independently, with chances p whose sum is near k. Conditioning on k is
-then a discrete Fourier inversion: a mean over the M-th roots of unity z, with the weights
-c = z⁻ᵏ Π(1 − p + pz). At each root the rows are still independent, with the complex chances
-p + δ = pz / (1 − p + pz). So the covariance is a diagonal matrix plus one term for each root.
-A few dozen roots make that exact to rounding, however large the set.
+With one case in each set, that is a softmax of the linear predictor η. With more, the moments of a
+set's outcomes y are compiled, and found as follows.
+
+Let the rows be cases independently, with chances p whose sum is near k, and let q = 1 − p.
+Conditioning on k is then a discrete Fourier inversion: a mean over the M-th roots of unity z, with
+the weights c = z⁻ᵏ Π(q + pz). At each root the rows are still independent, with the complex chances
+p + δ = pz / (q + pz). So the covariance is a diagonal matrix plus one term for each root. An order
+M of a few dozen makes that exact to rounding, however large the set.
 """
 
 from __future__ import annotations
@@ -30,129 +33,9 @@ from hdscore.numerics.hessians import Centred, Hessian
 
 _MOST_ROOTS = 34  # in the upper half plane; the others are their conjugates
 _VANISHED = 42.0  # minus the logarithm of a weight that is lost in rounding
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # of the search for a set's tilt
 
-
-class Moments(NamedTuple):
-    """All the sets at one linear predictor. A set's rows are adjacent, from ``starts``."""
-
-    starts: Index
-    cases: Index
-    tilts: Array  # what each set adds to η, for the log odds of p
-    totals: Array  # the chance of k cases under p
-    roots: Index  # how many each set has
-    weights: Array  # twice the share of each root, with a row for each set
-    real: Array  # the parts of δ, with a row for each root
-    imaginary: Array
-    chances: Array  # of being a case
-    diagonal: Array
-    room: Array
-
-    @classmethod
-    def empty(cls, starts: Index, cases: Index) -> Moments:
-        """Room for these sets."""
-        n, count = starts[-1], len(cases)
-        most = min((np.maximum(cases, np.diff(starts) - cases).max() + 1) // 2, _MOST_ROOTS)
-        by_set = np.empty(count), np.empty(count), np.empty(count, np.intp)
-        by_row = *np.empty((2, most, n)), *np.empty((2, n)), np.empty((2, n))
-        return cls(starts, cases, *by_set, np.empty((count, most), complex), *by_row)
-
-
-@in_place_kernel
-def fill_moments(eta: Array, moments: Moments) -> None:
-    """Compute the moments at ``eta``."""
-    for s in range(len(moments.cases)):
-        first, stop, k = moments.starts[s], moments.starts[s + 1], moments.cases[s]
-        p, q, size = moments.room[0, first:stop], moments.room[1, first:stop], stop - first
-        moments.tilts[s], variance = _tilt(eta[first:stop], k, p, q)
-        # The inversion takes k ± M cases for k. That is impossible, or by Bernstein's bound absent.
-        order = min(max(k, size - k) + 1, int(9 * math.sqrt(variance)) + 24) // 2 * 2 + 1
-        angle = 2 * math.pi / order
-        step = complex(math.cos(angle), math.sin(angle))
-        back = complex(math.cos(k * angle), -math.sin(k * angle))
-        weights, count, total, z, phase = moments.weights[s], 0 * k, 1.0, step, back
-        while count < min(order // 2, len(weights)) and variance * (1 - z.real) < _VANISHED:
-            weight = phase
-            for i in range(size):
-                weight *= complex(q[i] + p[i] * z.real, p[i] * z.imag)
-            real, imaginary = moments.real[count, first:], moments.imaginary[count, first:]
-            for i in range(size):  # δ = pq (z − 1) / (q + pz)
-                factor = p[i] * q[i] / ((q[i] + p[i] * z.real) ** 2 + (p[i] * z.imag) ** 2)
-                real[i], imaginary[i] = factor * (1 - z.real) * (p[i] - q[i]), factor * z.imag
-            weights[count], total = 2 * weight, total + 2 * weight.real
-            count, z, phase = count + 1, z * step, phase * back
-        moments.roots[s], moments.totals[s] = count, total / order
-        chances, diagonal = moments.chances[first:], moments.diagonal[first:]
-        for i in range(size):
-            chances[i], diagonal[i] = p[i], p[i] * q[i]
-        for m in range(count):
-            c = weights[m] = weights[m] * (1 / total)
-            real, imaginary = moments.real[m, first:], moments.imaginary[m, first:]
-            for i in range(size):
-                a, b = real[i], imaginary[i]
-                shift = c.real * a - c.imag * b
-                chances[i] += shift
-                diagonal[i] += shift * (q[i] - p[i]) - c.real * (a * a - b * b) + 2 * c.imag * a * b
-
-
-@in_place
-def _tilt(eta: Array, k: int, p: Array, q: Array) -> tuple[float, float]:
-    """A shift of η under which about k cases are expected, and their variance. Sets p and 1 − p."""
-    size, low, high, mean = len(eta), math.inf, -math.inf, 0.0
-    for i in range(size):
-        low, high, mean = min(low, -eta[i]), max(high, -eta[i]), mean + eta[i] / size
-    even = math.log(k / (size - k))
-    low, high, tilt, variance = low + even, high + even, even - mean, 0.0
-    for step in range(_MOST_STEPS):
-        gap, variance = -1.0 * k, 0.0
-        for i in range(size):
-            odds = exp(-abs(eta[i] + tilt))
-            larger = 1 / (1 + odds)
-            p[i], q[i] = (larger, odds * larger) if eta[i] + tilt > 0 else (odds * larger, larger)
-            gap, variance = gap + p[i], variance + p[i] * q[i]
-        near = abs(gap) <= 0.3 * min(variance, math.sqrt(variance)) + 1e-14 * k
-        if near or step == _MOST_STEPS - 1:
-            break
-        low, high = (low, tilt) if gap > 0 else (tilt, high)
-        tilt -= gap / variance
-        if not low < tilt < high:
-            tilt = (low + high) / 2
-    return tilt, variance
-
-
-@in_place_kernel
-def outcome_covariances(vectors: Array, moments: Moments, sums: Array, out: Array) -> None:
-    """Cov(yᵢ, Σ v y) for each row v of ``vectors``. ``sums`` is room for a set's roots."""
-    for s in range(len(moments.cases)):
-        first, stop, weights = moments.starts[s], moments.starts[s + 1], moments.weights[s]
-        diagonal = moments.diagonal[first:]
-        for j in range(len(vectors)):
-            v, own, mean = vectors[j, first:stop], out[j, first:stop], 0.0
-            for i in range(len(v)):
-                own[i] = diagonal[i] * v[i]
-            for m in range(moments.roots[s]):
-                real, imaginary = moments.real[m, first:], moments.imaginary[m, first:]
-                sums[m] = complex(dot(v, real), dot(v, imaginary))
-                mean += (weights[m] * sums[m]).real
-            for m in range(moments.roots[s]):
-                factor = weights[m] * (sums[m] - mean)
-                add(own, factor.real, moments.real[m, first:])
-                add(own, -factor.imag, moments.imaginary[m, first:])
-
-
-@in_place_kernel
-def moments_along(eta: Array, vectors: Array, moments: Moments, sums: Array, out: Array) -> None:
-    """Replace each row of ``eta`` by the chances there, and apply that covariance to a vector."""
-    for j in range(len(eta)):
-        fill_moments(eta[j], moments)
-        outcome_covariances(vectors[j : j + 1], moments, sums, out[j : j + 1])
-        for i in range(eta.shape[1]):
-            eta[j, i] = moments.chances[i]
-
-
-# Conditional logistic regression: each matched set's likelihood, given its number of cases.
-
-_FEW_SETS = 10
+_FEW_SETS = 10  # with fewer cases or controls, a warning calls the events rare
 
 
 class ConditionalLogit(Family):
@@ -179,8 +62,28 @@ class ConditionalLogit(Family):
         instead_of_absorbing="Pass the factor as strata=, or write it as C(name) before the bar.",
     )
 
+    def fit_rules(self, sample: Sample) -> FitRules:
+        # Within small sets strong effects hide each other, and one left out shrinks all the rest.
+        # So columns join the refit more readily than in other models.
+        return FitRules(
+            separable=True,
+            exact_projection_from=constants.CLASSICAL_FROM,
+            late_entries=constants.CHANCE_SELECTED,
+        )
+
     def mean(self, eta: Array) -> Array:
         return np.exp(eta)
+
+    def bind(self, sample: Sample) -> Loss:
+        assert sample.strata is not None
+        several = np.bincount(sample.strata, sample.y).max() > 1
+        return (_SeveralCases if several else _OneCase)(sample)
+
+    def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
+        return _Chances(sample, robust)
+
+    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
+        return _SeveralCases(sample).simulator(eta)
 
     def check(self, sample: Sample, response: str) -> None:
         if sample.strata is None:
@@ -196,17 +99,6 @@ class ConditionalLogit(Family):
                 "set one weight, and each subject a row."
             )
 
-    def bind(self, sample: Sample) -> Loss:
-        assert sample.strata is not None
-        several = np.bincount(sample.strata, sample.y).max() > 1
-        return (_SeveralCases if several else _OneCase)(sample)
-
-    def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
-        return _Chances(sample, robust)
-
-    def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
-        return _SeveralCases(sample).simulator(eta)
-
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         if (cases := min(sample.y.sum(), np.sum(1 - sample.y))) >= _FEW_SETS:
             return {}
@@ -217,15 +109,6 @@ class ConditionalLogit(Family):
                 "sets."
             )
         }
-
-    def fit_rules(self, sample: Sample) -> FitRules:
-        # Within small sets strong effects hide each other, and one left out shrinks all the rest.
-        # So columns join the refit more readily than in other models.
-        return FitRules(
-            separable=True,
-            exact_projection_from=constants.CLASSICAL_FROM,
-            late_entries=constants.CHANCE_SELECTED,
-        )
 
     def describe(self, sample: Sample) -> Description:
         cases = "No. Cases", f"{sample.y.sum():,.0f}"
@@ -239,28 +122,30 @@ def _same_within(values: Array, strata: Index) -> bool:
 
 
 class _Chances(Bernoulli):
-    """Each row is a case by its own chance, and the sum is scaled to the set's true variance."""
+    """Each row is a case independently, and the sum is scaled to the set's true variance."""
 
     def logits(self, rows: Rows) -> Array:
         chances = self.sample.y[:, None] - rows.residuals / self.sample.weights[:, None]
         return logit(np.clip(chances, 1e-15, 1 - 1e-15))
 
     def matched(self, rows: Rows, vectors: Array, information: Array) -> Array:
-        independent = np.maximum((rows.curvatures * vectors**2).sum(axis=0), TINY)
-        return vectors * np.sqrt(np.clip(information / independent, 1e-6, 4.0))
+        ratios = information / rows.independent_variances(vectors)
+        return vectors * np.sqrt(np.clip(ratios, 1e-6, constants.MOST_MATCHED_VARIANCE))
 
 
 class _Conditional(Loss):
-    """Minus the gradient is y − π, for a row's chance π of being a case given its set's count."""
+    """The conditional likelihood of the sets.
+
+    A row's residual is its outcome less its chance of being a case, given its set's count.
+    """
 
     def __init__(self, sample: Sample) -> None:
         assert sample.strata is not None
         self.sample, self.strata = sample, sample.strata
-        self.total, self.sizes = float(sample.weights.sum()), np.bincount(self.strata)
-        self.order, self.starts = (
-            np.argsort(self.strata, kind="stable"),
-            np.cumsum([0, *self.sizes]),
-        )
+        self.total = float(sample.weights.sum())
+        self.sizes = np.bincount(self.strata)
+        self.order = np.argsort(self.strata, kind="stable")
+        self.starts = np.cumsum([0, *self.sizes])
         self.set_weights = sample.weights[self.order[self.starts[:-1]]]
         self.sums = summing(self.strata, len(self.sizes))
 
@@ -286,12 +171,14 @@ class _Conditional(Loss):
         return np.ones(len(eta))
 
     def _below_peaks(self, eta: Array) -> Array:
+        """The predictor with its offset, less its set's largest, so that exp cannot overflow."""
         full = eta + by_row(self.sample.offset, eta)
         return full - np.maximum.reduceat(full[self.order], self.starts[:-1])[self.strata]
 
     def _point(
         self, eta: Array, full: Array, logs: Array, chances: Array, hessian: Hessian
     ) -> Point:
+        """The loss at ``eta``, given the logarithm of each set's denominator at ``full``."""
         weights, y = self.sample.weights, self.sample.y
         value = self.set_weights @ logs - (weights * y) @ full
         return Point(eta, float(value), weights * (chances - y), hessian)
@@ -317,17 +204,16 @@ class _OneCase(_Conditional):
         chances = odds / (self.sums @ odds)[self.strata]
         first = left - (self.sums @ (chances * left))[self.strata]
         second = first if right is left else right - (self.sums @ (chances * right))[self.strata]
-        return self._rows(eta, chances), column_dots(
-            first, self.sample.weights[:, None] * chances * second
-        )
+        information = column_dots(first, self.sample.weights[:, None] * chances * second)
+        return self._rows(eta, chances), information
 
     def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:
         assert isinstance(point.hessian, Centred)
         lengths = np.zeros(X.n)
         for block in X.blocks(len(basis.index)):
-            part = X.dot(basis.index, basis.root[:, block])
-            part = part - (point.hessian.means @ part)[self.strata]
-            lengths += row_dots(part, part)
+            orthonormal = X.dot(basis.index, basis.root[:, block])
+            orthonormal = orthonormal - (point.hessian.means @ orthonormal)[self.strata]
+            lengths += row_dots(orthonormal, orthonormal)
         return point.hessian @ lengths / 2
 
 
@@ -336,18 +222,16 @@ class _SeveralCases(_Conditional):
 
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
-        self.cases, self.places = (
-            np.rint(self.sums @ sample.y).astype(np.intp),
-            np.argsort(self.order),
-        )
+        self.cases = np.rint(self.sums @ sample.y).astype(np.intp)
+        self.places = np.argsort(self.order)
 
     def moments(self, full: Array) -> Moments:
-        """Those of the outcomes at a linear predictor."""
+        """The moments of the outcomes at a linear predictor that includes the offset."""
         fill_moments(full[self.order], moments := Moments.empty(self.starts, self.cases))
         return moments
 
     def covariances(self, moments: Moments, rows: Array) -> Array:
-        """A times each column of ``rows``."""
+        """The Hessian, or the outcomes' weighted covariance, times each column of ``rows``."""
         vectors = self._in_order(rows.reshape(len(rows), -1))
         out, sums = np.empty(vectors.shape), np.empty(len(moments.real), complex)
         for block in memory.blocks(len(out), moments.real.size // 8):  # Ctrl-C waits for a kernel
@@ -374,7 +258,7 @@ class _SeveralCases(_Conditional):
         return np.ascontiguousarray(columns.T.take(self.order, 1), dtype=float)
 
     def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:
-        # The derivative of vᵀAv in η is that of Av along v.
+        # For the Hessian A and a basis vector v, the derivative of vᵀAv in η is that of Av along v.
         out, full = np.zeros(X.n), self._below_peaks(point.eta)
         for v in (X.dot(basis.index, column) for column in basis.root.T):
             step = 1e-4 / np.abs(v).max()
@@ -392,18 +276,20 @@ class _SeveralCases(_Conditional):
         """Cases drawn row by row, each by its chance given the number of cases so far."""
         size = 8 * self.sizes @ (self.cases + 1)
         memory.require(size, "Simulating these sets", "Use logit with C().")
-        full, steps = self._below_peaks(eta)[self.order], []
-        for own, k in zip(np.split(full, self.starts[1:-1]), self.cases.tolist(), strict=True):
-            ways, table = np.append(np.full(k, -1e300), 0.0), np.zeros((len(own), k + 1))
-            for i in reversed(range(len(own))):  # the log of the ways to finish from j cases
-                taken = own[i] + ways[1:]
+        full, tables = self._below_peaks(eta)[self.order], []
+        for set_eta, k in zip(np.split(full, self.starts[1:-1]), self.cases.tolist(), strict=True):
+            # ways[j] is the logarithm of the weighted ways to finish the set from j cases.
+            ways = np.append(np.full(k, -1e300), 0.0)
+            table = np.zeros((len(set_eta), k + 1))
+            for i in reversed(range(len(set_eta))):
+                taken = set_eta[i] + ways[1:]
                 ways[:-1] = np.logaddexp(taken, ways[:-1])
                 table[i, :-1] = np.exp(taken - ways[:-1])
-            steps.append(table)
+            tables.append(table)
 
         def draw(u: Array, rng: np.random.Generator) -> Array:
             y, rows = np.zeros(len(u)), iter(self.order.tolist())
-            for table in steps:
+            for table in tables:
                 seen = 0
                 for chances, row in zip(table, rows, strict=False):
                     y[row] = u[row] > 1 - chances[seen]
@@ -414,6 +300,8 @@ class _SeveralCases(_Conditional):
 
 
 class _Exact(Hessian):
+    """The Hessian of sets with several cases."""
+
     def __init__(self, loss: _SeveralCases, moments: Moments, chances: Array) -> None:
         self.loss, self.moments = loss, moments
         self.variances = loss.sample.weights * np.maximum(chances * (1 - chances), 0.0)
@@ -421,3 +309,138 @@ class _Exact(Hessian):
 
     def __matmul__(self, rows: Array) -> Array:
         return self.loss.covariances(self.moments, rows)
+
+
+# The compiled moments of sets with several cases
+
+
+class Moments(NamedTuple):
+    """All the sets at one linear predictor. A set's rows are adjacent, from ``starts``."""
+
+    starts: Index
+    cases: Index
+    tilts: Array  # what each set adds to η, for the log odds of p
+    totals: Array  # the chance of k cases under p
+    roots: Index  # how many each set has
+    weights: Array  # twice the share of each root, with a row for each set
+    real: Array  # the parts of δ, with a row for each root
+    imaginary: Array
+    chances: Array  # of being a case
+    diagonal: Array  # the diagonal term of the covariance
+    room: Array  # scratch space for p and q
+
+    @classmethod
+    def empty(cls, starts: Index, cases: Index) -> Moments:
+        """Room for these sets."""
+        n, count = starts[-1], len(cases)
+        most = min((np.maximum(cases, np.diff(starts) - cases).max() + 1) // 2, _MOST_ROOTS)
+        by_set = np.empty(count), np.empty(count), np.empty(count, np.intp)
+        weights = np.empty((count, most), complex)
+        real, imaginary = np.empty((2, most, n))
+        chances, diagonal = np.empty((2, n))
+        room = np.empty((2, n))
+        return cls(starts, cases, *by_set, weights, real, imaginary, chances, diagonal, room)
+
+
+@in_place_kernel
+def fill_moments(eta: Array, moments: Moments) -> None:
+    """Compute the moments at ``eta``."""
+    for s in range(len(moments.cases)):
+        first, stop, k = moments.starts[s], moments.starts[s + 1], moments.cases[s]
+        p, q = moments.room[0, first:stop], moments.room[1, first:stop]
+        size = stop - first
+        moments.tilts[s], variance = _tilt(eta[first:stop], k, p, q)
+        # The inversion takes k ± M cases for k. That is impossible, or by Bernstein's bound absent.
+        order = min(max(k, size - k) + 1, int(9 * math.sqrt(variance)) + 24) // 2 * 2 + 1
+        angle = 2 * math.pi / order
+        step = complex(math.cos(angle), math.sin(angle))
+        back = complex(math.cos(k * angle), -math.sin(k * angle))
+        weights = moments.weights[s]
+        count, total = 0 * k, 1.0
+        z, phase = step, back  # the root, and its power −k
+        while count < min(order // 2, len(weights)) and variance * (1 - z.real) < _VANISHED:
+            weight = phase
+            for i in range(size):
+                weight *= complex(q[i] + p[i] * z.real, p[i] * z.imag)
+            real, imaginary = moments.real[count, first:], moments.imaginary[count, first:]
+            for i in range(size):  # δ = pq (z − 1) / (q + pz)
+                factor = p[i] * q[i] / ((q[i] + p[i] * z.real) ** 2 + (p[i] * z.imag) ** 2)
+                real[i], imaginary[i] = factor * (1 - z.real) * (p[i] - q[i]), factor * z.imag
+            weights[count] = 2 * weight
+            total += 2 * weight.real
+            count += 1
+            z, phase = z * step, phase * back
+        moments.roots[s], moments.totals[s] = count, total / order
+        chances, diagonal = moments.chances[first:], moments.diagonal[first:]
+        for i in range(size):
+            chances[i], diagonal[i] = p[i], p[i] * q[i]
+        for m in range(count):
+            c = weights[m] = weights[m] * (1 / total)
+            real, imaginary = moments.real[m, first:], moments.imaginary[m, first:]
+            for i in range(size):
+                a, b = real[i], imaginary[i]
+                shift = c.real * a - c.imag * b
+                chances[i] += shift
+                diagonal[i] += shift * (q[i] - p[i]) - c.real * (a * a - b * b) + 2 * c.imag * a * b
+
+
+@in_place
+def _tilt(eta: Array, k: int, p: Array, q: Array) -> tuple[float, float]:
+    """A shift of η under which about k cases are expected, and their variance. Fills in p and q."""
+    size = len(eta)
+    low, high, mean = math.inf, -math.inf, 0.0
+    for i in range(size):
+        low, high = min(low, -eta[i]), max(high, -eta[i])
+        mean += eta[i] / size
+    even = math.log(k / (size - k))
+    low, high = low + even, high + even
+    tilt, variance = even - mean, 0.0
+    for step in range(_MOST_STEPS):
+        gap, variance = -1.0 * k, 0.0
+        for i in range(size):
+            odds = exp(-abs(eta[i] + tilt))
+            larger = 1 / (1 + odds)
+            p[i], q[i] = (larger, odds * larger) if eta[i] + tilt > 0 else (odds * larger, larger)
+            gap, variance = gap + p[i], variance + p[i] * q[i]
+        near = abs(gap) <= 0.3 * min(variance, math.sqrt(variance)) + 1e-14 * k
+        if near or step == _MOST_STEPS - 1:
+            break
+        low, high = (low, tilt) if gap > 0 else (tilt, high)
+        tilt -= gap / variance
+        if not low < tilt < high:
+            tilt = (low + high) / 2
+    return tilt, variance
+
+
+@in_place_kernel
+def outcome_covariances(vectors: Array, moments: Moments, sums: Array, out: Array) -> None:
+    """For each row v of ``vectors``, the covariance of each outcome with Σ vᵢyᵢ, into ``out``.
+
+    ``sums`` is scratch space for a set's roots.
+    """
+    for s in range(len(moments.cases)):
+        first, stop, weights = moments.starts[s], moments.starts[s + 1], moments.weights[s]
+        diagonal = moments.diagonal[first:]
+        for j in range(len(vectors)):
+            v, covariances = vectors[j, first:stop], out[j, first:stop]
+            mean = 0.0
+            for i in range(len(v)):
+                covariances[i] = diagonal[i] * v[i]
+            for m in range(moments.roots[s]):
+                real, imaginary = moments.real[m, first:], moments.imaginary[m, first:]
+                sums[m] = complex(dot(v, real), dot(v, imaginary))
+                mean += (weights[m] * sums[m]).real
+            for m in range(moments.roots[s]):
+                factor = weights[m] * (sums[m] - mean)
+                add(covariances, factor.real, moments.real[m, first:])
+                add(covariances, -factor.imag, moments.imaginary[m, first:])
+
+
+@in_place_kernel
+def moments_along(eta: Array, vectors: Array, moments: Moments, sums: Array, out: Array) -> None:
+    """Replace each row of ``eta`` by the chances there, and apply that covariance to a vector."""
+    for j in range(len(eta)):
+        fill_moments(eta[j], moments)
+        outcome_covariances(vectors[j : j + 1], moments, sums, out[j : j + 1])
+        for i in range(eta.shape[1]):
+            eta[j, i] = moments.chances[i]

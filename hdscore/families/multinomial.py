@@ -1,4 +1,8 @@
-"""Multinomial logistic regression: each observation is a matched set of its possible classes."""
+"""Multinomial logistic regression: each observation is a matched set of its possible classes.
+
+An observation is a run of adjacent rows, one for each class. The response y marks the class that
+occurred, and p is the vector of the classes' chances.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +33,7 @@ from hdscore.numerics.column_groups import Stacked
 from hdscore.numerics.columns import Columns
 from hdscore.numerics.hessians import Centred
 
-_FEW_MEMBERS = 10
+_FEW_MEMBERS = 10  # a warning calls a class with fewer rows rare
 
 
 class Multinomial(Family):
@@ -54,10 +58,14 @@ class Multinomial(Family):
     )
     labels: Sequence[Any] = ()
 
-    def adapted(self, classes: Sequence[Any], factors: Sequence[str], robust: bool) -> Family:
-        family = type(self)()
-        family.labels, family.class_count = classes, len(classes)
-        return family
+    def fit_rules(self, sample: Sample) -> FitRules:
+        return FitRules(
+            separable=True,
+            firth=Firth(selected=True),
+            exact_projection_from=constants.CLASSICAL_FROM,
+            fold_labels=sample.y * np.resize(np.arange(self.class_count), len(sample.y)),
+            separating=partial(_separating, sample),
+        )
 
     def mean(self, eta: Array) -> Array:
         return softmax(eta, axis=1)
@@ -67,6 +75,11 @@ class Multinomial(Family):
 
     def bind(self, sample: Sample) -> Loss:
         return _Softmax(sample, self.class_count)
+
+    def adapted(self, classes: Sequence[Any], factors: Sequence[str], robust: bool) -> Family:
+        family = type(self)()
+        family.labels, family.class_count = classes, len(classes)
+        return family
 
     def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
         return _OneOfEach(sample, robust, self.class_count)
@@ -89,23 +102,16 @@ class Multinomial(Family):
         words = f"has rare classes, with under {_FEW_MEMBERS} rows each: {', '.join(rare)}."
         return {"rare classes": f"{words} {advice}"} if rare else {}
 
-    def fit_rules(self, sample: Sample) -> FitRules:
-        return FitRules(
-            separable=True,
-            firth=Firth(selected=True),
-            exact_projection_from=constants.CLASSICAL_FROM,
-            fold_labels=sample.y * np.resize(np.arange(self.class_count), len(sample.y)),
-            separating=partial(_separating, sample),
-        )
-
     def describe(self, sample: Sample) -> Description:
         facts = ("No. Classes", str(self.class_count)), ("Reference Class", str(self.labels[0]))
         return Description(self.name, "a multinomial logistic model", "odds_ratio", facts)
 
 
 def _separating(sample: Sample, X: Columns, columns: Index) -> Index:
+    """Those of the ``columns`` that alone separate some class from the others."""
     assert isinstance(X, Stacked)
-    plain, members = np.unique(X.data_columns(columns)), sample.y.reshape(-1, X.classes).T > 0
+    plain = np.unique(X.data_columns(columns))
+    members = sample.y.reshape(-1, X.classes).T > 0
     found = np.zeros(X.plain.d, bool)
     for block in X.plain.blocks(len(plain)):
         values = X.plain.take(plain[block])
@@ -114,28 +120,8 @@ def _separating(sample: Sample, X: Columns, columns: Index) -> Index:
     return columns[found[X.data_columns(columns)]]
 
 
-def _less_means(shares: Array, vectors: Array, classes: int) -> Array:
-    """The vectors less their mean in each observation, under ``shares`` that sum to 1 there."""
-    runs = len(vectors) // classes
-    shares, vectors = (part.reshape(runs, classes, *part.shape[1:]) for part in (shares, vectors))
-    centred = vectors - np.einsum("ik...,ik...->i...", shares, vectors)[:, None]
-    return centred.reshape(runs * classes, *centred.shape[2:])
-
-
-class _Covariances(Centred):
-    """diag(p) − ppᵀ for each observation, without the sparse sums of general strata."""
-
-    def __init__(self, values: Array, chances: Array, strata: Index, classes: int) -> None:
-        self.values, self.trace, self.strata = values, float(values.sum()), strata
-        self.chances, self.classes = chances, classes
-
-    def __matmul__(self, rows: Array) -> Array:
-        centred = _less_means(by_row(self.chances, rows), rows, self.classes)
-        return by_row(self.values, rows) * centred
-
-
 class _Softmax(Loss):
-    """Rows come in runs of one for each class, and y marks the class that occurred.
+    """The multinomial likelihood.
 
     The curvatures are the chances p, as if the marks were Poisson counts with a free level in
     each run. With vectors centred under p, that gives the exact variance and third cumulant.
@@ -146,13 +132,16 @@ class _Softmax(Loss):
         self.total = float(sample.weights.sum()) / classes
 
     def _logs(self, eta: Array) -> Array:
+        """The logarithms of the chances."""
         runs = eta.reshape(-1, self.classes, *eta.shape[1:])
         runs = runs - np.maximum.reduce([runs[:, k] for k in range(self.classes)])[:, None]
         totals = sum(np.exp(runs[:, k]) for k in range(self.classes))
         return (runs - np.log(totals)[:, None]).reshape(eta.shape)
 
     def at(self, eta: Array) -> Point:
-        sample, chances = self.sample, np.exp(logs := self._logs(eta))
+        sample = self.sample
+        logs = self._logs(eta)
+        chances = np.exp(logs)
         assert sample.strata is not None
         hessian = _Covariances(sample.weights * chances, chances, sample.strata, self.classes)
         value = -float((sample.weights * sample.y) @ logs)
@@ -193,9 +182,30 @@ class _Softmax(Loss):
         assert isinstance(point.hessian, _Covariances)
         lengths, chances = np.zeros(X.n), point.hessian.chances[:, None]
         for block in X.blocks(len(basis.index)):
-            part = _less_means(chances, X.dot(basis.index, basis.root[:, block]), self.classes)
-            lengths += row_dots(part, part)
+            centred = _less_means(chances, X.dot(basis.index, basis.root[:, block]), self.classes)
+            lengths += row_dots(centred, centred)
         return point.hessian @ lengths / 2
+
+
+class _Covariances(Centred):
+    """diag(p) − ppᵀ for each observation, without the sparse sums of general strata."""
+
+    def __init__(self, values: Array, chances: Array, strata: Index, classes: int) -> None:
+        self.values, self.trace, self.strata = values, float(values.sum()), strata
+        self.chances, self.classes = chances, classes
+
+    def __matmul__(self, rows: Array) -> Array:
+        centred = _less_means(by_row(self.chances, rows), rows, self.classes)
+        return by_row(self.values, rows) * centred
+
+
+def _less_means(shares: Array, vectors: Array, classes: int) -> Array:
+    """The vectors less their mean in each observation, under ``shares`` that sum to 1 there."""
+    runs = len(vectors) // classes
+    shares = shares.reshape(runs, classes, *shares.shape[1:])
+    vectors = vectors.reshape(runs, classes, *vectors.shape[1:])
+    centred = vectors - np.einsum("ik...,ik...->i...", shares, vectors)[:, None]
+    return centred.reshape(runs * classes, *centred.shape[2:])
 
 
 class _OneOfEach(ErrorDistribution):

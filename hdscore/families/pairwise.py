@@ -1,4 +1,8 @@
-"""The pairwise loss of the semiparametric generalised linear model (appendix F.2)."""
+"""The pairwise loss of the semiparametric generalised linear model.
+
+With the responses y and the linear predictor η, rows i and k add log(1 + exp(−(yᵢ − yₖ)(ηᵢ − ηₖ)))
+to the loss. See appendix F.2 of Ning and Liu (2017), Annals of Statistics 45(1).
+"""
 
 from __future__ import annotations
 
@@ -18,8 +22,7 @@ from hdscore.numerics.columns import Columns
 from hdscore.numerics.compiled import kernel
 from hdscore.numerics.hessians import Centred, Hessian, Matrix
 
-MOST_ROWS = 10_000
-_BINS = 20
+MOST_ROWS = 10_000  # more are refused, since the time and the memory go as their square
 
 
 class Pairwise(Family):
@@ -44,18 +47,16 @@ class Pairwise(Family):
         cov_limit="its loss is a U-statistic over independent rows, with no leverages",
     )
 
+    def fit_rules(self, sample: Sample) -> FitRules:
+        return FitRules(
+            separable=True,
+            firth=Firth(separated=False),
+            exact_projection_from=constants.CLASSICAL_FROM,
+            fold_labels=sample.y > np.median(sample.y),
+        )
+
     def bind(self, sample: Sample) -> Loss:
         return _PairwiseLoss(sample)
-
-    def check(self, sample: Sample, response: str) -> None:
-        n = len(sample.y)
-        remedy = "Fit a random subsample of the rows, or use ols, logit or poisson."
-        if n > MOST_ROWS:
-            raise TooLargeError(
-                f"The pairwise loss compares every two rows, and {response!r} has {n:,}; "
-                f"the limit is {MOST_ROWS:,}. {remedy}"
-            )
-        memory.require(4 * 8 * n**2, f"The pairwise loss on {n:,} rows", remedy)
 
     def path(self, loss: Loss, point: Point) -> Straight:
         return _Path(loss, point)
@@ -66,13 +67,15 @@ class Pairwise(Family):
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
         return tilted(sample, eta + sample.offset)
 
-    def fit_rules(self, sample: Sample) -> FitRules:
-        return FitRules(
-            separable=True,
-            firth=Firth(separated=False),
-            exact_projection_from=constants.CLASSICAL_FROM,
-            fold_labels=sample.y > np.median(sample.y),
-        )
+    def check(self, sample: Sample, response: str) -> None:
+        n = len(sample.y)
+        remedy = "Fit a random subsample of the rows, or use ols, logit or poisson."
+        if n > MOST_ROWS:
+            raise TooLargeError(
+                f"The pairwise loss compares every two rows, and {response!r} has {n:,}; "
+                f"the limit is {MOST_ROWS:,}. {remedy}"
+            )
+        memory.require(4 * 8 * n**2, f"The pairwise loss on {n:,} rows", remedy)
 
     def describe(self, sample: Sample) -> Description:
         return Description(self.name, "a semiparametric model, by its pairwise likelihood,")
@@ -93,13 +96,15 @@ class _Path(Curved):
     """Curved for the tails, while the plain statistic stays the one-step estimate's."""
 
     scores = Straight.scores
-    farthest = np.inf  # η has the unit of 1 / y, and nothing overflows
+    farthest = np.inf  # η is on the scale of 1 / y, and nothing overflows
 
     def _curvatures(self) -> Array:
         return Straight._curvatures(self)
 
 
 class _PairwiseLoss(Loss):
+    """The sum over the pairs, scaled so that it is the rows' total weight times the mean loss."""
+
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
         self.total = float(sample.weights.sum())
@@ -126,14 +131,15 @@ class _PairwiseLoss(Loss):
         return Rows(eta, residuals.T, self.sample.weights[:, None]), information
 
     def variances(self, rows: Rows) -> Array:
-        # The curvatures of a path are mere weights, which lack the response's unit.
+        # The curvatures of a path are mere weights, which lack the response's scale.
         hessian = self.at(rows.eta[:, 0]).hessian
         assert isinstance(hessian, Matrix)
         return hessian.values.diagonal()[:, None]
 
     def moved(self, point: Point, shifts: Array) -> Array:
         # The likelihood itself, with its base measure fitted to the means of the response's bins.
-        edges = np.quantile(self.y, np.linspace(0, 1, _BINS, endpoint=False), method="lower")
+        shares = np.linspace(0, 1, constants.PAIRWISE_BINS, endpoint=False)
+        edges = np.quantile(self.y, shares, method="lower")
         bins = np.unique(np.searchsorted(edges, self.y, side="right"), return_inverse=True)[1]
         seen = np.bincount(bins, self.sample.weights)
         values = np.bincount(bins, self.sample.weights * self.y) / seen
@@ -146,23 +152,26 @@ class _PairwiseLoss(Loss):
         return vectors - self.sample.weights @ vectors / self.total
 
     def parts(self, rows: Rows, vectors: Array) -> Array:
-        own = super().parts(rows, vectors)  # and as much again, spread over the partners
-        return own + rows.curvatures * own.sum(axis=0) / self.total
+        direct = super().parts(rows, vectors)  # and as much again, spread over the partners
+        return direct + rows.curvatures * direct.sum(axis=0) / self.total
 
     def correction_share(self, rows: Rows, vectors: Array) -> Array:
         # This sandwich errs upwards, as each pair counts in two rows. That covers a normal
-        # response where many rows carry r, and saves a search at n² a step.
+        # response where many rows carry the vector, and saves a search over all the pairs.
         counts = self.sample.counts
         least = not_normal(self.y[:, None], counts)
-        own = super().parts(rows, vectors)
-        carriers = own.sum(axis=0) ** 2 / np.maximum((1 / counts) @ own**2, TINY)
+        parts_of_rows = super().parts(rows, vectors)
+        carriers = parts_of_rows.sum(axis=0) ** 2 / np.maximum(
+            (1 / counts) @ parts_of_rows**2, TINY
+        )
         return np.maximum(1 - ramp(carriers, constants.PAIRWISE_CARRIERS), least)
 
     def skewness(self, eta: Array) -> Array:
         return np.ones(len(eta))
 
     def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:
-        # Each pair is a logistic row, whose leverage is its curvature times ‖bᵢ − bₖ‖².
+        # Each pair is a logistic row, whose leverage is its curvature times ‖bᵢ − bₖ‖²,
+        # where bᵢ is row i of the orthonormal basis.
         assert isinstance(point.hessian, Matrix)
         b, full = X.dot(basis.index, basis.root), point.eta + self.sample.offset
         lengths, out = row_dots(b, b), np.empty(X.n)
@@ -212,7 +221,10 @@ def _pairs(
 def _pairs_along(
     y: Array, eta: Array, weights: Array, left: Array, right: Array, residuals: Array
 ) -> Array:
-    """lᵀAr for each row of ``eta`` and of the vectors; ``residuals`` gets minus the gradients."""
+    """lᵀAr for the Hessian A at each row of ``eta``.
+
+    l and r are the matching rows of ``left`` and ``right``. ``residuals`` gets minus the gradients.
+    """
     forms = np.zeros(len(eta))
     for j in range(len(eta)):
         for i in range(len(y)):

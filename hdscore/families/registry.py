@@ -1,4 +1,4 @@
-"""Families by name."""
+"""The registry of families by name, and the translation of statsmodels' families into ours."""
 
 from __future__ import annotations
 
@@ -21,10 +21,12 @@ from hdscore.families.survival import Cox, FineGray
 Registrant = TypeVar("Registrant", bound=Family | type[Family])
 
 _FAMILIES: dict[str, Family] = {}
+# Names that users may try, and the advice that each gets
 _QUASI = {
     "quasipoisson": "Use hdscore.negbin, or hdscore.poisson with cov_type='HC3'.",
     "quasibinomial": "Use hdscore.logit with cov_type='HC3'.",
 }
+# The registered name for each of statsmodels' families and links
 _STATSMODELS: dict[tuple[str, str], str] = {
     ("gaussian", "identity"): "gaussian",
     ("binomial", "logit"): "binomial",
@@ -63,7 +65,7 @@ def register(
     family : Family or its subclass
         The family.
     name : str, optional
-        Its name in the registry. The default is its own.
+        Its name in the registry. The default is the family's ``name``.
     aliases : sequence of str
         More names.
     replace : bool
@@ -167,16 +169,18 @@ def _from_statsmodels(family: Any) -> Family:
         return NegativeBinomial(1 / family.alpha)
     if (name, link) == ("tweedie", "log"):
         return Tweedie(family.var_power)
-    if (own := _STATSMODELS.get((name, link))) is None:
-        sound = [k for first, k in _STATSMODELS if first == name] or ["log"]
+    if (registered_name := _STATSMODELS.get((name, link))) is None:
+        links = [link_name for family_name, link_name in _STATSMODELS if family_name == name] or [
+            "log"
+        ]
         raise OptionError(
             f"statsmodels' {type(family).__name__} family with the {link} link is not supported. "
             "Selection and tests try many linear predictors, and need a possible mean and a well "
-            f"behaved loss at each. Use the link {' or '.join(sound)}, as in "
+            f"behaved loss at each. Use the link {' or '.join(links)}, as in "
             "Gamma(sm.families.links.Log()). For ratios of means, hdscore.poisson with "
             "cov_type='HC3' serves any response from 0 up."
         )
-    return _YIELDING.get(own) or _FAMILIES[own]
+    return _YIELDING.get(registered_name) or _FAMILIES[registered_name]
 
 
 for _family in (Gaussian, Binomial, Poisson, Pairwise, Cox, ConditionalLogit, NegativeBinomial):

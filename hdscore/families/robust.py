@@ -1,4 +1,9 @@
-"""Robust regression by the loss of Huber (1964), with its scale estimated."""
+"""Regression that withstands outlying responses: Huber's loss, and quantile regression.
+
+The loss of Huber (1964) has its scale estimated from the residuals. The check loss of a quantile is
+smoothed by a logistic kernel, as in Fernandes, Guerre and Horta (2021), with a bandwidth that is
+estimated from the residuals too.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +27,11 @@ from hdscore.numerics.hessians import Diagonal, Hessian
 
 _LEAST_HUBER_CURVATURE = 0.05  # of a row's weight in reweighted least squares, in a Newton step
 
+_SHARPER = 4.0  # the factor by which the smoothing falls from one warm start to the next
+_LEAST_QUANTILE_CURVATURE = 1e-3  # of a row's weight in reweighted least squares, in a Newton step
+_FEW_BEYOND = 10  # rows beyond the quantile; with fewer, a warning calls it extreme
+_MOST_TIED = 0.25  # of the rows at the quantile itself; a response with more is refused
+
 
 class RobustLinear(Family):
     """Squares for residuals within ``t`` scales, and absolute values beyond.
@@ -42,13 +52,16 @@ class RobustLinear(Family):
     """
 
     name = "rlm"
-    likelihood = True  # with the mean curvature for each row's, the Hessian is a variance up to φ
+    likelihood = True  # with the mean curvature for each row's, the Hessian is a scaled variance
     capabilities = Capabilities(weights_need_sandwich=True)
 
     def __init__(self, t: float = 1.345) -> None:
         if not (is_number(t) and t > 0):
             raise OptionError(f"t={t!r} is not valid. Pass a positive number, such as 1.345.")
-        self.t, self.scale, self.curvature, self.pooled = float(t), math.inf, 1.0, 1.0
+        self.t = float(t)
+        self.scale = math.inf  # until it is estimated
+        self.curvature = 1.0  # the mean over the rows
+        self.pooled = 1.0  # the share of that mean in each row's Hessian
 
     def loss(self, y: Array, eta: Array) -> Array:
         slopes = self.gradient(y, eta)
@@ -64,39 +77,34 @@ class RobustLinear(Family):
     def start(self, sample: Sample) -> float:
         return float(quantiles(sample.y - sample.offset, sample.weights, 0.5))
 
-    def check(self, sample: Sample, response: str) -> None:
-        _, codes = np.unique(sample.y - sample.offset, return_inverse=True)
-        if 2 * np.bincount(codes, sample.weights).max() >= sample.weights.sum():
-            raise DataError(
-                f"The response {response!r} has one value in half the rows or more, so a robust "
-                "fit would take all the others for outliers. Use hdscore.ols, or hdscore.logit."
-            )
-
-    def adapted(self, classes: Sequence[Any], factors: Sequence[str], robust: bool) -> Family:
-        other = copy.copy(self)
-        other.pooled, other.likelihood = (constants.POOLED_CURVATURE if robust else 1.0), not robust
-        return other
-
     def bind(self, sample: Sample) -> Loss:
         if math.isinf(self.scale):
             return self.updated(sample, np.zeros(len(sample.y)), None).bind(sample)
         return _HuberLoss(self, sample)
+
+    def adapted(self, classes: Sequence[Any], factors: Sequence[str], robust: bool) -> Family:
+        family = copy.copy(self)
+        family.pooled = constants.POOLED_CURVATURE if robust else 1.0
+        family.likelihood = not robust
+        return family
 
     @property
     def nuisance(self) -> float | None:
         return self.scale
 
     def updated(self, sample: Sample, eta: Array, refit: Refit | None) -> Family:
-        other, sizes = copy.copy(self), np.abs(sample.y - sample.offset - eta)
+        family = copy.copy(self)
+        sizes = np.abs(sample.y - sample.offset - eta)
         if refit is not None:
             sizes /= np.sqrt(refit.left(sample))
         least = VANISHED * quantiles(np.abs(sample.y - sample.offset), sample.weights, 0.75)
-        other.scale = float(max(quantiles(sizes, sample.weights, 0.5) / ndtri(0.75), least))
-        share = max(np.average(sizes <= self.t * other.scale, weights=sample.weights), 0.1)
+        family.scale = float(max(quantiles(sizes, sample.weights, 0.5) / ndtri(0.75), least))
+        inside = np.average(sizes <= self.t * family.scale, weights=sample.weights)
+        share = max(inside, constants.LEAST_HUBER_SHARE)
         # Huber's correction for the fitted columns, which statsmodels calls H1
         fitted = 0.0 if refit is None else refit.size / sample.size
-        other.curvature = share / (1 + fitted * (1 - share) / share)
-        return other
+        family.curvature = share / (1 + fitted * (1 - share) / share)
+        return family
 
     def dispersion(self, scale: float | None) -> Dispersion:
         return Pearson() if scale is None and self.likelihood else super().dispersion(scale)
@@ -106,6 +114,14 @@ class RobustLinear(Family):
 
     def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
         return Resampled(sample, robust, fitted, None)
+
+    def check(self, sample: Sample, response: str) -> None:
+        _, codes = np.unique(sample.y - sample.offset, return_inverse=True)
+        if 2 * np.bincount(codes, sample.weights).max() >= sample.weights.sum():
+            raise DataError(
+                f"The response {response!r} has one value in half the rows or more, so a robust "
+                "fit would take all the others for outliers. Use hdscore.ols, or hdscore.logit."
+            )
 
     def describe(self, sample: Sample) -> Description:
         return Description(
@@ -122,20 +138,6 @@ class _HuberLoss(RowLoss):
         sample, bend = self.sample, self.family.t * self.family.scale
         sizes = np.maximum(np.abs(sample.y - sample.offset - point.eta) / bend, 1.0)
         return Diagonal(sample.weights * np.where(sizes > 1, _LEAST_HUBER_CURVATURE / sizes, 1.0))
-
-
-# Quantile regression, with the check loss smoothed by a logistic kernel.
-#
-# The smoothing is that of Fernandes, Guerre and Horta (2021).
-
-_SHARPEST = 0.002  # of the bandwidth, for the loss of a classical fit
-_SHARPER = 4.0  # from one warm start to the next
-_NOTCH = 10.0  # widths of the loss, within which a fit counts as passing through a row
-_DEPTH = 0.5  # the share of such a row's density that is not counted
-_STEADY = 0.05  # a bandwidth that would change by less stays
-_LEAST_QUANTILE_CURVATURE = 1e-3  # of a row's weight in reweighted least squares, in a Newton step
-_FEW_BEYOND = 10
-_MOST_TIED = 0.25  # of the rows, at the quantile itself
 
 
 class Quantile(Family):
@@ -163,8 +165,10 @@ class Quantile(Family):
     def __init__(self, q: float = 0.5) -> None:
         if not (is_number(q) and 0 < q < 1):
             raise OptionError(f"q={q!r} is not valid. Pass a number between 0 and 1, such as 0.5.")
-        # The Hessian has the ``bandwidth``, and the loss the share ``smoothing`` of it.
-        self.q, self.bandwidth, self.smoothing, self.density = float(q), math.inf, 1.0, 0.0
+        self.q = float(q)
+        self.bandwidth = math.inf  # of the kernel in the Hessian, once it is estimated
+        self.smoothing = 1.0  # the share of that bandwidth by which the loss is smoothed
+        self.density = 0.0  # of the residuals at 0, as a mean over the rows
 
     def loss(self, y: Array, eta: Array) -> Array:
         width = self.smoothing * self.bandwidth
@@ -177,17 +181,18 @@ class Quantile(Family):
         pooled = constants.POOLED_CURVATURE
         return (1 - pooled) * self._densities(eta - y) + pooled * self.density
 
+    def _densities(self, residuals: Array) -> Array:
+        """Each row's kernel density, lowered near a residual of 0.
+
+        A sharp fit passes through some rows, which would pass for a peak of the density.
+        """
+        notch = constants.QUANTILE_NOTCH * constants.QUANTILE_SHARPEST * self.bandwidth
+        depth = constants.QUANTILE_NOTCH_DEPTH * (1 - self.smoothing)
+        kept = 1 - depth * np.exp(-((residuals / notch) ** 2))
+        return _kernel(residuals, self.bandwidth) * kept
+
     def start(self, sample: Sample) -> float:
         return float(quantiles(sample.y - sample.offset, sample.weights, self.q))
-
-    def check(self, sample: Sample, response: str) -> None:
-        tied = sample.y - sample.offset == (value := self.start(sample))
-        if (share := np.average(tied, weights=sample.weights)) > _MOST_TIED and tied.sum() > 1:
-            raise DataError(
-                f"The response {response!r} is {value:g} in {share:.0%} of the rows, and that is "
-                f"its quantile {self.q:g}. It has no density there, so no test would hold. "
-                "Choose a q beyond that value, or use hdscore.logit of exceeding it."
-            )
 
     def bind(self, sample: Sample) -> Loss:
         if math.isinf(self.bandwidth):
@@ -200,32 +205,40 @@ class Quantile(Family):
 
     def updated(self, sample: Sample, eta: Array, refit: Refit | None) -> Family:
         """The bandwidth follows the spacing of the residuals over Hall and Sheather's span."""
-        other, residuals, z = copy.copy(self), sample.y - sample.offset - eta, ndtri(self.q)
+        family = copy.copy(self)
+        residuals = sample.y - sample.offset - eta
         if refit is not None:
-            residuals, other.smoothing = residuals / refit.left(sample), max(refit.share, _SHARPEST)
-        span = (1.5 * 1.96**2 * np.exp(-(z**2)) / (2 * np.pi * (2 * z**2 + 1) * sample.size)) ** (
-            1 / 3
-        )
+            residuals = residuals / refit.left(sample)
+            family.smoothing = max(refit.share, constants.QUANTILE_SHARPEST)
+        z = ndtri(self.q)
+        cube = 1.5 * 1.96**2 * np.exp(-(z**2)) / (2 * np.pi * (2 * z**2 + 1) * sample.size)
+        span = cube ** (1 / 3)
         ends = np.clip([self.q - span, self.q + span], 0.5 * self.q, 0.5 + 0.5 * self.q)
         spacing = np.ptp(quantiles(residuals, sample.weights, ends)) * span / np.ptp(ends)
-        # Tied responses leave no spacing, so it is at least that of a tenth of the whole spread.
+        # Tied responses leave no spacing, so it is at least that of a share of the whole spread.
         spread = np.average(np.abs(residuals - np.median(residuals)), weights=sample.weights)
-        least = max(0.1 * span * spread, VANISHED * np.std(sample.y - sample.offset))
+        least = max(
+            constants.QUANTILE_LEAST_SPREAD * span * spread,
+            VANISHED * np.std(sample.y - sample.offset),
+        )
         wanted = constants.QUANTILE_BANDWIDTH * max(float(spacing), float(least))
-        if not math.isclose(wanted, self.bandwidth, rel_tol=_STEADY):
-            other.bandwidth = wanted
-        other.density = float(np.average(other._densities(residuals), weights=sample.weights))
-        return other
-
-    def _densities(self, residuals: Array) -> Array:
-        """A sharp fit passes through some rows, which would pass for a peak of the density."""
-        notch = _NOTCH * _SHARPEST * self.bandwidth
-        kept = 1 - _DEPTH * (1 - self.smoothing) * np.exp(-((residuals / notch) ** 2))
-        return _kernel(residuals, self.bandwidth) * kept
+        if not math.isclose(wanted, self.bandwidth, rel_tol=constants.QUANTILE_STEADY):
+            family.bandwidth = wanted
+        family.density = float(np.average(family._densities(residuals), weights=sample.weights))
+        return family
 
     def path(self, loss: Loss, point: Point) -> Straight:
         # The rows that a sharp fit passes through would all change sides at the least step.
         return Bounded(loss if self.smoothing == 1 else _Expected(loss, point), point)
+
+    def check(self, sample: Sample, response: str) -> None:
+        tied = sample.y - sample.offset == (value := self.start(sample))
+        if (share := np.average(tied, weights=sample.weights)) > _MOST_TIED and tied.sum() > 1:
+            raise DataError(
+                f"The response {response!r} is {value:g} in {share:.0%} of the rows, and that is "
+                f"its quantile {self.q:g}. It has no density there, so no test would hold. "
+                "Choose a q beyond that value, or use hdscore.logit of exceeding it."
+            )
 
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         if (beyond := min(self.q, 1 - self.q) * sample.size) >= _FEW_BEYOND:
@@ -266,9 +279,10 @@ class _CheckLoss(RowLoss):
     def warm_starts(self) -> Iterator[Loss]:
         smoothing = 1.0
         while smoothing > 2 * self.family.smoothing:
-            other = copy.copy(self.family)
-            other.smoothing, smoothing = smoothing, smoothing / _SHARPER
-            yield _CheckLoss(other, self.sample)
+            smoother = copy.copy(self.family)
+            smoother.smoothing = smoothing
+            yield _CheckLoss(smoother, self.sample)
+            smoothing /= _SHARPER
 
 
 class _Expected(Loss):
@@ -300,5 +314,6 @@ class _Expected(Loss):
 
 
 def _kernel(residuals: Array, width: float) -> Array:
+    """The logistic density with the scale ``width``."""
     odds = np.exp(-np.abs(residuals) / width)
     return odds / (1 + odds) ** 2 / width

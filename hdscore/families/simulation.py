@@ -1,6 +1,8 @@
 """New responses from a fitted model, each a function of one uniform variable.
 
-Clusters can then share a part of their noise while every row keeps its own distribution.
+Clusters can then share a part of their noise while every row keeps the distribution that the model
+gives it. Below, y is a response, μ its mean, η its linear predictor, and ``df`` the fit's residual
+degrees of freedom.
 """
 
 from __future__ import annotations
@@ -10,13 +12,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from hdscore import constants
 from hdscore.families.loss import Sample
 from hdscore.numerics.arrays import TINY, Array
 
 # From uniform variables, and a generator for anything else, to the responses
 Simulator = Callable[[Array, np.random.Generator], Array]
-_CLEAR = 2.0  # standard errors by which counts must be overdispersed to be drawn so
-_SCALINGS = 30
+
+_SCALINGS = 30  # rounds of iterative proportional fitting
 
 
 def additive(sample: Sample, means: Array, df: float, precise: bool) -> Simulator:
@@ -33,7 +36,11 @@ def multiplicative(sample: Sample, means: Array) -> Simulator:
 
 
 def amounts(sample: Sample, means: Array, power: float, df: float, precise: bool) -> Simulator:
-    """Responses of variance φμᵖ: Gamma ones, or below p = 2 a Poisson number of them summed."""
+    """Responses of variance φμᵖ, where p is ``power`` and φ is Pearson's dispersion.
+
+    They are Gamma variables. If p is below 2 and the data have zeros, each is the sum of a Poisson
+    number of them.
+    """
     from scipy import stats
 
     weights = sample.weights if precise else 1.0
@@ -41,7 +48,8 @@ def amounts(sample: Sample, means: Array, power: float, df: float, precise: bool
     if power >= 2 or sample.y.min() > 0:
         shapes = means ** (2 - power) / phi
         return lambda u, rng: np.maximum(means * special.gammaincinv(shapes, u) / shapes, TINY**0.1)
-    rates, shape = means ** (2 - power) / (phi * (2 - power)), (2 - power) / max(power - 1, 1e-6)
+    rates = means ** (2 - power) / (phi * (2 - power))
+    shape = (2 - power) / max(power - 1, 1e-6)
     return lambda u, rng: rng.gamma(shape * stats.poisson.ppf(u, rates)) * means / (rates * shape)
 
 
@@ -49,36 +57,37 @@ def counts(sample: Sample, means: Array, df: float) -> Simulator:
     """Poisson counts, or negative binomial ones if the data are clearly overdispersed."""
     from scipy import stats
 
-    units = _denominators(sample)
-    if units is None:
+    denominators = _denominators(sample)
+    if denominators is None:
         return multiplicative(sample, means)
-    means = np.maximum(units * means, 1e-12)
-    excess = _excess((units * sample.y - means) ** 2 / means, df)
+    means = np.maximum(denominators * means, 1e-12)
+    excess = _excess((denominators * sample.y - means) ** 2 / means, df)
     if not excess:
-        return lambda u, rng: stats.poisson.ppf(u, means) / units
-    return negative_binomial(means, means.mean() / excess, units)
+        return lambda u, rng: stats.poisson.ppf(u, means) / denominators
+    return negative_binomial(means, means.mean() / excess, denominators)
 
 
-def negative_binomial(means: Array, size: float, units: Array | float) -> Simulator:
-    """Counts of variance μ + μ² / ``size``, divided by their ``units``."""
+def negative_binomial(means: Array, size: float, denominators: Array | float) -> Simulator:
+    """Counts of variance μ + μ² / ``size``, divided by their ``denominators``."""
     from scipy import stats
 
-    return lambda u, rng: stats.nbinom.ppf(u, size, size / (size + means)) / units
+    return lambda u, rng: stats.nbinom.ppf(u, size, size / (size + means)) / denominators
 
 
 def shares(sample: Sample, means: Array, df: float) -> Simulator:
     """Binomial shares. They are beta-binomial if the data are clearly overdispersed."""
     from scipy import stats
 
-    means, trials = np.clip(means, 1e-12, 1 - 1e-12), _denominators(sample)
+    means = np.clip(means, 1e-12, 1 - 1e-12)
+    trials = _denominators(sample)
     squares = (sample.y - means) ** 2 / (means * (1 - means))
     if trials is None:
-        size = max(df / squares.sum() - 1, 0.1)
+        size = max(df / squares.sum() - 1, constants.LEAST_BETA_SIZE)
         return lambda u, rng: special.betaincinv(size * means, size * (1 - means), u)
     excess = _excess(trials * squares, df) if trials.max() > 1 else 0.0
     if not excess:
         return lambda u, rng: stats.binom.ppf(u, trials, means) / trials
-    size = max((trials.mean() - 1) / excess - 1, 0.1)
+    size = max((trials.mean() - 1) / excess - 1, constants.LEAST_BETA_SIZE)
 
     def draw(u: Array, rng: np.random.Generator) -> Array:
         chances = special.betaincinv(size * means, size * (1 - means), u)
@@ -88,16 +97,21 @@ def shares(sample: Sample, means: Array, df: float) -> Simulator:
 
 
 def tilted(sample: Sample, eta: Array) -> Simulator:
-    """The observed values with chances ∝ p(y) exp(yη), where p makes each as common as it is."""
+    """Draws among the observed values, by their :func:`tilted_chances`."""
     values, seen = np.unique(sample.y, return_counts=True)
     steps = np.cumsum(tilted_chances(values, seen, eta, np.ones(len(eta))), axis=1)[:, :-1]
     return lambda u, rng: values[np.sum(steps < u[:, None], axis=1)]
 
 
 def tilted_chances(values: Array, seen: Array, eta: Array, weights: Array) -> Array:
-    """Each row's chances ∝ p(y) exp(yη) of the ``values``, whose weighted sums are ``seen``."""
+    """Each row's chance of each of the ``values``, with the shape (rows, values).
+
+    The chance of a value y is proportional to p(y) exp(yη). The base measure p is fitted so that
+    the chances, summed over the rows with their ``weights``, are as ``seen``.
+    """
     logs = np.outer(eta - eta.mean(), values - np.average(values, weights=seen))
-    odds, base = special.softmax(logs, axis=1) + TINY**0.5, seen / seen.sum()
+    odds = special.softmax(logs, axis=1) + TINY**0.5
+    base = seen / seen.sum()
     for _ in range(_SCALINGS):
         base = seen / ((weights / (odds @ base)) @ odds)
         base /= base.sum()
@@ -107,7 +121,7 @@ def tilted_chances(values: Array, seen: Array, eta: Array, weights: Array) -> Ar
 def survival(sample: Sample, eta: Array) -> Simulator:
     """The observed times and events, dealt out to the rows of each stratum anew.
 
-    An event goes to a row at risk with a chance ∝ exp(η), and a censoring to any of them.
+    An event goes to a row at risk with a chance proportional to exp(η), and a censoring to any.
     """
     time, event = sample.y.T
     strata = np.zeros(len(time), np.intp) if sample.strata is None else sample.strata
@@ -128,7 +142,7 @@ def survival(sample: Sample, eta: Array) -> Simulator:
 
 
 def intervals(sample: Sample, eta: Array) -> Simulator:
-    """An event within each row's own interval, or none; as many on average as were observed.
+    """An event within each row's interval, or none; as many on average as were observed.
 
     The baseline hazard rises with the observed events, evenly between them.
     """
@@ -137,9 +151,10 @@ def intervals(sample: Sample, eta: Array) -> Simulator:
     start, stop, event = sample.y.T
     knots, seen = np.unique(stop[event > 0], return_counts=True)
     knots, levels = np.append(start.min(), knots), np.append(0.0, np.cumsum(seen))
-    before, risk = np.interp(start, knots, levels), np.exp(np.maximum(eta - eta.max(), -300))
+    before = np.interp(start, knots, levels)
+    risk = np.exp(np.maximum(eta - eta.max(), -300))
     exposure = risk * (np.interp(stop, knots, levels) - before)
-    wanted = min(event.sum(), 0.95 * np.count_nonzero(exposure))
+    wanted = min(event.sum(), constants.MOST_SIMULATED_EVENTS * np.count_nonzero(exposure))
     scale = np.exp(brentq(lambda a: -np.expm1(-np.exp(a) * exposure).sum() - wanted, -50, 400))
 
     def draw(u: Array, rng: np.random.Generator) -> Array:
@@ -158,13 +173,13 @@ def _quantiles(ordered: Array, u: Array) -> Array:
 
 def _denominators(sample: Sample) -> Array | None:
     """What makes the responses whole numbers: 1, the weights, or nothing."""
-    for units in (np.ones(len(sample.y)), sample.weights):
-        if np.allclose(units * sample.y, np.rint(units * sample.y), rtol=0, atol=1e-6):
-            return units
+    for candidate in (np.ones(len(sample.y)), sample.weights):
+        if np.allclose(candidate * sample.y, np.rint(candidate * sample.y), rtol=0, atol=1e-6):
+            return candidate
     return None
 
 
 def _excess(squares: Array, df: float) -> float:
     """How far the mean squared Pearson residual is above 1, if that is beyond chance."""
     excess = float(squares.sum() / df - 1)
-    return excess if excess > _CLEAR * np.sqrt(2 / df) else 0.0
+    return excess if excess > constants.CLEAR_OVERDISPERSION * np.sqrt(2 / df) else 0.0

@@ -1,4 +1,9 @@
-"""Cox's partial likelihood, with risk sets as cumulative sums over sorted times."""
+"""Cox's partial likelihood, and the subdistribution hazard of Fine and Gray (1999).
+
+The response has a row (time, status) or (start, stop, status) for each row of the data. The status
+is 1 for an event of interest, −1 for a competing one, and 0 if the row is censored. Sums over risk
+sets are cumulative sums over the sorted times.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +43,8 @@ from hdscore.numerics.columns import Columns
 from hdscore.numerics.compiled import kernel
 from hdscore.numerics.hessians import Centred, Hessian
 
-_FEW_EVENTS = 10
+_FEW_EVENTS = 10  # with fewer, a warning calls the events rare
+_BISECTIONS = 45
 
 
 class Cox(Family):
@@ -74,6 +80,14 @@ class Cox(Family):
             raise OptionError(f"ties={ties!r} is not known. Use 'efron' or 'breslow'.")
         self.ties = ties
 
+    def fit_rules(self, sample: Sample) -> FitRules:
+        return FitRules(
+            separable=True,
+            firth=Firth(separated=False),
+            exact_projection_from=constants.CLASSICAL_FROM,
+            fold_labels=sample.y[:, -1] > 0,
+        )
+
     def mean(self, eta: Array) -> Array:
         return np.exp(eta)
 
@@ -99,14 +113,6 @@ class Cox(Family):
             )
         }
 
-    def fit_rules(self, sample: Sample) -> FitRules:
-        return FitRules(
-            separable=True,
-            firth=Firth(separated=False),
-            exact_projection_from=constants.CLASSICAL_FROM,
-            fold_labels=sample.y[:, -1] > 0,
-        )
-
     def describe(self, sample: Sample) -> Description:
         ties = "Efron's (1977)" if self.ties == "efron" else "Breslow's"
         return Description(
@@ -118,7 +124,9 @@ class Cox(Family):
 
 
 class CoxLoss(Loss):
-    """Rows that share a stratum and a time form a slot; slots run from late to early.
+    """Cox's partial likelihood.
+
+    Rows that share a stratum and a time form a slot, and the slots run from late to early.
 
     The likelihood has one term a death (Efron) or a slot (Breslow). A term's risk set is its
     slot and those before it in the stratum, less the share ``efron_shares`` of the slot's deaths,
@@ -136,7 +144,7 @@ class CoxLoss(Loss):
         new_slot = new_stratum | np.append(True, np.diff(time[order]) != 0)
         self.slot = np.empty(n, np.intp)
         self.slot[order] = np.cumsum(new_slot) - 1
-        self.opens = new_stratum[new_slot]
+        self.opens = new_stratum[new_slot]  # whether a slot is the first of its stratum
         slots = len(self.opens)
         self.sum_rows = summing(self.slot, slots)
         self.sum_strata = summing(self.strata, self.strata.max() + 1)
@@ -217,7 +225,7 @@ class CoxLoss(Loss):
         # hazard is proportional to the baseline's. Bisection matches the number of events.
         weights, full = self.sample.weights, point.eta + self.sample.offset
         low, high = -full.max() - 20, -full.min() + 20
-        for _ in range(45):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             chances = weights * expit(full + middle)
             low, high = (middle, high) if chances.sum() < self.deaths.sum() else (low, middle)
@@ -236,7 +244,8 @@ class CoxLoss(Loss):
         return np.ones(len(eta))
 
     def jeffreys(self, point: Point, X: Columns, basis: Basis) -> Array:
-        # A row at risk changes a term's variance V by its chance times ‖b − mean‖² − V.
+        # Let b be a row of the orthonormal basis, and V its total variance in a term's risk set.
+        # A row at risk changes V by its chance times ‖b − mean‖² − V.
         hessian = point.hessian
         assert isinstance(hessian, CoxHessian)
         out, hazards = np.zeros(X.n), hessian.hazards[:, None]
@@ -292,9 +301,7 @@ def _accumulate_in_place(values: Array, opens: Mask, reverse: bool) -> None:
                 values[into, k] += values[source, k]
 
 
-# The subdistribution hazard of Fine and Gray (1999), for competing risks.
-#
-# A row's status is 1 for the cause of interest, −1 for another one, and 0 if it is censored.
+# Competing risks
 
 
 class FineGray(Cox):
@@ -343,16 +350,18 @@ class FineGray(Cox):
 
 
 class _FineGrayLoss(CoxLoss):
-    """A row with a competing event at s stays at risk at t, with the weight G(t) / G(s).
+    """The partial likelihood with Fine and Gray's weighted risk sets.
 
-    G is the Kaplan–Meier chance of being uncensored just before a time, within each stratum.
+    A row with a competing event at time s stays at risk at a later time t, with the weight
+    G(t) / G(s). G is the Kaplan–Meier chance of being uncensored just before a time, within each
+    stratum.
     """
 
     def __init__(self, sample: Sample) -> None:
         time, status = sample.y.T
         super().__init__(replace(sample, y=np.column_stack([time, status > 0])), efron=False)
         self.censored = sample.weights * (status == 0)
-        self.present = np.maximum(self._later(self.sum_rows @ sample.weights, own=True), TINY)
+        self.present = np.maximum(self._later(self.sum_rows @ sample.weights, inclusive=True), TINY)
         self.censoring = self.sum_rows @ self.censored / self.present  # its hazard in each slot
         self.uncensored = np.exp(self._earlier(np.log(np.maximum(1 - self.censoring, 1e-100))))
         self.kept = (status < 0) / self.uncensored[self.slot]
@@ -370,10 +379,10 @@ class _FineGrayLoss(CoxLoss):
         assert isinstance(hessian, CoxHessian)
         hazards, risk = hessian.hazards[:, None], hessian.risk[:, None]
         # What the rows that had left before each slot add to the gradient from that slot on
-        added = self._gone(risk * vectors) * self._ahead(hazards, own=True)
-        added -= self._gone(risk) * self._ahead(hazards * hessian.means(vectors), own=True)
+        added = self._gone(risk * vectors) * self._ahead(hazards, inclusive=True)
+        added -= self._gone(risk) * self._ahead(hazards * hessian.means(vectors), inclusive=True)
         added /= self.present[:, None]
-        expected = self._earlier(self.censoring[:, None] * added, own=True)[self.slot]
+        expected = self._earlier(self.censoring[:, None] * added, inclusive=True)[self.slot]
         effects = (
             self.censored[:, None] * added[self.slot] - self.sample.weights[:, None] * expected
         )
@@ -383,28 +392,31 @@ class _FineGrayLoss(CoxLoss):
         """Events by Breslow's baseline, else a competing one as observed; and censoring by G."""
         hessian, time = self.at(eta).hessian, self.sample.y[:, 0]
         assert isinstance(hessian, CoxHessian)
-        times, risk = np.zeros(len(self.opens)), hessian.risk / self.sample.weights
-        times[self.slot], homes = time, np.cumsum(self.opens) - 1
+        risk = hessian.risk / self.sample.weights
+        times = np.zeros(len(self.opens))
+        times[self.slot] = time
+        slot_strata = np.cumsum(self.opens) - 1
         censoring = -np.log(np.maximum(1 - self.censoring, 1e-100))
         competing = self.sum_rows @ (self.sample.weights * self.kept)
         # Who is still followed at the end may have no event at all.
         unended = self.opens * self.present * self.censoring / self.uncensored
-        total = np.bincount(homes, competing + unended)[homes[self.slot]]
+        total = np.bincount(slot_strata, competing + unended)[slot_strata[self.slot]]
         steps = self.sum_terms @ hessian.hazards, competing, censoring
-        curves = [self._earlier(own, own=True) for own in steps]
+        curves = [self._earlier(increments, inclusive=True) for increments in steps]
 
         def draw(u: Array, rng: np.random.Generator) -> Array:
             needed = -np.log1p(-u) / risk, total * rng.random(len(u)), rng.exponential(size=len(u))
             reached = np.empty((3, len(u)))
-            for home in range(homes[-1] + 1):
-                slots, rows = np.flatnonzero(homes == home)[::-1], homes[self.slot] == home
+            for stratum in range(slot_strata[-1] + 1):
+                slots = np.flatnonzero(slot_strata == stratum)[::-1]
+                rows = slot_strata[self.slot] == stratum
                 for out, curve, level in zip(reached, curves, needed, strict=True):
                     places = np.searchsorted(curve[slots], level[rows], "right")
                     out[rows] = np.append(times[slots], np.inf)[places]
-            event, other, end = reached[0], reached[1], np.minimum(reached[2], time.max())
-            first, status = np.where(
-                np.isinf(event), [other, -np.ones(len(u))], [event, np.ones(len(u))]
-            )
+            event_time, competing_time, censoring_time = reached
+            end = np.minimum(censoring_time, time.max())
+            first = np.where(np.isinf(event_time), competing_time, event_time)
+            status = np.where(np.isinf(event_time), -1.0, 1.0)
             return np.column_stack([np.minimum(first, end), status * (first <= end)])
 
         return draw
@@ -413,16 +425,19 @@ class _FineGrayLoss(CoxLoss):
         """The sum over the rows with a competing event before each slot, each over its G."""
         return self._earlier(self.sum_rows @ (by_row(self.kept, rows) * rows))
 
-    def _ahead(self, terms: Array, own: bool = False) -> Array:
+    def _ahead(self, terms: Array, inclusive: bool = False) -> Array:
         """The sum over the terms after each slot, each times its G."""
-        return self._later(by_row(self.uncensored, terms) * (self.sum_terms @ terms), own)
+        return self._later(by_row(self.uncensored, terms) * (self.sum_terms @ terms), inclusive)
 
-    def _earlier(self, values: Array, own: bool = False) -> Array:
-        """Sums over the stratum's earlier slots, and perhaps over each slot's ``own`` value."""
+    def _earlier(self, values: Array, inclusive: bool = False) -> Array:
+        """Sums over the stratum's earlier slots, and if ``inclusive`` over the slot itself."""
         closes = by_row(~np.append(self.opens[1:], True), values)
-        shifted = values.copy() if own else np.roll(values, -1, axis=0) * closes
+        shifted = values.copy() if inclusive else np.roll(values, -1, axis=0) * closes
         return accumulate(shifted, self.opens, reverse=True)
 
-    def _later(self, values: Array, own: bool = False) -> Array:
-        shifted = values.copy() if own else np.roll(values, 1, axis=0) * by_row(~self.opens, values)
+    def _later(self, values: Array, inclusive: bool = False) -> Array:
+        """Sums over the stratum's later slots, and if ``inclusive`` over the slot itself."""
+        shifted = (
+            values.copy() if inclusive else np.roll(values, 1, axis=0) * by_row(~self.opens, values)
+        )
         return accumulate(shifted, self.opens, reverse=False)
