@@ -1,17 +1,27 @@
-"""The unpenalised fit of a few columns, with Firth's correction where it is needed."""
+"""The unpenalised fit of a few columns: the plain refit, Firth's, and the refit under a null.
+
+The loss depends on the coefficients through the linear predictor η. Only the free columns, those
+of a solution's basis, are fitted, and the rest of η stays as it is. Below, g and H are the gradient
+and the Hessian of the loss in the free coefficients. Newton's step is −H⁻¹g, and the decrement
+gᵀH⁻¹g is its squared length in standard errors.
+
+Where the outcomes are separated, the loss has no minimum. Firth (1993) multiplies the likelihood by
+Jeffreys' prior, √det H, which gives it a maximum and also reduces the estimate's bias.
+"""
 
 from __future__ import annotations
 
 from collections import deque
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import numpy as np
 from scipy.linalg import lapack
 
+from hdscore import constants
 from hdscore.exceptions import OptionError
 from hdscore.families.family import FitRules
 from hdscore.families.loss import Loss, Point, Quadratic, not_worse
+from hdscore.fitting.damped_newton import DampedNewton
 from hdscore.fitting.problem import Problem
 from hdscore.numerics import memory
 from hdscore.numerics.arrays import Array, Index
@@ -19,19 +29,21 @@ from hdscore.numerics.basis import Basis
 from hdscore.numerics.columns import Columns, DenseColumns
 from hdscore.numerics.hessians import Hessian
 
-MOST_STEPS = 100
-_FIRTH_TRIALS = 1000  # evaluations of the prior, of which a step may take many
-_FLAT = 1e8  # a variance inflation that vanished weights may be behind
-_REMEMBERED = 20  # steps
-_SETTLED = 1e-10  # the squared length of the last step, in standard errors
-_CRAWL = 1e-6  # below this, Newton's method converges quadratically unless there is no minimum
+_SETTLED = 1e-10  # the decrement at which a refit has converged
+_NULL_SETTLED = 1e-8  # the same for the refit under a null
+_CRAWL = 1e-6  # from this decrement down, convergence is quadratic unless there is no minimum
+_ILL_CONDITIONED = 1e4  # a variance inflation from which rounding may spoil least squares
+_FLAT = 1e8  # a variance inflation so large that the rows' weights may have vanished
+_REMEMBERED = 20  # earlier steps that L-BFGS draws on
+_SLACK = 0.1  # of log-likelihood, by which a step towards a null may miss its quadratic model
+_RIDGE = 1e-10  # for nuisance columns that separation has left without curvature
 
 
 @dataclass
 class Solution:
-    """Coefficients of all columns, with the loss and the basis of the free ones there.
+    """The coefficients of all columns, with the loss and the basis of the free columns there.
 
-    ``residual`` is minus the gradient, with Firth's term if that was used. ``diverging``
+    ``residual`` is minus the gradient in η, with Firth's term if that was used. ``diverging``
     holds the columns along which the plain loss has no minimum.
     """
 
@@ -44,11 +56,17 @@ class Solution:
     firth: bool = False
 
 
+def solution_at(X: Columns, free: Index, coef: Array, point: Point) -> Solution:
+    """The coefficients as they stand, as a solution in which the columns ``free`` may move."""
+    basis = Basis.of(X, free, point.hessian)
+    return Solution(coef, point, basis, -point.gradient, True, free[:0])
+
+
 def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> Solution:
-    """Minimise over the columns in the basis of ``start``; the rest of its predictor is fixed.
+    """Minimise the loss over the free columns of ``start``.
 
     If there is no minimum, Firth's estimate stands in where the family has one. A family may
-    also want it after a selection, at the strength ``selected``.
+    also want it after a selection. ``selected``, from 0 to 1, is then the power of the prior.
     """
     rules, loss, size = problem.rules, problem.loss, len(start.basis.index)
     if size >= problem.df:
@@ -62,25 +80,24 @@ def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> 
     if _inflation(start.basis, start.point) > _FLAT:
         start = _origin(X, loss, start)  # separation may have taken it too far to be seen
     for smoother in loss.warm_starts():
-        near = _newton(X, rules, smoother, replace(start, point=smoother.at(start.point.eta)))
+        smooth_start = replace(start, point=smoother.at(start.point.eta))
+        near = _PlainRefit(X, rules, smoother, smooth_start).solve()
         start = replace(near, point=loss.at(near.point.eta))
-    plain = _newton(X, rules, loss, start)
+    plain = _PlainRefit(X, rules, loss, start).solve()
     separated = len(plain.diverging) > 0 or not plain.converged
-    wanted = rules.reduces_bias(selected > 0, separated)
-    if wanted and loss.skewness(start.point.eta) is not None:
-        strength, begin = 1.0 if separated else float(selected), plain
-        if separated:
-            begin = min(
-                start, _origin(X, loss, start), key=lambda own: _rank_and_height(own, strength)
-            )
-        return replace(_firth(X, loss, begin, strength), diverging=plain.diverging)
-    return plain
+    if not rules.reduces_bias(selected > 0, separated) or loss.skewness(start.point.eta) is None:
+        return plain
+    if separated:
+        firth = _firth(X, loss, min(start, _origin(X, loss, start), key=_firth_ranking), 1.0)
+    else:
+        firth = _firth(X, loss, plain, float(selected))
+    return replace(firth, diverging=plain.diverging)
 
 
 def fit_afresh(
     problem: Problem, X: Columns, support: Index, shift: Array | None = None, *, selected: float
 ) -> Solution:
-    """:func:`refit` from zero for the ``support``, with any ``shift`` added to the predictor."""
+    """:func:`refit` from zero for the ``support``, with any ``shift`` added to η."""
     point = problem.loss.at(np.zeros(X.n) if shift is None else shift)
     return refit(problem, X, solution_at(X, support, np.zeros(X.width), point), selected=selected)
 
@@ -92,16 +109,10 @@ def refit_with(problem: Problem, X: Columns, solution: Solution, columns: Index)
 
 
 def diverging(problem: Problem, X: Columns, start: Solution) -> Index:
-    """The columns of ``start`` along which the loss has no minimum."""
+    """The free columns of ``start`` along which the loss has no minimum."""
     if isinstance(problem.loss, Quadratic):
         return start.diverging
-    return _newton(X, problem.rules, problem.loss, start).diverging
-
-
-def solution_at(X: Columns, free: Index, coef: Array, point: Point) -> Solution:
-    """The coefficients as they stand."""
-    basis = Basis.of(X, free, point.hessian)
-    return Solution(coef, point, basis, -point.gradient, True, free[:0])
+    return _PlainRefit(X, problem.rules, problem.loss, start).solve().diverging
 
 
 def _origin(X: Columns, loss: Loss, start: Solution) -> Solution:
@@ -112,61 +123,89 @@ def _origin(X: Columns, loss: Loss, start: Solution) -> Solution:
     return solution_at(X, free, coef, point)
 
 
+def _inflation(basis: Basis, point: Point) -> float:
+    """The sum of the columns' variance inflation factors, which is infinite if some are aliased."""
+    total = float(np.einsum("ij,ij", basis.root, basis.root)) * point.hessian.trace
+    return np.inf if len(basis.aliased) else total
+
+
+# The plain refit
+
+
 def _least_squares(X: Columns, loss: Quadratic, start: Solution) -> Solution:
-    """One Newton step, and up to two more to undo rounding if the basis is ill-conditioned."""
+    """One exact step, and up to two more to undo rounding if the basis is ill-conditioned."""
     coef, point, basis = start.coef.copy(), start.point, start.basis
     for count in range(3):
-        step, _, done = _newton_step(X, basis, point)
-        if count and done:
+        step, _, negligible = _newton_step(X, basis, point)
+        if count and negligible:
             break
         coef[basis.index] += step
         point = loss.at(point.eta + X.dot(basis.index, step))
-        if done or _inflation(basis, point) < 1e4:
+        if negligible or _inflation(basis, point) < _ILL_CONDITIONED:
             break
     return Solution(coef, point, basis, -point.gradient, True, start.diverging)
 
 
-def _newton(X: Columns, rules: FitRules, loss: Loss, start: Solution) -> Solution:
-    """Damped Newton steps, until they settle or show that the loss has no minimum."""
-    coef, point, basis = start.coef.copy(), start.point, start.basis
-    free, diverging = basis.columns, start.diverging
-    done, previous = False, np.inf
-    for _ in range(MOST_STEPS):
-        step, decrement, done = _newton_step(X, _steering(X, loss, basis, point), point)
-        crawling = _CRAWL > decrement > 0.1 * previous and not done
-        if crawling and len(diverging := _running_away(rules, basis.index, step)):
-            break
-        if (damped := _backtrack(X, loss, basis.index, point, step)) is None:
-            done = False
-            break
-        step, point = damped
-        coef[basis.index] += step
-        there = Basis.of(X, free, point.hessian)
-        flattened = len(there.index) < len(basis.index)
-        if flattened and len(diverging := _running_away(rules, basis.index, step)):
-            break
-        basis, previous = there, decrement
-        if done:
-            break
-    return Solution(coef, point, basis, -point.gradient, done or len(diverging) > 0, diverging)
+class _PlainRefit(DampedNewton):
+    """Newton's steps, until they settle or show that the loss has no minimum.
 
+    There are two signs of that: a small decrement stops falling quadratically, or the Hessian
+    loses rank as the weights of the separated rows vanish.
+    """
 
-def _running_away(rules: FitRules, columns: Index, step: Array) -> Index:
-    """The columns that run to infinity, given a Newton step that fails to shrink."""
-    sizes = np.abs(step)
-    return columns[sizes > 1e-3 * sizes.max()] if rules.separable else columns[:0]
+    most_steps = 100
+    most_trials_per_step = 60
 
+    def __init__(self, X: Columns, rules: FitRules, loss: Loss, start: Solution) -> None:
+        super().__init__(loss, start.point)
+        self.X, self.separable = X, rules.separable
+        self.coef, self.basis = start.coef.copy(), start.basis
+        self.free, self.diverging = start.basis.columns, start.diverging
+        self.decrement = np.inf
 
-def _steering(X: Columns, loss: Loss, basis: Basis, point: Point) -> Basis:
-    """The same columns under the Hessian for steps."""
-    if (hessian := loss.step_hessian(point)) is point.hessian:
-        return basis
-    own = Basis.of(X, basis.index, hessian)
-    return basis if len(own.aliased) else own
+    def solve(self) -> Solution:
+        converged = self.run() or len(self.diverging) > 0
+        residual = -self.point.gradient
+        return Solution(self.coef, self.point, self.basis, residual, converged, self.diverging)
+
+    def full_step(self) -> Array | None:
+        previous = self.decrement
+        self.step, self.decrement, self.negligible = _newton_step(
+            self.X, self._step_basis(), self.point
+        )
+        crawling = _CRAWL > self.decrement > 0.1 * previous and not self.negligible
+        if crawling and self._find_diverging(self.step):
+            return None
+        return self.X.dot(self.basis.index, self.step)
+
+    def after_step(self, length: float) -> bool:
+        step = length * self.step
+        self.coef[self.basis.index] += step
+        basis = Basis.of(self.X, self.free, self.point.hessian)
+        if len(basis.index) < len(self.basis.index) and self._find_diverging(step):
+            return True
+        self.basis = basis
+        return self.negligible
+
+    def _step_basis(self) -> Basis:
+        """The basis under the loss's Hessian for steps, unless that one is singular."""
+        if (hessian := self.loss.step_hessian(self.point)) is self.point.hessian:
+            return self.basis
+        basis = Basis.of(self.X, self.basis.index, hessian)
+        return self.basis if len(basis.aliased) else basis
+
+    def _find_diverging(self, step: Array) -> bool:
+        """Note which columns run to infinity with a step that fails to shrink, if any can."""
+        columns, sizes = self.basis.index, np.abs(step)
+        if self.separable:
+            self.diverging = columns[sizes > constants.DIVERGING_SHARE * sizes.max()]
+        else:
+            self.diverging = columns[:0]
+        return len(self.diverging) > 0
 
 
 def _newton_step(X: Columns, basis: Basis, point: Point) -> tuple[Array, float, bool]:
-    """The step −H⁻¹g, the decrement gᵀH⁻¹g, and whether that is negligible."""
+    """Newton's step, its decrement, and whether that is negligible beside the residuals' noise."""
     gradient = X.slopes(basis.index, point.gradient)
     step = -basis.solve(gradient)
     decrement = -float(gradient @ step)
@@ -174,145 +213,171 @@ def _newton_step(X: Columns, basis: Basis, point: Point) -> tuple[Array, float, 
     return step, decrement, bool(decrement * point.hessian.trace <= _SETTLED * noise)
 
 
-def _backtrack(
-    X: Columns, loss: Loss, index: Index, point: Point, step: Array
-) -> tuple[Array, Point] | None:
-    """Halve the step until the loss does not rise."""
-    change = X.dot(index, step)
-    for _ in range(60):
-        trial = loss.at(point.eta + change)
-        if loss.accepts(trial.value, point.value):
-            return step, trial
-        step, change = step / 2, change / 2
-    return None
+# Firth's refit
 
 
-def _firth(X: Columns, loss: Loss, start: Solution, strength: float) -> Solution:
-    """Maximise the likelihood times a power of Jeffreys' prior."""
-    if not 0 < 8 * X.n * len(start.basis.index) <= memory.BLOCK_BYTES:
-        return _firth_steps(X, loss, start, strength)
-    # On nearly dependent columns, rounding in the prior would stall the search.
-    index, root, every = start.basis.index, start.basis.root, np.arange(len(start.basis.index))
-    size = np.sqrt(start.point.hessian.trace)  # of a standardised column
-    white = DenseColumns(np.asfortranarray(X.dot(index, size * root)))
-    found = _firth_steps(white, loss, solution_at(white, every, 0.0 * every, start.point), strength)
-    coef, moved = start.coef.copy(), size * root[:, found.basis.index] @ found.basis.root
-    coef[index] += size * root @ found.coef
-    return replace(found, coef=coef, basis=Basis(index, moved, start.basis.aliased))
+def _firth(X: Columns, loss: Loss, start: Solution, power: float) -> Solution:
+    """Maximise the likelihood times this ``power`` of Jeffreys' prior.
+
+    On nearly dependent columns, rounding in the prior would stall the search. So it runs on
+    orthogonal combinations of them, if a copy of that size fits in a block of memory.
+    """
+    index, root = start.basis.index, start.basis.root
+    if not 0 < 8 * X.n * len(index) <= memory.BLOCK_BYTES:
+        return _FirthRefit(X, loss, start, power).solve()
+    norm = np.sqrt(start.point.hessian.trace)  # of a standardised column
+    orthogonal = DenseColumns(np.asfortranarray(X.dot(index, norm * root)))
+    begin = solution_at(orthogonal, np.arange(len(index)), np.zeros(len(index)), start.point)
+    found = _FirthRefit(orthogonal, loss, begin, power).solve()
+    coef = start.coef.copy()
+    coef[index] += norm * root @ found.coef
+    final_root = norm * root[:, found.basis.index] @ found.basis.root
+    return replace(found, coef=coef, basis=Basis(index, final_root, start.basis.aliased))
 
 
-def _firth_steps(X: Columns, loss: Loss, start: Solution, strength: float) -> Solution:
-    """The steps are L-BFGS ones that start from the inverse information.
+class _FirthRefit(DampedNewton):
+    """L-BFGS steps on Firth's objective, which start from the inverse information H⁻¹.
 
     Scoring alone crawls where rows have leverages near 1, as it ignores the prior's curvature.
+    ``history`` holds the latest steps, each with the fall in the score that it brought.
     """
-    coef, point, basis = start.coef.copy(), start.point, start.basis
-    index, converged = basis.index, False
-    objective = _height(point, basis, strength)
-    history: deque[tuple[Array, Array]] = deque(maxlen=_REMEMBERED)
-    step = last_score = np.zeros(len(index))
-    trials = iter(range(_FIRTH_TRIALS))
-    for _ in range(5 * MOST_STEPS):
-        residual = strength * loss.jeffreys(point, X, basis) - point.gradient
-        score = X.slopes(index, residual)
-        if score @ basis.solve(score) <= _SETTLED:
-            converged = True
-            break
-        if step @ (last_score - score) > 0:
-            history.append((step, last_score - score))
+
+    most_steps = 500
+    most_trials_per_step = 60
+    most_trials = 1000  # each one factors H for the prior
+
+    def __init__(self, X: Columns, loss: Loss, start: Solution, power: float) -> None:
+        super().__init__(loss, start.point)
+        self.X, self.power = X, power
+        self.coef, self.basis = start.coef.copy(), start.basis
+        self.index, self.aliased = start.basis.index, start.basis.aliased
+        self.objective = _firth_objective(start.point, start.basis, power)
+        self.history: deque[tuple[Array, Array]] = deque(maxlen=_REMEMBERED)
+        self.step = self.score = np.zeros(len(self.index))
+
+    def solve(self) -> Solution:
+        converged = self.run()
+        basis = replace(self.basis, aliased=self.aliased)
+        return Solution(
+            self.coef, self.point, basis, self.residual, converged, self.index[:0], firth=True
+        )
+
+    def full_step(self) -> Array | None:
+        prior_slope = self.loss.jeffreys(self.point, self.X, self.basis)
+        self.residual = self.power * prior_slope - self.point.gradient
+        score = self.X.slopes(self.index, self.residual)
+        if score @ self.basis.solve(score) <= _SETTLED:
+            return None
+        fall = self.score - score
+        if self.step @ fall > 0:
+            self.history.append((self.step, fall))
         else:  # the objective is not convex along the last step
-            history.clear()
-        step, last_score = _quasi_newton_step(basis, score, history), score
-        for _ in islice(trials, 60):
-            trial = loss.at(point.eta + X.dot(index, step))
-            there = Basis.of(X, index, trial.hessian)
-            value = _height(trial, there, strength)
-            # A step that overshoots to nearly the same height would swing for ever.
-            if not len(there.aliased) and not_worse(value + 0.25 * float(score @ step), objective):
-                break
-            step = step / 2
-        else:
-            break
-        coef[index] += step
-        point, basis, objective = trial, there, value
-    basis = replace(basis, aliased=start.basis.aliased)
-    return Solution(coef, point, basis, residual, converged, index[:0], firth=True)
+            self.history.clear()
+        self.step, self.score = self._quasi_newton_step(score), score
+        return self.X.dot(self.index, self.step)
+
+    def accepts(self, length: float, trial: Point) -> bool:
+        self.trial_basis = Basis.of(self.X, self.index, trial.hessian)
+        self.trial_objective = _firth_objective(trial, self.trial_basis, self.power)
+        # Without a least gain, a step that overshoots to the same height would swing for ever.
+        least_gain = 0.25 * length * float(self.score @ self.step)
+        full_rank = not len(self.trial_basis.aliased)
+        return full_rank and not_worse(self.trial_objective + least_gain, self.objective)
+
+    def after_step(self, length: float) -> bool:
+        self.step = length * self.step
+        self.coef[self.index] += self.step
+        self.basis, self.objective = self.trial_basis, self.trial_objective
+        return False
+
+    def _quasi_newton_step(self, score: Array) -> Array:
+        """The two-loop recursion of L-BFGS."""
+        shares = []
+        for earlier, fall in reversed(self.history):
+            shares.append(earlier @ score / (earlier @ fall))
+            score = score - shares[-1] * fall
+        step = self.basis.solve(score)
+        for (earlier, fall), share in zip(self.history, reversed(shares), strict=True):
+            step += (share - fall @ step / (earlier @ fall)) * earlier
+        return step
 
 
-def _height(point: Point, basis: Basis, strength: float) -> float:
-    """The loss less the logarithm of that power of Jeffreys' prior."""
-    return point.value + strength * np.linalg.slogdet(basis.root)[1]
+def _firth_objective(point: Point, basis: Basis, power: float) -> float:
+    """The loss less the logarithm of this ``power`` of Jeffreys' prior."""
+    return point.value + power * np.linalg.slogdet(basis.root)[1]
 
 
-def _rank_and_height(solution: Solution, strength: float) -> tuple[int, float]:
-    return len(solution.basis.aliased), _height(solution.point, solution.basis, strength)
+def _firth_ranking(start: Solution) -> tuple[int, float]:
+    """The better of two starts has fewer aliased columns, or else the lower objective."""
+    return len(start.basis.aliased), _firth_objective(start.point, start.basis, 1.0)
 
 
-def _quasi_newton_step(basis: Basis, score: Array, history: deque[tuple[Array, Array]]) -> Array:
-    """The two-loop recursion, over earlier steps s and their changes y in the slope."""
-    shares = []
-    for s, y in reversed(history):
-        shares.append(s @ score / (s @ y))
-        score = score - shares[-1] * y
-    step = basis.solve(score)
-    for (s, y), share in zip(history, reversed(shares), strict=True):
-        step += (share - y @ step / (s @ y)) * s
-    return step
-
-
-def _inflation(basis: Basis, point: Point) -> float:
-    """The columns' summed variance inflation; infinite if some are aliased."""
-    total = float(np.einsum("ij,ij", basis.root, basis.root)) * point.hessian.trace
-    return np.inf if len(basis.aliased) else total
-
-
-# A real refit under the null, for the moves that a straight path gets wrong.
-
-_MOST_TRIALS = 120  # evaluations of the loss
-_NULL_SETTLED = 1e-8  # the squared length of the last step, in standard errors
-_SLACK = 0.1  # of log-likelihood, by which any step may miss its quadratic model
-_RIDGE = 1e-10  # for nuisance columns that separation has left without curvature
+# The refit under a null, for the long moves that a straight path gets wrong
 
 
 def refit_at(
     loss: Loss, start: Point, line: Array, nuisance: Array, gap: float, dispersion: float = 1.0
 ) -> tuple[Array, Array] | None:
-    """The predictor once a target has moved by ``gap``, and the target's r there; or None.
+    """η once a target's coefficient has moved by ``gap``, and its decorrelated residual there.
 
-    ``line`` moves the target by 1. The ``nuisance`` columns (n x k, orthonormal at the start) are
-    fitted so that their scores stay what they were, which keeps Firth's term as it was too.
-
-    Each Newton step also takes the target towards its goal, as far as the loss stays near its
-    quadratic model. So the path follows the profile likelihood, and never leaves the region where
-    the Hessian means something.
+    ``line`` is a change in η that moves the coefficient by 1. The ``nuisance`` columns (n × k,
+    orthonormal at the start) are fitted so that their scores stay what they were, which keeps
+    Firth's term as it was too. The answer is None if the steps do not converge.
     """
-    point, length, trials = start, 1.0, iter(range(_MOST_TRIALS))
-    while True:
-        hessian, slope = loss.step_hessian(point), nuisance.T @ (point.gradient - start.gradient)
-        line, newton = _decorrelated(hessian, line, nuisance, slope)
-        if not gap and slope @ newton < _NULL_SETTLED * dispersion:
-            if hessian is not point.hessian:
-                line = _decorrelated(point.hessian, line, nuisance, slope)[0]
-            return point.eta, line
-        step, length = gap * line - nuisance @ newton, min(8 * length, 1.0)
-        rise, bend = point.gradient @ step, step @ (hessian @ step)
-        for _ in trials:
-            trial = loss.at(point.eta + length * step)
-            allowed = length * rise + 0.75 * length**2 * bend + _SLACK * dispersion * bool(gap)
-            if trial.value - point.value <= allowed:
-                break
-            length /= 2
-        else:
+    steps = _NullRefit(loss, start, line, nuisance, gap, dispersion)
+    return (steps.point.eta, steps.decorrelated_residual()) if steps.run() else None
+
+
+class _NullRefit(DampedNewton):
+    """Newton's steps for the nuisance, each of which also takes the target towards its goal.
+
+    A step goes as far as the loss stays near its quadratic model. So the path follows the profile
+    likelihood, and never leaves the region where the Hessian means something. ``gap`` is what
+    remains of the move, and ``reach`` the share of the whole step that is tried first.
+    """
+
+    most_trials = most_trials_per_step = 120
+    most_steps = most_trials + 1  # the last one only checks for convergence
+
+    def __init__(
+        self, loss: Loss, start: Point, line: Array, nuisance: Array, gap: float, dispersion: float
+    ) -> None:
+        super().__init__(loss, start)
+        self.start, self.nuisance, self.dispersion = start, nuisance, dispersion
+        self.line, self.gap, self.reach = line, gap, 1.0
+
+    def full_step(self) -> Array | None:
+        self.hessian = self.loss.step_hessian(self.point)
+        self.slope = self.nuisance.T @ (self.point.gradient - self.start.gradient)
+        self.line, correction = self._partial_out(self.hessian)
+        if not self.gap and self.slope @ correction < _NULL_SETTLED * self.dispersion:
             return None
-        point, gap = trial, gap * (1 - length)
+        step = self.gap * self.line - self.nuisance @ correction
+        self.rise, self.bend = self.point.gradient @ step, step @ (self.hessian @ step)
+        return self.reach * step
 
+    def accepts(self, length: float, trial: Point) -> bool:
+        share = self.reach * length
+        slack = _SLACK * self.dispersion if self.gap else 0.0
+        allowed = share * self.rise + 0.75 * share**2 * self.bend + slack
+        return trial.value - self.point.value <= allowed
 
-def _decorrelated(
-    hessian: Hessian, line: Array, nuisance: Array, slope: Array
-) -> tuple[Array, Array]:
-    """What the ``nuisance`` leaves of the ``line``, and its inverse Hessian times ``slope``."""
-    weighted = hessian @ nuisance
-    gram = nuisance.T @ weighted
-    gram.flat[:: len(gram) + 1] += _RIDGE * (1 + gram.diagonal().max())
-    solved = lapack.dposv(gram, np.column_stack([weighted.T @ line, slope]))[1]
-    return line - nuisance @ solved[:, 0], solved[:, 1]
+    def after_step(self, length: float) -> bool:
+        share = self.reach * length
+        self.gap = self.gap * (1 - share)
+        self.reach = min(8 * share, 1.0)
+        return False
+
+    def decorrelated_residual(self) -> Array:
+        """What the nuisance leaves of the line, under the Hessian that inference uses."""
+        if self.hessian is self.point.hessian:
+            return self.line
+        return self._partial_out(self.point.hessian)[0]
+
+    def _partial_out(self, hessian: Hessian) -> tuple[Array, Array]:
+        """What the nuisance leaves of the line, and minus Newton's step for the nuisance."""
+        weighted = hessian @ self.nuisance
+        gram = self.nuisance.T @ weighted
+        gram.flat[:: len(gram) + 1] += _RIDGE * (1 + gram.diagonal().max())
+        solved = lapack.dposv(gram, np.column_stack([weighted.T @ self.line, self.slope]))[1]
+        return self.line - self.nuisance @ solved[:, 0], solved[:, 1]

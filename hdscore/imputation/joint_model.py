@@ -1,4 +1,12 @@
-"""The response's model inside the imputation, with parameters drawn from their posterior."""
+"""Data augmentation for the variables that matter to the response (Tanner and Wong, 1987).
+
+In the :class:`JointModel` these variables are jointly normal, and given them the response follows
+the user's family, which is the :class:`Outcome`. So imputations are compatible with the model that
+is fitted to them (Bartlett, Seaman, White and Carpenter, 2015). A sweep draws the parameters of
+both from their posterior, and then the holes, which are the missing values.
+
+The response's dispersion is φ. A response without classes counts as having one class.
+"""
 
 from __future__ import annotations
 
@@ -10,164 +18,42 @@ from scipy import linalg
 from hdscore import constants
 from hdscore.analysis.prepared import Prepared
 from hdscore.families.loss import Point, Quadratic, not_worse
+from hdscore.fitting.damped_newton import DampedNewton
 from hdscore.fitting.problem import stacked
 from hdscore.imputation.draws import conditional_steps
 from hdscore.numerics.absorbed import Absorbed
 from hdscore.numerics.arrays import TINY, Array, Mask, column_dots, summing
 
-_MOST_STEPS, _MOST_HALVINGS = 25, 30
 _CLOSE = 10.0  # after a Newton step that gains less, the mode is nearer than a draw will be
 
 
-class Outcome:
-    """The user's own family, on columns that change from one draw to the next.
-
-    The posterior is taken to be normal about its mode. If ``robust``, the model is a
-    quasi-likelihood: weights are sampling weights, and the residuals give the dispersion.
-    """
-
-    def __init__(self, prepared: Prepared, robust: bool) -> None:
-        sample, self.family = prepared.sample, prepared.family
-        if robust:
-            sample = replace(sample, weights=sample.weights * sample.size / sample.weights.sum())
-        self.robust, self.n = robust, sample.size
-        self.units = sample.weights if robust else sample.counts  # a row's loss over one person's
-        self.contrasts = np.ones((1, 1))
-        if classes := self.family.class_count:
-            sample, self.contrasts = stacked(sample, classes), np.eye(classes)[:, 1:]
-        self.sample, self.loss = sample, self.family.bind(sample)
-        self.is_normal = isinstance(self.loss, Quadratic)
-        self.dispersion = self.family.dispersion(None)
-        self.absorbed: Absorbed | None = None
-        if prepared.absorption is not None:
-            self.absorbed = prepared.absorption.absorbed.under(sample.weights)
-        self.df = self.n - (self.absorbed.rank if self.absorbed else 0)
-        self.point = self.loss.at(np.zeros(len(sample.y)))
-        self.effects, self.mode = np.zeros(len(sample.y)), np.zeros(0)
-        self.phi = self._phi(self.point, self.n)
-        self.prior = self.point.hessian.trace / self.n / self.phi  # one row's information
-
-    def draw(self, columns: Array, priors: Array, rng: np.random.Generator) -> Array:
-        """Draw φ, the effects and the coefficients, which are returned for each class.
-
-        Each coefficient has a ridge prior worth so many rows, and a little more. ``point`` is left
-        at the draw.
-        """
-        X = np.hstack([columns, np.ones((len(columns), 1))])
-        if len(self.contrasts) > 1:
-            X = np.kron(X, self.contrasts)
-        point, root, means = self._fit(
-            X, np.repeat(np.append(priors, 0.0), self.contrasts.shape[1])
-        )
-        df = max(self.df - X.shape[1], 2.0)
-        self.phi = self._phi(point, df) * (1.0 if self.dispersion.fixed else df / rng.chisquare(df))
-        step = np.sqrt(self.phi) * rng.standard_normal(len(root))
-        step = linalg.solve_triangular(root, step, lower=True, trans="T", check_finite=False)
-        eta = point.eta + (X - means) @ step
-        if self.absorbed is not None:
-            noise = rng.standard_normal(len(eta)) * np.sqrt(self.phi / self.absorbed.weights)
-            eta += self.absorbed.spread(self.absorbed.effects(noise))
-        self.point = self.loss.at(eta)
-        return (self.mode + step).reshape(-1, self.contrasts.shape[1])[:-1] @ self.contrasts.T
-
-    def log_likelihoods(self, shifts: Array) -> Array:
-        """Each row's gain if its predictors move by ``shifts``: rows × classes × candidates."""
-        gains = self.loss.moved(self.point, shifts.reshape(-1, shifts.shape[2]))
-        return gains / (-self.phi * self.units[:, None])
-
-    def derivatives(self) -> tuple[Array, Array]:
-        """The first two of minus each row's log-likelihood, in a linear model."""
-        divisors = self.phi * self.units
-        return self.point.gradient / divisors, self.point.hessian.weights() / divisors
-
-    def move(self, shifts: Array) -> None:
-        """Shift the predictors, which are rows × classes."""
-        self.point = self.loss.at(self.point.eta + shifts.ravel())
-
-    def residuals(self) -> Array:
-        """The score of each observation's predictor, for each class but the first."""
-        scores = self.point.gradient.reshape(len(self.units), -1) / self.units[:, None]
-        return scores @ self.contrasts
-
-    def update_family(self) -> None:
-        """Estimate any parameter of the family's own again."""
-        if self.family.nuisance is not None:
-            self.family = self.family.updated(self.sample, self.point.eta, None)
-            self.loss = self.family.bind(self.sample)
-
-    def _fit(self, X: Array, priors: Array) -> tuple[Point, Array, Array | float]:
-        """The mode, a root of the Hessian there, and the part of X that any effects take."""
-        if len(self.mode) != X.shape[1]:
-            self.mode, self.effects = np.zeros(X.shape[1]), 0 * self.effects
-        ridge = (constants.PRIOR_ROWS + priors) * self.prior * self.phi
-        point = self.loss.at(self.effects + X @ self.mode)
-        for _ in range(_MOST_STEPS):
-            means, level = self._levels(X, point)
-            hessian = point.hessian.gram(within := X - means)
-            hessian.flat[:: len(hessian) + 1] += ridge + 1e-12 * hessian.trace()
-            root = np.linalg.cholesky(hessian)
-            slope = within.T @ point.gradient + ridge * self.mode
-            step = -linalg.cho_solve((root, True), slope, check_finite=False)
-            move, before = within @ step + level, point.value + float(ridge @ self.mode**2) / 2
-            for size in 0.5 ** np.arange(_MOST_HALVINGS):
-                mode, trial = self.mode + size * step, self.loss.at(point.eta + size * move)
-                if not_worse(after := trial.value + ridge * mode @ mode / 2, before):
-                    self.mode, point = mode, trial
-                    break
-            if self.is_normal or not before - after > _CLOSE * self.phi:
-                break
-        self.effects = point.eta - X @ self.mode
-        return point, root, means
-
-    def _levels(self, X: Array, point: Point) -> tuple[Array | float, Array | float]:
-        """The columns' fits on the absorbed effects, and Newton's step for those alone."""
-        if self.absorbed is None:
-            return 0.0, 0.0
-        if not self.is_normal:
-            self.absorbed = self.absorbed.under(np.maximum(point.hessian.weights(), 1e-10))
-        working = np.column_stack([X, -point.gradient / self.absorbed.weights])
-        fitted = self.absorbed.spread(self.absorbed.effects(working))
-        return fitted[:, :-1], fitted[:, -1]
-
-    def _phi(self, point: Point, df: float) -> float:
-        if self.robust and point.hessian.diagonal is not None:
-            squares = np.sum(point.gradient**2 / self.sample.weights)
-            phi = squares / max(point.hessian.trace, TINY) * self.n / df
-        else:
-            phi = self.dispersion.at_refit(point, df)
-        return max(float(phi), 1e-100) if np.isfinite(phi) else 1.0
-
-
-# Data augmentation for the variables that matter to the response (Tanner and Wong, 1987).
-#
-# They are jointly normal, and the response follows the user's own family given them. So imputations
-# are compatible with the model that is fitted to them (Bartlett, Seaman, White and Carpenter, 2015).
-
-_CANDIDATES = 6  # for each row's holes in a sweep, beside the present values
-_STABLE = 0.75  # the most of a drawn variance that the next one inherits
-_TURNS = 4  # the rows of a matched set depend on each other, and move in so many turns
-
-
 class JointModel:
-    """``values`` are standardised, and are drawn anew in place where ``absent``.
+    """The ``values`` (rows × variables) are standardised, and drawn anew in place where ``absent``.
 
-    Their means are those of the ``levels``.
+    Their means are effects of the ``levels``. Hole h lies in row ``rows[h]`` and column
+    ``places[h]``, and the holes of row i are those from ``starts[i]`` up to ``starts[i + 1]``.
+
+    In the methods, ``precision`` is the inverse covariance of the variables. ``slopes`` (rows ×
+    variables) is the gradient of minus their log density, and ``coef`` (variables × classes) holds
+    their coefficients in the response's model.
     """
 
     def __init__(self, values: Array, absent: Mask, levels: Absorbed, outcome: Outcome) -> None:
         self.values, self.levels, self.outcome = values, levels, outcome
-        self.rows, self.places = (np.ascontiguousarray(part) for part in np.nonzero(absent))
+        self.rows, self.places = map(np.ascontiguousarray, np.nonzero(absent))
         self.starts = np.append(0, np.cumsum(absent.sum(axis=1)))
         self.by_row = summing(self.rows, len(values))
         # Ridge priors keep the posterior proper where few rows have a column (Schafer, 1997).
         # Without the second, its holes could come to explain the response exactly.
-        self.ridge = (values.shape[1] / (outcome.units @ ~absent)) ** 2
-        self.priors = self.ridge * (outcome.units @ absent)
-        self.most_absent = np.max(outcome.units @ absent, initial=0.0)
+        self.ridge = (values.shape[1] / (outcome.row_counts @ ~absent)) ** 2
+        self.priors = self.ridge * (outcome.row_counts @ absent)
+        self.most_absent = np.max(outcome.row_counts @ absent, initial=0.0)
         self.turns = np.zeros(len(values), np.intp)
         sets = outcome.sample.strata if outcome.family.capabilities.matched else None
         if sets is not None:
-            self.turns[np.argsort(sets, kind="stable")] = np.arange(len(sets)) % _TURNS
+            self.turns[np.argsort(sets, kind="stable")] = (
+                np.arange(len(sets)) % constants.MATCHED_TURNS
+            )
 
     def sweep(self, rng: np.random.Generator) -> float:
         """Draw the parameters given the completed data, and then the holes given those.
@@ -181,10 +67,10 @@ class JointModel:
         if not len(self.rows):
             return np.inf
         precision, slopes = self._parameters(rng)
-        residuals, change = outcome.residuals(), np.zeros(values.shape)
-        steps = (self._exact if outcome.is_normal else self._resampled)(
-            precision, slopes, coef, rng
-        )
+        residuals = outcome.residuals()
+        draw_steps = self._exact_steps if outcome.is_normal else self._resampled_steps
+        steps = draw_steps(precision, slopes, coef, rng)
+        change = np.zeros(values.shape)
         change[self.rows, self.places] = steps
         values += change
         before = np.hstack([slopes, residuals])
@@ -195,7 +81,7 @@ class JointModel:
         moved = max(np.count_nonzero(steps) / len(steps), TINY)
         return moved * max(1 - lost.max() / moved, 0.0) ** 2
 
-    def _exact(
+    def _exact_steps(
         self, precision: Array, slopes: Array, coef: Array, rng: np.random.Generator
     ) -> Array:
         """The holes' steps in a linear model, where they are normal given the response too."""
@@ -206,49 +92,206 @@ class JointModel:
         self.outcome.move(self.by_row @ (steps[0] * coef[self.places, 0]))
         return steps[0]
 
-    def _resampled(
+    def _resampled_steps(
         self, precision: Array, slopes: Array, coef: Array, rng: np.random.Generator
     ) -> Array:
-        """The same for any model. A row's holes get candidates from the normal model.
+        """The holes' steps in any model. A row's holes get candidates from the normal model.
 
         The response's likelihood chooses among them and the present values, which leaves their
         exact conditional distribution invariant.
         """
         n, outcome = len(slopes), self.outcome
-        steps = np.zeros((1 + _CANDIDATES, len(self.rows)))
+        steps = np.zeros((1 + constants.HOLE_CANDIDATES, len(self.rows)))
         self._condition(precision, slopes, slopes[:0], rng.standard_normal(out=steps[1:]))
         moves = (coef[self.places, :, None] * steps.T[:, None]).reshape(len(self.rows), -1)
         shifts = (self.by_row @ moves).reshape(n, -1, len(steps))
-        luck, chosen = rng.gumbel(size=(n, len(steps))), np.zeros(n, np.intp)
+        # With Gumbel noise, the largest merit falls on a candidate in proportion to its likelihood.
+        luck = rng.gumbel(size=(n, len(steps)))
+        chosen = np.zeros(n, np.intp)
         for turn in range(self.turns.max() + 1):
             with np.errstate(over="ignore", invalid="ignore"):
                 merits = np.fmax(outcome.log_likelihoods(shifts), -np.inf) + luck
-            chosen += (own := merits.argmax(axis=1) * (self.turns == turn))
-            outcome.move(shifts[np.arange(n), :, own])
+            # Rows whose turn it is not take candidate 0, which is no step.
+            winners = np.where(self.turns == turn, merits.argmax(axis=1), 0)
+            chosen += winners
+            outcome.move(shifts[np.arange(n), :, winners])
         return steps[chosen[self.rows], np.arange(len(self.rows))]
 
     def _condition(self, precision: Array, slopes: Array, bends: Array, steps: Array) -> None:
+        """Run :func:`conditional_steps`, which overwrites the standard normal ``steps``."""
         room = np.empty((len(precision) + 1, len(precision)))
         conditional_steps(precision, slopes, bends, self.starts, self.places, steps, room)
 
     def _parameters(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """A Wishart draw of the precision, and it times each row's distance from a drawn mean."""
+        """A Wishart draw of the precision, and the slopes under it and a draw of the means."""
         levels, width = self.levels, self.values.shape[1]
-        gaps = self.values - levels.spread(effects := levels.effects(self.values))
+        effects = levels.effects(self.values)
+        gaps = self.values - levels.spread(effects)
         rooted = np.sqrt(levels.weights)[:, None] * gaps
         squares = rooted.T @ rooted
         squares.flat[:: width + 1] += self.ridge + 1e-12 * squares.trace()
-        # Bartlett's decomposition. A column's regression on the others has the first df. With fewer
-        # than the second, each sweep would raise the variance of the emptiest column.
-        df = max(self.outcome.n - levels.rank - width + 1, width + 1 + self.most_absent / _STABLE)
+        regression_df = self.outcome.n - levels.rank - width + 1  # of a column on the others
+        # With fewer than these, each sweep would raise the variance of the emptiest column.
+        least_df = width + 1 + self.most_absent / constants.INHERITED_VARIANCE
+        df = max(regression_df, least_df)
+        # Bartlett's decomposition
         bartlett = np.tril(rng.standard_normal((width, width)), -1)
         bartlett.flat[:: width + 1] = np.sqrt(rng.chisquare(df - np.arange(width)))
         upper = np.linalg.cholesky(squares[::-1, ::-1])[::-1, ::-1]
         root = linalg.solve_triangular(upper, bartlett, trans="T", check_finite=False)
-        noise = (
-            rng.standard_normal(effects.shape)
-            / np.sqrt(levels.totals.clip(1e-10))[:, None]
-            @ root.T
-        )
+        root_totals = np.sqrt(levels.totals.clip(1e-10))[:, None]
+        noise = (rng.standard_normal(effects.shape) / root_totals) @ root.T
         precision = root @ root.T
         return precision, gaps @ precision + levels.spread(noise)
+
+
+class Outcome:
+    """The response's model in the user's family, on columns that change from draw to draw.
+
+    The posterior is taken to be normal about its mode. If ``robust``, the model is a
+    quasi-likelihood: weights are sampling weights, and the residuals give the dispersion.
+
+    ``row_counts`` holds the number of observations that each row stands for, which is its loss over
+    that of a single one. ``effects`` is the part of the linear predictor that is absorbed.
+    """
+
+    def __init__(self, prepared: Prepared, robust: bool) -> None:
+        sample, self.family = prepared.sample, prepared.family
+        if robust:
+            sample = replace(sample, weights=sample.weights * sample.size / sample.weights.sum())
+        self.robust, self.n = robust, sample.size
+        self.row_counts = sample.weights if robust else sample.counts
+        self.contrasts = np.ones((1, 1))
+        if classes := self.family.class_count:
+            sample, self.contrasts = stacked(sample, classes), np.eye(classes)[:, 1:]
+        self.sample, self.loss = sample, self.family.bind(sample)
+        self.is_normal = isinstance(self.loss, Quadratic)
+        self.dispersion = self.family.dispersion(None)
+        self.absorbed: Absorbed | None = None
+        if prepared.absorption is not None:
+            self.absorbed = prepared.absorption.absorbed.under(sample.weights)
+        self.df = self.n - (self.absorbed.rank if self.absorbed else 0)
+        self.point = self.loss.at(np.zeros(len(sample.y)))
+        self.effects = np.zeros(len(sample.y))
+        self.mode = np.zeros(0)
+        self.phi = self._phi(self.point, self.n)
+        self.prior = self.point.hessian.trace / self.n / self.phi  # one row's information
+
+    def draw(self, columns: Array, priors: Array, rng: np.random.Generator) -> Array:
+        """Draw φ, the effects and the coefficients, and return those as columns × classes.
+
+        Each coefficient has a ridge prior, which is worth its entry of ``priors`` plus PRIOR_ROWS
+        rows. ``point`` is left at the draw.
+        """
+        X = np.hstack([columns, np.ones((len(columns), 1))])
+        if len(self.contrasts) > 1:
+            X = np.kron(X, self.contrasts)
+        priors = np.repeat(np.append(priors, 0.0), self.contrasts.shape[1])
+        point, root, means = self._fit(X, priors)
+        df = max(self.df - X.shape[1], constants.LEAST_OUTCOME_DF)
+        self.phi = self._phi(point, df) * (1.0 if self.dispersion.fixed else df / rng.chisquare(df))
+        step = np.sqrt(self.phi) * rng.standard_normal(len(root))
+        step = linalg.solve_triangular(root, step, lower=True, trans="T", check_finite=False)
+        eta = point.eta + (X - means) @ step
+        if self.absorbed is not None:
+            noise = rng.standard_normal(len(eta)) * np.sqrt(self.phi / self.absorbed.weights)
+            eta += self.absorbed.spread(self.absorbed.effects(noise))
+        self.point = self.loss.at(eta)
+        return (self.mode + step).reshape(-1, self.contrasts.shape[1])[:-1] @ self.contrasts.T
+
+    def log_likelihoods(self, shifts: Array) -> Array:
+        """Each row's gain in log-likelihood under ``shifts`` of its predictors.
+
+        The shifts are rows × classes × candidates, and the gains rows × candidates.
+        """
+        gains = self.loss.moved(self.point, shifts.reshape(-1, shifts.shape[2]))
+        return gains / (-self.phi * self.row_counts[:, None])
+
+    def derivatives(self) -> tuple[Array, Array]:
+        """The first two derivatives of minus each row's log-likelihood, in a linear model."""
+        divisors = self.phi * self.row_counts
+        return self.point.gradient / divisors, self.point.hessian.weights() / divisors
+
+    def move(self, shifts: Array) -> None:
+        """Shift the predictors, which are rows × classes."""
+        self.point = self.loss.at(self.point.eta + shifts.ravel())
+
+    def residuals(self) -> Array:
+        """The score of each observation's predictor, for each class but the first."""
+        scores = self.point.gradient.reshape(len(self.row_counts), -1) / self.row_counts[:, None]
+        return scores @ self.contrasts
+
+    def update_family(self) -> None:
+        """Estimate the family's parameter again, if it has one."""
+        if self.family.nuisance is not None:
+            self.family = self.family.updated(self.sample, self.point.eta, None)
+            self.loss = self.family.bind(self.sample)
+
+    def _fit(self, X: Array, priors: Array) -> tuple[Point, Array, Array | float]:
+        """The loss at the mode, the Hessian's Cholesky factor, and the effects' fit of ``X``."""
+        if len(self.mode) != X.shape[1]:
+            self.mode, self.effects = np.zeros(X.shape[1]), 0 * self.effects
+        ridge = (constants.PRIOR_ROWS + priors) * self.prior * self.phi
+        search = _ModeSearch(self, X, ridge)
+        search.run()  # a search that falls short still ends at its best point
+        self.mode, self.absorbed = search.mode, search.absorbed
+        self.effects = search.point.eta - X @ self.mode
+        return search.point, search.root, search.means
+
+    def _phi(self, point: Point, df: float) -> float:
+        """The estimate of φ, or 1 if the family has none."""
+        if self.robust and point.hessian.diagonal is not None:
+            squares = np.sum(point.gradient**2 / self.sample.weights)
+            phi = squares / max(point.hessian.trace, TINY) * self.n / df
+        else:
+            phi = self.dispersion.at_refit(point, df)
+        return max(float(phi), 1e-100) if np.isfinite(phi) else 1.0
+
+
+class _ModeSearch(DampedNewton):
+    """Minimises the loss plus a ``ridge`` penalty, from the ``outcome``'s last mode and effects.
+
+    ``root`` is the Cholesky factor of the objective's Hessian, and ``means`` the fit of the columns
+    on the absorbed effects. Both are those at the start of the last step.
+    """
+
+    most_steps = 25
+    most_trials_per_step = 30
+
+    def __init__(self, outcome: Outcome, X: Array, ridge: Array) -> None:
+        super().__init__(outcome.loss, outcome.loss.at(outcome.effects + X @ outcome.mode))
+        self.X, self.ridge = X, ridge
+        self.mode, self.absorbed = outcome.mode, outcome.absorbed
+        self.is_normal, self.phi = outcome.is_normal, outcome.phi
+
+    def full_step(self) -> Array:
+        point, ridge = self.point, self.ridge
+        self.means, effects_step = self._absorb()
+        within = self.X - self.means
+        hessian = point.hessian.gram(within)
+        hessian.flat[:: len(hessian) + 1] += ridge + 1e-12 * hessian.trace()
+        self.root = np.linalg.cholesky(hessian)
+        slope = within.T @ point.gradient + ridge * self.mode
+        self.step = -linalg.cho_solve((self.root, True), slope, check_finite=False)
+        self.objective = point.value + float(ridge @ self.mode**2) / 2
+        return within @ self.step + effects_step
+
+    def accepts(self, length: float, trial: Point) -> bool:
+        self.trial_mode = mode = self.mode + length * self.step
+        self.trial_objective = trial.value + self.ridge * mode @ mode / 2
+        return not_worse(self.trial_objective, self.objective)
+
+    def after_step(self, length: float) -> bool:
+        self.mode = self.trial_mode
+        gain = self.objective - self.trial_objective
+        return self.is_normal or not gain > _CLOSE * self.phi
+
+    def _absorb(self) -> tuple[Array | float, Array | float]:
+        """The columns' fits on the absorbed effects, and Newton's step for those alone."""
+        if self.absorbed is None:
+            return 0.0, 0.0
+        if not self.is_normal:
+            self.absorbed = self.absorbed.under(np.maximum(self.point.hessian.weights(), 1e-10))
+        working = np.column_stack([self.X, -self.point.gradient / self.absorbed.weights])
+        fitted = self.absorbed.spread(self.absorbed.effects(working))
+        return fitted[:, :-1], fitted[:, -1]

@@ -12,6 +12,7 @@ from scipy.special import expit, ndtri
 
 import hdscore
 from benchmarks.sweep.grid import OTHERS
+from hdscore import constants
 from hdscore.datasets import make_sparse
 from hdscore.fitting import descent
 from hdscore.fitting import penalty_level as crossval
@@ -248,6 +249,6 @@ def test_cross_validation_finds_the_least_held_out_error():
     results = hdscore.ols("y ~ .", data).fit("x1", lam="cv")
     X = ((data - data.mean()) / data.std(ddof=0)).iloc[:, 1:].to_numpy()
     splits = crossval.draw_folds(results._analysis.problem, 0)
-    levels = results.lam * descent.PATH_RATIO ** np.arange(-6.0, 5)
+    levels = results.lam * constants.PATH_RATIO ** np.arange(-6.0, 5)
     theirs = lasso.LassoCV(alphas=levels, cv=splits, tol=1e-8).fit(X, data.y)
     assert results.lam == pytest.approx(theirs.alpha_)
