@@ -1,4 +1,13 @@
-"""What step (i) of Algorithm 1 returns: the estimate at which scores are taken."""
+"""The initial fit, at which scores are taken, and what it needs to know of the design.
+
+:class:`Fit` is what step (i) of Algorithm 1 returns. After it come the principal components that
+join the design, the view of a fit with classes as a fit of plain columns, and the treatment of
+columns that sum to a constant.
+
+The design X has n rows and d columns. In the linear predictor, the loss has the gradient −e, where
+e holds the residuals, and the Hessian A. The dispersion is φ, so the score xᵀe of a column x has
+the variance φ xᵀAx.
+"""
 
 from __future__ import annotations
 
@@ -18,15 +27,24 @@ from hdscore.numerics.columns import Columns
 from hdscore.numerics.hessians import Diagonal
 from hdscore.record import Step
 
+# The Lanczos iteration for principal components
+_LEAST_STEPS = 7  # enough to show an eigenvalue at twice the edge of the noise
+_MOST_STEPS = 200
+_ACCURACY = 1e-9  # of an eigenvalue, as a share of it
+
+# A classical fit whose variance inflation is below this share of COMPOSITION_INFLATION has no
+# composition, which saves the search for one.
+_FAR_FROM_COMPOSITION = 0.2
+
 
 @dataclass
 class Fit:
     """The initial fit. ``X`` is the design followed by its components, ``X @ loadings``.
 
-    Column k was penalised at ``lam * weights[k]`` if ``allowed``. ``support`` holds the
-    columns that are selected or forced; ``solution`` is the refit, or else the penalised fit.
-    ``factors`` are the columns that were selected as whole factors, and ``unselected`` those that
-    joined the refit unselected, since the rows allowed it.
+    Column k was penalised at ``lam * weights[k]`` if ``allowed``, which gave the coefficients
+    ``penalized``. ``support`` holds the columns that are selected or forced, and ``solution`` is
+    their refit, or else the penalised fit. ``factors`` are the columns that were selected as whole
+    factors, and ``unselected`` those that joined the refit unselected, since the rows allowed it.
     """
 
     X: Columns
@@ -50,7 +68,7 @@ class Fit:
 
     @property
     def coef(self) -> Array:
-        """The coefficients of the design's own columns, the components' share included."""
+        """The coefficients of the design's d columns, the components' share included."""
         coef, d = self.solution.coef, self.X.d
         return coef[:d] + self.loadings @ coef[d:]
 
@@ -104,12 +122,11 @@ class Fit:
         if isinstance(self.X, Stacked):
             hessian = self.solution.point.hessian
             return self.X.score_sizes(self.solution.residual, hessian, self.basis)[columns]
-        return np.abs(self.X.tdot(self.solution.residual)[columns]) / np.sqrt(
-            self.left_over()[columns]
-        )
+        scores = self.X.tdot(self.solution.residual)[columns]
+        return np.abs(scores) / np.sqrt(self.left_over()[columns])
 
     def observed_dispersion(self, problem: Problem) -> float:
-        """The φ of a score along a column of noise: Σe² over the trace of what is left of A."""
+        """The φ of a column of noise: Σe² over the part of the trace of A that the fit leaves."""
         point, basis, counts = self.solution.point, self.basis, problem.sample.counts
         left = problem.loss.variances(problem.family.path(problem.loss, point).start).sum()
         if problem.absorbed is not None:
@@ -120,10 +137,17 @@ class Fit:
         return float(np.sum(point.gradient**2 / counts) / max(left, TINY))
 
     def with_dispersion(self, problem: Problem, divisor: float | None = None) -> Fit:
-        """The fit with φ estimated, for least squares as RSS over ``divisor`` or the df."""
+        """The fit with φ estimated.
+
+        For least squares that is the residual sum of squares over ``divisor``, or else over the
+        residual degrees of freedom.
+        """
         df = max(problem.df - len(self.basis.index), 1.0)
         value, least = problem.dispersion.estimate(problem.loss, self.solution.point, divisor or df)
         return replace(self, df_resid=df, dispersion=value, least_dispersion=least)
+
+
+# The dominant principal components of the design
 
 
 def no_components(problem: Problem) -> Array:
@@ -131,7 +155,71 @@ def no_components(problem: Problem) -> Array:
     return np.empty((problem.X.d, 0))
 
 
-# A fit with several classes, as the projection of plain columns sees it.
+def eigenvalue_threshold(problem: Problem) -> float:
+    """2 (1 + √(d/n))², for d penalised columns and n rows that are in effect independent."""
+    strata = problem.sample.strata  # each takes a row, which matched sets have been charged
+    n = problem.df - (0 if strata is None or problem.absorbed_df else strata.max())
+    n = max(n, 1) / problem.design_effects()[0]
+    return float(constants.COMPONENT_EIGENVALUE * (1 + np.sqrt(problem.candidates / n)) ** 2)
+
+
+def dominant_loadings(problem: Problem) -> Array:
+    """The loadings (d × components) of the components above :func:`eigenvalue_threshold`.
+
+    That is twice the largest eigenvalue of independent columns. As the eigenvalues sum to d, fewer
+    than n/2 pass. Each component has variance 1, and joins the lasso as in the factor-adjusted
+    selection of Fan, Ke and Wang (2020).
+
+    They are found by Lanczos iteration, in which a step costs two passes over the data. It builds
+    orthonormal ``vectors`` in which the correlation matrix is tridiagonal.
+    """
+    if problem.has_classes:
+        return np.kron(dominant_loadings(problem.plain), np.eye(problem.X.per_column))
+    X, coding = problem.X, problem.coding(problem.usable)
+    threshold = eigenvalue_threshold(problem)
+    if problem.candidates <= threshold:
+        return np.empty((X.d, 0))
+    share = problem.sample.weights / problem.sample.weights.sum()
+    vector = coding.gather(np.random.default_rng(0).standard_normal(X.d))
+    vectors = np.empty((_LEAST_STEPS, coding.size))
+    diagonal, off_diagonal = np.zeros(_MOST_STEPS), np.zeros(_MOST_STEPS)
+    for size in range(1, _MOST_STEPS + 1):
+        if size > len(vectors):
+            vectors = np.concatenate([vectors, np.empty_like(vectors)])
+        vectors[size - 1] = vector / np.linalg.norm(vector)
+        found = vectors[:size]
+        vector = coding.gather(X.tdot(share * X.times(coding.spread(found[-1]))))
+        diagonal[size - 1] = found[-1] @ vector
+        for _ in range(2):  # the second pass undoes the rounding of the first
+            vector = vector - (found @ vector) @ found
+        off_diagonal[size - 1] = length = np.linalg.norm(vector)
+        exhausted = length <= 1e-10 * threshold or size == _MOST_STEPS
+        if exhausted or (size >= _LEAST_STEPS and size % 3 == 1):
+            values, rotation, _ = lapack.dstev(diagonal[:size], off_diagonal[: max(size - 1, 1)])
+            values, rotation = values[::-1], rotation[:, ::-1]
+            errors = length * np.abs(rotation[-1])
+            count = int(np.sum(values > threshold))
+            # The eigenvalues above the threshold must be accurate, and the next one clearly below.
+            if exhausted or (
+                np.all(errors[:count] <= _ACCURACY * values[:count])
+                and count < size
+                and (values[count] > threshold or values[count] + 3 * errors[count] < threshold)
+            ):
+                break
+    return coding.spread(found.T @ rotation[:, :count]) / np.sqrt(values[:count])
+
+
+def separate(problem: Problem, loadings: Array) -> bool:
+    """Whether the components separate the outcomes, which would leave nothing to select by."""
+    X = problem.X.extended(loadings)
+    free = np.append(np.flatnonzero(problem.forced), np.arange(X.d, X.width))
+    if X.width == X.d or len(free) >= problem.df:
+        return False
+    start = solution_at(X, free, np.zeros(X.width), problem.loss.at(np.zeros(X.n)))
+    return bool(np.any(diverging(problem, X, start) >= X.d))
+
+
+# A fit with several classes, as the projection of plain columns sees it
 
 
 def plain_fit(problem: Problem, fit: Fit) -> Fit:
@@ -141,7 +229,7 @@ def plain_fit(problem: Problem, fit: Fit) -> Fit:
     """
     if not problem.has_classes:
         return fit
-    per_column, hessian, plain = problem.X.per_column, fit.solution.point.hessian, problem.plain
+    per_column, plain = problem.X.per_column, problem.plain
 
     def columns(index: Index) -> Index:
         return np.unique(index // per_column)
@@ -149,13 +237,13 @@ def plain_fit(problem: Problem, fit: Fit) -> Fit:
     def sizes(coef: Array) -> Array:
         return np.abs(coef).reshape(-1, per_column).max(axis=1)
 
-    values = hessian.weights().reshape(plain.X.n, -1)
-    weights = np.sum(values * (1 - values / values.sum(axis=1, keepdims=True)), axis=1)
+    by_class = fit.solution.point.hessian.weights().reshape(plain.X.n, -1)
+    weights = np.sum(by_class * (1 - by_class / by_class.sum(axis=1, keepdims=True)), axis=1)
     curvature = Diagonal(np.maximum(weights, 1e-9 * plain.sample.weights))
-    point = Point(
-        np.zeros(plain.X.n), 0.0, -leading_residuals(problem, fit.solution.residual), curvature
-    )
-    loadings, support = fit.loadings[::per_column, ::per_column], columns(fit.support)
+    residuals = leading_residuals(problem, fit.solution.residual)
+    point = Point(np.zeros(plain.X.n), 0.0, -residuals, curvature)
+    loadings = fit.loadings[::per_column, ::per_column]
+    support = columns(fit.support)
     X = plain.X.extended(loadings)
     return replace(
         fit,
@@ -181,14 +269,17 @@ def leading_residuals(problem: Problem, residuals: Array) -> Array:
     return white @ np.linalg.eigh(slopes.T @ slopes)[1][:, -1]
 
 
-# How a selection identifies the effects of columns that sum to a constant.
+# How a selection identifies the effects of columns that sum to a constant
 
 
 def balanced_relations(problem: Problem, fit: Fit) -> Array:
-    """The design's compositions as vectors v with Xv = 0, one for each class."""
+    """The relations of columns that sum to a constant, one for each composition and class.
+
+    Each relation is a vector v with Xv = 0, and they are the columns of the result.
+    """
     if not fit.selects and not len(fit.basis.aliased):  # its inverse Hessian shows if there is one
         inflation = row_dots(fit.basis.root, fit.basis.root) * fit.solution.point.hessian.trace
-        if inflation.max(initial=0.0) < 0.2 * constants.COMPOSITION_INFLATION:
+        if inflation.max(initial=0.0) < _FAR_FROM_COMPOSITION * constants.COMPOSITION_INFLATION:
             return np.empty((problem.X.d, 0))
     return np.kron(problem.plain.compositions, np.eye(problem.X.per_column))
 
@@ -196,81 +287,18 @@ def balanced_relations(problem: Problem, fit: Fit) -> Array:
 def anchored(rows: Array, relations: Array, fit: Fit) -> Array:
     """Linear functions of the coefficients, made estimable through the unselected columns.
 
-    β + v fits as well as β, and sparsity singles out the one that is 0 on most columns. So the
-    shortest combination of unselected columns that cancels aᵀv joins each function a.
+    Each of the ``rows`` holds the weights a of a function aᵀβ of the coefficients β. For any of the
+    ``relations`` v, β + v fits as well as β, and sparsity singles out the one that is 0 on most
+    columns. So the shortest combination of unselected columns that cancels aᵀv joins each function.
     """
     idle = np.ones(len(relations), bool)
     idle[fit.support[fit.support < len(idle)]] = False
-    relations = relations[:, [idle[v != 0].mean() >= 0.5 for v in relations.T]]
+    mostly_idle = [idle[v != 0].mean() >= constants.ANCHORING_SHARE for v in relations.T]
+    relations = relations[:, mostly_idle]
     out = rows.copy()
-    for row in out if relations.size else ():
+    if not relations.size:
+        return out
+    for row in out:
         spare = idle & (row == 0)
         row[spare] -= np.linalg.lstsq(relations[spare].T, row @ relations, rcond=None)[0]
     return out
-
-
-# The dominant principal components of the design, by Lanczos iteration.
-
-_LEAST_STEPS = 7  # enough to show an eigenvalue at twice the edge of the noise
-_MOST_STEPS = 200
-_ACCURACY = 1e-9
-
-
-def eigenvalue_threshold(problem: Problem) -> float:
-    """2 (1 + √(d/n))², for the number n of rows that are in effect independent."""
-    strata = problem.sample.strata  # each takes a row, which matched sets have been charged
-    n = problem.df - (0 if strata is None or problem.absorbed_df else strata.max())
-    n = max(n, 1) / problem.design_effects()[0]
-    return float(constants.COMPONENT_EIGENVALUE * (1 + np.sqrt(problem.candidates / n)) ** 2)
-
-
-def dominant_loadings(problem: Problem) -> Array:
-    """The loadings (d x f) of the components whose eigenvalue is above 2 (1 + √(d/n))².
-
-    That is twice the largest eigenvalue of independent columns. As the eigenvalues sum to d, fewer
-    than n/2 pass. Each component has variance 1, and joins the lasso as in the factor-adjusted
-    selection of Fan, Ke and Wang (2020). A Lanczos step costs two passes over the data.
-    """
-    if problem.has_classes:
-        return np.kron(dominant_loadings(problem.plain), np.eye(problem.X.per_column))
-    X, coding = problem.X, problem.coding(problem.usable)
-    threshold = eigenvalue_threshold(problem)
-    if problem.candidates <= threshold:
-        return np.empty((X.d, 0))
-    share = problem.sample.weights / problem.sample.weights.sum()
-    vector = coding.gather(np.random.default_rng(0).standard_normal(X.d))
-    vectors = np.empty((_LEAST_STEPS, coding.size))
-    diagonal, beside = np.zeros(_MOST_STEPS), np.zeros(_MOST_STEPS)
-    for size in range(1, _MOST_STEPS + 1):
-        if size > len(vectors):
-            vectors = np.concatenate([vectors, np.empty_like(vectors)])
-        vectors[size - 1] = vector / np.linalg.norm(vector)
-        found = vectors[:size]
-        vector = coding.gather(X.tdot(share * X.times(coding.spread(found[-1]))))
-        diagonal[size - 1] = found[-1] @ vector
-        for _ in range(2):
-            vector = vector - (found @ vector) @ found
-        beside[size - 1] = length = np.linalg.norm(vector)
-        exhausted = length <= 1e-10 * threshold or size == _MOST_STEPS
-        if exhausted or (size >= _LEAST_STEPS and size % 3 == 1):
-            values, turn, _ = lapack.dstev(diagonal[:size], beside[: max(size - 1, 1)])
-            values, turn = values[::-1], turn[:, ::-1]
-            errors = length * np.abs(turn[-1])
-            count = int(np.sum(values > threshold))
-            if exhausted or (
-                np.all(errors[:count] <= _ACCURACY * values[:count])
-                and count < size
-                and (values[count] > threshold or values[count] + 3 * errors[count] < threshold)
-            ):
-                break
-    return coding.spread(found.T @ turn[:, :count]) / np.sqrt(values[:count])
-
-
-def separate(problem: Problem, loadings: Array) -> bool:
-    """Whether the components separate the outcomes, which would leave nothing to select by."""
-    X = problem.X.extended(loadings)
-    free = np.append(np.flatnonzero(problem.forced), np.arange(X.d, X.width))
-    if X.width == X.d or len(free) >= problem.df:
-        return False
-    start = solution_at(X, free, np.zeros(X.width), problem.loss.at(np.zeros(X.n)))
-    return bool(np.any(diverging(problem, X, start) >= X.d))

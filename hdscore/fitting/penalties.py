@@ -1,4 +1,7 @@
-"""The penalties of equation (1.1)."""
+"""The penalties of equation (1.1) in Ning and Liu (2017): the lasso, SCAD and MCP.
+
+The solver needs only a penalty's derivative, since it replaces a concave penalty by its tangent.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""One fit's inputs as arrays: where pandas ends and the numerical core begins."""
+"""One fit's inputs as arrays: where pandas ends and the numerical core begins.
+
+A :class:`Problem` holds the standardised design, the family, the sample, and how the rows depend on
+each other. A :class:`StackedProblem` is that of a response with classes. The design has n rows and
+d columns, and ``scores`` are n × k: each row's contribution to each of k scores.
+"""
 
 from __future__ import annotations
 
@@ -26,13 +31,16 @@ from hdscore.numerics.dependence import Dependence, Inflation
 class Problem:
     """A standardised design, and a family on a sample.
 
-    Columns that are not ``usable`` (constants, second copies) take no part. ``forced`` ones
-    are never penalised. ``clusters`` are the ``groups`` if inference is to allow for them.
-    With a ``dependence`` they are its blocks. ``absorbed`` effects are out of the columns already,
-    and have ``absorbed_df`` degrees of freedom. ``factors`` are selected whole. ``nested`` codes
-    effects that lie within the clusters, and so many effects of that kind are ``nested_df``.
-    ``incidental_share``, from 0 to 1, says that so many columns are forced that the Hessian is too
-    small.
+    Columns that are not ``usable``, such as constants and second copies, take no part. ``forced``
+    ones are never penalised, and ``factors`` are selected whole. ``incidental_share``, from 0 to 1,
+    says that so many columns are forced that the Hessian is too small.
+
+    ``groups`` codes rows that belong together. ``clusters`` are the same codes if inference is to
+    allow for them, and with a ``dependence`` they are its blocks.
+
+    ``absorbed`` effects are out of the columns already, and have ``absorbed_df`` degrees of
+    freedom. ``nested`` codes the finest effects that lie within the clusters, and ``nested_df``
+    counts the effects that do.
     """
 
     X: Columns
@@ -87,7 +95,7 @@ class Problem:
 
     @cached_property
     def candidates(self) -> int:
-        """The d in the tuning formulas: the penalised columns, and at least 2."""
+        """The number of penalised columns, and at least 2. Tuning formulas take it for d."""
         return max(int(np.sum(self.usable & ~self.forced)), 2)
 
     @cached_property
@@ -97,7 +105,10 @@ class Problem:
 
     @cached_property
     def compositions(self) -> Array:
-        """The relations that many columns share evenly. With too few rows none can be seen."""
+        """The relations among columns that sum to a constant, as vectors v with Xv = 0.
+
+        They are the columns of the result. With too few rows none can be seen.
+        """
         usable = np.flatnonzero(self.usable)
         if (spare := min(self.df, self.X.n) - len(usable)) < 1:
             return np.empty((self.X.d, 0))
@@ -110,9 +121,11 @@ class Problem:
             return Coding(live, None)
         # An interaction stays net of its margins, forced or not, or it would have a reference.
         factors = self.factors
-        wanted = np.repeat([live[own].any() for own in factors.members], factors.widths)
-        rows, own = (sparse.diags_array(1.0 * mask) for mask in (columns & self.usable, wanted))
-        return Coding(live & ~factors.columns, sparse.csc_array(rows @ factors.coding @ own))
+        wanted = np.repeat([live[members].any() for members in factors.members], factors.widths)
+        keep_columns = sparse.diags_array(1.0 * (columns & self.usable))
+        keep_contrasts = sparse.diags_array(1.0 * wanted)
+        contrasts = sparse.csc_array(keep_columns @ factors.coding @ keep_contrasts)
+        return Coding(live & ~factors.columns, contrasts)
 
     def repeated(self) -> Problem:
         """The same problem with a row for each observation, in place of frequency weights."""
@@ -193,17 +206,19 @@ class Problem:
     def _inflations(self) -> list[Inflation]:
         if self.clusters is None:
             return []
-        dependence, shared = self.dependence, (self.X, self.sample.weights, self.n)
-        partitions = [self.clusters] if dependence is None else dependence.partitions
+        if self.dependence is None:
+            partitions, lags = [self.clusters], 0
+        else:
+            partitions, lags = self.dependence.partitions, self.dependence.lags
+        if self.nested is not None:  # nested effects absorb the first clustering
+            partitions = partitions[1:]
         return [
-            Inflation(
-                *shared, self.coding(self.usable), codes, dependence.lags if dependence else 0
-            )
-            for codes in partitions[self.nested is not None :]  # nested effects absorb the first
+            Inflation(self.X, self.sample.weights, self.n, self.coding(self.usable), codes, lags)
+            for codes in partitions
         ]
 
 
-# The problem of a response with classes, which has a row for each observation and class.
+# A response with classes
 
 
 def stacked(sample: Sample, classes: int) -> Sample:
@@ -214,7 +229,11 @@ def stacked(sample: Sample, classes: int) -> Sample:
 
 @dataclass
 class StackedProblem(Problem):
-    """``source`` is the same problem with a row for each observation, and classes as codes."""
+    """The problem of a response with classes, which has a row for each observation and class.
+
+    An observation's rows form a matched set. ``source`` is the same problem with one row for each
+    observation, and the classes as codes.
+    """
 
     source: Problem = field(kw_only=True)
 
@@ -226,9 +245,12 @@ class StackedProblem(Problem):
         X = Stacked(source.X, source.family.class_count)
         sets = np.repeat(np.arange(source.X.n), X.classes)
         singles = source.coding(source.usable).single
-        selects = whole and (singles.any() or source.factors is not None)
-        clusters = source.clusters[sets] if source.clusters is not None else None
-        clusters = sets if robust and clusters is None else clusters
+        factors = None
+        if whole and (singles.any() or source.factors is not None):
+            factors = WholeColumns.over(X, np.flatnonzero(singles), source.factors)
+        clusters = sets if robust else None
+        if source.clusters is not None:
+            clusters = source.clusters[sets]
         return cls(
             X=X,
             family=source.family,
@@ -241,9 +263,7 @@ class StackedProblem(Problem):
             clusters=clusters,
             dependence=None if source.dependence is None else source.dependence.at_rows(sets),
             absorbed_df=int(source.n),
-            factors=WholeColumns.over(X, np.flatnonzero(singles), source.factors)
-            if selects
-            else None,
+            factors=factors,
             nested=None if clusters is None else sets,
             nested_df=int(source.n) + X.per_column * source.nested_df,
             incidental_share=source.incidental_share,

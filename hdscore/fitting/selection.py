@@ -1,4 +1,12 @@
-"""Step (i) of Algorithm 1: the estimators of all the coefficients."""
+"""The estimators of all the coefficients, which make the initial fit: step (i) of Algorithm 1.
+
+An :class:`InitialEstimator` is :class:`Unpenalised`, :class:`Penalised`, or :class:`Tall`, which
+leads from the second to the first as the rows grow. Each can also fit the model under a null
+hypothesis. Equations and remarks have the numbers of Ning and Liu (2017).
+
+``X`` is the design followed by the principal components that ``loadings`` defines. For each of its
+columns, ``weights`` holds the relative penalty level, and ``allowed`` says whether it may enter.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +33,7 @@ from hdscore.numerics.arrays import Array, Index, Mask
 from hdscore.numerics.columns import Columns
 from hdscore.record import MaskingSearch, Penalisation, Refitting, ScoreSelection, Step
 
-_FACTOR_ROUNDS = 3
+_FACTOR_ROUNDS = 3  # in which factors enter, and the lasso selects again beside them
 
 
 @dataclass(frozen=True)
@@ -53,7 +61,8 @@ class InitialEstimator(ABC):
 
         The other coefficients stand too, unless they came from a refit.
         """
-        fit, shift = _without(problem, fit, group), problem.X.dot(group, values)
+        fit = _without(problem, fit, group)
+        shift = problem.X.dot(group, values)
         X, support = fit.X, np.setdiff1d(fit.support, group)
         if self.refits:
             solution = fit_afresh(problem, X, support, shift, selected=fit.sparse_share)
@@ -65,32 +74,33 @@ class InitialEstimator(ABC):
         return replace(fit, support=support, solution=solution)
 
     def reselect(self, problem: Problem, fit: Fit, group: Index, values: Array) -> Fit:
-        """The same, with the columns selected afresh at the same penalty (remark 2.3)."""
+        """As :meth:`hold`, with the columns selected afresh at the same penalty (remark 2.3)."""
         fit = _without(problem, fit, group)
-        null = self._again(problem, fit, problem.X.dot(group, values))
+        null = self._fit_shifted(problem, fit, problem.X.dot(group, values))
         solution = replace(null.solution, converged=null.converged)
         return replace(fit, support=null.support, solution=solution)
 
     @abstractmethod
     def _fit(
         self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
-    ) -> Fit: ...
+    ) -> Fit:
+        """Fit the extended design."""
 
     @abstractmethod
-    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+    def _fit_shifted(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
         """Solve as for ``fit``, with ``shift`` added to the linear predictor."""
 
 
 @dataclass(frozen=True)
 class Unpenalised(InitialEstimator):
-    """The classical fit, λ = 0."""
+    """The classical fit of all the columns, at a penalty level of 0."""
 
     def _fit(
         self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
     ) -> Fit:
         return _classical(problem, X, loadings, weights, allowed, np.zeros(X.n))
 
-    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+    def _fit_shifted(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
         return _classical(problem, fit.X, fit.loadings, fit.weights, fit.allowed, shift)
 
 
@@ -112,27 +122,31 @@ class Penalised(InitialEstimator):
         if problem.factors is None:
             return self._select(problem, X, loadings, weights, allowed)
         assert isinstance(self.rule, Tuned)
-        weights, allowed, taken = weights.copy(), allowed.copy(), np.empty(0, np.intp)
+        weights, allowed = weights.copy(), allowed.copy()
         barred = np.flatnonzero(problem.factors.columns & ~problem.forced)
         weights[barred], allowed[barred] = 0.0, False
         if self.refits and not weights[allowed].any():  # nothing is left to the lasso
-            return _by_scores(problem, X, loadings, weights, allowed, self.rule.thresholds)
+            return _select_factors(problem, X, loadings, weights, allowed, self.rule.thresholds)
         fit = self._select(problem, X, loadings, weights, allowed)
+        taken = np.empty(0, np.intp)
         for _ in range(_FACTOR_ROUNDS):  # the factors that enter change what the lasso sees
-            if not len(new := entering_columns(problem, X, fit.solution, self.rule.thresholds)[0]):
+            entering = entering_columns(problem, X, fit.solution, self.rule.thresholds)[0]
+            if not len(entering):
                 break
-            weights[new], allowed[new], taken = 0.0, True, np.union1d(taken, new)
+            weights[entering], allowed[entering] = 0.0, True
+            taken = np.union1d(taken, entering)
             fit = self._select(problem, X, loadings, weights, allowed)
         return replace(fit, factors=taken[~problem.forced[taken]])
 
     def _select(
         self, problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask
     ) -> Fit:
+        """Choose the penalty level, and solve at it."""
         descent = Descent(X, problem.loss, weights, allowed)
         lam = self.rule.choose(problem, descent, allowed, self.penalty)
         return self._solve(problem, self.engine, descent, loadings, lam, allowed)
 
-    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+    def _fit_shifted(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
         descent = Descent(fit.X, problem.loss, fit.weights, fit.allowed, shift)
         return self._solve(problem, Native(), descent, fit.loadings, fit.lam, fit.allowed)
 
@@ -145,7 +159,7 @@ class Penalised(InitialEstimator):
         lam: float,
         allowed: Mask,
     ) -> Fit:
-        """The penalised fit at ``lam``, then any refit and its review (steps 3 to 5)."""
+        """Steps 3 to 5: the penalised fit at ``lam``, then any refit and its review."""
         X, weights = descent.X, descent.weights
         coef, point, converged = engine.solve(problem, descent, allowed, lam, self.penalty)
         support = np.flatnonzero((coef != 0) | (allowed & (weights == 0)))
@@ -189,14 +203,17 @@ class Tall(Penalised):
         fit = _classical(*given, np.zeros(X.n))
         return super()._fit(*given) if balanced_relations(problem, fit).size else fit
 
-    def _again(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
+    def _fit_shifted(self, problem: Problem, fit: Fit, shift: Array) -> Fit:
         if fit.selects:
-            return super()._again(problem, fit, shift)
+            return super()._fit_shifted(problem, fit, shift)
         return _classical(problem, fit.X, fit.loadings, fit.weights, fit.allowed, shift)
 
 
 def sparse_fit(estimator: InitialEstimator, problem: Problem, fit: Fit, robust: bool) -> Fit:
-    """A selection that chance and skewness add little to: ``fit``, if its ``stage`` makes one."""
+    """A selection that chance and skewness add little to.
+
+    That is ``fit`` itself if its ``estimator`` made such a selection, and otherwise the default's.
+    """
     if (
         fit.selects
         and isinstance(estimator, Penalised)
@@ -205,18 +222,57 @@ def sparse_fit(estimator: InitialEstimator, problem: Problem, fit: Fit, robust: 
         return fit
     thresholds = SaddlepointThresholds(robust)
     estimator = Penalised(True, Native(), Lasso(), Tuned(thresholds), thresholds)
-    return estimator.fit(problem, fit.loadings, free=bool(fit.allowed[fit.X.d :].any()))
+    return estimator.fit(problem, fit.loadings, free=_has_components(fit))
+
+
+def with_masked_confounders(estimator: InitialEstimator, problem: Problem, fit: Fit) -> Fit:
+    """The refit with the confounders that a selected column stands in for.
+
+    They are the columns that are selected when one of the leading ones is not on offer.
+    """
+    if np.isin(np.flatnonzero(problem.usable), fit.support).all():
+        return fit
+    singles = np.setdiff1d(fit.selected, fit.factors)
+    sizes = np.abs(fit.solution.coef[singles])
+    found = fit.support
+    for column in singles[np.argsort(-sizes, kind="stable")[: constants.MASKING_COLUMNS]]:
+        usable = problem.usable.copy()
+        usable[column] = False
+        unmasked = estimator.fit(
+            replace(problem, usable=usable), fit.loadings, _has_components(fit)
+        )
+        found = np.union1d(found, unmasked.selected)
+    found = np.setdiff1d(found, fit.support)
+    # Those that only imitate a real effect add nothing beside it. Overdispersed counts show that
+    # effects are missing, and then all may join.
+    df = max(problem.df - len(fit.support), 1.0)
+    excess = problem.dispersion.excess(fit.solution.point, df)
+    effects_missing = excess > constants.MASKED_DISPERSION and not problem.rules.overfits
+    threshold = 0.0 if effects_missing else constants.MASKED_SCORE
+    wanted = found[fit.scores(found) > threshold]
+    if (factors := problem.factors) is not None:  # a factor joins whole
+        holders = np.setdiff1d(factors.holders[found], -1).tolist()
+        whole = [factors.whole[factor] for factor in holders]
+        wanted = np.unique(np.concatenate([wanted[factors.holders[wanted] < 0], *whole]))
+    fit = with_columns(problem, fit, np.setdiff1d(wanted, fit.support), fit.classical)
+    return replace(fit, steps=(*fit.steps, MaskingSearch()))
+
+
+def _has_components(fit: Fit) -> bool:
+    """Whether principal components joined the fit."""
+    return bool(fit.allowed[fit.X.d :].any())
 
 
 def _classical(
     problem: Problem, X: Columns, loadings: Array, weights: Array, allowed: Mask, shift: Array
 ) -> Fit:
+    """The unpenalised fit of all the allowed columns."""
     support = np.flatnonzero(allowed)
     found = fit_afresh(problem, X, support, shift, selected=False)
     return Fit(X, loadings, 0.0, weights, allowed, found.coef, support, found, found.converged)
 
 
-def _by_scores(
+def _select_factors(
     problem: Problem,
     X: Columns,
     loadings: Array,
@@ -229,7 +285,8 @@ def _by_scores(
     start = solution_at(X, np.flatnonzero(allowed), np.zeros(X.width), origin)
     taken, found = entering_columns(problem, X, start, thresholds)
     weights[taken], allowed[taken] = 0.0, True
-    support, factors = np.flatnonzero(allowed), taken[~problem.forced[taken]]
+    support = np.flatnonzero(allowed)
+    factors = taken[~problem.forced[taken]]
     fit = Fit(X, loadings, 1.0, weights, allowed, found.coef, support, found, found.converged)
     return replace(fit, factors=factors, steps=(ScoreSelection(), Refitting(reviewed=False)))
 
@@ -239,35 +296,3 @@ def _without(problem: Problem, fit: Fit, group: Index) -> Fit:
     loadings, allowed = fit.loadings.copy(), fit.allowed.copy()
     loadings[group], allowed[group] = 0.0, False
     return replace(fit, X=problem.X.extended(loadings), loadings=loadings, allowed=allowed)
-
-
-# The confounders that a selected column stands in for.
-
-
-def with_masked_confounders(estimator: InitialEstimator, problem: Problem, fit: Fit) -> Fit:
-    """The refit with the columns that are selected when a leading one is not on offer."""
-    singles, found = np.setdiff1d(fit.selected, fit.factors), fit.support
-    if np.isin(np.flatnonzero(problem.usable), found).all():
-        return fit
-    sizes, free = np.abs(fit.solution.coef[singles]), bool(fit.allowed[fit.X.d :].any())
-    for column in singles[np.argsort(-sizes, kind="stable")[: constants.MASKING_COLUMNS]]:
-        usable = problem.usable.copy()
-        usable[column] = False
-        other = estimator.fit(replace(problem, usable=usable), fit.loadings, free)
-        found = np.union1d(found, other.selected)
-    # Those that only imitate a real effect add nothing beside it. Overdispersed counts show that
-    # effects are missing, and then all may join.
-    df = max(problem.df - len(fit.support), 1.0)
-    excess = problem.dispersion.excess(fit.solution.point, df)
-    threshold = (
-        0.0
-        if excess > constants.MASKED_DISPERSION and not problem.rules.overfits
-        else constants.MASKED_SCORE
-    )
-    found = np.setdiff1d(found, fit.support)
-    wanted = found[fit.scores(found) > threshold]
-    if (factors := problem.factors) is not None:  # a factor joins whole
-        whole = (factors.whole[g] for g in np.setdiff1d(factors.holders[found], -1).tolist())
-        wanted = np.unique(np.concatenate([wanted[factors.holders[wanted] < 0], *whole]))
-    fit = with_columns(problem, fit, np.setdiff1d(wanted, fit.support), fit.classical)
-    return replace(fit, steps=(*fit.steps, MaskingSearch()))

@@ -1,4 +1,4 @@
-"""The roots of many falling functions at once."""
+"""The roots of many decreasing functions at once, by safeguarded secant steps."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from hdscore.numerics.arrays import TINY, Array, Index
 
-_FARTHEST = 1e4  # a root beyond this is reported as infinite
+_FARTHEST = 1e4  # a root this far from its guess is reported as infinite
 _MOST_STEPS = 100
 
 
@@ -18,12 +18,17 @@ def falling_roots(
     tolerance: float = 1e-8,
     bracket: tuple[Array, Array] | None = None,
 ) -> Array:
-    """Where each function is 0. ``function(which, x)`` has a slope near −1 about its root.
+    """Where each function is 0, starting from one of the ``guesses`` for each.
+
+    ``function(which, x)`` evaluates the functions with the positions ``which``, each at its entry
+    of ``x``. They should be scaled to have a slope near −1 about their roots.
 
     The search walks from the guess by secant steps until the sign changes, and then keeps the
-    root in a bracket. One that is given may be open at an end.
+    root in a bracket. A ``bracket`` that is given holds the lower and the upper ends, which may be
+    infinite.
     """
-    x, live = guesses.astype(float), np.arange(len(guesses))
+    x = guesses.astype(float)
+    live = np.arange(len(guesses))  # the functions whose roots are still sought
     low, high = np.full(len(x), -np.inf), np.full(len(x), np.inf)
     if bracket is not None:
         low, high = (end.copy() for end in bracket)
@@ -34,7 +39,8 @@ def falling_roots(
     for _ in range(_MOST_STEPS):
         here = x[live]
         value = function(live, here)
-        low[live[value > 0]], high[live[value <= 0]] = here[value > 0], here[value <= 0]
+        low[live[value > 0]] = here[value > 0]
+        high[live[value <= 0]] = here[value <= 0]
         left, right = low[live], high[live]
         with np.errstate(all="ignore"):
             slope = (value - last_value) / (here - last_x)
