@@ -14,7 +14,21 @@ COMPONENT_EIGENVALUE = 2.0  # times (1 + √(d/n))², the largest eigenvalue of 
 # Steps 3 and 5: the lasso, and the review of its selection
 CHANCE_SELECTED = 0.5
 CHANCE_LATE = 0.05  # for a column that joins the refit by its score
+MOST_INFLATING_LAGS = 20  # whose autocorrelations widen the chance correlations of columns
 STRONG_WALD = 2.0  # times z(CHANCE_SELECTED): such a column is freed from the penalty
+NEAR_THRESHOLD = 0.85  # of its normal threshold: a column with a smaller score keeps that threshold
+LEAST_PENALTY_WEIGHT = 1e-6  # a column's penalty level over the typical one
+SEPARATED_HESSIAN = 1e-4  # of its trace at the start: with less, unpenalised columns have separated
+DIVERGING_SHARE = 1e-3  # of the largest entry of a step to infinity, for a column to diverge too
+COLUMNS_PER_LATE_ENTRY = 30  # for each so many fitted columns, one more may join in a round
+MOST_REFIT_SHARE = 0.5  # of the rows, which late entries and selected factors may fill
+FAMILY_PARAMETER_CHANGE = 0.15  # a larger relative change in it has the columns selected again
+
+# lam="cv" and lam_w="cv": cross-validation along a path of penalty levels
+FOLDS = 5
+PATH_RATIO = 0.85  # of each level to the one before; SCAD and MCP follow this path too
+PATH_LEVELS = 45  # down to about a thousandth of the first
+PATH_PATIENCE = 4  # levels past the best one, after which the search ends
 
 # With this many rows for each, columns are cheap to keep. So small factors are all kept, and the
 # projection of a sum over rows is exact. With fewer, kept columns are incidental parameters.
@@ -27,10 +41,13 @@ LARGE_FACTORS_ROOM = 2 / 3  # of the rows: the most that large factors may fill
 
 # Tall data
 CLASSICAL_FROM = 20  # rows a column, for the classical fit and any other exact projection (gradual)
+SHARES_LIKE_COUNTS = 0.5  # of binomial rows inside (0, 1), above which they are fitted like counts
 MOST_CLASSICAL = 6000  # columns; both need the Gram matrix, as does the ridge control
 DENSE_SIGNAL_PVALUE = 1e-3  # of the F test of unselected columns or instruments, for taking all
 COMPOSITION_INFLATION = 200.0  # the variance inflation that marks columns with a constant sum
+COMPOSITION_MEMBER = 2  # a member's inflation falls by this factor when another member is dropped
 COMPOSITION_COLUMNS = 6  # the least that such a relation v amounts to, by (Σv²)² / Σv⁴
+ANCHORING_SHARE = 0.5  # of a relation's columns must be unselected, for them to anchor the others
 
 # Step 6: the nodewise controls of a target
 CHANCE_FIRST_CONTROL = 0.2
@@ -82,6 +99,8 @@ HELD_NUISANCE_VARIANCE = 1.25  # the most that holding the nuisance raises the r
 VARIANCE_POWERS = (0.0, 0.25, 0.5, 0.75, 1.0)  # the q that are tried in a variance of mean¹⁺ᵠ
 LEAST_RESIDUAL_SHARE = 0.05  # of a resampled residual's variance, whatever its leverage
 WORKING_SHARE = 3.0  # times the relative change of a sandwich that a score's skewness predicts
+MOST_CONSTANT_LOADING = 0.5  # of a vector's mean square in its mean, for resampling the vector too
+MOST_MATCHED_VARIANCE = 4.0  # a score's variance in matched sets over that with independent rows
 MOST_CLUSTER_LEVERAGE = 0.25
 PAIRWISE_CARRIERS = 36  # effective rows, from which a pairwise score needs no correction (gradual)
 
@@ -107,6 +126,11 @@ SLOWEST_MIXING = 0.06  # the least of such a unit that a sweep counts for
 MOST_NEIGHBOURS = 0.25  # of the rows, for the selection with its nearest neighbours
 MOST_JOINT_COLUMNS = 100  # beside the selection; and no more than the root of the number of rows
 PRIOR_ROWS = 0.5  # what the ridge on the response's model is worth, so that separation is no harm
+MOST_REPEATED_ROWS = 20_000  # into which frequency weights split the incomplete rows, or one each
+
+# Periods of a series, for the covariances that allow for serial correlation
+CALENDAR_YEARS = 1700, 2200  # the years that a code of a calendar, such as 200001, may start with
+SINGLE_STEP = 1.5  # times the smallest gap between times: the median of shorter gaps is one step
 
 # Dependence over time (docs/panels.md)
 DEFAULT_LAGS = 2 / 3  # times the root of the number of periods
@@ -117,6 +141,11 @@ TOLERATED_MISSES = 1.6  # the same for intervals that miss
 CLEAR_EXCESS = 2.0  # Monte Carlo errors, beyond which a rate is clearly off
 MISFIT_DRAWS = 100  # responses with which the data's residuals are compared
 MISFIT_DISTANCE = 3.0  # standard deviations over those, beyond which the data are unlike them
+HOLE_CANDIDATES = 6  # for each row's holes in a sweep, beside the present values
+MATCHED_TURNS = 4  # the rows of a matched set depend on each other, and move in so many turns
+INHERITED_VARIANCE = 0.75  # the most of a drawn variance that the next draw inherits
+LEAST_OUTCOME_DF = 2.0  # for drawing the dispersion of the response's model
+LEAST_REGRESSION_DF = 3.0  # for drawing the residual variance of a chained equation
 
 # Odd rows and weights (docs/odd_rows.md). They shape notes and warnings, and no number.
 FEW_ROWS = 5
@@ -136,6 +165,24 @@ LEAST_EFFECTIVE_SHARE = 0.25  # or if the weights leave an arm this share of the
 HIGHEST_RISK = 0.95, 0.7  # in the classical fit, and after a selection
 POOLED_CURVATURE = 0.1  # the mean's share in a row's Hessian, in rlm's sandwich and in quantreg
 QUANTILE_BANDWIDTH = 0.4  # times the residuals' spacing over Hall and Sheather's span
+QUANTILE_LEAST_SPREAD = 0.1  # times that span and the mean absolute deviation: the least spacing
+QUANTILE_STEADY = 0.05  # a bandwidth that would change by less than this share stays
+QUANTILE_SHARPEST = 0.002  # of the bandwidth, for smoothing the loss of a classical fit
+QUANTILE_NOTCH = 10.0  # widths of that loss, within which a fit counts as passing through a row
+QUANTILE_NOTCH_DEPTH = 0.5  # the share of such a row's density that is not counted
+LEAST_HUBER_SHARE = 0.1  # of the rows that count as within the quadratic part of rlm's loss
+LEAST_OVERDISPERSION = 1e-4  # negbin's 1/theta times the mean count; below it the model is Poisson
+MOST_OVERDISPERSION = 1e4  # the largest estimate of 1/theta
+FINEST_COUNT = 1e-6  # the least that one Poisson count can be, as a share of the dispersion
+LARGEST_VARIANCE_RATIO = 1e8  # of random intercepts to the residuals
+PROBED_LEVELS = 100  # of each random factor, from which the information on the variances is taken
+PAIRWISE_BINS = 20  # of the response, on which the pairwise model's base measure is fitted
+
+# Responses simulated from a fit
+CLEAR_OVERDISPERSION = 2.0  # standard errors by which counts must be overdispersed to be drawn so
+LEAST_BETA_SIZE = 0.1  # the least sum of the parameters of a beta distribution for shares
+MOST_SIMULATED_EVENTS = 0.95  # of the start-stop rows at risk: the most expected to have an event
+MOST_SIMULATED_CORRELATION = 0.99  # between related rows, and from one time to the next
 
 # Instruments (docs/instruments.md)
 CHANCE_INSTRUMENTS = 0.1

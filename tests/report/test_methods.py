@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import hdscore
 from benchmarks.shared import ROOT
@@ -129,3 +130,93 @@ def test_the_manual_lists_what_it_cites_and_cites_what_it_lists():
 
 def test_the_citation_file_has_this_version():
     assert f"\nversion: {hdscore.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+
+def treated(n=200, d=300):
+    data, rng = make_sparse(n, d), np.random.default_rng(0)
+    return data.assign(d=rng.integers(2, size=n)), rng
+
+
+def test_an_effect_names_the_variance_that_it_used():
+    model = hdscore.ols("y ~ d + x1", treated()[0])
+    serial = model.effect("d", cov_type="HAC", cov_kwds={"maxlags": 4})
+    assert "over 4 lags (Newey" in paragraph(serial)
+    assert "cluster" not in paragraph(serial) + str(serial)
+    grouped = model.effect("d", cov_kwds={"groups": np.arange(200) // 5})
+    assert "with 40 clusters" in paragraph(grouped) and "in 40 clusters" in str(grouped)
+    assert "cluster" not in paragraph(model.effect("d"))
+
+
+def test_an_effect_names_the_penalty_that_it_used():
+    model = hdscore.ols("y ~ .", treated()[0])
+    text = paragraph(model.effect("d", penalty="mcp", lam=0.2))
+    assert "(Zhang, 2010), at the level 0.2" in text and "lasso" not in text
+    assert "the lasso" in paragraph(model.effect("d", method="sparse"))
+
+
+def test_an_effect_gives_its_weights_strata_lost_rows_and_outcome_model():
+    data, rng = treated(400, 5)
+    data = data.assign(y=1 * (data.y > 0), w=rng.uniform(1, 2, 400), s=np.arange(400) % 4)
+    data.loc[:2, "x1"] = np.nan
+    model = hdscore.probit("y ~ d + x1", data, sampling_weights="w", sampling_strata="s")
+    text = paragraph(model.effect("d"))
+    for said in ("sampling weights", "in 4 strata", "3 rows for missing", "probit link in each arm"):
+        assert said in text
+    assert "probit link in the untreated rows" in paragraph(model.effect("d", "att"))
+
+
+def test_a_mixed_model_gives_the_degrees_of_freedom_of_its_test():
+    (data, rng), groups = treated(200, 3), np.arange(200) // 25
+    data = data.assign(g=groups, b=rng.normal(size=8)[groups], y=data.y + rng.normal(size=8)[groups])
+    model = hdscore.mixedlm("y ~ b + x1 + (1|g)", data)
+    test = model.test("b")
+    df = float(re.search(r"degrees of freedom, here ([\d.]+)", paragraph(test))[1])
+    assert df == pytest.approx(8 - 2, abs=0.2) and "197" not in test.methods()
+    assert 2 * stats.t.sf(abs(test.estimate / test.bse), df) == pytest.approx(test.pvalue, rel=0.05)
+    assert "Satterthwaite's (1946)" in paragraph(model.test(["b", "x1"]))
+    plain = paragraph(model.test("b", tails="normal"))
+    assert "197 degrees" in plain and "Satterthwaite" not in plain
+
+
+def test_the_test_of_the_instruments_has_its_right_name():
+    data, rng = treated(200, 5)
+    data["e"] = data.x4 + data.x5 + rng.normal(size=200)
+    model = hdscore.iv("y ~ e + x1", data, endog="e", instruments=["x4", "x5"])
+    plain, robust = paragraph(model.test("e")), paragraph(model.test("e", cov_type="HC1"))
+    assert "Sargan" in plain and "Hansen, 1982" not in plain
+    assert "Hansen, 1982" in robust and "Sargan" not in robust
+
+
+def test_an_imputed_fit_gives_its_degrees_of_freedom():
+    data = make_sparse(200, 4)
+    data.loc[:59, "x1"] = np.nan
+    model = hdscore.ols("y ~ .", data, missing="impute")
+    test = model.test("x1", value=0.9, tails="normal")
+    df = float(re.search(r"Rubin \(1999\), here ([\d.]+)", paragraph(test))[1])
+    assert 2 * stats.t.sf(abs(test.estimate - 0.9) / test.bse, df) == pytest.approx(test.pvalue, rel=0.01)
+    assert "the rule D1" in paragraph(model.test(["x1", "x2"]))
+
+
+def test_a_joint_test_gives_its_distribution():
+    linear = hdscore.ols("y ~ .", make_sparse(200, 4)).test(["x1", "x2"])
+    assert "F distribution on 2 and 195 degrees" in paragraph(linear)
+    binary = hdscore.logit("y ~ .", make_sparse(200, 4, "binomial")).test(["x1", "x2"], **CLASSICAL)
+    assert "chi-squared distribution on 2 degrees" in paragraph(binary)
+
+
+def test_discoveries_are_described_once_they_are_made():
+    results = hdscore.ols("y ~ .", make_sparse(100, 50)).fit()
+    assert "discoveries" not in paragraph(results)
+    found = results.discoveries(0.1, "fdr")
+    assert f"Hochberg, 1995) bounded by 0.1, and found {len(found)}." in paragraph(results)
+    screen = hdscore.ols("y ~ .", make_sparse(100, 150)).fit()  # its summary leads with them
+    assert f"and found {len(screen.discoveries())}." in paragraph(screen)
+
+
+def test_a_ridge_control_is_named_in_a_joint_test_only_if_it_was_used():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(300, 100)), rng.normal(size=300)
+    model = hdscore.Model(y, X)
+    assert "ridge" in paragraph(model.test(["x1", "x2"], method="dense"))
+    assert "ridge" not in paragraph(hdscore.Model(y[:60], X[:60]).test(["x1", "x2"]))
