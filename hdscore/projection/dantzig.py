@@ -1,4 +1,13 @@
-"""The Dantzig selector (2.5), by following its piecewise linear path in the bound."""
+"""The Dantzig selector, (2.5) of Ning and Liu (2017), by following its path in the bound.
+
+H is the d × d Hessian of the mean loss in the coefficients. The selector is the vector w of least
+L1 norm with ``|H[k, target] - H[k] @ w| <= lam`` for every other column k. It is piecewise linear
+in the bound ``lam``, and each change of piece is one pivot of the simplex method.
+
+The support is the set of columns where w is not 0, and a constraint is tight if it holds with
+equality. M is the square block H[tight, support]. Its inverse is updated at each pivot, and is
+bordered by zeros so that loops along its rows can run in whole vectors.
+"""
 
 from __future__ import annotations
 
@@ -12,39 +21,20 @@ from hdscore.numerics.columns import Columns
 from hdscore.numerics.compiled import add, dot, in_place, in_place_kernel
 from hdscore.numerics.hessians import Hessian
 
-_PIVOTS_PER_ROW = 50
+# Why a walk stops. Any other number is a column whose row of H it needs.
+ARRIVED, FAILED, STALE = -1, -2, -3
+SIZE, REACHED, PIVOTS_LEFT, UPDATES = range(4)  # the entries of `Tableau.counters`
+MOST_UPDATES = 250  # of the inverse, after which it is computed afresh
+_PIVOTS_PER_ROW = 50  # a path fails after this many pivots for each row or column, the fewer
 _ROOM = 96  # places that a basis gains at least when it is full
-
-
-class HessianRows:
-    """Rows of the mean Hessian H: all of them if ``whole``, and else each on first use."""
-
-    def __init__(self, X: Columns, hessian: Hessian, total: float, whole: bool = False) -> None:
-        self.X, self.hessian, self.total = X, hessian, total
-        self.slots, self.used = np.arange(X.d) if whole else np.full(X.d, -1), X.d * whole
-        self.rows = aligned((X.d if whole else 16, padded(X.d)))
-        if whole:
-            np.divide(X.gram(self.slots, hessian), total, out=self.rows[:, : X.d])
-
-    def row(self, k: int) -> int:
-        """Where ``rows`` has this row, which ends in zeros."""
-        if self.slots[k] < 0:
-            if self.used == len(self.rows):
-                known, self.rows = self.rows, aligned((2 * self.used, self.rows.shape[1]))
-                self.rows[: self.used] = known
-            column = self.X.take(np.array([k]))[:, 0]
-            self.rows[self.used, : self.X.d] = self.X.tdot(self.hessian @ column) / self.total
-            self.slots[k], self.used = self.used, self.used + 1
-        return self.slots[k]
-
-    def of(self, index: Index) -> Array:
-        """These rows."""
-        places = [self.row(k) for k in index.tolist()]
-        return self.rows[places, : self.X.d]
+_RUN = 32  # columns, of which the rows of H and of the inverse hold a multiple
+_PIVOT = 1e-9  # a rate of change below this is rounding
+_EXACT = 1e-13  # of the level; a tight constraint that misses by less needs no correction
+_FEASIBLE = 1e-7  # of a diagonal entry of H: the most by which a solution may miss a constraint
 
 
 class DantzigPath:
-    """Minimises the L1 norm of w subject to ``|H[k, target] - H[k] @ w| <= lam``, lam falling.
+    """The path of w for one target, as the bound falls from ``ceiling``, where nothing joins.
 
     This is the parametric dual simplex method. A basis pairs the support of w with as many
     tight constraints. The independent columns ``fixed`` are free of the norm and their
@@ -56,8 +46,10 @@ class DantzigPath:
         self.H, self.open, self.goal = H, open_, H.rows[place, : H.X.d]
         self.by_column = aligned((6, H.rows.shape[1]))
         counters = np.array([len(fixed), 0, _PIVOTS_PER_ROW * min(H.X.n, H.X.d), 0])
-        zeros, left = np.zeros(size := len(fixed)), self.goal
+        size = len(fixed)
+        zeros = np.zeros(size)
         self._renew(Tableau(fixed, zeros, zeros, fixed, zeros, zeros, np.zeros(1), counters))
+        left = self.goal
         if size:
             left = left - self.state.inverse[:size, :size] @ self.goal[fixed] @ H.of(fixed)
         self.ceiling = self.state.bound[0] = float(np.abs(left[open_]).max(initial=0.0))
@@ -65,11 +57,12 @@ class DantzigPath:
     def descend(self, lambdas: Array) -> Array:
         """A row of w for each of the falling ``lambdas``, as far as they are feasible."""
         H, found = self.H, np.zeros((len(lambdas), len(self.goal)))
-        self.state.counters[REACHED], unit = 0, H.hessian.trace / H.total
+        typical = H.hessian.trace / H.total
+        self.state.counters[REACHED] = 0
         while True:
             room = self.by_column, self.by_place
             why = walk(
-                H.rows, H.slots, self.goal, self.open, self.state, unit, lambdas, found, *room
+                H.rows, H.slots, self.goal, self.open, self.state, typical, lambdas, found, *room
             )
             if why >= 0:
                 H.row(why)
@@ -100,22 +93,37 @@ class DantzigPath:
             block = self.H.of(state.tight[:size])[:, state.support[:size]]
             with contextlib.suppress(np.linalg.LinAlgError):  # the walk then finds no solution
                 rows[:size, :size] = np.linalg.inv(block)
-        state.counters[UPDATES], self.by_place = 0, rows[room:]
+        state.counters[UPDATES] = 0
+        self.by_place = rows[room:]
         self.state: Tableau = Tableau(*grown, rows[:room], *state[6:])
 
 
-# Compiled pivots of the Dantzig selector's path; see :mod:`hdscore.optimisers.dantzig`.
-#
-# M is the block H[tight, support] of the mean Hessian. Its inverse is updated at each pivot, and
-# is bordered by zeros so that loops along its rows can run in whole vectors.
+class HessianRows:
+    """Rows of the mean Hessian H: all of them if ``whole``, and else each on first use."""
 
-# Why a walk stops. Any other number is a column whose row of H it needs.
-ARRIVED, FAILED, STALE = -1, -2, -3
-SIZE, REACHED, PIVOTS_LEFT, UPDATES = range(4)  # the entries of `Tableau.counters`
-MOST_UPDATES = 250  # of the inverse, after which it is computed afresh
-_RUN = 32  # columns, of which the rows of H and of the inverse hold a multiple
-_PIVOT = 1e-9  # a rate of change below this is rounding
-_EXACT = 1e-13  # of the level; a tight constraint that misses by less needs no correction
+    def __init__(self, X: Columns, hessian: Hessian, total: float, whole: bool = False) -> None:
+        self.X, self.hessian, self.total = X, hessian, total
+        self.slots = np.arange(X.d) if whole else np.full(X.d, -1)
+        self.used = X.d if whole else 0
+        self.rows = aligned((X.d if whole else 16, padded(X.d)))
+        if whole:
+            np.divide(X.gram(self.slots, hessian), total, out=self.rows[:, : X.d])
+
+    def row(self, k: int) -> int:
+        """The place in ``rows`` of row k of H, which is padded with zeros."""
+        if self.slots[k] < 0:
+            if self.used == len(self.rows):
+                known, self.rows = self.rows, aligned((2 * self.used, self.rows.shape[1]))
+                self.rows[: self.used] = known
+            column = self.X.take(np.array([k]))[:, 0]
+            self.rows[self.used, : self.X.d] = self.X.tdot(self.hessian @ column) / self.total
+            self.slots[k], self.used = self.used, self.used + 1
+        return self.slots[k]
+
+    def of(self, index: Index) -> Array:
+        """The rows H[index]."""
+        places = [self.row(k) for k in index.tolist()]
+        return self.rows[places, : self.X.d]
 
 
 class Tableau(NamedTuple):
@@ -126,9 +134,12 @@ class Tableau(NamedTuple):
     weights: Array
     tight: Index
     sides: Array  # of the bound that each tight constraint touches
-    inverse: Array  # of M, with a row for each of the support
+    inverse: Array  # of M, with a row for each column of the support
     bound: Array  # one number
     counters: Index
+
+
+# The compiled pivots.
 
 
 @in_place_kernel
@@ -138,7 +149,7 @@ def walk(
     goal: Array,
     open_: Mask,
     state: Tableau,
-    unit: float,
+    typical: float,
     lambdas: Array,
     found: Array,
     by_column: Array,
@@ -146,8 +157,9 @@ def walk(
 ) -> int:
     """Go down ``lambdas``, and put each solution into a row of ``found``.
 
-    Row ``slots[k]`` of ``rows`` is H[k], and ``unit`` is a typical diagonal entry of H. The last
-    two arrays are room: six rows of zeros like those of H, and four like those of the inverse.
+    Row ``slots[k]`` of ``rows`` is H[k], ``goal`` is H[target], and ``typical`` is the usual size
+    of a diagonal entry of H. The last two arrays are working space: six rows of zeros like those
+    of H, and four like those of the inverse. Returns the reason for which the walk stopped.
     """
     support, signs, weights, tight, sides, inverse, bound, counters = state
     size, room, d = counters[SIZE], len(support), len(goal)
@@ -175,7 +187,7 @@ def walk(
             for s in range(size):
                 found[counters[REACHED], support[s]] = weights[s]
             for k in range(d):
-                if open_[k] and not abs(slack[k]) <= lam + 1e-7 * unit:
+                if open_[k] and not abs(slack[k]) <= lam + _FEASIBLE * typical:
                     return FAILED
             counters[REACHED] += 1
             continue
@@ -193,11 +205,13 @@ def walk(
                 growth[s] = -side * rows[slots[entering], support[s]]
             _transposed(inverse, growth, size, move)
             tight[size], sides[size], dual[size], move[size] = entering, side, 0.0, side
-            count, loose[entering] = size + 1, 0.0
+            loose[entering] = 0.0
+            count = size + 1
         else:
             for t in range(_beyond(size)):
                 move[t] = -signs[leaving] * inverse[leaving, t]
-            count, outside[support[leaving]] = size, 1.0
+            outside[support[leaving]] = 1.0
+            count = size
         largest = 0.0
         for t in range(count):
             largest = max(largest, abs(move[t]))
@@ -205,7 +219,7 @@ def walk(
             move[t] /= largest
         _combine(rows, slots, tight, move, count, drift)
         step, released = _first_zero(sides, dual, move, count)
-        step, joining = _first_priced(prices, drift, outside, unit, step)
+        step, joining = _first_priced(prices, drift, outside, typical, step)
         counters[PIVOTS_LEFT] -= 1
         if counters[PIVOTS_LEFT] < 0 or step == np.inf:
             return FAILED
@@ -234,14 +248,14 @@ def _join(
     place: int,
     column: int,
     move: Array,
-    y: Array,
+    solved: Array,
     entries: Array,
 ) -> None:
     """Put a column into the support, at a ``place`` that is left or beside a new constraint."""
     size, inverse = state.counters[SIZE], state.inverse
     for t in range(size + (place == size)):
         entries[t] = rows[slots[state.tight[t]], column]
-    _times(inverse, entries, size, y)
+    _times(inverse, entries, size, solved)
     if place == size:  # `move` is a multiple of the last row of the bordered inverse
         pivot = dot(move[: size + 1], entries)
         size = state.counters[SIZE] = size + 1
@@ -250,11 +264,11 @@ def _join(
         add(inverse[place, :size], 1 / pivot, move)
     else:
         for t in range(size):
-            inverse[place, t] /= y[place]
+            inverse[place, t] /= solved[place]
     for t in range(_beyond(size)):
         entries[t] = inverse[place, t]
-    y[place] = 0.0
-    _subtract_outer(inverse, y, entries, size)
+    solved[place] = 0.0
+    _subtract_outer(inverse, solved, entries, size)
     state.support[place], state.weights[place] = column, 0.0
 
 
@@ -319,7 +333,7 @@ def _first_zero(signs: Array, values: Array, rates: Array, count: int) -> tuple[
 def _first_tight(
     slack: Array, closing: Array, loose: Array, bound: float, best: float
 ) -> tuple[float, int, float]:
-    """The same for a loose constraint to reach a side of the bound, if that is before ``best``."""
+    """The time until a loose constraint is tight, which one, and its side; if before ``best``."""
     first, found, reach = -1, 0.0, min(best, bound)
     for start in range(0, len(slack), _RUN):
         if not _any_beyond(slack[start:], -reach, closing[start:], loose[start:], bound - reach):
@@ -337,9 +351,9 @@ def _first_tight(
 
 @in_place
 def _first_priced(
-    prices: Array, drift: Array, outside: Array, unit: float, best: float
+    prices: Array, drift: Array, outside: Array, typical: float, best: float
 ) -> tuple[float, int]:
-    """The same for the price of a column outside the support to reach ±1."""
+    """The time until an outside column's price reaches ±1, and which; if before ``best``."""
     first, reach = -1, min(best, 1e100)
     for start in range(0, len(prices), _RUN):
         if not _any_beyond(prices[start:], reach, drift[start:], outside[start:], 1.0):
@@ -347,7 +361,7 @@ def _first_priced(
         for k in range(start, start + _RUN):
             if outside[k] * abs(prices[k] + reach * drift[k]) > 1:
                 room, rate = max(1 - np.sign(drift[k]) * prices[k], 0.0), abs(drift[k])
-                if rate > _PIVOT * unit and room < reach * rate:
+                if rate > _PIVOT * typical and room < reach * rate:
                     best = reach = room / rate
                     first = k
     return best, first
@@ -379,6 +393,7 @@ def _combine(rows: Array, slots: Index, index: Index, coef: Array, count: int, o
 
 @in_place
 def _subtract_outer(matrix: Array, left: Array, right: Array, size: int) -> None:
+    """Subtract the outer product of ``left`` and ``right`` from the first ``size`` rows."""
     for s in range(size):
         row, weight = matrix[s], left[s]
         for t in range(_beyond(size)):
@@ -387,6 +402,7 @@ def _subtract_outer(matrix: Array, left: Array, right: Array, size: int) -> None
 
 @in_place
 def _times(matrix: Array, vector: Array, size: int, out: Array) -> None:
+    """``matrix @ vector`` for the leading block of that ``size``, four rows at a time."""
     for s in range(0, size, 4):
         i, j, k = min(s + 1, size - 1), min(s + 2, size - 1), min(s + 3, size - 1)
         a, b, c, d = matrix[s], matrix[i], matrix[j], matrix[k]
@@ -399,6 +415,7 @@ def _times(matrix: Array, vector: Array, size: int, out: Array) -> None:
 
 @in_place
 def _transposed(matrix: Array, vector: Array, size: int, out: Array) -> None:
+    """``vector @ matrix`` for the leading block of that ``size``, four rows at a time."""
     width = _beyond(size)
     for t in range(width):
         out[t] = 0.0
@@ -413,5 +430,5 @@ def _transposed(matrix: Array, vector: Array, size: int, out: Array) -> None:
 
 @in_place
 def _beyond(size: int) -> int:
-    """The first whole number of runs that is longer than this."""
+    """The least multiple of ``_RUN`` that is above ``size``."""
     return (size // _RUN + 1) * _RUN

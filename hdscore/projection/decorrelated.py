@@ -1,4 +1,13 @@
-"""Decorrelated residuals r over the rows, along which scores are taken: one for each target."""
+"""Decorrelated residuals, along which scores are taken, and the jobs that find them.
+
+Each target has one decorrelated residual r, a vector over the n rows. For the target's column x and
+the other columns Z, it is r = (x − Zw) / I. Here w is the projection of (2.5) in Ning and Liu
+(2017) and I the partial information of (2.9). With A for the Hessian of the loss in the linear
+predictor, rᵀAx is called the slope of r on x, and is 1. The decorrelated score is rᵀe for the
+residuals e.
+
+The file ends with checks of what the method assumes: independent columns and a tight projection.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from hdscore import constants
 from hdscore.fitting.fit import Fit
 from hdscore.fitting.problem import Problem
 from hdscore.numerics import memory
@@ -20,27 +30,20 @@ from hdscore.numerics.hessians import Diagonal, Hessian
 from hdscore.numerics.parallel import Workers
 from hdscore.record import Blending, Step
 
+# A target's status. The other columns span an unidentified one, and the search for the controls
+# of an unfinished one stopped at a limit.
 FINE, UNIDENTIFIED, UNFINISHED = 0, 1, 2
+
 _LONG = 1e6  # the variance inflation from which a decorrelated residual is verified
-_MISMATCH = 0.02  # relative
-
-
-class Projected(NamedTuple):
-    """The fields of :class:`Decorrelated` but the span, which a worker need not send back."""
-
-    weights: sparse.csc_array
-    variance: Array
-    inverse_information: Array
-    lam_w: Array
-    status: Array
+_MISMATCH = 0.02  # the relative error of its variance that shows it to be made of rounding
+_BLOCK = 512  # targets; fixed, so that results do not depend on the number of workers
+_HEAVY = 3e8  # multiply-adds in a call, from which threads repay their start
 
 
 @dataclass
 class Decorrelated:
-    """The decorrelated residuals r = (x − Zw) / I of k targets, as ``span @ weights`` (n x k).
+    """The decorrelated residuals of k targets, as the n × k matrix ``span @ weights``.
 
-    x is a target's column, Z the other columns, w the projection of (2.5) and I the partial
-    information of (2.9). So rᵀAx = 1, and the decorrelated score is rᵀe for the residuals e.
     ``weights`` may have n more rows than the span has columns, which are added to r as they are.
     Each other array has one entry for each target.
     """
@@ -49,8 +52,8 @@ class Decorrelated:
     weights: sparse.csc_array
     variance: Array  # rᵀAr
     inverse_information: Array  # 1 / I of (2.9)
-    lam_w: Array  # λ′
-    status: Array
+    lam_w: Array  # λ′, the bound on what r keeps of the other columns
+    status: Array  # FINE, UNIDENTIFIED or UNFINISHED
     steps: tuple[Step, ...] = field(default=(), kw_only=True)  # what the projection did
 
     @classmethod
@@ -59,12 +62,13 @@ class Decorrelated:
         count = vectors.shape[1]
         vectors = np.asfortranarray(vectors / column_dots(vectors, hessian @ targets))
         variance = column_dots(vectors, hessian @ vectors)
-        weights, status = sparse.eye_array(count, format="csc"), np.zeros(count, np.int8)
+        weights = sparse.eye_array(count, format="csc")
+        status = np.zeros(count, np.int8)
         return cls(DenseColumns(vectors), weights, variance, variance, np.zeros(count), status)
 
     @classmethod
     def join(cls, span: Columns, parts: Sequence[Projected]) -> Decorrelated:
-        """The parts side by side."""
+        """The targets of all the ``parts``, side by side."""
         if len(parts) == 1:
             return cls(span, *parts[0])
         weights, *rest = zip(*parts, strict=True)
@@ -86,12 +90,13 @@ class Decorrelated:
 
     def __getitem__(self, which: Index | slice) -> Decorrelated:
         weights, *rest = self.projected
-        parts = (part[which] for part in rest)
-        return Decorrelated(self.span, weights[:, which], *parts, steps=self.steps)
+        entries = (by_target[which] for by_target in rest)
+        return Decorrelated(self.span, weights[:, which], *entries, steps=self.steps)
 
     def combined(self, matrix: Array, hessian: Hessian) -> Decorrelated:
         """The vectors r of the linear combinations of the targets in the rows of ``matrix``."""
-        weights, count = sparse.csc_array(self.weights @ sparse.csc_array(matrix.T)), len(matrix)
+        count = len(matrix)
+        weights = sparse.csc_array(self.weights @ sparse.csc_array(matrix.T))
         vectors = self._over_rows(weights)
         variance = column_dots(vectors, hessian @ vectors)
         status = np.zeros(count, np.int8)
@@ -100,7 +105,7 @@ class Decorrelated:
         )
 
     def verified(self, hessian: Hessian) -> Decorrelated:
-        """The same, but unidentified where a long r does not have its stated variance.
+        """A copy in which a target is unidentified if its long r does not have its stated variance.
 
         Projections work on products of columns, whose rounding can pass for what is left of one.
         """
@@ -123,7 +128,7 @@ class Decorrelated:
         return self._over_rows(self.weights)
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
-        """The same, a block of decorrelated residuals at a time."""
+        """The decorrelated residuals as arrays of n rows, a block of targets at a time."""
         for block in self.span.blocks(len(self)):
             yield block, self._over_rows(self.weights[:, block])
 
@@ -134,12 +139,14 @@ class Decorrelated:
         return self.span.times(weights[:width]) + weights[width:].toarray()
 
 
-def equally_high(weights: Sequence[sparse.csc_array]) -> list[sparse.csc_array]:
-    """The matrices, with rows of zeros below the shorter ones."""
-    height = max(part.shape[0] for part in weights)
-    return [
-        sparse.csc_array((w.data, w.indices, w.indptr), shape=(height, w.shape[1])) for w in weights
-    ]
+class Projected(NamedTuple):
+    """The fields of :class:`Decorrelated` but the span, which a worker need not send back."""
+
+    weights: sparse.csc_array
+    variance: Array
+    inverse_information: Array
+    lam_w: Array
+    status: Array
 
 
 def pack(rows: Array, values: Array, height: int) -> sparse.csc_array:
@@ -150,18 +157,15 @@ def pack(rows: Array, values: Array, height: int) -> sparse.csc_array:
     return sparse.csc_array((values[kept], rows[kept], starts), shape=(height, len(values)))
 
 
-# A projection of many targets as blocks of work.
+def equally_high(weights: Sequence[sparse.csc_array]) -> list[sparse.csc_array]:
+    """The matrices, with rows of zeros below the shorter ones."""
+    height = max(matrix.shape[0] for matrix in weights)
+    return [
+        sparse.csc_array((w.data, w.indices, w.indptr), shape=(height, w.shape[1])) for w in weights
+    ]
 
-_BLOCK = 512  # targets; fixed, so that results do not depend on the number of workers
-_HEAVY = 3e8  # multiply-adds in a call, from which threads repay their start
 
-
-class Plan(NamedTuple):
-    """What a job costs."""
-
-    floats_each: int  # the numbers that one target holds while its block is at work
-    passes: int  # over the design, for all the targets together
-    most: int | None = None  # targets in a block, if fewer than usual
+# A projection of many targets, as blocks of work.
 
 
 class Job(ABC):
@@ -187,6 +191,14 @@ class Job(ABC):
         heavy = span.n * span.d * plan.passes > _HEAVY
         found = Decorrelated.join(span, workers.map(self, [targets[cut] for cut in cuts], heavy))
         return replace(found, steps=self.steps)
+
+
+class Plan(NamedTuple):
+    """What a job costs."""
+
+    floats_each: int  # the numbers that one target holds while its block is at work
+    passes: int  # over the design, for all the targets together
+    most: int | None = None  # targets in a block, if fewer than usual
 
 
 @dataclass
@@ -217,9 +229,7 @@ class Between(Job):
         return Projected(weights, variance, variance, (1 - self.share) * start.lam_w, status)
 
 
-# Checks of what the method assumes: independent columns and a tight projection.
-
-_MOST_FACTORED = 1000  # columns
+# Checks of the assumptions.
 
 
 def related_columns(problem: Problem) -> Index:
@@ -228,7 +238,7 @@ def related_columns(problem: Problem) -> Index:
     Otherwise only the projections find relations, and they can miss one of many small terms.
     """
     X, weights = problem.X, Diagonal(problem.sample.weights)
-    if X.d >= min(X.n - problem.absorbed_df, _MOST_FACTORED):
+    if X.d >= min(X.n - problem.absorbed_df, constants.MOST_CHECKED_COLUMNS):
         return np.empty(0, np.intp)
     basis = Basis.of(X, np.flatnonzero(problem.usable), weights)
     involved, short = basis.involved(X, weights)
@@ -246,7 +256,8 @@ def largest_slopes(
 
     An error in that column's coefficient passes into the estimate in this proportion.
     """
-    X, hessian, out = fit.X, fit.solution.point.hessian, np.empty(len(columns))
+    X, hessian = fit.X, fit.solution.point.hessian
+    out = np.empty(len(columns))
     for block in memory.blocks(len(columns), max(X.n, X.d)):
         slopes = np.abs(X.tdot(hessian @ decorrelated[block].vectors())[: X.d])
         slopes *= (problem.usable * scale)[:, None]

@@ -1,4 +1,10 @@
-"""The paper's estimators of w, one target at a time: (2.5), (2.7), (2.8) and section 4.2."""
+"""The projections of Ning and Liu (2017), which regress one target at a time on the other columns.
+
+Each estimates the coefficients w of the target's column x on the other columns Z, under a penalty
+or bound λ′ (``lam_w``). They are the Dantzig selector (2.5), the lasso (2.7), the lasso weighted by
+the scores (2.8), and the regression on the selected columns of section 4.2. A is the Hessian of the
+loss in the linear predictor.
+"""
 
 from __future__ import annotations
 
@@ -42,7 +48,7 @@ from hdscore.record import Decorrelation, Step
 
 Metric = tuple[Hessian, float]  # the matrix in which a column is regressed, and its total weight
 _ROWS_EACH = 50  # of the Hessian, that a Dantzig path needs at least
-_MOST_SHARED = 2**30  # bytes
+_MOST_SHARED = 2**30  # bytes, for the whole Hessians that targets share
 _PATH_PASSES = 300  # a path holds the GIL between passes, so its count of targets is no help
 
 
@@ -97,13 +103,14 @@ class Nodewise(Job):
         """w, the level λ′ that was used, and whether the solver finished."""
 
     def _metric(self, loss: Loss, hessian: Hessian | None = None) -> Metric:
+        """The regression's weights on the rows of this ``loss``, whose ``hessian`` may be known."""
         if self.regression.on_scores:
             squares = loss.at(self.point.eta).gradient ** 2 / self.problem.sample.counts
             return Diagonal(squares), loss.total
         return hessian or loss.at(self.point.eta).hessian, loss.total
 
     def _decorrelate(self, target: int) -> Projected:
-        """r = (x − Zŵ) / I, for the target x, the others Z and the information I = xᵀA(x − Zŵ)."""
+        """The decorrelated residual (x − Zw) / I, with the partial information I = xᵀA(x − Zw)."""
         X, hessian = self.X, self.point.hessian
         column = X.take(np.array([target]))[:, 0]
         allowed = self.others.copy()
@@ -115,7 +122,8 @@ class Nodewise(Job):
         index = np.flatnonzero(w)
         residual = X.dot(index, w[index])
         weighted = hessian @ residual
-        information, status = float(column @ weighted), FINE if solved else UNFINISHED
+        information = float(column @ weighted)
+        status = FINE if solved else UNFINISHED
         if explained or information <= COLLINEAR * hessian.trace:
             information, status = 1.0, UNIDENTIFIED
         return Projected(
@@ -135,6 +143,7 @@ class Nodewise(Job):
         return bool(left @ (hessian @ left) <= COLLINEAR * hessian.trace)
 
     def _lam_w(self, column: Array, ceiling: float, paths: Sequence[HeldOut]) -> float:
+        """λ′ for one target. From the ``ceiling`` on, no penalised column has a coefficient."""
         lam = self.regression.lam_w
         if lam == "cv":
             return best_lambda(paths, lambdas_below(ceiling or 1.0))
@@ -145,6 +154,7 @@ class Nodewise(Job):
         return lam
 
     def _least_squares(self, column: Array, allowed: Mask) -> Array:
+        """w by least squares on the ``allowed`` columns."""
         hessian = self.metric[0]
         basis = self.shared or Basis.of(self.X, np.flatnonzero(allowed), hessian)
         w = np.zeros(self.X.d)
@@ -192,7 +202,7 @@ class Dantzig(Nodewise):
         self.metrics = [self.metric, *(train for train, _ in self.folds)]
         self.whole: list[HessianRows] = []
         self.forced = np.flatnonzero(self.others & problem.forced)
-        self.fixed = [Basis.of(self.X, self.forced, own).index for own, _ in self.metrics]
+        self.fixed = self._independent(self.forced)
 
     def run(self, span: Columns, targets: Array, workers: Workers) -> Decorrelated:
         d = self.X.d
@@ -204,26 +214,30 @@ class Dantzig(Nodewise):
     def _regress(self, target: int, column: Array, allowed: Mask) -> tuple[Array, float, bool]:
         open_, fixed = allowed & ~self.problem.forced, self.fixed
         if target in self.forced:
-            rest = self.forced[self.forced != target]
-            fixed = [Basis.of(self.X, rest, own).index for own, _ in self.metrics]
+            fixed = self._independent(self.forced[self.forced != target])
         rows = self.whole or [HessianRows(self.X, *metric) for metric in self.metrics]
         whole, *folds = (
-            DantzigPath(H, target, open_, own) for H, own in zip(rows, fixed, strict=True)
+            DantzigPath(H, target, open_, held) for H, held in zip(rows, fixed, strict=True)
         )
         held_out = [partial(self._held_out, folds, column)]
         lam_w = self._lam_w(column, whole.ceiling, held_out)
         solved = len(whole.descend(np.array([lam_w]))) > 0
         return whole.coef, lam_w, solved
 
+    def _independent(self, columns: Index) -> list[Index]:
+        """Under each metric, as many of the columns as are linearly independent."""
+        return [Basis.of(self.X, columns, hessian).index for hessian, _ in self.metrics]
+
     def _held_out(self, paths: list[DantzigPath], column: Array, lam_w: Array) -> Array:
         """The loss over all folds, whose predictions are made in one product."""
         found = [path.descend(lam_w) for path in paths]
-        losses, count = np.full(len(lam_w), np.inf), min(map(len, found))
-        w = np.concatenate([own[:count] for own in found])
+        count = min(map(len, found))  # of the levels that are feasible in every fold
+        losses = np.full(len(lam_w), np.inf)
+        w = np.concatenate([solutions[:count] for solutions in found])
         index = np.flatnonzero(w.any(axis=0))
         gaps = self.X.dot(index, w[:, index].T) - column[:, None]
         losses[:count] = 0.0
         for k, (_, (test, _)) in enumerate(self.folds):
-            own = gaps[:, k * count : (k + 1) * count]
-            losses[:count] += column_dots(own, test @ own) / 2
+            in_fold = gaps[:, k * count : (k + 1) * count]
+            losses[:count] += column_dots(in_fold, test @ in_fold) / 2
         return losses

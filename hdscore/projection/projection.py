@@ -1,4 +1,15 @@
-"""Step (ii) of Algorithm 1: the estimators of w."""
+"""The choice among the ways to decorrelate a target from the other columns.
+
+For a target's column x and the other columns Z, a projection estimates the coefficients w of the
+regression of x on Z. Its result is the decorrelated residual r, a multiple of x − Zw. The
+regression is weighted by A, the n × n Hessian of the loss in the linear predictor, and rᵀAx is
+called the slope of r on x. λ′ (``lam_w``) bounds the correlation with other columns that r may
+keep, so λ′ = 0 is least squares. Numbers of equations and sections are those of Ning and Liu
+(2017).
+
+A :class:`Projection` holds the options and picks a :class:`Job`, which does the work for one fit.
+The two simplest jobs are here too, and so is the extension to a response with several classes.
+"""
 
 from __future__ import annotations
 
@@ -45,6 +56,8 @@ from hdscore.projection.ridge import RidgeControlled
 from hdscore.projection.stepwise import Stepwise
 from hdscore.record import Decorrelation, Step
 
+_MISFIT = 1e-5  # relative; a linear function that misses a relation by less is taken to respect it
+
 
 @dataclass(frozen=True)
 class Projection(ABC):
@@ -70,12 +83,15 @@ class Projection(ABC):
     def decorrelate(
         self, problem: Problem, fit: Fit, targets: Array, group: Index | None = None
     ) -> Decorrelated:
-        """The r of each target: a column's position, or a linear function in a matrix's row.
+        """The decorrelated residual of each target.
 
-        With ``group``, targets are decorrelated from the columns outside it only (section 6.1).
+        ``targets`` has k positions of columns, or is a k × d matrix with a linear function of the d
+        coefficients in each row. With ``group``, targets are decorrelated only from the columns
+        outside it (section 6.1).
         """
         if self._shared_by_classes(problem, targets, group):
-            per_column, plain = problem.X.per_column, plain_fit(problem, fit)
+            per_column = problem.X.per_column
+            plain = plain_fit(problem, fit)
             columns, places = np.unique(targets // per_column, return_inverse=True)
             barred = None if group is None else np.unique(group // per_column)
             found = self.decorrelate(problem.plain, plain, columns, barred)
@@ -96,9 +112,8 @@ class Projection(ABC):
         return group is None or len(group) == per_column * len(np.unique(group // per_column))
 
     @abstractmethod
-    def _job(
-        self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool
-    ) -> Job: ...
+    def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
+        """The job that decorrelates from ``others``. If ``grouped``, those exclude a group."""
 
 
 @dataclass(frozen=True)
@@ -119,9 +134,13 @@ class StepwiseProjection(Projection):
 
 @dataclass(frozen=True)
 class RidgeProjection(StepwiseProjection):
-    """The same, with a ridge control for each column: always, or if ``adaptive`` where needed."""
+    """The stepwise projection with a ridge control, which stands for many small confounders.
 
-    adaptive: float  # the most of the control that a column takes, or 0 if it takes all always
+    If ``share_where_needed`` is 0, every column takes the whole control. Otherwise a column takes
+    it only as far as it shows such confounders, and by that share at most.
+    """
+
+    share_where_needed: float
 
     @property
     def stepwise_part(self) -> Projection:
@@ -132,8 +151,9 @@ class RidgeProjection(StepwiseProjection):
         left_out[fit.support[fit.support < len(others)]] = False
         if targets.ndim == 2 or not left_out.any():
             return super()._job(problem, fit, targets, others, grouped)
+        share = self.share_where_needed
         return RidgeControlled(
-            problem, fit, others, len(targets), self.lam_w, self.expected_weights, self.adaptive
+            problem, fit, others, len(targets), self.lam_w, self.expected_weights, share
         )
 
 
@@ -154,9 +174,8 @@ class BlendedProjection(Projection):
         return self.start.stepwise_part
 
     def _job(self, problem: Problem, fit: Fit, targets: Array, others: Mask, grouped: bool) -> Job:
-        start, end = (
-            p._job(problem, fit, targets, others, grouped) for p in (self.start, self.end)
-        )
+        start = self.start._job(problem, fit, targets, others, grouped)
+        end = self.end._job(problem, fit, targets, others, grouped)
         return Between(start, end, self.share, fit.X, fit.solution.point.hessian)
 
 
@@ -179,10 +198,14 @@ class NodewiseProjection(Projection):
 
 @dataclass(frozen=True)
 class ExactProjection(Projection):
-    """λ′ = 0. One inverse Hessian serves all targets; what it cannot do goes to ``otherwise``."""
+    """Least squares on all the other columns, which is λ′ = 0 and gives the classical answer.
+
+    One inverse Hessian serves all targets. What that cannot do goes to the projection
+    ``otherwise``.
+    """
 
     otherwise: Projection
-    stepwise: bool
+    stepwise: bool  # a group in a classical fit may take the stepwise projection at λ′ = 0
     on_scores: bool  # columns are regressed as in (2.8), which the Hessian does not solve
     by_sparsity: bool  # the selection identifies columns that sum to a constant
 
@@ -196,12 +219,10 @@ class ExactProjection(Projection):
         hessian = fit.solution.point.hessian
         basis = Basis.of(fit.X, np.flatnonzero(others), hessian) if fit.selects else fit.basis
         rewrite = None
-        if (
-            self.by_sparsity
-            and fit.selects
-            and (relations := balanced_relations(problem, fit)).size
-        ):
-            rewrite = partial(anchored, relations=relations, fit=fit)
+        if self.by_sparsity and fit.selects:
+            relations = balanced_relations(problem, fit)
+            if relations.size:
+                rewrite = partial(anchored, relations=relations, fit=fit)
         return Exact(fit.X, hessian, basis, rewrite)
 
 
@@ -213,7 +234,7 @@ class MarginalProjection(Projection):
         return BesideFit(fit)
 
 
-# The projection at λ′ = 0, which gives the classical answer.
+# The jobs that need no search for controls.
 
 
 class Exact(Job):
@@ -230,7 +251,8 @@ class Exact(Job):
         rewrite: Callable[[Array], Array] | None = None,
     ) -> None:
         self.rewrite = rewrite
-        self.X, self.basis, self.dependence = X, basis, basis.dependence(X, hessian)
+        self.X, self.basis = X, basis
+        self.dependence = basis.dependence(X, hessian)
 
     @property
     def steps(self) -> tuple[Step, ...]:
@@ -250,16 +272,18 @@ class Exact(Job):
         variance = row_dots(weights, inside)
         # A function of the coefficients is identified if it respects the columns' dependence.
         misfit = np.abs(rows[:, basis.aliased] - inside @ self.dependence).max(axis=1, initial=0.0)
-        status = (UNIDENTIFIED * (misfit > 1e-5 * np.abs(rows).max(axis=1))).astype(np.int8)
+        unidentified = misfit > _MISFIT * np.abs(rows).max(axis=1)
+        status = (UNIDENTIFIED * unidentified).astype(np.int8)
         packed = pack(basis.index, weights, self.X.width)
         return Projected(packed, variance, variance, np.zeros(len(rows)), status)
 
 
-# The projection on the fitted columns alone.
-
-
 class BesideFit(Job):
-    """r = x̃ / x̃ᵀAx̃, for what the fit leaves of a column. With classes, x̃ has one for each."""
+    """The projection on the fitted columns alone.
+
+    r is x̃ / x̃ᵀAx̃, where x̃ is what the fitted columns leave of the target's column. With
+    classes, x̃ is a matrix that has a column for each class.
+    """
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
@@ -273,34 +297,33 @@ class BesideFit(Job):
 
     def __call__(self, targets: Array) -> Projected:
         X, basis, hessian = self.fit.X, self.fit.basis, self.fit.solution.point.hessian
-        count, width = len(targets), X.per_column
-        own = X.coefficients(X.data_columns(targets))
-        values = X.take(own)
+        count, per_column = len(targets), X.per_column
+        by_class = X.coefficients(X.data_columns(targets))
+        values = X.take(by_class)
         slopes = basis.solve(X.slopes(basis.index, hessian @ values))
         left = values - X.dot(basis.index, slopes)
-        parts = (part.reshape(X.n, count, width) for part in (left, hessian @ left))
-        roots = inverse_roots(np.einsum("itk,itl->tkl", *parts), SPANNED * hessian.trace)
-        coef = np.einsum("tkj,tj->tk", roots, roots[np.arange(count), targets % width])
-        fitted = -np.einsum("btk,tk->tb", slopes.reshape(-1, count, width), coef)
-        # A fitted column has its usual one, from the inverse Hessian.
+        shape = X.n, count, per_column
+        grams = np.einsum("itk,itl->tkl", left.reshape(shape), (hessian @ left).reshape(shape))
+        roots = inverse_roots(grams, SPANNED * hessian.trace)
+        coef = np.einsum("tkj,tj->tk", roots, roots[np.arange(count), targets % per_column])
+        fitted = -np.einsum("btk,tk->tb", slopes.reshape(-1, count, per_column), coef)
+        # A fitted column has its usual decorrelated residual, from the inverse Hessian.
         fitted += basis.solve(1.0 * (basis.index[:, None] == targets)).T
-        weights = pack(own.reshape(count, width), coef, X.width) + pack(
-            basis.index, fitted, X.width
-        )
-        vectors = X.times(weights := sparse.csc_array(weights))
+        on_target = pack(by_class.reshape(count, per_column), coef, X.width)
+        weights = sparse.csc_array(on_target + pack(basis.index, fitted, X.width))
+        vectors = X.times(weights)
         variance = column_dots(vectors, hessian @ vectors)
         found = (np.abs(roots).sum(axis=1) > 0).all(axis=1) | np.isin(targets, basis.index)
         status = (UNIDENTIFIED * ~found).astype(np.int8)
         return Projected(weights, variance, variance, np.zeros(count), status)
 
 
-# Decorrelated residuals for every class of a column, from one projection of the column.
-
-
 class ClassProjection:
-    """Projects exactly, under the full Hessian, on the fitted columns and on one more control.
+    """Decorrelated residuals for every class of a column, from one projection of the plain column.
 
-    That control u is all that the plain decorrelated residual took out beside them. It joins with a
+    A plain column is one of the data's, before it is repeated for each class. The projection is
+    exact, under the full Hessian, on the fitted columns and on one more control u. That control is
+    all that the plain decorrelated residual took out beside the fitted columns. It joins with a
     coefficient for each class, so the controls are searched once, and no class is special.
     """
 
@@ -324,18 +347,20 @@ class ClassProjection:
         return Decorrelated.join(self.X, [self._lifted(columns[cut], found[cut]) for cut in cuts])
 
     def _lifted(self, columns: Index, found: Decorrelated) -> Projected:
-        """The shortest r with slope 1 on its own class of x, and 0 on the rest of x and on u.
+        """The shortest r with slope 1 on one class of x, and 0 on the other classes of x and on u.
 
-        That is a system of 2(K − 1) equations for each column, net of the fitted ones.
+        With K classes, that is a system of 2(K − 1) equations for each column, net of the fitted
+        columns.
         """
-        X, basis, count, per_column = self.X, self.geometry.basis, len(columns), self.X.per_column
+        X, basis = self.X, self.geometry.basis
+        count, per_column = len(columns), X.per_column
         controls, u, slopes = self._controls(columns, found)
         x = X.plain.take(columns) * ~self.fitted[columns]
         coordinates = np.stack([x.T @ self.axes, u.T @ self.axes], axis=1)
         coordinates = coordinates.reshape(count, 2 * per_column, len(basis.index))
         xx, xu, uu = (
-            (part.T @ self.curvatures).reshape(count, per_column, per_column)
-            for part in (x * x, x * u, u * u)
+            (products.T @ self.curvatures).reshape(count, per_column, per_column)
+            for products in (x * x, x * u, u * u)
         )
         left = np.block([[xx, xu], [xu, uu]]) - coordinates @ coordinates.transpose(0, 2, 1)
         targets = coefficients_of(columns, per_column)
@@ -347,22 +372,22 @@ class ClassProjection:
         coef = moves @ root.transpose(0, 2, 1)
         variance = (np.sum(on_basis**2, axis=2) + np.sum(moves**2, axis=2)).ravel()
         on_basis = ((on_basis - coef @ coordinates) @ basis.root.T).reshape(len(targets), -1)
-        own = np.repeat(targets.reshape(count, per_column), per_column, axis=0)
-        on_own = coef[:, :, :per_column] * ~self.fitted[columns][:, None, None]
-        index = np.hstack([np.broadcast_to(basis.index, on_basis.shape), own])
+        siblings = np.repeat(targets.reshape(count, per_column), per_column, axis=0)
+        on_siblings = coef[:, :, :per_column] * ~self.fitted[columns][:, None, None]
+        index = np.hstack([np.broadcast_to(basis.index, on_basis.shape), siblings])
         height = X.width + (X.n if controls.shape[0] > self.plain.X.width else 0)
-        weights = pack(index, np.hstack([on_basis, on_own.reshape(own.shape)]), height)
+        weights = pack(index, np.hstack([on_basis, on_siblings.reshape(siblings.shape)]), height)
         weights += self._for_classes(controls) @ block_diagonal(
             coef[:, :, per_column:].transpose(0, 2, 1)
         )
-        lam_w, status = (np.repeat(part, per_column) for part in (found.lam_w, found.status))
+        lam_w, status = np.repeat(found.lam_w, per_column), np.repeat(found.status, per_column)
         status[variance <= 0] = UNIDENTIFIED  # the fit holds the column, but aliased in this class
         return Projected(sparse.csc_array(weights), variance, variance, lam_w, status)
 
     def _controls(
         self, columns: Index, found: Decorrelated
     ) -> tuple[sparse.csc_array, Array, Array]:
-        """Each u as weights and as a vector, of variance 1 or 0; and the slope on it."""
+        """Each u as weights and as a vector of variance 1 or 0, and the plain r's slope on it."""
         weights, hessian = found.weights.copy(), self.plain.solution.point.hessian
         owners = np.repeat(columns, np.diff(weights.indptr))
         fitted = np.append(self.fitted, np.zeros(self.plain.X.n, bool))
@@ -376,7 +401,7 @@ class ClassProjection:
         return sparse.csc_array(weights @ sparse.diags_array(scale)), u, slopes
 
     def _for_classes(self, weights: sparse.csc_array) -> sparse.csc_array:
-        """Plain weights as those of each class in turn, any rows of their own included."""
+        """Plain weights as those of each class in turn, with any part outside the columns' span."""
         width = self.plain.X.width
         parts = [sparse.kron(weights[:width], np.eye(self.X.per_column))]
         if weights.shape[0] > width:

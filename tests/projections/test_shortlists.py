@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 
 import hdscore
 from hdscore.numerics.compiled import exp
-from hdscore.projection import stepwise as first_round
-from hdscore.projection import stepwise as forward_selection
+from hdscore.projection import stepwise
 from hdscore.projection.geometry import STEPS
 from hdscore.projection.stepwise_kernels import LISTED, Leaders, offer, offer_mirrored
 from tests.support import abundances, assert_same
@@ -33,19 +32,17 @@ def model(seed, d, family):
 @settings(max_examples=5)
 @given(st.integers(0, 999), st.sampled_from([200, 700]), st.sampled_from(["gaussian", "binomial"]))
 def test_the_table_changes_no_result(method, seed, d, family):
-    own = model(seed, d, family)
-    tabled = own.fit(method=method)
+    case = model(seed, d, family)
+    tabled = case.fit(method=method)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(forward_selection, "_MANY", 10**9)
-        assert_same(tabled, own.fit(method=method), 1e-4)
+        patch.setattr(stepwise, "_MANY", 10**9)
+        assert_same(tabled, case.fit(method=method), 1e-4)
 
 
 @pytest.mark.parametrize("d", [200, 700])
 def test_the_table_holds_partial_correlations(d):
     analysis = model(0, d, "binomial").fit("x1")._analysis
-    job = forward_selection.Stepwise(
-        analysis.problem, analysis.fit, analysis.problem.usable, d, None
-    )
+    job = stepwise.Stepwise(analysis.problem, analysis.fit, analysis.problem.usable, d, None)
     live = np.flatnonzero(job.search.inverse_norms)
     root = np.sqrt(job.search.hessian.values)[:, None]
     X, fitted = root * job.X.take(live), root * job.X.take(job.search.basis.index)
@@ -64,25 +61,24 @@ def test_the_compiled_exponential(x):
 @given(st.integers(0, 999), st.sampled_from(["gaussian", "binomial"]))
 def test_tiles_of_pairs_find_the_neighbours_of_exact_passes(components, seed, family):
     data = hdscore.datasets.make_sparse(60, 700, family, seed=seed)
-    own = model(seed, 700, family) if components else hdscore.glm("y ~ .", data, family)
-    found = []
+    case = model(seed, 700, family) if components else hdscore.glm("y ~ .", data, family)
+    found, first_leaders = [], stepwise.first_leaders
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(forward_selection, "MOST_COLUMNS", 0)
-        patch.setattr(forward_selection, "TILE", 150)
-        patch.setattr(first_round, "TILE", 150)
+        patch.setattr(stepwise, "MOST_COLUMNS", 0)
+        patch.setattr(stepwise, "TILE", 150)
         patch.setattr(
-            forward_selection,
+            stepwise,
             "first_leaders",
-            lambda *given: found.append(first_round.first_leaders(*given)) or found[-1],
+            lambda *given: found.append(first_leaders(*given)) or found[-1],
         )
-        tiled = own.fit()
-        patch.setattr(forward_selection, "_MANY", 10**9)
-        assert_same(tiled, own.fit(), 1e-4)
+        tiled = case.fit()
+        patch.setattr(stepwise, "_MANY", 10**9)
+        assert_same(tiled, case.fit(), 1e-4)
     assert len(found) == 1 and np.mean(found[0].counts >= 0) > 0.9
 
 
 def test_the_tiles_of_pairs_show_progress(monkeypatch, capsys):
-    monkeypatch.setattr(forward_selection, "MOST_COLUMNS", 0)
+    monkeypatch.setattr(stepwise, "MOST_COLUMNS", 0)
     hdscore.ols("y ~ .", hdscore.datasets.make_sparse(60, 700)).fit(progress=True)
     assert "tile/s" in capsys.readouterr().err
 
@@ -94,9 +90,9 @@ def test_a_list_holds_the_largest_scores(seed, d, bar):
     direct, mirrored = Leaders.under(bars), Leaders.under(bars)
     over = np.abs(slopes) * scale > direct.floors[:, None]
     for first in range(0, d, 200):
-        tile, own = slopes[:, first : first + 200], scale[first : first + 200]
-        offer(tile.copy(), own, first, direct)
-        offer_mirrored(tile.T.copy(), own, first, mirrored)
+        tile, tile_scale = slopes[:, first : first + 200], scale[first : first + 200]
+        offer(tile.copy(), tile_scale, first, direct)
+        offer_mirrored(tile.T.copy(), tile_scale, first, mirrored)
     for row in range(2):
         best = np.argsort(-np.abs(slopes[row]) * scale)[: min(over[row].sum(), LISTED)]
         for leaders in (direct, mirrored):
@@ -116,15 +112,15 @@ def test_nearly_equal_columns_do_not_hide_a_relation(method, targets, share):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_control_does_not_separate_nearly_equal_columns(seed):
-    own, twins = model(seed, 200, "gaussian"), ["x9", "x10", "x14", "x15"]
-    assert (own.fit(twins, method="dense").bse > 0.9 * own.fit(twins).bse).all()
+    case, twins = model(seed, 200, "gaussian"), ["x9", "x10", "x14", "x15"]
+    assert (case.fit(twins, method="dense").bse > 0.9 * case.fit(twins).bse).all()
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_exact_ties_fall_alike_with_and_without_the_table(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     X = 1.0 * (rng.random((60, 130)) < 0.08)
-    own = hdscore.Model(rng.random(60) < 0.5, X, "binomial")
-    tabled = own.fit()
-    monkeypatch.setattr(forward_selection, "_MANY", 10**9)
-    assert_same(tabled, own.fit())
+    case = hdscore.Model(rng.random(60) < 0.5, X, "binomial")
+    tabled = case.fit()
+    monkeypatch.setattr(stepwise, "_MANY", 10**9)
+    assert_same(tabled, case.fit())
