@@ -1,4 +1,14 @@
-"""The method for a column that is singled out: the sparse one, allowing for weak confounders."""
+"""The method for a column that is singled out: the sparse one, allowing for weak confounders.
+
+A weak confounder moves both the tested column, here called the treatment, and the response, but too
+little to be selected. :class:`Adaptive` restates the fit as a least squares regression, and
+:meth:`Averaging.allow` finds the bias that such columns leave in an estimate. For that,
+``confounder_regressions.py`` scores each candidate, and ``confounder_sampler.py`` averages over
+which of them matter. Treatment effects and instruments use the same step.
+
+``leaks`` has a row for each row of the data and a column for each estimate. An omitted effect δ on
+the linear predictor adds ``leaks.T @ δ`` to the estimates.
+"""
 
 from __future__ import annotations
 
@@ -57,12 +67,12 @@ class Adaptive(Sparse):
     ) -> CoreEstimates:
         if not self.averages(tails.covariance, columns):
             return estimates
-        workers, blocks = self.projection.workers, list(np.arange(len(columns))[:, None])
+        blocks = list(np.arange(len(columns))[:, None])
         if len(blocks) == 1:  # the progress bar then follows the sampler
             moves = [self._of_block(tails, columns, estimates, blocks[0])]
         else:
             job = partial(self.quiet()._of_block, tails, columns, estimates)
-            moves = workers.map(job, blocks, heavy=True)
+            moves = self.projection.workers.map(job, blocks, heavy=True)
         return MovedEstimates.of(estimates, moves)
 
     def statistics(
@@ -89,9 +99,9 @@ class Adaptive(Sparse):
         if not self.averages(covariance, per_column * columns):
             return super().column_forms(tails, columns, estimate)
 
-        def best(column: int, own: NormalTails) -> CoreEstimates:
-            classes = sparse.estimate(own, coefficients_of(np.array([column]), per_column))
-            return best_combinations(own, classes)
+        def best(column: int, at_fit: NormalTails) -> CoreEstimates:
+            classes = sparse.estimate(at_fit, coefficients_of(np.array([column]), per_column))
+            return best_combinations(at_fit, classes)
 
         out, failed = sparse.column_forms(tails, columns, partial(sparse.estimate, tails))
         for t in np.flatnonzero(np.isfinite(out)).tolist():
@@ -104,9 +114,10 @@ class Adaptive(Sparse):
     def _of_block(
         self, tails: NormalTails, columns: Index, estimates: CoreEstimates, block: Index
     ) -> Moved:
-        own = columns[block]
-        column = int(tails.covariance.fit.X.data_columns(own)[0])
-        again = partial(self.for_screens().quiet().estimate, targets=own)
+        """The allowance for the one estimate at the place in ``block``."""
+        targets = columns[block]
+        column = int(tails.covariance.fit.X.data_columns(targets)[0])
+        again = partial(self.for_screens().quiet().estimate, targets=targets)
         return self._move(tails, column, estimates[block], again)
 
     def _move(
@@ -116,7 +127,7 @@ class Adaptive(Sparse):
         estimate: CoreEstimates,
         again: Callable[[NormalTails], CoreEstimates],
     ) -> Moved:
-        """One ``estimate`` of the data's ``column``, which ``again`` makes at another fit."""
+        """The allowance for one ``estimate`` of a ``column``; ``again`` makes it at another fit."""
         if not (np.isfinite(estimate.value[0]) and estimate.error[0] > 0):
             return Moved.nowhere(tails, estimate)
         problem, tested = tails.covariance.problem, np.array([column])
@@ -129,8 +140,9 @@ class Adaptive(Sparse):
         if len(np.setdiff1d(treatment.strong, outcome.controls)):
             fitted = profile_out(self, problem.beside(tested[:0], treatment.strong))
             refitted = self.tails(self.covariance(*fitted))
-            if np.isfinite((own := again(refitted)).value[0]):
-                tails, estimate = refitted, own
+            revised = again(refitted)
+            if np.isfinite(revised.value[0]):
+                tails, estimate = refitted, revised
                 outcome, leaks = _working(tails.covariance, column, estimate)
                 treatment.values = outcome.problem.X.take(tested)[:, 0]
         found = self.averaging.allow(treatment, outcome, leaks, estimate.value, estimate.error)
@@ -141,10 +153,11 @@ class Adaptive(Sparse):
 
 
 def _working(covariance: Covariance, column: int, estimate: CoreEstimates) -> tuple[Outcome, Array]:
-    """The fit as a least squares regression, and what each row's η adds to the estimate."""
+    """The fit as a least squares regression, and the estimate's ``leaks``."""
     problem, fit, point = covariance.problem, covariance.fit, covariance.point
     vector = estimate.decorrelated.vectors()
-    leaks, predictor, residuals = point.hessian @ vector, point.eta, fit.solution.residual
+    leaks = point.hessian @ vector
+    predictor, residuals = point.eta, fit.solution.residual
     hessian: Hessian
     if problem.has_classes:
         # Only the combination of the classes along which the estimate looks can bias it.
@@ -154,10 +167,8 @@ def _working(covariance: Covariance, column: int, estimate: CoreEstimates) -> tu
         pulls = (point.hessian @ np.tile(along, rows)).reshape(rows, -1)
         hessian = Diagonal(pulls @ along)
         predictor = predictor.reshape(rows, -1) @ pulls.sum(axis=0) / hessian.trace
-        leaks, residuals = (
-            leaks.reshape(rows, -1) @ along[:, None],
-            residuals.reshape(rows, -1) @ along,
-        )
+        leaks = leaks.reshape(rows, -1) @ along[:, None]
+        residuals = residuals.reshape(rows, -1) @ along
     elif (hessian := problem.loss.expected_hessian(point)) is not point.hessian:
         # It gets the observed one's scale: that of a typical column or, where the information is
         # also the estimate's variance, that along the estimate.
@@ -166,16 +177,27 @@ def _working(covariance: Covariance, column: int, estimate: CoreEstimates) -> tu
             ratio = estimate.decorrelated.variance[0] / hessian.gram(vector)[0, 0]
         hessian = hessian.reweighted(ratio * hessian.weights())
     plain = plain_fit(problem, fit)
-    loadings, controls = plain.loadings.copy(), plain.support[plain.support < plain.X.d]
+    controls = plain.support[plain.support < plain.X.d]
+    loadings = plain.loadings.copy()
     loadings[column] = 0.0
     components = problem.plain.X.times(loadings)
     df = max(problem.plain.df - len(plain.basis.index), 1.0)
     modelled = fit.dispersion if problem.dispersion.fixed and not covariance.robust else None
-    parts = predictor, residuals, df, components, controls, covariance.robust, modelled
-    return Outcome(problem.plain, hessian, *parts), leaks
+    outcome = Outcome(
+        problem=problem.plain,
+        hessian=hessian,
+        predictor=predictor,
+        residuals=residuals,
+        df_resid=df,
+        components=components,
+        controls=controls,
+        sandwich=covariance.robust,
+        dispersion=modelled,
+    )
+    return outcome, leaks
 
 
-# From a fit to the bias that weak confounders leave in its estimates: start reading here.
+# From a fit to the bias that weak confounders leave in its estimates.
 
 
 class Outcome(NamedTuple):
@@ -197,18 +219,6 @@ class Outcome(NamedTuple):
     dispersion: float | None = None
 
 
-class Allowance(NamedTuple):
-    """Estimates and standard errors that allow for weak confounders.
-
-    ``probabilities`` has the chance that each column of the design is a weak predictor of the
-    response.
-    """
-
-    value: Array
-    error: Array
-    probabilities: Array
-
-
 @dataclass
 class Treatment:
     """A vector over the rows whose effect is wanted, and the columns that plainly predict it."""
@@ -224,9 +234,22 @@ class Treatment:
         """``tested`` are the columns that it is made of. ``hessian`` supplies any strata."""
         candidates = Candidates.beside(problem, tested, values)
         regression = treatment_regression(problem, hessian, values)
-        X, every = problem.X.with_extra(components), np.ones(candidates.members.shape[0], bool)
+        X = problem.X.with_extra(components)
+        every = np.ones(candidates.members.shape[0], bool)
         strong = Partial(problem, X, candidates, regression, tested[:0]).strong(every)
         return cls(values, candidates, np.setdiff1d(strong, tested))
+
+
+class Allowance(NamedTuple):
+    """Estimates and standard errors that allow for weak confounders.
+
+    ``probabilities`` has the chance that each column of the design is a weak predictor of the
+    response.
+    """
+
+    value: Array
+    error: Array
+    probabilities: Array
 
 
 @dataclass(frozen=True)
@@ -240,7 +263,7 @@ class Averaging:
     def allow(
         self, treatment: Treatment, outcome: Outcome, leaks: Array, values: Array, errors: Array
     ) -> Allowance:
-        """Correct k estimates, to which an effect δ on the linear predictor adds ``leaks.T @ δ``.
+        """Correct k estimates, which have these ``values`` and standard ``errors``.
 
         The treatment's strong predictors are taken to be among the estimates' controls.
         """
@@ -248,14 +271,17 @@ class Averaging:
         X = problem.X.with_extra(np.column_stack([outcome.components, treatment.values]))
         working = outcome.residuals + hessian @ outcome.predictor
         response = Regression(hessian, working, outcome.sandwich or outcome.dispersion is not None)
-        second = Partial(problem, X, candidates, response, treatment.strong)
+        of_response = Partial(problem, X, candidates, response, treatment.strong)
         unfitted = ~mask_of(outcome.controls, X.d) & problem.usable
-        held = np.union1d(treatment.strong, second.strong(~(candidates.members @ unfitted)))
+        held = np.union1d(treatment.strong, of_response.strong(~(candidates.members @ unfitted)))
         if len(held) > len(treatment.strong):
-            second = Partial(problem, X, candidates, response, held)
+            of_response = Partial(problem, X, candidates, response, held)
         exposure = treatment_regression(problem, hessian, treatment.values)
-        first = Partial(problem, X.with_extra(outcome.components), candidates, exposure, held)
-        equations = equations_of(first, second, leaks, outcome.residuals, outcome.df_resid)
+        with_components = X.with_extra(outcome.components)
+        of_treatment = Partial(problem, with_components, candidates, exposure, held)
+        equations = equations_of(
+            of_treatment, of_response, leaks, outcome.residuals, outcome.df_resid
+        )
         if equations is None or np.all(np.abs(equations.slopes) < 1e-6 * errors):
             return Allowance(values, errors, np.zeros(X.d))
         noise = outcome.dispersion or equations.noise_at_fit

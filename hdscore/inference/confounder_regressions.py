@@ -1,8 +1,9 @@
 """The regressions of the treatment and of the response on the columns that may confound them.
 
-Both are weighted least squares. For a GLM, that of the response is the working regression of its
-Newton step. Columns that are forced or plainly strong are taken out exactly, and what is left of
-the others is judged by :mod:`hdscore.confounders.posterior`.
+Both are least squares under a matrix of weights A. For a GLM, that of the response is the working
+regression of its Newton step. Columns that are forced or plainly strong are taken out exactly. What
+is left of the others is reduced to scores, correlations and blocks, and is judged by
+:mod:`hdscore.inference.confounder_sampler`.
 """
 
 from __future__ import annotations
@@ -17,7 +18,6 @@ from scipy import sparse, special
 from hdscore import constants
 from hdscore.fitting.problem import Problem
 from hdscore.numerics import memory
-from hdscore.numerics.absorbed import Within
 from hdscore.numerics.arrays import (
     TINY,
     Array,
@@ -33,6 +33,7 @@ from hdscore.numerics.basis import SPANNED, Basis
 from hdscore.numerics.columns import Columns
 from hdscore.numerics.hessians import Diagonal, Hessian
 from hdscore.numerics.parallel import interruptibly
+from hdscore.projection.geometry import unweighted_hessian
 
 
 class Regression(NamedTuple):
@@ -47,20 +48,14 @@ class Regression(NamedTuple):
 
 
 def treatment_regression(problem: Problem, hessian: Hessian, treatment: Array) -> Regression:
-    """The treatment's regression, which keeps the strata of ``hessian`` but none of its weights.
-
-    Those describe the response, and under them a few rows would decide what predicts the treatment.
-    """
-    counts = problem.sample.counts
-    plain = hessian.reweighted(counts)
-    if problem.absorbed is not None and np.ptp(problem.absorbed.weights / counts):
-        plain = Within(problem.absorbed.under(counts))
+    """The treatment's regression, which keeps the strata of ``hessian`` but none of its weights."""
+    plain = unweighted_hessian(problem, hessian)
     return Regression(plain, plain @ treatment, problem.clusters is not None)
 
 
 @dataclass
 class Candidates:
-    """The p possible confounders ``X @ coding``: single columns, and contrasts of factors.
+    """The possible confounders ``X @ coding``: single columns, and contrasts of factors.
 
     ``terms`` numbers the column or factor that each belongs to, and ``members`` has a row for each
     term that marks its columns in the design. ``fixed`` columns are in every model.
@@ -76,13 +71,14 @@ class Candidates:
         """Every penalised column, but for the ``tested`` ones and the rest of their factors."""
         factors, held = problem.factors, tested
         if factors is not None:
-            own = np.setdiff1d(factors.holders[tested], -1).tolist()
-            held = np.concatenate([tested, *(factors.whole[k] for k in own)])
+            tested_factors = np.setdiff1d(factors.holders[tested], -1).tolist()
+            held = np.concatenate([tested, *(factors.whole[k] for k in tested_factors)])
         problem = problem.beside(tested[:0], held)
         fixed = np.setdiff1d(np.flatnonzero(problem.forced & problem.usable), tested)
         coding = problem.coding(problem.usable)
         matrix, singles = coding.matrix(), np.flatnonzero(coding.single)
-        terms, wholes = np.arange(len(singles)), [] if factors is None else factors.whole
+        terms = np.arange(len(singles))
+        wholes = [] if factors is None else factors.whole
         if factors is not None:
             terms = np.append(terms, len(terms) + np.repeat(range(len(wholes)), factors.widths))
             plain = Diagonal(problem.sample.counts)
@@ -122,15 +118,16 @@ def _turned(
     """
     X, counts = problem.X, problem.sample.counts
     prediction = X.times(coding @ (coding.T @ X.tdot(counts * treatment)))
-    weights, widths = counts * prediction**2, np.bincount(terms)[terms]
+    weights = counts * prediction**2
+    widths = np.bincount(terms)[terms]
     single = np.flatnonzero(widths == 1)
     parts = [(np.ones(len(single)), single, single)]
     for width in np.unique(widths[widths > 1]).tolist():
         places = np.flatnonzero(widths == width).reshape(-1, width)
         for block in memory.blocks(len(places), width * X.n):
             index = places[block]
-            own = X.times(coding[:, index.ravel()]).T.reshape(-1, width, X.n)
-            axes = np.linalg.eigh((own * weights) @ own.transpose(0, 2, 1))[1]
+            contrasts = X.times(coding[:, index.ravel()]).T.reshape(-1, width, X.n)
+            axes = np.linalg.eigh((contrasts * weights) @ contrasts.transpose(0, 2, 1))[1]
             rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
             parts.append((axes.ravel(), rows.ravel(), columns.ravel()))
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
@@ -149,7 +146,8 @@ class Partial:
         self, problem: Problem, X: Columns, among: Candidates, regression: Regression, held: Index
     ) -> None:
         self.problem, self.X, self.candidates = problem, X, among
-        self.hessian, self.sandwich = hessian, _ = regression.hessian, regression.sandwich
+        self.hessian = hessian = regression.hessian
+        self.sandwich = regression.sandwich
         index = np.append(np.union1d(held, among.fixed), np.arange(X.d, X.width))
         self.basis = basis = Basis.of(X, index, hessian)
         self.coordinates = among.coding.T @ basis.coordinates(X, hessian)[: X.d]
@@ -168,21 +166,27 @@ class Partial:
     def strong(self, allowed: Mask) -> Index:
         """Forward selection among the ``allowed`` terms, of those far beyond chance.
 
-        It returns their columns in the design, and stops when they fill half of the rows.
+        It returns their columns in the design, and stops when too few rows are left for more.
         """
         X, hessian, among = self.X, self.hessian, self.candidates
         least = SPANNED * hessian.trace
         left, scores = self.left.copy(), among.slopes(X, self.weighted)
-        weighted, squares, taken = self.weighted, self.squares, np.empty((X.n, 0))
+        weighted, squares = self.weighted, self.squares
+        taken = np.empty((X.n, 0))  # an orthonormal basis of what has joined
         chance = constants.CHANCE_STRONG_CONTROLS / self.problem.candidates
-        inflation, found = self.problem.design_effects()[0], [np.empty(0, np.intp)]
-        while len(left) and 2 * (taken.shape[1] + 1) < self.df and squares > SPANNED * self.squares:
+        inflation = self.problem.design_effects()[0]
+        found = [np.empty(0, np.intp)]
+        while len(left) and squares > SPANNED * self.squares:
+            if constants.ROWS_PER_STRONG_PREDICTOR * (taken.shape[1] + 1) >= self.df:
+                break
             live = (left > least) & allowed[among.terms]
             gains = np.bincount(among.terms, live * scores**2 / np.maximum(left, least))
-            ranks, df = np.bincount(among.terms, live), self.df - taken.shape[1]
+            ranks = np.bincount(among.terms, live)
+            df = self.df - taken.shape[1]
             # The tail of the F test, for the share of the squares that a term would explain.
             shares = np.clip(gains / squares, 0.0, 1.0)
-            terms = np.flatnonzero((shares * df > ranks) & (2 * ranks < df))
+            affordable = constants.ROWS_PER_STRONG_PREDICTOR * ranks < df
+            terms = np.flatnonzero((shares * df > ranks) & affordable)
             rest = (df - ranks[terms]) / inflation
             tails = special.betainc(rest / 2, ranks[terms] / 2, 1 - shares[terms])
             if not len(terms) or tails.min() > chance:
@@ -194,8 +198,10 @@ class Partial:
                 if (norm := axis @ (hessian @ axis)) > least:
                     axis /= np.sqrt(norm)
                     slopes, along = among.slopes(X, hessian @ axis), axis @ weighted
-                    left, scores = left - slopes**2, scores - along * slopes
-                    weighted, squares = weighted - along * (hessian @ axis), squares - along**2
+                    left = left - slopes**2
+                    scores = scores - along * slopes
+                    weighted = weighted - along * (hessian @ axis)
+                    squares = squares - along**2
                     taken = np.column_stack([taken, axis])
             left[among.terms == term] = 0.0
         return np.unique(np.concatenate(found))
@@ -223,17 +229,13 @@ class Partial:
         return float(total / count * (problem.n if problem.nested is None else problem.df) / df)
 
 
-# The two regressions reduced to what the sampler needs: scores, correlations and blocks.
-
-_LEADERS = 64  # candidates whose correlated columns are favoured for the pool
-_FEWEST = 256  # candidates in a pool, however many rows there are
-_LEAST_DF = 3.0
+# The two regressions, reduced to what the sampler needs.
 
 
 class Equations(NamedTuple):
     """The m candidates of a pool, in an order and with signs that the data alone decide.
 
-    Each equation is in units of its scores' standard error, before any candidate is taken out.
+    Each equation is divided by its scores' standard error, before any candidate is taken out.
     The first axis of ``scores``, ``correlations`` and ``df`` is the treatment's, then the
     response's. The first two are padded with zeros.
     """
@@ -243,7 +245,7 @@ class Equations(NamedTuple):
     scores: Array  # 2 x m
     correlations: Array  # 2 x m x m
     df: Array  # the number of independent rows that each equation is worth
-    slopes: Array  # m x k: the bias of each of k estimates, from a unit effect on the response
+    slopes: Array  # m x k: the bias of each of k estimates, from an effect of 1 on the response
     blocks: Index  # numbers the groups of correlated candidates
     noise: float  # the variance of a standardised score of the response
     noise_at_fit: float  # the same at the initial fit's residuals
@@ -252,18 +254,19 @@ class Equations(NamedTuple):
 def equations_of(
     treatment: Partial, response: Partial, leaks: Array, residuals: Array, df_resid: float
 ) -> Equations | None:
-    """None if no candidate can bias the estimates.
+    """The two regressions as the sampler needs them; None if no candidate can cause a bias.
 
-    An effect δ on the linear predictor adds ``leaks.T @ δ`` to them. ``residuals`` are the first
-    stage's, and have ``df_resid`` degrees of freedom.
+    An effect δ on the linear predictor adds ``leaks.T @ δ`` to the estimates. ``residuals`` are the
+    initial fit's, and have ``df_resid`` degrees of freedom.
     """
-    X, candidates, both = response.X, response.candidates, (treatment, response)
+    X, candidates = response.X, response.candidates
+    both = treatment, response
     live = np.flatnonzero(treatment.live & response.live)
-    if not len(live) or min(own.squares for own in both) <= TINY:
+    if not len(live) or min(regression.squares for regression in both) <= TINY:
         return None
-    scores = np.array([candidates.slopes(X, own.weighted)[live] for own in both])
-    spreads = np.sqrt([[own.squares / own.df] for own in both])
-    scores /= spreads * np.sqrt([own.left[live] for own in both])
+    scores = np.array([candidates.slopes(X, regression.weighted)[live] for regression in both])
+    spreads = np.sqrt([[regression.squares / regression.df] for regression in both])
+    scores /= spreads * np.sqrt([regression.left[live] for regression in both])
     sizes = np.sum(scores**2, axis=0)
     places = _pooled(treatment, live, sizes)
     pool, scores = live[places], scores[:, places]
@@ -272,26 +275,28 @@ def equations_of(
     scores[1] *= turn
     signs = np.where(scores[0] + 1e-6 * scores[1] < 0, -1.0, 1.0)
     columns, count = X.times(candidates.coding[:, pool]), len(pool)
-    correlations, variances = aligned((2, count, padded(count)), np.float32), np.empty(2)
-    for side, own in enumerate(both):
-        left = own.standardised(pool, columns)
+    correlations = aligned((2, count, padded(count)), np.float32)
+    variances = np.empty(2)
+    for side, regression in enumerate(both):
+        left = regression.standardised(pool, columns)
         left *= signs
-        variances[side] = own.score_variance(left, own.weighted, own.df)
+        variances[side] = regression.score_variance(left, regression.weighted, regression.df)
         correlations[side, :, :count] = interruptibly(
-            partial(own.hessian.gram, left), left.size * count
+            partial(regression.hessian.gram, left), left.size * count
         )
     if not variances.min() > 0:
         return None
     standardised = aligned((2, padded(count)))
     standardised[:, :count] = scores * signs * spreads / np.sqrt(variances)[:, None]
-    units = turn * signs * np.sqrt(variances[1] / response.left[pool])
+    scales = turn * signs * np.sqrt(variances[1] / response.left[pool])
+    squares = np.array([regression.squares for regression in both])
     return Equations(
         pool=pool,
         share=count / len(live),
         scores=standardised,
         correlations=correlations,
-        df=np.maximum(np.array([own.squares for own in both]) / variances, _LEAST_DF),
-        slopes=columns.T @ leaks * units[:, None],
+        df=np.maximum(squares / variances, constants.LEAST_EQUATION_DF),
+        slopes=columns.T @ leaks * scales[:, None],
         blocks=_blocks(correlations[0, :, :count], candidates.terms[pool]),
         noise=float(variances[1]),
         noise_at_fit=response.score_variance(left, residuals, df_resid),
@@ -305,18 +310,19 @@ def _pooled(treatment: Partial, live: Index, sizes: Array) -> Index:
     for resembling a leading one. That also breaks the ties among discrete columns.
     """
     X, candidates = treatment.X, treatment.candidates
-    most = min(constants.MOST_AVERAGED, max(memory.BLOCK_BYTES // X.n, _FEWEST))
-    count = min(_LEADERS, len(live))
+    most = min(constants.MOST_AVERAGED, max(memory.BLOCK_BYTES // X.n, constants.FEWEST_AVERAGED))
+    count = min(constants.POOL_LEADERS, len(live))
     # All that tie with the last leader are leaders, or else the columns' order would choose.
     leaders = largest_first(sizes)[: 4 * count]
     leaders = leaders[sizes[leaders] >= sizes[leaders[count - 1]] - 1e-9]
-    own, nearness = live[leaders], np.zeros(len(live))
-    for block in memory.blocks(len(own), max(X.n, len(treatment.left))):
-        weighted = treatment.hessian @ X.times(candidates.coding[:, own[block]])
+    nearness = np.zeros(len(live))
+    for block in memory.blocks(len(leaders), max(X.n, len(treatment.left))):
+        leading = live[leaders[block]]
+        weighted = treatment.hessian @ X.times(candidates.coding[:, leading])
         products = candidates.slopes(X, weighted)
-        products -= treatment.coordinates @ treatment.coordinates[own[block]].T
-        products[own[block], np.arange(products.shape[1])] = 0.0
-        squares = products[live] ** 2 * (sizes[leaders[block]] / treatment.left[own[block]])
+        products -= treatment.coordinates @ treatment.coordinates[leading].T
+        products[leading, np.arange(products.shape[1])] = 0.0
+        squares = products[live] ** 2 * (sizes[leaders[block]] / treatment.left[leading])
         np.maximum(nearness, squares.max(axis=1) / treatment.left[live], out=nearness)
     return largest_first(sizes + nearness)[:most]
 

@@ -1,6 +1,15 @@
-"""The prior for weak confounders, and the bias that is left after averaging over them.
+"""The prior for weak confounders, and the Gibbs sampler that averages their bias over it.
 
+Each of m candidates has an effect γ on the treatment and an effect β on the response. They are both
+0, or come from one of K bivariate normal distributions, the slabs. Correlated candidates form a
+block. The slabs' shares and each block's chance of holding an effect are integrated out, so a draw
+needs only the counts of the other candidates. The effects β bias each of k estimates.
 docs/confounding.md describes the prior in words.
+
+Every random number has its own place, by sweep and by candidate. If rounding changes one decision,
+the later ones still see the same numbers, and the chain soon returns to its course. Single
+precision serves for what is used once. Sums that are carried along are in double precision, or
+their rounding would grow until it changed decisions.
 """
 
 from __future__ import annotations
@@ -18,13 +27,9 @@ from hdscore.numerics.arrays import TINY, Array, Index, aligned
 from hdscore.numerics.compiled import add, in_place, in_place_kernel
 from hdscore.numerics.parallel import progress_bar
 
-_ANGLES = 8
-_SHARES = expit(np.linspace(-9.0, 2.5, 64))  # the grid for the share of candidates with an effect
-_BURN_IN, _BATCH = 100, 128  # sweeps
-_GROUPS = 12  # of batches, for the jackknife; the chain grows by one batch for each
-_MOST_BATCHES = 20 * _GROUPS
-_MOST_WORK = 6e9  # changes of a score, which take about a second
-_LARGEST_JUDGED = 4.0  # a larger statistic need not be more precise than this one
+_single: Any = np.float32
+_ACTIVE = 1e4  # lowers a candidate's threshold so far that it is always drawn anew
+_SLACK = 0.18  # covers the error of the rough logarithms in a bound
 
 
 @dataclass(frozen=True)
@@ -60,56 +65,44 @@ def average(
     The chain runs until another seed would move their statistics by little.
     """
     chain, batches = Chain(equations, seed), []
-    with progress_bar(_MOST_BATCHES * _BATCH, "sweep", bar) as advance:
-        chain.run(_BURN_IN)
+    sweeps, group_count = constants.BATCH_SWEEPS, constants.BATCH_GROUPS
+    most_batches = constants.MOST_BATCHES * group_count
+    noise_ratio = equations.noise / max(noise, TINY)
+    with progress_bar(most_batches * sweeps, "sweep", bar) as advance:
+        chain.run(constants.BURN_IN_SWEEPS)
         chain.state.matters[:] = 0
         while True:
-            for _ in range(_GROUPS):
-                drawn = chain.run(_BATCH)
+            for _ in range(group_count):
+                drawn = chain.run(sweeps)
                 batches.append([drawn.mean(axis=0), np.mean(drawn**2, axis=0)])
-                advance(_BATCH)
-            groups = np.reshape(batches, (_GROUPS, -1, *np.shape(batches[0]))).mean(axis=1)
-            moments, unit = groups.mean(axis=0), equations.noise / max(noise, TINY)
-            bias = _from_moments(moments, unit)
-            others = _from_moments((_GROUPS * moments - groups) / (_GROUPS - 1), unit)
+                advance(sweeps)
+            groups = np.reshape(batches, (group_count, -1, *np.shape(batches[0]))).mean(axis=1)
+            moments = groups.mean(axis=0)
+            bias = _from_moments(moments, noise_ratio)
+            without_group = (group_count * moments - groups) / (group_count - 1)
+            jackknifed = _from_moments(without_group, noise_ratio)
             work = chain.state.matters.sum() * 4 * len(equations.pool)
-            if len(batches) >= _MOST_BATCHES or work > _MOST_WORK:
+            if len(batches) >= most_batches or work > constants.MOST_SAMPLER_WORK:
                 break
-            if _monte_carlo_error(bias, others, values, errors) <= constants.MONTE_CARLO_ERROR:
+            if _monte_carlo_error(bias, jackknifed, values, errors) <= constants.MONTE_CARLO_ERROR:
                 break
-    return replace(bias, probabilities=chain.state.matters / (len(batches) * _BATCH))
+    return replace(bias, probabilities=chain.state.matters / (len(batches) * sweeps))
 
 
-def _from_moments(moments: Array, unit: float) -> Bias:
-    """From the means of the draws and of their squares, whose last entry is the noise."""
+def _from_moments(moments: Array, noise_ratio: float) -> Bias:
+    """The bias from the means of the draws and of their squares. A draw ends with the noise."""
     means, squares = moments[..., 0, :], moments[..., 1, :]
     variances = np.maximum(squares - means**2, 0.0)
-    return Bias(means[..., :-1], variances[..., :-1], unit * means[..., -1:], np.empty(0))
+    return Bias(means[..., :-1], variances[..., :-1], noise_ratio * means[..., -1:], np.empty(0))
 
 
-def _monte_carlo_error(bias: Bias, others: Bias, values: Array, errors: Array) -> float:
-    """The statistics' largest jackknife error. Each of the ``others`` lacks a group of sweeps."""
+def _monte_carlo_error(bias: Bias, jackknifed: Bias, values: Array, errors: Array) -> float:
+    """The statistics' largest jackknife error. Each row of ``jackknifed`` lacks a group."""
     widened = bias.widened(errors)
-    gaps = np.clip(values - bias.mean, -_LARGEST_JUDGED * widened, _LARGEST_JUDGED * widened)
-    statistics = (gaps + bias.mean - others.mean) / others.widened(errors)
-    return float(np.sqrt((_GROUPS - 1) * statistics.var(axis=0).max()))
-
-
-def slabs() -> tuple[Array, Array]:
-    """The rows var γ, cov and var β of the slabs, and the slabs' Dirichlet weights.
-
-    A slab is a thin ellipse at some angle, so that the ratio of the two effects is learnt. Those
-    along an axis hold the columns that move only the treatment, or only the response.
-    """
-    angles = np.pi * np.arange(_ANGLES) / _ANGLES
-    cos, sin = np.cos(angles).round(12), np.sin(angles).round(12)
-    across = constants.SLAB_THICKNESS**2 * (cos * sin != 0)
-    shapes = np.array(
-        [cos**2 + across * sin**2, cos * sin * (1 - across), sin**2 + across * cos**2]
-    )
-    weights = np.where(cos * sin == 0, constants.SLAB_ALONG_AXIS, 1.0)
-    covariances = np.kron(np.square(constants.SLAB_SIZES), shapes)
-    return covariances, np.kron(constants.SLAB_WEIGHTS, weights)
+    largest = constants.LARGEST_JUDGED * widened
+    gaps = np.clip(values - bias.mean, -largest, largest)
+    statistics = (gaps + bias.mean - jackknifed.mean) / jackknifed.widened(errors)
+    return float(np.sqrt((constants.BATCH_GROUPS - 1) * statistics.var(axis=0).max()))
 
 
 class Chain:
@@ -118,7 +111,8 @@ class Chain:
     def __init__(self, equations: Equations, seed: int) -> None:
         self.rng = np.random.default_rng([seed, 0xC0F])  # apart from data of the same seed
         self.model = model = _model(equations)
-        count, weights = len(equations.pool), slabs()[1].astype(np.float32)
+        count = len(equations.pool)
+        weights = slabs()[1].astype(np.float32)
         scores = aligned(equations.scores.shape)
         scores[:] = equations.scores
         tallies = np.zeros((2, model.sizes.max() + 1), np.intp)
@@ -140,14 +134,12 @@ class Chain:
     def run(self, sweeps: int) -> Array:
         """A row for each sweep, with the biases and then the response's residual variance."""
         rng, count = self.rng, len(self.model.blocks)
+        df = self.model.df + self.model.prior_rows
         draws = Draws(
             uniforms=rng.random((sweeps, count + 1), np.float32),
             offsets=rng.integers(16 * sweeps, size=sweeps, dtype=np.intp),
             normals=rng.standard_normal(16 * sweeps + 2 * count),
-            # By Wilson and Hilferty's cube, which takes the same random numbers for any df.
-            chi2=_chi_squared(
-                self.model.df + self.model.prior_rows, rng.standard_normal((sweeps, 2))
-            ),
+            chi2=_chi_squared(df, rng.standard_normal((sweeps, 2))),
         )
         out = np.empty((sweeps, len(self.state.bias) + 1))
         run_sweeps(self.model, self.state, self.room, draws, out)
@@ -155,19 +147,42 @@ class Chain:
 
 
 def _chi_squared(df: Array, normals: Array) -> Array:
+    """χ² draws by Wilson and Hilferty's cube, which takes the same random numbers for any df."""
     spread = 2 / (9 * df)
     return df * np.maximum(1 - spread + np.sqrt(spread) * normals, 0.2) ** 3
+
+
+# The prior.
+
+
+def slabs() -> tuple[Array, Array]:
+    """The slabs' rows var γ, cov(γ, β) and var β, as 3 x K, and their Dirichlet weights.
+
+    A slab is a thin ellipse at some angle, so that the ratio of the two effects is learnt. Those
+    along an axis hold the columns that move only the treatment, or only the response.
+    """
+    angles = np.pi * np.arange(constants.SLAB_ANGLES) / constants.SLAB_ANGLES
+    cos, sin = np.cos(angles).round(12), np.sin(angles).round(12)
+    across = constants.SLAB_THICKNESS**2 * (cos * sin != 0)
+    shapes = np.array(
+        [cos**2 + across * sin**2, cos * sin * (1 - across), sin**2 + across * cos**2]
+    )
+    weights = np.where(cos * sin == 0, constants.SLAB_ALONG_AXIS, 1.0)
+    covariances = np.kron(np.square(constants.SLAB_SIZES), shapes)
+    return covariances, np.kron(constants.SLAB_WEIGHTS, weights)
 
 
 def _model(equations: Equations) -> GibbsModel:
     """The equations with the prior's tables."""
     covariances, weights = slabs()
     sizes = np.bincount(equations.blocks).astype(np.intp)
-    evenness = np.repeat(constants.BLOCK_EVENNESS, len(_SHARES))
-    shares, steps = np.resize(_SHARES, len(evenness)), np.arange(sizes.max())[:, None]
+    grid = expit(np.linspace(*constants.EFFECT_SHARE_LOGITS, constants.EFFECT_SHARE_POINTS))
+    evenness = np.repeat(constants.BLOCK_EVENNESS, len(grid))
+    shares = np.resize(grid, len(evenness))
+    steps = np.arange(sizes.max())[:, None]
 
     def log_rising(start: Array) -> Array:
-        """The logarithms of the rising factorials of ``start * evenness``, in units of that."""
+        """The log rising factorials of ``start * evenness``, each term over ``evenness``."""
         return np.vstack([0 * start, np.log(start + steps / evenness).cumsum(axis=0)])
 
     base = weights.sum() * np.log(shares) + np.log1p(-shares)
@@ -175,21 +190,19 @@ def _model(equations: Equations) -> GibbsModel:
     # Large effects must be the rarer, or they would explain more variance than there is.
     explained = (covariances[0] + covariances[2]) / (constants.SLAB_ROOM * equations.df[0])
     factors = equations.share / (_chances_of_pooling(covariances, equations.share) + explained)
-    tables = (
-        shares * evenness,
-        (1 - shares) * evenness,
-        base,
-        *map(log_rising, (shares, 1 - shares)),
-    )
     return GibbsModel(
-        equations.correlations,
-        equations.df,
-        constants.NOISE_PRIOR_ROWS,
-        np.ascontiguousarray(equations.slopes),
-        equations.blocks.astype(np.uint32),
-        sizes,
-        np.vstack([covariances, factors]),
-        *(table.astype(np.float32) for table in tables),
+        correlations=equations.correlations,
+        df=equations.df,
+        prior_rows=constants.NOISE_PRIOR_ROWS,
+        slopes=np.ascontiguousarray(equations.slopes),
+        blocks=equations.blocks.astype(np.uint32),
+        sizes=sizes,
+        slabs=np.vstack([covariances, factors]),
+        present=(shares * evenness).astype(np.float32),
+        absent=((1 - shares) * evenness).astype(np.float32),
+        base=base.astype(np.float32),
+        log_present=log_rising(shares).astype(np.float32),
+        log_absent=log_rising(1 - shares).astype(np.float32),
     )
 
 
@@ -201,20 +214,7 @@ def _chances_of_pooling(covariances: Array, share: float) -> Array:
     return np.mean(share ** (1 / (narrow * along + wide * (1 - along))), axis=0)
 
 
-# The Gibbs sampler over which candidates matter, and how much.
-#
-# Candidate j has the effects (γⱼ, βⱼ) on the treatment and on the response. They are both 0, or come
-# from one of K bivariate normal slabs. The slabs' shares and each block's chance of holding an effect
-# are integrated out, so a draw needs only the counts of the other candidates.
-#
-# Every random number has its own place, by sweep and by candidate. If rounding changes one decision,
-# the later ones still see the same numbers, and the chain soon returns to its course. Single
-# precision serves for what is used once. Sums that are carried along are in double precision, or
-# their rounding would grow until it changed decisions.
-
-_single: Any = np.float32
-_ACTIVE = 1e4  # lowers a candidate's threshold so far that it is always drawn anew
-_SLACK = 0.18  # covers the error of the rough logarithms in a bound
+# The compiled sweeps.
 
 
 class GibbsModel(NamedTuple):
@@ -306,13 +306,19 @@ def _sweep(
     first: float,
     second: float,
 ) -> None:
-    """Draw each candidate's effects, given the noise variances ``first`` and ``second``."""
+    """Draw each candidate's effects, given the two noise variances.
+
+    ``first`` is that of the treatment and ``second`` that of the response. u and v are a
+    candidate's standardised scores in these two equations, with its present effects put back.
+    """
     scores, effects, counts, slabs = state.scores, state.effects, state.counts, room.posterior
     first_sd, second_sd = math.sqrt(first), math.sqrt(second)
-    widest, total, weight = _condition(model.slabs, slabs, first_sd, second_sd), 0.0, 0.0
+    widest = _condition(model.slabs, slabs, first_sd, second_sd)
+    total, weight = 0.0, 0.0
     for k in range(len(counts)):
         total, weight = total + counts[k], weight + counts[k] * slabs[6, k]
-    rate, j = widest / (2 * math.log(2)), -1
+    rate = widest / (2 * math.log(2))
+    j = -1
     while True:
         level = _log2(_single(weight / total)) + _single(_SLACK)
         rates = rate / first, rate / second
@@ -398,7 +404,8 @@ def _condition(prior: Array, out: Array, first_sd: float, second_sd: float) -> f
 @in_place
 def _weigh(slabs: Array, counts: Array, out: Array, u: float, v: float, top: float) -> float:
     """Each slab's weight for the scores u and v, over exp(``top``); returns their sum."""
-    total, uu, vv, uv = _single(0), _single(0.5) * u * u, _single(0.5) * v * v, u * v
+    total = _single(0)
+    uu, vv, uv = _single(0.5) * u * u, _single(0.5) * v * v, u * v
     for k in range(len(out)):
         power = slabs[0, k] * uu + slabs[1, k] * uv + slabs[2, k] * vv - top
         out[k] = counts[k] * slabs[6, k] * _exp(power)

@@ -1,4 +1,12 @@
-"""Small-sample corrections of a sandwich: a factor on each row's score for the fitted columns."""
+"""The variance of decorrelated scores: from the model, or as a sandwich over rows or clusters.
+
+A target's score is rᵀe, for its decorrelated residual r and the fit's residuals e. A is the Hessian
+of the loss in the linear predictor, and φ is the dispersion. There are n rows, k fitted columns and
+G clusters. A unit is what is taken to be independent: a cluster if there are any, and else a row.
+
+After the variances come the small-sample corrections of a sandwich, each a factor on the rows'
+scores. Last is what a sandwich is worth when few units carry a score.
+"""
 
 from __future__ import annotations
 
@@ -18,97 +26,7 @@ from hdscore.numerics.cgf import CGF
 from hdscore.numerics.dependence import Serial
 from hdscore.projection.decorrelated import Decorrelated
 
-Correction = Callable[[Problem, Fit], Array | float]
-
-
-def hc0(problem: Problem, fit: Fit) -> float:
-    """None."""
-    return 1.0
-
-
-def hc1(problem: Problem, fit: Fit) -> float:
-    """√(n / (n − k))."""
-    return float(np.sqrt((problem.n - problem.nested_df) / fit.df_resid))
-
-
-def hc2(problem: Problem, fit: Fit) -> Array:
-    """1 / √(1 − h), for a row's leverage h."""
-    return _unexplained(problem, fit) ** -0.5
-
-
-def hc3(problem: Problem, fit: Fit) -> Array:
-    """1 / (1 − h)."""
-    return _unexplained(problem, fit) ** -1.0
-
-
-def cluster_counts(problem: Problem, fit: Fit) -> float:
-    """statsmodels' √(G / (G − 1)), with the loss's factor for the fitted columns."""
-    # Effects nested in the clusters take nothing from a cluster's score, and are not counted.
-    n, df, free = problem.n, fit.df_resid, problem.nested_df
-    if fit.selects:  # the selected columns are paid for from the rows that those effects leave
-        rows = problem.loss.cluster_factor(max(n - free, min(df + 1, n)), df)
-    else:
-        rows = problem.loss.cluster_factor(n, min(df + free, max(n - 1, df)))
-    return float(np.sqrt(rows * problem.units / (problem.units - 1)))
-
-
-def survey(problem: Problem, fit: Fit) -> float:
-    """The same after a selection. A classical fit has only √(G / (G − 1)), as in R's svyglm."""
-    units = problem.units
-    return cluster_counts(problem, fit) if fit.selects else float(np.sqrt(units / (units - 1)))
-
-
-def over_time(problem: Problem, fit: Fit, kind: str, selective: bool) -> float:
-    """statsmodels' factor of that ``kind``; if ``selective``, the blocks' after a selection."""
-    if selective and fit.selects:
-        return cluster_counts(problem, fit)
-    if kind != "cluster":
-        return float(np.sqrt(problem.n / fit.df_resid)) if kind == "hac" else 1.0
-    assert isinstance(problem.dependence, Serial)
-    periods = problem.dependence.periods
-    return float(np.sqrt((problem.n - 1) / fit.df_resid * periods / (periods - 1)))
-
-
-def row_leverages(problem: Problem, fit: Fit) -> Array:
-    """The leverage of one observation in each row; their mean if the Hessian gives rows none.
-
-    It is the share of what nested effects leave of the row.
-    """
-    hessian, basis, nested = fit.solution.point.hessian, fit.basis, problem.nested
-    if hessian.diagonal is None:
-        free = 0 if nested is None or problem.absorbed_df else nested.max()
-        return np.full(fit.X.n, max(len(basis.index) - free, 0) / (problem.df - free))
-    curvatures = hessian.diagonal / problem.sample.counts
-    leverages = curvatures * fit.X.row_norms(basis.index, basis.root)
-    if problem.absorbed is not None:
-        leverages += problem.absorbed.leverages / problem.sample.counts
-    if nested is None:
-        return leverages
-    own = curvatures / np.maximum(np.bincount(nested, hessian.diagonal), TINY)[nested]
-    return np.maximum(leverages - own, 0.0) / np.maximum(1 - own, 1e-6)
-
-
-def cluster_leverages(problem: Problem, fit: Fit) -> Array:
-    """The share of a shift of each cluster that the fit would absorb."""
-    basis, hessian = fit.basis, fit.solution.point.hessian
-    absorbed = np.zeros(int(problem.units))
-    if problem.nested is not None:  # scores then vary within clusters only
-        return absorbed
-    for block in fit.X.blocks(len(basis.index)):
-        sums = problem.pool(hessian @ fit.X.dot(basis.index, basis.root[:, block]))
-        absorbed += column_dots(sums.T, sums.T)
-    curvatures = problem.family.path(problem.loss, fit.solution.point).start.curvatures[:, 0]
-    # Dummies for the clusters would absorb it all.
-    return np.minimum(
-        absorbed / np.maximum(problem.pool(curvatures), TINY), constants.MOST_CLUSTER_LEVERAGE
-    )
-
-
-def _unexplained(problem: Problem, fit: Fit) -> Array:
-    return np.maximum(1 - row_leverages(problem, fit), 1e-8)[:, None]
-
-
-# The variance of scores: from the model, or as a sandwich over rows or clusters.
+Correction = Callable[[Problem, Fit], Array | float]  # the factor on each row's score
 
 
 class Covariance(ABC):
@@ -142,7 +60,7 @@ class Covariance(ABC):
         return out
 
     def unit_scores(self, vectors: Array) -> Array:
-        """Independent units' scores along each vector."""
+        """The scores of the independent units, in a column for each of the ``vectors``."""
         return self.problem.terms(self.problem.loss.row_scores(self.point, vectors))
 
     def loadings(self, vectors: Array) -> Array:
@@ -156,6 +74,10 @@ class Covariance(ABC):
     @abstractmethod
     def _products(self, decorrelated: Decorrelated) -> tuple[Array, Array]:
         """A matrix with the scores' correlations, and their variances."""
+
+
+# A cov_type, as a step of a method. It is given the reference's degrees of freedom.
+Variance = Callable[[Problem, Fit, float], Covariance]
 
 
 class ModelBased(Covariance):
@@ -176,7 +98,7 @@ class ModelBased(Covariance):
 
 
 class Information(ModelBased):
-    """φ / I, with the partial information I of (2.9). It differs where w is shrunken."""
+    """φ / I, with the partial information I of (2.9). It differs under a penalised projection."""
 
     def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
         return self.fit.dispersion * decorrelated.inverse_information
@@ -208,8 +130,9 @@ class SandwichCovariance(Covariance):
 
     def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
         out = np.empty(len(decorrelated))
-        for block, part in decorrelated.blocks() if vectors is None else [(slice(None), vectors)]:
-            out[block] = self.problem.variances(self._row_scores(part))
+        blocks = decorrelated.blocks() if vectors is None else [(slice(None), vectors)]
+        for block, r in blocks:
+            out[block] = self.problem.variances(self._row_scores(r))
         return self._above_rounding(out, decorrelated)
 
     def loadings(self, vectors: Array) -> Array:
@@ -221,26 +144,118 @@ class SandwichCovariance(Covariance):
     def _products(self, decorrelated: Decorrelated) -> tuple[Array, Array]:
         scores = self._row_scores(decorrelated.vectors())
         out = self.problem.products(scores)
-        own = out.diagonal() if self.problem.dependence is None else self.problem.variances(scores)
-        return out, self._above_rounding(own, decorrelated)
+        if self.problem.dependence is None:
+            variances = out.diagonal()
+        else:
+            variances = self.problem.variances(scores)
+        return out, self._above_rounding(variances, decorrelated)
 
     def _above_rounding(self, variances: Array, decorrelated: Decorrelated) -> Array:
         return np.maximum(variances, self.fit.least_dispersion * decorrelated.variance)
 
 
-Variance = Callable[[Problem, Fit, float], Covariance]  # a method's step: the cov_type
+# Small-sample corrections of a sandwich.
 
 
-# What a sandwich is worth when few rows or clusters carry a score.
-#
-# Its variance is then biased down, and noisy. Both are measured under a working model, as by Bell
-# and McCaffrey for one score and by Tipton and Pustejovsky for several.
+def hc0(problem: Problem, fit: Fit) -> float:
+    """No correction."""
+    return 1.0
 
-_LEAST_LEFT = 1e-3  # of a unit's residual variance
+
+def hc1(problem: Problem, fit: Fit) -> float:
+    """The factor √(n / (n − k))."""
+    return float(np.sqrt((problem.n - problem.nested_df) / fit.df_resid))
+
+
+def hc2(problem: Problem, fit: Fit) -> Array:
+    """The factor 1 / √(1 − h), for a row's leverage h."""
+    return _unexplained(problem, fit) ** -0.5
+
+
+def hc3(problem: Problem, fit: Fit) -> Array:
+    """The factor 1 / (1 − h), for a row's leverage h."""
+    return _unexplained(problem, fit) ** -1.0
+
+
+def cluster_counts(problem: Problem, fit: Fit) -> float:
+    """statsmodels' √(G / (G − 1)), with the loss's factor for the fitted columns."""
+    # Effects nested in the clusters take nothing from a cluster's score, and are not counted.
+    n, df, free = problem.n, fit.df_resid, problem.nested_df
+    if fit.selects:  # the selected columns are paid for from the rows that those effects leave
+        rows = problem.loss.cluster_factor(max(n - free, min(df + 1, n)), df)
+    else:
+        rows = problem.loss.cluster_factor(n, min(df + free, max(n - 1, df)))
+    return float(np.sqrt(rows * problem.units / (problem.units - 1)))
+
+
+def survey(problem: Problem, fit: Fit) -> float:
+    """:func:`cluster_counts` after a selection, and else only √(G / (G − 1)), as in R's svyglm."""
+    units = problem.units
+    return cluster_counts(problem, fit) if fit.selects else float(np.sqrt(units / (units - 1)))
+
+
+def over_time(problem: Problem, fit: Fit, kind: str, selective: bool) -> float:
+    """statsmodels' factor of that ``kind``; if ``selective``, the blocks' after a selection."""
+    if selective and fit.selects:
+        return cluster_counts(problem, fit)
+    if kind != "cluster":
+        return float(np.sqrt(problem.n / fit.df_resid)) if kind == "hac" else 1.0
+    assert isinstance(problem.dependence, Serial)
+    periods = problem.dependence.periods
+    return float(np.sqrt((problem.n - 1) / fit.df_resid * periods / (periods - 1)))
+
+
+def _unexplained(problem: Problem, fit: Fit) -> Array:
+    """One less each row's leverage, as a column."""
+    return np.maximum(1 - row_leverages(problem, fit), 1e-8)[:, None]
+
+
+def row_leverages(problem: Problem, fit: Fit) -> Array:
+    """The leverage of one observation in each row; their mean if the Hessian gives rows none.
+
+    It is the share of what nested effects leave of the row.
+    """
+    hessian, basis, nested = fit.solution.point.hessian, fit.basis, problem.nested
+    if hessian.diagonal is None:
+        free = 0 if nested is None or problem.absorbed_df else nested.max()
+        return np.full(fit.X.n, max(len(basis.index) - free, 0) / (problem.df - free))
+    curvatures = hessian.diagonal / problem.sample.counts
+    leverages = curvatures * fit.X.row_norms(basis.index, basis.root)
+    if problem.absorbed is not None:
+        leverages += problem.absorbed.leverages / problem.sample.counts
+    if nested is None:
+        return leverages
+    of_effects = curvatures / np.maximum(np.bincount(nested, hessian.diagonal), TINY)[nested]
+    return np.maximum(leverages - of_effects, 0.0) / np.maximum(1 - of_effects, 1e-6)
+
+
+def cluster_leverages(problem: Problem, fit: Fit) -> Array:
+    """The share of a shift of each cluster that the fit would absorb."""
+    basis, hessian = fit.basis, fit.solution.point.hessian
+    absorbed = np.zeros(int(problem.units))
+    if problem.nested is not None:  # scores then vary within clusters only
+        return absorbed
+    for block in fit.X.blocks(len(basis.index)):
+        sums = problem.pool(hessian @ fit.X.dot(basis.index, basis.root[:, block]))
+        absorbed += column_dots(sums.T, sums.T)
+    curvatures = problem.family.path(problem.loss, fit.solution.point).start.curvatures[:, 0]
+    # Dummies for the clusters would absorb it all.
+    return np.minimum(
+        absorbed / np.maximum(problem.pool(curvatures), TINY), constants.MOST_CLUSTER_LEVERAGE
+    )
+
+
+# A sandwich that few units carry.
 
 
 class BellMcCaffrey:
-    """The independent units of a fit. A row with frequency weight c is c of them."""
+    """The sandwich when few units carry a score, so that it is biased down and noisy.
+
+    Both faults are measured under a working model, as by Bell and McCaffrey for one score and by
+    Tipton and Pustejovsky for several. A ``cgf`` is that model's distribution of the scores along
+    some ``vectors``. A row with the frequency weight c stands for c like units, and ``counts`` has
+    these numbers.
+    """
 
     def __init__(self, problem: Problem, fit: Fit, rows: Rows) -> None:
         self.problem, self.fit, self.point = problem, fit, fit.solution.point
@@ -249,7 +264,7 @@ class BellMcCaffrey:
         self.counts = np.ones(int(self.problem.units)) if clustered else self.problem.sample.counts
 
     def per_unit(self, values: Array) -> Array:
-        """From the totals of rows to the value of one unit of each kind."""
+        """Sum ``values`` over each cluster, or divide them by the root of each row's count."""
         return self.problem.pool(values) / np.sqrt(self.counts)[:, None]
 
     def correlation(self, cgf: CGF) -> Array:
@@ -260,15 +275,17 @@ class BellMcCaffrey:
         sums, sizes = self.problem.pool(counts * cgf.residuals), self.problem.pool(counts)
         squares = np.maximum(cgf.counts @ cgf.residuals**2, TINY)
         pairs = max(float(np.sum(sizes * (sizes - 1))) / self.problem.n, TINY)
-        return np.clip((column_dots(sums, sums) / squares - 1) / pairs, 0.0, 0.99)
+        return np.clip(
+            (column_dots(sums, sums) / squares - 1) / pairs, 0.0, constants.MOST_CLUSTER_CORRELATION
+        )
 
     def terms(self, cgf: CGF) -> Array:
         """Loadings on independent terms of variance 1: the rows, and then any clusters."""
         counts, shared = cgf.counts[:, None], self.correlation(cgf)
-        own = np.sqrt(counts * (1 - shared)) * cgf.loadings
+        of_rows = np.sqrt(counts * (1 - shared)) * cgf.loadings
         if self.problem.clusters is None:
-            return own
-        return np.vstack([own, np.sqrt(shared) * self.problem.pool(counts * cgf.loadings)])
+            return of_rows
+        return np.vstack([of_rows, np.sqrt(shared) * self.problem.pool(counts * cgf.loadings)])
 
     def variances(self, vectors: Array, cgf: CGF) -> tuple[Array, Array]:
         """Each score's variance once its target is fitted, unbiased, and its degrees of freedom."""
@@ -278,18 +295,20 @@ class BellMcCaffrey:
         scores = self.per_unit(by_row)
         scores -= shares * (self.counts @ scores)
         left = np.maximum(1 - np.maximum(shares, self._absorbed(information)), 0.0)
-        parts = self._by_unit(self.terms(cgf) ** 2)
+        working = self._by_unit(self.terms(cgf) ** 2)
         # A unit that the fit passes through shows nothing of its noise, so it gets the working one.
-        unseen = np.maximum(_LEAST_LEFT - left, 0.0) * parts
-        variances = self.counts @ ((scores**2 + unseen) / np.maximum(left, _LEAST_LEFT))
+        unseen = np.maximum(constants.LEAST_UNIT_RESIDUAL - left, 0.0) * working
+        variances = self.counts @ (
+            (scores**2 + unseen) / np.maximum(left, constants.LEAST_UNIT_RESIDUAL)
+        )
         if self.problem.dependence is not None:  # its blocks only lend it their correction
             centred = by_row - information / information.sum(axis=0) * by_row.sum(axis=0)
             variances *= self.problem.variances(centred) / np.maximum(self.counts @ scores**2, TINY)
-        df = (self.counts @ parts) ** 2 / np.maximum(self.counts @ parts**2, TINY) - 1
+        df = (self.counts @ working) ** 2 / np.maximum(self.counts @ working**2, TINY) - 1
         return np.maximum(variances, TINY), np.maximum(df, 1.0)
 
     def matrix(self, vectors: Array, cgf: CGF) -> tuple[Array, float]:
-        """The same for several scores together: the covariance, and Hotelling's df.
+        """The covariance matrix of several scores, and Hotelling's degrees of freedom for it.
 
         The ``vectors`` are uncorrelated and of variance 1 under the working model of ``cgf``.
         """
@@ -299,19 +318,23 @@ class BellMcCaffrey:
         slopes = centred @ np.linalg.pinv(centred.T @ weighted, hermitian=True)
         scores = loss.row_scores(self.point, vectors)
         scores = scores - weighted * (slopes @ scores.sum(axis=0))[:, None]
-        # A unit with the part Hg of the group's Hessian loses tr Hg² / tr Hg of its variance.
-        own = row_dots(slopes, weighted)[:, None]
+        # If H is a unit's part of the Hessian of these scores, relative to the whole, then the unit
+        # loses the share tr H² / tr H of its variance.
+        information = row_dots(slopes, weighted)[:, None]
         squared = sum(
             row_dots(self.per_unit(slopes * w[:, None]), self.per_unit(weighted * s[:, None]))
             for s, w in zip(slopes.T, weighted.T, strict=True)
         )
-        left = 1 - squared / np.maximum(self.per_unit(own)[:, 0], TINY) - self._absorbed(own)[:, 0]
-        clusters, inflation = self.problem.clusters, np.maximum(left, _LEAST_LEFT)[:, None] ** -0.5
+        lost = squared / np.maximum(self.per_unit(information)[:, 0], TINY)
+        left = 1 - lost - self._absorbed(information)[:, 0]
+        inflation = np.maximum(left, constants.LEAST_UNIT_RESIDUAL)[:, None] ** -0.5
+        clusters = self.problem.clusters
         products = self.problem.products(
             scores * (inflation if clusters is None else inflation[clusters])
         )
-        # With Vg for unit g's part of the identity, df = k (k + 1) / Σ (tr Vg² + (tr Vg)²). A
-        # covariance about the mean of equal units has their number less 1, Hotelling's own.
+        # The m scores have the identity as their covariance. With V for a unit's part of it,
+        # df = m (m + 1) / Σ (tr V² + (tr V)²), summed over the units. A covariance about the mean
+        # of equal units has their number less 1, as in Hotelling's test.
         terms, noise = self.terms(cgf), 0.0
         for column in terms.T:
             noise += float(np.sum(self.counts @ self._by_unit(terms * column[:, None]) ** 2))
@@ -331,7 +354,7 @@ class BellMcCaffrey:
 
     @cached_property
     def leverages(self) -> tuple[Array, Array | float]:
-        """Those of the rows and of the clusters, as columns."""
+        """The leverages of the rows and of the clusters, as columns."""
         rows = row_leverages(self.problem, self.fit)[:, None]
         if self.problem.clusters is None:
             return rows, 0.0

@@ -1,4 +1,14 @@
-"""What every method is given, and what it must answer."""
+"""The methods: Algorithm 1 of Ning and Liu (2017), with a choice for each of its steps.
+
+:class:`Method` is what every method is given, and what it must answer. :class:`Sparse` has steps
+chosen for small samples and correlated columns, :class:`Dense` assumes no sparsity, and
+:class:`Paper` is the algorithm as printed. The fourth method is in ``adaptive.py``.
+
+A target has the column x, the decorrelated residual r, the initial estimate θ̂ and the null value
+θ₀. The initial fit has the linear predictor η̂ over the n rows. The loss has the gradient g and the
+Hessian A in that predictor, and RSS is the residual sum of squares. Numbers of equations and
+sections are those of the paper.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +39,7 @@ from hdscore.projection.projection import Projection
 class Preferences:
     """The steps that a method asks for, where no option says otherwise."""
 
-    lam: Literal["auto", "cv"]  # for both λ and λ′
+    lam: Literal["auto", "cv"]  # for the penalties of both the initial fit and the projection
     projection: str
     refit: bool
     tails: Literal["auto", "normal"]
@@ -46,7 +56,7 @@ class Preferences:
 class Method(ABC):
     """Algorithm 1 with its steps. With ``reselects``, columns are selected anew under each null.
 
-    Everything is in the standardised units of a :class:`Problem`, and without names.
+    Everything is on the standardised scale of a :class:`Problem`, and without names.
     """
 
     preferences: ClassVar[Preferences]
@@ -59,7 +69,7 @@ class Method(ABC):
     seed: int
 
     def fit(self, problem: Problem) -> Fit:
-        """Step (i)."""
+        """Step (i): the initial fit, with its dispersion."""
         return self.scaled(problem, self.coefficients(problem))
 
     @abstractmethod
@@ -117,7 +127,7 @@ class Method(ABC):
     def allowed(
         self, tails: NormalTails, columns: Index, estimates: CoreEstimates
     ) -> CoreEstimates:
-        """The estimates of columns, with that allowance for weak confounders if there is one."""
+        """The estimates of columns, with the allowance for weak confounders if there is one."""
         return estimates
 
     def statistics(
@@ -132,14 +142,16 @@ class Method(ABC):
         def plain() -> Array:
             scores = linear_scores(covariance, estimates, null)
             if len(moved) and not self.reselects:
-                part = estimates[moved]
-                scores[moved] = self.scores(covariance, columns[moved], part, null[moved])
+                scores[moved] = self.scores(
+                    covariance, columns[moved], estimates[moved], null[moved]
+                )
             return scores / estimates.error
 
         statistics = tails.score_statistics(estimates, null, plain)
         for t in moved if self.reselects else ():
             scored = self.group(covariance, columns[[t]], null[[t]])
-            statistics[t], failed[t] = np.nan, not (scored.identified[0] and scored.converged)
+            statistics[t] = np.nan
+            failed[t] = not (scored.identified[0] and scored.converged)
             if scored.identified[0]:
                 statistics[t] = self.tails(scored.at_null).member_statistics(scored)[0]
         return statistics, failed
@@ -180,10 +192,11 @@ class Method(ABC):
     def group_with_cells(
         self, covariance: Covariance, group: Index, null: Array, cells: Cells
     ) -> GroupScore:
-        """The same for a group that holds factors. Their reference ``cells`` are scored last."""
+        """Like :meth:`group`, for one that holds factors. Their reference ``cells`` come last."""
         problem, estimator = covariance.problem, self.initial_estimator
         fit = covariance.fit.forcing(problem.X.coefficients(cells.margins))
-        fit = (estimator.reselect if self.reselects else estimator.hold)(problem, fit, group, null)
+        under_null = estimator.reselect if self.reselects else estimator.hold
+        fit = under_null(problem, fit, group, null)
         decorrelated = cells.decorrelate(self.projection, problem, fit, group)
         return GroupScore.along(self.covariance(problem, fit), decorrelated)
 
@@ -208,16 +221,19 @@ class Method(ABC):
         return np.concatenate([terms(*block)[0] for block in scored.decorrelated.blocks()])
 
     def _quadratic_form(self, covariance: Covariance, scored: GroupScore) -> tuple[float, int]:
-        """SᵀV⁻¹S. A sandwich takes the unrestricted fit's residuals, unless it is to reselect."""
+        """SᵀV⁻¹S, for the scores S and their covariance matrix V.
+
+        A sandwich takes the unrestricted fit's residuals, unless the method is to reselect.
+        """
         unrestricted = covariance.robust and not self.reselects
         return scored.chi2(covariance if unrestricted else scored.at_null)
 
 
-# The sparse method: Algorithm 1 with steps chosen for small samples and correlated columns.
-
-
 class Sparse(Method):
-    """``method="sparse"``; docs/method.md gives the reason for each choice."""
+    """``method="sparse"``, whose steps are chosen for small samples and correlated columns.
+
+    docs/method.md gives the reason for each choice.
+    """
 
     preferences = Preferences(
         lam="auto",
@@ -242,14 +258,12 @@ class Sparse(Method):
         return self.select(problem, loadings, free)
 
     def scaled(self, problem: Problem, fit: Fit) -> Fit:
-        # σ̂² = RSS / (n − columns fitted)
+        # The error variance is RSS / (n − columns fitted).
         fit = fit.with_dispersion(problem)
-        if not (
-            problem.dispersion.fixed
-            and (overdispersion_share := self.overdispersion_share(problem, fit))
-        ):
+        share = self.overdispersion_share(problem, fit) if problem.dispersion.fixed else 0.0
+        if not share:
             return fit
-        excess = max(fit.observed_dispersion(problem) / fit.dispersion, 1.0) ** overdispersion_share
+        excess = max(fit.observed_dispersion(problem) / fit.dispersion, 1.0) ** share
         return replace(fit, dispersion=fit.dispersion * excess, excess=excess)
 
     def select(self, problem: Problem, loadings: Array, free: bool) -> Fit:
@@ -268,7 +282,7 @@ class Sparse(Method):
     def scores(
         self, covariance: Covariance, columns: Index, estimates: CoreEstimates, null: Array
     ) -> Array:
-        # S(θ₀) = −rᵀg(η̂ + (θ₀ − θ̂) r / rᵀAr)
+        # The nuisance follows the target: the score is −rᵀg(η̂ + (θ₀ − θ̂) r / rᵀAr)
         return scores_along(covariance, estimates, null)
 
     def form(self, covariance: Covariance, group: Index, scored: GroupScore) -> tuple[float, int]:
@@ -280,11 +294,11 @@ class Sparse(Method):
         return (scored.unit_terms if robust else scored.normal_terms), robust
 
 
-# The method that assumes no sparsity: the sparse one, with a ridge control for every target.
-
-
 class Dense(Sparse):
-    """``method="dense"``; docs/confounding.md says what it assumes."""
+    """``method="dense"``: the sparse method, with a ridge control for every target.
+
+    It assumes no sparsity; docs/confounding.md says what it assumes instead.
+    """
 
     preferences = replace(Sparse.preferences, ridge="always")
 
@@ -296,20 +310,14 @@ class Dense(Sparse):
         # A confounded column can stand in for its confounders. Outside least squares, a fit that
         # lacks them is too far from the null for any decorrelated residual to mend.
         fit = super().select(problem, loadings, free)
-        if not (
-            problem.dispersion.fixed
-            and self.initial_estimator.tuned
-            and self.initial_estimator.refits
-        ):
-            return fit
-        return with_masked_confounders(self.initial_estimator, problem, fit)
-
-
-# Algorithm 1 as Ning and Liu (2017) print it, without small-sample corrections.
+        estimator = self.initial_estimator
+        if problem.dispersion.fixed and estimator.tuned and estimator.refits:
+            return with_masked_confounders(estimator, problem, fit)
+        return fit
 
 
 class Paper(Method):
-    """``method="paper"``."""
+    """``method="paper"``: Algorithm 1 as it is printed, without small-sample corrections."""
 
     preferences = Preferences(
         lam="cv",
@@ -332,7 +340,7 @@ class Paper(Method):
         return self.initial_estimator.fit(problem, loadings, free=False)
 
     def scaled(self, problem: Problem, fit: Fit) -> Fit:
-        # σ̂² = RSS / n (section 4.3)
+        # The error variance is RSS / n (section 4.3).
         return fit.with_dispersion(problem, divisor=problem.df)
 
     def reference_df(self, problem: Problem, fit: Fit) -> float:
@@ -341,9 +349,10 @@ class Paper(Method):
     def scores(
         self, covariance: Covariance, columns: Index, estimates: CoreEstimates, null: Array
     ) -> Array:
-        # (2.6): S(θ₀, γ̂) = −rᵀg(η̂ + (θ₀ − θ̂) x), with the nuisance left where it was.
+        # The score (2.6) is −rᵀg(η̂ + (θ₀ − θ̂) x), with the nuisance left where it was.
         X, loss, eta = covariance.fit.X, covariance.problem.loss, covariance.point.eta
-        scores, steps = np.empty(len(columns)), null - estimates.initial
+        steps = null - estimates.initial
+        scores = np.empty(len(columns))
         for block, vectors in estimates.decorrelated.blocks():
             for t, r in enumerate(vectors.T, block.start):
                 scores[t] = -(r @ loss.at(eta + steps[t] * X.take(columns[[t]])[:, 0]).gradient)

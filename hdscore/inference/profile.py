@@ -1,4 +1,13 @@
-"""Taking a fit to another value of a target, with the nuisance following it."""
+"""Taking a fit to another value of a target, with the nuisance following it.
+
+A test needs the residuals at its null value. A refit for each target and each value would cost too
+much, so the linear predictor η is moved along a line, and is refitted only where that is too rough.
+The distance by which the target moves is its gap.
+
+With r for the target's decorrelated residual and A for the Hessian of the loss in η, the target's
+column is r / rᵀAr + v. A move along the first term is what a refit does to first order. The second,
+v, is the nuisance part, which the other columns can take over. Here rᵀAr is called the information.
+"""
 
 from __future__ import annotations
 
@@ -20,19 +29,23 @@ _ROUNDING = 1e-12  # the share of the information below which nothing of it is k
 
 
 class Lines(NamedTuple):
-    """The r of k targets (n x k). A target x splits into r / rᵀAr and its ``nuisance`` part v."""
+    """The vectors r and v of k targets, each n × k. The other fields have k entries."""
 
     vectors: Array
     nuisance: Array
     information: Array  # rᵀAr
-    correction_share: (
-        Array  # how far the plain estimate and statistic give way to the corrected ones
-    )
+    correction_share: Array  # how far plain estimates and statistics give way to corrected ones
     reach: Array  # the longest move that may need a real refit
 
     def only(self, which: Index) -> Lines:
         """Some of the decorrelated residuals."""
-        return Lines(*(part[..., which] for part in self))
+        return Lines(*(field[..., which] for field in self))
+
+
+def profile_for(path: Straight, distribution: ErrorDistribution, fit: Fit) -> Profile:
+    """The profile that suits a family's path."""
+    kinds = {"straight": Profile, "bounded": BoundedProfile, "curved": CurvedProfile}
+    return kinds[path.kind](path, distribution, fit)
 
 
 class Profile:
@@ -69,16 +82,16 @@ class _Refitting(Profile):
     def _fitted(self) -> Array:
         """The fitted columns, orthonormal under the Hessian; none if a refit is too costly."""
         X, basis = self.fit.X, self.fit.basis
-        size = len(basis.index) * (X.n * len(basis.index) ** 2 <= constants.MOST_REFIT_WORK)
-        return X.dot(basis.index, basis.root) if size else np.empty((X.n, 0))
+        size = len(basis.index)
+        if size and X.n * size**2 <= constants.MOST_REFIT_WORK:
+            return X.dot(basis.index, basis.root)
+        return np.empty((X.n, 0))
 
     def _imbalances(self, lines: Lines, gaps: Array, rows: Rows) -> Array:
         """How far the other fitted columns' scores have moved at ``rows``, beside the target's."""
         out = np.zeros(len(gaps))
-        if (
-            len(t := np.flatnonzero((np.abs(gaps) <= lines.reach) & (gaps != 0)))
-            and self._fitted.size
-        ):
+        t = np.flatnonzero((np.abs(gaps) <= lines.reach) & (gaps != 0))
+        if len(t) and self._fitted.size:
             r, errors = lines.vectors[:, t], np.sqrt(lines.information[t])
             moved = rows.only(t).residuals - self.path.start.residuals
             moved -= (self.path.point.hessian @ r) * (column_dots(r, moved) / errors**2)
@@ -88,7 +101,8 @@ class _Refitting(Profile):
 
     def _refitted(self, lines: Lines, gap: float) -> tuple[Array, Array] | None:
         """The predictor and r at a real refit of the nuisance, for one target."""
-        hessian, (r,), (v,) = self.path.point.hessian, lines.vectors.T, lines.nuisance.T
+        hessian = self.path.point.hessian
+        (r,), (v,) = lines.vectors.T, lines.nuisance.T
         line = r / lines.information[0]
         # Take the target out of the fitted columns, and let its controls in through v.
         nuisance = self._fitted - np.outer(line + v, self._fitted.T @ (hessian @ r))
@@ -103,10 +117,10 @@ class _Refitting(Profile):
         before = self.path.start.scores(v)
         errors = np.sqrt(np.maximum(column_dots(v, self.path.point.hessian @ v), TINY))
 
-        def excess(t: Index, x: Array) -> Array:
-            part = v[:, t]
-            rows = self.path.moved(shifts[:, t] + part * (x * self._noise / errors[t]))
-            return np.arcsinh((rows.scores(part) - before[t]) / errors[t] / self._noise)
+        def excess(t: Index, steps: Array) -> Array:
+            along = v[:, t]
+            rows = self.path.moved(shifts[:, t] + along * (steps * self._noise / errors[t]))
+            return np.arcsinh((rows.scores(along) - before[t]) / errors[t] / self._noise)
 
         # The new r is orthogonal to v, so an error here counts only by its square.
         found = falling_roots(excess, np.zeros(len(gaps)), 1e-3) * self._noise / errors
@@ -147,13 +161,13 @@ class BoundedProfile(_Refitting):
         return float(np.abs(point.gradient).sum() / point.hessian.trace) + TINY
 
     def steps(self, lines: Lines, steps: Array) -> tuple[Array, Array]:
-        units = np.abs(steps) + TINY
+        scales = np.abs(steps) + TINY
 
-        def score(t: Index, x: Array) -> Array:
-            rows, r, _ = self.at(lines.only(t), x * units[t])
-            return np.arcsinh(rows.scores(r) / units[t])
+        def score(t: Index, multiples: Array) -> Array:
+            rows, r, _ = self.at(lines.only(t), multiples * scales[t])
+            return np.arcsinh(rows.scores(r) / scales[t])
 
-        roots = falling_roots(score, np.sign(steps), 1e-6) * units
+        roots = falling_roots(score, np.sign(steps), 1e-6) * scales
         return np.where(np.isfinite(roots), roots, steps), np.ones(len(steps))
 
 
@@ -172,7 +186,8 @@ class CurvedProfile(_Refitting):
         rows, vectors, information = self._along_lines(lines, gaps)
         shares = ramp(self._imbalances(lines, gaps, rows), constants.NUISANCE_SCORES)
         if len(t := np.flatnonzero(shares)):
-            eta, vectors = np.broadcast_to(rows.eta, vectors.shape)[:, t], vectors.copy()
+            eta = np.broadcast_to(rows.eta, vectors.shape)[:, t]
+            vectors = vectors.copy()
             failed = []
             for place, k in enumerate(t.tolist()):
                 if (found := self._refitted(lines.only(t[[place]]), gaps[k])) is None:
@@ -183,27 +198,29 @@ class CurvedProfile(_Refitting):
             there, information[t] = self.path.loss.along(eta, vectors[:, t], vectors[:, t])
             _put(rows, t, there)
             if len(t := np.array(failed, np.intp)):  # no curve is to be trusted: Wald's line
-                vectors[:, t], steps = lines.vectors[:, t], gaps[t] / lines.information[t]
+                vectors[:, t] = lines.vectors[:, t]
+                steps = gaps[t] / lines.information[t]
                 there, information[t] = Straight.at(self.path, vectors[:, t], steps)
                 _put(rows, t, there)
         return rows, vectors, information
 
     @cached_property
     def _noise(self) -> float:
-        """√φ of a quasi-likelihood, and otherwise 1."""
+        """The root of a quasi-likelihood's dispersion, and otherwise 1."""
         return float(np.sqrt(self.fit.dispersion / self.fit.excess))
 
     def _along_lines(self, lines: Lines, gaps: Array) -> tuple[Rows, Array, Array]:
         """The same as :meth:`at`, if the nuisance follows along v alone."""
         rows, vectors, information = super().at(lines, gaps)
-        sizes = np.abs(gaps) * np.abs(lines.nuisance).max(axis=0) * self._unit(lines)
+        sizes = np.abs(gaps) * np.abs(lines.nuisance).max(axis=0) * self._eta_scale(lines)
         share = ramp(sizes, constants.NUISANCE_SHIFT)
         if len(t := np.flatnonzero(share)):
-            r, v, along = vectors[:, t], lines.nuisance[:, t], gaps[t] / lines.information[t]
+            r, v = vectors[:, t], lines.nuisance[:, t]
+            along = gaps[t] / lines.information[t]
             shifts = r * along + v * (share[t] * self._refit(r * along, v, gaps[t]))
-            there, own = self.path.shifted(shifts, v, v)
+            there, curvature = self.path.shifted(shifts, v, v)
             least = _ROUNDING * column_dots(v, self.path.point.hessian @ v) + TINY
-            slopes = share[t] * self.path.shifted(shifts, r, v)[1] / np.maximum(own, least)
+            slopes = share[t] * self.path.shifted(shifts, r, v)[1] / np.maximum(curvature, least)
             vectors = vectors.copy()
             vectors[:, t] = r = r - v * slopes
             information[t] = self.path.shifted(shifts, r, r)[1]
@@ -220,19 +237,20 @@ class CurvedProfile(_Refitting):
         squares = start.curvatures * centred**2
         total = np.maximum(squares.sum(axis=0), TINY)
         mean = column_dots(squares, np.abs(centred)) / total
-        shift = mean / np.sqrt(lines.information * total)  # of η times its unit, for a step of 1
+        shift = mean / np.sqrt(lines.information * total)  # of η in the loss, for a step of 1
         share = ramp(np.abs(steps) * shift, constants.ROOT_SHIFT)
         share *= lines.correction_share
         if len(t := np.flatnonzero(share)):
-            roots, steps = self._roots(lines.only(t), steps[t]), steps.copy()
+            roots = self._roots(lines.only(t), steps[t])
+            steps = steps.copy()
             longest = constants.LONGEST_SHIFT / shift[t]
             steps[t] += share[t] * (np.clip(roots, -longest, longest) - steps[t])
             information = self.at(lines.only(t), steps[t])[2]
             growth[t] = np.maximum(information / lines.information[t], 1e-12) ** share[t]
         return steps, growth
 
-    def _unit(self, lines: Lines) -> Array:
-        """What η is multiplied by in the loss: 1 in a GLM, and a typical gap in y for pairs."""
+    def _eta_scale(self, lines: Lines) -> Array:
+        """The factor on η in the loss: 1 in a GLM, and a typical gap in the response for pairs."""
         start = self.path.start
         squares = start.curvatures[:, 0] @ self.path.loss.centred(start, lines.vectors) ** 2
         return np.sqrt(lines.information / np.maximum(squares, TINY))
@@ -240,35 +258,30 @@ class CurvedProfile(_Refitting):
     def _roots(self, lines: Lines, steps: Array) -> Array:
         """The root of each decorrelated score.
 
-        Firth's term for the one r keeps it finite when no carrier has an event. The
-        initial fit's own terms stay as they are, and already hold that of a fitted target.
+        Firth's term for the one r keeps it finite when no carrier has an event. The initial fit's
+        terms of that kind stay as they are, and already hold that of a fitted target.
         """
         start, vectors = self.path.start, lines.vectors
         errors = self._noise * np.sqrt(lines.information)
         fitted = self.fit.basis.share(self.fit.X, self.path.point.hessian, vectors)
         constant = steps - start.scores(vectors) - fitted * self._firth(start, vectors)
 
-        def score(t: Index, x: Array) -> Array:
-            rows, r, _ = self.at(lines.only(t), x * errors[t])
+        def score(t: Index, multiples: Array) -> Array:
+            rows, r, _ = self.at(lines.only(t), multiples * errors[t])
             return np.arcsinh((rows.scores(r) + self._firth(rows, r) + constant[t]) / errors[t])
 
         roots = falling_roots(score, np.clip(steps / errors, -1.0, 1.0), 1e-6) * errors
         return np.where(np.isfinite(roots), roots, steps)
 
     def _firth(self, rows: Rows, vectors: Array) -> Array:
-        """½ d log I / d step, the derivative of Jeffreys' prior along each vector."""
+        """Half the derivative of the log information along each vector, from Jeffreys' prior."""
         centred = self.path.loss.centred(rows, vectors)
         squares = rows.curvatures * centred**2
         third = column_dots(squares, centred * self.distribution.skewness(rows))
         return third / (2 * np.maximum(squares.sum(axis=0), TINY))
 
 
-def profile_for(path: Straight, distribution: ErrorDistribution, fit: Fit) -> Profile:
-    """The profile that suits a family's path."""
-    kinds = {"straight": Profile, "bounded": BoundedProfile, "curved": CurvedProfile}
-    return kinds[path.kind](path, distribution, fit)
-
-
-def _put(rows: Rows, places: Index, others: Rows) -> None:
-    for part, found in zip(rows, others, strict=True):
-        part[:, places if part.shape[1] > 1 else slice(None)] = found
+def _put(rows: Rows, places: Index, source: Rows) -> None:
+    """Overwrite the linear predictors of ``rows`` at these ``places`` with those of ``source``."""
+    for field, found in zip(rows, source, strict=True):
+        field[:, places if field.shape[1] > 1 else slice(None)] = found

@@ -1,4 +1,11 @@
-"""Tails that hold when few rows carry a decorrelated residual and the residuals are skewed."""
+"""Tails that hold when few rows carry a score and the residuals are skewed (docs/tails.md).
+
+A target's score is rᵀe, for its decorrelated residual r and the residuals e of the n rows. The
+family supplies a working distribution of the residuals. A ``cgf`` is the cumulant generating
+function of some scores under it, from which the saddlepoint approximation finds their tails. A
+deviate is the standard normal quantile that has the same tail area as a statistic, and a gap is the
+distance from a target's initial estimate to its null value.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +30,7 @@ from hdscore.numerics.cgf import CGF
 from hdscore.numerics.roots import falling_roots
 from hdscore.projection.decorrelated import Decorrelated
 
-_TINY = 0.01  # below this standardised score, the saddlepoint's deviate is proportional to it
+_SMALL = 0.01  # below this standardised score, the saddlepoint's deviate is proportional to it
 _COPIES = 8  # a block is this much smaller than usual, so that its several forms stay in the cache
 
 
@@ -37,15 +44,16 @@ class _Targets(NamedTuple):
     saddlepoint_share: Array  # how far from normal the residuals in that sandwich are, from 0 to 1
 
     def only(self, which: Index) -> _Targets:
-        return _Targets(self.lines.only(which), *(part[..., which] for part in self[1:]))
+        """Some of the targets."""
+        return _Targets(self.lines.only(which), *(field[..., which] for field in self[1:]))
 
 
 class SaddlepointTails(NormalTails):
     """``tails="auto"``. A statistic is the smallest of up to three, each on the normal scale.
 
-    They are the plain one; the saddlepoint one, under the family's working distribution at the
-    null; and with a sandwich, the t statistic on the degrees of freedom of its own decorrelated
-    residual.
+    The first is the plain one. The second is the saddlepoint one, under the family's working
+    distribution at the null. With a sandwich, the third is the t statistic on the degrees of
+    freedom that the sandwich has along this target's decorrelated residual.
     """
 
     def __init__(self, covariance: Covariance) -> None:
@@ -81,7 +89,7 @@ class SaddlepointTails(NormalTails):
 
     @property
     def units(self) -> BellMcCaffrey:
-        """Those of the way with fewer clusters."""
+        """The independent units. With two ways of clustering, those of the way with fewer."""
         return self.ways[0]
 
     def refine(self, estimates: CoreEstimates) -> CoreEstimates:
@@ -96,7 +104,8 @@ class SaddlepointTails(NormalTails):
         return replace(estimates, value=value, error=error)
 
     def statistics(self, estimates: CoreEstimates, null: Array) -> Array:
-        out, wanted = super().statistics(estimates, null), np.isfinite(estimates.value)
+        out = super().statistics(estimates, null)
+        wanted = np.isfinite(estimates.value)
         skewed = self.covariance.robust or self.distribution.may_be_skewed(self.path.start).any()
         if self.profile.exact and not skewed:
             # A move of t errors can make one residual as large as t standard deviations, which
@@ -114,7 +123,8 @@ class SaddlepointTails(NormalTails):
         return self.statistics(estimates, null)
 
     def bounds(self, estimates: CoreEstimates, quantile: float) -> Array:
-        out, value = super().bounds(estimates, quantile), estimates.value
+        out = super().bounds(estimates, quantile)
+        value = estimates.value
         farthest = self._farthest(estimates)
         for t, decorrelated, lines in self._blocks(estimates, np.isfinite(value)):
             targets = self._targets(decorrelated, lines)
@@ -146,9 +156,9 @@ class SaddlepointTails(NormalTails):
     def quadratic(
         self, decorrelated: Decorrelated, gaps: Array | None, form: float, rank: int
     ) -> float:
-        """The statistic ``form`` = SᵀV⁻¹S of ``rank`` scores, lowered to what its tail allows.
+        """The quadratic ``form`` in ``rank`` scores, lowered to what its tail allows.
 
-        A sandwich takes Hotelling's tail, and then the best combination its saddlepoint tail.
+        A sandwich takes Hotelling's tail, and then the best combination takes its saddlepoint tail.
         """
         if not rank:
             return form
@@ -159,7 +169,9 @@ class SaddlepointTails(NormalTails):
             rows = self.path.at(shift[:, None], np.ones(1))[0]
         white = self._whitened(rows, vectors)
         scores = rows.scores(white)
-        working, sandwich, weights = float(scores @ scores), np.inf, [scores]
+        working = float(scores @ scores)  # the form under the working variance
+        sandwich = np.inf  # and under the sandwich
+        weights = [scores]
         for units in self.ways[::-1] if self.covariance.robust else ():
             matrix, hotelling = units.matrix(white, self._cgf(rows, white))
             root = distributions.whitening(matrix)
@@ -168,15 +180,16 @@ class SaddlepointTails(NormalTails):
             tail = distributions.hotelling_pvalue(sandwich, rank, hotelling)
             if tail > distributions.quadratic_pvalue(form, rank, df):
                 form = distributions.quadratic_quantile(tail, rank, df)
-        if not self.covariance.robust and (own := self.variance_df(white).min()) < df:
-            tail = distributions.quadratic_pvalue(form, rank, own)
+        if not self.covariance.robust and (least_df := self.variance_df(white).min()) < df:
+            tail = distributions.quadratic_pvalue(form, rank, least_df)
             form = min(form, distributions.quadratic_quantile(tail, rank, df))
         if not min(form, working) > 0:
             return form
         # A quadratic form is the square of one score: that along the best combination.
-        best, size = white @ scores[:, None] / np.sqrt(working), np.sqrt([working])
+        best = white @ scores[:, None] / np.sqrt(working)
+        size = np.sqrt([working])
         plain = distributions.normal_scores(np.sqrt([form]), df)
-        # A sandwich that has collapsed along some combination makes that one its own best.
+        # A sandwich that has collapsed along some combination takes that one for the best.
         leading = self._cgf(rows, white @ np.column_stack(weights))
         working_share = self._working_share(leading, size).max()
         ratio = np.array([working / max(sandwich, TINY) if self.covariance.robust else 1.0])
@@ -208,12 +221,12 @@ class SaddlepointTails(NormalTails):
         """The distance that adds at least 1 to a statistic, where a likelihood can turn flat."""
         if self.profile.exact:
             return np.full(len(estimates.value), np.inf)
-        unit = np.sqrt(
-            np.abs(estimates.decorrelated.variance) * self.covariance.point.hessian.trace
-        )
-        return constants.FLAT_ERRORS * np.maximum(estimates.error, unit)
+        trace = self.covariance.point.hessian.trace
+        scale = np.sqrt(np.abs(estimates.decorrelated.variance) * trace)
+        return constants.FLAT_ERRORS * np.maximum(estimates.error, scale)
 
     def _cgf(self, rows: Rows, vectors: Array, information: Array | None = None) -> CGF:
+        """The working distribution of the scores along ``vectors``, at these ``rows``."""
         vectors = self.problem.loss.centred(rows, vectors)
         if information is not None:
             vectors = self.distribution.matched(rows, vectors, information)
@@ -248,6 +261,7 @@ class SaddlepointTails(NormalTails):
         )
 
     def _targets(self, decorrelated: Decorrelated, lines: Lines) -> _Targets:
+        """What the tests of these targets need at every null value."""
         vectors = lines.vectors
         variance = self.covariance.variances(decorrelated, vectors)
         if not self.covariance.robust:
@@ -271,18 +285,17 @@ class SaddlepointTails(NormalTails):
         wanted = (out != 0) & (self.covariance.robust or self.distribution.may_be_skewed(rows))
         if len(t := np.flatnonzero(wanted)):
             plain = distributions.normal_scores(out[t], df)
-            own = targets
+            skewed = targets
             if not wanted.all():
-                own, rows, vectors = targets.only(t), rows.only(t), vectors[:, t]
-            there = self._nuisance_held(rows, own.lines, gaps[t], scores[t])
+                skewed, rows, vectors = targets.only(t), rows.only(t), vectors[:, t]
+            there = self._nuisance_held(rows, skewed.lines, gaps[t], scores[t])
             cgf = self._cgf(there, vectors, information[t])
-            lowered = self._lowered(own, cgf, scores[t], rescaled[t], plain)
+            lowered = self._lowered(skewed, cgf, scores[t], rescaled[t], plain)
             out[t] = np.where(lowered == plain, out[t], distributions.t_scores(lowered, df))
         if (correction_share := targets.lines.correction_share).min() < 1:
             linear = self.path.start.scores(targets.lines.vectors) - gaps
-            out = correction_share * out + (1 - correction_share) * linear / np.sqrt(
-                targets.variance
-            )
+            errors = np.sqrt(targets.variance)
+            out = correction_share * out + (1 - correction_share) * linear / errors
         return out
 
     def _nuisance_held(self, rows: Rows, lines: Lines, gaps: Array, scores: Array) -> Rows:
@@ -307,10 +320,14 @@ class SaddlepointTails(NormalTails):
     def _lowered(
         self, targets: _Targets, cgf: CGF, scores: Array, rescaled: Array, plain: Array
     ) -> Array:
-        """The deviates of ``scores`` of this ``cgf``; ``rescaled`` go with the targets."""
+        """The ``plain`` deviates of ``scores``, lowered to what the tails of ``cgf`` allow.
+
+        ``rescaled`` are the same scores on the scale of the variances in ``targets``.
+        """
         sizes = np.abs(plain)
         if not self.covariance.robust:
-            standard, few = scores / np.sqrt(cgf.variance), targets.df < self.covariance.df
+            standard = scores / np.sqrt(cgf.variance)
+            few = targets.df < self.covariance.df
             studentised = distributions.t_scores(sizes[few], self.covariance.df)
             sizes[few] = distributions.normal_scores(studentised, targets.df[few])
             return np.sign(plain) * self._saddlepoint(
@@ -328,11 +345,10 @@ class SaddlepointTails(NormalTails):
         return np.sign(plain) * sizes
 
     def _working_share(self, cgf: CGF, sizes: Array) -> Array:
-        return (
-            np.ones(len(cgf.variance))
-            if self.distribution.replaces_sandwich
-            else cgf.working_share(sizes)
-        )
+        """How far the working variance replaces a smaller sandwich, at scores of these sizes."""
+        if self.distribution.replaces_sandwich:
+            return np.ones(len(cgf.variance))
+        return cgf.working_share(sizes)
 
     def _saddlepoint(
         self, cgf: CGF, standard: Array, ratio: Array, sizes: Array, working_share: Array | float
@@ -344,11 +360,10 @@ class SaddlepointTails(NormalTails):
         out = sizes.copy()
         t = np.flatnonzero((cgf.saddlepoint_share > 0) & (sizes > 0) & (standard != 0))
         if len(t):
-            shrunk = np.minimum(np.abs(standard[t]) / _TINY, 1.0)
+            shrunk = np.minimum(np.abs(standard[t]) / _SMALL, 1.0)
             found = shrunk * cgf.unbounded(cgf.deviates(t, standard[t] / shrunk), self.df)
-            found /= np.sqrt(
-                np.maximum(1 - (1 - working_share) * np.maximum(1 - ratio, 0.0), TINY)
-            )[t]
+            allowed = 1 - (1 - working_share) * np.maximum(1 - ratio, 0.0)
+            found /= np.sqrt(np.maximum(allowed, TINY))[t]
             out[t] -= cgf.saddlepoint_share[t] * np.maximum(sizes[t] - found, 0.0)
         return out
 
@@ -367,9 +382,9 @@ class SaddlepointTails(NormalTails):
             found = self._statistics(targets.only(t), value[t] - estimates.initial[t] - distances)
             return np.clip(_signed(found, distances, farthest[t]) - quantile, -1e3, 1e3)
 
-        low, high = np.full(
-            (2, len(value)), [[0.0], [np.inf]] if quantile < 0 else [[-np.inf], [0]]
-        )
+        # The bracket is in standard errors from the estimate.
+        low = np.full(len(value), 0.0 if quantile < 0 else -np.inf)
+        high = np.full(len(value), np.inf if quantile < 0 else 0.0)
         if len(t := np.flatnonzero(value * quantile > 0)):
             zero = -value[t] / error[t]
             above = excess(t, zero) > 0
@@ -389,8 +404,8 @@ def _few_at_a_time(
 ) -> Iterator[tuple[Index, Decorrelated, Array]]:
     """Small blocks of targets with their r as an array. Several share a pass over tall data."""
     for wide in decorrelated.span.blocks(len(live)):
-        own = decorrelated[live[wide]]
-        vectors = own.vectors()
-        for block in memory.blocks(len(own), _COPIES * len(vectors)):
-            whole = block.stop - block.start == len(own)
-            yield live[wide][block], own if whole else own[block], vectors[:, block]
+        batch = decorrelated[live[wide]]
+        vectors = batch.vectors()
+        for block in memory.blocks(len(batch), _COPIES * len(vectors)):
+            whole = block.stop - block.start == len(batch)
+            yield live[wide][block], batch if whole else batch[block], vectors[:, block]

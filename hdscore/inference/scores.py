@@ -1,4 +1,10 @@
-"""Score tests of several coefficients at once (section 6.1 and appendix D.3)."""
+"""Score tests of several coefficients at once (section 6.1 and appendix D.3 of Ning and Liu, 2017).
+
+Each member of the group has a decorrelated residual r, a vector over the n rows. Its score is −rᵀg,
+where g is the gradient of the loss in the linear predictor, at a fit under the group's null. The
+scores S are judged by a quadratic form or by their maximum. Where the group holds factors, their
+reference levels are scored too, so that the choice of those does not matter.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +41,7 @@ Terms = Callable[[slice, Array], tuple[Array, Array, Array]]
 
 @dataclass
 class GroupScore:
-    """The scores −rᵀg of a group along any decorrelated residuals, at a fit under the null.
+    """The scores of a group along any decorrelated residuals, at a fit under the null.
 
     ``identified`` marks the members that have a decorrelated residual; only they are scored.
     """
@@ -60,11 +66,11 @@ class GroupScore:
         return self.scores / np.sqrt(self.at_null.variances(self.decorrelated))
 
     def chi2(self, covariance: Covariance) -> tuple[float, int]:
-        """SᵀV⁻¹S with V from ``covariance``, and its degrees of freedom."""
+        """SᵀV⁻¹S, for the scores' matrix V under ``covariance``, and its degrees of freedom."""
         return distributions.quadratic_form(self.scores, covariance.matrix(self.decorrelated))
 
     def unit_terms(self, block: slice, vectors: Array) -> tuple[Array, Array, Array]:
-        """The units' own scores, over the standard error; a sandwich self-normalises them."""
+        """The independent units' scores over the standard error, self-normalised by a sandwich."""
         scores = self.at_null.unit_scores(vectors)
         problem, point = self.at_null.problem, self.at_null.point
         if problem.dependence is not None:
@@ -98,9 +104,10 @@ class GroupScore:
     ) -> tuple[Array, Array]:
         """Each member's statistic, and its p-value against the bootstrapped maximum."""
         problem, decorrelated = self.at_null.problem, self.decorrelated
-        # T = √n S of section 6.1 is a score times this.
+        # Section 6.1 does not standardise. Its statistic is a score times this.
         raw = np.sqrt(problem.n) / problem.loss.total / decorrelated.inverse_information
-        statistics, maxima = np.empty(len(decorrelated)), np.full(multipliers.draws, -np.inf)
+        statistics = np.empty(len(decorrelated))
+        maxima = np.full(multipliers.draws, -np.inf)
         for block, vectors in decorrelated.blocks():
             observed, errors, scores = terms(block, vectors)
             if not rescale:
@@ -112,18 +119,16 @@ class GroupScore:
         return statistics, tail_share(maxima, distributions.oriented(statistics, alternative))
 
 
-# Joint tests of factors that do not depend on a reference level.
-#
-# At a fit under the null, the score of a dummy compares its level with all the others, and each
-# dummy is decorrelated from its own controls. The reference level has no dummy, so it gets one
-# here. The scores of all the levels are then the same whichever of them is the reference.
-
-
 @dataclass
 class Cells:
-    """The reference cells ``X @ weights`` of plain columns, which the ``margins`` complete.
+    """The reference levels of factors, for joint tests that do not depend on which they are.
 
-    Each has variance 1, and a name for each class.
+    At a fit under the null, the score of a dummy compares its level with all the others, and each
+    dummy is decorrelated from its own controls. The reference level has no dummy, so it gets one
+    here. The scores of all the levels are then the same whichever of them is the reference.
+
+    These cells are the combinations ``X @ weights`` of the design's plain columns, which the
+    ``margins`` complete. Each has variance 1, and a name for each class.
     """
 
     names: list[str]
@@ -133,7 +138,7 @@ class Cells:
     def decorrelate(
         self, projection: Projection, problem: Problem, fit: Fit, group: Index
     ) -> Decorrelated:
-        """Those of the group and then of the cells, each decorrelated from the columns outside."""
+        """The r of the group's members and then of the cells, given the columns outside it."""
         per_column, barred = problem.X.per_column, np.sort(group)
         plain = np.unique(group // per_column)
         problem = problem.beside(plain, self.margins)
@@ -146,10 +151,10 @@ class Cells:
             order = np.arange(d)
             order[places] = d + np.arange(len(places))
             swap = sparse.csc_array(sparse.hstack([sparse.eye_array(d), cells], "csc")[:, order])
-            other = problem.recombined(swap)
-            there = replace(fit, X=other.X.extended(fit.loadings))
+            swapped = problem.recombined(swap)
+            swapped_fit = replace(fit, X=swapped.X.extended(fit.loadings))
             found = projection.decorrelate(
-                other, there, coefficients_of(places, per_column), barred
+                swapped, swapped_fit, coefficients_of(places, per_column), barred
             ).projected
             rest = sparse.eye_array(found.weights.shape[0] - problem.X.d)
             back = sparse.block_diag([sparse.kron(swap, np.eye(per_column)), rest], "csc")
@@ -165,13 +170,15 @@ class Cells:
         per_column, decorrelated = fit.X.per_column, scored.decorrelated
         cells = fit.X.times(sparse.csc_array(sparse.kron(self.weights, np.eye(per_column))))
         left = fit.basis.residuals(fit.X, hessian, np.hstack([fit.X.take(group), cells]))
-        whole, lost = hessian.gram(left) / hessian.trace, np.flatnonzero(~scored.identified)
+        whole = hessian.gram(left) / hessian.trace
+        lost = np.flatnonzero(~scored.identified)
         rank = _rank(whole) - _rank(whole[np.ix_(lost, lost)])
         products = hessian.gram(decorrelated.vectors())
         # Whitening the classes of each column together favours none of them.
         per_column = per_column if len(decorrelated) % per_column == 0 else 1
-        own = np.arange(len(decorrelated)).reshape(-1, per_column)
-        white = block_diagonal(inverse_roots(products[own[:, :, None], own[:, None, :]], 0.0))
+        by_column = np.arange(len(decorrelated)).reshape(-1, per_column)
+        blocks = products[by_column[:, :, None], by_column[:, None, :]]
+        white = block_diagonal(inverse_roots(blocks, 0.0))
         values, axes = np.linalg.eigh(white.T @ products @ white)
         axes = axes[:, -max(min(rank, int(np.sum(values > SPANNED))), 1) :]
         return GroupScore.along(scored.at_null, decorrelated.combined((white @ axes).T, hessian))

@@ -1,4 +1,13 @@
-"""Statistics and intervals when a score over its standard error is normal, or Student's t."""
+"""Statistics and intervals when a score over its standard error is normal, or Student's t.
+
+A score is taken along a target's decorrelated residual r, a vector over the rows.
+``saddlepoint_tails.py`` corrects these tails for small samples.
+
+The functions test that a column has no effect on any class of the response. Their χ² statistic is
+the square of one score: that along the best combination of the classes. That score gets the tails
+of a single target. The combination is the best one under the model's variance, so under a sandwich
+the statistic is at most the usual one.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +42,7 @@ class NormalTails:
     def score_statistics(
         self, estimates: CoreEstimates, null: Array, plain: Callable[[], Array]
     ) -> Array:
-        """The same for columns, where the method has ``plain`` statistics of its own."""
+        """The statistics of columns, for which the method can compute ``plain`` ones."""
         return plain()
 
     def bounds(self, estimates: CoreEstimates, quantile: float) -> Array:
@@ -78,10 +87,6 @@ class NormalTails:
 
 
 # The test that a column has no effect on any class.
-#
-# A χ² statistic is the square of one score: that along the best combination of the classes. That
-# score gets the tails of a single target. The combination is the best one under the model's
-# variance, so under a sandwich the statistic is at most the usual one.
 
 
 def forms_at_fit(tails: NormalTails, estimates: CoreEstimates) -> Array:
@@ -90,25 +95,26 @@ def forms_at_fit(tails: NormalTails, estimates: CoreEstimates) -> Array:
     return _squares(tails, tails.statistics(combined, np.zeros(len(combined.value))))
 
 
-def best_combinations(tails: NormalTails, estimates: CoreEstimates) -> CoreEstimates:
-    """For each column, the estimate of the combination of its classes that stands out most."""
-    covariance, decorrelated = tails.covariance, estimates.decorrelated
-    gaps = estimates.initial - decorrelated.dot(covariance.point.gradient)
-    best, moves, along = _best(tails, decorrelated, gaps)
-    errors, targets = np.sqrt(covariance.variances(along)), estimates.targets @ moves
-    return CoreEstimates(estimates.initial @ best, gaps @ best, errors, along, targets)
-
-
 def forms_at_null(tails: NormalTails, scored: GroupScore) -> Array:
-    """The same for the members of a group, whose fit under the null the ``tails`` belong to."""
+    """The χ² of each column of a group. The ``tails`` are those of the fit under its null."""
     if tails.covariance.problem.has_classes:
         along = _best(tails, scored.decorrelated, scored.scores)[2]
         scored = GroupScore.along(scored.at_null, along)
     return _squares(tails, tails.member_statistics(scored))
 
 
+def best_combinations(tails: NormalTails, estimates: CoreEstimates) -> CoreEstimates:
+    """For each column, the estimate of the combination of its classes that stands out most."""
+    covariance, decorrelated = tails.covariance, estimates.decorrelated
+    gaps = estimates.initial - decorrelated.dot(covariance.point.gradient)
+    best, moves, along = _best(tails, decorrelated, gaps)
+    errors = np.sqrt(covariance.variances(along))
+    targets = estimates.targets @ moves
+    return CoreEstimates(estimates.initial @ best, gaps @ best, errors, along, targets)
+
+
 def column_pvalues(forms: Array, per_column: int) -> Array:
-    """The p-values of such statistics."""
+    """The p-values of columns' χ² statistics, with ``per_column`` coefficients in each."""
     return special.chdtrc(per_column, forms)
 
 
@@ -121,14 +127,14 @@ def drawn_sizes(
         loadings = _by_column(tails.loadings(vectors), per_column)
         white = loadings @ inverse_roots(loadings.transpose(0, 2, 1) @ loadings, 0.0)
         flat = white.transpose(1, 0, 2).reshape(white.shape[1], -1)
-        sums = np.hstack([part for _, part in multipliers.sums(flat)])
+        sums = np.hstack([drawn for _, drawn in multipliers.sums(flat)])
         yield block, np.linalg.norm(sums.reshape(len(sums), -1, per_column), axis=2)
 
 
 def _best(
     tails: NormalTails, decorrelated: Decorrelated, scores: Array
 ) -> tuple[sparse.csc_array, sparse.csc_array, Decorrelated]:
-    """Each column's best combination; how its classes follow that; and its r."""
+    """Each column's best combination, how its classes move with that, and its r."""
     per_column, hessian = tails.covariance.problem.X.per_column, tails.covariance.point.hessian
     matrices = np.empty((len(decorrelated) // per_column, per_column, per_column))
     for block, vectors in _blocks(tails, decorrelated, 0):
@@ -137,7 +143,8 @@ def _best(
     roots = inverse_roots(matrices, 0.0)
     white = roots.transpose(0, 2, 1) @ scores.reshape(-1, per_column, 1) + 1e-100
     best = roots @ (white / np.linalg.norm(white, axis=1, keepdims=True))
-    combining, ones = block_diagonal(best), np.ones(len(best))
+    combining = block_diagonal(best)
+    ones = np.ones(len(best))
     weights = sparse.csc_array(decorrelated.weights @ combining)
     along = Decorrelated(
         decorrelated.span, weights, ones, ones, 0 * ones, decorrelated.status[::per_column]
@@ -156,8 +163,10 @@ def _blocks(
 
 
 def _by_column(vectors: Array, per_column: int) -> Array:
+    """The vectors as an array of columns × rows × classes."""
     return vectors.reshape(len(vectors), -1, per_column).transpose(1, 0, 2)
 
 
 def _squares(tails: NormalTails, statistics: Array) -> Array:
+    """The squares of the normal deviates that have the tails of these t statistics."""
     return distributions.normal_scores(statistics, tails.covariance.df) ** 2

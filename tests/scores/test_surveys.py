@@ -27,7 +27,7 @@ def test_the_variance_is_that_of_the_units_within_their_strata(family, units):
     fit = sm.GLM(data.y, X, law, var_weights=data.w).fit(tol=1e-12)
     scores = X.mul(data.w * (data.y - fit.mu), axis=0)
     totals = scores.groupby([data.stratum, data[units] if units else data.index]).sum()
-    middle = sum(len(own) * own.cov().to_numpy() for _, own in totals.groupby(level=0))
+    middle = sum(len(stratum) * stratum.cov().to_numpy() for _, stratum in totals.groupby(level=0))
     bread = np.linalg.inv(X.T @ X.mul(data.w * law.variance(fit.mu), axis=0))
     design = {"sampling_weights": "w", "sampling_strata": "stratum", "groups": units}
     ours = hdscore.glm("y ~ x1 + x2 + x3", data, family, **design).fit(**CLASSICAL)
@@ -57,7 +57,7 @@ def test_sampling_weights_imply_a_sandwich(family):
 
 def test_every_question_takes_the_design():
     data = survey().assign(
-        d=lambda own: own.index % 5 < 2, z=lambda own: own.x1 + np.cos(own.index)
+        d=lambda frame: frame.index % 5 < 2, z=lambda frame: frame.x1 + np.cos(frame.index)
     )
     design = {"sampling_weights": "w", "sampling_strata": "stratum", "groups": "psu"}
     model = hdscore.ols("y ~ . - z", data, **design)

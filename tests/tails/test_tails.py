@@ -73,7 +73,7 @@ def test_frequency_weights_are_repeated_rows_in_joint_tests(family, seed, tails,
     rows, options = np.repeat(np.arange(100), counts), {"cov_type": "HC0" if robust else None}
     groups = [{}, {}]
     if family == "mixedlm":
-        groups, options = [{"groups": own // 4} for own in (np.arange(100), rows)], {}
+        groups, options = [{"groups": index // 4} for index in (np.arange(100), rows)], {}
     models = (
         hdscore.Model(y, X, family, freq_weights=counts, **groups[0]),
         hdscore.Model(y[rows], X[rows], family, **groups[1]),
