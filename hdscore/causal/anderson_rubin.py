@@ -1,4 +1,14 @@
-"""Choosing instruments, from their Gram matrix and their products with the columns to explain."""
+"""Estimates and tests of coefficients that instruments identify, however weakly.
+
+The response is y, the endogenous columns are D, and their coefficients are θ. The controls have
+been taken out of these and of the instruments. Under the null, y − Dθ is the error. Instruments are
+chosen and weighted to explain D̃, the part of D that is uncorrelated with the error, so the choice
+says nothing of the error (Kleibergen's idea). Their score with it is then standard. With as many
+instruments as columns, this is Anderson and Rubin's test.
+
+A combination of y and D is written as its vector of weights, and u = (1, −θ) is that of the error.
+The file also has the choice of instruments, and the test of whether they agree.
+"""
 
 from __future__ import annotations
 
@@ -19,105 +29,9 @@ from hdscore.numerics.basis import SPANNED
 from hdscore.numerics.cgf import Permuted
 from hdscore.results.chi_squared import ChiSquared
 
+_PROFILE_STEPS = 8  # for the coefficients that are not tested
 
-class Choice(NamedTuple):
-    """``coef`` has a row for each of the ``chosen``. ``strong`` is far beyond chance."""
-
-    chosen: Index
-    coef: Array
-    strong: bool
-
-
-class Chooser:
-    """Forward selection among instruments of length 1, which leave ``df`` degrees of freedom.
-
-    Where the rows allow it takes all: if told to, if none stands out, or if those that it left
-    explain much together.
-    """
-
-    def __init__(self, gram: Array, df: float, kept: Index, every: bool) -> None:
-        self.gram, self.df, self.kept, self.every = gram, df, kept, every
-        self.threshold = chance_quantile(constants.CHANCE_INSTRUMENTS, len(gram)) ** 2
-        self.whitening = None
-        if every or 2 * len(gram) < df:
-            values, axes = np.linalg.eigh(gram)
-            self.whitening = axes[:, values > SPANNED] / np.sqrt(values[values > SPANNED])
-
-    def __call__(self, products: Array, squares: Array, inflation: Array) -> Choice:
-        """For columns with these sums of ``squares``, whose scores' variance is ``inflation``
-        times that of independent rows. There are at least as many as columns."""
-        chosen, every, strong = self.kept.tolist(), self.every, True
-        for k in range(len(squares)):
-            column = products[:, k], squares[k], inflation[k]
-            own, explained, best = self._forward(*column)
-            chosen = list(dict.fromkeys(chosen + own))
-            leads = best > constants.STRONG_INSTRUMENT * self.threshold
-            every = (
-                every
-                or not leads
-                or self.together(*column, explained, len(own)) < constants.DENSE_SIGNAL_PVALUE
-            )
-            strong = strong and (leads or self.together(*column) < constants.DENSE_SIGNAL_PVALUE)
-        if every and self.whitening is not None:
-            coef = self.whitening @ (self.whitening.T @ products)
-            return Choice(np.arange(len(coef)), coef, strong)
-        while len(chosen) < products.shape[1] and len(
-            rest := np.setdiff1d(range(len(self.gram)), chosen)
-        ):
-            coef = np.linalg.lstsq(self.gram[np.ix_(chosen, chosen)], products[chosen], None)[0]
-            left = (products[rest] - self.gram[np.ix_(rest, chosen)] @ coef) ** 2 / squares
-            chosen, strong = [*chosen, int(rest[left.max(axis=1).argmax()])], False
-        index = np.sort(chosen).astype(np.intp)
-        coef = np.linalg.lstsq(self.gram[np.ix_(index, index)], products[index], None)[0]
-        return Choice(index, coef, strong)
-
-    def leaders(self, products: Array, squares: Array, inflation: Array) -> Index:
-        """The instruments that are strong for some column on their own."""
-        sizes = (
-            products**2 * self.df / (np.maximum(squares - products**2, 1e-15 * squares) * inflation)
-        )
-        return np.flatnonzero(sizes.max(axis=1) > constants.STRONG_INSTRUMENT * self.threshold)
-
-    def _forward(
-        self, products: Array, total: float, inflation: float
-    ) -> tuple[list[int], float, float]:
-        """The chosen instruments, what they explain, and the largest squared statistic."""
-        left, norms, axes = products.copy(), np.ones(len(products)), np.empty((0, len(products)))
-        chosen: list[int] = []
-        explained = best = 0.0
-        while 4 * len(chosen) < self.df:
-            gains = np.where(norms > SPANNED, left**2 / np.maximum(norms, SPANNED), 0.0)
-            k = int(gains.argmax())
-            noise = max(total - explained - gains[k], 1e-15 * total, TINY)
-            size = gains[k] * (self.df - len(chosen) - 1) / (noise * inflation)
-            best = max(best, size)
-            if size <= self.threshold:
-                break
-            axis = (self.gram[k] - axes[:, k] @ axes) / np.sqrt(norms[k])
-            left -= axis * left[k] / np.sqrt(norms[k])
-            norms, axes = norms - axis**2, np.vstack([axes, axis])
-            chosen, explained = [*chosen, k], explained + gains[k]
-        return chosen, explained, best
-
-    def together(
-        self, products: Array, total: float, inflation: float, explained: float = 0, count: int = 0
-    ) -> float:
-        """The p-value of what all the instruments explain beyond what ``count`` of them did."""
-        if self.whitening is None or not count < (rank := self.whitening.shape[1]) < self.df:
-            return 1.0
-        whole = float(np.sum((products @ self.whitening) ** 2))
-        noise = max(total - whole, 1e-15 * total, TINY) / (self.df - rank) * inflation
-        ratio = max(whole - explained, 0.0) / (rank - count) / noise
-        return float(fdtrc(rank - count, self.df - rank, ratio))
-
-
-# Tests of coefficients that instruments identify, however weakly.
-#
-# Under the null, u = y − Dθ is the error. Instruments are chosen and weighted to explain D̃, the part
-# of D that is uncorrelated with u, so the choice says nothing of u (Kleibergen's idea). Their score
-# with u is then standard. With as many instruments as columns, this is Anderson and Rubin's test.
-
-_PROFILE_STEPS = 8
+# The search for the ends of a confidence set: a grid over the whole line, and then bisection.
 _GRID = np.tan(np.linspace(-1, 1, 81)[1:-1] * np.pi / 2)
 _FAR = 1e7  # times the ratio of the spreads of y and d: the statistic has reached its limit
 _BISECTIONS = 32
@@ -155,7 +69,8 @@ class Moments:
         self.skewed, self.widening = skewed, widening
         self.weights = weights = self.problem.sample.weights[:, None]
         self.vectors = vectors / np.sqrt(column_dots(vectors, weights * vectors))
-        self.count, width = responses.shape[1] - 1, vectors.shape[1]
+        self.count = responses.shape[1] - 1  # of the endogenous columns
+        width = vectors.shape[1]
         self.df = covariance.fit.df_resid + self.count
         memory.require(32 * width**2, f"The products of {width:,} instruments", "Use fewer.")
         self.choose = Chooser(self.vectors.T @ (weights * self.vectors), self.df, kept, every)
@@ -168,7 +83,9 @@ class Moments:
         self.spreads = np.empty((width, *self.squares.shape))
         for block in memory.blocks(width, responses.size):
             scaled = self.vectors[:, block] * weights * self.correction
-            terms = np.array([self.problem.terms(scaled * own[:, None]) for own in responses.T])
+            terms = np.array(
+                [self.problem.terms(scaled * column[:, None]) for column in responses.T]
+            )
             self.spreads[block] = np.einsum("aij,bij->jab", terms, terms)
         self.shared = self.spreads.mean(axis=0) if covariance.robust else self.squares
 
@@ -176,22 +93,20 @@ class Moments:
     def estimate(self) -> TwoStage:
         """The estimate, with instruments chosen to explain D itself."""
         choice = self._choice(np.eye(self.count + 1)[:, 1:])
-        index = self.vectors[:, choice.chosen] @ choice.coef
+        predictions = self.vectors[:, choice.chosen] @ choice.coef
         products = choice.coef.T @ self.products[choice.chosen]
         inverse = np.linalg.pinv(products[:, 1:])
         value = inverse @ products[:, 0]
         error = self.responses @ np.append(1.0, -value)
-        middle = self.widening * self.variance(index, error, self.df - self.count)
-        own = self.vectors[:, choice.chosen]
-        own = own @ distributions.whitening(own.T @ (self.weights * own))
-        strengths = [
-            distributions.quadratic_form(
-                own.T @ (self.weights[:, 0] * column),
-                self.variance(own, column - fitted, max(self.df - own.shape[1], 1.0)),
-            )[0]
-            / own.shape[1]
-            for column, fitted in zip(self.responses.T[1:], index.T, strict=True)
-        ]
+        middle = self.widening * self.variance(predictions, error, self.df - self.count)
+        chosen = self.vectors[:, choice.chosen]
+        white = chosen @ distributions.whitening(chosen.T @ (self.weights * chosen))
+        rank = white.shape[1]
+        strengths = []
+        for column, fitted in zip(self.responses.T[1:], predictions.T, strict=True):
+            scores = white.T @ (self.weights[:, 0] * column)
+            variance = self.variance(white, column - fitted, max(self.df - rank, 1.0))
+            strengths.append(distributions.quadratic_form(scores, variance)[0] / rank)
         return TwoStage(
             value, inverse @ middle @ inverse.T, choice.chosen, choice.strong, np.array(strengths)
         )
@@ -205,35 +120,35 @@ class Moments:
         for _ in range(_PROFILE_STEPS):
             u = np.append(1.0, -theta)
             covariances = self.shared @ u
-            purge = np.eye(len(u))[:, 1:] - np.outer(
-                u, covariances[1:] / max(float(u @ covariances), TINY)
-            )
+            slopes = covariances[1:] / max(float(u @ covariances), TINY)
+            purge = np.eye(len(u))[:, 1:] - np.outer(u, slopes)  # the combinations that make D̃
             choice = self._choice(purge)
             products = choice.coef.T @ self.products[choice.chosen]
             if not len(free):
                 break
             step = np.linalg.lstsq(products[np.ix_(free, 1 + free)], products[free] @ u, None)[0]
             theta[free] += step
-            if (
-                step @ self.squares[np.ix_(1 + free, 1 + free)] @ step
-                < 1e-10 * u @ self.squares @ u
-            ):
+            moved = step @ self.squares[np.ix_(1 + free, 1 + free)] @ step
+            if moved < 1e-10 * u @ self.squares @ u:
                 break
-        u, index = np.append(1.0, -theta), self.vectors[:, choice.chosen] @ choice.coef
-        own = index[:, tested]
+        u = np.append(1.0, -theta)
+        predictions = self.vectors[:, choice.chosen] @ choice.coef
+        directions = predictions[:, tested]
         if len(free):  # the score is decorrelated from those of the other columns
             roots = np.sqrt(self.weights)
-            own = (
-                own - index[:, free] @ np.linalg.lstsq(roots * index[:, free], roots * own, None)[0]
-            )
-        error, df = self.responses @ u, self.df - len(free)
-        scores = own.T @ (self.weights[:, 0] * error)
-        variance = self.variance(own, error, df)
+            nuisance = predictions[:, free]
+            coef = np.linalg.lstsq(roots * nuisance, roots * directions, None)[0]
+            directions = directions - nuisance @ coef
+        error = self.responses @ u
+        df = self.df - len(free)
+        scores = directions.T @ (self.weights[:, 0] * error)
+        variance = self.variance(directions, error, df)
         if self.skewed and self.covariance.robust:
-            variance = variance + np.diag(self._shortfall(own, error, variance.diagonal()))
+            variance = variance + np.diag(self._shortfall(directions, error, variance.diagonal()))
         form = distributions.quadratic_form(scores, variance)[0]
         # A variance under the null bounds the form; this is its F, exactly so for normal errors.
-        units, rank = (df if self.problem.clusters is None else self.problem.units), len(tested)
+        units = df if self.problem.clusters is None else self.problem.units
+        rank = len(tested)
         ratio = form / rank * (units - rank) / max(units - form, 1e-14 * units)
         ratio /= self.widening
         pvalue = float(fdtrc(rank, max(units - rank, 1.0), ratio))
@@ -261,14 +176,14 @@ class Moments:
         steps = np.concatenate([2 * error * _GRID, scale * _GRID, [-_FAR * scale, _FAR * scale]])
         grid = centre + np.unique(steps.clip(-_FAR * scale, _FAR * scale))
         kept = np.array([False, *map(inside, grid), False])
-        ends = [
-            -np.inf
-            if k == 0
-            else np.inf
-            if k == len(grid)
-            else _edge(inside, grid[k - 1], grid[k], kept[k])
-            for k in np.flatnonzero(np.diff(kept)).tolist()
-        ]
+        ends = []
+        for k in np.flatnonzero(np.diff(kept)).tolist():
+            if k == 0:
+                ends.append(-np.inf)
+            elif k == len(grid):
+                ends.append(np.inf)
+            else:
+                ends.append(_edge(inside, grid[k - 1], grid[k], kept[k]))
         return np.reshape(ends, (-1, 2))
 
     def _choice(self, combinations: Array) -> Choice:
@@ -276,12 +191,12 @@ class Moments:
         return self.choose(*self._summaries(combinations))
 
     def _summaries(self, combinations: Array) -> tuple[Array, Array, Array]:
-        """Their products with the instruments, their squares, and the sandwich's excess."""
+        """The combinations' products with the instruments, squares, and the sandwich's excess."""
         squares = np.maximum(column_dots(combinations, self.squares @ combinations), TINY)
         inflation = np.ones(len(squares))
         if self.covariance.robust:
-            own = np.einsum("jab,ak,bk->jk", self.spreads, combinations, combinations)
-            inflation = np.maximum(np.median(own, axis=0) * self.df / squares, 1.0)
+            sandwiches = np.einsum("jab,ak,bk->jk", self.spreads, combinations, combinations)
+            inflation = np.maximum(np.median(sandwiches, axis=0) * self.df / squares, 1.0)
         return self.products @ combinations, squares, inflation
 
     def variance(self, vectors: Array, error: Array, df: float) -> Array:
@@ -296,19 +211,19 @@ class Moments:
         """What a sandwich lacks of the pooled variance, as far as skewed terms make it unsafe."""
         counts = self.problem.sample.counts
         cgf = Permuted(vectors * self.weights / counts[:, None], error[:, None], counts, self.df)
-        return cgf.working_share(np.full(len(variances), 2.0)) * np.maximum(
-            cgf.variance - variances, 0.0
-        )
+        shares = cgf.working_share(np.full(len(variances), constants.SKEWED_INSTRUMENT_SCORE))
+        return shares * np.maximum(cgf.variance - variances, 0.0)
 
     def _unchosen(self, u: Array) -> float:
         """A p-value that needs no choice: of the largest score, and of all of them together."""
-        products, squares, inflation = (part[..., 0] for part in self._summaries(u[:, None]))
+        products, squares, inflation = (summary[..., 0] for summary in self._summaries(u[:, None]))
         variances = self.widening * np.maximum(self.spreads @ u @ u, squares / self.df)
         largest = len(products) * distributions.pvalue(
             np.max(np.abs(products) / variances**0.5), np.inf
         )
         together = self.choose.together(products, float(squares), self.widening * float(inflation))
-        return min(float(largest), together) * (1 + (self.choose.whitening is not None))
+        tests = 1 if self.choose.whitening is None else 2  # for Bonferroni's correction
+        return min(float(largest), together) * tests
 
     def _far_off(self, u: Array) -> float:
         """A p-value from the plainly strong instruments, which only gross misfits bring below 1.
@@ -340,11 +255,117 @@ def _edge(inside: Callable[[float], bool], low: float, high: float, first: bool)
     return (low + high) / 2
 
 
-# Whether the instruments agree: the test of Sargan, and with a sandwich that of Hansen (1982).
+# Choosing the instruments.
+
+
+class Choice(NamedTuple):
+    """The ``chosen`` instruments, and in a row for each its first-stage coefficients ``coef``.
+
+    ``strong`` says whether they explain far more than chance would.
+    """
+
+    chosen: Index
+    coef: Array
+    strong: bool
+
+
+class Chooser:
+    """Forward selection among instruments of length 1, which leave ``df`` degrees of freedom.
+
+    It works from their ``gram`` matrix and their products with the columns to explain. The ``kept``
+    ones are always chosen. Where the rows allow it takes all: if ``every`` says so, if none stands
+    out, or if those that it left explain much together.
+    """
+
+    def __init__(self, gram: Array, df: float, kept: Index, every: bool) -> None:
+        self.gram, self.df, self.kept, self.every = gram, df, kept, every
+        self.threshold = chance_quantile(constants.CHANCE_INSTRUMENTS, len(gram)) ** 2
+        self.whitening = None
+        if every or constants.ROWS_FOR_ALL_INSTRUMENTS * len(gram) < df:
+            values, axes = np.linalg.eigh(gram)
+            self.whitening = axes[:, values > SPANNED] / np.sqrt(values[values > SPANNED])
+
+    def __call__(self, products: Array, squares: Array, inflation: Array) -> Choice:
+        """Choose at least as many instruments as there are columns to explain.
+
+        ``products`` is instruments × columns. The columns have these sums of ``squares``, and the
+        variance of their scores is ``inflation`` times that of independent rows.
+        """
+        chosen, every, strong = self.kept.tolist(), self.every, True
+        for k in range(len(squares)):
+            column = products[:, k], squares[k], inflation[k]
+            picked, explained, best = self._forward(*column)
+            chosen = list(dict.fromkeys(chosen + picked))
+            leads = best > constants.STRONG_INSTRUMENT * self.threshold
+            every = (
+                every
+                or not leads
+                or self.together(*column, explained, len(picked)) < constants.DENSE_SIGNAL_PVALUE
+            )
+            strong = strong and (leads or self.together(*column) < constants.DENSE_SIGNAL_PVALUE)
+        if every and self.whitening is not None:
+            coef = self.whitening @ (self.whitening.T @ products)
+            return Choice(np.arange(len(coef)), coef, strong)
+        while len(chosen) < min(products.shape[1], len(self.gram)):
+            rest = np.setdiff1d(range(len(self.gram)), chosen)
+            coef = np.linalg.lstsq(self.gram[np.ix_(chosen, chosen)], products[chosen], None)[0]
+            left = (products[rest] - self.gram[np.ix_(rest, chosen)] @ coef) ** 2 / squares
+            chosen.append(int(rest[left.max(axis=1).argmax()]))
+            strong = False
+        index = np.sort(chosen).astype(np.intp)
+        coef = np.linalg.lstsq(self.gram[np.ix_(index, index)], products[index], None)[0]
+        return Choice(index, coef, strong)
+
+    def leaders(self, products: Array, squares: Array, inflation: Array) -> Index:
+        """The instruments that are strong for some column on their own."""
+        noise = np.maximum(squares - products**2, 1e-15 * squares) * inflation
+        sizes = products**2 * self.df / noise
+        return np.flatnonzero(sizes.max(axis=1) > constants.STRONG_INSTRUMENT * self.threshold)
+
+    def _forward(
+        self, products: Array, total: float, inflation: float
+    ) -> tuple[list[int], float, float]:
+        """The chosen instruments, what they explain, and the largest squared statistic."""
+        left = products.copy()
+        norms = np.ones(len(products))
+        axes = np.empty((0, len(products)))
+        chosen: list[int] = []
+        explained = best = 0.0
+        while constants.ROWS_PER_INSTRUMENT * len(chosen) < self.df:
+            gains = np.where(norms > SPANNED, left**2 / np.maximum(norms, SPANNED), 0.0)
+            k = int(gains.argmax())
+            noise = max(total - explained - gains[k], 1e-15 * total, TINY)
+            size = gains[k] * (self.df - len(chosen) - 1) / (noise * inflation)
+            best = max(best, size)
+            if size <= self.threshold:
+                break
+            axis = (self.gram[k] - axes[:, k] @ axes) / np.sqrt(norms[k])
+            left -= axis * left[k] / np.sqrt(norms[k])
+            norms = norms - axis**2
+            axes = np.vstack([axes, axis])
+            chosen.append(k)
+            explained = explained + gains[k]
+        return chosen, explained, best
+
+    def together(
+        self, products: Array, total: float, inflation: float, explained: float = 0, count: int = 0
+    ) -> float:
+        """The p-value of what all the instruments explain beyond what ``count`` of them did."""
+        if self.whitening is None or not count < (rank := self.whitening.shape[1]) < self.df:
+            return 1.0
+        whole = float(np.sum((products @ self.whitening) ** 2))
+        noise = max(total - whole, 1e-15 * total, TINY) / (self.df - rank) * inflation
+        ratio = max(whole - explained, 0.0) / (rank - count) / noise
+        return float(fdtrc(rank - count, self.df - rank, ratio))
+
+
+# Whether the instruments agree.
 
 
 def overidentification(moments: Moments) -> ChiSquared | None:
-    """None if there are no more instruments than columns.
+    """Whether the instruments agree: Sargan's test, or with a sandwich that of Hansen (1982).
+
+    It is None if there are no more instruments than columns.
 
     A choice that followed the columns would follow the error too. So it takes every instrument
     where the rows allow, and else those that are so strong that their choice was certain.
@@ -367,7 +388,11 @@ def overidentification(moments: Moments) -> ChiSquared | None:
 
 
 def _combination(products: Array, moments: Moments) -> Array:
-    """(1, −θ) by 2SLS. With weak instruments its bias would pass for discord, so there by LIML."""
+    """The vector u at the estimate by two-stage least squares.
+
+    With weak instruments its bias would pass for discord, so limited-information maximum likelihood
+    takes its place there.
+    """
     explained, rank = products.T @ products, len(products)
     share = linalg.eigvalsh(explained[1:, 1:], moments.squares[1:, 1:])[0]
     strength = share / max(1 - share, 1e-15) * (moments.df - rank) / rank

@@ -1,4 +1,12 @@
-"""Small models without components: the forced columns and a few leads. Columns are plain ones."""
+"""Small unpenalised models, which find the effects in the data and the columns that may hold each.
+
+A lead is a column that stands for one effect that the data can tell from the others. A submodel has
+the forced columns and a few leads, and no principal components. A lead's twins are the columns that
+could pass for it, and the core of a set is the few members that are likely to hold its effect.
+``set_search.py`` tests the sets, and docs/discoveries.md describes the whole.
+
+Columns here are plain ones: those of the data, before they are repeated for each class.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +29,8 @@ from hdscore.numerics.arrays import TINY, Array, Index, Mask, largest_first, mas
 from hdscore.numerics.basis import SPANNED
 from hdscore.projection.decorrelated import Decorrelated
 
-_LEADING = 10  # scores that get their exact tails
+_PASSES = 4  # over the leads; they seldom change after the second
+_MOST_CARRYING = 2  # observations, up to which a finding is said to rest on them
 
 
 class Submodels:
@@ -41,8 +50,9 @@ class Submodels:
         self._last: tuple[frozenset[int], Fit] | None = None
 
     def fit(self, leads: Iterable[int]) -> Fit:
-        """The unpenalised fit, with its own dispersion."""
-        key, problem, X = frozenset(leads), self.problem, self.problem.X
+        """The unpenalised fit with these leads, and the dispersion that it estimates."""
+        problem, X = self.problem, self.problem.X
+        key = frozenset(leads)
         if self._last is None or self._last[0] != key:
             support = np.union1d(self.kept, X.coefficients(np.array(sorted(key), np.intp)))
             solution = fit_afresh(problem, X, support, selected=True)
@@ -52,27 +62,9 @@ class Submodels:
 
     def best(self, leads: Iterable[int], among: Mask) -> tuple[int, float]:
         """The column that adds most to the ``leads``, and its p-value; −1 if none can be added."""
-        return strongest(self.method, self.problem, self.fit(leads), among, _LEADING)
-
-
-def addable(problem: Problem, fit: Fit, among: Mask) -> Index:
-    """Those of the columns that the fit does not span."""
-    X = problem.X
-    left = fit.left_over()[: X.d].reshape(-1, X.per_column).min(axis=1)
-    return np.flatnonzero(among & (left > SPANNED * fit.solution.point.hessian.trace))
-
-
-def sizes(fit: Fit, columns: Index) -> Array:
-    """The roots of the columns' score statistics at a fit without them, for φ = 1."""
-    return fit.scores(columns * fit.X.per_column)
-
-
-def scored_alone(method: Method, problem: Problem, fit: Fit, columns: Index) -> GroupScore:
-    """The score of each column, as the only one to join the fit."""
-    hessian, values = fit.solution.point.hessian, fit.X.take(fit.X.coefficients(columns))
-    vectors = fit.basis.residuals(fit.X, hessian, values)
-    decorrelated = Decorrelated.over_rows(vectors, values, hessian)
-    return GroupScore.along(method.covariance(problem, fit), decorrelated)
+        return strongest(
+            self.method, self.problem, self.fit(leads), among, constants.LEADING_SCORES
+        )
 
 
 def strongest(
@@ -91,9 +83,27 @@ def strongest(
     return int(columns[best]), float(column_pvalues(forms[best], problem.X.per_column))
 
 
-# The leads: one column for each effect that the data can tell from the others.
+def addable(problem: Problem, fit: Fit, among: Mask) -> Index:
+    """Those of the columns that the fit does not span."""
+    X = problem.X
+    left = fit.left_over()[: X.d].reshape(-1, X.per_column).min(axis=1)
+    return np.flatnonzero(among & (left > SPANNED * fit.solution.point.hessian.trace))
 
-_PASSES = 4  # over the leads; they seldom change after the second
+
+def sizes(fit: Fit, columns: Index) -> Array:
+    """The roots of the columns' score statistics at a fit without them, for a dispersion of 1."""
+    return fit.scores(columns * fit.X.per_column)
+
+
+def scored_alone(method: Method, problem: Problem, fit: Fit, columns: Index) -> GroupScore:
+    """The score of each column, as the only one to join the fit."""
+    hessian, values = fit.solution.point.hessian, fit.X.take(fit.X.coefficients(columns))
+    vectors = fit.basis.residuals(fit.X, hessian, values)
+    decorrelated = Decorrelated.over_rows(vectors, values, hessian)
+    return GroupScore.along(method.covariance(problem, fit), decorrelated)
+
+
+# The leads, and the columns that could pass for one.
 
 
 def find_leads(
@@ -105,7 +115,8 @@ def find_leads(
     p-value is below the ``level`` for that many leads. Then more join while one is.
     """
     problem = models.problem
-    room = problem.df / problem.design_effects()[0] / 2 - len(models.kept) / 2
+    rows = problem.df / problem.design_effects()[0]
+    room = (rows - len(models.kept)) / constants.ROWS_PER_LEAD
     leads = dict.fromkeys(start.tolist(), 0.0)
     for _ in range(_PASSES):
         before = set(leads)
@@ -124,9 +135,6 @@ def find_leads(
     return leads
 
 
-# The columns that could pass for a lead.
-
-
 def partial_correlations(problem: Problem, fit: Fit, lead: int) -> Array:
     """The size of each plain column's correlation with the lead, given those in the ``fit``."""
     fit = plain_fit(problem, fit)
@@ -136,7 +144,7 @@ def partial_correlations(problem: Problem, fit: Fit, lead: int) -> Array:
 
 
 def twins(problem: Problem, sizes: Array, among: Mask) -> Index:
-    """The columns by such correlations, the nearest first; none unless that is beyond chance."""
+    """The columns in falling order of correlation ``sizes``; none unless one is beyond chance."""
     plain = problem.plain
     error = max((plain.df - plain.forced.sum()) / plain.design_effects()[0], 1.0) ** -0.5
     first = chance_quantile(constants.CHANCE_FIRST_CONTROL, plain.candidates) * error
@@ -144,37 +152,7 @@ def twins(problem: Problem, sizes: Array, among: Mask) -> Index:
     return found[largest_first(sizes[found])]
 
 
-# Whether a finding rests on one or two rows.
-
-_MOST = 2  # observations
-
-
-def carrying_rows(problem: Problem, rows: Rows, vector: Array, variance: float) -> Index:
-    """The one or two rows without which a score is not even nominally significant; or none.
-
-    The score is Σ rᵢeᵢ for the n x 1 ``vector`` r and the ``rows`` at its null, with this
-    ``variance``. Leaving rows out takes their terms from it, and their share of the information.
-    """
-    counts, centred = problem.plain.sample.counts, problem.loss.centred(rows, vector)
-
-    def each(values: Array) -> Array:
-        return values.reshape(len(counts), -1).sum(axis=1) / counts  # over any classes
-
-    terms, information = each(centred * rows.residuals), each(rows.curvatures * centred**2)
-    terms *= np.sign(counts @ terms)
-    leading = np.argsort(-terms, kind="stable")[:_MOST]
-    leading = np.repeat(leading, np.minimum(counts[leading], _MOST).astype(np.intp))[:_MOST]
-    left = 1 - np.cumsum(information[leading]) / max(counts @ information, TINY)
-    scores = counts @ terms - np.cumsum(terms[leading])
-    weak = np.flatnonzero(
-        scores < constants.CARRIED_BELOW * np.sqrt(variance * np.maximum(left, 1e-12))
-    )
-    return np.unique(leading[: weak[0] + 1]) if len(weak) else leading[:0]
-
-
-# The few members of a set that are likely to hold its effect.
-
-_REFITTED, _FAR = 100, 20.0  # members get a fit of their own, unless a score is this far behind
+# The core of a set, and whether it rests on one or two rows.
 
 
 class Core(NamedTuple):
@@ -196,28 +174,33 @@ def core_of(models: list[Submodels], others: list[int], members: Index, copies: 
     leads. ``copies`` counts how often each column occurs in the data. With holes, there are
     ``models`` for each completed data set, and the weights are their mean.
     """
-    core, *rest = (_weighted(own, others, members, copies) for own in models)
+    cores = [_weighted(completed, others, members, copies) for completed in models]
+    core = cores[0]
     live, weights = core.columns, core.probabilities
-    if rest:
-        columns, shares = (np.concatenate([own[k] for own in (core, *rest)]) for k in (0, 1))
+    if len(cores) > 1:
+        columns = np.concatenate([found.columns for found in cores])
+        shares = np.concatenate([found.probabilities for found in cores])
         totals = np.bincount(columns, shares) / len(models)
         live = largest_first(totals)[: np.count_nonzero(totals)]
         weights = totals[live]
-        core = max((core, *rest), key=lambda own: own.columns[0] == live[0])
+        core = max(cores, key=lambda found: found.columns[0] == live[0])
     count = 1 + int(np.sum(np.cumsum(copies[live] * weights) < constants.CORE_MASS))
     return core._replace(columns=live[:count], probabilities=weights[:count])
 
 
 def _weighted(models: Submodels, others: list[int], members: Index, copies: Index) -> Core:
     """All the members with their weights."""
-    method, problem, fit = models.method, models.problem, models.fit(others)
-    live, point = addable(problem, fit, mask_of(members, len(copies))), fit.solution.point
+    method, problem = models.method, models.problem
+    fit = models.fit(others)
+    point = fit.solution.point
+    live = addable(problem, fit, mask_of(members, len(copies)))
     df = problem.df - len(fit.basis.index)
     ratios = problem.dispersion.likelihood_ratios(sizes(fit, live) ** 2, point, fit.dispersion, df)
     order = largest_first(ratios)
     live, ratios = live[order], ratios[order]
     if not isinstance(problem.loss, Quadratic):  # a score statistic flattens out as effects grow
-        near = live[: min(_REFITTED, int(np.sum(ratios > ratios[0] - _FAR)))].tolist()
+        close = int(np.sum(ratios > ratios[0] - constants.REFITTED_BEHIND))
+        near = live[: min(constants.MOST_REFITTED, close)].tolist()
         gains = [point.value - models.fit([*others, k]).solution.point.value for k in near]
         ratios[: len(near)] = 2 * np.array(gains) / fit.dispersion
         ratios[len(near) :] = np.minimum(ratios[len(near) :], ratios[: len(near)].min())
@@ -236,3 +219,29 @@ def _weighted(models: Submodels, others: list[int], members: Index, copies: Inde
     rows = carrying_rows(problem, start, scored.decorrelated.vectors()[:, [k]], variances[k])
     sign = int(np.sign(scored.scores[0])) if len(variances) == 1 else 0
     return Core(live, weights, sign, rows)
+
+
+def carrying_rows(problem: Problem, rows: Rows, vector: Array, variance: float) -> Index:
+    """The one or two rows without which a score is not even nominally significant; or none.
+
+    The score is the sum over the rows of the n x 1 ``vector`` times the residuals of the ``rows``
+    at its null, and has this ``variance``. Leaving rows out takes their terms from it, and their
+    share of the information.
+    """
+    counts, centred = problem.plain.sample.counts, problem.loss.centred(rows, vector)
+
+    def per_observation(values: Array) -> Array:
+        return values.reshape(len(counts), -1).sum(axis=1) / counts  # over any classes
+
+    terms = per_observation(centred * rows.residuals)
+    information = per_observation(rows.curvatures * centred**2)
+    terms *= np.sign(counts @ terms)
+    leading = np.argsort(-terms, kind="stable")[:_MOST_CARRYING]
+    leading = np.repeat(leading, np.minimum(counts[leading], _MOST_CARRYING).astype(np.intp))[
+        :_MOST_CARRYING
+    ]
+    left = 1 - np.cumsum(information[leading]) / max(counts @ information, TINY)
+    scores = counts @ terms - np.cumsum(terms[leading])
+    errors = np.sqrt(variance * np.maximum(left, 1e-12))
+    weak = np.flatnonzero(scores < constants.CARRIED_BELOW * errors)
+    return np.unique(leading[: weak[0] + 1]) if len(weak) else leading[:0]
