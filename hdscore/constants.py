@@ -53,6 +53,8 @@ ANCHORING_SHARE = 0.5  # of a relation's columns must be unselected, for them to
 CHANCE_FIRST_CONTROL = 0.2
 CHANCE_LATER_CONTROLS = 2.0
 MOST_CONTROLS = 150
+ROWS_PER_CONTROL = 2  # effective rows, which limit the controls too
+MOST_CHECKED_COLUMNS = 1000  # with fewer, and more rows, every exact relation of columns is found
 
 # Step 7: the ridge control for many small confounders
 RIDGE_ROWS = 0.75, 0.9  # rows a column, between which it sets in
@@ -60,11 +62,20 @@ RIDGE_LIKELIHOOD_RATIO = 2.7  # a target with a smaller statistic takes the cont
 CHANCE_STRONG_CONTROLS = 0.005  # these are fixed effects of the target's ridge model
 RIDGE_INFLATION = 1.4  # times 1 + d/n: the most that the ridge controls multiply a variance by
 SECOND_RIDGE_TAU = 10.0  # added to the variance ratio τ for the second, less shrunken prediction
+RIDGE_TAUS = 0.003, 3000.0  # the ends of the grid over which τ is averaged
+RIDGE_SPANNED_GROWTH = 10  # of a precision between two huge τ, which shows an exact relation
 
 # method="adaptive": weak confounders (docs/confounding.md). Effects are in standard errors.
 MOST_SINGLED_OUT = 20  # columns in a question, up to which it is the default
 AVERAGING_ROWS = 3.0, 5.0  # rows a column, between which it gives way to the ridge control
+ROWS_PER_STRONG_PREDICTOR = 2  # of the treatment or the response; these are taken out exactly
 MOST_AVERAGED = 2000  # columns; the others are taken to have no effect
+FEWEST_AVERAGED = 256  # the least to which very many rows may lower that limit
+POOL_LEADERS = 64  # leading candidates, whose correlated columns are favoured for the averaging
+LEAST_EQUATION_DF = 3.0  # independent rows that each of the two regressions is taken to be worth
+EFFECT_SHARE_LOGITS = -9.0, 2.5  # the ends of the grid for the share of columns with an effect
+EFFECT_SHARE_POINTS = 64  # on that grid
+SLAB_ANGLES = 8  # directions of the pair of effects, on the treatment and on the response
 SLAB_SIZES = 1.5, 4.0  # the standard deviations of the small effects, and of the large ones
 SLAB_WEIGHTS = 0.13, 0.055  # the Dirichlet weight of each angle, at those sizes
 SLAB_ALONG_AXIS = 0.5  # times that weight, for columns that move only one of the two
@@ -76,6 +87,12 @@ BLOCK_EVENNESS = 0.5, 5.0, 1000.0  # the beta distributions' sums of parameters 
 BIAS_RATIOS = 0.5, 1.75  # of the bias's variance to the estimate's, between which
 BIAS_FACTORS = 0.4, 3.0  # the factor on that variance rises from the first of these to the second
 MONTE_CARLO_ERROR = 0.04  # of a statistic, at which the sampler stops
+LARGEST_JUDGED = 4.0  # a larger statistic need not be more precise than this one
+BURN_IN_SWEEPS = 100  # of the sampler, which are discarded
+BATCH_SWEEPS = 128  # in one batch of the later ones
+BATCH_GROUPS = 12  # for the jackknife of that error; the chain grows by one batch for each
+MOST_BATCHES = 20  # in each group
+MOST_SAMPLER_WORK = 6e9  # changes of a score, which take about a second
 LISTED_PROBABILITY = 0.25  # from which a column is listed as a control; it shapes no estimate
 
 # method="dense": confounders that a selected column masks
@@ -102,6 +119,8 @@ WORKING_SHARE = 3.0  # times the relative change of a sandwich that a score's sk
 MOST_CONSTANT_LOADING = 0.5  # of a vector's mean square in its mean, for resampling the vector too
 MOST_MATCHED_VARIANCE = 4.0  # a score's variance in matched sets over that with independent rows
 MOST_CLUSTER_LEVERAGE = 0.25
+MOST_CLUSTER_CORRELATION = 0.99  # of two residuals in a cluster, in a sandwich's working model
+LEAST_UNIT_RESIDUAL = 1e-3  # the share of its residual variance that a row or cluster keeps
 PAIRWISE_CARRIERS = 36  # effective rows, from which a pairwise score needs no correction (gradual)
 
 # Joint tests: statistic="auto" takes the quadratic form within these limits, and else the maximum
@@ -111,7 +130,12 @@ UNITS_PER_CHI2_COLUMN = 5  # independent rows or clusters
 # Sets of near twins (docs/discoveries.md)
 SETS_SHARE = 0.5  # of α, for the sets' tests; Holm's tests, which overlap with them, spend it all
 DECISIVE = 0.1  # times α: a smaller p-value of any effect always gives a set
+LEADING_SCORES = 10  # candidates for a lead that get their exact tails
+ROWS_PER_LEAD = 2  # effective rows, which limit the number of leads
 CORE_MASS = 0.97  # the probability that a core holds
+MOST_REFITTED = 100  # members of a set that are weighed by a fit, and not by their score
+REFITTED_BEHIND = 20.0  # the most by which such a member's statistic may trail the best one's
+SET_GROWTH = 1.5  # from one size of a set that is tried to the next
 SMALL_SET = 20  # columns, up to which each step of growth is tried; bisection finds a larger one
 JOINING_TWINS = 2  # the nearest twins, whose sets a lead without its own may join
 LEAST_PURITY = 0.5  # for a core without a note; Wang et al. (2020) report no set below it
@@ -186,6 +210,9 @@ MOST_SIMULATED_CORRELATION = 0.99  # between related rows, and from one time to 
 
 # Instruments (docs/instruments.md)
 CHANCE_INSTRUMENTS = 0.1
+ROWS_PER_INSTRUMENT = 4  # which limit the instruments that are selected
+ROWS_FOR_ALL_INSTRUMENTS = 2  # with more rows an instrument, all of them may be taken
+SKEWED_INSTRUMENT_SCORE = 2.0  # the standardised score at which a sandwich's skewness is judged
 STRONG_INSTRUMENT = 2.0  # times z(CHANCE_INSTRUMENTS)², for a squared first-stage statistic
 STRONG_FOR_SARGAN = 5.0  # times the root of the instruments' number, for a first-stage F
 INSTRUMENT_MARGIN = 2.0  # standard errors that a misfit of the strong instruments is allowed

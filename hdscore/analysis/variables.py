@@ -22,9 +22,9 @@ import numpy as np
 import pandas as pd
 
 from hdscore.design.design import Design
+from hdscore.design.terms import Terms
 from hdscore.exceptions import listing
 from hdscore.families.loss import Sample
-from hdscore.design.terms import Terms
 from hdscore.numerics.arrays import Array, Index, Mask, coefficients_of
 from hdscore.numerics.scaling import Scaling
 

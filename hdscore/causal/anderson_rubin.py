@@ -160,17 +160,17 @@ class Moments:
         gap = (self.estimate.value - theta)[tested[0]]
         return (float(np.copysign(np.sqrt(ratio), gap)) if rank == 1 else ratio), pvalue
 
-    def accepted(self, column: int, alpha: float) -> Array:
-        """The values of one coefficient that the test does not reject, as rows of two ends."""
+    def test_alone(self, column: int, value: float) -> tuple[float, float]:
+        """The test of one coefficient. The others start where their correlations with it lead."""
         estimate = self.estimate
-        centre, tested = estimate.value[column], np.array([column])
+        slopes = estimate.covariance[column] / max(estimate.covariance[column, column], TINY)
+        theta = estimate.value + slopes * (value - estimate.value[column])
+        theta[column] = value
+        return self.test(np.array([column]), theta)
 
-        def inside(value: float) -> bool:
-            slopes = estimate.covariance[column] / max(estimate.covariance[column, column], TINY)
-            theta = estimate.value + slopes * (value - centre)
-            theta[column] = value
-            return self.test(tested, theta)[1] > alpha
-
+    def accepted(self, column: int, inside: Callable[[float], bool]) -> Array:
+        """The values of one coefficient for which ``inside`` holds, as rows of two ends."""
+        estimate, centre = self.estimate, self.estimate.value[column]
         error = np.sqrt(estimate.covariance[column, column])
         scale = np.sqrt(self.squares[0, 0] / self.squares[column + 1, column + 1])
         steps = np.concatenate([2 * error * _GRID, scale * _GRID, [-_FAR * scale, _FAR * scale]])

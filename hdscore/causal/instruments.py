@@ -128,17 +128,10 @@ class Instrumented:
         found = moments.variance(vectors, error, moments.df).diagonal().mean()
         return max(float(found / max(modelled, TINY)), 1.0)
 
-    def test(self, places: Index, null: Array, along: bool = False) -> tuple[float, float]:
-        """The statistic and the p-value for the columns at these places.
-
-        The others are profiled out. They start at their estimates or, with ``along``, where their
-        correlation with a single tested column takes them.
-        """
-        theta, standard = self.estimate.value.copy(), null / self.factor[places]
-        if along:
-            covariances, k = self.estimate.covariance[places[0]], places[0]
-            theta += covariances / max(covariances[k], TINY) * (standard[0] - theta[k])
-        theta[places] = standard
+    def test(self, places: Index, null: Array) -> tuple[float, float]:
+        """The statistic and the p-value for the columns at these places."""
+        theta = self.estimate.value.copy()
+        theta[places] = null / self.factor[places]
         with self.analysis.threads():
             return self.moments.test(places, theta)
 
@@ -217,12 +210,18 @@ class InstrumentedEstimates(Estimates):
     def covariance(self) -> Array:
         return self.plain.covariance()
 
-    def test(self, places: Index, null: Array, along: bool = False) -> tuple[float, float]:
+    def test(self, places: Index, null: Array) -> tuple[float, float]:
         """As :meth:`Instrumented.test`, pooled over the copies."""
-        found = [copy.test(places, null, along) for copy in self.copies]
+        return self._pooled([copy.test(places, null) for copy in self.copies], len(places))
+
+    def _pooled(self, found: list[tuple[float, float]], rank: int) -> tuple[float, float]:
+        """One statistic and its p-value, from those of the copies for ``rank`` columns.
+
+        Weak instruments leave the estimates far from normal, so the tests themselves are pooled.
+        """
         if len(found) == 1:
             return found[0]
-        (statistics, pvalues), rank = np.array(found).T, len(places)
+        statistics, pvalues = np.array(found).T
         effect, pvalues = self.copies[0].design_effect, np.maximum(pvalues, TINY)
         if rank > 1:
             pvalue = float(pooling.pooled_pvalues(pvalues, rank, effect))
@@ -245,11 +244,14 @@ class InstrumentedEstimates(Estimates):
             first = self.copies[0]
 
             def inside(value: float) -> bool:
-                null = np.array([value * first.factor[place]])
-                return self.test(np.array([place]), null, along=True)[1] > alpha
+                found = [
+                    copy.moments.test_alone(place, value * (first.factor / copy.factor)[place])
+                    for copy in self.copies
+                ]
+                return self._pooled(found, 1)[1] > alpha
 
             with first.analysis.threads():
-                pieces = first.moments.accepted(place, alpha, inside if self.copies[1:] else None)
+                pieces = first.moments.accepted(place, inside)
             self.known_sets[key] = pieces * first.factor[place]
         return self.known_sets[key]
 

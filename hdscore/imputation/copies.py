@@ -109,7 +109,9 @@ class _Chain:
         codes = [np.zeros(len(design.y), np.intp) if design.strata is None else design.strata]
         levels = prepared.absorption.absorbed if prepared.absorption else None
         self.levels = (
-            levels.under(self.outcome.units) if levels else Absorbed(codes, self.outcome.units)
+            levels.under(self.outcome.row_counts)
+            if levels
+            else Absorbed(codes, self.outcome.row_counts)
         )
         self.centre, self.spread = (f(self.holes.values, axis=0) for f in (np.nanmean, np.nanstd))
         varies = self.spread > 1e-14 * np.abs(self.centre)
@@ -245,8 +247,10 @@ def _neighbours(values: Array, levels: Absorbed, counts: Array, overlap: float) 
     projection = StepwiseProjection(Workers(1, False), None, False, False)
     found = projection.decorrelate(problem, fit, targets).weights.tocoo()
     kept = (found.row > 0) & (found.row != targets[found.col])
-    own = np.ones(len(targets))
-    own[found.col[found.row == targets[found.col]]] = found.data[found.row == targets[found.col]]
-    slopes = np.minimum(np.nan_to_num(np.abs(found.data / own[found.col]), nan=1.0), 1.0)
+    on_target = np.ones(len(targets))
+    on_target[found.col[found.row == targets[found.col]]] = found.data[
+        found.row == targets[found.col]
+    ]
+    slopes = np.minimum(np.nan_to_num(np.abs(found.data / on_target[found.col]), nan=1.0), 1.0)
     pairs = found.row[kept] - 1, targets[found.col[kept]] - 1
     return sparse.csc_array((slopes[kept], pairs), shape=(count, count))

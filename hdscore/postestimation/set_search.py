@@ -23,9 +23,10 @@ import numpy as np
 from scipy import linalg
 
 from hdscore import constants
+from hdscore.analysis.estimates import design_effects
 from hdscore.fitting.fit import Fit, eigenvalue_threshold
 from hdscore.fitting.newton import fit_afresh, solution_at
-from hdscore.inference import pooling
+from hdscore.imputation import pooling
 from hdscore.inference.method import Method
 from hdscore.inference.scores import GroupScore
 from hdscore.inference.tails import NormalTails, column_pvalues, forms_at_null
@@ -329,5 +330,5 @@ class PooledSetTests(SetTests):
         first, per_column = self.parts[0], self.problem.X.per_column
         pvalues = np.array([tests._pvalue(members, whole) for tests in self.parts])
         scored = scored_alone(first.method, self.problem, self.components_alone, members[:1])
-        effect = pooling.design_effects(first.tails.covariance, scored.decorrelated).mean()
+        effect = design_effects(first.tails.covariance, scored.decorrelated).mean()
         return float(pooling.pooled_pvalues(pvalues, per_column, effect))
