@@ -16,7 +16,10 @@ def found(wanted, folder=""):
     trees = {name: tree for name, tree in SOURCES.items() if name.startswith(folder)}
     assert trees
     return [
-        f"{name}:{node.lineno}" for name, tree in trees.items() for node in ast.walk(tree) if wanted(node)
+        f"{name}:{node.lineno}"
+        for name, tree in trees.items()
+        for node in ast.walk(tree)
+        if wanted(node)
     ]
 
 
@@ -49,7 +52,9 @@ def test_no_text_or_list_is_multiplied_by_a_truth_value():
 
 
 def test_only_the_map_knows_the_pieces_of_rows():
-    places = found(lambda node: isinstance(node, ast.Attribute) and node.attr in ("owners", "heads"))
+    places = found(
+        lambda node: isinstance(node, ast.Attribute) and node.attr in ("owners", "heads")
+    )
     assert {place.split(":")[0] for place in places if not place.startswith("design/")} == {
         "analysis/variables.py"
     }
@@ -59,5 +64,10 @@ def test_every_constant_is_read():
     defined = {
         node.targets[0].id for node in SOURCES["constants.py"].body if isinstance(node, ast.Assign)
     }
-    read = {name_of(node) for name, tree in SOURCES.items() if name != "constants.py" for node in ast.walk(tree)}
+    read = {
+        name_of(node)
+        for name, tree in SOURCES.items()
+        if name != "constants.py"
+        for node in ast.walk(tree)
+    }
     assert defined <= read

@@ -153,10 +153,10 @@ def _projection(settings: Settings, prefers: Preferences) -> Projection:
         return NodewiseProjection(workers, _ESTIMATORS[name], _regression(settings, settings.lam_w))
     lam_w = settings.lam_w if isinstance(settings.lam_w, float) else None
     steps = workers, lam_w, settings.lam != 0, settings.tails == "auto"
-    adaptive = settings.ridge_share * (prefers.ridge == "when tall" and lam_w is None)
-    if not (adaptive or prefers.ridge == "always"):
+    where_needed = settings.ridge_share * (prefers.ridge == "when tall" and lam_w is None)
+    if not (where_needed or prefers.ridge == "always"):
         return StepwiseProjection(*steps)
-    projection = RidgeProjection(*steps, adaptive)
+    projection = RidgeProjection(*steps, where_needed)
     if not settings.exact_share or settings.lam == 0:
         return projection
     return BlendedProjection(

@@ -14,6 +14,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from hdscore import constants
 from hdscore.analysis import recording
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import Estimates, WaldEstimates
@@ -30,7 +31,7 @@ from hdscore.inference.multiplicity import Draws, Multipliers, correlated_sizes
 from hdscore.inference.tails import NormalTails
 from hdscore.numerics import distributions
 from hdscore.numerics.arrays import TINY, Array, Index, Mask, column_dots
-from hdscore.numerics.basis import MOST_RELATED, SPANNED
+from hdscore.numerics.basis import SPANNED
 from hdscore.projection.decorrelated import UNIDENTIFIED
 from hdscore.record import (
     Caution,
@@ -380,7 +381,7 @@ class Partialled:
         index = self.instruments[self.live]
         left = self.left(self.problem.X.take(np.append(column, index)))
         left = left / np.linalg.norm(left, axis=0)
-        most = min(MOST_RELATED, max(int(self.fit.df_resid) // 2, 1))
+        most = min(constants.MOST_RELATED, max(int(self.fit.df_resid) // 2, 1))
         near = np.argsort(-np.abs(left[:, 0] @ left[:, 1:]))[:most]
         coef = np.linalg.lstsq(left[:, 1 + near], left[:, 0], rcond=None)[0]
         exact = np.sum((left[:, 0] - left[:, 1 + near] @ coef) ** 2) < SPANNED

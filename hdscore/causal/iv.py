@@ -58,6 +58,14 @@ class IVModel:
             prepared.design,
             Completions(prepared),
         )
+        if (holes := self._design.holes) is not None:
+            added = np.concatenate(list(self._design.added.values()))
+            if len(incomplete := added[np.isnan(holes.known[:, added]).any(axis=0)]):
+                raise OptionError(
+                    "missing='impute' has no model for endogenous columns or instruments, and "
+                    f"{prepared.variables.listing(incomplete)} has missing values. Remove those "
+                    "rows first, or use missing='drop'."
+                )
         self.formula, self.endog_names = self._design.formula, self._design.response_name
         self.exog_names = list(self._design.names)
 

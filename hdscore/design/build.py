@@ -221,11 +221,6 @@ def _build(
             check_first_row(variable.name, table.get(variable.inputs[0]))
     groups, strata = (keywords.merge(given, spec.specials, key) for key in ("groups", "strata"))
     imputing = reading.missing == "impute"
-    if imputing and spec.added:
-        raise OptionError(
-            "missing='impute' has no model for endogenous columns. Fill the holes in first, or use "
-            "missing='drop'."
-        )
 
     # Choose the rows. One that lacks only predictors stays if those will be imputed.
     if imputing:

@@ -8,7 +8,7 @@ multiplied by uncentred columns.
 from __future__ import annotations
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -114,12 +114,6 @@ class Design:
     def labelled(self, values: Any, what: str) -> tuple[np.ndarray, list[Any]]:
         """Codes and their labels, for values or the name of a column that is given later."""
         return self._row_labels.codes(values, what)
-
-    def shares_data(self) -> np.ndarray:
-        """Which plain columns use data that another one uses too."""
-        inputs = self._layout.inputs()
-        counts = Counter(name for sources in inputs for name in sources)
-        return np.array([any(counts[name] > 1 for name in sources) for sources in inputs], bool)
 
     def resolve(self, names: Any) -> np.ndarray:
         """The positions of columns, terms or patterns, each once, in the order asked."""

@@ -15,13 +15,13 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from hdscore import constants
 from hdscore.exceptions import DataError
 from hdscore.numerics import memory
 from hdscore.numerics.arrays import TINY, Array, Index, by_row, column_dots, row_dots, summing
 from hdscore.numerics.columns import Columns, DenseColumns
 from hdscore.numerics.hessians import Centred, Diagonal
 
-MOST_FACTORED = 1500  # levels beside those of the largest factor
 MOST_STEPS = 20_000  # of conjugate gradients
 _SPANNED = 1e-11  # a level with less than this share of its weight left has none
 _ACCURACY = 1e-12  # the relative residual at which conjugate gradients stop
@@ -191,7 +191,7 @@ class Absorbed:
         self._gram = sparse.csr_array(
             sparse.vstack([self._sums[k] for k in self._others]) @ dummies
         )
-        if self._gram.shape[0] > MOST_FACTORED:
+        if self._gram.shape[0] > constants.MOST_FACTORED:
             return
         scale = self.totals[~self._in_largest] ** -0.5
         system = (self._gram - self._cross.T @ self._means).toarray() * scale * scale[:, None]

@@ -22,7 +22,6 @@ from hdscore.numerics.parallel import single_blas_thread
 # A column with less than such a share of its variance left has none. The first is for a basis.
 # The second is for what is found by subtracting products, which loses more to rounding.
 COLLINEAR, SPANNED = 1e-12, 1e-9
-MOST_RELATED = 30  # other columns in a short exact relation
 _SMALL = 1000  # columns, whose factor costs less than waking LAPACK's threads beside NumPy's
 _TIE = 1e-3  # the most that a pivot is lowered by
 _INVOLVED = 1e-5  # a smaller coefficient in an exact relation is rounding error
@@ -92,7 +91,7 @@ class Basis:
         A short relation is a fault of the design. A long one may only reflect few distinct rows.
         """
         involved = np.abs(self.dependence(X, hessian)) > _INVOLVED
-        return involved, involved.sum(axis=0) <= MOST_RELATED
+        return involved, involved.sum(axis=0) <= constants.MOST_RELATED
 
     def residuals(self, X: Columns, hessian: Hessian, vectors: Array) -> Array:
         """What is left of each vector once the basis is taken out."""
@@ -165,7 +164,7 @@ def _is_balanced(X: Columns, weights: Array, relation: Array) -> bool:
     if np.sum(relation**2) ** 2 < constants.COMPOSITION_COLUMNS * np.sum(relation**4):
         return False
     exact = weights @ X.times(relation) ** 2 <= COLLINEAR * weights.sum()
-    if exact and len(members) <= MOST_RELATED + 1:
+    if exact and len(members) <= constants.MOST_RELATED + 1:
         return False
     indicators = 0
     for block in X.blocks(len(members)):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,19 @@ from hdscore.imputation.pooling import pool
 from hdscore.numerics.arrays import Array, Index
 
 _NUMBER = re.compile(r"\d+(?:\.\d*)?")
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Combinations(ScoreEstimates):
+    """Linear combinations of coefficients, whose covariance ``matrix`` follows from theirs."""
+
+    matrix: Array
+
+    def _parts(self, which: Index) -> dict[str, Any]:
+        return super()._parts(which) | {"matrix": self.matrix[np.ix_(which, which)]}
+
+    def covariance(self) -> Array:
+        return self.matrix
 
 
 class Contrasts(NamedTuple):
@@ -62,9 +76,9 @@ def _combined(coefficients: Coefficients, matrix: Array, null: Array) -> Estimat
     labels = [_spell(row, names, value) for row, value in zip(matrix, null, strict=True)]
     core = coefficients.core.combined(tails, matrix * coefficients.factor)
     scale = np.ones(len(null)), matrix @ coefficients.origin
-    return ScoreEstimates.of(
-        core, tails, *scale, labels=pd.Index(labels), null=null, seed=coefficients.seed
-    )
+    covariance = matrix @ coefficients.covariance() @ matrix.T
+    more = {"labels": pd.Index(labels), "null": null, "seed": coefficients.seed}
+    return Combinations.of(core, tails, *scale, matrix=covariance, **more)
 
 
 def _parse(design: Design, targets: Index, given: Any) -> tuple[Index, Array, Array]:

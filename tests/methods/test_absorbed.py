@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hdscore
+from hdscore import constants
 from hdscore.analysis import posing as narrowing
 from hdscore.numerics import absorbed
 from hdscore.numerics import absorbed as recentred
@@ -74,7 +75,7 @@ def test_effects_are_least_squares(seed, count, iterative):
     codes = [pd.factorize(rng.integers(0, rng.integers(1, 15), 30))[0] for _ in range(count)]
     weights, rows = rng.uniform(0.1, 3, 30), rng.normal(size=(30, 2))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(absorbed, "MOST_FACTORED", 0 if iterative else 100)
+        patch.setattr(constants, "MOST_FACTORED", 0 if iterative else 100)
         effects = Absorbed(codes, weights)
     dummies = np.sqrt(weights)[:, None] * np.hstack([np.eye(k.max() + 1)[k] for k in codes])
     hat = dummies @ np.linalg.pinv(dummies, rcond=1e-10)
@@ -88,7 +89,7 @@ def test_effects_are_least_squares(seed, count, iterative):
 
 
 def test_failure_to_converge_is_an_error(monkeypatch):
-    monkeypatch.setattr(absorbed, "MOST_FACTORED", 0)
+    monkeypatch.setattr(constants, "MOST_FACTORED", 0)
     monkeypatch.setattr(absorbed, "MOST_STEPS", 2)
     with pytest.raises(hdscore.DataError, match="did not converge"):
         hdscore.ols("y ~ x0 | firm + year", panel())

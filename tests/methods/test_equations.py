@@ -135,8 +135,8 @@ def test_group_statistics(family):
 
 
 def neighbours_and_direction(results, name):
-    effects = results._analysis.effects(results._analysis.design.resolve(name))
-    weights = effects.estimates.decorrelated.weights.toarray()[:, 0]
+    effects = results._analysis.coefficients(results._analysis.variables.resolve(name))
+    weights = effects.core.decorrelated.weights.toarray()[:, 0]
     return np.flatnonzero(weights), weights
 
 

@@ -11,8 +11,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import hdscore
+from hdscore import constants
 from hdscore.datasets import make_sparse
-from hdscore.numerics import absorbed
 from tests.support import CLASSICAL, words
 
 EVENTS = "y ~ i(year, treated, ref=2004) + x1 | id + year"
@@ -123,7 +123,7 @@ def test_one_treated_unit_has_estimates_and_under_a_sandwich_no_tests(by_hand):
 @pytest.mark.parametrize("factored", [True, False])
 @pytest.mark.filterwarnings("ignore:The design matrix is rank")
 def test_absorbed_slopes_equal_their_dummies(bar, terms, family, factored, monkeypatch):
-    monkeypatch.setattr(absorbed, "MOST_FACTORED", 1500 * factored)
+    monkeypatch.setattr(constants, "MOST_FACTORED", 1500 * factored)
     data = panel(family).assign(
         t=lambda own: own.year - 2004, cell=lambda own: own.year * 2 + own.treated
     )

@@ -186,7 +186,7 @@ def test_spiky_neighbours_do_not_take_the_tail_from_a_skewed_response():
         results = model.fit("x1", method="sparse")
         for name in results.selected[:1]:
             test = results.test(name)
-            r = test._outcome.effects.estimates.decorrelated.vectors()[:, 0]
+            r = test._coefficients.core.decorrelated.vectors()[:, 0]
             shuffled = rng.permuted(np.tile(model.endog, (5000, 1)), axis=1) @ r
             if (tail := np.mean(np.abs(shuffled) >= abs(r @ model.endog))) > 1e-3:
                 ratios.append(test.pvalue / tail)

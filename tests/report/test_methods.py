@@ -132,7 +132,6 @@ def test_the_citation_file_has_this_version():
     assert f"\nversion: {hdscore.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
-
 def treated(n=200, d=300):
     data, rng = make_sparse(n, d), np.random.default_rng(0)
     return data.assign(d=rng.integers(2, size=n)), rng
@@ -161,14 +160,21 @@ def test_an_effect_gives_its_weights_strata_lost_rows_and_outcome_model():
     data.loc[:2, "x1"] = np.nan
     model = hdscore.probit("y ~ d + x1", data, sampling_weights="w", sampling_strata="s")
     text = paragraph(model.effect("d"))
-    for said in ("sampling weights", "in 4 strata", "3 rows for missing", "probit link in each arm"):
+    for said in (
+        "sampling weights",
+        "in 4 strata",
+        "3 rows for missing",
+        "probit link in each arm",
+    ):
         assert said in text
     assert "probit link in the untreated rows" in paragraph(model.effect("d", "att"))
 
 
 def test_a_mixed_model_gives_the_degrees_of_freedom_of_its_test():
     (data, rng), groups = treated(200, 3), np.arange(200) // 25
-    data = data.assign(g=groups, b=rng.normal(size=8)[groups], y=data.y + rng.normal(size=8)[groups])
+    data = data.assign(
+        g=groups, b=rng.normal(size=8)[groups], y=data.y + rng.normal(size=8)[groups]
+    )
     model = hdscore.mixedlm("y ~ b + x1 + (1|g)", data)
     test = model.test("b")
     df = float(re.search(r"degrees of freedom, here ([\d.]+)", paragraph(test))[1])
@@ -194,7 +200,9 @@ def test_an_imputed_fit_gives_its_degrees_of_freedom():
     model = hdscore.ols("y ~ .", data, missing="impute")
     test = model.test("x1", value=0.9, tails="normal")
     df = float(re.search(r"Rubin \(1999\), here ([\d.]+)", paragraph(test))[1])
-    assert 2 * stats.t.sf(abs(test.estimate - 0.9) / test.bse, df) == pytest.approx(test.pvalue, rel=0.01)
+    assert 2 * stats.t.sf(abs(test.estimate - 0.9) / test.bse, df) == pytest.approx(
+        test.pvalue, rel=0.01
+    )
     assert "the rule D1" in paragraph(model.test(["x1", "x2"]))
 
 

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 
 def replication(results):
     analysis = results._analysis
-    parts = analysis.method, analysis.problem, analysis.fit, results._effects.columns
+    parts = analysis.method, analysis.problem, analysis.fit, results._coefficients.positions
     return Replication.of(*parts, analysis.settings.robust, 0)
 
 

@@ -59,7 +59,9 @@ QUESTIONS = {
 SINGLE = {"test", "effect", "instrumented test"}
 
 
-@pytest.fixture(scope="module", params=[(q, m) for q in QUESTIONS for m in ("drop", "impute")], ids=" ".join)
+@pytest.fixture(
+    scope="module", params=[(q, m) for q in QUESTIONS for m in ("drop", "impute")], ids=" ".join
+)
 def asked(request):
     question, missing = request.param
     return question, missing, QUESTIONS[question](drawn(missing), missing)
@@ -76,7 +78,9 @@ def test_the_accessors_agree_with_the_tidy_table(asked):
     assert ("missing_information" in tidy) == (missing == "impute")
     assert ("We imputed" in result.methods()) == (missing == "impute")
     assert len(result.diagnostics()) and "notes" in result.diagnostics().attrs
-    assert_allclose(pickle.loads(pickle.dumps(result)).tidy(0.1)[HEADINGS], result.tidy(0.1)[HEADINGS])
+    assert_allclose(
+        pickle.loads(pickle.dumps(result)).tidy(0.1)[HEADINGS], result.tidy(0.1)[HEADINGS]
+    )
 
 
 def test_each_format_shows_every_estimate(asked):
@@ -99,7 +103,11 @@ def test_adjustments_lie_between_none_and_bonferroni(asked):
     assert_allclose(result.adjusted_pvalues("fdr_bh"), multipletests(raw, method="fdr_bh")[1])
     stepped = result.adjusted_pvalues("romano-wolf", n_boot=199).to_numpy()
     assert np.all(stepped >= raw) and np.all(stepped <= result.adjusted_pvalues() * (1 + 1e-9))
-    bands = result.conf_int(simultaneous=True, n_boot=199), result.conf_int(), result.conf_int(0.05 / count)
+    bands = (
+        result.conf_int(simultaneous=True, n_boot=199),
+        result.conf_int(),
+        result.conf_int(0.05 / count),
+    )
     together, alone, bonferroni = (np.diff(np.reshape(band, (-1, 2))) for band in bands)
     assert np.all(alone <= together + 1e-6) and np.all(together <= bonferroni + 1e-6)
 
@@ -126,7 +134,9 @@ def test_imputed_effects_and_instruments_follow_rubins_rules(question):
     parts = []
     for copy in model._copies._latest.popitem()[1]:
         filled = data.assign(x1=copy.exog(copy.variables.resolve("x1"))[:, 0])
-        found = ols(filled, "raise").effect("d") if question == "effect" else iv(filled, "raise").fit()
+        found = (
+            ols(filled, "raise").effect("d") if question == "effect" else iv(filled, "raise").fit()
+        )
         parts.append(found.tidy().iloc[0][["estimate", "std_error"]])
     values, errors = np.array(parts, float).T
     total = np.mean(errors**2) + (1 + 1 / len(parts)) * values.var(ddof=1)
