@@ -2,14 +2,9 @@
 
 from __future__ import annotations
 
-import argparse
-import re
-import time
 import warnings
-import zlib
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,8 +12,12 @@ from scipy.special import ndtri
 
 import hdscore
 from benchmarks.calibration.designs import toeplitz
-from benchmarks.calibration.report import percent
-from benchmarks.shared import ROOT, chunked, markdown, publish
+from benchmarks.runner.fingerprints import watch, watch_fit
+from benchmarks.runner.records import (
+    percent,
+    row_for_each_cell,
+)
+from benchmarks.runner.study import Record, Study, cells_of, seeded
 from benchmarks.sweep.grid import OTHERS
 from hdscore import families
 
@@ -32,6 +31,8 @@ def _screen(model: hdscore.Model, coef: np.ndarray, shown: list[int], null: int)
     """Size is that of the column ``null``, and coverage that of the ``shown`` ones."""
     results = model.fit(n_jobs=1)
     found, (low, high) = results.adjusted_pvalues() <= _LEVEL, results.conf_int(cols=shown).T.values
+    watch_fit(results)
+    watch(low, high)
     return {
         "size": results.pvalues.iloc[null] <= _LEVEL,
         "holm": found[coef == 0].any(),
@@ -93,13 +94,14 @@ DESIGNS: dict[str, Callable[[Rng], dict]] = {
 
 def simulate(name: str, draws: range, stream: int) -> pd.DataFrame:
     """One row of outcomes a draw. Methods that are compared get the same data."""
-    warnings.simplefilter("ignore", hdscore.HDScoreWarning)
-    key = zlib.crc32(name.split(",")[0].encode())
-    rows = [DESIGNS[name](np.random.default_rng([stream, key, k])) for k in draws]
-    return pd.DataFrame(rows, dtype=float).assign(design=name)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hdscore.HDScoreWarning)
+        rows = [DESIGNS[name](seeded(name.split(",")[0], number, stream)) for number in draws]
+    return pd.DataFrame(rows, dtype=float)
 
 
-def _model(family: str, seed: int, d: int = 500) -> hdscore.Model:
+def sparse_model(family: str, seed: int, d: int) -> hdscore.Model:
+    """The model of 200 rows and d columns that follow it."""
     data = hdscore.datasets.make_sparse(200, d, family, seed)
     left = "Surv(y, event)" if "event" in data else "y"
     return hdscore.glm(f"{left} ~ .{' + (1|id)' * ('id' in data)}", data, family)
@@ -107,55 +109,34 @@ def _model(family: str, seed: int, d: int = 500) -> hdscore.Model:
 
 def calibrated(family: str, draws: range, stream: int) -> pd.DataFrame:
     """What ``calibration()`` says of data that follow the model."""
-    warnings.simplefilter("ignore", hdscore.HDScoreWarning)
     rows = []
     for seed in draws:
-        found = _model(family, 1000 * stream + seed, 250).fit(n_jobs=1).calibration(_CHECKS)
+        watch_fit(results := sparse_model(family, 1000 * stream + seed, 250).fit(n_jobs=1))
+        found = results.calibration(_CHECKS)
         rows.append({"size": found.size, "holm": found.fwer, "coverage": found.coverage})
-    return pd.DataFrame(rows).assign(design=family)
+    return pd.DataFrame(rows)
 
 
-def _seconds(family: str) -> float:
-    """The median processor time of the full table, with its intervals."""
-    times = []
-    for seed in range(7):
-        model, start = _model(family, seed), time.process_time()
-        model.fit(n_jobs=1).tidy()
-        times.append(time.process_time() - start)
-    return float(np.median(times))
+def row(outcomes: pd.DataFrame) -> Record:
+    """A design's row of either table."""
+    return {name: percent(outcomes[key]) for key, name in _FIGURES.items() if key in outcomes}
 
 
-def main() -> None:
-    """Run what is missing, then print or publish the table."""
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.models", description=__doc__)
-    parser.add_argument("--draws", type=int, default=200)
-    parser.add_argument("--only", default="", help="a regular expression for the designs")
-    parser.add_argument("--times", action="store_true", help="the times, not the rates")
-    parser.add_argument("--calibration", action="store_true", help="the rates of calibration()")
-    parser.add_argument("--stream", type=int, default=0, help="seeds; tune on 1")
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--folder", type=Path, default=ROOT / "benchmarks" / "runs" / "models")
-    parser.add_argument("--publish", action="store_true", help="rewrite the table in the docs")
-    args = parser.parse_args()
-    if args.times:
-        warnings.simplefilter("ignore", hdscore.HDScoreWarning)
-        logistic = _seconds("binomial")
-        table = markdown(["family", "time"], [[k, f"{_seconds(k) / logistic:.1f}"] for k in OTHERS])
-    else:
-        job, names, draws = simulate, list(DESIGNS), args.draws
-        if args.calibration:
-            job, names, draws = calibrated, list(OTHERS), _DATA_SETS
-        cells = [(name,) for name in names if re.search(args.only, name)]
-        found = pd.concat(chunked(job, cells, draws, args.stream, args.folder, args.jobs))
-        shown = {key: label for key, label in _FIGURES.items() if key in found}
-        designs = found.groupby("design", sort=False)
-        rows = [[name, *(percent(own[k]) for k in shown)] for name, own in designs]
-        table = markdown(["design", *shown.values()], rows)
-    print(table)
-    if args.publish:
-        place = "times" if args.times else "calibration" if args.calibration else "uses"
-        publish("validation/models.md", place, table)
-
-
-if __name__ == "__main__":
-    main()
+STUDIES = [
+    Study(
+        "models",
+        "validation/models.md",
+        lambda: cells_of(DESIGNS, 200),
+        simulate,
+        row,
+        row_for_each_cell("uses", "design"),
+    ),
+    Study(
+        "models-calibration",
+        "validation/models.md",
+        lambda: cells_of(OTHERS, _DATA_SETS),
+        calibrated,
+        row,
+        row_for_each_cell("calibration", "design"),
+    ),
+]

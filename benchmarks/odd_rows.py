@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-import argparse
-import warnings
-import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import hdscore
-from benchmarks.calibration.report import percent
 from benchmarks.real import designs
-from benchmarks.shared import ROOT, chunked, markdown, publish
+from benchmarks.runner.fingerprints import watch_test
+from benchmarks.runner.records import (
+    markdown,
+    outcomes_of,
+    percent,
+    tallied,
+)
+from benchmarks.runner.study import Records, Study, cells_of, seeded
 from hdscore.analysis.influence import odd_rows
 
 _SHAPES = [(60, 10), (100, 200), (200, 300), (1000, 50)]
@@ -30,9 +32,9 @@ _COLUMNS = {
 
 def _test(model: hdscore.Model, name: str, **options: Any) -> hdscore.ScoreTest:
     """That of a column's first coefficient."""
-    return model.test(
-        model.data.param_names[_place(model, name)], method="sparse", n_jobs=1, **options
-    )
+    target = model.data.param_names[_place(model, name)]
+    watch_test(test := model.test(target, method="sparse", n_jobs=1, **options))
+    return test
 
 
 def _named(test: hdscore.ScoreTest) -> list[int]:
@@ -81,32 +83,30 @@ def _real(family: str, number: int, stream: int, rng: np.random.Generator) -> di
 def simulate(family: str, draws: range, stream: int) -> pd.DataFrame:
     """One row of outcomes a draw."""
     rows = []
-    warnings.simplefilter("ignore", hdscore.HDScoreWarning)
     for number in draws:
-        rng = np.random.default_rng([stream, zlib.crc32(family.encode()), number])
+        rng = seeded(family, number, stream)
         rows.append(_generated(family, rng) | _real(family, number, stream, rng))
-    return pd.DataFrame(rows, dtype=float).assign(family=family)
+    return pd.DataFrame(rows, dtype=float)
 
 
-def main() -> None:
-    """Run what is missing, then print or publish the table."""
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.odd_rows", description=__doc__)
-    parser.add_argument("--draws", type=int, default=100, help="for each family")
-    parser.add_argument("--stream", type=int, default=0, help="seeds; tune on 1")
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--folder", type=Path, default=ROOT / "benchmarks" / "runs" / "odd")
-    parser.add_argument("--publish", action="store_true", help="rewrite the table in the docs")
-    args = parser.parse_args()
-    cells = [(family,) for family in designs.families()]
-    outcomes = pd.concat(chunked(simulate, cells, args.draws, args.stream, args.folder, args.jobs))
+def tables(records: Records) -> dict[str, str]:
+    """A row for each family, and one for all of them."""
+    outcomes = outcomes_of(records, "family")
     rows = [
-        [name, *(percent(part[key].dropna()) for key in _COLUMNS)]
+        [name, *(percent(part[key]) for key in _COLUMNS)]
         for name, part in [*outcomes.groupby("family"), ("all", outcomes)]
     ]
-    print(table := markdown(["family", *_COLUMNS.values()], rows))
-    if args.publish:
-        publish("odd_rows.md", "odd", table)
+    return {"odd": markdown(["family", *_COLUMNS.values()], rows)}
 
 
-if __name__ == "__main__":
-    main()
+STUDIES = [
+    Study(
+        "odd-rows",
+        "odd_rows.md",
+        lambda: cells_of(designs.families(), 100),
+        simulate,
+        tallied,
+        tables,
+        probed=2,
+    )
+]

@@ -2,10 +2,19 @@
 
 from __future__ import annotations
 
+import importlib.util
+
 import numpy as np
 from scipy.special import ndtr
 
+from benchmarks.sets import susie
+
 Table = tuple[np.ndarray, np.ndarray]  # p-values, and bounds with a row for each column
+
+
+def installed(peer: str) -> bool:
+    """Whether susieR, or the Python package of this name, is there."""
+    return susie.installed() if peer == "susieR" else importlib.util.find_spec(peer) is not None
 
 
 def hidimstat(X: np.ndarray, y: np.ndarray, n_jobs: int = 1, tuned: bool = False) -> Table:

@@ -1,4 +1,4 @@
-"""Run the tutorial, and rewrite its printed output and its pictures."""
+"""Run the tutorial, and rewrite its printed output and its pictures, and those of the sets."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import io
 import re
 from typing import Any
 
+from benchmarks.sets import known_answers
 from benchmarks.shared import ROOT
 
 PAGE = ROOT / "docs" / "tutorial.md"
@@ -39,3 +40,4 @@ def rendered(draw: bool) -> str:
 
 if __name__ == "__main__":
     PAGE.write_text(rendered(draw=True), encoding="utf-8")
+    known_answers.draw_pictures()

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hdscore
-from benchmarks.real import designs, invariants, report, switches, trial
+from benchmarks.real import designs, invariants, study, switches, trial
+from benchmarks.runner.study import Cell
 from benchmarks.shared import ROOT
 from benchmarks.snapshot import Huber
 from hdscore.datasets import make_sparse
@@ -70,12 +71,17 @@ def test_a_new_family_joins_and_each_table_has_its_place(monkeypatch):
     monkeypatch.setattr(registry, "_FAMILIES", dict(registry._FAMILIES))
     hdscore.families.register(Huber)
     assert "huber" in designs.families()
-    outcomes = report.tidy([trial.simulate("huber", kind, range(1), 0) for kind in designs.KINDS])
+    records = {
+        Cell(kind, ("huber", kind), 1): study.reduce(trial.simulate("huber", kind, range(1), 0))
+        for kind in designs.KINDS
+    }
+    outcomes = study.tidy(records)
     assert outcomes.crash.isna().all() and outcomes.coverage.notna().sum() == 1
-    assert "p below 1e-6" in report.failures(outcomes.assign(least=1e-7), 3)[-1]
-    walks = report.walks(switches.simulate("clusters, one way", range(2), 0))
+    assert "p below 1e-6" in study.failures(outcomes.assign(least=1e-7), 3)[-1]
     page = (ROOT / "docs/validation/real.md").read_text(encoding="utf-8")
-    assert all(f"<!-- {name} -->" in page for name in report.tables(outcomes) | walks)
+    assert all(f"<!-- {name} -->" in page for name in study.tables(records))
+    walk = switches.row(switches.simulate("clusters, one way", range(2), 0))
+    assert f"| walk | {' | '.join(walk)} |" in page
 
 
 @pytest.mark.parametrize(

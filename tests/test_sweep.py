@@ -5,9 +5,12 @@ import pandas as pd
 import pytest
 
 import hdscore
-from benchmarks.shared import ROOT
+from benchmarks.confounding import confounders
+from benchmarks.confounding import study as confounding
+from benchmarks.runner.records import tallied
+from benchmarks.runner.study import Cell
 from benchmarks.snapshot import Huber
-from benchmarks.sweep import confounders, confounding, grid, report, trial
+from benchmarks.sweep import grid, study, trial
 from hdscore.families import registry
 
 
@@ -38,22 +41,39 @@ def test_shapes_lie_on_either_side_of_the_switches(shape, exact, classical, weig
     assert (results.diagnostics().lam_w.iloc[0] == 0, results.lam == 0) == (exact, classical)
 
 
-def test_a_cell_is_judged_on_its_fresh_seeds_and_each_table_has_its_place():
-    design = grid.Design("gaussian", "light", "normal", "none", "nonrobust", "20d")
-    first = trial.simulate(design, True, range(4), 1).assign(**design._asdict(), signal=True)
-    first[list(report.TESTS)], first["coverage"] = 0.0, 1.0
-    bad = report.rates(pd.concat([first, first.assign(holm=1.0)]))
-    assert "Holm 50.0" in report.tables(bad, bad[:0])["misses"]
-    tables = report.tables(bad, report.rates(first))
-    assert "gaussian" not in tables["misses"]
-    page = (ROOT / "docs/validation/sweep.md").read_text(encoding="utf-8")
-    assert all(f"<!-- {name} -->" in page for name in tables.keys() - {"misses"})
+def on_target(draws):
+    """Outcomes without an error."""
+    figures = dict.fromkeys(study.TESTS, 0.0) | {"coverage": 1.0, "one_power": 1.0}
+    return pd.DataFrame([figures] * draws)
+
+
+DESIGN = grid.Design("gaussian", "light", "normal", "none", "nonrobust", "20d")
+CELL = Cell("a cell", (DESIGN, True), 8)
+
+
+def test_a_cell_that_is_off_target_is_named_and_run_again():
+    good, bad = on_target(8), on_target(8).assign(holm=[0.0, 1.0] * 4)
+    assert (study.SWEEP.again(good), study.SWEEP.again(bad)) == (0, 500)
+    assert not study.misses({CELL: tallied(good)}, False)
+    (miss,) = study.misses({CELL: tallied(bad)}, False)
+    assert "gaussian" in miss and "Holm 50.0" in miss
+    assert "| Holm | 50.0 | 50.0 (18.9) | gaussian" in study.tables({CELL: tallied(bad)})["worst"]
+
+
+@pytest.mark.parametrize("figure", ["one", "sets", "coverage", "one_power"])
+def test_a_quick_sweep_fails_on_a_family_that_is_clearly_off_target(figure):
+    outcomes = on_target(40)
+    outcomes.loc[0, figure] = 1 - outcomes.loc[0, figure]
+    assert not study.misses({CELL: tallied(outcomes)}, True)
+    outcomes.loc[1:30, figure] = outcomes.loc[0, figure]
+    (miss,) = study.misses({CELL: tallied(outcomes)}, True)
+    assert miss.startswith(f"gaussian: {figure} ")
 
 
 def test_the_tables_of_the_confounded_designs():
-    design = confounders.DESIGNS[0]
-    parts = [confounding.simulate(design, kind, range(3), 1) for kind in ("null", "signal")]
-    tables = confounding.Tables(pd.concat([parts[0].assign(sparse=1.0), parts[1]])).by_name()
+    design, records = confounders.DESIGNS[0], {}
+    for kind in ("null", "signal"):
+        outcomes = confounding.simulate(design, kind, range(3), 1).assign(sparse=1.0)
+        records[Cell(kind, (design, kind), 3)] = confounding.reduce(outcomes)
+    tables = confounding.Tables(records).by_name()
     assert "| 200 × 100 | 100.0 / " in tables["sparse"] and "100.0 /" not in tables["adaptive"]
-    page = (ROOT / "docs/validation/confounded.md").read_text(encoding="utf-8")
-    assert all(f"<!-- {name} -->" in page for name in tables.keys() - {"misses"})

@@ -12,13 +12,15 @@ import hdscore
 from benchmarks.ablation.figures import Margins, Rng, of_model, of_one, of_table
 from benchmarks.calibration.designs import toeplitz
 from benchmarks.real import designs
+from benchmarks.runner.fingerprints import watch_fit
 
 
 def _separated(rng: Rng) -> Margins:
     y = 1.0 * (np.arange(40) < 15)
     X = rng.normal(size=(40, 400)) + np.outer(y, rng.normal(0, 1.5, 400))
     X[:, 0] += 12 * y
-    found = "x1" in hdscore.Model(y, X, "binomial").fit("x1", n_jobs=1).selected
+    watch_fit(results := hdscore.Model(y, X, "binomial").fit("x1", n_jobs=1))
+    found = "x1" in results.selected
     return {"selection of the marker": np.array([10.0 * found - 5])}
 
 
@@ -31,8 +33,8 @@ def _overdispersed(rng: Rng) -> Margins:
 def _strong(rng: Rng) -> Margins:
     X = toeplitz(0.9)(rng, 100, 300)
     y = 3 * X[:, 1:10:4].sum(axis=1) + rng.standard_normal(100)
-    selected = hdscore.Model(y, X).fit("x1", n_jobs=1).selected
-    return {"needless selection": np.array([10.0 * (len(selected) > 3) - 5])}
+    watch_fit(results := hdscore.Model(y, X).fit("x1", n_jobs=1))
+    return {"needless selection": np.array([10.0 * (len(results.selected) > 3) - 5])}
 
 
 def _many_factors(rng: Rng) -> Margins:

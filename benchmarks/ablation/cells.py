@@ -9,13 +9,17 @@ from functools import partial
 import numpy as np
 
 import hdscore
-from benchmarks import discoveries, fine_mapping
+from benchmarks import instruments, panels
 from benchmarks.ablation.cases import CASES
 from benchmarks.ablation.figures import Margins, Rng, margins, of_model, of_one, of_table
 from benchmarks.calibration.designs import BEYOND, HARD
+from benchmarks.confounding import confounders
+from benchmarks.confounding.study import promised
 from benchmarks.real import designs, switches
 from benchmarks.real.trial import planted_name
-from benchmarks.sweep import confounders, confounding, grid, instruments, panels, trial
+from benchmarks.runner.fingerprints import watch, watch_fit
+from benchmarks.sets import discoveries, fine_mapping
+from benchmarks.sweep import grid, trial
 
 _STUDIED = HARD | BEYOND
 _WALKED = (62, 90, 120, 240, 450)  # rows for the 60 columns of a walk
@@ -63,6 +67,8 @@ def _sets(draw: Callable[[Rng], fine_mapping.Draw], rng: Rng) -> Margins:
     y, X, signals, family = draw(rng)
     results = hdscore.Model(y, X, family).fit(n_jobs=1)
     real, sets = results.params.index[signals], results.discoveries()
+    watch_fit(results)
+    watch(sets["size"], sets["p_adjusted"])
     small, middling = (sets[sets["size"] <= most] for most in (discoveries.SMALL, 100))
     figures = {
         "familywise error": np.array([any(set(real).isdisjoint(own) for own in sets["members"])]),
@@ -84,7 +90,7 @@ def _all() -> dict[str, Callable[[Rng], Margins]]:
         cells[f"sweep: {design}"] = partial(_swept, design, True)
         cells[f"no signal: {design}"] = partial(_swept, design, False)
     for own in confounders.DESIGNS:
-        for method in ["adaptive", *confounding.promised(own)]:
+        for method in ["adaptive", *promised(own)]:
             label = "confounded" if method == "sparse" else method
             cells[f"{label}: {own}"] = partial(_confounded, own, method)
     for family, kind in itertools.product(designs.families(), designs.KINDS):

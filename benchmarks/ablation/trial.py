@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
-import zlib
+from contextlib import AbstractContextManager
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,17 @@ from scipy.special import ndtr
 from benchmarks.ablation.cells import CELLS
 from benchmarks.ablation.edits import applied
 from benchmarks.ablation.steps import STEPS
+from benchmarks.runner.fingerprints import watch
+from benchmarks.runner.study import seeded
 
 BY_NAME = {step.name: step for step in itertools.chain(*STEPS.values())}
 _SOFT = 0.5  # the margin over which an event's smoothed indicator rises
+_FAR = 6.0  # a margin beyond this changes no figure, and is sensitive to rounding
+
+
+def without(name: str) -> AbstractContextManager[None]:
+    """While this lasts, the package leaves out the step of that name."""
+    return applied(BY_NAME[name].edits)
 
 
 def simulate(name: str, cell: str, draws: range, stream: int) -> pd.DataFrame:
@@ -25,10 +33,9 @@ def simulate(name: str, cell: str, draws: range, stream: int) -> pd.DataFrame:
     """
     rows = []
     for number in draws:
-        seed = [stream, zlib.crc32(cell.encode()), number]
-        default = _shares(cell, seed)
-        with applied(BY_NAME[name].edits):
-            other = _shares(cell, seed)
+        default = _shares(cell, seeded(cell, number, stream))
+        with without(name):
+            other = _shares(cell, seeded(cell, number, stream))
         for figure in sorted(default.keys() & other.keys()):
             (before, soft), (after, softer) = default[figure], other[figure]
             labels = {"step": name, "cell": cell, "figure": figure}
@@ -36,11 +43,12 @@ def simulate(name: str, cell: str, draws: range, stream: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _shares(cell: str, seed: list[int]) -> dict[str, tuple[float, float]]:
+def _shares(cell: str, rng: np.random.Generator) -> dict[str, tuple[float, float]]:
     """How often each event happened, exactly and smoothed."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        margins = CELLS[cell](np.random.default_rng(seed))
+        margins = CELLS[cell](rng)
+    watch(*(np.minimum(margins[figure], _FAR) for figure in sorted(margins)))
     known = {figure: values[~np.isnan(values)] for figure, values in margins.items()}
     return {
         figure: (float(np.mean(values > 0)), float(ndtr(values / _SOFT).mean()))

@@ -1,1 +1,1 @@
-"""The seeded study of error rates. Run it with ``python -m benchmarks.calibration``."""
+"""The paper's designs and harder ones, beside the paper's method and other packages."""

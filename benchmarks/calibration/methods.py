@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import warnings
-import zlib
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,12 @@ from scipy.special import ndtri, stdtr
 import hdscore
 from benchmarks import peers
 from benchmarks.calibration.designs import ALL, Design, Draw, PaperDesign
+from benchmarks.runner.fingerprints import watch, watch_fit
+from benchmarks.runner.study import seeded
 
 LEVEL = 0.05
-REPORTING, TUNING = 0, 1  # streams of seeds: the recipe was chosen on TUNING alone
 OPTIONS: dict[str, dict[str, Any]] = {
-    "auto": {},
-    "normal": {"tails": "normal"},
+    "auto": {"method": "sparse"},  # the default for a full table, of which few columns are needed
     "paper-lasso": {"method": "paper", "projection": "lasso"},
     "paper-dantzig": {"method": "paper"},
 }
@@ -30,16 +29,26 @@ PEERS = {
 }
 
 
-def simulate(name: str, method: str, draws: range, stream: int = REPORTING) -> pd.DataFrame:
+def simulate(name: str, method: str, draws: range, stream: int = 0) -> pd.DataFrame:
     """One row of outcomes a draw. A draw's data do not depend on the method."""
     design, rows = ALL[name], []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for number in draws:
-            draw = design.draw(np.random.default_rng([stream, zlib.crc32(name.encode()), number]))
+            draw = design.draw(seeded(name, number, stream))
             outcomes = _paper_outcomes if isinstance(design, PaperDesign) else _hard_outcomes
-            rows.append({"draw": number, **outcomes(design, draw, method)})
+            rows.append(outcomes(design, draw, method))
     return pd.DataFrame(rows, dtype=float)
+
+
+def probe(name: str, method: str, draws: range, stream: int) -> pd.DataFrame:
+    """As :func:`simulate`. What a peer finds depends on the data alone, so it is not run."""
+    if method not in PEERS:
+        return simulate(name, method, draws, stream)
+    for number in draws:
+        draw = ALL[name].draw(seeded(name, number, stream))
+        watch(draw.y, draw.X[0], draw.coef)
+    return pd.DataFrame()
 
 
 def _table(design: Design, draw: Draw, method: str, columns: np.ndarray) -> peers.Table:
@@ -53,6 +62,8 @@ def _table(design: Design, draw: Draw, method: str, columns: np.ndarray) -> peer
     judged = np.flatnonzero(draw.coef[columns] if targets is None else np.ones(len(columns)))
     analysis, bounds = results._analysis, np.full((len(columns), 2), np.nan)
     bounds[judged] = analysis.intervals(results._effects[judged], analysis.quantile(LEVEL / 2))
+    watch_fit(results)
+    watch(bounds[judged])
     return results.pvalues.to_numpy(), bounds
 
 

@@ -1,4 +1,4 @@
-"""The study's tables. Figures in brackets are Monte Carlo standard errors."""
+"""The tables of the paper's designs. Figures in brackets are Monte Carlo standard errors."""
 
 from __future__ import annotations
 
@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 import hdscore
-from benchmarks.calibration.designs import BEYOND, CURVES, GRID, HARD, RHOS, WIDTHS, Design
-from benchmarks.calibration.methods import PEERS
-from benchmarks.shared import markdown
+from benchmarks.calibration.designs import CURVES, GRID, RHOS, WIDTHS
+from benchmarks.runner.records import (
+    markdown,
+    percent,
+    ratio,
+)
 
 # The score test's sizes in Tables 1 to 3 of Ning and Liu (2017), in percent. A row is one d;
 # along it rho rises, with Dirac and then uniform signals at each.
@@ -37,26 +40,11 @@ PUBLISHED = {
     ],
 }
 SUPPORTS, SIGNALS = ("adjacent", "random"), ("dirac", "uniform")
-RATES = ("near", "far", "coverage", "fwer", "power", "holm_power")
-HARD_HEADER = ["size, near", "size, far", "coverage", "FWER", "power", "power, Holm", "width"]
-
-
-def percent(values: pd.Series) -> str:
-    """A mean over draws in percent, with its standard error."""
-    values = values.dropna()
-    return f"{100 * values.mean():.1f} ({100 * values.sem():.1f})" if len(values) else "–"
-
-
-def ratio(values: pd.Series) -> str:
-    """A mean over draws."""
-    return f"{values.mean():.2f}" if values.notna().any() else "–"
 
 
 def tables(outcomes: pd.DataFrame) -> dict[str, str]:
-    """Every table of the calibration page, by the name of its place there."""
-    outcomes = outcomes.drop_duplicates(["design", "method", "draw"])
-    for column in (*RATES, "oracle_power", "reject", "width"):
-        outcomes = outcomes if column in outcomes else outcomes.assign(**{column: np.nan})
+    """Each table, by the name of its place on the page."""
+    outcomes = outcomes.reindex(columns=["design", "method", "reject", "coverage", "width"])
     facets = pd.DataFrame({name: d.facets for name, d in {**GRID, **CURVES}.items()}).T
     paper = outcomes.join(facets, on="design", how="inner")
     grid = paper[paper["effect"] == 0]
@@ -65,10 +53,6 @@ def tables(outcomes: pd.DataFrame) -> dict[str, str]:
         **{f"cells {family} {s}": _cells(grid, family, s) for family, s in PUBLISHED},
         "dantzig": _dantzig(grid),
         "curves": _curves(paper),
-        "hard": _hard(outcomes, HARD),
-        "beyond": _hard(outcomes, BEYOND),
-        "peers": _peers(outcomes),
-        "ceiling": _ceiling(outcomes),
     }
 
 
@@ -130,41 +114,3 @@ def _curves(paper: pd.DataFrame) -> str:
             powers = [percent(_where(paper, design=k, method=method)["reject"]) for k in names]
             rows.append(["", "", method.split("-")[0], *powers])
     return markdown(["d", "ρ", "", *(f"β₁ = {effect:g}" for effect in effects)], rows)
-
-
-def _figures(part: pd.DataFrame) -> list[str]:
-    return [*(percent(part[column]) for column in RATES), ratio(part["width"])]
-
-
-def _hard(outcomes: pd.DataFrame, designs: dict[str, Design]) -> str:
-    rows = [
-        [design.label, f"{design.n} × {design.d}", *_figures(part)]
-        for name, design in designs.items()
-        if len(part := _where(outcomes, design=name, method="auto"))
-    ]
-    return markdown(["design", "n × d", *HARD_HEADER], rows)
-
-
-def _peers(outcomes: pd.DataFrame) -> str:
-    rows = []
-    for name, design in HARD.items():
-        cell = _where(outcomes, design=name)
-        shared = cell[cell["draw"].isin(cell.loc[cell["method"].isin(PEERS), "draw"])]
-        label = design.label
-        for method in ("auto", *PEERS):
-            if len(part := _where(shared, method=method)):
-                rows.append([label, method.replace("auto", "hdscore"), len(part), *_figures(part)])
-                label = ""
-    return markdown(["design", "method", "draws", *HARD_HEADER], rows)
-
-
-def _ceiling(outcomes: pd.DataFrame) -> str:
-    part, design = _where(outcomes, design="adjacent", method="auto"), HARD["adjacent"]
-    information = (1 - 0.9**2) / (1 + 0.9**2)
-    efficient = hdscore.power.local_power(1.0, design.n, information, alpha=0.05 / design.d)
-    rows = [
-        ["hdscore, after Holm", percent(part["holm_power"])],
-        ["Least squares told the true support, after Bonferroni", percent(part["oracle_power"])],
-        ["The efficient bound, with σ known and no column to pay for", f"{100 * efficient:.1f}"],
-    ]
-    return markdown(["test", "signals found, %"], rows)

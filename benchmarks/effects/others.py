@@ -15,9 +15,10 @@ from scipy.special import expit
 import hdscore
 from benchmarks.calibration.designs import toeplitz
 from benchmarks.effects import real_controls
+from benchmarks.instruments import Weak
 from benchmarks.real import designs
 from benchmarks.real.trial import planted_name
-from benchmarks.sweep.instruments import Weak
+from benchmarks.runner.fingerprints import watch, watch_fit
 
 Rng = np.random.Generator
 _LEVEL = 0.05
@@ -35,6 +36,7 @@ def _margins(family: str, n: int, width: int, rng: Rng, number: int, stream: int
         hdscore.Model(y, X, family).fit(["x1", "x2", "x3"], method="sparse", n_jobs=1).get_margeff()
     )
     low, high = margins.conf_int().T
+    watch(low, high, margins.pvalues)
     return np.mean((truth < low) | (truth > high)), np.mean(low[::2] > 0)
 
 
@@ -52,6 +54,7 @@ def _real_margins(rng: Rng, number: int, stream: int) -> tuple:
         case.model().fit(names, method="sparse", n_jobs=1, **case.options).get_margeff(dummy=False)
     )
     low, high = margins.conf_int().T
+    watch(low, high, margins.pvalues)
     return np.mean((truth < low) | (truth > high)), np.mean(margins.pvalues <= _LEVEL)
 
 
@@ -65,7 +68,8 @@ def _survey(family: str, width: int, rng: Rng, number: int, stream: int) -> tupl
     weights = 1000 * rng.lognormal(0, 0.5, 800)
     y = eta if family == "gaussian" else 1.0 * (eta > 0)
     model = hdscore.Model(y, X, family, sampling_weights=weights, **design)
-    return tuple(model.fit(["x1", "x2"], method="sparse", n_jobs=1).pvalues <= _LEVEL)
+    watch_fit(results := model.fit(["x1", "x2"], method="sparse", n_jobs=1))
+    return tuple(results.pvalues <= _LEVEL)
 
 
 def _event_study(bar: str, width: int, rng: Rng, number: int, stream: int) -> tuple:
@@ -80,7 +84,9 @@ def _event_study(bar: str, width: int, rng: Rng, number: int, stream: int) -> tu
         f"y ~ {term} + . | {bar}", data.assign(y=y, firm=firm, year=year), groups="firm"
     )
     results = model.fit("year::5*", method="sparse", n_jobs=1)
-    return results.test_leads().pvalue <= _LEVEL, results.pvalues.iloc[0] <= _LEVEL
+    watch_fit(results)
+    watch(of_leads := results.test_leads().pvalue)
+    return of_leads <= _LEVEL, results.pvalues.iloc[0] <= _LEVEL
 
 
 def _agreement(design: Weak, rng: Rng, number: int, stream: int) -> tuple:
@@ -89,7 +95,8 @@ def _agreement(design: Weak, rng: Rng, number: int, stream: int) -> tuple:
     for direct in (0.0, 0.5):
         model, options, _ = design.draw(np.random.default_rng(seed), direct)
         test = model.test("d", method="sparse", n_jobs=1, **options).overidentification
-        found.append(test is not None and test.pvalue <= _LEVEL)
+        watch(pvalue := np.nan if test is None else test.pvalue)
+        found.append(pvalue <= _LEVEL)
     return tuple(found)
 
 

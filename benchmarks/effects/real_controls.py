@@ -10,6 +10,7 @@ import pandas as pd
 
 import hdscore
 from benchmarks.real import designs, sources
+from benchmarks.runner.fingerprints import watch, watch_fit
 
 Rng = np.random.Generator
 _LEVEL, _ROWS = 0.05, 480
@@ -39,7 +40,8 @@ def survey(rng: Rng, number: int, stream: int) -> tuple:
         groups=unit % 2,
         sampling_strata=unit // 2,
     )
-    return tuple(model.fit(["null", "real"], method="sparse", n_jobs=1).pvalues <= _LEVEL)
+    watch_fit(results := model.fit(["null", "real"], method="sparse", n_jobs=1))
+    return tuple(results.pvalues <= _LEVEL)
 
 
 def leads(rng: Rng, number: int, stream: int) -> tuple:
@@ -51,7 +53,9 @@ def leads(rng: Rng, number: int, stream: int) -> tuple:
     formula = f"y ~ i(year, firm < 30, ref=4) + {controls} | firm + year"
     model = hdscore.ols(formula, data.assign(y=y, firm=firm, year=year), groups="firm")
     results = model.fit("year::5*", method="sparse", n_jobs=1)
-    return results.test_leads().pvalue <= _LEVEL, results.pvalues.iloc[0] <= _LEVEL
+    watch_fit(results)
+    watch(of_leads := results.test_leads().pvalue)
+    return of_leads <= _LEVEL, results.pvalues.iloc[0] <= _LEVEL
 
 
 def agreement(rng: Rng, number: int, stream: int) -> tuple:
@@ -65,7 +69,8 @@ def agreement(rng: Rng, number: int, stream: int) -> tuple:
         test = hdscore.iv(f"y ~ d + {controls}", own, "d", names).test(
             "d", method="sparse", n_jobs=1
         )
-        found.append(test.overidentification.pvalue <= _LEVEL)
+        watch(pvalue := test.overidentification.pvalue)
+        found.append(pvalue <= _LEVEL)
     return tuple(found)
 
 
@@ -79,5 +84,6 @@ def comparison(rng: Rng, number: int, stream: int) -> tuple:
         .compare()
         .drop("adaptive")
     )
+    watch(table["p_value"])
     rejected = ~(table["p_value"].to_numpy() > _LEVEL)  # a row without an answer counts against it
     return rejected[1:].mean(), rejected[0]

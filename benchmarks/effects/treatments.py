@@ -15,6 +15,7 @@ import hdscore
 from benchmarks import peers
 from benchmarks.calibration.designs import toeplitz
 from benchmarks.real import designs, sources
+from benchmarks.runner.fingerprints import watch
 
 Rng = np.random.Generator
 _CLUSTERS, _CAUSES = 60, 6
@@ -145,6 +146,9 @@ def trial(design: Treated, rng: Rng, number: int, stream: int) -> dict[str, floa
     more = {"by": rng.integers(3, size=len(model.endog))} if design.extra == "by" else {}
     effect = design.effect(model, **more)
     table, null = effect.tidy().iloc[int(bool(more)) :], float(design.extra == "ratio")
+    watch(table.estimate, table.std_error, table.conf_low, table.conf_high)
+    if more:
+        watch(effect.equality.pvalue)
     found = {
         "coverage": np.mean((table.conf_low <= truth) & (truth <= table.conf_high)),
         "power": np.mean((table.conf_low > null) | (table.conf_high < null)),

@@ -18,6 +18,7 @@ from hdscore.families import Family
 
 Rng = np.random.Generator
 KINDS = ("null", "shuffled", "planted")
+PUBLISHED = 5  # the stream of seeds that no rule was tuned on
 _SHAPES = {"products": 0.5, "polynomials": 0.25, "main effects": 0.25}
 _MOST_ROWS, _MOST_PAIRED_ROWS = 1000, 200  # a loss over pairs of rows costs their square
 _MOST_COLUMNS, _MOST_CLASS_COLUMNS = 300, 36  # a column has up to four coefficients with classes

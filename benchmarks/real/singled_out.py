@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 
 import numpy as np
 import pandas as pd
 
 import hdscore
-from benchmarks.calibration.report import percent
 from benchmarks.real import designs
 from benchmarks.real.designs import Case
 from benchmarks.real.invariants import LEVEL
 from benchmarks.real.trial import planted_name
-from benchmarks.shared import markdown
+from benchmarks.runner.fingerprints import watch, watch_fit, watch_test
+from benchmarks.runner.records import (
+    markdown,
+    outcomes_of,
+    percent,
+    tallied,
+)
+from benchmarks.runner.study import Cell, Records, Study
 
 _NULLS = 3  # columns of each design
 
@@ -25,6 +32,7 @@ def judge(case: Case, rng: np.random.Generator) -> list[dict[str, float]]:
     """
     model = case.model()
     screen = model.fit(n_jobs=1, **case.options)
+    watch_fit(screen)
     if not (screen._analysis.settings.averaging_share and screen._analysis.fit.selects):
         return []
     planted = {planted_name(case, column): coef for column, coef in case.truth.items()}
@@ -36,9 +44,11 @@ def judge(case: Case, rng: np.random.Generator) -> list[dict[str, float]]:
         adaptive, sparse = model.test(label, n_jobs=1, **case.options), screen.test(label)
         row = {"width": adaptive.bse / sparse.bse}
         for method, test in (("adaptive", adaptive), ("sparse", sparse)):
+            watch_test(test)
             row[f"{method} {'power' if name in planted else 'size'}"] = test.pvalue <= LEVEL
             if name in planted:
                 low, high = test.conf_int()
+                watch(low, high)
                 row[f"{method} coverage"] = low <= np.ravel(planted[name])[-1] <= high
         rows.append(row)
     return rows
@@ -56,12 +66,14 @@ def simulate(family: str, kind: str, draws: range, stream: int) -> pd.DataFrame:
                 rows += judge(case, np.random.default_rng([stream, number]))
             except hdscore.HDScoreError:  # as when too few clusters are left
                 continue
-    return pd.DataFrame(rows, dtype=float).assign(family=family)
+    return pd.DataFrame(rows, dtype=float)
 
 
-def tables(outcomes: pd.DataFrame) -> dict[str, str]:
+def tables(records: Records) -> dict[str, str]:
     """By family, the adaptive method's figures; and those of both methods over all the families."""
     figures = ["size", "coverage", "power"]
+    wanted = [f"{method} {k}" for method in ("adaptive", "sparse") for k in figures]
+    outcomes = outcomes_of(records, "family").reindex(columns=["family", "width", *wanted])
     parts = [(name, "adaptive", part) for name, part in outcomes.groupby("family")]
     parts += [("all", method, outcomes) for method in ("adaptive", "sparse")]
     rows = [
@@ -70,3 +82,22 @@ def tables(outcomes: pd.DataFrame) -> dict[str, str]:
         for name, method, part in parts
     ]
     return {"singled": markdown(["family", "method", "tests", *figures, "width"], rows)}
+
+
+def _cells() -> list[Cell]:
+    both = itertools.product(designs.families(), designs.KINDS)
+    return [Cell(f"{family}, {kind}", (family, kind), 30) for family, kind in both]
+
+
+STUDIES = [
+    Study(
+        "singled-out",
+        "validation/real.md",
+        _cells,
+        simulate,
+        tallied,
+        tables,
+        stream=designs.PUBLISHED,
+        probed=4,  # over half of the designs are too tall to give a test
+    )
+]

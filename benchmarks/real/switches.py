@@ -7,7 +7,6 @@ are nested, so two neighbours differ by one row, level, cluster or treated unit.
 from __future__ import annotations
 
 import warnings
-import zlib
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -18,6 +17,13 @@ from scipy.signal import lfilter
 from scipy.special import ndtr
 
 import hdscore
+from benchmarks.real.designs import PUBLISHED
+from benchmarks.runner.fingerprints import watch
+from benchmarks.runner.records import (
+    row_for_each_cell,
+    whole_percent,
+)
+from benchmarks.runner.study import Cell, Record, Study, seeded
 from benchmarks.sweep import responses
 
 Rng = np.random.Generator
@@ -117,10 +123,11 @@ def simulate(name: str, draws: range, stream: int) -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hdscore.HDScoreWarning)
         for number in draws:
-            models = walk.models(np.random.default_rng([stream, zlib.crc32(name.encode()), number]))
+            models = walk.models(seeded(name, number, stream))
             for count in walk.counts:
                 results = models(count).fit("x1", n_jobs=1)
                 found = results.tidy().iloc[0]
+                watch(found.p_value)
                 rows.append(
                     {"walk": name, "number": number, "count": count}
                     | {"rejected": 1.0 * (found.p_value <= 0.05), "estimate": found.estimate}
@@ -148,3 +155,29 @@ def steps(outcomes: pd.DataFrame) -> pd.DataFrame:
         widened=("widened", "median"),
     )
     return table.assign(moved=table.moved.abs(), widened=np.fmax(table.widened, 1 / table.widened))
+
+
+def row(outcomes: pd.DataFrame) -> Record:
+    """A walk's row of the table, with each figure at its worst count."""
+    by_count = steps(outcomes).droplevel("walk")
+    size, moved, widened = (by_count[k] for k in ("size", "moved", "widened"))
+    return {
+        "mean size": f"{100 * size.mean():.1f}",
+        "largest size": f"{100 * size.max():.1f} at {size.idxmax():,}",
+        "power": whole_percent(by_count["power"]),
+        "step of the estimate": f"{moved.max():.2f} at {moved.idxmax():,}",
+        "step of the width": f"{widened.max():.2f} at {widened.idxmax():,}",
+    }
+
+
+STUDIES = [
+    Study(
+        "switches",
+        "validation/real.md",
+        lambda: [Cell(name, (name,), 50 if name.startswith("rows") else 200) for name in WALKS],
+        simulate,
+        row,
+        row_for_each_cell("switches", "walk"),
+        stream=PUBLISHED,
+    )
+]

@@ -13,6 +13,7 @@ import hdscore
 from benchmarks.real import designs, invariants, resampling
 from benchmarks.real.designs import Case
 from benchmarks.real.invariants import LEVEL
+from benchmarks.runner.fingerprints import watch, watch_fit, watch_test
 
 _RETIMED = 0.3  # seconds
 _EXTREME = 3  # coefficients of each kind
@@ -30,8 +31,10 @@ def judge(case: Case, rng: np.random.Generator) -> dict[str, Any]:
     if seconds > _RETIMED:  # it may have compiled kernels
         seconds = timed(case)[1]
     pvalues, holm = results._screen[1].dropna(), results.adjusted_pvalues("holm").dropna()
+    watch_fit(results)
     planted = {planted_name(case, column): coef for column, coef in case.truth.items()}
     table = _table(results, list(planted))
+    watch(table.conf_low, table.conf_high)
     real = holm.index.isin(list(planted))
     classical = invariants.classical_if_tall(case, results)
     compared = invariants.beside_classical(table, classical)
@@ -74,7 +77,9 @@ def quietness(case: Case, rng: np.random.Generator) -> dict[str, Any]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", hdscore.HDScoreWarning)
         model = hdscore.glm(formula, data, case.family, **case.keywords)
-        report = str(model.test("treatment", n_jobs=1, **case.options))
+        test = model.test("treatment", n_jobs=1, **case.options)
+        report = str(test)
+    watch_test(test)
     return {"notes": report.count("\nNote: "), "warnings": len(caught)}
 
 

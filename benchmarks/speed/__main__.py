@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 import argparse
+import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from benchmarks.shared import DATA, RIBOFLAVIN, markdown, publish
-from benchmarks.speed import processes
+import hdscore
+from benchmarks.runner.records import (
+    markdown,
+)
+from benchmarks.runner.stored import keep_timing
+from benchmarks.shared import DATA, RIBOFLAVIN
+from benchmarks.speed import processes, relative
 from benchmarks.speed.processes import measure
 from benchmarks.sweep.grid import OTHERS
 
@@ -191,6 +197,17 @@ def waits() -> Iterator[Row]:
         yield Row(f"From Ctrl-C to exit, in {name}", seconds(time), "", "≤ 2 s", time)
 
 
+def _relative(name: str, publish: bool) -> None:
+    measure_rows, page, header = relative.TABLES[name]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hdscore.HDScoreWarning)
+        rows = measure_rows()
+    if rows:
+        print(f"\n{markdown(header, rows)}", flush=True)
+    if rows and publish:
+        keep_timing((page, "times"), header, rows)
+
+
 def main() -> None:
     """Print each group of figures, and write it into the docs on request."""
     groups: dict[str, Callable[[], Iterator[Row]]] = {
@@ -198,17 +215,21 @@ def main() -> None:
         for f in (peers, adaptive, tables, families, growth, heavy, sizes, panels, waits, laggards)
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(groups), default=list(groups))
+    names = [*groups, *relative.TABLES]
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
     parser.add_argument("--runs", type=int, default=3, help="of which the median is shown")
-    parser.add_argument("--publish", action="store_true", help="rewrite the tables in the docs")
+    parser.add_argument("--publish", action="store_true", help="store the tables, and publish them")
     args = parser.parse_args()
     for name in args.only:
+        if name in relative.TABLES:
+            _relative(name, args.publish)
+            continue
         runs = [list(groups[name]()) for _ in range(1 if name == "laggards" else args.runs)]
         rows = (sorted(own, key=lambda row: row.value) for own in zip(*runs, strict=True))
         medians = [own[len(own) // 2] for own in rows]
         print(f"\n{markdown(Row._fields[:4], (row[:4] for row in medians))}", flush=True)
         if args.publish:  # the targets are for those who work on the package
-            publish("performance.md", name, markdown(Row._fields[:3], (row[:3] for row in medians)))
+            keep_timing(("performance.md", name), Row._fields[:3], (row[:3] for row in medians))
 
 
 if __name__ == "__main__":

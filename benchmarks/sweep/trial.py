@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 import hdscore
+from benchmarks.runner.fingerprints import watch, watch_fit
 from benchmarks.sweep import columns, responses
 from benchmarks.sweep.grid import SHAPES, Design
 
@@ -74,6 +75,7 @@ def outcomes(
 ) -> dict[str, float]:
     """Errors among the estimable null columns, and coverage and power among the signals."""
     fit = model.fit(n_jobs=1, **options)
+    watch_fit(fit)
     screen, real = fit._screen[1], coef.any(axis=1)
     names, live = screen.index, screen.notna().to_numpy()
     nulls, signals = live & ~real, live & real
@@ -84,10 +86,13 @@ def outcomes(
         "rw": fit.adjusted_pvalues("romano-wolf", n_boot=_BOOT),
     }
     for test, pvalues in tables.items():
+        watch(pvalues)
         rejected = pvalues <= LEVEL
         found[test] = rejected[nulls].mean() if test == "one" else rejected[nulls].any()
         found[f"{test}_power"] = rejected[signals].mean()
-    sets = [set(members) for members in fit.discoveries(LEVEL)["members"]]
+    discoveries = fit.discoveries(LEVEL)
+    watch(discoveries["size"], discoveries["p_adjusted"])
+    sets = [set(members) for members in discoveries["members"]]
     found["sets"] = any(members.isdisjoint(names[real]) for members in sets)
     found["sets_power"] = (
         names[signals].isin(set().union(*sets)).mean() if signals.any() else np.nan
@@ -101,11 +106,13 @@ def outcomes(
         }
         for key, members in groups.items():
             if members:
-                found[key] = fit.test(members, statistic=test, n_boot=_BOOT).pvalue <= LEVEL
+                watch(pvalue := fit.test(members, statistic=test, n_boot=_BOOT).pvalue)
+                found[key] = pvalue <= LEVEL
     if signals.any():  # only these need the search for an interval
         analysis = fit._analysis
         effects = analysis.effects(analysis.design.resolve(list(names[signals])))
         bounds = analysis.intervals(effects, analysis.quantile(LEVEL / 2))
+        watch(bounds)
         truth = coef[signals].ravel()
         found["coverage"] = np.mean((bounds[0] <= truth) & (truth <= bounds[1]))
     return found

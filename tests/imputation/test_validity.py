@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hdscore
-from benchmarks.sweep import holed
+from benchmarks.holes import holed
 from hdscore.imputation import kernels
 from hdscore.losses.loss import Sample
 from hdscore.stacked_problem import stacked

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hdscore
-from benchmarks.sweep import instruments
+from benchmarks import instruments
 from hdscore.preparation import narrowing
 from tests.support import CLASSICAL, allowance, assert_same, assert_valid, shared_data
 

@@ -11,7 +11,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import hdscore
 from benchmarks.effects import others
-from benchmarks.sweep.instruments import Weak
+from benchmarks.instruments import Weak
 from hdscore.datasets import make_sparse
 from tests.support import assert_valid, shared_data, words
 

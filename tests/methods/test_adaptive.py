@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hdscore
-from benchmarks.sweep.confounded_models import Asked
+from benchmarks.confounding.questions import Asked
 from hdscore import constants
 from hdscore.datasets import make_sparse
 from tests.support import (

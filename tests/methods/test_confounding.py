@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import hdscore
-from benchmarks.sweep.confounders import DESIGNS
+from benchmarks.confounding.confounders import DESIGNS
 from hdscore.datasets import make_sparse
 from tests.support import FAMILIES, REPEATABLE, assert_same, assert_valid, coefficients, model_of
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hdscore
+from benchmarks import panels
 from benchmarks.calibration.designs import toeplitz
-from benchmarks.sweep import panels
 from hdscore.core.dependence import Serial, TwoWay
 from hdscore.optimisers import crossval
 from tests.support import CLASSICAL, assert_same, assert_valid

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hdscore
-from benchmarks.sweep.confounders import DESIGNS
+from benchmarks.confounding.confounders import DESIGNS
 from tests.support import FAMILIES, assert_same, assert_valid, words
 
 quietly = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")

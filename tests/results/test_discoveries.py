@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import hdscore
-from benchmarks import discoveries
+from benchmarks.sets import discoveries
 from hdscore.analysis.overall import any_effect
 from hdscore.datasets import make_sparse
 from tests.support import (

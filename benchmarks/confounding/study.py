@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import argparse
-import importlib.util
 import itertools
-import re
 import warnings
 import zlib
 from collections.abc import Iterable
@@ -16,18 +13,24 @@ import pandas as pd
 
 import hdscore
 from benchmarks import peers
-from benchmarks.calibration.report import percent
-from benchmarks.shared import chunked, markdown
-from benchmarks.sweep import confounded_models, generated
-from benchmarks.sweep.confounded_models import Asked
-from benchmarks.sweep.confounders import DESIGNS, FAMILIES, Confounded
-from benchmarks.sweep.generated import Generated
+from benchmarks.confounding import generated, questions
+from benchmarks.confounding.confounders import DESIGNS, FAMILIES, Confounded
+from benchmarks.confounding.generated import Generated
+from benchmarks.confounding.questions import Asked
+from benchmarks.runner.fingerprints import watch
+from benchmarks.runner.records import (
+    markdown,
+    outcomes_of,
+    percent,
+    tallied,
+)
+from benchmarks.runner.study import Cell, Record, Records, Study
 
 Design = Confounded | Generated | Asked
 LEVEL = 0.05
 METHODS = "adaptive", "sparse", "dense"
 _SIGNAL_SHARE = 5  # null draws for each one with an effect
-_FEWER = {Confounded: 1.0, Generated: 0.5, Asked: 0.4}  # times the draws, as their cells are pooled
+_NULL_DRAWS = {Confounded: 100, Generated: 50, Asked: 40}  # fewer where the cells are pooled
 _PEER_DRAWS, _SEEDED_DRAWS = 10, 3
 
 
@@ -49,10 +52,12 @@ def simulate(design: Design, kind: str, draws: range, stream: int) -> pd.DataFra
             answers = {name: ask(method=name, seed=number, n_jobs=1) for name in methods}
             row = {"sign": sign, "over_dense": answers["adaptive"].bse / answers[methods[-1]].bse}
             for name, answer in answers.items():
+                watch(answer.pvalue, answer.bse)
                 row[name] = answer.pvalue <= LEVEL
                 row[f"{name}_width"] = answer.bse / answers["sparse"].bse
                 if signal:
                     low, high = answer.conf_int()
+                    watch(low, high)
                     row[f"{name}_coverage"] = low <= effect <= high
             if kind == "peer":
                 pvalue, error = peers.doubleml(model.exog[:, 2:], model.exog[:, 1], model.endog)
@@ -61,7 +66,7 @@ def simulate(design: Design, kind: str, draws: range, stream: int) -> pd.DataFra
                 others = [ask(seed=1000 + k, n_jobs=1).statistic for k in range(2)]
                 row["seeds"] = np.var([*others, answers["adaptive"].statistic], ddof=1)
             rows.append(row)
-    return pd.DataFrame(rows, dtype=float).assign(design=str(design), kind=kind)
+    return pd.DataFrame(rows, dtype=float).assign(design=str(design))
 
 
 def promised(design: Confounded) -> list[str]:
@@ -70,34 +75,54 @@ def promised(design: Confounded) -> list[str]:
 
 
 def _generated() -> list[Generated]:
-    return [Generated(kind, family) for kind in generated.kinds() for family in FAMILIES]
+    return [Generated(kind, family) for kind in generated.KINDS for family in FAMILIES]
 
 
-def study(args: argparse.Namespace) -> dict[str, str]:
-    """The tables."""
+def cells() -> list[Cell]:
+    """Each design with no effect and with one; the wide ones also by seed, and beside DoubleML."""
 
-    def run(designs: Iterable[Design], kind: str, draws: float) -> list[pd.DataFrame]:
-        cells = [(own, kind) for own in designs if re.search(args.only, str(own))]
-        folder = args.folder / "confounding"
-        return chunked(simulate, cells, round(draws), args.stream, folder, args.jobs)
+    def cell(design: Design, kind: str, draws: int, peer: str = "") -> Cell:
+        return Cell(f"{design}, {kind}", (design, kind), draws, peer)
 
-    parts = []
-    for designs in (DESIGNS, _generated(), confounded_models.DESIGNS):
-        draws = args.draws * _FEWER[type(designs[0])]
-        parts += run(designs, "null", draws) + run(designs, "signal", draws / _SIGNAL_SHARE)
-    wide = [own for own in DESIGNS if own.n < own.d]
-    parts += run(wide, "seeds", _SEEDED_DRAWS)
-    if importlib.util.find_spec("doubleml"):
-        plain = (own for own in wide if own.family == "gaussian" and not own.option)
-        parts += run(plain, "peer", _PEER_DRAWS)
-    return Tables(pd.concat(parts)).by_name()
+    found = []
+    for design in [*DESIGNS, *_generated(), *questions.DESIGNS]:
+        draws = _NULL_DRAWS[type(design)]
+        found += [cell(design, "null", draws), cell(design, "signal", draws // _SIGNAL_SHARE)]
+    for design in (own for own in DESIGNS if own.n < own.d):
+        found.append(cell(design, "seeds", _SEEDED_DRAWS))
+        if design.family == "gaussian" and not design.option:
+            found.append(cell(design, "peer", _PEER_DRAWS, "doubleml"))
+    return found
+
+
+def probe(design: Design, kind: str, draws: range, stream: int) -> pd.DataFrame:
+    """The same draws without DoubleML."""
+    return simulate(design, "null" if kind == "peer" else kind, draws, stream)
+
+
+def reduce(outcomes: pd.DataFrame) -> Record:
+    """Tallies of the rejections and the coverage, and the median of each width.
+
+    The widths of generated designs are tallied too, since their table pools the cells.
+    """
+    figures = outcomes.drop(columns=["design", "sign", "sparse_width"])
+    if "adaptive_coverage" in outcomes:
+        for sign in (1, -1):
+            figures[f"coverage {sign:+}"] = outcomes.adaptive_coverage[outcomes.sign == sign]
+    medians = figures.filter(regex="_width|over_dense").median()
+    if outcomes["design"].iloc[0].startswith("generated"):
+        medians = medians[["over_dense"]]
+    return tallied(figures.drop(columns=medians.index)) | medians.round(6).to_dict()
 
 
 class Tables:
-    """The tables of the page, from the outcomes of any of the designs."""
+    """The tables of the page, from the records of any of the cells."""
 
-    def __init__(self, outcomes: pd.DataFrame) -> None:
-        wanted = [f"{name}_coverage" for name in METHODS] + ["peer", "peer_width", "seeds"]
+    def __init__(self, records: Records) -> None:
+        wanted = [f"{name}_{figure}" for name in METHODS for figure in ("coverage", "width")]
+        wanted += [*METHODS, "coverage +1", "coverage -1", "peer", "peer_width", "seeds"]
+        outcomes = outcomes_of(records, "design", "kind")
+        outcomes["design"] = outcomes["design"].map(str)
         self.outcomes = outcomes.reindex(columns=outcomes.columns.union(wanted))
         self.cells = dict(list(self.outcomes.groupby(["design", "kind"])))
         self.designs = [own for own in DESIGNS if (str(own), "null") in self.cells]
@@ -151,7 +176,7 @@ class Tables:
                     f"{np.sum(sizes > 0.1 + 1e-9)} of {len(sizes)}",
                     f"{100 * sizes.max():.1f}",
                     percent(signal["adaptive"]),
-                    *(percent(signal["adaptive_coverage"][signal["sign"] == k]) for k in (1, -1)),
+                    *(percent(signal[f"coverage {sign:+}"]) for sign in (1, -1)),
                     f"{cells['over_dense'].median().max():.2f}",
                     f"{np.sqrt(seeds.mean()):.3f}",
                 ]
@@ -162,7 +187,7 @@ class Tables:
     def generated(self) -> str:
         """The adaptive method by kind of columns, and then each method over all the kinds."""
         designs, rows = _generated(), []
-        wanted = [(kind, "adaptive") for kind in generated.kinds()]
+        wanted = [(kind, "adaptive") for kind in generated.KINDS]
         for kind, method in wanted + [("all", method) for method in METHODS]:
             own = [k for k in designs if kind in (k.kind, "all")]
             entries = (self.entry([k for k in own if k.family == f], method) for f in FAMILIES)
@@ -173,14 +198,14 @@ class Tables:
     def others(self) -> str:
         """The other models and questions. The sparse method's size is in brackets."""
         rows = []
-        for question in confounded_models.QUESTIONS:
-            own: list[Design] = [Asked(question, name) for name in confounded_models.CONFOUNDING]
+        for question in questions.QUESTIONS:
+            own: list[Design] = [Asked(question, name) for name in questions.CONFOUNDING]
             sparse = (100 * self.draws([k], "null")["sparse"].mean() for k in own)
             pairs = zip(own, sparse, strict=True)
             entries = (f"{self.entry([k], 'adaptive')} ({size:.0f})" for k, size in pairs)
             coverage = self.draws(own, "signal")["adaptive_coverage"]
             rows.append([question, *entries, percent(coverage)])
-        return markdown(["model", *confounded_models.CONFOUNDING, "coverage"], rows)
+        return markdown(["model", *questions.CONFOUNDING, "coverage"], rows)
 
     def doubleml(self) -> str:
         """Sizes and median widths on the draws that DoubleML was given."""
@@ -192,3 +217,16 @@ class Tables:
             if len(part := self.draws([own], "peer"))
         ]
         return markdown(["design", "n × d", *METHODS, "DoubleML", "its width"], rows)
+
+
+STUDIES = [
+    Study(
+        "confounding",
+        "validation/confounded.md",
+        cells,
+        simulate,
+        reduce,
+        lambda records: Tables(records).by_name(),
+        probe=probe,
+    )
+]

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import argparse
-import re
 import warnings
-import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +11,11 @@ from scipy.special import ndtr
 
 import hdscore
 from benchmarks.calibration.designs import toeplitz
-from benchmarks.calibration.report import percent
-from benchmarks.shared import chunked, markdown
+from benchmarks.runner.records import (
+    percent,
+    row_for_each_cell,
+)
+from benchmarks.runner.study import Record, Study, cells_of, seeded
 from benchmarks.sweep import columns, responses, trial
 
 Rng = np.random.Generator
@@ -27,6 +27,15 @@ _SHAPES = {
     "two-way, full": (1600, 1700),
     "two-way": (400, 600),
     "absorbed": (400, 600),
+}
+_HEADINGS = {
+    "one": "one target",
+    "chi2": "joint χ²",
+    "max": "max",
+    "holm": "Holm",
+    "sets": "sets",
+    "coverage": "coverage",
+    "one_power": "power",
 }
 
 
@@ -112,28 +121,32 @@ DESIGNS = [
 
 def simulate(design: Panel, draws: range, stream: int) -> pd.DataFrame:
     """One row of outcomes a draw."""
-    rows, key = [], zlib.crc32(str(design).encode())
+    rows = []
     options = {"cov_type": design.cov_type, "targets": [f"x{k}" for k in range(_TARGETS)]}
     if design.cov_type == "hac-groupsum":
         options["cov_kwds"] = {"time": design.codes(np.random.default_rng(0), 500)[1]}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hdscore.HDScoreWarning)
         for number in draws:
-            model, coef = design.draw(np.random.default_rng([stream, key, number]))
+            model, coef = design.draw(seeded(design, number, stream))
             rows.append(
                 trial.outcomes(model, coef[:_TARGETS, None], options | {"seed": number}, False)
             )
-    return pd.DataFrame(rows, dtype=float).assign(design=str(design))
+    return pd.DataFrame(rows, dtype=float)
 
 
-def study(args: argparse.Namespace) -> dict[str, str]:
-    """The table, by the name of its place in the docs."""
-    cells = [(design,) for design in DESIGNS if re.search(args.only, str(design))]
-    parts = chunked(simulate, cells, args.draws, args.stream, args.folder / "panels", args.jobs)
-    keys = ["one", "chi2", "max", "holm", "sets", "coverage", "one_power"]
-    rows = [
-        [name, *(percent(part[key].dropna()) for key in keys)]
-        for name, part in pd.concat(parts).groupby("design", sort=False)
-    ]
-    head = ["design", "one target", "joint χ²", "max", "Holm", "sets", "coverage", "power"]
-    return {"panels": markdown(head, rows)}
+def row(outcomes: pd.DataFrame) -> Record:
+    """A design's row of the table."""
+    return {heading: percent(outcomes[key]) for key, heading in _HEADINGS.items()}
+
+
+STUDIES = [
+    Study(
+        "panels",
+        "panels.md",
+        lambda: cells_of(DESIGNS, 100),
+        simulate,
+        row,
+        row_for_each_cell("panels", "design"),
+    )
+]

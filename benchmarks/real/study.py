@@ -1,17 +1,27 @@
-"""The verdicts and the tables of the real designs."""
+"""The cells, the targets and the tables of the real designs."""
 
 from __future__ import annotations
+
+import itertools
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.calibration.report import percent
-from benchmarks.real import switches
+from benchmarks.real import designs, trial
 from benchmarks.real.invariants import LEVEL
-from benchmarks.shared import markdown
+from benchmarks.runner.records import (
+    by_draw,
+    markdown,
+    outcomes_of,
+    percent,
+)
+from benchmarks.runner.study import Cell, Record, Records, Study
 
 MOST_ERROR, LEAST_COVERAGE, LEAST_PVALUE = 0.06, 0.92, 1e-6
 MOST_MOVED = 0.025  # of the designs
+_QUICK_SLACK = 3  # standard errors
+_LABELS = ["number", "source", "covariance", "shape"]
 _FIGURES = [
     "size",
     "least",
@@ -24,12 +34,21 @@ _FIGURES = [
     "tall",
     "wide",
     "needed",
+    "notes",
+    "warnings",
+    "seconds",
 ]
 
 
-def tidy(parts: list[pd.DataFrame]) -> pd.DataFrame:
+def reduce(outcomes: pd.DataFrame) -> Record:
+    """Each design's figures, since the tables group the designs in several ways."""
+    kept = outcomes.filter([*_LABELS, *_FIGURES])
+    return by_draw(kept.round({"seconds": 4}))
+
+
+def tidy(records: Records) -> pd.DataFrame:
     """All the outcomes, with every figure as a column, and whether Holm erred."""
-    outcomes = pd.concat(parts, ignore_index=True)
+    outcomes = outcomes_of(records, "family", "kind")
     outcomes = outcomes.reindex(columns=outcomes.columns.union(_FIGURES, sort=False))
     return outcomes.assign(holm=(1.0 * (outcomes.least <= LEVEL)).where(outcomes.least.notna()))
 
@@ -50,15 +69,16 @@ def failures(outcomes: pd.DataFrame, errors: float) -> list[str]:
         found.append(f"the answer moves in {share:.1%} of the designs")
     for family, part in outcomes.groupby("family"):
         nulls, covered = part.holm[part.kind != "planted"].dropna(), part.coverage.dropna()
-        if nulls.mean() > MOST_ERROR + errors * np.sqrt(LEVEL * (1 - LEVEL) / len(nulls)):
+        if nulls.mean() > MOST_ERROR + errors * _error(len(nulls)):
             found.append(f"{family}: familywise error {nulls.mean():.1%}")
-        if covered.mean() < LEAST_COVERAGE - errors * np.sqrt(LEVEL * (1 - LEVEL) / len(covered)):
+        if covered.mean() < LEAST_COVERAGE - errors * _error(len(covered)):
             found.append(f"{family}: coverage {covered.mean():.1%}")
     return found
 
 
-def tables(outcomes: pd.DataFrame) -> dict[str, str]:
+def tables(records: Records) -> dict[str, str]:
     """The page's tables of rates and of invariants."""
+    outcomes = tidy(records)
     faults = _faults(outcomes)
     shapes = ["main effects", "products", "polynomials"]
     counts = pd.crosstab(faults.to_numpy(), outcomes["shape"][faults.index].to_numpy())
@@ -75,31 +95,9 @@ def tables(outcomes: pd.DataFrame) -> dict[str, str]:
     }
 
 
-def walks(outcomes: pd.DataFrame) -> dict[str, str]:
-    """The table of the switches: each figure at its worst count."""
-    rows = []
-    for name, part in switches.steps(outcomes).groupby("walk", sort=False):
-        part = part.droplevel("walk")
-        size, moved, widened = (part[k] for k in ("size", "moved", "widened"))
-        rows.append(
-            [
-                name,
-                f"{100 * size.mean():.1f}",
-                f"{100 * size.max():.1f} at {size.idxmax():,}",
-                f"{100 * part.power.mean():.0f}",
-                f"{moved.max():.2f} at {moved.idxmax():,}",
-                f"{widened.max():.2f} at {widened.idxmax():,}",
-            ]
-        )
-    head = [
-        "walk",
-        "mean size",
-        "largest size",
-        "power",
-        "step of the estimate",
-        "step of the width",
-    ]
-    return {"switches": markdown(head, rows)}
+def _error(count: int) -> float:
+    """The standard error of a rate that is at the level."""
+    return np.sqrt(LEVEL * (1 - LEVEL) / max(count, 1))
 
 
 def _faults(outcomes: pd.DataFrame) -> pd.Series:
@@ -145,3 +143,30 @@ def _tall(outcomes: pd.DataFrame) -> str:
         label = "nonrobust" if name else "sandwich"
         rows.append([label, f"{tall:,}", f"{100 * wide / max(tall, 1):.1f}", percent(part.needed)])
     return markdown(["covariance", "intervals", "wide", "confirmed by resampling"], rows)
+
+
+def _family_table(records: Records) -> dict[str, str]:
+    return {"families": _rates(tidy(records), "family")}
+
+
+def _cells(others: bool, draws: int) -> list[Cell]:
+    """Planted responses get half of the draws."""
+    return [
+        Cell(f"{family}, {kind}", (family, kind), draws // 2 if kind == "planted" else draws)
+        for family, kind in itertools.product(designs.families(others), designs.KINDS)
+    ]
+
+
+_study = partial(
+    Study,
+    simulate=trial.simulate,
+    reduce=reduce,
+    stream=designs.PUBLISHED,
+    probed=2,
+    misses=lambda records, quick: failures(tidy(records), _QUICK_SLACK if quick else 0),
+    quick=6,
+)
+STUDIES = [
+    _study("real", "validation/real.md", partial(_cells, False, 224), tables=tables),
+    _study("real-others", "validation/models.md", partial(_cells, True, 50), tables=_family_table),
+]

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import argparse
-import re
 import warnings
-import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +11,14 @@ from scipy.special import ndtr, stdtrit
 
 import hdscore
 from benchmarks.calibration.designs import toeplitz
-from benchmarks.calibration.report import percent, ratio
-from benchmarks.shared import chunked, markdown
+from benchmarks.runner.fingerprints import watch, watch_test
+from benchmarks.runner.records import (
+    percent,
+    ratio,
+    row_for_each_cell,
+    whole_percent,
+)
+from benchmarks.runner.study import Record, Study, cells_of, seeded
 
 Rng = np.random.Generator
 _CLUSTERS = 50
@@ -109,40 +112,48 @@ DESIGNS = [
 
 def simulate(design: Weak, draws: range, stream: int) -> pd.DataFrame:
     """One row of outcomes a draw."""
-    rows, key = [], zlib.crc32(str(design).encode())
+    rows = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hdscore.HDScoreWarning)
         for number in draws:
-            model, options, oracle = design.draw(np.random.default_rng([stream, key, number]))
+            model, options, oracle = design.draw(seeded(design, number, stream))
             results = model.fit(method="sparse", n_jobs=1, **options)
-            test = results.test("d", 1)
-            row = {
+            test, false = results.test("d", 1), results.test("d", 0.5)
+            watch_test(test)
+            watch(false.pvalue)
+            found = {
                 "size": test.pvalue <= 0.05,
                 "wald": 2 * ndtr(-abs(test.estimate - 1) / test.bse) <= 0.05,
-                "power": results.test("d", 0.5).pvalue <= 0.05,
+                "power": false.pvalue <= 0.05,
             }
             if number % _INTERVALS == 0:
                 width = np.ptp(test.conf_int())
                 known = oracle.fit(lam=0, **options)
                 df = _CLUSTERS - 1 if known.cov_type == "cluster" else known.df_resid
                 usual = 2 * stdtrit(df, 0.975) * known.bse["d"]
-                row.update(unbounded=np.isinf(width), width=width / usual)
-            rows.append(row)
-    return pd.DataFrame(rows, dtype=float).assign(design=str(design))
+                found.update(unbounded=np.isinf(width), width=width / usual)
+            rows.append(found)
+    return pd.DataFrame(rows, dtype=float)
 
 
-def study(args: argparse.Namespace) -> dict[str, str]:
-    """The table, by the name of its place in the docs."""
-    cells = [(design,) for design in DESIGNS if re.search(args.only, str(design))]
-    parts = chunked(simulate, cells, args.draws, args.stream, args.folder / "iv", args.jobs)
-    rows = [
-        [
-            name,
-            percent(part["size"]),
-            *(f"{100 * part[key].mean():.0f}" for key in ("wald", "power", "unbounded")),
-            "–" if part["unbounded"].any() else ratio(part["width"]),
-        ]
-        for name, part in pd.concat(parts).groupby("design", sort=False)
-    ]
-    head = ["design", "size", "size of 2SLS", "power", "unbounded", "width"]
-    return {"instruments": markdown(head, rows)}
+def row(outcomes: pd.DataFrame) -> Record:
+    """A design's row of the table."""
+    return {
+        "size": percent(outcomes["size"]),
+        "size of 2SLS": whole_percent(outcomes["wald"]),
+        "power": whole_percent(outcomes["power"]),
+        "unbounded": whole_percent(outcomes["unbounded"]),
+        "width": "–" if outcomes["unbounded"].any() else ratio(outcomes["width"]),
+    }
+
+
+STUDIES = [
+    Study(
+        "instruments",
+        "instruments.md",
+        lambda: cells_of(DESIGNS, 200),
+        simulate,
+        row,
+        row_for_each_cell("instruments", "design"),
+    )
+]

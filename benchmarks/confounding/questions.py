@@ -12,8 +12,8 @@ import pandas as pd
 from scipy.special import expit, ndtr
 
 import hdscore
+from benchmarks.confounding.confounders import STRENGTH, TEN, Controls, Rng, effects, randomised
 from benchmarks.sweep import responses
-from benchmarks.sweep.confounders import STRENGTH, TEN, Controls, Rng, effects, randomised
 
 Ask = Callable[..., Any]  # from a method's name to an answer with a pvalue, a bse and a conf_int
 _ROWS, _COLUMNS, _LEVELS = 200, 500, 50

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-import argparse
-import re
 import time
 import warnings
-import zlib
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import hdscore
-from benchmarks.calibration.report import percent
+from benchmarks.holes import holed
 from benchmarks.real import designs
 from benchmarks.real.trial import planted_name
-from benchmarks.shared import chunked, markdown
-from benchmarks.sweep import holed
+from benchmarks.runner.fingerprints import watch, watch_fit
+from benchmarks.runner.records import (
+    by_draw,
+    markdown,
+    outcomes_of,
+    percent,
+)
+from benchmarks.runner.study import Cell, Records, Study, seeded
 
 _LEVEL = 0.05
-_REAL_SHARE = 0.2  # of the draws
 _RATES = {
     "size": "size",
     "complete_size": "size, no holes",
@@ -41,6 +44,7 @@ def _covers(results: hdscore.Results, truth: dict[str, np.ndarray]) -> float:
     for name, values in truth.items():
         own, columns = analysis.about(name)
         pvalues = own.test(columns, np.broadcast_to(values, len(columns))).pvalues
+        watch(pvalues)
         covered += list(pvalues[np.isfinite(pvalues)] > _LEVEL)
     return float(np.mean(covered)) if covered else np.nan
 
@@ -48,7 +52,9 @@ def _covers(results: hdscore.Results, truth: dict[str, np.ndarray]) -> float:
 def _timed(*arguments: Any, options: dict, **keywords: Any) -> tuple[hdscore.Results, float]:
     start = time.process_time()
     results = hdscore.glm(*arguments, **keywords).fit(n_jobs=1, **options)
-    return results, time.process_time() - start
+    seconds = time.process_time() - start
+    watch_fit(results)
+    return results, seconds
 
 
 def _generated(family: str, rng: np.random.Generator, **fixed: Any) -> dict[str, Any]:
@@ -58,13 +64,16 @@ def _generated(family: str, rng: np.random.Generator, **fixed: Any) -> dict[str,
     results, seconds = _timed(case.formula, case.data, family, missing="impute", **given)
     pvalues, complete = results._screen[1], whole._screen[1]
     nulls = pvalues.index[[name.split("[")[0] not in case.causes for name in pvalues.index]]
-    members = results.discoveries(_LEVEL)["members"]
+    members, group = results.discoveries(_LEVEL)["members"], ["d", *nulls.drop("d")]
+    joint = results.test(group[:3], statistic="chi2").pvalue
+    maximum = results.test(group[:21], statistic="max").pvalue
+    watch(joint, maximum)
     return case.choices | {
         "size": pvalues["d"] <= _LEVEL,
         "complete_size": complete["d"] <= _LEVEL,
         "others": np.mean(pvalues[nulls] <= _LEVEL),
-        "joint": results.test(["d", *nulls.drop("d")[:2]], statistic="chi2").pvalue <= _LEVEL,
-        "maximum": results.test(["d", *nulls.drop("d")[:20]], statistic="max").pvalue <= _LEVEL,
+        "joint": joint <= _LEVEL,
+        "maximum": maximum <= _LEVEL,
         "sets": any(set(own) <= set(nulls) for own in members),
         "coverage": _covers(results, case.truth),
         "complete_coverage": _covers(whole, case.truth),
@@ -101,11 +110,11 @@ def _real(family: str, number: int, stream: int, rng: np.random.Generator) -> di
 
 def simulate(kind: str, family: str, draws: range, stream: int) -> pd.DataFrame:
     """One row of outcomes a draw."""
-    rows, key = [], zlib.crc32(f"{kind} {family}".encode())
+    rows = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hdscore.HDScoreWarning)
         for number in draws:
-            rng, row = np.random.default_rng([stream, key, number]), {"number": number}
+            rng, row = seeded(f"{kind} {family}", number, stream), {"number": number}
             try:
                 row |= (
                     _real(family, number, stream, rng)
@@ -115,33 +124,61 @@ def simulate(kind: str, family: str, draws: range, stream: int) -> pd.DataFrame:
             except Exception as error:
                 row |= {"failed": f"{type(error).__name__}: {error}"[:200]}
             rows.append(row)
-    return pd.DataFrame(rows).assign(family=family)
+    return pd.DataFrame(rows)
 
 
-def _table(outcomes: pd.DataFrame, margins: list[str]) -> str:
+def _table(place: str, margins: list[str], records: Records) -> dict[str, str]:
+    """A row for all the draws, and one for each family and each level of the ``margins``."""
+    outcomes = outcomes_of(records, "kind", "family")
     rates = [key for key in _RATES if key in outcomes]
     parts = [("all", outcomes)]
-    for margin in margins:
+    for margin in ["family", *margins]:
         parts += [(f"{margin}: {value}", part) for value, part in outcomes.groupby(margin)]
     rows = [
-        [name, len(part), *(percent(part[key].dropna().astype(float)) for key in rates)]
-        + [f"{part['cost'].median():.0f}"]
+        [name, len(part), *(percent(part[key]) for key in rates)] + [f"{part['cost'].median():.0f}"]
         for name, part in parts
     ]
-    return markdown(["designs", "draws", *(_RATES[key] for key in rates), "cost"], rows)
+    return {place: markdown(["designs", "draws", *(_RATES[key] for key in rates), "cost"], rows)}
 
 
-def study(args: argparse.Namespace) -> dict[str, str]:
-    """The tables, by the names of their places in the docs."""
-    tables, where = {}, (args.stream, args.folder / "holes", args.jobs)
-    for kind, share, margins in [("generated", 1, [*holed.CHOICES]), ("real", _REAL_SHARE, [])]:
-        names = designs.families(args.others)
-        cells = [(kind, k) for k in names if re.search(args.only, f"{kind} {k}")]
-        if not cells or (args.others and kind == "real"):
-            continue
-        outcomes = pd.concat(chunked(simulate, cells, round(share * args.draws), *where))
-        for row in outcomes.dropna(subset="failed").itertuples() if "failed" in outcomes else ():
-            print(f"Failed: {kind} {row.family} {row.number}: {row.failed}")
-        place = "holes" if args.others else kind
-        tables[place] = _table(outcomes, ["family", *margins * (not args.others)])
-    return tables
+def _failures(records: Records, quick: bool) -> list[str]:
+    """The draws that raised an exception."""
+    return [
+        f"{cell.name}, draw {number}: {why}"
+        for cell, record in records.items()
+        for number, why in enumerate(record.get("failed", []))
+        if why
+    ]
+
+
+def _cells(kind: str, others: bool, draws: int) -> list[Cell]:
+    return [Cell(family, (kind, family), draws) for family in designs.families(others)]
+
+
+_study = partial(
+    Study,
+    simulate=simulate,
+    reduce=lambda outcomes: by_draw(outcomes.drop(columns="number").round({"cost": 2})),
+    probed=2,
+    misses=_failures,
+)
+STUDIES = [
+    _study(
+        "holes",
+        "holes.md",
+        partial(_cells, "generated", False, 150),
+        tables=partial(_table, "generated", [*holed.CHOICES]),
+    ),
+    _study(
+        "holes-real",
+        "holes.md",
+        partial(_cells, "real", False, 30),
+        tables=partial(_table, "real", []),
+    ),
+    _study(
+        "holes-others",
+        "validation/models.md",
+        partial(_cells, "generated", True, 50),
+        tables=partial(_table, "holes", []),
+    ),
+]

@@ -10,9 +10,9 @@ import pandas as pd
 
 import hdscore
 from benchmarks.calibration.designs import blocks, toeplitz
-from benchmarks.shared import DATA, read
+from benchmarks.confounding.confounders import Confounded, Rng
+from benchmarks.shared import read
 from benchmarks.sweep import columns
-from benchmarks.sweep.confounders import Confounded, Rng
 
 SHAPES = (66, 60), (100, 300), (100, 1000), (150, 150), (200, 100), (200, 500), (300, 600)
 NUMBERS = 0, 2, 5, 10, 20, 50
@@ -29,12 +29,7 @@ _SIMULATED = {
     "indicators": lambda rng, n, d: columns.draw("indicators", rng, n, d, None),
 }
 _REAL = {"genes": ("riboflavin", "all_bcr"), "products": ("pension", "wage2015")}
-
-
-def kinds() -> list[str]:
-    """The kinds of columns, without real ones whose data are absent."""
-    present = [k for k, own in _REAL.items() if all((DATA / f"{n}.csv.gz").exists() for n in own)]
-    return [*_SIMULATED, *present]
+KINDS = [*_SIMULATED, *_REAL]
 
 
 @functools.cache

@@ -1,0 +1,1 @@
+"""One treatment among confounders, in chosen designs, generated ones and every model."""

@@ -1,0 +1,89 @@
+"""The error rates of effect(), and of the other figures that a referee asks for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.effects import others, treatments
+from benchmarks.runner.records import percent, row_for_each_cell, whole_percent
+from benchmarks.runner.study import Cell, Record, Records, Study, cells_of, seeded
+
+_PAGE, _EQUAL = "validation/effects.md", "equal effects rejected"
+
+
+def simulate(trial: Callable[..., dict], design: Any, draws: range, stream: int) -> pd.DataFrame:
+    """One row of outcomes a draw."""
+    rows = [trial(design, seeded(design, number, stream), number, stream) for number in draws]
+    return pd.DataFrame(rows, dtype=float)
+
+
+def _claims(name: str, rng: np.random.Generator, number: int, stream: int) -> dict[str, float]:
+    return dict(zip(("size", "power"), others.TRIALS[name](rng, number, stream), strict=True))
+
+
+def _treatment_row(outcomes: pd.DataFrame) -> Record:
+    row = {
+        "coverage": percent(outcomes["coverage"]),
+        "bias": f"{outcomes['bias'].mean():.2f}",
+        "power": whole_percent(outcomes["power"]),
+        "poor overlap": whole_percent(outcomes["poor"]),
+    }
+    return row | ({_EQUAL: percent(outcomes["equal"])} if "equal" in outcomes else {})
+
+
+def _treatment_table(records: Records) -> dict[str, str]:
+    """One design also tests that the effects are equal. That rate stands under the table."""
+    rows = {cell: {k: v for k, v in own.items() if k != _EQUAL} for cell, own in records.items()}
+    tables = row_for_each_cell("treatments", "design")(rows)
+    for rate in (record[_EQUAL] for record in records.values() if _EQUAL in record):
+        tables["treatments"] += f"\n\nThe test of equal effects rejects in {rate}."
+    return tables
+
+
+def _claim_row(outcomes: pd.DataFrame) -> Record:
+    return {
+        "a true claim rejected": percent(outcomes["size"]),
+        "a false one": whole_percent(outcomes["power"]),
+    }
+
+
+def _doubleml_row(outcomes: pd.DataFrame) -> Record:
+    return {
+        "coverage": whole_percent(outcomes["ours"]),
+        "DoubleML's": whole_percent(outcomes["theirs"]),
+        **{key: f"{outcomes[key].mean():.3g}" for key in ("width", "time")},
+    }
+
+
+STUDIES = [
+    Study(
+        "effects",
+        _PAGE,
+        lambda: cells_of(treatments.DESIGNS, 200),
+        partial(simulate, treatments.trial),
+        _treatment_row,
+        _treatment_table,
+    ),
+    Study(
+        "effects-others",
+        _PAGE,
+        lambda: cells_of(others.TRIALS, 200),
+        partial(simulate, _claims),
+        _claim_row,
+        row_for_each_cell("others", "design"),
+    ),
+    Study(
+        "effects-doubleml",
+        _PAGE,
+        lambda: [Cell(str(own), (own,), 40, "doubleml") for own in treatments.BESIDE_DOUBLEML],
+        partial(simulate, treatments.beside_doubleml),
+        _doubleml_row,
+        row_for_each_cell("doubleml", "design"),
+        probe=partial(simulate, treatments.trial),
+    ),
+]

@@ -1,0 +1,1 @@
+"""Error rates after the imputation of missing cells."""

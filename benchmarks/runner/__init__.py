@@ -1,0 +1,1 @@
+"""What runs every study, keeps its results, and knows which of them are out of date."""

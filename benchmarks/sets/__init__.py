@@ -1,0 +1,1 @@
+"""What discoveries() finds: among planted signals, beside susieR, and for real responses."""

@@ -1,0 +1,31 @@
+"""Every study. A new one is a module with a list ``STUDIES``, and a line here."""
+
+from __future__ import annotations
+
+import importlib
+
+from benchmarks.runner.study import Study
+
+_MODULES = [
+    "sweep.study",
+    "real.study",
+    "real.singled_out",
+    "real.switches",
+    "confounding.study",
+    "panels",
+    "instruments",
+    "holes.study",
+    "odd_rows",
+    "models",
+    "effects.study",
+    "sets.discoveries",
+    "sets.fine_mapping",
+    "sets.known_answers",
+    "ablation.study",
+    "calibration.study",
+]
+BY_NAME: dict[str, Study] = {
+    study.name: study
+    for module in _MODULES
+    for study in importlib.import_module(f"benchmarks.{module}").STUDIES
+}
