@@ -12,12 +12,7 @@ from scipy.special import ndtr, stdtrit
 import hdscore
 from benchmarks.calibration.designs import toeplitz
 from benchmarks.runner.fingerprints import watch, watch_test
-from benchmarks.runner.records import (
-    percent,
-    ratio,
-    row_for_each_cell,
-    whole_percent,
-)
+from benchmarks.runner.records import percent, ratio, row_for_each_cell, whole_percent
 from benchmarks.runner.study import Record, Study, cells_of, seeded
 
 Rng = np.random.Generator

@@ -13,10 +13,7 @@ from scipy.special import ndtri
 import hdscore
 from benchmarks.calibration.designs import toeplitz
 from benchmarks.runner.fingerprints import watch, watch_fit
-from benchmarks.runner.records import (
-    percent,
-    row_for_each_cell,
-)
+from benchmarks.runner.records import percent, row_for_each_cell
 from benchmarks.runner.study import Record, Study, cells_of, seeded
 from benchmarks.sweep.grid import OTHERS
 from hdscore import families

@@ -10,12 +10,7 @@ import pandas as pd
 import hdscore
 from benchmarks.real import designs
 from benchmarks.runner.fingerprints import watch_test
-from benchmarks.runner.records import (
-    markdown,
-    outcomes_of,
-    percent,
-    tallied,
-)
+from benchmarks.runner.records import markdown, outcomes_of, percent, tallied
 from benchmarks.runner.study import Records, Study, cells_of, seeded
 from hdscore.analysis.influence import odd_rows
 

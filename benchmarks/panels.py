@@ -11,10 +11,7 @@ from scipy.special import ndtr
 
 import hdscore
 from benchmarks.calibration.designs import toeplitz
-from benchmarks.runner.records import (
-    percent,
-    row_for_each_cell,
-)
+from benchmarks.runner.records import percent, row_for_each_cell
 from benchmarks.runner.study import Record, Study, cells_of, seeded
 from benchmarks.sweep import columns, responses, trial
 

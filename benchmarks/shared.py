@@ -11,7 +11,6 @@ import pandas as pd
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("HDSCORE_DATA", ROOT.parent / "shared" / "data")).resolve()
 RIBOFLAVIN = DATA / "riboflavin.csv.gz"
-GROWTH = DATA / "growth.csv"
 PBC = DATA / "pbc.csv"
 
 

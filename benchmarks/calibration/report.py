@@ -9,11 +9,7 @@ import pandas as pd
 
 import hdscore
 from benchmarks.calibration.designs import CURVES, GRID, RHOS, WIDTHS
-from benchmarks.runner.records import (
-    markdown,
-    percent,
-    ratio,
-)
+from benchmarks.runner.records import markdown, percent, ratio
 
 # The score test's sizes in Tables 1 to 3 of Ning and Liu (2017), in percent. A row is one d;
 # along it rho rises, with Dirac and then uniform signals at each.

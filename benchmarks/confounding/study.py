@@ -18,12 +18,7 @@ from benchmarks.confounding.confounders import DESIGNS, FAMILIES, Confounded
 from benchmarks.confounding.generated import Generated
 from benchmarks.confounding.questions import Asked
 from benchmarks.runner.fingerprints import watch
-from benchmarks.runner.records import (
-    markdown,
-    outcomes_of,
-    percent,
-    tallied,
-)
+from benchmarks.runner.records import markdown, outcomes_of, percent, tallied
 from benchmarks.runner.study import Cell, Record, Records, Study
 
 Design = Confounded | Generated | Asked
@@ -96,8 +91,8 @@ def cells() -> list[Cell]:
 
 
 def probe(design: Design, kind: str, draws: range, stream: int) -> pd.DataFrame:
-    """The same draws without DoubleML."""
-    return simulate(design, "null" if kind == "peer" else kind, draws, stream)
+    """The same draws, without DoubleML and without the further seeds."""
+    return simulate(design, "signal" if kind == "signal" else "null", draws, stream)
 
 
 def reduce(outcomes: pd.DataFrame) -> Record:

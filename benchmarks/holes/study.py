@@ -15,12 +15,7 @@ from benchmarks.holes import holed
 from benchmarks.real import designs
 from benchmarks.real.trial import planted_name
 from benchmarks.runner.fingerprints import watch, watch_fit
-from benchmarks.runner.records import (
-    by_draw,
-    markdown,
-    outcomes_of,
-    percent,
-)
+from benchmarks.runner.records import by_draw, markdown, outcomes_of, percent
 from benchmarks.runner.study import Cell, Records, Study, seeded
 
 _LEVEL = 0.05

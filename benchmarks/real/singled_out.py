@@ -14,12 +14,7 @@ from benchmarks.real.designs import Case
 from benchmarks.real.invariants import LEVEL
 from benchmarks.real.trial import planted_name
 from benchmarks.runner.fingerprints import watch, watch_fit, watch_test
-from benchmarks.runner.records import (
-    markdown,
-    outcomes_of,
-    percent,
-    tallied,
-)
+from benchmarks.runner.records import markdown, outcomes_of, percent, tallied
 from benchmarks.runner.study import Cell, Records, Study
 
 _NULLS = 3  # columns of each design

@@ -10,12 +10,7 @@ import pandas as pd
 
 from benchmarks.real import designs, trial
 from benchmarks.real.invariants import LEVEL
-from benchmarks.runner.records import (
-    by_draw,
-    markdown,
-    outcomes_of,
-    percent,
-)
+from benchmarks.runner.records import by_draw, markdown, outcomes_of, percent
 from benchmarks.runner.study import Cell, Record, Records, Study
 
 MOST_ERROR, LEAST_COVERAGE, LEAST_PVALUE = 0.06, 0.92, 1e-6

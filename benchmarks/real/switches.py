@@ -19,10 +19,7 @@ from scipy.special import ndtr
 import hdscore
 from benchmarks.real.designs import PUBLISHED
 from benchmarks.runner.fingerprints import watch
-from benchmarks.runner.records import (
-    row_for_each_cell,
-    whole_percent,
-)
+from benchmarks.runner.records import row_for_each_cell, whole_percent
 from benchmarks.runner.study import Cell, Record, Study, seeded
 from benchmarks.sweep import responses
 

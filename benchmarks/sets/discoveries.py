@@ -11,11 +11,7 @@ import pandas as pd
 import hdscore
 from benchmarks.calibration.designs import toeplitz
 from benchmarks.runner.fingerprints import watch, watch_fit
-from benchmarks.runner.records import (
-    percent,
-    row_for_each_cell,
-    whole_percent,
-)
+from benchmarks.runner.records import percent, row_for_each_cell, whole_percent
 from benchmarks.runner.study import Cell, Record, Study, cells_of, seeded
 from benchmarks.sweep import columns, trial
 from benchmarks.sweep.grid import Design

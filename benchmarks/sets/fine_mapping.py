@@ -11,10 +11,7 @@ import pandas as pd
 
 import hdscore
 from benchmarks.runner.fingerprints import watch, watch_fit
-from benchmarks.runner.records import (
-    percent,
-    row_for_each_cell,
-)
+from benchmarks.runner.records import percent, row_for_each_cell
 from benchmarks.runner.study import Cell, Record, Study, seeded
 from benchmarks.sets import susie
 from benchmarks.sets.discoveries import SMALL, Rng

@@ -10,9 +10,7 @@ import pandas as pd
 
 import hdscore
 from benchmarks.runner.fingerprints import watch_fit
-from benchmarks.runner.records import (
-    row_for_each_cell,
-)
+from benchmarks.runner.records import row_for_each_cell
 from benchmarks.runner.study import Record, Records, Study, cells_of
 from benchmarks.shared import DATA, ROOT, read
 

@@ -8,9 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import hdscore
-from benchmarks.runner.records import (
-    markdown,
-)
+from benchmarks.runner.records import markdown
 from benchmarks.runner.stored import keep_timing
 from benchmarks.shared import DATA, RIBOFLAVIN
 from benchmarks.speed import processes, relative

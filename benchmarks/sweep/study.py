@@ -10,11 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.runner.records import (
-    markdown,
-    outcomes_of,
-    tallied,
-)
+from benchmarks.runner.records import markdown, outcomes_of, tallied
 from benchmarks.runner.study import Cell, Records, Study
 from benchmarks.sweep import grid, trial
 from benchmarks.sweep.grid import Design
