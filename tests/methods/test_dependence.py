@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hdscore
+from benchmarks import panels
 from benchmarks.calibration.designs import toeplitz
-from benchmarks.sweep import panels
-from hdscore.fitting import penalty_level as crossval
-from hdscore.numerics.dependence import Serial, TwoWay
+from hdscore.core.dependence import Serial, TwoWay
+from hdscore.optimisers import crossval
 from tests.support import CLASSICAL, assert_same, assert_valid
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.InferenceWarning")

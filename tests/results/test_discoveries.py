@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import hdscore
-from benchmarks import discoveries
+from benchmarks.sets import discoveries
+from hdscore.analysis.overall import any_effect
 from hdscore.datasets import make_sparse
 from hdscore.postestimation.marginal import any_effect
 from tests.support import (
