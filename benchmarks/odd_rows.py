@@ -12,7 +12,7 @@ from benchmarks.real import designs
 from benchmarks.runner.fingerprints import watch_test
 from benchmarks.runner.records import markdown, outcomes_of, percent, tallied
 from benchmarks.runner.study import Records, Study, cells_of, seeded
-from hdscore.analysis.influence import odd_rows
+from hdscore.postestimation.influence import odd_rows
 
 _SHAPES = [(60, 10), (100, 200), (200, 300), (1000, 50)]
 _COLUMNS = {
@@ -34,13 +34,13 @@ def _test(model: hdscore.Model, name: str, **options: Any) -> hdscore.ScoreTest:
 
 def _named(test: hdscore.ScoreTest) -> list[int]:
     """The rows that its report names."""
-    found = odd_rows(test._analysis, test._outcome.effects)
+    found = odd_rows(test._analysis, test._coefficients)
     return [] if found is None else found.rows.tolist()
 
 
 def _place(model: hdscore.Model, name: str) -> int:
-    named = model._prepared.named
-    return int(named.resolve(name)[0]) - named.slopes.start
+    variables = model._prepared.variables
+    return int(variables.resolve(name)[0]) - variables.slopes.start
 
 
 def _generated(family: str, rng: np.random.Generator) -> dict[str, float]:

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import functools
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
+
+import hdscore
+from hdscore.analysis.estimates import Coefficients
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("HDSCORE_DATA", ROOT.parent / "shared" / "data")).resolve()
@@ -18,3 +22,9 @@ PBC = DATA / "pbc.csv"
 def read(name: str) -> pd.DataFrame:
     """One of the compressed real data sets."""
     return pd.read_csv(DATA / f"{name}.csv.gz")
+
+
+def coefficients(results: hdscore.Results, names: Iterable[str]) -> Coefficients:
+    """The estimates of some columns in every class, so that only their intervals are searched."""
+    analysis, positions = results._analysis.about(list(names))
+    return analysis.coefficients(positions)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 import hdscore
+from benchmarks import shared
 
 Rng = np.random.Generator
 Margins = dict[str, np.ndarray]
@@ -26,7 +27,7 @@ def margins(pvalues: Any, level: float = LEVEL) -> np.ndarray:
 
 def of_table(results: hdscore.Results, truth: dict[str, Any], joint: bool = True) -> Margins:
     """The figures of a full table, given the coefficients that are not 0."""
-    pvalues, analysis = results._screen[1].dropna(), results._analysis
+    pvalues = results._screen[1].dropna()
     real, strict = pvalues.index.isin(list(truth)), LEVEL / max(len(pvalues), 1)
     nulls, signals = pvalues[~real], pvalues[real]
     found = {
@@ -40,8 +41,8 @@ def of_table(results: hdscore.Results, truth: dict[str, Any], joint: bool = True
     for figure, members in groups.items() if joint and group and len(signals) else ():
         found[figure] = margins(results.test(members, statistic="chi2").pvalue)
     if len(signals):
-        effects = analysis.effects(analysis.design.resolve(list(signals.index)))
-        low, high = analysis.intervals(effects, analysis.quantile(LEVEL / 2)).to_numpy().T
+        effects = shared.coefficients(results, signals.index)
+        low, high = effects.intervals(LEVEL / 2).T
         true = np.concatenate([np.ravel(truth[name]) for name in signals.index])
         found["noncoverage"] = np.maximum(low - true, true - high) / effects.error
         found["no bound"] = 10.0 * np.isinf(high - low) - 5

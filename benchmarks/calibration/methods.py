@@ -60,8 +60,8 @@ def _table(design: Design, draw: Draw, method: str, columns: np.ndarray) -> peer
     results = model.fit(targets, n_jobs=1, **OPTIONS[method])
     # Intervals may need a search, and in a full table only the signals' are judged.
     judged = np.flatnonzero(draw.coef[columns] if targets is None else np.ones(len(columns)))
-    analysis, bounds = results._analysis, np.full((len(columns), 2), np.nan)
-    bounds[judged] = analysis.intervals(results._effects[judged], analysis.quantile(LEVEL / 2))
+    bounds = np.full((len(columns), 2), np.nan)
+    bounds[judged] = results._coefficients[judged].intervals(LEVEL / 2)
     watch_fit(results)
     watch(bounds[judged])
     return results.pvalues.to_numpy(), bounds

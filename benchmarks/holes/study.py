@@ -37,8 +37,8 @@ def _covers(results: hdscore.Results, truth: dict[str, np.ndarray]) -> float:
     """The share of these coefficients whose intervals hold them."""
     analysis, covered = results._analysis, []
     for name, values in truth.items():
-        own, columns = analysis.about(name)
-        pvalues = own.test(columns, np.broadcast_to(values, len(columns))).pvalues
+        holding, positions = analysis.about(name)
+        pvalues = holding.coefficients(positions, np.broadcast_to(values, len(positions))).pvalue
         watch(pvalues)
         covered += list(pvalues[np.isfinite(pvalues)] > _LEVEL)
     return float(np.mean(covered)) if covered else np.nan

@@ -9,6 +9,7 @@ import numpy as np
 import hdscore
 from benchmarks.real.invariants import LEVEL, WIDER
 from hdscore.inference.algorithm import profile_out
+from hdscore.numerics import distributions
 from hdscore.postestimation.calibration import ClassReplication, Replication
 
 _RESAMPLES = 199
@@ -21,7 +22,7 @@ def confirms(classical: hdscore.Results, name: str) -> bool:
     on the same rows, with their dependence. A draw without an estimate counts as beyond.
     """
     analysis = classical._analysis
-    method, target = analysis.method, analysis.design.resolve(name)
+    method, target = analysis.method, analysis.variables.named.resolve(name)
     kind = ClassReplication if analysis.design.classes else Replication
     job = kind(method, analysis.problem, analysis.fit.solution, target, analysis.settings.robust, 0)
     whole, drawn = analysis.estimate(target), np.full((_RESAMPLES, 2), np.nan)
@@ -34,5 +35,5 @@ def confirms(classical: hdscore.Results, name: str) -> bool:
         except hdscore.HDScoreError:
             continue
         drawn[k] = (found.value - whole.value) / np.append(found.error, whole.error)
-    reach = WIDER * analysis.quantile(LEVEL / 2)
+    reach = WIDER * distributions.upper_quantile(LEVEL / 2, analysis.covariance.df)
     return any(np.mean(~(side * drawn <= reach), axis=0).max() > LEVEL / 2 for side in (1, -1))

@@ -35,7 +35,8 @@ def judge(case: Case, rng: np.random.Generator) -> list[dict[str, float]]:
     nulls = rng.permutation(names.difference(list(planted)))[:_NULLS]
     for name in [*nulls, *names.intersection(list(planted))[:1]]:
         # With classes, the last one's coefficient stands for the column.
-        label = screen._analysis.labels(screen._analysis.design.resolve([name]))[-1]
+        variables = screen._analysis.variables
+        label = variables.labels(variables.named.resolve([name]))[-1]
         adaptive, sparse = model.test(label, n_jobs=1, **case.options), screen.test(label)
         row = {"width": adaptive.bse / sparse.bse}
         for method, test in (("adaptive", adaptive), ("sparse", sparse)):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import hdscore
+from benchmarks import shared
 from benchmarks.real import designs, invariants, resampling
 from benchmarks.real.designs import Case
 from benchmarks.real.invariants import LEVEL
@@ -110,8 +111,8 @@ def planted_name(case: Case, column: str) -> str:
 
 
 def _coefficients(results: hdscore.Results, names: list[str]) -> pd.Index:
-    analysis = results._analysis
-    return analysis.labels(analysis.design.resolve(names))
+    variables = results._analysis.variables.model
+    return variables.labels(variables.resolve(names))
 
 
 def _table(results: hdscore.Results, planted: list[str]) -> pd.DataFrame:
@@ -122,9 +123,7 @@ def _table(results: hdscore.Results, planted: list[str]) -> pd.DataFrame:
     wald, names = results.params / results.bse, _coefficients(results, planted)
     for sizes in (results.tvalues, wald, results.tvalues - wald):
         names = names.union(sizes.abs().nlargest(_EXTREME).index)
-    analysis = results._analysis
-    effects = analysis.effects(analysis.design.resolve(list(names)))
-    low, high = analysis.intervals(effects, analysis.quantile(LEVEL / 2)).to_numpy().T
+    low, high = shared.coefficients(results, names).intervals(LEVEL / 2).T
     return (
         pd.DataFrame(table | {"p_value": results.pvalues})
         .loc[names]

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 import hdscore
+from benchmarks import shared
 from benchmarks.runner.fingerprints import watch, watch_fit
 from benchmarks.sweep import columns, responses
 from benchmarks.sweep.grid import SHAPES, Design
@@ -109,9 +110,7 @@ def outcomes(
                 watch(pvalue := fit.test(members, statistic=test, n_boot=_BOOT).pvalue)
                 found[key] = pvalue <= LEVEL
     if signals.any():  # only these need the search for an interval
-        analysis = fit._analysis
-        effects = analysis.effects(analysis.design.resolve(list(names[signals])))
-        bounds = analysis.intervals(effects, analysis.quantile(LEVEL / 2))
+        bounds = pd.DataFrame(shared.coefficients(fit, names[signals]).intervals(LEVEL / 2))
         watch(bounds)
         truth = coef[signals].ravel()
         found["coverage"] = np.mean((bounds[0] <= truth) & (truth <= bounds[1]))
