@@ -409,12 +409,9 @@ def _controls(fit: DoublyRobust, candidates: int) -> Iterator[str]:
     if not steps or (len(fit.controls) == candidates and not apart):
         yield f"Each held all {text.counted(candidates, 'control')}."
         return
-    how = "by forward selection of whole factors"
-    if penalised := next((step for step in steps if isinstance(step, Penalisation)), None):
-        how = f"by {methods.penalty_words(penalised)}, at {methods.level_words(penalised)}"
     yield (
-        f"Controls were selected for each {how}, and the models were refitted on their union, "
-        f"{len(fit.controls):,} of {candidates:,} (after Farrell, 2015)."
+        f"Controls were selected for each by {methods.selection_words(steps)}. The models were "
+        f"refitted on their union, {len(fit.controls):,} of {candidates:,} (after Farrell, 2015)."
     )
     if apart:
         yield f"For lack of rows, {apart} of the models kept to their own selections instead."

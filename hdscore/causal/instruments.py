@@ -319,15 +319,12 @@ def _selections(fit: Instrumented) -> Iterator[str]:
     """How the controls and the instruments were chosen."""
     kept, count = int(fit.controls.sum()), len(fit.controls)
     if kept < count:
-        penalised = fit.analysis.record.find(Penalisation)
-        how = (
-            methods.penalty_words(penalised) if penalised else "forward selection of whole factors"
-        )
         yield (
-            f"Of {counted(count, 'control')}, we kept the {kept:,} that {how} selected for the "
+            f"Of {counted(count, 'control')}, we kept the {kept:,} that were selected for the "
             "response, for an endogenous column or for the error (after Chernozhukov, Hansen and "
-            "Spindler, 2015), or that were always included. The instruments were decorrelated from "
-            "the controls as in Ning and Liu (2017)."
+            "Spindler, 2015), or that were always included. They were selected by "
+            f"{methods.selection_words(fit.analysis.record.steps)}. The instruments were "
+            "decorrelated from the controls as in Ning and Liu (2017)."
         )
     else:
         yield f"Every control ({kept:,} in all) was kept, without selection."

@@ -66,7 +66,7 @@ ARTICLES = (
     Article(
         "Bell, R. M.; McCaffrey, D. F.",
         2002,
-        "Bias reduction in standard errors for linear regression with multi-estimator samples",
+        "Bias reduction in standard errors for linear regression with multi-stage samples",
         "Survey Methodology 28(2), 169-181",
     ),
     Article(

@@ -123,18 +123,28 @@ def _imputation(step: Imputation, record: Record) -> Iterator[str]:
 # The initial fit
 
 
-def penalty_words(step: Penalisation) -> str:
+def _penalty_words(step: Penalisation) -> str:
     """The penalty, with its source."""
     return _PENALTIES.get(type(step.penalty), f"the penalty {str(step.penalty)!r}")
 
 
-def level_words(step: Penalisation) -> str:
+def _level_words(step: Penalisation) -> str:
     """How its level was chosen."""
     return {
         "noise": "a level set from the noise in the scores (after Sun and Zhang, 2012)",
         "cv": "a level chosen by five-fold cross-validation",
         "given": f"the level {step.level:.4g}",
     }[step.rule]
+
+
+def selection_words(steps: Sequence[Step]) -> str:
+    """How the fits with these steps selected their columns, for a question that makes several."""
+    if (penalised := next((k for k in steps if isinstance(k, Penalisation)), None)) is None:
+        return "forward selection of whole factors"
+    words = f"{_penalty_words(penalised)}, at {_level_words(penalised)}"
+    if any(isinstance(step, Refitting) and step.reviewed for step in steps):
+        words += " and with a second pass over the selection"
+    return words
 
 
 def component_sentences(count: int) -> Iterator[str]:
@@ -178,7 +188,7 @@ def _selection(fit: InitialFit, record: Record) -> Iterator[str]:
     if (penalised := record.find(Penalisation)) is None:
         yield f"Forward selection by chi-squared scores kept {kept}."
         return
-    penalty, level = penalty_words(penalised), level_words(penalised)
+    penalty, level = _penalty_words(penalised), _level_words(penalised)
     yield f"We applied {penalty} to the standardised columns, at {level}."
     if (refit := record.find(Refitting)) and refit.reviewed:
         kept += ", after a second pass over the selection"

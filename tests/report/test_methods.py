@@ -177,7 +177,7 @@ def test_a_mixed_model_gives_the_degrees_of_freedom_of_its_test():
     )
     model = hdscore.mixedlm("y ~ b + x1 + (1|g)", data)
     test = model.test("b")
-    df = float(re.search(r"degrees of freedom, here ([\d.]+)", paragraph(test))[1])
+    df = float(re.search(r"degrees of freedom, here (\d+\.\d)", paragraph(test))[1])
     assert df == pytest.approx(8 - 2, abs=0.2) and "197" not in test.methods()
     assert 2 * stats.t.sf(abs(test.estimate / test.bse), df) == pytest.approx(test.pvalue, rel=0.05)
     assert "Satterthwaite's (1946)" in paragraph(model.test(["b", "x1"]))
@@ -199,7 +199,7 @@ def test_an_imputed_fit_gives_its_degrees_of_freedom():
     data.loc[:59, "x1"] = np.nan
     model = hdscore.ols("y ~ .", data, missing="impute")
     test = model.test("x1", value=0.9, tails="normal")
-    df = float(re.search(r"Rubin \(1999\), here ([\d.]+)", paragraph(test))[1])
+    df = float(re.search(r"Rubin \(1999\), here (\d+\.\d)", paragraph(test))[1])
     assert 2 * stats.t.sf(abs(test.estimate - 0.9) / test.bse, df) == pytest.approx(
         test.pvalue, rel=0.01
     )

@@ -123,7 +123,7 @@ def test_the_covariance_of_contrasts_is_that_of_statsmodels():
     data, matrix = drawn("drop"), np.array([[0, 1, -1, 0], [0, 1, 0, 2]])
     ours = hdscore.ols("y ~ x1 + x2 + x3", data).fit(**CLASSICAL).t_test(matrix)
     theirs = sm.OLS.from_formula("y ~ x1 + x2 + x3", data).fit()
-    assert_allclose(ours.cov_params(), theirs.cov_params(r_matrix=matrix))
+    assert_allclose(ours.cov_params(), matrix @ theirs.cov_params().to_numpy() @ matrix.T)
 
 
 @pytest.mark.parametrize("question", ["effect", "instruments"])
