@@ -15,6 +15,7 @@ _MODULES = [
     "panels",
     "instruments",
     "holes.study",
+    "holes.questions",
     "odd_rows",
     "models",
     "effects.study",

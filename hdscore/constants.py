@@ -147,8 +147,8 @@ CARRIED_BELOW = 1.96  # a finding rests on the rows without which its statistic 
 # Holes (docs/holes.md)
 IMPUTATIONS = 10
 BURN_IN = 2.0, 2.0, 4.0  # after each selection, in the time in which a chain's memory falls by e
-THINNING = 1.5  # from one completed copy to the next, in the same units
-SLOWEST_MIXING = 0.06  # the least of such a unit that a sweep counts for
+THINNING = 1.5  # from one completed copy to the next, in multiples of that time
+SLOWEST_MIXING = 0.06  # the least share of that time that a sweep counts for
 MOST_NEIGHBOURS = 0.25  # of the rows, for the selection with its nearest neighbours
 MOST_JOINT_COLUMNS = 100  # beside the selection; and no more than the root of the number of rows
 PRIOR_ROWS = 0.5  # what the ridge on the response's model is worth, so that separation is no harm

@@ -1,4 +1,4 @@
-"""The keywords of a fit, as users give them."""
+"""The options of a fit: the keywords as users give them, their checks and their defaults."""
 
 from __future__ import annotations
 
@@ -33,6 +33,18 @@ Nuisance = Literal["full", "null"]
 CovType = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC", "hac-groupsum"]
 Tails = Literal["auto", "normal"]
 Solver = Literal["native", "glmnet"]
+
+METHODS: dict[str, type[Method]] = {
+    "adaptive": Adaptive,
+    "sparse": Sparse,
+    "dense": Dense,
+    "paper": Paper,
+}
+_PENALTIES = {"lasso": Lasso(), "scad": SCAD(), "mcp": MCP()}
+OVER_TIME = {"HAC": "", "hac-groupsum": "cluster"}  # with statsmodels' default corrections
+_LAGS = ["maxlags", "kernel", "weights_func", "use_correction"]
+_KEYWORDS = {"HAC": _LAGS, "hac-groupsum": ["time", *_LAGS]}
+_FEWEST_PERIODS = 4
 
 
 class FitOptions(TypedDict, total=False):
@@ -95,17 +107,6 @@ class FitOptions(TypedDict, total=False):
     n_jobs: int | None
     seed: int | None
     progress: bool | None
-
-
-# The entrance: the keywords of a fit are checked, and their defaults filled in.
-
-METHODS: dict[str, type[Method]] = {
-    "adaptive": Adaptive,
-    "sparse": Sparse,
-    "dense": Dense,
-    "paper": Paper,
-}
-_PENALTIES = {"lasso": Lasso(), "scad": SCAD(), "mcp": MCP()}
 
 
 @dataclass(frozen=True)
@@ -270,11 +271,6 @@ def _check_combination(options: Options, family: Family) -> None:
 
 
 # Reading ``cov_kwds``: the clusters, the periods and the small-sample correction.
-
-OVER_TIME = {"HAC": "", "hac-groupsum": "cluster"}  # with statsmodels' default corrections
-_LAGS = ["maxlags", "kernel", "weights_func", "use_correction"]
-_KEYWORDS = {"HAC": _LAGS, "hac-groupsum": ["time", *_LAGS]}
-_FEWEST_PERIODS = 4
 
 
 def read_groups(

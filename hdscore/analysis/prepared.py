@@ -25,60 +25,8 @@ from hdscore.numerics.columns import Columns, DenseColumns
 from hdscore.numerics.hessians import Diagonal
 from hdscore.numerics.scaling import Scaling, constant_column, restore_constant, standardise
 
-_EXPLAINED = 1e-16  # a column with less than this share of its variance left has none
-
-
-@dataclass
-class Absorption:
-    """A standardised column of the data is that of ``X`` plus its ``means`` at the row's levels."""
-
-    X: Columns
-    absorbed: Absorbed
-    means: Array
-    explained: Mask
-    offset: Array  # the user's
-
-    @classmethod
-    def of(
-        cls,
-        matrix: Array,
-        scaling: Scaling,
-        sample: Sample,
-        codes: list[Index],
-        slopes: Slopes = None,
-    ) -> tuple[Absorption, Scaling]:
-        """Take the effects out of a standardised ``matrix``, in place, and standardise it again."""
-        absorbed = Absorbed(codes, sample.weights, slopes)
-        shares = sample.weights / sample.weights.sum()
-        means = absorbed.take_out(matrix)
-        # Rounding in a column with a huge mean must not pass for variation within the levels.
-        least = _EXPLAINED + (1e-15 * scaling.mean / scaling.scale) ** 2
-        spanned = DenseColumns(matrix).squared_norms(Diagonal(shares)) < least
-        matrix[:, spanned] = 0.0
-        X, within = standardise(matrix, sample.weights, sample.counts, intercept=False, centre=True)
-        means /= within.scale
-        both = replace(
-            within,
-            mean=scaling.mean,
-            scale=scaling.scale * within.scale,
-            single_row=scaling.single_row,
-        )
-        return cls(X, absorbed, means, spanned & ~scaling.constant, sample.offset), both
-
-    def at(self, codes: list[Index], slopes: Slopes, predictor: Array, coef: Array) -> Array:
-        """The effects at rows with these ``codes``, in a fit with that ``predictor`` and ``coef``.
-
-        They are NaN for an unknown level, and for levels that no chain of training rows links.
-        """
-        absorbed = self.absorbed
-        effects = absorbed.effects(predictor - self.offset - self.X.times(coef)) - self.means @ coef
-        probe = np.random.default_rng(0).standard_normal(len(effects))
-        idle = probe - absorbed.effects(absorbed.spread(probe))  # no training row sees this
-        lost = (np.min(codes, axis=0) < 0) | (np.abs(absorbed.spread(idle, codes, slopes)) > 1e-5)
-        return np.where(lost, np.nan, absorbed.spread(effects, codes, slopes))
-
-
 _MOST_FILLED = 2**30  # bytes; a sparse design that would take more stays sparse
+_EXPLAINED = 1e-16  # a column with less than this share of its variance left has none
 
 
 @dataclass
@@ -186,6 +134,56 @@ class Prepared:
         return pd.Series(values, self.design.index, name=str(given))
 
 
+@dataclass
+class Absorption:
+    """A standardised column of the data is that of ``X`` plus its ``means`` at the row's levels."""
+
+    X: Columns
+    absorbed: Absorbed
+    means: Array
+    explained: Mask
+    offset: Array  # the user's
+
+    @classmethod
+    def of(
+        cls,
+        matrix: Array,
+        scaling: Scaling,
+        sample: Sample,
+        codes: list[Index],
+        slopes: Slopes = None,
+    ) -> tuple[Absorption, Scaling]:
+        """Take the effects out of a standardised ``matrix``, in place, and standardise it again."""
+        absorbed = Absorbed(codes, sample.weights, slopes)
+        shares = sample.weights / sample.weights.sum()
+        means = absorbed.take_out(matrix)
+        # Rounding in a column with a huge mean must not pass for variation within the levels.
+        least = _EXPLAINED + (1e-15 * scaling.mean / scaling.scale) ** 2
+        spanned = DenseColumns(matrix).squared_norms(Diagonal(shares)) < least
+        matrix[:, spanned] = 0.0
+        X, within = standardise(matrix, sample.weights, sample.counts, intercept=False, centre=True)
+        means /= within.scale
+        both = replace(
+            within,
+            mean=scaling.mean,
+            scale=scaling.scale * within.scale,
+            single_row=scaling.single_row,
+        )
+        return cls(X, absorbed, means, spanned & ~scaling.constant, sample.offset), both
+
+    def at(self, codes: list[Index], slopes: Slopes, predictor: Array, coef: Array) -> Array:
+        """The effects at rows with these ``codes``, in a fit with that ``predictor`` and ``coef``.
+
+        They are NaN for an unknown level, and for levels that no chain of training rows links.
+        """
+        absorbed = self.absorbed
+        effects = absorbed.effects(predictor - self.offset - self.X.times(coef)) - self.means @ coef
+        probe = np.random.default_rng(0).standard_normal(len(effects))
+        idle = probe - absorbed.effects(absorbed.spread(probe))  # no training row sees this
+        lost = (np.min(codes, axis=0) < 0) | (np.abs(absorbed.spread(idle, codes, slopes)) > 1e-5)
+        return np.where(lost, np.nan, absorbed.spread(effects, codes, slopes))
+
+
 def dense(X: Columns, columns: Index) -> Array:
     """A copy of some columns."""
     memory.require(8 * X.n * len(columns), "The dense design matrix", "Use fewer columns.")
@@ -198,12 +196,12 @@ def without_rows(prepared: Prepared, options: Options, rows: Index) -> tuple[Pre
     design = replace(prepared.design, X=prepared.X.matrix, holes=None, pieces=None)
     design = at_rows(design, kept, kept)
     if design.strata is not None:
-        design.strata = _dense(design.strata)
-    groups = {name: _dense(codes[kept]) for name, codes in options.groups.items()}
+        design.strata = _renumbered(design.strata)
+    groups = {name: _renumbered(codes[kept]) for name, codes in options.groups.items()}
     serial = options.serial and options.serial.at_rows(kept)
     options = replace(options, groups=groups, serial=serial, progress=False)
     return Prepared.of(design, prepared.family), options
 
 
-def _dense(codes: Index) -> Index:
+def _renumbered(codes: Index) -> Index:
     return np.unique(codes, return_inverse=True)[1]

@@ -33,7 +33,6 @@ from hdscore.record import (
     Imputation,
     Log,
     MethodUsed,
-    Penalisation,
     Record,
     Statement,
     Step,

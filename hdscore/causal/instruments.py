@@ -39,7 +39,6 @@ from hdscore.record import (
     Imputation,
     MethodUsed,
     ModelFitted,
-    Penalisation,
     Record,
     Statement,
     Step,

@@ -127,9 +127,9 @@ class _Chain:
         )
 
     def select(self) -> None:
-        """Choose the models. A hole has its mean here, as a draw's noise would hide relations."""
+        """Choose the models. Missing values have their means, as a draw's noise hides relations."""
         holes, outcome, incomplete = self.holes, self.outcome, self.absent.any(axis=0)
-        self.selected, joint, neighbours = choose(
+        self.selected, joint, neighbours = choose_models(
             self._completed(self.means),
             holes,
             self.means,
@@ -182,7 +182,7 @@ class _WithoutComponents(Sparse):
         return self.select(problem, no_components(problem), False)
 
 
-def choose(
+def choose_models(
     prepared: Prepared, holes: Holes, values: Array, levels: Absorbed, robust: bool, known: Index
 ) -> Choice:
     """From completed data: ``prepared``, and its standardised ``values``.

@@ -21,6 +21,13 @@ from hdscore.numerics.arrays import TINY, Array, Index, Mask, column_dots, mask_
 from hdscore.numerics.basis import Basis
 from hdscore.projection.decorrelated import largest_slopes
 
+# The reasons for which a column is a control
+WEAK = "may be a weak confounder"
+RIDGE = "is part of the ridge prediction"
+_FORCED, _ROOM = "is always kept", "is kept because the rows allow it"
+_BOTH = "predicts the target and the response"
+_RESPONSE, _TARGET = "predicts the response", "predicts the target"
+
 
 def sparsity_bound(problem: Problem) -> float:
     """√n / log d, which the theory wants the number of effects to stay well below."""
@@ -105,12 +112,6 @@ def _carriers(analysis: Analysis, vectors: Array) -> Array:
 
 # The columns that an estimate was adjusted for, and why. Every count of controls is made here.
 
-WEAK = "may be a weak confounder"
-RIDGE = "is part of the ridge prediction"
-_FORCED, _ROOM = "is always kept", "is kept because the rows allow it"
-_BOTH = "predicts the target and the response"
-_RESPONSE, _TARGET = "predicts the response", "predicts the target"
-
 
 def control_table(analysis: Analysis, position: int, core: CoreEstimates) -> pd.DataFrame:
     """See :attr:`hdscore.ScoreTest.controls`. ``core`` holds the estimate at ``position`` alone."""
@@ -184,7 +185,7 @@ def _reasons(
 
 
 def staggered(analysis: Analysis, columns: Index) -> Index:
-    """The 0/1 columns that mark one spell a unit, with different starts, beside two-way effects."""
+    """The 0/1 columns that start once in each unit, at different times, beside two-way effects."""
     panel, source = analysis.design.panel, analysis.source
     if panel is None or source is None:
         return columns[:0]
