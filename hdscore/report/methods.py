@@ -399,5 +399,5 @@ def _with_tails(reference: str, record: Record) -> Iterator[str]:
 
 
 def _span(ends: tuple[float, float]) -> str:
-    low, high = (f"{df:,.1f}" if df < 100 else f"{min(df, 1e6):,.0f}" for df in ends)
+    low, high = (f"{df:,.1f}" if df < 100 else f"{df:,.0f}" for df in ends)
     return f"here {low}" if low == high else f"here from {low} to {high}"

@@ -89,8 +89,9 @@ class ContrastTest(CoefficientTable):
         return []
 
     def _whole_record(self) -> Record:
-        count = text.counted(len(self._estimates), "linear combination")
-        said = f"We tested {count} of the estimates, each by a {methods.score_test(self._record)}."
+        constraints = listing(list(self._estimates.labels))
+        which = "the constraint" if len(self._estimates) == 1 else "each of the constraints"
+        said = f"We tested {which} {constraints} by a {methods.score_test(self._record)}."
         tests = recording.single_tests(self._estimates)
         return self._record.without(SingleTests).then(Statement(said), tests)
 
