@@ -26,6 +26,7 @@ TESTS = {
 }
 MOST_ERROR, LEAST_COVERAGE = 0.07, 0.92
 _LEAST_POWER = 0.3  # a test must also reject
+_ROUNDING = 1e-6  # a record keeps seven digits
 _FIGURES = [*TESTS, *(f"{test}_power" for test in TESTS), "coverage", "lost"]
 
 
@@ -51,7 +52,7 @@ def misses(records: Records, quick: bool) -> list[str]:
     if quick:
         return _families_off_target(_outcomes(records))
     judged = rates(_outcomes(records))
-    return [_miss(cell, row) for cell, row in judged[excess(judged) > 1e-9].iterrows()]
+    return [_miss(cell, row) for cell, row in judged[excess(judged) > _ROUNDING].iterrows()]
 
 
 def _outcomes(records: Records) -> pd.DataFrame:
@@ -98,9 +99,11 @@ def _worst(judged: pd.DataFrame) -> str:
 
 def _miss(cell: tuple, row: pd.Series) -> str:
     off = [
-        f"{label} {_percent(row, k)}" for k, label in TESTS.items() if row[k] > MOST_ERROR + 1e-9
+        f"{label} {_percent(row, k)}"
+        for k, label in TESTS.items()
+        if row[k] > MOST_ERROR + _ROUNDING
     ]
-    if row["coverage"] < LEAST_COVERAGE - 1e-9:
+    if row["coverage"] < LEAST_COVERAGE - _ROUNDING:
         off.append(f"coverage {_percent(row, 'coverage')}")
     return f"{_name(cell)}, in {row['draws']:.0f} draws: {', '.join(off)}"
 
