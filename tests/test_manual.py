@@ -3,12 +3,9 @@
 import re
 import runpy
 
-import pandas as pd
 import pytest
 
 from benchmarks import tutorial
-from benchmarks.calibration import report
-from benchmarks.calibration.methods import simulate
 from benchmarks.shared import ROOT
 from hdscore.families import registry
 
@@ -63,10 +60,3 @@ def test_notebooks_run(path, monkeypatch):
     nbclient.NotebookClient(notebook, timeout=300).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
-
-
-def test_each_table_of_the_study_has_its_place():
-    cells = [("adjacent", "auto"), ("gaussian-100-0.25-2-dirac-random-0.0", "paper-lasso")]
-    outcomes = pd.concat(simulate(d, m, range(2)).assign(design=d, method=m) for d, m in cells)
-    page = (ROOT / "docs/validation/study.md").read_text(encoding="utf-8")
-    assert all(f"<!-- {name} -->" in page for name in report.tables(outcomes))

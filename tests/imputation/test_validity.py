@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 import hdscore
 from benchmarks.holes import holed
+from hdscore.families.loss import Sample
+from hdscore.fitting.problem import stacked
 from hdscore.imputation import kernels
-from hdscore.losses.loss import Sample
-from hdscore.stacked_problem import stacked
 from tests.support import FAMILIES, assert_valid, shared_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")

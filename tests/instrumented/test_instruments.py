@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 
 import hdscore
 from benchmarks import instruments
-from hdscore.preparation import narrowing
 from tests.support import CLASSICAL, allowance, assert_same, assert_valid, shared_data
 
 

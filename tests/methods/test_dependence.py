@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose
 import hdscore
 from benchmarks import panels
 from benchmarks.calibration.designs import toeplitz
-from hdscore.core.dependence import Serial, TwoWay
-from hdscore.optimisers import crossval
+from hdscore.numerics.dependence import Serial, TwoWay
 from tests.support import CLASSICAL, assert_same, assert_valid
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.InferenceWarning")

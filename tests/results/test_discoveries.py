@@ -10,7 +10,6 @@ from scipy import stats
 
 import hdscore
 from benchmarks.sets import discoveries
-from hdscore.analysis.overall import any_effect
 from hdscore.datasets import make_sparse
 from hdscore.postestimation.marginal import any_effect
 from tests.support import (
