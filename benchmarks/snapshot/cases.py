@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from benchmarks.snapshot import refusals, topics
+from benchmarks.snapshot import corners, refusals, topics
 from benchmarks.snapshot.questions import (
     BRIEF,
     INSTRUMENTS,
@@ -211,7 +211,7 @@ def _models() -> Iterator[Case]:
         yield _case("model", model, LEAST, shape="tall", screen=True)
         yield _case("model", model, BRIEF, shape="long")
     for model in VARIANTS:
-        yield _case("model", model, USUAL + ["fit.calibration(1)"], option="sparse")
+        yield _case("model", model, USUAL + ["fit.calibration(2)"], option="sparse")
         yield _case("model", model, BRIEF, shape="long", option="classical")
     for model in MAIN:
         yield _case("model", model, BRIEF + REFITTING[:2], "hidden", "square")
@@ -307,13 +307,22 @@ def _instruments() -> Iterator[Case]:
         yield Case(name, script, _drawn(name))
 
 
-_SLOW = {"instruments", "warnings and notes", "arrays", "discoveries"}
+_SLOW = {
+    "instruments",
+    "warnings and notes",
+    "arrays",
+    "discoveries",
+    "families at their limits",
+    "large data",
+    "imputation and rows",
+}
 
 
 def cases() -> list[Case]:
     """Every case."""
     found = [*_models(), *_options(), *_features(), *_crossed(), *_instruments()]
-    for group, scripts in {"topic": topics.SCRIPTS, "refusal": refusals.SCRIPTS}.items():
+    written = {"topic": topics.SCRIPTS, "corner": corners.SCRIPTS, "refusal": refusals.SCRIPTS}
+    for group, scripts in written.items():
         found += [
             Case(f"{group}/{name}", lines(text), name not in _SLOW)
             for name, text in scripts.items()

@@ -55,7 +55,7 @@ REFITTING = lines("""
     test.influence()
     test.compare()
     model.effect('treat', OPTIONS)
-    fit.calibration(1)
+    fit.calibration(2)
 """)
 
 # The other members and arguments, for one fit of each kind

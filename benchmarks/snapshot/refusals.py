@@ -250,4 +250,13 @@ SCRIPTS = {
         glm(derived(own.Pairwise, gradient=Huber.gradient))
         hdscore.glm('y ~ x1 | firm', data, Softened())
     """,
+    # This is the last of all cases, since a registered name stays and appears in messages.
+    "registry": """
+        hdscore.families.register(Huber(), 'mine', aliases=['also mine'], replace=True)
+        hdscore.glm('y ~ .', sample(), 'also mine').test('x1', method='sparse')
+        hdscore.families.available()
+        hdscore.families.register(Huber(), 'mine')
+        hdscore.families.register(Huber(), 'gaussian')
+        hdscore.families.register(3)
+    """,
 }

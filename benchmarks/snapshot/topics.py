@@ -162,7 +162,8 @@ SCRIPTS = {
         model = hdscore.ols('y ~ . - firm - year', data)
         model.test('x1', cov_type='HAC', cov_kwds={'maxlags': 3, 'kernel': 'uniform'})
         model.test('x1', cov_type='HAC', cov_kwds={'kernel': 'bartlett', 'use_correction': True})
-        model.test('x1', cov_type='HAC', lam='cv', cov_kwds={'weights_func': lambda k: [1] * (k + 1)})
+        model.test('x1', cov_type='HAC', lam='cv',
+            cov_kwds={'weights_func': lambda k: [1] * (k + 1)})
         model.test('x1', cov_type='nw-groupsum', cov_kwds={'time': 'year', 'use_correction': 'hac'})
         model.test('x1', cov_type='hac-groupsum', cov_kwds={'time': 200001 + data.year})
         model.test('x1', cov_type='hac-groupsum',
@@ -212,7 +213,7 @@ SCRIPTS = {
         hdscore.iv('y ~ x1 + price:x2', data, 'price', 'z1')
         hdscore.iv('y ~ x1', data.assign(z1=data.price), 'price', 'z1').fit()
         hdscore.iv('y ~ x1', data.assign(z1=data.x1), 'price', 'z1').fit()
-        hdscore.iv('y ~ x1', data.assign(z1=1.0), 'price', ['z1', 'z6']).fit().summary()
+        hdscore.iv('y ~ x1', data.assign(z1=1.0), 'price', ['z1', 'z4']).fit().summary()
         hdscore.iv('y ~ x1', data.assign(price=data.x1), 'price', 'z1').fit()
         hdscore.iv('y ~ x1', data, 'price', 'price')
         hdscore.iv('y ~ x1', data, 'cost', 'z1')
@@ -279,7 +280,8 @@ SCRIPTS = {
         data = data.rename(columns={'x1': 'dose (mg) & <b>', 'x2': 'Sepal.Length', 'x3': 'class'})
         hdscore.ols('y ~ `dose (mg) & <b>` + Sepal.Length + class + Q("x4")', data).fit().summary()
         data = holed(sample('mnlogit', 96, 6, 'firm'))
-        hdscore.mnlogit('C(y, Treatment("c")) ~ x1.fillna(0) + x1.isna() + x3', data).fit().summary()
+        hdscore.mnlogit('C(y, Treatment("c")) ~ x1.fillna(0) + x1.isna() + x3',
+            data).fit().summary()
         hdscore.logit('y ~ x3', data[data.y != 'a']).fit().summary()
         data = sample('cox', 96, 6, 'site sex')
         hdscore.cox('Surv(y, event + 1) ~ x1 + strata(site, sex)', data).fit().summary()
@@ -307,12 +309,9 @@ SCRIPTS = {
         [ask('I(y + 1)', f(links.Log())) for f in (sm.families.Gamma, sm.families.InverseGaussian)]
         ask('y', sm.families.Tweedie(var_power=1.3))
         ask('y', sm.families.NegativeBinomial(alpha=0.5))
-        own.register(Huber(), 'mine', aliases=['also mine'], replace=True)
-        [ask('y', 'also mine'), ask('y', Counts), own.available()]
-        own.register(Huber(), 'mine')
-        own.register(Huber(), 'gaussian')
-        own.register(3)
+        [ask('y', Counts), own.available()]
         penalties = [hdscore.Lasso(), hdscore.SCAD(a=3.0), hdscore.MCP(b=2.0)]
+        [penalties[1].a, penalties[2].b, repr(Huber())]
         [[str(p), p.convex, p.slope(np.arange(4.0), 0.8)] for p in penalties]
         [hdscore.poisson('y ~ .', data).fit('x1', penalty=p, lam=0.1).summary() for p in penalties]
     """,
@@ -360,6 +359,7 @@ SCRIPTS = {
         data = sample('gaussian', 256, 20)
         shares = data.filter(like='x').sub(data.filter(like='x').mean(axis=1), axis=0)
         ask(hdscore.ols('y ~ .', shares.assign(y=data.y)))
-        hdscore.ols('y ~ .', data.assign(x1=data.x1.mask(data.x1 < -0.3)), missing='impute').fit('x1')
+        hdscore.ols('y ~ .', data.assign(x1=data.x1.mask(data.x1 < -0.3)),
+            missing='impute').fit('x1')
     """,
 }
