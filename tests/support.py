@@ -64,9 +64,12 @@ def assert_same(results, other, rtol=1e-6, names=None):
         assert_allclose(mine, theirs, rtol=rtol, atol=floor, err_msg=part)
 
 
-def allowance(rate, draws):
-    """3.3 Monte Carlo standard errors, which a correct rate exceeds once in a thousand."""
-    return 3.3 * np.sqrt(rate * (1 - rate) / draws)
+def allowance(rate, draws, errors=3.3):
+    """Monte Carlo standard errors of a target rate. A correct one exceeds 3.3 once in a thousand.
+
+    An allowance from the observed rate would grow with the very fault that it is to show.
+    """
+    return errors * np.sqrt(rate * (1 - rate) / draws)
 
 
 def assert_rate(outcomes, nominal):

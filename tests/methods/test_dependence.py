@@ -13,7 +13,7 @@ from benchmarks.calibration.designs import toeplitz
 from benchmarks.sweep import panels
 from hdscore.core.dependence import Serial, TwoWay
 from hdscore.optimisers import crossval
-from tests.support import CLASSICAL, assert_same, assert_valid
+from tests.support import CLASSICAL, allowance, assert_same, assert_valid
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.InferenceWarning")
 FORMULA = "y ~ a + b"
@@ -132,10 +132,8 @@ def test_folds_keep_related_rows_apart(data):
 )
 def test_error_rates_with_more_columns_than_rows(design):
     outcomes = panels.simulate(design, range(25), 2)
-    assert (
-        outcomes["one"].mean() < 0.05 + 3.3 * outcomes["one"].sem()
-        and outcomes["one_power"].mean() > 0.6
-    )
+    assert outcomes["one"].mean() < 0.05 + allowance(0.05, 25 * 27)  # a draw tests 27 nulls
+    assert outcomes["one_power"].mean() > 0.6
     assert_valid(outcomes["holm"], 0.05, outcomes["holm_power"], 0.2)
     model, coef = design.draw(np.random.default_rng(0))
     results, signals = model.fit("x1", cov_type=design.cov_type), np.flatnonzero(coef)

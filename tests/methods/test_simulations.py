@@ -147,12 +147,17 @@ def test_power_follows_the_formula(effect):
 
 @pytest.mark.parametrize("name", ["toeplitz", "equi8", "factors", "blocks", "riboflavin", "rare"])
 def test_hard_designs_keep_their_targets(name):
-    """Each figure is on the right side of its target, or within 3 of its standard errors."""
+    """Each figure is on the right side of its target, or within the target's own allowance.
+
+    A share of several columns is allowed the error of so many independent tests a draw. If they
+    tend to fail together, that is on the strict side.
+    """
     if name == "riboflavin" and not RIBOFLAVIN.exists():
         pytest.skip("the riboflavin data are not beside the checkout")
     outcomes = simulate(name, "auto", range(100))  # the study itself takes 2,000 draws of each
-    mean, slack = outcomes.mean(), 3 * outcomes.sem()
-    assert mean.near <= 0.07 + slack.near and mean.far <= 0.07 + slack.far
-    assert mean.coverage >= 0.92 - slack.coverage
-    assert mean.fwer <= 0.06 + slack.fwer
+    mean, draws, draw = outcomes.mean(), len(outcomes), HARD[name].draw(np.random.default_rng(0))
+    assert mean.near <= 0.07 + allowance(0.07, draws * len(draw.near), errors=3)
+    assert mean.far <= 0.07 + allowance(0.07, draws * len(draw.far), errors=3)
+    assert mean.coverage >= 0.92 - allowance(0.92, draws * np.count_nonzero(draw.coef), errors=3)
+    assert mean.fwer <= 0.06 + allowance(0.06, draws, errors=3)
     assert name == "riboflavin" or mean.width < 1.2

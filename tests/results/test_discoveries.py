@@ -15,6 +15,7 @@ from hdscore.datasets import make_sparse
 from tests.support import (
     FAMILIES,
     abundances,
+    allowance,
     assert_valid,
     model_of,
     shared_data,
@@ -92,7 +93,7 @@ def test_sets_are_disjoint_and_start_with_holms(seed, rho, alpha):
 def test_adjacent_signals_are_held_and_false_sets_are_rare():
     outcomes = discoveries.simulate("Eight adjacent, Toeplitz 0.9, 100 × 200", range(60), 2)
     assert_valid(outcomes["false"], 0.05, outcomes["any"], 0.8)
-    assert outcomes["any"].mean() > 0.9 - 3.3 * outcomes["any"].sem() > 2 * outcomes["holm"].mean()
+    assert outcomes["any"].mean() > 0.9 - allowance(0.9, 60 * 8) > 2 * outcomes["holm"].mean()
 
 
 def test_riboflavin():
