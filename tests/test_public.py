@@ -1,6 +1,7 @@
-"""The public names: their import paths, their docstrings and their keywords."""
+"""The public names: their docstrings and their keywords. test_releases.py pins their paths."""
 
 import doctest
+import functools
 import inspect
 import pkgutil
 import re
@@ -13,26 +14,9 @@ from hdscore.families import registry
 from hdscore.model import DataKeywords
 from hdscore.options.fit_options import FitOptions
 
-ERRORS = """HDScoreError DataError FormulaError OptionError UnknownNameError TooLargeError
-    MissingExtraError HDScoreWarning DataWarning ConvergenceWarning InferenceWarning"""
-# docs/api.md of 0.1.0. Programs import these, so the list may only grow.
-RELEASED = {
-    "hdscore": f"ols logit poisson cox pairwise glm Model Results Penalty Lasso SCAD MCP {ERRORS}",
-    "hdscore.Model": "from_formula fit test formula endog_names exog_names endog exog",
-    "hdscore.Results": """wald_pvalues converged penalized_params selected fittedvalues resid
-        conf_int cov_params adjusted_pvalues test test_terms t_test wald_test predict
-        get_prediction tidy summary diagnostics plot_coefficients plot_pvalues""",
-    "hdscore.results.hypotheses": "ScoreTest JointTest Ellipsoid",
-    "hdscore.results.contrasts": "ContrastTest WaldTest",
-    "hdscore.results.prediction": "Prediction",
-    "hdscore.families": """register get available Family Gaussian Sandwich Binomial Poisson Cox
-        Pairwise""",
-    "hdscore.families.Family": "name likelihood loss gradient hessian mean",
-    "hdscore.power": "local_power detectable_effect sample_size",
-    "hdscore.datasets": "make_sparse",
-    "hdscore.exceptions": ERRORS,
-}
-PATHS = [f"{place}.{name}" for place, names in RELEASED.items() for name in names.split()]
+ERRORS = [name for name in hdscore.__all__ if name.endswith(("Error", "Warning"))]
+# Methods without arguments that answer a question of their own, and so are no mere accessors
+QUESTIONS = {"test_terms", "influence", "diagnostics", "balance"}
 
 
 def _own(kind):
@@ -48,8 +32,8 @@ def documented():
     """The functions, classes and methods of the API reference."""
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     listed = re.findall(r"auto(?:function|class):: ([\w.]+)", page)
-    paths = listed + [p for p in PATHS if p.startswith(("hdscore.power", "hdscore.exceptions"))]
-    for path in paths:
+    listed += [f"hdscore.power.{name}" for name in hdscore.power.__all__]
+    for path in listed + [f"hdscore.exceptions.{name}" for name in ERRORS]:
         found = pkgutil.resolve_name(path)
         yield path
         if inspect.isclass(found) and ".families." not in path and "slope" not in vars(found):
@@ -57,9 +41,14 @@ def documented():
             yield from (f"{path}.{name}" for name in methods if not name.startswith("_"))
 
 
-@pytest.mark.parametrize("path", PATHS)
-def test_released_import_paths(path):
-    assert pkgutil.resolve_name(path) is not None
+def is_accessor(path, found):
+    """A property, or a method without arguments that only hands over what its object knows."""
+    if isinstance(found, property | functools.cached_property):
+        return True
+    takes_nothing = inspect.isroutine(found) and list(inspect.signature(found).parameters) == [
+        "self"
+    ]
+    return takes_nothing and path.rpartition(".")[2] not in QUESTIONS
 
 
 @pytest.mark.parametrize("path", list(documented()))
@@ -67,14 +56,15 @@ def test_docstrings_are_whole_and_their_examples_run(path, monkeypatch):
     monkeypatch.setattr(registry, "_FAMILIES", dict(registry._FAMILIES))
     found = pkgutil.resolve_name(path)
     text = inspect.cleandoc(found.__doc__)
-    if inspect.isroutine(found):
+    accessor = is_accessor(path, found)
+    assert text
+    if inspect.isroutine(found) and not accessor:
         assert "\nReturns\n-------\n" in text
         heads = " ".join(re.findall(r"^([\w, ]+) : ", text, re.M)).replace(",", " ").split()
-        found = getattr(found, "func", found)  # of a cached property
         assert [k for k in inspect.signature(found).parameters if k != "self"] == heads
     example = doctest.DocTestParser().get_doctest(text, {"__name__": "example"}, path, None, 0)
     outcome = doctest.DocTestRunner().run(example)
-    assert outcome.attempted and not outcome.failed
+    assert (outcome.attempted or accessor) and not outcome.failed
 
 
 @pytest.mark.parametrize(
