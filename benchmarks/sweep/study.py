@@ -64,10 +64,15 @@ def _outcomes(records: Records) -> pd.DataFrame:
 
 
 def _families_off_target(outcomes: pd.DataFrame) -> list[str]:
-    """Those with a pooled rate that is beyond its target by three standard errors."""
+    """Those with a pooled rate that is beyond its target by three standard errors.
+
+    An error counts for no more than the target rate would have, or it would grow with the fault.
+    """
     found = []
     for family, part in outcomes.groupby("family"):
-        mean, slack = part.mean(numeric_only=True), 3 * part.sem(numeric_only=True)
+        targets = pd.Series(dict.fromkeys(TESTS, MOST_ERROR) | {"coverage": LEAST_COVERAGE})
+        at_target = (targets * (1 - targets) / part[targets.index].count()) ** 0.5
+        mean, slack = part.mean(numeric_only=True), 3 * part[targets.index].sem().clip(upper=at_target)
         off = [k for k in TESTS if mean[k] > MOST_ERROR + slack[k]]
         if mean["coverage"] < LEAST_COVERAGE - slack["coverage"]:
             off.append("coverage")

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hdscore
+from hdscore.analysis import posing as narrowing
 from benchmarks import instruments
 from tests.support import CLASSICAL, allowance, assert_same, assert_valid, shared_data
 
