@@ -15,8 +15,7 @@ import threadpoolctl
 import hdscore
 from hdscore.datasets import make_sparse
 from hdscore.numerics import memory, parallel
-from hdscore.projection import decorrelated as jobs
-from hdscore.projection import stepwise as forward_selection
+from hdscore.projection import decorrelated, stepwise
 from tests.support import assert_same
 
 
@@ -56,9 +55,9 @@ def test_worker_processes(model):
 
 
 def test_one_test_is_one_projection(model, monkeypatch):
-    seen, call = [], forward_selection.Stepwise.__call__
+    seen, call = [], stepwise.Stepwise.__call__
     monkeypatch.setattr(
-        forward_selection.Stepwise,
+        stepwise.Stepwise,
         "__call__",
         lambda job, block: seen.append((job, block)) or call(job, block),
     )
@@ -200,7 +199,7 @@ def client():
 
 
 def test_dask_cluster(model, client, monkeypatch):
-    monkeypatch.setattr(jobs, "_BLOCK", 50)
+    monkeypatch.setattr(decorrelated, "_BLOCK", 50)
     local = model.fit(n_jobs=1)
     # Otherwise one worker may finish every block while the other is still loading the package.
     client.run(lambda: len(hdscore.ols("y ~ .", make_sparse(60, 200)).fit().pvalues))
@@ -219,7 +218,7 @@ def test_dask_cluster(model, client, monkeypatch):
 
 
 def test_dask_worker_closed_midway(model, client, monkeypatch):
-    monkeypatch.setattr(jobs, "_BLOCK", 10)
+    monkeypatch.setattr(decorrelated, "_BLOCK", 10)
     local, collect, closed = model.fit(n_jobs=1), parallel._collect, threading.Event()
 
     def closing(results):

@@ -21,7 +21,7 @@ from benchmarks.shared import RIBOFLAVIN, read
 from benchmarks.sweep import columns as kinds
 from hdscore.analysis.posing import pose
 from hdscore.datasets import make_sparse
-from hdscore.fitting import penalty_level as crossval
+from hdscore.fitting import penalty_level
 from hdscore.fitting.descent import Descent
 
 Figures = dict[str, float]
@@ -245,7 +245,7 @@ def cross_validation(family: str, n: int, d: int) -> Figures:
     def ours() -> None:
         prepared = hdscore.Model(y, X, family)._prepared
         problem = pose(prepared, prepared.read({}), np.empty(0, np.intp))[1]
-        for train, test in [*crossval.split_losses(problem, 0), (problem.loss, problem.loss)]:
+        for train, test in [*penalty_level.split_losses(problem, 0), (problem.loss, problem.loss)]:
             descent = Descent(problem.X, train, 1.0 * ~problem.forced, problem.usable)
             for level in levels:
                 descent.solve(level, tolerance=accuracy)

@@ -72,7 +72,8 @@ def _families_off_target(outcomes: pd.DataFrame) -> list[str]:
     for family, part in outcomes.groupby("family"):
         targets = pd.Series(dict.fromkeys(TESTS, MOST_ERROR) | {"coverage": LEAST_COVERAGE})
         at_target = (targets * (1 - targets) / part[targets.index].count()) ** 0.5
-        mean, slack = part.mean(numeric_only=True), 3 * part[targets.index].sem().clip(upper=at_target)
+        mean = part.mean(numeric_only=True)
+        slack = 3 * part[targets.index].sem().clip(upper=at_target)
         off = [k for k in TESTS if mean[k] > MOST_ERROR + slack[k]]
         if mean["coverage"] < LEAST_COVERAGE - slack["coverage"]:
             off.append("coverage")

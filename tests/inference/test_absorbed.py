@@ -13,9 +13,8 @@ from numpy.testing import assert_allclose
 
 import hdscore
 from hdscore import constants
-from hdscore.analysis import posing as narrowing
+from hdscore.analysis import posing
 from hdscore.numerics import absorbed
-from hdscore.numerics import absorbed as recentred
 from hdscore.numerics.absorbed import Absorbed
 from tests.support import CLASSICAL, assert_same, r_data
 
@@ -114,10 +113,10 @@ def test_a_selection_is_close_to_that_with_dummies(family, options):
 def test_columns_that_are_not_copied_give_the_same_results(d, options, monkeypatch):
     model = hdscore.poisson("y ~ . - region - w - industry | firm + year", panel(d=d))
     copied = model.fit(**options)
-    monkeypatch.setattr(recentred, "_MOST_COPIED", 0)
-    monkeypatch.setattr(recentred, "_TALL", 0)
+    monkeypatch.setattr(absorbed, "_MOST_COPIED", 0)
+    monkeypatch.setattr(absorbed, "_TALL", 0)
     results = model.fit(**options)
-    assert isinstance(results._analysis.fit.X, recentred.Recentred)
+    assert isinstance(results._analysis.fit.X, absorbed.Recentred)
     assert_same(results, copied)
     assert_allclose(results.conf_int(), copied.conf_int(), rtol=1e-5, atol=1e-7)
     assert_allclose(results.fittedvalues, copied.fittedvalues, rtol=1e-6)
@@ -193,7 +192,7 @@ def test_large_factors_are_absorbed_and_still_answer_everything(family, options,
     data = panel(firms=40, d=4).drop(columns=["region", "w", "industry", "year"])
     model = hdscore.glm("y ~ . + C(firm)", data.assign(y=data.y + 1), family)
     plain = model.fit(["x0", "x1"], **options)
-    monkeypatch.setattr(narrowing, "WORTH_ABSORBING", 20)
+    monkeypatch.setattr(posing, "WORTH_ABSORBING", 20)
     results = pickle.loads(pickle.dumps(model.fit(["x0", "x1"], **options)))
     assert results._analysis.problem.absorbed is not None
     assert "Factors kept whole: 'C(firm)'" in str(results.summary())

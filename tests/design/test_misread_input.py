@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import hdscore
 from hdscore import DataError, DataWarning, FormulaError, InferenceWarning, OptionError
 from hdscore.datasets import make_sparse
-from hdscore.design import syntax as long_sums
+from hdscore.design import syntax
 from hdscore.design.keywords import periods
 from hdscore.design.response import with_ties
 
@@ -208,8 +208,8 @@ def test_bracketing_a_sum_keeps_its_value(operators):
     code = " ".join(f"{k + 2} {operator}" for k, operator in enumerate(operators)) + " 1"
     code = f"max ( {code} , - 5 + 1 + 1 + 1 )"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(long_sums, "_RUN", 2)
-        assert eval(long_sums.bracketed(code.split())) == eval(code)
+        patch.setattr(syntax, "_RUN", 2)
+        assert eval(syntax.bracketed(code.split())) == eval(code)
 
 
 def test_backticks_hold_any_name_in_a_contrast():

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hdscore
-from hdscore.analysis import posing as narrowing
 from benchmarks import instruments
+from hdscore.analysis import posing
 from tests.support import CLASSICAL, allowance, assert_same, assert_valid, shared_data
 
 
@@ -114,7 +114,7 @@ def test_terms_factors_and_the_dot(monkeypatch):
     assert model.fit(**CLASSICAL).selected == ["a", "b", "a:b"]
     model = hdscore.iv("y ~ a + C(firm)", data, "d", "z_*")
     plain = model.fit(**CLASSICAL)
-    monkeypatch.setattr(narrowing, "WORTH_ABSORBING", 20)
+    monkeypatch.setattr(posing, "WORTH_ABSORBING", 20)
     assert_same(model.fit(**CLASSICAL), plain)
     assert_same(
         hdscore.iv("y ~ 1 | firm", data, "d", "z_1").fit(),

@@ -8,7 +8,7 @@ from statsmodels.stats.multitest import multipletests
 
 import hdscore
 from hdscore.datasets import make_sparse
-from hdscore.inference import multiplicity as bootstrap
+from hdscore.inference import multiplicity
 from hdscore.numerics import memory
 from tests.support import CLASSICAL
 
@@ -54,7 +54,7 @@ def test_blocks_do_not_change_the_bootstrap(results, monkeypatch):
 
     whole = everything()
     monkeypatch.setattr(memory, "BLOCK_BYTES", 8 * 1999 * 120)
-    monkeypatch.setattr(bootstrap, "_KEPT", 0)
+    monkeypatch.setattr(multiplicity, "_KEPT", 0)
     assert_allclose(everything(), whole)
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import hdscore
 from benchmarks import panels
 from benchmarks.calibration.designs import toeplitz
-from hdscore.fitting import penalty_level as crossval
+from hdscore.fitting import penalty_level
 from hdscore.numerics.dependence import Serial, TwoWay
 from tests.support import CLASSICAL, allowance, assert_same, assert_valid
 
@@ -120,10 +120,10 @@ def test_refusals(data, options, words):
 def test_folds_keep_related_rows_apart(data):
     model = hdscore.ols(FORMULA, data)
     crossed = model.fit(lam="cv", cov_kwds={"groups": ["firm", "year"]})._analysis.problem
-    for train, test in crossval.draw_folds(crossed, 0):
+    for train, test in penalty_level.draw_folds(crossed, 0):
         assert all(set(data[way][train]).isdisjoint(data[way][test]) for way in ("firm", "year"))
     serial = model.fit(lam="cv", cov_type="HAC", cov_kwds={"maxlags": 5})._analysis.problem
-    for train, test in crossval.draw_folds(serial, 0):
+    for train, test in penalty_level.draw_folds(serial, 0):
         assert np.abs(np.flatnonzero(train) - np.flatnonzero(test)[:, None]).min() == 6
 
 

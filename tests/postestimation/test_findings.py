@@ -15,7 +15,7 @@ from hdscore.datasets import make_sparse
 from hdscore.numerics import parallel
 from hdscore.projection.ridge import Ridge
 from hdscore.report.findings import sets_table
-from tests.results.test_discoveries import with_twins
+from tests.postestimation.test_discoveries import with_twins
 from tests.support import FAMILIES, assert_same, assert_valid, model_of, words
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")

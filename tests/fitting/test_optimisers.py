@@ -14,8 +14,7 @@ import hdscore
 from benchmarks.sweep.grid import OTHERS
 from hdscore import constants
 from hdscore.datasets import make_sparse
-from hdscore.fitting import descent
-from hdscore.fitting import penalty_level as crossval
+from hdscore.fitting import descent, penalty_level
 from hdscore.numerics.columns import DenseColumns
 from hdscore.numerics.hessians import Diagonal
 from hdscore.projection.dantzig import DantzigPath, HessianRows
@@ -232,7 +231,7 @@ def test_folds_are_seeded_stratified_and_keep_clusters():
 
     def folds(seed, **keywords):
         results = model_of(data, "binomial", **keywords).fit("x1")
-        return np.array(crossval.draw_folds(results._analysis.problem, seed))[:, 1]
+        return np.array(penalty_level.draw_folds(results._analysis.problem, seed))[:, 1]
 
     assert np.array_equal(folds(1), folds(1)) and not np.array_equal(folds(1), folds(2))
     levels = {model_of(data, "binomial").fit("x1", lam="cv", seed=s).lam for s in range(6)}
@@ -248,7 +247,7 @@ def test_cross_validation_finds_the_least_held_out_error():
     data = uneven(100, 80)
     results = hdscore.ols("y ~ .", data).fit("x1", lam="cv")
     X = ((data - data.mean()) / data.std(ddof=0)).iloc[:, 1:].to_numpy()
-    splits = crossval.draw_folds(results._analysis.problem, 0)
+    splits = penalty_level.draw_folds(results._analysis.problem, 0)
     levels = results.lam * constants.PATH_RATIO ** np.arange(-6.0, 5)
     theirs = lasso.LassoCV(alphas=levels, cv=splits, tol=1e-8).fit(X, data.y)
     assert results.lam == pytest.approx(theirs.alpha_)
