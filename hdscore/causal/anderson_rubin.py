@@ -297,11 +297,7 @@ class Chooser:
             picked, explained, best = self._forward(*column)
             chosen = list(dict.fromkeys(chosen + picked))
             leads = best > constants.STRONG_INSTRUMENT * self.threshold
-            every = (
-                every
-                or not leads
-                or self.together(*column, explained, len(picked)) < constants.DENSE_SIGNAL_PVALUE
-            )
+            every = every or not leads or self._rest_matter(*column, explained, len(picked))
             strong = strong and (leads or self.together(*column) < constants.DENSE_SIGNAL_PVALUE)
         if every and self.whitening is not None:
             coef = self.whitening @ (self.whitening.T @ products)
@@ -346,6 +342,13 @@ class Chooser:
             chosen.append(k)
             explained = explained + gains[k]
         return chosen, explained, best
+
+    def _rest_matter(
+        self, products: Array, total: float, inflation: float, explained: float, count: int
+    ) -> bool:
+        """Whether the instruments beside the ``count`` chosen ones pass an F test together."""
+        pvalue = self.together(products, total, inflation, explained, count)
+        return pvalue < constants.DENSE_SIGNAL_PVALUE
 
     def together(
         self, products: Array, total: float, inflation: float, explained: float = 0, count: int = 0

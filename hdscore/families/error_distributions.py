@@ -199,7 +199,7 @@ class Resampled(ErrorDistribution):
         """The powers of the weight and of the curvature that multiply the model's variance."""
         if not self.robust:
             return 0.0, 0.0
-        forms = list(itertools.product((0, 1), constants.VARIANCE_POWERS))
+        forms = list(itertools.product(constants.WEIGHT_POWERS, constants.VARIANCE_POWERS))
         share = self.sample.counts / self.sample.size
         variances = self._variances(self.fitted, *np.array(forms).T)
         scales = share @ (self._residuals(self.fitted) ** 2 / variances)
@@ -210,8 +210,7 @@ class Resampled(ErrorDistribution):
     def cgf(self, rows: Rows, vectors: Array, df: float) -> CGF:
         spread = self._spread(rows)
         residuals = self._residuals(rows) / spread
-        draws = self.counts * rows.curvatures / self.sample.weights[:, None] + TINY
-        draws *= self.sample.size / draws.sum(axis=0)
+        draws = self._draws(rows)
         return Permuted(vectors * spread, residuals, self.sample.counts, df / self.left, draws)
 
     def skewness(self, rows: Rows) -> Array | float:
@@ -225,6 +224,12 @@ class Resampled(ErrorDistribution):
 
     def may_be_skewed(self, rows: Rows) -> Mask:
         return not_normal(self._residuals(rows) / self._spread(rows), self.sample.counts) > 0
+
+    def _draws(self, rows: Rows) -> Array:
+        """How often each row's residual is expected to be drawn, in proportion to its curvature."""
+        draws = self.counts * rows.curvatures / self.sample.weights[:, None] + TINY
+        draws *= self.sample.size / draws.sum(axis=0)
+        return draws
 
     def _residuals(self, rows: Rows) -> Array:
         """One observation's residual, as large as it would be had the fit not followed it."""

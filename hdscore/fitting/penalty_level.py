@@ -283,13 +283,19 @@ class SaddlepointThresholds(NormalThresholds):
         signs = np.where(rows.scores(vectors)[skewed] < 0, -1.0, 1.0)
         excess = cgf.quantiles(skewed, signs, deviate) / deviate - 1
         out[skewed] += cgf.saddlepoint_share[skewed] * np.maximum(excess, 0.0)
-        if self.robust:  # the variance of the model may be too small as well
-            variances = np.maximum(cgf.variance, self.observed(problem, point, vectors))
-            out *= np.maximum(np.sqrt(variances) / spreads, 1.0)
+        if self.robust:
+            out *= self._sandwich_factors(problem, point, vectors, cgf.variance, spreads)
         elif distribution is not working:
             # The spreads count the large residuals already, and these must count only once.
             out = np.maximum(out * np.sqrt(cgf.variance) / spreads, 1.0)
         return out
+
+    def _sandwich_factors(
+        self, problem: Problem, point: Point, vectors: Array, working: Array, spreads: Array
+    ) -> Array:
+        """How far the model's ``spreads`` fall short, by the ``working`` or observed variances."""
+        variances = np.maximum(working, self.observed(problem, point, vectors))
+        return np.maximum(np.sqrt(variances) / spreads, 1.0)
 
 
 # Cross-validation along a path of penalty levels

@@ -137,7 +137,7 @@ class Adaptive(Sparse):
             outcome.problem, outcome.hessian, outcome.components, values, tested
         )
         # The target can stand in for its strong predictors, and leave the fit far from the truth.
-        if len(np.setdiff1d(treatment.strong, outcome.controls)):
+        if outcome.lacks(treatment.strong):
             fitted = profile_out(self, problem.beside(tested[:0], treatment.strong))
             refitted = self.tails(self.covariance(*fitted))
             revised = again(refitted)
@@ -217,6 +217,10 @@ class Outcome(NamedTuple):
     controls: Index
     sandwich: bool
     dispersion: float | None = None
+
+    def lacks(self, columns: Index) -> bool:
+        """Whether any of these columns is not in the model."""
+        return len(np.setdiff1d(columns, self.controls)) > 0
 
 
 @dataclass

@@ -336,13 +336,17 @@ class SaddlepointTails(NormalTails):
         cgf.saddlepoint_share = np.maximum(cgf.saddlepoint_share, targets.saddlepoint_share)
         for units, unbiased, df in zip(self.ways, targets.unbiased, targets.df, strict=True):
             studentised = np.abs(rescaled) / np.sqrt(unbiased)
-            sizes = np.minimum(sizes, distributions.normal_scores(studentised, df))
+            sizes = self._bell_mccaffrey(sizes, studentised, df)
             terms = units.terms(cgf)
             standard = scores / np.sqrt(np.maximum(column_dots(terms, terms), TINY))
             working_share = self._working_share(cgf, np.abs(standard))
             ratio = (standard / np.maximum(studentised, 1e-150)) ** 2
             sizes = self._saddlepoint(cgf, standard, ratio, sizes, working_share)
         return np.sign(plain) * sizes
+
+    def _bell_mccaffrey(self, sizes: Array, studentised: Array, df: Array) -> Array:
+        """Lower the deviates' ``sizes`` to those of t statistics on the sandwiches' own ``df``."""
+        return np.minimum(sizes, distributions.normal_scores(studentised, df))
 
     def _working_share(self, cgf: CGF, sizes: Array) -> Array:
         """How far the working variance replaces a smaller sandwich, at scores of these sizes."""

@@ -308,9 +308,13 @@ class SetTests:
             plain = values
         scores = np.sqrt(weights / weights.sum())[:, None] * plain @ orthonormal
         variances, axes = linalg.eigh(scores.T @ scores)
-        kept = variances > eigenvalue_threshold(problem.plain)
+        kept = self._dominant(variances)
         turn = np.kron(orthonormal @ axes[:, kept] / np.sqrt(variances[kept]), np.eye(per_column))
         return loadings @ turn, np.asfortranarray(values @ turn)
+
+    def _dominant(self, variances: Array) -> Mask:
+        """Which components of these ``variances`` are too large for independent columns."""
+        return variances > eigenvalue_threshold(self.problem.plain)
 
     def _refitted(self, fit: Fit, more: Index) -> Fit:
         support = np.union1d(fit.support, more)

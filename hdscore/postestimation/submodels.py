@@ -147,7 +147,7 @@ def twins(problem: Problem, sizes: Array, among: Mask) -> Index:
     """The columns in falling order of correlation ``sizes``; none unless one is beyond chance."""
     plain = problem.plain
     error = max((plain.df - plain.forced.sum()) / plain.design_effects()[0], 1.0) ** -0.5
-    first = chance_quantile(constants.CHANCE_FIRST_CONTROL, plain.candidates) * error
+    first = chance_quantile(constants.CHANCE_FIRST_TWIN, plain.candidates) * error
     found = np.flatnonzero(among & (np.max(sizes * among) > first))
     return found[largest_first(sizes[found])]
 

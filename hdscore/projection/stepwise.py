@@ -133,11 +133,8 @@ class Stepwise(Job):
         self, problem: Problem, lam_w: float | None, chances: tuple[float, float]
     ) -> Stopping:
         """When to stop, with an entry for each column and a last one for any row of covariates."""
-        hessian = self.search.hessian
         # Unequal weights and clusters both make chance correlations larger.
-        uneven = problem.n * np.sum(
-            (hessian.weights() / hessian.trace) ** 2 / problem.sample.counts
-        )
+        uneven = self._unevenness(problem, self.search.hessian)
         effects = np.append(problem.design_effects(np.arange(self.X.d)), problem.design_effects())
         df = np.maximum((problem.df - len(self.search.basis.index)) / (uneven * effects), 2.0)
         first, later = (
@@ -148,6 +145,11 @@ class Stepwise(Job):
         )
         affordable = np.floor(df / constants.ROWS_PER_CONTROL + 1e-6)
         return Stopping(first, later, df, np.minimum(affordable, constants.MOST_CONTROLS))
+
+    def _unevenness(self, problem: Problem, hessian: Hessian) -> float:
+        """The number of observations over their effective number under the Hessian's weights."""
+        shares = hessian.weights() / hessian.trace
+        return float(problem.n * np.sum(shares**2 / problem.sample.counts))
 
     @property
     def steps(self) -> tuple[Step, ...]:
