@@ -1,60 +1,82 @@
-"""Leaving a step out by rewriting the function that takes it, so the package needs no switches."""
+"""Leaving a step out by exchanging its constant or its function, so the package needs no switches.
+
+An edit finds its object when it is made, so a step that is out of date fails at import. It acts on
+the names by which Python reaches that object. It cannot reach into a compiled kernel, a default
+argument or a table of functions, so edit the function that calls the kernel or reads the value.
+"""
 
 from __future__ import annotations
 
 import functools
 import importlib
-import inspect
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from types import CodeType, FunctionType
-from typing import NamedTuple
+import pkgutil
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+import hdscore
+from hdscore import constants
 
 
 class Edit(NamedTuple):
-    """In the function at ``place``, such as "tails.profile:Profile.at", ``old`` becomes ``new``."""
+    """Each of the ``places``, a module or a class and a name in it, is to hold ``stand_in``."""
 
-    place: str
-    old: str
-    new: str
+    places: list[tuple[Any, str]]
+    stand_in: Any
 
 
-@functools.cache
-def function_at(place: str) -> FunctionType:
-    """The function, method or property of that name."""
-    module, name = place.split(":")
-    found = functools.reduce(getattr, name.split("."), importlib.import_module(f"hdscore.{module}"))
-    return getattr(found, "func", None) or getattr(found, "__func__", found)
+def constant(name: str, value: Any) -> Edit:
+    """Give a tuning constant another value."""
+    if getattr(constants, name) == value:
+        raise ValueError(f"{name} is {value} already, so the edit would leave nothing out.")
+    return Edit([(constants, name)], value)
+
+
+def replaced(original: Any, stand_in: Any) -> Edit:
+    """Replace a function, a method or a property, in every module that imports it too."""
+    if stand_in is original:  # as when a class no longer overrides the method of its base
+        raise ValueError(f"{original!r} is its own stand-in, so the edit would leave nothing out.")
+    places = [
+        (owner, name)
+        for owner in _owners()
+        for name, value in vars(owner).items()
+        if value is original
+    ]
+    if not places:
+        raise LookupError(f"No module or class of hdscore holds {original!r}.")
+    return Edit(places, stand_in)
+
+
+def wrapped(original: Callable[..., Any], wrapper: Callable[..., Any]) -> Edit:
+    """Replace a function or a method by a ``wrapper``, which gets it before its arguments."""
+    return replaced(original, lambda *given, **named: wrapper(original, *given, **named))
+
+
+def always(value: Any) -> Callable[..., Any]:
+    """A stand-in that returns this value, whatever it is given."""
+    return lambda *given, **named: value
 
 
 @contextmanager
 def applied(edits: Iterable[Edit]) -> Iterator[None]:
-    """The package with these edits, of one function each."""
-    changes = [(function_at(edit.place), _rewritten(edit)) for edit in edits]
-    before = [(function, function.__code__) for function, _ in changes]
-    try:
-        for function, code in changes:
-            function.__code__ = code
+    """The package with these edits. They hold in this process only."""
+    with ExitStack() as undo:
+        for edit in edits:
+            for owner, name in edit.places:
+                undo.callback(setattr, owner, name, vars(owner)[name])
+                setattr(owner, name, edit.stand_in)
         yield
-    finally:
-        for function, code in before:
-            function.__code__ = code
 
 
 @functools.cache
-def _rewritten(edit: Edit) -> CodeType:
-    function = function_at(edit.place)
-    own, whole = inspect.getsource(function), inspect.getsource(inspect.getmodule(function))
-    if edit.old not in own:
-        raise LookupError(f"{edit.place} does not hold {edit.old!r}. Bring the step up to date.")
-    # The whole module is compiled, since a method's code refers to its class.
-    text = whole.replace(own, own.replace(edit.old, edit.new))
-    module = compile(text, function.__code__.co_filename, "exec")
-    return next(code for code in _nested(module) if code.co_qualname == function.__qualname__)
-
-
-def _nested(code: CodeType) -> Iterator[CodeType]:
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield inner
-            yield from _nested(inner)
+def _owners() -> list[Any]:
+    """The package's modules and classes. All are imported now, or one could keep a stand-in."""
+    names = [found.name for found in pkgutil.walk_packages(hdscore.__path__, "hdscore.")]
+    modules = [hdscore, *map(importlib.import_module, names)]
+    classes = [
+        value
+        for module in modules
+        for value in vars(module).values()
+        if isinstance(value, type) and value.__module__ == module.__name__
+    ]
+    return modules + classes

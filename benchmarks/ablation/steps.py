@@ -2,9 +2,36 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
-from benchmarks.ablation.edits import Edit
+import numpy as np
+
+from benchmarks.ablation.edits import Edit, always, constant, replaced, wrapped
+from hdscore import constants
+from hdscore.analysis.assembly import _projection
+from hdscore.analysis.roles import Roles
+from hdscore.causal.anderson_rubin import Chooser, Moments
+from hdscore.families.dispersion import AtLeastOne, Dispersion
+from hdscore.families.error_distributions import ErrorDistribution, PoissonCounts, Resampled
+from hdscore.families.family import FitRules
+from hdscore.families.loss import Loss
+from hdscore.families.matched import ConditionalLogit
+from hdscore.families.pairwise import _PairwiseLoss
+from hdscore.fitting.fit import dominant_loadings, no_components, separate
+from hdscore.fitting.penalty_level import SaddlepointThresholds
+from hdscore.fitting.problem import Problem
+from hdscore.fitting.review import _promising, with_late_entries, without_stand_ins
+from hdscore.inference.adaptive import Outcome
+from hdscore.inference.covariance import cluster_leverages
+from hdscore.inference.method import Dense, Sparse
+from hdscore.inference.profile import CurvedProfile, Profile
+from hdscore.inference.saddlepoint_tails import SaddlepointTails
+from hdscore.numerics.basis import compositions
+from hdscore.numerics.cgf import CGF, Permuted, not_normal
+from hdscore.postestimation.set_search import SetSearch, SetTests
+from hdscore.projection.ridge import RidgeControlled
+from hdscore.projection.stepwise import Block, Stepwise
 
 
 class Step(NamedTuple):
@@ -18,13 +45,64 @@ class Step(NamedTuple):
     draws: int = 100
 
 
-_SEARCH = "projections.stepwise.forward_selection:Stepwise."
-_RIDGE = "projections.stepwise.ridge_control:RidgeControlled."
-_PROFILE = "tails.profile:CurvedProfile."
-_TAILS = "tails.corrected:SaddlepointTails."
-_THRESHOLDS = "selection.thresholds:SaddlepointThresholds."
-_RESAMPLED = "saddlepoint.error_distributions:Resampled."
-_SETS, _SET_TESTS = "sets.growth:SetSearch.", "sets.testing:SetTests."
+# The stand-ins that are too long for the table. A wrapper gets the ``original`` function first.
+
+
+def _variances_about_the_mean(self, problem, point, vectors):
+    scores = problem.loss.row_scores(point, vectors)
+    return problem.variances(scores - scores.mean(axis=0))
+
+
+def _only_if_separated(original, self, selected, separated):
+    return separated and original(self, selected, separated)
+
+
+def _no_late_entries(problem, descent, lam, allowed, lasso, solution, thresholds):
+    return solution
+
+
+def _usual_late_entries(original, self, sample):
+    return replace(original(self, sample), late_entries=constants.CHANCE_LATE)
+
+
+def _search_under_observed(
+    original, self, problem, fit, others, count, lam_w, expected_weights=False, hessian=None, *rest
+):
+    self.expected = problem.loss.expected_hessian(fit.solution.point)
+    hessian = hessian or fit.solution.point.hessian
+    original(self, problem, fit, others, count, lam_w, expected_weights, hessian, *rest)
+
+
+def _unevenness_under_expected(original, self, problem, hessian):
+    """With :func:`_search_under_observed`, this keeps λ′ to the weights of the expected Hessian."""
+    return original(self, problem, self.expected)
+
+
+def _no_ridge_share(original, settings, prefers):
+    return original(replace(settings, ridge_share=0.0), prefers)
+
+
+def _needed_by_all(original, self, targets, predictions):
+    ratios = np.maximum(predictions.likelihood_ratio, constants.RIDGE_LIKELIHOOD_RATIO)
+    return original(self, targets, predictions._replace(likelihood_ratio=ratios))
+
+
+def _no_room_for_the_second(original, self, r, controls, left, most):
+    return original(self, r, controls, left, np.array([most[0], np.ones_like(most[1])]))
+
+
+def _ample_room(original, self, r, controls, left, most):
+    return original(self, r, controls, left, 1 + 1e6 * most)
+
+
+def _infinitely_far(self, estimates):
+    return np.full(len(estimates.value), np.inf)
+
+
+def _sizes_as_they_are(self, cgf, standard, ratio, sizes, working_share):
+    return sizes
+
+
 _HOLM, _FAMILYWISE = "power after Holm", "familywise error"
 _ABUNDANCES = "gaussian, skewed, abundances, none, nonrobust, wide"
 _INDICATORS = "sweep: gaussian, skewed, indicators, none, nonrobust, wide"
@@ -37,20 +115,14 @@ STEPS = {
             "False columns stand in for a common factor.",
             "study: Equicorrelated 0.8",
             _HOLM,
-            [
-                Edit(
-                    "selection.components:dominant_loadings",
-                    "problem.candidates <= threshold",
-                    "True",
-                )
-            ],
+            [replaced(dominant_loadings, no_components)],
         ),
         Step(
             "None that separate the outcomes",
             "Nothing is left to select by.",
             "case: a factor separates the classes",
             "selection of the marker",
-            [Edit("methods.sparse:Sparse.coefficients", "not separate(problem, loadings)", "True")],
+            [replaced(separate, always(False))],
             draws=50,
         ),
         Step(
@@ -58,14 +130,14 @@ STEPS = {
             "Noise is selected.",
             "case: overdispersed counts, with normal tails",
             "noncoverage",
-            [Edit("losses.dispersion:AtLeastOne.excess", "return max(", "return 1.0 or max(")],
+            [replaced(AtLeastOne.excess, Dispersion.excess)],
         ),
         Step(
             "Saddlepoint thresholds",
             "A spiky column absorbs a large residual.",
             f"no signal: {_ABUNDANCES}",
             _FAMILYWISE,
-            [Edit(_THRESHOLDS + "may_exceed_normal", "return bool(", "return False and bool(")],
+            [replaced(SaddlepointThresholds.may_exceed_normal, lambda self, *_: self.robust)],
             draws=200,
         ),
         Step(
@@ -73,13 +145,7 @@ STEPS = {
             "Rare columns are selected by chance.",
             "sweep: pairwise, skewed, indicators, none, HC0, wide",
             "power",
-            [
-                Edit(
-                    _THRESHOLDS + "tail_factors_along",
-                    "        if self.robust:",
-                    "        if self.robust:\n            return out\n        if False:",
-                )
-            ],
+            [replaced(SaddlepointThresholds._sandwich_factors, always(1.0))],
             draws=30,
         ),
         Step(
@@ -87,7 +153,7 @@ STEPS = {
             "An effect passes for its carriers' noise.",
             "sweep: sandwich, skewed, abundances, none, HC3, wide",
             "power",
-            [Edit(_THRESHOLDS + "observed", "shares * scores.sum(axis=0)", "scores.mean(axis=0)")],
+            [replaced(SaddlepointThresholds.observed, _variances_about_the_mean)],
             draws=50,
         ),
         Step(
@@ -95,21 +161,21 @@ STEPS = {
             "A large effect on few rows is missed.",
             "sweep: negbin, rare events, abundances, none, nonrobust, wide",
             "noncoverage",
-            [Edit(_RESAMPLED + "for_selection", "return self if", "return self if True or")],
+            [replaced(Resampled.for_selection, ErrorDistribution.for_selection)],
         ),
         Step(
             "Dependence raises λ",
             "Noise is selected.",
             "panel: series, gaussian, normal, HAC, 0.8",
             _FAMILYWISE,
-            [Edit("losses.dispersion:Dispersion.observed_rounds", "if clustered", "if False")],
+            [replaced(Dispersion.observed_rounds, always((False,)))],
         ),
         Step(
             "Firth's correction",
             "A logistic refit overstates its effects.",
             "case: a small logistic model",
             "gross error",
-            [Edit("families.family:Family.reduces_bias", "self.firth", "False")],
+            [wrapped(FitRules.reduces_bias, _only_if_separated)],
             draws=200,
         ),
         Step(
@@ -117,27 +183,21 @@ STEPS = {
             "Needless columns widen the intervals.",
             "case: strong effects among near twins",
             "needless selection",
-            [Edit("selection.review:without_stand_ins", "if not (strong.any()", "if not (False")],
+            [replaced(without_stand_ins, lambda problem, descent, lam, solution: solution)],
         ),
         Step(
             "Late entries",
             "Strong effects hide the others.",
             "study: Ten independent signals",
             _HOLM,
-            [Edit("selection.review:with_late_entries", "while 2 *", "while False and 2 *")],
+            [replaced(with_late_entries, _no_late_entries)],
         ),
         Step(
             "More of them in matched sets",
             "An effect left out shrinks the rest.",
             "sweep: clogit, pairs, normal, none, nonrobust, wide",
             "noncoverage",
-            [
-                Edit(
-                    "families.matched:ConditionalLogit.late_entries",
-                    "CHANCE_SELECTED",
-                    "CHANCE_LATE",
-                )
-            ],
+            [wrapped(ConditionalLogit.fit_rules, _usual_late_entries)],
         ),
     ],
     "Factors and tall data": [
@@ -146,13 +206,7 @@ STEPS = {
             "Its levels confound.",
             "walk: levels in 300 rows, at 199",
             "size",
-            [
-                Edit(
-                    "analysis.roles:Roles.place",
-                    "size >= max(constants.LARGE_FACTOR, 2 * rival)",
-                    "False",
-                )
-            ],
+            [constant("LARGE_FACTOR", np.inf)],
             draws=50,
         ),
         Step(
@@ -160,7 +214,7 @@ STEPS = {
             "They use up the rows.",
             "case: forty factors of twelve levels",
             "power",
-            [Edit("analysis.roles:Roles.place", "2 * rival", "0")],
+            [constant("FEW_FACTORS", np.inf)],
             draws=40,
         ),
         Step(
@@ -168,14 +222,14 @@ STEPS = {
             "The information is too small.",
             "confounded: 80 units as a factor, 400 × 100, binomial",
             "size",
-            [Edit("analysis.roles:Roles.incidental_share", "not family.overfits(sample)", "True")],
+            [replaced(Roles.incidental_share, always(0.0))],
         ),
         Step(
             "The refit takes all columns after an F test",
             "Effects left out overdisperse counts.",
             "confounded: 80 units' dummies, 400 × 100, poisson",
             "size",
-            [Edit("selection.unselected:with_unselected", "_promising(problem, fit)", "False")],
+            [replaced(_promising, always(False))],
             draws=50,
         ),
         Step(
@@ -183,7 +237,7 @@ STEPS = {
             "Rounding decides the classical fit.",
             "sweep: sandwich, heteroskedastic, log-ratios, none, HC1, under 20d",
             "power",
-            [Edit("problem:Problem.compositions", "< 1:", "< 1e100:")],
+            [replaced(compositions, lambda X, *_: np.empty((X.d, 0)))],
             draws=50,
         ),
     ],
@@ -193,14 +247,14 @@ STEPS = {
             "Chance neighbours widen the interval.",
             "study: Equicorrelated 0.8",
             _HOLM,
-            [Edit(_SEARCH + "__init__", "CHANCE_FIRST_CONTROL", "CHANCE_LATER_CONTROLS")],
+            [constant("CHANCE_FIRST_CONTROL", constants.CHANCE_LATER_CONTROLS)],
         ),
         Step(
             "A lower one for the others",
             "Correlated confounders are left in r.",
             f"confounded: {_BLOCKS}, 400 × 200, gaussian",
             "size",
-            [Edit(_SEARCH + "__init__", "CHANCE_LATER_CONTROLS", "CHANCE_FIRST_CONTROL")],
+            [constant("CHANCE_LATER_CONTROLS", constants.CHANCE_FIRST_CONTROL)],
             draws=200,
         ),
         Step(
@@ -208,7 +262,7 @@ STEPS = {
             "Chance neighbours widen the interval.",
             "confounded: The paper's, 200 × 500, poisson",
             "power",
-            [Edit(_SEARCH + "_rule", "(uneven * effects)", "effects")],
+            [replaced(Stepwise._unevenness, always(1.0))],
             draws=50,
         ),
         Step(
@@ -216,7 +270,7 @@ STEPS = {
             "The same.",
             "panel: series, binomial, normal, HAC",
             _HOLM,
-            [Edit("problem:Problem._inflations", "self.clusters is None", "True")],
+            [replaced(Problem._inflations, property(always([])))],
             draws=50,
         ),
         Step(
@@ -225,16 +279,8 @@ STEPS = {
             "study: Cox, 30% censored",
             _FAMILYWISE,
             [
-                Edit(
-                    _SEARCH + "__init__",
-                    "expected = hessian or problem.loss.expected_hessian(point)",
-                    "expected, self.point = hessian or point.hessian, point",
-                ),
-                Edit(
-                    _SEARCH + "_rule",
-                    "self.search.hessian",
-                    "problem.loss.expected_hessian(self.point)",
-                ),
+                wrapped(Stepwise.__init__, _search_under_observed),
+                wrapped(Stepwise._unevenness, _unevenness_under_expected),
             ],
         ),
         Step(
@@ -242,48 +288,42 @@ STEPS = {
             "r loads on early deaths.",
             "no signal: cox, heavy censoring, abundances, none, nonrobust, wide",
             _FAMILYWISE,
-            [Edit(_SEARCH + "solved", "self.expected_weights and", "False and")],
+            [replaced(Block.rescale, lambda self: self.extend(np.arange(len(self.targets))))],
         ),
         Step(
             "The ridge control",
             "Many small confounders bias the score.",
             "confounded: 30 of 0.12, mixed signs, 400 × 150, gaussian",
             "size",
-            [
-                Edit(
-                    "options.assembly:_projection",
-                    "adaptive = settings.ridge_share",
-                    "adaptive = 0",
-                )
-            ],
+            [wrapped(_projection, _no_ridge_share)],
         ),
         Step(
             "Only as far as a target needs it",
             "Sparse designs pay for it.",
             "walk: rows, gaussian, sparse, at 62",
             "power",
-            [Edit(_RIDGE + "_shares", "0.0, 1.0)", "1.0, 1.0)")],
+            [wrapped(RidgeControlled._shares, _needed_by_all)],
         ),
         Step(
             "A second, less shrunken prediction",
             "Effects avoid the leading components.",
             f"dense: {_BLOCKS}, 200 × 500, gaussian",
             "size",
-            [Edit(_RIDGE + "_moves", "second * on_second", "0")],
+            [wrapped(RidgeControlled._moves, _no_room_for_the_second)],
         ),
         Step(
             "Limits on both",
             "The interval grows without need.",
             "dense: Independent columns, sparse, 100 × 1000, gaussian",
             "power",
-            [Edit(_RIDGE + "_moves", "(most - 1) * variance", "1e6 * most * variance")],
+            [wrapped(RidgeControlled._moves, _ample_room)],
         ),
         Step(
             "Dense: masked confounders join the refit",
             "The fit is far from the null.",
             f"dense: {_BLOCKS}, 200 × 500, poisson",
             "size",
-            [Edit("methods.dense:Dense.select", "if not (", "if True or (")],
+            [replaced(Dense.select, Sparse.select)],
             draws=150,
         ),
         Step(
@@ -291,7 +331,7 @@ STEPS = {
             "Effects left out are noise.",
             f"dense: {_BLOCKS}, 200 × 500, poisson",
             "size",
-            [Edit("methods.dense:Dense.overdispersion_share", "fit.sparse_share", "0.0")],
+            [replaced(Dense.overdispersion_share, Sparse.overdispersion_share)],
             draws=150,
         ),
     ],
@@ -301,7 +341,7 @@ STEPS = {
             "Confounders of opposite signs hide each other.",
             f"adaptive: {_BLOCKS}, 200 × 500, gaussian",
             "size",
-            [Edit("confounders.equations:_blocks", "1 - constants.BLOCK_CORRELATION", "0")],
+            [constant("BLOCK_CORRELATION", 1.0)],
             draws=50,
         ),
         Step(
@@ -309,7 +349,7 @@ STEPS = {
             "The prior shrinks the correction too far.",
             "adaptive: 20 of 0.15, 200 × 500, gaussian",
             "size",
-            [Edit("confounders.posterior:Bias.widened", "constants.BIAS_FACTORS", "(1, 1)")],
+            [constant("BIAS_FACTORS", (1.0, 1.0))],
             draws=50,
         ),
         Step(
@@ -317,7 +357,7 @@ STEPS = {
             "The target stands in for them.",
             "adaptive: 10 of 0.3, mixed signs, Toeplitz 0.5, 200 × 500, poisson",
             "size",
-            [Edit("methods.adaptive:Adaptive._move", "if len(np", "if False and len(np")],
+            [replaced(Outcome.lacks, always(False))],
             draws=50,
         ),
     ],
@@ -327,14 +367,14 @@ STEPS = {
             "One step overshoots.",
             "case: a rare variant with a large effect",
             "gross error",
-            [Edit(_PROFILE + "steps", "np.flatnonzero(share)", "[]")],
+            [replaced(CurvedProfile.steps, Profile.steps)],
         ),
         Step(
             "Within a bound",
             "The score has no root.",
             "case: one real Cox design",
             _FAMILYWISE,
-            [Edit(_PROFILE + "steps", "constants.LONGEST_SHIFT", "1e100")],
+            [constant("LONGEST_SHIFT", 1e100)],
             draws=1,
         ),
         Step(
@@ -342,7 +382,7 @@ STEPS = {
             "Controls follow carriers that no longer respond.",
             _COUNTS,
             "power",
-            [Edit(_PROFILE + "_along_lines", "np.flatnonzero(share)", "[]")],
+            [replaced(CurvedProfile._along_lines, Profile.at)],
             draws=50,
         ),
         Step(
@@ -350,7 +390,7 @@ STEPS = {
             "Near separation the path leaves the best fit.",
             "case: one real logistic design",
             _FAMILYWISE,
-            [Edit(_PROFILE + "at", "np.flatnonzero(shares)", "[]")],
+            [replaced(CurvedProfile.at, CurvedProfile._along_lines)],
             draws=1,
         ),
         Step(
@@ -358,7 +398,7 @@ STEPS = {
             "A flat likelihood gives no bound.",
             "sweep: clogit, two cases, indicators, none, nonrobust, wide",
             "no bound",
-            [Edit(_TAILS + "_farthest", "if self.profile.exact", "if True")],
+            [replaced(SaddlepointTails._farthest, _infinitely_far)],
             draws=20,
         ),
     ],
@@ -368,7 +408,7 @@ STEPS = {
             "Skewed scores pass for normal.",
             f"no signal: {_ABUNDANCES}",
             _FAMILYWISE,
-            [Edit(_TAILS + "_saddlepoint", "if len(t):", "if False:")],
+            [replaced(SaddlepointTails._saddlepoint, _sizes_as_they_are)],
             draws=200,
         ),
         Step(
@@ -376,14 +416,14 @@ STEPS = {
             "It is conservative on normal ones.",
             "study: Toeplitz 0.9, ten signals",
             _HOLM,
-            [Edit("saddlepoint.cgf:not_normal", "ramp(statistic,", "ramp(1e9 + statistic,")],
+            [replaced(not_normal, lambda values, counts: np.ones(values.shape[1]))],
         ),
         Step(
             "Residuals with the nuisance held",
             "A spiky neighbour takes up the tail.",
             f"no signal: {_ABUNDANCES}",
             _FAMILYWISE,
-            [Edit(_TAILS + "_nuisance_held", "if not (", "if True or (")],
+            [replaced(SaddlepointTails._nuisance_held, lambda self, rows, *_: rows)],
             draws=600,
         ),
         Step(
@@ -391,38 +431,28 @@ STEPS = {
             "Either alone is conservative.",
             _INDICATORS,
             "joint power",
-            [Edit("saddlepoint.cgf:Permuted._tails", "mean**2 < 0.5", "mean**2 < 0")],
+            [constant("MOST_CONSTANT_LOADING", 0.0)],
         ),
         Step(
             "A bounded score is unbounded again",
             "The test is conservative.",
             _INDICATORS,
             _HOLM,
-            [
-                Edit(
-                    "saddlepoint.cgf:Permuted.unbounded",
-                    "return np",
-                    "return deviates if True else np",
-                )
-            ],
+            [replaced(Permuted.unbounded, CGF.unbounded)],
         ),
         Step(
             "Residuals are drawn by their curvature",
             "Rows of tiny mean make the tail too heavy.",
             "sweep: poisson, rare events, log-ratios, sampling, HC2, 10d",
             _HOLM,
-            [Edit(_RESAMPLED + "cgf", "* rows.curvatures / self.sample.weights[:, None]", "* 1.0")],
+            [replaced(Resampled._draws, lambda self, rows: self.counts)],
         ),
         Step(
             "Cox events are scaled to the information",
             "The test is conservative.",
             "sweep: start-stop, heavy censoring, genes, none, nonrobust, wide",
             "power",
-            [
-                Edit(
-                    "saddlepoint.error_distributions:PoissonCounts.matched", "1e-6, 1.0", "1.0, 1.0"
-                )
-            ],
+            [replaced(PoissonCounts.matched, ErrorDistribution.matched)],
             draws=50,
         ),
         Step(
@@ -430,7 +460,7 @@ STEPS = {
             "Cox and negative binomial tails are too light.",
             "study: Cox, 30% censored",
             _FAMILYWISE,
-            [Edit("losses.dispersion:Dispersion.reference_df", "if not selected", "if True")],
+            [replaced(Dispersion.reference_df, always(np.inf))],
             draws=400,
         ),
         Step(
@@ -438,13 +468,7 @@ STEPS = {
             "A sandwich of few carriers is too small.",
             "no signal: gaussian, heteroskedastic, abundances, frequency, HC2, 20d",
             _FAMILYWISE,
-            [
-                Edit(
-                    _TAILS + "_lowered",
-                    "np.minimum(sizes, distributions.normal_scores(studentised, df))",
-                    "sizes",
-                )
-            ],
+            [replaced(SaddlepointTails._bell_mccaffrey, lambda self, sizes, *_: sizes)],
             draws=300,
         ),
         Step(
@@ -452,7 +476,7 @@ STEPS = {
             "Few clusters are overfitted.",
             "sweep: sandwich, light, correlated, none, cluster, 20d",
             "size",
-            [Edit("scores.corrections:cluster_leverages", "problem.nested is not None", "True")],
+            [replaced(cluster_leverages, lambda problem, fit: np.zeros(int(problem.units)))],
             draws=200,
         ),
         Step(
@@ -460,7 +484,7 @@ STEPS = {
             "Too many degrees of freedom.",
             "walk: clusters, one way, at 6",
             "size",
-            [Edit("tails.bell_mccaffrey:BellMcCaffrey.correlation", "0.0, 0.99", "0.0, 0.0")],
+            [constant("MOST_CLUSTER_CORRELATION", 0.0)],
             draws=600,
         ),
         Step(
@@ -468,14 +492,14 @@ STEPS = {
             "Large counts pass for precise.",
             _COUNTS,
             "noncoverage",
-            [Edit(_RESAMPLED + "form", "constants.VARIANCE_POWERS", "[0.0]")],
+            [constant("VARIANCE_POWERS", (0.0,))],
         ),
         Step(
             "From residuals corrected for leverage",
             "The largest rows pass for the least noisy.",
             "case: trade flows",
             "size",
-            [Edit(_RESAMPLED + "allow_for", "1 - leverages()", "1 - 0 * leverages()")],
+            [replaced(Resampled.allow_for, ErrorDistribution.allow_for)],
             draws=1000,
         ),
         Step(
@@ -483,14 +507,14 @@ STEPS = {
             "Precisions pass for sampling weights.",
             "sweep: gaussian, heteroskedastic, correlated, precision, HC1, under 20d",
             _HOLM,
-            [Edit(_RESAMPLED + "form", "product((0, 1)", "product((1,)")],
+            [constant("WEIGHT_POWERS", (1,))],
         ),
         Step(
             "A small sandwich is raised",
             "It is near 0 if no carrier is a case.",
             "no signal: sandwich, skewed, indicators, none, HC3, wide",
             "size",
-            [Edit("saddlepoint.cgf:CGF.working_share", "constants.WORKING_SHARE", "0")],
+            [constant("WORKING_SHARE", 0.0)],
             draws=30,
         ),
         Step(
@@ -498,21 +522,26 @@ STEPS = {
             "The test is conservative.",
             "sweep: sandwich, heteroskedastic, normal, frequency, HC0, wide",
             _HOLM,
-            [Edit("saddlepoint.cgf:CGF.working_share", "constants.WORKING_SHARE", "1 + 0")],
+            [replaced(CGF.working_share, lambda self, sizes: np.ones(len(self.variance)))],
         ),
         Step(
             "Except for the pairwise loss",
             "Its sandwich moves with the score.",
             "no signal: pairwise, light, indicators, none, HC1, under 20d",
             "size",
-            [Edit(_TAILS + "_working_share", "if self.distribution.replaces_sandwich", "if False")],
+            [
+                replaced(
+                    SaddlepointTails._working_share,
+                    lambda self, cgf, sizes: cgf.working_share(sizes),
+                )
+            ],
         ),
         Step(
             "No correction where many pairs carry a score",
             "The test is conservative.",
             "study: Pairwise",
             _HOLM,
-            [Edit("families.pairwise:_PairwiseLoss.correction_share", ", least)", ", 1.0)")],
+            [replaced(_PairwiseLoss.correction_share, Loss.correction_share)],
             draws=40,
         ),
     ],
@@ -522,7 +551,7 @@ STEPS = {
             "The set must grow until the component is gone.",
             "sets: 50 class markers",
             "power in sets of up to 100",
-            [Edit(_SET_TESTS + "_components", "eigenvalue_threshold(problem.plain)", "0.0")],
+            [replaced(SetTests._dominant, lambda self, variances: variances > 0)],
             draws=50,
         ),
         Step(
@@ -530,14 +559,14 @@ STEPS = {
             "A common factor fills the small sets.",
             "sets: Three among 500 riboflavin genes",
             "power in small sets",
-            [Edit(_SETS + "_net_of_components", "not self.tests.fit.loadings.size", "True")],
+            [replaced(SetSearch._net_of_components, lambda self, chain: chain)],
         ),
         Step(
             "Selected columns join a twin's set",
             "Neighbouring effects are in no set.",
             "sets: Eight adjacent, Toeplitz 0.9, 100 × 200",
             "power",
-            [Edit(_SETS + "joined", "constants.JOINING_TWINS", "0")],
+            [constant("JOINING_TWINS", 0)],
             draws=50,
         ),
     ],
@@ -547,20 +576,14 @@ STEPS = {
             "Many weak ones are left out.",
             "instruments: plain, 100 in 50, 1000 × 50 × 100",
             "power",
-            [
-                Edit(
-                    "instrumented.choice:Chooser.__call__",
-                    "len(own)) < constants.DENSE_SIGNAL_PVALUE",
-                    "len(own)) < 0",
-                )
-            ],
+            [replaced(Chooser._rest_matter, always(False))],
         ),
         Step(
             "Plainly strong ones reject gross misfits",
             "The set is unbounded.",
             "instruments: two columns, 600 in 3, 250 × 300 × 150",
             "power far out",
-            [Edit("instrumented.anderson_rubin:Moments._far_off", "max(excess, 0.0)", "0.0")],
+            [replaced(Moments._far_off, always(1.0))],
             draws=50,
         ),
     ],
