@@ -79,6 +79,9 @@ THOROUGH = lines("""
     [test.dense, test.diagnostics(), test.conf_int(0.01)]
     hdscore.power.local_power(0.3, results=fit, target='x4[k]')
     copied(fit).test('x5[k]')
+    [test.tidy(), str(test.summary()), test.as_table().conf_int(), joint.adjusted_pvalues()]
+    contrasts = fit.t_test('x1[k] - x4[k] = 0.1, x2[k] = 0')
+    [contrasts.tidy(), contrasts.cov_params(), contrasts.diagnostics(), contrasts.methods()]
     copied(model).fit('x2', method='sparse').predict(rows)
     str(copied(test))
 """)

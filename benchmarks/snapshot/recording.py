@@ -10,7 +10,7 @@ import itertools
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from types import CodeType
+from types import CodeType, ModuleType
 from typing import Any
 
 import matplotlib
@@ -166,6 +166,8 @@ def parts(value: Any, path: str) -> Iterator[tuple[str, Any]]:
         yield f"{path} type", kinds[0]
         for member in MEMBERS[kind].split():
             yield from _member(value, member, path)
+    elif isinstance(value, ModuleType):
+        yield path, value.__name__
     else:
         yield path, "a callable" if callable(value) else _without_addresses(repr(value))
 

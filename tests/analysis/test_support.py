@@ -28,6 +28,7 @@ CHANGES = {
 
 def data():
     found, rng = hdscore.datasets.make_sparse(150, 60), np.random.default_rng(0)
+    found.loc[:, "x10":"x49"] = np.exp(2 * found.loc[:, "x10":"x49"])  # for which the tails matter
     found["d"] = 1 * (found.x2 + rng.logistic(size=150) > 0)
     found["e"] = found.x50 + found.x2 + rng.normal(size=150)
     return found.assign(y=found.y + found.d + rng.exponential(size=150) ** 2)

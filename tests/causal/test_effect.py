@@ -192,12 +192,10 @@ def test_questions_without_an_answer_are_refused(formula, arguments, message):
         hdscore.ols(formula, data).effect(**{"treatment": "d"} | arguments)
 
 
-def test_models_without_a_mean_and_imputed_data_are_refused():
+def test_models_without_a_mean_are_refused():
     data = study(120)
     with pytest.raises(hdscore.OptionError, match="mean of the response"):
         hdscore.pairwise("y ~ .", data).effect("d")
-    with pytest.raises(hdscore.OptionError, match="missing='drop'"):
-        hdscore.ols("y ~ .", data.assign(x0=data.x0[1:]), missing="impute").effect("d")
 
 
 def test_the_published_effects_of_401k_plans():

@@ -11,7 +11,7 @@ from scipy import sparse, stats
 
 import hdscore
 from hdscore.datasets import make_sparse
-from hdscore.inference import pooling
+from hdscore.imputation import pooling
 from tests.support import assert_rate, assert_same, holed, words
 
 

@@ -9,7 +9,7 @@ import hdscore
 from benchmarks.holes import holed
 from hdscore.families.loss import Sample
 from hdscore.fitting.problem import stacked
-from hdscore.imputation import kernels
+from hdscore.imputation import draws
 from tests.support import FAMILIES, assert_valid, shared_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
@@ -21,7 +21,7 @@ def test_candidates_come_from_the_conditional_normal():
     precision, gone, kept = np.linalg.inv(covariance), np.array([0, 2]), [1, 3]
     steps = np.vstack([np.zeros(2), np.eye(2)])
     given = precision, row[None] @ precision, np.empty((0, 4)), np.array([0, 2]), gone
-    kernels.conditional_steps(*given, steps, np.empty((5, 4)))
+    draws.conditional_steps(*given, steps, np.empty((5, 4)))
     slopes = covariance[np.ix_(gone, kept)] @ np.linalg.inv(covariance[np.ix_(kept, kept)])
     assert_allclose(row[gone] + steps[0], slopes @ row[kept])
     left = covariance[np.ix_(gone, gone)] - slopes @ covariance[np.ix_(kept, gone)]

@@ -69,7 +69,7 @@ def test_one_real_target_is_tested_at_its_true_value():
 def test_it_is_seeded_whatever_the_workers(monkeypatch, capsys):
     results = hdscore.ols("y ~ .", make_sparse(60, 80)).fit()
     serial, other = (results.calibration(12, seed=seed, n_jobs=1) for seed in (0, 1))
-    monkeypatch.setattr("hdscore.analysis.calibration._WORTH_PROCESSES", 0.0)
+    monkeypatch.setattr("hdscore.postestimation.calibration._WORTH_PROCESSES", 0.0)
     monkeypatch.setattr("hdscore.analysis.calibration._BLOCK_SECONDS", 1e-3)
     assert str(results.calibration(12, n_jobs=2, progress=True)) == str(serial) != str(other)
     assert "draw" in capsys.readouterr().err

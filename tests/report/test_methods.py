@@ -114,7 +114,8 @@ def test_a_rewritten_loss_is_not_called_by_its_base():
 
 def test_instruments():
     wide = hdscore.iv("y ~ .", make_sparse(), endog="x3", instruments=["x4", "x400"]).fit()
-    assert f"kept the {len(wide.selected)} that the lasso" in paragraph(wide)
+    assert f"kept the {len(wide.selected)} that were selected" in paragraph(wide)
+    assert "selected by the lasso" in paragraph(wide)
     assert "chose 1 of 2 instruments" in paragraph(wide.test("x3"))
     tall = hdscore.iv("y ~ .", make_sparse(400, 6), endog="x3", instruments="x4").test("x3")
     assert "Every control (4 in all) was kept" in paragraph(tall) and "lasso" not in tall.methods()

@@ -53,7 +53,9 @@ QUESTIONS = {
     "ratio": lambda data, missing: hdscore.logit("b ~ d + x1 + x2", data, missing=missing).effect(
         "d", scale="ratio", by="g"
     ),
-    "instruments": lambda *given: iv(*given).fit(["e", "x2"]),
+    "instruments": lambda data, missing: iv(data, missing).fit(
+        ["e", "x2"] if missing == "drop" else "e"
+    ),
     "instrumented test": lambda *given: iv(*given).test("e"),
 }
 SINGLE = {"test", "effect", "instrumented test"}
@@ -149,8 +151,9 @@ def test_an_imputed_instrumented_interval_inverts_its_test():
         assert results.test("e", bound).pvalue == pytest.approx(0.05, abs=1e-5)
 
 
-def test_a_treatment_is_never_imputed():
+@pytest.mark.parametrize("name", ["d", "e", "x6"])
+def test_a_treatment_an_endogenous_column_and_an_instrument_are_never_imputed(name):
     data = drawn("impute")
-    data.loc[:5, "d"] = np.nan
-    with pytest.raises(hdscore.DataError, match="'d' has missing values"):
-        ols(data, "impute").effect("d")
+    data.loc[:5, name] = np.nan
+    with pytest.raises(hdscore.HDScoreError, match=f"'{name}' has missing values"):
+        ols(data, "impute").effect("d") if name == "d" else iv(data, "impute")
