@@ -28,11 +28,13 @@ PAGES = [
 ]
 
 
+@pytest.mark.thorough
 def test_tutorial_shows_what_it_prints():
     pytest.importorskip("matplotlib", reason="matplotlib is an optional extra")
     assert_same_output(tutorial.rendered(draw=False), tutorial.PAGE.read_text(encoding="utf-8"))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if page != tutorial.PAGE], ids=lambda page: page.name
 )
@@ -52,6 +54,7 @@ def test_readme_shows_what_the_quickstart_prints(capsys):
     assert_same_output(capsys.readouterr().out, shown)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run(path, monkeypatch):
     nbclient = pytest.importorskip("nbclient", reason="notebooks need the docs extra")

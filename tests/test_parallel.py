@@ -49,6 +49,7 @@ def test_threaded_passes_over_the_data(model, monkeypatch):
     assert np.array_equal(hdscore.ols("y ~ .", make_sparse(100, 2500)).exog, model.exog)
 
 
+@pytest.mark.thorough
 def test_worker_processes(model):
     with joblib.parallel_config(backend="loky", n_jobs=2):
         assert_same(model.fit(), model.fit(n_jobs=1), rtol=1e-12)
@@ -198,6 +199,7 @@ def client():
         yield connection
 
 
+@pytest.mark.thorough
 def test_dask_cluster(model, client, monkeypatch):
     monkeypatch.setattr(decorrelated, "_BLOCK", 50)
     local = model.fit(n_jobs=1)
@@ -217,6 +219,7 @@ def test_dask_cluster(model, client, monkeypatch):
     assert sum(transfers.values()) == 1
 
 
+@pytest.mark.thorough
 def test_dask_worker_closed_midway(model, client, monkeypatch):
     monkeypatch.setattr(decorrelated, "_BLOCK", 10)
     local, collect, closed = model.fit(n_jobs=1), parallel._collect, threading.Event()
@@ -237,6 +240,7 @@ def test_dask_worker_closed_midway(model, client, monkeypatch):
     assert closed.is_set()
 
 
+@pytest.mark.thorough
 def test_one_dask_worker_and_a_family_from_a_script(monkeypatch):
     distributed = pytest.importorskip("distributed", reason="dask is an optional extra")
     names = {"__name__": "__main__", "hdscore": hdscore}

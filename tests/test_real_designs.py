@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 families, numbers = st.sampled_from(designs.families()), st.integers(0, 999)
 
 
+@pytest.mark.thorough
 @settings(max_examples=15)
 @given(families, st.sampled_from(designs.KINDS), numbers, st.sampled_from(["auto", "sparse"]))
 def test_estimates_intervals_and_tests_agree(family, kind, number, method):
@@ -102,6 +103,7 @@ def test_designs_at_the_edge_have_no_wild_statistic(family, kind, number, stream
     assert 1 < case.model().fit(**case.options).tvalues.abs().max() < 4.5
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("family", "kind", "number"),
     [

@@ -33,6 +33,7 @@ def run(code, folder=None, **environment):
     return done.stdout.strip(), "compiling" in done.stderr
 
 
+@pytest.mark.thorough
 def test_the_cache_follows_the_whole_source_and_survives_damage(tmp_path):
     package, cache = tmp_path / "hdscore", tmp_path / "cache"
     shutil.copytree(Path(hdscore.__file__).parent, package, ignore=shutil.ignore_patterns("*.nb?"))
@@ -59,6 +60,7 @@ def test_the_cache_follows_the_whole_source_and_survives_damage(tmp_path):
     assert answer() == ("22", True)
 
 
+@pytest.mark.thorough
 def test_without_the_compiler_the_numbers_are_the_same():
     fit = "hdscore.ols('y ~ .', hdscore.datasets.make_sparse(30, 600)).fit().tvalues.abs().sum()"
     interpreted, compiling = run(f"import hdscore; print({fit})", NUMBA_DISABLE_JIT="1")

@@ -29,6 +29,7 @@ def assert_ruled_out(results, names, reason):
     assert "not estimable" in repr(results.test(names[0]))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("shape", SHAPES)
 def test_constant_column(family, shape):
@@ -39,6 +40,7 @@ def test_constant_column(family, shape):
     assert_same(model_of(data, family).fit(), results)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("shape", SHAPES)
 def test_duplicate_column(family, shape):
@@ -50,6 +52,7 @@ def test_duplicate_column(family, shape):
     assert_same(clean, results, names=clean.params.index.drop(coefficients(family, "x2")))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("parts", [["x1", "x2"], ["x7", "x9"]])

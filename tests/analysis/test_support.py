@@ -62,6 +62,9 @@ def test_no_option_is_ignored_in_silence(question):
     for option, value in CHANGES.items():
         if option == "seed":
             assert answer(seed=value) != adaptive
+        elif (question, option) == ("iv", "tails"):  # there they correct only a sandwich
+            robust = {"method": "sparse", "cov_type": "HC1"}
+            assert answer(**robust, tails=value) != answer(**robust)
         else:
             assert answer(**{"method": "sparse", option: value}) != plain, option
 

@@ -66,6 +66,7 @@ def test_with_one_instrument_it_is_anderson_and_rubins(seed, strength, value):
     assert np.isinf(ends).any() == (pvalue(1e9) > 0.05)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("strength", [0, 30])
 def test_size_when_instruments_are_chosen_on_the_same_rows(strength, monkeypatch):
     monkeypatch.setattr(instruments, "_INTERVALS", 100)

@@ -52,6 +52,7 @@ def test_a_column_gets_raos_test(votes):
     assert_allclose([test.statistic, test.pvalue], [rao, stats.chi2.sf(rao, 6)], 1e-6)
 
 
+@pytest.mark.thorough
 @settings(max_examples=12)
 @given(
     st.integers(0, 1000),
@@ -111,6 +112,7 @@ def test_a_separated_class_gets_firths_estimate():
     assert np.isfinite(ours.conf_int()).all().all() and ours.test("x").pvalue < 1e-5
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("members", [1, 3])
 def test_a_rare_class_is_named_and_the_answers_are_finite(members):
     data = make_sparse(150, 200, "mnlogit")
@@ -136,6 +138,7 @@ def test_the_tail_of_a_multinomial_score():
         assert shape.deviates(np.zeros(1, np.intp), np.array([score])) == pytest.approx(exact, 0.08)
 
 
+@pytest.mark.slow
 def test_rare_columns_and_a_rare_class_give_no_discovery():
     found = []
     for rng in map(np.random.default_rng, range(40)):
@@ -180,6 +183,7 @@ def test_many_small_factors_enter_whole():
     assert {"g7[T.v]", "g7[T.w]"} <= set(results.selected) and results.test("g7").pvalue < 1e-6
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [

@@ -136,6 +136,7 @@ def test_pairwise_refuses_too_many_rows():
         hdscore.pairwise("y ~ .", make_sparse(10_001, 2))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", [*FAMILIES, Huber])
 @pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 def test_every_combination_works_or_is_refused_with_a_reason(name):

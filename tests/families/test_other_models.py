@@ -172,6 +172,7 @@ def test_no_result_depends_on_the_unit_of_the_response(family, seed, unit):
     assert_allclose(first.tvalues, second.tvalues, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "power"),
     [
@@ -204,6 +205,7 @@ def test_awkward_columns_keep_the_level_and_the_coverage(family, cov_type, noise
     assert_valid(1 - found["coverage"], 0.05, found["one_power"], 0.3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("link", ["probit", "cloglog", "loglog"])
 def test_nearly_certain_outcomes_leave_intervals_near_the_conventional_ones(link):
     results = hdscore.glm("y ~ .", make_sparse(family=link), link).fit("x1?")
@@ -313,6 +315,7 @@ def test_a_users_family_takes_any_of_the_new_names(monkeypatch):
         families.register(Own)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", ["rlm", "quantreg", "mixedlm", "gamma", "finegray"])
 def test_imputation_stays_near_the_complete_answer(family):
     whole = model_of(make_sparse(200, 30, family), family).fit("x2")

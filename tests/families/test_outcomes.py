@@ -112,6 +112,7 @@ def test_real_data_equal_r(function, formula, name, keywords, expected):
     assert function != "negbin" or "theta = 1.2749" in str(results.summary())
 
 
+@pytest.mark.thorough
 @given(st.integers(0, 10_000), st.booleans(), st.sampled_from([1.0, 30.0]))
 def test_the_conditional_likelihood_is_the_sum_over_all_subsets(seed, several, spread):
     rng, sizes = np.random.default_rng(seed), [2, 6, 5]
@@ -243,6 +244,7 @@ def test_the_ways_to_overdispersion():
         hdscore.glm("y ~ .", data, "quasipoisson")
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 @pytest.mark.parametrize("kind", ["intervals", "one case", "several cases", "negbin"])
 def test_each_gets_all_that_the_others_have(kind):

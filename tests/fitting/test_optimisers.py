@@ -55,6 +55,7 @@ def slope_of(penalty, size, lam):
 
 
 # Classes have several coefficients a column, and their own file of tests.
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name != "mnlogit"])
 @pytest.mark.parametrize("penalty", ["lasso", "scad", "mcp"])
 @pytest.mark.filterwarnings("ignore:.*shows separation")  # in the refit of 30 matched sets

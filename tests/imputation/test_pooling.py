@@ -19,7 +19,7 @@ def test_the_classical_fit_is_rubins_rules_on_statsmodels():
     data = holed(120, 4, 0.15)
     model = hdscore.ols("y ~ .", data, missing="impute")
     results = model.fit(lam=0, lam_w=0)
-    copies = [own.exog(np.arange(5)) for own in next(iter(model._copies.values()))]
+    copies = [own.exog(np.arange(5)) for own in next(iter(model._copies._latest.values()))]
     fits = [sm.OLS(data.y.to_numpy(), X).fit() for X in copies]
     values, errors = (np.array([getattr(f, k)[1:] for f in fits]) for k in ("params", "bse"))
     m, within = len(fits), np.mean(errors**2, axis=0)
@@ -91,6 +91,7 @@ def test_answers_follow_the_seed_and_not_the_question(capsys):
     assert_same(first, hdscore.Model(data.y, sparse.csr_array(X), missing="impute").fit())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "negbin", "cox", "mnlogit"])
 def test_every_question_has_a_pooled_answer(family):
     data, whole = holed(200, 12, 0.1, family=family), make_sparse(200, 12, family=family)

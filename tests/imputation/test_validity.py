@@ -65,6 +65,7 @@ def outcomes(family, draws, **fixed):
     return false, found
 
 
+@pytest.mark.slow
 def test_holes_in_several_confounders_do_not_pass_their_effect_on():
     fixed = {"shape": "400 × 50", "confounders": 5, "strength": "strong", "rows": "independent"}
     false, found = outcomes("gaussian", 40, **fixed)
@@ -80,6 +81,7 @@ def test_a_null_keeps_its_level_in_every_family(family):
     assert_valid(false, 0.05, found, 0.5)
 
 
+@pytest.mark.slow
 def test_holes_in_a_factor_do_not_pass_its_effect_on():
     false, found = [], []
     for seed in range(40):

@@ -119,6 +119,7 @@ def test_the_report_the_attributes_and_the_paragraph_agree(n):
     assert_allclose(table.loc["adaptive"].iloc[:2].astype(float), [test.estimate, test.bse])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_question_about_one_column_has_the_same_answer(family):
     model, name = model_of(make_sparse(80, 60, family), family), coefficients(family, "x2")[0]
@@ -223,6 +224,7 @@ def test_the_sign_of_the_response_changes_only_that_of_the_answer():
     assert second.statistic == pytest.approx(-first.statistic)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", REPEATABLE)
 def test_weights_are_repeated_rows_or_have_no_unit(family):
     data, counts = make_sparse(60, 70, family), np.random.default_rng(0).integers(1, 3, 60)

@@ -94,6 +94,7 @@ def test_log_ratios_beside_polynomials_keep_their_estimates():
     assert abs(results.params["x0"] - 1) < 3.3 * results.bse["x0"] < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [90, 102, 103, 110])
 def test_small_confounders_with_about_as_many_rows_as_columns(n):
     rejected, found = [], []
@@ -106,6 +107,7 @@ def test_small_confounders_with_about_as_many_rows_as_columns(n):
     assert_valid(rejected, 0.08, found, 0.8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rows, gaussian, sparse", "rows, binomial, confounded"])
 def test_no_answer_jumps_at_a_switch(name):
     steps = switches.steps(switches.simulate(name, range(8), 0)).dropna()
@@ -150,6 +152,7 @@ def test_negbin_selects_and_covers_large_effects_of_spiky_columns():
     assert_valid(~np.array(covered), 0.05, selected, 0.6)
 
 
+@pytest.mark.thorough
 def test_heavy_tailed_flows_keep_their_size():
     rejected, plain, found = [], [], []
     origin, destination = np.nonzero(1 - np.eye(30))

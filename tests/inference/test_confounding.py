@@ -67,6 +67,7 @@ def test_the_default_still_finds_an_effect_among_small_confounders():
     assert np.mean(found) > 0.75
 
 
+@pytest.mark.thorough
 def test_dense_joint_tests_keep_a_confounded_null():
     rejected, found = [], []
     for seed in range(40):
@@ -88,6 +89,7 @@ def test_dense_joint_tests_keep_a_confounded_null():
     assert np.mean(rejected, axis=0)[2:].min() > 0.25
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("n", "d"), [(200, 100), (200, 500), (100, 1000)])
 def test_the_price_of_the_dense_method(n, d):
     tests = [
@@ -97,6 +99,7 @@ def test_the_price_of_the_dense_method(n, d):
     assert 1.1 < np.mean([t.dense.bse / t.bse for t in tests]) < 1.3 * np.sqrt(1 + d / n)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "cox"])
 @pytest.mark.parametrize("rows", [10, 20])
 def test_no_jump_at_a_switch(family, rows):

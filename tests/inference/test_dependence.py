@@ -127,6 +127,7 @@ def test_folds_keep_related_rows_apart(data):
         assert np.abs(np.flatnonzero(train) - np.flatnonzero(test)[:, None]).min() == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design", [panels.Panel("series", cov_type="HAC"), panels.Panel("two-way")], ids=str
 )

@@ -57,6 +57,7 @@ def panel(seed, units=60, periods=4, numbers=30):
     return data.assign(id=unit, d=d, y=level + data.x0 + rng.normal(size=len(unit)))
 
 
+@pytest.mark.thorough
 @quietly
 @settings(max_examples=40)
 @given(
@@ -134,6 +135,7 @@ def test_effects_nested_in_the_clusters_cost_no_degrees_of_freedom():
     assert model.test("d", lam=0, lam_w=0).bse == pytest.approx(2**0.5 * theirs.bse["d"], rel=0.02)
 
 
+@pytest.mark.slow
 def test_clustered_errors_match_the_spread_beside_unit_effects():
     models = (hdscore.ols("y ~ C(id) + .", panel(k, 100, 3, 100), groups="id") for k in range(100))
     estimates, errors = np.array(

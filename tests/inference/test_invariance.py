@@ -53,6 +53,7 @@ def test_units_and_origin_of_the_response(family, seed, unit):
     assert_allclose(after.tvalues, before.tvalues, atol=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("d", [90, 700])
 def test_one_target_is_a_row_of_the_table(family, d):
@@ -65,6 +66,7 @@ def test_one_target_is_a_row_of_the_table(family, d):
             assert_allclose(found, rows.loc[name][:6], rtol=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", REPEATABLE)
 @pytest.mark.parametrize("cov_type", [None, "HC1", "cluster"])
 def test_frequency_weights_are_repeated_rows(family, cov_type):
@@ -116,6 +118,7 @@ def test_dropped_rows_leave_groups_weights_and_offsets():
     assert "Rows Dropped: 8" in " ".join(str(gappy.summary()).split())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", [*GLMS, "sandwich", "cox"])
 @pytest.mark.parametrize(
     ("n", "d", "options"),

@@ -55,6 +55,7 @@ def exact(scores):
     return mean, square - mean**2, probabilities
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("scores", [[[2.8, 1.0, 2.5], [2.6, -0.5, 2.2]], [[0.5, 3, 0], [1, 0, -3]]])
 def test_the_sampler_finds_the_exact_posterior(scores):
     mean, variance, probabilities = exact(scores)

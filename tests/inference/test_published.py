@@ -131,6 +131,7 @@ def test_a_known_locus_is_in_a_set(name, response, marker):
     assert any(marker in own for own in genome_scan(name, response).discoveries().members)
 
 
+@pytest.mark.thorough
 def test_cholesterol_of_mice_leads_to_chromosome_one():
     data, genome = shared_data("mice.csv.gz"), shared_data("mice_map.csv.gz")
     first = genome.snp_id[genome.chr.astype(str) == "1"]

@@ -22,6 +22,7 @@ def test_riboflavin_runs_whole(riboflavin):
     assert results.test("*").pvalue < 0.01
 
 
+@pytest.mark.thorough
 def test_cross_validated_dantzig_selector_on_all_genes(riboflavin):
     test = hdscore.ols("y ~ .", riboflavin).test("YXLD_at", method="paper")
     assert test.converged and test.estimate < 0

@@ -177,6 +177,7 @@ def test_a_total_of_many_columns_stays_not_estimable():
     assert list(results.not_estimable) == ["x1"]
 
 
+@pytest.mark.thorough
 def test_spiky_neighbours_do_not_take_the_tail_from_a_skewed_response():
     # The p-values of columns selected by chance, against those from shuffling the response
     design, ratios = Design("gaussian", "skewed", "abundances", "none", "nonrobust", "wide"), []

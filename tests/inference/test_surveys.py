@@ -70,6 +70,7 @@ def test_every_question_takes_the_design():
     assert imputed.test("x1").bse == pytest.approx(model.test("x1").bse, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_wide_survey_keeps_its_level():
     trial = others.TRIALS["survey, gaussian, 800 × 900"]
     false, found = np.transpose([trial(np.random.default_rng([6, k]), k, 6) for k in range(25)])

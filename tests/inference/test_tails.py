@@ -37,6 +37,7 @@ def draw(family, columns, seed, n=100):
     return skewed_noise(rng, n, family), columns(rng, n, 110), rng
 
 
+@pytest.mark.thorough
 @given(**awkward, cov_type=st.sampled_from([None, "HC1"]))
 def test_an_interval_ends_where_the_test_rejects(family, columns, seed, cov_type):
     y, X, _ = draw(family, columns, seed)
@@ -51,6 +52,7 @@ def test_an_interval_ends_where_the_test_rejects(family, columns, seed, cov_type
             assert results.test(name, end).pvalue == pytest.approx(0.1, abs=1e-4)
 
 
+@pytest.mark.thorough
 @given(**awkward)
 def test_a_contrast_of_one_column_is_its_test(family, columns, seed):
     y, X, _ = draw(family, columns, seed)
@@ -61,6 +63,7 @@ def test_a_contrast_of_one_column_is_its_test(family, columns, seed):
     assert_allclose(contrast.conf_int()[0], 2 * results.conf_int().loc[name], rtol=1e-4)
 
 
+@pytest.mark.thorough
 @given(
     family=st.sampled_from(REPEATABLE),
     seed=awkward["seed"],

@@ -18,6 +18,7 @@ def replication(results):
     return Replication.of(*parts, analysis.settings.robust, 0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_it_flags_normal_tails_on_abundances_and_passes_the_default(family):
     rng, bad = np.random.default_rng(0), []
@@ -31,6 +32,7 @@ def test_it_flags_normal_tails_on_abundances_and_passes_the_default(family):
 
 
 # A replication of classes holds stacked rows; tests/families/test_classes.py calibrates those.
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name != "mnlogit"])
 def test_responses_carry_the_fitted_effect(family):
     data = make_sparse(300, 2, family, coef=[0.7])
@@ -70,7 +72,7 @@ def test_it_is_seeded_whatever_the_workers(monkeypatch, capsys):
     results = hdscore.ols("y ~ .", make_sparse(60, 80)).fit()
     serial, other = (results.calibration(12, seed=seed, n_jobs=1) for seed in (0, 1))
     monkeypatch.setattr("hdscore.postestimation.calibration._WORTH_PROCESSES", 0.0)
-    monkeypatch.setattr("hdscore.analysis.calibration._BLOCK_SECONDS", 1e-3)
+    monkeypatch.setattr("hdscore.postestimation.calibration._BLOCK_SECONDS", 1e-3)
     assert str(results.calibration(12, n_jobs=2, progress=True)) == str(serial) != str(other)
     assert "draw" in capsys.readouterr().err
 

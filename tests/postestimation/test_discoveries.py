@@ -90,6 +90,7 @@ def test_sets_are_disjoint_and_start_with_holms(seed, rho, alpha):
     assert singles.to_dict() == holm[holm <= alpha].to_dict()
 
 
+@pytest.mark.slow
 def test_adjacent_signals_are_held_and_false_sets_are_rare():
     outcomes = discoveries.simulate("Eight adjacent, Toeplitz 0.9, 100 × 200", range(60), 2)
     assert_valid(outcomes["false"], 0.05, outcomes["any"], 0.8)
@@ -116,6 +117,7 @@ def test_any_effect_is_bonferroni_over_the_simple_regressions():
     assert re.search(r"Does any column matter\? p = ", str(results.summary()))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "cox"])
 @pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 def test_any_effect_holds_on_abundances(family):

@@ -36,6 +36,7 @@ def test_a_block_that_makes_a_component_is_found():
     assert_valid(false, 0.05, found, 0.95)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", ["binomial", "mnlogit"])
 @pytest.mark.parametrize("markers", [20, 50, 400])
 def test_more_markers_never_mean_no_finding(markers, family):

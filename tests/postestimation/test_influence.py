@@ -107,6 +107,7 @@ def test_the_slip_is_found_beside_other_options(how):
     assert "'x2' is 60 in row 0" in words(model.test("x1", **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "cox"])
 @pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 def test_clean_fits_seldom_get_the_note(family):

@@ -33,6 +33,7 @@ def test_maketables():
     assert f"{results.params['x3']:.3f}" in table and "60" in table
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", FAMILIES)
 def test_results_pickle(family):
     data = make_sparse(80, 100, family)
