@@ -45,9 +45,9 @@ class Record:
         """The record with more steps."""
         return Record((*self.steps, *steps), self.log)
 
-    def without(self, kind: type[Step]) -> Record:
-        """The record without the steps of a kind, which a later question takes the place of."""
-        return Record(tuple(step for step in self.steps if not isinstance(step, kind)), self.log)
+    def without(self, *kinds: type[Step]) -> Record:
+        """The record without the steps of some kinds, which a later question takes the place of."""
+        return Record(tuple(step for step in self.steps if not isinstance(step, kinds)), self.log)
 
     def find(self, kind: type[Kind]) -> Kind | None:
         """The last step of a kind, if there was one."""
