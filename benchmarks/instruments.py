@@ -66,8 +66,8 @@ class Weak(NamedTuple):
             effects = rng.standard_normal(_CLUSTERS)[firm]
             Z = Z + effects[:, None]
         confounding = X[:, :3] @ [1.0, 0.5, 0.25] + effects
-        own = np.sqrt(1 - _ENDOGENEITY**2)
-        endog = {"d": shifts[0] + confounding + _ENDOGENEITY * u + own * v}
+        exogenous_sd = np.sqrt(1 - _ENDOGENEITY**2)
+        endog = {"d": shifts[0] + confounding + _ENDOGENEITY * u + exogenous_sd * v}
         if kind == "two columns":
             endog["e"] = shifts[1] + shifts[0] / 2 + X[:, 3] + 0.5 * u + other
         parts = [pd.DataFrame(X).add_prefix("x"), pd.DataFrame(Z).add_prefix("z")]

@@ -51,15 +51,15 @@ class Panel(NamedTuple):
     def latent(self, rng: Rng, codes: np.ndarray, count: int) -> np.ndarray:
         """Dependent standard normal columns."""
         first, second = codes
-        own = rng.standard_normal((len(first), count))
+        individual = rng.standard_normal((len(first), count))
         if self.structure == "series":
             return toeplitz(0.8 if self.extra == "0.8" else 0.5)(rng, count, len(first)).T
         if self.structure == "panel over time":
-            return (own + toeplitz(0.5)(rng, count, second.max() + 1).T[second]) / np.sqrt(2)
+            return (individual + toeplitz(0.5)(rng, count, second.max() + 1).T[second]) / np.sqrt(2)
         if self.structure == "absorbed":
-            return own
-        shared = (rng.standard_normal((40, count))[own] for own in codes)
-        return own / np.sqrt(2) + sum(shared) / 2
+            return individual
+        shared = (rng.standard_normal((40, count))[code] for code in codes)
+        return individual / np.sqrt(2) + sum(shared) / 2
 
     def codes(self, rng: Rng, n: int) -> np.ndarray:
         """Each row's firm and year."""

@@ -19,7 +19,7 @@ ERRORS = [name for name in hdscore.__all__ if name.endswith(("Error", "Warning")
 QUESTIONS = {"test_terms", "influence", "diagnostics", "balance"}
 
 
-def _own(kind):
+def _members(kind):
     return [
         k
         for base in kind.__mro__
@@ -37,7 +37,7 @@ def documented():
         found = pkgutil.resolve_name(path)
         yield path
         if inspect.isclass(found) and ".families." not in path and "slope" not in vars(found):
-            methods = (k for k in _own(found) if inspect.isroutine(getattr(found, k)))
+            methods = (k for k in _members(found) if inspect.isroutine(getattr(found, k)))
             yield from (f"{path}.{name}" for name in methods if not name.startswith("_"))
 
 

@@ -71,8 +71,12 @@ def instance(path):
 def spelt(function):
     """The parameters with their kinds. A default is written as 0, whatever it is."""
     bare = [
-        Parameter(own.name, own.kind, default=own.empty if own.default is own.empty else 0)
-        for own in inspect.signature(function).parameters.values()
+        Parameter(
+            parameter.name,
+            parameter.kind,
+            default=parameter.empty if parameter.default is parameter.empty else 0,
+        )
+        for parameter in inspect.signature(function).parameters.values()
     ]
     return str(inspect.Signature(bare))
 
@@ -120,16 +124,22 @@ def assert_takes_the_calls(function, released):
     """Every call that the released parameters allowed is still understood in the same way."""
     before = inspect.signature(eval(f"lambda {released[1:-1]}: None")).parameters
     now = inspect.signature(function).parameters
-    places = [name for name, own in before.items() if own.kind in POSITIONAL]
-    assert [name for name, own in now.items() if own.kind in POSITIONAL][: len(places)] == places
-    for name, own in before.items():
-        if own.kind in VARIABLE:  # its keywords may since have been spelt out
-            assert any(k.kind in (own.kind, Parameter.KEYWORD_ONLY) for k in now.values()), name
+    places = [name for name, parameter in before.items() if parameter.kind in POSITIONAL]
+    assert [name for name, parameter in now.items() if parameter.kind in POSITIONAL][
+        : len(places)
+    ] == places
+    for name, parameter in before.items():
+        if parameter.kind in VARIABLE:  # its keywords may since have been spelt out
+            assert any(k.kind in (parameter.kind, Parameter.KEYWORD_ONLY) for k in now.values()), (
+                name
+            )
         else:
-            assert now[name].kind in (own.kind, Parameter.POSITIONAL_OR_KEYWORD), name
-    for name, own in now.items():
-        if own.default is own.empty and own.kind not in VARIABLE:
-            assert name in before and before[name].default is own.empty, f"{name} is now required"
+            assert now[name].kind in (parameter.kind, Parameter.POSITIONAL_OR_KEYWORD), name
+    for name, parameter in now.items():
+        if parameter.default is parameter.empty and parameter.kind not in VARIABLE:
+            assert name in before and before[name].default is parameter.empty, (
+                f"{name} is now required"
+            )
 
 
 @pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")

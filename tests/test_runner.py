@@ -23,7 +23,7 @@ def test_the_tables_of_the_manual_are_those_of_the_stored_results():
         if study.page:
             cells = {cell.name: (cell.draws, study.stream) for cell in study.cells()}
             entries = stored.Stored(study.name).entries
-            assert {name: (own.draws, own.stream) for name, own in entries.items()} == cells
+            assert {name: (entry.draws, entry.stream) for name, entry in entries.items()} == cells
             expected |= stored.tables(study)
     for path in ROOT.glob("docs/**/*.md"):
         blocks = re.findall(r"<!-- (.*?) -->\n\n(.*?)\n\n<!-- end", path.read_text("utf-8"), re.S)

@@ -53,8 +53,8 @@ def test_every_keyword_and_each_of_its_values_is_passed(function):
     for node in syntax():
         if isinstance(node, ast.keyword):
             passed.setdefault(node.arg, set()).add(getattr(node.value, "value", None))
-    for name, own in inspect.signature(function).parameters.items():
-        if own.kind is own.KEYWORD_ONLY:
+    for name, parameter in inspect.signature(function).parameters.items():
+        if parameter.kind is parameter.KEYWORD_ONLY:
             choices = re.search(rf"^ *{name} : \{{(.*)\}}", function.__doc__, re.M)
             assert name in passed
             assert not choices or set(re.findall(r'"(.+?)"', choices[1])) <= passed[name], name

@@ -21,8 +21,8 @@ def test_every_valid_pair_is_covered_and_a_new_family_joins(monkeypatch):
     assert {p for d in designs for p in grid.pairs(d)} >= {
         p for d in grid.valid() for p in grid.pairs(d)
     }
-    own = next(d for d in designs if d.family == "huber" and d.columns == "normal")
-    assert trial.simulate(own, True, range(2), 1).one_power.mean() > 0.5
+    huber = next(d for d in designs if d.family == "huber" and d.columns == "normal")
+    assert trial.simulate(huber, True, range(2), 1).one_power.mean() > 0.5
 
 
 @pytest.mark.parametrize(

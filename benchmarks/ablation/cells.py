@@ -71,7 +71,9 @@ def _sets(draw: Callable[[Rng], fine_mapping.Draw], rng: Rng) -> Margins:
     watch(sets["size"], sets["p_adjusted"])
     small, middling = (sets[sets["size"] <= most] for most in (discoveries.SMALL, 100))
     figures = {
-        "familywise error": np.array([any(set(real).isdisjoint(own) for own in sets["members"])]),
+        "familywise error": np.array(
+            [any(set(real).isdisjoint(members) for members in sets["members"])]
+        ),
         "power": real.isin(sets["members"].explode()),
         "power in small sets": real.isin(small["members"].explode()),
         "power in sets of up to 100": real.isin(middling["members"].explode()),
@@ -89,21 +91,23 @@ def _all() -> dict[str, Callable[[Rng], Margins]]:
     for design in grid.designs():
         cells[f"sweep: {design}"] = partial(_swept, design, True)
         cells[f"no signal: {design}"] = partial(_swept, design, False)
-    for own in confounders.DESIGNS:
-        for method in ["adaptive", *promised(own)]:
+    for confounded in confounders.DESIGNS:
+        for method in ["adaptive", *promised(confounded)]:
             label = "confounded" if method == "sparse" else method
-            cells[f"{label}: {own}"] = partial(_confounded, own, method)
+            cells[f"{label}: {confounded}"] = partial(_confounded, confounded, method)
     for family, kind in itertools.product(designs.families(), designs.KINDS):
         cells[f"real: {family}, {kind}"] = partial(_real, family, kind)
     for name, walk in switches.WALKS.items():
         for count in _WALKED if name.startswith("rows") else walk.counts[1::2]:
             cells[f"walk: {name}, at {count}"] = partial(_walked, name, count)
     cells |= {f"study: {_STUDIED[name].label}": partial(_studied, name) for name in _STUDIED}
-    cells |= {f"panel: {own}": partial(_panel, own) for own in panels.DESIGNS}
-    cells |= {f"instruments: {own}": partial(_instrumented, own) for own in instruments.DESIGNS}
+    cells |= {f"panel: {design}": partial(_panel, design) for design in panels.DESIGNS}
+    cells |= {
+        f"instruments: {design}": partial(_instrumented, design) for design in instruments.DESIGNS
+    }
     cells |= {f"case: {name}": case for name, case in CASES.items()}
     draws = {name: partial(_planted, name) for name in discoveries.PLANTED}
-    draws |= {name: own[0] for name, own in fine_mapping.DESIGNS.items()}
+    draws |= {name: spec[0] for name, spec in fine_mapping.DESIGNS.items()}
     return cells | {f"sets: {name}": partial(_sets, draw) for name, draw in draws.items()}
 
 

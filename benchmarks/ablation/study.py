@@ -42,13 +42,13 @@ def _costs(records: Records) -> dict[str, str]:
 def _shift(outcomes: pd.DataFrame) -> Record:
     """The mean shift of each smoothed figure, and its standard error."""
     means = 100 * outcomes.groupby("figure")["shift"].agg(["mean", "sem"])
-    return {figure: own.tolist() for figure, own in means.iterrows()}
+    return {figure: values.tolist() for figure, values in means.iterrows()}
 
 
 def _shifts(records: Records) -> dict[str, str]:
     """Where leaving each step out raises a smoothed figure most, and where it lowers one most."""
     header = ["step", "design", "figure", "shift", "its error"]
-    rows = [[*cell.arguments, k, *v] for cell, own in records.items() for k, v in own.items()]
+    rows = [[*cell.arguments, k, *v] for cell, record in records.items() for k, v in record.items()]
     ranked = pd.DataFrame(rows, columns=header).sort_values(["step", "shift"]).groupby("step")
     ends = pd.concat([ranked.head(_SHOWN), ranked.tail(_SHOWN)]).drop_duplicates()
     ends = ends.sort_values(["step", "shift"]).round(1)

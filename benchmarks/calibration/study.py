@@ -94,7 +94,9 @@ def _peer_cells() -> list[Cell]:
     for name, design in HARD.items():
         if design.family == "gaussian" and name != "clusters":
             found.append(_cell(name, "auto", 30))
-            found += [_cell(name, own, 30, "hidimstat") for own in ("hidimstat", "hidimstat-tuned")]
+            found += [
+                _cell(name, peer, 30, "hidimstat") for peer in ("hidimstat", "hidimstat-tuned")
+            ]
         if name in ("adjacent", "blocks", "equi5"):
             found.append(_cell(name, "econml", 6, "econml"))
     return found

@@ -31,8 +31,10 @@ def effects(
     def controls(rng: Rng, n: int, d: int) -> tuple[Any, np.ndarray, np.ndarray]:
         X = make(rng, n, d)
         X = (X - X.mean(axis=0)) / np.maximum(X.std(axis=0), 1e-9)
-        own = np.asarray(sizes) * (rng.choice([-1, 1], len(sizes)) if signs else 1)
-        index = X[:, rng.permutation(d)[: len(own)] if scattered else slice(len(own))] @ own
+        slopes = np.asarray(sizes) * (rng.choice([-1, 1], len(sizes)) if signs else 1)
+        index = (
+            X[:, rng.permutation(d)[: len(slopes)] if scattered else slice(len(slopes))] @ slopes
+        )
         return X, index, index
 
     return controls
@@ -112,16 +114,16 @@ class Confounded:
         """A model whose first column is the treatment, and its effect, of the sign ``signal``."""
         n, law = self.n, self._law()
         X, pull, eta = self.controls(rng, n, self.d)
-        own, noise, keywords = *rng.standard_normal((2, n)), {}
+        innovation, noise, keywords = *rng.standard_normal((2, n)), {}
         if self.option == "clusters":
             groups = keywords["groups"] = np.arange(n) % _CLUSTERS
             shared = rng.standard_normal((2, _CLUSTERS))[:, groups]
-            own, noise = np.sqrt(0.7) * np.array([own, noise]) + np.sqrt(0.3) * shared
+            innovation, noise = np.sqrt(0.7) * np.array([innovation, noise]) + np.sqrt(0.3) * shared
         elif self.option == "units":
             keywords["groups"] = X["unit"].to_numpy()
         elif self.option == "weights":
             keywords["var_weights"] = rng.lognormal(0, 0.5, n)
-        treatment = 1.0 * (ndtr(own) < expit(2 * pull)) if self.binary else pull + own
+        treatment = 1.0 * (ndtr(innovation) < expit(2 * pull)) if self.binary else pull + innovation
         effect = signal * self.effect
         y = law.draw(rng, ndtr(noise), eta + effect * treatment, np.ones(n, int), np.ones((n, 1)))
         table = pd.DataFrame(X).rename(columns=str)

@@ -58,7 +58,7 @@ def _coefficient(
     d = pull + rng.standard_normal(_ROWS)
     y, effect, law = _response(rng, family, eta, d, signal)
     model = hdscore.Model(y, data.assign(d=d), family, **law.keywords(_ROWS))
-    name = [own for own in model.data.param_names if own.startswith("d")][-1]
+    name = [column for column in model.data.param_names if column.startswith("d")][-1]
     return partial(model.test, name), effect * law.pattern[-1]
 
 
@@ -85,8 +85,8 @@ def _instrumented(
     rng: Rng, data: pd.DataFrame, pull: np.ndarray, eta: np.ndarray, signal: int
 ) -> tuple[Ask, float]:
     """The instrument is as good as random only beside the confounders."""
-    z, hidden, own = rng.standard_normal((3, _ROWS))
-    d = 2 * pull + z + 0.5 * hidden + own
+    z, hidden, shock = rng.standard_normal((3, _ROWS))
+    d = 2 * pull + z + 0.5 * hidden + shock
     y, effect, _ = _response(rng, "gaussian", eta + 0.5 * hidden, d, signal)
     model = hdscore.iv("y ~ .", data.assign(y=y, d=d, z=pull + z), endog="d", instruments="z")
     return partial(model.test, "d"), effect

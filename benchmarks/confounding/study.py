@@ -83,7 +83,7 @@ def cells() -> list[Cell]:
     for design in [*DESIGNS, *_generated(), *questions.DESIGNS]:
         draws = _NULL_DRAWS[type(design)]
         found += [cell(design, "null", draws), cell(design, "signal", draws // _SIGNAL_SHARE)]
-    for design in (own for own in DESIGNS if own.n < own.d):
+    for design in (design for design in DESIGNS if design.n < design.d):
         found.append(cell(design, "seeds", _SEEDED_DRAWS))
         if design.family == "gaussian" and not design.option:
             found.append(cell(design, "peer", _PEER_DRAWS, "doubleml"))
@@ -120,7 +120,7 @@ class Tables:
         outcomes["design"] = outcomes["design"].map(str)
         self.outcomes = outcomes.reindex(columns=outcomes.columns.union(wanted))
         self.cells = dict(list(self.outcomes.groupby(["design", "kind"])))
-        self.designs = [own for own in DESIGNS if (str(own), "null") in self.cells]
+        self.designs = [design for design in DESIGNS if (str(design), "null") in self.cells]
 
     def by_name(self) -> dict[str, str]:
         """Each table under the name of its place on the page."""
@@ -135,7 +135,9 @@ class Tables:
     def draws(self, designs: Iterable[Design], kind: str) -> pd.DataFrame:
         """The outcomes of some designs together."""
         empty = self.outcomes[:0]
-        return pd.concat([empty, *(self.cells.get((str(own), kind), empty) for own in designs)])
+        return pd.concat(
+            [empty, *(self.cells.get((str(design), kind), empty) for design in designs)]
+        )
 
     def entry(self, designs: list[Design], method: str) -> str:
         """Size and power and, unless the method is the sparse one, the median width."""
@@ -149,8 +151,8 @@ class Tables:
     def by_design(self, method: str) -> str:
         """A row for each design, and a column for each family."""
         rows = []
-        for (label, n, d), own in itertools.groupby(self.designs, lambda k: (k.label, k.n, k.d)):
-            twins = list(own)
+        for (label, n, d), group in itertools.groupby(self.designs, lambda k: (k.label, k.n, k.d)):
+            twins = list(group)
             entries = (self.entry([k for k in twins if k.family == f], method) for f in FAMILIES)
             rows.append([label, f"{n:,} × {d:,}", *entries])
         return markdown(["design", "n × d", *FAMILIES], rows)
@@ -159,7 +161,9 @@ class Tables:
         """The adaptive method over all the fixed designs, by family."""
         rows = []
         for family in (*FAMILIES, "all"):
-            if not (designs := [own for own in self.designs if family in (own.family, "all")]):
+            if not (
+                designs := [design for design in self.designs if family in (design.family, "all")]
+            ):
                 continue
             null, signal = self.draws(designs, "null"), self.draws(designs, "signal")
             cells, seeds = null.groupby("design"), self.draws(designs, "seeds")["seeds"]
@@ -184,9 +188,9 @@ class Tables:
         designs, rows = _generated(), []
         wanted = [(kind, "adaptive") for kind in generated.KINDS]
         for kind, method in wanted + [("all", method) for method in METHODS]:
-            own = [k for k in designs if kind in (k.kind, "all")]
-            entries = (self.entry([k for k in own if k.family == f], method) for f in FAMILIES)
-            coverage = self.draws(own, "signal")[f"{method}_coverage"]
+            of_kind = [k for k in designs if kind in (k.kind, "all")]
+            entries = (self.entry([k for k in of_kind if k.family == f], method) for f in FAMILIES)
+            coverage = self.draws(of_kind, "signal")[f"{method}_coverage"]
             rows.append([kind, method, *entries, percent(coverage)])
         return markdown(["columns", "method", *FAMILIES, "coverage"], rows)
 
@@ -194,22 +198,22 @@ class Tables:
         """The other models and questions. The sparse method's size is in brackets."""
         rows = []
         for question in questions.QUESTIONS:
-            own: list[Design] = [Asked(question, name) for name in questions.CONFOUNDING]
-            sparse = (100 * self.draws([k], "null")["sparse"].mean() for k in own)
-            pairs = zip(own, sparse, strict=True)
+            asked: list[Design] = [Asked(question, name) for name in questions.CONFOUNDING]
+            sparse = (100 * self.draws([k], "null")["sparse"].mean() for k in asked)
+            pairs = zip(asked, sparse, strict=True)
             entries = (f"{self.entry([k], 'adaptive')} ({size:.0f})" for k, size in pairs)
-            coverage = self.draws(own, "signal")["adaptive_coverage"]
+            coverage = self.draws(asked, "signal")["adaptive_coverage"]
             rows.append([question, *entries, percent(coverage)])
         return markdown(["model", *questions.CONFOUNDING, "coverage"], rows)
 
     def doubleml(self) -> str:
         """Sizes and median widths on the draws that DoubleML was given."""
         rows = [
-            [own.label, f"{own.n:,} × {own.d:,}"]
+            [design.label, f"{design.n:,} × {design.d:,}"]
             + [f"{100 * part[name].mean():.0f}" for name in (*METHODS, "peer")]
             + [f"{part['peer_width'].median():.2f}"]
-            for own in self.designs
-            if len(part := self.draws([own], "peer"))
+            for design in self.designs
+            if len(part := self.draws([design], "peer"))
         ]
         return markdown(["design", "n × d", *METHODS, "DoubleML", "its width"], rows)
 

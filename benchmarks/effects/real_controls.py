@@ -65,8 +65,8 @@ def agreement(rng: Rng, number: int, stream: int) -> tuple:
     d, names, found = 0.5 * Z.sum(axis=0) + 0.8 * u + 0.6 * v, ["z_1", "z_2", "z_3"], []
     data = data.assign(d=d, **dict(zip(names, Z, strict=True)))
     for direct in (0.0, 0.5):
-        own = data.assign(y=d + confounder + direct * Z[0] + u)
-        test = hdscore.iv(f"y ~ d + {controls}", own, "d", names).test(
+        drawn = data.assign(y=d + confounder + direct * Z[0] + u)
+        test = hdscore.iv(f"y ~ d + {controls}", drawn, "d", names).test(
             "d", method="sparse", n_jobs=1
         )
         watch(pvalue := test.overidentification.pvalue)

@@ -38,7 +38,9 @@ def _treatment_row(outcomes: pd.DataFrame) -> Record:
 
 def _treatment_table(records: Records) -> dict[str, str]:
     """One design also tests that the effects are equal. That rate stands under the table."""
-    rows = {cell: {k: v for k, v in own.items() if k != _EQUAL} for cell, own in records.items()}
+    rows = {
+        cell: {k: v for k, v in record.items() if k != _EQUAL} for cell, record in records.items()
+    }
     tables = row_for_each_cell("treatments", "design")(rows)
     for rate in (record[_EQUAL] for record in records.values() if _EQUAL in record):
         tables["treatments"] += f"\n\nThe test of equal effects rejects in {rate}."
@@ -80,7 +82,9 @@ STUDIES = [
     Study(
         "effects-doubleml",
         _PAGE,
-        lambda: [Cell(str(own), (own,), 40, "doubleml") for own in treatments.BESIDE_DOUBLEML],
+        lambda: [
+            Cell(str(design), (design,), 40, "doubleml") for design in treatments.BESIDE_DOUBLEML
+        ],
         partial(simulate, treatments.beside_doubleml),
         _doubleml_row,
         row_for_each_cell("doubleml", "design"),

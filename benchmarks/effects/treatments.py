@@ -127,7 +127,9 @@ def _real(design: Treated, rng: Rng, number: int, stream: int) -> tuple[hdscore.
     """Rows are drawn from a real design, whose own first columns cause the rest."""
     case = designs.draw("gaussian", "null", number, stream)
     data = case.data[case.predictors]
-    codes = data.apply(lambda own: own if sources.is_number(own) else own == own.mode()[0])
+    codes = data.apply(
+        lambda column: column if sources.is_number(column) else column == column.mode()[0]
+    )
     X = np.resize(codes.to_numpy(float).T, (_CAUSES, len(data))).T
     X = np.clip((X - X.mean(axis=0)) / X.std(axis=0), -3, 3) * 0.7
     rows = rng.integers(len(data), size=max(len(data), 200))
@@ -165,7 +167,7 @@ def beside_doubleml(design: Treated, rng: Rng, number: int, stream: int) -> dict
     ours = design.effect(_model(design, X, caused, keywords)).conf_int()
     marks.append(time.process_time())
     theirs = peers.doubleml_ate(X, 1.0 * caused["d"], caused["y"])
-    own, other = np.diff([*marks, time.process_time()])
+    our_time, other = np.diff([*marks, time.process_time()])
     truth = _population_truth(design)
     covers = {k: low <= truth <= high for k, (low, high) in (("ours", ours), ("theirs", theirs))}
-    return covers | {"width": np.ptp(ours) / np.ptp(theirs), "time": own / other}
+    return covers | {"width": np.ptp(ours) / np.ptp(theirs), "time": our_time / other}

@@ -46,54 +46,56 @@ class Holed(NamedTuple):
 def draw(name: str, rng: Rng, **fixed: Any) -> Holed:
     """A design for the family of this name."""
     family = hdscore.families.get(name)
-    own = {key: options[rng.integers(len(options))] for key, options in CHOICES.items()} | fixed
+    choices = {key: options[rng.integers(len(options))] for key, options in CHOICES.items()} | fixed
     possible = {
         "clustered": "cluster" in family.capabilities.cov_types,
         "absorbed": bool(family.capabilities.absorbing),
         "weighted": "var_weights" in family.capabilities.keywords
         and name not in ("clogit", "mixedlm"),
     }
-    own["rows"] = own["rows"] if possible.get(own["rows"]) else "independent"
-    n, width = map(int, own["shape"].split(" × "))
+    choices["rows"] = choices["rows"] if possible.get(choices["rows"]) else "independent"
+    n, width = map(int, choices["shape"].split(" × "))
     cluster, kind = np.arange(n) % _CLUSTERS, responses.law_for(family)
-    law, shared = kind(kind.noises[0]), 0.6 * (own["rows"] in ("clustered", "absorbed"))
+    law, shared = kind(kind.noises[0]), 0.6 * (choices["rows"] in ("clustered", "absorbed"))
 
     def mixed(normal: Callable[[int], np.ndarray]) -> np.ndarray:
         return np.sqrt(1 - shared**2) * normal(n) + shared * normal(_CLUSTERS)[cluster]
 
-    correlated = toeplitz(0.7 * (own["columns"] == "Toeplitz 0.7"))
+    correlated = toeplitz(0.7 * (choices["columns"] == "Toeplitz 0.7"))
     X = mixed(lambda rows: correlated(rng, rows, width))
-    data, parts, terms = _columns(rng, X, own["columns"], own["confounders"])
+    data, parts, terms = _columns(rng, X, choices["columns"], choices["confounders"])
     total = parts.sum(axis=1)
     linear = kind is responses.Additive
-    spread = total.std() if linear and own["strength"] == "strong" else 1.0
-    spread *= 1.0 if linear else 0.5 * (1 + (own["strength"] == "strong"))
+    spread = total.std() if linear and choices["strength"] == "strong" else 1.0
+    spread *= 1.0 if linear else 0.5 * (1 + (choices["strength"] == "strong"))
     spread *= 1.5 if law.information(n) < 0.8 else 1.0
     spread *= min(law.largest_shift / 3, 1.0)  # risks below 1 leave a log link little room
     slope, weak = spread / total.std(), _ERRORS / np.sqrt(n * law.information(n))
     data["d"] = total + mixed(rng.standard_normal)
     data["e"] = rng.standard_normal(n)
     eta = slope * total + weak * data["e"].to_numpy()
-    if own["rows"] == "absorbed":
+    if choices["rows"] == "absorbed":
         eta += (np.bincount(cluster, X[:, 0]) / np.bincount(cluster))[cluster]
-    noise = mixed(rng.standard_normal) if own["rows"] == "clustered" else rng.standard_normal(n)
+    noise = mixed(rng.standard_normal) if choices["rows"] == "clustered" else rng.standard_normal(n)
     u = special.ndtr(noise)
     y = law.draw(rng, u, eta, np.ones(n, int), X[:, :2])
-    holed = data.mask(_absent(rng, data, y.reshape(n, -1)[:, 0], own["pattern"], own["share"]))
+    holed = data.mask(
+        _absent(rng, data, y.reshape(n, -1)[:, 0], choices["pattern"], choices["share"])
+    )
     outcome = dict(zip(("y", "event"), y.reshape(n, -1).T, strict=False))
     keywords, options, left = law.keywords(n), {}, "Surv(y, event)" if y.ndim > 1 else "y"
-    if own["rows"] == "absorbed":
+    if choices["rows"] == "absorbed":
         outcome["level"], terms = cluster, f"{terms} | level"
-    if own["rows"] == "clustered":
+    if choices["rows"] == "clustered":
         keywords["groups"] = cluster
-    if own["rows"] == "weighted":
+    if choices["rows"] == "weighted":
         keywords["var_weights"], options["cov_type"] = 100 * rng.lognormal(0, 0.5, n), "HC1"
     truth = {"e": weak * law.pattern[1:]}
-    if own["columns"] != "factor":
+    if choices["columns"] != "factor":
         truth["x0"] = slope * law.pattern[1:]
-    causes = ["e", "x0:x1", *(f"x{k}" for k in range(own["confounders"] + 1))]
+    causes = ["e", "x0:x1", *(f"x{k}" for k in range(choices["confounders"] + 1))]
     frames = data.assign(**outcome), holed.assign(**outcome)
-    return Holed(own, f"{left} ~ {terms}", *frames, keywords, options, truth, causes)
+    return Holed(choices, f"{left} ~ {terms}", *frames, keywords, options, truth, causes)
 
 
 def _columns(

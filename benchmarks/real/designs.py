@@ -85,15 +85,17 @@ def covariances(family: Family) -> list[str]:
 def draw(family: str, kind: str, number: int, stream: int) -> Case:
     """A seeded case. Half of them have the family's default covariance."""
     rng = np.random.default_rng([stream, zlib.crc32(f"{family} {kind}".encode()), number])
-    usable = covariances(own := hdscore.families.get(family))
-    if kind == "shuffled" and outcomes.fixes_the_variance(own):
+    usable = covariances(chosen_family := hdscore.families.get(family))
+    if kind == "shuffled" and outcomes.fixes_the_variance(chosen_family):
         usable.remove("nonrobust")  # real counts break that assumption, and a warning says so
     shape = str(rng.choice(list(_SHAPES), p=list(_SHAPES.values())))
     while True:  # a covariance that no data set suits gives way to another
         covariance = usable[0] if rng.random() < 0.5 else usable[rng.integers(len(usable))]
         for place in rng.permutation(len(sources.catalogue()))[:_ATTEMPTS]:
             with suppress(Unsuitable):
-                return _case(rng, sources.catalogue()[place], own, kind, covariance, shape)
+                return _case(
+                    rng, sources.catalogue()[place], chosen_family, kind, covariance, shape
+                )
 
 
 def _case(
@@ -115,7 +117,7 @@ def _case(
         "cluster": sources.is_grouping if covariance in ("cluster", "two-way") else None,
         "second": sources.is_grouping if covariance == "two-way" else None,
         "level": sources.is_grouping if structured or outcomes.is_grouped(family) else None,
-        **(outcomes.own_columns(family) if kind == "shuffled" else {}),
+        **(outcomes.response_columns(family) if kind == "shuffled" else {}),
     }
     for role, suits in roles.items():
         if suits is not None:

@@ -35,7 +35,7 @@ def fixes_the_variance(family: Family) -> bool:
     return responses.law_for(family) is responses.Counts and family.likelihood
 
 
-def own_columns(family: Family) -> dict[str, Callable[[pd.Series], bool]]:
+def response_columns(family: Family) -> dict[str, Callable[[pd.Series], bool]]:
     """What a column of the data must be like to serve as each part of the response."""
     if family.capabilities.response == "survival":
         return {"y": sources.is_count, "event": _is_binary}
@@ -82,7 +82,7 @@ def _shuffle(rng: Rng, data: pd.DataFrame, family: Family) -> None:
         if family.capabilities.response == "survival"
         else "y" * (family.capabilities.response != "numeric")
     )
-    for part in own_columns(family):
+    for part in response_columns(family):
         values = pd.factorize(data[part], sort=True)[0] if part == labelled else data[part]
         data[part] = np.asarray(values, float)[order]
 
@@ -130,9 +130,9 @@ def _latent(rng: Rng, data: pd.DataFrame, covariance: str) -> np.ndarray:
         shocks[1:] *= np.sqrt(1 - memory**2)
         return lfilter([1.0], [1.0, -memory], shocks)
 
-    own = series(len(data), _MEMORY * (covariance == "HAC"))
+    series_noise = series(len(data), _MEMORY * (covariance == "HAC"))
     roles = [role for role in ("cluster", "second", "period") if role in data]
-    noise = own * np.sqrt(1 - _SHARED * bool(roles))
+    noise = series_noise * np.sqrt(1 - _SHARED * bool(roles))
     for role in roles:
         codes = pd.factorize(data[role], sort=True)[0]
         shared = series(codes.max() + 1, _MEMORY * (role == "period"))

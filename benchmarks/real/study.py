@@ -58,7 +58,11 @@ def failures(outcomes: pd.DataFrame, errors: float) -> list[str]:
     whys = [faults[~moved], outcomes.crash.dropna()]
     whys.append(pd.Series("p below 1e-6", outcomes.index[outcomes.least < LEAST_PVALUE]))
     labels = outcomes.family + " " + outcomes.kind + " " + outcomes.number.astype(str)
-    found = [f"{labels[k]} ({outcomes.source[k]}): {why}" for own in whys for k, why in own.items()]
+    found = [
+        f"{labels[k]} ({outcomes.source[k]}): {why}"
+        for reasons in whys
+        for k, why in reasons.items()
+    ]
     share = faults[moved].index.nunique() / len(outcomes)
     if share > MOST_MOVED + errors * np.sqrt(MOST_MOVED / len(outcomes)):
         found.append(f"the answer moves in {share:.1%} of the designs")

@@ -105,8 +105,8 @@ def _fingerprints(
     study: Study, cells: list[Cell], stream: int, jobs: int
 ) -> dict[Cell, Fingerprint]:
     found = Pool(study, jobs).fingerprints(cells, stream)
-    _say_skipped(study, [own for own in found.values() if isinstance(own, Absent)])
-    return {cell: own for cell, own in found.items() if not isinstance(own, Absent)}
+    _say_skipped(study, [result for result in found.values() if isinstance(result, Absent)])
+    return {cell: result for cell, result in found.items() if not isinstance(result, Absent)}
 
 
 def _records(
@@ -116,9 +116,9 @@ def _records(
     pool, lacking = Pool(study, jobs), [c for c in cells if c.peer and not peers.installed(c.peer)]
     skipped = [Absent(cell.peer) for cell in lacking]
     wanted = {cell: cell for cell in cells if cell not in lacking}  # from what is run to its cell
-    for own_stream, again in ((stream, study.again), (stream + _FRESH, None)):
+    for seeds, again in ((stream, study.again), (stream + _FRESH, None)):
         batch, wanted = wanted, {}
-        for run, outcomes in pool.outcomes({k: cells[batch[k]] for k in batch}, own_stream):
+        for run, outcomes in pool.outcomes({k: cells[batch[k]] for k in batch}, seeds):
             cell = batch[run]
             if isinstance(outcomes, Absent):
                 skipped.append(outcomes)

@@ -41,7 +41,7 @@ class Pool:
         """Each cell's fingerprint under the present code."""
         probe, probed = self.study.probe or self.study.simulate, self.study.probed
         probes = (partial(probe, *c.arguments, range(min(probed, c.draws)), stream) for c in cells)
-        found = self._map(partial(fingerprints.take, own) for own in probes)
+        found = self._map(partial(fingerprints.take, probe) for probe in probes)
         return dict(zip(cells, found, strict=True))
 
     def outcomes(

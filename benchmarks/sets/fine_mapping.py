@@ -86,7 +86,10 @@ def _sets(draw: Draw, method: str) -> list[tuple[set[int], set[int]]]:
     watch_fit(results := model.fit(n_jobs=1))
     found = results.discoveries(control=method)
     watch(found["size"], found["p_adjusted"], *found["probabilities"])
-    return [(set(map(int, own.members)), set(map(int, own.core))) for own in found.itertuples()]
+    return [
+        (set(map(int, found_set.members)), set(map(int, found_set.core)))
+        for found_set in found.itertuples()
+    ]
 
 
 def simulate(name: str, method: str, draws: range, stream: int) -> pd.DataFrame:
@@ -98,7 +101,7 @@ def simulate(name: str, method: str, draws: range, stream: int) -> pd.DataFrame:
 
     if method == "susieR":  # a credible set is its own core
         fits = susie.fit(draw[:2] for draw in drawn())
-        found = [[(own, own) for own in fit.sets] for fit in fits]
+        found = [[(members, members) for members in fit.sets] for fit in fits]
     else:
         found = [_sets(draw, method) for draw in drawn()]
     for draw, sets in zip(drawn(), found, strict=True):

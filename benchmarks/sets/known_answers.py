@@ -81,12 +81,12 @@ def analyse(analysis: Analysis, draws: range, stream: int) -> pd.DataFrame:
         genome = read(analysis.genome)
         places = genome.set_index(genome.columns.intersection(["marker", "snp_id"])[0])["chr"]
     found = []
-    for own in sets.sort_values("p_adjusted").itertuples():
-        first = own.core[0]
+    for found_set in sets.sort_values("p_adjusted").itertuples():
+        first = found_set.core[0]
         where = f", chromosome {places[first]}" if first in places else ""
-        known = "".join(f" **{marker}**" for marker in analysis.markers if marker in own.core)
-        flag = " †" if own.note.startswith(("It rests", "Its core")) else ""
-        found.append(f"{first}{where} ({len(own.core)} of {own.size:,}){known}{flag}")
+        known = "".join(f" **{marker}**" for marker in analysis.markers if marker in found_set.core)
+        flag = " †" if found_set.note.startswith(("It rests", "Its core")) else ""
+        found.append(f"{first}{where} ({len(found_set.core)} of {found_set.size:,}){known}{flag}")
     known = f"{', '.join(analysis.markers)} {analysis.known}".strip()
     return pd.DataFrame([{"known": known, "found": "; ".join(found) or "none"}])
 

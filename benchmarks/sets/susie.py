@@ -51,4 +51,4 @@ def fit(problems: Iterable[tuple[np.ndarray, np.ndarray]]) -> list[Fitted]:
             np.append(float(len(y)), np.c_[y, X].T).tofile(paths[-1])
         done = subprocess.run(["Rscript", *paths], capture_output=True, text=True, check=True)
     lines = [line.split(",") for line in done.stdout.splitlines()]
-    return [Fitted([set(map(int, own.split())) for own in sets], float(t)) for t, *sets in lines]
+    return [Fitted([set(map(int, text.split())) for text in sets], float(t)) for t, *sets in lines]

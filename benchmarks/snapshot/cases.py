@@ -157,16 +157,16 @@ TARGETS = "['x1', 'x4', 'treat']"
 
 def _opening(model: str, features: str, shape: str) -> list[str]:
     """The lines that make ``data``, some ``rows`` to predict, and the ``model``."""
-    kind, own = (MODELS | VARIANTS)[model], [FEATURES[name] for name in features.split("+")]
+    kind, used = (MODELS | VARIANTS)[model], [FEATURES[name] for name in features.split("+")]
     n, d = SHAPES[shape]
-    columns = " ".join(dict.fromkeys(" ".join(feature.columns for feature in own).split()))
+    columns = " ".join(dict.fromkeys(" ".join(feature.columns for feature in used).split()))
     script = [f"data = sample({kind.source!r}, {n}, {d}, {columns!r})"]
     script += [f"data = data.assign({_NEEDED[model]})"] if model in _NEEDED else []
-    script += [f"data = {feature.change}" for feature in own if feature.change]
-    formula = kind.formula + "".join(sorted(feature.terms for feature in own))
+    script += [f"data = {feature.change}" for feature in used if feature.change]
+    formula = kind.formula + "".join(sorted(feature.terms for feature in used))
     if _STARTS.intersection(features.split("+")):
         formula = formula.replace("Surv(", "Surv(start, ")
-    arguments = filter(None, [kind.arguments, *(feature.keywords for feature in own)])
+    arguments = filter(None, [kind.arguments, *(feature.keywords for feature in used)])
     call = ", ".join([repr(formula), "data", *arguments])
     return [*script, "rows = data.dropna()[3:5]", f"model = hdscore.{kind.function}({call})"]
 
@@ -260,8 +260,8 @@ def _crossed() -> Iterator[Case]:
         "cox": "factor+episodes+strata factor+pieces+impute",
     }
     thorough = {"factor+absorbed+twoway", "products+survey+drop", "factor+episodes+strata"}
-    for model, own in mixtures.items():
-        for features, option in itertools.product(own.split(), METHODS):
+    for model, offered in mixtures.items():
+        for features, option in itertools.product(offered.split(), METHODS):
             factor = "ward" if "levels" in features else "site"
             questions = [*USUAL, f"fit.test({factor!r}, n_boot=49)"]
             imputed = "impute" in features  # which makes every question cost ten times as much
@@ -292,14 +292,14 @@ def _instruments() -> Iterator[Case]:
     features = "factor offset freq var survey twoway absorbed absorbed+clusters drop impute awkward"
     plans += [("few", feature, "") for feature in features.split()]
     for design, features, option in plans:
-        own = [FEATURES[name] for name in features.split("+")]
-        columns = " ".join(feature.columns for feature in own)
+        used = [FEATURES[name] for name in features.split("+")]
+        columns = " ".join(feature.columns for feature in used)
         given = ", ".join(filter(None, [designs[design], f"extras={columns!r}"]))
-        formula = "y ~ . - wage" + "".join(feature.terms for feature in own)
-        keywords = "".join(f", {feature.keywords}" for feature in own if feature.keywords)
+        formula = "y ~ . - wage" + "".join(feature.terms for feature in used)
+        keywords = "".join(f", {feature.keywords}" for feature in used if feature.keywords)
         script = [
             f"data = instrumented({given})",
-            *(f"data = {feature.change}" for feature in own if feature.change),
+            *(f"data = {feature.change}" for feature in used if feature.change),
             f"model = hdscore.iv({formula!r}, data, 'price', 'z*'{keywords})",
             *_filled(INSTRUMENTS, "iv", OPTIONS.get(option, "")),
         ]

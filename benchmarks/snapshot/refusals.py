@@ -196,7 +196,7 @@ SCRIPTS = {
         data = sample('cox', 48, 4, 'site firm year')
         glm = lambda family, y='y', **keywords: hdscore.glm(y + ' ~ x1 + x2', data, family,
             **keywords).fit(method='sparse')
-        own = hdscore.families
+        families = hdscore.families
         glm('gausian')
         glm('quasipoisson')
         glm(3)
@@ -226,7 +226,7 @@ SCRIPTS = {
         glm('cox', 'Surv(x3, event)')
         glm('cox', 'Surv(y, y / 2, event)')
         glm('finegray', 'Surv(y / 2, y, event)')
-        glm(own.FineGray(5), 'Surv(y, event)')
+        glm(families.FineGray(5), 'Surv(y, event)')
         glm('finegray', 'Surv(y, event)')
         glm('rlm', 'event')
         glm('mixedlm')
@@ -236,18 +236,18 @@ SCRIPTS = {
         hdscore.cox('Surv(y, event) ~ x1:y', data)
         hdscore.cox('Surv(y, event) ~ x1', data, ties='exact')
         hdscore.mnlogit('site ~ x1', data).fit().predict(data, offset=1)
-        own.NegativeBinomial(-1)
-        own.Tweedie(0.5)
-        own.BinomialLink('cauchy')
-        own.RobustLinear(0)
-        glm(derived(own.Family, name='empty'))
+        families.NegativeBinomial(-1)
+        families.Tweedie(0.5)
+        families.BinomialLink('cauchy')
+        families.RobustLinear(0)
+        glm(derived(families.Family, name='empty'))
         glm(derived(Huber, hessian=lambda self, y, eta: -np.ones_like(eta)))
         glm(derived(Huber, hessian=lambda self, y, eta: np.zeros_like(eta)))
         glm(derived(Huber, gradient=lambda self, y, eta: y - eta))
         glm(derived(Huber, loss=lambda self, y, eta: np.sum((y - eta) ** 2)))
         glm(derived(Huber, mean=lambda self, eta: eta**3)).calibration(2)
-        glm(derived(own.Cox, loss=Huber.loss), 'Surv(y, event)')
-        glm(derived(own.Pairwise, gradient=Huber.gradient))
+        glm(derived(families.Cox, loss=Huber.loss), 'Surv(y, event)')
+        glm(derived(families.Pairwise, gradient=Huber.gradient))
         hdscore.glm('y ~ x1 | firm', data, Softened())
     """,
     # This is the last of all cases, since a registered name stays and appears in messages.

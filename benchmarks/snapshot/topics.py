@@ -64,7 +64,7 @@ SCRIPTS = {
         fit.predict(data[:3].assign(x1=np.nan), exposure=1, offset=0)
         fit.predict(data[:3].drop(columns='x2'), exposure=1, offset=0)
         fit.get_prediction(data[:0], exposure=1, offset=0)
-        data = sample().assign(x5=1.0, x6=lambda own: own.x7)
+        data = sample().assign(x5=1.0, x6=lambda frame: frame.x7)
         fit = hdscore.ols('y ~ .', data).fit(['x1', 'x5', 'x6'])
         fit.get_prediction(data[:3].assign(x5=[1, 2, 1], x6=[data.x7[0], 0, 0]))
         fit.predict(data.iloc[0])
@@ -293,13 +293,13 @@ SCRIPTS = {
         [hdscore.families.get(name) for name in names]
         [hdscore.datasets.make_sparse(8, 3, name, 1) for name in names]
         hdscore.datasets.make_sparse(n=5, d=4, family=Huber(), seed=2, coef=[2, 0, 1], rho=-0.3)
-        own = hdscore.families
-        built = [own.Gaussian(), own.Sandwich(), own.Binomial(), own.Poisson(), own.LogBinomial(),
-            own.NegativeBinomial(theta=2), own.BinomialLink('cloglog'), own.Tweedie(power=1.2)]
+        lib = hdscore.families
+        built = [lib.Gaussian(), lib.Sandwich(), lib.Binomial(), lib.Poisson(), lib.LogBinomial(),
+            lib.NegativeBinomial(theta=2), lib.BinomialLink('cloglog'), lib.Tweedie(power=1.2)]
         point = [np.array([0.0, 1.0]), np.array([-0.4, -0.2])]
         [[f.loss(*point), f.gradient(*point), f.hessian(*point), f.mean(point[1])] for f in built]
-        [own.ConditionalLogit(), own.Multinomial(), own.Cox('breslow'), own.Pairwise(),
-            own.RobustLinear(t=2), own.Quantile(q=0.2), own.RandomIntercepts(), own.FineGray(2)]
+        [lib.ConditionalLogit(), lib.Multinomial(), lib.Cox('breslow'), lib.Pairwise(),
+            lib.RobustLinear(t=2), lib.Quantile(q=0.2), lib.RandomIntercepts(), lib.FineGray(2)]
         data = sample('poisson', 96, 12)
         ask = lambda y, family: hdscore.glm(y + ' ~ .', data, family).test('x1', method='sparse')
         links = sm.families.links
@@ -309,7 +309,7 @@ SCRIPTS = {
         [ask('I(y + 1)', f(links.Log())) for f in (sm.families.Gamma, sm.families.InverseGaussian)]
         ask('y', sm.families.Tweedie(var_power=1.3))
         ask('y', sm.families.NegativeBinomial(alpha=0.5))
-        [ask('y', Counts), own.available()]
+        [ask('y', Counts), lib.available()]
         penalties = [hdscore.Lasso(), hdscore.SCAD(a=3.0), hdscore.MCP(b=2.0)]
         [penalties[1].a, penalties[2].b, repr(Huber())]
         [[str(p), p.convex, p.slope(np.arange(4.0), 0.8)] for p in penalties]

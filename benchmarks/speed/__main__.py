@@ -223,8 +223,8 @@ def main() -> None:
             _relative(name, args.publish)
             continue
         runs = [list(groups[name]()) for _ in range(1 if name == "laggards" else args.runs)]
-        rows = (sorted(own, key=lambda row: row.value) for own in zip(*runs, strict=True))
-        medians = [own[len(own) // 2] for own in rows]
+        rows = (sorted(timings, key=lambda row: row.value) for timings in zip(*runs, strict=True))
+        medians = [timings[len(timings) // 2] for timings in rows]
         print(f"\n{markdown(Row._fields[:4], (row[:4] for row in medians))}", flush=True)
         if args.publish:  # the targets are for those who work on the package
             keep_timing(("performance.md", name), Row._fields[:3], (row[:3] for row in medians))

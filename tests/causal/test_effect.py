@@ -81,7 +81,7 @@ def test_the_late_is_the_ratio_of_two_effects_of_the_instrument():
 def test_the_error_is_the_jackknifes_when_a_model_is_wrong(wrong):
     data = study(1500, wrong=wrong).assign(block=np.arange(1500) % 50)
     left = [data[data.block != k] for k in range(50)]
-    values = [np.diff(transcribed(own, own.y, own.d, "gaussian"))[0] for own in left]
+    values = [np.diff(transcribed(rest, rest.y, rest.d, "gaussian"))[0] for rest in left]
     effect = hdscore.ols("y ~ .", data, groups="block").effect("d")
     assert effect.bse == pytest.approx(7 * np.std(values), rel=0.06)
     assert "in 50 clusters" in words(effect)

@@ -39,7 +39,7 @@ def test_the_statistics_are_sargans_and_hansens():
 
 
 def test_weak_instruments_are_judged_at_the_liml_estimate():
-    data = make_sparse(300, 12, rho=0.0).assign(d=lambda own: own.x1 + 0.15 * own.x4)
+    data = make_sparse(300, 12, rho=0.0).assign(d=lambda frame: frame.x1 + 0.15 * frame.x4)
     names = [f"x{k}" for k in range(4, 13)]
     kappa = IVLIML.from_formula(f"y ~ 1 + [d ~ {'+'.join(names)}]", data).fit().kappa
     ours = hdscore.iv("y ~ 1", data, "d", names).test("d").overidentification
@@ -68,10 +68,10 @@ def test_results_join_a_table_survive_a_pickle_and_say_what_they_lack():
     model, _, data = mothers()
     results, plain = model.fit(["educ", "exper"]), hdscore.ols("lwage ~ educ", data).fit()
     table = summary_col([results, plain], float_format="%.4f").tables[0]
-    assert table.iloc[0].tolist() == [f"{own.params.educ:.4f}" for own in (results, plain)]
+    assert table.iloc[0].tolist() == [f"{fit.params.educ:.4f}" for fit in (results, plain)]
     again = pickle.loads(pickle.dumps(results))
     assert again.tidy().equals(results.tidy())
     assert again.test("expersq").pvalue == results.test("expersq").pvalue
-    for own, name in ((results, "get_margeff"), (results.test("educ"), "influence")):
+    for result, name in ((results, "get_margeff"), (results.test("educ"), "influence")):
         with pytest.raises(AttributeError, match=f"{name} is not offered with instruments"):
-            getattr(own, name)
+            getattr(result, name)

@@ -133,15 +133,17 @@ def test_a_constant_column_is_the_intercept(family, options):
         family = family.replace("poisson", "gaussian")
     x = make_sparse(100, 120, family)
     y, x = x.pop("y"), x + 10
-    own = hdscore.Model(y, x, family).fit(["x1", "x9", "Intercept"], **options)
+    reference = hdscore.Model(y, x, family).fit(["x1", "x9", "Intercept"], **options)
     for given_, size in ((sm.add_constant(x), 1), (x.assign(const=2.0), 2)):
         results = hdscore.Model(y, given_, family, intercept=False).fit(
             ["x1", "x9", "const"], **options
         )
         assert_allclose(
-            np.array([results.params, results.bse]) * [1, 1, size], [own.params, own.bse], rtol=1e-4
+            np.array([results.params, results.bse]) * [1, 1, size],
+            [reference.params, reference.bse],
+            rtol=1e-4,
         )
-        assert_allclose(results.predict(given_[:3]), own.predict(x[:3]), rtol=1e-4)
+        assert_allclose(results.predict(given_[:3]), reference.predict(x[:3]), rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["firm", "used", "spare29", "text19"])

@@ -70,8 +70,8 @@ def test_the_reference_class_changes_no_test(seed, shape, options):
     assert_allclose(first.predict(), second.predict()[list("abc")], atol=1e-5)
     assert_allclose(first.params["x9[c]"], -second.params["x9[a]"], rtol=1e-4, atol=1e-6)
     for name in ("x2", "x9"):
-        own = {"method": "sparse"} | options
-        assert first.model.test(name, **own).pvalue == pytest.approx(table.p_value[name])
+        sparse = {"method": "sparse"} | options
+        assert first.model.test(name, **sparse).pvalue == pytest.approx(table.p_value[name])
     pvalues = [results.model.test("x2", **options).pvalue for results in (first, second)]
     assert pvalues[0] == pytest.approx(pvalues[1], rel=1e-3)
 

@@ -32,7 +32,7 @@ class Huber(families.Family):
 
 
 @pytest.fixture(autouse=True)
-def own_registry(monkeypatch):
+def private_registry(monkeypatch):
     monkeypatch.setattr(registry, "_FAMILIES", dict(registry._FAMILIES))
 
 

@@ -43,7 +43,7 @@ def assert_like(ours, theirs):
         *(k(links.Log()) for k in (sm.families.Gamma, sm.families.InverseGaussian)),
         sm.families.Tweedie(var_power=1.4),
     ],
-    ids=lambda own: f"{type(own).__name__}-{type(own.link).__name__}",
+    ids=lambda family: f"{type(family).__name__}-{type(family.link).__name__}",
 )
 def test_classical_glms_equal_statsmodels(family):
     data = r_data("MASS", "birthwt")
@@ -114,7 +114,7 @@ def test_random_intercepts_equal_lme4(source, formula, figures):
     data = r_data(*source.split())
     results = hdscore.mixedlm(formula, data.assign(k=np.cos(data.index))).fit(**CLASSICAL)
     results = pickle.loads(pickle.dumps(results))
-    first = [own.iloc[0] for own in (results.params, results.bse, results.pvalues)]
+    first = [column.iloc[0] for column in (results.params, results.bse, results.pvalues)]
     assert_allclose([*first, *np.diag(results.cov_re), results.scale], figures, rtol=1e-3)
     assert f"Variance of {results.cov_re.index[0]}" in str(results.summary())
 
@@ -234,7 +234,7 @@ def test_quantreg_has_the_least_check_loss_where_the_estimate_is_not_unique():
             hdscore.quantreg(formula, data, q).fit(**CLASSICAL),
             smf.quantreg(formula, data).fit(q),
         )
-        ours, theirs = (own.resid @ (q - (own.resid < 0)) for own in fits)
+        ours, theirs = (fit.resid @ (q - (fit.resid < 0)) for fit in fits)
         assert ours == pytest.approx(theirs, rel=2e-4)
 
 
@@ -279,7 +279,7 @@ def test_a_quantile_inside_a_heap_of_ties_is_refused():
 
 @pytest.mark.parametrize("family", ["gaussian", "rlm", "quantreg"])
 def test_rows_that_a_fit_passes_through_still_have_noise(family):
-    data = make_sparse(200, 3).assign(pair=lambda own: 1 * (own.index < 2))
+    data = make_sparse(200, 3).assign(pair=lambda frame: 1 * (frame.index < 2))
     data["apart"] = 1 * (data.index == 0) - 1 * (data.index == 1)
     data.loc[:1, ["x1", "x2", "x3"]], data.loc[:1, "y"] = 0.0, [1.0, -1.0]
     test = hdscore.glm("y ~ .", data, family).test("apart", cov_type="HC3")

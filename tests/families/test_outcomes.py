@@ -124,7 +124,7 @@ def test_the_conditional_likelihood_is_the_sum_over_all_subsets(seed, several, s
     value, gradient, hessian = -(weights * y) @ eta, -weights * y, np.zeros((13, 13))
     for k in range(3):
         subsets = itertools.combinations(np.flatnonzero(sets == k), int(y[sets == k].sum()))
-        Y = np.array([np.isin(np.arange(13), own) for own in subsets], float)
+        Y = np.array([np.isin(np.arange(13), subset) for subset in subsets], float)
         chances = np.exp(Y @ eta - (total := logsumexp(Y @ eta)))
         value, gradient = value + (1 + k) * total, gradient + (1 + k) * chances @ Y
         hessian += (1 + k) * np.cov(Y.T, aweights=chances, ddof=0)

@@ -57,12 +57,12 @@ class Robust:
 
 @pytest.mark.parametrize("d", [5, 250])
 @pytest.mark.parametrize(
-    ("own", "base"),
+    ("loss", "base"),
     [(Probit, families.Binomial), (Gamma, families.Poisson), (Robust, families.Gaussian)],
 )
-def test_a_loss_gives_the_same_on_any_base_class(own, base, d):
+def test_a_loss_gives_the_same_on_any_base_class(loss, base, d):
     data = make_sparse(200, d, base.name)
-    plain, derived = (type("Mine", (own, parent), {})() for parent in (families.Family, base))
+    plain, derived = (type("Mine", (loss, parent), {})() for parent in (families.Family, base))
     results = hdscore.glm("y ~ .", data, derived).fit()
     assert_same(results, hdscore.glm("y ~ .", data, plain).fit())
     assert list(results.tidy()) == list(hdscore.ols("y ~ x1", data).fit().tidy())  # no odds ratios

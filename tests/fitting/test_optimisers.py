@@ -70,9 +70,9 @@ def test_kkt_conditions(family, penalty):
             "mixedlm": 0.12,
         }.get(family, 0.17),
     )
-    own = hdscore.families.NegativeBinomial(theta=2) if family == "negbin" else family
+    chosen = hdscore.families.NegativeBinomial(theta=2) if family == "negbin" else family
     held = {"refit": False} if family in OTHERS else {}  # a refit would move their own parameters
-    results = model_of(data, own).fit("x1", lam=lam, penalty=penalty, unpenalized="x9", **held)
+    results = model_of(data, chosen).fit("x1", lam=lam, penalty=penalty, unpenalized="x9", **held)
     gradient, coef = mean_gradient(data, family, results)
     levels = slope_of(penalty, np.abs(coef), lam) * (np.arange(200) != 8)
     assert results.converged

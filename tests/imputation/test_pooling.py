@@ -19,7 +19,7 @@ def test_the_classical_fit_is_rubins_rules_on_statsmodels():
     data = holed(120, 4, 0.15)
     model = hdscore.ols("y ~ .", data, missing="impute")
     results = model.fit(lam=0, lam_w=0)
-    copies = [own.exog(np.arange(5)) for own in next(iter(model._copies._latest.values()))]
+    copies = [copy.exog(np.arange(5)) for copy in next(iter(model._copies._latest.values()))]
     fits = [sm.OLS(data.y.to_numpy(), X).fit() for X in copies]
     values, errors = (np.array([getattr(f, k)[1:] for f in fits]) for k in ("params", "bse"))
     m, within = len(fits), np.mean(errors**2, axis=0)

@@ -46,8 +46,8 @@ def test_a_rows_likelihood_is_the_change_of_the_whole_loss(name):
     shifts = 0.5 * rng.normal(size=(len(eta), 1))
     ours, theirs = loss.moved(loss.at(eta), shifts)[:40, 0], np.empty(40)
     for row in range(40):
-        own = shifts[:, 0] * (np.arange(len(eta)) // width == row)
-        theirs[row] = loss.value(eta + own) - loss.value(eta)
+        shift = shifts[:, 0] * (np.arange(len(eta)) // width == row)
+        theirs[row] = loss.value(eta + shift) - loss.value(eta)
     if name == "pairwise":  # its own loss is no likelihood, but agrees with one to first order
         assert np.corrcoef(ours, theirs)[0, 1] > 0.9
     else:

@@ -124,7 +124,7 @@ def test_the_report_the_attributes_and_the_paragraph_agree(n):
 def test_every_question_about_one_column_has_the_same_answer(family):
     model, name = model_of(make_sparse(80, 60, family), family), coefficients(family, "x2")[0]
     results, test = (
-        model.fit(["Intercept"] * (family == "gaussian") + [name, "x9"]),
+        model.fit((["Intercept"] if family == "gaussian" else []) + [name, "x9"]),
         model.test(name),
     )
     assert "adaptive method" in test.methods()
@@ -213,7 +213,7 @@ def test_the_order_the_units_and_the_signs_of_columns_change_nothing(family, see
     units = pd.Series(rng.choice([-1, 1], 90) * rng.lognormal(0, 3, 90), names)
     moved = data.assign(**(data[names] + 3) * units).iloc[:, rng.permutation(data.shape[1])]
     name = coefficients(family, "x2")[0]
-    before, after = (model_of(own, family).test(name) for own in (data, moved))
+    before, after = (model_of(frame, family).test(name) for frame in (data, moved))
     assert after.estimate * units["x2"] == pytest.approx(before.estimate, abs=1e-4 * before.bse)
     assert after.pvalue == pytest.approx(before.pvalue, rel=1e-3)
 
@@ -257,10 +257,10 @@ def test_a_pool_of_the_leading_columns_gives_nearly_the_answer_of_them_all(monke
 def test_weak_confounders_mislead_the_sparse_method_and_not_this_one(family):
     models = [hdscore.glm("y ~ .", confounded(k, d=300, family=family), family) for k in range(25)]
     results = [model.fit("d") for model in models]
-    false = [own.pvalues["d"] < 0.05 for own in results]
-    assert_valid(false, 0.05, [own.test("d", -0.4).pvalue < 0.05 for own in results], 0.7)
+    false = [fit.pvalues["d"] < 0.05 for fit in results]
+    assert_valid(false, 0.05, [fit.test("d", -0.4).pvalue < 0.05 for fit in results], 0.7)
     sparse = [model.test("d", method="sparse").statistic for model in models]
-    assert np.mean(sparse) > 0.8 > 0.6 > abs(np.mean([own.tvalues["d"] for own in results]))
+    assert np.mean(sparse) > 0.8 > 0.6 > abs(np.mean([fit.tvalues["d"] for fit in results]))
 
 
 @pytest.mark.parametrize(("family", "name"), [("gaussian", "x4"), ("pairwise", "x2")])

@@ -72,12 +72,13 @@ def test_variances_are_never_negative(seed, flag):
     rng = np.random.default_rng(seed)
     scores, (first, second) = rng.normal(size=(12, 4)), np.divmod(np.arange(12), 4)
     scores -= scores.reshape(3, 4, 4).mean(axis=1)[first] * 0.99
-    for own in (
+    for dependence in (
         TwoWay([first, second], flag, True),
         Serial(np.arange(12), 3, np.ones(4) if flag else None),
     ):
         assert (
-            own.variances(scores).min() > 0 and np.linalg.eigvalsh(own.products(scores))[0] > -1e-9
+            dependence.variances(scores).min() > 0
+            and np.linalg.eigvalsh(dependence.products(scores))[0] > -1e-9
         )
 
 

@@ -96,7 +96,7 @@ def test_a_users_own_i_keeps_its_meaning():
 
 @pytest.mark.parametrize("by_hand", [False, True])
 def test_one_treated_unit_has_estimates_and_under_a_sandwich_no_tests(by_hand):
-    data = panel(drop=0).assign(treated=lambda own: 1 * (own.id == 3))
+    data = panel(drop=0).assign(treated=lambda frame: 1 * (frame.id == 3))
     theirs, formula = pyfixest.feols(EVENTS, data, vcov="iid"), EVENTS
     if by_hand:
         dummies = {f"d{k}": data.treated * (data.year == k) for k in range(2000, 2008) if k != 2004}
@@ -125,7 +125,7 @@ def test_one_treated_unit_has_estimates_and_under_a_sandwich_no_tests(by_hand):
 def test_absorbed_slopes_equal_their_dummies(bar, terms, family, factored, monkeypatch):
     monkeypatch.setattr(constants, "MOST_FACTORED", 1500 * factored)
     data = panel(family).assign(
-        t=lambda own: own.year - 2004, cell=lambda own: own.year * 2 + own.treated
+        t=lambda frame: frame.year - 2004, cell=lambda frame: frame.year * 2 + frame.treated
     )
     data["y"] += family == "poisson"  # no level's slope runs off to infinity
     law = sm.families.Poisson() if family == "poisson" else sm.families.Gaussian()
@@ -156,7 +156,7 @@ def test_staggered_adoption_gets_a_note(start, noted):
     for frame in (
         data,
         data.sample(frac=1, random_state=0).assign(
-            year=lambda own: pd.to_datetime(own.year.astype(str))
+            year=lambda frame: pd.to_datetime(frame.year.astype(str))
         ),
     ):
         model = hdscore.ols("y ~ d + coin + x1 | id + year", frame)

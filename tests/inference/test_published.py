@@ -64,7 +64,7 @@ def test_pension_eligibility_with_polynomial_controls(seed):
     curves = "poly(inc, 8) + poly(age, 4) + poly(educ, 4) + poly(fsize, 2)"
     formula = f"net_tfa ~ e401 + ({curves} + marr + twoearn + db + pira + hown)**2"
     model = hdscore.ols(formula, data)
-    test, classical = (model.test("e401", cov_type="HC1", **own) for own in ({}, CLASSICAL))
+    test, classical = (model.test("e401", cov_type="HC1", **options) for options in ({}, CLASSICAL))
     assert test.estimate == pytest.approx(classical.estimate) and abs(test.estimate - 9100) < 580
     assert np.ptp(test.conf_int()) < 1.1 * 2 * 1.96 * 1160 and "Note" not in str(test)
 
@@ -128,7 +128,7 @@ def test_a_trait_with_a_known_locus_has_some_effect(name, response, marker):
 
 @pytest.mark.parametrize(("name", "response", "marker"), LOCI)
 def test_a_known_locus_is_in_a_set(name, response, marker):
-    assert any(marker in own for own in genome_scan(name, response).discoveries().members)
+    assert any(marker in members for members in genome_scan(name, response).discoveries().members)
 
 
 @pytest.mark.thorough

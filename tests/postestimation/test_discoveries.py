@@ -39,7 +39,7 @@ def sets_of(results):
 def test_twins_come_out_as_one_set(family):
     results = model_of(with_twins(family, d=220), family).fit()
     assert results.adjusted_pvalues()[["a", "b", "x1"]].min() > 0.05
-    (members,) = [own for own in sets_of(results) if "x1" in own]
+    (members,) = [members for members in sets_of(results) if "x1" in members]
     # With classes a set of this strength can take in a column that chance has selected.
     assert members[:3] == ["a", "b", "x1"] and len(members) <= 3 + (family == "mnlogit")
 
@@ -81,11 +81,15 @@ def test_sets_are_disjoint_and_start_with_holms(seed, rho, alpha):
     found, holm = results.discoveries(alpha), results.adjusted_pvalues()
     assert found["members"].explode().is_unique and (found["p_adjusted"] <= alpha).all()
     assert all(
-        len(own.members) == own.size and own.lead in own.members for own in found.itertuples()
+        len(found_set.members) == found_set.size and found_set.lead in found_set.members
+        for found_set in found.itertuples()
     )
-    for own in found.itertuples():
-        assert set(own.core) <= set(own.members) and 0.97 <= sum(own.probabilities) < 1 + 1e-9
-        assert own.probabilities == sorted(own.probabilities, reverse=True)
+    for found_set in found.itertuples():
+        assert (
+            set(found_set.core) <= set(found_set.members)
+            and 0.97 <= sum(found_set.probabilities) < 1 + 1e-9
+        )
+        assert found_set.probabilities == sorted(found_set.probabilities, reverse=True)
     singles = found[found["size"] == 1].set_index("lead")["p_adjusted"]
     assert singles.to_dict() == holm[holm <= alpha].to_dict()
 

@@ -60,7 +60,7 @@ def test_a_separating_column_is_a_finding_and_no_fault(d):
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_probabilities_are_normalised_likelihoods(family):
     data = with_twins(family, d=220)
-    (found,) = (own for own in model_of(data, family).fit().discoveries().itertuples())
+    (found,) = (found_set for found_set in model_of(data, family).fit().discoveries().itertuples())
     kind = sm.families.Poisson() if family == "poisson" else sm.families.Gaussian()
     fits = {k: sm.GLM(data.y, sm.add_constant(data[k]), kind).fit() for k in ("x1", "a", "b")}
     logs = pd.Series({k: fit.llf for k, fit in fits.items()})
@@ -94,7 +94,7 @@ def test_fdr_finds_more_and_keeps_its_share():
         results, real = hdscore.ols("y ~ .", data).fit(), {f"x{k}" for k in range(1, 48, 6)}
         sets = results.discoveries(control="fdr")
         assert sets.members.explode().is_unique and (sets.p_adjusted <= 0.05).all()
-        shares.append(sum(real.isdisjoint(own) for own in sets.members) / max(len(sets), 1))
+        shares.append(sum(real.isdisjoint(members) for members in sets.members) / max(len(sets), 1))
         gains.append(len(sets) - len(results.discoveries()))
     assert_valid(shares, 0.05, gains, 0.3)
 

@@ -161,7 +161,7 @@ def test_sampling_weights_without_a_sandwich_are_warned_of(family, unit):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             model.test("x1", cov_type=cov_type)
-        warned = any("look like sampling weights" in str(own.message) for own in caught)
+        warned = any("look like sampling weights" in str(warning.message) for warning in caught)
         assert warned == (cov_type == "nonrobust")
 
 

@@ -55,7 +55,7 @@ def test_no_note_where_a_main_effect_is_measured_within_the_data(cohort, formula
 def test_a_wide_interval_comes_with_the_conventional_one(carriers, explained):
     data = make_sparse(400, 3).assign(d=1.0 * (np.arange(400) < carriers))
     model = hdscore.ols("y ~ .", data)
-    test, classical = (model.test("d", cov_type="HC1", **own) for own in ({}, CLASSICAL))
+    test, classical = (model.test("d", cov_type="HC1", **options) for options in ({}, CLASSICAL))
     low, high = classical.conf_int()
     assert (np.ptp(test.conf_int()) > 1.5 * (high - low)) == explained
     assert (f"standard error, is [{low:.4f}, {high:.4f}]" in words(test)) == explained

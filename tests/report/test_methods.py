@@ -86,11 +86,11 @@ def test_each_option_is_described(options, said, unsaid):
 
 def test_components_and_ridge_controls_are_named_only_if_they_were_used():
     rng = np.random.default_rng(0)
-    X, (y, own, factor) = rng.normal(size=(300, 100)), rng.normal(size=(3, 300))
-    plain = paragraph(hdscore.Model(y, np.c_[own, X]).test("x1"))
+    X, (y, target, factor) = rng.normal(size=(300, 100)), rng.normal(size=(3, 300))
+    plain = paragraph(hdscore.Model(y, np.c_[target, X]).test("x1"))
     assert "component" not in plain and "ridge" not in plain
     assert "held 1 principal component " in paragraph(hdscore.Model(y, X + factor[:, None]).fit())
-    assert "ridge" in paragraph(hdscore.Model(y, np.c_[own + X.sum(axis=1) / 10, X]).test("x1"))
+    assert "ridge" in paragraph(hdscore.Model(y, np.c_[target + X.sum(axis=1) / 10, X]).test("x1"))
 
 
 def test_rows_that_were_lost_are_counted():

@@ -14,7 +14,7 @@ def output(call, action="always"):
     """The warnings that a user sees, and the report."""
     with warnings.catch_warnings(record=True, action=action) as caught:
         report = words(call())
-    return [str(own.message) for own in caught], report
+    return [str(warning.message) for warning in caught], report
 
 
 def faulty(family="gaussian"):

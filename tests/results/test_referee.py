@@ -84,8 +84,8 @@ def test_compare_has_every_answer_and_their_controls():
         assert_allclose(
             table.loc[name].iloc[:2].astype(float), [expected.params.x1, expected.bse.x1]
         )
-    for name, own in {"selected": selected, "adaptive": test, "dense": test.dense}.items():
-        figures = [own.estimate, own.bse, *own.conf_int(), own.pvalue]
+    for name, answer in {"selected": selected, "adaptive": test, "dense": test.dense}.items():
+        figures = [answer.estimate, answer.bse, *answer.conf_int(), answer.pvalue]
         assert_allclose(table.loc[name].iloc[:5].astype(float), figures)
     assert (
         table.controls.iloc[[0, 3, 4]].tolist() == [0, 59, 59]
