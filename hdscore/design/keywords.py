@@ -193,7 +193,7 @@ def sampling_units(
     """
     if len(clusters) > 1:
         raise OptionError(
-            "With sampling_strata, groups are the first-stage units. Pass one column."
+            "With sampling_strata, groups are the primary sampling units. Pass one column."
         )
     strata, names = labelled_codes([variable], table, rows)
     assert strata is not None

@@ -94,7 +94,7 @@ class Poisson(Family):
         if not found and np.all(sample.weights == sample.counts) and np.any(sample.y % 1):
             found["fractional counts"] = (
                 "is not made of whole numbers, so its variance need not equal its mean and the "
-                "nonrobust p-values depend on its units. Pass cov_type='HC3'."
+                "nonrobust p-values depend on its scale. Pass cov_type='HC3'."
             )
         return found
 
