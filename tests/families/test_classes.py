@@ -70,10 +70,17 @@ def test_the_reference_class_changes_no_test(seed, shape, options):
     assert_allclose(first.predict(), second.predict()[list("abc")], atol=1e-5)
     assert_allclose(first.params["x9[c]"], -second.params["x9[a]"], rtol=1e-4, atol=1e-6)
     for name in ("x2", "x9"):
-        sparse = {"method": "sparse"} | options
-        assert first.model.test(name, **sparse).pvalue == pytest.approx(table.p_value[name])
+        own = {"method": "sparse"} | options
+        assert first.model.test(name, **own).pvalue == pytest.approx(table.p_value[name])
     pvalues = [results.model.test("x2", **options).pvalue for results in (first, second)]
     assert pvalues[0] == pytest.approx(pvalues[1], rel=1e-3)
+
+
+@pytest.mark.xfail(strict=True, reason="The estimates differ by 0.4%, although the p-values agree.")
+def test_the_reference_class_changes_no_estimate_among_close_columns():
+    data = uneven(90, 100, "mnlogit", 208, rho=0.97)
+    first, second = (hdscore.mnlogit(f"{y} ~ .", data).fit() for y in ("y", "C(y, Treatment('c'))"))
+    assert_allclose(first.params["x9[c]"], -second.params["x9[a]"], rtol=1e-4)
 
 
 def test_two_classes_are_a_logit():
