@@ -20,6 +20,7 @@ from hdscore import constants
 from hdscore.design import keywords
 from hdscore.design.design import Design, Pieces, Uncentred
 from hdscore.design.expansion import Expansion, singles
+from hdscore.design.factors import Interacted
 from hdscore.design.matrix import read_predictors
 from hdscore.design.response import (
     Kind,
@@ -265,6 +266,7 @@ def _build(
     doubts = about_codes(X, plain, names)
     if response.y.ndim == 1:
         doubts += about_codes(response.y[:, None], np.arange(1), [spec.response_name])
+    doubts += [k for v in variables.values() if isinstance(v, Interacted) for k in v.doubts()]
     if holes is not None:
         doubts += about_limits(holes.known[:, plain], [names[k] for k in plain])
     clusters = keywords.clusterings(groups, table, rows)

@@ -6,7 +6,10 @@ codes into columns.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import ast
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +18,13 @@ import patsy
 from patsy.contrasts import code_contrast_matrix
 from patsy.util import SortAnythingKey
 
+from hdscore.design.chronology import Chronology, chronology
+from hdscore.design.table import Table
 from hdscore.design.values import as_array, composed, is_numeric, plain
-from hdscore.design.variables import Coded, Expression, Stateful
-from hdscore.exceptions import DataError, FormulaError, listing
+from hdscore.design.variables import Coded, Expression, Stateful, Variable
+from hdscore.exceptions import DataError, FormulaError, HDScoreError, listing
 from hdscore.numerics import memory
-from hdscore.numerics.arrays import Array
+from hdscore.numerics.arrays import Array, Mask
 
 
 def factorize(values: Coded, name: str) -> tuple[np.ndarray, list[Any]]:
@@ -137,46 +142,103 @@ def _reference(name: str, levels: list[Any], reference: Any) -> int:
     )
 
 
-# fixest's i(), which writes the terms of an event study.
+# fixest's i(), which writes the terms of an event study. A unit that is never treated has no time
+# to treatment. Its rows have 0 in every column of i(), and stay in the model as its controls.
 
 
 class Indicators:
     """The transform behind i(): a dummy for each level but the reference, times the column ``var``.
 
-    Without ``ref``, a lone factor loses its first level, and a product none.
+    Without ``ref``, a lone factor loses its first level, and a product none. Rows in which ``var``
+    is 0 need no level. If ``never``, rows whose time is missing or infinite need none either.
     """
 
+    takes_missing = True
+
     def memorize_chunk(self, levels: Any, var: Any = None, ref: Any = None) -> None:
-        self.levels = factorize(Coded(plain(as_array(levels))), "i()")[1]
-        given = []
-        if ref is not None:
-            given = list(ref) if np.ndim(ref) else [ref]
-        self.references = given or (self.levels[:1] if var is None else [])
-        if absent := [level for level in given if level not in self.levels]:
+        times = plain(as_array(levels))
+        timeless = _timeless(times)
+        given = [level for level in _listed(ref) if not _is_timeless(level)]
+        codes, seen = factorize(Coded(times[~timeless]), "i()")
+        if absent := [level for level in given if level not in seen]:
             raise FormulaError(
                 f"The reference {absent[0]!r} of i() does not occur in the rows used. Choose among "
-                f"{listing(self.levels)}."
+                f"{listing(seen)}."
             )
+        needed = np.bincount(codes, _multipliers(var, len(times))[~timeless] != 0) > 0
+        self.references = [level for level in given if needed[seen.index(level)]] or given
+        seen = [level for k, level in enumerate(seen) if needed[k] or level in self.references]
+        self.order = chronology("i()", seen, times.dtype)
+        self.levels = self.order.periods
+        if var is None and not _listed(ref):
+            self.references = self.levels[:1]
         self.kept = [k for k, level in enumerate(self.levels) if level not in self.references]
         if not self.kept:
             raise FormulaError("i() has no level beside its reference. Check the rows used.")
+        self.never = _marks_the_never_treated(times, var, ref)
+        self.assumed = int(timeless.sum()) if self.never and len(given) == len(_listed(ref)) else 0
 
     def memorize_finish(self) -> None:
         """There is one chunk."""
 
     def transform(self, levels: Any, var: Any = None, ref: Any = None) -> Array:
-        codes = encode(plain(as_array(levels)), self.levels, "i()")
+        times = plain(as_array(levels))
+        timeless, values = _timeless(times), _multipliers(var, len(times))
+        needed, codes = ~timeless & (values != 0), np.full(len(times), -1)
+        codes[needed] = encode(times[needed], self.levels, "i()")
         memory.require(24 * len(codes) * len(self.kept), "The columns of i()", "Write C(a):b.")
-        values = np.ones(len(codes)) if var is None else plain(as_array(var))
-        if not (is_numeric(values) or values.dtype.kind == "b") or values.ndim != 1:
-            raise FormulaError(
-                "The second argument of i() must be a numeric or boolean column. Write, say, "
-                "i(year, group == 'treated', ref=2004)."
-            )
-        return (codes[:, None] == self.kept) * values.astype(float)[:, None]
+        if not self.never:
+            values = np.where(timeless & (values != 0), np.nan, values)
+        return (codes[:, None] == self.kept) * values[:, None]
 
 
 i = patsy.stateful_transform(Indicators)
+
+
+def _listed(ref: Any) -> list[Any]:
+    return [] if ref is None else list(ref) if np.ndim(ref) else [ref]
+
+
+def _is_timeless(level: Any) -> bool:
+    return bool(pd.isna(level) or (isinstance(level, float) and np.isinf(level)))
+
+
+def _timeless(times: Any) -> Mask:
+    """The rows whose time is missing or infinite."""
+    if times.ndim != 1:
+        raise FormulaError("The first argument of i() must be one column. Choose one.")
+    values = np.asarray(times)
+    return ~np.isfinite(values) if values.dtype.kind == "f" else np.asarray(pd.isna(times))
+
+
+def _multipliers(var: Any, n: int) -> Array:
+    """The second argument of i() as floats, or 1 for each of the ``n`` rows without it."""
+    values = np.ones(n) if var is None else plain(as_array(var))
+    if values.dtype.kind == "O" and pd.api.types.infer_dtype(values) == "boolean":
+        return np.where(pd.isna(values), np.nan, values).astype(float)
+    if not (is_numeric(values) or values.dtype.kind == "b") or values.ndim != 1:
+        raise FormulaError(
+            "The second argument of i() must be a numeric or boolean column. Write, say, "
+            "i(year, group == 'treated', ref=2004)."
+        )
+    return np.asarray(values, float)
+
+
+def _marks_the_never_treated(times: Any, var: Any, ref: Any) -> bool:
+    """Whether every row without a time is a control: ``ref`` says so, or else the times do.
+
+    They do if they are relative to an event, with some before it, or if some are infinite.
+    """
+    if any(map(_is_timeless, _listed(ref))):
+        return True
+    values = np.asarray(times)
+    if var is not None or values.dtype.kind not in "fim":
+        return False
+    return bool(np.any(values < np.zeros(1, values.dtype)) or np.isinf(values).any())
+
+
+def _arguments(levels: Any, var: Any = None, ref: Any = None) -> tuple[Any, Any, Any]:
+    return levels, var, ref
 
 
 @dataclass
@@ -185,14 +247,23 @@ class Interacted(Expression):
 
     spelt: list[str] = field(default_factory=list)
 
+    @property
+    def _call(self) -> Stateful:
+        call = self._restored_scope()["_0"]
+        assert isinstance(call, Stateful)
+        return call
+
+    @property
+    def order(self) -> Chronology:
+        """The order of the periods. Like the next two, it needs the call to have seen the data."""
+        return replace(self._call.transform.order, name=self.spelt[0])
+
     def columns(self) -> tuple[list[str], list[Any], list[Any], list[int]]:
         """The columns' names as in fixest, their levels, the references, and the places of those.
 
-        A reference's place is the number of columns before it. The call must have seen the data.
+        A reference's place is the number of columns before it.
         """
-        call = self._restored_scope()["_0"]
-        assert isinstance(call, Stateful)
-        indicators = call.transform
+        indicators = self._call.transform
         levels = [indicators.levels[k] for k in indicators.kept]
         shown = [int(k) if isinstance(k, float) and k.is_integer() else k for k in levels]
         names = [":".join([f"{self.spelt[0]}::{k}", *self.spelt[1:]]) for k in shown]
@@ -200,3 +271,43 @@ class Interacted(Expression):
             indicators.kept, list(map(indicators.levels.index, indicators.references))
         )
         return names, levels, indicators.references, places.tolist()
+
+    def doubts(self) -> list[str]:
+        """A message if rows were taken for the never treated, and the formula did not say so."""
+        if not (count := self._call.transform.assumed):
+            return []
+        return [
+            f"{self.spelt[0]!r} is missing or infinite in {count:,} of the rows. {self.name} takes "
+            "them for the never treated, and keeps them as controls. To confirm that, list np.nan "
+            "in ref=, as in ref=[-1, np.nan]. If their times are only unknown, remove those rows."
+        ]
+
+    def absent(self, table: Table) -> Iterator[tuple[str, np.ndarray]]:
+        lacking = [(name, rows) for name, rows in Variable.absent(self, table) if rows.any()]
+        if self.across_rows or not lacking:
+            yield from super().absent(table)
+            return
+        unapplied = replace(self, scope=self._untrained_scope() | {"_0": _arguments})
+        try:
+            levels, var, ref = unapplied._evaluate(table, None)
+            times = plain(as_array(levels))
+            timeless = _timeless(times)
+            controls = _multipliers(var, len(times)) == 0
+        except HDScoreError:  # the arguments need complete rows
+            yield from super().absent(table)
+            return
+        call = self._call
+        if call.transform.never if call.trained else _marks_the_never_treated(times, var, ref):
+            controls = controls | timeless
+        of_time = self._inputs_of_time()
+        for name, rows in lacking:
+            if name in of_time:
+                yield name, rows & ~controls & (timeless | (not self.handles_missing))
+            elif not self.handles_missing:
+                yield name, rows
+
+    def _inputs_of_time(self) -> set[str]:
+        """The columns that the first argument reads."""
+        call: Any = ast.parse(self.code, mode="eval").body
+        first = [*call.args, *(given.value for given in call.keywords if given.arg == "levels")][0]
+        return {self.inputs[int(k)] for k in re.findall(r"\b_in(\d+)", ast.unparse(first))}

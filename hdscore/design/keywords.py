@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from hdscore import constants
+from hdscore.design.chronology import chronology, is_date, is_declared
 from hdscore.design.factors import encode, factorize
 from hdscore.design.table import Table, align
 from hdscore.design.values import (
@@ -328,17 +329,14 @@ def periods(kept: Any, every: Any) -> np.ndarray:
     if is_numeric(every) and not np.any(every % 1):
         distinct = np.unique(every)
         return _steps(distinct.astype(np.int64))[np.searchsorted(distinct, kept)]
-    levels = factorize(Coded(every), "time")[1]
-    text = all(isinstance(level, str) for level in levels)
-    declared = isinstance(every, pd.Categorical) and (
-        every.ordered or not every.categories.is_monotonic_increasing
-    )
-    if text and not declared and not all(map(_SORTABLE.fullmatch, levels)):
-        raise DataError(
-            f"time holds text such as {levels[0]!r}, whose order is not known. Convert it to "
-            "numbers, dates or an ordered categorical."
-        )
-    return encode(kept, levels, "time")
+    order = chronology("time", factorize(Coded(every), "time")[1], every.dtype)
+    text = all(isinstance(level, str) for level in order.periods)
+    # No result shows the order of these periods, so a reading of text has to be beyond doubt.
+    if text and not is_declared(every.dtype) and not all(map(_SORTABLE.fullmatch, order.periods)):
+        raise order.refusal()
+    if order.certainty == "guessed":
+        order.require()
+    return encode(kept, order.periods, "time")
 
 
 def _steps(distinct: np.ndarray) -> np.ndarray:
@@ -362,6 +360,10 @@ def _steps(distinct: np.ndarray) -> np.ndarray:
 def _places(index: pd.Index) -> np.ndarray:
     """Each row's step in one series: by its date if the index has dates, and else as it stands."""
     dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+    if is_date(index[0]) and not index.hasnans:
+        order = chronology("The index", index.unique().tolist(), None)
+        if dated := order.certainty == "known":
+            index = pd.Index(pd.Index(order.periods).get_indexer(index))
     if not dated or index.is_monotonic_increasing:
         return np.arange(len(index))
     if index.is_unique and not index.hasnans:

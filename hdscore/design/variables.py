@@ -100,12 +100,8 @@ class Expression(Variable):
         order = np.random.default_rng(0).permutation(len(rows))
         found = []
         for arrangement in (rows, rows[order]):
-            scope = {
-                k: Stateful(type(v.transform)) if isinstance(v, Stateful) else v
-                for k, v in self._restored_scope().items()
-            }
             try:
-                values = replace(self, scope=scope)._evaluate(table, arrangement)
+                values = replace(self, scope=self._untrained_scope())._evaluate(table, arrangement)
             except HDScoreError:  # it is reported where the rows that count are evaluated
                 return
             found.append(np.asarray(unmarked(values)))
@@ -130,6 +126,13 @@ class Expression(Variable):
             except Exception as error:
                 return self._lost(f"{type(error).__name__}: {error}")
         return self.scope if isinstance(self.scope, dict) else self._lost(str(self.scope))
+
+    def _untrained_scope(self) -> dict[str, Any]:
+        """The scope with new transforms, for a trial that the model's must not learn from."""
+        return {
+            name: Stateful(type(value.transform)) if isinstance(value, Stateful) else value
+            for name, value in self._restored_scope().items()
+        }
 
     def _lost(self, reason: str) -> dict[str, Any]:
         raise FormulaError(
@@ -204,7 +207,8 @@ class Stateful:
         if type(self.transform).__module__.startswith("patsy."):
             args = tuple(arg.to_numpy() if isinstance(arg, pd.Series) else arg for arg in args)
         absent = np.asarray(pd.isna(args[0]) if args else False)
-        if absent.ndim and absent.any():  # as after a lag; only the other rows are transformed
+        # Values are missing after a lag, and then only the other rows are transformed.
+        if absent.ndim and absent.any() and not getattr(self.transform, "takes_missing", False):
             kept = np.flatnonzero(~np.reshape(absent, (len(absent), -1)).any(axis=1))
             complete = [arg[kept] if np.shape(arg)[:1] == absent.shape[:1] else arg for arg in args]
             transformed = np.asarray(self(*complete, **kwargs))
