@@ -36,7 +36,7 @@ class DataKeywords(TypedDict, total=False):
     Parameters
     ----------
     offset : str or array, optional
-        A known part of the linear predictor. Like the next seven, it is a column's name or
+        A known part of the linear predictor. Like the next eight, it is a column's name or
         values.
     exposure : str or array, optional
         For counts: its logarithm is an offset.
@@ -52,6 +52,9 @@ class DataKeywords(TypedDict, total=False):
         For Cox models, each has its own baseline hazard; for clogit, they are the matched sets.
     sampling_strata : str or array, optional
         A survey's strata. Its sampling units are the ``groups`` within them, or else the rows.
+    subpopulation : str or array, optional
+        A survey's domain, as True and False. The model is fitted to its rows, and the sampling
+        units and strata outside it still count in the variance.
     missing : {"drop", "raise", "impute"}
         What happens to incomplete rows. ``"impute"`` fits ten completed copies of the predictors,
         and pools them. Every report counts what was dropped or filled.
@@ -65,6 +68,7 @@ class DataKeywords(TypedDict, total=False):
     groups: Any
     strata: Any
     sampling_strata: Any
+    subpopulation: Any
     missing: Literal["drop", "raise", "impute"]
 
 
