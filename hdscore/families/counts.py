@@ -29,7 +29,6 @@ from hdscore.families.family import (
     Capabilities,
     Description,
     Family,
-    Firth,
     FitRules,
     Refit,
 )
@@ -129,6 +128,9 @@ class NegativeBinomial(Poisson):
     theta : float, optional
         A count of mean μ has the variance μ + μ² / theta. By default theta is estimated together
         with the selection.
+    alpha : float, optional
+        The same as 1 / theta, which is how statsmodels and Stata give it. At 0 the model is
+        Poisson's.
 
     Examples
     --------
@@ -141,19 +143,28 @@ class NegativeBinomial(Poisson):
     name = "negbin"
     capabilities = replace(Poisson.capabilities, absorbing=None)
 
-    def __init__(self, theta: float | None = None) -> None:
+    def __init__(self, theta: float | None = None, *, alpha: float | None = None) -> None:
+        if theta is not None and alpha is not None:
+            raise OptionError("alpha is 1 / theta. Pass only one of them.")
         if theta is not None and not (is_number(theta) and theta > 0):
             raise OptionError(
-                f"theta={theta!r} is not valid. Pass a positive number, or leave it out."
+                f"theta={theta!r} is not valid. Pass a finite positive number, or leave it out. "
+                "The Poisson model is alpha=0."
             )
-        self.known = theta is not None
-        self.alpha = 1 / (theta or math.inf)
+        if alpha is not None and not (is_number(alpha) and alpha >= 0):
+            raise OptionError(
+                f"alpha={alpha!r} is not valid. Pass a number from 0 up, or use family='negbin' to "
+                "have it estimated."
+            )
+        self.known = theta is not None or alpha is not None
+        self.alpha = 1 / (theta or math.inf) if alpha is None else float(alpha)
 
     def fit_rules(self, sample: Sample) -> FitRules:
+        if self.known and not self.alpha:
+            return super().fit_rules(sample)
         # α is biased down in a fit of many columns, so the classical fit needs as many rows as in
-        # a logistic model. Under separation R's glm.nb gives the limit, and so does this.
-        firth = Firth(separated=not self.alpha)
-        return FitRules(separable=True, firth=firth, incidental_bias=False)
+        # a logistic model.
+        return FitRules(separable=True, incidental_bias=False)
 
     def loss(self, y: Array, eta: Array) -> Array:
         if not self.alpha:

@@ -31,6 +31,7 @@ from hdscore.families.family import (
     Capabilities,
     Description,
     Family,
+    Firth,
     FitRules,
     Refit,
 )
@@ -212,8 +213,8 @@ class LogBinomial(_OtherLink):
         self.highest = constants.HIGHEST_RISK[0]
 
     def fit_rules(self, sample: Sample) -> FitRules:
-        # Jeffreys' prior would draw the risks towards 1.
-        return replace(super().fit_rules(sample), firth=NEVER)
+        # Jeffreys' prior draws the risks towards 1, so it serves only where nothing else is finite.
+        return replace(super().fit_rules(sample), firth=Firth())
 
     def loss(self, y: Array, eta: Array) -> Array:
         inside = np.minimum(eta, np.log(self.highest))
@@ -281,9 +282,9 @@ class Tweedie(Glm):
         self.name = _POWERS.get(power, "tweedie")
 
     def fit_rules(self, sample: Sample) -> FitRules:
-        # Below the power 2, zeros can separate. Jeffreys' prior would depend on the response's
-        # scale.
-        return FitRules(separable=self.power < 2, firth=NEVER, incidental_bias=False)
+        # Below the power 2 the response may have zeros, and they can separate.
+        separable = self.power < 2
+        return FitRules(separable, Firth() if separable else NEVER, incidental_bias=False)
 
     def loss(self, y: Array, eta: Array) -> Array:
         def integral(power: float) -> Array:  # of exp(power · η)

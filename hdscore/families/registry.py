@@ -166,7 +166,7 @@ def _from_statsmodels(family: Any) -> Family:
     name = type(family).__name__.lower()
     link = type(getattr(family, "link", None)).__name__.lower()
     if (name, link) == ("negativebinomial", "log"):
-        return NegativeBinomial(1 / family.alpha)
+        return Poisson() if family.alpha == 0 else NegativeBinomial(alpha=family.alpha)
     if (name, link) == ("tweedie", "log"):
         return Tweedie(family.var_power)
     if (registered_name := _STATSMODELS.get((name, link))) is None:

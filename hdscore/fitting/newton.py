@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections import deque
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -24,7 +25,7 @@ from hdscore.families.loss import Loss, Point, Quadratic, not_worse
 from hdscore.fitting.damped_newton import DampedNewton
 from hdscore.fitting.problem import Problem
 from hdscore.numerics import memory
-from hdscore.numerics.arrays import Array, Index
+from hdscore.numerics.arrays import Array, Index, Mask
 from hdscore.numerics.basis import Basis
 from hdscore.numerics.columns import Columns, DenseColumns
 from hdscore.numerics.hessians import Hessian
@@ -34,6 +35,7 @@ _NULL_SETTLED = 1e-8  # the same for the refit under a null
 _CRAWL = 1e-6  # from this decrement down, convergence is quadratic unless there is no minimum
 _ILL_CONDITIONED = 1e4  # a variance inflation from which rounding may spoil least squares
 _FLAT = 1e8  # a variance inflation so large that the rows' weights may have vanished
+_VANISHED = 1e-3  # a row that keeps less than this share of its weight under Firth is separated
 _REMEMBERED = 20  # earlier steps that L-BFGS draws on
 _SLACK = 0.1  # of log-likelihood, by which a step towards a null may miss its quadratic model
 _RIDGE = 1e-10  # for nuisance columns that separation has left without curvature
@@ -44,7 +46,8 @@ class Solution:
     """The coefficients of all columns, with the loss and the basis of the free columns there.
 
     ``residual`` is minus the gradient in η, with Firth's term if that was used. ``diverging``
-    holds the columns along which the plain loss has no minimum.
+    holds the columns along which the plain loss has no minimum. ``separated`` marks the rows that
+    the plain loss then fits without error, if it is a sum over rows.
     """
 
     coef: Array
@@ -54,6 +57,15 @@ class Solution:
     converged: bool
     diverging: Index
     firth: bool = False
+    separated: Mask | None = None
+
+    def separated_information(self, vectors: Array) -> Array:
+        """The part of rᵀAr that the separated rows hold, for each of the ``vectors`` r.
+
+        Their residuals show nothing of their noise, so a sandwich must take it from the model.
+        """
+        assert self.separated is not None
+        return self.point.hessian.weights()[self.separated] @ vectors[self.separated] ** 2
 
 
 def solution_at(X: Columns, free: Index, coef: Array, point: Point) -> Solution:
@@ -88,10 +100,17 @@ def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> 
     if not rules.reduces_bias(selected > 0, separated) or loss.skewness(start.point.eta) is None:
         return plain
     if separated:
-        firth = _firth(X, loss, min(start, _origin(X, loss, start), key=_firth_ranking), 1.0)
+        # The likelihood is the loss over the dispersion, so the prior counts that many times.
+        dispersion = problem.dispersion.at_refit(plain.point, problem.df - size)
+        power = dispersion if 0 < dispersion < np.inf else 1.0
+        ranking = partial(_firth_ranking, power=power)
+        firth = _firth(X, loss, min(start, _origin(X, loss, start), key=ranking), power, power)
     else:
-        firth = _firth(X, loss, plain, float(selected))
-    return replace(firth, diverging=plain.diverging)
+        firth = _firth(X, loss, plain, float(selected), 1.0)
+    rows, curvatures = None, plain.point.hessian.diagonal
+    if len(plain.diverging) and curvatures is not None:
+        rows = curvatures < _VANISHED * firth.point.hessian.weights()
+    return replace(firth, diverging=plain.diverging, separated=rows)
 
 
 def fit_afresh(
@@ -216,7 +235,7 @@ def _newton_step(X: Columns, basis: Basis, point: Point) -> tuple[Array, float, 
 # Firth's refit
 
 
-def _firth(X: Columns, loss: Loss, start: Solution, power: float) -> Solution:
+def _firth(X: Columns, loss: Loss, start: Solution, power: float, dispersion: float) -> Solution:
     """Maximise the likelihood times this ``power`` of Jeffreys' prior.
 
     On nearly dependent columns, rounding in the prior would stall the search. So it runs on
@@ -224,11 +243,11 @@ def _firth(X: Columns, loss: Loss, start: Solution, power: float) -> Solution:
     """
     index, root = start.basis.index, start.basis.root
     if not 0 < 8 * X.n * len(index) <= memory.BLOCK_BYTES:
-        return _FirthRefit(X, loss, start, power).solve()
+        return _FirthRefit(X, loss, start, power, dispersion).solve()
     norm = np.sqrt(start.point.hessian.trace)  # of a standardised column
     orthogonal = DenseColumns(np.asfortranarray(X.dot(index, norm * root)))
     begin = solution_at(orthogonal, np.arange(len(index)), np.zeros(len(index)), start.point)
-    found = _FirthRefit(orthogonal, loss, begin, power).solve()
+    found = _FirthRefit(orthogonal, loss, begin, power, dispersion).solve()
     coef = start.coef.copy()
     coef[index] += norm * root @ found.coef
     final_root = norm * root[:, found.basis.index] @ found.basis.root
@@ -246,9 +265,9 @@ class _FirthRefit(DampedNewton):
     most_trials_per_step = 60
     most_trials = 1000  # each one factors H for the prior
 
-    def __init__(self, X: Columns, loss: Loss, start: Solution, power: float) -> None:
+    def __init__(self, X: Columns, loss: Loss, start: Solution, power: float, dispersion: float) -> None:
         super().__init__(loss, start.point)
-        self.X, self.power = X, power
+        self.X, self.power, self.dispersion = X, power, dispersion
         self.coef, self.basis = start.coef.copy(), start.basis
         self.index, self.aliased = start.basis.index, start.basis.aliased
         self.objective = _firth_objective(start.point, start.basis, power)
@@ -266,7 +285,7 @@ class _FirthRefit(DampedNewton):
         prior_slope = self.loss.jeffreys(self.point, self.X, self.basis)
         self.residual = self.power * prior_slope - self.point.gradient
         score = self.X.slopes(self.index, self.residual)
-        if score @ self.basis.solve(score) <= _SETTLED:
+        if score @ self.basis.solve(score) <= _SETTLED * self.dispersion:
             return None
         fall = self.score - score
         if self.step @ fall > 0:
@@ -307,9 +326,9 @@ def _firth_objective(point: Point, basis: Basis, power: float) -> float:
     return point.value + power * np.linalg.slogdet(basis.root)[1]
 
 
-def _firth_ranking(start: Solution) -> tuple[int, float]:
+def _firth_ranking(start: Solution, power: float) -> tuple[int, float]:
     """The better of two starts has fewer aliased columns, or else the lower objective."""
-    return len(start.basis.aliased), _firth_objective(start.point, start.basis, 1.0)
+    return len(start.basis.aliased), _firth_objective(start.point, start.basis, power)
 
 
 # The refit under a null, for the long moves that a straight path gets wrong
