@@ -21,6 +21,7 @@ from hdscore.design.factors import Interacted, encode
 from hdscore.design.keywords import RowLabels, attach, total_offset, ways
 from hdscore.design.layout import Factor, Layout, LevelledTerm, Planner
 from hdscore.design.matrix import Filler, Holes
+from hdscore.design.observed import Observed
 from hdscore.design.rows import Gaps, Panel
 from hdscore.design.table import Table
 from hdscore.design.terms import Terms
@@ -76,6 +77,7 @@ class Design:
     _offset_keywords: dict[str, str | None]  # the column's name, or None for an array
     _named: bool  # whether the training columns had names
     pieces: Pieces | None = None  # the user's rows, if they are not those of X
+    observed: Observed | None = None  # the variables that X does not give back
 
     @property
     def names(self) -> list[str]:

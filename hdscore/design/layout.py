@@ -135,6 +135,7 @@ class Planner:
         self.spec, self.sources = spec, sources
         self.factors: dict[int, Factor] = {}
         self.values: dict[int, np.ndarray] = {}  # numbers, or the codes of levels
+        self.absent: dict[int, np.ndarray] = {}  # the rows in which a factor is to be imputed
         self._declared: dict[int, Any] = {}  # the contrast that C() was given
         self._labels = dict(enumerate(sources))
         self._labels.update((k, variable.name) for k, variable in spec.written.items())

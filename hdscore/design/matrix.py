@@ -60,7 +60,7 @@ def read_predictors(
     weights.
     """
     planner = Planner(spec, table.names)
-    absent = {}
+    absent = planner.absent
     kept = np.arange(len(table.index)) if rows is None else rows
     for number, variable in variables.items():
         lacks = [missing[kept] for _, missing in variable.absent(table)] if holed else []

@@ -265,7 +265,9 @@ class _FirthRefit(DampedNewton):
     most_trials_per_step = 60
     most_trials = 1000  # each one factors H for the prior
 
-    def __init__(self, X: Columns, loss: Loss, start: Solution, power: float, dispersion: float) -> None:
+    def __init__(
+        self, X: Columns, loss: Loss, start: Solution, power: float, dispersion: float
+    ) -> None:
         super().__init__(loss, start.point)
         self.X, self.power, self.dispersion = X, power, dispersion
         self.coef, self.basis = start.coef.copy(), start.basis
