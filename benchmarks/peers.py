@@ -13,8 +13,10 @@ Table = tuple[np.ndarray, np.ndarray]  # p-values, and bounds with a row for eac
 
 
 def installed(peer: str) -> bool:
-    """Whether susieR, or the Python package of this name, is there."""
-    return susie.installed() if peer == "susieR" else importlib.util.find_spec(peer) is not None
+    """Whether the package of this name is there, in R or in Python."""
+    if peer in ("susieR", "survey"):
+        return susie.installed(peer)
+    return importlib.util.find_spec(peer) is not None
 
 
 def hidimstat(X: np.ndarray, y: np.ndarray, n_jobs: int = 1, tuned: bool = False) -> Table:

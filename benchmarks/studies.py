@@ -11,6 +11,7 @@ _MODULES = [
     "real.study",
     "real.singled_out",
     "real.switches",
+    "questions.study",
     "confounding.study",
     "panels",
     "instruments",

@@ -67,6 +67,15 @@ def respond(
     return min(events, unusual) >= _FEWEST_EVENTS and (kind != "planted" or bool(truth))
 
 
+def some_law(rng: Rng, family: Family, covariance: str) -> responses.Additive:
+    """The family's law, with one of the noises that the covariance allows for."""
+    kind = responses.law_for(family)
+    noises = [
+        k for k in kind.noises if covariance != "nonrobust" or k not in responses.NEEDS_SANDWICH
+    ]
+    return kind(noises[rng.integers(len(noises))])
+
+
 def _is_binary(values: pd.Series) -> bool:
     return values.nunique() == 2
 
@@ -95,11 +104,7 @@ def _simulate(
     planted: bool,
     truth: dict[str, np.ndarray],
 ) -> None:
-    kind, n = responses.law_for(family), len(data)
-    noises = [
-        k for k in kind.noises if covariance != "nonrobust" or k not in responses.NEEDS_SANDWICH
-    ]
-    law = kind(noises[rng.integers(len(noises))])
+    law, n = some_law(rng, family, covariance), len(data)
     plain = [c for c in data if c.startswith("v_") and sources.is_number(data[c])]
     plain = list(rng.permutation(plain)[:2])
     spreads = data[plain].std(ddof=0).to_numpy()
@@ -109,12 +114,25 @@ def _simulate(
     sizes *= planted * rng.choice([-1, 1], len(plain))
     if planted:
         truth.update(zip(plain, np.outer(sizes / spreads, law.pattern[1:]), strict=True))
+    draw(rng, data, family, covariance, law, x @ sizes, x)
+
+
+def draw(
+    rng: Rng,
+    data: pd.DataFrame,
+    family: Family,
+    covariance: str,
+    law: responses.Additive,
+    eta: np.ndarray,
+    x: np.ndarray,
+) -> None:
+    """Put in ``data`` a response with the predictor ``eta``. Its spread may depend on ``x``."""
+    n = len(data)
     if is_matched(family):
-        utilities = pd.Series(x @ sizes + rng.gumbel(size=n))
+        utilities = pd.Series(eta + rng.gumbel(size=n))
         y = 1.0 * (utilities == utilities.groupby(data["level"]).transform("max")).to_numpy()
     else:
-        u = ndtr(_latent(rng, data, covariance))
-        eta = x @ sizes
+        u = ndtr(latent(rng, data, covariance))
         if is_grouped(family):  # by the data's own grouping
             codes, law = pd.factorize(data["level"])[0], responses.Additive(law.noise)
             eta = eta + rng.standard_normal(n)[codes]
@@ -122,7 +140,7 @@ def _simulate(
     data[["y", "event"][: y.ndim]] = y.reshape(n, -1)
 
 
-def _latent(rng: Rng, data: pd.DataFrame, covariance: str) -> np.ndarray:
+def latent(rng: Rng, data: pd.DataFrame, covariance: str) -> np.ndarray:
     """Standard normal noise with the dependence that the covariance allows for."""
 
     def series(count: int, memory: float) -> np.ndarray:

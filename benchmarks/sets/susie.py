@@ -33,9 +33,9 @@ class Fitted(NamedTuple):
 
 
 @functools.cache
-def installed() -> bool:
+def installed(package: str = "susieR") -> bool:
     """Whether R and the package are there."""
-    command = ["Rscript", "-e", "library(susieR)"]
+    command = ["Rscript", "-e", f"library({package})"]
     return bool(shutil.which("Rscript")) and not (
         subprocess.run(command, capture_output=True, check=False).returncode
     )
