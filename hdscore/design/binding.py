@@ -25,7 +25,7 @@ from hdscore.arguments import check_whole
 from hdscore.design.factors import Interacted, i
 from hdscore.design.syntax import Node, Token, advice_on_name, advice_on_operators, bracketed, point
 from hdscore.design.table import Table
-from hdscore.design.values import composed, library, suggestion
+from hdscore.design.values import composed, is_arrow_column, library, refuse_unevaluated, suggestion
 from hdscore.design.variables import Coded, Expression, Stateful, Variable
 from hdscore.exceptions import DataError, FormulaError, UnknownNameError
 from hdscore.numerics.arrays import Array
@@ -288,6 +288,8 @@ class Binder:
             raise self._unknown(token, called)
         while isinstance(value, ModuleType) and len(parts) > 1 and hasattr(value, parts[1]):
             value, parts = getattr(value, parts[1]), parts[1:]
+        if library(value) == "polars" and parts == ["col"]:
+            raise self._error(token, "A formula takes no polars expression. Write the name alone.")
         if called and len(parts) == 1 and hasattr(value, "__patsy_stateful_transform__"):
             value = Stateful(value.__patsy_stateful_transform__)
         alias = f"_{len(scope)}"
@@ -309,9 +311,11 @@ class Binder:
     def _has_rows(self, value: Any, alone: bool) -> bool:
         """Whether an object has a value for each row, as an array that stands alone must."""
         arrays = np.ndarray | pd.Series | pd.DataFrame | pd.api.extensions.ExtensionArray
+        refuse_unevaluated(value)
         if isinstance(value, arrays) or library(value) == "polars":
             return alone or getattr(value, "shape", ())[:1] == (len(self.table.index),)
-        return isinstance(value, list) and (alone or len(value) == len(self.table.index))
+        listed = isinstance(value, list) or is_arrow_column(value)
+        return listed and (alone or len(value) == len(self.table.index))
 
     def _unknown(self, token: Token, called: bool) -> Exception:
         """The error for a name that refers to nothing."""

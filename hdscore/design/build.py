@@ -33,7 +33,13 @@ from hdscore.design.rows import Gaps, read_panel, with_contrast
 from hdscore.design.specification import Specification, every_column, read
 from hdscore.design.syntax import require_text, split_random
 from hdscore.design.table import Table, as_frame, is_annotated
-from hdscore.design.values import about_codes, about_limits, check_first_row, library
+from hdscore.design.values import (
+    about_codes,
+    about_limits,
+    check_first_row,
+    named_columns,
+    refuse_unevaluated,
+)
 from hdscore.design.variables import Variable
 from hdscore.exceptions import DataError, FormulaError, OptionError
 from hdscore.numerics.arrays import TINY
@@ -125,6 +131,7 @@ def from_arrays(
             f"endog must hold the response's values, not the text {endog[:40]!r}. For a formula, "
             "use hdscore.glm(formula, data)."
         )
+    refuse_unevaluated(endog)
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     table = Table(as_frame(exog, with_obs=False) if is_annotated(exog) else exog)
@@ -177,10 +184,8 @@ def _random_factors(
 
 def _response_parts(endog: Any, table: Table) -> list[Variable]:
     """A variable for each column of ``endog``, whose values become extras of the table."""
-    if isinstance(endog, pd.DataFrame):
-        columns = list(endog.items())
-    elif library(endog) == "polars" and hasattr(endog, "get_columns"):
-        columns = [(column.name, column) for column in endog.get_columns()]
+    if named := named_columns(endog):
+        columns = named
     elif isinstance(endog, np.ndarray) and endog.dtype.names:
         # scikit-survival's records have the boolean event first.
         fields = sorted(endog.dtype.names, key=lambda name: endog.dtype[name].kind == "b")

@@ -25,9 +25,11 @@ from hdscore.design.values import (
     check_labels,
     is_numeric,
     missing_rows,
+    named_columns,
     one_spelling,
     plain,
     refuse,
+    refuse_unevaluated,
 )
 from hdscore.design.variables import Coded, Variable, unmarked
 from hdscore.exceptions import (
@@ -58,6 +60,7 @@ def attach(table: Table, keywords: Mapping[str, Any]) -> dict[str, Variable]:
     for keyword, value in keywords.items():
         if value is None:
             continue
+        refuse_unevaluated(value)
         if isinstance(value, str) or (_is_label(value) and str(value) in table):
             if str(value) not in table:
                 raise UnknownNameError(f"{keyword}={value!r}: {table.unknown(str(value))}")
@@ -140,14 +143,15 @@ def _numbers(
 
 def ways(groups: Any) -> list[Any]:
     """The one or two clusterings that ``groups`` stands for."""
-    if isinstance(groups, pd.DataFrame):
-        found = [column for _, column in groups.items()]
+    refuse_unevaluated(groups)
+    if columns := named_columns(groups):
+        found = [column for _, column in columns]
     elif isinstance(groups, list | tuple) and (
-        0 < len(groups) <= 2 or np.ndim(groups[:1]) > 1 and len(groups) < len(groups[0])
+        0 < len(groups) <= 2 or groups and as_array(groups[0]).ndim and len(groups) < len(groups[0])
     ):
         found = list(groups)
-    elif not _is_label(groups) and np.ndim(groups) == 2:
-        found = list(as_array(groups).T)
+    elif not _is_label(groups) and (array := as_array(groups)).ndim == 2:
+        found = list(array.T)
     else:
         return [groups]
     if len(found) > 2:

@@ -245,7 +245,12 @@ class Effect:
 
     def learn(self, table: Table, rows: np.ndarray | None) -> np.ndarray:
         """The code of each row."""
-        codes, self.levels = self._keys(table, rows).factorize()
+        try:
+            codes, self.levels = self._keys(table, rows).factorize()
+        except TypeError:
+            raise DataError(
+                f"{self.name!r} holds lists or other containers. Give one value for each row."
+            ) from None
         return codes.astype(np.intp)
 
     def keep(self, codes: np.ndarray) -> np.ndarray:

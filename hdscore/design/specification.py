@@ -20,7 +20,7 @@ from hdscore.design.response import Kind
 from hdscore.design.rows import Effect
 from hdscore.design.syntax import Node, parse, parse_terms, point
 from hdscore.design.table import Table
-from hdscore.design.values import misreading, missing_rows, quoted
+from hdscore.design.values import misreading, missing_rows, quoted, refuse_unevaluated
 from hdscore.design.variables import Variable
 from hdscore.exceptions import (
     DataError,
@@ -331,7 +331,9 @@ def spelt_terms(keyword: str, given: Any, table: Table, taken: list[str]) -> str
     if given is None or not entries:
         raise OptionError(f"{keyword} is empty. Name a column, a pattern or a list of them.")
     parts: list[str] = []
-    for entry in map(str, entries):
+    for entry in entries:
+        refuse_unevaluated(entry)
+        entry = str(entry)
         names = [entry] if entry in table else []
         if not names and _PATTERN.fullmatch(entry):
             matches = re.compile(

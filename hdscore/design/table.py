@@ -24,6 +24,7 @@ from hdscore.design.values import (
     library,
     misreading,
     plain,
+    refuse_unevaluated,
     suggestion,
 )
 from hdscore.exceptions import DataError, UnknownNameError, listing
@@ -50,9 +51,10 @@ class Table:
         self.has_names = True  # whether the columns came with names
         self._blocks: list[Any] = []
         self._gathered: tuple[bytes, list[np.ndarray]] = b"", []
+        refuse_unevaluated(data)
         if is_annotated(data):
             data = as_frame(data, with_obs=True)
-        elif library(data) == "pyarrow":
+        elif library(data) == "pyarrow" and hasattr(data, "columns"):
             data = data.to_pandas(integer_object_nulls=_has_long_ids(data))
         elif library(data) == "polars" and hasattr(data, "get_columns"):
             data = {column.name: column for column in data.get_columns()}
@@ -120,13 +122,13 @@ class Table:
                 "The data must be a DataFrame, a dict of columns or a real matrix, not this "
                 f"{type(data).__name__}. Read or convert them first, as with pandas.read_csv."
             )
-        if matrix.ndim == 1:
-            matrix = (matrix if sparse.issparse(matrix) else np.asarray(matrix)).reshape(-1, 1)
+        n, width = (*matrix.shape, 1)[:2]
         if sparse.issparse(matrix):
-            self.sparse = sparse.csc_array(matrix, dtype=float)
-        else:
-            self._blocks = [matrix.T]
-        n, width = matrix.shape
+            self.sparse = sparse.csc_array(matrix.reshape(n, width), dtype=float)
+        else:  # a single column keeps its own type, such as that of a categorical
+            self._blocks = [
+                matrix.reshape(n, width).T if isinstance(matrix, np.ndarray) else matrix
+            ]
         self.index = pd.RangeIndex(n)
         self.has_names = False
         self._block, self._slot = np.zeros(width, dtype=int), np.arange(width)

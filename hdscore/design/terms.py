@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hdscore.design.values import composed, suggestion
+from hdscore.design.values import composed, refuse_unevaluated, suggestion
 from hdscore.exceptions import UnknownNameError, listing
 
 
@@ -66,8 +66,12 @@ class Terms(Mapping[str, Sequence[int]]):
 
     def resolve(self, names: Any) -> np.ndarray:
         """The positions of columns, terms and patterns, each once, in the order asked."""
-        if isinstance(names, str) or not isinstance(names, Iterable):
-            names = [names]
+        refuse_unevaluated(names)
+        names = (
+            [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+        )
+        for name in names[:1]:
+            refuse_unevaluated(name)
         found = dict.fromkeys(j for name in names for j in self._find(str(name)))
         return np.fromiter(found, np.int64, len(found))
 

@@ -66,19 +66,13 @@ def as_array(values: Any) -> Any:
         return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     if isinstance(values, pd.api.extensions.ExtensionArray):
         return values
-    if library(values) == "pyarrow" and hasattr(values, "type"):  # one column
+    refuse_unevaluated(values)
+    if is_arrow_column(values):
+        if str(values.type).endswith("_view") or hasattr(values.type, "run_end_type"):
+            return np.array(values.to_pylist(), object)  # Arrow cannot select rows of these
         return pd.arrays.ArrowExtensionArray(values)
-    if library(values) == "polars":
-        if type(values).__name__ == "LazyFrame":
-            raise DataError("A polars LazyFrame holds no values yet. Call .collect() first.")
-        kind = type(getattr(values, "dtype", None)).__name__
-        if kind in ("Enum", "Categorical"):
-            levels = values.dtype.categories.to_list() if kind == "Enum" else None
-            return pd.Categorical(values.to_list(), categories=levels, ordered=kind == "Enum")
-        if kind in ("Int64", "UInt64") and values.null_count():  # floats would merge long ids
-            absent = values.is_null().to_numpy()
-            return pd.arrays.IntegerArray(values.fill_null(0).to_numpy(), absent)
-        return values.to_numpy()
+    if library(values) == "polars" and hasattr(values, "to_numpy"):
+        return _from_polars(values)
     if np.ma.is_masked(values):
         if values.dtype.kind in "iu" and values.ndim == 1:
             return pd.arrays.IntegerArray(values.data, values.mask)
@@ -91,6 +85,58 @@ def as_array(values: Any) -> Any:
     listed = array.dtype.kind == "f" and isinstance(values, list)
     mixed = listed and any(type(v) is bool or (type(v) is int and abs(v) > EXACT) for v in values)
     return np.asarray(values, dtype=object) if mixed or array.dtype.kind in "US" else array
+
+
+def refuse_unevaluated(values: Any) -> None:
+    """Refuse the expressions and queries of other libraries, which hold no values."""
+    origin, kinds = library(values), {kind.__name__ for kind in type(values).__mro__}
+    if origin == "polars" and "LazyFrame" in kinds:
+        raise DataError("A polars LazyFrame holds no values yet. Call .collect() first.")
+    if origin == "pyarrow" and "RecordBatchReader" in kinds:
+        raise DataError("An Arrow stream holds no values yet. Call .read_all() first.")
+    if origin in ("polars", "pyarrow", "pandas") and kinds & {"Expr", "Expression"}:
+        example = ", as with data.select(expression).to_series()" if origin == "polars" else ""
+        raise DataError(
+            f"{str(values)[:60]} is a {origin} expression, which is neither a name nor values. "
+            f"Give a column's name as text, or compute the values first{example}."
+        )
+
+
+def is_arrow_column(values: Any) -> bool:
+    """Whether it is one Arrow array, whole or in chunks."""
+    return library(values) == "pyarrow" and hasattr(values, "null_count")
+
+
+def named_columns(frame: Any) -> list[tuple[Any, Any]]:
+    """The names and the columns of a frame of pandas, polars or Arrow; of anything else, none."""
+    if isinstance(frame, pd.DataFrame):
+        return list(frame.items())
+    if library(frame) == "polars" and hasattr(frame, "get_columns"):
+        return [(column.name, column) for column in frame.get_columns()]
+    if library(frame) == "pyarrow" and hasattr(frame, "column_names"):
+        return list(zip(frame.column_names, frame.columns, strict=True))
+    return []
+
+
+def _from_polars(values: Any) -> Any:
+    """A polars Series or DataFrame as an array."""
+    if hasattr(values, "get_columns"):
+        return pd.DataFrame(dict(enumerate(map(_from_polars, values.get_columns())))).to_numpy()
+    kind = type(values.dtype).__name__
+    if kind in ("Enum", "Categorical"):
+        levels = values.dtype.categories.to_list() if kind == "Enum" else None
+        return pd.Categorical(values.to_list(), categories=levels, ordered=kind == "Enum")
+    if kind in ("Int128", "UInt128"):  # numpy has no such numbers
+        narrow = values.cast(int, strict=False)
+        if narrow.null_count() == values.null_count():
+            return _from_polars(narrow)
+        return pd.Categorical(pd.Index(values.to_list(), dtype=object))  # ids, with every digit
+    if "Int128" in str(values.dtype):  # in a list or a structure
+        return np.fromiter(values.to_list(), object, len(values))
+    if kind in ("Int64", "UInt64") and values.null_count():  # floats would merge long ids
+        absent = values.is_null().to_numpy()
+        return pd.arrays.IntegerArray(values.fill_null(0).to_numpy(), absent)
+    return values.to_numpy()
 
 
 def plain(values: Any) -> Any:
