@@ -21,6 +21,7 @@ from hdscore.report.summary import summary
 from hdscore.report.text import TextTable
 
 _HEADINGS = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "controls", "note"]
+_SAME = 1e-3  # standard errors, within which two estimates differ only by the solvers' tolerance
 
 
 class Comparison(pd.DataFrame):
@@ -121,6 +122,7 @@ def compare(analysis: Analysis, hypothesis: Hypothesis, alpha: float) -> Compari
             wide = problem.usable.sum() >= problem.df
             why = "There are more columns than rows." if wide else str(error)
             rows[name] = [*[np.nan] * 5, int(np.sum(others & problem.usable)), why]
+    _merge_same_models(rows, reported)
     table = Comparison(pd.DataFrame.from_dict(rows, orient="index", columns=_HEADINGS))
     facts = {
         "Dep. Variable": record[DataUsed].response,
@@ -138,6 +140,27 @@ def dense_analysis(analysis: Analysis) -> Analysis:
     settings = replace(analysis.settings, method="dense")
     context = analysis.context._replace(settings=settings)
     return analyse(context, assemble(settings), analysis.problem, quiet=True)
+
+
+def _merge_same_models(rows: dict[str, list[Any]], reported: str) -> None:
+    """Give one set of figures to the rows that reach the same estimate with all the controls.
+
+    They differ only in the fit whose residuals measured the noise. The reported row's figures
+    stand, and otherwise those of the classical fit.
+    """
+    controls = _HEADINGS.index("controls")
+    full = [name for name, row in rows.items() if row[controls] == rows["all controls"][controls]]
+    leaders: list[str] = []
+    for name in sorted(reversed(full), key=lambda name: name != reported):
+        row = rows[name]
+        same = [k for k in leaders if abs(rows[k][0] - row[0]) <= _SAME * rows[k][1]]
+        if not same:
+            leaders.append(name)
+        elif not np.allclose(rows[same[0]][1], row[1], rtol=_SAME, atol=0):
+            note = f"It is the same model as {same[0]!r}, and shows that row's standard error."
+            rows[name] = [*rows[same[0]][:-1], row[-1] or note]
+        else:
+            rows[name] = [*rows[same[0]][:-1], row[-1]]
 
 
 def _row(analysis: Analysis, hypothesis: Hypothesis, alpha: float) -> list[Any]:
