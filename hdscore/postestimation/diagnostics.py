@@ -15,6 +15,10 @@ import pandas as pd
 from hdscore import constants
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import Coefficients
+from hdscore.design.chronology import chronology
+from hdscore.design.factors import encode, factorize
+from hdscore.design.values import as_array
+from hdscore.design.variables import Coded
 from hdscore.fitting.problem import Problem
 from hdscore.inference.one_step import CoreEstimates
 from hdscore.numerics.arrays import TINY, Array, Index, Mask, column_dots, mask_of
@@ -191,9 +195,9 @@ def staggered(analysis: Analysis, columns: Index) -> Index:
         return columns[:0]
     factors = [pair for pair in zip(panel.effects, panel.codes, strict=False) if not pair[0].slope]
     ways = [
-        (units, effect.levels.argsort().argsort()[periods])
+        (units, periods, _places_in_time(effect.levels))
         for (_, units), (effect, periods) in itertools.permutations(factors, 2)
-        if _is_time(effect.levels)
+        if effect.levels.nlevels == 1
     ]
     found = []
     for column in columns.tolist() if ways else ():
@@ -204,11 +208,18 @@ def staggered(analysis: Analysis, columns: Index) -> Index:
     return np.array(found, np.intp)
 
 
-def _is_time(levels: pd.Index) -> bool:
-    return levels.dtype.kind in "fiuM" or isinstance(levels, pd.PeriodIndex)
+def _places_in_time(levels: pd.Index) -> Index | None:
+    """The place of each level if they are periods, or None if they give no order."""
+    if levels.dtype.kind in "fiuMm":
+        return levels.argsort().argsort()
+    order = chronology("", factorize(Coded(as_array(levels)), "")[1], levels.dtype)
+    return None if order.certainty == "unknown" else encode(as_array(levels), order.periods, "")
 
 
-def _starts_differ(treated: Mask, units: Index, periods: Index) -> bool:
+def _starts_differ(treated: Mask, units: Index, periods: Index, places: Index | None) -> bool:
+    if places is None:  # if no unit leaves the treatment, the later periods have more treated ones
+        places = (np.bincount(periods, treated) / np.bincount(periods)).argsort().argsort()
+    periods = places[periods]
     order = np.lexsort((periods, units))
     treated, same = treated[order], np.diff(units[order]) == 0
     starts = np.flatnonzero(same & treated[1:] & ~treated[:-1]) + 1
