@@ -9,7 +9,7 @@ import pandas as pd
 
 from hdscore.design.factors import factorize, make_contrast
 from hdscore.design.values import as_floats, is_numeric, refuse
-from hdscore.design.variables import Coded, Variable
+from hdscore.design.variables import Coded, Variable, unmarked
 from hdscore.exceptions import DataError, listing
 
 Kind = Literal["numeric", "binary", "survival", "classes"]
@@ -26,6 +26,7 @@ class Response(NamedTuple):
     trials: np.ndarray | None = None  # for counts of successes and failures; y is the proportion
     event: str | None = None  # the level that is coded as 1, or the only one
     classes: tuple[Any, ...] = ()  # the labels that the codes in y stand for
+    doubts: tuple[str, ...] = ()  # about codes that may not mean what they were taken for
 
 
 def read_response(
@@ -140,19 +141,26 @@ def _survival(times: list[Any], event: Any, name: str, index: pd.Index, cause: A
             f"{listing(list(index[empty]))}. Correct them, or remove such empty intervals."
         )
     if cause is not None:
-        return Response(np.column_stack([*times, _causes(event, name, cause, len(times) > 1)]))
-    if isinstance(event, Coded) or not np.isin(np.asarray(event), (0, 1, 2)).all():
-        event = np.array([0, 2])
-    event = as_floats(event, f"The event in {name!r}")
-    if event.max() - event.min() > 1:
+        status, doubts = _causes(event, name, cause, len(times) > 1)
+        return Response(np.column_stack([*times, status]), doubts=doubts)
+    seen = factorize(Coded(unmarked(event)), name)[1]
+    if isinstance(event, Coded) or not (set(seen) <= {0, 1} or set(seen) <= {1, 2}):
         raise DataError(
-            f"The event in {name!r} must be boolean, 0/1 or 1/2, the second value being an event. "
-            "Put it after the time, and say which value counts, as in Surv(time, status == 2). "
-            "If the other causes compete with it, that gives its cause-specific hazard, the rate "
-            "among those still free of any event; hdscore.finegray(..., cause=2) gives the effects "
-            "on its cumulative incidence."
+            f"The event in {name!r} must be boolean, 0/1 or 1/2, the second value being an event, "
+            f"but has {listing(seen)}. Put it after the time, and say which value counts, as in "
+            f"Surv(time, status == {seen[-1]!r}). If the other causes compete with it, that gives "
+            "its cause-specific hazard, the rate among those still free of any event; "
+            f"hdscore.finegray(..., cause={seen[-1]!r}) gives the effects on its cumulative "
+            "incidence."
         )
-    return Response(np.column_stack([*times, event - (event.max() == 2)]))
+    event = as_floats(event, f"The event in {name!r}")
+    if event.max() < 2:
+        return Response(np.column_stack([*times, event]))
+    doubt = (
+        f"The status in {name!r} has no 0. As in R, 2 is taken for the event and 1 for censoring. "
+        "Write Surv(time, status == 2) to confirm that, or status == 1 if 1 is the event."
+    )
+    return Response(np.column_stack([*times, event - 1]), event="2", doubts=(doubt,))
 
 
 def with_ties(times: np.ndarray) -> np.ndarray:
@@ -165,8 +173,10 @@ def with_ties(times: np.ndarray) -> np.ndarray:
     return distinct[new][np.cumsum(new) - 1][where].reshape(times.shape)
 
 
-def _causes(status: Any, name: str, cause: Any, has_start: bool) -> np.ndarray:
-    """1 for the ``cause``, −1 for those that compete with it, and 0 for the censored."""
+def _causes(
+    status: Any, name: str, cause: Any, has_start: bool
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """1 for the ``cause``, −1 for those that compete and 0 for the censored; and any doubt."""
     if has_start:
         raise DataError(
             f"{name!r} has a start, but finegray follows each row from time 0. Write "
@@ -176,16 +186,27 @@ def _causes(status: Any, name: str, cause: Any, has_start: bool) -> np.ndarray:
     seen = [levels[k] for k in np.unique(codes)]
     censored = [k for k in levels if k == 0 or str(k).lower() in _CENSORED]
     if cause not in seen or cause in censored:
+        retyped = [k for k in seen if str(k) == str(cause) and k not in censored]
+        remedy = f"Write cause={retyped[0]!r}" if retyped else "Name one that is not censoring"
         raise DataError(
-            f"cause={cause!r} is not an event in {name!r}, whose status has {listing(seen)}. Name "
-            "one that is not censoring."
+            f"cause={cause!r} is not an event in {name!r}, whose status has {listing(seen)}. "
+            f"{remedy}."
         )
     if not censored and any(isinstance(k, str) for k in levels):
         raise DataError(
             f"It is unclear which status in {name!r} is censoring: {listing(seen)}. Call it "
-            "'censored', or code the status in numbers with 0 for it."
+            "'censored', as in Surv(time, status.replace('alive', 'censored')), or code the "
+            "status in numbers with 0 for it."
         )
-    return np.array([1.0 if k == cause else (k in censored) - 1.0 for k in levels])[codes]
+    coded = np.array([1.0 if k == cause else (k in censored) - 1.0 for k in levels])[codes]
+    if censored or not (others := [k for k in seen if k != cause]):
+        return coded, ()
+    return coded, (
+        f"The status in {name!r} has no 0, which is the code of censoring. So no row is taken as "
+        f"censored, and {listing(others)} as competing with cause {cause!r}. If one of those means "
+        f"alive or lost, the results are wrong: write Surv(time, status.replace({others[0]!r}, 0)) "
+        "with that one. If no row is censored, confirm it with C(status, levels=[0, ...]).",
+    )
 
 
 def require_no_future(parts: list[Variable], y: np.ndarray, predictors: list[Variable]) -> None:

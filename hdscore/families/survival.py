@@ -330,6 +330,13 @@ class FineGray(Cox):
     )
 
     def __init__(self, cause: Any = 1) -> None:
+        cause = cause[()] if isinstance(cause, np.ndarray) else cause
+        if not np.isscalar(cause):
+            raise OptionError(
+                f"cause must be one status, such as 1 or 'relapse', and is {cause!r}. Fit a model "
+                "for each cause, or merge causes first, as in Surv(time, status.replace(2, 1))."
+            )
+        cause = cause.item() if isinstance(cause, np.generic) else cause
         self.cause, self.ties = cause, "breslow"
         self.capabilities = replace(self.capabilities, cause=cause)
 
