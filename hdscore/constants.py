@@ -160,6 +160,11 @@ MOST_REPEATED_ROWS = 20_000  # into which frequency weights split the incomplete
 CALENDAR_YEARS = 1700, 2200  # the years that a code of a calendar, such as 200001, may start with
 SINGLE_STEP = 1.5  # times the smallest gap between times: the median of shorter gaps is one step
 
+# Offsets that are not on the scale of the linear predictor (docs/data.md)
+MOST_CONTRADICTED_OFFSET = 30.0  # on that scale: a factor of 1e13 that the response does not show
+EXPOSURE_GAINS = 0.1, 2.0  # per event, from taking the offset's logarithm: to warn, and to refuse
+EXPOSURE_EVIDENCE = 10.0  # the gain in log-likelihood, over all the events, that chance may give
+
 # Dependence over time (docs/panels.md)
 DEFAULT_LAGS = 2 / 3  # times the root of the number of periods
 

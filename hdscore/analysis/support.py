@@ -43,6 +43,7 @@ def design_arguments(family: Family) -> dict[str, Any]:
         "response": accepted.response,
         "drop_intercept": not accepted.has_intercept,
         "absorbing": accepted.absorbing or refusal,
+        "log_link": "exposure" in accepted.keywords,
         "matched": accepted.matched,
         "random": accepted.random,
         "cause": accepted.cause,

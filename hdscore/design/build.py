@@ -22,6 +22,7 @@ from hdscore.design.design import Design, Pieces, Uncentred
 from hdscore.design.expansion import Expansion, singles
 from hdscore.design.factors import Interacted
 from hdscore.design.matrix import read_predictors
+from hdscore.design.offsets import check_offset
 from hdscore.design.response import (
     Kind,
     Response,
@@ -55,6 +56,7 @@ class _Reading(NamedTuple):
     drop_intercept: bool
     missing: str  # "drop", "raise" or "impute"
     counts: bool  # the response is a count, so an absorbed level with only zeros is dropped
+    log_link: bool  # an offset is then the logarithm of an exposure
     matched: bool  # the strata are matched sets, and one without both outcomes is dropped
     cause: Any  # the status of interest among competing ones
     random: dict[str, list[Variable]]  # the columns of each factor of random intercepts
@@ -68,6 +70,7 @@ def from_formula(
     response: Kind = "numeric",
     drop_intercept: bool = False,
     absorbing: str | Exception = "numbers",
+    log_link: bool = False,
     matched: bool = False,
     cause: Any = None,
     random: bool = False,
@@ -79,6 +82,7 @@ def from_formula(
 
     With ``drop_intercept``, factors are coded as if there were an intercept, which is left out.
     ``absorbing`` is the kind of response for absorbed effects, or the error that they raise.
+    With ``log_link`` an offset is checked as the logarithm of an exposure.
     With ``matched`` the strata are matched sets, and with ``random`` terms such as (1|id) are read.
     ``cause`` is the status of interest among competing ones. ``added`` holds the terms of the
     keywords endog and instruments, and ``columns`` the keywords that have a value for each row.
@@ -106,7 +110,7 @@ def from_formula(
         raise absorbing
     drop_intercept = drop_intercept or bool(spec.effects)
     reading = _Reading(
-        response, drop_intercept, missing, absorbing == "counts", matched, cause, factors
+        response, drop_intercept, missing, absorbing == "counts", log_link, matched, cause, factors
     )
     return _build(spec, formula, data, table, given, reading)
 
@@ -119,6 +123,7 @@ def from_arrays(
     response: Kind = "numeric",
     drop_intercept: bool = False,
     absorbing: str | Exception = "numbers",
+    log_link: bool = False,
     matched: bool = False,
     cause: Any = None,
     random: bool = False,
@@ -148,7 +153,7 @@ def from_arrays(
     # A Cox model absorbs a constant, so its factors need a reference level too.
     drop_intercept = drop_intercept or response == "survival"
     factors = _random_factors(table, given, []) if random else {}
-    reading = _Reading(response, drop_intercept, missing, False, matched, cause, factors)
+    reading = _Reading(response, drop_intercept, missing, False, log_link, matched, cause, factors)
     return _build(spec, None, exog, table, given, reading)
 
 
@@ -260,15 +265,14 @@ def _build(
     # Read the predictors and the keywords at those rows.
     offsets = {key: given[key] for key in ("offset", "exposure") if key in given}
     offset_terms = spec.specials.get("offset", [])
-    offset = keywords.total_offset(
-        [*offsets.items(), *(("offset", term) for term in offset_terms)], table, rows
-    )
+    offset_parts = [*offsets.items(), *(("offset", term) for term in offset_terms)]
+    offset = keywords.total_offset(offset_parts, table, rows)
     counts = weights.get("freq_weights")
     X, layout, planner, unestimable, holes = read_predictors(
         spec, table, rows, numeric, variables, reading.drop_intercept, counts, holed=n_filled > 0
     )
     plain, names = layout.plain[0], layout.terms.columns
-    doubts = about_codes(X, plain, names)
+    doubts = [*response.doubts, *about_codes(X, plain, names)]
     if response.y.ndim == 1:
         doubts += about_codes(response.y[:, None], np.arange(1), [spec.response_name])
     doubts += [k for v in variables.values() if isinstance(v, Interacted) for k in v.doubts()]
@@ -325,6 +329,8 @@ def _build(
         },
         _named=table.has_names,
     )
+    spelt = [f"log({v.name})" if key == "exposure" else v.name for key, v in offset_parts]
+    design.doubts += check_offset(design, spelt, reading.kind, reading.log_link)
     start_stop = response.y.shape[1:] == (3,)
     return repeated(joined(design) if start_stop else design)
 

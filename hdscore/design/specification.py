@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import patsy
@@ -65,8 +65,12 @@ def read(
 
     So are those of the terms that keywords have ``added``.
     """
-    left, right, effects = parse(formula, Binder(formula, table, env).is_flag)
+    is_flag = Binder(formula, table, env).is_flag
+    left, terms, effects = parse(formula, lambda atom: not _is_special(atom) and is_flag(atom))
     reader = _Reader(formula, table, env, left, kind)
+    right, effects = reader.without_specials(terms), effects and reader.without_specials(effects)
+    if right is None:
+        raise FormulaError(f"The formula {formula[:60]!r} has no predictors. Add some, or '+ 1'.")
     if effects is not None:
         reader.spec.effects = read_effects(reader.binder, effects)
         absorbed = [variable for effect in reader.spec.effects for variable in effect.variables]
@@ -74,6 +78,10 @@ def read(
     for keyword, given in added.items():
         reserved = reserved + reader.add(keyword, given, reserved)
     return reader.read(right, reserved)
+
+
+def _is_special(node: Node) -> bool:
+    return node.call()[0] in _SPECIALS
 
 
 class _Reader:
@@ -138,7 +146,6 @@ class _Reader:
     def read(self, right: Node, reserved: list[str]) -> Specification:
         """Read the right side, whose dot leaves out the ``reserved`` columns."""
         spec = self.spec
-        right = self._without_specials(right)
         leaves = list(right.leaves())
         factors: dict[int, Iterable[int]] = {
             leaf.start: [self._number(leaf)] for leaf in leaves if leaf.kind == "atom"
@@ -199,23 +206,22 @@ class _Reader:
     def _position(self, column: Variable) -> int:
         return self.table.position(column.inputs[0])
 
-    def _without_specials(self, right: Node) -> Node:
-        """The right side without its special terms, which go into the specification."""
-        kept = []
-        for operator, operand in right.operands if right.kind == "sum" else [("", right)]:
-            function, arguments = operand.call()
-            if function not in _SPECIALS or operator == "-":
-                kept.append((operator, operand))
-                continue
-            variables = self.spec.specials.setdefault(_SPECIALS[function], [])
-            variables += map(self.binder.variable, arguments)
-            if function == "cluster" and len(variables) > 2:
-                raise self._error(
-                    operand, "At most two columns can give the clusters. Choose them."
-                )
-        if not kept:
-            raise self._error(right, "The formula has no predictors. Add some, or '+ 1'.")
-        return Node("sum", right.start, right.end, kept)
+    def without_specials(self, node: Node) -> Node | None:
+        """What is left of a sum once its special terms have gone into the specification."""
+        if node.kind == "sum":
+            left = ((k, v if k == "-" else self.without_specials(v)) for k, v in node.operands)
+            kept = [(operator, operand) for operator, operand in left if operand is not None]
+            return replace(node, operands=kept) if kept else None
+        if not _is_special(node):
+            return node
+        function, arguments = node.call()
+        variables = self.spec.specials.setdefault(_SPECIALS[function], [])
+        for variable in map(self.binder.variable, arguments):
+            if variable.name not in [known.name for known in variables]:  # a term counts once
+                variables.append(variable)
+        if function == "cluster" and len(variables) > 2:
+            raise self._error(node, "At most two columns can give the clusters. Choose them.")
+        return None
 
     def _number(self, atom: Node) -> int:
         """The number of the factor that an atom spells. A new expression gets the next one."""
@@ -312,6 +318,7 @@ def read_effects(binder: Binder, node: Node) -> list[Effect]:
         plain = all(atom.kind == "atom" for atom in atoms) and all(
             atom.tokens[-1].text != "]" for atom in atoms[:-1]
         )
+        plain = plain and not any(map(_is_special, atoms))
         if not (plain and (joins - {operator}) <= {"", "^", ":"} and operator != "-"):
             message = "After the bar come factors, as in 'firm + region^year + firm[year]'."
             raise FormulaError(point(binder.formula, term, message))
