@@ -151,7 +151,11 @@ class SandwichCovariance(Covariance):
         return out, self._above_rounding(variances, decorrelated)
 
     def _above_rounding(self, variances: Array, decorrelated: Decorrelated) -> Array:
-        return np.maximum(variances, self.fit.least_dispersion * decorrelated.variance)
+        least, solution = self.fit.least_dispersion * decorrelated.variance, self.fit.solution
+        if solution.separated is not None:
+            parts = [solution.separated_information(r) for _, r in decorrelated.blocks()]
+            least = np.maximum(least, self.fit.dispersion * np.concatenate([least[:0], *parts]))
+        return np.maximum(variances, least)
 
 
 # Small-sample corrections of a sandwich.
