@@ -22,6 +22,7 @@ from hdscore.design.design import Design, Pieces, Uncentred
 from hdscore.design.expansion import Expansion, singles
 from hdscore.design.factors import Interacted
 from hdscore.design.matrix import read_predictors
+from hdscore.design.observed import Observed
 from hdscore.design.offsets import check_offset
 from hdscore.design.response import (
     Kind,
@@ -321,6 +322,7 @@ def _build(
         sampling_strata=sampling_strata,
         unestimable=unestimable,
         uncentred=Uncentred.of(planner, layout, table, rows),
+        observed=Observed.of(planner, layout, table, rows, offset_parts),
         _layout=layout,
         _row_labels=keywords.RowLabels(data, table, rows, unchanged),
         _offset_terms=offset_terms,
