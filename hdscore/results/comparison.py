@@ -151,7 +151,7 @@ def _merge_same_models(rows: dict[str, list[Any]], reported: str) -> None:
     controls = _HEADINGS.index("controls")
     full = [name for name, row in rows.items() if row[controls] == rows["all controls"][controls]]
     leaders: list[str] = []
-    for name in sorted(reversed(full), key=lambda name: name != reported):
+    for name in sorted(full, key=lambda name: (name != reported, name != "all controls")):
         row = rows[name]
         same = [k for k in leaders if abs(rows[k][0] - row[0]) <= _SAME * rows[k][1]]
         if not same:
