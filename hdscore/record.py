@@ -92,6 +92,8 @@ class DataUsed(Step):
     unmatched: tuple[int, int]  # the sets without both outcomes, and their rows
     joined: int  # start-stop rows that were only pieces of another one
     filled: int  # cells
+    domain: str | None = None  # a subpopulation's column or condition; "" if it came as values
+    outside: int = 0  # the rows that are not in it
 
 
 @dataclass(frozen=True)
@@ -240,6 +242,7 @@ class VarianceUsed(Step):
     units: float  # the independent rows, clusters or blocks of periods
     clusters: tuple[tuple[str, int], ...] = ()  # each way of clustering, with its count
     sampling_strata: int = 0
+    empty_units: int = 0  # a survey's further sampling units, which hold none of the rows used
     lags: int | None = None
     known_scale: float | None = None
     excess: float = 1.0  # the factor by which the residuals overruled the model's variance

@@ -39,7 +39,7 @@ def brief_facts(record: Record) -> Facts:
         facts.append(("Method", method.name))
     facts += [("Rows Dropped", f"{data.incomplete:,}"), ("Covariance Type", covariance(record))]
     facts.append(("Converged", str(record.log.converged)))
-    return facts + _absorbed_facts(data) + _imputation_facts(record)
+    return facts + domain_facts(data) + _absorbed_facts(data) + _imputation_facts(record)
 
 
 def full_facts(record: Record, lam_w: float) -> Facts:
@@ -70,6 +70,7 @@ def full_facts(record: Record, lam_w: float) -> Facts:
         facts = list((dict(facts) | {"Penalty": "none; stepwise scores", "lam": "none"}).items())
     if data.event is not None:
         facts.append(("Event", data.event))
+    facts += domain_facts(data)
     facts += [*model.facts, *_counts({"No. Strata": data.strata}), *_absorbed_facts(data)]
     facts += _counts({"Sets Without Contrast": data.unmatched[0]}) + _imputation_facts(record)
     facts += _counts({"Rows Joined": data.joined, "Rows of Weight 0": data.weightless})
@@ -89,7 +90,7 @@ def model_line(record: Record) -> tuple[str, str]:
         words += f" ({lost:,} rows dropped)"
     if data.filled:
         words += f" ({data.filled:,} cells filled)"
-    words += f", d = {data.columns:,}, covariance {covariance(record)}"
+    words += f"{domain_words(data)}, d = {data.columns:,}, covariance {covariance(record)}"
     if data.after_bar:
         words += f", absorbing {' + '.join(name for name, _ in data.absorbed)}"
     return "model", words
@@ -104,7 +105,23 @@ def covariance(record: Record) -> str:
         return variance.name
     counts = " x ".join(f"{count:,}" for _, count in variance.clusters)
     strata = f", {variance.sampling_strata:,} strata" if variance.sampling_strata else ""
-    return f"{variance.name} ({counts} groups{strata})"
+    empty = f" and {variance.empty_units:,} empty" if variance.empty_units else ""
+    return f"{variance.name} ({counts} groups{empty}{strata})"
+
+
+def domain_words(data: DataUsed) -> str:
+    """A clause on any subpopulation, to follow the count of the rows that were used."""
+    if data.domain is None:
+        return ""
+    name = repr(data.domain) if data.domain else "given"
+    return f" in the subpopulation {name}, with {text.counted(data.outside, 'row')} outside it"
+
+
+def domain_facts(data: DataUsed) -> Facts:
+    """The same for the head of a summary."""
+    if data.domain is None:
+        return []
+    return [("Subpopulation", data.domain or "as given"), ("Rows Outside It", f"{data.outside:,}")]
 
 
 def method_line(record: Record) -> tuple[str, str]:

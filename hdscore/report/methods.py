@@ -107,6 +107,12 @@ def _lost_rows(step: DataUsed, record: Record) -> Iterator[str]:
     }
     if parts := [f"{counted(count, 'row')} {why}" for why, count in lost.items() if count]:
         yield f"Before that we left out {' and '.join(parts)}."
+    if step.domain is not None:
+        which = f"the subpopulation {step.domain!r}" if step.domain else "a subpopulation"
+        yield (
+            f"The analysis was restricted to {which}, which left out "
+            f"{counted(step.outside, 'row')} of the sample."
+        )
 
 
 @sentences.register
@@ -311,6 +317,11 @@ def _variance(step: VarianceUsed, record: Record) -> Iterator[str]:
     elif step.name.startswith("HC"):
         source = "White, 1980" if step.name == "HC0" else "MacKinnon and White, 1985"
         yield f"Variances are from the {step.name} sandwich ({source})."
+    if step.empty_units:
+        yield (
+            f"The variances also count {counted(step.empty_units, 'sampling unit')} without any of "
+            "the rows used, and the degrees of freedom do not."
+        )
 
 
 @sentences.register
