@@ -121,11 +121,13 @@ class GroupScore:
 
 @dataclass
 class Cells:
-    """The reference levels of factors, for joint tests that do not depend on which they are.
+    """The levels of factors that have no dummy, for joint tests that do not depend on the coding.
 
     At a fit under the null, the score of a dummy compares its level with all the others, and each
     dummy is decorrelated from its own controls. The reference level has no dummy, so it gets one
-    here. The scores of all the levels are then the same whichever of them is the reference.
+    here. The scores of all the levels are then the same whichever of them is the reference. Under
+    contrasts such as Helmert's no level has a dummy. Each gets one, and the members of the group
+    that are such contrasts are marked as ``replaced``.
 
     These cells are the combinations ``X @ weights`` of the design's plain columns, which the
     ``margins`` complete. Each has variance 1, and a name for each class.
@@ -134,6 +136,7 @@ class Cells:
     names: list[str]
     weights: sparse.csc_array
     margins: Index
+    replaced: Mask
 
     def decorrelate(
         self, projection: Projection, problem: Problem, fit: Fit, group: Index
@@ -160,6 +163,17 @@ class Cells:
             back = sparse.block_diag([sparse.kron(swap, np.eye(per_column)), rest], "csc")
             parts.append(found._replace(weights=sparse.csc_array(back @ found.weights)))
         return replace(Decorrelated.join(fit.X, parts), steps=members.steps)
+
+    def in_place_of_contrasts(self, scored: GroupScore) -> GroupScore:
+        """The scores of the members and the cells, without the replaced members."""
+        stays = np.append(~self.replaced, np.ones(len(self.names), bool))
+        places = np.flatnonzero(stays[scored.identified])
+        return replace(
+            scored,
+            decorrelated=scored.decorrelated[places],
+            scores=scored.scores[places],
+            identified=scored.identified[stays],
+        )
 
     def without_redundancy(self, scored: GroupScore, group: Index) -> GroupScore:
         """The leading principal components of the vectors r: one for each degree of freedom.

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import special
 
 from hdscore import constants
 from hdscore.analysis import cautions, recording
@@ -27,7 +27,7 @@ from hdscore.inference.scores import Cells, GroupScore
 from hdscore.inference.tails import column_pvalues, drawn_sizes
 from hdscore.numerics import distributions
 from hdscore.numerics.arrays import TINY, Array, Index
-from hdscore.numerics.basis import SPANNED
+from hdscore.postestimation.cells import missing_cells
 from hdscore.record import MaximumTest, QuadraticTest, Step
 
 
@@ -169,7 +169,7 @@ def _score(analysis: Analysis, hypothesis: Hypothesis) -> _Scored:
     scored, tested, method = None, positions[kept], analysis.method
     # Only a two-sided test of standardised scores can do without a reference level.
     symmetric = hypothesis.alternative == "two-sided" and hypothesis.rescale
-    cells = _reference_cells(analysis, positions, tested) if symmetric and kept.any() else None
+    cells = missing_cells(analysis, positions, tested) if symmetric and kept.any() else None
     if kept.any():
         null = (hypothesis.null * variables.spread(positions))[kept]
         given = analysis.covariance, tested, _allowing(analysis, tested, null, hypothesis.kind)
@@ -189,6 +189,8 @@ def _score(analysis: Analysis, hypothesis: Hypothesis) -> _Scored:
             notes.append(message)
     if not scored.converged:
         log.unfinished(positions.tolist(), at_null=True)
+    if cells is not None:
+        scored, tested = cells.in_place_of_contrasts(scored), tested[~cells.replaced]
     labels = variables.labels(tested).append(pd.Index([] if cells is None else cells.names, object))
     return _Scored(analysis, scored, tested, cells, labels[scored.identified], notes)
 
@@ -203,37 +205,6 @@ def _allowing(analysis: Analysis, positions: Index, null: Array, kind: Statistic
         matrix = core[t].covariance(covariance) if kind == "chi2" else None
         null[t] = core[t].joint_null(covariance, null[t], matrix)
     return null
-
-
-def _reference_cells(analysis: Analysis, named: Index, scored: Index) -> Cells | None:
-    """Those of the factors among the ``named`` coefficients, of which the ``scored`` take part."""
-    variables, roles, X = analysis.variables, analysis.roles, analysis.problem.plain.X
-    asked, live = (
-        np.bincount(variables.columns_of(positions), minlength=X.d) == variables.per_column
-        for positions in (named, scored)
-    )
-    if not np.array_equal(np.sort(scored), variables.coefficients_of(np.flatnonzero(live))):
-        return None  # some classes only
-    names: list[str] = []
-    parts: list[sparse.csc_array] = []
-    margins = np.empty(0, np.intp)
-    for term in roles.always + roles.optional:
-        if asked[term.columns].all() and term.parts:
-            labels, weights = term.reference_cells()
-            scales = sparse.diags_array(variables.scaling.scale * live, format="csc")
-            names, parts = names + labels, [*parts, scales[:, term.columns] @ weights]
-            margins = np.union1d(margins, roles.whole(term))
-    if not names:
-        return None
-    weights, shares = sparse.csc_array(sparse.hstack(parts)), analysis.problem.plain.sample.weights
-    variances = np.concatenate([shares @ X.times(weights[:, b]) ** 2 for b in X.blocks(len(names))])
-    variances /= shares.sum()
-    kept = np.flatnonzero(variances > SPANNED * weights.power(2).sum(axis=0))
-    return Cells(
-        variables.in_each_class([names[k] for k in kept]),
-        sparse.csc_array(weights[:, kept] @ sparse.diags_array(variances[kept] ** -0.5)),
-        margins[~live[margins]],
-    )
 
 
 def _chi2(group: _Scored) -> tuple[float, int, float]:

@@ -37,6 +37,39 @@ def test_chi2_of_a_factor_and_of_its_interaction(family, seed, d, interaction):
     assert found == pytest.approx(found[:1] * 3, rel=1e-4)
 
 
+@settings(max_examples=12)
+@given(
+    st.sampled_from(FAMILIES),
+    st.integers(0, 999),
+    st.sampled_from(["Sum", "Helmert", "Poly", "Diff"]),
+    st.sampled_from(["{}", "x4:{}"]),
+)
+def test_chi2_under_any_full_set_of_contrasts(family, seed, coding, term):
+    data = make_sparse(100, 60, family, seed)
+    data["kind"] = np.digitize(data.x5 + np.random.default_rng(seed).normal(size=100), [-0.7, 0.4])
+    found = [
+        pvalues(f". - kind + {factor} + {term.format(factor)}", data, family, term.format(factor))[
+            0
+        ]
+        for factor in ("kind", f"C(kind, {coding})")
+    ]
+    assert found[1] == pytest.approx(found[0], rel=1e-4)
+
+
+def test_the_max_test_of_contrasts_is_about_levels_unless_they_span_less():
+    data = make_sparse(300, 400).assign(kind=np.arange(300) % 25)
+    data["y"] += 1.5 * (data.kind == 3)
+    trend = np.arange(25.0)[:, None] ** [1, 2]  # noqa: F841 (the formula reads it)
+    plain, summed, curved = (
+        hdscore.ols(f"y ~ . - kind + {term}", data).test(term, statistic="max")
+        for term in ("C(kind)", "C(kind, Sum)", "C(kind, Poly)")
+    )
+    for test in (summed, curved):
+        assert (test.statistic, test.pvalue) == pytest.approx((plain.statistic, plain.pvalue))
+    assert len(summed.drivers) == 1 and len(summed.names) == 24
+    assert hdscore.ols("y ~ . - kind + C(kind, trend)", data).test("C(kind, trend)").df == 2
+
+
 def test_the_max_test_sees_a_reference_level_that_stands_out():
     data = make_sparse(300, 400).assign(kind=np.arange(300) % 25)
     data["y"] += 1.5 * (data.kind == 0)
