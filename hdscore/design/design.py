@@ -17,12 +17,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from hdscore.design.chronology import Chronology
 from hdscore.design.factors import Interacted, encode
 from hdscore.design.keywords import RowLabels, attach, total_offset, ways
 from hdscore.design.layout import Factor, Layout, LevelledTerm, Planner
 from hdscore.design.matrix import Filler, Holes
 from hdscore.design.observed import Observed
 from hdscore.design.rows import Gaps, Panel
+from hdscore.design.surveys import Survey
 from hdscore.design.table import Table
 from hdscore.design.terms import Terms
 from hdscore.design.values import as_floats, quoted
@@ -78,6 +80,7 @@ class Design:
     _named: bool  # whether the training columns had names
     pieces: Pieces | None = None  # the user's rows, if they are not those of X
     observed: Observed | None = None  # the variables that X does not give back
+    survey: Survey = Survey()  # a survey's domain, and its sampling units that have no row here
 
     @property
     def names(self) -> list[str]:
@@ -320,6 +323,7 @@ class Event(NamedTuple):
     periods: list[Any]
     reference: Any  # None if every period has a column
     leads: int  # the number of columns before the reference
+    order: Chronology  # how far the order of the periods is known
 
 
 def events(layout: Layout, terms: Terms) -> dict[str, Event]:
@@ -333,7 +337,7 @@ def events(layout: Layout, terms: Terms) -> dict[str, Event]:
             reference = references[inside[0]] if places else None
             leads = places[inside[0]] if places else 0
             columns = np.array(terms[variable.name], np.intp)
-            found[variable.name] = Event(columns, periods, reference, leads)
+            found[variable.name] = Event(columns, periods, reference, leads, variable.order)
     return found
 
 
@@ -344,6 +348,7 @@ def choose_event(found: dict[str, Event], term: str | None) -> tuple[str, Event]
     matches = [k for k in found if term is None or "".join(k.split()) == "".join(term.split())]
     if len(matches) != 1:
         raise OptionError(f"Name one of the terms {listing(list(found))}.")
+    found[matches[0]].order.require()
     return matches[0], found[matches[0]]
 
 
