@@ -125,7 +125,7 @@ def _as_dates(texts: list[str]) -> tuple[list[list[Any]], Certainty]:
     columns = list(zip(*rows, strict=True))
     years = [k for k, column in enumerate(columns) if all(map(_is_year, column))]
     if kinds == ["@"]:
-        return [list(rows)], "guessed"
+        return [list(columns[0])], "guessed"
     if not years or years[0] > 2:
         return [], "unknown"
     leading = [[0], [1, 0], [2, 0, 1], [2, 1, 0]]  # the fields, from the year to the finest

@@ -84,6 +84,7 @@ class Contrast:
     suffixes: list[str]  # of the columns' names
     reference: int | None = None  # the level that has no dummy
     matrix: np.ndarray | None = None  # levels × columns, or None for dummies
+    levels: tuple[str, ...] = ()  # the label of each row of the matrix
 
     def dummy(self, codes: np.ndarray) -> np.ndarray:
         """The column in which each row has its 1, or -1 for the reference level."""
@@ -119,7 +120,8 @@ def make_contrast(name: str, levels: list[Any], contrast: Any, full_rank: bool) 
             f"The contrast of {name!r} has {len(coded.matrix)} rows. Give one for each of the "
             f"levels {listing(levels)}."
         )
-    return Contrast(list(coded.column_suffixes), matrix=coded.matrix.astype(float))
+    matrix = coded.matrix.astype(float)
+    return Contrast(list(coded.column_suffixes), None, matrix, tuple(map(_label, levels)))
 
 
 def _label(level: Any) -> str:

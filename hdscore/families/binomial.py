@@ -63,7 +63,7 @@ class Binomial(Family):
         return expit(eta)
 
     def start(self, sample: Sample) -> float:
-        share, offset = np.average([sample.y, sample.offset], weights=sample.weights, axis=1)
+        share, offset = share_and_offset(sample)
         return float(logit(share) - offset)
 
     def bind(self, sample: Sample) -> Loss:
@@ -147,3 +147,14 @@ def _rows(y: Array, weights: Array, offset: Array, eta: Array) -> tuple[Array, A
             slope, curvature = _one_row(y[i], eta[j, i] + offset[i])
             residuals[j, i], curvatures[j, i] = -weights[i] * slope, weights[i] * curvature
     return residuals, curvatures
+
+
+def share_and_offset(sample: Sample) -> tuple[float, float]:
+    """The mean response and offset, without the rows whose outcome a huge offset has settled."""
+    y, offset = sample.y, sample.offset
+    lowest_event = offset.min(where=y > 0, initial=offset.max())
+    highest_other = offset.max(where=y < 1, initial=offset.min())
+    distances = np.abs(offset - (lowest_event + highest_other) / 2)
+    open_rows = distances <= distances.min() + constants.MOST_CONTRADICTED_OFFSET
+    share, mean = np.average([y, offset], weights=sample.weights * open_rows, axis=1)
+    return float(share), float(mean)
