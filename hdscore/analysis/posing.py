@@ -83,7 +83,7 @@ def pose(
     rows = (n - forced) * min(2 / max(family.class_count, 1), 1)  # as many a class as in a logit
     settings = Settings.of(options, rules, rows, d - (prepared.anchor >= 0) - forced, written)
     _check_classical(settings, n, d)
-    clusters, dependence = _dependence(settings, written, design.sampling_strata)
+    clusters, dependence = _dependence(settings, written, design)
     check_weights(family, sample, settings.robust)
     family = family.adapted(design.classes, list(design.random), settings.robust)
     dispersion = family.dispersion(settings.scale)
@@ -124,7 +124,7 @@ def pose(
 
 
 def _dependence(
-    settings: Settings, absorbed: bool, strata: Index | None
+    settings: Settings, absorbed: bool, design: Design
 ) -> tuple[Index | None, Dependence | None]:
     """The clusters that inference allows for, and the dependence if they only stand in for it."""
     if settings.serial is not None:
@@ -139,7 +139,11 @@ def _dependence(
             )
     if len(settings.groups) == 1:
         units = next(iter(settings.groups.values()))
-        return units, None if strata is None else Stratified(units, strata)
+        strata = design.sampling_strata
+        empty = design.survey.empty_units if settings.cov_kwds.get("groups") is None else None
+        if strata is None and empty is None:
+            return units, None
+        return units, Stratified(units, np.zeros_like(units) if strata is None else strata, empty)
     # statsmodels corrects each part by its own count, and fixest all by the smallest.
     separate_counts = settings.use_correction is not False and not absorbed
     crossed = TwoWay(list(settings.groups.values()), settings.tails == "auto", separate_counts)

@@ -132,6 +132,8 @@ def data_used(variables: VariableMap, problem: Problem) -> DataUsed:
         unmatched=design.n_unmatched,
         joined=0 if design.pieces is None else max(len(design.index) - problem.X.n, 0),
         filled=design.n_filled,
+        domain=design.survey.domain,
+        outside=design.survey.outside,
     )
 
 
@@ -143,8 +145,10 @@ def variance_used(problem: Problem, name: str, groups: dict[str, Index]) -> Vari
     if name != "cluster":
         return variance
     clusters = tuple((label, int(codes.max()) + 1) for label, codes in groups.items())
-    strata = dependence.strata if isinstance(dependence, Stratified) else 0
-    return replace(variance, clusters=clusters, sampling_strata=strata)
+    if isinstance(dependence, Stratified):
+        strata = dependence.strata if dependence.strata > 1 else 0
+        variance = replace(variance, sampling_strata=strata, empty_units=dependence.empty_units)
+    return replace(variance, clusters=clusters)
 
 
 def projection_steps(decorrelated: Decorrelated) -> Iterator[Step]:

@@ -168,7 +168,10 @@ class Binder:
         absent = np.zeros(len(self.table.index), bool)
         for _, rows in variable.absent(self.table):
             absent |= rows
-        values = variable.evaluate(self.table, np.flatnonzero(~absent))
+        try:
+            values = variable.evaluate(self.table, np.flatnonzero(~absent))
+        except DataError:  # it is reported later, if it is in a row that is used
+            return False
         return (
             not isinstance(values, Coded)
             and values.dtype.kind in "bfiu"

@@ -17,7 +17,7 @@ import patsy
 from scipy import sparse
 
 from hdscore import constants
-from hdscore.design import keywords
+from hdscore.design import keywords, surveys
 from hdscore.design.design import Design, Pieces, Uncentred
 from hdscore.design.expansion import Expansion, singles
 from hdscore.design.factors import Interacted
@@ -44,6 +44,7 @@ from hdscore.design.values import (
 )
 from hdscore.design.variables import Variable
 from hdscore.exceptions import DataError, FormulaError, OptionError
+from hdscore.numerics import memory
 from hdscore.numerics.arrays import TINY
 
 _FEWEST_ROWS = 3  # with fewer, a model is refused
@@ -95,8 +96,8 @@ def from_formula(
             "A formula needs named columns. Pass a DataFrame or a dict, or give arrays to "
             "hdscore.Model(endog, exog)."
         )
-    given = _attach(table, columns)
-    reserved = [variable.inputs[0] for variable in given.values()]
+    given = _attach(table, columns, env)
+    reserved = _named_by(given)
     fixed, written = split_random(formula) if random else (formula, [])
     factors = _random_factors(table, given, written) if random else {}
     reserved += [name for names in written for name in names]
@@ -144,9 +145,9 @@ def from_arrays(
     if table.extras:
         raise DataError(f"{next(iter(table.extras))!r} in exog has several columns. Split it.")
     parts = _response_parts(endog, table)
-    given = _attach(table, columns)
+    given = _attach(table, columns, patsy.EvalEnvironment([]))
     notes: list[str] = []
-    used = every_column(table, [v.inputs[0] for v in given.values()], notes)
+    used = every_column(table, _named_by(given), notes)
     name = ", ".join(part.name for part in parts)
     spec = Specification(
         parts, name, Expansion(singles(used), bool(intercept)), notes=notes, keep_order=True
@@ -158,7 +159,9 @@ def from_arrays(
     return _build(spec, None, exog, table, given, reading)
 
 
-def _attach(table: Table, columns: dict[str, Any]) -> dict[str, Variable]:
+def _attach(
+    table: Table, columns: dict[str, Any], env: patsy.EvalEnvironment
+) -> dict[str, Variable]:
     """A variable for each keyword that is given. A second clustering has the key "groups[1]"."""
     given = dict(columns)
     groups: Any = given.get("groups")
@@ -168,7 +171,15 @@ def _attach(table: Table, columns: dict[str, Any]) -> dict[str, Variable]:
     if named and len(groups) > 2 and all(isinstance(k, str) and k in table for k in groups):
         raise OptionError(f"groups has {len(groups)} columns. Cluster one way, or two.")
     given.update(zip(("groups", "groups[1]"), keywords.ways(groups), strict=False))
+    if isinstance(domain := given.get("subpopulation"), str) and domain not in table:
+        found = keywords.attach(table, given | {"subpopulation": None})
+        return found | {"subpopulation": surveys.condition(domain, table, env)}
     return keywords.attach(table, given)
+
+
+def _named_by(given: dict[str, Variable]) -> list[str]:
+    """The columns that keywords take for themselves. Those in a condition may be predictors too."""
+    return [variable.inputs[0] for variable in given.values() if type(variable) is Variable]
 
 
 def _random_factors(
@@ -235,10 +246,12 @@ def _build(
     imputing = reading.missing == "impute"
 
     # Choose the rows. One that lacks only predictors stays if those will be imputed.
+    domain = given.get("subpopulation")
+    outside = None if domain is None else surveys.outside_domain(domain, table)
     if imputing:
-        gaps = Gaps(table, numeric[:0], others)
+        gaps = Gaps(table, numeric[:0], others, outside)
     else:
-        gaps = Gaps(table, numeric, [*others, *variables.values()])
+        gaps = Gaps(table, numeric, [*others, *variables.values()], outside)
     response, weights, rows = _weighted_response(
         spec, table, given, reading, _usable_rows(gaps, reading.missing)
     )
@@ -247,7 +260,7 @@ def _build(
         written = [spec.written[k] for k in numeric.tolist() if k in spec.written]
         require_no_future(spec.response, response.y, used + written)
     n_dropped = int(gaps.rows.sum())
-    n_zero_weight = len(table.index) - n_dropped - table.count(rows)
+    n_zero_weight = int(gaps.inside.sum()) - n_dropped - table.count(rows)
     panel = None
     unmatched = 0, 0
     keep = np.ones(1, bool)
@@ -261,12 +274,15 @@ def _build(
         response, weights, rows = _weighted_response(
             spec, table, given, reading, _narrow(rows, keep)
         )
-    n_filled = Gaps(table, numeric, variables.values()).to_fill(rows) if imputing else 0
+    n_filled = Gaps(table, numeric, variables.values(), outside).to_fill(rows) if imputing else 0
 
     # Read the predictors and the keywords at those rows.
     offsets = {key: given[key] for key in ("offset", "exposure") if key in given}
     offset_terms = spec.specials.get("offset", [])
-    offset_parts = [*offsets.items(), *(("offset", term) for term in offset_terms)]
+    offset_parts: list[tuple[str, Variable]] = [
+        *offsets.items(),
+        *(("offset", term) for term in offset_terms),
+    ]
     offset = keywords.total_offset(offset_parts, table, rows)
     counts = weights.get("freq_weights")
     X, layout, planner, unestimable, holes = read_predictors(
@@ -279,12 +295,15 @@ def _build(
     doubts += [k for v in variables.values() if isinstance(v, Interacted) for k in v.doubts()]
     if holes is not None:
         doubts += about_limits(holes.known[:, plain], [names[k] for k in plain])
-    clusters = keywords.clusterings(groups, table, rows)
-    sampling_strata = None
-    if "sampling_strata" in given:
-        sampling_strata, clusters = keywords.sampling_units(
-            given["sampling_strata"], clusters, table, rows
-        )
+    sampled = not given.keys().isdisjoint(["sampling_weights", "sampling_strata"])
+    sampling_strata, units, empty = (
+        surveys.sampling_units(given, groups, table, rows) if sampled else (None, None, None)
+    )
+    clusters = units or keywords.clusterings(groups, table, rows)
+    survey = surveys.Survey(empty_units=empty)
+    if domain is not None:
+        name = "" if domain.inputs == ["subpopulation="] else domain.name
+        survey = surveys.Survey(name, int(np.sum(~gaps.inside)), empty)
     sets, set_labels = keywords.labelled_codes(strata, table, rows)
     random: dict[str, Any] = {
         name: keywords.labelled_codes(parts, table, rows)[0]
@@ -318,7 +337,8 @@ def _build(
         panel=panel,
         added={keyword: planner.columns(layout, terms) for keyword, terms in spec.added.items()},
         strata=sets,
-        sampled=not given.keys().isdisjoint(["sampling_weights", "sampling_strata"]),
+        sampled=sampled,
+        survey=survey,
         sampling_strata=sampling_strata,
         unestimable=unestimable,
         uncentred=Uncentred.of(planner, layout, table, rows),
@@ -333,6 +353,8 @@ def _build(
     )
     spelt = [f"log({v.name})" if key == "exposure" else v.name for key, v in offset_parts]
     design.doubts += check_offset(design, spelt, reading.kind, reading.log_link)
+    if units and not groups:
+        design = one_by_one(design)
     start_stop = response.y.shape[1:] == (3,)
     return repeated(joined(design) if start_stop else design)
 
@@ -363,7 +385,7 @@ def _usable_rows(gaps: Gaps, missing: str) -> np.ndarray | None:
     if missing == "raise":
         gaps.forbid("Fill them in, or pass missing='drop' to leave such rows out.")
     gaps.permit()
-    return np.flatnonzero(~gaps.rows) if gaps.counts else None
+    return None if (usable := gaps.inside & ~gaps.rows).all() else np.flatnonzero(usable)
 
 
 def _weighted_response(
@@ -389,6 +411,10 @@ def _weighted_response(
             "predictors are missing pass missing='impute'."
         )
     require_variation(response, spec.response_name)
+    if "sampling_weights" in weights:  # only their ratios count, so they get a mean of 1
+        relative = weights["sampling_weights"] / weights["sampling_weights"].max()
+        shares = np.broadcast_to(counts, len(relative))
+        weights["sampling_weights"] = relative / np.average(relative, weights=shares)
     return response, weights, rows
 
 
@@ -453,6 +479,25 @@ def repeated(design: Design) -> Design:
     firsts = np.cumsum(parts) - parts
     shares = (counts[rows] + np.arange(len(rows)) - firsts[rows]) // parts[rows]
     return replace(at_rows(design, rows, firsts), freq_weights=shares)
+
+
+def one_by_one(design: Design) -> Design:
+    """Split the rows by their frequency weights, where each observation is a sampling unit."""
+    if (counts := design.freq_weights) is None:
+        return design
+    memory.require(
+        8 * counts.sum() * (design.X.shape[1] + 10),
+        f"A row for each of the {counts.sum():,.0f} sampling units",
+        "Name the units with groups=, or leave sampling_strata out.",
+    )
+    rows = np.repeat(np.arange(len(counts)), parts := counts.astype(np.intp))
+    labels = design.group_labels | {"row": design.index[rows].tolist()}
+    return replace(
+        at_rows(design, rows, np.cumsum(parts) - parts),
+        freq_weights=np.ones(len(rows)),
+        groups={"row": np.arange(len(rows))},
+        group_labels=labels,
+    )
 
 
 def at_rows(design: Design, rows: np.ndarray, owners: np.ndarray) -> Design:

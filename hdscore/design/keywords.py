@@ -35,10 +35,8 @@ from hdscore.design.variables import Coded, Variable, unmarked
 from hdscore.exceptions import (
     DataError,
     DataWarning,
-    InferenceWarning,
     OptionError,
     UnknownNameError,
-    listing,
     warn,
 )
 from hdscore.numerics import memory
@@ -187,41 +185,6 @@ def labelled_codes(
             levels = [(labels[k // len(levels)], levels[k % len(levels)]) for k in pairs.tolist()]
         codes, labels = new_codes.astype(np.int64, copy=False), levels
     return codes, labels
-
-
-def sampling_units(
-    variable: Variable, clusters: Clusters, table: Table, rows: np.ndarray | None
-) -> tuple[np.ndarray, Clusters]:
-    """The codes of a survey's strata, and its sampling units.
-
-    Each cluster within each stratum is a unit. Without clusters, each row is one.
-    """
-    if len(clusters) > 1:
-        raise OptionError(
-            "With sampling_strata, groups are the primary sampling units. Pass one column."
-        )
-    strata, names = labelled_codes([variable], table, rows)
-    assert strata is not None
-    alone = {"row": (np.arange(len(strata)), table.labels(rows).tolist())}
-    ((name, (codes, labels)),) = (clusters or alone).items()
-    pairs, units = np.unique(strata * len(labels) + codes, return_inverse=True)
-    unit_strata, unit_clusters = np.divmod(pairs, len(labels))
-    sizes = np.bincount(unit_strata)
-    if sizes.max() == 1:
-        raise DataError(
-            f"Each stratum of {variable.name!r} has one sampling unit, which leaves nothing to "
-            "estimate a variance from. Merge strata, or check that the two are not swapped."
-        )
-    if lonely := [names[k] for k in np.flatnonzero(sizes == 1)]:
-        warn(
-            f"The strata {listing(lonely)} of {variable.name!r} have one sampling unit each. Their "
-            "variance is taken about the overall mean, which errs upwards. Merge them with others.",
-            InferenceWarning,
-        )
-    unit_labels = [labels[k] for k in unit_clusters.tolist()]
-    if clusters:
-        unit_labels = list(zip((names[k] for k in unit_strata.tolist()), unit_labels, strict=True))
-    return strata, {name: (units, unit_labels)}
 
 
 # Clusters and times that are given after the model is built.

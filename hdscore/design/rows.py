@@ -28,21 +28,29 @@ class Gaps:
     """The missing values in some numeric columns and other variables of a table.
 
     ``rows`` marks the rows that lack any value, and ``counts`` has the number missing by name.
+    Rows that are marked as ``outside`` a subpopulation may hold anything.
     """
 
-    def __init__(self, table: Table, numeric: np.ndarray, variables: Iterable[Variable]) -> None:
+    def __init__(
+        self,
+        table: Table,
+        numeric: np.ndarray,
+        variables: Iterable[Variable],
+        outside: np.ndarray | None = None,
+    ) -> None:
         self._table = table
         self.rows = np.zeros(len(table.index), dtype=bool)
+        self.inside = ~self.rows if outside is None else ~outside
         counts = self._scan(numeric) if table.sparse is None else self._scan_sparse(numeric)
         self.counts = Counter(
             {table.names[numeric[k]]: int(counts[k]) for k in np.flatnonzero(counts)}
         )
-        self._others = {
-            name: rows for v in variables for name, rows in v.absent(table) if rows.any()
-        }
-        for name, absent in self._others.items():
-            self.rows |= absent
-            self.counts[name] = int(absent.sum())
+        self._others: dict[str, np.ndarray] = {}
+        for name, absent in (pair for variable in variables for pair in variable.absent(table)):
+            if (absent := absent & self.inside).any():
+                self._others[name] = absent = absent | self._others.get(name, False)
+                self.rows |= absent
+                self.counts[name] = max(self.counts[name], int(absent.sum()))
 
     def _scan(self, positions: np.ndarray) -> np.ndarray:
         """Count the missing values in each of these numeric columns, and mark their rows."""
@@ -51,7 +59,7 @@ class Gaps:
             if tile.dtype.kind != "f" or (finite := np.isfinite(tile)).all():
                 continue
             affected = np.flatnonzero(~finite.all(axis=1))
-            suspect = tile[affected]
+            suspect = np.where(self.inside[rows], tile[affected], 0.0)
             if (infinite := np.isinf(suspect)).any():
                 self._refuse_infinite(positions[columns][affected[infinite.any(axis=1).argmax()]])
             absent = np.isnan(suspect)
@@ -63,7 +71,7 @@ class Gaps:
         matrix = self._table.sparse
         bad = np.flatnonzero(~np.isfinite(matrix.data))
         columns = np.searchsorted(matrix.indptr, bad, side="right") - 1
-        used = np.isin(columns, positions)
+        used = np.isin(columns, positions) & self.inside[matrix.indices[bad]]
         bad, columns = bad[used], columns[used]
         if (infinite := np.isinf(matrix.data[bad])).any():
             self._refuse_infinite(columns[infinite.argmax()])
@@ -72,8 +80,9 @@ class Gaps:
 
     def _refuse_infinite(self, position: int) -> None:
         table = self._table
+        values = np.asarray(pd.Series(table.column(position)).fillna(0), dtype=float)
         refuse(
-            np.isinf(np.asarray(pd.Series(table.column(position)).fillna(0), dtype=float)),
+            np.isinf(values) & self.inside,
             table.index,
             f"Column {table.names[position]!r} is infinite",
             "Correct the values, or mark them as missing with "
@@ -110,7 +119,7 @@ class Gaps:
 
     def permit(self) -> None:
         """Raise if dropping the rows leaves nothing, and warn if it loses much."""
-        n, lost = len(self.rows), int(self.rows.sum())
+        n, lost = int(self.inside.sum()), int(self.rows.sum())
         _refuse_empty(self.counts, n)
         advice = (
             f"Most are in {self.worst()}. Fill those columns in, leave them out, or for predictors "

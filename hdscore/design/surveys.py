@@ -10,12 +10,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import patsy
 
+from hdscore.design.binding import Binder
 from hdscore.design.keywords import Clusters, labelled_codes, weights
+from hdscore.design.syntax import parse_terms
 from hdscore.design.table import Table
 from hdscore.design.values import is_numeric
 from hdscore.design.variables import Variable, unmarked
-from hdscore.exceptions import DataError, InferenceWarning, OptionError, listing, warn
+from hdscore.exceptions import DataError, FormulaError, InferenceWarning, OptionError, listing, warn
 from hdscore.numerics.arrays import Index, Mask
 
 
@@ -23,9 +26,22 @@ from hdscore.numerics.arrays import Index, Mask
 class Survey:
     """What the sample holds beside the rows that are used."""
 
-    domain: str | None = None  # the subpopulation, as reports name it
+    domain: str | None = None  # the subpopulation's column or condition; "" if it came as values
     outside: int = 0  # the rows that are not in it
     empty_units: Index | None = None  # for each stratum, its units without a row; None if none has
+
+
+def condition(text: str, table: Table, env: patsy.EvalEnvironment) -> Variable:
+    """A subpopulation that is written as an expression in the columns, such as ``age >= 18``."""
+    formula = f"subpopulation({text})"
+    arguments = parse_terms(formula).call()[1]
+    words = {token.text for argument in arguments for token in argument.tokens}
+    if len(arguments) != 1 or words & {"and", "or", "not"}:
+        raise FormulaError(
+            f"subpopulation={text!r} must be a column's name or one condition. Join conditions "
+            "with &, | and ~, as in '(age >= 18) & (sex == 1)'."
+        )
+    return Binder(formula, table, env).variable(arguments[0])
 
 
 def outside_domain(variable: Variable, table: Table) -> Mask:

@@ -105,25 +105,32 @@ class TwoWay(Dependence):
 class Stratified(Dependence):
     """A survey's ``units``, drawn with replacement within their ``strata`` (Binder, 1983).
 
-    A stratum of m sampling units has the factor m / (m − 1), in place of that of all the units. One
-    with a single unit is taken about 0, which errs upwards.
+    ``empty`` counts, by the code of a stratum, its further units, which have no row and so a total
+    of 0. A stratum of m sampling units in all has the factor m / (m − 1), in place of that of the
+    units with rows. One with a single unit is taken about 0, which errs upwards.
     """
 
-    def __init__(self, units: Index, strata: Index) -> None:
-        self.blocks, self.partitions, self._row_strata = units, [units], strata
-        self._unit_strata = np.empty(count := int(units.max()) + 1, np.intp)
-        self._unit_strata[units] = np.unique(strata, return_inverse=True)[1]
-        sizes = np.bincount(self._unit_strata)
-        self.strata, self._sums = len(sizes), summing(units, count)
+    def __init__(self, units: Index, strata: Index, empty: Index | None = None) -> None:
+        self.blocks, self.partitions, self._given = units, [units], (strata, empty)
+        present, places = np.unique(strata, return_inverse=True)
+        unit_strata = np.empty(count := int(units.max()) + 1, np.intp)
+        unit_strata[units] = places
+        empty = np.zeros_like(present) if empty is None else empty[present]
+        sizes, short = np.bincount(unit_strata) + empty, np.flatnonzero(empty)
+        self.strata, self.empty_units = len(sizes), int(empty.sum())
+        # The empty units of a stratum all lie equally far from its mean, so one term serves them.
+        self._term_strata = np.append(unit_strata, short)
+        self._sums = summing(units, count + len(short))
         self._means = summing(
-            self._unit_strata, len(sizes), ((sizes > 1) / sizes)[self._unit_strata]
+            self._term_strata, len(sizes), ((sizes > 1) / sizes)[self._term_strata]
         )
         factors = sizes / np.maximum(sizes - 1, 1) * (count - 1) / count
-        self._roots = np.sqrt(factors)[self._unit_strata, None]
+        copies = np.append(np.ones(count), empty[short])
+        self._roots = np.sqrt(factors[self._term_strata] * copies)[:, None]
 
     def pool(self, scores: Array) -> Array:
         totals = self._sums @ scores
-        return self._roots * (totals - (self._means @ totals)[self._unit_strata])
+        return self._roots * (totals - (self._means @ totals)[self._term_strata])
 
     def variances(self, scores: Array) -> Array:
         pooled = self.pool(scores)
@@ -134,7 +141,8 @@ class Stratified(Dependence):
         return pooled.T @ pooled
 
     def at_rows(self, rows: Index) -> Dependence:
-        return Stratified(self.blocks[rows], self._row_strata[rows])
+        strata, empty = self._given
+        return Stratified(self.blocks[rows], strata[rows], empty)
 
 
 class Serial(Dependence):
