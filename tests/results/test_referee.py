@@ -48,11 +48,14 @@ def test_a_linear_models_marginal_effects_are_its_coefficients():
 
 def test_intervals_agree_with_the_tests_and_tied_columns_are_named():
     data = make_sparse(150, 200, family="binomial")
-    margins = hdscore.logit("y ~ . + I(x1**2)", data).fit().get_margeff()
+    results = hdscore.logit("y ~ . + I(x1**2)", data).fit()
+    margins = results.get_margeff()
     low, high = margins.conf_int().T
     assert np.array_equal(low * high > 0, margins.pvalues < 0.05)
     assert np.all((low < margins.margeff) & (margins.margeff < high))
-    assert "same data as 'x1', 'I(x1 ** 2)'" in words(margins)
+    assert "include the paths through 'I(x1 ** 2)'" in words(margins)
+    alone = results.get_margeff(through_terms=False)
+    assert "'x1', 'I(x1 ** 2)' is that of the column alone" in words(alone)
 
 
 def test_wide_marginal_effects_cover():
