@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 import patsy
 from patsy.redundancy import pick_contrasts_for_term
-from scipy import sparse
 
 from hdscore.design.expansion import Term
 from hdscore.design.factors import Contrast, Interacted, factorize, make_contrast
@@ -105,27 +104,6 @@ class LevelledTerm:
     margins: np.ndarray
     pure: bool
     parts: tuple[tuple[str, Contrast], ...] = ()  # the label and the coding of each variable
-
-    def reference_cells(self) -> tuple[list[str], sparse.csc_array]:
-        """The columns that reference levels lack: their names, and their weights on the others.
-
-        The weights have a row for each of the term's columns, and a column for each name. Such a
-        combination equals the column of its cell only up to the margins.
-        """
-        weights = sparse.csc_array([[1.0]])
-        names = [""]
-        lacking = np.zeros(1, bool)
-        for label, contrast in self.parts:
-            width = len(contrast.suffixes)
-            suffixes = contrast.suffixes
-            factor_weights = sparse.eye_array(width)
-            if contrast.reference is not None and contrast.matrix is None:
-                suffixes = [*suffixes, "[reference]"]
-                factor_weights = sparse.hstack([factor_weights, -np.ones((width, 1))])
-            weights = sparse.csc_array(sparse.kron(factor_weights, weights))
-            names = [f"{name}:{label}{suffix}" for suffix in suffixes for name in names]
-            lacking = ((np.arange(len(suffixes)) == width)[:, None] | lacking).ravel()
-        return [names[k][1:] for k in np.flatnonzero(lacking)], weights[:, np.flatnonzero(lacking)]
 
 
 class Planner:
