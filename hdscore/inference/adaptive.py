@@ -106,7 +106,7 @@ class Adaptive(Sparse):
         out, failed = sparse.column_forms(tails, columns, partial(sparse.estimate, tails))
         for t in np.flatnonzero(np.isfinite(out)).tolist():
             column = int(columns[t])
-            move = self._move(tails, column, best(column, tails), partial(best, column))
+            move = self._move(tails, columns[[t]], best(column, tails), partial(best, column))
             out[t] = move.referred(move.statistic(0.0), np.inf) ** 2
             failed[t] = move.unfinished(tails)
         return out, failed
@@ -116,23 +116,44 @@ class Adaptive(Sparse):
     ) -> Moved:
         """The allowance for the one estimate at the place in ``block``."""
         targets = columns[block]
-        column = int(tails.covariance.fit.X.data_columns(targets)[0])
+        column = tails.covariance.fit.X.data_columns(targets)
         again = partial(self.for_screens().quiet().estimate, targets=targets)
         return self._move(tails, column, estimates[block], again)
+
+    def allowed_for_function(
+        self, tails: NormalTails, row: Array, estimate: CoreEstimates
+    ) -> Moved:
+        """The allowance for the ``estimate`` of one linear function of a few coefficients.
+
+        The treatment is the combination of their columns that its decorrelated residual holds.
+        """
+        weights = estimate.decorrelated.weights[: len(row)].toarray()[:, 0] * (row != 0)
+        if not len(tested := np.flatnonzero(weights)):
+            return Moved.nowhere(tails, estimate)
+        spread = np.std(tails.covariance.fit.X.dot(tested, weights[tested]))
+
+        def again(at_fit: NormalTails) -> CoreEstimates:
+            return at_fit.refine(self.quiet().estimate(at_fit, row[None]))
+
+        return self._move(tails, tested, estimate, again, weights[tested] / spread)
 
     def _move(
         self,
         tails: NormalTails,
-        column: int,
+        tested: Index,
         estimate: CoreEstimates,
         again: Callable[[NormalTails], CoreEstimates],
+        weights: Array | None = None,
     ) -> Moved:
-        """The allowance for one ``estimate`` of a ``column``; ``again`` makes it at another fit."""
+        """The allowance for one ``estimate``, which ``again`` makes at another fit.
+
+        It is that of one ``tested`` column, or of the sum of several with these ``weights``.
+        """
         if not (np.isfinite(estimate.value[0]) and estimate.error[0] > 0):
             return Moved.nowhere(tails, estimate)
-        problem, tested = tails.covariance.problem, np.array([column])
-        outcome, leaks = _working(tails.covariance, column, estimate)
-        values = outcome.problem.X.take(tested)[:, 0]
+        problem, weights = tails.covariance.problem, np.ones(1) if weights is None else weights
+        outcome, leaks = _working(tails.covariance, tested, estimate)
+        values = outcome.problem.X.take(tested) @ weights
         treatment = Treatment.of(
             outcome.problem, outcome.hessian, outcome.components, values, tested
         )
@@ -143,8 +164,8 @@ class Adaptive(Sparse):
             revised = again(refitted)
             if np.isfinite(revised.value[0]):
                 tails, estimate = refitted, revised
-                outcome, leaks = _working(tails.covariance, column, estimate)
-                treatment.values = outcome.problem.X.take(tested)[:, 0]
+                outcome, leaks = _working(tails.covariance, tested, estimate)
+                treatment.values = outcome.problem.X.take(tested) @ weights
         found = self.averaging.allow(treatment, outcome, leaks, estimate.value, estimate.error)
         stretch = float(found.error[0] / estimate.error[0])
         return Moved(
@@ -152,7 +173,9 @@ class Adaptive(Sparse):
         )
 
 
-def _working(covariance: Covariance, column: int, estimate: CoreEstimates) -> tuple[Outcome, Array]:
+def _working(
+    covariance: Covariance, tested: Index, estimate: CoreEstimates
+) -> tuple[Outcome, Array]:
     """The fit as a least squares regression, and the estimate's ``leaks``."""
     problem, fit, point = covariance.problem, covariance.fit, covariance.point
     vector = estimate.decorrelated.vectors()
@@ -179,7 +202,7 @@ def _working(covariance: Covariance, column: int, estimate: CoreEstimates) -> tu
     plain = plain_fit(problem, fit)
     controls = plain.support[plain.support < plain.X.d]
     loadings = plain.loadings.copy()
-    loadings[column] = 0.0
+    loadings[tested] = 0.0
     components = problem.plain.X.times(loadings)
     df = max(problem.plain.df - len(plain.basis.index), 1.0)
     modelled = fit.dispersion if problem.dispersion.fixed and not covariance.robust else None

@@ -1,240 +1,365 @@
-"""Average marginal effects, by the delta method on decorrelated estimates.
+"""Average marginal effects with their tests and intervals, pooled over any imputations.
 
-η is a row's linear predictor, θ a target's coefficient and r its decorrelated residual.
+``margin_terms.py`` says which effects there are, and ``margin_paths.py`` makes each a function of
+one decorrelated estimate, its key θ. Under normal tails, tests and intervals are the delta
+method's. Under corrected tails an interval carries that of θ over, and adds the error of the other
+coefficients, as in the method of variance estimates recovery.
+
+An effect is *simple* if every row's gap is a multiple of θ, and all the multiples have one sign. It
+is then 0 just when θ is, and keeps the test of θ. Any other effect's test inverts its interval.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
+from hdscore.analysis import cautions
 from hdscore.analysis.analysis import Analysis
-from hdscore.analysis.estimates import Coefficients, Estimates
+from hdscore.analysis.estimates import Coefficients, Estimates, ScoreEstimates
 from hdscore.analysis.support import Question
 from hdscore.imputation import pooling
+from hdscore.inference.adaptive import Adaptive
+from hdscore.inference.one_step import MovedEstimates
 from hdscore.numerics import distributions, memory
-from hdscore.numerics.arrays import TINY, Array, Index, Mask, column_dots
-from hdscore.numerics.basis import SPANNED
-from hdscore.numerics.columns import DenseColumns
-from hdscore.projection.decorrelated import Decorrelated
+from hdscore.numerics.arrays import TINY, Array, Index, Mask, mask_of
+from hdscore.numerics.roots import falling_roots
+from hdscore.postestimation.margin_paths import Change, Paths, Site, along, scenarios_of
+from hdscore.postestimation.margin_terms import Catalogue, Effect, Point
+from hdscore.projection.decorrelated import UNFINISHED
 from hdscore.record import TailsUsed
 
 MARGINS = Question("get_margeff()", about_means=True)
 
-_STEP = 1e-3  # in η, for the differences that give the mean's derivatives
 _USUAL_TAIL = 0.025  # that of the intervals which are computed with the estimates
+_NOWHERE = "The form of the model makes it 0 at these values, whatever the data."
 
 
 class Request(NamedTuple):
-    """Whether effects are taken at the columns' means, and whether a dummy goes from 0 to 1."""
+    """The arguments of :meth:`hdscore.Results.get_margeff`. ``at`` has any chosen values."""
 
     at_mean: bool
+    at: Mapping[Any, Any] | None
     dummy: bool
+    through_terms: bool
+
+
+class _Batch(NamedTuple):
+    """Some effects at one point, with their keys in each copy of the data and pooled."""
+
+    places: Index  # among all the effects
+    sites: list[Site]
+    effects: list[Effect]
+    parts: list[ScoreEstimates]
+    rows: list[sparse.csr_array]
+    keys: Estimates
+    simple: Mask
+
+    def paths(self, copy: int) -> Paths:
+        return Paths(self.sites[copy], self.effects, self.parts[copy], self.rows[copy])
+
+
+class Study:
+    """Every effect that a request needs, at each of its points in turn.
+
+    ``reasons`` says, by their places, why some are not estimable.
+    """
+
+    def __init__(self, analysis: Analysis, targets: Coefficients, request: Request) -> None:
+        self.request, self.df, self.seed = request, targets.df, targets.seed
+        columns = analysis.variables.in_model(targets.positions)
+        panel, absorption = analysis.variables.model.design.panel, analysis.absorption
+        absorbed = absorption.absorbed if panel and absorption else None
+        catalogue = Catalogue(scenarios := scenarios_of(analysis.copies[0], False), absorbed)
+        self.plan = catalogue.plan(columns, request.through_terms)
+        self.points: list[Point] = [{}] if request.at is None else catalogue.points(request.at)
+        self.averages = analysis.averages(targets.positions)
+
+        # A large factor that was absorbed for speed is needed again if it is to be set.
+        keys = {effect.key for effect in self.plan.effects if effect.key is not None}
+        products = scenarios.products_of([*keys, *self.points[0]])
+        used = [j for product in products for j in product.columns if j < scenarios.width]
+        self.analysis, positions = analysis.holding(np.append(columns, used).astype(np.intp))
+        self.targets = pd.Index(positions[: len(columns)])
+        self._by_copy = [k.coefficients(self.targets.to_numpy()) for k in self.analysis.copies]
+
+        count = len(self.plan.effects) * len(self.points)
+        self.value, self.error, self.statistic, self.missing = np.full((4, count), np.nan)
+        self.reasons: dict[int, str] = {}
+        self.batches: list[_Batch] = []
+        self.corrected = self.analysis.record[TailsUsed].saddlepoint
+        copies = [scenarios_of(copy, request.at_mean) for copy in self.analysis.copies]
+        with self.analysis.threads():
+            for k, point in enumerate(self.points):
+                sites = [
+                    Site(copy, rows, point, request.through_terms, request.dummy)
+                    for copy, rows in zip(self.analysis.copies, copies, strict=True)
+                ]
+                self._add_batches(sites, k * len(self.plan.effects))
+        self._bounds: dict[float, Array] = {}
+        self.bounds(_USUAL_TAIL)
+        self.without_slope = sorted(copies[0].without_slope)
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether some key is more than a coefficient."""
+        return any(not isinstance(batch.parts[0], Coefficients) for batch in self.batches)
+
+    # The keys
+
+    def _add_batches(self, sites: list[Site], start: int) -> None:
+        """Sort the effects into those of one target's coefficient, and those of a function."""
+        effects, X = self.plan.effects, self.analysis.problem.X
+        simple, targets = np.ones(len(effects), bool), np.full(len(effects), -1)
+        for k, effect in enumerate(effects):
+            if effect.key is None:
+                columns = self.analysis.variables.in_core(np.array([effect.column]))
+            else:
+                gap = sites[0].changes(effect)[1]
+                simple[k], columns = _is_simple(gap), gap.columns
+            if columns is not None and simple[k] and len(columns) == 1:
+                targets[k] = self.targets.get_loc(columns[0]) if columns[0] in self.targets else -1
+        size = len(sites) * max(16 * X.n, 4 * X.d)
+        for which in (np.flatnonzero(targets >= 0), np.flatnonzero(targets < 0)):
+            for t in (which[block] for block in memory.blocks(len(which), size)):
+                chosen = [effects[k] for k in t]
+                if targets[t[0]] >= 0:
+                    parts, rows, reasons = self._coefficients(targets[t], sites[0])
+                else:
+                    parts, rows, reasons = self._functions(chosen, sites)
+                self.reasons |= {start + int(t[k]): reason for k, reason in reasons.items()}
+                if len(live := np.flatnonzero(~mask_of(list(reasons), len(t)))):
+                    parts, rows = [part[live] for part in parts], [row[live] for row in rows]
+                    chosen, keys = [chosen[k] for k in live], pooling.pool(parts)
+                    given = sites, chosen, parts, rows, keys, simple[t[live]]
+                    self.batches.append(_Batch(start + t[live], *given))
+
+    def _coefficients(
+        self, targets: Index, site: Site
+    ) -> tuple[list[ScoreEstimates], list[sparse.csr_array], dict[int, str]]:
+        """The keys that are targets of the fit, their weights, and why any are not estimable."""
+        parts: list[ScoreEstimates] = [part[targets] for part in self._by_copy]
+        positions, count = self.targets.to_numpy()[targets], len(targets)
+        entries = np.ones(count), positions, np.arange(count + 1)
+        rows = sparse.csr_array(entries, shape=(count, self.analysis.problem.X.d))
+        lost = np.flatnonzero(np.isnan([part.value for part in parts]).any(axis=0)).tolist()
+        reasons = {k: self.analysis.log.reasons[int(positions[k])] for k in lost}
+        if reason := self._unreachable(site):
+            reasons = dict.fromkeys(range(count), reason) | reasons
+        return parts, [rows] * len(parts), reasons
+
+    def _functions(
+        self, effects: list[Effect], sites: list[Site]
+    ) -> tuple[list[ScoreEstimates], list[sparse.csr_array], dict[int, str]]:
+        """The same for keys that are linear functions. Each is decorrelated as a whole."""
+        parts, matrices, reasons = [], [], {}
+        labels = pd.Index([effect.label for effect in effects])
+        for site in sites:
+            analysis = site.analysis
+            rows = np.zeros((len(effects), analysis.problem.X.d))
+            for k, effect in enumerate(effects):
+                low, gap = site.changes(effect)
+                rows[k, gap.columns] = site.loadings(low, gap)
+                if reason := self._unreachable(site) or self._obstacle(rows[k], gap):
+                    reasons[k] = reason
+            rows *= analysis.variables.usable
+            # A function's scale is arbitrary, and one that has no estimate needs a stand-in.
+            rows[list(reasons)] = np.eye(1, rows.shape[1], analysis.problem.usable.argmax())
+            sizes = np.linalg.norm(rows, axis=1)
+            rows /= sizes[:, None]
+            core = analysis.tails.refine(analysis.estimate(rows))
+            if self.averages and isinstance(method := analysis.method, Adaptive):
+                each = (core[np.array([k])] for k in range(len(rows)))
+                pairs = zip(rows, each, strict=True)
+                moves = [method.allowed_for_function(analysis.tails, *pair) for pair in pairs]
+                core = MovedEstimates.of(core, moves)
+            for k in np.flatnonzero(np.isnan(core.value)).tolist():
+                reasons.setdefault(k, cautions.EXPLAINED)
+            if (unfinished := core.decorrelated.status == UNFINISHED).any():
+                analysis.log.unfinished([], what=f"the effect of {labels[unfinished][0]!r}")
+            parts.append(ScoreEstimates.of(core, analysis.tails, sizes, 0 * sizes, labels=labels))
+            matrices.append(sparse.csr_array(rows))
+        return parts, matrices, reasons
+
+    def _obstacle(self, row: Array, gap: Change) -> str:
+        """Why a linear function of the coefficients has no estimate, if it has none."""
+        analysis, names = self.analysis, self.analysis.variables.names
+        if not row.any():
+            return _NOWHERE
+        reasons = analysis.log.reasons
+        known = [j for j in gap.columns.tolist() if j in reasons]
+        # A column that is seen once is fitted all the same, and may be a small part of an average.
+        lost = [j for j in known if not analysis.variables.scaling.single_row[j]]
+        lost = [
+            j for j in lost if reasons[j] != cautions.EXPLAINED or not analysis.problem.usable[j]
+        ]
+        if lost := known if len(known) == len(gap.columns) else lost:
+            return f"It needs the coefficient of {names[lost[0]]!r}. {reasons[lost[0]]}"
+        return ""
+
+    def _unreachable(self, site: Site) -> str:
+        """Why the means at the chosen values have no estimate, if effects depend on them."""
+        columns, variables = site.chosen.columns, self.analysis.variables
+        empty = columns[variables.scaling.constant[columns]]
+        if site.linear or not site.point or not len(empty):
+            return ""
+        return (
+            f"The chosen values need the coefficient of {variables.names[empty[0]]!r}, but that "
+            "column is constant in the data. Choose other values, or merge levels."
+        )
+
+    # Inference
+
+    def bounds(self, tail: float) -> Array:
+        """The lower and upper bounds. The first call also finds the estimates and their tests."""
+        if tail not in self._bounds:
+            out = np.full((len(self.value), 2), np.nan)
+            with self.analysis.threads():
+                for batch in self.batches:
+                    found = _Inference(batch)
+                    out[batch.places] = found.bounds(tail, self.corrected)
+                    if not self._bounds:
+                        self.value[batch.places] = found.value
+                        self.error[batch.places] = found.error
+                        self.statistic[batch.places] = found.statistics(self.corrected)
+                        self.missing[batch.places] = batch.keys.missing_information
+            self._bounds[tail] = out
+        return self._bounds[tail]
+
+    def covariance(self, places: Index) -> Array:
+        """With imputations, the correlations are those in the first completed copy."""
+        analysis, out = self.analysis.copies[0], np.full((len(places), len(places)), np.nan)
+        wanted = mask_of(places, len(self.value))
+        if batches := [batch for batch in self.batches if wanted[batch.places].any()]:
+            with analysis.threads():
+                vectors = [k.paths(0).directions()[0][:, wanted[k.places]] for k in batches]
+                matrix = analysis.covariance.matrix(along(np.hstack(vectors), analysis))
+            found = pd.Index(np.concatenate([k.places[wanted[k.places]] for k in batches]))
+            live = np.flatnonzero((order := found.get_indexer(places)) >= 0)
+            correlations = distributions.correlation_matrix(matrix)[
+                np.ix_(order[live], order[live])
+            ]
+            errors = self.error[places[live]]
+            out[np.ix_(live, live)] = correlations * np.outer(errors, errors)
+        return out
+
+    # The tables
+
+    def table(self, effects: Index, labels: list[str]) -> Margins:
+        """Some of the plan's effects at every point, under these labels."""
+        starts = len(self.plan.effects) * np.arange(len(self.points))
+        places = (starts[:, None] + effects).ravel()
+        where = [", ".join(f"{k}={_shown(v)}" for k, v in point.items()) for point in self.points]
+        found = Margins(
+            labels=pd.Index([f"{k} at {point}" if point else k for point in where for k in labels]),
+            value=self.value[places],
+            error=self.error[places],
+            df=self.df,
+            missing_information=self.missing[places] if self.analysis.copies[1:] else None,
+            seed=self.seed,
+            study=self,
+            places=places,
+        )
+        found.statistic = self.statistic[places]
+        return found
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Margins(Estimates):
-    """The marginal effects of some ``coefficients``. The ``discrete`` ones are changes from 0 to 1.
+    """The marginal effects at some ``places`` of a study."""
 
-    An effect is 0 just when its coefficient is, so corrected tails keep that one's test.
-    """
-
-    analysis: Analysis
-    coefficients: Coefficients
-    request: Request
-    discrete: Mask
-    known_bounds: dict[float, Array]  # by their tail
-
-    @classmethod
-    def of(cls, analysis: Analysis, coefficients: Coefficients, request: Request) -> Margins:
-        """Estimate them."""
-        value, error, bounds, discrete = _infer(analysis, coefficients, request, _USUAL_TAIL)
-        return cls(
-            labels=coefficients.labels,
-            value=value,
-            error=error,
-            df=coefficients.df,
-            missing_information=coefficients.missing_information,
-            seed=coefficients.seed,
-            analysis=analysis,
-            coefficients=coefficients,
-            request=request,
-            discrete=discrete,
-            known_bounds={_USUAL_TAIL: bounds},
-        )
+    study: Study
+    places: Index
 
     def _parts(self, which: Index) -> dict[str, Any]:
-        return super()._parts(which) | {
-            "coefficients": self.coefficients[which],
-            "discrete": self.discrete[which],
-            "known_bounds": {tail: bounds[which] for tail, bounds in self.known_bounds.items()},
-        }
-
-    def pivots(self, null: Array) -> Array:
-        return self.coefficients.wald_statistics((self.value - null) / self.error)
-
-    def statistics(self, null: Array) -> Array:
-        if null.any() or not self.analysis.record[TailsUsed].saddlepoint:
-            return self.pivots(null)
-        return self.analysis.coefficients(self.coefficients.positions, null).statistic
+        return super()._parts(which) | {"places": self.places[which]}
 
     def bounds(self, tail: float) -> Array:
-        if tail not in self.known_bounds:
-            found = _infer(self.analysis, self.coefficients, self.request, tail)
-            self.known_bounds[tail] = found[2]
-        return self.known_bounds[tail]
+        return self.study.bounds(tail)[self.places]
 
     def covariance(self) -> Array:
-        # With imputations, the correlations are those in the first completed copy.
-        analysis, live = self.analysis.copies[0], np.flatnonzero(np.isfinite(self.value))
-        out = np.full((len(self), len(self)), np.nan)
-        if len(live):
-            with analysis.threads():
-                coefficients = analysis.coefficients(self.coefficients.positions[live])
-                directions = _Block(analysis, coefficients, self.request).directions()
-                matrix = analysis.covariance.matrix(_along(directions, analysis))
-            errors = np.outer(self.error[live], self.error[live])
-            out[np.ix_(live, live)] = distributions.correlation_matrix(matrix) * errors
+        return self.study.covariance(self.places)
+
+
+class _Inference:
+    """The estimates of a batch, pooled over the copies, and their tests and bounds."""
+
+    def __init__(self, batch: _Batch) -> None:
+        self.keys, self.simple = batch.keys, batch.simple
+        self.paths = [batch.paths(copy) for copy in range(len(batch.sites))]
+        values = np.array([paths.effects(paths.keys.value) for paths in self.paths])
+        variance, apart, signs = np.mean([paths.variances() for paths in self.paths], axis=0)
+        if (missing := self.keys.missing_information) is not None:
+            between = values.var(axis=0, ddof=1) / np.maximum(variance, TINY)
+            growth = np.maximum(1 + pooling.growth(between, len(values), 1.0), 1 / (1 - missing))
+            variance, apart = variance * growth, apart * growth
+        self.value, self.error = values.mean(axis=0), np.sqrt(np.maximum(variance, TINY))
+        self.apart, self.signs = np.sqrt(apart), np.where(signs < 0, -1.0, 1.0)
+
+    def bounds(self, tail: float, corrected: bool) -> Array:
+        keys, multiples = self.keys, self.keys.wald_multiples(tail)
+        reach = multiples * self.error * np.ones((2, 1))
+        if corrected:
+            ends = keys.bounds(tail).T
+            paths = np.array([self._effects(k) for k in np.where(self.signs < 0, ends[::-1], ends)])
+            # For a simple effect the others' part shrinks with it, and vanishes where θ does.
+            with np.errstate(divide="ignore", invalid="ignore"):
+                shrunk = multiples * np.fmin(np.abs(paths / self.value), 1.0)
+            multiples = np.where(self.simple, shrunk, keys.quantile(tail))
+            reach = np.hypot(paths - self.value, multiples * self.apart)
+        return (self.value + reach * [[-1], [1]]).T
+
+    def statistics(self, corrected: bool) -> Array:
+        keys = self.keys
+        out = keys.wald_statistics(self.value / self.error)
+        if not corrected:
+            return out
+        if len(t := np.flatnonzero(self.simple)):
+            out[t] = self.signs[t] * keys[t].statistic
+        if len(t := np.flatnonzero(~self.simple & (self.value != 0))):
+            steps = -np.sign(self.value) * self.signs * keys.error  # which take an effect towards 0
+
+            def moved(which: Index, errors: Array) -> tuple[Array, Array]:
+                theta = keys.value[which] + errors * steps[which]
+                return theta, np.abs(keys[which].pivots(theta))
+
+            def shortfall(which: Index, errors: Array) -> Array:
+                theta, sizes = moved(k := t[which], errors)
+                reach = np.hypot(self._effects(theta, k) - self.value[k], sizes * self.apart[k])
+                return np.arcsinh((np.abs(self.value[k]) - reach) / self.error[k])
+
+            bracket = np.zeros(len(t)), np.full(len(t), np.inf)
+            roots = falling_roots(shortfall, np.abs(self.value / self.error)[t], bracket=bracket)
+            if (found := np.isfinite(roots)).any():
+                out[t[found]] = np.sign(self.value[t[found]]) * moved(t[found], roots[found])[1]
         return out
 
-
-class _Parts(NamedTuple):
-    """What one copy of the data says of k effects."""
-
-    value: Array
-    variance: Array
-    apart: Array  # the variance that the other coefficients add to what the target's gives
-    paths: (
-        Array  # 2 × k: the effects with each θ at the ends of its interval, and the fit following
-    )
-    discrete: Mask
+    def _effects(self, theta: Array, which: Index | slice = slice(None)) -> Array:
+        """The pooled effects at these values of the pooled keys; infinite where those are."""
+        value = self.keys.value[which]
+        finite = np.where(np.isfinite(theta), theta, value)
+        # A simple key is the same quantity in each copy. Any other has its own weights there.
+        shifts = [(k.keys.value[which] - value) * ~self.simple[which] for k in self.paths]
+        pairs = zip(self.paths, shifts, strict=True)
+        found = np.mean([paths.effects(finite + shift, which) for paths, shift in pairs], axis=0)
+        return np.where(np.isfinite(theta) & ~np.isnan(found), found, np.inf)
 
 
-def _infer(
-    analysis: Analysis, coefficients: Coefficients, request: Request, tail: float
-) -> tuple[Array, Array, Array, Mask]:
-    """The effects, their errors, their k × 2 bounds, and which of them are discrete."""
-    with analysis.threads():
-        ends = coefficients.bounds(tail).T
-        parts = [
-            _in_copy(copy, copy.coefficients(coefficients.positions), ends, request)
-            for copy in analysis.copies
-        ]
-    value, variance, apart, paths = (np.mean([part[k] for part in parts], axis=0) for k in range(4))
-    if coefficients.missing_information is not None:
-        between = np.var([part.value for part in parts], axis=0, ddof=1) / np.maximum(
-            variance, TINY
-        )
-        growth = 1 + pooling.growth(between, len(parts), 1.0)
-        growth = np.maximum(growth, 1 / (1 - coefficients.missing_information))
-        variance, apart = variance * growth, apart * growth
-    error, multiples = np.sqrt(variance), coefficients.wald_multiples(tail)
-    reach = multiples * error * np.ones((2, 1))
-    if analysis.record[TailsUsed].saddlepoint:
-        # The others' part shrinks with the effect, so the interval holds 0 just when the test does.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            shares = np.fmin(np.abs(paths / value), 1.0)
-        reach = np.hypot(paths - value, multiples * shares * np.sqrt(apart))
-    return value, error, (value + reach * [[-1], [1]]).T, parts[0].discrete
+def _is_simple(gap: Change) -> bool:
+    """Whether every row's gap is a multiple of one function, and the multiples have one sign."""
+    matrix = gap.matrix
+    if gap.offset.any() or not matrix.size:
+        return False
+    longest = matrix[np.abs(matrix).sum(axis=1).argmax()]
+    multiples = matrix @ longest / (longest @ longest)
+    left = np.abs(matrix - np.outer(multiples, longest)).max()
+    return bool(multiples.min() >= 0 and left <= 1e-7 * np.abs(longest).max())
 
 
-def _in_copy(
-    analysis: Analysis, coefficients: Coefficients, ends: Array, request: Request
-) -> _Parts:
-    count = len(coefficients)
-    value, variance, apart = np.full((3, count), np.nan)
-    out = _Parts(value, variance, apart, np.full((2, count), np.nan), np.zeros(count, bool))
-    live = np.flatnonzero(np.isfinite(coefficients.value))
-    for t in (live[block] for block in memory.blocks(len(live), 16 * analysis.problem.X.n)):
-        found = _Block(analysis, coefficients[t], request).parts(ends[:, t])
-        for whole, part in zip(out, found, strict=True):
-            whole[..., t] = part
-    return out
-
-
-class _Block:
-    """The effects of k targets in one copy of the data. Arrays over the rows are n × k."""
-
-    def __init__(self, analysis: Analysis, coefficients: Coefficients, request: Request) -> None:
-        assert analysis.source is not None
-        self.analysis, self.coefficients, self.at_mean = analysis, coefficients, request.at_mean
-        sample, self.mean = analysis.problem.sample, analysis.problem.family.mean
-        self.shares = sample.weights / sample.weights.sum()
-        self.vectors = coefficients.core.decorrelated.vectors()
-        x = analysis.source.values(coefficients.positions)
-        self.discrete = request.dummy & np.all(np.abs(x * (1 - x)) < 1e-9, axis=0)
-        self.x = self.shares @ x if self.at_mean else x
-        self.start = analysis.fit.solution.point.eta + sample.offset
-
-    def parts(self, ends: Array) -> _Parts:
-        """All that is needed of them, given the 2 × k ``ends`` of the coefficients' intervals."""
-        core, directions = self.coefficients.core, self.directions()
-        both = np.hstack([directions, self.vectors, directions + self.vectors])
-        variances = self.analysis.covariance.variances(_along(both, self.analysis))
-        variance, alone, summed = variances.reshape(3, -1)
-        apart = np.maximum(variance - (summed - variance - alone) ** 2 / (4 * alone + TINY), 0.0)
-        if core.moves:  # the target's part grows with its error
-            variance = apart + (variance - apart) * (core.error / core.unmoved.error) ** 2
-        paths = np.array([self.effects(theta) for theta in ends])
-        return _Parts(self.effects(self.coefficients.value), variance, apart, paths, self.discrete)
-
-    def effects(self, theta: Array) -> Array:
-        """The effects if the coefficients were ``theta``."""
-        finite = np.where(np.isfinite(theta), theta, self.coefficients.value)
-        eta, x, discrete = self._predictors(finite), self.x, self.discrete
-        with np.errstate(over="ignore", invalid="ignore"):
-            at_one = self.mean(eta + (1 - x) * finite * discrete)
-            change = at_one - self.mean(eta - x * finite * discrete)
-            found = self.shares @ np.where(discrete, change, finite * self._slope(eta))
-        return np.where(np.isfinite(theta) & ~np.isnan(found), found, theta * np.inf)
-
-    def directions(self) -> Array:
-        """For each effect, the vector whose product with the residuals is its error."""
-        theta, x, discrete = self.coefficients.value, self.x, self.discrete
-        eta, jump = self._predictors(theta), theta * discrete
-        above, below = self._slope(eta + (1 - x) * jump), self._slope(eta - x * jump)
-        bend = (self._slope(eta + _STEP) - self._slope(eta - _STEP)) / (2 * _STEP)
-        # The derivatives of the effect in each row's η, and in the coefficient where η is held.
-        by_row = self.shares[:, None] * np.where(discrete, above - below, theta * bend)
-        direct = self.shares @ np.where(discrete, above * (1 - x) + below * x, above)
-        through_fit = _through_fit(self.analysis, self.vectors, by_row)
-        return direct * self.coefficients.factor * self.vectors + through_fit
-
-    def _predictors(self, theta: Array) -> Array:
-        """η once each target has moved to its ``theta``, with the fit following along its r."""
-        core = self.coefficients.core
-        moves = self.coefficients.in_core(theta) - core.initial
-        eta = self.start[:, None] + moves * self.vectors / core.decorrelated.variance
-        return np.broadcast_to(self.shares @ eta, eta.shape) if self.at_mean else eta
-
-    def _slope(self, eta: Array) -> Array:
-        near, far = (self.mean(eta + k * _STEP) - self.mean(eta - k * _STEP) for k in (1, 2))
-        return (8 * near - far) / (12 * _STEP)
-
-
-def _along(vectors: Array, analysis: Analysis) -> Decorrelated:
-    """Any vectors over the rows, in the form whose scores a covariance measures."""
-    vectors, count = np.asfortranarray(vectors), vectors.shape[1]
-    norms = column_dots(vectors, analysis.fit.solution.point.hessian @ vectors)
-    identity, status = sparse.eye_array(count, format="csc"), np.zeros(count, np.int8)
-    return Decorrelated(DenseColumns(vectors), identity, norms, norms, 0 * norms, status)
-
-
-def _through_fit(analysis: Analysis, vectors: Array, by_row: Array) -> Array:
-    """The vectors along which the residuals move each sum Σ cᵢηᵢ, for the weights c in ``by_row``.
-
-    They move it through the fitted columns, any absorbed effects, and the target's r in
-    ``vectors``.
-    """
-    fit, absorbed = analysis.fit, analysis.problem.absorbed
-    basis, hessian = fit.basis, fit.solution.point.hessian
-    out = fit.X.dot(basis.index, basis.solve(fit.X.slopes(basis.index, by_row)))
-    if absorbed is not None:
-        absorbed = absorbed.under(hessian.weights() + 1e-100)
-        out += absorbed.spread(absorbed.effects(by_row / absorbed.weights[:, None]))
-    left = basis.residuals(fit.X, hessian, vectors)
-    norms, whole = (column_dots(v, hessian @ v) for v in (left, vectors))
-    return out + left * column_dots(left, by_row) / np.where(norms > SPANNED * whole, norms, np.inf)
+def _shown(value: Any) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else str(value)

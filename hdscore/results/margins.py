@@ -9,19 +9,25 @@ import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import Coefficients
-from hdscore.exceptions import OptionError, listing
-from hdscore.numerics.arrays import Array
-from hdscore.postestimation.margins import MARGINS, Margins, Request
-from hdscore.record import DataUsed, Record, SingleTests, Statement, TailsUsed
-from hdscore.report import methods, notes, summary, text
+from hdscore.exceptions import DataWarning, OptionError, listing, warn
+from hdscore.numerics.arrays import Array, Index
+from hdscore.postestimation.margins import MARGINS, Margins, Request, Study
+from hdscore.record import DataUsed, Record, SingleTests, Statement
+from hdscore.report import heads, methods, notes, summary, text
 from hdscore.report.text import Facts, TextTable
-from hdscore.results.table import CoefficientTable
+from hdscore.results.table import HEADINGS, CoefficientTable, Table, _Noted
+
+_MOST_NAMED = 5
 
 
 class MarginalEffects(CoefficientTable):
-    """The change of the mean response with each target. It prints as a table.
+    """The change of the mean response with each variable. It prints as a table.
 
-    It is a :class:`~hdscore.results.table.Table` of the effects.
+    It is a :class:`~hdscore.results.table.Table` of the effects. :meth:`summary` and :meth:`tidy`
+    have a row for each variable, or for each level but the reference. The arrays, ``params``,
+    :meth:`conf_int` and :meth:`summary_frame` have a row for each target column, as in statsmodels.
+    There a variable's own column holds its effect, and a product or a further power holds the
+    effect of that column alone. With chosen values, all the rows come again for each combination.
 
     Attributes
     ----------
@@ -46,9 +52,48 @@ class MarginalEffects(CoefficientTable):
         if targets.intercepts.all():
             raise OptionError("The intercept has no marginal effect. Fit with columns as targets.")
         slopes = targets[np.flatnonzero(~targets.intercepts)]
-        super().__init__(analysis, slopes, found := Margins.of(analysis, slopes, request))
+        self._study = study = Study(analysis, slopes, request)
+        found = study.table(study.plan.by_column, list(slopes.labels))
+        super().__init__(analysis, slopes, found)
         self.margeff, self.margeff_se = found.value.copy(), found.error.copy()
         self.tvalues, self.pvalues = found.statistic.copy(), found.pvalue
+
+        # A product is shown only if it can say what the effects of its variables cannot.
+        plan = study.plan
+        known = np.isfinite(study.value).reshape(len(study.points), -1).any(axis=0)
+        alone = [k for k, effects in plan.products.items() if not known[effects].any()]
+        self._alone = np.array(alone, np.intp)
+        self._shown = np.append(plan.by_variable, self._alone)
+        self._by_variable = study.table(self._shown, [plan.effects[k].label for k in self._shown])
+        self._warn()
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each variable, or for each of its levels but the reference.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Estimates, errors, statistics, p-values and bounds. With chosen values, ``variable``
+            names the effect, and a column such as ``at_age`` has each chosen variable.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse(200, 3, "binomial")
+        >>> list(hdscore.logit("y ~ x1 * x2", data).fit().get_margeff().tidy().index)
+        ['x1', 'x2']
+        """
+        table, points = super().tidy(alpha), self._study.points
+        if points[0]:
+            table["variable"] = self._labels(self._shown) * len(points)
+            for name in points[0]:
+                table[f"at_{name}"] = [point[name] for point in points for _ in self._shown]
+        return table
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects as a table, with the headings of statsmodels.
@@ -61,7 +106,8 @@ class MarginalEffects(CoefficientTable):
         Returns
         -------
         DataFrame
-            One row for each target.
+            One row for each target column. Below them it prints what a row holds, if the column's
+            name does not say so.
 
         Examples
         --------
@@ -71,48 +117,134 @@ class MarginalEffects(CoefficientTable):
         'dy/dx'
         """
         headings = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
-        return self._first_columns(alpha, headings)
+        frame = Table(self._estimates, self._record).tidy(alpha)[HEADINGS]
+        frame = frame.set_axis(headings, axis=1).rename_axis(None)
+        if remarks := self._about_columns():
+            frame = _Noted(frame)
+            frame.attrs["notes"] = remarks
+        return frame
 
     def _shaped(self, bounds: pd.DataFrame) -> Array:
         return bounds.to_numpy(copy=True)
 
+    def _rows(self) -> Margins:
+        return self._by_variable
+
+    def _labels(self, effects: Index | list[int]) -> list[str]:
+        return [self._study.plan.effects[k].label for k in effects]
+
+    def _reasons(self) -> dict[str, str]:
+        rows, reasons = self._by_variable, self._study.reasons
+        pairs = zip(rows.labels, rows.places.tolist(), strict=True)
+        return {label: reasons[place] for label, place in pairs if place in reasons}
+
+    def _doubts(self) -> list[str]:
+        """Why effects are missing or incomplete, unless the fit has said so of their columns."""
+        lines, by_reason = [], {}
+        told = set(self._analysis.log.reasons.values())
+        for label, reason in self._reasons().items():
+            if reason not in told or label not in self._coefficients.labels:
+                by_reason.setdefault(reason, []).append(label)
+        for reason, labels in list(by_reason.items())[:_MOST_NAMED]:
+            lines.append(f"The effect of {listing(labels)} is not estimable. {reason}")
+        if broken := self._study.without_slope:
+            lines.append(
+                f"{listing(broken)} jumps or has an infinite slope in some rows, and counts as "
+                "flat there. For the effect of a jump, compare predict() on either side of it."
+            )
+        return lines
+
+    def _warn(self) -> None:
+        for line in self._doubts():
+            warn(line, DataWarning)
+
+    def _about_columns(self) -> list[str]:
+        """What the rows by column hold, where that is not what their names say."""
+        plan, lines = self._study.plan, []
+        pairs = zip(self._coefficients.labels, plan.by_column.tolist(), strict=True)
+        renamed = [(name, plan.effects[k]) for name, k in pairs if plan.effects[k].label != name]
+        lines += [f"The row {name!r} holds {k.meaning}." for name, k in renamed[:_MOST_NAMED]]
+        if len(renamed) > _MOST_NAMED:
+            lines.append("Further rows hold their variables' effects too. tidy() names each.")
+        if plan.products:
+            lines.append(_alone(self._labels(list(plan.products))))
+        return lines
+
     def _facts(self) -> Facts:
-        at = "mean" if self._estimates.request.at_mean else "overall"
-        return [("Dep. Variable", self._analysis.record[DataUsed].response), ("At", at)]
+        request = self._study.request
+        at = "mean" if request.at_mean else "overall"
+        if request.at is not None:
+            at = f"chosen values of {', '.join(map(str, self._study.points[0]))}"
+        data = self._analysis.record[DataUsed]
+        return [("Dep. Variable", data.response), ("At", at), *heads.domain_facts(data)]
 
     def _text_table(self, alpha: float) -> TextTable:
-        return summary.estimates_table(self._estimates, alpha, "dy/dx", "z", text.number)
+        return summary.estimates_table(self._by_variable, alpha, "dy/dx", "z", text.number)
 
     def _lines(self, alpha: float) -> list[str]:
-        labels, lines = self._estimates.labels, []
-        if len(binary := labels[self._estimates.discrete]):
-            lines.append(f"The change from 0 to 1, not a slope: {listing(list(binary))}.")
-        shared = self._analysis.variables.shares_variables()[self._coefficients.positions]
-        if len(tied := labels[shared]):
-            lines.append(
-                f"Note: Other columns come from the same data as {listing(list(tied))}. As in "
-                "statsmodels they are held fixed, which no real row can do. For the whole effect "
-                "of a treatment, use model.effect()."
+        plan, request, lines = self._study.plan, self._study.request, []
+        effects = [plan.effects[k] for k in self._shown]
+        binary = [k.label for k in effects if k.levels and not k.reference]
+        if binary and request.dummy:
+            lines.append(f"The change from 0 to 1, not a slope: {listing(binary)}.")
+        if references := list(dict.fromkeys(k.reference for k in effects if k.reference)):
+            more = len(references) - _MOST_NAMED
+            named = ", ".join(references[:_MOST_NAMED]) + (
+                f" and {more:,} more" if more > 0 else ""
             )
+            how = "is compared with" if request.dummy else "has the slope on the way from"
+            lines.append(f"Each level {how} its reference: {named}.")
+        tied = self._labels(self._alone)
+        if not request.through_terms:
+            shared = self._analysis.variables.shares_variables()[self._coefficients.positions]
+            tied = list(self._coefficients.labels[shared])
+        elif hidden := self._labels([k for k in plan.products if k not in self._alone]):
+            lines.append(f"The effects include the paths through {listing(hidden)}.")
+        if tied:
+            lines.append(f"Note: {_alone(tied)}")
+        if np.isnan(self._by_variable.value).any():
+            lines.append("n/e: not estimable. tidy() gives the reasons.")
+        lines += [f"Note: {line}" for line in self._doubts()]
         return lines + notes.of_fit(self._analysis.record).lines()
 
     def _whole_record(self) -> Record:
-        record, found = self._record, self._estimates
-        where = "at the columns' means" if found.request.at_mean else "averaged over the rows"
+        record, study = self._record, self._study
+        request, effects = study.request, [study.plan.effects[k] for k in self._shown]
+        where = "averaged over the rows"
+        if request.at_mean:
+            where = f"at the means of the {'variables' if request.through_terms else 'columns'}"
+        elif request.at is not None:
+            where += f" with {listing(list(study.points[0]))} set to chosen values"
+        moved = "Each column moved alone, with the others held fixed."
+        if request.through_terms:
+            moved = "Each variable moved through all the columns that are made from it."
         said = [
-            f"For {text.counted(len(found), 'column')} we estimated the marginal effect on the "
-            f"mean response, {where} and with the other columns held fixed. Its standard error is "
-            "by the delta method."
+            f"We estimated {text.counted(len(effects), 'marginal effect')} on the mean response, "
+            f"{where}. {moved} The standard errors are by the delta method."
         ]
-        if found.discrete.any():
-            said.append("For a column of zeros and ones, that is the change from 0 to 1.")
-        if record[TailsUsed].saddlepoint:
+        if request.dummy and any(k.levels and not k.reference for k in effects):
+            said.append("For a column of zeros and ones, the effect is the change from 0 to 1.")
+        if request.dummy and any(k.reference for k in effects):
+            said.append("For a level of a factor, it is the change from the reference level.")
+        if study.has_functions:
             said.append(
-                f"Its test is that of the coefficient, a {methods.score_test(record)}. Its "
-                "interval carries the coefficient's over, and adds the error of the other "
-                "coefficients."
+                "Where an effect involves several coefficients, their weighted sum was "
+                "decorrelated from the other columns as one target."
             )
+        if not study.corrected:
+            said.append("The tests and the intervals are Wald's.")
         else:
-            said.append("Its test and its interval are Wald's.")
+            said.append(
+                f"Each interval carries over that of a {methods.score_test(record)} of the "
+                "coefficient behind the effect, and adds the error of the other coefficients. The "
+                "p-value is the level at which that interval reaches 0."
+            )
         tests = replace(record[SingleTests], intervals=False)
         return record.without(SingleTests).then(*map(Statement, said), tests)
+
+
+def _alone(labels: list[str]) -> str:
+    return (
+        f"The effect of {listing(labels)} is that of the column alone, as in statsmodels: other "
+        "columns from the same variables are held fixed, which no real row can do."
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -295,21 +296,30 @@ class Results(Screen):
 
     def get_margeff(
         self,
-        at: Literal["overall", "mean"] = "overall",
+        at: Literal["overall", "mean"] | Mapping[str, Any] = "overall",
         method: Literal["dydx"] = "dydx",
         *,
         dummy: bool = True,
+        through_terms: bool = True,
     ) -> MarginalEffects:
-        """The average change of the mean response with each target, as in statsmodels.
+        """The average change of the mean response with each variable, as in Stata's ``margins``.
+
+        A variable moves through every column that is made from it, such as its products, powers
+        and splines. A level of a factor is compared with the reference level, under any coding.
 
         Parameters
         ----------
-        at : {"overall", "mean"}
-            The mean over the rows, or the effect at the columns' means.
+        at : {"overall", "mean"} or dict
+            The mean over the rows, or the effect at the variables' means. A dict such as
+            ``{"age": [30, 60], "sex": "f"}`` sets variables to each combination of these values in
+            every row, and then takes the mean over the rows.
         method : {"dydx"}
             Only the derivative is offered.
         dummy : bool
-            Whether a column of 0 and 1 gets the change from one to the other.
+            Whether a level, or a variable of 0 and 1, gets the whole change. If not, it gets a
+            slope.
+        through_terms : bool
+            False moves each column alone, with the others held fixed, as statsmodels does.
 
         Returns
         -------
@@ -320,12 +330,19 @@ class Results(Screen):
         --------
         >>> import hdscore
         >>> data = hdscore.datasets.make_sparse(family="binomial")
-        >>> hdscore.logit("y ~ .", data).fit("x1").get_margeff().summary_frame().shape
-        (1, 6)
+        >>> results = hdscore.logit("y ~ x1 * x2 + .", data).fit("x1")
+        >>> list(results.get_margeff(at={"x2": [-1, 1]}).tidy().index)
+        ['x1 at x2=-1', 'x1 at x2=1']
         """
-        at_mean = choose("at", at, ["overall", "mean"]) == "mean"
+        chosen = dict(at.items()) if isinstance(at, Mapping | pd.Series) else None
+        if chosen is None and not (isinstance(at, str) and at.lower() in ("overall", "mean")):
+            raise OptionError(
+                f"at={at!r} is not valid. Pass 'overall', 'mean', or a dict of chosen values such "
+                "as {'age': [30, 60]}."
+            )
         choose("method", method, ["dydx"])
-        request = margins.Request(at_mean, check_flag("dummy", dummy))
+        flags = check_flag("dummy", dummy), check_flag("through_terms", through_terms)
+        request = margins.Request(chosen is None and str(at).lower() == "mean", chosen, *flags)
         return MarginalEffects(self._analysis, self._coefficients, request)
 
     def test_terms(self) -> pd.DataFrame:
