@@ -10,6 +10,7 @@ scores. Last is what a sandwich is worth when few units carry a score.
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -23,7 +24,7 @@ from hdscore.fitting.problem import Problem
 from hdscore.numerics import memory
 from hdscore.numerics.arrays import TINY, Array, column_dots, row_dots
 from hdscore.numerics.cgf import CGF
-from hdscore.numerics.dependence import Serial
+from hdscore.numerics.dependence import Serial, Stratified
 from hdscore.projection.decorrelated import Decorrelated
 
 Correction = Callable[[Problem, Fit], Array | float]  # the factor on each row's score
@@ -339,11 +340,16 @@ class BellMcCaffrey:
         # The m scores have the identity as their covariance. With V for a unit's part of it,
         # df = m (m + 1) / Σ (tr V² + (tr V)²), summed over the units. A covariance about the mean
         # of equal units has their number less 1, as in Hotelling's test.
-        terms, noise = self.terms(cgf), 0.0
-        for column in terms.T:
-            noise += float(np.sum(self.counts @ self._by_unit(terms * column[:, None]) ** 2))
-        noise += float(self.counts @ self._by_unit(row_dots(terms, terms)[:, None])[:, 0] ** 2)
-        return products, count * (count + 1) / noise - 1
+        terms, noise, of_strata = self.terms(cgf), 0.0, 0.0
+        dependence = self.problem.dependence
+        entries = (terms * column[:, None] for column in terms.T)
+        for values in itertools.chain(entries, [row_dots(terms, terms)[:, None]]):
+            parts = self._by_unit(values)
+            noise += float(np.sum(self.counts @ parts**2))
+            if isinstance(dependence, Stratified):  # it has fewer, as each stratum has its mean
+                of_strata += dependence.noise(parts)
+        size = count * (count + 1)
+        return products, min(size / noise - 1, size / max(of_strata, TINY))
 
     def _by_unit(self, values: Array) -> Array:
         """Values of :meth:`terms`, summed for one unit of each kind."""

@@ -125,6 +125,7 @@ class Stratified(Dependence):
             self._term_strata, len(sizes), ((sizes > 1) / sizes)[self._term_strata]
         )
         factors = sizes / np.maximum(sizes - 1, 1) * (count - 1) / count
+        self._df = np.maximum(np.bincount(unit_strata) - 1, 1)
         copies = np.append(np.ones(count), empty[short])
         self._roots = np.sqrt(factors[self._term_strata] * copies)[:, None]
 
@@ -139,6 +140,11 @@ class Stratified(Dependence):
     def products(self, scores: Array) -> Array:
         pooled = self.pool(scores)
         return pooled.T @ pooled
+
+    def noise(self, parts: Array) -> float:
+        """Satterthwaite's Σ v² / df over the strata, where v sums their units' ``parts``."""
+        totals = summing(self._term_strata[: len(parts)], self.strata) @ parts
+        return float(np.sum(totals**2 / self._df[:, None]))
 
     def at_rows(self, rows: Index) -> Dependence:
         strata, empty = self._given

@@ -1,6 +1,7 @@
 """Sampling weights and strata, beside a transcription of the design's variance and R's svyglm."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -235,3 +236,19 @@ def test_compare_gives_one_model_one_standard_error(formula, keywords):
     table = test.compare()[["estimate", "std_error", "p_value"]]
     assert_allclose(table[1:], [[test.estimate, test.bse, test.pvalue]] * 4)
     assert table.std_error["no controls"] != test.bse
+
+
+@pytest.mark.slow
+def test_a_domain_and_a_joint_test_keep_their_level():
+    unit, false, found = np.arange(600) // 10, [], []
+    for seed in range(300):
+        rng = np.random.default_rng([80, seed])
+        values = rng.normal(size=(600, 6)) + 0.5 * rng.normal(size=(60, 6))[unit]
+        data = pd.DataFrame(values, columns=list("abcdey"))
+        data["y"] += 0.5 * data.e
+        design = {"groups": unit, "sampling_strata": unit // 2}
+        results = hdscore.ols("y ~ .", data, subpopulation=unit % 8 < 5, **design).fit()
+        false.append([results.pvalues.a < 0.05, results.test(list("abcd")).pvalue < 0.05])
+        found.append(results.test(list("bcde")).pvalue < 0.05)
+    for rejections in np.transpose(false):
+        assert_valid(rejections, 0.05, np.array(found), 0.5)
