@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -10,11 +10,11 @@ import patsy
 
 from hdscore import design, families
 from hdscore.analysis.prepared import Prepared
-from hdscore.arguments import spelt_out
+from hdscore.arguments import is_number, spelt_out
 from hdscore.causal.iv import IVModel
 from hdscore.exceptions import OptionError
 from hdscore.model import DataKeywords, Model, reading
-from hdscore.results.quantiles import QuantileModels
+from hdscore.results.quantiles import QuantileModels, label_of
 
 
 @spelt_out(DataKeywords, missing="drop")
@@ -366,10 +366,12 @@ def quantreg(
     >>> hdscore.quantreg("y ~ .", data, q=0.75).test("x2").pvalue < 0.05
     True
     """
-    if not isinstance(q, Sequence | np.ndarray) or isinstance(q, str):
+    if not isinstance(q, Iterable) or isinstance(q, str) or getattr(q, "ndim", 1) == 0:
+        q = q[()] if isinstance(q, np.ndarray) else q
         return Model.from_formula(formula, data, families.Quantile(q), eval_env=1, **keywords)
     models, env = QuantileModels(), patsy.EvalEnvironment.capture(1)
-    for family in map(families.Quantile, q):
+    for each in q:
+        family = families.Quantile(label_of(each) if is_number(each) else each)
         models[family.q] = Model.from_formula(formula, data, family, eval_env=env, **keywords)
     if not models:
         raise OptionError("q is empty. Pass a quantile, such as 0.5, or a list of them.")

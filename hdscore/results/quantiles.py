@@ -2,18 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from hdscore.arguments import is_number
 from hdscore.exceptions import OptionError, listing
 from hdscore.report import plots
 
 _SHOWN = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
 
 
-class QuantileModels(dict[float, Any]):
+def label_of(q: float) -> float:
+    """The quantile as it was meant: 0.3 for the 0.30000000000000004 of ``np.arange``."""
+    return float(str(q)) if isinstance(q, np.float32) else float(f"{q:.12g}")
+
+
+class _ByQuantile(dict[float, Any]):
+    """A dict by q, which finds a q in spite of rounding."""
+
+    def __missing__(self, q: Any) -> Any:
+        if q not in self:
+            listed = ", ".join(map(str, self))
+            raise _NoSuchQuantile(f"There is no quantile {q!r}. Choose among {listed}.")
+        return self[label_of(q)]
+
+    def __contains__(self, q: Any) -> bool:
+        return is_number(q) and super().__contains__(label_of(q))
+
+    def get(self, q: Any, default: Any = None) -> Any:
+        """What belongs to the quantile ``q``, or else the ``default``."""
+        return super().get(label_of(q) if is_number(q) else q, default)
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(
+            f"With several quantiles there is no {name!r}. Take one of them first, as in "
+            f"[{next(iter(self), 0.5)}].{name}."
+        )
+
+
+class _NoSuchQuantile(OptionError, KeyError):
+    """It is a KeyError too, as from any dict, but prints without quotes."""
+
+    __str__ = Exception.__str__
+
+
+class QuantileModels(_ByQuantile):
     """A :class:`hdscore.Model` for each q, by its q.
 
     Examples
@@ -48,11 +83,8 @@ class QuantileModels(dict[float, Any]):
         """
         return QuantileResults({q: model.fit(targets, **options) for q, model in self.items()})
 
-    def __getattr__(self, name: str) -> Any:
-        raise _one_at_a_time(self, name)
 
-
-class QuantileResults(dict[float, Any]):
+class QuantileResults(_ByQuantile):
     """The :class:`hdscore.Results` of each q, by its q.
 
     Examples
@@ -124,15 +156,5 @@ class QuantileResults(dict[float, Any]):
         ax.set_ylabel(f"Coefficient of {target}", parse_math=False)
         return ax
 
-    def __getattr__(self, name: str) -> Any:
-        raise _one_at_a_time(self, name)
-
     def __repr__(self) -> str:
         return repr(self.tidy()[_SHOWN])
-
-
-def _one_at_a_time(parts: Mapping[float, Any], name: str) -> AttributeError:
-    return AttributeError(
-        f"With several quantiles there is no {name!r}. Take one of them first, as in "
-        f"[{next(iter(parts), 0.5)}].{name}."
-    )
