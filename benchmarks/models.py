@@ -21,7 +21,13 @@ from hdscore import families
 Rng = np.random.Generator
 _LEVEL, _SIGNALS = 0.05, [0, 10, 20]
 _DATA_SETS, _CHECKS = 5, 30  # for calibration(), and its draws on each
-_FIGURES = {"size": "size", "holm": "Holm", "coverage": "coverage", "power": "power after Holm"}
+_FIGURES = {
+    "size": "size",
+    "holm": "Holm",
+    "coverage": "coverage",
+    "power": "power after Holm",
+    "one_power": "power",
+}
 
 
 def _screen(model: hdscore.Model, coef: np.ndarray, shown: list[int], null: int) -> dict:
@@ -97,6 +103,63 @@ def simulate(name: str, draws: range, stream: int) -> pd.DataFrame:
     return pd.DataFrame(rows, dtype=float)
 
 
+def _scale(*shares: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Whole numbers with these shares, from standard normal values."""
+    return lambda latent: np.searchsorted(ndtri(np.cumsum(shares)[:-1]), latent)
+
+
+_RESPONSES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "continuous": lambda latent: latent,
+    "0 to 9": _scale(*[0.1] * 10),
+    "ratings": _scale(0.05, 0.1, 0.35, 0.2, 0.3),
+    "counts": lambda latent: np.floor(np.exp(0.5 + latent)),
+    "rounded": lambda latent: np.rint(5 * latent),
+    "a fifth at 0": lambda latent: np.maximum(latent - ndtri(0.2), 0),
+    "a fifth at a ceiling": lambda latent: np.minimum(latent, ndtri(0.8)),
+}
+# The response, q, the rows, the columns, and the rows in a cluster
+TIED = {
+    f"{name}, q = {q}, {n} × {d}{', clusters' if size > 1 else ''}": (name, q, n, d, size)
+    for name, q, n, d, size in [
+        ("continuous", 0.5, 600, 3, 1),
+        ("0 to 9", 0.5, 600, 3, 1),
+        ("ratings", 0.25, 600, 3, 1),
+        ("ratings", 0.5, 600, 3, 1),
+        ("ratings", 0.9, 600, 3, 1),
+        ("counts", 0.25, 600, 3, 1),
+        ("counts", 0.9, 600, 3, 1),
+        ("rounded", 0.5, 600, 3, 1),
+        ("a fifth at 0", 0.1, 600, 3, 1),
+        ("a fifth at 0", 0.3, 600, 3, 1),
+        ("a fifth at a ceiling", 0.75, 600, 3, 1),
+        ("ratings", 0.5, 600, 30, 1),
+        ("ratings", 0.5, 600, 3, 10),
+        ("ratings", 0.5, 300, 400, 1),
+    ]
+}
+
+
+def _tied(name: str, q: float, n: int, d: int, size: int, rng: Rng) -> dict:
+    """The first two columns are binary. One is null, and the other moves the latent response."""
+    groups = np.arange(n) // size
+    X = rng.standard_normal((n, d))
+    X[:, :2] = (X[:, :2] > 0)[groups]
+    noise = (rng.standard_normal(n)[groups] + rng.standard_normal(n)) / np.sqrt(2)
+    latent = noise + 10 * np.sqrt((1 + size) / 2 / n) * (X[:, 1] - 0.5)
+    y = _RESPONSES[name](latent / latent.std())
+    model = hdscore.Model(y, X, families.Quantile(q), groups=groups if size > 1 else None)
+    watch_fit(results := model.fit(["x1", "x2"], n_jobs=1))
+    return dict(zip(("size", "one_power"), results.pvalues <= _LEVEL, strict=True))
+
+
+def simulate_ties(name: str, draws: range, stream: int) -> pd.DataFrame:
+    """One row of outcomes a draw."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hdscore.HDScoreWarning)
+        rows = [_tied(*TIED[name], seeded(name, number, stream)) for number in draws]
+    return pd.DataFrame(rows, dtype=float)
+
+
 def sparse_model(family: str, seed: int, d: int) -> hdscore.Model:
     """The model of 200 rows and d columns that follow it."""
     data = hdscore.datasets.make_sparse(200, d, family, seed)
@@ -127,6 +190,14 @@ STUDIES = [
         simulate,
         row,
         row_for_each_cell("uses", "design"),
+    ),
+    Study(
+        "models-ties",
+        "validation/models.md",
+        lambda: cells_of(TIED, 400),
+        simulate_ties,
+        row,
+        row_for_each_cell("ties", "design"),
     ),
     Study(
         "models-calibration",

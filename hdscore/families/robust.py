@@ -3,6 +3,10 @@
 The loss of Huber (1964) has its scale estimated from the residuals. The check loss of a quantile is
 smoothed by a logistic kernel, as in Fernandes, Guerre and Horta (2021), with a bandwidth that is
 estimated from the residuals too.
+
+The smoothed loss is the mean check loss of the response plus logistic noise. So it also serves for
+a response with ties, which Machado and Santos Silva (2005) jitter: there the noise is as wide as
+the steps between the response's values, and it is integrated out instead of drawn.
 """
 
 from __future__ import annotations
@@ -22,7 +26,8 @@ from hdscore.families.dispersion import VANISHED, Dispersion, Pearson
 from hdscore.families.error_distributions import ErrorDistribution, Resampled
 from hdscore.families.family import Capabilities, Description, Family, Refit
 from hdscore.families.loss import Bounded, Concerns, Loss, Point, RowLoss, Rows, Sample, Straight
-from hdscore.numerics.arrays import TINY, Array, quantiles
+from hdscore.families.ties import Ties, share_alike, typical_deviation
+from hdscore.numerics.arrays import TINY, Array, quantiles, ramp
 from hdscore.numerics.hessians import Diagonal, Hessian
 
 _LEAST_HUBER_CURVATURE = 0.05  # of a row's weight in reweighted least squares, in a Newton step
@@ -30,7 +35,7 @@ _LEAST_HUBER_CURVATURE = 0.05  # of a row's weight in reweighted least squares, 
 _SHARPER = 4.0  # the factor by which the smoothing falls from one warm start to the next
 _LEAST_QUANTILE_CURVATURE = 1e-3  # of a row's weight in reweighted least squares, in a Newton step
 _FEW_BEYOND = 10  # rows beyond the quantile; with fewer, a warning calls it extreme
-_MOST_TIED = 0.25  # of the rows at the quantile itself; a response with more is refused
+_STRAIGHT = 40.0  # widths of the smoothing, beyond which the check loss is linear up to rounding
 
 
 class RobustLinear(Family):
@@ -131,17 +136,51 @@ class RobustLinear(Family):
         )
 
 
-class _HuberLoss(RowLoss):
+class _LinearTails(RowLoss):
+    """A loss that is linear in the residuals beyond some ``bend``.
+
+    The value leaves out what a response adds by lying beyond that bend from both 0 and η. That is
+    the same at every η, and the rounding in a huge response would hide all the other rows.
+    """
+
+    @property
+    def bend(self) -> float:
+        """The size of a residual from which the loss is linear."""
+        raise NotImplementedError
+
+    def value(self, eta: Array) -> float:
+        return float(self.sample.weights @ self._losses(eta[:, None])[:, 0])
+
+    def moved(self, point: Point, shifts: Array) -> Array:
+        eta = point.eta[:, None]
+        return self.sample.weights[:, None] * (self._losses(eta + shifts) - self._losses(eta))
+
+    def _losses(self, eta: Array) -> Array:
+        """The rows' losses at each column of ``eta``."""
+        response, bend = (self.sample.y - self.sample.offset)[:, None], self.bend
+        near = np.clip(response, np.minimum(eta, 0.0) - bend, np.maximum(eta, 0.0) + bend)
+        high, low = self.family.gradient(np.array([bend, -bend]), np.zeros(2))
+        losses = self.family.loss(near.ravel(), eta.ravel()).reshape(eta.shape)
+        return losses + high * np.maximum(near - bend, 0.0) + low * np.minimum(near + bend, 0.0)
+
+
+class _HuberLoss(_LinearTails):
     family: RobustLinear
 
+    @property
+    def bend(self) -> float:
+        return self.family.t * self.family.scale
+
     def step_hessian(self, point: Point) -> Hessian:
-        sample, bend = self.sample, self.family.t * self.family.scale
+        sample, bend = self.sample, self.bend
         sizes = np.maximum(np.abs(sample.y - sample.offset - point.eta) / bend, 1.0)
         return Diagonal(sample.weights * np.where(sizes > 1, _LEAST_HUBER_CURVATURE / sizes, 1.0))
 
 
 class Quantile(Family):
     """The conditional quantile ``q``. The variance is always a sandwich.
+
+    If ties matter, as in ratings and counts, it is the quantile of the jittered response.
 
     Parameters
     ----------
@@ -169,6 +208,10 @@ class Quantile(Family):
         self.bandwidth = math.inf  # of the kernel in the Hessian, once it is estimated
         self.smoothing = 1.0  # the share of that bandwidth by which the loss is smoothed
         self.density = 0.0  # of the residuals at 0, as a mean over the rows
+        self.excess = 1.0  # the factor by which that overstates the density of a sharp fit
+        self.step = 0.0  # between tied responses near the quantile
+        self.tied = 0.0  # the least share of the bandwidth that those call for
+        self.settled = False  # whether these two are those of a refit
 
     def loss(self, y: Array, eta: Array) -> Array:
         width = self.smoothing * self.bandwidth
@@ -179,7 +222,7 @@ class Quantile(Family):
 
     def hessian(self, y: Array, eta: Array) -> Array:
         pooled = constants.POOLED_CURVATURE
-        return (1 - pooled) * self._densities(eta - y) + pooled * self.density
+        return ((1 - pooled) * self._densities(eta - y) + pooled * self.density) / self.excess
 
     def _densities(self, residuals: Array) -> Array:
         """Each row's kernel density, lowered near a residual of 0.
@@ -204,64 +247,122 @@ class Quantile(Family):
         return self.smoothing * self.bandwidth
 
     def updated(self, sample: Sample, eta: Array, refit: Refit | None) -> Family:
-        """The bandwidth follows the spacing of the residuals over Hall and Sheather's span."""
-        family = copy.copy(self)
-        residuals = sample.y - sample.offset - eta
-        if refit is not None:
-            residuals = residuals / refit.left(sample)
-            family.smoothing = max(refit.share, constants.QUANTILE_SHARPEST)
+        """The bandwidth follows the spacing of the residuals over Hall and Sheather's span.
+
+        What ties call for is settled at the first refit, or the fit and the ties could cycle.
+        """
+        family, weights, response = copy.copy(self), sample.weights, sample.y - sample.offset
+        residuals = response - eta if refit is None else (response - eta) / refit.left(sample)
         z = ndtri(self.q)
         cube = 1.5 * 1.96**2 * np.exp(-(z**2)) / (2 * np.pi * (2 * z**2 + 1) * sample.size)
         span = cube ** (1 / 3)
         ends = np.clip([self.q - span, self.q + span], 0.5 * self.q, 0.5 + 0.5 * self.q)
-        spacing = np.ptp(quantiles(residuals, sample.weights, ends)) * span / np.ptp(ends)
-        # Tied responses leave no spacing, so it is at least that of a share of the whole spread.
-        spread = np.average(np.abs(residuals - np.median(residuals)), weights=sample.weights)
-        least = max(
+        low, high, centre, median = quantiles(residuals, weights, np.append(ends, [self.q, 0.5]))
+        spread = typical_deviation(residuals, weights)
+        farthest = constants.QUANTILE_FARTHEST * (spread + abs(centre - median))
+        low, high = np.clip([low, high], centre - farthest, centre + farthest)
+        spacing = max(
+            (high - low) * span / np.ptp(ends),
             constants.QUANTILE_LEAST_SPREAD * span * spread,
-            VANISHED * np.std(sample.y - sample.offset),
+            VANISHED * typical_deviation(response, weights),
         )
-        wanted = constants.QUANTILE_BANDWIDTH * max(float(spacing), float(least))
+        wanted = constants.QUANTILE_BANDWIDTH * float(spacing)
+        if ties := Ties.of(sample) if refit is None or not self.settled else None:
+            near = weights * _kernel(residuals - centre, wanted) + TINY
+            family.step = float(np.average(ties.steps(span), weights=near))
+        wanted = max(wanted, constants.QUANTILE_JITTER * family.step)
         if not math.isclose(wanted, self.bandwidth, rel_tol=constants.QUANTILE_STEADY):
             family.bandwidth = wanted
-        family.density = float(np.average(family._densities(residuals), weights=sample.weights))
+        if ties:
+            family.tied = family._smoothing_for(ties, sample, eta, residuals)
+            family.settled = refit is not None
+        if refit is not None:
+            family.smoothing = max(refit.share, constants.QUANTILE_SHARPEST, family.tied)
+        family.density = float(np.average(family._densities(residuals), weights=weights))
+        # In a long tail the kernel reaches the bulk, and finds more density than the spacing does.
+        family.excess = max(family.density * spacing / span, 1.0) ** (1 - family.smoothing)
         return family
+
+    def _smoothing_for(self, ties: Ties, sample: Sample, eta: Array, residuals: Array) -> float:
+        """The least share of the bandwidth by which a fit at ``eta`` must be smoothed.
+
+        A sharp estimate sticks to steps that are larger than its standard error, and a heap near
+        the quantile passes for density. Neither harms a loss that is as smooth as its Hessian.
+        Both count only among rows that are fitted alike, since columns break the other ties.
+        """
+        if not self.step:
+            return 0.0
+        weights = sample.weights
+        near = weights * _kernel(residuals, self.bandwidth) + TINY
+        rows = sample.size * share_alike(eta, weights, self.step)
+        error = np.sqrt(self.q * (1 - self.q) / rows) * weights.sum() / near.sum()
+        heaped = np.average(ties.heaps[ties.codes], weights=near)
+        heaped *= share_alike(eta, weights, self.bandwidth)
+        for_steps = ramp(self.step / error, constants.QUANTILE_COARSE)
+        return float(max(for_steps, ramp(heaped, constants.QUANTILE_HEAPED)))
 
     def path(self, loss: Loss, point: Point) -> Straight:
         # The rows that a sharp fit passes through would all change sides at the least step.
         return Bounded(loss if self.smoothing == 1 else _Expected(loss, point), point)
 
     def check(self, sample: Sample, response: str) -> None:
-        tied = sample.y - sample.offset == (value := self.start(sample))
-        if (share := np.average(tied, weights=sample.weights)) > _MOST_TIED and tied.sum() > 1:
+        ties = Ties.of(sample)
+        place = min(int(np.searchsorted(np.cumsum(ties.shares), self.q)), len(ties.values) - 1)
+        share, value = ties.shares[place], ties.values[place]
+        if len(ties.values) < 3:
             raise DataError(
-                f"The response {response!r} is {value:g} in {share:.0%} of the rows, and that is "
-                f"its quantile {self.q:g}. It has no density there, so no test would hold. "
-                "Choose a q beyond that value, or use hdscore.logit of exceeding it."
+                f"The response {response!r} has no more than two values, so its quantiles say only "
+                "how common each is. Use hdscore.logit."
+            )
+        if share > constants.QUANTILE_MOST_TIED and ties.heaps[place]:
+            below, upto = ties.shares[:place].sum(), ties.shares[: place + 1].sum()
+            sides = [f"below {below:.2f}"] if place else []
+            sides += [f"above {upto:.2f}"] if place + 1 < len(ties.values) else []
+            raise DataError(
+                f"The response {response!r} is {value:g} in {share:.0%} of the rows, far more than "
+                f"at the values next to it, and that is its quantile {self.q:g}. It has no density "
+                f"there, so no slope would mean much. Choose a q {' or '.join(sides)}, or use "
+                "hdscore.logit of having that value."
             )
 
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
-        if (beyond := min(self.q, 1 - self.q) * sample.size) >= _FEW_BEYOND:
-            return {}
-        return {
-            "an extreme quantile": (
+        found = {}
+        if (beyond := min(self.q, 1 - self.q) * sample.size) < _FEW_BEYOND:
+            found["an extreme quantile"] = (
                 f"has only about {beyond:.0f} rows beyond its quantile {self.q:g}, too few for the "
                 "normal approximation. Treat p-values and intervals as rough, or choose a q "
                 "nearer 0.5."
             )
-        }
+        if self.tied == 1:
+            found["a jittered response"] = (
+                f"has many ties near its quantile {self.q:g}, where the usual tests fail. So the "
+                "results are for that quantile of the jittered response, which moves smoothly "
+                "between the tied values. A slope can be real though the plain quantile stays at "
+                "one value. Report it as a smoothed quantile; methods() has the details."
+            )
+        return found
 
     def describe(self, sample: Sample) -> Description:
-        return Description(
-            f"{self.name} (q = {self.q:g})",
+        label, facts = f"q = {self.q:g}", (("Bandwidth", f"{self.bandwidth:.4g}"),)
+        title = (
             f"a linear model of the quantile {self.q:g}, with the check loss smoothed by a "
-            f"logistic kernel of scale {self.nuisance:.3g} (Fernandes, Guerre and Horta, 2021),",
-            facts=(("Bandwidth", f"{self.bandwidth:.4g}"),),
+            f"logistic kernel of scale {self.nuisance:.3g} (Fernandes, Guerre and Horta, 2021),"
         )
+        if self.tied > constants.QUANTILE_SHARPEST:
+            label += ", jittered"
+            title += (
+                " which for this tied response amounts to jittering it (Machado and Santos Silva, "
+                "2005) with logistic noise that is integrated out,"
+            )
+        return Description(f"{self.name} ({label})", title, facts=facts)
 
 
-class _CheckLoss(RowLoss):
+class _CheckLoss(_LinearTails):
     family: Quantile
+
+    @property
+    def bend(self) -> float:
+        return _STRAIGHT * self.family.smoothing * self.family.bandwidth
 
     def step_hessian(self, point: Point) -> Hessian:
         sample, width = self.sample, self.family.smoothing * self.family.bandwidth
