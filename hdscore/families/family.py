@@ -265,6 +265,10 @@ class Family:
         """The family for a response's classes, factors of random intercepts, and a sandwich."""
         return self
 
+    def watched(self, progress: bool | None) -> Family:
+        """The family that shows its progress as asked, if its :attr:`nuisance` can take long."""
+        return self
+
     @property
     def nuisance(self) -> float | None:
         """The present value of a parameter that is estimated beside the coefficients, if any."""

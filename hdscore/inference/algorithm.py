@@ -93,7 +93,8 @@ def profile_out(method: Method, problem: Problem) -> tuple[Problem, Fit]:
         return beside_effects(problem, method.fit, method.initial_estimator.refits)
     if problem.family.nuisance is None:
         return problem, method.fit(problem)
-    problem, fit = _select_with_parameter(method, problem)
+    family = problem.family.watched(method.projection.workers.progress)
+    problem, fit = _select_with_parameter(method, replace(problem, family=family))
     if method.initial_estimator.refits or not fit.selects:
         had_parameter = bool(problem.family.nuisance)
         problem, fit = _refit_with_parameter(problem, fit)
