@@ -367,8 +367,8 @@ def quantreg(
     True
     """
     if not isinstance(q, Iterable) or isinstance(q, str) or getattr(q, "ndim", 1) == 0:
-        q = q[()] if isinstance(q, np.ndarray) else q
-        return Model.from_formula(formula, data, families.Quantile(q), eval_env=1, **keywords)
+        one: Any = q[()] if isinstance(q, np.ndarray) else q
+        return Model.from_formula(formula, data, families.Quantile(one), eval_env=1, **keywords)
     models, env = QuantileModels(), patsy.EvalEnvironment.capture(1)
     for each in q:
         family = families.Quantile(label_of(each) if is_number(each) else each)
