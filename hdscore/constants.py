@@ -188,7 +188,14 @@ CHANCE_HIDDEN = 0.01  # of the columns with odd cells, for a score that calls fo
 SAMPLING_WEIGHTS = 5.0  # the log-likelihood ratio of sampling weights against precisions
 
 # Treatment effects (docs/effects.md)
-ROWS_PER_UNION = 4  # with fewer rows a column, an arm's model keeps to its own selection
+ROWS_PER_UNION = 4  # with fewer in the smaller arm, only its own selection has a slope in each arm
+ROWS_PER_COMMON_SLOPE = 5  # rows, or events, from which the outcome's model holds every control
+ROWS_PER_DENSE_SLOPE = 1.5  # the same under method="dense"
+# A slope for each arm needs this share of the information that a randomised treatment would give.
+LEAST_SLOPE_INFORMATION = 0.1, 0.25  # for a main effect, and for a product
+MOST_EXACT_LEVELS = 50  # subgroups whose variances count the errors of the working models
+EVENTS_FOR_WALD = 30  # in each arm, from which Wald's test stands in for the score test (gradual)
+LONGEST_EXTRAPOLATION = 1.0  # of η in the other arm, beyond all its fitted values
 LEAST_EFFECT_RESIDUAL = 0.05  # the share of a residual that is left, whatever its leverage
 EXTREME_PROPENSITY = 0.025  # overlap is poor if more than this share lies this near to 0 or 1
 LEAST_EFFECTIVE_SHARE = 0.25  # or if the weights leave an arm this share of the smaller one's rows

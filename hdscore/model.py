@@ -18,7 +18,7 @@ from hdscore.analysis.prepared import Prepared
 from hdscore.analysis.support import check_keywords_apply, design_arguments
 from hdscore.arguments import Alternative, Statistic, check_draws, check_keywords, spelt_out
 from hdscore.causal.effect import TreatmentEffect
-from hdscore.causal.treatment import Estimand, Scale, read_effect_options, read_question
+from hdscore.causal.treatment import Estimand, Scale, read_question
 from hdscore.exceptions import OptionError
 from hdscore.imputation.copies import Completions
 from hdscore.inference.multiplicity import DRAWS
@@ -288,6 +288,7 @@ class Model:
         treatment: str,
         estimand: Estimand | None = None,
         *,
+        treated: Any = None,
         scale: Scale = "difference",
         instrument: str | None = None,
         by: Any = None,
@@ -301,20 +302,23 @@ class Model:
         Parameters
         ----------
         treatment : str
-            A column with two values, of which the larger or later one is the treatment.
+            A column with two values.
         estimand : {"ate", "att", "late"}, optional
             The mean over all the rows, the treated, or the compliers. The default is the first,
             or with an instrument the last.
+        treated : optional
+            The value that marks the treated rows. The default is the larger number, True, or the
+            later level of an ordered categorical. Other text needs it, or else gets a warning.
         scale : {"difference", "ratio"}
             How the two mean responses are compared.
         instrument : str, optional
             A column with two values.
-        by : str or array, optional
-            A factor, within whose levels the effect is given.
+        by : str or array, or a list of these, optional
+            Factors, within whose levels or combinations the effect is also given.
         trim : float
             Rows with a propensity this near to 0 or 1 are left out, which changes the estimand.
         options : keywords
-            Those of :meth:`fit` that set the selection, the clusters or the periods.
+            Those of :meth:`fit` that set the selection, the variance or the tails.
 
         Returns
         -------
@@ -330,10 +334,8 @@ class Model:
         2
         """
         _refuse_data_keywords(keywords := cast(FitOptions, options))
-        question = read_question(self._prepared, treatment, estimand, scale, instrument, by, trim)
-        return TreatmentEffect(
-            self._copies, read_effect_options(self._prepared, keywords), question
-        )
+        asked = treatment, treated, estimand, scale, instrument, by, trim
+        return TreatmentEffect(self._copies, *read_question(self._prepared, keywords, *asked))
 
     @property
     def formula(self) -> str | None:

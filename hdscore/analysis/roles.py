@@ -92,6 +92,14 @@ class Roles:
             for term in rest:
                 self._keep(term)
 
+    def place_main_effects(self, terms: list[LevelledTerm], n: float) -> None:
+        """As :meth:`place`, but a product is kept only if it is selected, however many the rows."""
+        self.place([term for term in terms if term.pure and not len(term.margins)], n, [])
+        most = min(n / 2, constants.MOST_CLASSICAL)
+        for term in terms:
+            if (len(term.margins) or not term.pure) and len(self._members(term)):
+                (self.optional if len(term.columns) <= most else self.unwieldy).append(term)
+
     def factors(self, sample: Sample) -> Factors | None:
         """The optional factors, as the core takes them."""
         if not self.optional:

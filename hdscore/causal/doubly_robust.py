@@ -1,355 +1,402 @@
-"""The doubly robust score (Robins, Rotnitzky and Zhao, 1994), after selection (Farrell, 2015).
+"""The doubly robust score (Robins, Rotnitzky and Zhao, 1994), and its sandwich.
 
-The working models are the propensity, and the outcome in each arm. Each is selected alone, and all
-are refitted on the union of their controls. η is a working model's linear predictor.
+Each arm's mean is that of the outcome model's predictions, plus the arm's mean residual under
+inverse propensity weights. It is found for all the levels of a factor at once. The effect in all
+the rows is that of a factor with one level.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from hdscore import constants
 from hdscore.analysis.assembly import assemble
 from hdscore.analysis.options import Options
 from hdscore.analysis.posing import pose
-from hdscore.analysis.prepared import Prepared, without_rows
-from hdscore.causal.treatment import EffectQuestion, Scale, check_arms
+from hdscore.analysis.prepared import Prepared
+from hdscore.causal.comparison import Comparison, Factor, check_arms
+from hdscore.causal.controls import Controls, tasks_of
+from hdscore.causal.treatment import EffectQuestion
+from hdscore.causal.working_models import WorkingModel, fit_outcome, fit_propensity
 from hdscore.exceptions import DataError
-from hdscore.families import Binomial, Family
-from hdscore.families.loss import Sample
-from hdscore.fitting.fit import Fit
-from hdscore.fitting.newton import fit_afresh
-from hdscore.fitting.problem import Problem
-from hdscore.inference.adaptive import Adaptive, Allowance, Outcome, Treatment
-from hdscore.inference.algorithm import profile_out
+from hdscore.inference.adaptive import Adaptive, Outcome, Treatment
 from hdscore.numerics import memory
-from hdscore.numerics.arrays import TINY, Array, Index, Mask, row_dots
-from hdscore.numerics.columns import DenseColumns
+from hdscore.numerics.arrays import TINY, Array, Index, Mask, mask_of, row_dots, summing
 from hdscore.numerics.hessians import Diagonal
-
-_STEP = 1e-5  # in η, for the slope of the mean
-
 
 _LEAST_CHANCE = 1e-12  # of a propensity, against division by 0
 
 
-class Task(NamedTuple):
-    """A regression of ``y`` in some ``rows``, with the user's offset or without it."""
+@dataclass
+class Levels:
+    """A factor at the people of a comparison, and the layout of the estimates' error terms.
 
-    y: Array
-    rows: Mask
-    family: Family
-    has_offset: bool
+    Those are a matrix with a column for each level. With many levels, the errors of the working
+    models add next to nothing to any one of them. A row then has a term only for its level, and all
+    the terms are ``packed`` into one column.
+    """
 
-
-class Selection(NamedTuple):
-    """A task's initial fit. ``components`` are its principal components at all the rows."""
-
-    problem: Problem
-    fit: Fit
-    components: Array
+    codes: Index
+    count: int
 
     @property
-    def columns(self) -> Index:
-        """The design's columns that it holds."""
-        return self.fit.support[self.fit.support < self.problem.X.d]
+    def packed(self) -> bool:
+        """Whether one column holds the terms of all the levels."""
+        return self.count > constants.MOST_EXACT_LEVELS
 
+    def sums(self, values: Array) -> Array:
+        """The sum within each level."""
+        return np.bincount(self.codes, values, self.count)
 
-@dataclass
-class WorkingModel:
-    """A task's fitted means at all the rows, and how each of its own rows moves them."""
+    def shares(self, weights: Array) -> Array:
+        """The weights, scaled to sum to 1 within each level."""
+        return weights / self.sums(weights)[self.codes]
 
-    means: Array
-    slopes: Array  # of the means in η
-    whitened: Array  # the columns, orthonormal under the Hessian
-    scores: Array  # 0 outside its rows
-    leverages: Array
-    curvatures: Array  # 0 outside its rows
-    predictor: Array  # η without the offset
-    converged: bool = True
-    on_union: bool = True  # if not, its rows were too few, and it kept to its own selection
+    def laid_out(self, values: Array) -> Array:
+        """A value for each row, as a term of its level."""
+        return values[:, None] * (self.packed or self.codes[:, None] == np.arange(self.count))
 
-    def influence(self, by_row: Array) -> Array:
-        """Each row's part of the error in Σ cᵢηᵢ, for the weights c in ``by_row``."""
-        return self.scores * (self.whitened @ (self.whitened.T @ by_row))
+    def factors(self, values: Array) -> Array:
+        """A number for each level, shaped to multiply its terms."""
+        return values[self.codes, None] if self.packed else values
 
-    def unfollowed(self, by_row: Array) -> Array:
-        """What a change in each row's true η adds to Σ cᵢηᵢ, and the fit does not follow."""
-        return by_row - self.curvatures * (self.whitened @ (self.whitened.T @ by_row))
-
-
-def select(prepared: Prepared, options: Options, barred: Mask, task: Task) -> Selection | None:
-    """The default's initial fit, unless the response is constant."""
-    if not np.ptp(task.y[task.rows]):
-        return None
-    sample, design = prepared.sample, prepared.design
-    weights = None if np.all(sample.weights == sample.counts) else sample.weights / sample.counts
-    offset = design.offset if task.has_offset else None
-    design = replace(design, y=task.y, trials=None, var_weights=weights, offset=offset)
-    data, kept = without_rows(
-        replace(prepared, design=design, family=task.family), options, np.flatnonzero(~task.rows)
-    )
-    context, problem = pose(data, kept, kept.unpenalized, barred)
-    problem, fit = profile_out(assemble(context.settings), problem)
-    return Selection(problem, fit, prepared.X.times(fit.loadings / data.scaling.scale[:, None]))
-
-
-def refit(
-    prepared: Prepared, task: Task, found: Selection | None, union: Index, shared: Array
-) -> WorkingModel:
-    """On the ``union`` if the task's rows allow, else on its own selection; and on ``shared``."""
-    sample, rows, n = prepared.sample, np.flatnonzero(task.rows), len(task.y)
-    if found is None:
-        return WorkingModel(
-            np.full(n, task.y[rows[0]]), np.zeros(n), np.zeros((n, 0)), *np.zeros((4, n))
-        )
-    roomy = constants.ROWS_PER_UNION * (len(union) + shared.shape[1]) <= sample.counts[rows].sum()
-    columns = union if roomy else found.columns
-    memory.require(32 * n * len(columns), "Refitting the selected controls", "Use fewer columns.")
-    matrix, family = np.hstack([prepared.X.take(columns), shared]), found.problem.family
-    offset = sample.offset if task.has_offset else np.zeros(n)
-    weights = sample.weights[rows] * found.problem.sample.weights.sum() / sample.weights[rows].sum()
-    in_rows = Sample(task.y[rows], weights, sample.counts[rows], offset[rows])
-    every = np.ones(matrix.shape[1], bool)
-    X = DenseColumns(np.asfortranarray(matrix[rows]))
-    problem = Problem(X, family, in_rows, found.problem.dispersion, every, every, 0, None, None)
-    solution = fit_afresh(problem, X, np.flatnonzero(every), selected=found.fit.sparse_share)
-    eta = matrix @ solution.coef + offset
-    whitened = matrix[:, solution.basis.index] @ solution.basis.root
-    scores, curvatures = np.zeros((2, n))
-    scores[rows], curvatures[rows] = solution.residual, solution.point.hessian.weights()
-    slopes = (family.mean(eta + _STEP) - family.mean(eta - _STEP)) / (2 * _STEP)
-    leverages = curvatures / sample.counts * row_dots(whitened, whitened)
-    parts = slopes, whitened, scores, leverages, curvatures, eta - offset
-    return WorkingModel(family.mean(eta), *parts, solution.converged, roomy)
-
-
-# The score
+    def totals(self, terms: Array) -> Array:
+        """The sum of each level's terms."""
+        return self.sums(terms[:, 0]) if self.packed else terms.sum(axis=0)
 
 
 class Linearised(NamedTuple):
-    """A value, and each row's part of its error.
+    """A value for each level, and each row's part of its error.
 
-    ``leaks`` is what it gains from a change in each row's η that the response's models lack.
+    ``leaks`` is what it gains from a change in each row's η that the response's model lacks.
     """
 
-    value: float
+    levels: Levels
+    value: Array
     terms: Array
     leaks: Array
 
     def minus(self, other: Linearised) -> Linearised:
         """The difference."""
+        parts = self.value - other.value, self.terms - other.terms, self.leaks - other.leaks
+        return Linearised(self.levels, *parts)
+
+    def times(self, factor: Array) -> Linearised:
+        """The product with a known number for each level."""
+        spread = self.levels.factors(factor)
         return Linearised(
-            self.value - other.value, self.terms - other.terms, self.leaks - other.leaks
+            self.levels, self.value * factor, self.terms * spread, self.leaks * spread
         )
 
     def over(self, other: Linearised) -> Linearised:
         """The ratio, by the delta method."""
         ratio = self.value / other.value
-        terms, leaks = self.terms - ratio * other.terms, self.leaks - ratio * other.leaks
-        return Linearised(ratio, terms / other.value, leaks / other.value)
+        return self.minus(other.times(ratio)).times(1 / other.value)._replace(value=ratio)
 
 
 class Answer(NamedTuple):
-    """The effect in some rows: the difference, or the logarithm of the ratio."""
+    """The effect in each level: the difference, or the logarithm of the ratio."""
 
     effect: Linearised
-    means: tuple[float, float]  # without the treatment and with it
+    means: Array  # 2 × levels: without the treatment and with it
+    assigned_means: Array  # the same in the arms of the assignment
     compliers: Linearised | None
-    df: float
 
 
 @dataclass
 class DoublyRobust:
-    """The working models of a question. ``outcomes`` has each response's model in each arm."""
+    """The working models of a question, and the levels for which it is asked."""
 
-    question: EffectQuestion
-    problem: Problem  # that of the propensity, which knows how the rows depend on each other
-    weights: Array
+    comparison: Comparison
+    controls: Controls
+    levels: Levels
     propensity: WorkingModel
-    outcomes: list[tuple[Array, list[WorkingModel]]]
-    controls: Index
-    shared: Array  # the principal components, and any other vectors that every model holds
-    components: int
+    outcomes: list[tuple[Array, WorkingModel]]  # the response first
     kept: Mask  # by trimming
-    selections: list[Selection | None]  # of the propensity, and then of each outcome in each arm
 
     @classmethod
-    def of(cls, prepared: Prepared, options: Options, question: EffectQuestion) -> DoublyRobust:
-        """Select and refit."""
-        assigned, y, received = question.assigned, prepared.sample.y, 1.0 * question.treated
-        responses = [(y, prepared.family, True)]
-        if question.estimand == "late":  # the second gives the share of compliers
-            responses += [(received, Binomial(), False), (y * received, prepared.family, True)]
-        tasks = [Task(1.0 * assigned, np.ones(len(y), bool), Binomial(), False)]
-        for v, family, offset in responses:
-            tasks += [Task(v, arm, family, offset) for arm in (~assigned, assigned)]
-        # The treated rows' own mean needs no model.
-        needed = tasks[:2] if question.estimand == "att" else tasks
-        found = [select(prepared, options, question.barred, task) for task in needed]
-        assert found[0] is not None
-        union = np.unique(np.concatenate([chosen.columns for chosen in found if chosen]))
-        offsets = [] if prepared.design.offset is None else [prepared.design.offset]
-        dummies = question.levels[:, None] == np.arange(1, len(question.labels))
-        shared = np.column_stack([found[0].components, dummies, *offsets])
-        propensity, *models = (
-            refit(prepared, task, chosen, union, shared)
-            for task, chosen in zip(tasks, [*found, None], strict=False)
-        )
-        chances, trim = propensity.means, question.trim
-        kept = (chances <= 1 - trim) & (chances >= trim * (question.estimand != "att"))
-        check_arms(question, prepared.sample.counts * kept)
-        outcomes = [(v, models[2 * k : 2 * k + 2]) for k, (v, *_) in enumerate(responses)]
-        controls, count = union[union != prepared.anchor], found[0].components.shape[1]
-        shape = question, found[0].problem, prepared.sample.weights, propensity, outcomes, controls
-        return cls(*shape, shared, count, kept, found)
+    def of(cls, model: Prepared, options: Options, question: EffectQuestion) -> DoublyRobust:
+        """Select and refit, for the effect in all the rows."""
+        also: list[Factor] = []
+        while True:  # until no control of the models has a level in one arm
+            comparison = Comparison.of(model, options, question, also)
+            controls = Controls.of(comparison, tasks_of(comparison))
+            if not (more := comparison.lopsided(controls.held, controls.propensity)):
+                return cls._refitted(comparison, controls, None, None)
+            also += more
+
+    def by_level(self) -> DoublyRobust:
+        """The same for the subgroups. Their factor joins the controls, and the same rows stay."""
+        assert (by := self.question.by) is not None
+        return self._refitted(self.comparison, self.controls, by.codes, self.kept)
+
+    @classmethod
+    def _refitted(
+        cls, comparison: Comparison, controls: Controls, factor: Index | None, kept: Mask | None
+    ) -> DoublyRobust:
+        question, rows = comparison.question, comparison.people.rows
+        first, *tasks = tasks_of(comparison)
+        propensity = fit_propensity(comparison, first, controls, factor)
+        if kept is None:
+            chances, trim = propensity.means[0], question.trim
+            kept = (chances <= 1 - trim) & (chances >= trim * (question.estimand != "att"))
+            check_arms(question, comparison.whole, comparison.people, kept)
+        outcomes = [(task.y, fit_outcome(comparison, task, controls, factor)) for task in tasks]
+        codes = np.zeros(len(rows), np.intp) if factor is None else factor[rows]
+        return cls(comparison, controls, Levels(codes, codes.max() + 1), propensity, outcomes, kept)
 
     @property
-    def models(self) -> list[WorkingModel]:
-        """All the working models."""
-        return [self.propensity, *(model for _, pair in self.outcomes for model in pair)]
+    def question(self) -> EffectQuestion:
+        """What was asked."""
+        return self.comparison.question
 
     @property
+    def chances(self) -> Array:
+        """Each person's propensity."""
+        return self.propensity.means[0]
+
+    @property
+    def converged(self) -> bool:
+        """Whether all the working models did."""
+        return self.propensity.converged and all(model.converged for _, model in self.outcomes)
+
+    @cached_property
     def population(self) -> Array:
         """The weight of each row in the mean that is asked for."""
-        return (
-            self.weights * self.kept * (self.question.treated | (self.question.estimand != "att"))
-        )
+        counted = self.comparison.assigned | (self.question.estimand != "att")
+        return self.comparison.people.weights * self.kept * counted
 
     def arm_weights(self, arm: int) -> tuple[Array, Array]:
-        """The weights that make an arm stand for the population, and their log-derivative."""
-        chances = self.propensity.means.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
-        inside = self.weights * self.kept * (self.question.assigned == arm)
+        """The weights that make an arm stand for its level, and their log-derivative."""
+        chances = self.chances.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
+        inside = self.comparison.people.weights * self.kept * (self.comparison.assigned == arm)
         weights, slopes = inside / (chances if arm else 1 - chances), chances - arm
         if self.question.estimand == "att":
-            return weights * chances, slopes + 1 - chances
-        return weights, slopes
+            weights, slopes = weights * chances, slopes + 1 - chances
+        return self.levels.shares(weights), slopes
 
-    def answer(self, rows: Mask) -> Answer:
-        """The effect within some rows."""
+    @cached_property
+    def answer(self) -> Answer:
+        """The effect in each level."""
         question, compliers = self.question, None
         (without, treated), *others = (
-            [self._mean(y, model, arm, rows, leaky=k == 0) for arm, model in enumerate(pair)]
-            for k, (y, pair) in enumerate(self.outcomes)
+            [self._mean(y, model, arm, leaky=k == 0) for arm in (0, 1)]
+            for k, (y, model) in enumerate(self.outcomes)
         )
+        assigned_means = np.array([without.value, treated.value])
         if others:  # the compliers' means, as the ratios of two effects of the instrument
             compliers, products = (second.minus(first) for first, second in others)
-            if abs(compliers.value) < 1e-9:
+            if len(idle := np.flatnonzero(np.abs(compliers.value) < 1e-9)):
                 raise DataError(
-                    f"{question.instrument!r} does not move {question.treatment!r} at all, so "
-                    "there are no compliers. Use another instrument."
+                    f"{question.assignment.name!r} does not move {question.treatment.name!r} at "
+                    f"all{self.where(idle)}, so there are no compliers. Use another instrument."
                 )
             without, treated = (
                 total.over(compliers)
                 for total in (products.minus(treated.minus(without)), products)
             )
-        effect = treated.minus(without)
+        effect, means = treated.minus(without), np.array([without.value, treated.value])
         if question.scale == "ratio":
-            if min(without.value, treated.value) <= 0:
+            if len(low := np.flatnonzero(means.min(axis=0) <= 1e-12 * np.abs(means).max())):
                 raise DataError(
-                    f"A ratio needs two positive means, and these are {without.value:.4g} and "
-                    f"{treated.value:.4g}. Use scale='difference'."
+                    f"A ratio needs two positive means, and{self.where(low[:1])} these are "
+                    f"{means[0, low[0]]:.4g} and {means[1, low[0]]:.4g}. Use scale='difference'."
                 )
             ratio = treated.over(without)
-            parts = ratio.terms / ratio.value, ratio.leaks / ratio.value
-            effect = Linearised(float(np.log(ratio.value)), *parts)
-        return Answer(effect, (without.value, treated.value), compliers, self._df(rows))
+            effect = ratio.times(1 / ratio.value)._replace(value=np.log(ratio.value))
+        return Answer(effect, means, assigned_means, compliers)
 
-    def covariance(self, estimates: list[Linearised]) -> Array:
-        """The sandwich, over whatever clusters or periods the model has."""
-        terms, units = np.column_stack([found.terms for found in estimates]), self.problem.units
-        return self.problem.products(terms) * units / (units - 1)
+    def where(self, levels: Index) -> str:
+        """A clause that names some subgroups, or nothing for the effect in all the rows."""
+        by = self.question.by
+        return "" if by is None or self.levels.count == 1 else f" in {by.listing(levels)}"
 
-    def design_effects(self, estimates: list[Linearised]) -> Array:
-        """Each variance over the one that independent rows would give, and at least 1."""
-        terms = np.column_stack([found.terms for found in estimates])
-        independent = np.sum(terms**2 / self.problem.sample.counts[:, None], axis=0)
-        return np.maximum(self.problem.variances(terms) / np.maximum(independent, TINY), 1.0)
-
-    def _mean(self, y: Array, model: WorkingModel, arm: int, rows: Mask, leaky: bool) -> Linearised:
+    def _mean(self, y: Array, model: WorkingModel, arm: int, leaky: bool) -> Linearised:
         """The mean of y if all were in one arm: the model's, plus its weighted mean residual.
 
         The errors of both working models are counted, so the variance holds if one is wrong. Weak
-        confounders are allowed for in the response's own models, which are the ``leaky`` ones.
+        confounders are allowed for in the response's own model, which is the ``leaky`` one.
         """
-        (weights, slopes), population = self.arm_weights(arm), self.population * rows
-        weights, population = weights * rows / (weights @ rows), population / population.sum()
-        fitted, correction = population @ model.means, weights @ (y - model.means)
-        residuals = weights * (y - model.means - correction)
-        terms = residuals + model.influence((population - weights) * model.slopes)
-        terms /= np.maximum(1 - model.leverages, constants.LEAST_EFFECT_RESIDUAL)  # as in HC3
-        terms += self.propensity.influence(residuals * slopes)
-        terms /= np.sqrt(np.maximum(1 - self.propensity.leverages, constants.LEAST_EFFECT_RESIDUAL))
-        terms += population * (model.means - fitted)
-        leaks = model.unfollowed((weights - population) * model.slopes) * leaky
-        return Linearised(float(fitted + correction), terms, leaks)
+        levels, means, (weights, slopes) = self.levels, model.means[arm], self.arm_weights(arm)
+        population = levels.shares(self.population)
+        fitted, correction = levels.sums(population * means), levels.sums(weights * (y - means))
+        residuals = levels.laid_out(weights * (y - means - correction[levels.codes]))
+        unbalanced = levels.laid_out((population - weights) * model.slopes[arm])
+        terms, leaks = residuals.copy(), -unbalanced
+        if not levels.packed:
+            response = model.response(unbalanced, arm)
+            terms += model.scores[:, None] * response
+            leaks += model.curvatures[:, None] * response
+        of_outcome, of_propensity = self._corrections(model)
+        terms *= of_outcome[:, None]
+        if not levels.packed:
+            # Its absorbed effects are left out: in small levels they would seem to fit the noise.
+            whitened = self.propensity.whitened
+            response = whitened @ (whitened.T @ (residuals * slopes[:, None]))
+            terms += self.propensity.scores[:, None] * response
+        terms *= of_propensity[:, None]
+        terms += levels.laid_out(population * (means - fitted[levels.codes]))
+        return Linearised(levels, fitted + correction, terms, leaks * leaky)
 
-    def effective_units(self, rows: Mask) -> float:
-        """Satterthwaite's count of the independent units that carry the weights in some rows."""
-        problem, counts = self.problem, self.problem.sample.counts
-        shares = sum(w * rows / (w @ rows) for w, _ in map(self.arm_weights, (0, 1))) ** 2 / counts
-        if problem.clusters is not None:
-            shares, counts = np.bincount(problem.clusters, shares), np.ones(1)
-        return float(shares.sum() ** 2 / max(np.sum(shares**2 / counts), TINY))
+    # The sandwich
 
-    def _df(self, rows: Mask) -> float:
+    def _corrections(self, model: WorkingModel) -> tuple[Array, Array]:
+        """The factors on each row's residuals that undo what the two fits took from them.
+
+        The default is HC3 for the columns that are specific to an arm, and HC2 for the others and
+        for absorbed effects. A cluster's rows in one arm also have a leverage together.
+        """
+        comparison, kind = self.comparison, self.question.correction
+        counts, clusters, ones = comparison.people.counts, comparison.clusters, np.ones(1)
+        if kind in ("HC0", "HC1"):
+            fitted = model.whitened.shape[1] + (model.absorbed.rank if model.absorbed else 0)
+            factor = (counts.sum() - 1) / max(counts.sum() - fitted, 1.0)
+            return ones * np.sqrt(factor if kind == "HC1" else 1.0), ones
+        weights = self.arm_weights(0)[0] + self.arm_weights(1)[0]
+        leverages, least = model.leverages, constants.LEAST_EFFECT_RESIDUAL
+        if (absorbed := model.absorbed) is not None:
+            nested = [] if clusters is None else list(map(id, absorbed.within(clusters)))
+            if crossed := [k for k, codes in enumerate(absorbed.codes) if id(codes) not in nested]:
+                leverages = leverages + absorbed.only(crossed).leverages / counts
+        left = np.maximum(1 - np.maximum(leverages, weights / counts), least)
+        if kind == "HC2":
+            return 1 / np.sqrt(left), ones
+        factors = 1 / np.sqrt(left * np.maximum(1 - model.core_leverages, least))
+        if clusters is not None:
+            factors = np.maximum(factors, self._cluster_factors(model, weights, clusters))
+        return factors, 1 / np.sqrt(np.maximum(1 - self.propensity.core_leverages, least))
+
+    def _cluster_factors(self, model: WorkingModel, weights: Array, clusters: Index) -> Array:
+        """From the leverage of the mean of a cluster's rows in one arm and level."""
+        keys = (clusters * 2 + self.comparison.assigned) * self.levels.count + self.levels.codes
+        cells = np.unique(keys, return_inverse=True)[1]
+        sums = summing(cells, cells.max() + 1, model.curvatures) @ model.whitened
+        leverages = row_dots(sums, sums) / np.maximum(np.bincount(cells, model.curvatures), TINY)
+        left = 1 - np.maximum(leverages, np.bincount(cells, weights))
+        counted = 1 - 1 / self.comparison.whole.units  # by the sandwich's own factor
+        return np.sqrt(counted / np.maximum(left, constants.LEAST_EFFECT_RESIDUAL))[cells]
+
+    @cached_property
+    def related(self) -> bool:
+        """Whether rows of different levels may depend on each other."""
+        whole, clusters = self.comparison.whole, self.comparison.clusters
+        if clusters is None or whole.dependence is not None:
+            return clusters is not None
+        cells = np.unique(clusters * self.levels.count + self.levels.codes)
+        return len(cells) > len(np.unique(clusters))
+
+    def products(self, terms: Array) -> Array:
+        """The sandwich of some columns of terms, over whatever clusters or periods there are."""
+        comparison, whole = self.comparison, self.comparison.whole
+        if whole.clusters is None:
+            return self._factor * (terms.T @ (terms / comparison.people.counts[:, None]))
+        return self._factor * whole.products(comparison.at_design_rows(terms))
+
+    def variances(self, found: Linearised) -> Array:
+        """The variance of each level's value."""
+        comparison, levels, whole = self.comparison, self.levels, self.comparison.whole
+        if not levels.packed:
+            return self.products(found.terms).diagonal().copy()
+        if whole.clusters is None:
+            return self.independent(found)
+        terms = summing(comparison.people.rows, whole.X.n, found.terms[:, 0])
+        terms = sparse.csc_array(terms @ summing(levels.codes, levels.count).T)
+        if whole.dependence is None:
+            return self._factor * whole.pool(terms).power(2).sum(axis=0)  # type: ignore[attr-defined,arg-type]
+        blocks = memory.blocks(levels.count, whole.X.n)
+        return self._factor * np.concatenate(
+            [whole.variances(terms[:, k].toarray()) for k in blocks]
+        )
+
+    def independent(self, found: Linearised) -> Array:
+        """The variances that independent rows would give."""
+        squares = found.terms**2 / self.comparison.people.counts[:, None]
+        return self._factor * self.levels.totals(squares)
+
+    @property
+    def units(self) -> float:
+        """The number of clusters, or else of people."""
+        comparison = self.comparison
+        if comparison.clusters is None:
+            return float(comparison.people.counts.sum())
+        return comparison.whole.units
+
+    @property
+    def design_df(self) -> float:
+        """The degrees of freedom of a sandwich to which all the units add alike."""
+        dependence = self.comparison.whole.dependence
+        return max(self.units - (dependence.strata if dependence else 1), 1.0)
+
+    @property
+    def _factor(self) -> float:
+        return 1.0 if self.question.correction == "HC0" else self.units / (self.units - 1)
+
+    @cached_property
+    def effective_units(self) -> Array:
+        """Satterthwaite's count of the independent units that carry each level's weights."""
+        clusters, levels, counts = (
+            self.comparison.clusters,
+            self.levels,
+            self.comparison.people.counts,
+        )
+        shares = (self.arm_weights(0)[0] + self.arm_weights(1)[0]) ** 2 / counts
+        if clusters is not None:
+            keys, cells = np.unique(clusters * levels.count + levels.codes, return_inverse=True)
+            shares, counts = np.bincount(cells, shares), np.ones(1)
+            levels = Levels(keys % levels.count, levels.count)
+        return levels.sums(shares) ** 2 / np.maximum(levels.sums(shares**2 / counts), TINY)
+
+    @property
+    def df(self) -> Array:
         """One less than that count, and at most the design's degrees of freedom."""
-        problem = self.problem
-        most = problem.units - (problem.dependence.strata if problem.dependence else 1)
-        return float(np.clip(self.effective_units(rows) - 1, 1.0, most))
+        if self.question.plain_tails:
+            return np.full(self.levels.count, self.design_df)
+        return np.clip(self.effective_units - 1, 1.0, self.design_df)
 
+    # The adaptive method's allowance for weak confounders
 
-# The adaptive method's allowance for weak confounders
+    def sensitivities(self) -> Array:
+        """What each level's effect gains from an omitted column that is 1 in the second arm."""
+        apart: Array = self.comparison.assigned - self.chances
+        return self.levels.totals(self.answer.effect.leaks * apart[:, None])
 
+    def allowance(self) -> tuple[float, float] | None:
+        """What weak confounders add to the overall effect and to its variance, if any may.
 
-def allowance_for(
-    prepared: Prepared, options: Options, fit: DoublyRobust, answers: list[Answer]
-) -> tuple[Allowance, float] | None:
-    """The allowance and its weight; None unless the adaptive method has left some column out.
-
-    The two arms' models of the outcome make one regression, in which weak effects are common to
-    both arms.
-    """
-    if options.method != "adaptive":
-        return None
-    context, problem = pose(prepared, options, options.unpenalized, fit.question.barred)
-    method, assigned = assemble(context.settings), fit.question.assigned
-    if not (isinstance(method, Adaptive) and method.share):
-        return None
-    untreated, treated = fit.outcomes[0][1]
-    hessian = Diagonal(untreated.curvatures + treated.curvatures)
-    if not hessian.trace:  # the outcome is constant in each arm
-        return None
-    predictor = np.where(assigned, treated.predictor, untreated.predictor)
-    spare = problem.df - untreated.whitened.shape[1] - treated.whitened.shape[1]
-    controls = np.union1d(fit.controls, np.flatnonzero(problem.forced))
-    parts = predictor, untreated.scores + treated.scores, max(spare, 1.0), fit.shared, controls
-    outcome = Outcome(problem, hessian, *parts, sandwich=True)
-    share = np.average(assigned, weights=problem.sample.counts)
-    values = (assigned - share) / np.sqrt(share * (1 - share))
-    treatment = Treatment.of(problem, hessian, fit.shared, values, controls[:0])
-    treatment = replace(treatment, strong=np.intersect1d(treatment.strong, controls))
-    effects = [answer.effect for answer in answers]
-    leaks = np.column_stack([effect.leaks for effect in effects])
-    errors = np.sqrt(np.maximum(fit.covariance(effects).diagonal(), TINY))
-    estimates = np.array([effect.value for effect in effects])
-    found = method.averaging.allow(treatment, outcome, leaks, estimates, errors)
-    return (found, method.share) if found.probabilities.any() else None
-
-
-def with_allowance(
-    found: Allowance, answers: list[Answer], covariance: Array, scale: Scale
-) -> tuple[list[Answer], Array]:
-    """The answers and their covariance matrix with the allowance. Each mean moves half the way."""
-    moved = []
-    for answer, value in zip(answers, found.value.tolist(), strict=True):
-        half, (without, treated) = (value - answer.effect.value) / 2, answer.means
-        means = without - half, treated + half
-        if scale == "ratio":
-            means = without * np.exp(-half), treated * np.exp(half)
-        moved.append(answer._replace(effect=answer.effect._replace(value=value), means=means))
-    stretch = found.error / np.sqrt(np.maximum(covariance.diagonal(), TINY))
-    return moved, covariance * np.outer(stretch, stretch)
+        They are sought among the main effects, and taken to act alike in both arms.
+        """
+        comparison, controls, model = self.comparison, self.controls, self.outcomes[0][1]
+        options, counts = comparison.options, comparison.people.counts
+        mains = comparison.main_columns
+        complete = any(np.isin(mains, k).all() for k in (controls.propensity, controls.outcome))
+        if options.method != "adaptive" or complete or not model.curvatures.any():
+            return None
+        data = comparison.data
+        data = replace(data, design=replace(data.design, sampling_strata=None))
+        offered = mask_of(np.union1d(mains, controls.held), data.X.d) | data.scaling.intercepts
+        context, problem = pose(data, options, options.unpenalized, ~offered)
+        method, hessian = assemble(context.settings), Diagonal(model.curvatures)
+        assert isinstance(method, Adaptive)
+        held = np.union1d(controls.held, np.flatnonzero(problem.forced))
+        share = np.average(comparison.assigned, weights=counts)
+        values = (comparison.assigned - share) / np.sqrt(share * (1 - share))
+        vectors = np.column_stack([values, model.predictor, controls.shared])
+        if model.absorbed is not None:
+            model.absorbed.take_out(vectors)
+        values, predictor, shared = vectors[:, 0], vectors[:, 1], vectors[:, 2:]
+        spare = max(problem.df - model.whitened.shape[1], 1.0)
+        outcome = Outcome(problem, hessian, predictor, model.scores, spare, shared, held, True)
+        treatment = Treatment.of(problem, hessian, shared, values, held[:0])
+        treatment = replace(treatment, strong=np.intersect1d(treatment.strong, held))
+        effect = self.answer.effect
+        errors = np.sqrt(np.maximum(self.variances(effect), TINY))
+        averaging = replace(method.averaging, share=1.0)
+        found = averaging.allow(treatment, outcome, effect.leaks, effect.value, errors)
+        if not found.probabilities.any():
+            return None
+        return float(found.value[0] - effect.value[0]), float(found.error[0] ** 2 - errors[0] ** 2)

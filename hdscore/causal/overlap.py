@@ -8,66 +8,77 @@ import numpy as np
 import pandas as pd
 
 from hdscore import constants
-from hdscore.analysis.prepared import Prepared
+from hdscore.causal.comparison import raw_columns
 from hdscore.causal.doubly_robust import DoublyRobust
-from hdscore.numerics.arrays import TINY, Array
+from hdscore.numerics.arrays import Array
+from hdscore.numerics.columns import DenseColumns
 from hdscore.numerics.hessians import Diagonal
 from hdscore.report import plots
 
 _COLOURS = "#34567a", "#c0392b"
 
 
+def _effective_rows(fit: DoublyRobust) -> tuple[Array, Array]:
+    """By arm and level: the observations, and how many equally weighted ones they are worth."""
+    counts, sums = fit.comparison.people.counts, fit.levels.sums
+    arms = [fit.arm_weights(arm)[0] for arm in (0, 1)]
+    rows = np.array([sums(counts * (weights > 0)) for weights in arms])
+    return rows, np.array([1 / sums(weights**2 / counts) for weights in arms])
+
+
 def effective_sizes(fit: DoublyRobust) -> pd.DataFrame:
-    """Each arm's observations, and the number of equally weighted ones that they are worth."""
-    counts, rows = fit.problem.sample.counts, []
-    for arm in (0, 1):
-        weights = fit.arm_weights(arm)[0]
-        rows.append([counts @ (weights > 0), weights.sum() ** 2 / np.sum(weights**2 / counts)])
-    return pd.DataFrame(rows, pd.Index([0, 1], name=fit.question.assignment), ["rows", "effective"])
+    """Those two figures for all the rows. The arms are numbered 0 and 1."""
+    index = pd.Index([0, 1], name=fit.question.assignment.name)
+    return pd.DataFrame(np.hstack(_effective_rows(fit)), index, ["rows", "effective"])
 
 
-def balance_table(prepared: Prepared, fit: DoublyRobust) -> pd.DataFrame:
+def propensities(fit: DoublyRobust) -> Array:
+    """The chance at each row of the design. It is 0 or 1 where a level lies in one arm."""
+    out = 1.0 * fit.question.assignment.rows
+    out[fit.comparison.people.rows] = fit.chances
+    return out
+
+
+def balance_table(fit: DoublyRobust) -> pd.DataFrame:
     """Each control's difference of means, over the root of the arms' mean variance."""
-    X, scaling, assigned = prepared.X, prepared.scaling, fit.question.assigned
-
-    def shares(weights: Array) -> Array:
-        return weights / weights.sum()
-
-    plain = [shares(fit.weights * rows) for rows in (~assigned, assigned)]
+    comparison, model = fit.comparison, fit.comparison.model
+    X, scaling, places = model.X, model.scaling, comparison.places
+    if model.absorption is not None:
+        X = DenseColumns(np.asfortranarray(raw_columns(model, np.arange(X.d))))
+    arms = [comparison.people.weights * (comparison.assigned == arm) for arm in (0, 1)]
+    plain = [comparison.at_design_rows(weights / weights.sum()) for weights in arms]
     variances = sum(X.squared_norms(Diagonal(arm)) - X.tdot(arm) ** 2 for arm in plain) / 2
-    weighted = [shares(fit.arm_weights(arm)[0]) for arm in (0, 1)]
-    spreads = np.sqrt(np.maximum(variances, TINY))
+    weighted = [comparison.at_design_rows(fit.arm_weights(arm)[0]) for arm in (0, 1)]
+    spreads = np.where(variances > 1e-12, np.sqrt(np.abs(variances)), np.inf)
     table = {k: X.tdot(w[1] - w[0]) / spreads for k, w in (("before", plain), ("after", weighted))}
-    frame = pd.DataFrame(table, prepared.design.names)
-    frame["selected"] = np.isin(np.arange(X.d), fit.controls)
+    frame = pd.DataFrame(table, model.design.names)
+    frame["selected"] = np.isin(places, fit.controls.held) | (places < 0)
     return frame[~(fit.question.barred | scaling.constant | scaling.intercepts)]
-
-
-def extreme_share(fit: DoublyRobust) -> float:
-    """The share of the population whose like is seldom seen in an arm that the estimand needs."""
-    chances, least = fit.propensity.means, constants.EXTREME_PROPENSITY
-    extreme = (chances > 1 - least) | ((chances < least) & (fit.question.estimand != "att"))
-    return float(fit.population @ extreme / fit.population.sum())
 
 
 def poor_overlap(fit: DoublyRobust) -> str | None:
     """The warning, if few rows in one arm are like some of those in the other."""
-    question, share, causes = fit.question, extreme_share(fit), []
-    sizes, least = effective_sizes(fit), constants.EXTREME_PROPENSITY
-    if share > least:
-        causes.append(f"{share:.1%} of the population has a propensity within {least:g} of 0 or 1")
-    if (worth := sizes["effective"].min()) < constants.LEAST_EFFECTIVE_SHARE * sizes["rows"].min():
-        causes.append(f"the weights leave an arm worth only {worth:.0f} rows")
-    if not causes:
+    question, chances, least = fit.question, fit.chances, constants.EXTREME_PROPENSITY
+    extreme = (chances > 1 - least) | ((chances < least) & (question.estimand != "att"))
+    shares = fit.levels.sums(fit.levels.shares(fit.population) * extreme)
+    rows, worth = (sizes.min(axis=0) for sizes in _effective_rows(fit))
+    uneven = worth < constants.LEAST_EFFECTIVE_SHARE * rows
+    if not len(poor := np.flatnonzero(uneven | (shares > least))):
         return None
+    causes, most = [], "up to " if len(poor) > 1 else ""
+    if shares.max() > least:
+        share = f"{most}{shares.max():.1%} of the population"
+        causes.append(f"{share} has a propensity within {least:g} of 0 or 1")
+    if uneven.any():
+        causes.append(f"the weights leave an arm worth only {worth[uneven].min():.0f} rows")
     remedy = "Pass trim=0.1"
     if question.estimand == "ate":
         remedy += ", or estimand='att' if it is untreated rows that have no match"
     return (
-        f"Overlap is poor: {', and '.join(causes)}. "
+        f"Overlap is poor{fit.where(poor)}: {', and '.join(causes)}. "
         "The answer then rests on extrapolation or on a few rows, and its interval may be too "
         f"short. See plot_overlap(). {remedy}. "
-        f"Leave out controls that only predict {question.assignment!r}, or that it causes."
+        f"Leave out controls that only predict {question.assignment.name!r}, or that it causes."
     )
 
 
@@ -75,9 +86,9 @@ def plot_overlap(fit: DoublyRobust, ax: Any) -> Any:
     """Mirrored histograms of the propensity."""
     ax, question, edges = plots.axes(ax, (6.4, 4.0)), fit.question, np.linspace(0, 1, 41)
     for arm, sign in enumerate((-1, 1)):
-        weights: Array = fit.weights * (question.assigned == arm)
-        heights = np.histogram(fit.propensity.means, edges, weights=weights / weights.sum())[0]
-        label = f"{question.assignment}: arm {arm}".replace("$", r"\$")
+        weights: Array = fit.comparison.people.weights * (fit.comparison.assigned == arm)
+        heights = np.histogram(fit.chances, edges, weights=weights / weights.sum())[0]
+        label = question.assignment.shown(arm).replace("$", r"\$")
         ax.stairs(sign * heights, edges, fill=True, color=_COLOURS[arm], label=label)
     limits = (
         [1 - question.trim] if question.estimand == "att" else [1 - question.trim, question.trim]

@@ -60,6 +60,11 @@ def beside_effects(
     return problem, fit
 
 
+def fit_with_effects(problem: Problem, free: Index) -> tuple[Point, Array]:
+    """The loss at the unpenalised fit of the effects and the ``free`` columns, and its slopes."""
+    return _JointRefit(problem, problem.X, free, np.zeros(problem.X.n)).solve()
+
+
 def _least_squares_effects(problem: Problem, loss: Quadratic) -> Array:
     """Each row's fitted value from the effects alone."""
     assert problem.absorbed is not None

@@ -257,6 +257,12 @@ ARTICLES = (
         "Journal of Econometrics 29(3), 305-325",
     ),
     Article(
+        "Miettinen, O. S.; Nurminen, M.",
+        1985,
+        "Comparative analysis of two rates",
+        "Statistics in Medicine 4(2), 213-226",
+    ),
+    Article(
         "Newey, W. K.; West, K. D.",
         1987,
         "A simple, positive semi-definite, heteroskedasticity and autocorrelation consistent "
