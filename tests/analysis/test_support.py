@@ -74,6 +74,6 @@ def test_a_released_program_that_passes_an_unused_option_keeps_its_answer():
         warnings.simplefilter("ignore")
         plain = QUESTIONS["effect"]()
     with pytest.warns(hdscore.HDScoreWarning) as caught:
-        found = QUESTIONS["effect"](cov_type="HC0")
-    assert "cov_type='HC0' is not used by effect()" in str(caught[0].message)
+        found = QUESTIONS["effect"](nuisance="null")
+    assert "nuisance='null' is not used by effect()" in str(caught[0].message)
     assert found.bse == plain.bse

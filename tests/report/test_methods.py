@@ -168,7 +168,7 @@ def test_an_effect_gives_its_weights_strata_lost_rows_and_outcome_model():
         "probit link in each arm",
     ):
         assert said in text
-    assert "probit link in the untreated rows" in paragraph(model.effect("d", "att"))
+    assert "effect on the treated of d = 1 against d = 0" in paragraph(model.effect("d", "att"))
 
 
 def test_a_mixed_model_gives_the_degrees_of_freedom_of_its_test():
