@@ -36,6 +36,7 @@ from hdscore.inference.covariance import (
     hc3,
     over_time,
     survey,
+    survey_of_rows,
 )
 from hdscore.inference.method import Method, Preferences
 from hdscore.inference.saddlepoint_tails import SaddlepointTails
@@ -194,6 +195,9 @@ def _variance(settings: Settings, prefers: Preferences) -> Variance:
             correction=partial(over_time, kind=kind, selective=selective),
             name=settings.cov_type,
         )
+    if settings.linearized and settings.cov_type == "HC1":
+        of_rows = partial(survey_of_rows, empty=settings.empty_units)
+        return partial(SandwichCovariance, correction=of_rows, name="linearized")
     clustered: Correction = cluster_counts
     if settings.sampled or settings.use_correction is False:
         clustered = hc0 if settings.use_correction is False else survey

@@ -127,6 +127,8 @@ class Options:
     groups: dict[str, Index]  # the codes of each way of clustering, by its name
     group_labels: dict[str, list[Any]]
     sampled: bool  # the rows are a survey's
+    linearized: bool  # and its sampling units, and no cov_type was asked for
+    empty_units: int  # the further units of that survey, which hold no row
     serial: Serial | None  # the periods and lags of a variance over time
     use_correction: bool | str | None
     cov_kwds: dict[str, Any]  # as given, for the results to show
@@ -177,7 +179,8 @@ def read_options(
     tails = given.get(
         "tails", family.capabilities.classical_tails if lam == lam_w == 0 else prefers.tails
     )
-    cov_type = given.get("cov_type", "HC1" if design.sampled and not groups else None)
+    linearized = design.sampled and not groups and "cov_type" not in given
+    cov_type = given.get("cov_type", "HC1" if linearized else None)
     cov_type = _cov_type(cov_type, family, prefers.sandwich, bool(groups))
     _check_survey(design, cov_type, "groups" in cov_kwds)
     kept = [event.columns for event in design.events.values()]
@@ -199,6 +202,8 @@ def read_options(
         cov_type=cov_type,
         groups=groups,
         sampled=design.sampled,
+        linearized=linearized,
+        empty_units=0 if (empty := design.survey.empty_units) is None else int(empty.sum()),
         group_labels=group_labels,
         cov_kwds=dict(cov_kwds or {}),
         use_correction=read_correction(cov_type, cov_kwds),

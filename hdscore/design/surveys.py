@@ -73,9 +73,9 @@ def sampling_units(
     Without strata the first two results are None, since the groups serve as they are.
     """
     variable = given.get("sampling_strata")
-    if variable is None and len(groups) != 1:
-        return None, None, None
     if len(groups) > 1:
+        if variable is None:
+            return None, None, None
         raise OptionError(
             "With sampling_strata, groups are the primary sampling units. Pass one column."
         )
@@ -88,6 +88,9 @@ def sampling_units(
         counts[known] = weights("freq_weights", given["freq_weights"], table, drawn[known])
         drawn, counts = drawn[counts > 0], counts[counts > 0]
     used = slice(None) if rows is None else np.searchsorted(drawn, rows)
+    if not parts:
+        left_out = int(counts.sum() - counts[used].sum())
+        return None, None, np.array([left_out]) if left_out else None
     strata, names = labelled_codes(parts[:1], table, drawn)
     units, labels = labelled_codes(parts, table, drawn)
     assert strata is not None and units is not None

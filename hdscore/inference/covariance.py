@@ -199,6 +199,12 @@ def survey(problem: Problem, fit: Fit) -> float:
     return cluster_counts(problem, fit) if fit.selects else float(np.sqrt(units / (units - 1)))
 
 
+def survey_of_rows(problem: Problem, fit: Fit, empty: int) -> float:
+    """:func:`hc1` after a selection, and else svyglm's √(N / (N − 1)), with the ``empty`` units."""
+    units = problem.units + empty
+    return hc1(problem, fit) if fit.selects else float(np.sqrt(units / (units - 1)))
+
+
 def over_time(problem: Problem, fit: Fit, kind: str, selective: bool) -> float:
     """statsmodels' factor of that ``kind``; if ``selective``, the blocks' after a selection."""
     if selective and fit.selects:

@@ -314,6 +314,8 @@ def _variance(step: VarianceUsed, record: Record) -> Iterator[str]:
     elif step.lags is not None:
         source = "Newey and West, 1987" if step.name == "HAC" else "Driscoll and Kraay, 1998"
         yield f"Variances allow for autocorrelation over {counted(step.lags, 'lag')} ({source})."
+    elif step.name == "linearized":
+        yield "Variances are those of a survey whose rows are its sampling units (Binder, 1983)."
     elif step.name.startswith("HC"):
         source = "White, 1980" if step.name == "HC0" else "MacKinnon and White, 1985"
         yield f"Variances are from the {step.name} sandwich ({source})."

@@ -152,13 +152,14 @@ def test_a_domain_of_nhanes_equals_svyglm(race, estimate, error, df):
     assert f"t({df})" in words(test)
 
 
-def test_weights_alone_differ_from_one_stratum_by_the_documented_factor():
-    data = with_domain()
-    given = {"sampling_weights": "w", "subpopulation": "inside"}
-    alone = hdscore.ols("y ~ x1 + x2", data, **given).fit(**CLASSICAL)
-    svyglm = hdscore.ols("y ~ x1 + x2", data, groups=data.index, **given).fit(**CLASSICAL)
-    n = data.inside.sum()
-    assert_allclose(alone.bse, svyglm.bse * np.sqrt(n / (n - 3) * 599 / 600))
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "cox", "mnlogit"])
+def test_with_weights_alone_each_row_is_a_sampling_unit(family):
+    data, given = with_domain(family), {"sampling_weights": "w", "subpopulation": "inside"}
+    formula = "Surv(y, event) ~ x1 + x2" if family == "cox" else "y ~ x1 + x2"
+    alone = hdscore.glm(formula, data, family, **given).fit(**CLASSICAL)
+    by_row = hdscore.glm(formula, data, family, groups=data.index, **given).fit(**CLASSICAL)
+    assert_allclose(alone.bse, by_row.bse, rtol=1e-6)
+    assert alone.cov_type == "linearized" and "Binder" in alone.methods()
 
 
 def test_reports_name_the_domain_and_count_its_rows():
