@@ -52,8 +52,10 @@ def test_nhanes_equals_svyglm():
 def test_sampling_weights_imply_a_sandwich(family):
     data = survey(family).drop(columns=["stratum", "psu"])
     formula = "Surv(y, event) ~ ." if family == "cox" else "y ~ ."
-    ours = hdscore.glm(formula, data, family, sampling_weights="w").fit()
-    assert_same(ours, hdscore.glm(formula, data, family, var_weights="w").fit(cov_type="HC1"))
+    ours = hdscore.glm(formula, data, family, sampling_weights="w")
+    theirs = hdscore.glm(formula, data, family, var_weights="w")
+    assert_same(ours.fit(cov_type="HC1"), theirs.fit(cov_type="HC1"))
+    assert_same(ours.fit(lam=0.01), theirs.fit(lam=0.01, cov_type="HC1"))
 
 
 def test_every_question_takes_the_design():
