@@ -21,7 +21,7 @@ from hdscore import constants
 from hdscore.arguments import choose, is_number
 from hdscore.exceptions import DataError, OptionError
 from hdscore.families import simulation
-from hdscore.families.binomial import Binomial
+from hdscore.families.binomial import Binomial, share_and_offset
 from hdscore.families.counts import log_ratio
 from hdscore.families.dispersion import Dispersion, Pearson
 from hdscore.families.error_distributions import ErrorDistribution, LinkedBernoulli
@@ -184,8 +184,8 @@ class BinomialLink(_OtherLink):
         return mean, slope, mean + rest
 
     def start(self, sample: Sample) -> float:
-        share, offset = np.average([sample.y, sample.offset], weights=sample.weights, axis=1)
-        return float(LINKS[self.link].predictor(share) - offset)
+        share, offset = share_and_offset(sample)
+        return float(LINKS[self.link].predictor(np.array(share)) - offset)
 
     def describe(self, sample: Sample) -> Description:
         ratio = "hazard_ratio" if self.link == "cloglog" else None
