@@ -143,6 +143,12 @@ SET_GROWTH = 1.5  # from one size of a set that is tried to the next
 SMALL_SET = 20  # columns, up to which each step of growth is tried; bisection finds a larger one
 JOINING_TWINS = 2  # the nearest twins, whose sets a lead without its own may join
 LEAST_PURITY = 0.5  # for a core without a note; Wang et al. (2020) report no set below it
+# A set is diffuse if it holds more than the first share of the columns, or if its likeliest member
+# has less than the second probability.
+DIFFUSE = 0.5, 0.05
+# marginal() keeps the shared tests of a target whose estimate there is within this many standard
+# errors of its separate model's, and whose error is within this share.
+SHARED_TESTS = 0.25, 0.2
 OVERALL_EXACT_TAILS = 30  # the leading scores that get exact tails, in the test of any effect
 CARRIED_BELOW = 1.96  # a finding rests on the rows without which its statistic is smaller
 

@@ -13,9 +13,10 @@ become one row, and a row is repeated for each class or for its frequency weight
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
@@ -128,6 +129,36 @@ class VariableMap:
         """The columns that use a variable which another column uses too."""
         uses = Counter(name for inputs in self._inputs for name in inputs)
         return np.array([any(uses[name] > 1 for name in inputs) for inputs in self._inputs], bool)
+
+    def with_lower_terms(self, columns: Index) -> list[list[int]]:
+        """For each column, all those of its term and of the model's terms below that one.
+
+        A term is below another if it is made from the same variables or fewer, and is no more
+        complex. So x is below ``I(x**2)`` and ``d:x``, and all three are below ``d:I(x**2)``. A
+        variable's simplest term is below all its products.
+        """
+        out = [[j] for j in columns.tolist()]
+        if not (shared := self.shares_variables())[columns].any():
+            return out
+        alike: dict[frozenset[str], list[tuple[Sequence[int], int]]] = {}
+        ranks: dict[int, int] = {}  # the place of a column's term among those of its variables
+        for term, complexity in self.design.terms_by_complexity():
+            if shared[term[0]]:
+                terms = alike.setdefault(frozenset(self._inputs[term[0]]), [])
+                ranks.update(dict.fromkeys(term, len(terms)))
+                terms.append((term, complexity))
+        for k, j in enumerate(columns.tolist()):
+            if j in ranks:
+                names = frozenset(self._inputs[j])
+                subsets: Iterable[frozenset[str]] = (other for other in alike if other < names)
+                if 2 ** len(names) <= len(alike):
+                    sizes = range(1, len(names))
+                    subsets = (frozenset(c) for size in sizes for c in combinations(names, size))
+                found, most = alike[names][: ranks[j] + 1], alike[names][ranks[j]][1]
+                for terms in filter(None, map(alike.get, subsets)):
+                    found += [terms[0], *(pair for pair in terms[1:] if pair[1] <= most)]
+                out[k] = sorted(chain.from_iterable(term for term, _ in found))
+        return out
 
     @cached_property
     def _inputs(self) -> list[set[str]]:

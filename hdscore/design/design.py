@@ -116,6 +116,23 @@ class Design:
         """For each plain column, the columns of the data that it is made from."""
         return self._layout.inputs()
 
+    def terms_by_complexity(self) -> list[tuple[Sequence[int], int]]:
+        """The columns of each term and its number of numeric expressions, the fewest first.
+
+        A matrix from outside the data holds many variables, so a term with one is left out.
+        """
+        layout, known = self._layout, self.observed.inputs if self.observed else {}
+        counts, matrices = {}, set()
+        for block in layout.blocks:
+            factors = [layout.factors[k] for k, _ in block.parts if k in layout.factors]
+            numeric = [factor for factor in factors if factor.levels is None]
+            counts[block.start] = len(numeric)
+            if any(k.width > 1 and not known.keys() >= set(k.variable.inputs) for k in numeric):
+                matrices.add(block.start)
+        places = np.arange(len(self.names)) if layout.kept is None else np.flatnonzero(layout.kept)
+        terms = [k for k in self.terms.values() if len(k) and places[k[0]] not in matrices]
+        return sorted(((k, counts.get(places[k[0]], 0)) for k in terms), key=lambda pair: pair[1])
+
     def labelled(self, values: Any, what: str) -> tuple[np.ndarray, list[Any]]:
         """Codes and their labels, for values or the name of a column that is given later."""
         return self._row_labels.codes(values, what)

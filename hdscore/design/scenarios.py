@@ -11,9 +11,9 @@ or ``I(x > 0)``, is set by its number, to the code of a level.
 from __future__ import annotations
 
 import itertools
-import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -248,7 +248,7 @@ class Scenarios:
         out: Cells = {}
         for chosen in itertools.product(*(part.items() for part in parts)):
             place = sum(j * stride for (j, _), stride in zip(chosen, strides, strict=True))
-            out[product.columns[place]] = math.prod(values for _, values in chosen)
+            out[product.columns[place]] = reduce(np.multiply, [values for _, values in chosen])
         return out
 
     def _averaged(self, cells: Cells) -> Cells:

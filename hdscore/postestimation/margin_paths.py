@@ -164,7 +164,7 @@ class Site:
         matrix = np.empty((max(map(np.size, cells.values()), default=1), len(cells)), order="F")
         for k, values in enumerate(cells.values()):
             matrix[:, k] = values
-        return Change(columns, matrix / variables.spread(columns), offset)
+        return Change(columns, matrix / variables.spread(columns), np.asarray(offset))
 
 
 class Paths:
@@ -199,9 +199,9 @@ class Paths:
             self.gap_drift[:, k] = gap.matrix @ moves[gap.columns, k]
             self.discrete[k] = low is not None
             lows.append(low)
-        self.lows: list[tuple[Change, list[int]]] = []
+        self.lows: list[tuple[Change, Index]] = []
         for _, group in itertools.groupby(np.flatnonzero(self.discrete), lambda k: id(lows[k])):
-            members = list(group)
+            members = np.array(list(group))
             assert (low := lows[members[0]]) is not None
             self.eta[:, members] += low.times(site.coef)
             self.drift[:, members] += low.matrix @ moves[np.ix_(low.columns, members)]

@@ -104,8 +104,8 @@ class Catalogue:
 
     def _keys(self, column: int) -> list[Key]:
         """The variables that move a column; none if it is a variable that has no other columns."""
-        scenarios, keys = self.scenarios, []
-        parts = self._parts[column]
+        scenarios, parts = self.scenarios, self._parts[column]
+        keys: list[Key] = []
         if parts[0] in scenarios.plain and scenarios.is_lone(scenarios.inputs(parts[0])[0]):
             return []
         for part in parts:

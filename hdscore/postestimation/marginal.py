@@ -1,55 +1,31 @@
-"""Each column alone beside the forced ones, and the test of whether any of them matters."""
+"""The scores of the columns at the fit of the forced ones, and the test of any effect."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from hdscore import constants
-from hdscore.analysis import cautions
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import design_effects
-from hdscore.fitting.descent import Native
-from hdscore.fitting.fit import Fit, no_components
-from hdscore.fitting.newton import fit_afresh
+from hdscore.fitting.fit import Fit
 from hdscore.fitting.problem import Problem
-from hdscore.fitting.selection import Unpenalised
 from hdscore.imputation import pooling
 from hdscore.inference.algorithm import profile_out
 from hdscore.inference.covariance import Covariance, ModelBased
-from hdscore.inference.method import Method, Sparse
-from hdscore.inference.saddlepoint_tails import SaddlepointTails
+from hdscore.inference.method import Method
 from hdscore.numerics.arrays import Array, Index, mask_of
+from hdscore.postestimation.separate_fits import Separate
 from hdscore.postestimation.submodels import addable, scored_alone, strongest
 from hdscore.projection.decorrelated import Decorrelated
-from hdscore.projection.projection import MarginalProjection
 from hdscore.record import Log
 
 
-class Marginal(Sparse):
-    """The initial fit is the fit of the forced columns, and only they are taken out of a target."""
-
-    @classmethod
-    def like(cls, method: Method) -> Self:
-        """With the covariance of another method."""
-        estimator = Unpenalised(True, Native())
-        projection = MarginalProjection(method.projection.workers)
-        return cls(estimator, projection, method.variance, SaddlepointTails, False, method.seed)
-
-    def coefficients(self, problem: Problem) -> Fit:
-        X, forced = problem.X, np.flatnonzero(problem.forced)
-        found, free = fit_afresh(problem, X, forced, selected=False), np.zeros(X.d)
-        parts = free, problem.forced, found.coef, forced, found, found.converged
-        return Fit(X, no_components(problem), 0.0, *parts)
-
-    def scaled(self, problem: Problem, fit: Fit) -> Fit:
-        # The other columns' effects are part of the noise, and overdisperse counts.
-        fit = fit.with_dispersion(problem)
-        excess = problem.dispersion.excess(fit.solution.point, fit.df_resid)
-        return replace(fit, dispersion=fit.dispersion * excess, excess=excess)
+class Marginal(Separate):
+    """The fit of the forced columns, at which every other column is scored."""
 
     def covariance(self, problem: Problem, fit: Fit) -> Covariance:
         covariance = super().covariance(problem, fit)
@@ -74,9 +50,14 @@ def one_by_one(analysis: Analysis) -> Analysis:
     method = Marginal.like(analysis.method)
     with analysis.threads():
         tails = method.tails(method.covariance(*profile_out(method, analysis.problem)))
-    reasons = {k: why for k, why in analysis.log.reasons.items() if why not in cautions.IN_SETS}
-    log = Log(analysis.variables.names, reasons=reasons, quiet=True)
-    return Analysis(analysis.context, method, tails, log)
+    variables, scaling = analysis.variables, analysis.variables.scaling
+    lacking = scaling.constant | scaling.single_row
+    lacking[list(analysis.design.unestimable)] = True
+    reasons = {
+        k: why for k, why in analysis.log.reasons.items() if lacking[k // variables.per_column]
+    }
+    log = Log(variables.names, reasons=reasons, quiet=True)
+    return Analysis(analysis.context, method, tails, log, source=analysis.source)
 
 
 # The test of whether any column matters.

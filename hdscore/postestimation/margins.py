@@ -169,7 +169,7 @@ class Study:
                     reasons[k] = reason
             rows *= analysis.variables.usable
             # A function's scale is arbitrary, and one that has no estimate needs a stand-in.
-            rows[list(reasons)] = np.eye(1, rows.shape[1], analysis.problem.usable.argmax())
+            rows[list(reasons)] = np.eye(1, rows.shape[1], int(analysis.problem.usable.argmax()))
             sizes = np.linalg.norm(rows, axis=1)
             rows /= sizes[:, None]
             core = analysis.tails.refine(analysis.estimate(rows))

@@ -20,11 +20,21 @@ _SIGNS = {1: "positive, ", -1: "negative, ", 0: ""}
 _TOP_ROWS, _MOST_TWINS = 5, 4
 
 
-def overall_line(overall: Overall) -> str:
-    """The test of whether any column matters."""
+def overall_line(analysis: Analysis, overall: Overall, claimed: Index, alpha: float) -> str:
+    """The test of whether any column matters, given the ``claimed`` ones that pass Holm's rule."""
     beside = f" beside the {overall.given:,} always kept" if overall.given else ""
     evidence = f"{text.p_equals(overall.pvalue)}, by the largest of {overall.tested:,} scores"
-    return f"Does any column matter{beside}? {evidence}."
+    claimed = claimed[~analysis.variables.scaling.intercepts[claimed]]
+    if overall.pvalue <= alpha or not len(claimed):
+        return f"Does any column matter{beside}? {evidence}."
+    tested = claimed[~analysis.problem.plain.forced[claimed]] if overall.given else claimed
+    if not len(tested):  # the columns that pass are among those which the test takes as given
+        return f"Does any further column matter,{beside}? {evidence}."
+    names = listing(list(analysis.variables.column_labels(tested)), _MOST_IN_CORE)
+    return (
+        f"Does any column matter{beside}? Yes: Holm's correction finds {names}. It takes the other "
+        "columns to show that, so a test of one column at a time would miss it."
+    )
 
 
 def twin_lines(analysis: Analysis, leading: Index) -> list[str]:
@@ -147,6 +157,9 @@ def _described(analysis: Analysis, finding: Finding) -> str:
     core, size = finding.core, len(finding.members)
     names = list(analysis.variables.column_labels(core.columns))
     line = repr(names[0])
+    if _is_diffuse(analysis, finding):
+        line = f"Diffuse signal in a set of {size:,}: {text.p_equals(finding.pvalue)}."
+        return f"{line} {_note(analysis, finding)}"
     if size > 1:
         parts = [f"{k!r} ({p:.0%})" for k, p in zip(names, core.probabilities, strict=True)]
         more = f" or {len(parts) - _MOST_IN_CORE:,} more" if len(parts) > _MOST_IN_CORE else ""
@@ -161,13 +174,24 @@ def _note(analysis: Analysis, finding: Finding) -> str:
         rows = variables.rows_behind(finding.core.rows, problem.plain.X.n)
         labels = " and ".join(map(repr, variables.row_labels(rows).tolist()))
         parts.append(f"It rests on {'one row' if len(rows) == 1 else 'two rows'}: {labels}.")
-    if _purity(analysis, finding.core.columns) < constants.LEAST_PURITY:
+    if _is_diffuse(analysis, finding):
+        parts.append("The data cannot place this diffuse signal in particular columns.")
+    elif _purity(analysis, finding.core.columns) < constants.LEAST_PURITY:
         parts.append("Its core holds unlike columns, so the effect is poorly placed.")
     coefficients = analysis.variables.coefficients_of(np.sort(finding.members))
     if len(split := problem.rules.separating(problem.X, coefficients)):
         names = analysis.variables.column_labels(np.unique(analysis.variables.columns_of(split)))
         parts.append(f"The outcomes are separated by {listing(list(names), _MOST_IN_CORE)}.")
     return " ".join(parts)
+
+
+def _is_diffuse(analysis: Analysis, finding: Finding) -> bool:
+    """Whether a set is too large, or its probabilities too even, to point at any column."""
+    share, probability = constants.DIFFUSE
+    scaling, size = analysis.variables.scaling, len(finding.members)
+    columns = np.sum(~scaling.constant & ~analysis.problem.plain.forced[analysis.roles.first])
+    most = size > _MOST_IN_CORE and size > share * columns  # a smaller set is named in full
+    return bool(most or finding.core.probabilities.max() < probability)
 
 
 def _purity(analysis: Analysis, core: Index) -> float:

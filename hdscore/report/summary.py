@@ -166,9 +166,9 @@ def _with_findings(
     if targets.missing_information is not None:
         missing = heads.missing_information(record, targets.missing_information)
         lines.append(f"Information on the targets: {missing}.")
-    if (overall := any_effect(analysis)) is not None:
-        lines.append(findings.overall_line(overall))
     columns, count, claimed = ranking
+    if (overall := any_effect(analysis)) is not None:
+        lines.append(findings.overall_line(analysis, overall, claimed, alpha))
     lines += findings.twin_lines(analysis, columns[:count])
     lead = []
     if len(columns) > ALL_UP_TO or findings.unclaimed(analysis, columns, claimed, overall, alpha):

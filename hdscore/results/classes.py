@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.support import check_keywords_apply
@@ -128,6 +129,12 @@ class ClassResults(Results):
         variables = self._analysis.variables
         joint = column_pvalues(self._forms, variables.per_column)
         return self._columns, pd.Series(joint, variables.column_labels(self._columns))
+
+    def _with_adjusted(self, alpha: float, method: str, joint: dict[int, float]) -> pd.DataFrame:
+        places = pd.Index(self._columns).get_indexer(list(joint))
+        self._forms[places] = chdtri(self._analysis.variables.per_column, list(joint.values()))
+        table = self.tidy(alpha)
+        return table.assign(p_adjusted=self.adjusted_pvalues(method)[table["column"]].to_numpy())
 
     def _column_tests(self) -> dict[int, tuple[str, float, float]]:
         columns, joint = self._screen

@@ -140,7 +140,8 @@ class MarginalEffects(CoefficientTable):
 
     def _doubts(self) -> list[str]:
         """Why effects are missing or incomplete, unless the fit has said so of their columns."""
-        lines, by_reason = [], {}
+        by_reason: dict[str, list[str]] = {}
+        lines = []
         told = set(self._analysis.log.reasons.values())
         for label, reason in self._reasons().items():
             if reason not in told or label not in self._coefficients.labels:

@@ -31,6 +31,7 @@ from hdscore.postestimation.contrasts import combine, wald_form
 from hdscore.postestimation.discoveries import Control
 from hdscore.postestimation.hypotheses import joint, read_hypothesis
 from hdscore.postestimation.marginal import one_by_one
+from hdscore.postestimation.one_by_one import separately
 from hdscore.record import DataUsed, InitialFit, Record, SetsSought, Statement
 from hdscore.report import methods, summary, text
 from hdscore.report.findings import sets_table
@@ -77,7 +78,7 @@ class Results(Screen):
         intercepts = analysis.variables.per_column if problem.intercept >= 0 else 0
         self.df_model = len(fit.basis.index) - intercepts
         self.scale, self.lam = fit.dispersion, fit.lam
-        self.cov_type, self.use_t = analysis.covariance.name, bool(np.isfinite(targets.df))
+        self.cov_type, self.use_t = analysis.covariance.name, bool(np.isfinite(targets.df).any())
         self.cov_kwds = dict(analysis.settings.cov_kwds)
 
     @property
@@ -189,21 +190,26 @@ class Results(Screen):
         """
         return sets_table(self._analysis, self._sets(alpha, control, by), alpha)
 
-    def marginal(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each target alone beside the forced columns, in the form of :meth:`tidy`.
+    def marginal(self, alpha: float = 0.05, *, adjust: str = "holm") -> pd.DataFrame:
+        """Each target in a model of its own with the forced columns, in the form of :meth:`tidy`.
 
         This asks whether a column goes with the response, where the fit asks whether it does
-        given all the others. A near twin of a real effect passes here, and not there.
+        given all the others. A near twin of a real effect passes here, and not there. A product or
+        a power is fitted beside its lower terms, and a level beside the rest of its factor.
 
         Parameters
         ----------
         alpha : float
             One less the confidence level.
+        adjust : str
+            The adjustment for the number of targets: any method of :meth:`adjusted_pvalues`, such
+            as ``"fdr_bh"``.
 
         Returns
         -------
         DataFrame
-            Estimates, errors, statistics, p-values and bounds. They are not adjusted.
+            Estimates, errors, statistics, p-values and bounds, which are not adjusted, and last
+            ``p_adjusted``.
 
         Examples
         --------
@@ -217,8 +223,9 @@ class Results(Screen):
             raise OptionError(
                 "The intercept has no marginal test. Fit with some columns as targets."
             )
-        alone = analysis.coefficients(positions, np.zeros(len(positions)))
-        return type(self)(self.model, analysis, alone).tidy(alpha)
+        check_probability("alpha", alpha)
+        alone, joint = separately(analysis, positions)
+        return type(self)(self.model, analysis, alone)._with_adjusted(alpha, adjust, joint)
 
     def test(
         self,
@@ -632,6 +639,10 @@ class Results(Screen):
     def _summary(self, alpha: float, top: Any) -> Any:
         holm = self.adjusted_pvalues("holm").to_numpy()
         return summary.of_fit(self._analysis, self._coefficients, holm, alpha, top, self._sets)
+
+    def _with_adjusted(self, alpha: float, method: str, joint: dict[int, float]) -> pd.DataFrame:
+        """The tidy table with adjusted p-values. ``joint`` has some columns' over any classes."""
+        return self.tidy(alpha).assign(p_adjusted=self.adjusted_pvalues(method).to_numpy())
 
     def _column_tests(self) -> dict[int, tuple[str, float, float]]:
         """The kind, the statistic and the p-value of each column of the screen."""

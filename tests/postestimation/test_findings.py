@@ -184,7 +184,7 @@ def test_marginal_least_squares_is_one_regression_a_column():
         theirs = sm.OLS(data.y, sm.add_constant(data[[name, "x2"]])).fit()
         expected = [theirs.params, theirs.bse, theirs.tvalues, theirs.pvalues]
         expected = [part[name] for part in expected] + list(theirs.conf_int().loc[name])
-        assert list(table.loc[name]) == pytest.approx(expected, rel=1e-5)
+        assert list(table.loc[name, :"conf_high"]) == pytest.approx(expected, rel=1e-5)
 
 
 def test_marginal_logit_is_raos_test_beside_the_usual_estimate():
@@ -233,3 +233,22 @@ def test_an_annotated_matrix_is_read_with_its_observations(form):
     expected = hdscore.ols("y ~ .", data).fit()
     assert_same(expected, hdscore.ols("y ~ .", annotated).fit())
     assert_same(expected, hdscore.Model(annotated.obs.y, annotated).fit())
+
+
+def test_a_summary_does_not_deny_a_column_that_passes_holms_correction():
+    data = make_sparse(200, 4, coef=[0], rho=0.0)
+    data = data.assign(x2=data.x1 + data.x2 / 20, y=data.y + data.x2)  # they matter only together
+    summary = words(hdscore.ols("y ~ x1 + x2", data).fit().summary())
+    assert "Does any column matter? Yes: Holm's correction finds 'x1', 'x2'" in summary
+    kept = hdscore.ols("y ~ .", make_sparse(200, 4, coef=[1], rho=0.0)).fit(unpenalized="x1")
+    assert "Does any further column matter, beside the 1 always kept?" in words(kept.summary())
+
+
+def test_a_set_of_most_columns_is_diffuse_signal():
+    rng = np.random.default_rng(0)
+    common = rng.normal(size=(100, 1))
+    data = pd.DataFrame(common + rng.normal(size=(100, 200)) / 10).add_prefix("x")
+    results = hdscore.ols("y ~ .", data.assign(y=common[:, 0] + rng.normal(size=100))).fit()
+    summary = words(results.summary())
+    assert "Diffuse signal in a set of" in summary and "likely" not in summary.lower()
+    assert "diffuse" in results.discoveries().note[0]
