@@ -23,7 +23,7 @@ from hdscore.fitting.penalty_level import SaddlepointThresholds
 from hdscore.fitting.problem import Problem
 from hdscore.fitting.review import _promising, with_late_entries, without_stand_ins
 from hdscore.inference.adaptive import Outcome
-from hdscore.inference.covariance import cluster_leverages
+from hdscore.inference.few_units import cluster_leverages
 from hdscore.inference.method import Dense, Sparse
 from hdscore.inference.profile import CurvedProfile, Profile
 from hdscore.inference.saddlepoint_tails import SaddlepointTails

@@ -18,7 +18,8 @@ import numpy as np
 
 from hdscore import constants
 from hdscore.families.loss import Rows
-from hdscore.inference.covariance import BellMcCaffrey, Covariance
+from hdscore.inference.covariance import Covariance
+from hdscore.inference.few_units import BellMcCaffrey
 from hdscore.inference.multiplicity import Multipliers, unit_length
 from hdscore.inference.one_step import CoreEstimates
 from hdscore.inference.profile import Lines, profile_for

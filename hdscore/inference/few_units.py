@@ -1,0 +1,155 @@
+"""What a sandwich is worth when few units carry a score.
+
+A target's score is rᵀe, for its decorrelated residual r and the fit's residuals e. A unit is what
+is taken to be independent: a cluster if there are any, and else a row.
+"""
+
+from __future__ import annotations
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+
+from hdscore import constants
+from hdscore.families.loss import Rows
+from hdscore.fitting.fit import Fit
+from hdscore.fitting.problem import Problem
+from hdscore.inference.covariance import row_leverages
+from hdscore.numerics.arrays import TINY, Array, column_dots, row_dots
+from hdscore.numerics.cgf import CGF
+from hdscore.numerics.dependence import Stratified
+
+
+def cluster_leverages(problem: Problem, fit: Fit) -> Array:
+    """The share of a shift of each cluster that the fit would absorb."""
+    basis, hessian = fit.basis, fit.solution.point.hessian
+    absorbed = np.zeros(int(problem.units))
+    if problem.nested is not None:  # scores then vary within clusters only
+        return absorbed
+    for block in fit.X.blocks(len(basis.index)):
+        sums = problem.pool(hessian @ fit.X.dot(basis.index, basis.root[:, block]))
+        absorbed += column_dots(sums.T, sums.T)
+    curvatures = problem.family.path(problem.loss, fit.solution.point).start.curvatures[:, 0]
+    # Dummies for the clusters would absorb it all.
+    return np.minimum(
+        absorbed / np.maximum(problem.pool(curvatures), TINY), constants.MOST_CLUSTER_LEVERAGE
+    )
+
+
+class BellMcCaffrey:
+    """The sandwich when few units carry a score, so that it is biased down and noisy.
+
+    Both faults are measured under a working model, as by Bell and McCaffrey for one score and by
+    Tipton and Pustejovsky for several. A ``cgf`` is that model's distribution of the scores along
+    some ``vectors``. A row with the frequency weight c stands for c like units, and ``counts`` has
+    these numbers.
+    """
+
+    def __init__(self, problem: Problem, fit: Fit, rows: Rows) -> None:
+        self.problem, self.fit, self.point = problem, fit, fit.solution.point
+        self.rows = rows
+        clustered = self.problem.clusters is not None
+        self.counts = np.ones(int(self.problem.units)) if clustered else self.problem.sample.counts
+
+    def per_unit(self, values: Array) -> Array:
+        """Sum ``values`` over each cluster, or divide them by the root of each row's count."""
+        return self.problem.pool(values) / np.sqrt(self.counts)[:, None]
+
+    def correlation(self, cgf: CGF) -> Array:
+        """The correlation of two residuals in one cluster, and 0 without clusters."""
+        if self.problem.clusters is None:
+            return np.zeros(1)
+        counts = cgf.counts[:, None]
+        sums, sizes = self.problem.pool(counts * cgf.residuals), self.problem.pool(counts)
+        squares = np.maximum(cgf.counts @ cgf.residuals**2, TINY)
+        pairs = max(float(np.sum(sizes * (sizes - 1))) / self.problem.n, TINY)
+        return np.clip(
+            (column_dots(sums, sums) / squares - 1) / pairs, 0.0, constants.MOST_CLUSTER_CORRELATION
+        )
+
+    def terms(self, cgf: CGF) -> Array:
+        """Loadings on independent terms of variance 1: the rows, and then any clusters."""
+        counts, shared = cgf.counts[:, None], self.correlation(cgf)
+        of_rows = np.sqrt(counts * (1 - shared)) * cgf.loadings
+        if self.problem.clusters is None:
+            return of_rows
+        return np.vstack([of_rows, np.sqrt(shared) * self.problem.pool(counts * cgf.loadings)])
+
+    def variances(self, vectors: Array, cgf: CGF) -> tuple[Array, Array]:
+        """Each score's variance once its target is fitted, unbiased, and its degrees of freedom."""
+        information = self.problem.loss.parts(self.rows, vectors)
+        shares = np.maximum(self.per_unit(information) / information.sum(axis=0), TINY)
+        by_row = self.problem.loss.row_scores(self.point, vectors)
+        scores = self.per_unit(by_row)
+        scores -= shares * (self.counts @ scores)
+        left = np.maximum(1 - np.maximum(shares, self._absorbed(information)), 0.0)
+        working = self._by_unit(self.terms(cgf) ** 2)
+        # A unit that the fit passes through shows nothing of its noise, so it gets the working one.
+        unseen = np.maximum(constants.LEAST_UNIT_RESIDUAL - left, 0.0) * working
+        variances = self.counts @ (
+            (scores**2 + unseen) / np.maximum(left, constants.LEAST_UNIT_RESIDUAL)
+        )
+        if self.problem.dependence is not None:  # its blocks only lend it their correction
+            centred = by_row - information / information.sum(axis=0) * by_row.sum(axis=0)
+            variances *= self.problem.variances(centred) / np.maximum(self.counts @ scores**2, TINY)
+        df = (self.counts @ working) ** 2 / np.maximum(self.counts @ working**2, TINY) - 1
+        return np.maximum(variances, TINY), np.maximum(df, 1.0)
+
+    def matrix(self, vectors: Array, cgf: CGF) -> tuple[Array, float]:
+        """The covariance matrix of several scores, and Hotelling's degrees of freedom for it.
+
+        The ``vectors`` are uncorrelated and of variance 1 under the working model of ``cgf``.
+        """
+        loss, count = self.problem.loss, vectors.shape[1]
+        centred = loss.centred(self.rows, vectors)
+        weighted = self.rows.curvatures * centred
+        slopes = centred @ np.linalg.pinv(centred.T @ weighted, hermitian=True)
+        scores = loss.row_scores(self.point, vectors)
+        scores = scores - weighted * (slopes @ scores.sum(axis=0))[:, None]
+        # If H is a unit's part of the Hessian of these scores, relative to the whole, then the unit
+        # loses the share tr H² / tr H of its variance.
+        information = row_dots(slopes, weighted)[:, None]
+        squared = sum(
+            row_dots(self.per_unit(slopes * w[:, None]), self.per_unit(weighted * s[:, None]))
+            for s, w in zip(slopes.T, weighted.T, strict=True)
+        )
+        lost = squared / np.maximum(self.per_unit(information)[:, 0], TINY)
+        left = 1 - lost - self._absorbed(information)[:, 0]
+        inflation = np.maximum(left, constants.LEAST_UNIT_RESIDUAL)[:, None] ** -0.5
+        clusters = self.problem.clusters
+        products = self.problem.products(
+            scores * (inflation if clusters is None else inflation[clusters])
+        )
+        # The m scores have the identity as their covariance. With V for a unit's part of it,
+        # df = m (m + 1) / Σ (tr V² + (tr V)²), summed over the units. A covariance about the mean
+        # of equal units has their number less 1, as in Hotelling's test.
+        terms, noise, of_strata = self.terms(cgf), 0.0, 0.0
+        dependence = self.problem.dependence
+        entries = (terms * column[:, None] for column in terms.T)
+        for values in itertools.chain(entries, [row_dots(terms, terms)[:, None]]):
+            parts = self._by_unit(values)
+            noise += float(np.sum(self.counts @ parts**2))
+            if isinstance(dependence, Stratified):  # it has fewer, as each stratum has its mean
+                of_strata += dependence.noise(parts)
+        size = count * (count + 1)
+        return products, min(size / noise - 1, size / max(of_strata, TINY))
+
+    def _by_unit(self, values: Array) -> Array:
+        """Values of :meth:`terms`, summed for one unit of each kind."""
+        n = self.problem.X.n
+        return self.per_unit(values[:n]) + (values[n:] if len(values) > n else 0.0)
+
+    def _absorbed(self, information: Array) -> Array:
+        """The share of each unit's score that the fitted columns have taken out of it."""
+        rows, clusters = self.leverages
+        mean = self.per_unit(information * rows) / np.maximum(self.per_unit(information), TINY)
+        return np.maximum(mean, clusters)
+
+    @cached_property
+    def leverages(self) -> tuple[Array, Array | float]:
+        """The leverages of the rows and of the clusters, as columns."""
+        rows = row_leverages(self.problem, self.fit)[:, None]
+        if self.problem.clusters is None:
+            return rows, 0.0
+        return rows, cluster_leverages(self.problem, self.fit)[:, None]
