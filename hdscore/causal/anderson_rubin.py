@@ -27,6 +27,7 @@ from hdscore.numerics import distributions, memory
 from hdscore.numerics.arrays import TINY, Array, Index, column_dots
 from hdscore.numerics.basis import SPANNED
 from hdscore.numerics.cgf import Permuted
+from hdscore.numerics.dependence import Stratified
 from hdscore.results.chi_squared import ChiSquared
 
 _PROFILE_STEPS = 8  # for the coefficients that are not tested
@@ -150,6 +151,9 @@ class Moments:
         units = df if self.problem.clusters is None else self.problem.units
         rank = len(tested)
         ratio = form / rank * (units - rank) / max(units - form, 1e-14 * units)
+        if isinstance(self.problem.dependence, Stratified):  # centred in the strata, so unbounded
+            units = self.covariance.df + 1
+            ratio = form / rank * max(units - rank, 1.0) / (units - 1)
         ratio /= self.widening
         pvalue = float(fdtrc(rank, max(units - rank, 1.0), ratio))
         if len(self.products) > self.count:

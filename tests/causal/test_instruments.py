@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import hdscore
 from benchmarks import instruments
@@ -154,3 +155,39 @@ def test_ajr_is_within_one_error_of_hdm():
     formula = "GDP ~ (Latitude + Latitude2 + Africa + Asia + Namer + Samer)^2"
     test = hdscore.iv(formula, shared_data("ajr.csv"), "Exprop", "logMort").test("Exprop")
     assert abs(test.estimate - 0.845) < 0.27 and test.pvalue < 0.05 < test.statistic
+
+
+def paired_units(seed):
+    """A survey with two sampling units in each of 12 strata, and an effect of 1."""
+    rng, g = np.random.default_rng(seed), np.arange(240) // 10
+    z, u = rng.normal(size=(2, 24))[:, g] + rng.normal(size=(2, 240))
+    d = z + u + rng.normal(size=240)
+    return pd.DataFrame(
+        {"y": d + u, "d": d, "z": z, "g": g, "s": g // 2, "w": rng.uniform(1, 2, 240)}
+    )
+
+
+def fit_of_survey(data):
+    keywords = {"groups": "g", "sampling_weights": "w", "sampling_strata": "s"}
+    return hdscore.iv("y ~ d", data, "d", "z", **keywords).fit()
+
+
+@pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
+@pytest.mark.parametrize("null", [1.0, 0.0, -3.0])
+def test_a_survey_has_the_t_test_of_the_total_score(null):
+    data = paired_units(0)
+    both = np.column_stack([data.z, data.y - null * data.d])
+    scores = data.w * np.prod(both - np.average(both, 0, data.w), axis=1)
+    totals = np.bincount(data.g, scores)
+    ratio = totals.sum() / np.linalg.norm(totals[::2] - totals[1::2])
+    test = fit_of_survey(data).test("d", null)
+    assert_allclose(test.statistic, ratio, rtol=0.1)  # which allows for the leverages
+    assert_allclose(test.pvalue, 2 * stats.t.sf(abs(test.statistic), 12))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
+def test_a_survey_keeps_its_level():
+    fits = [fit_of_survey(paired_units(seed)) for seed in range(1000)]
+    false, found = ([fit.test("d", null).pvalue < 0.05 for fit in fits] for null in (1, 0.5))
+    assert_valid(false, 0.05, found, 0.6)
