@@ -250,6 +250,12 @@ ARTICLES = (
         "Biometrika 73(1), 13-22",
     ),
     Article(
+        "Machado, J. A. F.; Santos Silva, J. M. C.",
+        2005,
+        "Quantiles for counts",
+        f"{_JASA} 100(472), 1226-1237",
+    ),
+    Article(
         "MacKinnon, J. G.; White, H.",
         1985,
         "Some heteroskedasticity-consistent covariance matrix estimators with improved finite "
