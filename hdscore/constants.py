@@ -160,6 +160,12 @@ SLOWEST_MIXING = 0.06  # the least share of that time that a sweep counts for
 MOST_NEIGHBOURS = 0.25  # of the rows, for the selection with its nearest neighbours
 MOST_JOINT_COLUMNS = 100  # beside the selection; and no more than the root of the number of rows
 PRIOR_ROWS = 0.5  # what the ridge on the response's model is worth, so that separation is no harm
+CHANCE_CONSTANT = 0.01  # a column belongs to groups if chance would seldom make it constant in them
+GROUPS_PER_PREDICTOR = 4  # observed groups, which limit the regression of such a column
+LEVELS_AS_GROUPS = 10  # from so many, the levels of a factor in the formula count as groups too
+LEVELS_DRAWN_WHOLE = 50  # dummies, from which a factor's holes get whole levels
+LEVEL_CANDIDATES = 1000  # for each of those holes, in every draw but the first
+FEWEST_OVERLAPPING = 10.0  # the least rows that columns with holes in the same rows are worth
 MOST_REPEATED_ROWS = 20_000  # into which frequency weights split the incomplete rows, or one each
 
 # Periods of a series, for the covariances that allow for serial correlation

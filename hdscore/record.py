@@ -94,6 +94,8 @@ class DataUsed(Step):
     filled: int  # cells
     domain: str | None = None  # a subpopulation's column or condition; "" if it came as values
     outside: int = 0  # the rows that are not in it
+    filled_by_group: tuple[tuple[str, str], ...] = ()  # variables, with the names of their groups
+    filled_whole: tuple[str, ...] = ()  # factors whose missing values got whole levels
 
 
 @dataclass(frozen=True)

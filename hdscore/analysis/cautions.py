@@ -31,6 +31,10 @@ EXPLAINED = (
     "theirs. Remove one of the columns involved."
 )
 _CONSTANT = "A constant column says nothing about its effect. Remove it."
+ONE_VALUE_SEEN = (
+    "Only one value of it was observed, which says nothing about its effect and cannot fill the "
+    "missing ones. Remove it."
+)
 _DUPLICATE = (
     "Each is a duplicate of another column, up to sign, shift and scale. discoveries() tests them "
     "as one; or remove the others."
@@ -65,7 +69,9 @@ def unusable_columns(design: Design, scaling: Scaling, robust: bool) -> dict[int
                 del reasons[column]
     for twins in scaling.twins:
         reasons.update(dict.fromkeys(twins.tolist(), _DUPLICATE))
-    reasons.update(dict.fromkeys(np.flatnonzero(scaling.constant).tolist(), _CONSTANT))
+    for column in np.flatnonzero(scaling.constant).tolist():
+        incomplete = design.unestimable.get(column) == ONE_VALUE_SEEN
+        reasons[column] = ONE_VALUE_SEEN if incomplete else _CONSTANT
     return reasons
 
 

@@ -116,6 +116,10 @@ class Estimates(ABC):
         """Each variance over the one that independent, like rows would give; at least 1."""
         return np.ones(len(self))
 
+    def drawn_apart(self) -> float:
+        """A bound on the share of the rows whose values were imputed apart from their clusters."""
+        return 1.0
+
     def wald(self) -> tuple[float, int]:
         """The quadratic form in the distances from the null values, and its rank."""
         return distributions.quadratic_form(self.value - self.null, self.covariance())
@@ -301,6 +305,9 @@ class ScoreEstimates(Estimates):
     def design_effects(self) -> Array:
         return design_effects(self.tails.covariance, self.core.decorrelated)
 
+    def drawn_apart(self) -> float:
+        return self.tails.covariance.problem.sample.drawn_apart
+
     def wald(self) -> tuple[float, int]:
         core, covariance = self.core, self.covariance()
         form, rank = distributions.quadratic_form(self.value - self.null, covariance)
@@ -349,8 +356,11 @@ class Coefficients(ScoreEstimates):
 
 
 def design_effects(covariance: Covariance, decorrelated: Decorrelated) -> Array:
-    """The variance of the score along each r over that of the model, and at least 1."""
-    if not covariance.robust:
+    """The variance of the score along each r over that of the model, and at least 1.
+
+    The model is the imputer's. One that drew whole clusters did not take rows for independent.
+    """
+    if not covariance.robust or not covariance.problem.sample.drawn_apart:
         return np.ones(len(decorrelated))
     point, sample, phi = covariance.point, covariance.problem.sample, covariance.fit.dispersion
     if point.hessian.diagonal is not None:  # the imputer's quasi-likelihood has its own dispersion

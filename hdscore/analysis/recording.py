@@ -134,6 +134,8 @@ def data_used(variables: VariableMap, problem: Problem) -> DataUsed:
         filled=design.n_filled,
         domain=design.survey.domain,
         outside=design.survey.outside,
+        filled_by_group=() if design.holes is None else design.holes.by_group,
+        filled_whole=() if design.holes is None else design.holes.drawn_whole,
     )
 
 

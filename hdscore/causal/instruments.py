@@ -122,6 +122,8 @@ class Instrumented:
     def design_effect(self) -> float:
         """The sandwich over the model's variance, on average over the chosen instruments."""
         moments = self.moments
+        if not moments.problem.sample.drawn_apart:  # the imputer drew whole clusters
+            return 1.0
         vectors = moments.vectors[:, self.estimate.chosen]
         error = moments.responses @ np.append(1.0, -self.estimate.value)
         modelled = moments.weights[:, 0] @ error**2 / moments.df

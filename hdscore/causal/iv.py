@@ -60,7 +60,7 @@ class IVModel:
         )
         if (holes := self._design.holes) is not None:
             added = np.concatenate(list(self._design.added.values()))
-            if len(incomplete := added[np.isnan(holes.known[:, added]).any(axis=0)]):
+            if len(incomplete := added[np.isnan(holes.known_in(added)).any(axis=0)]):
                 raise OptionError(
                     "missing='impute' has no model for endogenous columns or instruments, and "
                     f"{prepared.variables.listing(incomplete)} has missing values. Remove those "

@@ -216,7 +216,7 @@ def _two_values(prepared: Prepared, name: Any, role: str) -> tuple[Mask, TwoLeve
         order = tuple(k for k in declared_order(design, str(name)) if k in labels)
         return codes == 1, TwoLevels(labels[0], labels[1], order), {str(name)}
     term = variables.term_of(columns[0])
-    if design.holes is not None and np.isnan(design.holes.known[:, term]).any():
+    if design.holes is not None and np.isnan(design.holes.known_in(term)).any():
         raise DataError(
             f"The {role} {name!r} has missing values, which missing='impute' cannot fill with "
             "one of its two values. Remove those rows first."

@@ -294,7 +294,7 @@ def _build(
         doubts += about_codes(response.y[:, None], np.arange(1), [spec.response_name])
     doubts += [k for v in variables.values() if isinstance(v, Interacted) for k in v.doubts()]
     if holes is not None:
-        doubts += about_limits(holes.known[:, plain], [names[k] for k in plain])
+        doubts += about_limits(holes.known_in(plain), [names[k] for k in plain])
     sampled = not given.keys().isdisjoint(["sampling_weights", "sampling_strata"])
     sampling_strata, units, empty = (
         surveys.sampling_units(given, groups, table, rows) if sampled else (None, None, None)

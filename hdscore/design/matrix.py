@@ -10,13 +10,13 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from hdscore.design.factors import Contrast
+from hdscore.design.holes import SPARSE_BELOW, Holes
 from hdscore.design.layout import ColumnRun, Layout, Planner
 from hdscore.design.specification import Specification
 from hdscore.design.table import Table
@@ -24,9 +24,8 @@ from hdscore.design.values import as_floats
 from hdscore.design.variables import Variable
 from hdscore.exceptions import DataError
 from hdscore.numerics import memory
-from hdscore.numerics.arrays import Array, Index, Mask
+from hdscore.numerics.arrays import mask_of
 
-_SPARSE_BELOW = 0.2  # the share of non-zero entries under which a large matrix is sparse
 _PRODUCT_FLOATS = 2**16  # the numbers of products that are computed at a time
 _WAY_OUT = "Use fewer terms or rows, or pass a scipy.sparse matrix to hdscore.Model."
 
@@ -79,15 +78,12 @@ def read_predictors(
     if not holed:
         X = Filler(layout, table, rows, np.arange(len(table.names)), planner.values).matrix()
         return Predictors(X, layout, planner, unestimable, None)
-    memory.require(
-        48.0 * len(kept) * len(layout.terms.columns), "Filling the holes", "Fill them first."
-    )
     if table.sparse is None:
         numbers = table.read(numeric, rows)
     else:
         numbers = table.sparse[:, numeric][kept].toarray()
     holes, X = Holes.of(layout, numbers, planner.values, absent)
-    incomplete: Any = np.isnan(holes.known).any(axis=0)
+    incomplete = mask_of(holes.columns[np.isnan(holes.cells).any(axis=0)], X.shape[1])
     for term in layout.levelled:  # imputed dummies are not rounded, and so mark no level
         term.pure &= not incomplete[term.columns].any()
     return Predictors(X, layout, planner, unestimable, holes)
@@ -116,7 +112,7 @@ class Filler:
         filled = d - sum(block.width - _entries_per_row(block) for block in layout.blocks)
         try:
             with np.errstate(over="raise"):
-                if 8 * n * d > memory.BLOCK_BYTES and filled < _SPARSE_BELOW * d:
+                if 8 * n * d > memory.BLOCK_BYTES and filled < SPARSE_BELOW * d:
                     memory.require(48 * n * filled, what, _WAY_OUT)
                     return self._sparse()
                 memory.require(8 * n * d, what, _WAY_OUT)
@@ -235,135 +231,3 @@ def _canonical(matrix: Any) -> Any:
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix
-
-
-# The design with its holes still open.
-
-
-@dataclass
-class Holes:
-    """The design is ``known`` where that is not NaN, and else ``values @ coding + constants``.
-
-    ``values`` are centred numbers, transforms and dummies, and then products of those. A product
-    is imputed as just another variable (von Hippel, 2009), which keeps its correlations. Columns
-    with the same number in ``variables`` come from the same data, and are missing together.
-    There are q of these columns, for a design of n rows and d columns.
-    """
-
-    known: Array  # n × d
-    values: Array  # n × q
-    coding: sparse.csc_array  # q × d
-    constants: Array  # d
-    variables: Index  # q
-
-    @classmethod
-    def of(
-        cls, layout: Layout, numbers: Array, values: dict[int, Array], absent: dict[int, Mask]
-    ) -> tuple[Holes, Array]:
-        """From the plain ``numbers``, the other variables' ``values``, and the rows they lack.
-
-        With it comes a design matrix in which medians hold the places. A rare column stays rare.
-        """
-        singles, sources, parts = _singles(layout, numbers, values, absent)
-        ordered = np.sort(singles, axis=0)
-        medians = ordered[(np.sum(~np.isnan(ordered), axis=0) - 1) // 2, range(len(sources))]
-        means = np.nanmean(singles, axis=0)
-        subsets, coding, constants = _expanded(parts, means)
-        keys = [
-            frozenset().union(*(sources[k] for k in subset if k >= 0))
-            for subset in subsets.tolist()
-        ]
-        codes = {key: k for k, key in enumerate(dict.fromkeys(keys))}
-        variables = np.array([codes[key] for key in keys], np.intp)
-        centred = _products(singles - means, subsets)
-        holes = cls(_products(singles, parts), centred, coding, constants, variables)
-        return holes, _products(np.where(np.isnan(singles), medians, singles), parts)
-
-    def at(self, rows: Index) -> Holes:
-        """These rows, which may repeat."""
-        return replace(self, known=self.known[rows], values=np.asfortranarray(self.values[rows]))
-
-    def matrix(self, values: Array) -> Array:
-        """The design matrix of completed values."""
-        out = np.asfortranarray((self.coding.T @ values.T).T + self.constants)
-        np.copyto(out, self.known, where=~np.isnan(self.known))
-        return out
-
-
-def _singles(
-    layout: Layout, numbers: Array, values: dict[int, Array], absent: dict[int, Mask]
-) -> tuple[Array, list[set[str]], Index]:
-    """The single columns that the design multiplies, the data behind each, and how it does so.
-
-    The last result has a row for each column of the design, which lists the positions of the
-    singles whose product it is, padded with −1.
-    """
-    columns = [numbers]
-    sources = [{layout.sources[k]} for k in layout.numeric.tolist()]
-    plain = np.zeros(len(layout.sources), np.intp)
-    plain[layout.numeric] = np.arange(len(layout.numeric))
-    placed: dict[tuple[int, int], range] = {}
-
-    def place(k: int, contrast: Contrast | None) -> range:
-        """The positions among the singles of factor ``k`` in this coding, which are made once."""
-        if k not in values:
-            return range(plain[k], plain[k] + 1)
-        if (key := (k, id(contrast))) not in placed:
-            coded = _coded(values[k], contrast)
-            coded[absent.get(k, [])] = np.nan
-            columns.append(coded)
-            placed[key] = range(len(sources), len(sources) + coded.shape[1])
-            variable = layout.factors[k].variable
-            sources.extend([set(variable.inputs) or {variable.name}] * coded.shape[1])
-        return placed[key]
-
-    orders = [len(block.parts) for block in layout.blocks]
-    orders += [multiplied.shape[1] for _, multiplied in layout.products]
-    parts = np.full((len(layout.terms.columns), max(orders)), -1, np.intp)
-    for positions, multiplied in layout.products:
-        parts[positions, : multiplied.shape[1]] = plain[multiplied]
-    for block in (block for block in layout.blocks if block.width):
-        slowest_first = [place(*part) for part in reversed(block.parts)]
-        rows = slice(block.start, block.start + block.width)
-        parts[rows, : len(block.parts)] = list(itertools.product(*slowest_first))
-    return np.asfortranarray(np.hstack(columns)), sources, parts
-
-
-def _expanded(parts: Index, means: Array) -> tuple[Index, sparse.csc_array, Array]:
-    """Write each single as its centred values plus its mean, and multiply out the products.
-
-    This gives the products of centred singles, listed as in ``parts``, their weights in each column
-    of the design, and the constant that is left in each column.
-    """
-    places: dict[tuple[int, ...], int] = {(k,): k for k in range(len(means))}
-    entries = []
-    constants = np.empty(len(parts))
-    for column, padded in enumerate(parts.tolist()):
-        factors = sorted(k for k in padded if k >= 0)
-        constants[column] = math.prod(means[k] for k in factors)
-        for size in range(1, len(factors) + 1):
-            for subset in itertools.combinations(factors, size):
-                weight = math.prod(means[k] for k in factors if k not in subset)
-                entries.append((weight, places.setdefault(subset, len(places)), column))
-    weights, *pairs = zip(*entries, strict=True)
-    subsets = [subset + (-1,) * (parts.shape[1] - len(subset)) for subset in places]
-    coding = sparse.csc_array((weights, pairs), shape=(len(places), len(parts)))
-    return np.array(subsets, np.intp), coding, constants
-
-
-def _products(values: Array, parts: Index) -> Array:
-    """A column for each row of ``parts``, where −1 stands for a factor of 1."""
-    out = np.asfortranarray(values[:, parts[:, 0]])
-    out[:, parts[:, 0] < 0] = 1.0
-    for part in parts.T[1:]:
-        out[:, part >= 0] *= values[:, part[part >= 0]]
-    return out
-
-
-def _coded(values: Array, contrast: Contrast | None) -> Array:
-    """A new matrix with a factor's columns, from its numbers or from the codes of its levels."""
-    if contrast is None:
-        return values.astype(float)
-    if contrast.matrix is not None:
-        return contrast.matrix[values].astype(float)
-    return 1.0 * (contrast.dummy(values)[:, None] == np.arange(len(contrast.suffixes)))

@@ -153,7 +153,7 @@ class Scenarios:
     def binary(self, columns: Index) -> Mask:
         """Which columns hold only 0 and 1, apart from any imputed values."""
         holes = self.design.holes
-        values = self._read(columns) if holes is None else holes.known[:, columns]
+        values = self._read(columns) if holes is None else holes.known_in(columns)
         return ~np.any(np.abs(values * (1 - values)) >= 1e-9, axis=0)
 
     def codes(self, part: int) -> tuple[Index, Mask]:

@@ -48,6 +48,7 @@ class Sample:
     offset: Array
     strata: Index | None = None
     levels: Index | None = None  # of random intercepts, a column for each factor
+    drawn_apart: float = 1.0  # at most this share of rows was imputed apart from its clusters
 
     @property
     def size(self) -> float:
@@ -63,6 +64,7 @@ class Sample:
             self.offset[rows],
             None if self.strata is None else self.strata[rows],
             None if self.levels is None else self.levels[rows],
+            self.drawn_apart,
         )
 
     def only(self, rows: Mask) -> Sample:

@@ -26,12 +26,18 @@ class Regressions:
     The response enters by its residual, which is right to first order in every family, as these
     effects are too small to be selected. Its slopes have a ridge prior under which all the targets
     together explain half of it. Without one, their chance slopes would give the response away.
+    ``ridge`` is that prior's precision.
     """
 
     def __init__(
-        self, absent: Mask, targets: Index, neighbours: sparse.csc_array, variables: Index
+        self,
+        absent: Mask,
+        targets: Index,
+        neighbours: sparse.csc_array,
+        variables: Index,
+        ridge: float,
     ) -> None:
-        self.targets = targets
+        self.targets, self.ridge = targets, ridge
         self.absent = np.ascontiguousarray(absent[:, targets].T)
         pairs = neighbours[:, targets].tocoo()
         apart = variables[pairs.row] != variables[targets[pairs.col]]
@@ -69,7 +75,7 @@ class Regressions:
             self.targets,
             np.append(0, np.cumsum(sizes)),
             predictors[np.argsort(equations, kind="stable")],
-            np.concatenate([np.ones(width), [0.0], np.full(len(shared) - 1, count)]),
+            np.concatenate([np.ones(width), [0.0], np.full(len(shared) - 1, self.ridge)]),
             1 / rng.chisquare(df),
             rng.standard_normal(len(equations) + self.absent.sum()),
             np.empty((sizes.max() + 2, max(n, sizes.max()))),

@@ -11,6 +11,7 @@ The response's dispersion is φ. A response without classes counts as having one
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -63,7 +64,7 @@ class JointModel:
         between the residuals before and after.
         """
         values, outcome = self.values, self.outcome
-        coef = outcome.draw(values, self.priors, rng)
+        self.coef = coef = outcome.draw(values, self.priors, rng)
         if not len(self.rows):
             return np.inf
         precision, slopes = self._parameters(rng)
@@ -220,6 +221,23 @@ class Outcome:
         """The score of each observation's predictor, for each class but the first."""
         scores = self.point.gradient.reshape(len(self.row_counts), -1) / self.row_counts[:, None]
         return scores @ self.contrasts
+
+    def working_residuals(self, means: Any) -> Array:
+        """The shift of the predictors that would fit each group, which ``means`` averages over."""
+        hessian, counts = self.point.hessian, self.row_counts
+        if self.is_normal:  # the residuals themselves, with any random intercepts left in
+            return means @ -hessian.solve(self.point.gradient)[:, None]
+        typical = hessian.trace / counts.sum() / self.contrasts.shape[1] + TINY
+        curvatures = np.full(means.shape[0], typical)
+        if hessian.diagonal is not None and len(self.contrasts) == 1:
+            sizes = means.sign() @ counts  # a typical row joins each group, whose own may be flat
+            curvatures = (sizes * (means @ (hessian.diagonal / counts)) + typical) / (sizes + 1)
+        return means @ -self.residuals() / curvatures[:, None]
+
+    def predictors(self) -> Array:
+        """The linear predictors of each row, for each class but the first."""
+        eta = self.point.eta.reshape(len(self.row_counts), -1)
+        return eta if eta.shape[1] == 1 else eta[:, 1:] - eta[:, :1]
 
     def update_family(self) -> None:
         """Estimate the family's parameter again, if it has one."""

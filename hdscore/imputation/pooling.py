@@ -56,7 +56,8 @@ class Rubin:
         self.errors = np.array([part.error for part in parts])
         within = np.mean(self.errors**2, axis=0)
         between = values.var(axis=0, ddof=1) / np.maximum(within, TINY)
-        self.increase = growth(between, len(parts), parts[0].design_effects())
+        first = parts[0]
+        self.increase = growth(between, len(parts), first.design_effects(), first.drawn_apart())
         self.missing = self.increase / (1 + self.increase)
         self.value, self.error = values.mean(axis=0), np.sqrt(within * (1 + self.increase))
         self.df = degrees(self.increase, len(parts), parts[0].df)
@@ -211,15 +212,19 @@ class PooledAnalysis(Analysis):
 # The rules, on plain arrays
 
 
-def growth(between: Any, copies: int, design_effect: Any) -> Array:
+def growth(between: Any, copies: int, design_effect: Any, drawn_apart: float = 1.0) -> Array:
     """The relative increase in variance, for a variance ``between`` copies over that within.
 
     Rubin's (1 + 1/m) B / W, for the variances B between and W within the copies, supposes that the
     imputer knew how the data vary. It takes rows for independent and alike, and so passes on only a
     share 1 / (1 + r) of any noise beyond that, where r is B over the model's variance. That part of
     a sandwich is restored (Robins and Wang, 2000).
+
+    Draws for whole clusters need no such help. If only a share of the rows was ``drawn_apart`` from
+    its clusters, then r is at most what dropping those rows would add to the variance.
     """
-    excess = (1 - 1 / design_effect) * ((1 + between * design_effect) ** 2 - 1)
+    most = drawn_apart / (1 - drawn_apart) if drawn_apart < 1 else np.inf
+    excess = (1 - 1 / design_effect) * ((1 + np.minimum(between * design_effect, most)) ** 2 - 1)
     return (1 + 1 / copies) * between + excess
 
 

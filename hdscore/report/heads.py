@@ -89,7 +89,10 @@ def model_line(record: Record) -> tuple[str, str]:
     if lost := data.incomplete + data.unmatched[1] + data.singletons + data.all_zero:
         words += f" ({lost:,} rows dropped)"
     if data.filled:
-        words += f" ({data.filled:,} cells filled)"
+        groups = list(dict.fromkeys(groups for _, groups in data.filled_by_group))
+        names = listing([name for name, _ in data.filled_by_group], 3)
+        constant = f", with {names} constant within {listing(groups)}" if groups else ""
+        words += f" ({data.filled:,} cells filled{constant})"
     words += f"{domain_words(data)}, d = {data.columns:,}, covariance {covariance(record)}"
     if data.after_bar:
         words += f", absorbing {' + '.join(name for name, _ in data.absorbed)}"
@@ -187,9 +190,12 @@ def _absorbed_facts(data: DataUsed) -> Facts:
 
 
 def _imputation_facts(record: Record) -> Facts:
-    if (imputation := record.find(Imputation)) is None:
-        return []
-    return _counts({"Cells Filled": record[DataUsed].filled, "Imputations": imputation.copies})
+    data, imputation = record[DataUsed], record.find(Imputation)
+    copies = 0 if imputation is None else imputation.copies
+    facts = _counts({"Cells Filled": data.filled, "Imputations": copies})
+    if groups := dict.fromkeys(groups for _, groups in data.filled_by_group):
+        facts.append(("Filled by Levels of", ", ".join(groups)))
+    return facts
 
 
 def _counts(counts: dict[str, int]) -> Facts:

@@ -113,17 +113,34 @@ def _lost_rows(step: DataUsed, record: Record) -> Iterator[str]:
             f"The analysis was restricted to {which}, which left out "
             f"{counted(step.outside, 'row')} of the sample."
         )
+    for groups in dict.fromkeys(groups for _, groups in step.filled_by_group):
+        names = [name for name, within in step.filled_by_group if within == groups]
+        yield (
+            f"We took {listing(names)} to be constant within the levels of {groups!r}, as in the "
+            "observed rows, and so filled missing values from the other rows of their level."
+        )
 
 
 @sentences.register
 def _imputation(step: Imputation, record: Record) -> Iterator[str]:
+    data = record[DataUsed]
     yield (
-        f"We imputed {counted(record[DataUsed].filled, 'missing cell')} {step.copies} times, "
+        f"We imputed {counted(data.filled, 'missing cell')} {step.copies} times, "
         "taking them to be missing at random. Variables related to the response came from a "
         "normal model that is compatible with the fitted one (after Bartlett, Seaman, White "
-        "and Carpenter, 2015), and any others from chained regressions. Each completed data "
-        "set was analysed as follows, with the counts of the first."
+        "and Carpenter, 2015), and any others from chained regressions."
     )
+    if data.filled_by_group:
+        yield (
+            "A level in which no row had such a constant got one draw for all its rows, from a "
+            "regression on the levels' means."
+        )
+    if data.filled_whole:
+        yield (
+            f"The missing values of {listing(data.filled_whole)} were drawn as whole levels, by "
+            "linear discriminant analysis."
+        )
+    yield "Each completed data set was analysed as follows, with the counts of the first."
 
 
 # The initial fit

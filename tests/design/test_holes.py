@@ -28,8 +28,9 @@ def test_true_values_in_the_holes_give_back_the_complete_design(seed, formula):
     extra = data[:1].assign(x1=np.nan, g=None)  # the one incomplete row
     holes = hdscore.ols(formula, pd.concat([data, extra]), missing="impute")._design.holes
     whole = hdscore.ols(formula, pd.concat([data, data[:1]])).exog
-    assert np.isnan(holes.known[-1]).any()
-    assert_allclose(holes.known[:-1], whole[:-1], atol=1e-8)
+    known = holes.known_in(range(whole.shape[1]))
+    assert np.isnan(known[-1]).any()
+    assert_allclose(known[:-1], whole[:-1], atol=1e-8)
     rebuilt = holes.values[:1] @ holes.coding + holes.constants
     assert_allclose(rebuilt[0], whole[-1], atol=1e-8)
 
