@@ -237,6 +237,11 @@ MOST_CROSSED_LEVELS = 5000  # beside the largest random factor's; they take some
 PROBED_LEVELS = 100  # of each random factor, from which the information on the variances is taken
 PAIRWISE_BINS = 20  # of the response, on which the pairwise model's base measure is fitted
 
+# The cluster jackknife and the wild bootstrap (docs/clusters.md)
+RADEMACHER_UNITS = 12  # the fewest clusters that get random signs; fewer get Webb's six weights
+MOST_JACKKNIFE_WORK = 1e8  # clusters × rows × (columns + 10), for a GLM to be refitted without each
+MOST_HIDDEN_INFORMATION = 0.01  # the share of it that may lie in what single clusters fit exactly
+
 # Responses simulated from a fit
 CLEAR_OVERDISPERSION = 2.0  # standard errors by which counts must be overdispersed to be drawn so
 LEAST_BETA_SIZE = 0.1  # the least sum of the parameters of a beta distribution for shares

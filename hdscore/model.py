@@ -233,7 +233,6 @@ class Model:
         statistic: Statistic = "auto",
         *,
         rescale: bool = True,
-        n_boot: int = DRAWS,
         **options: Unpack[FitOptions],
     ) -> ScoreTest | JointTest:
         """Test one hypothesis, decorrelating only its columns.
@@ -252,8 +251,6 @@ class Model:
             ``"auto"`` takes the first for a few columns.
         rescale : bool
             False takes the maximum of unstandardised scores.
-        n_boot : int
-            The number of bootstrap draws.
         **keywords
 
         Returns
@@ -272,6 +269,10 @@ class Model:
         """
         _refuse_data_keywords(options)
         variables, null = self._prepared.variables, None
+        # Without a wild bootstrap, the draws are only those of a joint test's maximum.
+        wild = str(options.get("tails")).lower() == "wild"
+        n_boot = options.get("n_boot") if wild else options.pop("n_boot", None)
+        n_boot = DRAWS if n_boot is None else n_boot
         if len(positions := variables.resolve(names)) == 1 and statistic == "auto":
             null = null_values(list(variables.labels(positions)), value)
         else:

@@ -236,6 +236,13 @@ class MethodUsed(Step):
     name: str
 
 
+class JackknifeUsed(NamedTuple):
+    """How the estimates without each cluster were found, and the ``factor`` on their squares."""
+
+    one_step: bool  # by one Newton step, in a model for which that is no refit
+    factor: float
+
+
 @dataclass(frozen=True)
 class VarianceUsed(Step):
     """How the variance was estimated. ``name`` is a ``cov_type``."""
@@ -248,6 +255,7 @@ class VarianceUsed(Step):
     lags: int | None = None
     known_scale: float | None = None
     excess: float = 1.0  # the factor by which the residuals overruled the model's variance
+    jackknife: JackknifeUsed | None = None
 
     @property
     def robust(self) -> bool:
@@ -255,12 +263,39 @@ class VarianceUsed(Step):
         return self.name != "nonrobust"
 
 
+class WildDraws(NamedTuple):
+    """The ``count`` draws of a wild bootstrap. No p-value can be below ``least``."""
+
+    webb: bool  # the weights were Webb's, and else Rademacher's
+    count: int
+    enumerated: bool  # they were all that there are
+    seed: int
+    least: float
+    of_scores: bool  # the model is not linear, so its scores were resampled
+
+    @property
+    def weights(self) -> str:
+        """Their name."""
+        return "Webb" if self.webb else "Rademacher"
+
+
 @dataclass(frozen=True)
 class TailsUsed(Step):
-    """Standardised scores were referred to t on ``df``, with or without the ``saddlepoint``."""
+    """Standardised scores were referred to t on ``df``, with or without the ``saddlepoint``.
+
+    ``wild`` is the bootstrap that took the place of t. With ``wald``, the statistics were the
+    estimates over their errors.
+    """
 
     df: float
     saddlepoint: bool
+    wild: WildDraws | None = None
+    wald: bool = False
+
+    @property
+    def name(self) -> str:
+        """The value of ``tails=``."""
+        return "wild" if self.wild else "auto" if self.saddlepoint else "normal"
 
 
 @dataclass(frozen=True)

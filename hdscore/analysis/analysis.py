@@ -94,7 +94,7 @@ def analyse(
         answer = decorrelated_score_test(method, problem, targets, standard, inspect)
     analysis = Analysis(context, method, answer.tails, log)
     analysis.known = analysis.reviewed(targets, answer.estimates, null)
-    analysis.known.statistic = answer.statistics
+    analysis.known.statistic = np.where(np.isnan(analysis.known.value), np.nan, answer.statistics)
     if answer.failed.any():
         log.unfinished(targets[answer.failed].tolist(), at_null=True)
     return analysis
@@ -265,7 +265,8 @@ class Analysis:
         factor, origin = self.variables.to_data_scale(positions)
         # One that rests on a single row has no test under a sandwich, but may still be shown.
         fit, width = self.fit, self.fit.X.width
-        bare = mask_of([k for k, why in self.log.reasons.items() if why == cautions.ONE_ROW], width)
+        shown = (cautions.ONE_ROW, cautions.ONE_CLUSTER)
+        bare = mask_of([k for k, why in self.log.reasons.items() if why in shown], width)
         bare &= mask_of(fit.basis.index, width) & ~mask_of(fit.solution.diverging, width)
         bare = bare[positions] & (core.decorrelated.status != UNIDENTIFIED)
         return Coefficients.of(
@@ -296,6 +297,8 @@ class Analysis:
         log, variables, status = self.log, self.variables, core.decorrelated.status
         log.ask(positions.tolist())
         log.rule_out(dict.fromkeys(positions[status == UNIDENTIFIED].tolist(), cautions.EXPLAINED))
+        unmeasured = positions[self.covariance.unmeasured(core.decorrelated)]
+        log.rule_out(dict.fromkeys(unmeasured.tolist(), cautions.ONE_CLUSTER))
         lost = mask_of(list(log.reasons), self.fit.X.width)[positions]
         core.value[lost] = core.error[lost] = np.nan
         if len(split := cautions.separating_columns(self.problem, self.fit, positions[~lost])):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -26,6 +27,7 @@ from hdscore.fitting.selection import InitialEstimator, Penalised, Tall, Unpenal
 from hdscore.inference.adaptive import Adaptive
 from hdscore.inference.covariance import (
     Correction,
+    Covariance,
     DfCorrected,
     SandwichCovariance,
     Variance,
@@ -34,13 +36,16 @@ from hdscore.inference.covariance import (
     hc1,
     hc2,
     hc3,
+    jackknife_counts,
     over_time,
     survey,
     survey_of_rows,
 )
+from hdscore.inference.jackknife import Jackknife
 from hdscore.inference.method import Method, Preferences
 from hdscore.inference.saddlepoint_tails import SaddlepointTails
-from hdscore.inference.tails import NormalTails
+from hdscore.inference.tails import JackknifeTails, NormalTails
+from hdscore.inference.wild import WildTails
 from hdscore.numerics.arrays import ramp
 from hdscore.numerics.parallel import Workers
 from hdscore.projection.nodewise import Dantzig, LeastSquares, Nodewise, NodewiseLasso, Regression
@@ -116,7 +121,7 @@ def assemble(settings: Settings) -> Method:
         initial_estimator=_initial_estimator(settings, kind.preferences),
         projection=_projection(settings, kind.preferences),
         variance=_variance(settings, kind.preferences),
-        tails=SaddlepointTails if settings.tails == "auto" else NormalTails,
+        tails=_tails(settings),
         reselects=settings.nuisance == "null",
         seed=settings.seed,
     )
@@ -132,7 +137,7 @@ def _initial_estimator(settings: Settings, prefers: Preferences) -> InitialEstim
     if settings.lam == 0 and not switched:
         return Unpenalised(settings.refit, engine)
     thresholds = (
-        SaddlepointThresholds(settings.robust) if settings.tails == "auto" else NormalThresholds()
+        SaddlepointThresholds(settings.robust) if settings.guards_selection else NormalThresholds()
     )
     rule: LambdaRule = Tuned(thresholds)
     if settings.lam == "cv":
@@ -153,7 +158,7 @@ def _projection(settings: Settings, prefers: Preferences) -> Projection:
     if name != "auto":
         return NodewiseProjection(workers, _ESTIMATORS[name], _regression(settings, settings.lam_w))
     lam_w = settings.lam_w if isinstance(settings.lam_w, float) else None
-    steps = workers, lam_w, settings.lam != 0, settings.tails == "auto"
+    steps = workers, lam_w, settings.lam != 0, settings.guards_selection
     where_needed = settings.ridge_share * (prefers.ridge == "when tall" and lam_w is None)
     if not (where_needed or prefers.ridge == "always"):
         return StepwiseProjection(*steps)
@@ -180,6 +185,14 @@ def _regression(settings: Settings, lam_w: Lambda) -> Regression:
     return Regression(lam_w, settings.seed, name == "score", name == "truncated")
 
 
+def _tails(settings: Settings) -> Callable[[Covariance], NormalTails]:
+    if settings.tails == "wild":
+        return partial(WildTails, draws=settings.n_boot, seed=settings.seed)
+    if settings.tails == "auto":
+        return SaddlepointTails
+    return JackknifeTails if settings.jackknife else NormalTails
+
+
 def _variance(settings: Settings, prefers: Preferences) -> Variance:
     if not settings.robust:
         return DfCorrected if settings.as_fixest else prefers.model_variance
@@ -201,5 +214,8 @@ def _variance(settings: Settings, prefers: Preferences) -> Variance:
     clustered: Correction = cluster_counts
     if settings.sampled or settings.use_correction is False:
         clustered = hc0 if settings.use_correction is False else survey
+    if settings.jackknife:  # pyfixest gives it the factor of the usual clustered variance
+        factor = jackknife_counts if settings.use_correction == "jackknife" else clustered
+        return partial(Jackknife, correction=factor, name="CR3")
     correction = _CORRECTIONS.get(settings.cov_type, clustered)
     return partial(SandwichCovariance, correction=correction, name=settings.cov_type)

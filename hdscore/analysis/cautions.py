@@ -12,6 +12,7 @@ from hdscore.analysis.variables import VariableMap
 from hdscore.design import Design
 from hdscore.exceptions import (
     ConvergenceWarning,
+    DataError,
     DataWarning,
     listing,
 )
@@ -21,6 +22,7 @@ from hdscore.inference.covariance import Covariance
 from hdscore.numerics.arrays import TINY, Array, Index, Mask, mask_of
 from hdscore.numerics.dependence import Serial
 from hdscore.numerics.scaling import Scaling
+from hdscore.projection.decorrelated import Decorrelated
 from hdscore.record import Caution
 
 FEW_CLUSTERS = 30  # or periods, below which a warning is given
@@ -47,6 +49,11 @@ ONE_ROW = (
     "Each rests on one row, as when one unit is treated. Its estimate is given, but a sandwich has "
     "no residual to measure its noise by. If all rows vary alike and independently, "
     "cov_type='nonrobust' gives a test; else pool several periods in one column."
+)
+ONE_CLUSTER = (
+    "Each cannot be estimated once a certain cluster is left out, as when one cluster is treated, "
+    "so the jackknife of cov_type='CR3' has no standard error for it. No clustered variance can "
+    "measure that cluster's own noise. Cluster at a finer level if rows are independent there."
 )
 _DIVERGING = (
     "Separation: the fit improves without end as the coefficient grows, so there is no finite "
@@ -163,6 +170,16 @@ def separation(variables: VariableMap, columns: Index, corrected: bool) -> Cauti
     return Caution(
         "separation", message, DataWarning, frozenset(columns.tolist()) if names else None
     )
+
+
+def check_measured(covariance: Covariance, members: Decorrelated) -> None:
+    """Refuse a joint test of columns for some of which the jackknife has no variance."""
+    if covariance.unmeasured(members).any():
+        raise DataError(
+            "Some of the tested columns cannot be estimated once a certain cluster is left out, so "
+            "cov_type='CR3' has no variance for them. fit(names) shows which. Leave those out of "
+            "the test."
+        )
 
 
 def inside_clusters(name: str) -> Caution:

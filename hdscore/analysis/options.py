@@ -12,15 +12,25 @@ from hdscore import constants
 from hdscore.analysis.support import (
     check_cov_type,
     check_keywords_apply,
+    check_resampling,
     check_steps,
     default_cov_type,
 )
-from hdscore.arguments import check_flag, check_jobs, check_keywords, check_whole, choose, is_number
+from hdscore.arguments import (
+    check_draws,
+    check_flag,
+    check_jobs,
+    check_keywords,
+    check_whole,
+    choose,
+    is_number,
+)
 from hdscore.design import Design
 from hdscore.design.keywords import ways
 from hdscore.exceptions import InferenceWarning, OptionError, warn
 from hdscore.families import Family
 from hdscore.fitting.penalties import MCP, SCAD, Lasso, Penalty
+from hdscore.inference import wild
 from hdscore.inference.adaptive import Adaptive
 from hdscore.inference.method import Dense, Method, Paper, Sparse
 from hdscore.numerics.arrays import Array, Index
@@ -30,8 +40,8 @@ MethodName = Literal["auto", "adaptive", "sparse", "dense", "paper"]
 Lambda = Literal["auto", "cv"] | float
 Projection = Literal["auto", "dantzig", "lasso", "score", "truncated"]
 Nuisance = Literal["full", "null"]
-CovType = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC", "hac-groupsum"]
-Tails = Literal["auto", "normal"]
+CovType = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "HAC", "hac-groupsum"]
+Tails = Literal["auto", "normal", "wild"]
 Solver = Literal["native", "glmnet"]
 
 METHODS: dict[str, type[Method]] = {
@@ -44,6 +54,7 @@ _PENALTIES = {"lasso": Lasso(), "scad": SCAD(), "mcp": MCP()}
 OVER_TIME = {"HAC": "", "hac-groupsum": "cluster"}  # with statsmodels' default corrections
 _LAGS = ["maxlags", "kernel", "weights_func", "use_correction"]
 _KEYWORDS = {"HAC": _LAGS, "hac-groupsum": ["time", *_LAGS]}
+_CLUSTERED = ("cluster", "CR3")
 _FEWEST_PERIODS = 4
 
 
@@ -71,14 +82,19 @@ class FitOptions(TypedDict, total=False):
         How a target is decorrelated from the other columns.
     nuisance : {"full", "null"}
         ``"null"`` selects and fits again under each null hypothesis.
-    cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC", "hac-groupsum"}
-        The variance. The default is ``"cluster"`` with groups, and else the family's. The last
-        two are Newey-West's for rows in order of time, and Driscoll-Kraay's for panels.
+    cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "HAC", "hac-groupsum"}
+        The variance. The default is ``"cluster"`` with groups, and else the family's. ``"CR3"`` is
+        the cluster jackknife. The last two are Newey-West's for rows in order of time, and
+        Driscoll-Kraay's for panels.
     cov_kwds : dict
         ``groups``, ``time``, ``maxlags``, ``kernel`` and ``use_correction``, as in statsmodels.
-    tails : {"auto", "normal"}
+    tails : {"auto", "normal", "wild"}
         ``"auto"`` allows for skewed residuals, and for columns that few rows carry. ``"normal"``
-        is the plain reference, which the paper's method and ``lam=0, lam_w=0`` keep by default.
+        is the plain reference, which the paper's method, ``lam=0, lam_w=0`` and ``cov_type="CR3"``
+        keep by default. ``"wild"`` is the restricted wild bootstrap, over any clusters.
+    n_boot : int
+        The number of bootstrap draws: 9,999 for ``tails="wild"``, and 1,999 for the maximum in a
+        joint test.
     scale : float
         The known error variance of a linear model.
     solver : {"native", "glmnet"}
@@ -102,6 +118,7 @@ class FitOptions(TypedDict, total=False):
     cov_type: CovType | None
     cov_kwds: dict[str, Any] | None
     tails: Tails | None
+    n_boot: int | None
     scale: float | None
     solver: Solver | None
     n_jobs: int | None
@@ -123,7 +140,8 @@ class Options:
     keeps_factors: bool  # a factor enters with all its levels or not at all
     projection: Projection
     nuisance: Nuisance
-    cov_type: CovType
+    cov_type: CovType  # never "CR3", which is "cluster" with the next
+    jackknife: bool
     groups: dict[str, Index]  # the codes of each way of clustering, by its name
     group_labels: dict[str, list[Any]]
     sampled: bool  # the rows are a survey's
@@ -133,6 +151,7 @@ class Options:
     use_correction: bool | str | None
     cov_kwds: dict[str, Any]  # as given, for the results to show
     tails: Tails
+    n_boot: int  # the draws of a wild bootstrap
     scale: float | None
     solver: Solver
     n_jobs: int | None
@@ -143,6 +162,11 @@ class Options:
     def robust(self) -> bool:
         """Whether the variance is a sandwich."""
         return self.cov_type != "nonrobust"
+
+    @property
+    def guards_selection(self) -> bool:
+        """Whether selections allow for heavy tails. Resampling does not change the estimates."""
+        return self.tails != "normal" or self.jackknife
 
     def singling_out(self, count: int) -> Options:
         """The options for a question about ``count`` columns that the user has named."""
@@ -176,12 +200,17 @@ def read_options(
             f"method={method!r} has its own projection. Leave out projection= and lam_w='cv', or "
             "use method='sparse'."
         )
-    tails = given.get(
-        "tails", family.capabilities.classical_tails if lam == lam_w == 0 else prefers.tails
-    )
     linearized = design.sampled and not groups and "cov_type" not in given
     cov_type = given.get("cov_type", "HC1" if linearized else None)
     cov_type = _cov_type(cov_type, family, prefers.sandwich, bool(groups))
+    usual = family.capabilities.classical_tails if lam == lam_w == 0 else prefers.tails
+    tails = given.get("tails", "normal" if cov_type == "CR3" else usual)
+    if (tails := choose("tails", tails, get_args(Tails))) == "wild":
+        cov_type = _wild_cov_type(cov_type, given, design, family, len(groups))
+    elif "n_boot" in given:
+        raise OptionError("n_boot is the number of draws of tails='wild'. Pass both, or neither.")
+    if cov_type == "CR3":
+        _check_one_way("cov_type='CR3'", design, len(groups))
     _check_survey(design, cov_type, "groups" in cov_kwds)
     kept = [event.columns for event in design.events.values()]
     kept += [design.resolve(given["unpenalized"])] if "unpenalized" in given else []
@@ -199,7 +228,8 @@ def read_options(
         keeps_factors=prefers.whole_factors and lam == "auto",
         projection=projection,
         nuisance=choose("nuisance", given.get("nuisance", "full"), get_args(Nuisance)),
-        cov_type=cov_type,
+        cov_type="cluster" if cov_type == "CR3" else cov_type,
+        jackknife=cov_type == "CR3",
         groups=groups,
         sampled=design.sampled,
         linearized=linearized,
@@ -208,7 +238,8 @@ def read_options(
         cov_kwds=dict(cov_kwds or {}),
         use_correction=read_correction(cov_type, cov_kwds),
         serial=read_serial(design, cov_type, cov_kwds, recall),
-        tails=choose("tails", tails, get_args(Tails)),
+        tails=tails,
+        n_boot=check_draws("n_boot", given.get("n_boot", wild.DRAWS)),
         scale=given.get("scale"),
         solver=choose("solver", given.get("solver", "native"), get_args(Solver)),
         n_jobs=check_jobs(given["n_jobs"]) if "n_jobs" in given else None,
@@ -233,12 +264,53 @@ def _cov_type(value: Any, family: Family, sandwich: str, clustered: bool) -> Cov
     value = "hac-groupsum" if value == "nw-groupsum" else value
     cov_type = choose("cov_type", value, get_args(CovType))
     check_cov_type(family, cov_type)
-    if cov_type == "cluster" and not clustered:
+    if cov_type in _CLUSTERED and not clustered:
+        rows = (
+            " For independent rows, the jackknife is cov_type='HC3'." if cov_type == "CR3" else ""
+        )
         raise OptionError(
-            "cov_type='cluster' needs the clusters. Pass groups= to the model, or "
-            "cov_kwds={'groups': ...} here."
+            f"cov_type={cov_type!r} needs the clusters. Pass groups= to the model, or "
+            f"cov_kwds={{'groups': ...}} here.{rows}"
         )
     return cov_type
+
+
+def _wild_cov_type(
+    cov_type: CovType, given: dict[str, Any], design: Design, family: Family, ways: int
+) -> CovType:
+    """The sandwich that studentises the draws of a wild bootstrap; or else a refusal."""
+    check_resampling(family, "tails='wild'")
+    if cov_type in OVER_TIME:
+        raise OptionError(
+            f"tails='wild' resamples independent rows or clusters, and cov_type={cov_type!r} says "
+            "that periods depend on each other. Leave tails out, or cluster with groups=."
+        )
+    if design.n_filled:
+        raise OptionError(
+            "tails='wild' cannot be pooled over imputations, since Rubin's rules combine variances "
+            "and the bootstrap gives none. Use cov_type='CR3', or leave tails out."
+        )
+    _check_one_way("tails='wild'", design, ways if cov_type in _CLUSTERED else 0)
+    if cov_type == "nonrobust" and ("cov_type" in given or "scale" in given):
+        raise OptionError(
+            "tails='wild' compares the statistics of a sandwich, so it takes neither "
+            "cov_type='nonrobust' nor scale=. Leave those out."
+        )
+    return "HC1" if cov_type == "nonrobust" else cov_type
+
+
+def _check_one_way(option: str, design: Design, ways: int) -> None:
+    """Refuse to resample clusters that are not alike and independent."""
+    if ways > 1:
+        raise OptionError(
+            f"{option} resamples one set of independent clusters, and groups= has two ways. Leave "
+            "it out, or pass the way with fewer clusters alone, as cov_kwds={'groups': ...}."
+        )
+    if design.sampling_strata is not None:
+        raise OptionError(
+            f"{option} takes no account of sampling_strata. Leave it out for the variance of the "
+            "survey's design, or leave the strata out of the model."
+        )
 
 
 def _check_survey(design: Design, cov_type: str, regrouped: bool) -> None:
@@ -292,7 +364,7 @@ def read_groups(
 
 def read_correction(cov_type: str, cov_kwds: dict[str, Any]) -> bool | str | None:
     """``use_correction``. Keys that the ``cov_type`` would ignore are refused."""
-    if "groups" in cov_kwds and cov_type != "cluster":
+    if "groups" in cov_kwds and cov_type not in _CLUSTERED:
         raise OptionError(
             f"cov_kwds has groups, which cov_type={cov_type!r} would ignore. Pass "
             "cov_type='cluster', or leave the groups out."
@@ -302,6 +374,8 @@ def read_correction(cov_type: str, cov_kwds: dict[str, Any]) -> bool | str | Non
     correction = cov_kwds.get("use_correction")
     if cov_type in OVER_TIME and isinstance(correction, str):
         return choose("use_correction", correction, ["hac", "cluster"])
+    if cov_type == "CR3" and isinstance(correction, str):
+        return choose("use_correction", correction, ["jackknife"])
     return None if correction is None else check_flag("use_correction", correction)
 
 

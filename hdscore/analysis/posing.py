@@ -141,6 +141,8 @@ def _dependence(
         units = next(iter(settings.groups.values()))
         strata = design.sampling_strata
         empty = design.survey.empty_units if settings.cov_kwds.get("groups") is None else None
+        if settings.jackknife or settings.tails == "wild":  # they have no use for a unit's zeros
+            empty = None
         if strata is None and empty is None:
             return units, None
         return units, Stratified(units, np.zeros_like(units) if strata is None else strata, empty)

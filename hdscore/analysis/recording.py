@@ -14,13 +14,16 @@ import numpy as np
 
 from hdscore.analysis.estimates import Coefficients, Estimates, ScoreEstimates
 from hdscore.analysis.variables import VariableMap
+from hdscore.families.loss import Quadratic
 from hdscore.fitting.fit import balanced_relations
 from hdscore.fitting.problem import Problem
 from hdscore.inference.adaptive import Adaptive
+from hdscore.inference.jackknife import Jackknife
 from hdscore.inference.one_step import CoreEstimates
 from hdscore.inference.saddlepoint_tails import SaddlepointTails
 from hdscore.inference.scores import GroupScore
-from hdscore.inference.tails import NormalTails
+from hdscore.inference.tails import JackknifeTails, NormalTails
+from hdscore.inference.wild import WildTails
 from hdscore.numerics.arrays import Array, Index, mask_of
 from hdscore.numerics.dependence import Serial, Stratified
 from hdscore.projection.decorrelated import UNIDENTIFIED, Decorrelated
@@ -30,6 +33,7 @@ from hdscore.record import (
     DataUsed,
     Imputation,
     InitialFit,
+    JackknifeUsed,
     MethodUsed,
     ModelFitted,
     Record,
@@ -41,6 +45,7 @@ from hdscore.record import (
     TailsUsed,
     VarianceUsed,
     WeakConfounders,
+    WildDraws,
 )
 
 if TYPE_CHECKING:
@@ -70,8 +75,23 @@ def of_fit(analysis: Analysis) -> Iterator[Step]:
         if len(relations):
             yield Compositions(tuple(tuple(np.flatnonzero(row).tolist()) for row in relations))
     variance = variance_used(problem, covariance.name, settings.groups)
+    if isinstance(covariance, Jackknife):
+        one_step = not (covariance.refits or isinstance(problem.loss, Quadratic))
+        factor = float(covariance.inflation) ** 2
+        variance = replace(variance, jackknife=JackknifeUsed(one_step, factor))
     yield replace(variance, known_scale=settings.scale, excess=analysis.fit.excess)
-    yield TailsUsed(covariance.df, isinstance(analysis.tails, SaddlepointTails))
+    yield tails_used(analysis.tails)
+
+
+def tails_used(tails: NormalTails) -> TailsUsed:
+    """The reference distribution of the statistics."""
+    df = tails.covariance.df
+    if not isinstance(tails, WildTails):
+        saddlepoint, wald = isinstance(tails, SaddlepointTails), isinstance(tails, JackknifeTails)
+        return TailsUsed(df, saddlepoint, wald=wald)
+    weights, curved = tails.weights, not isinstance(tails.covariance.problem.loss, Quadratic)
+    drawn = weights.webb, weights.count, weights.enumerated, weights.seed, weights.least_pvalue
+    return TailsUsed(df, False, WildDraws(*drawn, curved))
 
 
 def of_targets(
@@ -144,7 +164,7 @@ def variance_used(problem: Problem, name: str, groups: dict[str, Index]) -> Vari
     variance, dependence = VarianceUsed(name, problem.units), problem.dependence
     if isinstance(dependence, Serial):
         return replace(variance, lags=dependence.lags)
-    if name != "cluster":
+    if name not in ("cluster", "CR3"):
         return variance
     clusters = tuple((label, int(codes.max()) + 1) for label, codes in groups.items())
     if isinstance(dependence, Stratified):

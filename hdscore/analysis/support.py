@@ -8,13 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from hdscore.exceptions import InferenceWarning, OptionError, warn
 from hdscore.families.family import Family
 from hdscore.families.loss import Sample
+
+if TYPE_CHECKING:
+    from hdscore.analysis.options import Options
 
 _OVER_TIME = ("HAC", "hac-groupsum")
 
@@ -59,6 +62,9 @@ def default_cov_type(family: Family, sandwich: str) -> str:
 
 def check_cov_type(family: Family, cov_type: str) -> None:
     """Refuse a covariance that does not apply to the family."""
+    if cov_type == "CR3":
+        check_resampling(family, "cov_type='CR3'")
+        cov_type = "cluster"
     accepted = family.capabilities
     usable = [name for name in accepted.cov_types if family.likelihood or name != "nonrobust"]
     if "cluster" in usable:
@@ -67,6 +73,32 @@ def check_cov_type(family: Family, cov_type: str) -> None:
         raise OptionError(
             f"cov_type={cov_type!r} does not apply to the {family.name} family: "
             f"{accepted.cov_limit}. Use one of {', '.join(map(repr, usable))}."
+        )
+
+
+def check_resampling(family: Family, option: str) -> None:
+    """Refuse the jackknife or the wild bootstrap where a fit is no weighted regression."""
+    accepted = family.capabilities
+    if accepted.row_wise and accepted.linear_scores:
+        return
+    cause = "its loss is not a sum over rows"
+    if accepted.row_wise:
+        cause = "its scores are bounded, and so do not follow a regression"
+    remedy = "Leave it out."
+    if "cluster" in accepted.cov_types:
+        remedy += " With groups=, the default allows for few clusters."
+    raise OptionError(
+        f"{option} is for linear and generalised linear models, and not for the {family.name} "
+        f"family: {cause}. {remedy}"
+    )
+
+
+def check_draws_kept(options: Options, n_boot: int) -> None:
+    """Refuse to change the number of a wild bootstrap's draws after the fit."""
+    if options.tails == "wild" and n_boot != options.n_boot:
+        raise OptionError(
+            f"The wild bootstrap of this fit has {options.n_boot:,} draws. For n_boot={n_boot}, "
+            "pass it to model.fit or model.test."
         )
 
 
@@ -104,6 +136,41 @@ class Limit(NamedTuple):
     reason: str
     honoured: tuple[Any, ...] = ()
     tolerated: bool = False
+
+
+class Resampling(NamedTuple):
+    """Why a question cannot honour ``cov_type="CR3"`` or ``tails="wild"``; empty if it can."""
+
+    name: str  # as the user calls it
+    jackknife: str = ""
+    wild: str = ""
+
+    def check(self, options: Options) -> None:
+        """Refuse the options that it cannot honour."""
+        if options.jackknife and self.jackknife:
+            raise OptionError(f"{self.name} does not take cov_type='CR3': {self.jackknife}")
+        if options.tails == "wild" and self.wild:
+            raise OptionError(f"{self.name} does not take tails='wild': {self.wild}")
+
+
+_FIT_AGAIN = "Fit again without it for this question."
+_OWN_SCORE = (
+    "an average effect is no regression coefficient, and has its own correction for few clusters. "
+    "Leave the option out, or use test() for the coefficient."
+)
+_OWN_TEST = "it has its own test, which holds with weak instruments. Use cov_type='cluster' alone."
+_SEPARATE = f"each separate model has the default's variance and tails. {_FIT_AGAIN}"
+AVERAGE_EFFECT = Resampling("effect()", _OWN_SCORE, _OWN_SCORE)
+INSTRUMENTED = Resampling("iv()", _OWN_TEST, _OWN_TEST)
+MARGINAL = Resampling("marginal()", _SEPARATE, _SEPARATE)
+DISCOVERIES = Resampling(
+    "discoveries()",
+    wild=f"a search among all the columns needs smaller p-values than draws can give. {_FIT_AGAIN}",
+)
+PREDICTION = Resampling(
+    "get_prediction()",
+    wild="its intervals are Wald's. Use cov_type='CR3', or t_test() for one linear predictor.",
+)
 
 
 Feature = Literal["imputed values", "absorbed effects", "no intercept"]

@@ -15,7 +15,7 @@ import pandas as pd
 from hdscore.analysis.options import FitOptions, Options
 from hdscore.analysis.posing import analysis_of
 from hdscore.analysis.prepared import Prepared
-from hdscore.analysis.support import Limit, Question
+from hdscore.analysis.support import INSTRUMENTED, Limit, Question
 from hdscore.arguments import check_probability, spelt_out
 from hdscore.causal import iv_report
 from hdscore.causal.instruments import Instrumented, InstrumentedEstimates, record_of
@@ -124,7 +124,8 @@ class IVModel:
 
     def _read(self, keywords: FitOptions) -> Options:
         INSTRUMENTS.check_options(keywords)
-        return self._prepared.read(keywords)
+        INSTRUMENTED.check(options := self._prepared.read(keywords))
+        return options
 
     def _test(self, options: Options, names: Any, value: Any) -> IVTest:
         return IVTest(self._fitted(names, options), value)

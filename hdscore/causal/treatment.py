@@ -10,7 +10,7 @@ import pandas as pd
 
 from hdscore.analysis.options import FitOptions, Options
 from hdscore.analysis.prepared import Prepared
-from hdscore.analysis.support import Limit, Question
+from hdscore.analysis.support import AVERAGE_EFFECT, Limit, Question
 from hdscore.arguments import choose, is_number
 from hdscore.design.recoding import TwoLevels, declared_order, two_levels
 from hdscore.exceptions import DataError, OptionError, UnknownNameError, listing
@@ -149,6 +149,7 @@ def _check_model(prepared: Prepared) -> None:
 
 def _options(prepared: Prepared, keywords: FitOptions) -> Options:
     options = prepared.read(keywords)
+    AVERAGE_EFFECT.check(options)
     if not options.robust:
         if keywords.get("cov_type") is not None:
             raise OptionError("The variance of effect() is a sandwich. Leave cov_type out.")

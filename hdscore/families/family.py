@@ -60,6 +60,7 @@ class Capabilities:
     cause: Any = None  # the status of interest, where risks compete
     glmnet: Literal["gaussian", "binomial"] | None = None  # the same family in python-glmnet
     without_means: str = ""  # why a question about the mean has no answer, after its name
+    linear_scores: bool = True  # a weighted regression describes the fit, as in any GLM
 
 
 class Firth(NamedTuple):

@@ -58,7 +58,7 @@ class RobustLinear(Family):
 
     name = "rlm"
     likelihood = True  # with the mean curvature for each row's, the Hessian is a scaled variance
-    capabilities = Capabilities(weights_need_sandwich=True)
+    capabilities = Capabilities(weights_need_sandwich=True, linear_scores=False)
 
     def __init__(self, t: float = 1.345) -> None:
         if not (is_number(t) and t > 0):
@@ -199,6 +199,7 @@ class Quantile(Family):
     capabilities = Capabilities(
         cov_limit="the density at the quantile may differ between rows",
         without_means="is about a mean, and quantreg fits a quantile. Use hdscore.ols.",
+        linear_scores=False,
     )
 
     def __init__(self, q: float = 0.5) -> None:

@@ -19,7 +19,7 @@ import numpy as np
 from hdscore.fitting.fit import Fit
 from hdscore.fitting.problem import Problem
 from hdscore.numerics import memory
-from hdscore.numerics.arrays import TINY, Array
+from hdscore.numerics.arrays import TINY, Array, Mask
 from hdscore.numerics.dependence import Serial
 from hdscore.projection.decorrelated import Decorrelated
 
@@ -63,6 +63,14 @@ class Covariance(ABC):
     def loadings(self, vectors: Array) -> Array:
         """Columns whose inner products are proportional to the correlations of the scores."""
         return self.unit_scores(vectors)
+
+    def adjusted(self, vectors: Array) -> Array:
+        """The vectors along which the residuals give a sandwich's scores, up to a factor."""
+        return vectors
+
+    def unmeasured(self, decorrelated: Decorrelated) -> Mask:
+        """The targets for which this kind of variance does not exist. Theirs is huge instead."""
+        return np.zeros(len(decorrelated), bool)
 
     def repeats(self) -> Array | None:
         """How many observations each unit's score stands for, unless the units are clusters."""
@@ -135,6 +143,9 @@ class SandwichCovariance(Covariance):
     def loadings(self, vectors: Array) -> Array:
         return self.problem.terms(self._row_scores(vectors))
 
+    def adjusted(self, vectors: Array) -> Array:
+        return vectors * self.inflation
+
     def _row_scores(self, vectors: Array) -> Array:
         return self.problem.loss.row_scores(self.point, vectors) * self.inflation
 
@@ -187,6 +198,11 @@ def cluster_counts(problem: Problem, fit: Fit) -> float:
     else:
         rows = problem.loss.cluster_factor(n, min(df + free, max(n - 1, df)))
     return float(np.sqrt(rows * problem.units / (problem.units - 1)))
+
+
+def jackknife_counts(problem: Problem, fit: Fit) -> float:
+    """√((G − 1) / G), which is the jackknife's own factor, as in Stata and in R's sandwich."""
+    return float(np.sqrt(1 - 1 / problem.units))
 
 
 def survey(problem: Problem, fit: Fit) -> float:

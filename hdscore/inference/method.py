@@ -64,7 +64,7 @@ class Method(ABC):
     initial_estimator: InitialEstimator
     projection: Projection
     variance: Variance
-    tails: type[NormalTails]
+    tails: Callable[[Covariance], NormalTails]
     reselects: bool
     seed: int
 

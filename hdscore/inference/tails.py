@@ -1,7 +1,7 @@
 """Statistics and intervals when a score over its standard error is normal, or Student's t.
 
 A score is taken along a target's decorrelated residual r, a vector over the rows.
-``saddlepoint_tails.py`` corrects these tails for small samples.
+``saddlepoint_tails.py`` corrects these tails for small samples, and ``wild.py`` bootstraps them.
 
 The functions test that a column has no effect on any class of the response. Their χ² statistic is
 the square of one score: that along the best combination of the classes. That score gets the tails
@@ -12,6 +12,7 @@ the statistic is at most the usual one.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse, special
@@ -19,6 +20,7 @@ from scipy import sparse, special
 from hdscore.inference.covariance import Covariance
 from hdscore.inference.multiplicity import Draws, Multipliers, correlated_sizes
 from hdscore.inference.one_step import CoreEstimates
+from hdscore.inference.profile import Lines, profile_for
 from hdscore.inference.scores import GroupScore, Terms
 from hdscore.numerics import distributions, memory
 from hdscore.numerics.arrays import Array, block_diagonal, inverse_roots
@@ -84,6 +86,48 @@ class NormalTails:
     def multipliers(self, draws: int, seed: int) -> Multipliers:
         """Normal multipliers for the rows of the loadings."""
         return Multipliers(draws, seed, self.covariance.repeats())
+
+
+class RootTails(NormalTails):
+    """Wald's statistics, of the same estimates as under the default tails.
+
+    Those go on to the root of the score where the one step is long.
+    """
+
+    def refine(self, estimates: CoreEstimates) -> CoreEstimates:
+        problem, fit = self.covariance.problem, self.covariance.fit
+        path = problem.family.path(problem.loss, self.covariance.point)
+        if path.kind == "straight" or not fit.selects:
+            return estimates
+        distribution = problem.family.error_distribution(problem.sample, True, path.start)
+        profile = profile_for(path, distribution, fit)
+        value, error = estimates.value.copy(), estimates.error.copy()
+        fitted = abs(estimates.targets[fit.basis.index]).sum(axis=0) > 0
+        reach = np.where(fitted, np.inf, (1 + 1e-9) * np.abs(estimates.initial))
+        live = np.flatnonzero(np.isfinite(value) & (estimates.decorrelated.variance > 0))
+        for block, vectors in estimates.decorrelated[live].blocks():
+            t = live[block]
+            information = estimates.decorrelated.variance[t]
+            nuisance = estimates.decorrelated.span.times(estimates.targets[:, t])
+            nuisance = nuisance - vectors / information
+            lines = Lines(vectors, nuisance, information, np.ones(len(t)), reach[t])
+            steps, growth = profile.steps(lines, value[t] - estimates.initial[t])
+            value[t], error[t] = estimates.initial[t] + steps, error[t] / np.sqrt(growth)
+        return replace(estimates, value=value, error=error)
+
+    def score_statistics(
+        self, estimates: CoreEstimates, null: Array, plain: Callable[[], Array]
+    ) -> Array:
+        return self.statistics(estimates, null)
+
+
+class JackknifeTails(RootTails):
+    """``cov_type="CR3"`` as it is usually reported: an estimate over its error is Student's t."""
+
+    def bootstrap(
+        self, scored: GroupScore, terms: Terms, multipliers: Multipliers
+    ) -> tuple[Terms, Multipliers]:
+        return scored.normal_terms, self.multipliers(multipliers.draws, multipliers.seed)
 
 
 # The test that a column has no effect on any class.

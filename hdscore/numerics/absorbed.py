@@ -172,6 +172,38 @@ class Absorbed:
             return np.minimum(self.weights * out + rest, 1.0)
         return self.weights * out
 
+    @property
+    def factored(self) -> bool:
+        """Whether the system was small enough to factor, which :meth:`orthonormal` needs."""
+        return self._root is not None or not self._others
+
+    def dummies(self) -> sparse.csr_array:
+        """Rows × levels: the columns that the effects multiply."""
+        factors = zip(self.codes, self.sizes, self.slopes, strict=True)
+        return sparse.csr_array(sparse.vstack([summing(*factor) for factor in factors]).T)
+
+    def orthonormal(self, rows: Index) -> Array:
+        """Some rows of an orthonormal basis of the dummies, less columns that are 0 in them."""
+        (codes, slopes), start = self.levels(rows), self._starts[self._largest]
+        levels, places = np.unique(codes[self._largest], return_inverse=True)
+        out = np.zeros((len(rows), len(levels)))
+        out[np.arange(len(rows)), places] = self.totals[start + levels[places]] ** -0.5
+        out = _times((slopes or self.slopes)[self._largest], out)
+        if self._root is None:
+            return out
+        return np.hstack([out, self.spread(self._orthonormal_effects, codes, slopes)])
+
+    @cached_property
+    def _orthonormal_effects(self) -> Array:
+        """Effects whose sums over the rows are orthonormal, and orthogonal to the largest's."""
+        assert self._root is not None
+        shape = len(self.totals), self._root.shape[1]
+        memory.require(16 * shape[0] * shape[1], "A basis of the effects", "Absorb fewer factors.")
+        effects = np.empty(shape)
+        effects[~self._in_largest] = self._root
+        effects[self._in_largest] = -(self._means @ self._root)
+        return effects
+
     def within(self, clusters: Index) -> list[Index]:
         """The codes of the factors whose levels each lie in one cluster."""
         nested = []

@@ -22,6 +22,7 @@ from scipy import sparse
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import ScoreEstimates
 from hdscore.design.scenarios import Cells, Key, Scenarios
+from hdscore.exceptions import OptionError
 from hdscore.numerics.arrays import TINY, Array, Index, column_dots
 from hdscore.numerics.basis import SPANNED
 from hdscore.numerics.columns import DenseColumns
@@ -243,7 +244,14 @@ class Paths:
         sizes = np.linalg.norm(directions, axis=0) / np.linalg.norm(self.vectors, axis=0) + TINY
         directions = directions / sizes
         both = np.hstack([directions, self.vectors, directions + self.vectors])
-        variances = self.analysis.covariance.variances(along(both, self.analysis))
+        covariance, scored = self.analysis.covariance, along(both, self.analysis)
+        if covariance.unmeasured(scored).any():
+            raise OptionError(
+                "These marginal effects need coefficients that cannot be estimated once a certain "
+                "cluster is left out, as when each cluster has a dummy, so cov_type='CR3' has no "
+                "variance for them. Fit with another cov_type, or remove those columns."
+            )
+        variances = covariance.variances(scored)
         variance, alone, summed = variances.reshape(3, -1)
         apart = np.maximum(variance - (summed - variance - alone) ** 2 / (4 * alone + TINY), 0.0)
         if core.moves:  # the key's part grows with its error

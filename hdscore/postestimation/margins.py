@@ -92,7 +92,7 @@ class Study:
         self.value, self.error, self.statistic, self.missing = np.full((4, count), np.nan)
         self.reasons: dict[int, str] = {}
         self.batches: list[_Batch] = []
-        self.corrected = self.analysis.record[TailsUsed].saddlepoint
+        self.corrected = self.analysis.record[TailsUsed].name != "normal"
         copies = [scenarios_of(copy, request.at_mean) for copy in self.analysis.copies]
         with self.analysis.threads():
             for k, point in enumerate(self.points):
@@ -180,6 +180,8 @@ class Study:
                 core = MovedEstimates.of(core, moves)
             for k in np.flatnonzero(np.isnan(core.value)).tolist():
                 reasons.setdefault(k, cautions.EXPLAINED)
+            for k in np.flatnonzero(analysis.covariance.unmeasured(core.decorrelated)).tolist():
+                reasons.setdefault(k, cautions.ONE_CLUSTER)
             if (unfinished := core.decorrelated.status == UNFINISHED).any():
                 analysis.log.unfinished([], what=f"the effect of {labels[unfinished][0]!r}")
             parts.append(ScoreEstimates.of(core, analysis.tails, sizes, 0 * sizes, labels=labels))

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import WaldEstimates
+from hdscore.analysis.support import PREDICTION
 from hdscore.exceptions import DataWarning, InferenceWarning, OptionError, listing, warn
 from hdscore.families.loss import Point, Sample
 from hdscore.imputation.pooling import pool
@@ -89,6 +90,7 @@ def class_predictors(analysis: Analysis, new: Any) -> pd.DataFrame:
 
 def debiased_predictor(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> WaldEstimates:
     """The linear predictor at new rows, with each row decorrelated on its own."""
+    PREDICTION.check(analysis.settings)
     found = pool([_debiased(copy, new, offset, exposure) for copy in analysis.copies])
     return replace(found, df=np.nanmin(found.df, initial=analysis.covariance.df))
 
@@ -117,6 +119,12 @@ def _debiased(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> WaldE
     variables, parts = analysis.variables, []
     for block in _blocks(matrix):
         found = analysis.estimate(variables.standardised(block))
+        if analysis.covariance.unmeasured(found.decorrelated).any():
+            raise OptionError(
+                "Some of these means cannot be estimated once a certain cluster is left out, as "
+                "when each cluster has its own effect, so cov_type='CR3' has no interval for "
+                "them. Use predict(), or fit with another cov_type."
+            )
         lost = np.where(_breaks_copies(analysis, variables.centred(block)), np.nan, 0.0)
         value = found.value + variables.origins(block)
         parts.append((value + lost, found.error + lost, found.decorrelated.status))

@@ -25,6 +25,7 @@ class Article(NamedTuple):
 
     def is_cited(self, text: str) -> bool:
         """Whether the text has "Surnames (year)", "Surnames's (year)" or "Surnames, year"."""
+        text = re.sub(rf"\b[A-Z]\w+ and {self.surnames}", "", text)  # the last of other authors
         return bool(re.search(rf"(?<!\w){self.surnames}(?:'s)?,? \(?{self.year}", text))
 
     def __str__(self) -> str:
@@ -99,6 +100,12 @@ ARTICLES = (
         2017,
         "Confidence intervals for high-dimensional linear regression: minimax rates and adaptivity",
         f"{_ANNALS} 45(2), 615-646",
+    ),
+    Article(
+        "Cameron, A. C.; Gelbach, J. B.; Miller, D. L.",
+        2008,
+        "Bootstrap-based improvements for inference with clustered errors",
+        "Review of Economics and Statistics 90(3), 414-427",
     ),
     Article(
         "Cameron, A. C.; Gelbach, J. B.; Miller, D. L.",
@@ -231,6 +238,12 @@ ARTICLES = (
         "Econometrica 70(5), 1781-1803",
     ),
     Article(
+        "Kline, P.; Santos, A.",
+        2012,
+        "A score based approach to wild bootstrap inference",
+        "Journal of Econometric Methods 1(1), 23-41",
+    ),
+    Article(
         "Li, K. H.; Meng, X.-L.; Raghunathan, T. E.; Rubin, D. B.",
         1991,
         "Significance levels from repeated p-values with multiply-imputed data",
@@ -254,6 +267,12 @@ ARTICLES = (
         2005,
         "Quantiles for counts",
         f"{_JASA} 100(472), 1226-1237",
+    ),
+    Article(
+        "MacKinnon, J. G.; Nielsen, M. Ø.; Webb, M. D.",
+        2023,
+        "Fast and reliable jackknife and bootstrap methods for cluster-robust inference",
+        "Journal of Applied Econometrics 38(5), 671-694",
     ),
     Article(
         "MacKinnon, J. G.; White, H.",
@@ -308,6 +327,12 @@ ARTICLES = (
         "Econometrica 73(4), 1237-1282",
     ),
     Article(
+        "Roodman, D.; Nielsen, M. Ø.; MacKinnon, J. G.; Webb, M. D.",
+        2019,
+        "Fast and wild: bootstrap inference in Stata using boottest",
+        "Stata Journal 19(1), 4-60",
+    ),
+    Article(
         "Rubin, D. B.",
         1987,
         "Multiple imputation for nonresponse in surveys",
@@ -355,6 +380,12 @@ ARTICLES = (
         "A simple new approach to variable selection in regression, with application to genetic "
         "fine mapping",
         f"{_JRSS} 82, 1273-1300",
+    ),
+    Article(
+        "Webb, M. D.",
+        2023,
+        "Reworking wild bootstrap-based inference for clustered errors",
+        "Canadian Journal of Economics 56(3), 839-858",
     ),
     Article(
         "White, H.",

@@ -38,7 +38,7 @@ def brief_facts(record: Record) -> Facts:
     if (method := record.find(MethodUsed)) is not None:
         facts.append(("Method", method.name))
     facts += [("Rows Dropped", f"{data.incomplete:,}"), ("Covariance Type", covariance(record))]
-    facts.append(("Converged", str(record.log.converged)))
+    facts += [("Converged", str(record.log.converged)), *bootstrap_facts(record)]
     return facts + domain_facts(data) + _absorbed_facts(data) + _imputation_facts(record)
 
 
@@ -64,7 +64,8 @@ def full_facts(record: Record, lam_w: float) -> Facts:
         ("Scale", text.number(fit.dispersion)),
         ("Covariance Type", covariance(record)),
         ("Converged", str(record.log.converged)),
-        ("Tails", "auto" if record[TailsUsed].saddlepoint else "normal"),
+        ("Tails", record[TailsUsed].name),
+        *bootstrap_facts(record),
     ]
     if data.classes and record.find(ScoreSelection):
         facts = list((dict(facts) | {"Penalty": "none; stepwise scores", "lam": "none"}).items())
@@ -110,6 +111,24 @@ def covariance(record: Record) -> str:
     strata = f", {variance.sampling_strata:,} strata" if variance.sampling_strata else ""
     empty = f" and {variance.empty_units:,} empty" if variance.empty_units else ""
     return f"{variance.name} ({counts} groups{empty}{strata})"
+
+
+def bootstrap_facts(record: Record) -> Facts:
+    """The weights and the draws of a wild bootstrap, if there was one."""
+    if (tails := record.find(TailsUsed)) is None or tails.wild is None:
+        return []
+    count = f"all {tails.wild.count:,}" if tails.wild.enumerated else f"{tails.wild.count:,}"
+    return [("Wild Weights", tails.wild.weights), ("Wild Draws", count)]
+
+
+def bootstrap_lines(record: Record) -> Facts:
+    """The same for the report of a test."""
+    if not (facts := dict(bootstrap_facts(record))):
+        return []
+    kind = "restricted wild cluster" if record[VarianceUsed].clusters else "restricted wild"
+    return [
+        ("bootstrap", f"{kind}, {facts['Wild Draws']} draws of {facts['Wild Weights']} weights")
+    ]
 
 
 def domain_words(data: DataUsed) -> str:

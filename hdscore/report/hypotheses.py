@@ -10,7 +10,7 @@ from hdscore.exceptions import listing
 from hdscore.postestimation.diagnostics import RIDGE, WEAK, control_table
 from hdscore.postestimation.hypotheses import Joint
 from hdscore.record import InitialFit, MaximumTest, ModelFitted, QuadraticTest, Record
-from hdscore.report import heads, notes, text
+from hdscore.report import heads, notes, statistics, text
 from hdscore.report.text import Facts
 
 _LEVEL = 0.05  # of the interval that a report shows
@@ -20,6 +20,7 @@ def estimate_facts(tested: Estimates, remark: str = "") -> Facts:
     """The first of some estimates with its interval and test. ``remark`` follows the statistic."""
     first = tested[np.arange(1)] if len(tested) > 1 else tested
     reference = text.distribution(np.ravel(first.df)[0])
+    remark = remark or statistics.brief_remark(first)
     return [
         (
             "estimate",
@@ -44,7 +45,7 @@ def single(analysis: Analysis, record: Record, tested: Coefficients) -> str:
     rival = f"{name} {text.RELATIONS[tested.alternative]} {value:g}"
     facts, remarks = [("null", f"{name} = {value:g}, against {rival}")], []
     if estimable:
-        facts += estimate_facts(tested)
+        facts += estimate_facts(tested) + heads.bootstrap_lines(record)
         if (label := record[ModelFitted].ratio) is not None:
             ratio, *ends = tested.ratios(tested.tail(_LEVEL))[0]
             figures = f"{text.number(ratio)} {text.interval(np.array(ends))}"
@@ -83,6 +84,7 @@ def joint(analysis: Analysis, record: Record, outcome: Joint) -> str:
         ("statistic", f"{outcome.statistic:.3f}, {reference}"),
         ("p-value", text.probability(outcome.pvalue)),
     ]
+    facts += heads.bootstrap_lines(record) if maximum is None else []
     if len(outcome.drivers):
         facts.append(("driven by", listing(list(outcome.drivers.index), most=8)))
     elif outcome.pvalue <= _LEVEL and outcome.leader is not None:

@@ -20,6 +20,7 @@ from hdscore.record import (
     Decorrelation,
     Imputation,
     InitialFit,
+    JackknifeUsed,
     MaskingSearch,
     MaximumTest,
     ModelFitted,
@@ -35,6 +36,7 @@ from hdscore.record import (
     TailsUsed,
     VarianceUsed,
     WeakConfounders,
+    WildDraws,
 )
 from hdscore.report import text
 from hdscore.report.bibliography import with_references
@@ -294,6 +296,14 @@ def _weak_confounders(step: WeakConfounders, record: Record) -> Iterator[str]:
 def score_test(record: Record, alternative: str = "two-sided") -> str:
     """The name of the test, with its source."""
     name = "decorrelated score test (Ning and Liu, 2017)"
+    if (tails := record.find(TailsUsed)) is not None and (tails.wald or tails.wild):
+        if tails.wald:
+            name = "Wald test"
+            if not record[InitialFit].classical:
+                name += " of the decorrelated estimate (Ning and Liu, 2017)"
+        elif record[InitialFit].classical:
+            name = "bootstrap test"
+        return f"{_SIDES[alternative]} {name}"
     if record[InitialFit].classical:
         name = "score test, which here is the decorrelated one of Ning and Liu (2017)"
     return f"{_SIDES[alternative]} {name}"
@@ -323,6 +333,8 @@ def _variance(step: VarianceUsed, record: Record) -> Iterator[str]:
             f"Variances are those of the survey's design, with {step.units:,.0f} sampling units "
             f"in {step.sampling_strata:,} strata (Binder, 1983)."
         )
+    elif step.jackknife is not None:
+        yield from _jackknife(step, step.jackknife, record)
     elif step.clusters:
         ways = " and ".join(f"{name!r}, with {count:,} clusters," for name, count in step.clusters)
         two_way = len(step.clusters) > 1
@@ -343,9 +355,43 @@ def _variance(step: VarianceUsed, record: Record) -> Iterator[str]:
         )
 
 
+def _jackknife(step: VarianceUsed, used: JackknifeUsed, record: Record) -> Iterator[str]:
+    name, count = step.clusters[0]
+    factor = "" if used.factor == 1 else f", times {used.factor:.4f}"
+    yield (
+        f"Variances are those of the cluster jackknife, CR3, over the {count:,} clusters of "
+        f"{name!r} (MacKinnon, Nielsen and Webb, 2023): the sum of the squared changes in an "
+        f"estimate as each cluster is left out{factor}."
+    )
+    if used.one_step:
+        yield "Each change was found by one Newton step."
+    if not record[InitialFit].classical:
+        yield "The controls were not selected again without each cluster."
+
+
+def _wild(wild: WildDraws, record: Record) -> Iterator[str]:
+    kind = "wild bootstrap over the rows"
+    if record[VarianceUsed].clusters:
+        kind = "wild cluster bootstrap (Cameron, Gelbach and Miller, 2008)"
+    weights = "the six-point weights of Webb (2023)" if wild.webb else "Rademacher weights"
+    draws = f"{wild.count:,} draws of {weights}, from the seed {wild.seed}"
+    if wild.enumerated:
+        draws = f"all {wild.count:,} possible draws of {weights}"
+    yield (
+        f"P-values are from a {kind} with the null imposed, computed as by Roodman, Nielsen, "
+        f"MacKinnon and Webb (2019), with {draws}."
+    )
+    if wild.of_scores:
+        yield "It resampled the scores at the fit under the null (after Kline and Santos, 2012)."
+    if not record[InitialFit].classical:
+        yield "The controls were not selected again in each draw."
+
+
 @sentences.register
 def _single_tests(step: SingleTests, record: Record) -> Iterator[str]:
-    if (tails := record.find(TailsUsed)) is not None:
+    if (tails := record.find(TailsUsed)) is not None and tails.wild:
+        yield from _wild(tails.wild, record)
+    elif tails is not None:
         law = (
             "normal" if np.isinf(tails.df) else f"Student's t on {tails.df:.0f} degrees of freedom"
         )
@@ -355,14 +401,15 @@ def _single_tests(step: SingleTests, record: Record) -> Iterator[str]:
         where = (
             "Standardised" if step.pooled is None else "In each completed data set, standardised"
         )
-        yield from _with_tails(f"{where} scores were taken to be {law}", record)
+        what = "estimates" if tails.wald else "scores"
+        yield from _with_tails(f"{where} {what} were taken to be {law}", record)
     if step.pooled is not None:
         yield (
             "The results were pooled by Rubin's (1987) rules, and referred to Student's t on the "
             f"degrees of freedom of Barnard and Rubin (1999), {_span(step.pooled)}."
         )
     if tails is not None and step.intervals:
-        how = "invert the test" if tails.saddlepoint else "are Wald intervals"
+        how = "invert the test" if tails.saddlepoint or tails.wild else "are Wald intervals"
         yield f"Confidence intervals {how}."
 
 
@@ -417,6 +464,9 @@ def _sets(step: SetsSought, record: Record) -> Iterator[str]:
 
 def _with_tails(reference: str, record: Record) -> Iterator[str]:
     """The sentence on a ``reference`` distribution, with any corrections of its tails."""
+    if (wild := record[TailsUsed].wild) is not None:
+        yield from _wild(wild, record)
+        return
     if not record[TailsUsed].saddlepoint:
         yield f"{reference}."
         return

@@ -38,6 +38,7 @@ _LONGEST = 600  # characters of a formula that is worth printing
 _WIDER = 1.4  # than the conventional interval
 _UNLIKE = 2.0  # the ratio of the score and Wald statistics, once one is above this too
 _MOST_ROWS_NAMED = 8  # rows, as of a matched set
+_CHANCE_REPEATS = 3  # draws that repeat the data, from which more draws would not help
 MOST_NOTES = 4
 _TRUNCATED = (
     "The truncated score is valid only if the selection missed no real effect. Compare it with "
@@ -65,6 +66,7 @@ def on_targets(
     limits = _relations(analysis, analysis.variables.columns_of(positions))
     if coefficients is not None:
         (limits if record[TailsUsed].saddlepoint else doubts).extend(_thin(analysis, coefficients))
+        limits += _coarse(record, coefficients)
         doubts += _products(analysis, coefficients) + _adoption(analysis, coefficients)
         limits += _inflated(analysis, coefficients)
     return doubts, limits
@@ -79,7 +81,7 @@ def beside_conventional(analysis: Analysis, tested: Coefficients, bounds: Array)
     plain = np.where(asked, value + reach, bounds)
     width = np.mean((bounds - value)[asked] / reach[asked])
     wald = tested.wald_statistics((tested.value - tested.null) / error)
-    if not (width > _WIDER or _unlike(tested.statistic, wald)[0]):
+    if record[TailsUsed].wild or not (width > _WIDER or _unlike(tested.statistic, wald)[0]):
         return []
     cause = _CURVED
     if record[TailsUsed].saddlepoint and (width > _WIDER or abs(statistic) < abs(wald[0])):
@@ -94,7 +96,7 @@ def unlike_wald(analysis: Analysis, coefficients: Coefficients) -> list[str]:
     """A pointer to the targets whose score statistic is far from the estimate over its error."""
     wald = coefficients.wald_statistics(coefficients.value / coefficients.error)
     places = np.flatnonzero(_unlike(coefficients.statistic, wald))
-    if not (names := _names(analysis, coefficients, places)):
+    if analysis.record[TailsUsed].wild or not (names := _names(analysis, coefficients, places)):
         return []
     return [
         f"The score statistics of {names} are far from the conventional coef / std err, which "
@@ -106,6 +108,23 @@ def unlike_wald(analysis: Analysis, coefficients: Coefficients) -> list[str]:
 def _unlike(score: Array, wald: Array) -> Mask:
     larger, smaller = np.maximum(abs(score), abs(wald)), np.minimum(abs(score), abs(wald))
     return larger > np.maximum(_UNLIKE * smaller, _UNLIKE)
+
+
+def _coarse(record: Record, coefficients: Coefficients) -> list[str]:
+    """A note if the draws of a wild bootstrap, and not the data, limit a finding."""
+    if (wild := record[TailsUsed].wild) is None:
+        return []
+    count = int(np.isfinite(coefficients.value).sum())
+    least = wild.least if coefficients.alternative == "two-sided" else wild.least / 2
+    if count * least <= _LEVEL and not np.any(coefficients.pvalue <= 1.001 * least):
+        return []
+    note = f"The bootstrap cannot give a p-value below {text.probability(least)}"
+    if count * least > _LEVEL:
+        adjusted = f" once it is adjusted for {count:,} tests" if count > 1 else ""
+        note += f", so nothing can be significant at {_LEVEL:g}{adjusted}"
+    if wild.enumerated or wild.least * wild.count > _CHANCE_REPEATS:
+        return [f"{note}. So few clusters allow no smaller one."]
+    return [f"{note}. For smaller ones, raise n_boot or use the default tails."]
 
 
 def _relations(analysis: Analysis, columns: Index) -> list[str]:
@@ -182,6 +201,8 @@ def _thin(analysis: Analysis, coefficients: Coefficients) -> list[str]:
         if record[TailsUsed].saddlepoint
         else "P-values there can be far too small; pass tails='auto'."
     )
+    if record[TailsUsed].wild:
+        consequence = "The bootstrap's p-values are then rough, and may be too large or too small."
     return [
         f"Fewer than {few} rows or clusters carry the information on {names} (effective_rows in "
         f"diagnostics()). {consequence}"

@@ -14,8 +14,8 @@ from hdscore.arguments import check_whole
 from hdscore.numerics.arrays import Array, Index
 from hdscore.postestimation.discoveries import Finding
 from hdscore.postestimation.marginal import any_effect
-from hdscore.record import ModelFitted, Record
-from hdscore.report import findings, heads, notes, text
+from hdscore.record import ModelFitted, Record, TailsUsed
+from hdscore.report import findings, heads, notes, statistics, text
 from hdscore.report.text import Facts, TextTable
 
 _TITLE = "Decorrelated Score Results"
@@ -31,7 +31,8 @@ def summary(
     """A statsmodels ``Summary``: facts, any ``lead`` lines, tables, and the ``lines`` below."""
     from hdscore.report.render import Report  # statsmodels takes half a second to import
 
-    return Report(title, facts, tables, lines, lead)
+    remarks = [table.remark for table in tables if table.remark]
+    return Report(title, facts, tables, remarks + lines, lead)
 
 
 def estimates_table(
@@ -57,7 +58,8 @@ def estimates_table(
     if estimates.alternative != "two-sided":
         headings = ["lower", "upper"]
     columns |= {k: (values, text.number) for k, values in zip(headings, bounds, strict=True)}
-    return TextTable.of(estimates.labels, columns)
+    remark = statistics.table_remark(estimates, heading, letter)
+    return TextTable.of(estimates.labels, columns)._replace(remark=remark)
 
 
 def of_fit(
@@ -167,11 +169,15 @@ def _with_findings(
         missing = heads.missing_information(record, targets.missing_information)
         lines.append(f"Information on the targets: {missing}.")
     columns, count, claimed = ranking
-    if (overall := any_effect(analysis)) is not None:
+    # Searches among all the columns need smaller p-values than a bootstrap can give.
+    searches = record[TailsUsed].wild is None
+    if (overall := any_effect(analysis) if searches else None) is not None:
         lines.append(findings.overall_line(analysis, overall, claimed, alpha))
     lines += findings.twin_lines(analysis, columns[:count])
     lead = []
-    if len(columns) > ALL_UP_TO or findings.unclaimed(analysis, columns, claimed, overall, alpha):
+    if searches and (
+        len(columns) > ALL_UP_TO or findings.unclaimed(analysis, columns, claimed, overall, alpha)
+    ):
         lead = findings.found_lines(analysis, search(alpha), overall, alpha)
     lines += heads.method_advice(record)
     lines += notes.of_targets(analysis, targets.positions, targets, remarks).lines()

@@ -79,11 +79,12 @@ def paragraph(words: str) -> str:
 
 
 class TextTable(NamedTuple):
-    """Formatted numbers under headings, one row a name."""
+    """Formatted numbers under headings, one row a name. The ``remark`` says how to read them."""
 
     headings: list[str]
     names: list[str]
     cells: list[list[str]]
+    remark: str = ""
 
     @classmethod
     def of(

@@ -112,7 +112,7 @@ def _remedy(record: Record, grouped: bool) -> str:
     chosen, variance, plain = (
         record[Choices],
         record[VarianceUsed],
-        not record[TailsUsed].saddlepoint,
+        record[TailsUsed].name == "normal",
     )
     options = {
         "method='auto'": chosen.method == "paper",

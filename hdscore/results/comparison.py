@@ -130,7 +130,7 @@ def compare(analysis: Analysis, hypothesis: Hypothesis, alpha: float) -> Compari
         "Coefficient": variables.names[hypothesis.positions[0]],
         "Covariance Type": heads.covariance(record),
         "Reported Row": reported,
-        **dict(heads.domain_facts(record[DataUsed])),
+        **dict(heads.domain_facts(record[DataUsed]) + heads.bootstrap_facts(record)),
     }
     table.attrs.update(alpha=alpha, facts=list(facts.items()))
     return table

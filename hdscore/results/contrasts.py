@@ -11,7 +11,7 @@ from hdscore.numerics import distributions
 from hdscore.numerics.arrays import Array
 from hdscore.postestimation.contrasts import Contrasts
 from hdscore.record import Record, SingleTests, Statement
-from hdscore.report import methods, text
+from hdscore.report import heads, methods, text
 from hdscore.report.text import Facts
 from hdscore.results.table import CoefficientTable
 
@@ -76,14 +76,18 @@ class ContrastTest(CoefficientTable):
     def __repr__(self) -> str:
         formats = [text.number] * 3 + [text.probability] + [text.number] * 2
         table = self.summary_frame().to_string(formatters=formats)
-        return f"Tests of contrasts, {text.distribution(self._estimates.df)}\n{table}"
+        lines = [f"Tests of contrasts, {text.distribution(self._estimates.df)}", table]
+        lines += [f"{label}: {words}" for label, words in heads.bootstrap_lines(self._record)]
+        remark = text.paragraph(self._text_table(0.05).remark)
+        return "\n".join(filter(None, [*lines, remark]))
 
     def _shaped(self, bounds: pd.DataFrame) -> Array:
         return bounds.to_numpy(copy=True)
 
     def _facts(self) -> Facts:
         reference = text.distribution(self._estimates.df)
-        return [("Constraints", f"{len(self._estimates):,}"), ("Reference", reference)]
+        facts = [("Constraints", f"{len(self._estimates):,}"), ("Reference", reference)]
+        return facts + heads.bootstrap_facts(self._record)
 
     def _lines(self, alpha: float) -> list[str]:
         return []
@@ -116,8 +120,10 @@ class WaldTest:
     True
     """
 
-    def __init__(self, labels: list[str], form: float, rank: int, df: float) -> None:
-        self._labels, self.df_num, self.df_denom = labels, rank, df
+    def __init__(
+        self, labels: list[str], form: float, rank: int, df: float, more: Facts | None = None
+    ) -> None:
+        self._labels, self.df_num, self.df_denom, self._more = labels, rank, df, more or []
         self.fvalue = form / max(rank, 1)
         self.statistic = self._shown = form if np.isinf(df) else self.fvalue
         self.pvalue = distributions.quadratic_pvalue(form, rank, df)
@@ -130,4 +136,4 @@ class WaldTest:
             ("statistic", f"{self._shown:.3f}, {reference}"),
             ("p-value", text.probability(self.pvalue)),
         ]
-        return text.report("Wald test", facts)
+        return text.report("Wald test", facts + self._more)

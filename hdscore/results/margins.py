@@ -177,7 +177,8 @@ class MarginalEffects(CoefficientTable):
         if request.at is not None:
             at = f"chosen values of {', '.join(map(str, self._study.points[0]))}"
         data = self._analysis.record[DataUsed]
-        return [("Dep. Variable", data.response), ("At", at), *heads.domain_facts(data)]
+        facts = [("Dep. Variable", data.response), ("At", at), *heads.domain_facts(data)]
+        return facts + (heads.bootstrap_facts(self._record) if self._study.corrected else [])
 
     def _text_table(self, alpha: float) -> TextTable:
         return summary.estimates_table(self._by_variable, alpha, "dy/dx", "z", text.number)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import Coefficients
+from hdscore.analysis.support import MARGINAL, check_draws_kept
 from hdscore.arguments import (
     Alternative,
     Statistic,
@@ -32,8 +33,8 @@ from hdscore.postestimation.discoveries import Control
 from hdscore.postestimation.hypotheses import joint, read_hypothesis
 from hdscore.postestimation.marginal import one_by_one
 from hdscore.postestimation.one_by_one import separately
-from hdscore.record import DataUsed, InitialFit, Record, SetsSought, Statement
-from hdscore.report import methods, summary, text
+from hdscore.record import DataUsed, InitialFit, Record, SetsSought, Statement, TailsUsed
+from hdscore.report import heads, methods, summary, text
 from hdscore.report.findings import sets_table
 from hdscore.results.calibration import Calibration
 from hdscore.results.contrasts import ContrastTest, WaldTest
@@ -218,6 +219,7 @@ class Results(Screen):
         >>> bool(results.marginal().p_value["x4"] < 0.05 < results.pvalues["x4"])
         True
         """
+        MARGINAL.check(self._analysis.settings)
         analysis, targets = self._analysis.each(one_by_one), self._coefficients
         if not len(positions := targets.positions[~targets.intercepts]):
             raise OptionError(
@@ -272,6 +274,8 @@ class Results(Screen):
         hypothesis = read_hypothesis(
             analysis, positions, value, alternative, statistic, rescale, n_boot
         )
+        if n_boot != DRAWS and hypothesis.kind in ("auto", "chi2"):
+            check_draws_kept(analysis.settings, n_boot)
         return score_test(analysis, hypothesis)
 
     def test_leads(self, term: str | None = None) -> ScoreTest | JointTest:
@@ -434,7 +438,7 @@ class Results(Screen):
         """
         contrasts = combine(self._analysis, self._coefficients.positions, r_matrix)
         labels, df = list(contrasts.estimates.labels), self._estimates.df
-        return WaldTest(labels, *wald_form(contrasts), df)
+        return WaldTest(labels, *wald_form(contrasts), df, heads.bootstrap_lines(self._record))
 
     def f_test(self, r_matrix: Any) -> WaldTest:
         """:meth:`wald_test`, with the statistic always on the scale of F.
@@ -628,7 +632,8 @@ class Results(Screen):
             said.append("Each column was also tested over all the classes, by a chi-squared score.")
         if len(targets) > 1:
             said.append("The summary's adjusted p-values are those of Holm (1979).")
-        if not self._found and len(self._screen[0]) > summary.ALL_UP_TO:
+        searches_first = len(self._screen[0]) > summary.ALL_UP_TO and not record[TailsUsed].wild
+        if searches_first and not self._found:
             self._sets(0.05)  # the summary of a screen leads with its discoveries
         searches = [
             SetsSought(alpha, control, groups is not None, len(found))

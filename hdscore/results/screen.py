@@ -9,6 +9,7 @@ import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import Coefficients
+from hdscore.analysis.support import DISCOVERIES
 from hdscore.arguments import check_flag, check_probability, check_whole, choose
 from hdscore.design.design import choose_event
 from hdscore.exceptions import OptionError
@@ -171,7 +172,7 @@ class Screen(CoefficientTable):
                 ),
                 found.pvalue / max(pvalues.count(), 1),
             )
-            for found in self._sets(alpha)
+            for found in ([] if analysis.settings.tails == "wild" else self._sets(alpha))
             if len(found.members) > 1
         ]
         forced = names[analysis.problem.plain.forced[columns]]
@@ -224,6 +225,7 @@ class Screen(CoefficientTable):
         return self._screen[1]
 
     def _sets(self, alpha: float, control: Control = "fwer", by: Any = None) -> list[Finding]:
+        DISCOVERIES.check(self._analysis.settings)
         alpha, control = (
             check_probability("alpha", alpha),
             choose("control", control, ["fwer", "fdr"]),
