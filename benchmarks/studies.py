@@ -17,6 +17,7 @@ _MODULES = [
     "instruments",
     "holes.study",
     "holes.questions",
+    "holes.groups",
     "odd_rows",
     "models",
     "effects.study",

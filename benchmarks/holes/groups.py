@@ -115,7 +115,7 @@ def cells() -> list[Cell]:
         Levelled(300, 1200),
     ]
     wide = Grouped("clusters", True, columns=200)
-    return [*(Cell(str(k), (k,), 200) for k in designs), Cell(str(wide), (wide,), 50)]
+    return [*(Cell(str(k), (k,), 160) for k in designs), Cell(str(wide), (wide,), 50)]
 
 
 def simulate(design: Grouped | Levelled, draws: range, stream: int) -> pd.DataFrame:
