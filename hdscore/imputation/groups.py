@@ -160,7 +160,7 @@ def choose_predictors(means: Array, columns: Index, seen: Mask, joint: Mask) -> 
     model at Akaike's threshold, since they matter to the response, and the rest beyond chance.
     """
     left, room = _standardised(means[seen]), int(seen.sum() // constants.GROUPS_PER_PREDICTOR)
-    usable = left.any(axis=0)
+    usable = column_dots(left, left) > 0
     usable[columns] = False
     if usable.sum() <= room:
         return np.flatnonzero(usable)
