@@ -322,6 +322,7 @@ class QuadraticTest(Step):
     df: float
     satterthwaite: bool = False
     by_column: bool = False
+    inflation: float = 1.0  # what the form was divided by, as the information was an observed one
 
 
 @dataclass(frozen=True)

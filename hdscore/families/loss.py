@@ -155,6 +155,10 @@ class Loss(ABC):
         """The degrees of freedom of the Hessian as a variance estimate, if it is a noisy one."""
         return math.inf
 
+    def row_information(self, point: Point) -> Array | None:
+        """Each row's part of the Hessian's trace, if that depends on the row's own outcome."""
+        return None
+
     def row_scores(self, point: Point, vectors: Array) -> Array:
         """Each row's contribution to the derivative along each vector, shaped like ``vectors``."""
         return point.gradient[:, None] * vectors

@@ -237,6 +237,12 @@ class CoxLoss(Loss):
         assert isinstance(hessian, CoxHessian)
         return float(hessian.trace**2 / np.sum(hessian.expected**2 / self.sample.counts))
 
+    def row_information(self, point: Point) -> Array:
+        hessian = point.hessian
+        assert isinstance(hessian, CoxHessian)
+        shares = hessian.risk * self.over_terms(hessian.hazards / hessian.totals)
+        return hessian.expected - shares * hessian.risk / np.maximum(self.sample.weights, TINY)
+
     def cluster_factor(self, n: float, df_resid: float) -> float:
         return 1.0
 

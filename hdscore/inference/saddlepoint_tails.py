@@ -21,6 +21,7 @@ from hdscore.families.loss import Rows
 from hdscore.inference.covariance import Covariance
 from hdscore.inference.few_units import BellMcCaffrey
 from hdscore.inference.multiplicity import Multipliers, unit_length
+from hdscore.inference.observed_information import form_inflation
 from hdscore.inference.one_step import CoreEstimates
 from hdscore.inference.profile import Lines, profile_for
 from hdscore.inference.scores import GroupScore, Terms
@@ -163,6 +164,7 @@ class SaddlepointTails(NormalTails):
         """
         if not rank:
             return form
+        form /= form_inflation(self.covariance, rank)
         vectors, rows, df = decorrelated.vectors(), self.path.start, self.covariance.df
         if gaps is not None:
             slopes = self.covariance.point.hessian.gram(vectors)

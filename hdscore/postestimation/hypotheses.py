@@ -23,6 +23,7 @@ from hdscore.exceptions import DataError, DataWarning, OptionError, listing, war
 from hdscore.imputation import pooling
 from hdscore.inference import multiplicity
 from hdscore.inference.multiplicity import Multipliers
+from hdscore.inference.observed_information import form_inflation
 from hdscore.inference.scores import Cells, GroupScore
 from hdscore.inference.tails import column_pvalues, drawn_sizes
 from hdscore.numerics import distributions
@@ -150,7 +151,9 @@ def joint(analysis: Analysis, hypothesis: Hypothesis) -> Joint:
             statistic, rank, pvalue = _pooled_chi2(groups) if groups[1:] else _chi2(groups[0])
             leader = labels[np.abs(scores.standardised()).argmax()]
             fewer = len(recording.variance_degrees(analysis.tails, scores)) > 0
-            steps += (QuadraticTest(rank, analysis.covariance.df, satterthwaite=fewer),)
+            corrected = analysis.settings.tails == "auto"
+            factor = form_inflation(scores.at_null, rank) if corrected else 1.0
+            steps += (QuadraticTest(rank, analysis.covariance.df, fewer, inflation=factor),)
             return Joint(hypothesis, statistic, pvalue, steps, leader, notes=notes)
         statistics, pvalues = _maximum(groups, hypothesis)
     sizes = distributions.oriented(statistics, hypothesis.alternative)

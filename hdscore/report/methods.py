@@ -422,6 +422,11 @@ def _quadratic_test(step: QuadraticTest, record: Record) -> Iterator[str]:
         law = f"the F distribution on {step.rank} and {step.df:.0f} degrees of freedom"
     scaled = "It" if law.startswith("the chi") else "Divided by its rank, it"
     yield f"The statistic is a quadratic form in the scores, of rank {step.rank}."
+    if step.inflation > 1:
+        yield (
+            f"It includes a division by {step.inflation:.2f}, the factor by which the observed "
+            "information would inflate the form for as many columns of noise."
+        )
     yield from _with_tails(f"{scaled} was referred to {law}", record)
     if record.find(Imputation):
         rule = "D1 (Li, Raghunathan and Rubin, 1991)"
