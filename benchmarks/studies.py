@@ -14,6 +14,7 @@ _MODULES = [
     "questions.study",
     "confounding.study",
     "panels",
+    "clusters",
     "instruments",
     "holes.study",
     "holes.questions",

@@ -117,6 +117,23 @@ def _joint(setting: Setting, names: list[str], **options: Any) -> Any:
     return setting.model.test(list(map(setting.term, names)), **setting.options, **options)
 
 
+def _resampled(setting: Setting, names: list[str], **options: Any) -> Any:
+    """Without clusters, the jackknife takes runs of six rows, and the bootstrap takes the rows."""
+    given = {k: v for k, v in setting.options.items() if v != "nonrobust"} | options
+    if given.get("cov_type") == "CR3":  # the default factor counts the rows, grouped or not
+        groups = {} if "groups" in setting.keywords else {"groups": setting.data.row // 6}
+        given["cov_kwds"] = groups | {"use_correction": "jackknife"}
+    return setting.model.test(list(map(setting.term, names)), **given)
+
+
+def _one_way(setting: Setting) -> bool:
+    return setting.covariance not in ("two-way", "HAC", "hac-groupsum")
+
+
+def _regression(setting: Setting) -> bool:
+    return setting.family.capabilities.row_wise and setting.family.capabilities.linear_scores
+
+
 def _region(setting: Setting, region: Any) -> pd.DataFrame:
     edges = np.sqrt(np.diag(region.cov) * region.critical_value)
     region.contains(region.center)
@@ -272,6 +289,12 @@ _ROWS = dict.fromkeys(GROUPINGS, "a grouped row is left out whole")
 _DRAWN = dict.fromkeys(
     (*RECODINGS, *GROUPINGS, "order of the rows"), "the responses are drawn afresh"
 )
+_TRIALS = {"cbind": "without clusters, a row of several trials takes one weight"}
+_jackknife = partial(_resampled, cov_type="CR3")
+_wild = partial(_resampled, tails="wild", n_boot=1999)
+_resampling = partial(
+    Question, covers=(), null=_first, fit_options=(), owed=_regression, posed=_one_way
+)
 _effects = partial(Question, covers=("Model.effect",), null=_first, owed=_means)
 
 QUESTIONS = [
@@ -309,6 +332,25 @@ QUESTIONS = [
         lambda s, **k: s.screen.test(coefficient(s), **k),
         null=_first,
         options=_TESTS,
+    ),
+    _resampling("test, the jackknife", ask=partial(_jackknife, names=["u"]), options=_TESTS),
+    _resampling(
+        "test, a factor, the jackknife", ask=partial(_jackknife, names=["{g}"]), figures=pvalue
+    ),
+    _resampling(
+        "test, the wild bootstrap",
+        ask=partial(_wild, names=["u"]),
+        figures=pvalue,
+        options={**_TESTS, "n_boot": 499, "seed": 1, "cov_type": "CR3"},
+        exempt=_TRIALS,
+        random=True,
+    ),
+    _resampling(
+        "test, a factor, the wild bootstrap",
+        ask=partial(_wild, names=["{g}"], statistic="chi2"),
+        figures=pvalue,
+        exempt=_TRIALS,
+        random=True,
     ),
     Question(
         "conf_region",

@@ -1,4 +1,4 @@
-"""The two tables of times in the chapter on validation. Each is from one run in this process."""
+"""The tables of times outside the page on performance. Each is from one run in this process."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import hdscore
 from benchmarks.models import sparse_model
 from benchmarks.sets import susie
 from benchmarks.shared import read
+from benchmarks.speed import clusters
 from benchmarks.sweep.grid import OTHERS
 
 
@@ -60,4 +61,5 @@ def sets() -> list[list[str]]:
 TABLES = {
     "models": (models, "validation/models.md", ["family", "time"]),
     "sets": (sets, "validation/sets.md", ["time", "ratio"]),
+    "clusters": (clusters.table, "clusters.md", clusters.HEADINGS),
 }

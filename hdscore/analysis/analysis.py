@@ -299,6 +299,9 @@ class Analysis:
         log.rule_out(dict.fromkeys(positions[status == UNIDENTIFIED].tolist(), cautions.EXPLAINED))
         unmeasured = positions[self.covariance.unmeasured(core.decorrelated)]
         log.rule_out(dict.fromkeys(unmeasured.tolist(), cautions.ONE_CLUSTER))
+        if self.settings.resamples:
+            separated = cautions.without_noise(self.problem, self.fit, positions).tolist()
+            log.rule_out(dict.fromkeys(separated, cautions.NO_NOISE))
         lost = mask_of(list(log.reasons), self.fit.X.width)[positions]
         core.value[lost] = core.error[lost] = np.nan
         if len(split := cautions.separating_columns(self.problem, self.fit, positions[~lost])):

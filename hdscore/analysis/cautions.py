@@ -16,6 +16,7 @@ from hdscore.exceptions import (
     DataWarning,
     listing,
 )
+from hdscore.families.binomial import split
 from hdscore.fitting.fit import Fit
 from hdscore.fitting.problem import Problem
 from hdscore.inference.covariance import Covariance
@@ -54,6 +55,10 @@ ONE_CLUSTER = (
     "Each cannot be estimated once a certain cluster is left out, as when one cluster is treated, "
     "so the jackknife of cov_type='CR3' has no standard error for it. No clustered variance can "
     "measure that cluster's own noise. Cluster at a finer level if rows are independent there."
+)
+NO_NOISE = (
+    "Each separates the outcomes, as when its carriers all have the same one, so their residuals "
+    "hold no noise to resample. Leave out tails='wild' and cov_type='CR3': the default tests it."
 )
 _DIVERGING = (
     "Separation: the fit improves without end as the coefficient grows, so there is no finite "
@@ -156,6 +161,17 @@ def separating_columns(problem: Problem, fit: Fit, columns: Index) -> Index:
         mask_of(columns, fit.X.width) & ~mask_of(fit.solution.diverging, fit.X.width)
     )
     return problem.rules.separating(problem.X, unreported)
+
+
+def without_noise(problem: Problem, fit: Fit, columns: Index) -> Index:
+    """Those of the columns that separate the outcomes, whether or not the fit holds them."""
+    found = np.isin(columns, fit.solution.diverging)
+    found |= np.isin(columns, problem.rules.separating(problem.X, columns))
+    if problem.rules.separable and problem.family.capabilities.response == "numeric":
+        events = problem.sample.y > 0  # counts are separated if all these lie at one extreme
+        for block in problem.X.blocks(len(columns)):
+            found[block] |= split(problem.X.take(columns[block]), events, np.ones_like(events))
+    return columns[found]
 
 
 def separation(variables: VariableMap, columns: Index, corrected: bool) -> Caution:

@@ -164,6 +164,11 @@ class Options:
         return self.cov_type != "nonrobust"
 
     @property
+    def resamples(self) -> bool:
+        """Whether the tests rest on the wild bootstrap or on the jackknife alone."""
+        return self.tails == "wild" or (self.jackknife and self.tails == "normal")
+
+    @property
     def guards_selection(self) -> bool:
         """Whether selections allow for heavy tails. Resampling does not change the estimates."""
         return self.tails != "normal" or self.jackknife

@@ -145,6 +145,12 @@ class Resampling(NamedTuple):
     jackknife: str = ""
     wild: str = ""
 
+    def honours(self, options: Options) -> bool:
+        """Whether the question has an answer under these options."""
+        return not (
+            (options.jackknife and self.jackknife) or (options.tails == "wild" and self.wild)
+        )
+
     def check(self, options: Options) -> None:
         """Refuse the options that it cannot honour."""
         if options.jackknife and self.jackknife:
@@ -165,7 +171,8 @@ INSTRUMENTED = Resampling("iv()", _OWN_TEST, _OWN_TEST)
 MARGINAL = Resampling("marginal()", _SEPARATE, _SEPARATE)
 DISCOVERIES = Resampling(
     "discoveries()",
-    wild=f"a search among all the columns needs smaller p-values than draws can give. {_FIT_AGAIN}",
+    f"a search among all the columns needs far tails, which the jackknife's t lacks. {_FIT_AGAIN}",
+    f"a search among all the columns needs smaller p-values than draws can give. {_FIT_AGAIN}",
 )
 PREDICTION = Resampling(
     "get_prediction()",

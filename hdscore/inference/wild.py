@@ -63,8 +63,8 @@ class WildTails(RootTails):
         return unit_sums(self.covariance.problem, self.covariance.fit)
 
     def statistics(self, estimates: CoreEstimates, null: Array) -> Array:
-        out = np.full(len(null), np.nan)
-        for t in _live(estimates):
+        out = super().statistics(estimates, null)
+        for t in self._live(estimates):
             side = np.sign(estimates.value[t] - null[t])
             out[t] = self._referred(self._of_target(estimates, t)(null[t]), side)
         return out
@@ -75,7 +75,7 @@ class WildTails(RootTails):
         # The test rejects once fewer than so many other draws reach the data's statistic.
         rank = int(level * len(self.weights) + 1e-6)
         reachable = rank >= round(self.weights.least_pvalue * len(self.weights))
-        for t in _live(estimates) if rank < len(self.weights) else ():
+        for t in self._live(estimates) if rank < len(self.weights) else ():
             value, error = estimates.value[t], estimates.error[t]
             reach = np.inf
             if reachable:
@@ -129,6 +129,11 @@ class WildTails(RootTails):
             "cov_type='CR3' without the bootstrap."
         )
 
+    def _live(self, estimates: CoreEstimates) -> list[int]:
+        """The places of the targets that have an estimate, and more than rounding to resample."""
+        live = np.isfinite(estimates.value) & (estimates.error > 0)
+        return [] if self.covariance.fit.exact else np.flatnonzero(live).tolist()
+
     def _referred(self, drawn: Array, side: float) -> float:
         """The t statistic with the bootstrap's p-value, on the ``side`` of the estimate."""
         if drawn[0] * side <= 0:
@@ -175,12 +180,14 @@ class WildTails(RootTails):
         """
         covariance, model = self.covariance, self.model
         loss, start = covariance.problem.loss, covariance.point
-        line = r / (model.curvatures @ r**2)
+        centred, column = model.centred(r), model.centred(column)
+        line = centred / (model.curvatures @ centred**2)
         # Take the target out of the fitted columns, and let in the controls that only r holds.
-        nuisance = np.column_stack([model.basis, column - line])
-        nuisance[:, :-1] -= np.outer(column, model.basis.T @ model.weighted(r))
-        sizes = np.sqrt(model.curvatures @ nuisance**2)
-        nuisance /= np.maximum(sizes, np.append(np.ones(len(sizes) - 1), 1e-3 / np.sqrt(r @ r)))
+        column = column / (column @ model.weighted(centred))
+        others = model.basis - np.outer(column, model.basis.T @ model.weighted(centred))
+        nuisance = np.column_stack([others, (column - line) / np.sqrt(model.curvatures @ line**2)])
+        squares = model.curvatures @ nuisance**2
+        nuisance = nuisance[:, squares > SPANNED] / np.sqrt(squares[squares > SPANNED])
         given = nuisance, model.absorbed, -start.gradient, covariance.fit.dispersion, _MOST_STEPS
 
         def at(null: float) -> Array:
@@ -204,11 +211,6 @@ class WildTails(RootTails):
         estimate = Refitted(model, beyond, self._sums, r, adjusted, restricted)
         moves, products = moments([estimate], self.weights)
         return _ratios(moves[0], products[0, 0])
-
-
-def _live(estimates: CoreEstimates) -> list[int]:
-    """The places of the targets that have an estimate."""
-    return np.flatnonzero(np.isfinite(estimates.value) & (estimates.error > 0)).tolist()
 
 
 def _left(model: WorkingModel, beyond: Array, residuals: Array) -> Array:

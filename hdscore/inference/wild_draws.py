@@ -123,8 +123,12 @@ def unit_sums(problem: Problem, fit: Fit) -> sparse.csc_array:
         )
         rows = np.repeat(np.arange(fit.X.n), counts)
         owners, shares = np.arange(len(rows)), 1 / counts[rows]
-    squares = fit.solution.point.gradient**2 / np.maximum(problem.sample.weights, TINY)
-    places = np.argsort(np.argsort(np.bincount(owners, shares * squares[rows]), kind="stable"))
+    weights = problem.sample.weights
+    squares = fit.solution.point.gradient**2 / np.maximum(weights, TINY)
+    # Ties, as among the residuals of a binary response, are broken by a mix of all the columns.
+    mixed = weights * problem.X.times(np.sin(1.0 + np.arange(problem.X.d))) ** 2
+    first, second = (np.bincount(owners, shares * key[rows]) for key in (squares, mixed))
+    places = np.argsort(np.lexsort((second, np.round(first / (first.mean() + TINY), 9))))
     return sparse.csc_array((shares, (places[owners], rows)), shape=(len(places), fit.X.n))
 
 

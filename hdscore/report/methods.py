@@ -295,16 +295,17 @@ def _weak_confounders(step: WeakConfounders, record: Record) -> Iterator[str]:
 
 def score_test(record: Record, alternative: str = "two-sided") -> str:
     """The name of the test, with its source."""
-    name = "decorrelated score test (Ning and Liu, 2017)"
-    if (tails := record.find(TailsUsed)) is not None and (tails.wald or tails.wild):
-        if tails.wald:
-            name = "Wald test"
-            if not record[InitialFit].classical:
-                name += " of the decorrelated estimate (Ning and Liu, 2017)"
-        elif record[InitialFit].classical:
-            name = "bootstrap test"
-        return f"{_SIDES[alternative]} {name}"
-    if record[InitialFit].classical:
+    tails, classical = record.find(TailsUsed), record[InitialFit].classical
+    joint = record.find(QuadraticTest) or record.find(MaximumTest)
+    if tails is not None and tails.wald and not joint:
+        name = "Wald test"
+        if not classical:
+            name += " of the decorrelated estimate (Ning and Liu, 2017)"
+    elif not classical:
+        name = "decorrelated score test (Ning and Liu, 2017)"
+    elif tails is not None and tails.wild:
+        name = "bootstrap test"
+    else:
         name = "score test, which here is the decorrelated one of Ning and Liu (2017)"
     return f"{_SIDES[alternative]} {name}"
 

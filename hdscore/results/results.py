@@ -10,7 +10,7 @@ import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import Coefficients
-from hdscore.analysis.support import MARGINAL, check_draws_kept
+from hdscore.analysis.support import DISCOVERIES, MARGINAL, check_draws_kept
 from hdscore.arguments import (
     Alternative,
     Statistic,
@@ -33,7 +33,7 @@ from hdscore.postestimation.discoveries import Control
 from hdscore.postestimation.hypotheses import joint, read_hypothesis
 from hdscore.postestimation.marginal import one_by_one
 from hdscore.postestimation.one_by_one import separately
-from hdscore.record import DataUsed, InitialFit, Record, SetsSought, Statement, TailsUsed
+from hdscore.record import DataUsed, InitialFit, Record, SetsSought, Statement
 from hdscore.report import heads, methods, summary, text
 from hdscore.report.findings import sets_table
 from hdscore.results.calibration import Calibration
@@ -632,14 +632,14 @@ class Results(Screen):
             said.append("Each column was also tested over all the classes, by a chi-squared score.")
         if len(targets) > 1:
             said.append("The summary's adjusted p-values are those of Holm (1979).")
-        searches_first = len(self._screen[0]) > summary.ALL_UP_TO and not record[TailsUsed].wild
-        if searches_first and not self._found:
+        searches = DISCOVERIES.honours(self._analysis.settings) and not self._found
+        if searches and len(self._screen[0]) > summary.ALL_UP_TO:
             self._sets(0.05)  # the summary of a screen leads with its discoveries
-        searches = [
+        sought = [
             SetsSought(alpha, control, groups is not None, len(found))
             for (alpha, control, groups), found in self._found.items()
         ]
-        return record.then(*map(Statement, said), *searches)
+        return record.then(*map(Statement, said), *sought)
 
     def _summary(self, alpha: float, top: Any) -> Any:
         holm = self.adjusted_pvalues("holm").to_numpy()

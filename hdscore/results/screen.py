@@ -172,7 +172,7 @@ class Screen(CoefficientTable):
                 ),
                 found.pvalue / max(pvalues.count(), 1),
             )
-            for found in ([] if analysis.settings.tails == "wild" else self._sets(alpha))
+            for found in (self._sets(alpha) if DISCOVERIES.honours(analysis.settings) else [])
             if len(found.members) > 1
         ]
         forced = names[analysis.problem.plain.forced[columns]]

@@ -26,6 +26,7 @@ def model(data=DATA, **keywords):
         (lambda k: hdscore.ols("y ~ arm + x", DATA, groups="g").effect("arm", **k), "use test"),
         (lambda k: hdscore.iv(formula(), DATA, "d", "z", groups="g").fit(**k), "its own test"),
         (lambda k: model().fit(**k).marginal(), "Fit again"),
+        (lambda k: model().fit(**k).discoveries(), "a search among all the columns"),
     ],
 )
 def test_both_are_refused(ask, message, option):
@@ -54,7 +55,6 @@ def test_both_are_refused(ask, message, option):
             ),
             "imputations",
         ),
-        (lambda: model().fit(tails="wild").discoveries(), "smaller p-values"),
         (lambda: model().fit(tails="wild").get_prediction(DATA), "t_test"),
         (lambda: model().test(["d", "x"], tails="wild").conf_region(), "no ellipsoid"),
     ],
@@ -84,3 +84,16 @@ def test_sampling_weights_with_a_subpopulation(option):
     survey = model(sampling_weights="w", subpopulation=DATA.g > 0)
     plain = model(DATA[DATA.g > 0], sampling_weights="w")
     assert survey.test("d", **option).pvalue == pytest.approx(plain.test("d", **option).pvalue)
+
+
+@BOTH
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("width", [4, 150])
+def test_carriers_without_an_event_leave_nothing_to_resample(option, family, width):
+    data = make_sparse(120, width, family)
+    carriers = data.index[data.y == 0][:12:3]
+    for rows, tested in [(carriers, False), (carriers.append(data.index[data.y > 0][-1:]), True)]:
+        found = model_of(data.assign(d=data.index.isin(rows) * 1.0), family, groups=data.index // 3)
+        test = found.test("d", method="sparse", **option)
+        assert np.isfinite(test.pvalue) == tested
+        assert tested or test.tidy().not_estimable.str.contains("eparat").all()

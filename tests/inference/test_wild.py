@@ -233,3 +233,22 @@ def test_size_and_power_with_ten_clusters(family):
     assert_valid(
         [rejects(k, 0) for k in range(400)], 0.05, [rejects(k, 0.8) for k in range(50)], 0.5
     )
+
+
+def test_tied_residuals_do_not_bring_in_the_order_of_the_rows():
+    data = hdscore.datasets.make_sparse(60, 90).assign(y=np.arange(60) % 2)
+    first, second = (
+        hdscore.ols("y ~ .", k).fit("x9", tails="wild", n_boot=999, method="sparse")
+        for k in (data, data.iloc[::-1])
+    )
+    assert not first.selected and first.pvalues["x9"] == pytest.approx(second.pvalues["x9"])
+
+
+@pytest.mark.parametrize("effects", ["", " | g"])
+def test_a_glm_whose_only_column_is_the_target(effects):
+    data = clustered(family="poisson", effect=0.1)
+    y, g = data.y.to_numpy(float), data.g.to_numpy()
+    X = np.column_stack([data.d, *([pd.get_dummies(g)] if effects else [])])
+    mean = data.groupby("g").y.transform("mean").to_numpy() if effects else np.ones(len(y))
+    test = hdscore.poisson(f"y ~ d{effects or ' - 1'}", data, groups="g").test("d", **WILD)
+    assert test.pvalue == pytest.approx(transcribed((y - mean) / mean, X, g, 0.0, mean))
