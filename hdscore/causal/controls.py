@@ -98,14 +98,14 @@ class Controls:
     def of(cls, comparison: Comparison, tasks: list[Task]) -> Controls:
         """Keep every control in the models that can afford it, and select for the others.
 
-        The main effects are settled first, as if there were no products. Products then join only
-        if they are selected beside those, so that useless ones change nothing.
+        The main effects are settled first, as if there were no products. A product must then be
+        selected beside those, to enter the propensity or to have a slope for each arm.
         """
         every, mains = np.flatnonzero(comparison.usable), comparison.main_columns
         offset, n = comparison.data.design.offset, len(comparison.assigned)
         shared = np.empty((n, 0)) if offset is None else _standardised(offset)
         for_all = _affordable(comparison, tasks[1], comparison.rank(every))
-        if all(for_all):
+        if all(for_all) and (len(mains) == len(every) or comparison.options.lam == 0):
             return cls(every, every, every, shared, 0, len(every), ())
         dense = comparison.options.method == "dense"
         if dense and not any(for_all):
@@ -137,9 +137,11 @@ class Controls:
         if comparison.rank(union) > 2 * room:  # the propensity draws on both arms
             propensity = found[0].columns
         if in_propensity:
-            propensity = every if for_all[0] else np.union1d(propensity, mains)
+            propensity = every if dense and for_all[0] else np.union1d(propensity, mains)
         if in_outcome:
-            union = every if dense else np.union1d(union, mains)
+            union = np.union1d(union, mains)
+        if for_all[1] and (dense or for_all[0]):
+            union = every
         steps = tuple(step for selection in found for step in selection.steps)
         components = found[0].components.shape[1]
         return cls(propensity, union, specific, shared, components, len(every), steps)

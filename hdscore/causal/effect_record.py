@@ -86,7 +86,9 @@ def remarks(
 def _in_model(fit: DoublyRobust, name: str) -> bool:
     model = fit.comparison.model
     absorbed = [] if model.design.panel is None else model.design.panel.names
-    return name in absorbed or bool(model.variables.made_from({name}).any())
+    return name in absorbed or bool(
+        np.any(model.variables.made_from({name}) & ~fit.question.barred)
+    )
 
 
 def _trimming(fit: DoublyRobust) -> list[str]:
