@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.effects import others, treatments
+from benchmarks.effects import awkward, others, products, treatments
 from benchmarks.runner.records import percent, row_for_each_cell, whole_percent
 from benchmarks.runner.study import Cell, Record, Records, Study, cells_of, seeded
 
@@ -54,6 +54,18 @@ def _claim_row(outcomes: pd.DataFrame) -> Record:
     }
 
 
+def _awkward_row(outcomes: pd.DataFrame) -> Record:
+    def rates(size: str, power: str) -> str:
+        known = size in outcomes
+        return f"{percent(outcomes[size])} / {whole_percent(outcomes[power])}" if known else "–"
+
+    return {
+        "effect()": rates("size", "power"),
+        "the coefficient's test": rates("peer's size", "peer's power"),
+        "equal effects": rates("equal, size", "equal, power"),
+    }
+
+
 def _doubleml_row(outcomes: pd.DataFrame) -> Record:
     return {
         "coverage": whole_percent(outcomes["ours"]),
@@ -70,6 +82,23 @@ STUDIES = [
         partial(simulate, treatments.trial),
         _treatment_row,
         _treatment_table,
+    ),
+    Study(
+        "effects-awkward",
+        _PAGE,
+        lambda: cells_of(awkward.DESIGNS, 400),
+        partial(simulate, awkward.trial),
+        _awkward_row,
+        row_for_each_cell("awkward", "design"),
+    ),
+    Study(
+        "effects-products",
+        _PAGE,
+        lambda: [Cell(name, (name,), 1, "doubleml") for name in products.NAMES],
+        products.simulate,
+        lambda outcomes: outcomes.iloc[0].to_dict(),
+        row_for_each_cell("products", "data"),
+        probe=partial(products.simulate, peer=False),
     ),
     Study(
         "effects-others",
