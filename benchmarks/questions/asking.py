@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,19 +18,13 @@ from benchmarks.runner.fingerprints import watch
 from hdscore.inference.multiplicity import DRAWS
 from hdscore.results.table import Table
 
-# What every table of estimates offers, and what some results add. Each is called on each answer.
-READINGS: dict[str, dict[str, Any]] = {
-    "conf_int": {"simultaneous": True, "n_boot": 199},
-    "adjusted_pvalues": {"method": "romano-wolf", "n_boot": 199},
-    **{
-        name: {}
-        for name in (
-            *("tidy", "cov_params", "summary", "summary_frame", "diagnostics", "methods"),
-            *("as_table", "as_text", "as_html", "as_latex", "__repr__"),
-        )
-    },
-}
+# The methods that only show an answer. Each is called on every answer that has it.
+READINGS = (
+    *("tidy", "conf_int", "cov_params", "adjusted_pvalues", "summary", "summary_frame"),
+    *("diagnostics", "methods", "as_table", "as_text", "as_html", "as_latex", "__repr__"),
+)
 _BOOTSTRAP_ERRORS = 4
+_QUANTILE_ERROR = 0.01  # of a width: the difference of two bootstrap quantiles, at 1,999 draws
 
 
 class Outcome(NamedTuple):
@@ -65,7 +59,10 @@ def answer(question: Question, setting: Setting, read: bool = False) -> Outcome:
         result = question.ask(setting)
         table = pd.DataFrame(question.figures(setting, result))
         assert len(table), "the answer lacks the rows that were asked for"
-        faults = [*_unexplained(result, table), *(_read(result) if read else ())]
+        faults = [
+            *_unexplained(result, table),
+            *(_read(result, "lam" in setting.options) if read else ()),
+        ]
         table = table.select_dtypes("number").astype(float)
         table = table.set_axis(table.index.map(setting.plain)).sort_index(kind="stable")
         table.attrs = {"faults": faults}
@@ -87,11 +84,13 @@ def moved(first: pd.DataFrame, second: pd.DataFrame, random: bool = False) -> fl
     sizes = np.abs(a[np.isfinite(a)]).max(initial=0.0)
     errors = first["std_error"].to_numpy()[:, None] if "std_error" in first else sizes / 10
     room = SAME * np.fmax(errors, np.zeros_like(a))
+    if random and "p_value" not in first:  # the bounds of simultaneous intervals
+        room = np.fmax(room, _BOOTSTRAP_ERRORS * _QUANTILE_ERROR * np.ptp(a, axis=1)[:, None])
     if "p_value" in first:
         p, place = first.p_value.to_numpy(), first.columns.get_loc("p_value")
         drawn = random * _BOOTSTRAP_ERRORS * np.sqrt(2 * (p * (1 - p) + 1 / DRAWS) / DRAWS)
         room[:, place] = SAME * (p + 0.1) + drawn
-    bounds = np.array([name.endswith(("low", "high", "lower", "upper")) for name in first])
+    bounds = np.array([name.endswith(("_low", "_high", "_lower", "_upper")) for name in first])
     with np.errstate(invalid="ignore", divide="ignore"):
         if bounds.any():  # a far bound is found to a share of its distance
             far = SAME * np.abs(a[:, bounds] - first[["estimate"]].to_numpy())
@@ -108,16 +107,20 @@ def _unexplained(result: Any, table: pd.DataFrame) -> Iterator[str]:
         yield "a NaN without a reason"
 
 
-def _read(result: Any) -> Iterator[str]:
+def _read(result: Any, classical: bool) -> Iterator[str]:
     """Make every report of a result, and check each table of estimates against itself."""
-    for name, keywords in READINGS.items():
-        if hasattr(type(result), name):
-            given = keywords if isinstance(result, Table) else {}
-            outcome = attempt(partial(getattr(result, name), **given))
-            if outcome.crash:
-                yield f"{name}() crashes with {outcome.crash}"
-            elif name == "tidy" and isinstance(result, Table) and outcome.value is not None:
-                yield from within_one_fit(_on_the_tested_scale(result, outcome.value))
+    kind = type(result)
+    calls = {name: getattr(result, name) for name in READINGS if hasattr(kind, name)}
+    for name in dir(kind) if not isinstance(result, pd.DataFrame | pd.Series | np.ndarray) else ():
+        if name[0] != "_" and isinstance(getattr(kind, name), property | cached_property):
+            calls[name] = partial(getattr, result, name)
+    for name, call in calls.items():
+        if crash := attempt(call).crash:
+            yield f"{name} crashes with {crash}"
+    if isinstance(result, Table) and (table := attempt(result.tidy).value) is not None:
+        # Under normal tails, the manual pairs Wald's interval with the score's p-value.
+        faults = within_one_fit(_on_the_tested_scale(result, table))
+        yield from (fault for fault in faults if not (classical and "disagree" in fault))
 
 
 def _on_the_tested_scale(result: Table, table: pd.DataFrame) -> pd.DataFrame:

@@ -10,18 +10,26 @@ import pandas as pd
 
 from benchmarks.questions import asking, settings
 from benchmarks.questions.settings import CLASSICAL, LEVELS, Rng, Setting
-from benchmarks.questions.table import QUESTIONS, Question
+from benchmarks.questions.table import QUESTIONS, RECODINGS, Question
 from benchmarks.real import outcomes
+from benchmarks.real.invariants import TALL
 
-TURNS = 3  # designs in which a family is asked each question once
+TURNS = 4  # designs in which a family is asked each question once
+IMPUTED = "imputed"  # stands for the families in turn, with missing values filled in
+_FEATURES = {"repeats": 0.5, "classical": 0.25, "offset": 0.25, "holes": 0.25, "sites": 0.15}
+_MOST_ROWS = 200  # before they are repeated, and beside sites
+_MOST_EXCUSED = 100  # times the room for rounding, which makes one standard error
 _SPELLINGS = dict(zip(LEVELS, ["zèle 9", "10 or so", "Middling"], strict=True))
 _WEIGHTS = ("var_weights", "sampling_weights")
 
 
 def reference_level(rng: Rng, setting: Setting) -> Setting | None:
-    """Another level of the factor comes first."""
-    levels = np.roll(np.unique(setting.data.g), rng.integers(1, 3))
-    return setting.with_columns(g=pd.Categorical(setting.data.g, levels))
+    """Another level of each factor comes first."""
+    columns = {}
+    for name, values in setting.data.filter(["g", "site"]).items():
+        levels = np.unique(values)
+        columns[name] = pd.Categorical(values, np.roll(levels, rng.integers(1, len(levels))))
+    return setting.with_columns(**columns)
 
 
 def coding(rng: Rng, setting: Setting) -> Setting | None:
@@ -36,7 +44,7 @@ def spelling(rng: Rng, setting: Setting) -> Setting | None:
     columns = {"g": data.g.map(_SPELLINGS), "d": np.where(data.d, "drug", "placebo")}
     if setting.family.capabilities.response == "binary":
         columns["y"] = np.where(data.y, "yes", "no")
-    for name in {"cluster", "second", "level", "stratum"}.intersection(data):
+    for name in data.columns.intersection(["cluster", "second", "level", "site", "stratum"]):
         columns[name] = data[name].astype(str).str[::-1].radd("site ")
     return replace(setting.with_columns(**columns), spelt=_SPELLINGS | {"treated": "drug"})
 
@@ -93,25 +101,43 @@ CHANGES: dict[str, Callable[[Rng, Setting], Setting | None]] = {
 
 
 def draw(family: str, number: int, stream: int) -> tuple[Setting, Rng]:
-    """A setting with effects. Half have repeated rows, and a quarter take the classical fit."""
-    setting, rng = settings.draw(family, "invariants", number, stream)
+    """A setting with effects, in which each of the ``_FEATURES`` may be present."""
+    if imputed := family == IMPUTED:
+        family = settings.families()[number % len(settings.families())]
+    shape = "main effects" if imputed else None
+    setting, rng = settings.draw(family, "invariants", number, stream, shape)
     accepted = setting.family.capabilities
+    has = {name: rng.random() < chance for name, chance in _FEATURES.items()}
+    if has["sites"] and not imputed:
+        setting = _with_sites(setting)
     if "var_weights" in accepted.keywords and setting.covariance != "nonrobust":
         setting = _weighted(rng, setting)
-    repeats = "freq_weights" in accepted.keywords and setting.covariance != "HAC"
-    repeats = repeats and rng.random() < 0.5 and "sampling_weights" not in setting.keywords
+    if has["offset"] and "offset" in accepted.keywords:
+        keyword = "exposure" if "exposure" in accepted.keywords else "offset"
+        setting = setting.with_columns(shift=rng.uniform(0.5, 0.8, len(setting.data)))
+        setting.keywords = setting.keywords | {keyword: "shift"}
     binary, effects = accepted.response == "binary", ("x", "u", "d", "product")
     if not binary:
         setting = settings.respond(rng, setting, effects)
-    if repeats:
-        data = setting.data.iloc[:200]
+    ordered = setting.covariance == "HAC" or "sampling_weights" in setting.keywords
+    if has["repeats"] and "freq_weights" in accepted.keywords and not (ordered or imputed):
+        data = setting.data.iloc[:_MOST_ROWS]
         rows = data.index.repeat(rng.integers(1, 4, len(data)))
         setting = replace(setting, data=data.loc[rows].reset_index(drop=True))
     if binary:  # each of the equal rows has an outcome of its own
         setting = settings.respond(rng, setting, effects)
-    if setting.shape != "wide" and rng.random() < 0.25:
+    if has["holes"] or imputed:
+        setting = setting.with_columns(x=setting.data.x.mask(setting.data.row % 13 == 5))
+        setting.keywords = setting.keywords | {"missing": "impute" if imputed else "drop"}
+    if has["classical"] and setting.shape != "wide" and "site" not in setting.data:
         setting = setting.with_options(**CLASSICAL)
     return setting, rng
+
+
+def selects(setting: Setting) -> bool:
+    """Whether the data are too short for the default to keep every column."""
+    rows = TALL * max(setting.model.family.class_count / 2, 1) * len(setting.model.exog_names)
+    return "lam" not in setting.options and setting.model._prepared.X.n < rows
 
 
 def judge(rng: Rng, setting: Setting, questions: list[Question]) -> Iterator[dict]:
@@ -136,6 +162,8 @@ def judge(rng: Rng, setting: Setting, questions: list[Question]) -> Iterator[dic
         return asking.moved(first, second.value, question.random)
 
     usable = [name for name in CHANGES if changed((name,)) is not setting]
+    if setting.keywords.get("missing") == "impute":  # the draws follow the rows and the columns
+        usable = [name for name in usable if name == "unit of the weights"]
     for question in (question for question in questions if question.posed(setting)):
         first = asking.answer(question, setting, question.read)
         row = {"question": question.name, "owed": 1 * question.owed(setting)}
@@ -149,11 +177,21 @@ def judge(rng: Rng, setting: Setting, questions: list[Question]) -> Iterator[dic
             moves = {k: v for k, v in alone.items() if _differs(v)} or {"several": together}
         faults += [f"after a change of {k}, {v}" for k, v in moves.items() if isinstance(v, str)]
         moves = {name: size for name, size in moves.items() if not isinstance(size, str)}
+        # The lasso picks among the columns of a product one by one, and a projection along
+        # a new row likewise, so another coding may rightly give another selection.
+        slight = moves and max(moves.values()) <= _MOST_EXCUSED
+        excused = slight and set(moves) <= {*RECODINGS} and selects(setting)
         yield row | {
+            "excused": 1 if excused else None,
             "fault": "; ".join(faults) or None,
             "moves": "; ".join(moves) or None,
             "distance": min(max(moves.values()), 1e6) if moves else None,
         }
+
+
+def cells() -> list[str]:
+    """The families, and the cell in which they take turns with imputed values."""
+    return [*settings.families(), IMPUTED]
 
 
 def simulate(family: str, draws: range, stream: int) -> pd.DataFrame:
@@ -163,7 +201,7 @@ def simulate(family: str, draws: range, stream: int) -> pd.DataFrame:
         setting, rng = draw(family, number, stream)
         labels = {"number": number, "source": setting.source, "shape": setting.shape}
         labels |= {"covariance": setting.covariance, "classical": 1 * ("lam" in setting.options)}
-        first = (number + settings.families().index(family)) % TURNS
+        first = (number + cells().index(family)) % TURNS
         rows += [labels | row for row in judge(rng, setting, QUESTIONS[first::TURNS])]
     return pd.DataFrame(rows)
 
@@ -179,5 +217,18 @@ def _weighted(rng: Rng, setting: Setting) -> Setting:
         return replace(setting, keywords=keywords)
     data = setting.data
     units = data["level"] if outcomes.is_matched(setting.family) else data.index
-    weights = rng.lognormal(0, 0.5, units.max() + 1)[units]
-    return replace(setting.with_columns(weight=weights), keywords=keywords | {str(kind): "weight"})
+    setting = setting.with_columns(weight=rng.lognormal(0, 0.5, units.max() + 1)[units])
+    keywords[str(kind)] = "weight"
+    if kind == "sampling_weights" and setting.covariance == "cluster":
+        setting = setting.with_columns(stratum=pd.factorize(data.cluster)[0] % 2)
+        keywords["sampling_strata"] = "stratum"
+    return replace(setting, keywords=keywords)
+
+
+def _with_sites(setting: Setting) -> Setting:
+    """A factor of runs of ten rows, of which every third lies in one arm."""
+    data = setting.data.iloc[:_MOST_ROWS]
+    site = data.row // 10
+    d = data.d.mask(site % 3 == 0, site % 2)
+    data = data.assign(site="s" + site.astype(str), d=d, dose=1.0 * d)
+    return replace(setting, data=data, terms=[*setting.terms, "site"])

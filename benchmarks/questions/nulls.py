@@ -12,7 +12,7 @@ import pandas as pd
 import hdscore
 from benchmarks.questions import asking, settings
 from benchmarks.questions.settings import Rng, Setting
-from benchmarks.questions.table import QUESTIONS, Question
+from benchmarks.questions.table import BY_NAME, QUESTIONS, Question
 from benchmarks.real import outcomes
 from benchmarks.runner.fingerprints import watch
 from benchmarks.sweep import responses
@@ -107,13 +107,22 @@ STRESSES = {
 }
 
 
-def draw(stress: str, number: int, stream: int) -> Setting:
-    """The families take turns, in which the linear and the logistic model come up more often."""
+# Where a method is most likely to break, one question gets many draws in one family.
+CLOSE_LOOKS = [
+    ("rare events", "binomial", "effect"),
+    ("few clusters", "gaussian", "effect, by levels"),
+    ("ties", "quantreg", "test, a treatment"),
+    ("ties", "mixedlm", "test"),
+]
+
+
+def draw(stress: str, number: int, stream: int, family: str = "") -> Setting:
+    """Without a ``family`` they take turns, and the linear and the logistic model get three each."""
     turns = [*settings.families(), *["gaussian", "binomial"] * 2]
     names = [name for name in turns if STRESSES[stress].suits(hdscore.families.get(name))]
     turn, place = divmod(number, PLANTED_EVERY)
     planted = place == PLANTED_EVERY - 1
-    family = names[(turn if planted else number - turn) % len(names)]
+    family = family or names[(turn if planted else number - turn) % len(names)]
     setting, rng = settings.draw(family, stress, number, stream)
     return STRESSES[stress].respond(rng, setting, PLANTED if planted else ())
 
@@ -127,14 +136,14 @@ def judge(question: Question, setting: Setting) -> dict[str, float | str]:
     return {"p": found.value}
 
 
-def simulate(stress: str, draws: range, stream: int) -> pd.DataFrame:
-    """A row for each design and each question that owes it a p-value."""
-    rows = []
+def simulate(stress: str, family: str, name: str, draws: range, stream: int) -> pd.DataFrame:
+    """A row for each design and each question that owes it a p-value, or for the one named."""
+    rows, questions = [], [BY_NAME[name]] if name else QUESTIONS
     for number in draws:
-        setting = draw(stress, number, stream)
+        setting = draw(stress, number, stream, family)
         labels = {"number": number, "family": setting.family.name}
         labels["planted"] = int(number % PLANTED_EVERY == PLANTED_EVERY - 1)
-        for question in QUESTIONS:
+        for question in questions:
             if question.null and question.posed(setting) and question.owed(setting):
                 rows.append(labels | {"question": question.name} | judge(question, setting))
     return pd.DataFrame(rows)

@@ -17,6 +17,7 @@ import hdscore
 from benchmarks.questions import asking, settings, surveys, table
 from benchmarks.questions.settings import CLASSICAL, LEVELS, PERIODS, Rng, Setting
 from benchmarks.runner.fingerprints import watch
+from benchmarks.sweep import responses
 
 Pair = tuple[pd.DataFrame, pd.DataFrame]
 _STEP = 1e-4
@@ -51,7 +52,7 @@ def margins(rng: Rng, setting: Setting, at: dict[str, list[float]] | None = None
         return results.get_margeff().tidy().loc[theirs.index, _BOTH], theirs
     theirs = pd.DataFrame([effects(data.assign(x=x))["d"] for x in at["x"]], columns=_BOTH)
     found = results.get_margeff(at=at).tidy()
-    ours = found[found.index.astype(str).str.match(r"\W*d\b(?!:)")]
+    ours = found[found.variable == "d"]
     return ours[_BOTH].reset_index(drop=True), theirs
 
 
@@ -246,7 +247,8 @@ def draw(name: str, number: int, stream: int) -> tuple[Setting, Rng]:
     shape = "main effects" if reference.plain or number % 2 else None
     setting, rng = settings.draw(names[number % len(names)], name, number, stream, shape)
     setting = settings.plainest(setting) if reference.plain else setting
-    return settings.respond(rng, setting, ("x", "u", "d", "product")), rng
+    kind = responses.law_for(setting.family)  # without rare events, which leave no classical fit
+    return settings.respond(rng, setting, ("x", "u", "d"), kind(kind.noises[0])), rng
 
 
 def simulate(name: str, draws: range, stream: int) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 ``x`` and ``u`` are real numbers in standard units. ``x`` confounds the treatment and may be in
 products, and ``u`` is in none. ``g`` is a real factor, or a real number, cut to three levels, and
-``h`` halves the rows by ``u``. The treatment ``d`` is drawn: most rows follow the instrument ``z``,
+``h`` halves the rows by ``x``. The treatment ``d`` is drawn: most rows follow the instrument ``z``,
 whose chance depends on ``x``. The period ``t`` follows the order of the rows, and ``row`` numbers
 them.
 """
@@ -24,7 +24,7 @@ from benchmarks.sweep import responses
 from hdscore.families import Family
 
 Rng = np.random.Generator
-SHAPES = ("main effects", "products", "wide")
+SHAPES = {"main effects": 0.4, "products": 0.35, "wide": 0.25}  # and their chances
 LEVELS = ("low", "mid", "top")  # of g
 PERIODS, REFERENCE = (8, 9, 10, 11), 10  # as text they would sort in another order
 CLASSICAL = {"lam": 0, "lam_w": 0}
@@ -103,7 +103,7 @@ class Setting:
     @property
     def new_rows(self) -> pd.DataFrame:
         """The first three complete rows, by their numbers."""
-        rows = self.data.dropna().drop_duplicates("row").set_index("row")
+        rows = self.data.dropna(subset="x").drop_duplicates("row").set_index("row")
         return rows.sort_index().iloc[:3]
 
     @property
@@ -129,7 +129,7 @@ def draw(
 ) -> tuple[Setting, Rng]:
     """A seeded setting that still needs its response, and the generator that goes on from it."""
     rng = seeded(f"{family} {name}", number, stream)
-    shape = shape or str(rng.choice(SHAPES))
+    shape = shape or str(rng.choice(list(SHAPES), p=list(SHAPES.values())))
     while True:
         case = designs.draw(family, "null", int(rng.integers(2**31)), stream)
         if (setting := _setting(rng, case, shape)) is not None:
@@ -219,7 +219,7 @@ def _setting(rng: Rng, case: designs.Case, shape: str) -> Setting | None:
         "products": [*others, "{g}:x", "{d}:x"],
         "wide": [f"(x + {' + '.join(others)})^2"],
     }[shape]
-    named = {"x": x, "u": u, "g": _three_levels(data[factor]), "h": 1 * (u > u.median())}
+    named = {"x": x, "u": u, "g": _three_levels(data[factor]), "h": 1 * (x > x.median())}
     named |= {"row": data.index, "t": np.take(PERIODS, data.index % len(PERIODS))}
     kept = data[[*others, *(k for k in (*_GROUPINGS, "weight") if k in data)]].assign(**named)
     response = "Surv(y, event)" if "event" in data else "y"

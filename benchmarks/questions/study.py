@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from benchmarks.questions import changes, nulls, options, references, settings, table, truths
+from benchmarks.questions import changes, nulls, options, references, table, truths
 from benchmarks.real.invariants import LEVEL
 from benchmarks.runner.records import by_draw, markdown, outcomes_of, percent, whole_percent
 from benchmarks.runner.study import Cell, Records, Study
@@ -18,7 +18,7 @@ PUBLISHED = 38  # the stream of seeds that nothing was tuned on
 MOST_SIZE, LEAST_COVERAGE, LEAST_POWER = 0.075, 0.925, 0.25
 MOST_REFUSED = 0.15  # of the answers that are owed
 MOST_MOVED = 0.05  # of the answers after a selection
-_CHANCE = 0.01  # that any rate of a run seems to miss, if each is at its nominal level
+_CHANCE = 0.05  # that any rate of a table seems to miss, if each is exactly at its nominal level
 
 
 def _outcomes(records: Records, label: str, *columns: str) -> pd.DataFrame:
@@ -119,6 +119,8 @@ def _reference_tables(records: Records) -> dict[str, str]:
 
 def _rejections(records: Records) -> pd.DataFrame:
     outcomes = _outcomes(records, "stress", "p")
+    close = [bool(cell.arguments[-1]) for cell in records]
+    outcomes["close"] = np.repeat(close, [record["count"] for record in records.values()])
     return outcomes.assign(rejected=(1.0 * (outcomes.p <= LEVEL)).where(outcomes.p.notna()))
 
 
@@ -130,11 +132,13 @@ def null_misses(records: Records, quick: bool) -> list[str]:
     outcomes = _rejections(records)
     found = [*_faults(outcomes, "stress", "family", "number", "question")]
     null = outcomes[outcomes.planted == 0]
-    for keys in (["question"], ["question", "stress"], ["question", "stress", "family"]):
-        for names, part in (parts := null.groupby(keys, sort=False)):
+    broad, by = null[~null.close], ["question", "stress", "family"]
+    for rows, keys in ((broad, by[:1]), (broad, by[:2]), (broad, by), (null[null.close], by)):
+        for names, part in (parts := rows.groupby(keys, sort=False)):
             if _too_many(part.rejected, MOST_SIZE, LEVEL, len(parts)):
                 found.append(f"{', '.join(names)}: size {percent(part.rejected)}")
     planted = outcomes[(outcomes.planted == 1) & (outcomes.stress == "ordinary")]
+    planted = planted[planted.question.map(lambda name: table.BY_NAME[name].powered).astype(bool)]
     for name, part in (parts := planted.groupby("question", sort=False)):
         if _too_many(1 - part.rejected, 1 - LEAST_POWER, 1 - LEAST_POWER, len(parts)):
             found.append(f"{name}: power {percent(part.rejected)}")
@@ -150,10 +154,16 @@ def _null_tables(records: Records) -> dict[str, str]:
         shown = whole_percent(power) if len(power) else "–"
         return f"{percent(size)} / {shown}" if len(size) else "–"
 
-    for name, part in _in_order(outcomes):
+    for name, part in _in_order(outcomes[~outcomes.close]):
         each = [rates(part[part.stress == stress]) for stress in stresses]
         rows.append([name, *each, rates(part), whole_percent(part.p.isna())])
-    return {"nulls": markdown(["question", *stresses, "all", "no answer"], rows)}
+    by = ["question", "stress", "family"]
+    looks = outcomes[outcomes.close].groupby(by, sort=False)
+    close = [[*names, rates(part), whole_percent(part.p.isna())] for names, part in looks]
+    return {
+        "nulls": markdown(["question", *stresses, "all", "no answer"], rows),
+        "close": markdown(["question", "response", "family", "size / power", "no answer"], close),
+    }
 
 
 def truth_misses(records: Records, quick: bool) -> list[str]:
@@ -184,15 +194,20 @@ def _in_order(outcomes: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     return [(name, parts[name]) for name in table.BY_NAME if name in parts]
 
 
-def _named(names: object, draws: int) -> list[Cell]:
+def _named(names: Iterable[str], draws: int) -> list[Cell]:
     return [Cell(name, (name,), draws) for name in names]
+
+
+def _null_cells() -> list[Cell]:
+    broad = [Cell(stress, (stress, "", ""), 100) for stress in nulls.STRESSES]
+    return broad + [Cell(", ".join(look), look, 400) for look in nulls.CLOSE_LOOKS]
 
 
 _study = partial(Study, page="", reduce=by_draw, stream=PUBLISHED)
 STUDIES = [
     _study(
         "questions",
-        cells=lambda: _named(settings.families(), 4 * changes.TURNS),
+        cells=lambda: _named(changes.cells(), 3 * changes.TURNS),
         simulate=changes.simulate,
         tables=_invariant_tables,
         misses=invariant_misses,
@@ -217,11 +232,11 @@ STUDIES = [
     ),
     _study(
         "questions-nulls",
-        cells=lambda: _named(nulls.STRESSES, 200),
+        cells=_null_cells,
         simulate=nulls.simulate,
         tables=_null_tables,
         misses=null_misses,
-        quick=6,
+        quick=15,
     ),
     _study(
         "questions-truths",

@@ -68,6 +68,8 @@ class Question:
         Whether the p-values come from a bootstrap, whose draws follow the rows and the columns.
     read
         Whether every report of the answer is made too.
+    powered
+        Whether the planted effects make its null false.
     """
 
     name: str
@@ -82,6 +84,7 @@ class Question:
     exempt: Mapping[str, str] = field(default_factory=dict)
     random: bool = False
     read: bool = True
+    powered: bool = True
 
 
 FIT_OPTIONS = {
@@ -252,8 +255,8 @@ def _iv_test(setting: Setting, names: Any = "dose", **options: Any) -> Any:
     return _iv(setting).test(names, **setting.options, **options)
 
 
-def _iv_fit(setting: Setting, targets: Any = ("dose",)) -> Any:
-    return _iv(setting).fit(list(targets), **setting.options)
+def _iv_fit(setting: Setting, targets: Any = None) -> Any:
+    return _iv(setting).fit(targets, **setting.options)
 
 
 def _pieces(setting: Setting, pieces: np.ndarray) -> pd.DataFrame:
@@ -295,21 +298,23 @@ _wild = partial(_resampled, tails="wild", n_boot=1999)
 _resampling = partial(
     Question, covers=(), null=_first, fit_options=(), owed=_regression, posed=_one_way
 )
+_FAMILY = dict.fromkeys(RECODINGS, "other contrasts are another family of hypotheses")
 _effects = partial(Question, covers=("Model.effect",), null=_first, owed=_means)
 
 QUESTIONS = [
     Question(
         "fit",
-        ("Model.fit", "Results.cov_params", "Results.summary"),
-        lambda s: s.results,
+        ("Model.fit",),
+        lambda s, **k: s.model.fit(**k, **s.options) if k else s.results,
         _of_u,
+        options={"targets": "u"},
         fit_options=_EVERY,
     ),
     Question("test", ("Model.test",), _single, tidy, _first, _TESTS, _EVERY),
     Question("test, a treatment", (), partial(_joint, names=["{d}"]), pvalue, _first),
     Question(
         "test, a factor",
-        (),
+        ("Model.test",),
         partial(_joint, names=["{g}"]),
         pvalue,
         _first,
@@ -318,7 +323,7 @@ QUESTIONS = [
     ),
     Question(
         "test, the maximum",
-        (),
+        ("Model.test",),
         lambda s, statistic="max", **k: _joint(s, ["u", "{d}"], statistic=statistic, **k),
         pvalue,
         _first,
@@ -353,6 +358,17 @@ QUESTIONS = [
         random=True,
     ),
     Question(
+        "test, the maximum after a fit",
+        ("Results.test",),
+        lambda s, statistic="max", **k: s.screen.test(
+            ["u", s.term("{d}")], 0, statistic=statistic, **k
+        ),
+        pvalue,
+        options={"statistic": "chi2", "rescale": False, "n_boot": 499},
+        fit_options=(),
+        random=True,
+    ),
+    Question(
         "conf_region",
         ("JointTest.conf_region", "Ellipsoid.contains"),
         lambda s, **k: _joint(s, ["u", "{d}"]).conf_region(**k),
@@ -360,10 +376,10 @@ QUESTIONS = [
         options=_ALPHA,
     ),
     Question("test_terms", ("Results.test_terms",), lambda s: s.results.test_terms(), _terms),
-    Question("test_leads", ("Results.test_leads",), _leads, pvalue, _first),
+    Question("test_leads", ("Results.test_leads",), _leads, pvalue, _first, {"term": "x"}),
     Question(
         "t_test",
-        ("Results.t_test", "ContrastTest.summary_frame"),
+        ("Results.t_test",),
         partial(_constraints, method="t_test", r_matrix="2 * {u} = 0"),
         null=_first,
         options={"r_matrix": "2 * {u} = 1"},
@@ -380,17 +396,35 @@ QUESTIONS = [
         for method in ("wald_test", "f_test")
     ),
     Question(
+        "conf_int",
+        ("Table.conf_int",),
+        lambda s, simultaneous=True, **k: s.results.conf_int(simultaneous=simultaneous, **k),
+        lambda s, bounds: bounds.filter(regex=r"^u", axis=0).set_axis(["low", "high"], axis=1),
+        options={"alpha": 0.3, "simultaneous": False, "cols": [-1], "n_boot": 499},
+        exempt=_FAMILY,
+        random=True,
+    ),
+    Question(
+        "adjusted_pvalues",
+        ("Table.adjusted_pvalues",),
+        lambda s, method="romano-wolf", **k: s.results.adjusted_pvalues(method, **k),
+        lambda s, adjusted: _of_u(s, adjusted.to_frame("p_value")),
+        options={"method": "fdr_bh", "n_boot": 499},
+        exempt=_FAMILY,
+        random=True,
+    ),
+    Question(
         "predict",
         ("Results.predict", "ClassResults.predict"),
-        lambda s, **k: s.results.predict(s.new_rows, **k),
+        lambda s, **k: s.results.predict(**{"exog": s.new_rows} | k),
         _predicted,
-        options={"offset": "u", "exposure": "t"},
+        options={"exog": None, "offset": "u", "exposure": "t", "which": "linear"},
         fit_options=("lam",),
     ),
     Question("fitted values", (), _fitted, _predicted, fit_options=("lam",)),
     Question(
         "get_prediction",
-        ("Results.get_prediction", "Prediction.summary_frame", "Prediction.conf_int"),
+        ("Results.get_prediction",),
         lambda s, **k: s.results.get_prediction(s.new_rows, **k),
         _prediction,
         options={"offset": "u", "exposure": "t"},
@@ -398,18 +432,18 @@ QUESTIONS = [
     ),
     Question(
         "get_margeff",
-        ("Results.get_margeff", "MarginalEffects.summary_frame"),
+        ("Results.get_margeff",),
         lambda s, **k: s.results.get_margeff(**k),
         _margins,
         lambda found: found.as_table().pvalues["u"],
-        {"method": "eyex"},
+        {"at": "mean", "method": "eyex", "dummy": False, "through_terms": False},
         owed=_means,
     ),
     Question(
         "get_margeff, at values",
         (),
         lambda s: s.results.get_margeff(at={"x": [-1, 1]}),
-        lambda s, found: tidy(s, found).filter(regex=r"^\W*[xu]\b(?!:)", axis=0),
+        _margins,
         owed=_means,
     ),
     Question("marginal", ("Results.marginal",), _marginal, tidy, _first_pvalue, _ALPHA),
@@ -473,7 +507,12 @@ QUESTIONS = [
         figures=_by_levels,
         null=lambda found: found.pvalue[LEVELS[-1]],
     ),
-    _effects("effect, by two columns", ask=partial(_effect, by=["h", "t"]), null=None),
+    _effects(
+        "effect, by two columns",
+        ask=lambda s: _effect(s.with_columns(late=s.data.t > 9), by=["h", "late"]),
+        figures=_by_levels,
+        null=lambda found: found.equality.pvalue,
+    ),
     Question(
         "balance",
         ("TreatmentEffect.balance",),
@@ -485,7 +524,16 @@ QUESTIONS = [
     Question(
         "iv, test", ("IVModel.test",), _iv_test, tidy, _first, {"value": 0.1}, _EVERY, posed=_linear
     ),
-    Question("iv, fit", ("IVModel.fit",), _iv_fit, posed=_linear),
+    Question("iv, fit", ("IVModel.fit",), _iv_fit, options={"targets": "x"}, posed=_linear),
+    Question(
+        "iv, overidentification",
+        (),
+        lambda s: _iv_fit(s.with_options(lam=0)).overidentification,
+        pvalue,
+        _first,
+        posed=lambda s: s.is_linear and s.shape != "wide",
+        powered=False,
+    ),
     Question(
         "iv, joint test",
         ("IVResults.test",),
@@ -506,8 +554,9 @@ QUESTIONS = [
     ),
     Question(
         "several quantiles",
-        ("QuantileModels.fit", "QuantileResults.tidy"),
+        ("QuantileModels.fit",),
         _quantiles,
+        options={"targets": "x"},
         null=lambda found: found[0.5].pvalues.iloc[0],
         posed=lambda s: s.family.name == "quantreg",
     ),
