@@ -23,6 +23,7 @@ from hdscore.numerics import memory
 from hdscore.numerics.absorbed import Within
 from hdscore.numerics.arrays import Array, Index, Mask, aligned, padded, row_dots
 from hdscore.numerics.basis import Basis
+from hdscore.numerics.column_groups import Factors
 from hdscore.numerics.compiled import dot, in_place, in_place_kernel, inlined
 from hdscore.numerics.hessians import Hessian
 from hdscore.numerics.parallel import in_threads, single_blas_thread
@@ -43,8 +44,11 @@ class Geometry:
     ``others``. With ``many`` targets, products of the whole design are computed ahead.
     """
 
-    def __init__(self, fit: Fit, hessian: Hessian, others: Mask, many: bool) -> None:
+    def __init__(
+        self, fit: Fit, hessian: Hessian, others: Mask, many: bool, factors: Factors | None = None
+    ) -> None:
         X = self.X = fit.X
+        self.factors = factors
         self.hessian, self.loadings, self.basis = hessian, fit.loadings, fit.basis
         base = np.append(fit.support[fit.support < X.d], np.arange(X.d, X.width))
         if len(base) > len(fit.support) or hessian is not fit.solution.point.hessian:
@@ -85,6 +89,16 @@ class Geometry:
             slopes = np.hstack([targets[:, fitted], targets @ loadings])
         return np.ascontiguousarray(slopes @ self.basis.root)
 
+    def directions(self, rows: Array) -> Array:
+        """For each linear function, the combination of columns that plays the part of its column.
+
+        It would be exact if the columns were uncorrelated. A factor's are not, so its part is taken
+        in uncorrelated contrasts, and depends on no reference level.
+        """
+        if (factors := self.factors) is None:
+            return rows
+        return rows * ~factors.columns + (factors.coding @ (factors.coding.T @ rows.T)).T
+
     def pool(self, listed: Index, targets: Array) -> Pool:
         """The columns in ``listed``, which has a row of slots for each target."""
         wanted = np.zeros(listed.shape)
@@ -97,12 +111,12 @@ class Geometry:
         columns = self.X.take(index)
         coordinates, inverse_norms = self.coordinates[index], self.inverse_norms[index]
         if targets.ndim == 2:
-            # For a linear function, the vector X @ row plays the part of the target's column.
+            directions = self.directions(targets)
             wanted = np.take_along_axis(targets, listed, axis=1)
-            wanted[:, 0] = row_dots(targets, targets)
+            wanted[:, 0] = row_dots(targets, directions)
             places[:, 0] = len(index) + np.arange(len(targets))
-            columns = np.hstack([columns, self.X.times(targets.T)])
-            coordinates = np.vstack([coordinates, targets @ self.coordinates])
+            columns = np.hstack([columns, self.X.times(directions.T)])
+            coordinates = np.vstack([coordinates, directions @ self.coordinates])
             inverse_norms = np.append(inverse_norms, np.zeros(len(targets)))
         weighted = np.ascontiguousarray((self.hessian @ columns).T)
         columns = np.ascontiguousarray(columns.T)

@@ -112,9 +112,10 @@ class Stepwise(Job):
         many = count >= _MANY and isinstance(self.X, DenseColumns)
         # Neighbours chosen under a Hessian that depends on the outcomes would overfit them.
         expected = hessian or problem.loss.expected_hessian(point)
-        self.search = self.final = Geometry(fit, expected, others, many)
+        self.search = self.final = Geometry(fit, expected, others, many, self.factors)
         if hessian is None and expected is not point.hessian:
-            self.final = Geometry(fit, point.hessian, others, many and not expected_weights)
+            ahead = many and not expected_weights
+            self.final = Geometry(fit, point.hessian, others, ahead, self.factors)
         tabled = self.search.gram is not None or self.X.d <= min(MOST_COLUMNS, _SHARE * count)
         self.pairs = Correlations.of(self.search, known) if many and tabled else None
         self.tiled = many and not tabled
@@ -415,7 +416,8 @@ class Block:
             coef[:, size] = 0.0
         weights = pack(index, coef, X.width)
         if self.targets.ndim == 2:
-            along_row = pack(np.arange(X.d), self.targets * state.coef[:, :1], X.width)
+            directions = self.geometry.directions(self.targets)
+            along_row = pack(np.arange(X.d), directions * state.coef[:, :1], X.width)
             weights = sparse.csc_array(weights + along_row)
         variances = state.variances.copy()
         return Projected(weights, variances, variances, self.lam_w(), state.status.copy())
