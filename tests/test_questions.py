@@ -35,8 +35,9 @@ WITHOUT_EFFECT = {"n_jobs", "progress", "solver", "scalar"}
 
 def public_methods():
     """Those of the models, and of the classes of their results, by ``Class.method``."""
-    homes = ("hdscore.model", "hdscore.results.", "hdscore.causal.effect", "hdscore.causal.iv")
-    modules = [m for name, m in list(sys.modules.items()) if name.startswith(homes)]
+    homes = ("hdscore.model", "hdscore.causal.effect", "hdscore.causal.iv")
+    loaded = list(sys.modules.items())
+    modules = [m for name, m in loaded if name in homes or name.startswith("hdscore.results.")]
     return {
         f"{kind.__name__}.{name}": method
         for module in modules
@@ -90,7 +91,7 @@ def misses(find, arguments, rows):
     [
         ("reference level", lambda s: s.data.g.dtype == "category"),
         ("coding", lambda s: s.formula().count("C(")),
-        ("spelling", lambda s: np.mean(s.data.d == np.sort(s.data.d)[-1])),
+        ("spelling", lambda s: s.data.sort_values("row").d.iloc[0] == np.sort(s.data.d)[-1]),
         ("unit of the weights", lambda s: s.data.weight.max()),
         ("order of the rows", lambda s: s.data.row.iloc[0]),
         ("freq_weights; cbind", lambda s: len(s.data)),

@@ -173,9 +173,9 @@ def _margins(setting: Setting, result: Any) -> pd.DataFrame:
     return table[table.index.astype(str).str.match(r"[xu]\b(?!:)")]
 
 
-def _marginal(setting: Setting, **options: Any) -> pd.DataFrame:
+def _marginal(setting: Setting, beside: Any = (), **options: Any) -> pd.DataFrame:
     forced = {"unpenalized": "x"} | setting.options
-    return setting.model.fit("u", **forced).marginal(**options)
+    return setting.model.fit(["u", *beside], **forced).marginal(**options)
 
 
 def _marginal_product(setting: Setting) -> pd.DataFrame:
@@ -446,7 +446,20 @@ QUESTIONS = [
         _margins,
         owed=_means,
     ),
-    Question("marginal", ("Results.marginal",), _marginal, tidy, _first_pvalue, _ALPHA),
+    Question(
+        "marginal",
+        ("Results.marginal",),
+        _marginal,
+        null=_first_pvalue,
+        options=_ALPHA,
+    ),
+    Question(
+        "marginal, adjusted",
+        ("Results.marginal",),
+        partial(_marginal, beside=["x"]),
+        lambda s, table: pd.DataFrame({"p_value": table.p_adjusted}),
+        options={"adjust": "sidak"},
+    ),
     Question(
         "marginal, a product",
         (),
@@ -524,7 +537,14 @@ QUESTIONS = [
     Question(
         "iv, test", ("IVModel.test",), _iv_test, tidy, _first, {"value": 0.1}, _EVERY, posed=_linear
     ),
-    Question("iv, fit", ("IVModel.fit",), _iv_fit, options={"targets": "x"}, posed=_linear),
+    Question(
+        "iv, fit",
+        ("IVModel.fit",),
+        _iv_fit,
+        options={"targets": "x"},
+        fit_options=_EVERY,
+        posed=_linear,
+    ),
     Question(
         "iv, overidentification",
         (),
