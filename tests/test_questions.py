@@ -105,7 +105,7 @@ def test_the_judge_names_the_change_that_moves_an_answer(setting, change, number
 
 
 def test_a_sound_question_passes(setting):
-    row = verdict(setting, BY_NAME["test"])
+    row = verdict(setting, BY_NAME["effect"])
     assert not misses(study.invariant_misses, ("binomial",), [row | {"number": 0}])
 
 
@@ -171,7 +171,7 @@ def test_the_judge_sees_an_answer_that_is_not_the_independent_one(
     monkeypatch, name, owner, attribute, fault
 ):
     def found():
-        rows = references.simulate(name, range(1, 2), 0)
+        rows = references.simulate(name, range(3), 0)
         return misses(study.reference_misses, (name,), rows)
 
     assert not found()

@@ -117,7 +117,7 @@ CLOSE_LOOKS = [
 
 
 def draw(stress: str, number: int, stream: int, family: str = "") -> Setting:
-    """Without a ``family`` they take turns, and the linear and the logistic model get three each."""
+    """Without a ``family`` they take turns, and the linear and logistic models get three each."""
     turns = [*settings.families(), *["gaussian", "binomial"] * 2]
     names = [name for name in turns if STRESSES[stress].suits(hdscore.families.get(name))]
     turn, place = divmod(number, PLANTED_EVERY)

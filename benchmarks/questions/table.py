@@ -101,6 +101,7 @@ FIT_OPTIONS = {
     "tails": "normal",
     "scale": 4.0,
     "seed": 1,
+    "n_boot": 499,
 }
 _EVERY = tuple(FIT_OPTIONS)
 
@@ -197,7 +198,9 @@ def _false_set(found: pd.DataFrame) -> float:
 
 
 def _predicted(setting: Setting, predicted: Any) -> pd.DataFrame:
-    return pd.DataFrame({"estimate": np.ravel(predicted)})
+    """Without an intercept, a coding may shift the linear predictor."""
+    values = np.ravel(predicted)
+    return pd.DataFrame({"estimate": values - values[0] * (setting.family.name == "pairwise")})
 
 
 def _fitted(setting: Setting) -> Any:
@@ -257,6 +260,12 @@ def _iv_test(setting: Setting, names: Any = "dose", **options: Any) -> Any:
 
 def _iv_fit(setting: Setting, targets: Any = None) -> Any:
     return _iv(setting).fit(targets, **setting.options)
+
+
+def _overidentification(setting: Setting) -> Any:
+    if (test := _iv_fit(setting.with_options(lam=0)).overidentification) is None:
+        raise hdscore.DataError("The controls explain all the instruments but one.")
+    return test
 
 
 def _pieces(setting: Setting, pieces: np.ndarray) -> pd.DataFrame:
@@ -548,7 +557,7 @@ QUESTIONS = [
     Question(
         "iv, overidentification",
         (),
-        lambda s: _iv_fit(s.with_options(lam=0)).overidentification,
+        _overidentification,
         pvalue,
         _first,
         posed=lambda s: s.is_linear and s.shape != "wide",

@@ -63,9 +63,16 @@ def analysis_of(
 
 
 def pose(
-    prepared: Prepared, options: Options, listed: Index, barred: Mask | None = None
+    prepared: Prepared,
+    options: Options,
+    listed: Index,
+    barred: Mask | None = None,
+    factors: list[LevelledTerm] | None = None,
 ) -> tuple[Context, Problem]:
-    """The problem with the ``listed`` columns unpenalised, and the ``barred`` ones left out."""
+    """The problem with the ``listed`` columns unpenalised, and the ``barred`` ones left out.
+
+    The ``factors`` may be kept, or selected whole. They are by default all those of the design.
+    """
     design, sample, family = prepared.design, prepared.sample, prepared.family
     groups = options.groups
     absorbed = None if prepared.absorption is None else prepared.absorption.absorbed
@@ -73,14 +80,17 @@ def pose(
     absorbed_df = absorbed.rank if absorbed else 0 if sets is None else int(sets.max()) + 1
     roles, n = Roles.of(prepared.X, prepared.scaling, listed, barred), sample.size - absorbed_df
     roles.strata = prepared.strata
-    if whole := options.keeps_factors:
-        roles.place(design.levelled, n, list(groups.values()))
     d = int(roles.usable.sum())
+    # Trials count like rows, unless a sandwich takes each row for a unit or the rows are too few.
+    by_trial = design.trials is not None and options.cov_type in ("nonrobust", "cluster") and n > d
+    seen = n + sample.counts @ (design.trials - 1) if by_trial else n
+    if whole := options.keeps_factors:
+        roles.place(design.levelled if factors is None else factors, seen, list(groups.values()))
     if barred is None and (not d or n < 2):
         raise _nothing_varies(design)
     written = bool(design.panel and design.panel.effects)  # after a bar
     forced = int(roles.forced.sum()) - (prepared.anchor >= 0)  # each costs a row, and no choice
-    rows = (n - forced) * min(2 / max(family.class_count, 1), 1)  # as many a class as in a logit
+    rows = (seen - forced) * min(2 / max(family.class_count, 1), 1)  # a class, as in a logit
     settings = Settings.of(options, rules, rows, d - (prepared.anchor >= 0) - forced, written)
     _check_classical(settings, n, d)
     clusters, dependence = _dependence(settings, written, design)
@@ -89,6 +99,8 @@ def pose(
     dispersion = family.dispersion(settings.scale)
     if settings.robust:
         unit = dispersion.weight_scale(family.bind(sample), sample, design.var_weights)
+        if design.trials is not None and design.var_weights is not None:
+            unit = float(np.average(design.var_weights, weights=sample.counts * design.trials))
         sample = replace(sample, weights=sample.weights / unit)
     problem = Problem(
         X=prepared.X,

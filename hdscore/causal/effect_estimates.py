@@ -81,7 +81,9 @@ class Events(NamedTuple):
     def statistics(self, value: Array, error: Array, null: Array) -> Array:
         """The score statistics of effects with these values and standard errors."""
         rates = self._rates(value)
-        seen, slopes = rates.clip(0, 1), self._slopes(value) ** 2
+        # An adjusted rate can lie beyond 0 or 1. Both then move, so that they keep their distance.
+        beyond = np.minimum(rates.min(axis=0), 0) + np.maximum(rates.max(axis=0) - 1, 0)
+        seen, slopes = (rates - beyond).clip(0, 1), self._slopes(value) ** 2
         # The sandwich over the variance of the rates alone. Few events say little about it.
         least = self.least_variances(value)
         modelled = np.sum(slopes * self.squares * seen * (1 - seen), axis=0)

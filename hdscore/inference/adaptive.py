@@ -128,9 +128,10 @@ class Adaptive(Sparse):
         The treatment is the combination of their columns that its decorrelated residual holds.
         """
         weights = estimate.decorrelated.weights[: len(row)].toarray()[:, 0] * (row != 0)
-        if not len(tested := np.flatnonzero(weights)):
+        tested = np.flatnonzero(weights)
+        spread = np.std(tails.covariance.fit.X.dot(tested, weights[tested])) if len(tested) else 0
+        if not spread:
             return Moved.nowhere(tails, estimate)
-        spread = np.std(tails.covariance.fit.X.dot(tested, weights[tested]))
 
         def again(at_fit: NormalTails) -> CoreEstimates:
             return at_fit.refine(self.quiet().estimate(at_fit, row[None]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,6 +11,9 @@ import numpy as np
 from hdscore import constants
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import design_effects
+from hdscore.analysis.posing import DataSource, pose
+from hdscore.design.layout import LevelledTerm
+from hdscore.exceptions import listing
 from hdscore.fitting.fit import Fit
 from hdscore.fitting.problem import Problem
 from hdscore.imputation import pooling
@@ -45,11 +48,27 @@ class _ResidualsAfterJoining(ModelBased):
         return np.maximum(left / self.df, self.fit.least_dispersion) * decorrelated.variance
 
 
+def unlisted_factors(analysis: Analysis) -> list[LevelledTerm]:
+    """The factors that the fit keeps only because its rows can afford them."""
+    roles, options = analysis.roles, cast(DataSource, analysis.source).options
+    listed = roles.stand_ins(options.unpenalized)
+    return [k for k in roles.always if not np.isin(roles.stand_ins(k.columns), listed).all()]
+
+
 def one_by_one(analysis: Analysis) -> Analysis:
-    """Copies, and columns that others explain or that separate the outcomes, are testable here."""
-    method = Marginal.like(analysis.method)
+    """The analysis at the fit of the intercept and of the columns that the user left unpenalised.
+
+    Copies, and columns that others explain or that separate the outcomes, are testable here.
+    """
+    method, context, problem = Marginal.like(analysis.method), analysis.context, analysis.problem
+    if unlisted := unlisted_factors(analysis):
+        source = cast(DataSource, analysis.source)
+        listed = [k for k in analysis.roles.always if not any(k is term for term in unlisted)]
+        data, options = source.prepared.within_strata(), source.options
+        posed, problem = pose(data, options, options.unpenalized, factors=listed)
+        context = context._replace(roles=posed.roles)
     with analysis.threads():
-        tails = method.tails(method.covariance(*profile_out(method, analysis.problem)))
+        tails = method.tails(method.covariance(*profile_out(method, problem)))
     variables, scaling = analysis.variables, analysis.variables.scaling
     lacking = scaling.constant | scaling.single_row
     lacking[list(analysis.design.unestimable)] = True
@@ -57,7 +76,23 @@ def one_by_one(analysis: Analysis) -> Analysis:
         k: why for k, why in analysis.log.reasons.items() if lacking[k // variables.per_column]
     }
     log = Log(variables.names, reasons=reasons, quiet=True)
-    return Analysis(analysis.context, method, tails, log, source=analysis.source)
+    return Analysis(context, method, tails, log, source=analysis.source)
+
+
+def about_controls(analysis: Analysis) -> list[str]:
+    """What the separate models hold, or lack, that a reader of the formula might not expect."""
+    lines = []
+    if names := [term.name for term in unlisted_factors(analysis) if term.pure]:
+        lines.append(
+            f"The fit adjusts every column for {listing(names)}, but these separate models do not. "
+            "If they should, list such factors in unpenalized= when you fit."
+        )
+    if analysis.dummies is not None and (panel := analysis.design.panel) is not None:
+        lines.append(
+            f"Each of these models also holds {listing(panel.names)}, whose many levels the fit "
+            "absorbed. For models without them, take such factors out of the formula."
+        )
+    return lines
 
 
 # The test of whether any column matters.

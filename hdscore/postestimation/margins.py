@@ -37,6 +37,7 @@ from hdscore.record import TailsUsed
 MARGINS = Question("get_margeff()", about_means=True)
 
 _USUAL_TAIL = 0.025  # that of the intervals which are computed with the estimates
+_ON_THE_WAY = 0.25, 0.5, 0.75  # shares of the move that takes an effect to 0
 _NOWHERE = "The form of the model makes it 0 at these values, whatever the data."
 
 
@@ -309,12 +310,24 @@ class _Inference:
         if corrected:
             ends = keys.bounds(tail).T
             paths = np.array([self._effects(k) for k in np.where(self.signs < 0, ends[::-1], ends)])
-            # For a simple effect the others' part shrinks with it, and vanishes where θ does.
-            with np.errstate(divide="ignore", invalid="ignore"):
-                shrunk = multiples * np.fmin(np.abs(paths / self.value), 1.0)
-            multiples = np.where(self.simple, shrunk, keys.quantile(tail))
-            reach = np.hypot(paths - self.value, multiples * self.apart)
+            reach = np.hypot(paths - self.value, keys.quantile(tail) * self.apart)
+            reach = np.where(self.simple, self._simple_reach(paths, multiples), reach)
         return (self.value + reach * [[-1], [1]]).T
+
+    def _simple_reach(self, paths: Array, multiples: Array) -> Array:
+        """How far the bounds of simple effects lie, given the ``paths`` at the bounds of θ.
+
+        The other coefficients multiply such an effect, so their part shrinks with it. Towards 0 the
+        two parts are joined on the log scale, so that the interval holds 0 just when θ's does.
+        """
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios, relative = paths / self.value, multiples * self.apart / self.value
+            shrunk = np.hypot(
+                paths - self.value, multiples * np.fmin(np.abs(ratios), 1.0) * self.apart
+            )
+            on_logs = -np.abs(self.value) * np.expm1(-np.hypot(np.log(ratios), relative))
+        inward = np.sign(self.value) == [[1], [-1]]
+        return np.where(inward & (ratios > 0) & np.isfinite(ratios), on_logs, shrunk)
 
     def statistics(self, corrected: bool) -> Array:
         keys = self.keys
@@ -337,8 +350,16 @@ class _Inference:
 
             bracket = np.zeros(len(t)), np.full(len(t), np.inf)
             roots = falling_roots(shortfall, np.abs(self.value / self.error)[t], bracket=bracket)
-            if (found := np.isfinite(roots)).any():
-                out[t[found]] = np.sign(self.value[t[found]]) * moved(t[found], roots[found])[1]
+            if len(t := t[(found := np.isfinite(roots))]):
+                # Far out a score statistic can fall again, and an interval ends where it first
+                # reaches its level. So the points on the way count too, as far as they exclude 0.
+                best = moved(t, roots[found])[1]
+                for share in _ON_THE_WAY:
+                    theta, sizes = moved(t, share * roots[found])
+                    room = self.value[t] ** 2 - (self._effects(theta, t) - self.value[t]) ** 2
+                    allowed = np.sqrt(np.maximum(room, 0.0)) / np.maximum(self.apart[t], 1e-150)
+                    best = np.maximum(best, np.minimum(sizes, allowed))
+                out[t] = np.sign(self.value[t]) * best
         return out
 
     def _effects(self, theta: Array, which: Index | slice = slice(None)) -> Array:

@@ -15,7 +15,7 @@ from hdscore.postestimation.margins import MARGINS, Margins, Request, Study
 from hdscore.record import DataUsed, Record, SingleTests, Statement
 from hdscore.report import heads, methods, notes, summary, text
 from hdscore.report.text import Facts, TextTable
-from hdscore.results.table import HEADINGS, CoefficientTable, Table, _Noted
+from hdscore.results.table import HEADINGS, CoefficientTable, Table, with_notes
 
 _MOST_NAMED = 5
 
@@ -119,10 +119,7 @@ class MarginalEffects(CoefficientTable):
         headings = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
         frame = Table(self._estimates, self._record).tidy(alpha)[HEADINGS]
         frame = frame.set_axis(headings, axis=1).rename_axis(None)
-        if remarks := self._about_columns():
-            frame = _Noted(frame)
-            frame.attrs["notes"] = remarks
-        return frame
+        return with_notes(frame, self._about_columns())
 
     def _shaped(self, bounds: pd.DataFrame) -> Array:
         return bounds.to_numpy(copy=True)

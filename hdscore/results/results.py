@@ -31,7 +31,7 @@ from hdscore.postestimation.calibration import calibrate
 from hdscore.postestimation.contrasts import combine, wald_form
 from hdscore.postestimation.discoveries import Control
 from hdscore.postestimation.hypotheses import joint, read_hypothesis
-from hdscore.postestimation.marginal import one_by_one
+from hdscore.postestimation.marginal import about_controls, one_by_one
 from hdscore.postestimation.one_by_one import separately
 from hdscore.record import DataUsed, InitialFit, Record, SetsSought, Statement
 from hdscore.report import heads, methods, summary, text
@@ -42,7 +42,7 @@ from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
 from hdscore.results.margins import MarginalEffects
 from hdscore.results.prediction import Prediction
 from hdscore.results.screen import Screen
-from hdscore.results.table import covariance_frame
+from hdscore.results.table import covariance_frame, with_notes
 
 
 class Results(Screen):
@@ -192,11 +192,12 @@ class Results(Screen):
         return sets_table(self._analysis, self._sets(alpha, control, by), alpha)
 
     def marginal(self, alpha: float = 0.05, *, adjust: str = "holm") -> pd.DataFrame:
-        """Each target in a model of its own with the forced columns, in the form of :meth:`tidy`.
+        """Each target in a model of its own, in the form of :meth:`tidy`.
 
         This asks whether a column goes with the response, where the fit asks whether it does
         given all the others. A near twin of a real effect passes here, and not there. A product or
-        a power is fitted beside its lower terms, and a level beside the rest of its factor.
+        a power is fitted beside its lower terms, and a level beside the rest of its factor. Every
+        model also holds the columns in ``unpenalized``, and any absorbed effects or strata.
 
         Parameters
         ----------
@@ -227,7 +228,8 @@ class Results(Screen):
             )
         check_probability("alpha", alpha)
         alone, joint = separately(analysis, positions)
-        return type(self)(self.model, analysis, alone)._with_adjusted(alpha, adjust, joint)
+        table = type(self)(self.model, analysis, alone)._with_adjusted(alpha, adjust, joint)
+        return with_notes(table, about_controls(self._analysis))
 
     def test(
         self,

@@ -389,6 +389,14 @@ def _by_statsmodels(pvalues: Array, method: str) -> Array:
         return multipletests(pvalues, method=spelt)[1] if len(pvalues) else pvalues
 
 
+def with_notes(frame: pd.DataFrame, remarks: list[str]) -> pd.DataFrame:
+    """The frame, which prints any ``remarks`` below itself."""
+    if remarks:
+        frame = _Noted(frame)
+        frame.attrs["notes"] = remarks
+    return frame
+
+
 class _Noted(pd.DataFrame):
     """A DataFrame that prints the list in ``attrs["notes"]`` below itself."""
 

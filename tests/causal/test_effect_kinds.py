@@ -364,3 +364,17 @@ def test_memory_is_linear_in_the_levels():
     report, peak = words(effect), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 3000**2 / 2 and len(effect.tidy()) == 3001 and "other levels" in report
+
+
+@quiet
+def test_an_adjusted_risk_below_zero_is_no_finding():
+    """In a subgroup with hardly any events, the adjustment can take both risks to 0 or below."""
+    negative = []
+    for seed in range(12):
+        data, rng = trial(90, 6, seed)
+        data["level"] = np.arange(90) % 3
+        data["y"] = 1 * (rng.random(90) < (0.1 + 0.9 * data.d) * expit(2 * data.x1 - 2))
+        table = hdscore.logit("y ~ . - level", data).effect("d", by="level").tidy()
+        assert ((table.p_value < 0.05) == (table.conf_low * table.conf_high > 0)).all()
+        negative += list(table.p_value[table.estimate < 0])
+    assert negative and min(negative) > 0.2

@@ -271,3 +271,30 @@ def test_the_origin_and_the_unit_of_a_partner_change_nothing(origin, unit):
         for rows in (data, data.assign(z=unit * (data.z + origin)))
     ]
     assert_allclose(*tables, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
+@pytest.mark.parametrize("formula", ["y ~ d + age + z", "y ~ d * age + z"])
+def test_intervals_agree_with_tests_where_the_chosen_risk_is_poorly_known(formula):
+    found = hdscore.logit(formula, people(n=400)).fit().get_margeff(at={"age": [-150, 200]})
+    for alpha in (0.5, 0.2, 0.05):
+        table = found.tidy(alpha)
+        assert ((table.p_value < alpha) == (table.conf_low * table.conf_high > 0)).all()
+
+
+@pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
+def test_a_variable_with_a_copy_has_no_effect_in_wide_data():
+    data = make_sparse(80, 60).assign(copy=lambda frame: frame.x1)
+    found = hdscore.ols("y ~ x1 * x2 + .", data).fit(["x1", "x9"]).get_margeff(at={"x2": [1]})
+    assert list(found.tidy().estimate.isna()) == [True, False]
+
+
+def test_a_table_of_counts_gives_the_answers_of_its_people():
+    data = people(n=900)
+    table = data.groupby(["d", "g", "k"]).y.agg(["sum", "size"]).reset_index()
+    fits = [
+        hdscore.logit(f"{response} ~ d * k + g", rows).fit(["d", "k"])
+        for response, rows in (("y", data), ("cbind(sum, size - sum)", table))
+    ]
+    assert_allclose(*(fit.tidy() for fit in fits), rtol=1e-4)
+    assert_allclose(*(fit.get_margeff().tidy() for fit in fits), rtol=1e-4)

@@ -1,6 +1,7 @@
 """marginal() against the separate models that it stands for."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -98,3 +99,15 @@ def test_the_p_values_are_adjusted_as_asked():
         assert_allclose(table.p_adjusted, multipletests(table.p_value, method=method)[1])
     with pytest.raises(hdscore.OptionError, match="'holmes' is not known"):
         results.marginal(adjust="holmes")
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.parametrize("levels", [list("abc"), list("cab")])
+def test_factors_that_the_fit_keeps_stay_out_unless_they_are_listed(family, levels):
+    data = make_sparse(900, 3, family, coef=[0.8])
+    data["g"] = pd.Categorical(pd.qcut(data.x1 + data.x3, 3, list("abc")), levels)
+    model = hdscore.glm("y ~ g * x1 + x2", data, family)
+    for listed, formula in (([], "y ~ x1"), ("g", "y ~ g + x1")):
+        table = model.fit(["x1", "x2"], unpenalized=listed).marginal()
+        assert_separate(table, hdscore.glm(formula, data, family).fit("x1"))
+        assert ("adjusts every column for 'g'" in repr(table)) == (not listed)
