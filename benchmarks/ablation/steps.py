@@ -99,7 +99,7 @@ def _infinitely_far(self, estimates):
     return np.full(len(estimates.value), np.inf)
 
 
-def _sizes_as_they_are(self, cgf, standard, ratio, sizes, working_share):
+def _sizes_as_they_are(self, cgf, standard, allowed, sizes):
     return sizes
 
 
@@ -514,7 +514,7 @@ STEPS = {
             "It is near 0 if no carrier is a case.",
             "no signal: sandwich, skewed, indicators, none, HC3, wide",
             "size",
-            [constant("WORKING_SHARE", 0.0)],
+            [constant("RESTORED_SANDWICH", 0.0)],
             draws=30,
         ),
         Step(
@@ -522,7 +522,7 @@ STEPS = {
             "The test is conservative.",
             "sweep: sandwich, heteroskedastic, normal, frequency, HC0, wide",
             _HOLM,
-            [replaced(CGF.working_share, lambda self, sizes: np.ones(len(self.variance)))],
+            [replaced(CGF.restored, lambda self, ratios, sizes: np.ones(len(ratios)))],
         ),
         Step(
             "Except for the pairwise loss",
@@ -531,8 +531,8 @@ STEPS = {
             "size",
             [
                 replaced(
-                    SaddlepointTails._working_share,
-                    lambda self, cgf, sizes: cgf.working_share(sizes),
+                    SaddlepointTails._restored,
+                    lambda self, cgf, ratios, sizes: np.minimum(cgf.restored(ratios, sizes), 1.0),
                 )
             ],
         ),

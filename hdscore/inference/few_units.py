@@ -37,6 +37,38 @@ def cluster_leverages(problem: Problem, fit: Fit) -> Array:
     )
 
 
+def matched_df(shares: Array, counts: Array) -> Array:
+    """The degrees of freedom of sandwiches whose units have these ``shares`` of the variance.
+
+    With normal scores, a sandwich over its mean is a sum Σ λχ²₁. Satterthwaite's χ²/ν has the
+    variance of that sum. But a t statistic is large where the sandwich is small, and if a few
+    units lead, the many others keep it from 0 far better than that χ² says. So this ν matches
+    E exp(−s · sandwich / 2), which bounds the tail of the statistic beyond √s:
+
+        ν log(1 + s/ν) = Σ log(1 + sλ).
+
+    It is Satterthwaite's ν as s goes to 0, and G − 1 for G equal units. The λ are the eigenvalues
+    of a diagonal matrix less one of rank 1, so the right side needs no decomposition.
+    """
+    s = constants.MATCHED_SQUARE
+    terms = s * shares / np.maximum(1 - shares, 1e-12)
+    total = counts @ np.log1p(terms) + np.log(np.maximum(counts @ (shares / (1 + terms)), TINY))
+    slope = np.clip(total / s, np.log1p(s) / s, 1 - 1e-10)  # ν is at least 1
+    x = slope**-2 - 1  # just above s/ν, from where Newton's method falls to it
+    for _ in range(4):
+        x -= (np.log1p(x) - slope * x) / (1 / (1 + x) - slope)
+    return s / x
+
+
+def two_way_df(df: Array, share: Array) -> Array:
+    """Welch's degrees of freedom for a two-way variance, from the ``df`` of each way alone.
+
+    The way with fewer clusters comes first, and makes up this ``share`` of the variance.
+    """
+    first, second = df
+    return np.maximum(first, np.minimum(1 / (share**2 / first + (1 - share) ** 2 / second), second))
+
+
 class BellMcCaffrey:
     """The sandwich when few units carry a score, so that it is biased down and noisy.
 
@@ -76,8 +108,11 @@ class BellMcCaffrey:
             return of_rows
         return np.vstack([of_rows, np.sqrt(shared) * self.problem.pool(counts * cgf.loadings)])
 
-    def variances(self, vectors: Array, cgf: CGF) -> tuple[Array, Array]:
-        """Each score's variance once its target is fitted, unbiased, and its degrees of freedom."""
+    def variances(self, vectors: Array, cgf: CGF) -> tuple[Array, Array, Array]:
+        """Each score's variance once its target is fitted, unbiased, and its degrees of freedom.
+
+        Last comes the share of it that these units make up, if they only stand in for a dependence.
+        """
         information = self.problem.loss.parts(self.rows, vectors)
         shares = np.maximum(self.per_unit(information) / information.sum(axis=0), TINY)
         by_row = self.problem.loss.row_scores(self.point, vectors)
@@ -90,11 +125,14 @@ class BellMcCaffrey:
         variances = self.counts @ (
             (scores**2 + unseen) / np.maximum(left, constants.LEAST_UNIT_RESIDUAL)
         )
+        share = np.ones(len(variances))
         if self.problem.dependence is not None:  # its blocks only lend it their correction
             centred = by_row - information / information.sum(axis=0) * by_row.sum(axis=0)
-            variances *= self.problem.variances(centred) / np.maximum(self.counts @ scores**2, TINY)
-        df = (self.counts @ working) ** 2 / np.maximum(self.counts @ working**2, TINY) - 1
-        return np.maximum(variances, TINY), np.maximum(df, 1.0)
+            whole, of_blocks = self.problem.variances(centred), self.counts @ scores**2
+            variances *= whole / np.maximum(of_blocks, TINY)
+            share = of_blocks / np.maximum(whole, TINY)
+        df = matched_df(working / np.maximum(self.counts @ working, TINY), self.counts)
+        return np.maximum(variances, TINY), df, share
 
     def matrix(self, vectors: Array, cgf: CGF) -> tuple[Array, float]:
         """The covariance matrix of several scores, and Hotelling's degrees of freedom for it.

@@ -19,7 +19,7 @@ import numpy as np
 from hdscore import constants
 from hdscore.families.loss import Rows
 from hdscore.inference.covariance import Covariance
-from hdscore.inference.few_units import BellMcCaffrey
+from hdscore.inference.few_units import BellMcCaffrey, two_way_df
 from hdscore.inference.multiplicity import Multipliers, unit_length
 from hdscore.inference.observed_information import form_inflation
 from hdscore.inference.one_step import CoreEstimates
@@ -200,7 +200,8 @@ class SaddlepointTails(NormalTails):
             rows, best, None if gaps is not None else self.path.at(best, np.zeros(1))[1]
         )
         standard = size / np.sqrt(np.sum(self.units.terms(cgf) ** 2))
-        lowered = self._saddlepoint(cgf, standard, ratio, plain, working_share)
+        allowed = 1 - (1 - working_share) * np.maximum(1 - ratio, 0.0)
+        lowered = self._saddlepoint(cgf, standard, allowed, plain)
         return float(distributions.t_scores(lowered, df)[0] ** 2) if lowered < plain else form
 
     def region(self, decorrelated: Decorrelated, alpha: float) -> float:
@@ -270,7 +271,9 @@ class SaddlepointTails(NormalTails):
         if not self.covariance.robust:
             return _Targets(lines, variance, variance, self.variance_df(vectors), 0 * variance)
         cgf = self._cgf(self.path.start, vectors)
-        unbiased, df = np.stack([units.variances(vectors, cgf) for units in self.ways], axis=1)
+        unbiased, df, shares = np.stack([way.variances(vectors, cgf) for way in self.ways], axis=1)
+        if len(self.ways) == 2:
+            df[0] = two_way_df(df, shares[0])
         return _Targets(lines, variance, unbiased, df, cgf.saddlepoint_share)
 
     def _whitened(self, rows: Rows, vectors: Array) -> Array:
@@ -333,23 +336,27 @@ class SaddlepointTails(NormalTails):
             few = targets.df < self.covariance.df
             studentised = distributions.t_scores(sizes[few], self.covariance.df)
             sizes[few] = distributions.normal_scores(studentised, targets.df[few])
-            return np.sign(plain) * self._saddlepoint(
-                cgf, standard, np.ones(len(plain)), sizes, 1.0
-            )
+            return np.sign(plain) * self._saddlepoint(cgf, standard, np.ones(len(plain)), sizes)
         cgf.saddlepoint_share = np.maximum(cgf.saddlepoint_share, targets.saddlepoint_share)
         for units, unbiased, df in zip(self.ways, targets.unbiased, targets.df, strict=True):
             studentised = np.abs(rescaled) / np.sqrt(unbiased)
             sizes = self._bell_mccaffrey(sizes, studentised, df)
             terms = units.terms(cgf)
             standard = scores / np.sqrt(np.maximum(column_dots(terms, terms), TINY))
-            working_share = self._working_share(cgf, np.abs(standard))
             ratio = (standard / np.maximum(studentised, 1e-150)) ** 2
-            sizes = self._saddlepoint(cgf, standard, ratio, sizes, working_share)
+            allowed = self._restored(cgf, ratio, np.abs(standard))
+            sizes = self._saddlepoint(cgf, standard, allowed, sizes)
         return np.sign(plain) * sizes
 
     def _bell_mccaffrey(self, sizes: Array, studentised: Array, df: Array) -> Array:
         """Lower the deviates' ``sizes`` to those of t statistics on the sandwiches' own ``df``."""
         return np.minimum(sizes, distributions.normal_scores(studentised, df))
+
+    def _restored(self, cgf: CGF, ratios: Array, sizes: Array) -> Array:
+        """The share of the working variance that sandwiches of these ``ratios`` to it allow."""
+        if self.distribution.replaces_sandwich:
+            return np.ones(len(ratios))
+        return np.minimum(cgf.restored(ratios, sizes), 1.0)
 
     def _working_share(self, cgf: CGF, sizes: Array) -> Array:
         """How far the working variance replaces a smaller sandwich, at scores of these sizes."""
@@ -357,19 +364,16 @@ class SaddlepointTails(NormalTails):
             return np.ones(len(cgf.variance))
         return cgf.working_share(sizes)
 
-    def _saddlepoint(
-        self, cgf: CGF, standard: Array, ratio: Array, sizes: Array, working_share: Array | float
-    ) -> Array:
+    def _saddlepoint(self, cgf: CGF, standard: Array, allowed: Array, sizes: Array) -> Array:
         """Lower the deviates' ``sizes`` to those that ``cgf`` gives its ``standard`` scores.
 
-        ``ratio`` is the sandwich over the working variance.
+        The scores are taken to have the share ``allowed`` of the working variance.
         """
         out = sizes.copy()
         t = np.flatnonzero((cgf.saddlepoint_share > 0) & (sizes > 0) & (standard != 0))
         if len(t):
             shrunk = np.minimum(np.abs(standard[t]) / _SMALL, 1.0)
             found = shrunk * cgf.unbounded(cgf.deviates(t, standard[t] / shrunk), self.df)
-            allowed = 1 - (1 - working_share) * np.maximum(1 - ratio, 0.0)
             found /= np.sqrt(np.maximum(allowed, TINY))[t]
             out[t] -= cgf.saddlepoint_share[t] * np.maximum(sizes[t] - found, 0.0)
         return out

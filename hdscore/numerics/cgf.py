@@ -44,10 +44,25 @@ class CGF(ABC):
     def cumulants(self) -> tuple[Array, Array]:
         """The skewness and the excess kurtosis of each score."""
 
+    def restored(self, ratios: Array, sizes: Array) -> Array:
+        """Sandwiches with the part restored that scores of these ``sizes`` may have taken away.
+
+        A sandwich moves with its score s: it is near 0 if no carrier is a case, or if all are. If
+        the variance is v, the skewness γ takes up to |γs| √v from it, and an excess kurtosis κ
+        below 0 takes |κ| s² / 2. This solves for v, as Wilson's interval does for a proportion.
+        ``ratios`` and the result are in units of the working variance, which cancels: only the
+        shape of the working distribution counts.
+        """
+        skewness, kurtosis = self.cumulants()
+        half = constants.RESTORED_SANDWICH * sizes / 2
+        shift = half * np.abs(skewness)
+        return (shift + np.sqrt(shift**2 + ratios + half * sizes * np.maximum(-kurtosis, 0.0))) ** 2
+
     def working_share(self, sizes: Array) -> Array:
         """How far this variance is to replace a smaller sandwich, at scores of these ``sizes``.
 
-        With skewed terms a sandwich moves with the score: it is near 0 if no carrier is a case.
+        It is more cautious than :meth:`restored`, and serves the best of several combinations,
+        which is drawn to wherever the sandwich is too small.
         """
         skewness, kurtosis = self.cumulants()
         return np.minimum(
