@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,13 +26,29 @@ from hdscore.families.loss import Quadratic
 from hdscore.inference.covariance import SandwichCovariance
 from hdscore.inference.working_model import Refit, WorkingModel
 from hdscore.numerics.absorbed import Absorbed
-from hdscore.numerics.arrays import TINY, Array, Index, Mask, column_dots
+from hdscore.numerics.arrays import Array, Index, Mask, column_dots
 from hdscore.numerics.basis import SPANNED
 from hdscore.projection.decorrelated import Decorrelated
 
 _UNBOUNDED = 1e12  # times the model's variance, for an estimate that needs one of the clusters
 _MOST_STEPS = 15  # of a refit. One that needs more is on its way to infinity in some direction.
 _DRIFT = 1e-3  # of a standard error: a last step this long shows the target to be on that way
+
+
+class _Targets(NamedTuple):
+    """Some vectors r, and their ``coordinates`` in the basis of the regression.
+
+    Those at the places ``new`` have a part outside it, whose direction is in ``beyond``. Such a
+    direction joins H by the formula of Sherman and Morrison, which needs the next two fields.
+    """
+
+    vectors: Array
+    coordinates: Array
+    new: Index
+    beyond: Array
+    added: Array  # (I − H_gg)⁻¹ times those directions
+    gains: Array  # clusters × directions: the reciprocals of one less their leverages
+    lost: Mask  # the estimate does not exist without some cluster
 
 
 class Jackknife(SandwichCovariance):
@@ -52,68 +69,76 @@ class Jackknife(SandwichCovariance):
         return curved and regular and work <= constants.MOST_JACKKNIFE_WORK
 
     def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
-        out, lost = np.empty(len(decorrelated)), np.empty(len(decorrelated), bool)
+        out = np.empty(len(decorrelated))
         for block, r in decorrelated.blocks() if vectors is None else [(slice(None), vectors)]:
-            changes, lost[block] = self._changes(r)
-            out[block] = column_dots(changes, changes)
-        out[lost] = _UNBOUNDED * self.fit.dispersion * decorrelated.variance[lost]
+            changes = self._changes(targets := self._targets(r))
+            unbounded = _UNBOUNDED * self.fit.dispersion * decorrelated.variance[block]
+            out[block] = np.where(targets.lost, unbounded, column_dots(changes, changes))
         return self._above_rounding(out, decorrelated)
 
     def loadings(self, vectors: Array) -> Array:
-        return self._changes(vectors)[0]
+        return self._changes(self._targets(vectors))
 
     def adjusted(self, vectors: Array) -> Array:
-        centred = self.model.centred(vectors)
-        return self._adjusted(centred, self.model.beyond(centred))[0]
+        targets, out = self._targets(vectors), self._inflated(vectors)
+        slopes = self.problem.pool(self.model.weighted(targets.added) * vectors[:, targets.new])
+        out[:, targets.new] += targets.added * (slopes * targets.gains)[self.problem.clusters]
+        return out
 
     def unmeasured(self, decorrelated: Decorrelated) -> Mask:
-        centred = (self.model.centred(r) for _, r in decorrelated.blocks())
-        found = [self._adjusted(r, self.model.beyond(r))[1] for r in centred]
+        if self._axes[1].all() and not self.fit.selects:
+            return super().unmeasured(decorrelated)  # every column is estimable without any cluster
+        found = [self._targets(vectors).lost for _, vectors in decorrelated.blocks()]
         return np.concatenate([np.empty(0, bool), *found])
 
     def _products(self, decorrelated: Decorrelated) -> tuple[Array, Array]:
         changes = self.loadings(vectors := decorrelated.vectors())
         return changes.T @ changes, self.variances(decorrelated, vectors)
 
-    def _changes(self, vectors: Array) -> tuple[Array, Mask]:
-        """Clusters × targets: the falls of the estimates. The mask marks those that have none."""
-        model, centred = self.model, self.model.centred(vectors)
-        beyond = model.beyond(centred)
-        adjusted, lost = self._adjusted(centred, beyond)
-        residuals = self._residuals[:, None] - model.weighted(beyond) * (self._residuals @ beyond)
-        changes = self.problem.pool(adjusted * residuals)
-        if self.refits and (fitted := ~beyond.any(axis=0)).any():
-            coordinates = model.basis.T @ model.weighted(centred)
+    def _targets(self, vectors: Array) -> _Targets:
+        model, pool = self.model, self.problem.pool
+        centred = model.centred(vectors)
+        weighted = model.weighted(centred)
+        coordinates, information = model.basis.T @ weighted, column_dots(centred, weighted)
+        outside = information - column_dots(coordinates, coordinates)
+        new = np.flatnonzero(outside > SPANNED * information)
+        beyond = model.beyond(centred[:, new])
+        added = self._inflated(beyond)
+        left = 1 - pool(model.weighted(added) * beyond)
+        # The part of each information that lies along what single clusters fit exactly
+        axes, gains = self._axes
+        hidden = np.sum((axes[:, gains == 0].T @ weighted) ** 2, axis=0)
+        hidden[new] += np.sum(pool(added * weighted[:, new]) ** 2 * (left <= SPANNED), axis=0)
+        lost = hidden > constants.MOST_HIDDEN_INFORMATION * information
+        return _Targets(vectors, coordinates, new, beyond, added, _inverses(left), lost)
+
+    def _changes(self, targets: _Targets) -> Array:
+        """Clusters × targets: how far each estimate falls without each cluster."""
+        model, pool, (residuals, inflated) = self.model, self.problem.pool, self._residuals
+        vectors, coordinates, new, beyond, added, gains, _ = targets
+        changes = pool(vectors * inflated[:, None])
+        if self.refits:  # their moves take the place of the steps' in the fitted columns
             moves, drifts = (steps @ coordinates for steps in self._refitted)
             errors = np.sqrt(self.fit.dispersion * column_dots(coordinates, coordinates))
-            changes = np.where(fitted & (np.abs(drifts) < _DRIFT * errors), -moves, changes)
-        if model.absorbed is not None:  # a marginal effect depends on the effects as well
-            through_effects = self._adjusted(vectors - centred, beyond)[0]
-            changes += self.problem.pool(through_effects * residuals)
-        return changes * self.inflation, lost
+            settled = np.abs(drifts) < _DRIFT * errors
+            settled[:, new] = False
+            changes -= settled * (moves + pool(model.basis * inflated[:, None]) @ coordinates)
+        # A new direction takes its part of the residuals, and adds to each cluster's leverage.
+        slopes, fitted = pool(model.weighted(added) * vectors[:, new]), residuals @ beyond
+        scores = pool(added * (residuals[:, None] - model.weighted(beyond) * fitted))
+        changes[:, new] += slopes * (scores * gains - fitted)
+        return changes * self.inflation
 
-    def _adjusted(self, centred: Array, beyond: Array) -> tuple[Array, Mask]:
-        """(I − H_gg)⁻¹ r_g for every cluster, and whether a target needs some cluster.
-
-        The part of r ``beyond`` the fit joins H by the formula of Sherman and Morrison.
-        """
-        model, clusters, pool = self.model, self.problem.clusters, self.problem.pool
+    def _inflated(self, vectors: Array) -> Array:
+        """(I − H_gg)⁻¹ times each cluster's part of the vectors, for the fitted columns' H."""
         axes, gains = self._axes
-        coordinates = axes.T @ model.weighted(centred)
-        adjusted = centred + axes @ (gains[:, None] * coordinates)
-        hidden = np.sum(coordinates[gains == 0] ** 2, axis=0)
-        if beyond.any():
-            weighted = model.weighted(beyond)
-            added = beyond + axes @ (gains[:, None] * (axes.T @ weighted))
-            left, slopes = 1 - pool(weighted * added), pool(weighted * adjusted)
-            hidden += np.sum(slopes**2 * (left <= SPANNED), axis=0)
-            adjusted += added * (slopes / np.where(left > SPANNED, left, np.inf))[clusters]
-        information = np.maximum(model.curvatures @ centred**2, TINY)
-        return adjusted, hidden > constants.MOST_HIDDEN_INFORMATION * information
+        return vectors + axes @ (gains[:, None] * (axes.T @ self.model.weighted(vectors)))
 
     @cached_property
-    def _residuals(self) -> Array:
-        return self.model.left(self.fit.solution.residual)
+    def _residuals(self) -> tuple[Array, Array]:
+        """The residuals, and those that each cluster has if it is left out of the fit."""
+        residuals, (axes, gains) = self.model.left(self.fit.solution.residual), self._axes
+        return residuals, residuals + self.model.weighted(axes @ (gains * (axes.T @ residuals)))
 
     @cached_property
     def _axes(self) -> tuple[sparse.csc_array, Array]:
@@ -138,7 +163,7 @@ class Jackknife(SandwichCovariance):
         starts = np.cumsum([0, *map(len, places)])
         parts = np.concatenate(entries), np.concatenate([starts[:0], *places]), starts
         matrix = sparse.csc_array(parts, shape=(self.fit.X.n, len(left)))
-        return matrix, 1 / np.where(left > SPANNED, left, np.inf)
+        return matrix, _inverses(left)
 
     def _factors(self) -> Iterator[tuple[Index, Array]]:
         """Each cluster's rows, and a matrix F for which H_gg is FFᵀA there."""
@@ -166,6 +191,11 @@ class Jackknife(SandwichCovariance):
                 drifts[cluster] = refit.change @ weighted
             moves[cluster] = (refit.point.eta - eta) @ weighted
         return moves, drifts
+
+
+def _inverses(left: Array) -> Array:
+    """The reciprocals of one less some leverages, and 0 where nothing is left."""
+    return 1 / np.where(left > SPANNED, left, np.inf)
 
 
 def _crossing(absorbed: Absorbed | None, clusters: Index) -> Absorbed | None:
