@@ -264,10 +264,10 @@ class VarianceUsed(Step):
 
 
 class WildDraws(NamedTuple):
-    """The ``count`` draws of a wild bootstrap. No p-value can be below ``least``."""
+    """So many ``draws`` of a wild bootstrap. No p-value can be below ``least``."""
 
     webb: bool  # the weights were Webb's, and else Rademacher's
-    count: int
+    draws: int
     enumerated: bool  # they were all that there are
     seed: int
     least: float

@@ -57,7 +57,7 @@ def _row(job: str, effects: str, n: int, d: int, count: int) -> list[str]:
             return fitted.wildboottest(param="x0", reps=9999, seed=0)
         return fit(formula, data, vcov={"CRV3": "g"}).tidy()
 
-    first, second = np.min([[_seconds(ours), _seconds(theirs)] for _ in range(2)], axis=0)
+    first, second = np.min([[_seconds(ours), _seconds(theirs)] for _ in range(3)], axis=0)
     name = job + (", two absorbed factors" if effects else "")
     times = [f"{1000 * value:,.0f} ms" for value in (first, second)]
     return [

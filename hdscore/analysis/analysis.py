@@ -21,7 +21,7 @@ from hdscore.analysis.estimates import Coefficients, threads_for
 from hdscore.analysis.prepared import Absorption
 from hdscore.analysis.roles import Roles
 from hdscore.analysis.variables import VariableMap
-from hdscore.exceptions import DataWarning
+from hdscore.exceptions import DataError, DataWarning
 from hdscore.fitting.fit import Fit, plain_fit
 from hdscore.fitting.problem import Problem
 from hdscore.inference.algorithm import decorrelated_score_test, profile_out
@@ -34,6 +34,7 @@ from hdscore.numerics.hessians import Diagonal
 from hdscore.projection.decorrelated import (
     UNFINISHED,
     UNIDENTIFIED,
+    Decorrelated,
     largest_slopes,
     related_columns,
 )
@@ -291,6 +292,19 @@ class Analysis:
             if np.isin(self.variables.columns_of(positions), term.columns).any():
                 levels = self.variables.coefficients_of(np.asarray(term.columns)).tolist()
                 self.log.about(levels, cautions.inside_clusters(term.name))
+
+    def check_resampled(self, positions: Index, members: Decorrelated) -> None:
+        """Refuse a joint test of which the jackknife or the wild bootstrap cannot test a member."""
+        separated = cautions.without_noise(self.problem, self.fit, positions)
+        if len(separated) and self.settings.resamples:
+            names = self.variables.listing(separated)
+            raise DataError(f"The joint test cannot hold {names}. {cautions.NO_NOISE}")
+        if self.covariance.unmeasured(members).any():
+            raise DataError(
+                "Some of the tested columns cannot be estimated once a certain cluster is left "
+                "out, so cov_type='CR3' has no variance for them. fit(names) shows which. Leave "
+                "those out of the test."
+            )
 
     def _review(self, positions: Index, core: CoreEstimates) -> None:
         """Log what the projections found, and blank the estimates that do not exist."""

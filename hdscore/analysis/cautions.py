@@ -12,7 +12,6 @@ from hdscore.analysis.variables import VariableMap
 from hdscore.design import Design
 from hdscore.exceptions import (
     ConvergenceWarning,
-    DataError,
     DataWarning,
     listing,
 )
@@ -23,7 +22,6 @@ from hdscore.inference.covariance import Covariance
 from hdscore.numerics.arrays import TINY, Array, Index, Mask, mask_of
 from hdscore.numerics.dependence import Serial
 from hdscore.numerics.scaling import Scaling
-from hdscore.projection.decorrelated import Decorrelated
 from hdscore.record import Caution
 
 FEW_CLUSTERS = 30  # or periods, below which a warning is given
@@ -186,16 +184,6 @@ def separation(variables: VariableMap, columns: Index, corrected: bool) -> Cauti
     return Caution(
         "separation", message, DataWarning, frozenset(columns.tolist()) if names else None
     )
-
-
-def check_measured(covariance: Covariance, members: Decorrelated) -> None:
-    """Refuse a joint test of columns for some of which the jackknife has no variance."""
-    if covariance.unmeasured(members).any():
-        raise DataError(
-            "Some of the tested columns cannot be estimated once a certain cluster is left out, so "
-            "cov_type='CR3' has no variance for them. fit(names) shows which. Leave those out of "
-            "the test."
-        )
 
 
 def inside_clusters(name: str) -> Caution:

@@ -26,7 +26,7 @@ from hdscore.families.loss import Quadratic
 from hdscore.inference.covariance import SandwichCovariance
 from hdscore.inference.working_model import Refit, WorkingModel
 from hdscore.numerics.absorbed import Absorbed
-from hdscore.numerics.arrays import Array, Index, Mask, column_dots
+from hdscore.numerics.arrays import Array, Index, Mask, column_dots, summing
 from hdscore.numerics.basis import SPANNED
 from hdscore.projection.decorrelated import Decorrelated
 
@@ -86,7 +86,7 @@ class Jackknife(SandwichCovariance):
         return out
 
     def unmeasured(self, decorrelated: Decorrelated) -> Mask:
-        if self._axes[1].all() and not self.fit.selects:
+        if not (self._singular or self.fit.selects):
             return super().unmeasured(decorrelated)  # every column is estimable without any cluster
         found = [self._targets(vectors).lost for _, vectors in decorrelated.blocks()]
         return np.concatenate([np.empty(0, bool), *found])
@@ -106,8 +106,10 @@ class Jackknife(SandwichCovariance):
         added = self._inflated(beyond)
         left = 1 - pool(model.weighted(added) * beyond)
         # The part of each information that lies along what single clusters fit exactly
-        axes, gains = self._axes
-        hidden = np.sum((axes[:, gains == 0].T @ weighted) ** 2, axis=0)
+        hidden = np.zeros(len(information))
+        if self._singular:
+            axes, gains = self._axes
+            hidden += np.sum((axes[:, gains == 0].T @ weighted) ** 2, axis=0)
         hidden[new] += np.sum(pool(added * weighted[:, new]) ** 2 * (left <= SPANNED), axis=0)
         lost = hidden > constants.MOST_HIDDEN_INFORMATION * information
         return _Targets(vectors, coordinates, new, beyond, added, _inverses(left), lost)
@@ -116,7 +118,8 @@ class Jackknife(SandwichCovariance):
         """Clusters × targets: how far each estimate falls without each cluster."""
         model, pool, (residuals, inflated) = self.model, self.problem.pool, self._residuals
         vectors, coordinates, new, beyond, added, gains, _ = targets
-        changes = pool(vectors * inflated[:, None])
+        assert self.problem.clusters is not None
+        changes = summing(self.problem.clusters, int(self.problem.units), inflated) @ vectors
         if self.refits:  # their moves take the place of the steps' in the fitted columns
             moves, drifts = (steps @ coordinates for steps in self._refitted)
             errors = np.sqrt(self.fit.dispersion * column_dots(coordinates, coordinates))
@@ -131,39 +134,51 @@ class Jackknife(SandwichCovariance):
 
     def _inflated(self, vectors: Array) -> Array:
         """(I − H_gg)⁻¹ times each cluster's part of the vectors, for the fitted columns' H."""
+        if not vectors.size:
+            return vectors
         axes, gains = self._axes
         return vectors + axes @ (gains[:, None] * (axes.T @ self.model.weighted(vectors)))
 
     @cached_property
     def _residuals(self) -> tuple[Array, Array]:
         """The residuals, and those that each cluster has if it is left out of the fit."""
-        residuals, (axes, gains) = self.model.left(self.fit.solution.residual), self._axes
-        return residuals, residuals + self.model.weighted(axes @ (gains * (axes.T @ residuals)))
+        residuals = self.model.left(self.fit.solution.residual)
+        shifts = np.empty(len(residuals))
+        for rows, axes, gains in self._spectra:
+            shifts[rows] = axes @ (gains * (residuals[rows] @ axes))
+        return residuals, residuals + self.model.weighted(shifts)
+
+    @cached_property
+    def _spectra(self) -> list[tuple[Index, Array, Array]]:
+        """Each cluster's rows, the eigenvectors of H_gg times √λ, and 1 / (1 − λ).
+
+        Where an eigenvalue λ is 1 the cluster alone decides a coefficient, and the last has 0.
+        """
+        found = []
+        for rows, factor in self._factors():
+            rooted = np.sqrt(self.model.curvatures[rows, None]) * factor
+            if len(rows) >= factor.shape[1]:
+                shares, axes = np.linalg.eigh(rooted.T @ rooted)
+            else:
+                shares, axes = np.linalg.eigh(rooted @ rooted.T)
+                axes = rooted.T @ axes / np.sqrt(np.maximum(shares, SPANNED**2))
+            found.append((rows, factor @ axes, _inverses(1 - shares)))
+        return found
+
+    @cached_property
+    def _singular(self) -> bool:
+        """Whether any cluster alone decides a coefficient."""
+        return not all(gains.all() for _, _, gains in self._spectra)
 
     @cached_property
     def _axes(self) -> tuple[sparse.csc_array, Array]:
-        """The eigenvectors of each H_gg, times the roots of their eigenvalues λ, and 1 / (1 − λ).
-
-        Where λ is 1 the cluster alone decides a coefficient, and the second array has 0.
-        """
-        entries, places, values = [], [], []
-        for rows, factor in self._factors():
-            roots = np.sqrt(self.model.curvatures[rows, None])
-            rooted = roots * factor
-            if len(rows) >= factor.shape[1]:
-                shares, axes = np.linalg.eigh(rooted.T @ rooted)
-                axes = factor @ axes
-            else:
-                shares, axes = np.linalg.eigh(rooted @ rooted.T)
-                axes = factor @ (rooted.T @ axes) / np.sqrt(np.maximum(shares, SPANNED**2))
-            entries.append(axes.ravel(order="F"))
-            places += [rows] * len(shares)
-            values.append(shares)
-        left = 1 - np.concatenate(values)
+        """The eigenvectors of all the clusters in one matrix, and their 1 / (1 − λ)."""
+        members, axes, gains = zip(*self._spectra, strict=True)
+        places = [rows for rows, part in zip(members, gains, strict=True) for _ in part]
         starts = np.cumsum([0, *map(len, places)])
-        parts = np.concatenate(entries), np.concatenate([starts[:0], *places]), starts
-        matrix = sparse.csc_array(parts, shape=(self.fit.X.n, len(left)))
-        return matrix, _inverses(left)
+        entries = np.concatenate([part.ravel(order="F") for part in axes])
+        parts = entries, np.concatenate([starts[:0], *places]), starts
+        return sparse.csc_array(parts, shape=(self.fit.X.n, len(places))), np.concatenate(gains)
 
     def _factors(self) -> Iterator[tuple[Index, Array]]:
         """Each cluster's rows, and a matrix F for which H_gg is FFᵀA there."""
@@ -184,7 +199,7 @@ class Jackknife(SandwichCovariance):
         moves, drifts = np.zeros((2, int(problem.units), model.basis.shape[1]))
         eta, weighted = self.point.eta, model.weighted(model.basis)
         for cluster in range(len(moves)):
-            loss = problem.family.bind(problem.sample.only(problem.clusters != cluster))
+            loss = problem.family.bind(problem.sample.only(np.asarray(problem.clusters) != cluster))
             given = model.basis, model.absorbed, 0 * eta, self.fit.dispersion, _MOST_STEPS
             refit = Refit(loss, loss.at(eta), *given)
             if not refit.run():

@@ -16,8 +16,9 @@ from hdscore.fitting.fit import Fit
 from hdscore.fitting.problem import Problem
 from hdscore.numerics import memory
 from hdscore.numerics.absorbed import Absorbed
-from hdscore.numerics.arrays import TINY, Array, by_row, inverse_roots
+from hdscore.numerics.arrays import TINY, Array, inverse_roots
 from hdscore.numerics.basis import SPANNED
+from hdscore.numerics.hessians import Diagonal
 
 _LEAST_CURVATURE = 1e-100  # keeps the effect of a level without weight defined
 _SETTLED = 1e-13  # the Newton decrement, over the dispersion, at which a refit has converged
@@ -31,11 +32,11 @@ class WorkingModel:
 
     def __init__(self, columns: Array, curvatures: Array, absorbed: Absorbed | None) -> None:
         self.curvatures = np.maximum(curvatures, _LEAST_CURVATURE)
-        self.absorbed = absorbed
+        self.absorbed, self._hessian = absorbed, Diagonal(self.curvatures)
         if absorbed is not None and not np.array_equal(absorbed.weights, self.curvatures):
             self.absorbed = absorbed.under(self.curvatures)
         columns = self.centred(columns)
-        gram = columns.T @ self.weighted(columns)
+        gram = self._hessian.gram(columns)
         root = inverse_roots(gram, SPANNED * gram.diagonal().max(initial=0.0))
         self.basis = columns @ root[:, root.any(axis=0)]
 
@@ -51,8 +52,8 @@ class WorkingModel:
         return cls(fit.whitened(), fit.solution.point.hessian.weights(), problem.absorbed)
 
     def weighted(self, vectors: Array) -> Array:
-        """A times a vector, or times each column of a matrix."""
-        return by_row(self.curvatures, vectors) * vectors
+        """A times a vector, or times each column of a matrix. It may be ``vectors`` itself."""
+        return self._hessian @ vectors
 
     def centred(self, vectors: Array) -> Array:
         """What the absorbed effects leave of some vectors."""

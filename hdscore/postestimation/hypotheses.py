@@ -183,7 +183,8 @@ def _score(analysis: Analysis, hypothesis: Hypothesis) -> _Scored:
             f"None of {variables.listing(positions)} is estimable: each is constant, seen once or "
             "explained by other columns. Test other columns, or remove their copies."
         )
-    cautions.check_measured(analysis.covariance, scored.decorrelated)
+    if analysis.settings.jackknife or analysis.settings.tails == "wild":
+        analysis.check_resampled(tested, scored.decorrelated)
     if not kept.all():
         left = variables.listing(positions[~kept])
         message = (

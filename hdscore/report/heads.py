@@ -117,7 +117,7 @@ def bootstrap_facts(record: Record) -> Facts:
     """The weights and the draws of a wild bootstrap, if there was one."""
     if (tails := record.find(TailsUsed)) is None or tails.wild is None:
         return []
-    count = f"all {tails.wild.count:,}" if tails.wild.enumerated else f"{tails.wild.count:,}"
+    count = f"all {tails.wild.draws:,}" if tails.wild.enumerated else f"{tails.wild.draws:,}"
     return [("Wild Weights", tails.wild.weights), ("Wild Draws", count)]
 
 

@@ -375,9 +375,9 @@ def _wild(wild: WildDraws, record: Record) -> Iterator[str]:
     if record[VarianceUsed].clusters:
         kind = "wild cluster bootstrap (Cameron, Gelbach and Miller, 2008)"
     weights = "the six-point weights of Webb (2023)" if wild.webb else "Rademacher weights"
-    draws = f"{wild.count:,} draws of {weights}, from the seed {wild.seed}"
+    draws = f"{wild.draws:,} draws of {weights}, from the seed {wild.seed}"
     if wild.enumerated:
-        draws = f"all {wild.count:,} possible draws of {weights}"
+        draws = f"all {wild.draws:,} possible draws of {weights}"
     yield (
         f"P-values are from a {kind} with the null imposed, computed as by Roodman, Nielsen, "
         f"MacKinnon and Webb (2019), with {draws}."

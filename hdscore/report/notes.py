@@ -122,7 +122,7 @@ def _coarse(record: Record, coefficients: Coefficients) -> list[str]:
     if count * least > _LEVEL:
         adjusted = f" once it is adjusted for {count:,} tests" if count > 1 else ""
         note += f", so nothing can be significant at {_LEVEL:g}{adjusted}"
-    if wild.enumerated or wild.least * wild.count > _CHANCE_REPEATS:
+    if wild.enumerated or wild.least * wild.draws > _CHANCE_REPEATS:
         return [f"{note}. So few clusters allow no smaller one."]
     return [f"{note}. For smaller ones, raise n_boot or use the default tails."]
 

@@ -10,12 +10,11 @@ import pandas as pd
 
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import Coefficients, Estimates
-from hdscore.analysis.support import DISCOVERIES
 from hdscore.arguments import check_whole
 from hdscore.numerics.arrays import Array, Index
 from hdscore.postestimation.discoveries import Finding
 from hdscore.postestimation.marginal import any_effect
-from hdscore.record import ModelFitted, Record
+from hdscore.record import ModelFitted, Record, TailsUsed, VarianceUsed
 from hdscore.report import findings, heads, notes, statistics, text
 from hdscore.report.text import Facts, TextTable
 
@@ -170,7 +169,8 @@ def _with_findings(
         missing = heads.missing_information(record, targets.missing_information)
         lines.append(f"Information on the targets: {missing}.")
     columns, count, claimed = ranking
-    searches = DISCOVERIES.honours(analysis.settings)
+    # A search among all the columns needs farther tails than resampling gives.
+    searches = not (record[TailsUsed].wild or record[VarianceUsed].jackknife)
     if (overall := any_effect(analysis) if searches else None) is not None:
         lines.append(findings.overall_line(analysis, overall, claimed, alpha))
     lines += findings.twin_lines(analysis, columns[:count])

@@ -97,3 +97,6 @@ def test_carriers_without_an_event_leave_nothing_to_resample(option, family, wid
         test = found.test("d", method="sparse", **option)
         assert np.isfinite(test.pvalue) == tested
         assert tested or test.tidy().not_estimable.str.contains("eparat").all()
+        if not tested:
+            with pytest.raises(hdscore.DataError, match="cannot hold 'd'"):
+                found.test(["d", "x1"], **option)
