@@ -23,7 +23,7 @@ from hdscore.fitting.penalty_level import SaddlepointThresholds
 from hdscore.fitting.problem import Problem
 from hdscore.fitting.review import _promising, with_late_entries, without_stand_ins
 from hdscore.inference.adaptive import Outcome
-from hdscore.inference.few_units import cluster_leverages
+from hdscore.inference.few_units import ScoreLeverages
 from hdscore.inference.method import Dense, Sparse
 from hdscore.inference.profile import CurvedProfile, Profile
 from hdscore.inference.saddlepoint_tails import SaddlepointTails
@@ -476,7 +476,7 @@ STEPS = {
             "Few clusters are overfitted.",
             "sweep: sandwich, light, correlated, none, cluster, 20d",
             "size",
-            [replaced(cluster_leverages, lambda problem, fit: np.zeros(int(problem.units)))],
+            [replaced(ScoreLeverages.along, always(0.0))],
             draws=200,
         ),
         Step(

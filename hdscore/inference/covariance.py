@@ -42,6 +42,10 @@ class Covariance(ABC):
     def variances(self, decorrelated: Decorrelated, vectors: Array | None = None) -> Array:
         """The variance of each score. ``vectors`` is ``decorrelated.vectors()``, if at hand."""
 
+    def once_fitted(self, decorrelated: Decorrelated, vectors: Array, parts: Array) -> Array:
+        """The :meth:`variances` if each target were in the fit, whose rows gain these ``parts``."""
+        return self.variances(decorrelated, vectors)
+
     def matrix(self, decorrelated: Decorrelated) -> Array:
         """The covariance matrix, whose diagonal is :meth:`variances`."""
         count = len(decorrelated)
@@ -139,6 +143,11 @@ class SandwichCovariance(Covariance):
         for block, r in blocks:
             out[block] = self.problem.variances(self._row_scores(r))
         return self._above_rounding(out, decorrelated)
+
+    def once_fitted(self, decorrelated: Decorrelated, vectors: Array, parts: Array) -> Array:
+        scores = self.problem.loss.row_scores(self.point, vectors)
+        scores = scores - parts * (scores.sum(axis=0) / parts.sum(axis=0))
+        return self._above_rounding(self.problem.variances(scores * self.inflation), decorrelated)
 
     def loadings(self, vectors: Array) -> Array:
         return self.problem.terms(self._row_scores(vectors))

@@ -16,8 +16,10 @@ from hdscore.families.loss import Rows
 from hdscore.fitting.fit import Fit
 from hdscore.fitting.problem import Problem
 from hdscore.inference.covariance import row_leverages
-from hdscore.numerics.arrays import TINY, Array, column_dots, row_dots
+from hdscore.numerics.arrays import TINY, Array, Index, column_dots, inverse_roots, row_dots
+from hdscore.numerics.basis import SPANNED
 from hdscore.numerics.cgf import CGF
+from hdscore.numerics.compiled import add, dot, kernel
 from hdscore.numerics.dependence import Stratified
 
 
@@ -35,6 +37,50 @@ def cluster_leverages(problem: Problem, fit: Fit) -> Array:
     return np.minimum(
         absorbed / np.maximum(problem.pool(curvatures), TINY), constants.MOST_CLUSTER_LEVERAGE
     )
+
+
+class ScoreLeverages:
+    """The share of each cluster's score that the fit and the score's own target absorb.
+
+    Let Q be the fitted columns and r the score's vector, both orthonormal under the rows'
+    curvatures. With r_g for r within cluster g and 0 elsewhere, the cluster has the share
+    a = |r_g|² of the score's variance, and its residuals keep a − a² − |Qᵀ(r_g − a r)|² of that.
+    """
+
+    def __init__(self, problem: Problem, fit: Fit, rows: Rows) -> None:
+        assert problem.clusters is not None
+        self.loss, self.rows = problem.loss, rows
+        self.order = np.argsort(problem.clusters, kind="stable")
+        self.ends = np.cumsum(np.bincount(problem.clusters))
+        fitted = self._weighted(fit.whitened())
+        self.fitted = np.ascontiguousarray(fitted @ inverse_roots(fitted.T @ fitted, SPANNED))
+
+    def along(self, vectors: Array) -> Array:
+        """The leverages, as clusters × vectors."""
+        r = self._weighted(vectors).T
+        r = np.ascontiguousarray(r / np.sqrt(np.maximum(row_dots(r, r), TINY))[:, None])
+        return _score_leverages(self.fitted, r, r @ self.fitted, self.ends).T
+
+    def _weighted(self, vectors: Array) -> Array:
+        return (np.sqrt(self.rows.curvatures) * self.loss.centred(self.rows, vectors))[self.order]
+
+
+@kernel
+def _score_leverages(fitted: Array, vectors: Array, coordinates: Array, ends: Index) -> Array:
+    """The loop of :class:`ScoreLeverages`. Each vector is a row, sorted by cluster."""
+    out, part = np.empty((len(vectors), len(ends))), np.empty(fitted.shape[1])
+    for j in range(len(vectors)):
+        start = 0
+        for g in range(len(ends)):
+            share = 0.0
+            for k in range(len(part)):
+                part[k] = 0.0
+            for i in range(start, ends[g]):
+                share += vectors[j, i] ** 2
+                add(part, vectors[j, i], fitted[i])
+            add(part, -share, coordinates[j])
+            out[j, g], start = share + dot(part, part) / max(share, TINY), ends[g]
+    return out
 
 
 def matched_df(shares: Array, counts: Array) -> Array:
@@ -118,7 +164,9 @@ class BellMcCaffrey:
         by_row = self.problem.loss.row_scores(self.point, vectors)
         scores = self.per_unit(by_row)
         scores -= shares * (self.counts @ scores)
-        left = np.maximum(1 - np.maximum(shares, self._absorbed(information)), 0.0)
+        exact = self.score_leverages
+        absorbed = self._absorbed(information, None if exact is None else exact.along(vectors))
+        left = np.maximum(1 - np.maximum(shares, absorbed), 0.0)
         working = self._by_unit(self.terms(cgf) ** 2)
         # A unit that the fit passes through shows nothing of its noise, so it gets the working one.
         unseen = np.maximum(constants.LEAST_UNIT_RESIDUAL - left, 0.0) * working
@@ -178,16 +226,31 @@ class BellMcCaffrey:
         n = self.problem.X.n
         return self.per_unit(values[:n]) + (values[n:] if len(values) > n else 0.0)
 
-    def _absorbed(self, information: Array) -> Array:
-        """The share of each unit's score that the fitted columns have taken out of it."""
-        rows, clusters = self.leverages
-        mean = self.per_unit(information * rows) / np.maximum(self.per_unit(information), TINY)
-        return np.maximum(mean, clusters)
+    def _absorbed(self, information: Array, of_clusters: Array | None = None) -> Array:
+        """The share of each unit's score that the fitted columns have taken out of it.
+
+        It is at least the rows' mean leverage, which alone counts any absorbed effects.
+        """
+        by_row = information * self.of_rows
+        mean = self.per_unit(by_row) / np.maximum(self.per_unit(information), TINY)
+        return np.maximum(mean, self.of_clusters if of_clusters is None else of_clusters)
 
     @cached_property
-    def leverages(self) -> tuple[Array, Array | float]:
-        """The leverages of the rows and of the clusters, as columns."""
-        rows = row_leverages(self.problem, self.fit)[:, None]
+    def of_rows(self) -> Array:
+        """The leverages of the rows, as a column."""
+        return row_leverages(self.problem, self.fit)[:, None]
+
+    @cached_property
+    def of_clusters(self) -> Array | float:
+        """Leverages of the clusters that serve every score, as a column."""
         if self.problem.clusters is None:
-            return rows, 0.0
-        return rows, cluster_leverages(self.problem, self.fit)[:, None]
+            return 0.0
+        return cluster_leverages(self.problem, self.fit)[:, None]
+
+    @cached_property
+    def score_leverages(self) -> ScoreLeverages | None:
+        """Those along each score, if there are clusters and the fitted columns are not too many."""
+        cells = self.fit.X.n * len(self.fit.basis.index)
+        if self.problem.clusters is None or not 0 < cells <= constants.MOST_LEVERAGE_CELLS:
+            return None
+        return ScoreLeverages(self.problem, self.fit, self.rows)

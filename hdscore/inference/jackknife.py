@@ -76,6 +76,9 @@ class Jackknife(SandwichCovariance):
             out[block] = np.where(targets.lost, unbounded, column_dots(changes, changes))
         return self._above_rounding(out, decorrelated)
 
+    def once_fitted(self, decorrelated: Decorrelated, vectors: Array, parts: Array) -> Array:
+        return self.variances(decorrelated, vectors)  # they fit each target already
+
     def loadings(self, vectors: Array) -> Array:
         return self._changes(self._targets(vectors))
 

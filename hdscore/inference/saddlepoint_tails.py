@@ -66,7 +66,7 @@ class SaddlepointTails(NormalTails):
             problem.sample, covariance.robust, self.path.start
         )
         if covariance.robust:
-            self.distribution.allow_for(lambda: self.units.leverages[0][:, 0])
+            self.distribution.allow_for(lambda: self.units.of_rows[:, 0])
         self.profile = profile_for(self.path, self.distribution, covariance.fit)
         self.df = max(problem.df - len(covariance.fit.basis.index), 1.0)
         self.holds_nuisance = (
@@ -267,7 +267,13 @@ class SaddlepointTails(NormalTails):
     def _targets(self, decorrelated: Decorrelated, lines: Lines) -> _Targets:
         """What the tests of these targets need at every null value."""
         vectors = lines.vectors
-        variance = self.covariance.variances(decorrelated, vectors)
+        if self.covariance.robust and not self.distribution.replaces_sandwich:
+            # A target that was not selected leaves its effect in the residuals. Their sandwich
+            # would hold its statistic below the root of the number of units that carry it.
+            parts = self.problem.loss.parts(self.path.start, vectors)
+            variance = self.covariance.once_fitted(decorrelated, vectors, parts)
+        else:
+            variance = self.covariance.variances(decorrelated, vectors)
         if not self.covariance.robust:
             return _Targets(lines, variance, variance, self.variance_df(vectors), 0 * variance)
         cgf = self._cgf(self.path.start, vectors)
