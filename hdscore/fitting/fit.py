@@ -209,6 +209,17 @@ def dominant_loadings(problem: Problem) -> Array:
     return coding.spread(found.T @ rotation[:, :count]) / np.sqrt(values[:count])
 
 
+def like_noise(problem: Problem, loadings: Array) -> Mask:
+    """Which combinations vary no more than the first component of independent columns would."""
+    if not loadings.size:
+        return np.zeros(loadings.shape[1], bool)
+    plain, per_column = problem.plain, problem.X.per_column
+    loadings, weights = loadings[::per_column, ::per_column], plain.sample.weights
+    variances = weights @ plain.X.times(loadings) ** 2 / weights.sum()
+    edge = eigenvalue_threshold(plain) / constants.COMPONENT_EIGENVALUE
+    return np.repeat(variances < edge * np.sum(loadings**2, axis=0), per_column)
+
+
 def separate(problem: Problem, loadings: Array) -> bool:
     """Whether the components separate the outcomes, which would leave nothing to select by."""
     X = problem.X.extended(loadings)

@@ -17,7 +17,7 @@ import numpy as np
 
 from hdscore import constants
 from hdscore.fitting.descent import Descent, Native
-from hdscore.fitting.fit import Fit, balanced_relations
+from hdscore.fitting.fit import Fit, balanced_relations, like_noise
 from hdscore.fitting.newton import fit_afresh, refit, solution_at
 from hdscore.fitting.penalties import Lasso, Penalty
 from hdscore.fitting.penalty_level import LambdaRule, NormalThresholds, SaddlepointThresholds, Tuned
@@ -292,7 +292,13 @@ def _select_factors(
 
 
 def _without(problem: Problem, fit: Fit, group: Index) -> Fit:
-    """The fit's design with ``group`` barred, and taken out of the components."""
+    """The fit's design with ``group`` barred, and taken out of the components.
+
+    A component that the group alone made goes too. What is left of it would be the chance
+    correlations of the other columns with the group, and in wide data those reproduce it.
+    """
     loadings, allowed = fit.loadings.copy(), fit.allowed.copy()
     loadings[group], allowed[group] = 0.0, False
+    if len(group) > problem.X.per_column:
+        loadings[:, like_noise(problem, loadings)] = 0.0
     return replace(fit, X=problem.X.extended(loadings), loadings=loadings, allowed=allowed)
