@@ -13,6 +13,7 @@ _MODULES = [
     "real.switches",
     "questions.study",
     "confounding.study",
+    "joint.study",
     "panels",
     "clusters",
     "instruments",

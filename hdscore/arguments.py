@@ -18,7 +18,7 @@ import numpy as np
 from hdscore.exceptions import OptionError
 
 Alternative = Literal["two-sided", "greater", "less"]
-Statistic = Literal["auto", "chi2", "max"]
+Statistic = Literal["auto", "chi2", "max", "sum"]
 Documented = TypeVar("Documented", bound=Callable[..., Any])
 
 _DRAWS = {"n_boot": (19, 10_000_000), "draws": (2, 100_000)}  # the least and the most

@@ -133,6 +133,17 @@ PAIRWISE_CARRIERS = 36  # effective rows, from which a pairwise score needs no c
 MOST_CHI2_COLUMNS = 20
 UNITS_PER_CHI2_COLUMN = 5  # independent rows or clusters
 
+# The sum of squared scores (docs/joint_tests.md)
+SUM_BANDS = 6  # the most bands of rows with a like fitted mean, within which residuals are permuted
+SUM_BAND_ROWS = 24  # the least mean size of such a band
+SUM_LEAST_VARIANCE = 0.5  # of the mean in its band, for standardising a residual
+SUM_TAIL_ERROR = 0.1  # the likely relative error of a normal tail, from which it is resampled
+SUM_LEAST_DEVIATE = 1.0  # a smaller statistic is never resampled
+SUM_LEAST_RESAMPLED = 1e-8  # a smaller p-value is extrapolated
+MOST_SETS_APART = 50  # up to which test_sets fits each set's null model
+SET_WORTH_REFITTING = 0.1  # a shared p-value below this is replaced, if members hide each other
+MOST_SET_OVERLAP = 0.2  # the share of a component, or of the members' controls, that a set may hold
+
 # Sets of near twins (docs/discoveries.md)
 SETS_SHARE = 0.5  # of α, for the sets' tests; Holm's tests, which overlap with them, spend it all
 DECISIVE = 0.1  # times α: a smaller p-value of any effect always gives a set

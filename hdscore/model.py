@@ -246,11 +246,13 @@ class Model:
             The value under the null: one for all the columns, or one for each.
         alternative : {"two-sided", "greater", "less"}
             Where the coefficients lie if the null is false.
-        statistic : {"auto", "chi2", "max"}
-            For a joint test: the quadratic form, or the largest score against bootstrap draws.
-            ``"auto"`` takes the first for a few columns.
+        statistic : {"auto", "chi2", "max", "sum"}
+            For a joint test: the quadratic form, the largest score against bootstrap draws, or the
+            sum of squared scores, which suits many small effects. ``"auto"`` takes the first for a
+            few columns, and else the second.
         rescale : bool
-            False takes the maximum of unstandardised scores.
+            False takes the maximum of unstandardised scores, or the sum for the columns in their
+            own units.
         **keywords
 
         Returns

@@ -334,6 +334,34 @@ class MaximumTest(Step):
 
 
 @dataclass(frozen=True)
+class SumOfSquares(Step):
+    """A joint test by the sum of squared scores, ``standardised`` or in the columns' units.
+
+    Its reference was random signs if ``flipped``, and else a permutation of the residuals. That
+    took so many ``draws`` at each level, or none if its normal approximation served. ``normal``
+    says that the user asked for that approximation.
+    """
+
+    standardised: bool
+    flipped: bool
+    draws: int
+    normal: bool
+
+
+@dataclass(frozen=True)
+class SetsTested(Step):
+    """So many of the user's sets were tested, ``given`` "all" other columns or the "forced" ones.
+
+    Given all, some may have ``shared`` the table's scores. ``adjust`` names the adjustment.
+    """
+
+    count: int
+    given: str
+    adjust: str
+    shared: bool
+
+
+@dataclass(frozen=True)
 class SetsSought(Step):
     """Sets of columns were sought, with an error rate of ``alpha`` under this ``control``."""
 

@@ -179,6 +179,13 @@ def _marginal(setting: Setting, beside: Any = (), **options: Any) -> pd.DataFram
     return setting.model.fit(["u", *beside], **forced).marginal(**options)
 
 
+def _sets(setting: Setting, **options: Any) -> pd.DataFrame:
+    """The first set is a plain column, and the others hold factors."""
+    d, g = setting.term("{d}"), setting.term("{g}")
+    results = setting.model.fit("u", **{"unpenalized": "x"} | setting.options)
+    return results.test_sets({"u": ["u"], "factor": [g], "all": ["u", d, g]}, **options)
+
+
 def _marginal_product(setting: Setting) -> pd.DataFrame:
     model = setting.model_of(list(dict.fromkeys([*setting.terms, "{d}:x"])))
     return model.fit(setting.term("{d}:x"), **setting.options).marginal()
@@ -302,6 +309,7 @@ _DRAWN = dict.fromkeys(
     (*RECODINGS, *GROUPINGS, "order of the rows"), "the responses are drawn afresh"
 )
 _TRIALS = {"cbind": "without clusters, a row of several trials takes one weight"}
+_SUMS = {"cbind": "a row of several trials has one residual to permute"}
 _jackknife = partial(_resampled, cov_type="CR3")
 _wild = partial(_resampled, tails="wild", n_boot=1999)
 _resampling = partial(
@@ -375,6 +383,35 @@ QUESTIONS = [
         pvalue,
         options={"statistic": "chi2", "rescale": False, "n_boot": 499},
         fit_options=(),
+        random=True,
+    ),
+    Question(
+        "test, the sum",
+        ("Model.test",),
+        lambda s, **k: _joint(s, ["u", "{d}", "{g}"], statistic="sum", **k),
+        pvalue,
+        _first,
+        {"value": 0.1, "rescale": False},
+        ("cov_type",),
+        exempt=_SUMS,
+        random=True,
+    ),
+    Question(
+        "test_sets",
+        ("Results.test_sets",),
+        _sets,
+        null=_first_pvalue,
+        options={"given": "forced", "adjust": "bonferroni"},
+        exempt=_SUMS,
+        random=True,
+    ),
+    Question(
+        "test_sets, given the forced",
+        ("Results.test_sets",),
+        partial(_sets, given="forced"),
+        null=_first_pvalue,
+        options={"n_boot": 499},
+        exempt=_SUMS,
         random=True,
     ),
     Question(

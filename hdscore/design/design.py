@@ -323,11 +323,16 @@ class _ClassTerms(Terms):
         return super().__getstate__() | {"plain": self.plain, "per_column": self.per_column}
 
     def _find(self, name: str) -> Sequence[int]:
+        return self.look_up(name) or self.plain._find(name)  # which refuses it
+
+    def look_up(self, name: str) -> Sequence[int]:
         if name in self._column_numbers:
             return [self._column_numbers[name]]
         if name.endswith("]") and not self.plain._glob(name) and (found := self._glob(name)):
             return [j for j in found if self.plain.columns[j // self.per_column] != "Intercept"]
-        return coefficients_of(np.array(self.plain._find(name)), self.per_column).tolist()
+        return coefficients_of(
+            np.array(self.plain.look_up(name), np.intp), self.per_column
+        ).tolist()
 
 
 # The terms of an event study.

@@ -75,19 +75,23 @@ class Terms(Mapping[str, Sequence[int]]):
         found = dict.fromkeys(j for name in names for j in self._find(str(name)))
         return np.fromiter(found, np.int64, len(found))
 
-    def _exact(self, name: str) -> Sequence[int]:
-        if name in self._column_numbers:
-            return [self._column_numbers[name]]
-        return self.get(name, ())
-
-    def _find(self, name: str) -> Sequence[int]:
+    def look_up(self, name: str) -> Sequence[int]:
         """The positions for one name, read exactly, then loosely, and last as a pattern."""
         if found := self._exact(name) or self._exact(name.strip("`")):
             return found
         matches = list(dict.fromkeys(self._loose.get(_loose_key(name), [])))
         if len(matches) > 1:
             raise UnknownNameError(f"{name!r} could mean {listing(matches)}. Give one in full.")
-        if found := self._exact(matches[0]) if matches else self._glob(name):
+        return self._exact(matches[0]) if matches else self._glob(name)
+
+    def _exact(self, name: str) -> Sequence[int]:
+        if name in self._column_numbers:
+            return [self._column_numbers[name]]
+        return self.get(name, ())
+
+    def _find(self, name: str) -> Sequence[int]:
+        """The positions for one name, which must have some."""
+        if found := self.look_up(name):
             return found
         hint = suggestion(name, list(dict.fromkeys(self._labels + self.columns)))
         raise UnknownNameError(f"No column or term of the model matches {name!r}. {hint}")

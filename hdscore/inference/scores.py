@@ -130,13 +130,15 @@ class Cells:
     that are such contrasts are marked as ``replaced``.
 
     These cells are the combinations ``X @ weights`` of the design's plain columns, which the
-    ``margins`` complete. Each has variance 1, and a name for each class.
+    ``margins`` complete. Each has variance 1, once it is divided by its entry of ``spreads``. Both
+    that and its name stand once for each class.
     """
 
     names: list[str]
     weights: sparse.csc_array
     margins: Index
     replaced: Mask
+    spreads: Array
 
     def decorrelate(
         self, projection: Projection, problem: Problem, fit: Fit, group: Index

@@ -65,6 +65,7 @@ def missing_cells(analysis: Analysis, named: Index, scored: Index) -> Cells | No
         sparse.csc_array(weights[:, kept] @ sparse.diags_array(variances[kept] ** -0.5)),
         margins[~live[margins]],
         replaced[variables.columns_of(scored)],
+        np.repeat(np.sqrt(variances[kept]), variables.per_column),
     )
 
 

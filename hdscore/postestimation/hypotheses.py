@@ -1,7 +1,8 @@
 """Score tests of several coefficients at once: from the user's question to its outcome.
 
-A group is scored at the fit under its null, and its scores are judged by a quadratic form or by
-their maximum (section 6.1). With classes, one column is tested over all of them in the same way.
+A group is scored at the fit under its null. Its scores are judged by a quadratic form, by their
+maximum (section 6.1), or by the sum of their squares. With classes, one column is tested over all
+of them in the same way.
 """
 
 from __future__ import annotations
@@ -19,16 +20,19 @@ from hdscore.analysis import cautions, recording
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import Coefficients, design_effects
 from hdscore.arguments import Alternative, Statistic, check_draws, choose, choose_alternative
-from hdscore.exceptions import DataError, DataWarning, OptionError, listing, warn
+from hdscore.exceptions import DataError, DataWarning, InferenceWarning, OptionError, listing, warn
 from hdscore.imputation import pooling
 from hdscore.inference import multiplicity
 from hdscore.inference.multiplicity import Multipliers
 from hdscore.inference.observed_information import form_inflation
+from hdscore.inference.score_sums import Outcome
 from hdscore.inference.scores import Cells, GroupScore
+from hdscore.inference.sum_laws import SumTest
 from hdscore.inference.tails import column_pvalues, drawn_sizes
 from hdscore.numerics import distributions
 from hdscore.numerics.arrays import TINY, Array, Index
 from hdscore.postestimation.cells import missing_cells
+from hdscore.postestimation.sums import pooled_sum, sampler_of, sum_step
 from hdscore.record import MaximumTest, QuadraticTest, Step
 
 
@@ -61,7 +65,7 @@ class Joint:
 
     @property
     def rank(self) -> int | None:
-        """The degrees of freedom of a quadratic form, and None for the maximum."""
+        """The degrees of freedom of a quadratic form, and None for the other statistics."""
         return test.rank if isinstance(test := self.steps[-1], QuadraticTest) else None
 
 
@@ -87,9 +91,9 @@ def read_hypothesis(
         affordable = min(constants.MOST_CHI2_COLUMNS, units // constants.UNITS_PER_CHI2_COLUMN)
         few = len(positions) <= max(2, analysis.variables.per_column, affordable)
         statistic = "chi2" if few and alternative == "two-sided" and rescale else "max"
-    if statistic == "chi2" and alternative != "two-sided":
+    if statistic != "max" and alternative != "two-sided":
         raise OptionError(
-            "The chi2 statistic has no side. Use statistic='max' for one-sided tests."
+            f"The {statistic} statistic has no side. Use statistic='max' for one-sided tests."
         )
     if len(anchors := positions[analysis.variables.is_intercept(positions)]):
         raise OptionError(
@@ -100,7 +104,7 @@ def read_hypothesis(
     if statistic == "chi2" and len(positions) >= units - 1:
         raise OptionError(
             f"The chi2 statistic cannot test {len(positions):,} columns with {units:,.0f} "
-            "independent rows or clusters. Use statistic='max'."
+            "independent rows or clusters. Use statistic='sum' or 'max'."
         )
     return Hypothesis(positions, null, alternative, statistic, rescale, draws)
 
@@ -128,6 +132,10 @@ def single(analysis: Analysis, hypothesis: Hypothesis) -> Coefficients:
     return found
 
 
+class _NoScores(DataError):
+    """No member of a set can be scored."""
+
+
 class _Scored(NamedTuple):
     """A group's scores in one copy of the data. ``labels`` name those that are identified."""
 
@@ -143,6 +151,8 @@ def joint(analysis: Analysis, hypothesis: Hypothesis) -> Joint:
     """Test several coefficients at once."""
     if (outcome := _whole_column(analysis, hypothesis)) is not None:
         return outcome
+    if hypothesis.kind == "sum":
+        return _sum(analysis, hypothesis)
     with analysis.threads():
         groups = [_score(copy, hypothesis) for copy in analysis.copies]
         scores, labels, notes = groups[0].scores, groups[0].labels, groups[0].notes
@@ -164,14 +174,15 @@ def joint(analysis: Analysis, hypothesis: Hypothesis) -> Joint:
     return Joint(hypothesis, *found, pd.Series(pvalues[order], labels[order]), notes)
 
 
-def _score(analysis: Analysis, hypothesis: Hypothesis) -> _Scored:
-    """Score the members that can be, and note the others."""
+def _score(analysis: Analysis, hypothesis: Hypothesis, quiet: bool = False) -> _Scored:
+    """Score the members that can be, and note the others. Unless ``quiet``, that is a warning."""
     positions, variables, log, notes = hypothesis.positions, analysis.variables, analysis.log, []
     kept = np.array([log.reasons.get(k) in cautions.TESTABLE for k in positions.tolist()])
     analysis.review_levels(positions)
     scored, tested, method = None, positions[kept], analysis.method
-    # Only a two-sided test of standardised scores can do without a reference level.
-    symmetric = hypothesis.alternative == "two-sided" and hypothesis.rescale
+    # Only a two-sided test of standardised scores, or a sum, can do without a reference level.
+    two_sided = hypothesis.alternative == "two-sided"
+    symmetric = two_sided and (hypothesis.rescale or hypothesis.kind == "sum")
     cells = missing_cells(analysis, positions, tested) if symmetric and kept.any() else None
     if kept.any():
         null = (hypothesis.null * variables.spread(positions))[kept]
@@ -179,7 +190,7 @@ def _score(analysis: Analysis, hypothesis: Hypothesis) -> _Scored:
         scored = method.group(*given) if cells is None else method.group_with_cells(*given, cells)
         kept[kept] = scored.identified[: len(tested)]
     if scored is None or not kept.any():
-        raise DataError(
+        raise (_NoScores if quiet else DataError)(
             f"None of {variables.listing(positions)} is estimable: each is constant, seen once or "
             "explained by other columns. Test other columns, or remove their copies."
         )
@@ -190,7 +201,7 @@ def _score(analysis: Analysis, hypothesis: Hypothesis) -> _Scored:
         message = (
             f"Left out of the joint test as not estimable: {left}. Remove them from the group."
         )
-        if log.quiet or not warn(message, DataWarning):
+        if quiet or log.quiet or not warn(message, DataWarning):
             notes.append(message)
     if not scored.converged:
         log.unfinished(positions.tolist(), at_null=True)
@@ -203,7 +214,7 @@ def _score(analysis: Analysis, hypothesis: Hypothesis) -> _Scored:
 def _allowing(analysis: Analysis, positions: Index, null: Array, kind: Statistic) -> Array:
     """The values at which the plain scores are taken, so as to allow for any weak confounders."""
     covariance, null = analysis.covariance, null.copy()
-    if not analysis.method.averages(covariance, positions):
+    if kind == "sum" or not analysis.method.averages(covariance, positions):
         return null
     core = analysis.coefficients(positions).core
     if len(t := np.flatnonzero(core.error > 0)):
@@ -248,6 +259,72 @@ def _maximum(groups: list[_Scored], hypothesis: Hypothesis) -> tuple[Array, Arra
 
     multipliers = Multipliers(hypothesis.draws, method.seed, scored.at_null.repeats())
     return scored.maximum(terms, multipliers, side, rescale)
+
+
+def _sum(analysis: Analysis, hypothesis: Hypothesis) -> Joint:
+    """The sum of squared scores. It takes no allowance for weak confounders.
+
+    That is made for one coefficient at a time, and would take the group's other small effects out.
+    """
+    with analysis.threads():
+        groups = [_score(copy, hypothesis) for copy in analysis.copies]
+        outcome = _pooled_sum(groups, hypothesis)
+    scores, labels, notes = groups[0].scores, groups[0].labels, groups[0].notes
+    if not analysis.settings.automatic and analysis.averages(hypothesis.positions):
+        message = (
+            "statistic='sum' makes no allowance for weak confounders, so this test is that of "
+            "method='sparse'. Use method='dense' to guard it against them."
+        )
+        if analysis.log.quiet or not warn(message, InferenceWarning):
+            notes.append(message)
+    test = sum_step(analysis, hypothesis.rescale, hypothesis.draws, outcome)
+    steps = *recording.projection_steps(scores.decorrelated), test
+    leader = labels[np.abs(scores.standardised()).argmax()]
+    return Joint(hypothesis, outcome.statistic, outcome.pvalue, steps, leader, notes=notes)
+
+
+def sum_of_set(analysis: Analysis, hypothesis: Hypothesis) -> tuple[Outcome | None, Index]:
+    """The same without a report, and the members that could be scored. There may be none."""
+    try:
+        groups = [_score(copy, hypothesis, quiet=True) for copy in analysis.copies]
+    except _NoScores:
+        return None, hypothesis.positions[:0]
+    first, scored = groups[0], hypothesis.positions
+    lost = first.tested[~first.scores.identified[: len(first.tested)]]
+    testable = [analysis.log.reasons.get(k) in cautions.TESTABLE for k in scored.tolist()]
+    return _pooled_sum(groups, hypothesis), np.setdiff1d(scored[testable], lost)
+
+
+def _pooled_sum(groups: list[_Scored], hypothesis: Hypothesis) -> Outcome:
+    tests = [_sum_in_copy(group, hypothesis) for group in groups]
+    if len(groups) == 1:
+        return tests[0][0]
+    outcomes, scores = map(list, zip(*tests, strict=True))
+    effect = design_effects(groups[0].scores.at_null, groups[0].scores.decorrelated).mean()
+    return pooled_sum(outcomes, _aligned(groups, scores), effect)
+
+
+def _sum_in_copy(group: _Scored, hypothesis: Hypothesis) -> tuple[Outcome, Array]:
+    """The test, and the scores whose squares it sums."""
+    analysis, scored, tested, cells, *_ = group
+    test = SumTest(scored.at_null, sampler_of(analysis, hypothesis.draws))
+    variables, vectors = analysis.variables, scored.decorrelated.vectors()
+    if hypothesis.rescale or analysis.problem.has_classes:
+        width = variables.per_column
+        columns = np.append(
+            variables.columns_of(tested),
+            -1 - np.arange(len(scored.identified) - len(tested)) // width,
+        )[scored.identified]
+        order = np.argsort(columns, kind="stable")
+        whole = np.all(np.unique(columns, return_counts=True)[1] == width)
+        vectors[:, order] = test.standardised(vectors[:, order], bool(whole))
+    else:
+        vectors = vectors / scored.decorrelated.inverse_information
+    if not hypothesis.rescale:
+        spreads = np.append(variables.spread(tested), [] if cells is None else cells.spreads)
+        vectors = vectors * spreads[scored.identified]
+    prepared = test.prepared(vectors)
+    return test(prepared), prepared.scores
 
 
 def _aligned(groups: list[_Scored], values: list[Array]) -> Array:

@@ -52,6 +52,12 @@ ARTICLES = (
         f"{_OLD_ANNALS} 20(1), 46-63",
     ),
     Article(
+        "Au, S.-K.; Beck, J. L.",
+        2001,
+        "Estimation of small failure probabilities in high dimensions by subset simulation",
+        "Probabilistic Engineering Mechanics 16(4), 263-277",
+    ),
+    Article(
         "Barnard, J.; Rubin, D. B.",
         1999,
         "Small-sample degrees of freedom with multiple imputation",
@@ -196,6 +202,12 @@ ARTICLES = (
         "Biometrika 80(1), 27-38",
     ),
     Article(
+        "Goeman, J. J.; van de Geer, S. A.; van Houwelingen, H. C.",
+        2006,
+        "Testing against a high dimensional alternative",
+        f"{_JRSS} 68(3), 477-493",
+    ),
+    Article(
         "Goodman-Bacon, A.",
         2021,
         "Difference-in-differences with variation in treatment timing",
@@ -230,6 +242,12 @@ ARTICLES = (
         1994,
         "Identification and estimation of local average treatment effects",
         "Econometrica 62(2), 467-475",
+    ),
+    Article(
+        "Imhof, J. P.",
+        1961,
+        "Computing the distribution of quadratic forms in normal variables",
+        "Biometrika 48(3-4), 419-426",
     ),
     Article(
         "Kleibergen, F.",
@@ -393,6 +411,13 @@ ARTICLES = (
         "A heteroskedasticity-consistent covariance matrix estimator and a direct test for "
         "heteroskedasticity",
         "Econometrica 48(4), 817-838",
+    ),
+    Article(
+        "Wu, M. C.; Lee, S.; Cai, T.; Li, Y.; Boehnke, M.; Lin, X.",
+        2011,
+        "Rare-variant association testing for sequencing data with the sequence kernel "
+        "association test",
+        "American Journal of Human Genetics 89(1), 82-93",
     ),
     Article(
         "Zhang, C.-H.",

@@ -9,7 +9,7 @@ from hdscore.analysis.estimates import Coefficients, Estimates
 from hdscore.exceptions import listing
 from hdscore.postestimation.diagnostics import RIDGE, WEAK, control_table
 from hdscore.postestimation.hypotheses import Joint
-from hdscore.record import InitialFit, MaximumTest, ModelFitted, QuadraticTest, Record
+from hdscore.record import InitialFit, MaximumTest, ModelFitted, QuadraticTest, Record, SumOfSquares
 from hdscore.report import heads, notes, statistics, text
 from hdscore.report.text import Facts
 
@@ -75,6 +75,10 @@ def joint(analysis: Analysis, record: Record, outcome: Joint) -> str:
     if (maximum := record.find(MaximumTest)) is not None:
         scaled = "rescaled" if maximum.standardised else "unscaled"
         reference = f"{scaled} maximum, multiplier bootstrap with {maximum.draws:,} draws"
+    elif (total := record.find(SumOfSquares)) is not None:
+        law = "random signs" if total.flipped else "permutations"
+        law = law if total.draws else "its distribution for normal scores"
+        reference = f"the sum of squared scores over its null mean, against {law}"
     else:
         reference = text.quadratic_distribution(
             record[QuadraticTest].rank, record[QuadraticTest].df

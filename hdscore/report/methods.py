@@ -30,9 +30,11 @@ from hdscore.record import (
     Refitting,
     RidgeControl,
     SetsSought,
+    SetsTested,
     SingleTests,
     Statement,
     Step,
+    SumOfSquares,
     TailsUsed,
     VarianceUsed,
     WeakConfounders,
@@ -55,7 +57,16 @@ _REGRESSIONS = {
 }
 _SIDES = {"two-sided": "two-sided", "greater": "one-sided (greater)", "less": "one-sided (less)"}
 # The fit records these before any question is asked, and a reader expects them after the question.
-_CLOSING = (Compositions, VarianceUsed, SingleTests, QuadraticTest, MaximumTest, SetsSought)
+_CLOSING = (
+    Compositions,
+    VarianceUsed,
+    SingleTests,
+    QuadraticTest,
+    MaximumTest,
+    SetsTested,
+    SumOfSquares,
+    SetsSought,
+)
 
 
 def paragraph(record: Record) -> str:
@@ -450,6 +461,48 @@ def _maximum_test(step: MaximumTest, record: Record) -> Iterator[str]:
         )
     if record.find(Imputation):
         yield "Each score was first pooled over the completed data sets by Rubin's (1987) rules."
+
+
+@sentences.register
+def _sets_tested(step: SetsTested, record: Record) -> Iterator[str]:
+    question = "adds to all the other columns, by a decorrelated score test"
+    if step.given == "forced":
+        question = "goes with the response, by a score test at the fit of the unpenalised columns"
+    named = {"holm": "Holm (1979)", "fdr_bh": "Benjamini and Hochberg (1995)"}
+    method = f"of {named[step.adjust]}" if step.adjust in named else repr(step.adjust)
+    yield f"For {counted(step.count, 'set')} of columns, we tested whether the set {question}."
+    if step.shared:
+        yield (
+            "Sets that held no selected column were first tested on the scores of the single "
+            "columns, and were fitted apart where their members hid each other."
+        )
+    yield f"The sets' p-values were adjusted by the method {method}."
+
+
+@sentences.register
+def _sum_of_squares(step: SumOfSquares, record: Record) -> Iterator[str]:
+    scores = "standardised scores" if step.standardised else "scores, in the columns' own units"
+    yield (
+        f"The statistic is the sum of the squared {scores}, as in the global test "
+        "(Goeman, van de Geer and van Houwelingen, 2006) and in SKAT (Wu, Lee, Cai, Li, Boehnke "
+        "and Lin, 2011)."
+    )
+    law = "permutations of the standardised residuals among rows with a like fitted mean"
+    if step.flipped:
+        law = "random signs on the scores of the independent units"
+    if step.draws:
+        yield (
+            f"It was referred to {law}. Where the approximation for normal scores (Imhof, 1961) "
+            f"could be off, these were drawn {step.draws:,} times at each level of a multilevel "
+            "splitting (Au and Beck, 2001)."
+        )
+    elif step.normal and not step.flipped:
+        yield "It was referred to its distribution for normal scores (Imhof, 1961)."
+    else:
+        yield f"It was referred to {law}, by the approximation for normal scores (Imhof, 1961)."
+    if record.find(Imputation):
+        rule = "D1 (Li, Raghunathan and Rubin, 1991)"
+        yield f"The tests of the completed data sets were pooled by the rule {rule}."
 
 
 @sentences.register

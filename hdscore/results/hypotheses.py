@@ -239,10 +239,10 @@ class JointTest(CoefficientTable):
     ----------
     names : list of str
         The columns.
-    kind : {"chi2", "max"}
+    kind : {"chi2", "max", "sum"}
         The statistic that was used.
     statistic, pvalue : float
-        Its value and its p-value.
+        Its value and its p-value. The sum is given as a multiple of its mean under the null.
     df : int or None
         The degrees of freedom of chi2.
     drivers : Series
@@ -330,4 +330,6 @@ class JointTest(CoefficientTable):
     def _after(self, steps: Sequence[Step]) -> Record:
         """The fit's record, the test's ``steps``, and the method that answered."""
         method = recording.of_targets(self._analysis, self._outcome.hypothesis.positions, None)
+        if self.kind == "sum":
+            method = iter([recording.without_averaging(self._analysis.record)])
         return self._analysis.record.then(*steps, *method)

@@ -42,6 +42,7 @@ from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
 from hdscore.results.margins import MarginalEffects
 from hdscore.results.prediction import Prediction
 from hdscore.results.screen import Screen
+from hdscore.results.set_tests import table_of_sets
 from hdscore.results.table import covariance_frame, with_notes
 
 
@@ -252,11 +253,13 @@ class Results(Screen):
             The value under the null: one for all the columns, or one for each.
         alternative : {"two-sided", "greater", "less"}
             Where the coefficients lie if the null is false.
-        statistic : {"auto", "chi2", "max"}
-            For a joint test: the quadratic form, or the largest score against bootstrap draws.
-            ``"auto"`` takes the first for a few columns.
+        statistic : {"auto", "chi2", "max", "sum"}
+            For a joint test: the quadratic form, the largest score against bootstrap draws, or the
+            sum of squared scores, which suits many small effects. ``"auto"`` takes the first for a
+            few columns, and else the second.
         rescale : bool
-            False takes the maximum of unstandardised scores.
+            False takes the maximum of unstandardised scores, or the sum for the columns in their
+            own units.
         n_boot : int
             The number of bootstrap draws.
 
@@ -279,6 +282,54 @@ class Results(Screen):
         if n_boot != DRAWS and hypothesis.kind in ("auto", "chi2"):
             check_draws_kept(analysis.settings, n_boot)
         return score_test(analysis, hypothesis)
+
+    def test_sets(
+        self,
+        sets: Any,
+        given: Literal["all", "forced"] = "all",
+        *,
+        adjust: str = "holm",
+        n_boot: int | None = None,
+    ) -> pd.DataFrame:
+        """Test each of many sets of columns, such as pathways, by the sum of its squared scores.
+
+        The members need not be targets. A warning reports the names that the model lacks.
+
+        Parameters
+        ----------
+        sets : dict or path
+            The members of each set by its name, or a GMT file. A member is a column, a term or a
+            pattern. Sets may overlap.
+        given : {"all", "forced"}
+            Whether a set adds to all the other columns, or whether it goes with the response at
+            all, beside the forced columns.
+        adjust : str
+            The adjustment for the number of sets: any method of statsmodels' ``multipletests``,
+            such as ``"fdr_bh"``.
+        n_boot : int, optional
+            The draws at each level, for a set whose tail is resampled. The default is 1,999 for up
+            to 50 sets, and else 199.
+
+        Returns
+        -------
+        DataFrame
+            By set: its ``size``, which counts the columns that were tested, its ``p_value`` and
+            ``p_adjusted``. Its ``attrs`` list the names that are ``"missing"`` from the model, and
+            the columns that are ``"not_estimable"``.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> results = hdscore.ols("y ~ .", hdscore.datasets.make_sparse()).fit()
+        >>> sets = {"causes": ["x1", "x2"], "neighbour": ["x4"], "others": "x10?"}
+        >>> (results.test_sets(sets).p_adjusted < 0.05).tolist()
+        [True, False, False]
+        >>> (results.test_sets(sets, given="forced").p_adjusted < 0.05).tolist()
+        [True, True, False]
+        """
+        frame, steps = table_of_sets(self._analysis, sets, given, adjust, n_boot)
+        self._set_tests += steps
+        return frame
 
     def test_leads(self, term: str | None = None) -> ScoreTest | JointTest:
         """The joint test that an event study has no effect before its reference period.
@@ -641,7 +692,7 @@ class Results(Screen):
             SetsSought(alpha, control, groups is not None, len(found))
             for (alpha, control, groups), found in self._found.items()
         ]
-        return record.then(*map(Statement, said), *sought)
+        return record.then(*map(Statement, said), *self._set_tests, *sought)
 
     def _summary(self, alpha: float, top: Any) -> Any:
         holm = self.adjusted_pvalues("holm").to_numpy()

@@ -17,6 +17,7 @@ from hdscore.inference.multiplicity import holm
 from hdscore.numerics.arrays import Index
 from hdscore.postestimation import discoveries
 from hdscore.postestimation.discoveries import Control, Finding, read_groups, read_positions
+from hdscore.record import Step
 from hdscore.report import plots
 from hdscore.results.table import CoefficientTable
 
@@ -29,6 +30,7 @@ class Screen(CoefficientTable):
     def __init__(self, analysis: Analysis, targets: Coefficients) -> None:
         super().__init__(analysis, targets)
         self._found: dict[tuple, list[Finding]] = {}  # by the arguments of the search
+        self._set_tests: tuple[Step, ...] = ()  # for the record
 
     def plot_coefficients(
         self,

@@ -162,7 +162,7 @@ class Table:
         if spelt == "holm":
             adjusted[live] = multiplicity.holm(raw.to_numpy()[live])
         elif spelt.replace("_", "-") != "romano-wolf":
-            adjusted[live] = _by_statsmodels(raw.to_numpy()[live], method)
+            adjusted[live] = by_statsmodels(raw.to_numpy()[live], method)
         elif len(live):
             adjusted[live] = self._romano_wolf(live, check_draws("n_boot", n_boot))
         return pd.Series(adjusted, raw.index)
@@ -379,12 +379,13 @@ def covariance_frame(estimates: Estimates) -> pd.DataFrame:
     return pd.DataFrame(estimates.shown_covariance(), estimates.labels, estimates.labels)
 
 
-def _by_statsmodels(pvalues: Array, method: str) -> Array:
+def by_statsmodels(pvalues: Array, method: str, option: str = "method") -> Array:
     """One of its adjustments. The import takes half a second, which a summary is spared."""
     from statsmodels.stats.multitest import multipletests, multitest_alias
 
     if (spelt := str(method).lower()) not in multitest_alias:
-        choose("method", method, ["romano-wolf", *dict.fromkeys(multitest_alias.values())])
+        others = ["romano-wolf"] if option == "method" else []
+        choose(option, method, [*others, *dict.fromkeys(multitest_alias.values())])
     with np.errstate(divide="ignore"):  # Sidak's methods take log(1 - p)
         return multipletests(pvalues, method=spelt)[1] if len(pvalues) else pvalues
 
