@@ -174,6 +174,10 @@ DISCOVERIES = Resampling(
     f"a search among all the columns needs far tails, which the jackknife's t lacks. {_FIT_AGAIN}",
     f"a search among all the columns needs smaller p-values than draws can give. {_FIT_AGAIN}",
 )
+SUM_OF_SQUARES = Resampling(
+    "The sum of squared scores",
+    f"it resamples the clusters' scores, and uses no standard errors. {_FIT_AGAIN}",
+)
 PREDICTION = Resampling(
     "get_prediction()",
     wild="its intervals are Wald's. Use cov_type='CR3', or t_test() for one linear predictor.",

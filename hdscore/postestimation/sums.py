@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hdscore.analysis.analysis import Analysis
+from hdscore.analysis.support import SUM_OF_SQUARES
 from hdscore.imputation import pooling
 from hdscore.inference.score_sums import Outcome, Sampler
 from hdscore.numerics.arrays import Array
@@ -15,6 +16,7 @@ from hdscore.record import SumOfSquares
 
 def sampler_of(analysis: Analysis, draws: int) -> Sampler:
     """How the fit's options want the residuals resampled."""
+    SUM_OF_SQUARES.check(analysis.settings)
     tails = analysis.settings.tails
     wild = tails == "wild" and analysis.covariance.robust
     return Sampler(draws, analysis.method.seed % 2**63, never=tails == "normal", always=wild)

@@ -88,7 +88,7 @@ def joint(analysis: Analysis, record: Record, outcome: Joint) -> str:
         ("statistic", f"{outcome.statistic:.3f}, {reference}"),
         ("p-value", text.probability(outcome.pvalue)),
     ]
-    facts += heads.bootstrap_lines(record) if maximum is None else []
+    facts += heads.bootstrap_lines(record) if record.find(QuadraticTest) else []
     if len(outcome.drivers):
         facts.append(("driven by", listing(list(outcome.drivers.index), most=8)))
     elif outcome.pvalue <= _LEVEL and outcome.leader is not None:

@@ -39,6 +39,8 @@ def test_both_are_refused(ask, message, option):
     [
         (lambda: model(groups=None).fit(cov_type="CR3"), "cov_type='HC3'"),
         (lambda: model().fit(cov_type="CR3", cov_kwds={"use_correction": "hac"}), "'jackknife'"),
+        (lambda: model().test(["d", "x"], statistic="sum", cov_type="CR3"), "no standard errors"),
+        (lambda: model().fit(cov_type="CR3").test_sets({"a": ["d", "x"]}), "no standard errors"),
         (lambda: model().fit(n_boot=999), "Pass both"),
         (lambda: model().fit(tails="wild", n_boot=5), "at least 19"),
         (lambda: model().fit(tails="wild").test("d", n_boot=99), "pass it to model.fit"),
@@ -100,3 +102,9 @@ def test_carriers_without_an_event_leave_nothing_to_resample(option, family, wid
         if not tested:
             with pytest.raises(hdscore.DataError, match="cannot hold 'd'"):
                 found.test(["d", "x1"], **option)
+
+
+@pytest.mark.parametrize("statistic", ["max", "sum"])
+def test_joint_tests_with_their_own_signs_claim_no_other_draws(statistic):
+    test = model(DATA[DATA.g < 8]).test(["d", "x"], statistic=statistic, tails="wild")
+    assert "Webb" not in str(test) + test.methods()
