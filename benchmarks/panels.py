@@ -69,6 +69,13 @@ class Panel(NamedTuple):
             return np.array(np.divmod(rng.permutation(500)[:n], 5))
         return np.array(np.divmod(np.arange(n), 50 if self.structure == "panel over time" else 40))
 
+    def options(self) -> dict:
+        """Those of the fit that set the covariance."""
+        if self.cov_type != "hac-groupsum":
+            return {"cov_type": self.cov_type}
+        periods = self.codes(np.random.default_rng(0), 500)[1]
+        return {"cov_type": self.cov_type, "cov_kwds": {"time": periods}}
+
     def draw(self, rng: Rng) -> tuple[hdscore.Model, np.ndarray]:
         """A model, and the true coefficients. The signals are columns 0, 2 and 4."""
         (n, d), family = _SHAPES[self.structure], hdscore.families.get(self.family)
@@ -119,9 +126,7 @@ DESIGNS = [
 def simulate(design: Panel, draws: range, stream: int) -> pd.DataFrame:
     """One row of outcomes a draw."""
     rows = []
-    options = {"cov_type": design.cov_type, "targets": [f"x{k}" for k in range(_TARGETS)]}
-    if design.cov_type == "hac-groupsum":
-        options["cov_kwds"] = {"time": design.codes(np.random.default_rng(0), 500)[1]}
+    options = design.options() | {"targets": [f"x{k}" for k in range(_TARGETS)]}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hdscore.HDScoreWarning)
         for number in draws:

@@ -1,7 +1,8 @@
-"""The designs of the other studies, each as a function from a seed to a few figures."""
+"""The designs of the other studies, each as a function from a seed to an analysis of one draw."""
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable
 from functools import partial
@@ -21,50 +22,62 @@ from benchmarks.runner.fingerprints import watch, watch_fit
 from benchmarks.sets import discoveries, fine_mapping
 from benchmarks.sweep import grid, trial
 
+Analysis = Callable[[], Margins]  # it fits the same data each time that it is called
 _STUDIED = HARD | BEYOND
 _WALKED = (62, 90, 120, 240, 450)  # rows for the 60 columns of a walk
 
 
-def _swept(design: grid.Design, signal: bool, rng: Rng) -> Margins:
-    return of_model(*trial.draw(design, signal, rng), cov_type=design.cov_type)
+def _swept(design: grid.Design, signal: bool, rng: Rng) -> Analysis:
+    return partial(of_model, *trial.draw(design, signal, rng), cov_type=design.cov_type)
 
 
-def _panel(design: panels.Panel, rng: Rng) -> Margins:
-    return of_model(*design.draw(rng), cov_type=design.cov_type)
+def _panel(design: panels.Panel, rng: Rng) -> Analysis:
+    return partial(of_model, *design.draw(rng), **design.options())
 
 
-def _studied(name: str, rng: Rng) -> Margins:
+def _studied(name: str, rng: Rng) -> Analysis:
     draw = _STUDIED[name].draw(rng)
-    return of_model(
-        hdscore.Model(draw.y, draw.X, _STUDIED[name].family, **draw.keywords), draw.coef
-    )
+    model = hdscore.Model(draw.y, draw.X, _STUDIED[name].family, **draw.keywords)
+    return partial(of_model, model, draw.coef)
 
 
-def _real(family: str, kind: str, rng: Rng) -> Margins:
+def _real(family: str, kind: str, rng: Rng) -> Analysis:
     case = designs.draw(family, kind, *rng.integers(2**31, size=2).tolist())
     truth = {planted_name(case, column): coef for column, coef in case.truth.items()}
-    return of_table(case.model().fit(n_jobs=1, **case.options), truth, joint=False)
+    fit = partial(case.model().fit, n_jobs=1, **case.options)
+    return lambda: of_table(fit(), truth, joint=False)
 
 
-def _confounded(design: confounders.Confounded, method: str, rng: Rng) -> Margins:
+def _confounded(design: confounders.Confounded, method: str, rng: Rng) -> Analysis:
     model = design.draw(rng, False)[0]
-    return of_one(model, "treatment", design.effect, method=method, **design.options)
+    return partial(of_one, model, "treatment", design.effect, method=method, **design.options)
 
 
-def _walked(name: str, count: int, rng: Rng) -> Margins:
+def _walked(name: str, count: int, rng: Rng) -> Analysis:
     model = switches.WALKS[name].models(rng)(count)
-    return of_one(model, "x1", switches.STRENGTH / np.sqrt(len(model.endog)))
+    return partial(of_one, model, "x1", switches.STRENGTH / np.sqrt(len(model.endog)))
 
 
-def _instrumented(design: instruments.Weak, rng: Rng) -> Margins:
+def _instrumented(design: instruments.Weak, rng: Rng) -> Analysis:
     model, options, _ = design.draw(rng)
-    results = model.fit(method="sparse", n_jobs=1, **options)
-    values = {"size": 1.0, "power": 0.5, "power far out": 100.0}
-    return {figure: margins(results.test("d", value).pvalue) for figure, value in values.items()}
+
+    def analysis() -> Margins:
+        results = model.fit(method="sparse", n_jobs=1, **options)
+        values = {"size": 1.0, "power": 0.5, "power far out": 100.0}
+        return {name: margins(results.test("d", value).pvalue) for name, value in values.items()}
+
+    return analysis
 
 
-def _sets(draw: Callable[[Rng], fine_mapping.Draw], rng: Rng) -> Margins:
-    y, X, signals, family = draw(rng)
+def _case(case: Callable[[Rng], Margins], rng: Rng) -> Analysis:
+    return lambda: case(copy.deepcopy(rng))
+
+
+def _sets(draw: Callable[[Rng], fine_mapping.Draw], rng: Rng) -> Analysis:
+    return partial(_of_sets, *draw(rng))
+
+
+def _of_sets(y: np.ndarray, X: np.ndarray, signals: np.ndarray, family: str) -> Margins:
     results = hdscore.Model(y, X, family).fit(n_jobs=1)
     real, sets = results.params.index[signals], results.discoveries()
     watch_fit(results)
@@ -86,8 +99,8 @@ def _planted(name: str, rng: Rng) -> fine_mapping.Draw:
     return fine_mapping.Draw(y, X, signals)
 
 
-def _all() -> dict[str, Callable[[Rng], Margins]]:
-    cells: dict[str, Callable[[Rng], Margins]] = {}
+def _all() -> dict[str, Callable[[Rng], Analysis]]:
+    cells: dict[str, Callable[[Rng], Analysis]] = {}
     for design in grid.designs():
         cells[f"sweep: {design}"] = partial(_swept, design, True)
         cells[f"no signal: {design}"] = partial(_swept, design, False)
@@ -105,7 +118,7 @@ def _all() -> dict[str, Callable[[Rng], Margins]]:
     cells |= {
         f"instruments: {design}": partial(_instrumented, design) for design in instruments.DESIGNS
     }
-    cells |= {f"case: {name}": case for name, case in CASES.items()}
+    cells |= {f"case: {name}": partial(_case, case) for name, case in CASES.items()}
     draws = {name: partial(_planted, name) for name in discoveries.PLANTED}
     draws |= {name: spec[0] for name, spec in fine_mapping.DESIGNS.items()}
     return cells | {f"sets: {name}": partial(_sets, draw) for name, draw in draws.items()}

@@ -68,6 +68,36 @@ def applied(edits: Iterable[Edit]) -> Iterator[None]:
         yield
 
 
+def watching(edit: Edit, reached: Callable[[], Any]) -> list[Edit]:
+    """Edits that change nothing, but call ``reached`` when the package uses what ``edit`` replaces.
+
+    A constant cannot be watched, so it counts as used.
+    """
+    found = []
+    for owner, name in edit.places:
+        if owner is constants:
+            reached()
+        else:
+            kind = _WatchedAttribute if isinstance(owner, type) else _WatchedFunction
+            found.append(Edit([(owner, name)], kind(vars(owner)[name], reached)))
+    return found
+
+
+class _WatchedFunction(NamedTuple):
+    original: Any
+    reached: Callable[[], Any]
+
+    def __call__(self, *given: Any, **named: Any) -> Any:
+        self.reached()
+        return self.original(*given, **named)
+
+
+class _WatchedAttribute(_WatchedFunction):
+    def __get__(self, instance: Any, owner: type) -> Any:
+        self.reached()
+        return self.original.__get__(instance, owner)
+
+
 @functools.cache
 def _owners() -> list[Any]:
     """The package's modules and classes. All are imported now, or one could keep a stand-in."""

@@ -6,6 +6,7 @@ import itertools
 
 import pandas as pd
 
+from benchmarks.ablation import average
 from benchmarks.ablation.cells import CELLS
 from benchmarks.ablation.steps import STEPS
 from benchmarks.ablation.trial import BY_NAME, simulate
@@ -67,6 +68,7 @@ def _all_cells() -> list[Cell]:
 
 
 STUDIES = [
+    average.STUDY,
     Study("steps", "validation/steps.md", _chosen_cells, simulate, _cost, _costs, probed=2),
     Study("steps-search", "", _all_cells, simulate, _shift, _shifts, stream=1),
 ]

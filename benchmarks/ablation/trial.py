@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from benchmarks.ablation.cells import CELLS
+from benchmarks.ablation.cells import CELLS, Analysis
 from benchmarks.ablation.edits import applied
 from benchmarks.ablation.steps import STEPS
 from benchmarks.runner.fingerprints import watch
 from benchmarks.runner.study import seeded
 
 BY_NAME = {step.name: step for step in itertools.chain(*STEPS.values())}
-_SOFT = 0.5  # the margin over which an event's smoothed indicator rises
+SOFT = 0.5  # the margin over which an event's smoothed indicator rises
 _FAR = 6.0  # a margin beyond this changes no figure, and is sensitive to rounding
 
 
@@ -33,9 +33,9 @@ def simulate(name: str, cell: str, draws: range, stream: int) -> pd.DataFrame:
     """
     rows = []
     for number in draws:
-        default = _shares(cell, seeded(cell, number, stream))
+        default = shares(analysis := CELLS[cell](seeded(cell, number, stream)))
         with without(name):
-            other = _shares(cell, seeded(cell, number, stream))
+            other = shares(analysis)
         for figure in sorted(default.keys() & other.keys()):
             (before, soft), (after, softer) = default[figure], other[figure]
             labels = {"step": name, "cell": cell, "figure": figure}
@@ -43,15 +43,15 @@ def simulate(name: str, cell: str, draws: range, stream: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _shares(cell: str, rng: np.random.Generator) -> dict[str, tuple[float, float]]:
+def shares(analysis: Analysis) -> dict[str, tuple[float, float]]:
     """How often each event happened, exactly and smoothed."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        margins = CELLS[cell](rng)
+        margins = analysis()
     watch(*(np.minimum(margins[figure], _FAR) for figure in sorted(margins)))
     known = {figure: values[~np.isnan(values)] for figure, values in margins.items()}
     return {
-        figure: (float(np.mean(values > 0)), float(ndtr(values / _SOFT).mean()))
+        figure: (float(np.mean(values > 0)), float(ndtr(values / SOFT).mean()))
         for figure, values in known.items()
         if len(values)
     }
