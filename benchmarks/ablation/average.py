@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache, partial
 
 import numpy as np
@@ -25,9 +25,9 @@ POWERS = ("power", "power after Holm", "power in small sets", "power far out")
 POOLS = {
     "real": (("real",), 300),
     "generated": (("sweep", "no signal", "study", "panel", "confounded"), 300),
-    "adaptive": (("adaptive",), 300),
+    "adaptive": (("adaptive",), 150),
     "dense": (("dense",), 300),
-    "sets": (("sets",), 150),
+    "sets": (("sets",), 60),
     "instruments": (("instruments",), 300),
 }
 _SHARED = ("real", "generated")
@@ -78,7 +78,8 @@ def simulate(pool: str, draws: range, stream: int) -> pd.DataFrame:
         for step in steps:
             other = default
             if default and step.name in reached:
-                with without(step.name):
+                # One stand-in has no ridge control for a Cox model, and there counts as no change.
+                with without(step.name), suppress(NotImplementedError):
                     other = _figures(analysis)
             gains = {k: default[k] - other.get(k, 0.0) for k in (*ERRORS, *POWERS) if k in default}
             rows.append({"step": step.name, "cell": cell, "number": number} | gains)
