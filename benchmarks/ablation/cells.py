@@ -24,6 +24,7 @@ from benchmarks.sweep import grid, trial
 
 Analysis = Callable[[], Margins]  # it fits the same data each time that it is called
 _STUDIED = HARD | BEYOND
+_MOST_WORK = 3e7  # rows times coefficients squared, since a real design is fitted some fifty times
 _WALKED = (62, 90, 120, 240, 450)  # rows for the 60 columns of a walk
 
 
@@ -42,9 +43,14 @@ def _studied(name: str, rng: Rng) -> Analysis:
 
 
 def _real(family: str, kind: str, rng: Rng) -> Analysis:
-    case = designs.draw(family, kind, *rng.integers(2**31, size=2).tolist())
+    while True:
+        case = designs.draw(family, kind, *rng.integers(2**31, size=2).tolist())
+        model = case.model()
+        width = len(model.exog_names) * max(model.family.class_count, 1)
+        if len(model.endog) * width**2 <= _MOST_WORK:
+            break
     truth = {planted_name(case, column): coef for column, coef in case.truth.items()}
-    fit = partial(case.model().fit, n_jobs=1, **case.options)
+    fit = partial(model.fit, n_jobs=1, **case.options)
     return lambda: of_table(fit(), truth, joint=False)
 
 
