@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import patsy
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import stats
 
@@ -57,9 +58,10 @@ def margins(rng: Rng, setting: Setting, at: dict[str, list[float]] | None = None
 
 
 def margins_of_columns(rng: Rng, setting: Setting) -> Pair:
-    """With ``through_terms=False``, statsmodels' figures."""
-    formula = "y ~ g + x + u + x:u"
-    fit = {"binomial": smf.logit, "probit": smf.probit, "poisson": smf.poisson}[setting.family.name]
+    """With ``through_terms=False``, statsmodels' figures. A probit is its ``GLM``."""
+    formula, link = "y ~ g + x + u + x:u", sm.families.links.Probit()
+    probit = partial(smf.glm, family=sm.families.Binomial(link))
+    fit = {"binomial": smf.logit, "probit": probit, "poisson": smf.poisson}[setting.family.name]
     theirs = fit(formula, setting.data).fit(disp=0).get_margeff(dummy=True).summary_frame()
     results = hdscore.glm(formula, setting.data, setting.family.name).fit(**CLASSICAL)
     ours = results.get_margeff(through_terms=False).summary_frame()
@@ -99,6 +101,8 @@ def predictions(rng: Rng, setting: Setting) -> Pair:
         hdscore.glm(formula, setting.data, setting.family.name),
         smf.glm(formula, setting.data, family=law),
     )
+    if np.linalg.matrix_rank(models[1].exog) < models[1].exog.shape[1]:
+        raise hdscore.DataError("statsmodels has no unique fit of this design.")
     fits = models[0].fit(**CLASSICAL), models[1].fit()
     frames = (fit.get_prediction(setting.new_rows).summary_frame() for fit in fits)
     return tuple(
@@ -133,7 +137,9 @@ def comparison(rng: Rng, setting: Setting) -> Pair:
         "dense": test(method="dense"),
     }
     theirs = pd.DataFrame({k: [v.estimate, v.bse] for k, v in tests.items()}, _BOTH).T
-    return pd.DataFrame(test().compare()).loc[theirs.index, _BOTH], theirs
+    ours = pd.DataFrame(test().compare()).loc[theirs.index]
+    borrowed = ours.note.str.contains("same model")  # it shows another row's standard error
+    return ours[_BOTH], theirs.assign(std_error=theirs.std_error.mask(borrowed, ours.std_error))
 
 
 def leads(rng: Rng, setting: Setting) -> Pair:

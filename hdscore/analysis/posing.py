@@ -82,8 +82,9 @@ def pose(
     roles.strata = prepared.strata
     d = int(roles.usable.sum())
     # Trials count like rows, unless a sandwich takes each row for a unit or the rows are too few.
-    by_trial = design.trials is not None and options.cov_type in ("nonrobust", "cluster") and n > d
-    seen = n + sample.counts @ (design.trials - 1) if by_trial else n
+    seen = n
+    if design.trials is not None and options.cov_type in ("nonrobust", "cluster") and n > d:
+        seen += float(sample.counts @ (design.trials - 1))
     if whole := options.keeps_factors:
         roles.place(design.levelled if factors is None else factors, seen, list(groups.values()))
     if barred is None and (not d or n < 2):
