@@ -23,7 +23,8 @@ from hdscore.fitting.penalty_level import SaddlepointThresholds
 from hdscore.fitting.problem import Problem
 from hdscore.fitting.review import _promising, with_late_entries, without_stand_ins
 from hdscore.inference.adaptive import Outcome
-from hdscore.inference.few_units import ScoreLeverages
+from hdscore.inference.covariance import Covariance, SandwichCovariance
+from hdscore.inference.few_units import ScoreLeverages, two_way_df
 from hdscore.inference.method import Dense, Sparse
 from hdscore.inference.profile import CurvedProfile, Profile
 from hdscore.inference.saddlepoint_tails import SaddlepointTails
@@ -470,6 +471,22 @@ STEPS = {
             _FAMILYWISE,
             [replaced(SaddlepointTails._bell_mccaffrey, lambda self, sizes, *_: sizes)],
             draws=300,
+        ),
+        Step(
+            "More degrees of freedom than Satterthwaite's",
+            "The test is conservative where a few units lead.",
+            "sweep: sandwich, skewed, abundances, none, HC3, wide",
+            "power",
+            [constant("MATCHED_SQUARE", 0.01), replaced(two_way_df, lambda df, share: df[0])],
+            draws=50,
+        ),
+        Step(
+            "The sandwich is centred at the estimate",
+            "An unselected effect passes for noise.",
+            "panel: series, gaussian, normal, HAC, 0.8",
+            "power",
+            [replaced(SandwichCovariance.once_fitted, Covariance.once_fitted)],
+            draws=50,
         ),
         Step(
             "With the clusters' leverages",
