@@ -11,6 +11,7 @@ _MODULES = [
     "real.study",
     "real.singled_out",
     "real.switches",
+    "power.study",
     "questions.study",
     "confounding.study",
     "joint.study",

@@ -532,8 +532,9 @@ def _with_tails(reference: str, record: Record) -> Iterator[str]:
     yield f"{reference}, unless a saddlepoint approximation (Daniels, 1954) gave a heavier tail."
     if record[VarianceUsed].robust:
         yield (
-            "The sandwich was corrected for leverage and given degrees of freedom of its own "
-            "(after Bell and McCaffrey, 2002), wherever that gave a larger p-value."
+            "For each test the sandwich was taken about the estimate. It was corrected for "
+            "leverage and given degrees of freedom of its own (after Bell and McCaffrey, 2002), "
+            "wherever that gave a larger p-value."
         )
 
 
