@@ -249,7 +249,9 @@ STUDIES = [
     Study(
         "joint-tails",
         _PAGE,
-        lambda: cells_of(tails.DESIGNS, 400),
+        lambda: [
+            Cell(str(k), (k,), 1000 if k.response == "lognormal" else 400) for k in tails.DESIGNS
+        ],
         tails.simulate,
         tails.row,
         row_for_each_cell("joint-tails", "design"),

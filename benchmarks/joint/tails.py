@@ -108,12 +108,17 @@ def pool(design: Far, stream: int) -> Pool:
     ratios -= totals.sum(axis=1)
     weights = np.exp(np.log(_TILTS) - logsumexp(ratios, axis=1)) / _CANDIDATES
 
-    errors = values_less_means[np.arange(n), places]
-    errors -= errors @ np.linalg.pinv(forced).T @ forced.T
-    order = np.argsort(-np.sum((errors @ left) ** 2, axis=1) / np.sum(errors**2, axis=1))
-    tails = np.empty(_CANDIDATES)
-    tails[order] = np.cumsum(weights[order])
-    picks = (weights / np.clip(tails, _RAREST, 0.1))[order]
+    # The rough tails are those of the statistic in the responses, and in their ranks.
+    tails = np.empty((2, _CANDIDATES))
+    ranks = drawn - np.sum(scores * chances, axis=1)
+    for tail, errors in zip(tails, (values_less_means[np.arange(n), places], ranks), strict=True):
+        errors = errors - errors @ np.linalg.pinv(forced).T @ forced.T
+        order = np.argsort(-np.sum((errors @ left) ** 2, axis=1) / np.sum(errors**2, axis=1))
+        tail[order] = np.cumsum(weights[order])
+    if design.response != "lognormal":
+        tails[1] = tails[0]
+    order = np.argsort(tails[1], kind="stable")
+    picks = (weights / np.clip(np.sqrt(tails[1] * tails.min(axis=0)), _RAREST, 0.1))[order]
     data = pd.DataFrame(X).add_prefix("x").assign(z=z)
     return Pool(data, values[np.arange(n), places[order]], weights[order], picks / picks.sum())
 
