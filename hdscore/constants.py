@@ -221,7 +221,7 @@ ROWS_PER_DENSE_SLOPE = 1.5  # the same under method="dense"
 LEAST_SLOPE_INFORMATION = 0.1, 0.25  # for a main effect, and for a product
 MOST_EXACT_LEVELS = 50  # subgroups whose variances count the errors of the working models
 EVENTS_FOR_WALD = 30  # in each arm, from which Wald's test stands in for the score test (gradual)
-LONGEST_EXTRAPOLATION = 1.0  # of η in the other arm, beyond all its fitted values
+LONGEST_EXTRAPOLATION = 1.0  # of η beyond all its fitted values; in marginal effects too
 LEAST_EFFECT_RESIDUAL = 0.05  # the share of a residual that is left, whatever its leverage
 EXTREME_PROPENSITY = 0.025  # overlap is poor if more than this share lies this near to 0 or 1
 LEAST_EFFECTIVE_SHARE = 0.25  # or if the weights leave an arm this share of the smaller one's rows

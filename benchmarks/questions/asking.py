@@ -25,6 +25,7 @@ READINGS = (
 )
 _BOOTSTRAP_ERRORS = 4
 _QUANTILE_ERROR = 0.01  # of a width: the difference of two bootstrap quantiles, at 1,999 draws
+_NO_REASON = "a NaN without a reason"
 
 
 class Outcome(NamedTuple):
@@ -69,7 +70,12 @@ def answer(question: Question, setting: Setting, read: bool = False) -> Outcome:
         watch(table)
         return table
 
-    return attempt(figures)
+    outcome = attempt(figures)
+    if outcome.value is not None and _NO_REASON in (faults := outcome.value.attrs["faults"]):
+        fits = [vars(setting)[k].summary() for k in ("results", "screen") if k in vars(setting)]
+        if any("estimable" in str(said) for said in (*outcome.warned, *fits)):
+            faults.remove(_NO_REASON)  # a warning gave it, or the fit that was asked
+    return outcome
 
 
 def moved(first: pd.DataFrame, second: pd.DataFrame, random: bool = False) -> float:
@@ -104,7 +110,7 @@ def _unexplained(result: Any, table: pd.DataFrame) -> Iterator[str]:
     holes = table.select_dtypes("number").isna().any(axis=1)
     remarks = table.select_dtypes(exclude="number").astype(bool).any(axis=1)
     if np.any(holes & ~remarks) and "estimable" not in str(result):
-        yield "a NaN without a reason"
+        yield _NO_REASON
 
 
 def _read(result: Any, classical: bool) -> Iterator[str]:

@@ -177,16 +177,26 @@ def judge(rng: Rng, setting: Setting, questions: list[Question]) -> Iterator[dic
             moves = {k: v for k, v in alone.items() if _differs(v)} or {"several": together}
         faults += [f"after a change of {k}, {v}" for k, v in moves.items() if isinstance(v, str)]
         moves = {name: size for name, size in moves.items() if not isinstance(size, str)}
-        # The lasso picks among the columns of a product one by one, and a projection along
-        # a new row likewise, so another coding may rightly give another selection.
-        slight = moves and max(moves.values()) <= _MOST_EXCUSED
-        excused = slight and set(moves) <= {*RECODINGS} and selects(setting)
+        excused = bool(moves) and _excused(setting, first.value, moves)
         yield row | {
             "excused": 1 if excused else None,
             "fault": "; ".join(faults) or None,
             "moves": "; ".join(moves) or None,
             "distance": min(max(moves.values()), 1e6) if moves else None,
         }
+
+
+def _excused(setting: Setting, figures: pd.DataFrame, moves: dict[str, float]) -> bool:
+    """Whether the manual gives a reason for these moves."""
+    # The lasso picks among the columns of a product one by one, and a projection along a new row
+    # likewise, so another coding may rightly give another selection. So may rows of several trials,
+    # which can show overdispersion. With clusters, statsmodels' factor counts those rows.
+    allowed = {*RECODINGS, "cbind"} if selects(setting) else set()
+    allowed |= {"cbind"} if "groups" in setting.keywords else set()
+    measured = "std_error" in figures or "p_value" in figures
+    if set(moves) <= allowed and (max(moves.values()) <= _MOST_EXCUSED or not measured):
+        return True
+    return asking.attempt(lambda: setting.results.converged).value is False  # and it warned
 
 
 def cells() -> list[str]:

@@ -305,6 +305,7 @@ def _first_pvalue(table: pd.DataFrame) -> float:
 _TESTS = {"value": 0.1, "alternative": "greater"}
 _ALPHA = {"alpha": 0.3}
 _ROWS = dict.fromkeys(GROUPINGS, "a grouped row is left out whole")
+_SHARES = {"cbind": "rows of several trials get Pearson's dispersion, as counts do"}
 _DRAWN = dict.fromkeys(
     (*RECODINGS, *GROUPINGS, "order of the rows"), "the responses are drawn afresh"
 )
@@ -498,6 +499,7 @@ QUESTIONS = [
         _marginal,
         null=_first_pvalue,
         options=_ALPHA,
+        exempt=_SHARES,
     ),
     Question(
         "marginal, adjusted",
@@ -505,6 +507,7 @@ QUESTIONS = [
         partial(_marginal, beside=["x"]),
         lambda s, table: pd.DataFrame({"p_value": table.p_adjusted}),
         options={"adjust": "sidak"},
+        exempt=_SHARES,
     ),
     Question(
         "marginal, a product",
@@ -512,6 +515,7 @@ QUESTIONS = [
         _marginal_product,
         lambda s, table: table.filter(["p_value", *_REMARKS]).reset_index(drop=True),
         _first_pvalue,
+        exempt=_SHARES,
     ),
     Question(
         "discoveries",

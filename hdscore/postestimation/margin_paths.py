@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from hdscore import constants
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import ScoreEstimates
 from hdscore.design.scenarios import Cells, Key, Scenarios
@@ -37,7 +38,8 @@ def population_shares(analysis: Analysis) -> Array:
     design, sample = analysis.design, analysis.problem.sample
     # A proportion's weight is its number of trials, as in statsmodels and R.
     binomial = analysis.problem.family.capabilities.response == "binary"
-    counted = design.sampled or design.var_weights is None or (binomial and np.any(design.y % 1))
+    trials = binomial and design.trials is None and np.any(design.y % 1)
+    counted = design.sampled or design.var_weights is None or trials
     weights = sample.weights if counted else sample.weights / design.var_weights
     return weights / weights.sum()
 
@@ -200,6 +202,11 @@ class Paths:
             self.gap_drift[:, k] = gap.matrix @ moves[gap.columns, k]
             self.discrete[k] = low is not None
             lows.append(low)
+        # A row far out on r would make a mean that grows exponentially explode. A refit would not
+        # let it, so rows that stand as they were observed stay near the range of the fit.
+        observed = not (site.point or site.at_mean) and site.mean(np.array([20.0]))[0] > 1e6
+        highest = site.eta.max() + constants.LONGEST_EXTRAPOLATION
+        self.highest = np.where(observed & ~self.discrete, highest, np.inf)
         self.lows: list[tuple[Change, Index]] = []
         for _, group in itertools.groupby(np.flatnonzero(self.discrete), lambda k: id(lows[k])):
             members = np.array(list(group))
@@ -262,7 +269,7 @@ class Paths:
         """η and the gap once each key has moved to its ``theta``."""
         keys = self.keys
         moves = (theta - keys.origin[which]) / keys.factor[which] - keys.core.initial[which]
-        eta = self.eta[:, which] + moves * self.drift[:, which]
+        eta = np.minimum(self.eta[:, which] + moves * self.drift[:, which], self.highest[which])
         return eta, self.gap[:, which] + moves * self.gap_drift[:, which]
 
     def _through_fit(self, by_row: Array) -> Array:

@@ -298,3 +298,23 @@ def test_a_table_of_counts_gives_the_answers_of_its_people():
     ]
     assert_allclose(*(fit.tidy() for fit in fits), rtol=1e-4)
     assert_allclose(*(fit.get_margeff().tidy() for fit in fits), rtol=1e-4)
+
+
+def test_precisions_beside_trials_do_not_weigh_the_population():
+    data = people(n=900).assign(w=lambda frame: frame.k**2)
+    table = data.groupby(["d", "g", "k", "w"]).y.agg(["sum", "size"]).reset_index()
+    found = [
+        hdscore.logit(f"{response} ~ d * k + g", rows, var_weights="w").fit("d").get_margeff()
+        for response, rows in (("y", data), ("cbind(sum, size - sum)", table))
+    ]
+    assert_allclose(found[0].margeff, found[1].margeff, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
+def test_a_row_far_out_does_not_blow_up_the_interval_of_a_count():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=300), "z": rng.normal(size=300)})
+    data.loc[0] = 60.0, 70.0  # its mean is about exp(-50), so it has no weight in the fit
+    data["y"] = rng.poisson(np.exp(0.3 * data.x - data.z))
+    row = hdscore.poisson("y ~ x + z + I(x**3)", data).fit("x").get_margeff().tidy().loc["x"]
+    assert 3 < (row.conf_high - row.conf_low) / row.std_error < 6
