@@ -6,7 +6,7 @@ import pytest
 
 import hdscore
 from hdscore.inference.observed_information import form_inflation
-from tests.support import assert_rate
+from tests.support import assert_rate, shared_data
 
 FORCED = ["x1", "x2", "x3", "x4", "x5", "x6"]
 
@@ -72,5 +72,19 @@ def test_many_columns_beside_few_events_hold_their_size(size):
         results = model.fit("x1", unpenalized=FORCED, method="sparse")
         wald = results.wald_test([f"{name} = 0" for name in group])
         found.append([results.test(group, statistic="chi2").pvalue, wald.pvalue])
+    for pvalues in np.transpose(found):
+        assert_rate(pvalues < 0.05, 0.05)
+
+
+@pytest.mark.slow
+def test_shuffled_genes_beside_clinical_columns_hold_their_size():
+    data = shared_data("nki70.csv.gz")
+    clinical, genes, found = list(data.columns[2:7]), list(data.columns[7:]), []
+    for seed in range(300):
+        shuffled = data.copy()
+        shuffled[genes] = np.random.default_rng(seed).permutation(data[genes].to_numpy())
+        model = hdscore.cox("Surv(time, event) ~ .", shuffled)
+        results = model.fit("Age", unpenalized=clinical, method="sparse")
+        found.append([results.test(k, statistic="chi2").pvalue for k in (genes[:20], genes)])
     for pvalues in np.transpose(found):
         assert_rate(pvalues < 0.05, 0.05)

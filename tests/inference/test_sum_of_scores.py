@@ -196,5 +196,4 @@ def test_the_size_holds_where_rows_are_not_alike(kind):
         return summed(hdscore.Model(values[:, 0], values[:, 1:]), "x*", **options).pvalue
 
     found = np.array([pvalue(seed) for seed in range(300)])
-    print(kind, np.mean(found < 0.05), np.mean(found < 0.5))
     assert_rate(found < 0.05, 0.05)
