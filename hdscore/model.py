@@ -19,7 +19,7 @@ from hdscore.analysis.support import check_keywords_apply, design_arguments
 from hdscore.arguments import Alternative, Statistic, check_draws, check_keywords, spelt_out
 from hdscore.causal.effect import TreatmentEffect
 from hdscore.causal.treatment import Estimand, Scale, read_question
-from hdscore.exceptions import OptionError
+from hdscore.exceptions import InferenceWarning, OptionError, warn
 from hdscore.imputation.copies import Completions
 from hdscore.inference.multiplicity import DRAWS
 from hdscore.numerics.arrays import Array, Index
@@ -274,8 +274,15 @@ class Model:
         # Without a wild bootstrap, the draws are only those of a joint test's maximum.
         wild = str(options.get("tails")).lower() == "wild"
         n_boot = options.get("n_boot") if wild else options.pop("n_boot", None)
+        single = len(positions := variables.resolve(names)) == 1 and statistic == "auto"
+        if n_boot is not None and not wild and (single or statistic == "chi2"):
+            warn(
+                "n_boot is not used, since this test draws nothing. Leave it out, or pass "
+                "tails='wild' for the wild bootstrap.",
+                InferenceWarning,
+            )
         n_boot = DRAWS if n_boot is None else n_boot
-        if len(positions := variables.resolve(names)) == 1 and statistic == "auto":
+        if single:
             null = null_values(list(variables.labels(positions)), value)
         else:
             check_draws("n_boot", n_boot)  # before the fit, which may be long

@@ -104,6 +104,7 @@ FIT_OPTIONS = {
     "n_boot": 499,
 }
 _EVERY = tuple(FIT_OPTIONS)
+_IV = tuple(k for k in _EVERY if k != "tails")  # the tails of iv act only on a sandwich
 
 
 def coefficient(setting: Setting, column: str = "u") -> str:
@@ -337,7 +338,7 @@ QUESTIONS = [
         pvalue,
         _first,
         {"value": 0.1, "statistic": "max"},
-        tuple(k for k in _EVERY if k != "seed"),
+        tuple(k for k in _EVERY if k not in ("seed", "n_boot")),
     ),
     Question(
         "test, the maximum",
@@ -585,14 +586,21 @@ QUESTIONS = [
         owed=_means,
     ),
     Question(
-        "iv, test", ("IVModel.test",), _iv_test, tidy, _first, {"value": 0.1}, _EVERY, posed=_linear
+        "iv, test", ("IVModel.test",), _iv_test, tidy, _first, {"value": 0.1}, _IV, posed=_linear
     ),
     Question(
         "iv, fit",
         ("IVModel.fit",),
         _iv_fit,
         options={"targets": "x"},
-        fit_options=_EVERY,
+        fit_options=_IV,
+        posed=_linear,
+    ),
+    Question(
+        "iv, with a sandwich",
+        ("IVModel.fit", "IVModel.test"),
+        lambda s: _iv_fit(s if s.covariance != "nonrobust" else s.with_options(cov_type="HC1")),
+        fit_options=("tails",),
         posed=_linear,
     ),
     Question(

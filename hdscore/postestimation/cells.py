@@ -29,10 +29,11 @@ class _Levels(NamedTuple):
     contrasted: bool = False  # whether some columns are contrasts, and no cells
 
 
-def missing_cells(analysis: Analysis, named: Index, scored: Index) -> Cells | None:
+def missing_cells(analysis: Analysis, named: Index, scored: Index, always: bool) -> Cells | None:
     """The cells without a column, in the factors among the ``named`` coefficients.
 
-    Only the ``scored`` coefficients take part.
+    Only the ``scored`` coefficients take part. Unless cells are ``always`` wanted, a factor that an
+    explicit penalty treats column by column has none, as in the paper.
     """
     variables, roles, X = analysis.variables, analysis.roles, analysis.problem.plain.X
     asked, live = (
@@ -45,7 +46,10 @@ def missing_cells(analysis: Analysis, named: Index, scored: Index) -> Cells | No
     parts: list[sparse.csc_array] = []
     margins, replaced = np.empty(0, np.intp), np.zeros(X.d, bool)
     scales = sparse.diags_array(variables.scaling.scale * live, format="csc")
-    for term in roles.always + roles.optional:
+    terms = roles.always + roles.optional
+    if not analysis.settings.keeps_factors and (always or analysis.settings.lam == 0):
+        terms = analysis.design.levelled
+    for term in terms:
         if asked[term.columns].all() and term.parts:
             # A dummy that takes no part leaves the other cells as they are. A contrast does not.
             cells = _cells(term, contrasts=live[term.columns].all())

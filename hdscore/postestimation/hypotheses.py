@@ -183,7 +183,9 @@ def _score(analysis: Analysis, hypothesis: Hypothesis, quiet: bool = False) -> _
     # Only a two-sided test of standardised scores, or a sum, can do without a reference level.
     two_sided = hypothesis.alternative == "two-sided"
     symmetric = two_sided and (hypothesis.rescale or hypothesis.kind == "sum")
-    cells = missing_cells(analysis, positions, tested) if symmetric and kept.any() else None
+    cells = None
+    if symmetric and kept.any():
+        cells = missing_cells(analysis, positions, tested, always=hypothesis.kind == "sum")
     if kept.any():
         null = (hypothesis.null * variables.spread(positions))[kept]
         given = analysis.covariance, tested, _allowing(analysis, tested, null, hypothesis.kind)

@@ -197,3 +197,19 @@ def test_the_size_holds_where_rows_are_not_alike(kind):
 
     found = np.array([pvalue(seed) for seed in range(300)])
     assert_rate(found < 0.05, 0.05)
+
+
+@pytest.mark.parametrize("options", [{"lam": 0, "lam_w": 0}, {"lam": 0.05}, {}])
+def test_the_sum_over_a_factor_does_not_depend_on_its_coding(options):
+    data = hdscore.datasets.make_sparse(200, 4).assign(g=list("aabbbbbccd") * 20)
+    data["y"] += 0.3 * (data.g == "a")
+    found = []
+    for term in ("C(g)", "C(g, Treatment('d'))", "C(g, Helmert)"):
+        model = hdscore.ols(f"y ~ {term} + .", data)
+        found.append(model.test(term, statistic="sum", unpenalized=term, **options).pvalue)
+    np.testing.assert_allclose(found, found[0], rtol=0.02)
+
+
+def test_draws_that_no_test_makes_are_warned_of():
+    with pytest.warns(hdscore.InferenceWarning, match="n_boot is not used"):
+        hdscore.ols("y ~ .", hdscore.datasets.make_sparse(60, 4)).test("x1", n_boot=99)
