@@ -23,7 +23,7 @@ ERRORS = ("size", "familywise error", "noncoverage")
 POWERS = ("power", "power after Holm", "power in small sets", "power far out")
 # The kinds of design in each pool, and its draws. The last four judge only their own steps.
 POOLS = {
-    "real": (("real",), 300),
+    "real": (("real",), 200),
     "generated": (("sweep", "no signal", "study", "panel", "confounded"), 300),
     "adaptive": (("adaptive",), 150),
     "dense": (("dense",), 300),

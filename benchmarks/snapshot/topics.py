@@ -13,6 +13,7 @@ SCRIPTS = {
         [effect.conf_int(), effect.balance()]
         model.effect('treat', 'ate', scale='ratio', by=data.site, method='sparse')
         model.effect('treat', trim=0.1)
+        model.effect('treat', treated=0, by=['sex', 'nudge'])
         effect = model.effect('treat', 'late', instrument='nudge')
         [effect.balance(), effect.plot_overlap()]
         model.effect('treat', instrument='nudge', scale='ratio', by='sex', trim=0.05)
@@ -42,6 +43,18 @@ SCRIPTS = {
         model = hdscore.poisson('y ~ .', data, exposure='span', freq_weights='times')
         model.effect('treat', 'att', scale='ratio')
     """,
+    "resampling, sums and subpopulations": """
+        data = sample('gaussian', 160, 24, 'weight firm site')
+        model = hdscore.ols('y ~ . - weight', data, groups='firm')
+        [model.test('x1', cov_type='CR3'), model.test('x1', tails='wild', n_boot=199)]
+        model.fit(['x1', 'x4'], cov_type='CR3', tails='wild', n_boot=199).summary()
+        fit = model.fit()
+        fit.test('x1?', statistic='sum')
+        fit.test_sets({'first': ['x1', 'x4'], 'others': ['x1?', 'site', 'absent']})
+        fit.test_sets({'first': ['x1', 'x4'], 'others': ['x1?', 'site']}, given='forced')
+        hdscore.ols('y ~ .', data, sampling_weights='weight', groups='firm',
+            subpopulation='x3 > -1').test('x1')
+    """,
     "margins and predictions": """
         data = sample('binomial', 160, 12, 'site flag')
         model = hdscore.logit('y ~ . + I(x1**2) + treat:x2', data)
@@ -52,6 +65,7 @@ SCRIPTS = {
         model.fit(lam=0, lam_w=0).get_margeff('mean')
         model.fit(['Intercept', 'site'], tails='normal').get_margeff()
         model.fit('Intercept').get_margeff()
+        [fit.get_margeff(at={'x2': [-1, 1]}), fit.get_margeff(through_terms=False)]
         data = sample('poisson', 96, 24, 'span shift site')
         fit = hdscore.poisson('y ~ . - span - shift', data, exposure=data.span.to_numpy(),
             offset=data['shift'].to_numpy()).fit('x1')

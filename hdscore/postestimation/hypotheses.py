@@ -104,7 +104,7 @@ def read_hypothesis(
     if statistic == "chi2" and len(positions) >= units - 1:
         raise OptionError(
             f"The chi2 statistic cannot test {len(positions):,} columns with {units:,.0f} "
-            "independent rows or clusters. Use statistic='sum' or 'max'."
+            "independent rows or clusters. Use statistic='max' or 'sum'."
         )
     return Hypothesis(positions, null, alternative, statistic, rescale, draws)
 

@@ -23,6 +23,7 @@ CHANGES = {
     "tails": "normal",
     "scale": 2.0,
     "seed": 1,
+    "n_boot": 499,
 }
 
 
@@ -54,7 +55,7 @@ def test_no_option_is_ignored_in_silence(question):
                 found = QUESTIONS[question](**options)
             except hdscore.OptionError:
                 return "refused"
-        unused = any("is not used by" in str(warning.message) for warning in caught)
+        unused = any("is not used" in str(warning.message) for warning in caught)
         return "reported" if unused else (found.estimate, found.bse, found.pvalue, found.methods())
 
     # Against the sparse method, since leaving the adaptive one would pass for an option's effect
