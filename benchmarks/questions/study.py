@@ -236,7 +236,7 @@ STUDIES = [
         simulate=nulls.simulate,
         tables=_null_tables,
         misses=null_misses,
-        quick=15,
+        quick=6,
     ),
     _study(
         "questions-truths",

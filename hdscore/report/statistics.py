@@ -24,7 +24,7 @@ def table_remark(estimates: Estimates, heading: str, letter: str) -> str:
     if differs.sum() <= _MOST_NAMED and differs.sum() < np.isfinite(estimates.statistic).sum():
         where = f" for {listing([str(label) for label in estimates.labels[differs]])}"
     said = [f"The statistic {letter} is not {heading} / std err{where}."]
-    if estimates.transform is not UNCHANGED:
+    if estimates.transform != UNCHANGED:
         said.append("A ratio is tested by its logarithm.")
     elif estimates.null.any():
         said.append("It measures the distance from the null value, and not from 0.")
