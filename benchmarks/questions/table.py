@@ -449,7 +449,7 @@ QUESTIONS = [
         lambda s, simultaneous=True, **k: s.results.conf_int(simultaneous=simultaneous, **k),
         lambda s, bounds: bounds.filter(regex=r"^u", axis=0).set_axis(["low", "high"], axis=1),
         options={"alpha": 0.3, "simultaneous": False, "cols": [-1], "n_boot": 499},
-        exempt=_FAMILY,
+        exempt=_FAMILY | {"order of the rows": "where a statistic is flat, new draws move a bound"},
         random=True,
     ),
     Question(

@@ -108,7 +108,8 @@ class _Refitting(Profile):
         nuisance = self._fitted - np.outer(line + v, self._fitted.T @ (hessian @ r))
         nuisance = np.column_stack([nuisance, v])
         sizes = np.sqrt(np.maximum(column_dots(nuisance, hessian @ nuisance), 0.0))
-        nuisance = nuisance / np.maximum(sizes, np.append(np.ones(len(sizes) - 1), _ROUNDING))
+        least = np.sqrt(_ROUNDING / lines.information[0])  # a smaller v is only rounding
+        nuisance = nuisance / np.maximum(sizes, np.append(np.ones(len(sizes) - 1), least))
         root = inverse_roots(hessian.gram(nuisance), SPANNED)
         return refit_at(self.path.loss, self.path.point, line, nuisance @ root, gap, self._noise**2)
 

@@ -318,3 +318,13 @@ def test_a_row_far_out_does_not_blow_up_the_interval_of_a_count():
     data["y"] = rng.poisson(np.exp(0.3 * data.x - data.z))
     row = hdscore.poisson("y ~ x + z + I(x**3)", data).fit("x").get_margeff().tidy().loc["x"]
     assert 3 < (row.conf_high - row.conf_low) / row.std_error < 6
+
+
+@pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
+def test_far_bounds_of_a_sum_of_coefficients_do_not_depend_on_the_order_of_the_rows():
+    data = people("poisson", n=60).assign(z=lambda frame: np.exp(1.5 * frame.z))
+    found = [
+        hdscore.poisson("y ~ z * (g + d + age)", rows).fit("z").get_margeff().conf_int(1e-4)
+        for rows in (data, data[::-1])
+    ]
+    assert_allclose(*found, rtol=1e-4)
