@@ -99,9 +99,10 @@ def pose(
     family = family.adapted(design.classes, list(design.random), settings.robust)
     dispersion = family.dispersion(settings.scale)
     if settings.robust:
-        unit = dispersion.weight_scale(family.bind(sample), sample, design.var_weights)
-        if design.trials is not None and design.var_weights is not None:
+        if design.trials is not None and design.var_weights is not None:  # a mean over the trials
             unit = float(np.average(design.var_weights, weights=sample.counts * design.trials))
+        else:
+            unit = dispersion.weight_scale(family.bind(sample), sample, design.var_weights)
         sample = replace(sample, weights=sample.weights / unit)
     problem = Problem(
         X=prepared.X,

@@ -18,6 +18,7 @@ from hdscore import constants
 from hdscore.causal.comparison import Comparison, raw_columns
 from hdscore.causal.controls import Controls, Task
 from hdscore.families import Family
+from hdscore.families.family import highest_predictor
 from hdscore.families.loss import Point, Quadratic, Sample
 from hdscore.fitting.absorbed_effects import fit_with_effects
 from hdscore.fitting.newton import fit_afresh
@@ -199,9 +200,7 @@ def _fit(
     root[basis.index] = basis.root
     products = slice(1 + core.shape[1], width)
     etas = eta + (np.arange(2)[:, None] - assigned) * (changes @ coef[products])
-    highest = np.full(n, np.inf)
-    if arms and family.mean(np.array([20.0]))[0] > 1e6:  # the mean grows exponentially
-        highest = offset + (eta - offset)[rows].max() + constants.LONGEST_EXTRAPOLATION
+    highest = offset + (highest_predictor(family, (eta - offset)[rows]) if arms else np.inf)
     etas, within = np.minimum(etas, highest), etas < highest
     means = np.array([family.mean(values) for values in etas])
     slopes = np.array([family.mean(v + _STEP) - family.mean(v - _STEP) for v in etas]) / (2 * _STEP)

@@ -397,3 +397,12 @@ def check_rewritten(family: Family, sample: Sample) -> None:
                     f"{what}, but the {slope} that it inherits is not the derivative of its "
                     f"{value}. Define loss, gradient and hessian together."
                 )
+
+
+def highest_predictor(family: Family, fitted: Array) -> float:
+    """How far η may be extrapolated beyond its ``fitted`` values.
+
+    Only a mean that grows exponentially needs a limit.
+    """
+    exponential = family.mean(np.array([20.0]))[0] > 1e6
+    return float(fitted.max() + constants.LONGEST_EXTRAPOLATION) if exponential else np.inf

@@ -19,11 +19,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hdscore import constants
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import ScoreEstimates
 from hdscore.design.scenarios import Cells, Key, Scenarios
 from hdscore.exceptions import OptionError
+from hdscore.families.family import highest_predictor
 from hdscore.numerics.arrays import TINY, Array, Index, column_dots
 from hdscore.numerics.basis import SPANNED
 from hdscore.numerics.columns import DenseColumns
@@ -204,8 +204,8 @@ class Paths:
             lows.append(low)
         # A row far out on r would make a mean that grows exponentially explode. A refit would not
         # let it, so rows that stand as they were observed stay near the range of the fit.
-        observed = not (site.point or site.at_mean) and site.mean(np.array([20.0]))[0] > 1e6
-        highest = site.eta.max() + constants.LONGEST_EXTRAPOLATION
+        observed = not (site.point or site.at_mean)
+        highest = highest_predictor(site.analysis.problem.family, site.eta)
         self.highest = np.where(observed & ~self.discrete, highest, np.inf)
         self.lows: list[tuple[Change, Index]] = []
         for _, group in itertools.groupby(np.flatnonzero(self.discrete), lambda k: id(lows[k])):
