@@ -10,45 +10,83 @@ from scipy.special import betaincinv
 
 from hdscore.exceptions import DataError, MissingExtraError
 from hdscore.inference.multiplicity import holm
-from hdscore.numerics.arrays import TINY, Array
+from hdscore.numerics.arrays import TINY, Array, Mask
 
 _MARKED, _PLAIN, GUIDE = "#c0392b", "#34567a", "0.45"
 _CORE = "#e08214"
 _MOST_TICKS, _MOST_LABELS = 30, 5
+_FARTHEST = 200.0  # the logarithm of the largest ratio that is drawn
 _GAP = 0.01  # between two groups, as a share of the axis
 OBSERVED = r"$-\log_{10}\,p$"
 
 
-def forest(table: pd.DataFrame, alpha: float, among: int, standardised: bool, ax: Any) -> Any:
-    """A row for each estimate, its bounds, and whether it passes Holm's correction."""
+class EffectScale(NamedTuple):
+    """What the axis of a forest plot measures."""
+
+    ratio: str | None  # what exp(coefficient) is called
+    shows_ratios: bool  # and not their logarithms
+    per_deviation: bool
+    unscaled: Mask  # the rows that are not per standard deviation all the same
+
+    def label(self, alpha: float) -> str:
+        """The name of the axis."""
+        name = (self.ratio or "estimate").replace("_", " ")
+        name = f"log {name}" if self.ratio and not self.shows_ratios else name
+        if self.per_deviation and not self.unscaled.all():
+            name += " per standard deviation"
+        label = f"{name.capitalize()} and {100 * (1 - alpha):g}% interval"
+        return (
+            f"{label}\n* not scaled: an indicator, level or spline" if self.starred.any() else label
+        )
+
+    @property
+    def starred(self) -> Mask:
+        """The rows that are an exception to the name of the axis."""
+        return self.unscaled & ~self.unscaled.all()
+
+
+def forest(table: pd.DataFrame, alpha: float, among: int, scale: EffectScale, ax: Any) -> Any:
+    """A row for each coefficient, its bounds, and whether it passes Holm's correction."""
     count, new_figure = len(table), ax is None
     longest = max(map(len, table.index))
     ax = axes(ax, (max(6.4, 4.8 + 0.08 * longest), max(2.6, 1.6 + 0.22 * count)))
     estimates, low, high, found = table.to_numpy(float).T
     shades = np.where(found, _MARKED, _PLAIN)
     rows = np.arange(count)
-    ax.axvline(0, color=GUIDE, linewidth=0.8)
     finite = np.concatenate([low, high, estimates, [0.0]])
     finite = finite[np.isfinite(finite)]
     margin = 0.1 * np.ptp(finite)  # an unbounded interval runs past all the others
-    ax.hlines(
-        rows,
-        np.maximum(low, finite.min() - margin),
-        np.minimum(high, finite.max() + margin),
-        colors=shades,
-    )
+    low, high = np.maximum(low, finite.min() - margin), np.minimum(high, finite.max() + margin)
+    if scale.shows_ratios:
+        estimates, low, high = np.exp(np.clip([estimates, low, high], -_FARTHEST, _FARTHEST))
+        _ratio_axis(ax, np.ptp(finite) / np.log(10))
+    ax.axvline(float(scale.shows_ratios), color=GUIDE, linewidth=0.8)
+    ax.hlines(rows, low, high, colors=shades)
     ax.scatter(estimates, rows, c=shades, s=18, zorder=3)
-    notes = np.where(np.isnan(estimates), " (not estimable)", "")
+    notes = np.where(np.isnan(estimates), " (not estimable)", np.where(scale.starred, " *", ""))
     labels = [name + note for name, note in zip(table.index, notes, strict=True)]
     ax.set_yticks(rows, labels, parse_math=False)
     ax.set_ylim(count - 0.4, -0.6)
-    per = " per standard deviation" if standardised else ""
-    ax.set_xlabel(f"Estimate{per} and {100 * (1 - alpha):g}% interval")
+    ax.set_xlabel(scale.label(alpha))
     if among > count:
         title = f"The {count} most significant of {among:,}\n(intervals not adjusted)"
         ax.set_title(title, fontsize="medium", wrap=True)
     legend(ax, alpha, new_figure)
     return ax
+
+
+def _ratio_axis(ax: Any, decades: float) -> None:
+    """Make the horizontal axis logarithmic, with plain numbers that suit so many ``decades``."""
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    ax.minorticks_off()
+    ax.xaxis.set_major_formatter("{x:g}")
+    if decades < 0.5:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
+    elif decades < 3:
+        multiples = (1, 2, 5) if decades > 1.2 else (1, 1.5, 2, 3, 5, 7)
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=multiples))
 
 
 def event_study(table: pd.DataFrame, reference: Any, leads: int, alpha: float, ax: Any) -> Any:

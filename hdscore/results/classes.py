@@ -18,6 +18,7 @@ from hdscore.postestimation import predictions
 from hdscore.postestimation.hypotheses import column_forms, column_romano_wolf
 from hdscore.report import summary
 from hdscore.results.results import Results
+from hdscore.results.table import Per
 
 
 class ClassResults(Results):
@@ -83,13 +84,15 @@ class ClassResults(Results):
 
         return self._analysis.averaged(predicted)
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+    def tidy(self, alpha: float = 0.05, *, per: Per = "unit") -> pd.DataFrame:
         """One row for each column and class, with the column's joint p-value beside it.
 
         Parameters
         ----------
         alpha : float
             One less the confidence level.
+        per : {"unit", "sd"}
+            As in :meth:`hdscore.Results.tidy`. The classes of a column share its step.
 
         Returns
         -------
@@ -103,7 +106,7 @@ class ClassResults(Results):
         >>> hdscore.mnlogit("y ~ .", data).fit("x1").tidy()["class"].tolist()
         ['b', 'c']
         """
-        table, variables = super().tidy(alpha), self._analysis.variables
+        table, variables = super().tidy(alpha, per=per), self._analysis.variables
         positions = self._coefficients.positions
         names = variables.column_labels(variables.columns_of(positions))
         table.insert(0, "column", names)

@@ -16,15 +16,16 @@ from hdscore.exceptions import OptionError
 from hdscore.inference.multiplicity import holm
 from hdscore.numerics.arrays import Index
 from hdscore.postestimation import discoveries
+from hdscore.postestimation.deviations import steps_of
 from hdscore.postestimation.discoveries import Control, Finding, read_groups, read_positions
-from hdscore.record import Step
+from hdscore.record import ModelFitted, Step
 from hdscore.report import plots
-from hdscore.results.table import CoefficientTable
+from hdscore.results.table import ColumnTable, Per
 
 _MOST_MEMBERS = 60  # in one picture
 
 
-class Screen(CoefficientTable):
+class Screen(ColumnTable):
     """The part of :class:`hdscore.Results` that searches its targets and draws them."""
 
     def __init__(self, analysis: Analysis, targets: Coefficients) -> None:
@@ -38,6 +39,7 @@ class Screen(CoefficientTable):
         *,
         alpha: float = 0.05,
         top: int = 30,
+        per: Per | None = None,
         standardize: bool = False,
         ax: Any = None,
     ) -> Any:
@@ -51,8 +53,12 @@ class Screen(CoefficientTable):
             One less the confidence level.
         top : int
             How many targets to show when none are named.
+        per : {"unit", "sd"}, optional
+            Shows the effects per unit or per standard deviation, as in :meth:`tidy`. Odds, rate
+            and hazard ratios are then drawn on a logarithmic axis. The default shows coefficients.
         standardize : bool
-            Whether to show the effect of one standard deviation of each column.
+            Whether to show the coefficients of the standardised columns. Unlike ``per="sd"``, this
+            scales indicators too, and scales within any absorbed effects or strata.
         ax : matplotlib Axes, optional
             Where to draw. The default is a new figure.
 
@@ -69,6 +75,9 @@ class Screen(CoefficientTable):
         'Estimate and 95% interval'
         """
         analysis, alpha = self._analysis, check_probability("alpha", alpha)
+        per = None if per is None else choose("per", per, ["unit", "sd"])
+        if check_flag("standardize", standardize) and per:
+            raise OptionError("per= and standardize= both set the scale. Pass only one of them.")
         pvalues = self.pvalues
         if names is None:
             order = np.argsort(pvalues.to_numpy(), kind="stable")
@@ -79,12 +88,18 @@ class Screen(CoefficientTable):
             pvalues = pvalues.combine_first(pd.Series(shown.pvalue, shown.labels))
         table = pd.DataFrame(shown.intervals(alpha / 2), shown.labels)
         table.insert(0, "estimate", shown.shown)
-        if check_flag("standardize", standardize):
+        whole = np.zeros(len(table), bool)
+        if standardize:
             spreads = analysis.spreads()[analysis.variables.columns_of(shown.positions)]
             table = table.mul(spreads / shown.factor, axis=0)
+        elif per == "sd":
+            steps = steps_of(analysis, shown.positions)
+            table, whole = table.mul(steps.sizes, axis=0), ~steps.deviations
         live = pvalues.dropna()
         table["found"] = table.index.isin(live.index[holm(live.to_numpy()) <= alpha])
-        return plots.forest(table, alpha, len(pvalues if names is None else table), standardize, ax)
+        ratio = analysis.record[ModelFitted].ratio
+        scale = plots.EffectScale(ratio, bool(ratio and per), standardize or per == "sd", whole)
+        return plots.forest(table, alpha, len(pvalues if names is None else table), scale, ax)
 
     def plot_event_study(
         self, term: str | None = None, *, alpha: float = 0.05, ax: Any = None

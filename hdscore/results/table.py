@@ -10,7 +10,7 @@ from __future__ import annotations
 import html
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -22,11 +22,13 @@ from hdscore.inference import multiplicity
 from hdscore.inference.multiplicity import DRAWS
 from hdscore.numerics.arrays import Array, Index
 from hdscore.postestimation import diagnostics
+from hdscore.postestimation.deviations import steps_of
 from hdscore.record import DataUsed, ModelFitted, Record
 from hdscore.report import heads, methods, notes, summary, text
 from hdscore.report.text import Facts, TextTable
 
 HEADINGS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+Per = Literal["unit", "sd"]
 
 
 class Table:
@@ -372,6 +374,49 @@ class CoefficientTable(Table):
     def _diagnostics(self) -> tuple[pd.DataFrame, list[str]]:
         given = self._analysis, self._coefficients
         return diagnostics.table(*given), notes.in_full(*given)
+
+
+class ColumnTable(CoefficientTable):
+    """A table whose estimates are the coefficients themselves, and so have their columns' units."""
+
+    def tidy(self, alpha: float = 0.05, *, per: Per = "unit") -> pd.DataFrame:
+        """One row a coefficient, with its odds, rate or hazard ratio if it has one.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        per : {"unit", "sd"}
+            ``"sd"`` gives the effect of one standard deviation of each measurement, and a column
+            ``per`` with that step in the measurement's units. A factor's levels keep their
+            contrasts, and a column of two values gets the change from the lower to the higher. A
+            product takes the steps of its variables. The tests do not change.
+
+        Returns
+        -------
+        DataFrame
+            Estimates, errors, statistics, p-values and bounds.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse(family="binomial")
+        >>> data["x2"] /= 10
+        >>> table = hdscore.logit("y ~ .", data).fit("x2").tidy(per="sd")
+        >>> round(float(table.loc["x2", "per"]), 1), bool(table.loc["x2", "odds_ratio"] < 10)
+        (0.1, True)
+        """
+        table = super().tidy(alpha)
+        if choose("per", per, ["unit", "sd"]) == "unit":
+            return table
+        sizes = steps_of(self._analysis, self._coefficients.positions).sizes
+        scaled = ["estimate", "std_error", "conf_low", "conf_high"]
+        table[scaled] = table[scaled].mul(sizes, axis=0)
+        if name := self._record[ModelFitted].ratio:
+            with np.errstate(over="ignore"):
+                ratios = np.exp(table[["estimate", "conf_low", "conf_high"]].to_numpy())
+            table[[name, f"{name}_low", f"{name}_high"]] = ratios
+        return table.assign(per=sizes)
 
 
 def covariance_frame(estimates: Estimates) -> pd.DataFrame:
