@@ -329,6 +329,14 @@ QUESTIONS = [
         options={"targets": "u"},
         fit_options=_EVERY,
     ),
+    Question(
+        "tidy, per standard deviation",
+        ("ColumnTable.tidy", "ClassResults.tidy"),
+        lambda s, per="sd", **k: s.results.tidy(per=per, **k),
+        _of_u,
+        options={**_ALPHA, "per": "unit"},
+        fit_options=(),
+    ),
     Question("test", ("Model.test",), _single, tidy, _first, _TESTS, _EVERY),
     Question("test, a treatment", (), partial(_joint, names=["{d}"]), pvalue, _first),
     Question(

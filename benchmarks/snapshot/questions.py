@@ -89,6 +89,7 @@ THOROUGH = lines("""
 PLOTS = lines("""
     fit.plot_coefficients()
     fit.plot_coefficients(['x1', 'x8'], alpha=0.1, standardize=True)
+    [fit.plot_coefficients(per='sd'), fit.tidy(per='sd')]
     fit.plot_pvalues()
     fit.plot_pvalues('manhattan')
     fit.plot_discoveries()

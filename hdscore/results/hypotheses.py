@@ -25,7 +25,7 @@ from hdscore.report import hypotheses as report
 from hdscore.report import methods
 from hdscore.report.text import Facts
 from hdscore.results.comparison import Comparison, compare, dense_analysis
-from hdscore.results.table import CoefficientTable
+from hdscore.results.table import ColumnTable
 
 
 def score_test(analysis: Analysis, hypothesis: Hypothesis) -> ScoreTest | JointTest:
@@ -35,7 +35,7 @@ def score_test(analysis: Analysis, hypothesis: Hypothesis) -> ScoreTest | JointT
     return JointTest(analysis, hypotheses.joint(analysis, hypothesis))
 
 
-class ScoreTest(CoefficientTable):
+class ScoreTest(ColumnTable):
     """The decorrelated score test of one coefficient. It prints as a short report.
 
     It is also a :class:`~hdscore.results.table.Table` of one row.
@@ -229,7 +229,7 @@ class Ellipsoid:
         return distributions.quadratic_form(gap, self.cov.to_numpy())[0] <= self.critical_value
 
 
-class JointTest(CoefficientTable):
+class JointTest(ColumnTable):
     """The score test that several coefficients equal their null values. It prints as a report.
 
     As a :class:`~hdscore.results.table.Table` it has the members' estimates, each with its own

@@ -10,6 +10,7 @@ import pandas as pd
 from hdscore.arguments import is_number
 from hdscore.exceptions import OptionError, listing
 from hdscore.report import plots
+from hdscore.results.table import Per
 
 _SHOWN = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
 
@@ -95,13 +96,15 @@ class QuantileResults(_ByQuantile):
     1
     """
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+    def tidy(self, alpha: float = 0.05, *, per: Per = "unit") -> pd.DataFrame:
         """The tables of all the quantiles, one below the other.
 
         Parameters
         ----------
         alpha : float
             One less the confidence level.
+        per : {"unit", "sd"}
+            As in :meth:`hdscore.Results.tidy`.
 
         Returns
         -------
@@ -116,7 +119,7 @@ class QuantileResults(_ByQuantile):
         [('x1', 0.25), ('x1', 0.75)]
         """
         table = pd.concat(
-            {q: results.tidy(alpha) for q, results in self.items()}, names=["q", "term"]
+            {q: results.tidy(alpha, per=per) for q, results in self.items()}, names=["q", "term"]
         )
         return table.swaplevel().loc[next(iter(self.values())).params.index]
 
