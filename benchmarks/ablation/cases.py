@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit
 
 import hdscore
-from benchmarks.ablation.figures import Margins, Rng, of_model, of_one, of_table
+from benchmarks.ablation.figures import Margins, Rng, margins, of_model, of_one, of_table
 from benchmarks.calibration.designs import toeplitz
 from benchmarks.real import designs
 from benchmarks.runner.fingerprints import watch_fit
@@ -73,6 +73,35 @@ def _flows(rng: Rng) -> Margins:
     return of_one(hdscore.poisson("y ~ pact + distance | o + d", data, groups=pair), "pact", 0.5)
 
 
+def _drifting(rng: Rng) -> Margins:
+    """400 subjects are measured in each of six periods, and the measurement rises with time."""
+    start, level = np.tile(np.arange(6), (400, 1)), rng.normal(size=(400, 6))
+    event = rng.random((400, 6)) < 0.05 * np.exp(0.3 * level)
+    stop = start + np.where(event, rng.uniform(0.01, 1, event.shape), 1)
+    at_risk = np.cumsum(event, axis=1) <= event
+    columns = {"start": start, "stop": stop, "event": event, "x": level + start}
+    data = pd.DataFrame({name: values[at_risk] for name, values in columns.items()})
+    test = hdscore.cox("Surv(start, stop, event) ~ x", data).test("x", n_jobs=1)
+    return {"power": margins(test.pvalue)}
+
+
+def _eight_clusters(rng: Rng) -> Margins:
+    """An effect of three standard errors, which the selection mostly leaves out."""
+    X = rng.normal(size=(160, 200))
+    y = 0.25 * X[:, 0] + X[:, 1] + rng.normal(size=160)
+    test = hdscore.Model(y, X, groups=np.arange(160) % 8).test("x1", method="sparse", n_jobs=1)
+    return {"power": margins(test.pvalue)}
+
+
+def _quiet_carriers(rng: Rng) -> Margins:
+    """The target varies most in 8 of 40 clusters, and the others have the larger residuals."""
+    groups = np.arange(400) % 40
+    x = rng.normal(size=400) * np.where(groups < 8, 1, 0.1)
+    noise = rng.standard_t(5, size=400) * np.where(groups < 8, 0.25, 1)
+    model = hdscore.Model(0.15 * x + noise, x[:, None], groups=groups)
+    return {"power": margins(model.test("x1", n_jobs=1).pvalue)}
+
+
 def _fixed(family: str, number: int, stream: int, rng: Rng) -> Margins:
     """A null among the real designs, of a kind that occurs about once in a thousand."""
     case = designs.draw(family, "null", number, stream)
@@ -87,6 +116,9 @@ CASES = {
     "a rare variant with a large effect": _rare_variant,
     "a small logistic model": _small_logistic,
     "trade flows": _flows,
+    "a measurement that drifts with time": _drifting,
+    "a moderate effect in eight clusters": _eight_clusters,
+    "a few quiet clusters carry the target": _quiet_carriers,
     "one real Cox design": partial(_fixed, "cox", 53, 0),
     "one real logistic design": partial(_fixed, "binomial", 156, 2),
 }

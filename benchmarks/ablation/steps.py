@@ -29,7 +29,7 @@ from hdscore.inference.method import Dense, Sparse
 from hdscore.inference.profile import CurvedProfile, Profile
 from hdscore.inference.saddlepoint_tails import SaddlepointTails
 from hdscore.numerics.basis import compositions
-from hdscore.numerics.cgf import CGF, Permuted, not_normal
+from hdscore.numerics.cgf import CGF, not_normal
 from hdscore.postestimation.set_search import SetSearch, SetTests
 from hdscore.projection.ridge import RidgeControlled
 from hdscore.projection.stepwise import Block, Stepwise
@@ -435,13 +435,6 @@ STEPS = {
             [constant("MOST_CONSTANT_LOADING", 0.0)],
         ),
         Step(
-            "A bounded score is unbounded again",
-            "The test is conservative.",
-            _INDICATORS,
-            _HOLM,
-            [replaced(Permuted.unbounded, CGF.unbounded)],
-        ),
-        Step(
             "Residuals are drawn by their curvature",
             "Rows of tiny mean make the tail too heavy.",
             "sweep: poisson, rare events, log-ratios, sampling, HC2, 10d",
@@ -451,7 +444,7 @@ STEPS = {
         Step(
             "Cox events are scaled to the information",
             "The test is conservative.",
-            "sweep: start-stop, heavy censoring, genes, none, nonrobust, wide",
+            "case: a measurement that drifts with time",
             "power",
             [replaced(PoissonCounts.matched, ErrorDistribution.matched)],
             draws=50,
@@ -483,7 +476,7 @@ STEPS = {
         Step(
             "The sandwich is centred at the estimate",
             "An unselected effect passes for noise.",
-            "panel: series, gaussian, normal, HAC, 0.8",
+            "case: a moderate effect in eight clusters",
             "power",
             [replaced(SandwichCovariance.once_fitted, Covariance.once_fitted)],
             draws=50,
@@ -537,9 +530,10 @@ STEPS = {
         Step(
             "But not the whole way",
             "The test is conservative.",
-            "sweep: sandwich, heteroskedastic, normal, frequency, HC0, wide",
-            _HOLM,
+            "case: a few quiet clusters carry the target",
+            "power",
             [replaced(CGF.restored, lambda self, ratios, sizes: np.ones(len(ratios)))],
+            draws=50,
         ),
         Step(
             "Except for the pairwise loss",
