@@ -55,9 +55,8 @@ def doubleml(X: np.ndarray, treatment: np.ndarray, y: np.ndarray) -> tuple[float
     return float(model.pval[0]), float(model.se[0])
 
 
-def doubleml_ate(X: np.ndarray, treatment: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The interval of the average effect, with cross-validated linear and logistic lassos."""
-    from doubleml import DoubleMLData, DoubleMLIRM
+def lassos() -> tuple[object, object]:
+    """Cross-validated linear and logistic lassos, for DoubleML, whose folds this seeds too."""
     from sklearn.linear_model import LassoCV, LogisticRegressionCV
 
     np.random.seed(0)
@@ -70,5 +69,12 @@ def doubleml_ate(X: np.ndarray, treatment: np.ndarray, y: np.ndarray) -> np.ndar
         scoring="neg_log_loss",
         use_legacy_attributes=False,
     )
+    return outcome, propensity
+
+
+def doubleml_ate(X: np.ndarray, treatment: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The interval of the average effect, with cross-validated linear and logistic lassos."""
+    from doubleml import DoubleMLData, DoubleMLIRM
+
     data = DoubleMLData.from_arrays((X - X.mean(axis=0)) / X.std(axis=0), y, treatment)
-    return DoubleMLIRM(data, outcome, propensity).fit().confint().to_numpy()[0]
+    return DoubleMLIRM(data, *lassos()).fit().confint().to_numpy()[0]

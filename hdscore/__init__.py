@@ -5,6 +5,7 @@ from hdscore import instrumented as instrumented
 from hdscore.api import (
     clogit,
     cox,
+    did,
     finegray,
     glm,
     iv,
@@ -59,6 +60,7 @@ __all__ = [
     "clogit",
     "cox",
     "datasets",
+    "did",
     "families",
     "glm",
     "iv",

@@ -11,7 +11,9 @@ import patsy
 from hdscore import design, families
 from hdscore.analysis.prepared import Prepared
 from hdscore.arguments import is_number, spelt_out
+from hdscore.causal.did import Compared, DIDModel
 from hdscore.causal.iv import IVModel
+from hdscore.design.adoption import Names, read_adoption
 from hdscore.exceptions import OptionError
 from hdscore.model import DataKeywords, Model, reading
 from hdscore.results.quantiles import QuantileModels, label_of
@@ -469,3 +471,65 @@ def iv(
     added = {"endog": endog, "instruments": instruments}
     found = design.from_formula(formula, data, env=env, added=added, **reading(family, keywords))
     return IVModel(Prepared.of(found, family))
+
+
+def did(
+    formula: str,
+    data: Any,
+    unit: str,
+    time: str,
+    first_treated: str | None = None,
+    *,
+    treatment: str | None = None,
+    comparison: Compared = "never",
+    anticipation: int = 0,
+    groups: Any = None,
+    sampling_weights: Any = None,
+    missing: Literal["drop", "raise"] = "drop",
+) -> DIDModel:
+    """Difference in differences under staggered adoption, after Callaway and Sant'Anna (2021).
+
+    Parameters
+    ----------
+    formula : str
+        The response and the controls, such as ``"y ~ x1 + ."``, or ``"y ~ 1"`` for none. The dot
+        leaves out the columns that the keywords name. It runs as Python code, so it must not come
+        from strangers.
+    data : DataFrame or dict
+        One row for each unit and period. It is copied and never changed.
+    unit, time : str
+        The columns that say which unit and which period a row is.
+    first_treated : str
+        The column with each unit's first treated period. For the never treated it is 0, missing
+        or infinite.
+    treatment : str, optional
+        In its place, a column that is 1 in the treated rows, and else 0.
+    comparison : {"never", "not_yet"}
+        Each cohort is compared with the never treated, or with all that are not yet treated.
+    anticipation : int
+        The number of periods before the adoption in which a unit may already respond.
+    groups : str or array, optional
+        Clusters of units, such as the states of counties. The default is the units themselves.
+    sampling_weights : str or array, optional
+        The number of units in the population that each one stands for.
+    missing : {"drop", "raise"}
+        What happens to rows that lack a value which is needed.
+
+    Returns
+    -------
+    DIDModel
+        Call its ``fit``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_staggered()
+    >>> fit = hdscore.did("y ~ .", data, unit="unit", time="year", first_treated="first").fit()
+    >>> round(fit.aggregate("overall").estimate)
+    2
+    """
+    names, env = Names(unit, time, first_treated, treatment), patsy.EvalEnvironment.capture(1)
+    columns = {"groups": groups, "sampling_weights": sampling_weights}
+    return DIDModel(
+        read_adoption(formula, data, env, names, anticipation, missing, **columns), comparison
+    )

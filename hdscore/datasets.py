@@ -13,7 +13,7 @@ from hdscore import families
 from hdscore.exceptions import OptionError
 from hdscore.numerics.arrays import Array
 
-__all__ = ["make_sparse"]
+__all__ = ["make_sparse", "make_staggered"]
 
 # Elsewhere the signal is 1; under a log link that would give means in the thousands.
 _SIGNAL = dict.fromkeys(["poisson", "negbin", "tweedie", "gamma", "inverse-gaussian"], 0.4)
@@ -79,6 +79,41 @@ def make_sparse(
         frame.insert(position, label, values)
     frame.attrs["coef"] = tuple(map(float, lead))
     return frame
+
+
+def make_staggered(n: int = 300, d: int = 400, seed: int | None = 0) -> pd.DataFrame:
+    """Draw a panel from 2001 to 2005, in which some units adopt a treatment in 2003 or 2004.
+
+    Its effect on ``y`` is 1 in the year of the adoption, and grows by 1 a year. The first two of
+    the controls ``x1`` to ``xd`` raise both a unit's trend and its chance of adopting.
+
+    Parameters
+    ----------
+    n, d : int
+        The numbers of units and of controls.
+    seed : int
+        Seeds the draws.
+
+    Returns
+    -------
+    DataFrame
+        A row for each ``unit`` and ``year``. ``first`` is the year of adoption, or 0 for never.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> list(hdscore.datasets.make_staggered(d=2).columns)
+    ['unit', 'year', 'first', 'y', 'x1', 'x2']
+    """
+    rng = np.random.default_rng(seed)
+    controls = pd.DataFrame(rng.standard_normal((n, d)), columns=range(1, d + 1)).add_prefix("x")
+    trend = controls.iloc[:, :2].sum(axis=1).to_numpy() / 2
+    first = rng.choice([2003, 2004], n) * (rng.random(n) < expit(trend - 0.3))
+    unit, step = np.divmod(np.arange(5 * n), 5)
+    effect = np.maximum(2002 + step - first[unit], 0) * (first[unit] > 0)
+    y = rng.standard_normal(n)[unit] + trend[unit] * step + effect + rng.standard_normal(5 * n)
+    panel = pd.DataFrame({"unit": unit + 1, "year": 2001 + step, "first": first[unit], "y": y})
+    return panel.join(controls.iloc[unit].reset_index(drop=True))
 
 
 def _respond(

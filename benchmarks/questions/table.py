@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import hdscore
+from benchmarks.questions import adoption
 from benchmarks.questions.settings import LEVELS, REFERENCE, Setting, has_means
 
 RECODINGS = ("reference level", "coding", "spelling")  # a new spelling moves the reference
@@ -319,6 +320,8 @@ _resampling = partial(
 )
 _FAMILY = dict.fromkeys(RECODINGS, "other contrasts are another family of hypotheses")
 _effects = partial(Question, covers=("Model.effect",), null=_first, owed=_means)
+_UNITS = dict.fromkeys(GROUPINGS, "each row is a unit of the panel")
+_did = partial(Question, fit_options=(), posed=adoption.is_posed, exempt=_UNITS)
 
 QUESTIONS = [
     Question(
@@ -637,6 +640,29 @@ QUESTIONS = [
         _pieces,
         options=_ALPHA,
         posed=_linear,
+    ),
+    _did(
+        "did",
+        ("DIDModel.fit",),
+        adoption.fit,
+        options={"comparison": "not_yet", "anticipation": 1},
+        fit_options=_EVERY,
+    ),
+    _did(
+        "did, overall",
+        ("DIDResults.aggregate",),
+        adoption.aggregate,
+        null=_first,
+        options={"kind": "cohort", "window": (0, 0)},
+    ),
+    _did("did, by time since adoption", (), adoption.events),
+    _did(
+        "did, the leads",
+        ("DIDResults.test_leads",),
+        adoption.leads,
+        pvalue,
+        _first,
+        {"window": (-2, 0)},
     ),
     Question(
         "several quantiles",

@@ -45,6 +45,8 @@ MEMBERS = {
     "Prediction": "predicted_mean se_mean conf_int() summary_frame()",
     "Calibration": "size fwer coverage errors passed columns draws",
     "TreatmentEffect": f"{_FIGURES} equality propensity effective_size selected tidy() methods()",
+    "DIDResults": "selected left_out tidy() methods()",
+    "AggregatedEffects": f"{_FIGURES} conf_int() methods()",
     "MarginalEffects": "margeff margeff_se tvalues pvalues conf_int() summary_frame()",
     "ChiSquared": "statistic df pvalue",
     "IVResults": """params bse tvalues pvalues instruments selected first_stage nobs df_resid

@@ -43,6 +43,17 @@ SCRIPTS = {
         model = hdscore.poisson('y ~ .', data, exposure='span', freq_weights='times')
         model.effect('treat', 'att', scale='ratio')
     """,
+    "staggered adoption": """
+        data = hdscore.datasets.make_staggered(120, 30)
+        model = hdscore.did('y ~ .', data, 'unit', 'year', 'first')
+        fit = model.fit(method='sparse')
+        [fit.aggregate(), fit.aggregate('event', window=(-2, 1)), fit.aggregate('cohort')]
+        [fit.test_leads(), fit.plot_event_study(), fit.diagnostics()]
+        [model.fit().aggregate('period'), model.fit(lam=0, lam_w=0).aggregate('overall')]
+        data = data.assign(d=data['first'].between(1, data.year))[data.index % 7 > 0]
+        hdscore.did('y ~ x1', data, 'unit', 'year', treatment='d', comparison='not_yet',
+            anticipation=1, groups=data.unit // 3, sampling_weights=1 + data.unit % 2).fit()
+    """,
     "resampling, sums and subpopulations": """
         data = sample('gaussian', 160, 24, 'weight firm site')
         model = hdscore.ols('y ~ . - weight', data, groups='firm')

@@ -108,6 +108,12 @@ ARTICLES = (
         f"{_ANNALS} 45(2), 615-646",
     ),
     Article(
+        "Callaway, B.; Sant'Anna, P. H. C.",
+        2021,
+        "Difference-in-differences with multiple time periods",
+        "Journal of Econometrics 225(2), 200-230",
+    ),
+    Article(
         "Cameron, A. C.; Gelbach, J. B.; Miller, D. L.",
         2008,
         "Bootstrap-based improvements for inference with clustered errors",
@@ -320,6 +326,13 @@ ARTICLES = (
         f"{_ANNALS} 45(1), 158-195",
     ),
     Article(
+        "Pustejovsky, J. E.; Tipton, E.",
+        2018,
+        "Small-sample methods for cluster-robust variance estimation and hypothesis testing in "
+        "fixed effects models",
+        "Journal of Business & Economic Statistics 36(4), 672-683",
+    ),
+    Article(
         "Rao, J. N. K.; Scott, A. J.",
         1981,
         "The analysis of categorical data from complex sample surveys: chi-squared tests for "
@@ -355,6 +368,12 @@ ARTICLES = (
         1987,
         "Multiple imputation for nonresponse in surveys",
         "Wiley, New York",
+    ),
+    Article(
+        "Sant'Anna, P. H. C.; Zhao, J.",
+        2020,
+        "Doubly robust difference-in-differences estimators",
+        "Journal of Econometrics 219(1), 101-122",
     ),
     Article(
         "Sargan, J. D.",

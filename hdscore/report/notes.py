@@ -163,8 +163,8 @@ def _adoption(analysis: Analysis, coefficients: Coefficients) -> list[str]:
     return [
         f"{analysis.variables.listing(columns)} starts at different times in different units. "
         "Two-way effects also compare new adopters with earlier ones, and can mislead, even in "
-        "sign, if the effect changes with time or between cohorts (Goodman-Bacon, 2021). Compare "
-        "each cohort with the units that are not yet treated."
+        "sign, if the effect changes with time or between cohorts (Goodman-Bacon, 2021). Use "
+        "hdscore.did(), which compares each cohort with units that are not treated."
     ]
 
 
