@@ -1,11 +1,14 @@
 """Threads, processes, a Dask cluster, progress and start-up."""
 
+import copy
+import functools
 import io
 import os
 import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
@@ -40,6 +43,51 @@ def test_blas_is_held_to_one_thread_and_then_restored(model):
         assert inside == [{1}, {1}] and threads() == {2}
         model.test("x1")
         assert threads() == {2}
+
+
+class LimitOfEachThread:
+    """Stands for MKL, or an OpenMP build of OpenBLAS. A new thread starts with four."""
+
+    internal_api, filepath = "mkl", "mkl"
+
+    def __init__(self):
+        self.here = threading.local()
+
+    @property
+    def num_threads(self):
+        return getattr(self.here, "count", 4)
+
+    def set_num_threads(self, count):
+        self.here.count = count
+
+
+@pytest.fixture
+def library(monkeypatch):
+    controller = copy.copy(parallel._blas())
+    controller.lib_controllers = [LimitOfEachThread()]
+    monkeypatch.setattr(parallel, "_blas", lambda: controller)
+    for name in ("_openmp_like", "_by_scope"):
+        monkeypatch.setattr(parallel, name, functools.cache(getattr(parallel, name).__wrapped__))
+    return controller.lib_controllers[0]
+
+
+def test_a_limit_of_one_thread_reaches_workers_and_long_products(library):
+    library.set_num_threads(3)
+    count = lambda _=None: library.num_threads  # noqa: E731
+    assert parallel.map_blocks(count, [[0], [1]], n_jobs=2, progress=False, heavy=True) == [1, 1]
+    assert parallel.interruptibly(count, np.inf) == count() == parallel._blas_threads() == 3
+
+
+def test_overlapping_fits_each_hold_and_restore_the_limit_of_their_thread(library):
+    first, second = parallel.single_blas_thread(), parallel.single_blas_thread()
+    with ThreadPoolExecutor(1) as other:
+        first.__enter__()
+        other.submit(second.__enter__).result()
+        assert parallel._blas_threads() == 4
+        first.__exit__(None, None, None)
+        assert library.num_threads == 4 and other.submit(lambda: library.num_threads).result() == 1
+        other.submit(second.__exit__, None, None, None).result()
+        assert other.submit(lambda: library.num_threads).result() == 4
 
 
 def test_threaded_passes_over_the_data(model, monkeypatch):

@@ -122,14 +122,14 @@ with ThreadPoolExecutor(1) as other:
     first.__enter__()
     other.submit(second.__enter__).result()
     first.__exit__(None, None, None)
-    during = count()
+    during = other.submit(count).result()
     other.submit(second.__exit__, None, None, None).result()
     after = count()
     with parallel.single_blas_thread():
         pass
     print(during, after == before, other.submit(limited).result(), limited())
 """
-    assert run(code, OPENBLAS_NUM_THREADS="2")[0] == "1 True 3 3"
+    assert run(code, OPENBLAS_NUM_THREADS="2", OMP_NUM_THREADS="2")[0] == "1 True 3 3"
 
 
 @pytest.mark.parametrize(

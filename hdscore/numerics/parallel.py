@@ -6,7 +6,8 @@ runs a long call of BLAS or LAPACK, which Python cannot interrupt, beside the wa
 three take their threads from :class:`_Pool`.
 
 BLAS has threads too. :func:`single_blas_thread` holds it to one while ours run, so that the two
-kinds do not compete for the cores.
+kinds do not compete for the cores. Most builds have one limit for the whole process. MKL and the
+OpenMP builds of OpenBLAS may instead have one for each thread, which a new thread does not inherit.
 """
 
 from __future__ import annotations
@@ -39,6 +40,7 @@ _LONGEST_WAIT = 0.1  # seconds; on Windows a wait without a limit is deaf to Ctr
 # How many callers hold BLAS to one thread, the number that it had before, and what restores that.
 _lock = threading.Lock()
 _limit: dict[str, Any] = {"holders": 0}
+_here = threading.local()  # ``before`` has the limits of this thread, while it holds them to one
 
 
 @dataclass(frozen=True)
@@ -146,8 +148,15 @@ class _Pool(Generic[Item, Result]):
 
         If an error or Ctrl-C ends the block, no further item is begun and nothing is waited for.
         """
+        limits = [(library, library.num_threads) for library in _openmp_like()]
+
+        def work() -> None:
+            for library, count in limits:
+                library.set_num_threads(count)
+            self.take_part()
+
         workers = [
-            threading.Thread(target=self.take_part, name="hdscore", daemon=True)
+            threading.Thread(target=work, name="hdscore", daemon=True)
             for _ in range(min(threads, self._count))
         ]
         try:
@@ -194,17 +203,25 @@ class _Pool(Generic[Item, Result]):
 
 @contextmanager
 def single_blas_thread(wanted: bool = True) -> Iterator[None]:
-    """Hold BLAS to one thread. The limit is process-wide, so the last holder lifts it."""
+    """Hold BLAS to one thread, in the calling thread and in the workers that it starts."""
     if not wanted:
         yield
         return
+    with _one_in_the_process(), _one_in_this_thread():
+        yield
+
+
+@contextmanager
+def _one_in_the_process() -> Iterator[None]:
+    """The limit for libraries whose threads share one. The last holder lifts it."""
     with _lock:
+        shared = _by_scope()[0]
         if not _limit["holders"]:
-            _limit["threads"] = _blas_threads()
-            _limit["limiter"] = _blas().limit(limits=1)
+            _limit["threads"] = _counts(shared)
+            _limit["limiter"] = shared.limit(limits=1)
             # threadpoolctl ignores other threads until this one leaves a with block, and the last
             # holder may be another.
-            with _blas().limit(limits=None):
+            with shared.limit(limits=None):
                 pass
         _limit["holders"] += 1
     try:
@@ -213,9 +230,27 @@ def single_blas_thread(wanted: bool = True) -> Iterator[None]:
         with _lock:
             _limit["holders"] -= 1
             # Any other number than 1 is a limit that the user has set since.
-            if not _limit["holders"] and _blas_threads() == 1:
+            if not _limit["holders"] and 1 in _counts(shared):
                 with _limit["limiter"]:  # leaving it restores the limits
                     pass
+
+
+@contextmanager
+def _one_in_this_thread() -> Iterator[None]:
+    """The limit for libraries that have one for each thread."""
+    separate = _by_scope()[1]
+    if hasattr(_here, "before"):
+        yield
+        return
+    _here.before = _counts(separate)
+    try:
+        for library in separate.lib_controllers:
+            library.set_num_threads(1)
+        yield
+    finally:
+        for library, count in zip(separate.lib_controllers, _here.before, strict=True):
+            library.set_num_threads(count)
+        del _here.before
 
 
 def blas_threads_for(entries: int) -> AbstractContextManager[None]:
@@ -225,15 +260,49 @@ def blas_threads_for(entries: int) -> AbstractContextManager[None]:
 
 def _blas_threads() -> int:
     """The threads that the user allows BLAS, which is also our default."""
-    if _limit["holders"]:
-        return _limit["threads"]
-    counts = [library.num_threads for library in _blas().lib_controllers]
+    with _lock:
+        shared, separate = _by_scope()
+        counts = _limit["threads"] if _limit["holders"] else _counts(shared)
+    counts = counts + (_here.before if hasattr(_here, "before") else _counts(separate))
     return min(counts) if counts else joblib.cpu_count()
+
+
+def _counts(libraries: ThreadpoolController) -> list[int]:
+    return [library.num_threads for library in libraries.lib_controllers]
 
 
 @functools.cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
+
+
+@functools.cache
+def _openmp_like() -> list[Any]:
+    """The libraries whose limit may hold for one thread alone."""
+    return [
+        library
+        for library in _blas().lib_controllers
+        if library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
+    ]
+
+
+@functools.cache
+def _by_scope() -> tuple[ThreadpoolController, ThreadpoolController]:
+    """The libraries with one limit for the process, and those with one for each thread."""
+    separate = [library.filepath for library in _openmp_like() if _limits_one_thread(library)]
+    shared = [k.filepath for k in _blas().lib_controllers if k.filepath not in separate]
+    return _blas().select(filepath=shared), _blas().select(filepath=separate)
+
+
+def _limits_one_thread(library: Any) -> bool:
+    """Whether another thread's limit leaves ours alone. Versions and systems differ in that."""
+    before = library.num_threads
+    other = threading.Thread(target=library.set_num_threads, args=[2 if before == 1 else 1])
+    other.start()
+    other.join()
+    after = library.num_threads
+    library.set_num_threads(before)
+    return bool(after == before)
 
 
 # joblib's backends, and Dask
