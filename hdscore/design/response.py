@@ -1,18 +1,19 @@
-"""The response: numbers, binary outcomes or counts of them, classes, or survival times."""
+"""The response: numbers, binary outcomes or counts of them, classes, ordered levels or times."""
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hdscore.design.factors import factorize, make_contrast
-from hdscore.design.values import as_floats, is_numeric, refuse
+from hdscore.design.values import about_codes, as_floats, is_numeric, refuse
 from hdscore.design.variables import Coded, Variable, unmarked
 from hdscore.exceptions import DataError, listing
 
-Kind = Literal["numeric", "binary", "survival", "classes"]
+Kind = Literal["numeric", "binary", "survival", "classes", "ordered"]
 
 _MOST_CLASSES = 50  # a response with more is refused
 _CENSORED = ("0", "censor", "censored")  # the statuses that mean censoring among competing risks
@@ -27,6 +28,7 @@ class Response(NamedTuple):
     event: str | None = None  # the level that is coded as 1, or the only one
     classes: tuple[Any, ...] = ()  # the labels that the codes in y stand for
     doubts: tuple[str, ...] = ()  # about codes that may not mean what they were taken for
+    ordered: tuple[Any, ...] = ()  # the labels that the codes stand for, if they have an order
 
 
 def read_response(
@@ -52,6 +54,8 @@ def read_response(
     values = columns[0] if isinstance(columns[0], Coded) else Coded(columns[0])
     if kind == "classes":
         return _classes(values, name)
+    if kind == "ordered":
+        return _ordered(values, name)
     if values is columns[0] or not is_numeric(values.data):
         codes, levels = factorize(values, name)
         if len(levels) <= 2:
@@ -59,7 +63,8 @@ def read_response(
         if kind == "binary":
             raise DataError(
                 f"{what} must have two levels, but has {len(levels):,}: {listing(levels)}. Merge "
-                f"them, choose the event as in I({name} == {levels[-1]!r}), or use hdscore.mnlogit."
+                f"them, choose the event as in I({name} == {levels[-1]!r}), or use hdscore.mnlogit "
+                "or hdscore.ordinal."
             )
     y = as_floats(values.data, what).copy()
     if kind == "binary":
@@ -90,12 +95,7 @@ def require_variation(response: Response, name: str) -> None:
 def _classes(values: Coded, name: str) -> Response:
     """Codes for the classes that occur, with the reference first."""
     codes, levels = factorize(values, name)
-    seen = np.unique(codes).tolist()
-    if len(seen) > min(_MOST_CLASSES, max(len(codes) // 2, 2)):
-        raise DataError(
-            f"The response {name!r} has {len(seen):,} classes in {len(codes):,} rows. Merge rare "
-            "classes, or use hdscore.ols if it is a measurement."
-        )
+    seen = _occurring(codes, name, "classes")
     first = make_contrast(name, levels, values.contrast, full_rank=False).reference
     if first is None and len(levels) > 1:
         raise DataError(
@@ -103,11 +103,64 @@ def _classes(values: Coded, name: str) -> Response:
             f"Choose it as in C(..., Treatment({levels[-1]!r}))."
         )
     seen.sort(key=lambda code: code != first)
+    y, labels = _renumbered(codes, levels, seen)
+    doubts: tuple[str, ...] = ()
+    if len(seen) > 2 and _has_order(values.data) and values.contrast is None:
+        doubts = (
+            f"The levels of {name!r} are ordered, and mnlogit ignores their order. hdscore.ordinal "
+            "uses it, and has one coefficient for each column. To keep mnlogit without this "
+            f"warning, name the reference class, as in C(..., Treatment({labels[0]!r})).",
+        )
+    return Response(y, event=None if seen[1:] else str(labels[0]), classes=labels, doubts=doubts)
+
+
+def _ordered(values: Coded, name: str) -> Response:
+    """Codes for the levels that occur, from the lowest up. Text must come with its order."""
+    codes, levels = factorize(values, name)
+    seen = _occurring(codes, name, "levels")
+    if values.contrast is not None:
+        raise DataError(f"The response {name!r} has ordered levels, and takes no contrast.")
+    doubts = []
+    if values.levels is None and not _has_order(values.data):
+        if not all(isinstance(level, Real) for level in levels):
+            raise DataError(
+                f"The levels of {name!r} have no order: {listing(levels)}. Give it in the formula, "
+                "as in C(grade, levels=['low', 'middle', 'high']), or make the column a "
+                "pd.Categorical with ordered=True. For classes, use hdscore.mnlogit."
+            )
+        seen.sort(key=levels.__getitem__)
+        doubts = about_codes(np.array(levels, float)[codes, None], np.arange(1), [name])
+    y, labels = _renumbered(codes, levels, seen)
+    return Response(
+        y, event=None if seen[1:] else str(labels[0]), ordered=labels, doubts=(*doubts,)
+    )
+
+
+def _has_order(values: Any) -> bool:
+    return isinstance(values, pd.Categorical) and bool(values.ordered)
+
+
+def _occurring(codes: np.ndarray, name: str, kind: str) -> list[int]:
+    """The codes that occur, unless they are too many to be classes or levels."""
+    seen = np.unique(codes).tolist()
+    if len(seen) > min(_MOST_CLASSES, max(len(codes) // 2, 2)):
+        raise DataError(
+            f"The response {name!r} has {len(seen):,} {kind} in {len(codes):,} rows. Merge rare "
+            f"{kind}, or use hdscore.ols if it is a measurement."
+        )
+    return seen
+
+
+def _renumbered(
+    codes: np.ndarray, levels: list[Any], seen: list[int]
+) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """The place of each code among those ``seen``, and the labels of these."""
     places = np.zeros(len(levels))
     places[seen] = np.arange(len(seen))
-    labels = [levels[k] for k in seen]
-    labels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in labels]
-    return Response(places[codes], event=None if seen[1:] else str(labels[0]), classes=(*labels,))
+    labels = (levels[k] for k in seen)
+    return places[codes], tuple(
+        int(v) if isinstance(v, float) and v.is_integer() else v for v in labels
+    )
 
 
 def _counts(counts: np.ndarray, what: str, index: pd.Index) -> Response:

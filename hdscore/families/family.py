@@ -44,7 +44,7 @@ _DERIVATIVE_TOLERANCE = 1e-2  # the relative gap from a central difference that 
 class Capabilities:
     """What a family accepts. The defaults suit any loss that is a sum over rows."""
 
-    response: Literal["numeric", "binary", "survival", "classes"] = "numeric"
+    response: Literal["numeric", "binary", "survival", "classes", "ordered"] = "numeric"
     row_wise: bool = True  # the loss is a sum over rows
     has_intercept: bool = True  # if not, the loss itself ignores a shift of the predictor
     keywords: tuple[str, ...] = KEYWORDS  # those of the model, such as weights and strata
@@ -88,6 +88,8 @@ class FitRules:
     exact_projection_from: int = field(default_factory=lambda: constants.ROWS_PER_COLUMN)
     classical_from: int | None = None
     incidental_bias: bool = True  # a separable loss overstates effects beside many others
+    # The loss spreads η out as the fit improves, so fitted columns take nothing from the residuals
+    finds_scale: bool = False
     # The expected number of noise columns that may join a refit after the lasso
     late_entries: float = field(default_factory=lambda: constants.CHANCE_LATE)
     fold_labels: Array | None = None  # classes that cross-validation spreads over its folds
@@ -263,7 +265,7 @@ class Family:
         return RowLoss(self, sample)
 
     def adapted(self, classes: Sequence[Any], factors: Sequence[str], robust: bool) -> Family:
-        """The family for a response's classes, factors of random intercepts, and a sandwich."""
+        """The family for a response's labels, factors of random intercepts, and a sandwich."""
         return self
 
     def watched(self, progress: bool | None) -> Family:
