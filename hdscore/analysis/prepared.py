@@ -49,7 +49,8 @@ class Prepared:
     @classmethod
     def of(cls, design: Design, family: Family) -> Prepared:
         """Check the design for the family, and take its matrix over."""
-        family = family.adapted(design.classes, list(design.random), not family.likelihood)
+        labels = design.classes or design.ordered
+        family = family.adapted(labels, list(design.random), not family.likelihood)
         keywords = ("offset", "freq_weights", "var_weights", "strata")
         check_keywords_apply(family, [k for k in keywords if getattr(design, k) is not None])
         if design.groups:

@@ -318,6 +318,7 @@ def _build(
         trials=response.trials,
         event=response.event,
         classes=list(response.classes),
+        ordered=list(response.ordered),
         response_name=spec.response_name,
         formula=formula,
         index=table.labels(rows),

@@ -50,6 +50,7 @@ class Design:
     trials: np.ndarray | None  # for counts of successes and failures, their sum
     event: str | None  # the level that is coded as 1, if the response is a factor of two levels
     classes: list[Any]  # the labels of a multinomial response, with the reference first
+    ordered: list[Any]  # the labels of an ordered response, from the lowest up
     response_name: str  # as reports show it
     formula: str | None  # as the user wrote it, or None for arrays
     index: pd.Index  # the labels of the user's rows that are kept, before any are joined or split

@@ -37,7 +37,7 @@ def check_offset(design: Design, names: list[str], kind: Kind, log_link: bool) -
         )
     elif kind == "survival":
         gap = _outlived(offset, y[:, -2], events, design.strata)
-    elif kind == "binary":
+    elif kind in ("binary", "ordered"):
         gap = _outlived(offset, -y, events, design.strata)
     else:
         return []

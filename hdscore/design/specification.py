@@ -111,14 +111,13 @@ class _Reader:
         elif function != "cbind":
             added = left.kind == "sum" and all(operator != "-" for operator, _ in left.operands)
             atoms = [operand for _, operand in left.operands] if added else [left]
-        most = {"numeric": 1, "binary": 2, "survival": 3, "classes": 1}[kind]
+        most = {"binary": 2, "survival": 3}.get(kind, 1)
         if not 0 < len(atoms) <= most or any(atom.kind != "atom" for atom in atoms):
             form = {
-                "numeric": "one column or expression",
                 "binary": "one column, or counts as in 'successes + failures'",
                 "classes": "one column of classes",
                 "survival": "Surv(time, event) or Surv(start, stop, event)",
-            }[kind]
+            }.get(kind, "one column or expression")
             raise self._error(
                 left,
                 f"The response must be {form}. Put arithmetic inside I(), and unusual names in "

@@ -272,7 +272,7 @@ class Sparse(Method):
 
     def overdispersion_share(self, problem: Problem, fit: Fit) -> float:
         """How far, from 0 to 1, the residuals are to overrule the variance of the model."""
-        return problem.incidental_share
+        return max(problem.incidental_share, fit.sparse_share * problem.rules.finds_scale)
 
     def reference_df(self, problem: Problem, fit: Fit) -> float:
         return problem.dispersion.reference_df(

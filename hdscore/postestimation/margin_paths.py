@@ -112,6 +112,14 @@ class Site:
         """Columns of values at the rows over which effects are averaged."""
         return self.population[None] @ values if self.at_mean else values
 
+    def from_rows(self, weights: Array) -> Array:
+        """The transpose of :meth:`at_rows`: from weights on those rows to weights on the data's."""
+        return self.population[:, None] * weights if self.at_mean else weights
+
+    def paths(self, effects: list[Effect], keys: ScoreEstimates, rows: sparse.csr_array) -> Paths:
+        """Some effects here, as functions of their keys."""
+        return Paths(self, effects, keys, rows)
+
     def changes(self, effect: Effect) -> tuple[Change | None, Change]:
         """The change from these rows to the reference level, if any; and from there on."""
         scenarios, key = self.scenarios, effect.key
@@ -234,15 +242,19 @@ class Paths:
 
         With them comes the derivative of each effect in its key, where every row's η is held.
         """
-        site, (eta, gap) = self.site, self._at(self.keys.value, slice(None))
-        if site.linear:
-            direct = site.shares @ self.gap_drift
+        if self.site.linear:
+            direct = self.site.shares @ self.gap_drift
             return direct * self.vectors, direct
+        by_row, direct = self.derivatives()
+        return direct * self.vectors + self._through_fit(by_row), direct
+
+    def derivatives(self) -> tuple[Array, Array]:
+        """Those of each effect in every row's η, and in its key where these are held."""
+        site, (eta, gap) = self.site, self._at(self.keys.value, slice(None))
         above = site.slope(eta + gap * self.discrete)
         bend = (site.slope(eta + _STEP) - site.slope(eta - _STEP)) / (2 * _STEP)
         by_row = site.shares[:, None] * np.where(self.discrete, above - site.slope(eta), gap * bend)
-        direct = site.shares @ (above * self.gap_drift)
-        return direct * self.vectors + self._through_fit(by_row), direct
+        return by_row, site.shares @ (above * self.gap_drift)
 
     def variances(self) -> tuple[Array, Array, Array]:
         """Each effect's variance, the part that is apart from its key's, and its sign in that."""
@@ -284,8 +296,7 @@ class Paths:
         changed[site.chosen.columns] = site.chosen.means(by_row)
         for low, members in self.lows:
             changed[np.ix_(low.columns, members)] += low.means(by_row[:, members])
-        if site.at_mean:
-            by_row = site.population[:, None] * by_row
+        by_row = site.from_rows(by_row)
         on_basis = np.vstack([changed, fit.loadings.T @ changed])[basis.index]
         out = X.dot(basis.index, basis.solve(on_basis + X.slopes(basis.index, by_row)))
         left = basis.residuals(X, hessian, self.vectors)

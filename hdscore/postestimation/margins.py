@@ -23,6 +23,7 @@ from hdscore.analysis import cautions
 from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import Coefficients, Estimates, ScoreEstimates
 from hdscore.analysis.support import Question
+from hdscore.design.scenarios import Scenarios
 from hdscore.imputation import pooling
 from hdscore.inference.adaptive import Adaptive
 from hdscore.inference.one_step import MovedEstimates
@@ -50,7 +51,7 @@ class Request(NamedTuple):
     through_terms: bool
 
 
-class _Batch(NamedTuple):
+class Batch(NamedTuple):
     """Some effects at one point, with their keys in each copy of the data and pooled."""
 
     places: Index  # among all the effects
@@ -62,7 +63,7 @@ class _Batch(NamedTuple):
     simple: Mask
 
     def paths(self, copy: int) -> Paths:
-        return Paths(self.sites[copy], self.effects, self.parts[copy], self.rows[copy])
+        return self.sites[copy].paths(self.effects, self.parts[copy], self.rows[copy])
 
 
 class Study:
@@ -78,7 +79,7 @@ class Study:
         absorbed = absorption.absorbed if panel and absorption else None
         catalogue = Catalogue(scenarios := scenarios_of(analysis.copies[0], False), absorbed)
         self.plan = catalogue.plan(columns, request.through_terms)
-        self.points: list[Point] = [{}] if request.at is None else catalogue.points(request.at)
+        self.points = self._points(catalogue)
         self.averages = analysis.averages(targets.positions)
 
         # A large factor that was absorbed for speed is needed again if it is to be set.
@@ -92,14 +93,13 @@ class Study:
         count = len(self.plan.effects) * len(self.points)
         self.value, self.error, self.statistic, self.missing = np.full((4, count), np.nan)
         self.reasons: dict[int, str] = {}
-        self.batches: list[_Batch] = []
+        self.batches: list[Batch] = []
         self.corrected = self.analysis.record[TailsUsed].name != "normal"
         copies = [scenarios_of(copy, request.at_mean) for copy in self.analysis.copies]
         with self.analysis.threads():
-            for k, point in enumerate(self.points):
+            for k in range(len(self.points)):
                 sites = [
-                    Site(copy, rows, point, request.through_terms, request.dummy)
-                    for copy, rows in zip(self.analysis.copies, copies, strict=True)
+                    self._site(*pair, k) for pair in zip(self.analysis.copies, copies, strict=True)
                 ]
                 self._add_batches(sites, k * len(self.plan.effects))
         self._bounds: dict[float, Array] = {}
@@ -110,6 +110,24 @@ class Study:
     def has_functions(self) -> bool:
         """Whether some key is more than a coefficient."""
         return any(not isinstance(batch.parts[0], Coefficients) for batch in self.batches)
+
+    # What a study of another mean changes
+
+    def _points(self, catalogue: Catalogue) -> list[Point]:
+        return [{}] if self.request.at is None else catalogue.points(self.request.at)
+
+    def _site(self, copy: Analysis, scenarios: Scenarios, number: int) -> Site:
+        """One copy of the data at the point of this ``number``."""
+        request = self.request
+        return Site(copy, scenarios, self.points[number], request.through_terms, request.dummy)
+
+    def _inference(self, batch: Batch) -> Inference:
+        return Inference(batch)
+
+    def _products(self, analysis: Analysis, chosen: list[tuple[Paths, Mask]]) -> Array:
+        """The covariance matrix of some effects of each batch."""
+        vectors = np.hstack([paths.directions()[0][:, wanted] for paths, wanted in chosen])
+        return analysis.covariance.matrix(along(vectors, analysis))
 
     # The keys
 
@@ -138,7 +156,7 @@ class Study:
                     parts, rows = [part[live] for part in parts], [row[live] for row in rows]
                     chosen, keys = [chosen[k] for k in live], pooling.pool(parts)
                     given = sites, chosen, parts, rows, keys, simple[t[live]]
-                    self.batches.append(_Batch(start + t[live], *given))
+                    self.batches.append(Batch(start + t[live], *given))
 
     def _coefficients(
         self, targets: Index, site: Site
@@ -224,7 +242,7 @@ class Study:
             out = np.full((len(self.value), 2), np.nan)
             with self.analysis.threads():
                 for batch in self.batches:
-                    found = _Inference(batch)
+                    found = self._inference(batch)
                     out[batch.places] = found.bounds(tail, self.corrected)
                     if not self._bounds:
                         self.value[batch.places] = found.value
@@ -240,8 +258,7 @@ class Study:
         wanted = mask_of(places, len(self.value))
         if batches := [batch for batch in self.batches if wanted[batch.places].any()]:
             with analysis.threads():
-                vectors = [k.paths(0).directions()[0][:, wanted[k.places]] for k in batches]
-                matrix = analysis.covariance.matrix(along(np.hstack(vectors), analysis))
+                matrix = self._products(analysis, [(k.paths(0), wanted[k.places]) for k in batches])
             found = pd.Index(np.concatenate([k.places[wanted[k.places]] for k in batches]))
             live = np.flatnonzero((order := found.get_indexer(places)) >= 0)
             correlations = distributions.correlation_matrix(matrix)[
@@ -289,10 +306,10 @@ class Margins(Estimates):
         return self.study.covariance(self.places)
 
 
-class _Inference:
+class Inference:
     """The estimates of a batch, pooled over the copies, and their tests and bounds."""
 
-    def __init__(self, batch: _Batch) -> None:
+    def __init__(self, batch: Batch) -> None:
         self.keys, self.simple = batch.keys, batch.simple
         self.paths = [batch.paths(copy) for copy in range(len(batch.sites))]
         values = np.array([paths.effects(paths.keys.value) for paths in self.paths])

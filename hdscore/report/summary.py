@@ -63,7 +63,13 @@ def estimates_table(
 
 
 def of_fit(
-    analysis: Analysis, targets: Coefficients, holm: Array, alpha: float, top: Any, search: Search
+    analysis: Analysis,
+    targets: Coefficients,
+    holm: Array,
+    alpha: float,
+    top: Any,
+    search: Search,
+    more: Sequence[TextTable] = (),
 ) -> Any:
     """The facts of a fit, its targets with their p-values after ``holm``, any ratios, and notes."""
     rows, order, lines = _shown(np.abs(targets.statistic), top, "targets")
@@ -73,6 +79,7 @@ def of_fit(
         if moved:
             lines = [_left_out(f"{len(rows):,}", len(rows), len(order), "targets"), *moved]
     tables = _tables(analysis.record, targets[rows], alpha, holm[rows] if len(holm) > 1 else None)
+    tables += more
     if np.isnan(targets.value[rows]).any():
         lines.append(_NOT_ESTIMABLE)
     ranking = _Ranking(targets.positions[order], len(rows), claimed)

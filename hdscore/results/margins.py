@@ -45,14 +45,15 @@ class MarginalEffects(CoefficientTable):
     """
 
     _title = "Marginal Effects"
+    _question, _kind, _measure = MARGINS, Study, "the mean response"
     _estimates: Margins
 
     def __init__(self, analysis: Analysis, targets: Coefficients, request: Request) -> None:
-        MARGINS.check_model(analysis.problem.family)
+        self._question.check_model(analysis.problem.family)
         if targets.intercepts.all():
             raise OptionError("The intercept has no marginal effect. Fit with columns as targets.")
         slopes = targets[np.flatnonzero(~targets.intercepts)]
-        self._study = study = Study(analysis, slopes, request)
+        self._study = study = self._kind(analysis, slopes, request)
         found = study.table(study.plan.by_column, list(slopes.labels))
         super().__init__(analysis, slopes, found)
         self.margeff, self.margeff_se = found.value.copy(), found.error.copy()
@@ -218,7 +219,7 @@ class MarginalEffects(CoefficientTable):
         if request.through_terms:
             moved = "Each variable moved through all the columns that are made from it."
         said = [
-            f"We estimated {text.counted(len(effects), 'marginal effect')} on the mean response, "
+            f"We estimated {text.counted(len(effects), 'marginal effect')} on {self._measure}, "
             f"{where}. {moved} The standard errors are by the delta method."
         ]
         if request.dummy and any(k.levels and not k.reference for k in effects):

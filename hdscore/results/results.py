@@ -72,6 +72,8 @@ class Results(Screen):
     ['x1', 'x2', 'x3']
     """
 
+    _marginal_effects = MarginalEffects
+
     def __init__(self, model: Any, analysis: Analysis, targets: Coefficients) -> None:
         super().__init__(analysis, targets)
         fit, problem = analysis.fit, analysis.problem.plain
@@ -407,7 +409,7 @@ class Results(Screen):
         choose("method", method, ["dydx"])
         flags = check_flag("dummy", dummy), check_flag("through_terms", through_terms)
         request = margins.Request(chosen is None and str(at).lower() == "mean", chosen, *flags)
-        return MarginalEffects(self._analysis, self._coefficients, request)
+        return self._marginal_effects(self._analysis, self._coefficients, request)
 
     def test_terms(self) -> pd.DataFrame:
         """A score test of each term that holds a target: joint where it has several columns.
