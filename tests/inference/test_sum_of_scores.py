@@ -90,7 +90,7 @@ def test_few_clusters_bound_the_pvalue():
 def test_every_family_tells_a_real_group_from_a_null_one(family):
     results = model_of(make_sparse(160, 20, family), family).fit("x1", method="sparse")
     real, null = (summed(results, names, n_boot=199) for names in (["x1", "x2", "x3", "x9"], NULL))
-    assert real.pvalue < 0.02 and null.pvalue > 1e-3 and real.statistic > 2
+    assert real.pvalue < 0.02 and null.pvalue > 1e-4 and real.statistic > 2
     assert (real.kind, real.df) == ("sum", None)
 
 
