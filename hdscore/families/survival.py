@@ -7,8 +7,9 @@ sets are cumulative sums over the sorted times.
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy.special import expit
@@ -218,7 +219,10 @@ class CoxLoss(Loss):
 
     def _below_peaks(self, full: Array) -> Array:
         """The predictor less its largest value in the stratum, so that exp cannot overflow."""
-        return full - np.maximum.reduceat(full[self.by_stratum], self.stratum_starts)[self.strata]
+        return full - self._peaks(full)
+
+    def _peaks(self, full: Array) -> Array:
+        return np.maximum.reduceat(full[self.by_stratum], self.stratum_starts)[self.strata]
 
     def expected_hessian(self, point: Point) -> Hessian:
         # A row weighs as its chance of an event, which is logistic in eta if the censoring
@@ -265,10 +269,36 @@ class CoxLoss(Loss):
         return out / 2
 
     def row_scores(self, point: Point, vectors: Array) -> Array:
+        return point.hessian @ vectors - self.deaths[:, None] * self.schoenfeld(point, vectors)
+
+    def schoenfeld(self, point: Point, vectors: Array) -> Array:
+        """Each row less the mean of its risk set. At an event that is Schoenfeld's residual."""
         hessian = point.hessian
         assert isinstance(hessian, CoxHessian)
         slot_means = self.sum_terms @ hessian.means(vectors) / self.terms_in_slot[:, None]
-        return hessian @ vectors - self.deaths[:, None] * (vectors - slot_means[self.slot])
+        return vectors - slot_means[self.slot]
+
+    def weighted_in_time(self, factors: Array) -> Self:
+        """The loss with each event's term multiplied by its row's entry of the ``factors``.
+
+        They must be a function g of the time. The score of a column x is then that of x · g(t) in
+        this loss, and the Hessian gives the information between x · g(t) and a plain column.
+        """
+        weighted, by_slot = copy.copy(self), np.zeros(len(self.opens))
+        by_slot[self.slot] = factors
+        weighted.deaths = self.deaths * factors
+        weighted.term_weights = self.term_weights * by_slot[self.term_slot]
+        return weighted
+
+    def baseline(self, eta: Array) -> tuple[Array, Array]:
+        """A cumulative hazard of each row's stratum at the row's time, and the predictor it is for.
+
+        That predictor includes the offset. Ties are treated as they are in the likelihood.
+        """
+        hessian = self.at(eta).hessian
+        assert isinstance(hessian, CoxHessian)
+        cumulative = accumulate(self.sum_terms @ hessian.hazards, self.opens, reverse=True)
+        return cumulative[self.slot], self._peaks(eta + self.sample.offset)
 
 
 class CoxHessian(Hessian):

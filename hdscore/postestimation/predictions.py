@@ -49,6 +49,16 @@ def residuals(analysis: Analysis) -> Array:
     return sample.y - family.mean(point.eta + sample.offset)
 
 
+def initial_predictor(
+    analysis: Analysis, new: Any, offset: Any = None, exposure: Any = None
+) -> pd.Series:
+    """The initial fit's linear predictor with any offset: at new rows, or else at the rows used."""
+    if new is not None:
+        return linear_predictor(analysis, new, offset, exposure)
+    sample, point = fitted_rows(analysis)
+    return pd.Series(point.eta + sample.offset, analysis.design.index)
+
+
 def linear_predictor(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> pd.Series:
     """The initial fit's linear predictor at new rows."""
     variables, coef = analysis.variables, analysis.fit.coef

@@ -15,7 +15,7 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.estimates import Coefficients
 from hdscore.exceptions import DataWarning, listing, would_show
 from hdscore.numerics.arrays import Array, Index, Mask, mask_of
-from hdscore.postestimation import diagnostics
+from hdscore.postestimation import diagnostics, hazards
 from hdscore.postestimation.diagnostics import staggered
 from hdscore.postestimation.influence import odd_rows
 from hdscore.record import (
@@ -63,6 +63,7 @@ def on_targets(
     """What may make the answers about some coefficients wrong, and what only limits them."""
     record = analysis.record
     doubts = [_TRUNCATED] if record[Choices].projection == "truncated" else []
+    doubts += _changing_effect(analysis, positions, coefficients)
     limits = _relations(analysis, analysis.variables.columns_of(positions))
     if coefficients is not None:
         (limits if record[TailsUsed].saddlepoint else doubts).extend(_thin(analysis, coefficients))
@@ -165,6 +166,30 @@ def _adoption(analysis: Analysis, coefficients: Coefficients) -> list[str]:
         "Two-way effects also compare new adopters with earlier ones, and can mislead, even in "
         "sign, if the effect changes with time or between cohorts (Goodman-Bacon, 2021). Use "
         "hdscore.did(), which compares each cohort with units that are not treated."
+    ]
+
+
+def _changing_effect(
+    analysis: Analysis, positions: Index, coefficients: Coefficients | None
+) -> list[str]:
+    """A note if the hazards of a target are far from proportional."""
+    if (failure := hazards.gross_failure(analysis, positions)) is None:
+        return []
+    course = ""
+    if coefficients is not None and np.isfinite(failure.change):
+        estimate = coefficients.value[coefficients.labels.get_loc(failure.names[0])]
+        early, late = estimate + failure.change * np.array([-0.5, 0.5])
+        course = (
+            f" The coefficient goes from about {early:.2g} at time {failure.times[0]:.3g} to "
+            f"{late:.2g} at time {failure.times[1]:.3g}."
+        )
+    together = " taken together" if len(failure.names) > 1 else ""
+    return [
+        f"The hazards are not proportional for {listing(failure.names)}{together} "
+        f"({text.p_equals(failure.pvalue)}). A hazard ratio is then an average, which depends on "
+        f"the length of follow-up.{course} See a fit's test_proportional_hazards() and "
+        "plot_proportional_hazards(). Report an early and a late effect, by cutting the follow-up "
+        "into Surv(start, stop, event) rows."
     ]
 
 
