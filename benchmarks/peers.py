@@ -14,7 +14,9 @@ Table = tuple[np.ndarray, np.ndarray]  # p-values, and bounds with a row for eac
 
 def installed(peer: str) -> bool:
     """Whether the package of this name is there, in R or in Python."""
-    if peer in ("susieR", "survey"):
+    if " and " in peer:
+        return all(map(installed, peer.split(" and ")))
+    if peer in ("susieR", "survey", "glmnet"):
         return susie.installed(peer)
     return importlib.util.find_spec(peer) is not None
 

@@ -28,15 +28,21 @@ PAGES = [
 ]
 
 
+WORKED = [tutorial.PAGE, tutorial.SURVIVAL]
+
+
 @pytest.mark.thorough
-def test_tutorial_shows_what_it_prints():
+@pytest.mark.parametrize("page", WORKED, ids=lambda page: page.name)
+def test_a_worked_analysis_shows_what_it_prints(page):
     pytest.importorskip("matplotlib", reason="matplotlib is an optional extra")
-    assert_same_output(tutorial.rendered(draw=False), tutorial.PAGE.read_text(encoding="utf-8"))
+    if page == tutorial.SURVIVAL and not tutorial.COHORT.exists():
+        pytest.skip(f"{tutorial.COHORT.name} is not beside the checkout; set HDSCORE_DATA")
+    assert_same_output(tutorial.rendered(False, page), page.read_text(encoding="utf-8"))
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if page != tutorial.PAGE], ids=lambda page: page.name
+    "page", [page for page in PAGES if page not in WORKED], ids=lambda page: page.name
 )
 def test_examples_run(page, monkeypatch, capsys):
     monkeypatch.setattr(registry, "_FAMILIES", dict(registry._FAMILIES))

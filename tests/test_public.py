@@ -23,7 +23,7 @@ def _members(kind):
     return [
         k
         for base in kind.__mro__
-        if base.__name__ in (kind.__name__, "Plotting")
+        if base.__name__ in (kind.__name__, "Plotting", "Prognosis")
         for k in vars(base)
     ]
 

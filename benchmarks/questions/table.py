@@ -287,6 +287,25 @@ def _quantiles(setting: Setting, targets: Any = "u") -> Any:
     return hdscore.quantreg(setting.formula(), setting.data, **keywords).fit(targets, **options)
 
 
+def _performance(setting: Setting, **options: Any) -> pd.Series:
+    results = setting.model.fit("u", **{"unpenalized": "x"} | setting.options)
+    return results.performance(**{"folds": 3, "repeats": 1} | options)
+
+
+def _curves(setting: Setting, **options: Any) -> pd.DataFrame:
+    times = setting.data.drop_duplicates("row").y.quantile([0.2, 0.6]) if _times(setting) else 1
+    return setting.results.predict_survival(**{"new": setting.new_rows, "times": times} | options)
+
+
+def _hazards(setting: Setting, table: pd.DataFrame) -> pd.DataFrame:
+    """A coding changes what a product's main effects mean, and so their rows and the last."""
+    return table.loc[["u"], ["p_value"]]
+
+
+def _times(setting: Setting) -> bool:
+    return setting.family.capabilities.response == "survival"
+
+
 def _means(setting: Setting) -> bool:
     return has_means(setting.family)
 
@@ -558,6 +577,34 @@ QUESTIONS = [
         options={"draws": 21, "alpha": 0.5, "seed": 1},
         fit_options=(),
         exempt=_DRAWN,
+    ),
+    Question(
+        "performance",
+        ("Prognosis.performance",),
+        _performance,
+        lambda s, found: found.to_frame("estimate"),
+        options={"folds": 4, "repeats": 2, "seed": 1},
+        fit_options=("lam", "unpenalized"),
+        exempt=dict.fromkeys((*GROUPINGS, "order of the rows"), "the folds are drawn afresh"),
+    ),
+    Question(
+        "predict_survival",
+        ("Prognosis.predict_survival",),
+        _curves,
+        _predicted,
+        options={"new": None, "times": None, "start": 0.05, "strata": "h", "offset": "u"},
+        fit_options=("lam",),
+        owed=_times,
+    ),
+    Question(
+        "test_proportional_hazards",
+        ("Prognosis.test_proportional_hazards",),
+        lambda s, **k: s.results.test_proportional_hazards(**k),
+        _hazards,
+        lambda table: table.p_value["u"],
+        {"transform": "rank"},
+        owed=_times,
+        powered=False,
     ),
     _effects(
         "effect",

@@ -311,6 +311,20 @@ SCRIPTS = {
         data = sample('cox', 96, 6, 'site sex')
         hdscore.cox('Surv(y, event + 1) ~ x1 + strata(site, sex)', data).fit().summary()
     """,
+    "prognosis": """
+        data = sample('cox', 96, 24, 'site sex')
+        fit = hdscore.cox('Surv(y, event) ~ . + strata(sex)', data).fit('x1', method='sparse')
+        [fit.test_proportional_hazards(), fit.test_proportional_hazards('log')]
+        [fit.predict_survival(data[:2], [0.1, 0.5]), fit.predict_survival(data[:2], 1, start=0.2)]
+        fit.plot_survival(data[:2])
+        fit.plot_proportional_hazards('x1')
+        str(found := fit.performance(3, repeats=2, seed=1))
+        [found, fit.methods()]
+        data = sample('finegray', 96, 6)
+        hdscore.finegray('Surv(y, event) ~ .', data).fit().predict_survival(data[:2], 0.5)
+        hdscore.logit('y ~ .', sample('binomial', 96, 6)).fit().performance(3, repeats=1)
+        hdscore.ols('y ~ .', sample(extras='firm'), groups='firm').fit().performance(3, repeats=1)
+    """,
     "families": """
         names = '''gaussian sandwich misspecified binomial poisson negbin clogit mnlogit multinomial
             cox pairwise probit cloglog loglog log-binomial gamma tweedie inverse-gaussian rlm

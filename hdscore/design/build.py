@@ -351,6 +351,7 @@ def _build(
             key: None if v.inputs[0] in table.extras else v.name for key, v in offsets.items()
         },
         _named=table.has_names,
+        _strata_terms=tuple(v for v in strata if "strata=" not in v.inputs),
     )
     spelt = [f"log({v.name})" if key == "exposure" else v.name for key, v in offset_parts]
     design.doubts += check_offset(design, spelt, reading.kind, reading.log_link)

@@ -19,7 +19,7 @@ import pandas as pd
 
 from hdscore.design.chronology import Chronology
 from hdscore.design.factors import Interacted, encode
-from hdscore.design.keywords import RowLabels, attach, total_offset, ways
+from hdscore.design.keywords import RowLabels, attach, labelled_codes, total_offset, ways
 from hdscore.design.layout import Factor, Layout, LevelledTerm, Planner
 from hdscore.design.matrix import Filler, Holes
 from hdscore.design.observed import Observed
@@ -82,6 +82,7 @@ class Design:
     pieces: Pieces | None = None  # the user's rows, if they are not those of X
     observed: Observed | None = None  # the variables that X does not give back
     survey: Survey = Survey()  # a survey's domain, and its sampling units that have no row here
+    _strata_terms: tuple[Variable, ...] = ()  # empty if the strata were given as an array
 
     @property
     def names(self) -> list[str]:
@@ -184,6 +185,21 @@ class Design:
         codes = [effect.codes(table, rows) for effect in effects]
         slopes = [effect.slopes(table, rows, codes[k]) for k, effect in enumerate(effects)]
         return codes, slopes
+
+    def strata_of(self, new: Any, given: Any, rows: np.ndarray | None) -> np.ndarray:
+        """The codes of some new rows' strata, from the model's columns or else as ``given``."""
+        table = self._table(new)
+        variables = [*attach(table, {"strata": given}).values()] or list(self._strata_terms)
+        if not variables:
+            raise OptionError(
+                "The model was given its strata as an array, so the new rows need theirs. Pass "
+                "strata=."
+            )
+        Gaps(table, np.empty(0, np.int64), variables).forbid("Give each new row its stratum.")
+        codes, labels = labelled_codes(variables, table, rows)
+        name = ", ".join(variable.name for variable in variables)
+        seen = pd.Series(labels, dtype=object).to_numpy()
+        return encode(seen, self.group_labels["strata"], name)[codes]
 
     def only(self, kept: np.ndarray, panel: Panel) -> Design:
         """The names of the ``kept`` columns, beside factors that stand for the others."""

@@ -220,6 +220,12 @@ ARTICLES = (
         "Journal of Econometrics 225(2), 254-277",
     ),
     Article(
+        "Grambsch, P. M.; Therneau, T. M.",
+        1994,
+        "Proportional hazards tests and diagnostics based on weighted residuals",
+        "Biometrika 81, 515-526",
+    ),
+    Article(
         "Hansen, L. P.",
         1982,
         "Large sample properties of generalized method of moments estimators",
@@ -310,6 +316,12 @@ ARTICLES = (
         1985,
         "Comparative analysis of two rates",
         "Statistics in Medicine 4(2), 213-226",
+    ),
+    Article(
+        "Nadeau, C.; Bengio, Y.",
+        2003,
+        "Inference for the generalization error",
+        "Machine Learning 52, 239-281",
     ),
     Article(
         "Newey, W. K.; West, K. D.",

@@ -41,12 +41,12 @@ from hdscore.results.contrasts import ContrastTest, WaldTest
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
 from hdscore.results.margins import MarginalEffects
 from hdscore.results.prediction import Prediction
-from hdscore.results.screen import Screen
+from hdscore.results.prognosis import Prognosis
 from hdscore.results.set_tests import table_of_sets
 from hdscore.results.table import covariance_frame, with_notes
 
 
-class Results(Screen):
+class Results(Prognosis):
     """Estimates, p-values and intervals for the targets of :meth:`Model.fit`.
 
     Attributes
@@ -529,7 +529,8 @@ class Results(Screen):
     ) -> pd.Series:
         """The initial fit's predictions at new rows, or at the rows used.
 
-        Cox, clogit and pairwise predictions are relative to a row at the training means.
+        Cox, clogit and pairwise predictions are relative to a row at the training means. In wide
+        data the default fit overfits: forecast with ``fit(lam="cv")``, and see :meth:`performance`.
 
         Parameters
         ----------
@@ -557,11 +558,7 @@ class Results(Screen):
             raise OptionError("offset and exposure belong to new rows. Pass those rows too.")
 
         def predicted(copy: Analysis) -> pd.Series:
-            if exog is None:
-                sample, point = predictions.fitted_rows(copy)
-                eta = pd.Series(point.eta + sample.offset, copy.design.index)
-            else:
-                eta = predictions.linear_predictor(copy, exog, offset, exposure)
+            eta = predictions.initial_predictor(copy, exog, offset, exposure)
             if which == "linear":
                 return eta
             return pd.Series(copy.problem.family.mean(eta.to_numpy()), eta.index)
