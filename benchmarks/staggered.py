@@ -320,8 +320,7 @@ def _peer_table(records: Records) -> dict[str, str]:
 
 def _cells() -> list[Cell]:
     """The designs whose fits are slow get half the draws."""
-    wanted = [(WIDE[0], "default", 200), *((design, "default", 100) for design in WIDE[1:])]
-    wanted.append((WIDE[-1], "sparse", 100))
+    wanted = [*((design, "default", 100) for design in WIDE), (WIDE[-1], "sparse", 100)]
     for design in SMALL:
         draws = 100 if design in SMALL[-2:] else 200
         wanted += [(design, method, draws) for method in ("default", "conventional")]

@@ -36,7 +36,7 @@ from hdscore.exceptions import DataError, listing
 from hdscore.families import Binomial, Gaussian
 from hdscore.fitting.problem import Problem
 from hdscore.numerics import distributions
-from hdscore.numerics.arrays import TINY, Array, Index, Mask, summing
+from hdscore.numerics.arrays import TINY, Array, Index, Mask, row_dots, summing
 from hdscore.numerics.dependence import Noise
 from hdscore.results.chi_squared import ChiSquared
 
@@ -403,13 +403,10 @@ class Averages:
 
         least = 0.0
         if self.corrects:
-            # As in CR2: the working variance of a cluster's error, over that of its residual.
-            left = working * (1 - leverages) ** 2 + leverages**2 * (working.sum() - working)
-            first = first * np.sqrt(working / np.maximum(left, TINY))
+            first = first * _undoing(working, leverages)
             least = _least_variance(cells, shares, working)
         spare = 1 - shares @ [cell.spent for cell in cells]
-        left = np.maximum([1 - leverages, (1 - others) * spare], 1e-12)
-        sides = np.array([working / working.sum(), elsewhere / elsewhere.sum()]) / np.sqrt(left)
+        sides = np.array([_parts(working, leverages), _parts(elsewhere, others) / np.sqrt(spare)])
         # The two sides count as the working model has them, or as in Welch's test if that is worse.
         seen = max(first @ first, least), second @ second
         sizes = np.array([(working.sum(), elsewhere.sum()), seen])
@@ -473,6 +470,29 @@ class Averages:
         form, rank = distributions.quadratic_form(statistics * found.error, matrix)
         referred = distributions.quadratic_pvalue if self.normal else distributions.hotelling_pvalue
         return ChiSquared(form, rank, referred(form, rank, df)), count
+
+
+def _undoing(working: Array, leverages: Array) -> Array:
+    """CR2's factor for a weighted mean: a cluster's standard deviation over that of its residual.
+
+    The clusters' errors z have the ``working`` variances, and their residuals are z − h Σz for the
+    ``leverages`` h.
+    """
+    left = working * (1 - leverages) ** 2 + leverages**2 * (working.sum() - working)
+    return np.sqrt(working / np.maximum(left, TINY))
+
+
+def _parts(working: Array, leverages: Array) -> Array:
+    """The length of each row in the covariance matrix of the corrected residuals, over its trace.
+
+    Their squares sum to one over Bell and McCaffrey's degrees of freedom. Apart from its diagonal,
+    which is the working variances, that matrix has rank 2, so it is never formed.
+    """
+    working = working / working.sum()
+    columns = _undoing(working, leverages)[:, None] * np.column_stack([leverages, working])
+    rows = columns @ np.array([[1.0, -1.0], [-1.0, 0.0]])
+    across = row_dots(rows @ (columns.T @ columns), rows) - row_dots(rows, columns) ** 2
+    return np.sqrt(working**2 + np.maximum(across, 0.0))
 
 
 def _least_variance(cells: list[Cell], shares: Array, working: Array) -> float:

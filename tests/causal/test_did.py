@@ -137,6 +137,21 @@ def test_two_periods_without_controls_give_welchs_test(data):
     assert found.diagnostics().df.item() == pytest.approx(welch.df, rel=1e-3)
 
 
+def test_the_degrees_of_freedom_are_bell_and_mccaffreys(data):
+    """Five treated units have uneven weights, and nearly all the variance."""
+    data = with_cohorts(data[data.year < 2003], {2002: 5})
+    weights = np.array([5.0, 3, 2, 1, 1])
+    data = data.assign(w=data.unit.map(dict(enumerate(weights, 1))).fillna(1.0))
+    data = data.assign(y=data.y * np.where(data["first"] > 0, 1000, 1))
+    shares = weights / weights.sum()
+    residuals = (np.eye(5) - shares[:, None]) * shares  # of independent errors with variance 1
+    covariance = residuals @ residuals.T
+    factors = shares / np.sqrt(covariance.diagonal())
+    values = np.linalg.eigvalsh(covariance * np.outer(factors, factors))
+    found = fit_of(data, "y ~ 1", sampling_weights="w").diagnostics().df.item()
+    assert found == pytest.approx(values.sum() ** 2 / np.sum(values**2), rel=1e-3)
+
+
 @quiet
 def test_copies_of_a_unit_in_one_cluster_add_nothing(data):
     copies = pd.concat([data.assign(unit=data.unit + 1000 * k, origin=data.unit) for k in range(3)])
