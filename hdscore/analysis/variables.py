@@ -69,7 +69,8 @@ class VariableMap:
 
     def labels(self, coefficients: Index) -> pd.Index:
         """The names of some coefficients."""
-        return pd.Index([self.names[k] for k in coefficients.tolist()])
+        names = self.names
+        return pd.Index([names[k] for k in coefficients.tolist()])
 
     def listing(self, coefficients: Index) -> str:
         """The first few of those names, for a message."""

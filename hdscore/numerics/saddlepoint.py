@@ -55,28 +55,34 @@ def solver(
     def solve(terms: Any, goal: float, invert: bool, start: float, high: float) -> float:
         """log P(S > goal), or with ``invert`` the s of that log tail, for S of variance 1.
 
-        It is Newton's method in t, from at most ``start`` and below ``high``.
+        It is Newton's method in t, from ``start`` and below ``high``. The last step is so short
+        that the cumulants are extrapolated along it.
         """
-        low, t = 0.0, min(math.sqrt(-2 * goal) if invert else goal, start)
-        score = tail = gap = slope = 0.0
-        for step in range(_MOST_STEPS):
+        low, t, before = 0.0, start, (0.0, 1.0, 0.0)
+        for count in range(_MOST_STEPS):
             cgf, score, variance, span = cumulants(terms, t)
-            last = high - low < 1e-9 * high or step == _MOST_STEPS - 1
-            if not invert:
-                gap, slope = math.log(max(score, TINY) / goal), variance / max(score, TINY)
-                last = last or abs(gap) < 1e-9
-            if invert or last:
-                tail = _log_tail(cgf + logarithms(terms, t), score, variance, span, t)
+            last = high - low < 1e-9 * high or count == _MOST_STEPS - 1
             if invert:
+                tail = _log_tail(cgf + logarithms(terms, t), score, variance, span, t)
                 gap, slope = goal - tail, t * variance + 1 / t
-                last = last or abs(gap) < 1e-3
-            if last:
-                break
+            else:
+                gap, slope = math.log(max(score, TINY) / goal), variance / max(score, TINY)
+            step = -gap / max(slope, TINY)
+            if invert and (last or abs(gap) < 1e-2):
+                return score if last else score + step * variance
+            last = last or abs(gap) < 1e-9
+            if not invert and (last or (count > 0 and abs(step) < 1e-5 * t)):
+                step, share = (0.0, 0.0) if last else (step, step / (t - before[0]))
+                cgf += logarithms(terms, t) + step * (score + step * variance / 2)
+                score += step * variance
+                variance += share * (variance - before[1])
+                span += share * (span - before[2])
+                return _log_tail(cgf, score, max(variance, 0.0), span, t + step)
             low, high = (t, high) if gap < 0 else (low, t)
-            t = min(t - gap / max(slope, TINY), 4 * t)
+            before, t = (t, variance, span), min(t + step, 4 * t)
             if not low < t < high:
                 t = (low + high) / 2
-        return score if invert else tail
+        return math.nan  # the last step returns
 
     return solve
 
@@ -117,7 +123,8 @@ def counted_tails(
         jump = 0.0  # the most that one term can move S
         for i in range(len(a)):
             jump = max(jump, abs(a[i]))
-        start, high = 3 / jump, _LARGEST_EXPONENT / jump
+        start = min(math.sqrt(-2 * goals[j]) if invert else goals[j], 3 / jump)
+        high = _LARGEST_EXPONENT / jump
         if kind == BERNOULLI:  # the rarer outcome is counted, whose chance keeps its precision
             for i in range(len(a)):
                 odds = exp(-abs(values[i]))
@@ -273,7 +280,23 @@ def _tails(
                 row[k] = a * (atoms[k] - peak)
         jump = max(abs(loadings[0]), abs(loadings[count - 1])) * (atoms[-1] - atoms[0])
         terms = sizes[:count], chances, peaks, long[0], long[1], short[5], stride
-        out[j] = _solve_resampled(terms, goals[j], invert, 3 / jump, _LARGEST_EXPONENT / jump)
+        start = min(_first_guess(short, count, goals[j], invert), 12 / jump)
+        out[j] = _solve_resampled(terms, goals[j], invert, start, _LARGEST_EXPONENT / jump)
+
+
+@in_place
+def _first_guess(short: Array, count: int, goal: float, invert: bool) -> float:
+    """The saddlepoint, to first order in the skewness and the excess kurtosis of S."""
+    a3 = a4 = e3 = e4 = 0.0
+    for k in range(_LANES):
+        a, e = short[0, k], short[2, k]
+        cubed, drawn = (k < count) * short[1, k] * a * a * a, short[3, k] * e * e * e
+        a3, a4, e3, e4 = a3 + cubed, a4 + cubed * a, e3 + drawn, e4 + drawn * e
+    skewness, kurtosis, z = a3 * e3, max(a4 * (e4 - 3), 0.0), goal
+    if invert:
+        z = math.sqrt(max(-2 * goal - math.log(-4 * math.pi * goal), -goal / 8))
+        skewness, kurtosis = 2 / 3 * skewness, 3 / 4 * kurtosis
+    return z / math.sqrt(max(1 + skewness * z + kurtosis * z * z / 3, 0.5))
 
 
 @in_place
