@@ -1,7 +1,7 @@
-"""The rows and the controls among which two arms are compared.
+"""The rows and the controls among which the arms of a treatment are compared.
 
 They differ from the model's in three ways. A row of several trials becomes its events and its other
-trials, each counted as people. Rows at a level that lies in one arm have no match, and are left
+trials, each counted as people. Rows at a level that lacks an arm have no match, and are left
 out. And whether a factor is absorbed depends on its size, not on where the formula has it.
 """
 
@@ -121,14 +121,24 @@ class Comparison:
         absorbed = [k for k in factors if is_absorbed(k.codes, matched, smaller_arm, whole)]
         matched, causes = _matched(assigned, [*always, *absorbed, *also])
         if not matched.any():
+            arms = question.assignment
+            values, other = ("all the", "each") if arms.several else ("both", "the")
             raise DataError(
-                f"No level of {listing(causes)} has both values of {question.assignment.name!r}, "
-                "so no row has a match in the other arm. Leave the factor out of the formula. If "
-                "the treatment was given to whole levels, pass the factor as groups=."
+                f"No level of {listing(causes)} has {values} values of {arms.name!r}, so no row "
+                f"has a match in {other} other arm. Leave the factor out of the formula. If the "
+                "treatment was given to whole levels, pass the factor as groups=."
             )
         people = everyone.at(matched[everyone.rows])
         check_arms(question, whole, people, people.counts > 0)
-        data, places, in_data = _controls(model, people, factors, absorbed)
+        if causes and not np.ptp(people.y):
+            raise DataError(
+                f"{model.design.response_name!r} has one value in all the rows that have a match, "
+                f"once the levels of {listing(causes)} that lack an arm are left out. Merge such "
+                "levels, or leave the factor out if it is no confounder."
+            )
+        data, places, in_data = _controls(
+            model, people, factors, absorbed, question.treatment.several
+        )
         barred = mask_of(places[question.barred & (places >= 0)], data.X.d)
         listed = places[options.unpenalized]
         added = [k.columns for k in in_data if not np.isin(k.columns, places).any()]
@@ -145,9 +155,14 @@ class Comparison:
         return cls(question, model, whole, *parts)
 
     @cached_property
-    def assigned(self) -> Mask:
-        """The people in the arm that the propensity is of."""
+    def assigned(self) -> Any:
+        """Each person's arm. With two, it is a mask of the one that the propensity is of."""
         return self.question.assignment.rows[self.people.rows]
+
+    @property
+    def arms(self) -> range:
+        """The numbers of the arms, from the control's 0."""
+        return range(len(self.question.assignment.labels))
 
     @property
     def smaller_arm(self) -> float:
@@ -195,7 +210,7 @@ class Comparison:
         taken = [column for k in self.factors for column in k.columns]
         for column in np.setdiff1d(np.intersect1d(selected, self.places), taken).tolist():
             values = self.data.X.take(np.array([column]))[:, 0]
-            ends = [np.ptp(values[self.assigned == arm]) for arm in (0, 1)]
+            ends = [np.ptp(values[self.assigned == arm]) for arm in self.arms]
             source = np.flatnonzero(self.places == column)
             if min(ends) < 1e-9 and len(self.model.variables.variables_of(source[0])) == 1:
                 values = self.model.variables.to_design_rows(self.model.exog(source)[:, 0])
@@ -204,7 +219,7 @@ class Comparison:
                     found.append(Factor(self.model.design.names[source[0]], codes, source))
         arms, rows = self.assigned, self.people.rows
         return [
-            k for k in found if _in_one_arm(arms, k.codes[rows], np.ones(len(rows), bool)).any()
+            k for k in found if _lack_an_arm(arms, k.codes[rows], np.ones(len(rows), bool)).any()
         ]
 
     def at_design_rows(self, values: Array) -> Array:
@@ -262,30 +277,34 @@ def raw_columns(data: Prepared, columns: Index) -> Array:
     return matrix + data.absorption.absorbed.spread(data.absorption.means[:, columns])
 
 
-def _matched(assigned: Mask, factors: list[Factor]) -> tuple[Mask, list[str]]:
-    """The rows whose every level has both arms, and the factors that cost the others.
+def _matched(assigned: Mask | Index, factors: list[Factor]) -> tuple[Mask, list[str]]:
+    """The rows whose every level has all the arms, and the factors that cost the others.
 
     Leaving rows out can leave another factor's level in one arm, so it is repeated.
     """
     kept = np.ones(len(assigned), bool)
     causes: dict[str, None] = {}
     while lost := {
-        k.name: rows for k in factors if (rows := _in_one_arm(assigned, k.codes, kept)).any()
+        k.name: rows for k in factors if (rows := _lack_an_arm(assigned, k.codes, kept)).any()
     }:
         causes |= dict.fromkeys(lost)
         kept &= ~np.any(list(lost.values()), axis=0)
     return kept, list(causes)
 
 
-def _in_one_arm(assigned: Mask, codes: Index, kept: Mask) -> Mask:
-    untreated, treated = (np.bincount(codes, kept & (assigned == arm)) for arm in (0, 1))
-    return kept & (untreated * treated == 0)[codes]
+def _lack_an_arm(assigned: Mask | Index, codes: Index, kept: Mask) -> Mask:
+    arms = range(max(int(assigned.max()), 1) + 1)
+    sizes = [np.bincount(codes, kept & (assigned == arm)) for arm in arms]
+    return kept & (np.min(sizes, axis=0) == 0)[codes]
 
 
 def _controls(
-    model: Prepared, people: People, factors: list[Factor], absorbed: list[Factor]
+    model: Prepared, people: People, factors: list[Factor], absorbed: list[Factor], several: bool
 ) -> tuple[Prepared, Index, list[Factor]]:
-    """The people's data, each column's place in them, and the factors that are columns there."""
+    """The people's data, each column's place in them, and the factors that are columns there.
+
+    With ``several`` arms most levels may be left out, so only the others get dummies.
+    """
     design, rows, names = model.design, people.rows, [k.name for k in absorbed]
     others = [k for k in factors if k.name not in names]
     unchanged = len(rows) == model.X.n and np.array_equal(people.counts, model.sample.counts)
@@ -300,10 +319,11 @@ def _controls(
     blocks.append(raw_columns(model, columns) if design.panel else model.X.matrix[:, columns])
     dummies, placed = {}, []
     for factor in others:
-        start, count = sum(block.shape[1] for block in blocks), int(factor.codes.max())
+        levels = np.unique(factor.codes[rows] if several else factor.codes)[1:]
+        start, count = sum(block.shape[1] for block in blocks), len(levels)
         if not len(factor.columns):
             dummies[factor.name] = count
-            blocks.append(1.0 * (factor.codes[:, None] == np.arange(1, count + 1)))
+            blocks.append(1.0 * (factor.codes[:, None] == levels))
         at = places[factor.columns] if len(factor.columns) else start + np.arange(count)
         placed.append(factor._replace(columns=at))
     X = sparse.hstack(blocks, "csc") if sparse.issparse(blocks[1]) else np.hstack(blocks)
@@ -326,22 +346,27 @@ def check_arms(
 ) -> None:
     """Refuse data, or a subgroup, with nearly no rows or only one cluster in an arm."""
     by, rows = question.by if by_level else None, people.rows[kept]
-    count = 1 if by is None else len(by.labels)
-    cells = question.assignment.rows[rows] + (0 if by is None else 2 * by.codes[rows])
-    sizes = [("rows", _FEWEST_ROWS, np.bincount(cells, people.counts[kept], 2 * count))]
+    arms = question.assignment
+    width = len(arms.labels)
+    count = width * (1 if by is None else len(by.labels))
+    cells = arms.rows[rows] + (0 if by is None else width * by.codes[rows])
+    sizes = [("rows", _FEWEST_ROWS, np.bincount(cells, people.counts[kept], count))]
     ways = [] if whole.clusters is None else [whole.clusters]
     serial = isinstance(whole.dependence, Serial)
     if whole.dependence is not None and not serial:
         ways = whole.dependence.partitions
     for codes in ways:
-        seen = np.unique(codes[rows] * 2 * count + cells) % (2 * count)
+        seen = np.unique(codes[rows] * count + cells) % count
         unit = "separate stretches of time" if serial else "clusters"
-        sizes.append((unit, _FEWEST_CLUSTERS, np.bincount(seen, minlength=2 * count)))
+        sizes.append((unit, _FEWEST_CLUSTERS, np.bincount(seen, minlength=count)))
     for unit, fewest, size in sizes:
-        if len(thin := np.flatnonzero(size.reshape(-1, 2).min(axis=1) < fewest)):
+        if len(thin := np.flatnonzero(size.reshape(-1, width).min(axis=1) < fewest)):
             where, remedy = "", "Collect more data"
+            if arms.several:
+                where = f" ({arms.shown(int(size.argmin()) % width)})"
+                remedy = "Merge that arm with another or remove its rows"
             if by is not None:
-                where, remedy = f" in {by.listing(thin)}", "Merge or remove such levels"
+                where, remedy = f"{where} in {by.listing(thin)}", "Merge or remove such levels"
             cause = "they cannot be compared"
             if unit != "rows":
                 cause = "the variance of their difference cannot be estimated"

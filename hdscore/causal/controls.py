@@ -7,6 +7,7 @@ union (Farrell, 2015). A model that has rows enough holds all the main effects, 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -115,7 +116,7 @@ class Controls:
                 "allows for the weak confounders among the others."
             )
         in_propensity, in_outcome = _affordable(comparison, tasks[1], comparison.rank(mains))
-        found = [Selection(mains, np.empty((n, 0)), ())] * 3
+        found = [Selection(mains, np.empty((n, 0)), ())] * (1 + len(comparison.arms))
         if not (in_propensity and in_outcome):
             found = _selections(comparison, tasks, mains, every[:0])
         shared = np.hstack([found[0].components, shared])
@@ -131,8 +132,9 @@ class Controls:
         union = propensity = specific = np.unique(np.concatenate([k.columns for k in found]))
         room = comparison.smaller_arm / constants.ROWS_PER_UNION - shared.shape[1] - 1
         if comparison.rank(union) > room:
-            treated = comparison.people.counts @ comparison.assigned
-            specific = found[1 + int(treated == comparison.smaller_arm)].columns
+            sizes = np.bincount(comparison.assigned, comparison.people.counts)
+            smallest = np.flatnonzero(sizes == sizes.min())[0 if len(sizes) > 2 else -1 :]
+            specific = np.unique(np.concatenate([found[1 + k].columns for k in smallest]))
             specific = specific if comparison.rank(specific) <= room else specific[:0]
         if comparison.rank(union) > 2 * room:  # the propensity draws on both arms
             propensity = found[0].columns
@@ -200,17 +202,24 @@ def _within_levels(comparison: Comparison) -> Prepared:
 def _selections(
     comparison: Comparison, tasks: list[Task], among: Index, kept: Index
 ) -> list[Selection]:
-    """For the propensity, and for the other tasks in each arm. The ``kept`` columns are forced."""
+    """For the propensity, and for the other tasks in each arm. The ``kept`` columns are forced.
+
+    The propensities of several arms get what is selected for any one arm against the rest.
+    """
     data, assigned = _within_levels(comparison), comparison.assigned
     nothing = Selection(among[:0], np.empty((len(assigned), 0)), ())
-    found = [_select(comparison, data, tasks[0], assigned | True, among, kept) or nothing]
-    for rows in (~assigned, assigned):
-        found.append(nothing)
-        if rows is assigned and comparison.question.estimand == "att":
-            break  # the treated rows' own mean needs no model
-        for task in tasks[1:]:
-            chosen = _select(comparison, data, task, rows, among, kept) or nothing
-            found[-1] = found[-1].joined(chosen, chosen.columns)
+
+    def union(tasks: list[Task], rows: Mask) -> Selection:
+        first, *others = (_select(comparison, data, k, rows, among, kept) or nothing for k in tasks)
+        return reduce(lambda found, other: found.joined(other, other.columns), others, first)
+
+    propensities = tasks[:1]
+    if comparison.question.assignment.several:
+        propensities = [tasks[0]._replace(y=1.0 * (assigned == arm)) for arm in comparison.arms]
+    found = [union(propensities, np.ones(len(assigned), bool))]
+    for arm in comparison.arms:
+        modelled = not arm or comparison.question.estimand != "att"  # the treated have their mean
+        found.append(union(tasks[1:], assigned == arm) if modelled else nothing)
     return found
 
 

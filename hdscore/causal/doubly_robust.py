@@ -22,14 +22,14 @@ from hdscore.analysis.prepared import Prepared
 from hdscore.causal.comparison import Comparison, Factor, check_arms
 from hdscore.causal.controls import Controls, tasks_of
 from hdscore.causal.treatment import EffectQuestion
-from hdscore.causal.working_models import WorkingModel, fit_outcome, fit_propensity
+from hdscore.causal.working_models import Fitted, WorkingModel, fit_outcome, fit_propensity
 from hdscore.exceptions import DataError
 from hdscore.inference.adaptive import Adaptive, Outcome, Treatment
 from hdscore.numerics import memory
 from hdscore.numerics.arrays import TINY, Array, Index, Mask, mask_of, row_dots, summing
 from hdscore.numerics.hessians import Diagonal
 
-_LEAST_CHANCE = 1e-12  # of a propensity, against division by 0
+LEAST_CHANCE = 1e-12  # of a propensity, against division by 0
 
 
 @dataclass
@@ -108,32 +108,49 @@ class Answer(NamedTuple):
     compliers: Linearised | None
 
 
+def matched_and_selected(
+    model: Prepared, options: Options, question: EffectQuestion
+) -> tuple[Comparison, Controls]:
+    """The rows that have a match, and the controls among them."""
+    also: list[Factor] = []
+    while True:  # until no control of the models has a level that lacks an arm
+        comparison = Comparison.of(model, options, question, also)
+        controls = Controls.of(comparison, tasks_of(comparison))
+        if not (more := comparison.lopsided(controls.held, controls.propensity)):
+            return comparison, controls
+        also += more
+
+
 @dataclass
 class DoublyRobust:
-    """The working models of a question, and the levels for which it is asked."""
+    """The working models of a question, and the levels for which it is asked.
+
+    It compares a ``pair`` of arms. In its methods, arm 0 is the first of them and arm 1 the second.
+    """
 
     comparison: Comparison
     controls: Controls
     levels: Levels
-    propensity: WorkingModel
+    propensity: Fitted
     outcomes: list[tuple[Array, WorkingModel]]  # the response first
     kept: Mask  # by trimming
+    pair: tuple[int, int] = (0, 1)
 
     @classmethod
     def of(cls, model: Prepared, options: Options, question: EffectQuestion) -> DoublyRobust:
         """Select and refit, for the effect in all the rows."""
-        also: list[Factor] = []
-        while True:  # until no control of the models has a level in one arm
-            comparison = Comparison.of(model, options, question, also)
-            controls = Controls.of(comparison, tasks_of(comparison))
-            if not (more := comparison.lopsided(controls.held, controls.propensity)):
-                return cls._refitted(comparison, controls, None, None)
-            also += more
+        return cls._refitted(*matched_and_selected(model, options, question), None, None)
 
     def by_level(self) -> DoublyRobust:
         """The same for the subgroups. Their factor joins the controls, and the same rows stay."""
         assert (by := self.question.by) is not None
         return self._refitted(self.comparison, self.controls, by.codes, self.kept)
+
+    def with_controls(self, controls: Controls) -> DoublyRobust:
+        """The same rows and levels, with other controls in the working models."""
+        by = self.question.by
+        factor = None if by is None or self.levels.count == 1 else by.codes
+        return self._refitted(self.comparison, controls, factor, self.kept)
 
     @classmethod
     def _refitted(
@@ -160,6 +177,14 @@ class DoublyRobust:
         """Each person's propensity."""
         return self.propensity.means[0]
 
+    def chances_of(self, arm: int) -> Array:
+        """Each person's chance of being in an arm."""
+        return self.chances if arm else 1 - self.chances
+
+    def in_arm(self, arm: int) -> Mask:
+        """The people who are in it."""
+        return self.comparison.assigned == self.pair[arm]
+
     @property
     def converged(self) -> bool:
         """Whether all the working models did."""
@@ -168,13 +193,13 @@ class DoublyRobust:
     @cached_property
     def population(self) -> Array:
         """The weight of each row in the mean that is asked for."""
-        counted = self.comparison.assigned | (self.question.estimand != "att")
+        counted = self.in_arm(1) | (self.question.estimand != "att")
         return self.comparison.people.weights * self.kept * counted
 
     def arm_weights(self, arm: int) -> tuple[Array, Array]:
         """The weights that make an arm stand for its level, and their log-derivative."""
-        chances = self.chances.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
-        inside = self.comparison.people.weights * self.kept * (self.comparison.assigned == arm)
+        chances = self.chances.clip(LEAST_CHANCE, 1 - LEAST_CHANCE)
+        inside = self.comparison.people.weights * self.kept * self.in_arm(arm)
         weights, slopes = inside / (chances if arm else 1 - chances), chances - arm
         if self.question.estimand == "att":
             weights, slopes = weights * chances, slopes + 1 - chances
@@ -222,7 +247,8 @@ class DoublyRobust:
         The errors of both working models are counted, so the variance holds if one is wrong. Weak
         confounders are allowed for in the response's own model, which is the ``leaky`` one.
         """
-        levels, means, (weights, slopes) = self.levels, model.means[arm], self.arm_weights(arm)
+        levels, (weights, slopes), arm = self.levels, self.arm_weights(arm), self.pair[arm]
+        means = model.means[arm]
         population = levels.shares(self.population)
         fitted, correction = levels.sums(population * means), levels.sums(weights * (y - means))
         residuals = levels.laid_out(weights * (y - means - correction[levels.codes]))
@@ -235,13 +261,19 @@ class DoublyRobust:
         of_outcome, of_propensity = self._corrections(model)
         terms *= of_outcome[:, None]
         if not levels.packed:
-            # Its absorbed effects are left out: in small levels they would seem to fit the noise.
-            whitened = self.propensity.whitened
-            response = whitened @ (whitened.T @ (residuals * slopes[:, None]))
-            terms += self.propensity.scores[:, None] * response
+            terms += self._through_propensity(residuals, slopes)
         terms *= of_propensity[:, None]
         terms += levels.laid_out(population * (means - fitted[levels.codes]))
         return Linearised(levels, fitted + correction, terms, leaks * leaky)
+
+    def _through_propensity(self, residuals: Array, slopes: Array) -> Array:
+        """What each row's score for the propensity adds to the weighted residuals.
+
+        Its absorbed effects are left out: in small levels they would seem to fit the noise.
+        """
+        whitened = self.propensity.whitened
+        response = whitened @ (whitened.T @ (residuals * slopes[:, None]))
+        return self.propensity.scores[:, None] * response
 
     # The sandwich
 
@@ -273,7 +305,8 @@ class DoublyRobust:
 
     def _cluster_factors(self, model: WorkingModel, weights: Array, clusters: Index) -> Array:
         """From the leverage of the mean of a cluster's rows in one arm and level."""
-        keys = (clusters * 2 + self.comparison.assigned) * self.levels.count + self.levels.codes
+        keys = clusters * len(self.comparison.arms) + self.comparison.assigned
+        keys = keys * self.levels.count + self.levels.codes
         cells = np.unique(keys, return_inverse=True)[1]
         sums = summing(cells, cells.max() + 1, model.curvatures) @ model.whitened
         leverages = row_dots(sums, sums) / np.maximum(np.bincount(cells, model.curvatures), TINY)
@@ -365,14 +398,19 @@ class DoublyRobust:
         apart: Array = self.comparison.assigned - self.chances
         return self.levels.totals(self.answer.effect.leaks * apart[:, None])
 
+    def _treatment(self) -> tuple[Array, Array]:
+        """The standardised treatment, and the vectors that are held beside it."""
+        comparison = self.comparison
+        share = np.average(comparison.assigned, weights=comparison.people.counts)
+        return (comparison.assigned - share) / np.sqrt(share * (1 - share)), self.controls.shared
+
     def allowance(self) -> tuple[float, float] | None:
         """What weak confounders add to the overall effect and to its variance, if any may.
 
         They are sought among the main effects, and taken to act alike in both arms.
         """
         comparison, controls, model = self.comparison, self.controls, self.outcomes[0][1]
-        options, counts = comparison.options, comparison.people.counts
-        mains = comparison.main_columns
+        options, mains = comparison.options, comparison.main_columns
         complete = any(np.isin(mains, k).all() for k in (controls.propensity, controls.outcome))
         if options.method != "adaptive" or complete or not model.curvatures.any():
             return None
@@ -383,9 +421,8 @@ class DoublyRobust:
         method, hessian = assemble(context.settings), Diagonal(model.curvatures)
         assert isinstance(method, Adaptive)
         held = np.union1d(controls.held, np.flatnonzero(problem.forced))
-        share = np.average(comparison.assigned, weights=counts)
-        values = (comparison.assigned - share) / np.sqrt(share * (1 - share))
-        vectors = np.column_stack([values, model.predictor, controls.shared])
+        values, shared = self._treatment()
+        vectors = np.column_stack([values, model.predictor, shared])
         if model.absorbed is not None:
             model.absorbed.take_out(vectors)
         values, predictor, shared = vectors[:, 0], vectors[:, 1], vectors[:, 2:]

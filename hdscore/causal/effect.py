@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from hdscore.arguments import check_whole
 from hdscore.causal import effect_record, overlap
 from hdscore.causal.doubly_robust import DoublyRobust
 from hdscore.causal.effect_estimates import Effects
+from hdscore.causal.effect_sensitivity import of_effect
 from hdscore.causal.treatment import EffectQuestion
 from hdscore.exceptions import listing
 from hdscore.imputation.copies import Completions
 from hdscore.imputation.pooling import pool
+from hdscore.postestimation.benchmarks import Request
 from hdscore.postestimation.diagnostics import sparsity_bound
 from hdscore.record import (
     DataUsed,
@@ -28,9 +31,11 @@ from hdscore.record import (
 from hdscore.report import heads, notes, text
 from hdscore.report import hypotheses as report
 from hdscore.report.text import Facts
+from hdscore.results.chi_squared import ChiSquared
+from hdscore.results.sensitivity import Sensitivity
 from hdscore.results.table import HEADINGS, Table
 
-_MOST_PRINTED = 30  # subgroups
+MOST_PRINTED = 30  # subgroups
 
 
 class TreatmentEffect(Table):
@@ -73,12 +78,13 @@ class TreatmentEffect(Table):
         first, self._all = copies[0], pool([copy.estimates for copy in copies])
         fit, model, by = first.fits[0], first.fits[0].comparison.model, question.by
         self._fits, self._question = first.fits, question
+        self._copies = [[copy.fits] for copy in copies]  # by copy and arm
         self._means = np.mean([copy.means for copy in copies], axis=0)
         shares = [copy.fits[0].answer.compliers for copy in copies]
         self._compliers = [float(share.value[0]) for share in shares if share is not None]
         self._balance = overlap.balance_table(fit)
         log = Log(model.design.names)
-        record = Record(tuple(effect_record.steps(copies, options, self._all)), log)
+        record = Record(tuple(effect_record.steps([first], len(copies), options, self._all)), log)
         levels = self._all[np.arange(0 if by is None else 1, len(self._all))]
         if by is not None:
             self._index_name = by.name
@@ -93,12 +99,10 @@ class TreatmentEffect(Table):
         )
         self.equality = levels.equality() if len(levels) > 1 else None
         chances = model.variables.to_user_rows(overlap.propensities(fit))
-        self.propensity = pd.Series(chances, model.design.index)
+        self.propensity: Any = pd.Series(chances, model.design.index)
         self.effective_size = overlap.effective_sizes(fit)
         self.selected = list(self._balance.index[self._balance["selected"]])
-        log.converged = all(part.converged for copy in copies for part in copy.fits)
-        for caution in effect_record.cautions_of(first.fits, options, log.converged):
-            log.caution(caution)
+        self._warn(options)
 
     def balance(self) -> pd.DataFrame:
         """The difference between the arms' means of each control, in standard deviations.
@@ -116,6 +120,73 @@ class TreatmentEffect(Table):
         (20, 3)
         """
         return self._balance.copy()
+
+    def sensitivity(
+        self,
+        benchmark: Any = None,
+        *,
+        kd: Any = 1,
+        ky: Any = None,
+        strength: Any = None,
+        value: float | None = None,
+        alpha: float = 0.05,
+        arm: Any = None,
+        level: Any = None,
+    ) -> Sensitivity:
+        """How strong an unmeasured confounder would have to be to explain the effect away.
+
+        A difference gets the robustness value and the bounds of Chernozhukov, Cinelli, Newey,
+        Sharma and Syrgkanis (2022). A ratio gets the E-value of VanderWeele and Ding (2017).
+
+        Parameters
+        ----------
+        benchmark : str, list or dict, optional
+            The controls that a confounder is compared with: a variable, term or pattern; a list,
+            for one benchmark each; or a dict of labelled groups. For a difference, the default is
+            the strongest control that was adjusted for.
+        kd, ky : float or list of float
+            How many times as much as the benchmark a confounder explains of the treatment, and of
+            the outcome. By default ``ky`` is ``kd``.
+        strength : float, pair or list of pairs, optional
+            A confounder's ties to the treatment and to the outcome, without a benchmark: two
+            partial R², or for a ratio two risk ratios. One number serves for both.
+        value : float, optional
+            The effect that a confounder is to bring about. The default is 0, or a ratio of 1.
+        alpha : float
+            One less the confidence level.
+        arm : optional
+            Which of several arms to ask about.
+        level : optional
+            Which subgroup of ``by`` to ask about. The default is the effect in all the rows.
+
+        Returns
+        -------
+        Sensitivity
+            It prints as a report, with a sentence for a paper.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse(400, 10).assign(d=[0, 1] * 200)
+        >>> data["y"] += data["d"]
+        >>> round(hdscore.ols("y ~ d + .", data).effect("d").sensitivity().robustness_value, 1)
+        0.4
+        """
+        question, by = self._question, self._question.by
+        row = place = question.reported_place(arm)
+        name, code = question.treatment.name, 0
+        if question.treatment.several:
+            name += f" = {question.treatment.labels[question.reported[place]]}"
+        if level is not None:
+            code = question.level_place(level)
+            assert by is not None
+            row = len(question.reported) + place * len(by.labels) + code
+        fits = [copy[place][level is not None] for copy in self._copies]
+        read = partial(Request.of, benchmark, kd, ky, strength, value, alpha)
+        found, request = of_effect(fits, code, self._all[np.array([row])], name, read)
+        if by is not None and level is not None:
+            found = found._replace(where=f" where {by.name} = {by.shown(code)}")
+        return Sensitivity(self._record, found, request)
 
     def plot_overlap(self, *, ax: Any = None) -> Any:
         """The distribution of the propensity in each arm.
@@ -165,26 +236,23 @@ class TreatmentEffect(Table):
         return overlap.plot_balance(table[: check_whole("top", top, 1)], ax)
 
     def __repr__(self) -> str:
-        question, record, rows = self._question, self._record, self._all
+        question, record = self._question, self._record
         name, response = question.treatment.name, record[DataUsed].response
         facts = [("effect", f"of {name!r} on {response!r}, as a {question.scale}")]
         facts += effect_record.arm_facts(self._fits[0])
-        facts += report.estimate_facts(rows, ", against 1" if question.scale == "ratio" else "")
-        facts += report.information_facts(record, rows[np.arange(1)]) + self._mean_facts()
-        if (by := question.by) is not None:
-            first = rows[np.arange(1, min(len(rows), 1 + _MOST_PRINTED))]
-            for k, bounds in enumerate(first.intervals(0.025)):
-                figures = f"{text.number(first.shown[k])} {text.interval(bounds)}"
-                facts.append((f"{by.name} = {by.shown(k)}", figures))
-            if more := len(by.labels) - len(first):
-                facts.append(("other levels", f"{more:,}; see tidy()"))
-        facts += self._design_facts()
+        facts += self._estimate_facts() + self._design_facts()
         if (method := record[MethodUsed].name) != "classical":
             facts.append(("method", heads.MEANINGS[method]))
         if warned := [caution.topic for caution, showed in record.log.shown.items() if showed]:
             facts.append(("warnings", "; ".join(dict.fromkeys(warned))))
         hidden = [caution.message for caution, showed in record.log.shown.items() if not showed]
         return text.report(self._title, facts, hidden + self._remarks())
+
+    def _warn(self, options: Options) -> None:
+        log = self._record.log
+        log.converged = all(k.converged for copy in self._copies for arm in copy for k in arm)
+        for caution in effect_record.cautions_of(self._fits, options, log.converged):
+            log.caution(caution)
 
     def _shaped(self, bounds: pd.DataFrame) -> Any:
         return bounds.to_numpy(copy=True)[0] if self._question.by is None else bounds
@@ -201,7 +269,7 @@ class TreatmentEffect(Table):
 
     def _lines(self, alpha: float) -> list[str]:
         facts = self._mean_facts() + self._design_facts()
-        lines = [f"{label.capitalize()}: {words}." for label, words in facts]
+        lines = [f"{label[0].upper()}{label[1:]}: {words}." for label, words in facts]
         if self._question.scale == "ratio":
             lines.insert(0, "A ratio is tested against 1.")
         return lines + notes.of_fit(self._record, self._remarks()).lines()
@@ -214,7 +282,20 @@ class TreatmentEffect(Table):
         return frame.drop(columns="df"), remarks + self._remarks()
 
     def _remarks(self) -> list[str]:
-        return effect_record.remarks(self._fits[0], self._all, self.equality)
+        return effect_record.remarks(self._fits[:1], self._all, self.equality)
+
+    def _estimate_facts(self) -> Facts:
+        question, rows = self._question, self._all
+        facts = report.estimate_facts(rows, ", against 1" if question.scale == "ratio" else "")
+        facts += report.information_facts(self._record, rows[np.arange(1)]) + self._mean_facts()
+        if (by := question.by) is not None:
+            first = rows[np.arange(1, min(len(rows), 1 + MOST_PRINTED))]
+            for k, bounds in enumerate(first.intervals(0.025)):
+                figures = f"{text.number(first.shown[k])} {text.interval(bounds)}"
+                facts.append((f"{by.name} = {by.shown(k)}", figures))
+            if more := len(by.labels) - len(first):
+                facts.append(("other levels", f"{more:,}; see tidy()"))
+        return facts
 
     def _mean_facts(self) -> Facts:
         facts = [("means", "{} untreated, {} treated".format(*map(text.number, self._means)))]
@@ -227,12 +308,19 @@ class TreatmentEffect(Table):
 
     def _design_facts(self) -> Facts:
         """The test of equal effects, the overlap, the balance, the controls and the rows."""
-        fit, balance, facts = self._fits[0], self._balance, []
-        if (equal := self.equality) is not None:
-            pvalue = text.probability(equal.pvalue)
-            words = f"statistic {equal.statistic:.3f}, {equal.df} df, p-value {pvalue}"
-            facts.append(("equal effects", words))
-        arms = ("untreated", "treated")
+        fit, equal = self._fits[0], self.equality
+        facts = [] if equal is None else [("equal effects", chi_squared_words(equal))]
+        candidates = len(self._balance) // len(self._question.reported)
+        controls = f"{len(self.selected):,} of {candidates:,} kept"
+        if fit.controls.components:
+            controls += f", and {text.counted(fit.controls.components, 'principal component')}"
+        if absorbed := self._record[DataUsed].absorbed:
+            controls += f", and the levels of {listing([name for name, _ in absorbed])}"
+        rows = _rows_used(self._record, fit)
+        return [*facts, *self._overlap_facts(), ("controls", controls), ("rows", rows)]
+
+    def _overlap_facts(self) -> Facts:
+        fit, arms = self._fits[0], ("untreated", "treated")
         if (instrument := self._question.instrument) is not None:
             arms = instrument.shown(0), instrument.shown(1)
         spans, sizes = [], []
@@ -240,23 +328,20 @@ class TreatmentEffect(Table):
             chances = fit.chances[fit.kept & (fit.comparison.assigned == arm)]
             spans.append(f"{chances.min():.3f} to {chances.max():.3f} ({arms[arm]})")
             sizes.append(f"{worth:,.0f} of {count:,.0f} ({arms[arm]})")
-        largest = balance[balance["selected"]][["before", "after"]].abs().max().fillna(0.0)
-        controls = f"{len(self.selected):,} of {len(balance):,} kept"
-        if fit.controls.components:
-            controls += f", and {text.counted(fit.controls.components, 'principal component')}"
-        if absorbed := self._record[DataUsed].absorbed:
-            controls += f", and the levels of {listing([name for name, _ in absorbed])}"
+        largest = overlap.largest(self._balance)
         return [
-            *facts,
             ("propensity", "; ".join(spans)),
             ("effective size", "; ".join(sizes)),
             (
                 "imbalance",
                 "at most {:.2f} standard deviations before, {:.2f} after".format(*largest),
             ),
-            ("controls", controls),
-            ("rows", _rows_used(self._record, fit)),
         ]
+
+
+def chi_squared_words(test: ChiSquared) -> str:
+    """A test in one line of a report."""
+    return f"statistic {test.statistic:.3f}, {test.df} df, p-value {text.probability(test.pvalue)}"
 
 
 def _rows_used(record: Record, fit: DoublyRobust) -> str:

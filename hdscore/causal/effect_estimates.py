@@ -178,22 +178,25 @@ class EffectEstimates(WaldEstimates):
         steps = falling_roots(gaps, -wanted).reshape(2, -1).T
         return self.value[:, None] + self.error[:, None] * steps
 
-    def equality(self) -> ChiSquared | None:
+    def equality(self, runs: int = 1) -> ChiSquared | None:
         """The test that the effects are equal, from each one's statistic at their weighted mean.
 
-        Those are first referred to the design's degrees of freedom, since levels may have few.
+        Those are first referred to the design's degrees of freedom, since levels may have few. With
+        several ``runs`` of effects, as of several arms, it tests that they are equal in each run.
         """
         if self.matrix is None and self.related:
             return None
-        common = np.average(self.value, weights=(self.error.min() / self.error) ** 2)
-        deviates = distributions.normal_scores(self.pivots(np.full(len(self), common)), self.df)
+        weights = ((self.error.min() / self.error) ** 2).reshape(runs, -1)
+        common = np.average(self.value.reshape(runs, -1), axis=1, weights=weights)
+        null = np.repeat(common, len(self) // runs)
+        deviates = distributions.normal_scores(self.pivots(null), self.df)
         if self.matrix is None:
             gaps = deviates * self.error
             gaps -= np.average(gaps, weights=(self.error.min() / self.error) ** 2)
             form, rank = float(np.sum((gaps / self.error) ** 2)), len(self) - 1
         else:
             df = self.design_df if self.related else np.inf
-            contrasts = np.diff(np.eye(len(self)), axis=0)
+            contrasts = np.kron(np.eye(runs), np.diff(np.eye(len(self) // runs), axis=0))
             gaps = contrasts @ (distributions.t_scores(deviates, df) * self.error)
             form, rank = distributions.quadratic_form(gaps, contrasts @ self.matrix @ contrasts.T)
         if self.related:
@@ -201,6 +204,22 @@ class EffectEstimates(WaldEstimates):
                 form, rank, distributions.hotelling_pvalue(form, rank, self.design_df)
             )
         return ChiSquared(form, rank, distributions.quadratic_pvalue(form, rank, np.inf))
+
+    def joint(self) -> ChiSquared:
+        """The test that all the effects are null, from the arms' statistics against one control.
+
+        An arm with few events seems to have too little variance. So a score test's share of the
+        correlations is that which equal rates would give.
+        """
+        correlations = distributions.correlation_matrix(self.covariance())
+        if (events := self.events) is not None:
+            loadings = np.sqrt(events.squares[0] / events.squares.sum(axis=0))
+            at_null = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
+            correlations += self.score_shares.max() * (at_null - correlations)
+        deviates = distributions.normal_scores(self.statistic, self.df)
+        statistics = distributions.t_scores(deviates, self.design_df)
+        form, rank = distributions.quadratic_form(statistics, correlations)
+        return ChiSquared(form, rank, distributions.hotelling_pvalue(form, rank, self.design_df))
 
 
 class Effects(NamedTuple):
@@ -212,13 +231,13 @@ class Effects(NamedTuple):
     averaged: bool  # weak confounders were allowed for
 
     @classmethod
-    def of(cls, overall: DoublyRobust, seed: int) -> Effects:
-        """The estimates from the fit for all the rows.
+    def of(cls, overall: DoublyRobust, seed: int, levels: DoublyRobust | None = None) -> Effects:
+        """The estimates from the fit for all the rows, and from that for the ``levels`` if known.
 
         A subgroup takes the overall allowance, as far as confounders would move its effect.
         """
         question, by = overall.question, overall.question.by
-        fits = [overall] if by is None else [overall, overall.by_level()]
+        fits = [overall] if by is None else [overall, levels or overall.by_level()]
         effects = [fit.answer.effect for fit in fits]
         value = np.concatenate([effect.value for effect in effects])
         variances = np.concatenate([fit.variances(fit.answer.effect) for fit in fits])

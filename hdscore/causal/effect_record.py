@@ -30,9 +30,11 @@ _WEAK = 10  # the usual bar for a first-stage F
 
 
 def arm_facts(fit: DoublyRobust) -> Facts:
-    """The treated level, the other one, and the event of a binary outcome."""
+    """The treated level and the other one, or only the control; and a binary outcome's event."""
     arms = fit.question.treatment
     facts = [("treated", arms.shown(1)), ("untreated", arms.shown(0))]
+    if arms.several:
+        facts = [("control", arms.shown(0))]
     return facts + [("event", event)] if (event := _event(fit)) else facts
 
 
@@ -47,16 +49,25 @@ def _event(fit: DoublyRobust) -> str:
 
 
 def unmatched_counts(fit: DoublyRobust) -> Array:
-    """The people in each arm who were left out because their level has no other."""
+    """The people in each arm who were left out because their level lacks another."""
     comparison = fit.comparison
-    return np.bincount(fit.question.assignment.rows, comparison.unmatched, 2)
+    return np.bincount(fit.question.assignment.rows, comparison.unmatched, len(comparison.arms))
 
 
 def remarks(
-    fit: DoublyRobust, estimates: EffectEstimates, equality: ChiSquared | None
+    fits: list[DoublyRobust], estimates: EffectEstimates, equality: ChiSquared | None
 ) -> list[str]:
-    """What a reader needs to know of the estimand and of the tests, though nothing is wrong."""
-    found, by, people = _trimming(fit), fit.question.by, fit.comparison.people
+    """What a reader needs to know of the estimand and of the tests, though nothing is wrong.
+
+    ``fits`` and the first ``estimates`` are those of the arms in all the rows.
+    """
+    fit = fits[0]
+    found, by, people = _trimming(fits), fit.question.by, fit.comparison.people
+    if len(fits) > 1 and fit.question.estimand == "att":
+        found.append(
+            "Each arm's effect is that among its own rows, so two effects can differ because those "
+            "rows do. To compare the arms with each other, use estimand='ate'."
+        )
     if people.precisions is not None and np.ptp(people.precisions):
         found.append(
             "The var_weights are precisions: they weigh the model of the outcome, and every row "
@@ -70,12 +81,13 @@ def remarks(
                 "effect is not. If that is a confounder, add it to the formula."
             )
         if equality is None and len(by.labels) > 1:
+            shared = "controls between the arms" if len(fits) > 1 else "clusters or periods"
             found.append(
                 f"There is no test of equal effects, since over {constants.MOST_EXACT_LEVELS} "
-                "levels share their clusters or periods."
+                f"levels share their {shared}."
             )
-    wald, score = abs(estimates.value[0] / estimates.error[0]), abs(estimates.statistic[0])
-    if abs(wald - score) > 0.1 * max(wald, 2.0):
+    wald, score = np.abs([estimates.value / estimates.error, estimates.statistic])[:, : len(fits)]
+    if np.any(np.abs(wald - score) > 0.1 * np.maximum(wald, 2.0)):
         found.append(
             "The statistic is not the estimate over its standard error. Few events can make that "
             "error misleading, so the test and the interval take the variance under the null."
@@ -91,13 +103,19 @@ def _in_model(fit: DoublyRobust, name: str) -> bool:
     )
 
 
-def _trimming(fit: DoublyRobust) -> list[str]:
+def _trimming(fits: list[DoublyRobust]) -> list[str]:
+    fit = fits[0]
     if not (trim := fit.question.trim):
         return []
-    where = f"above {1 - trim:g}"
-    if fit.question.estimand != "att":
+    where, lost = f"above {1 - trim:g}", ~fit.kept
+    if fit.question.assignment.several and fit.question.estimand == "att":
+        where += " for an arm against the control, each from that comparison"
+        lost = np.any([~k.kept & (k.in_arm(0) | k.in_arm(1)) for k in fits], axis=0)
+    elif fit.question.assignment.several:
+        where = f"below {trim:g} for some arm"
+    elif fit.question.estimand != "att":
         where += f" or below {trim:g}"
-    count = text.counted(round(float(fit.comparison.people.counts @ ~fit.kept)), "row")
+    count = text.counted(round(float(fit.comparison.people.counts @ lost)), "row")
     return [
         f"Trimming left out {count} with a propensity {where}. That changes the estimand: the "
         "effect is that among the remaining rows (Crump, Hotz, Imbens and Mitnik, 2009)."
@@ -108,9 +126,15 @@ def _trimming(fit: DoublyRobust) -> list[str]:
 
 
 def cautions_of(fits: list[DoublyRobust], options: Options, converged: bool) -> Iterator[Caution]:
-    """What may make the answer wrong. ``fits`` are those for all the rows and for any subgroups."""
+    """What may make the answer wrong. ``fits`` are for all the rows, and then for any subgroups."""
     overall, model = fits[0], fits[0].comparison.model
-    if (arms := overall.question.treatment).guessed:
+    if (arms := overall.question.treatment).guessed and arms.several:
+        yield Caution(
+            "the control was guessed",
+            f"{arms.name!r} is text without an order, so {shown(arms.labels[0])} was taken as the "
+            f"control. Pass control={shown(arms.labels[0])} to confirm that, or name another arm.",
+        )
+    elif arms.guessed:
         first, second = map(shown, arms.labels)
         yield Caution(
             "the treated level was guessed",
@@ -120,8 +144,9 @@ def cautions_of(fits: list[DoublyRobust], options: Options, converged: bool) -> 
         )
     yield from _about_lost_rows(overall)
     for find in (_poor_overlap, _weak_instrument):
-        if found := next(filter(None, map(find, fits)), None):
-            yield found
+        for pair in dict.fromkeys(fit.pair for fit in fits):
+            if found := next(filter(None, (find(fit) for fit in fits if fit.pair == pair)), None):
+                yield found
     if not converged:
         yield Caution(
             "no convergence",
@@ -137,14 +162,15 @@ def _about_lost_rows(fit: DoublyRobust) -> Iterator[Caution]:
     counts, causes = unmatched_counts(fit), comparison.causes
     lost, whom = counts.sum(), "rows"
     if fit.question.estimand == "att":
-        lost, whom = counts[1], "treated rows"
+        lost, whom = counts[list(fit.question.reported)].sum(), "treated rows"
     if panel is not None and panel.singletons:  # the model has left them out, whatever their arm
         lost, whom, causes = counts.sum() + panel.singletons, "rows", causes or panel.names
     if lost:
+        lacks = "lacks some value" if fit.question.assignment.several else "has only one value"
         yield Caution(
             "rows without a match",
             f"{lost:,.0f} {whom if lost > 1 else whom[:-1]} had no match, being at a level of "
-            f"{listing(causes)} that has only one value of {fit.question.assignment.name!r}. Such "
+            f"{listing(causes)} that {lacks} of {fit.question.assignment.name!r}. Such "
             "rows were left out, so the effect is that among the others. To keep them, merge such "
             "levels, or leave the factor out if it is no confounder.",
         )
@@ -176,9 +202,12 @@ def _weak_instrument(fit: DoublyRobust) -> Caution | None:
 # The record
 
 
-def steps(copies: list[Effects], options: Options, estimates: EffectEstimates) -> Iterator[Step]:
-    """What was done, as far as the first copy of the data shows it."""
-    first, fit = copies[0], copies[0].fits[0]
+def steps(
+    found: list[Effects], copies: int, options: Options, estimates: EffectEstimates
+) -> Iterator[Step]:
+    """What was done, as far as each arm's effects in the first of the ``copies`` show it."""
+    fits, averaged = [k.fits[0] for k in found], any(k.averaged for k in found)
+    fit = fits[0]
     question, comparison, controls = fit.question, fit.comparison, fit.controls
     data = recording.data_used(comparison.model.variables, comparison.whole)
     arms, instrument, event = question.treatment, "", _event(fit)
@@ -187,23 +216,28 @@ def steps(copies: list[Effects], options: Options, estimates: EffectEstimates) -
             f", with the instrument {question.instrument.name!r} (Imbens and Angrist, 1994)"
         )
     outcome = f"the chance of {event}" if event else repr(data.response)
+    treated = arms.shown(question.reported[0])
+    if len(fits) > 1:
+        treated = f"each of {len(fits)} arms of {arms.name!r}"
     yield Statement(
-        f"We estimated the {NAMES[question.estimand]} of {arms.shown(1)} against {arms.shown(0)} "
+        f"We estimated the {NAMES[question.estimand]} of {treated} against {arms.shown(0)} "
         f"on {outcome} in {data.rows:,} rows{methods.with_extras(data)}, as a {question.scale}"
         f"{instrument}, by augmented inverse probability weighting with normalised weights "
         "(Robins, Rotnitzky and Zhao, 1994)."
     )
     yield replace(data, observations=float(comparison.people.counts.sum()))
     yield from map(Statement, _population(fit))
-    if len(copies) > 1:
-        yield Imputation(len(copies))
+    if copies > 1:
+        yield Imputation(copies)
     yield from map(Statement, [_working_models(fit), *_controls(fit)])
     yield from map(Statement, methods.component_sentences(controls.components))
-    if first.averaged:
+    if averaged:
         yield WeakConfounders(f"{question.assignment.name!r} and the outcome", 1.0)
     selective = "sparse" if len(controls.held) < controls.candidates else "classical"
-    yield MethodUsed("adaptive" if first.averaged else selective)
-    yield from map(Statement, _trimming(fit))
+    yield MethodUsed("adaptive" if averaged else selective)
+    yield from map(Statement, _trimming(fits))
+    if len(fits) > 1:
+        yield Statement("That no arm has an effect was tested by a quadratic form.")
     if (by := question.by) is not None:
         tested = estimates.matrix is not None or not estimates.related
         yield Statement(
@@ -230,7 +264,10 @@ def steps(copies: list[Effects], options: Options, estimates: EffectEstimates) -
 
 def _population(fit: DoublyRobust) -> Iterator[str]:
     """Who counts in the average."""
-    comparison = fit.comparison
+    comparison, several = fit.comparison, fit.question.assignment.several
+    if several:
+        whom = "that arm's own rows" if fit.question.estimand == "att" else "the rows of all arms"
+        yield f"An arm's effect is the average over {whom}."
     if comparison.trials:
         yield "Each trial counted as one observation."
     if comparison.people.precisions is not None:
@@ -238,20 +275,23 @@ def _population(fit: DoublyRobust) -> Iterator[str]:
     if lost := int(unmatched_counts(fit).sum()):
         yield (
             f"We left out {text.counted(lost, 'observation')} at levels of "
-            f"{listing(comparison.causes)} that lie in one arm, so the effect is that among the "
-            "others."
+            f"{listing(comparison.causes)} that {'lack an arm' if several else 'lie in one arm'}, "
+            "so the effect is that among the others."
         )
 
 
 def _working_models(fit: DoublyRobust) -> str:
     """The models that were fitted. An arm whose outcome is constant has none."""
     model, question = fit.outcomes[0][1], fit.question
-    words = "The working model for the propensity was a logistic one"
+    kind = "multinomial logistic" if question.assignment.several else "logistic"
+    words = f"The working model for the propensity was a {kind} one"
     if model.family is not None:
         title = model.family.describe(fit.comparison.data.sample).title.rstrip(",")
         where = "in each arm"
         if len(model.fitted_arms) == 1:
             where = f"where {question.assignment.shown(model.fitted_arms[0])}"
+        elif len(model.fitted_arms) < len(fit.comparison.arms):
+            where += " in which the outcome varies"
         words += f", and that for the outcome was {title} {where}"
     if question.instrument is not None:
         words += ". The treatment, and its product with the outcome, were modelled in each arm too"
@@ -271,9 +311,10 @@ def _controls(fit: DoublyRobust) -> Iterator[str]:
             f"and the outcome {len(controls.outcome):,}."
         )
     if panel is not None:
-        yield f"Each also had an effect, for both arms, at each level of {listing(panel.names)}."
+        arms = "all arms" if fit.question.assignment.several else "both arms"
+        yield f"Each also had an effect, for {arms}, at each level of {listing(panel.names)}."
     specific = model.changes.shape[1] - 1
-    if len(model.fitted_arms) == 2 and specific < len(controls.outcome):
+    if len(model.fitted_arms) > 1 and specific < len(controls.outcome):
         yield (
             "The outcome's slopes differed between the arms along "
             f"{text.counted(specific, 'combination')} of the controls, and were otherwise common."

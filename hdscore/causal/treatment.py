@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -12,12 +13,13 @@ from hdscore.analysis.options import FitOptions, Options
 from hdscore.analysis.prepared import Prepared
 from hdscore.analysis.support import AVERAGE_EFFECT, Limit, Question
 from hdscore.arguments import choose, is_number
-from hdscore.design.recoding import TwoLevels, declared_order, two_levels
+from hdscore.design.recoding import TwoLevels, declared_order, main_effects, two_levels
 from hdscore.exceptions import DataError, OptionError, UnknownNameError, listing
 from hdscore.numerics.arrays import Index, Mask
 
 Estimand = Literal["ate", "att", "late"]
 Scale = Literal["difference", "ratio"]
+_MOST_ARMS = 20
 _NO_PROJECTION = Limit("it has no projection", ("auto", 0), tolerated=True)
 EFFECT = Question(
     "effect()",
@@ -31,13 +33,21 @@ EFFECT = Question(
 
 
 class Arms(NamedTuple):
-    """A variable with two values: the rows at the second of its ``labels``, and its columns."""
+    """A variable whose values are the arms. The first of its ``labels`` is the control.
+
+    ``rows`` has each row's place among the labels. With two arms it is a mask of the second.
+    """
 
     name: str
-    rows: Mask
-    labels: tuple[Any, Any]
+    rows: Mask | Index
+    labels: tuple[Any, ...]
     columns: Mask  # those that are made from it, and so are no controls
-    guessed: bool = False  # nothing but the alphabet or the coding says which label is second
+    guessed: bool = False  # nothing but the alphabet or the coding says which label is first
+
+    @property
+    def several(self) -> bool:
+        """Whether there are more than two."""
+        return len(self.labels) > 2
 
     def shown(self, arm: int) -> str:
         """An arm as reports name it."""
@@ -78,6 +88,7 @@ class EffectQuestion(NamedTuple):
     by: Subgroups | None
     correction: str  # of the sandwich: "HC0" to "HC3"
     plain_tails: bool  # Wald's tests, on the design's degrees of freedom
+    reported: tuple[int, ...] = (1,)  # the arms that are compared with the control
 
     @property
     def assignment(self) -> Arms:
@@ -88,6 +99,25 @@ class EffectQuestion(NamedTuple):
     def barred(self) -> Mask:
         """The columns that are no controls."""
         return self.treatment.columns | self.assignment.columns
+
+    def reported_place(self, arm: Any) -> int:
+        """The place among the reported arms of the one that the user names, or of the only one."""
+        labels = [self.treatment.labels[k] for k in self.reported]
+        if arm is None and len(labels) == 1:
+            return 0
+        if arm is None or np.ndim(arm) or arm is pd.NA or arm not in labels:
+            known = " or ".join(f"arm={shown(label)}" for label in labels)
+            raise OptionError(
+                f"This is a question about one arm against the control. Pass {known}."
+            )
+        return labels.index(arm)
+
+    def level_place(self, level: Any) -> int:
+        """The number of the subgroup that the user names."""
+        if self.by is None:
+            raise OptionError("level names a subgroup. Pass by= to effect(), or leave level out.")
+        label = tuple(level) if np.ndim(level) else level
+        return _place("level", label, self.by.name, self.by.labels)
 
 
 def shown(label: Any) -> str:
@@ -107,6 +137,7 @@ def read_question(
     instrument: Any,
     by: Any,
     trim: Any,
+    control: Any = None,
 ) -> tuple[EffectQuestion, Options]:
     """The question, and the options of its selection and its sandwich; or else a refusal."""
     _check_model(prepared)
@@ -116,7 +147,22 @@ def read_question(
         raise OptionError("estimand='late' and instrument= go together. Pass both, or neither.")
     if not (is_number(trim) and 0 <= trim < 0.5):
         raise OptionError(f"trim={trim!r} is not valid. Pass a propensity from 0 to below 0.5.")
-    arms = _arms(prepared, treatment, "treatment", treated)
+    reported: tuple[int, ...] = (1,)
+    if (arms := _several_arms(prepared, treatment, control)) is None:
+        arms = _arms(prepared, treatment, "treatment", treated, control)
+    else:
+        reported = _reported(arms, treated)
+        if instrument is not None:
+            raise OptionError(
+                f"An instrument with two values cannot tell the {len(arms.labels)} arms of "
+                f"{arms.name!r} apart. Merge them into two, or use hdscore.iv with more "
+                "instruments."
+            )
+        if trim * len(arms.labels) >= 1 and estimand == "ate":
+            raise OptionError(
+                f"trim={trim!r} would leave no row, since the propensities of {len(arms.labels)} "
+                "arms cannot all be that large. Pass a smaller one, such as 0.05."
+            )
     assigned = None if instrument is None else _arms(prepared, instrument, "instrument")
     if assigned is not None and assigned.name == arms.name:
         raise OptionError("The instrument is the treatment itself. Use estimand='ate'.")
@@ -131,6 +177,7 @@ def read_question(
         by=None if by is None else _subgroups(prepared, by),
         correction="HC0" if options.use_correction is False else correction,
         plain_tails=keywords.get("tails") == "normal",
+        reported=reported,
     )
     return question, options
 
@@ -161,7 +208,9 @@ def _options(prepared: Prepared, keywords: FitOptions) -> Options:
 # The two arms
 
 
-def _arms(prepared: Prepared, name: Any, role: str, chosen: Any = None) -> Arms:
+def _arms(
+    prepared: Prepared, name: Any, role: str, chosen: Any = None, control: Any = None
+) -> Arms:
     """The arms of a column. The second is the ``chosen`` one, or else the larger or the later."""
     if not isinstance(name, str | int):
         raise OptionError(
@@ -170,11 +219,12 @@ def _arms(prepared: Prepared, name: Any, role: str, chosen: Any = None) -> Arms:
     high, levels, inputs = _two_values(prepared, name, role)
     labels, guessed = (levels.low, levels.high), False
     named_level = str(name) in prepared.design.names and str(name) not in prepared.design.terms
-    if chosen is not None:
-        if np.ndim(chosen) or chosen not in labels:
-            known = " or ".join(sorted(map(shown, labels)))
-            raise OptionError(f"treated={chosen!r} is not a value of {name!r}. Pass {known}.")
-        second = chosen
+    if control is not None:
+        second = labels[1 - _place("control", control, name, labels)]
+        if chosen is not None and labels[_place("treated", chosen, name, labels)] != second:
+            raise _same_arm(control)
+    elif chosen is not None:
+        second = labels[_place("treated", chosen, name, labels)]
     elif named_level and "[T." in str(name):
         second = levels.high
     elif not any(isinstance(label, str | bytes) for label in labels):
@@ -189,6 +239,21 @@ def _arms(prepared: Prepared, name: Any, role: str, chosen: Any = None) -> Arms:
     return Arms(variable, high, labels, prepared.variables.made_from(inputs), guessed)
 
 
+def _place(keyword: str, value: Any, name: Any, labels: Sequence[Any]) -> int:
+    """The place among the labels of a value that the user gave."""
+    if (np.ndim(value) and not isinstance(value, tuple)) or value is pd.NA or value not in labels:
+        known = " or ".join(sorted(map(shown, labels))[:_MOST_ARMS])
+        raise OptionError(f"{keyword}={value!r} is not a value of {name!r}. Pass {known}.")
+    return labels.index(value)
+
+
+def _same_arm(label: Any) -> OptionError:
+    return OptionError(
+        f"{shown(label)} cannot be both treated and the control. Pass another value as treated= or "
+        "as control=."
+    )
+
+
 def _later(prepared: Prepared, name: Any, levels: TwoLevels) -> Any:
     """Of two text labels, the one that is not the reference; without one, the later as sorted."""
     try:
@@ -201,9 +266,11 @@ def _later(prepared: Prepared, name: Any, levels: TwoLevels) -> Any:
 def _two_values(prepared: Prepared, name: Any, role: str) -> tuple[Mask, TwoLevels, set[str]]:
     """The rows at the higher value, the labels of both values, and the variables behind them."""
     variables, design = prepared.variables, prepared.design
+    remedy = "Make one, as in data.assign(d=data.dose > 0)."
+    if role == "treatment":
+        remedy += " If its few values are several arms, name the variable and pass control=."
     refusal = DataError(
-        f"The {role} {name!r} must be one column with two values in the rows used. Make one, as in "
-        "data.assign(d=data.dose > 0)."
+        f"The {role} {name!r} must be one column with two values in the rows used. {remedy}"
     )
     try:
         columns = variables.resolve(name)
@@ -217,11 +284,7 @@ def _two_values(prepared: Prepared, name: Any, role: str) -> tuple[Mask, TwoLeve
         order = tuple(k for k in declared_order(design, str(name)) if k in labels)
         return codes == 1, TwoLevels(labels[0], labels[1], order), {str(name)}
     term = variables.term_of(columns[0])
-    if design.holes is not None and np.isnan(design.holes.known_in(term)).any():
-        raise DataError(
-            f"The {role} {name!r} has missing values, which missing='impute' cannot fill with "
-            "one of its two values. Remove those rows first."
-        )
+    _check_complete(prepared, term, f"{role} {name!r}", "two values")
     if not len(columns) == len(term) == 1 or not (inputs := variables.variables_of(columns[0])):
         raise refusal
     values = variables.to_design_rows(prepared.exog(columns)[:, 0])
@@ -232,6 +295,96 @@ def _two_values(prepared: Prepared, name: Any, role: str) -> tuple[Mask, TwoLeve
     digits = 7 - int(np.log10(most - least))
     numbers = TwoLevels(round(float(least), digits) + 0.0, round(float(most), digits) + 0.0, ())
     return high, two_levels(design, int(columns[0])) or numbers, inputs
+
+
+def _check_complete(prepared: Prepared, columns: Index, what: str, values: str) -> None:
+    if (holes := prepared.design.holes) is not None and np.isnan(holes.known_in(columns)).any():
+        raise DataError(
+            f"The {what} has missing values, which missing='impute' cannot fill with one of its "
+            f"{values}. Remove those rows first."
+        )
+
+
+# Several arms
+
+
+def _several_arms(prepared: Prepared, name: Any, control: Any) -> Arms | None:
+    """The arms of a factor with three levels or more; None for any other treatment.
+
+    Numbers are such a factor if the formula makes them one, or if one of them is the ``control``.
+    """
+    if not isinstance(name, str | int) or (found := _variable(prepared, str(name))) is None:
+        return None
+    variable, factor = found
+    if len(factor) == 1 and control is None:
+        return None
+    _check_complete(prepared, factor, f"treatment {name!r}", "values")
+    try:
+        codes, labels = _factor(prepared, variable, "treatment")
+    except UnknownNameError:  # the search for two arms has the better message
+        return None
+    is_text = any(isinstance(label, str | bytes) for label in labels)
+    order = [k for k in declared_order(prepared.design, variable) if k in labels]
+    if len(labels) < 3 or not (is_text or order or len(factor) > 1 or control is not None):
+        return None
+    if len(labels) > _MOST_ARMS:
+        raise DataError(
+            f"The treatment {variable!r} has {len(labels):,} values, and effect() takes two "
+            f"values or up to {_MOST_ARMS} arms. Merge some, or use test() for a slope."
+        )
+    reference = _reference(prepared, factor, codes) if len(factor) > 1 else None
+    if str(name) != variable and len(factor) != len(labels) - 1:
+        return None  # a term such as cut(dose, 3), whose levels are not the variable's values
+    if control is not None:
+        first = _place("control", control, variable, labels)
+    elif reference is not None:
+        first = reference
+    else:
+        first = labels.index(order[0]) if order else 0
+    ranks = [labels.index(k) for k in order] or list(range(len(labels)))
+    ranks = [first, *(k for k in ranks if k != first)]
+    guessed = control is None and is_text and not order
+    columns = prepared.variables.made_from({variable})
+    return Arms(
+        variable, np.argsort(ranks)[codes], tuple(labels[k] for k in ranks), columns, guessed
+    )
+
+
+def _variable(prepared: Prepared, name: str) -> tuple[str, Index] | None:
+    """The variable that a name stands for, and its columns as a main effect.
+
+    None if it names a column that is not a variable as it stands, such as one level's dummy.
+    """
+    variables, factors = prepared.variables, main_effects(prepared.design)
+    try:
+        columns = variables.resolve(name)
+    except UnknownNameError:  # the formula has it as C(name), or not at all
+        made = (k for k in factors.values() if variables.variables_of(k[0]) == {name})
+        return name, next(made, np.empty(0, np.intp))
+    if len(inputs := variables.variables_of(columns[0])) != 1:
+        return None
+    is_factor = any(len(k) > 1 and np.array_equal(k, columns) for k in factors.values())
+    if not (is_factor or inputs == {name}):
+        return None
+    return next(iter(inputs)), columns
+
+
+def _reference(prepared: Prepared, factor: Index, codes: Index) -> int | None:
+    """The level at which all of a factor's columns are 0, if its contrasts have one."""
+    values = prepared.variables.to_design_rows(prepared.exog(factor))
+    at_zero = np.unique(codes[np.abs(values).max(axis=1) < 1e-8])
+    return int(at_zero[0]) if len(at_zero) == 1 else None
+
+
+def _reported(arms: Arms, treated: Any) -> tuple[int, ...]:
+    """The arms that ``treated`` names, or else all but the control."""
+    if treated is None:
+        return tuple(range(1, len(arms.labels)))
+    given = list(treated) if np.ndim(treated) and len(treated) else [treated]
+    places = dict.fromkeys(_place("treated", k, arms.name, arms.labels) for k in given)
+    if 0 in places:
+        raise _same_arm(arms.labels[0])
+    return tuple(places)
 
 
 # The subgroups

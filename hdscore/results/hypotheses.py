@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,16 @@ from hdscore.exceptions import OptionError, listing
 from hdscore.numerics import distributions
 from hdscore.numerics.arrays import Array
 from hdscore.postestimation import hypotheses, influence
+from hdscore.postestimation.benchmarks import Request
 from hdscore.postestimation.diagnostics import control_table
 from hdscore.postestimation.hypotheses import Hypothesis, Joint
+from hdscore.postestimation.sensitivity import of_coefficient
 from hdscore.record import Choices, Decorrelation, Record, Step
 from hdscore.report import hypotheses as report
 from hdscore.report import methods
 from hdscore.report.text import Facts
 from hdscore.results.comparison import Comparison, compare, dense_analysis
+from hdscore.results.sensitivity import Sensitivity
 from hdscore.results.table import ColumnTable
 
 
@@ -162,6 +165,58 @@ class ScoreTest(ColumnTable):
         """
         with self._analysis.threads():
             return influence.table(self._analysis, self._coefficients)
+
+    def sensitivity(
+        self,
+        benchmark: Any = None,
+        *,
+        kd: Any = 1,
+        ky: Any = None,
+        strength: Any = None,
+        value: float | None = None,
+        alpha: float = 0.05,
+        rare: bool | None = None,
+    ) -> Sensitivity:
+        """How strong an unmeasured confounder would have to be to explain the estimate away.
+
+        A linear coefficient gets the robustness value and the bounds of Cinelli and Hazlett (2020).
+        An odds, risk, rate or hazard ratio gets the E-value of VanderWeele and Ding (2017).
+
+        Parameters
+        ----------
+        benchmark : str, list or dict, optional
+            The controls that a confounder is compared with: a variable, term or pattern; a list,
+            for one benchmark each; or a dict of labelled groups. For a difference, the default is
+            the strongest control that was adjusted for.
+        kd, ky : float or list of float
+            How many times as much as the benchmark a confounder explains of the treatment, and of
+            the outcome. By default ``ky`` is ``kd``.
+        strength : float, pair or list of pairs, optional
+            A confounder's ties to the treatment and to the outcome, without a benchmark: two
+            partial R², or for a ratio two risk ratios. One number serves for both.
+        value : float, optional
+            The coefficient that a confounder is to bring about. The default is the test's null.
+        alpha : float
+            One less the confidence level.
+        rare : bool, optional
+            Whether the outcome is rare in the population, so that an odds or a hazard ratio is a
+            risk ratio. By default it is if its risk in the data is under 15%.
+
+        Returns
+        -------
+        Sensitivity
+            It prints as a report, with a sentence for a paper.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> test = hdscore.ols("y ~ .", hdscore.datasets.make_sparse(400, 10)).test("x1")
+        >>> test.sensitivity(strength=0.1).pvalues["10% and 10%"] < 0.001
+        np.True_
+        """
+        read = partial(Request.of, benchmark, kd, ky, strength, value, alpha)
+        found = of_coefficient(self._analysis, self._coefficients, read, rare)
+        return Sensitivity(self._whole_record(), *found)
 
     def __repr__(self) -> str:
         return report.single(self._analysis, self._record, self._coefficients)

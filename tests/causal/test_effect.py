@@ -172,9 +172,9 @@ def test_wide_data_cover_an_effect_that_varies_without_any_random_split():
     ("formula", "arguments", "message"),
     [
         ("y ~ .", {"treatment": "x0"}, "'x0' must be one column with two values"),
-        ("y ~ x0 + g", {"treatment": "g"}, "'g' must be one column with two values"),
         ("y ~ x0 + g", {"treatment": "g[T.b]"}, "must be one column with two values"),
-        ("y ~ x0", {"treatment": "g"}, "'g' must be one column with two values"),
+        ("y ~ x0 + g", {"instrument": "g"}, "'g' must be one column with two values"),
+        ("y ~ x0", {"instrument": "g"}, "'g' must be one column with two values"),
         ("y ~ .", {"treatment": "dd"}, "matches 'dd'"),
         ("y ~ .", {"estimand": "late"}, "go together"),
         ("y ~ .", {"instrument": "d"}, "treatment itself"),
