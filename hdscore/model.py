@@ -17,6 +17,7 @@ from hdscore.analysis.options import FitOptions
 from hdscore.analysis.prepared import Prepared
 from hdscore.analysis.support import check_keywords_apply, design_arguments
 from hdscore.arguments import Alternative, Statistic, check_draws, check_keywords, spelt_out
+from hdscore.causal.arm_effects import ArmEffects
 from hdscore.causal.effect import TreatmentEffect
 from hdscore.causal.treatment import Estimand, Scale, read_question
 from hdscore.exceptions import InferenceWarning, OptionError, warn
@@ -299,26 +300,31 @@ class Model:
         estimand: Estimand | None = None,
         *,
         treated: Any = None,
+        control: Any = None,
         scale: Scale = "difference",
         instrument: str | None = None,
         by: Any = None,
         trim: float = 0.0,
         **options: Any,
     ) -> TreatmentEffect:
-        """The average effect of a binary treatment, by the doubly robust score.
+        """The average effect of a treatment, or of each of its arms, by the doubly robust score.
 
         The model's other columns are the controls, but for those that are made from the treatment.
 
         Parameters
         ----------
         treatment : str
-            A column with two values.
+            A column with two values, or a factor whose levels are several arms.
         estimand : {"ate", "att", "late"}, optional
             The mean over all the rows, the treated, or the compliers. The default is the first,
             or with an instrument the last.
         treated : optional
             The value that marks the treated rows. The default is the larger number, True, or the
-            later level of an ordered categorical. Other text needs it, or else gets a warning.
+            later level of an ordered categorical. Other text needs it, or else gets a warning. Of
+            several arms, it picks one or a list to report.
+        control : optional
+            The value that the others are compared with. The default is the first level, with a
+            warning for text without an order. It makes a column of a few numbers a factor.
         scale : {"difference", "ratio"}
             How the two mean responses are compared.
         instrument : str, optional
@@ -333,7 +339,7 @@ class Model:
         Returns
         -------
         TreatmentEffect
-            It prints as a report.
+            It prints as a report. For several arms it is an ``ArmEffects``, with a row for each.
 
         Examples
         --------
@@ -344,8 +350,10 @@ class Model:
         2
         """
         _refuse_data_keywords(keywords := cast(FitOptions, options))
-        asked = treatment, treated, estimand, scale, instrument, by, trim
-        return TreatmentEffect(self._copies, *read_question(self._prepared, keywords, *asked))
+        asked = treatment, treated, estimand, scale, instrument, by, trim, control
+        question, checked = read_question(self._prepared, keywords, *asked)
+        kind = ArmEffects if question.treatment.several else TreatmentEffect
+        return kind(self._copies, question, checked)
 
     @property
     def formula(self) -> str | None:

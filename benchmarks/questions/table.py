@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -235,14 +235,28 @@ def _calibration(setting: Setting, found: Any) -> pd.DataFrame:
     return pd.DataFrame({"estimate": rates})
 
 
-def _effect(setting: Setting, **options: Any) -> Any:
+def _effect(setting: Setting, name: str = "d", **options: Any) -> Any:
     """The variance is a sandwich anyway, so only a kind of dependence is passed on."""
     given = dict(setting.options)
     if given.get("cov_type") == setting.covariance and setting.covariance[:2] in ("no", "HC"):
         del given["cov_type"]
-    if "treated" in setting.spelt:
+    if "treated" in setting.spelt and name == "d":
         given["treated"] = setting.spelt["treated"]
-    return setting.model.effect("d", **given | options)
+    return setting.model.effect(name, **given | options)
+
+
+def _arms(setting: Setting, **options: Any) -> Any:
+    """The treated rows are split into two arms, which are spelt and coded as g is."""
+    labels, data = [setting.spelt.get(level, level) for level in LEVELS], setting.data
+    arm = np.take(labels, (data.dose * (1 + data.row % 2)).astype(int))
+    codings = setting.codings | {"d": setting.codings["g"].replace("g", "arm")}
+    setting = replace(setting.with_columns(arm=arm), codings=codings)
+    return _effect(setting, "arm", **{"control": labels[0]} | options)
+
+
+def _with_joint(setting: Setting, effects: Any) -> pd.DataFrame:
+    joint = pd.DataFrame({"p_value": effects.joint.pvalue, **_NO_ESTIMATE}, ["joint"])
+    return pd.concat([tidy(setting, effects), joint])
 
 
 def _by_levels(setting: Setting, effect: Any) -> pd.DataFrame:
@@ -255,6 +269,26 @@ _NO_ESTIMATE = {"estimate": 0.0, "std_error": 1.0, "conf_low": 0.0, "conf_high":
 
 def _balance(setting: Setting, balance: pd.DataFrame) -> pd.DataFrame:
     return balance.loc[["x", "u"]].assign(std_error=1.0)
+
+
+def _sensitivity(setting: Setting, of: Callable[[Setting], Any] = _single, **options: Any) -> Any:
+    return of(setting).sensitivity(**{"benchmark": "x"} | options)
+
+
+def _robustness(setting: Setting, found: Any) -> pd.DataFrame:
+    """The table, and the strengths that would explain the estimate away."""
+    needed = [found.robustness_value, found.robustness_value_ci]
+    if found.e_value is not None:
+        needed = np.log([found.e_value, found.e_value_ci])
+    rows = pd.DataFrame({**_NO_ESTIMATE, "p_value": 0.5}, ["estimate", "interval"])
+    table = tidy(setting, found).reset_index(drop=True)
+    return pd.concat([table, rows.assign(estimate=needed)])
+
+
+def _has_sensitivity(setting: Setting) -> bool:
+    """A linear model has one, and so has any ratio."""
+    ratios = ("binomial", "poisson", "negbin", "cox", "clogit", "mnlogit", "finegray")
+    return setting.family.name in ("gaussian", *ratios)
 
 
 def _iv(setting: Setting) -> Any:
@@ -338,6 +372,7 @@ _resampling = partial(
     Question, covers=(), null=_first, fit_options=(), owed=_regression, posed=_one_way
 )
 _FAMILY = dict.fromkeys(RECODINGS, "other contrasts are another family of hypotheses")
+_CONFOUNDERS = {"benchmark": "g", "kd": 2, "ky": 2, "strength": 0.1, "value": 0.1, **_ALPHA}
 _effects = partial(Question, covers=("Model.effect",), null=_first, owed=_means)
 _UNITS = dict.fromkeys(GROUPINGS, "each row is a unit of the panel")
 _did = partial(Question, fit_options=(), posed=adoption.is_posed, exempt=_UNITS)
@@ -570,6 +605,14 @@ QUESTIONS = [
         options=_ALPHA,
     ),
     Question(
+        "sensitivity",
+        ("ScoreTest.sensitivity",),
+        _sensitivity,
+        _robustness,
+        options=_CONFOUNDERS | {"rare": True},
+        owed=_has_sensitivity,
+    ),
+    Question(
         "calibration",
         ("Results.calibration",),
         lambda s, draws=20, **k: s.model.fit("u", **s.options).calibration(draws, **k),
@@ -634,6 +677,30 @@ QUESTIONS = [
         ask=lambda s: _effect(s.with_columns(late=s.data.t > 9), by=["h", "late"]),
         figures=_by_levels,
         null=lambda found: found.equality.pvalue,
+    ),
+    _effects(
+        "effect, several arms",
+        ask=_arms,
+        figures=_with_joint,
+        null=lambda found: found.joint.pvalue,
+        options={
+            "control": LEVELS[1],
+            "treated": LEVELS[1],
+            "estimand": "att",
+            "scale": "ratio",
+            "instrument": "z",
+            "by": "h",
+            "trim": 0.15,
+        },
+        fit_options=("cov_type", "lam", "method", "tails"),
+    ),
+    Question(
+        "effect, sensitivity",
+        ("TreatmentEffect.sensitivity",),
+        partial(_sensitivity, of=_effect, benchmark=None),
+        _robustness,
+        options=_CONFOUNDERS | {"arm": 0, "level": 0},
+        owed=_means,
     ),
     Question(
         "balance",

@@ -47,6 +47,9 @@ MEMBERS = {
     "TreatmentEffect": f"{_FIGURES} equality propensity effective_size selected tidy() methods()",
     "DIDResults": "selected left_out tidy() methods()",
     "AggregatedEffects": f"{_FIGURES} conf_int() methods()",
+    "ArmEffects": f"{_FIGURES} joint equality propensity effective_size selected tidy() methods()",
+    "Sensitivity": """robustness_value robustness_value_ci partial_r2 e_value e_value_ci bounds
+        sentence tidy() methods()""",
     "MarginalEffects": "margeff margeff_se tvalues pvalues conf_int() summary_frame()",
     "ChiSquared": "statistic df pvalue",
     "IVResults": """params bse tvalues pvalues instruments selected first_stage nobs df_resid

@@ -1,6 +1,19 @@
 """Cases that go through one topic's arguments, notes and warnings."""
 
 SCRIPTS = {
+    "arms and sensitivity": """
+        data = sample('gaussian', 160, 12, 'sex')
+        data = data.assign(arm=np.where(data.treat, np.where(data.index % 2, 'b', 'c'), 'a'))
+        model = hdscore.ols('y ~ . - treat', data)
+        effects = model.effect('arm', control='a')
+        [effects.conf_int(simultaneous=True), effects.balance(), effects.plot_overlap()]
+        [effects.plot_balance(top=3), effects.sensitivity(arm='b')]
+        model.effect('arm', 'att', treated='c', by='sex', trim=0.1)
+        found = model.test('x1').sensitivity(['x2', 'sex'], kd=[1, 2], strength=(0.1, 0.2))
+        [found.plot(), found.plot('interval'), str(found.summary())]
+        model = hdscore.logit('y ~ .', sample('binomial', 160, 12))
+        model.test('treat').sensitivity('x1', value=0.1, alpha=0.1, rare=False)
+    """,
     "effects": """
         data = sample('gaussian', 160, 24, 'nudge sex site')
         data = data.assign(y=data.y + data.treat * (1 + (data.sex == 'f')) + 6)

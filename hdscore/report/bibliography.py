@@ -145,6 +145,18 @@ ARTICLES = (
         "instruments",
         "American Economic Review 105(5), 486-490",
     ),
+    Article(
+        "Chernozhukov, V.; Cinelli, C.; Newey, W.; Sharma, A.; Syrgkanis, V.",
+        2022,
+        "Long story short: omitted variable bias in causal machine learning",
+        "NBER Working Paper 30302",
+    ),
+    Article(
+        "Cinelli, C.; Hazlett, C.",
+        2020,
+        "Making sense of sensitivity: extending omitted variable bias",
+        f"{_JRSS} 82(1), 39-67",
+    ),
     Article("Cox, D. R.", 1972, "Regression models and life-tables", f"{_JRSS} 34(2), 187-220"),
     Article(
         "Crump, R. K.; Hotz, V. J.; Imbens, G. W.; Mitnik, O. A.",
@@ -410,6 +422,12 @@ ARTICLES = (
         1996,
         "Regression shrinkage and selection via the lasso",
         f"{_JRSS} 58(1), 267-288",
+    ),
+    Article(
+        "VanderWeele, T. J.; Ding, P.",
+        2017,
+        "Sensitivity analysis in observational research: introducing the E-value",
+        "Annals of Internal Medicine 167(4), 268-274",
     ),
     Article(
         "von Hippel, P. T.",
