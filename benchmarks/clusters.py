@@ -158,4 +158,6 @@ def cells() -> list[Cell]:
     return [Cell(f"{name}: {k}", (name, k), draws[name]) for name in DESIGNS for k in METHODS]
 
 
-STUDIES = [Study("clusters", "clusters.md", cells, simulate, rates, tables, probed=3, quick=6)]
+STUDIES = [
+    Study("clusters", "appendix/clusters.md", cells, simulate, rates, tables, probed=3, quick=6)
+]

@@ -145,7 +145,7 @@ def row(outcomes: pd.DataFrame) -> Record:
 STUDIES = [
     Study(
         "instruments",
-        "instruments.md",
+        "appendix/instruments.md",
         lambda: cells_of(DESIGNS, 200),
         simulate,
         row,

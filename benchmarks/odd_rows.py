@@ -97,7 +97,7 @@ def tables(records: Records) -> dict[str, str]:
 STUDIES = [
     Study(
         "odd-rows",
-        "odd_rows.md",
+        "appendix/outliers.md",
         lambda: cells_of(designs.families(), 100),
         simulate,
         tallied,

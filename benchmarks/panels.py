@@ -145,7 +145,7 @@ def row(outcomes: pd.DataFrame) -> Record:
 STUDIES = [
     Study(
         "panels",
-        "panels.md",
+        "appendix/panels.md",
         lambda: cells_of(DESIGNS, 100),
         simulate,
         row,

@@ -137,5 +137,12 @@ def row(outcomes: pd.DataFrame) -> Record:
 
 
 STUDIES = [
-    Study("holes-groups", "holes.md", cells, simulate, row, row_for_each_cell("groups", "design"))
+    Study(
+        "holes-groups",
+        "appendix/missing_values.md",
+        cells,
+        simulate,
+        row,
+        row_for_each_cell("groups", "design"),
+    )
 ]

@@ -121,7 +121,7 @@ def row(outcomes: pd.DataFrame) -> Record:
 STUDIES = [
     Study(
         "holes-questions",
-        "holes.md",
+        "appendix/missing_values.md",
         cells,
         simulate,
         row,

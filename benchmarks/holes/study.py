@@ -160,13 +160,13 @@ _study = partial(
 STUDIES = [
     _study(
         "holes",
-        "holes.md",
+        "appendix/missing_values.md",
         partial(_cells, "generated", False, 150),
         tables=partial(_table, "generated", [*holed.CHOICES]),
     ),
     _study(
         "holes-real",
-        "holes.md",
+        "appendix/missing_values.md",
         partial(_cells, "real", False, 30),
         tables=partial(_table, "real", []),
     ),

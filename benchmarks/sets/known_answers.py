@@ -140,7 +140,7 @@ STUDIES = [
     ),
     Study(
         "examples",
-        "discoveries.md",
+        "guides/correlated_columns.md",
         lambda: cells_of(EXAMPLES, 1),
         print_example,
         _only_draw,

@@ -61,5 +61,5 @@ def sets() -> list[list[str]]:
 TABLES = {
     "models": (models, "validation/models.md", ["family", "time"]),
     "sets": (sets, "validation/sets.md", ["time", "ratio"]),
-    "clusters": (clusters.table, "clusters.md", clusters.HEADINGS),
+    "clusters": (clusters.table, "appendix/clusters.md", clusters.HEADINGS),
 }
