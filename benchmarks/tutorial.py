@@ -1,19 +1,17 @@
-"""Run the worked analyses, and rewrite their output and their pictures, and those of the sets."""
+"""Rewrite the output and the pictures of the manual's examples, on the named pages or on all."""
 
 from __future__ import annotations
 
 import contextlib
 import io
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
 from benchmarks.sets import known_answers
 from benchmarks.shared import DATA, ROOT
 
-PAGE = ROOT / "docs" / "tutorial.md"
-SURVIVAL = ROOT / "docs" / "survival.md"
-COHORT = DATA / "nki70.csv.gz"  # which that page reads from the working directory
 # An example, and then perhaps its output or its picture
 _EXAMPLE = re.compile(
     r"^```python\n(?P<code>(?:(?!```).*\n)*)```\n"
@@ -22,7 +20,29 @@ _EXAMPLE = re.compile(
 )
 
 
-def rendered(draw: bool, page: Path = PAGE) -> str:
+def worked() -> list[Path]:
+    """The pages that show what an example prints or draws."""
+    pages = sorted(ROOT.glob("docs/**/*.md"))
+    return [
+        page
+        for page in pages
+        if any(k["shown"] is not None or k["picture"] for k in _EXAMPLE.finditer(_text(page)))
+    ]
+
+
+def absent_files(page: Path) -> list[str]:
+    """The data files that a page reads from the working directory, and that are not at hand."""
+    names = re.findall(
+        r'read_csv\("([\w.]+)"', "".join(k[0] for k in _EXAMPLE.findall(_text(page)))
+    )
+    return [name for name in names if not (DATA / name).exists()]
+
+
+def _text(page: Path) -> str:
+    return page.read_text(encoding="utf-8")
+
+
+def rendered(page: Path, draw: bool = False) -> str:
     """The page with the output that its examples give now. Pictures are saved if ``draw``."""
     from matplotlib import pyplot
 
@@ -38,11 +58,13 @@ def rendered(draw: bool, page: Path = PAGE) -> str:
             return example[0]
         return f"```python\n{example['code']}```\n\n```text\n{printed.getvalue()}```\n"
 
-    with contextlib.chdir(DATA if page == SURVIVAL else ROOT):
-        return _EXAMPLE.sub(run, page.read_text(encoding="utf-8"))
+    with contextlib.chdir(DATA if DATA.exists() else ROOT):
+        return _EXAMPLE.sub(run, _text(page))
 
 
 if __name__ == "__main__":
-    for page in (PAGE, SURVIVAL):
-        page.write_text(rendered(draw=True, page=page), encoding="utf-8")
-    known_answers.draw_pictures()
+    chosen = [Path(name).resolve() for name in sys.argv[1:]]
+    for page in chosen or worked():
+        page.write_text(rendered(page, draw=True), encoding="utf-8")
+    if not chosen:
+        known_answers.draw_pictures()

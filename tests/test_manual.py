@@ -28,16 +28,16 @@ PAGES = [
 ]
 
 
-WORKED = [tutorial.PAGE, tutorial.SURVIVAL]
+WORKED = tutorial.worked()
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("page", WORKED, ids=lambda page: page.name)
 def test_a_worked_analysis_shows_what_it_prints(page):
     pytest.importorskip("matplotlib", reason="matplotlib is an optional extra")
-    if page == tutorial.SURVIVAL and not tutorial.COHORT.exists():
-        pytest.skip(f"{tutorial.COHORT.name} is not beside the checkout; set HDSCORE_DATA")
-    assert_same_output(tutorial.rendered(False, page), page.read_text(encoding="utf-8"))
+    if absent := tutorial.absent_files(page):
+        pytest.skip(f"{absent[0]} is not beside the checkout; set HDSCORE_DATA")
+    assert_same_output(tutorial.rendered(page), page.read_text(encoding="utf-8"))
 
 
 @pytest.mark.thorough
