@@ -37,8 +37,8 @@ class DataKeywords(TypedDict, total=False):
     Parameters
     ----------
     offset : str or array, optional
-        A known part of the linear predictor. Like the next eight, it is a column's name or
-        values.
+        A known part of the linear predictor. Every keyword here but ``missing`` takes a column's
+        name, or the values themselves.
     exposure : str or array, optional
         For counts: its logarithm is an offset.
     freq_weights : str or array, optional
@@ -46,7 +46,7 @@ class DataKeywords(TypedDict, total=False):
     var_weights : str or array, optional
         A row's variance is inverse to its weight.
     sampling_weights : str or array, optional
-        A survey's weights. They make a sandwich the default.
+        A survey's weights. They make the robust (sandwich) variance the default.
     groups : str or array, or a list of two, optional
         Clusters, one way or two. They make ``cov_type="cluster"`` the default.
     strata : str or array, optional
@@ -57,8 +57,8 @@ class DataKeywords(TypedDict, total=False):
         A survey's domain, as True and False. The model is fitted to its rows, and the sampling
         units and strata outside it still count in the variance.
     missing : {"drop", "raise", "impute"}
-        What happens to incomplete rows. ``"impute"`` fits ten completed copies of the predictors,
-        and pools them. Every report counts what was dropped or filled.
+        What happens to incomplete rows. ``"impute"`` imputes the predictors ten times, fits each
+        data set, and pools the results. Every report counts what was dropped or imputed.
     """
 
     offset: Any
@@ -162,7 +162,8 @@ class Model:
         family : str, Family or statsmodels family
             A registered name, such as ``"binomial"``, or a family object.
         eval_env : int
-            How many callers up the names that are not columns are looked up.
+            Where to look for names in the formula that are not columns: 0 is the calling code, 1 is
+            its caller, and so on.
         **keywords
 
         Returns
@@ -194,7 +195,8 @@ class Model:
         targets : str or list of str, optional
             Names of columns or terms, or patterns such as ``"gene_*"``. The default is every
             column but the intercept. Up to 20 named columns get the adaptive method, which allows
-            for weak confounders. Any other table is a screen, and gets the sparse one.
+            for weak confounders. Any other table gets the sparse method, which assumes that the
+            selection missed no confounder.
         **keywords
 
         Returns
@@ -249,11 +251,11 @@ class Model:
             Where the coefficients lie if the null is false.
         statistic : {"auto", "chi2", "max", "sum"}
             For a joint test: the quadratic form, the largest score against bootstrap draws, or the
-            sum of squared scores, which suits many small effects. ``"auto"`` takes the first for a
-            few columns, and else the second.
+            sum of squared scores, which suits many small effects. ``"auto"`` takes ``"chi2"`` for a
+            few columns, and otherwise ``"max"``.
         rescale : bool
-            False takes the maximum of unstandardised scores, or the sum for the columns in their
-            own units.
+            Whether the maximum or the sum standardises each score. If not, the sum depends on the
+            columns' units of measurement.
         **keywords
 
         Returns
@@ -278,7 +280,7 @@ class Model:
         single = len(positions := variables.resolve(names)) == 1 and statistic == "auto"
         if n_boot is not None and not wild and (single or statistic == "chi2"):
             warn(
-                "n_boot is not used, since this test draws nothing. Leave it out, or pass "
+                "n_boot is not used, since this test makes no random draws. Leave it out, or pass "
                 "tails='wild' for the wild bootstrap.",
                 InferenceWarning,
             )

@@ -452,10 +452,14 @@ class Log:
         """Report projections, or fits under the null, of columns or of ``what`` else."""
         self.converged = False
         what = what or listing([self.names[k] for k in columns])
-        step = "The fit under the null, or the projection," if at_null else "The projection"
+        step = (
+            "The fit under the null hypothesis, or the projection on the other columns,"
+            if at_null
+            else "The projection on the other columns"
+        )
         message = (
-            f"{step} of {what} did not converge, so these p-values may not hold. Raise lam_w, or "
-            "remove near-copies of these columns."
+            f"{step} did not converge for {what}, so these p-values may be wrong. Raise lam_w, or "
+            "remove columns that are almost perfectly correlated with the tested ones."
         )
         self.about(columns, Caution("no convergence", message, ConvergenceWarning))
 

@@ -51,7 +51,7 @@ def test_fit(model, options, message):
         (lambda r: r.test("x1", alternative="up"), "'greater'"),
         (lambda r: r.test("x1", value=[1, 2]), "one for each column"),
         (lambda r: r.test("x*", statistic="chi2"), "statistic='max'"),
-        (lambda r: r.test(["x1", "x2"], 0, "less", "chi2"), "no side"),
+        (lambda r: r.test(["x1", "x2"], 0, "less", "chi2"), "always two-sided"),
         (lambda r: r.test(["Intercept", "x1"]), "wald_test"),
         (lambda r: r.test("x*").conf_region(), "simultaneous"),
         (lambda r: r.conf_int(95), "between 0 and 1"),

@@ -85,7 +85,7 @@ def analyse(analysis: Analysis, draws: range, stream: int) -> pd.DataFrame:
         first = found_set.core[0]
         where = f", chromosome {places[first]}" if first in places else ""
         known = "".join(f" **{marker}**" for marker in analysis.markers if marker in found_set.core)
-        flag = " †" if found_set.note.startswith(("It rests", "Its core")) else ""
+        flag = " †" if found_set.note.startswith(("It rests", "The likely")) else ""
         found.append(f"{first}{where} ({len(found_set.core)} of {found_set.size:,}){known}{flag}")
     known = f"{', '.join(analysis.markers)} {analysis.known}".strip()
     return pd.DataFrame([{"known": known, "found": "; ".join(found) or "none"}])

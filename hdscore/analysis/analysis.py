@@ -127,10 +127,11 @@ def _inspect_fit(context: Context, log: Log, tails: NormalTails) -> list[int]:
         log.rule_out(dict.fromkeys(related, cautions.EXPLAINED))
     log.converged = fit.converged
     log.rule_out(cautions.diverging_columns(fit))
+    advice = cautions.cluster_advice(variables.design, problem, context.settings)
     for caution in (
         *cautions.about_fit(variables, tails.covariance),
         *cautions.about_weights(variables.design, tails.covariance),
-        *cautions.about_units(problem, context.settings.groups),
+        *cautions.about_units(problem, context.settings.groups, advice),
         *cautions.about_factors(roles, problem, fit),
     ):
         log.caution(caution)
@@ -298,7 +299,7 @@ class Analysis:
         separated = cautions.without_noise(self.problem, self.fit, positions)
         if len(separated) and self.settings.resamples:
             names = self.variables.listing(separated)
-            raise DataError(f"The joint test cannot hold {names}. {cautions.NO_NOISE}")
+            raise DataError(f"The joint test cannot include {names}. {cautions.NO_NOISE}")
         if self.covariance.unmeasured(members).any():
             raise DataError(
                 "Some of the tested columns cannot be estimated once a certain cluster is left "

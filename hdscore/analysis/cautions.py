@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdscore import constants
+from hdscore.analysis.options import Options
 from hdscore.analysis.roles import Roles
 from hdscore.analysis.variables import VariableMap
 from hdscore.design import Design
@@ -28,41 +29,58 @@ FEW_CLUSTERS = 30  # or periods, below which a warning is given
 LOOSE = 0.6  # the slope of a decorrelated residual on another column, where that on its target is 1
 
 EXPLAINED = (
-    "The other columns (or the strata) explain each exactly, so its effect cannot be told from "
-    "theirs. Remove one of the columns involved."
+    "Such a column is an exact linear combination of other columns (or of the strata), so its "
+    "effect cannot be told from theirs. Remove one of the columns involved."
 )
 _CONSTANT = "A constant column says nothing about its effect. Remove it."
 ONE_VALUE_SEEN = (
-    "Only one value of it was observed, which says nothing about its effect and cannot fill the "
-    "missing ones. Remove it."
+    "Only one value of such a column was observed, which says nothing about its effect and gives "
+    "nothing to impute the missing values from. Remove it."
 )
 _DUPLICATE = (
-    "Each is a duplicate of another column, up to sign, shift and scale. discoveries() tests them "
-    "as one; or remove the others."
+    "Such a column is a duplicate of another, apart from sign, shift and scale, so their effects "
+    "cannot be told apart. Keep only one of them, or use discoveries(), which tests them together."
 )
 _SEEN_ONCE = (
-    "A level or value seen once leaves a single row to estimate its effect from. It stays as a "
-    "control. Merge it with another level, or remove the row."
+    "A level or value seen once leaves a single row to estimate its effect from. The column still "
+    "serves as a control. Merge it with another level, or remove the row."
 )
 ONE_ROW = (
-    "Each rests on one row, as when one unit is treated. Its estimate is given, but a sandwich has "
-    "no residual to measure its noise by. If all rows vary alike and independently, "
-    "cov_type='nonrobust' gives a test; else pool several periods in one column."
+    "Such a column rests on one row, as when only one unit is treated. Its estimate is given, but "
+    "that row is fitted exactly, which leaves no residual for a robust standard error. If the "
+    "errors are independent with equal variances, cov_type='nonrobust' gives a test. Otherwise "
+    "pool several periods in one column."
 )
 ONE_CLUSTER = (
-    "Each cannot be estimated once a certain cluster is left out, as when one cluster is treated, "
-    "so the jackknife of cov_type='CR3' has no standard error for it. No clustered variance can "
-    "measure that cluster's own noise. Cluster at a finer level if rows are independent there."
+    "Such an effect cannot be estimated once a certain cluster is left out, as when one cluster is "
+    "treated, so the jackknife of cov_type='CR3' has no standard error for it. No clustered "
+    "variance can measure that cluster's own noise. Cluster at a finer level if rows are "
+    "independent there."
 )
 NO_NOISE = (
-    "Each separates the outcomes, as when its carriers all have the same one, so their residuals "
-    "hold no noise to resample. Leave out tails='wild' and cov_type='CR3': the default tests it."
+    "Such a column separates the outcomes, as when no exposed row has an event. The residuals of "
+    "those rows are then all near 0, and resampling them would understate the uncertainty. Leave "
+    "out tails='wild' and cov_type='CR3', since the default test allows for separation."
 )
 _DIVERGING = (
     "Separation: the fit improves without end as the coefficient grows, so there is no finite "
-    "estimate. That can be the strongest of findings: discoveries() and joint tests still test it."
+    "estimate. The effect may well be real and strong: discoveries() and joint tests can still "
+    "test it."
 )
 
+# What follows "With fewer than 30," in the warning about few clusters
+_UNCORRECTED = (
+    "conventional cluster-robust p-values tend to be too small. Pass tails='auto', which corrects "
+    "them for the small number of clusters."
+)
+_COMPARE = (
+    "p-values can be too small even after the small-sample correction that was made here. Check "
+    "that a finding holds with the default options, with cov_type='CR3' and with tails='wild'."
+)
+_APPROXIMATE = (
+    "p-values can be too small even after a small-sample correction. Treat them as approximate, or "
+    "cluster at a finer level if rows are independent there."
+)
 
 TESTABLE = (None, EXPLAINED, _DIVERGING)  # a joint test can still score these at the null
 IN_SETS = (*TESTABLE, _DUPLICATE)  # and so can a set, which holds all the copies
@@ -96,9 +114,9 @@ def explained_by_effects(design: Design, explained: Mask) -> dict[int, str]:
     """The columns that absorbed effects leave nothing of."""
     assert design.panel is not None
     reason = (
-        f"Each is constant within the levels of {listing(design.panel.names)}, or a sum of such "
-        "parts, so its effect cannot be told from the absorbed ones. Remove the column, or the "
-        "factor."
+        f"Such a column is constant within the levels of {listing(design.panel.names)}, or is a "
+        "sum of columns that are, so its effect cannot be told from the absorbed fixed effects. "
+        "Remove the column, or the factor."
     )
     return dict.fromkeys(np.flatnonzero(explained).tolist(), reason)
 
@@ -109,8 +127,8 @@ def absorbed_columns(roles: Roles, intercepts: Mask, support: Index) -> dict[int
     for term in roles.kept(support):
         found = roles.constant_within(term) if term.pure else term.columns[:0]
         reason = (
-            f"Each is constant within the levels of {term.name!r}, which is controlled for as a "
-            "whole, so its effect cannot be told from theirs. Remove the column, or the factor."
+            f"Such a column is constant within the levels of {term.name!r}, which are all in the "
+            "model, so its effect cannot be told from theirs. Remove the column, or the factor."
         )
         reasons = dict.fromkeys(found[~intercepts[found]].tolist(), reason) | reasons
     return reasons
@@ -121,26 +139,26 @@ def about_factors(roles: Roles, problem: Problem, fit: Fit) -> Iterator[Caution]
     if roles.unwieldy and fit.selects:
         yield Caution(
             "too many levels",
-            f"{listing([term.name for term in roles.unwieldy])} cannot be controlled for as a "
-            "whole: there are too many levels. The lasso keeps some of them, which can bias every "
-            "result and makes it depend on the reference level. Merge levels, or list the factor "
-            "in unpenalized.",
+            f"{listing([term.name for term in roles.unwieldy])} has too many levels for the model "
+            "to include them all. The lasso selects some of them, which can bias every result and "
+            "makes it depend on the reference level. Merge levels, or list the factor in "
+            "unpenalized.",
         )
     if problem.incidental_share == 1 and roles.always:
         most = problem.n / constants.ROWS_PER_COLUMN
         fine = [term.name for term in roles.always if len(term.columns) + 1 > most]
-        cause = f"There are under ten rows for each level of {listing(fine)}"
+        cause = f"There are fewer than ten rows for each level of {listing(fine)}"
         if not fine:
             cause = (
-                f"The factors and other forced terms fill {int(roles.forced.sum()):,} columns, at "
-                "least one for every ten rows"
+                "The factors and other terms that are always included make up "
+                f"{int(roles.forced.sum()):,} columns, at least one for every ten rows"
             )
         yield Caution(
-            "few rows a level",
-            f"{cause}. A {problem.family.name} model "
-            "then overstates the other effects, by about a quarter at five rows a level. Tests of "
-            "no effect allow for that, but can be far off if such columns are nearly as many as "
-            "the events. Merge levels, or use strata in cox or clogit.",
+            "few rows per level",
+            f"{cause}. A {problem.family.name} model then overstates the other effects, by about a "
+            "quarter at five rows per level. Tests of no effect allow for that, but can be far off "
+            "if such columns are nearly as many as the events. Merge levels, or use strata in cox "
+            "or clogit.",
         )
 
 
@@ -175,11 +193,12 @@ def without_noise(problem: Problem, fit: Fit, columns: Index) -> Index:
 def separation(variables: VariableMap, columns: Index, corrected: bool) -> Caution:
     """The warning about columns whose maximum likelihood estimates are infinite."""
     names = listing([variables.names[k] for k in columns.tolist() if k in variables.slopes])
+    finite = "Firth's bias-corrected estimate" if corrected else "a finite estimate"
     message = (
         f"The response {variables.design.response_name!r} shows separation by "
-        f"{names or 'the principal components'}: the maximum likelihood estimate is infinite, and "
-        f"{'that of Firth' if corrected else 'a finite one'} is given instead. Trust the "
-        "p-values of these columns more than their estimates. discoveries() lists the findings."
+        f"{names or 'the principal components'}: the maximum likelihood estimate is infinite, so "
+        f"{finite} is given instead. Trust the p-values of these columns more than their "
+        "estimates."
     )
     return Caution(
         "separation", message, DataWarning, frozenset(columns.tolist()) if names else None
@@ -189,20 +208,21 @@ def separation(variables: VariableMap, columns: Index, corrected: bool) -> Cauti
 def inside_clusters(name: str) -> Caution:
     """The warning about the effects of a factor nested in the clusters."""
     return Caution(
-        "levels inside clusters",
-        f"Each level of {name!r} lies in one cluster, so clustered errors cannot measure the "
-        "levels' own effects: do not report their p-values or intervals. The other columns' hold. "
-        "Name those as targets, or test the levels with cov_type='HC3'.",
+        "levels nested in clusters",
+        f"Each level of {name!r} lies in one cluster, so clustered standard errors are not valid "
+        "for the effects of these levels: do not report their p-values or intervals. The results "
+        "for the other columns are not affected. Name only those as targets, or test the levels "
+        "with cov_type='HC3'.",
     )
 
 
 def loose_projection(names: str) -> Caution:
     """The warning about a shrunken w."""
     return Caution(
-        "a loose projection",
-        f"The projection does not tell {names} apart from correlated columns: each is credited "
-        "with most of another's effect, so its p-value and its interval can be far too small. "
-        "Use the default, method='auto' with projection='auto', or lower lam_w.",
+        "incomplete adjustment for correlated columns",
+        f"The adjustment of {names} for correlated columns is incomplete: the estimate picks up "
+        "most of another column's effect, so the p-value can be far too small and the interval far "
+        "too short. Use the default, method='auto' with projection='auto', or lower lam_w.",
     )
 
 
@@ -213,8 +233,8 @@ def about_fit(variables: VariableMap, covariance: Covariance) -> Iterator[Cautio
     if not fit.converged:
         yield Caution(
             "no convergence",
-            "The initial fit did not converge, so the results may be wrong. Raise lam, and "
-            "look for separation or extreme values in the data.",
+            "The initial fit of the model did not converge, so the results may be wrong. Raise "
+            "lam, and look for separation or extreme values in the data.",
             ConvergenceWarning,
         )
     if solution.firth and len(solution.diverging):
@@ -225,8 +245,8 @@ def about_fit(variables: VariableMap, covariance: Covariance) -> Iterator[Cautio
         names = listing([variables.names[k] for k in leading if k in variables.slopes])
         yield Caution(
             "an exact fit",
-            f"{response} is fitted exactly by {names}, so standard errors show "
-            "only rounding. Remove any column that was computed from the response.",
+            f"{response} is fitted exactly by {names}, so the standard errors reflect only "
+            "rounding error. Remove any column that was computed from the response.",
             DataWarning,
         )
     robust = covariance.robust
@@ -258,13 +278,15 @@ def about_weights(design: Design, covariance: Covariance) -> Iterator[Caution]:
         yield Caution(
             "sampling weights",
             "var_weights look like sampling weights: rows with larger weights are no more precise. "
-            "The nonrobust standard errors are then wrong, often by far. Pass them as "
-            "sampling_weights, with groups= for any sampling units; or as freq_weights if they "
-            "count identical rows.",
+            "The nonrobust standard errors are then wrong, often badly. Pass the weights as "
+            "sampling_weights, with groups= for any primary sampling units; or as freq_weights if "
+            "they count identical rows.",
         )
 
 
-def about_units(problem: Problem, groups: dict[str, Index]) -> Iterator[Caution]:
+def about_units(
+    problem: Problem, groups: dict[str, Index], advice: str = _APPROXIMATE
+) -> Iterator[Caution]:
     """A warning if there are too few clusters or periods."""
     if isinstance(serial := problem.dependence, Serial):
         if serial.periods < FEW_CLUSTERS:
@@ -279,6 +301,17 @@ def about_units(problem: Problem, groups: dict[str, Index]) -> Iterator[Caution]
         yield Caution(
             "few clusters",
             f"There are only {problem.units:.0f} clusters in {fewest!r}. With fewer than "
-            f"{FEW_CLUSTERS}, cluster-robust p-values tend to be too small. Treat them as rough, "
-            "or cluster at a finer level if rows are independent there.",
+            f"{FEW_CLUSTERS}, {advice}",
         )
+
+
+def cluster_advice(design: Design, problem: Problem, options: Options) -> str:
+    """What few clusters mean for the tests of coefficients, and which options can check those."""
+    if "endog" in design.added:
+        return _APPROXIMATE
+    if options.tails == "normal" and not options.jackknife:
+        return _UNCORRECTED
+    offered = problem.family.capabilities
+    regression = offered.row_wise and offered.linear_scores
+    plain = problem.dependence is None and not design.n_filled
+    return _COMPARE if regression and plain else _APPROXIMATE

@@ -65,21 +65,24 @@ class FitOptions(TypedDict, total=False):
     ----------
     method : {"auto", "adaptive", "sparse", "dense", "paper"}
         ``"adaptive"`` allows for confounders that are too weak to select, and ``"sparse"`` assumes
-        that there are none. ``"auto"`` takes the first for a test of one column or a fit of up to
-        20 named ones, and otherwise the second. ``"dense"`` assumes no sparsity, and ``"paper"``
-        makes the paper's choices. The method sets the other options' defaults.
+        that there are none. ``"auto"`` is adaptive for a test of one column or a fit of up to 20
+        named ones, and otherwise sparse. ``"dense"`` does not assume that few columns matter, and
+        ``"paper"`` follows Ning and Liu (2017). The method sets the other options' defaults.
     penalty : {"lasso", "scad", "mcp"} or Penalty
-        The penalty of the initial fit.
+        The penalty of the initial fit, which selects the columns that predict the response.
     lam : {"auto", "cv"} or float
-        The penalty level. With ``lam=0, lam_w=0`` the fit is the classical one.
+        The penalty level. With ``lam=0, lam_w=0`` the fit is the classical one, with every column
+        and no penalty.
     lam_w : {"auto", "cv"} or float
-        The level of the projection.
+        The penalty level of the projection, which is the regression of each tested column on the
+        other columns. A smaller one adjusts for more of them.
     refit : bool
         Whether the selected columns are refitted without penalty.
     unpenalized : str or list of str
-        Columns or terms that are always kept.
+        Columns or terms that are always in the model, without penalty. Reports call them forced.
     projection : {"auto", "dantzig", "lasso", "score", "truncated"}
-        How a target is decorrelated from the other columns.
+        How each tested column is regressed on the other columns: by forward selection, or by one of
+        the estimators of Ning and Liu (2017).
     nuisance : {"full", "null"}
         ``"null"`` selects and fits again under each null hypothesis.
     cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "HAC", "hac-groupsum"}
@@ -89,9 +92,10 @@ class FitOptions(TypedDict, total=False):
     cov_kwds : dict
         ``groups``, ``time``, ``maxlags``, ``kernel`` and ``use_correction``, as in statsmodels.
     tails : {"auto", "normal", "wild"}
-        ``"auto"`` allows for skewed residuals, and for columns that few rows carry. ``"normal"``
-        is the plain reference, which the paper's method, ``lam=0, lam_w=0`` and ``cov_type="CR3"``
-        keep by default. ``"wild"`` is the restricted wild bootstrap, over any clusters.
+        The reference distribution of the statistics. ``"auto"`` corrects it for skewed residuals,
+        and for estimates that rest on few rows or clusters. ``"normal"`` is the usual normal or t
+        distribution, and is the default with ``method="paper"``, ``lam=0, lam_w=0`` or
+        ``cov_type="CR3"``. ``"wild"`` is the restricted wild bootstrap, over any clusters.
     n_boot : int
         The number of bootstrap draws: 9,999 for ``tails="wild"``, and 1,999 for the maximum in a
         joint test.
@@ -100,7 +104,7 @@ class FitOptions(TypedDict, total=False):
     solver : {"native", "glmnet"}
         What solves the lasso.
     n_jobs : int
-        Workers; the numbers do not depend on it.
+        The number of parallel workers. The results do not depend on it.
     seed : int
         Seeds the folds, the bootstrap and the adaptive method's sampler.
     progress : bool
@@ -298,8 +302,8 @@ def _wild_cov_type(
     _check_one_way("tails='wild'", design, ways if cov_type in _CLUSTERED else 0)
     if cov_type == "nonrobust" and ("cov_type" in given or "scale" in given):
         raise OptionError(
-            "tails='wild' compares the statistics of a sandwich, so it takes neither "
-            "cov_type='nonrobust' nor scale=. Leave those out."
+            "tails='wild' resamples a t statistic with a robust standard error, so it takes "
+            "neither cov_type='nonrobust' nor scale=. Leave those out."
         )
     return "HC1" if cov_type == "nonrobust" else cov_type
 
@@ -308,8 +312,9 @@ def _check_one_way(option: str, design: Design, ways: int) -> None:
     """Refuse to resample clusters that are not alike and independent."""
     if ways > 1:
         raise OptionError(
-            f"{option} resamples one set of independent clusters, and groups= has two ways. Leave "
-            "it out, or pass the way with fewer clusters alone, as cov_kwds={'groups': ...}."
+            f"{option} resamples one set of independent clusters, and groups= asks for two-way "
+            "clustering. Leave it out, or cluster only by the variable with fewer clusters, as in "
+            "cov_kwds={'groups': ...}."
         )
     if design.sampling_strata is not None:
         raise OptionError(
@@ -321,13 +326,13 @@ def _check_one_way(option: str, design: Design, ways: int) -> None:
 def _check_survey(design: Design, cov_type: str, regrouped: bool) -> None:
     if design.sampled and cov_type == "nonrobust":
         raise OptionError(
-            "Sampling weights and strata need a sandwich. Leave cov_type out, or pass the weights "
-            "as var_weights if they are precisions."
+            "Sampling weights and strata need a sandwich (robust) variance. Leave cov_type out, or "
+            "pass the weights as var_weights if they are precisions."
         )
     if design.sampling_strata is not None and (cov_type != "cluster" or regrouped):
         raise OptionError(
-            "sampling_strata set the variance, with the model's groups as the sampling units. "
-            "Leave out cov_type, and any groups in cov_kwds."
+            "With sampling_strata the variance is that of the survey design, with the model's "
+            "groups as the primary sampling units. Leave out cov_type, and any groups in cov_kwds."
         )
 
 
@@ -401,8 +406,9 @@ def read_serial(
         )
     for name, codes in design.groups.items() if cov_type == "HAC" else ():
         message = (
-            f"cov_type='HAC' takes the rows as one series, and ignores the groups {name!r}. For a "
-            "panel use cov_type='cluster' or 'hac-groupsum'; for one series leave the groups out."
+            f"cov_type='HAC' treats the rows as one time series, and ignores the groups {name!r}. "
+            "For a panel use cov_type='cluster' or 'hac-groupsum'; for one series leave the groups "
+            "out."
         )
         if np.count_nonzero(np.diff(codes)) > codes.max():  # its lags would join different groups
             raise OptionError(message)

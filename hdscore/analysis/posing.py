@@ -131,8 +131,9 @@ def pose(
         return context, problem
     if whole and not (isinstance(settings.penalty, Lasso) and settings.refit):
         raise OptionError(
-            "With classes, whole columns are selected by their scores and refitted, so penalty= "
-            "and refit=False have no role. Leave them out, or pass a number or 'cv' for lam."
+            "A multinomial model selects columns by forward selection and then refits them, so "
+            "penalty= and refit=False have no role. Leave them out, or pass a number or 'cv' for "
+            "lam."
         )
     return context, StackedProblem.of(problem, settings.robust, whole)
 
@@ -187,8 +188,9 @@ def _in_sets(problem: Problem, sets: Index, robust: bool) -> Problem:
     for codes in partitions:
         if codes is not None and not Absorbed([sets], problem.sample.weights).within(codes):
             raise DataError(
-                "A matched set is split between clusters or periods, though its rows make one "
-                "term. Give all the rows of a set the same one."
+                "A matched set is split between clusters or periods, but the conditional "
+                "likelihood treats a set as one observation. Give all the rows of a set the same "
+                "cluster and period."
             )
     groups = sets if problem.groups is None else problem.groups
     clusters = sets if robust and problem.clusters is None else problem.clusters

@@ -240,7 +240,8 @@ def _allowance(analysis: Analysis, estimates: Coefficients | None) -> Iterator[S
     moves = () if estimates is None else estimates.core.moves
     if any(move.tails is not analysis.tails for move in moves):
         yield Statement(
-            "The fit was repeated with the tested column's strong predictors always included."
+            "The model was then fitted again with the strong predictors of the tested column "
+            "included without penalty."
         )
     if moves and not any(move.probabilities.any() for move in moves):
         return

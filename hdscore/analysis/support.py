@@ -27,7 +27,10 @@ def check_keywords_apply(family: Family, keywords: Iterable[str]) -> None:
     accepted = family.capabilities
     for keyword in keywords:
         if keyword == "sampling_weights" and accepted.cov_types == ("nonrobust",):
-            raise OptionError("Sampling weights need a sandwich. Use hdscore.ols, with groups=.")
+            raise OptionError(
+                "Sampling weights need a sandwich (robust) variance, which this model does not "
+                "offer. Use hdscore.ols, with groups=."
+            )
         if ("var_weights" if keyword == "sampling_weights" else keyword) not in accepted.keywords:
             raise OptionError(
                 f"{keyword} does not apply to the {family.name} family, which takes "
@@ -39,8 +42,8 @@ def design_arguments(family: Family) -> dict[str, Any]:
     """The arguments with which the front end reads a design for this family."""
     accepted = family.capabilities
     refusal = OptionError(
-        f"The {family.name} family cannot absorb effects: with few rows a level they would bias "
-        f"the other estimates. {accepted.instead_of_absorbing}"
+        f"The {family.name} family cannot absorb effects: with few rows per level, fixed effects "
+        f"would bias the other estimates. {accepted.instead_of_absorbing}"
     )
     return {
         "response": accepted.response,
@@ -81,9 +84,12 @@ def check_resampling(family: Family, option: str) -> None:
     accepted = family.capabilities
     if accepted.row_wise and accepted.linear_scores:
         return
-    cause = "its loss is not a sum over rows"
+    cause = "it needs a likelihood with a separate term for each row"
     if accepted.row_wise:
-        cause = "its scores are bounded, and so do not follow a regression"
+        cause = (
+            "it treats the fit as weighted least squares, which does not suit a loss that limits "
+            "the influence of large residuals"
+        )
     remedy = "Leave it out."
     if "cluster" in accepted.cov_types:
         remedy += " With groups=, the default allows for few clusters."
@@ -106,8 +112,8 @@ def check_steps(family: Family, projection: str, solver: str) -> None:
     """Refuse a projection or a solver that cannot serve the family."""
     if projection == "score" and not (family.likelihood and family.capabilities.row_wise):
         raise OptionError(
-            "projection='score' (2.8) needs a log-likelihood that is a sum over rows, which "
-            f"the {family.name} loss is not. Use 'auto', 'lasso' or 'dantzig'."
+            "projection='score' needs a log-likelihood that is a sum over rows, which the "
+            f"{family.name} loss is not. Use 'auto', 'lasso' or 'dantzig'."
         )
     if solver == "glmnet" and family.capabilities.glmnet is None:
         raise OptionError(
@@ -121,8 +127,9 @@ def check_weights(family: Family, sample: Sample, robust: bool) -> None:
     weighted = np.any(sample.weights != sample.counts)
     if family.capabilities.weights_need_sandwich and weighted and not robust:
         raise OptionError(
-            f"In {family.name} a weight multiplies a row's loss, so it needs a sandwich. Pass "
-            "cov_type='HC3', or pass the weights as sampling_weights."
+            f"In {family.name} a weight multiplies a row's loss and is not a precision, so the "
+            "model needs a sandwich (robust) variance. Pass cov_type='HC3', or pass the weights as "
+            "sampling_weights."
         )
 
 
@@ -159,20 +166,24 @@ class Resampling(NamedTuple):
             raise OptionError(f"{self.name} does not take tails='wild': {self.wild}")
 
 
-_FIT_AGAIN = "Fit again without it for this question."
+_FIT_AGAIN = "Fit the model again without that option."
 _OWN_SCORE = (
-    "an average effect is no regression coefficient, and has its own correction for few clusters. "
-    "Leave the option out, or use test() for the coefficient."
+    "an average effect is not a regression coefficient, and has its own correction for few "
+    "clusters. Leave the option out, or use test() for the coefficient."
 )
 _OWN_TEST = "it has its own test, which holds with weak instruments. Use cov_type='cluster' alone."
-_SEPARATE = f"each separate model has the default's variance and tails. {_FIT_AGAIN}"
+_SEPARATE = (
+    f"its separate models support only the default standard errors and p-values. {_FIT_AGAIN}"
+)
 AVERAGE_EFFECT = Resampling("effect()", _OWN_SCORE, _OWN_SCORE)
 INSTRUMENTED = Resampling("iv()", _OWN_TEST, _OWN_TEST)
 MARGINAL = Resampling("marginal()", _SEPARATE, _SEPARATE)
 DISCOVERIES = Resampling(
     "discoveries()",
-    f"a search among all the columns needs far tails, which the jackknife's t lacks. {_FIT_AGAIN}",
-    f"a search among all the columns needs smaller p-values than draws can give. {_FIT_AGAIN}",
+    "a search among all the columns needs very small p-values to be accurate, and those of the "
+    f"jackknife are not. {_FIT_AGAIN}",
+    "a search among all the columns needs smaller p-values than the bootstrap can give. "
+    f"{_FIT_AGAIN}",
 )
 SUM_OF_SQUARES = Resampling(
     "The sum of squared scores",
@@ -180,7 +191,9 @@ SUM_OF_SQUARES = Resampling(
 )
 PREDICTION = Resampling(
     "get_prediction()",
-    wild="its intervals are Wald's. Use cov_type='CR3', or t_test() for one linear predictor.",
+    wild=(
+        "it gives only Wald intervals. Use cov_type='CR3', or t_test() for one linear predictor."
+    ),
 )
 
 
@@ -207,8 +220,8 @@ class Question:
         if self.about_means and not (accepted.row_wise and accepted.has_intercept):
             raise OptionError(
                 f"{self.name} is about the mean of the response, which the {family.name} model "
-                "does not give. Use ols, logit or poisson: for one class against the others, say, "
-                "or for an event by a fixed time."
+                "does not give. Use ols, logit or poisson instead. For example, fit a logit of one "
+                "class against the others, or of having the event by a fixed time."
             )
         for feature, message in self.refuses.items():
             if feature in features:

@@ -150,22 +150,24 @@ class Instrumented:
         if rank < len(self.columns) and parts.live.sum() == live.shape[1]:
             endog = analysis.design.added["endog"]
             raise DataError(
-                f"{variables.listing(endog)} needs {counted(len(endog), 'instrument')}, "
-                f"and {max(rank - len(self.columns) + len(endog), 0)} of "
-                f"{variables.listing(analysis.design.added['instruments'])} vary beside the "
-                "controls and each other. Add instruments."
+                f"{variables.listing(endog)} needs {counted(len(endog), 'instrument')}, and "
+                f"{max(rank - len(self.columns) + len(endog), 0)} of "
+                f"{variables.listing(analysis.design.added['instruments'])} still vary after "
+                "adjustment for the controls and for each other. Add instruments."
             )
         for column in analysis.design.added["endog"].tolist():
             if len(copies := parts.spanning(column)):
                 raise DataError(
-                    f"Beside the controls, {variables.listing(np.array([column]))} is an exact "
-                    f"function of {variables.listing(copies)}, so the estimate would be that of "
-                    "least squares. Remove what was computed from it, or use ols."
+                    f"After adjustment for the controls, {variables.listing(np.array([column]))} "
+                    f"is an exact function of {variables.listing(copies)}, so the estimate would "
+                    "be that of least squares. Remove any instrument that was computed from it, or "
+                    "use ols."
                 )
         left = parts.left(parts.responses[:, 1:])
         if np.linalg.matrix_rank(left / np.linalg.norm(left, axis=0), 1e-6) < len(self.columns):
             raise DataError(
-                f"{variables.listing(self.columns)} are collinear beside the controls. Remove one."
+                f"{variables.listing(self.columns)} are collinear after adjustment for the "
+                "controls. Remove one."
             )
 
 
@@ -266,9 +268,9 @@ class InstrumentedEstimates(Estimates):
                 continue
             message = (
                 f"Every value of {listing([label])} is rejected, so the instruments contradict "
-                "each other. Remove those that may affect the response."
+                "each other. Remove any instrument that may affect the response directly."
             )
-            self.copies[0].analysis.log.caution(Caution("contradicting instruments", message))
+            self.copies[0].analysis.log.caution(Caution("contradictory instruments", message))
         return out
 
     def draws(self, count: int) -> Draws:
@@ -298,9 +300,9 @@ def record_of(estimates: InstrumentedEstimates) -> Record:
         share = cast(Adaptive, analysis.method).share
         steps.append(WeakConfounders("the instruments and the response", share))
     said = [
-        "Estimates and standard errors are those of two-stage least squares. Tests are score tests "
-        "that hold under weak instruments (after Anderson and Rubin, 1949; Kleibergen, 2002), and "
-        "confidence sets invert them."
+        "Estimates and standard errors were those of two-stage least squares. We used score tests "
+        "that remain valid with weak instruments (after Anderson and Rubin, 1949; Kleibergen, "
+        "2002), and found confidence sets by inverting them."
     ]
     if copies > 1:
         said.append(
@@ -321,19 +323,19 @@ def _selections(fit: Instrumented) -> Iterator[str]:
     kept, count = int(fit.controls.sum()), len(fit.controls)
     if kept < count:
         yield (
-            f"Of {counted(count, 'control')}, we kept the {kept:,} that were selected for the "
-            "response, for an endogenous column or for the error (after Chernozhukov, Hansen and "
-            "Spindler, 2015), or that were always included. They were selected by "
-            f"{methods.selection_words(fit.analysis.record.steps)}. The instruments were "
-            "decorrelated from the controls as in Ning and Liu (2017)."
+            f"Of {counted(count, 'control')}, we kept the {kept:,} that were selected as "
+            "predictors of the response, of an endogenous column or of the structural error (after "
+            "Chernozhukov, Hansen and Spindler, 2015), or that were always included. They were "
+            f"selected by {methods.selection_words(fit.analysis.record.steps)}. The instruments "
+            "were decorrelated from the controls as in Ning and Liu (2017)."
         )
     else:
         yield f"Every control ({kept:,} in all) was kept, without selection."
     yield from methods.component_sentences(fit.fit.loadings.shape[1])
     if len(fit.chosen) < len(fit.offered):
         yield (
-            f"Forward selection chose {len(fit.chosen):,} of {len(fit.offered):,} instruments "
-            "for the estimate, and chose again under each null value for the test."
+            f"Forward selection chose {len(fit.chosen):,} of {len(fit.offered):,} instruments for "
+            "the estimate, and was repeated under each null value for the test."
         )
     else:
         yield f"Every instrument ({len(fit.offered):,} in all) was used."

@@ -238,7 +238,7 @@ class IVTest(_Instrumented):
             self.estimate, self.bse = float(estimates.value[0]), float(estimates.error[0])
 
     def conf_set(self, alpha: float = 0.05) -> Array:
-        """The values of one column that are not rejected. With weak instruments they have gaps.
+        """The values of one coefficient that are not rejected, which can form several intervals.
 
         Parameters
         ----------

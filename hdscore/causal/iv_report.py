@@ -27,7 +27,7 @@ def test(estimates: InstrumentedEstimates, record: Record, statistic: float, pva
         facts += [
             ("estimate", f"{value} (2SLS, std err {error})"),
             ("95% interval", _pieces(estimates.accepted(0, _LEVEL))),
-            ("Wald interval", f"{wald}, for strong instruments"),
+            ("Wald interval", f"{wald}, valid only with strong instruments"),
         ]
     facts += [
         ("statistic", f"{statistic:.3f}, {'t' if single else 'F'} of the Anderson-Rubin kind"),
@@ -49,7 +49,7 @@ def summary_lines(estimates: InstrumentedEstimates, record: Record, alpha: float
     lines = [
         "coef and std err are those of 2SLS. The p-values and intervals allow for weak "
         "instruments.",
-        f"Wald intervals, for strong instruments: {wald}.",
+        f"Wald intervals, valid only with strong instruments: {wald}.",
     ]
     choices = _choices(estimates, record)
     lines += [f"{label[0].upper()}{label[1:]}: {words}." for label, words in choices]
@@ -61,11 +61,12 @@ def doubts(estimates: InstrumentedEstimates, alpha: float, sets: bool = True) ->
     fit, found = estimates.copies[0], []
     if (agreement := estimates.overidentification) is not None and agreement.pvalue < alpha:
         found.append(
-            "The overidentifying restrictions fail: the instruments disagree, so some affect the "
-            "response, or they measure different effects. The p-value and the confidence set "
-            "assume that one value fits them all. Here the set can be empty, short or in pieces, "
-            "and can exclude the estimate. Remove doubtful instruments, or report each one's "
-            "estimate. The Wald interval is for the mixture of effects that 2SLS estimates."
+            "The overidentifying restrictions fail: the instruments disagree, so either some "
+            "affect the response directly, or they measure different effects. The p-value and the "
+            "confidence set assume that one value fits them all. Here the set can be empty, short "
+            "or in pieces, and can exclude the estimate. Remove doubtful instruments, or report "
+            "each one's estimate. The Wald interval is for the mixture of effects that 2SLS "
+            "estimates."
         )
     labels = estimates.labels if sets else ()
     accepted = {label: estimates.accepted(t, alpha) for t, label in enumerate(labels)}
@@ -77,15 +78,20 @@ def doubts(estimates: InstrumentedEstimates, alpha: float, sets: bool = True) ->
         )
     if broken := [k for k, pieces in accepted.items() if len(pieces) > 1]:
         found.append(
-            f"The values of {listing(broken)} that are not rejected have "
-            "gaps; conf_int() spans them. Report that, or the pieces from conf_set()."
+            f"The values of {listing(broken)} that are not rejected form several separate "
+            "intervals, as can happen with weak instruments. Report these from conf_set(), or the "
+            "one interval from conf_int() that covers them all."
         )
     chance = len(fit.chosen) < len(fit.offered) and not fit.estimate.strong
     if chance or fit.estimate.first_stage.min() < _WEAK:
-        flattered = ", and choosing them flatters their F" if chance else ""
+        flattered = (
+            ", and their first-stage F is overstated because they were chosen from a larger set"
+            if chance
+            else ""
+        )
         found.append(
-            f"The instruments are weak{flattered}. The "
-            "p-value and the interval hold; do not rely on the estimate or its standard error."
+            f"The instruments are weak{flattered}. The p-value and the interval remain valid, but "
+            "do not rely on the estimate or its standard error."
         )
     return found
 

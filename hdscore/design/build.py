@@ -166,7 +166,10 @@ def _attach(
     given = dict(columns)
     groups: Any = given.get("groups")
     if given.get("var_weights") is not None and given.get("sampling_weights") is not None:
-        raise OptionError("Pass var_weights or sampling_weights, or their product as the second.")
+        raise OptionError(
+            "Pass var_weights or sampling_weights, not both. To use both, pass their product as "
+            "sampling_weights."
+        )
     named = isinstance(groups, list) and len(groups) != len(table.index)
     if named and len(groups) > 2 and all(isinstance(k, str) and k in table for k in groups):
         raise OptionError(f"groups has {len(groups)} columns. Cluster one way, or two.")

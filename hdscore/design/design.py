@@ -156,8 +156,9 @@ class Design:
                 found[name] = codes[self.pieces.heads]
                 if not np.array_equal(found[name][self.pieces.owners], codes):
                     raise OptionError(
-                        f"Rows of different clusters of {name!r} look like pieces of one row. Pass "
-                        "the clusters as groups= when you build the model."
+                        "Some start-stop rows were merged because one continues the other, but "
+                        f"they lie in different clusters of {name!r}. Pass the clusters as groups= "
+                        "when you build the model."
                     )
         return found, labels
 
@@ -383,7 +384,10 @@ def events(layout: Layout, terms: Terms) -> dict[str, Event]:
 def choose_event(found: dict[str, Event], term: str | None) -> tuple[str, Event]:
     """The name and the record of the term i(...) that a user means. A lone one needs no name."""
     if not found:
-        raise OptionError("The model has no event study. Write i(year, treated, ref=2004) in it.")
+        raise OptionError(
+            "The model has no event study. Add a term such as i(year, treated, ref=2004) to the "
+            "formula."
+        )
     matches = [k for k in found if term is None or "".join(k.split()) == "".join(term.split())]
     if len(matches) != 1:
         raise OptionError(f"Name one of the terms {listing(list(found))}.")

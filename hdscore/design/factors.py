@@ -279,9 +279,10 @@ class Interacted(Expression):
         if not (count := self._call.transform.assumed):
             return []
         return [
-            f"{self.spelt[0]!r} is missing or infinite in {count:,} of the rows. {self.name} takes "
-            "them for the never treated, and keeps them as controls. To confirm that, list np.nan "
-            "in ref=, as in ref=[-1, np.nan]. If their times are only unknown, remove those rows."
+            f"{self.spelt[0]!r} is missing or infinite in {count:,} of the rows. {self.name} "
+            "treats those rows as never treated, and keeps them as controls. To confirm that, list "
+            "np.nan in ref=, as in ref=[-1, np.nan]. If their times are only unknown, remove those "
+            "rows."
         ]
 
     def absent(self, table: Table) -> Iterator[tuple[str, np.ndarray]]:

@@ -77,7 +77,11 @@ class Holes:
         for block in large:
             small[block.start : block.start + block.width] = False
         columns = np.flatnonzero(small)
-        memory.require(48.0 * len(numbers) * len(columns), "Filling the holes", "Fill them first.")
+        memory.require(
+            48.0 * len(numbers) * len(columns),
+            "Imputing the missing values",
+            "Use fewer columns, or impute the values before you fit.",
+        )
         blocks = [block for block in layout.blocks if block.width and small[block.start]]
         singles, sources, parts = _singles(replace(layout, blocks=blocks), numbers, values, absent)
         ordered = np.sort(singles, axis=0)

@@ -336,9 +336,9 @@ def _places(index: pd.Index) -> np.ndarray:
     if index.is_unique and not index.hasnans:
         return np.argsort(index.argsort())
     warn(
-        "cov_type='HAC' takes the rows as they stand, but the dates of the index are out of order, "
-        "and repeated or missing. Sort one series with data.sort_index(); for a panel, cluster by "
-        "the unit or use cov_type='hac-groupsum'.",
+        "cov_type='HAC' assumes that the rows are in order of time, but the dates of the index are "
+        "out of order, and repeated or missing. Sort one series with data.sort_index(); for a "
+        "panel, cluster by the unit or use cov_type='hac-groupsum'.",
         DataWarning,
     )
     return np.arange(len(index))

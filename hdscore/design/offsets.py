@@ -28,7 +28,10 @@ def check_offset(design: Design, names: list[str], kind: Kind, log_link: bool) -
     if offset is None or not events.any():
         return []
     what = "The offset" + ("" if names == ["offset"] else f" {' + '.join(names)!r}")
-    remedy = "It is added to the linear predictor as it stands, so put it on that scale."
+    remedy = (
+        "It is added to the linear predictor as it stands, so it must be on the scale of that "
+        "predictor."
+    )
     if log_link:
         gap = offset.max() - offset[events].min() - np.ptp(np.log(y[events]))
         remedy = (

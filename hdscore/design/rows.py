@@ -103,8 +103,9 @@ class Gaps:
         _refuse_empty(counts, n)
         if mostly := [name for name, count in counts.most_common() if 2 * count > n]:
             warn(
-                f"Over half of {listing(mostly)} is missing, and is filled in. Such a column is a "
-                "poor control, and its own test says little. Leave it out, or collect the values.",
+                f"Over half of {listing(mostly)} is missing, and will be imputed. Such a column is "
+                "a poor control, and its own test says little. Leave it out, or collect the "
+                "values.",
                 DataWarning,
             )
         return sum(counts.values())
@@ -183,8 +184,8 @@ def read_panel(
     plain = [levels for effect, levels in zip(effects, codes, strict=True) if effect.slope is None]
     if not plain:
         raise DataError(
-            f"{listing(panel.names)} has slopes alone, and takes the intercept's place. Absorb a "
-            "factor too, as in id[x]."
+            f"{listing(panel.names)} absorbs only slopes, which would leave the model without an "
+            "intercept. Absorb a factor too, as in id[x]."
         )
     while True:
         before = int(keep.sum())
@@ -199,10 +200,10 @@ def read_panel(
         if keep.sum() == before:
             break
     if not keep.any():
-        zeros = ", or in a level of zeros" if panel.all_zero else ""
+        zeros = ", or at a level whose responses are all 0" if panel.all_zero else ""
         raise DataError(
             f"No rows are left: each is alone at its level of {listing(panel.names)}{zeros}. "
-            "Absorb factors with several rows a level, and put numeric columns before the bar."
+            "Absorb factors with several rows per level, and put numeric columns before the bar."
         )
     panel.codes = [effect.keep(levels[keep]) for effect, levels in zip(effects, codes, strict=True)]
     kept = np.flatnonzero(keep) if rows is None else rows[keep]
@@ -287,5 +288,7 @@ def with_contrast(sets: np.ndarray, y: np.ndarray, name: str) -> np.ndarray:
     """The rows of the matched sets that have both a case and a control."""
     cases = np.bincount(sets, y)
     if not (keep := ((cases > 0) & (cases < np.bincount(sets)))[sets]).any():
-        raise DataError(f"No set of {name!r} has both a case and a control. Check the strata.")
+        raise DataError(
+            f"No matched set of {name!r} has both a case and a control. Check the strata."
+        )
     return keep

@@ -361,9 +361,9 @@ class Scenarios:
                 curves = np.reshape(before, (count, -1))[rows].T
                 return np.column_stack([np.interp(values[count:], known, k) for k in curves])
         raise OptionError(
-            f"{self.variables[part].name!r} takes a figure from all the rows, such as their mean, "
+            f"{self.variables[part].name!r} uses a statistic of all the rows, such as their mean, "
             f"so it cannot be computed with {next(iter(given))!r} changed. Write it with center() "
-            "or standardize(), which remember such figures, or pass through_terms=False."
+            "or standardize(), which remember such statistics, or pass through_terms=False."
         )
 
     def _slope(self, part: int, key: Key, setting: Setting) -> Cells:

@@ -249,8 +249,8 @@ class _Reader:
         if empty := [k for k in table.empty_columns() if k in factors]:
             names = listing([table.names[k] for k in empty])
             spec.notes.append(
-                f"'.' leaves out what has no value in any row: {names}. "
-                "To be rid of such columns, use data.dropna(axis=1, how='all')."
+                "The '.' in the formula leaves out the columns that are missing in every row: "
+                f"{names}. To be rid of such columns, use data.dropna(axis=1, how='all')."
             )
             warn(spec.notes[-1], DataWarning)
             factors = {k: k for k in factors if k not in empty}

@@ -128,8 +128,8 @@ def _check_sizes(name: str, strata: list[object], sizes: Index, live: Index) -> 
     if lonely := [strata[k] for k in np.flatnonzero(sizes == 1)]:
         warn(
             f"The strata {listing(lonely)} of {name!r} have one sampling unit each. Their variance "
-            "is taken about the overall mean, which errs upwards. Merge them with others. If the "
-            "data are a subset of a survey, pass all its rows, with subpopulation=.",
+            "is taken about the overall mean, which tends to overstate it. Merge them with others. "
+            "If the data are a subset of a survey, pass all its rows, with subpopulation=.",
             InferenceWarning,
         )
 

@@ -84,8 +84,8 @@ def refit(problem: Problem, X: Columns, start: Solution, *, selected: float) -> 
     if size >= problem.df:
         raise OptionError(
             f"The fit keeps {size:,} columns for {problem.df:,.0f} rows, which leaves nothing to "
-            "estimate the error from. Raise lam or leave it at 'auto', and list fewer columns "
-            "as unpenalized."
+            "estimate the error variance from. Raise lam or leave it at 'auto', and list fewer "
+            "columns as unpenalized."
         )
     if isinstance(loss, Quadratic):
         return _least_squares(X, loss, start)

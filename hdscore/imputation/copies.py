@@ -98,8 +98,8 @@ def complete(prepared: Prepared, options: Options) -> list[Prepared]:
     assert design.holes is not None
     memory.require(
         8.0 * (constants.IMPUTATIONS + 6) * design.holes.cells.size,
-        f"Keeping {constants.IMPUTATIONS} completed copies of the data",
-        "Use fewer columns, or fill the holes first.",
+        f"Keeping {constants.IMPUTATIONS} imputed data sets",
+        "Use fewer columns, or impute the missing values before you fit.",
     )
     groupings = groupings_of(design, options, prepared.sample.counts)
     holes, grouped = filled_from_groups(design.holes, groupings)

@@ -203,8 +203,9 @@ class PooledAnalysis(Analysis):
         if self.log.converged and not all(copy.log.converged for copy in self.parts):
             self.log.converged = False
             message = (
-                "The fit of a completed copy of the data did not converge, so the results may be "
-                "wrong. Look for separation or extreme values, or leave out the emptiest columns."
+                "The fit to one of the imputed data sets did not converge, so the results may be "
+                "wrong. Look for separation or extreme values, or leave out the columns with the "
+                "most missing values."
             )
             self.log.caution(Caution("no convergence", message, ConvergenceWarning))
 

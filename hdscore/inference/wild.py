@@ -124,8 +124,8 @@ class WildTails(RootTails):
 
     def region(self, decorrelated: Decorrelated, alpha: float) -> float:
         raise OptionError(
-            "Under tails='wild' a confidence region is no ellipsoid, since each point has its own "
-            "critical value. Test the points of interest with test(names, value=...), or use "
+            "Under tails='wild' a confidence region is not an ellipsoid, since each point has its "
+            "own critical value. Test the points of interest with test(names, value=...), or use "
             "cov_type='CR3' without the bootstrap."
         )
 

@@ -198,7 +198,9 @@ class Absorbed:
         """Effects whose sums over the rows are orthonormal, and orthogonal to the largest's."""
         assert self._root is not None
         shape = len(self.totals), self._root.shape[1]
-        memory.require(16 * shape[0] * shape[1], "A basis of the effects", "Absorb fewer factors.")
+        memory.require(
+            16 * shape[0] * shape[1], "Projecting out the absorbed effects", "Absorb fewer factors."
+        )
         effects = np.empty(shape)
         effects[~self._in_largest] = self._root
         effects[self._in_largest] = -(self._means @ self._root)

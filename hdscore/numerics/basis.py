@@ -110,7 +110,9 @@ class Basis:
         """Every column's coordinates in the basis."""
         size = len(self.index)
         memory.require(
-            8 * X.width * size, f"Taking {size:,} columns out of the rest", FEWER_COLUMNS
+            8 * X.width * size,
+            f"Adjusting the other columns for {size:,} fitted ones",
+            FEWER_COLUMNS,
         )
         coordinates = np.empty((X.width, len(self.index)))
         for block in X.blocks(len(self.index)):

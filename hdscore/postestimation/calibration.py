@@ -37,7 +37,7 @@ from hdscore.numerics.parallel import Workers, map_blocks, single_blas_thread
 _WORTH_PROCESSES = 6.0  # seconds of work
 _BLOCK_SECONDS = 0.5
 _EDGE = 1e-12  # uniform variables stay this far from 0 and 1
-_FEATURES = ("variance", "largest values", "shape", "spread along the columns")
+_FEATURES = ("variance", "largest values", "shape", "change of spread with the columns")
 _POOLED = 10  # more draws make the distribution that a shape is compared with
 _WORST = 5  # columns
 
@@ -122,7 +122,8 @@ def _rates(
     fitted = np.isfinite(pvalues[:, 0]).any(axis=1)
     if fitted.sum() < 2:
         raise DataError(
-            "The simulated responses allow no fit: there are too few events or rows to check."
+            "The model could not be fitted to the simulated responses: there are too few events or "
+            "rows to check."
         )
     at_zero, at_truth = pvalues[fitted].transpose(1, 0, 2)
     nulls, effects = (part if part.any() else ~part for part in (~real, real))

@@ -69,10 +69,11 @@ def _beside_adaptive_table(analysis: Analysis, sets: list[Finding]) -> list[Find
     """The tests of sets assume sparsity, so they may not overrule the table on a single column."""
     if sets := [found for found in sets if len(found.members) > 1]:
         message = (
-            "The tests of sets of several columns assume sparsity, so weak confounders can mislead "
-            "them. To confirm a set, call model.test(members, method='adaptive')."
+            "The tests of sets of several columns assume that the selection missed no confounder, "
+            "so weak confounders can mislead them. To confirm a set, call model.test(members, "
+            "method='adaptive')."
         )
-        analysis.log.caution(Caution("sets that assume sparsity", message))
+        analysis.log.caution(Caution("sets do not allow for weak confounders", message))
     return sets
 
 

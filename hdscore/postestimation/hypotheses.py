@@ -93,7 +93,8 @@ def read_hypothesis(
         statistic = "chi2" if few and alternative == "two-sided" and rescale else "max"
     if statistic != "max" and alternative != "two-sided":
         raise OptionError(
-            f"The {statistic} statistic has no side. Use statistic='max' for one-sided tests."
+            f"The {statistic} statistic is always two-sided. Use statistic='max' for one-sided "
+            "tests."
         )
     if len(anchors := positions[analysis.variables.is_intercept(positions)]):
         raise OptionError(
@@ -193,8 +194,9 @@ def _score(analysis: Analysis, hypothesis: Hypothesis, quiet: bool = False) -> _
         kept[kept] = scored.identified[: len(tested)]
     if scored is None or not kept.any():
         raise (_NoScores if quiet else DataError)(
-            f"None of {variables.listing(positions)} is estimable: each is constant, seen once or "
-            "explained by other columns. Test other columns, or remove their copies."
+            f"None of {variables.listing(positions)} is estimable: each is constant, varies in "
+            "only one row, or is explained exactly by other columns. Test other columns, or remove "
+            "those that duplicate these."
         )
     if analysis.settings.jackknife or analysis.settings.tails == "wild":
         analysis.check_resampled(tested, scored.decorrelated)

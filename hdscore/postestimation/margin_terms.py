@@ -225,13 +225,13 @@ class Catalogue:
             panel = scenarios.design.panel
             if panel is None or name not in panel.names:
                 raise UnknownNameError(
-                    f"at= takes columns of the data that the model uses, and {name!r} is none. "
-                    f"{suggestion(name, known)}"
+                    f"at= takes columns of the data that the model uses, and {name!r} is not one "
+                    f"of them. {suggestion(name, known)}"
                 )
         if name not in known or self._is_absorbed(name):
             raise OptionError(
-                f"at= cannot set {name!r}, which the absorbed effects hold. Write their factor as "
-                "C(name) before the bar."
+                f"at= cannot set {name!r}, since it is part of the absorbed effects. Write their "
+                "factor as C(name) before the bar."
             )
         values = list(given) if pd.api.types.is_list_like(given) else [given]
         values = [composed(k.item() if isinstance(k, np.generic) else k) for k in values]

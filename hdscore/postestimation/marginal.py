@@ -89,8 +89,8 @@ def about_controls(analysis: Analysis) -> list[str]:
         )
     if analysis.dummies is not None and (panel := analysis.design.panel) is not None:
         lines.append(
-            f"Each of these models also holds {listing(panel.names)}, whose many levels the fit "
-            "absorbed. For models without them, take such factors out of the formula."
+            f"Each of these models also adjusts for {listing(panel.names)}, whose many levels the "
+            "fit absorbed. For models without them, take such factors out of the formula."
         )
     return lines
 

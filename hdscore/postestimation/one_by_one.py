@@ -267,7 +267,10 @@ class _Screen:
                 continue
             self.value[place], reason = np.nan, cautions.EXPLAINED
             if estimates.decorrelated.status[k] != UNIDENTIFIED:
-                reason = "Its separate model has no finite estimate. Look for separation by it."
+                reason = (
+                    "Its separate model has no finite estimate. Check whether this column "
+                    "separates the outcomes."
+                )
             self.analysis.log.rule_out({int(self.positions[place]): reason})
         if self.problem.has_classes and self.beside[t].any():
             columns, first = np.unique(variables.columns_of(fitted.places), return_index=True)

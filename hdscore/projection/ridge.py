@@ -198,7 +198,7 @@ class Ridge:
         size = min(X.n, matrix.shape[1])
         memory.require(
             16 * size * (3 * size + X.d),
-            f"The spectrum of {X.n:,} rows and {X.d:,} columns",
+            f"The ridge adjustment for {X.n:,} rows and {X.d:,} columns",
             "Use method='auto' with a number for lam_w.",
         )
         self.images: Array | None = None  # with these, a target costs n² in place of n · d

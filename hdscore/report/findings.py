@@ -22,8 +22,11 @@ _TOP_ROWS, _MOST_TWINS = 5, 4
 
 def overall_line(analysis: Analysis, overall: Overall, claimed: Index, alpha: float) -> str:
     """The test of whether any column matters, given the ``claimed`` ones that pass Holm's rule."""
-    beside = f" beside the {overall.given:,} always kept" if overall.given else ""
-    evidence = f"{text.p_equals(overall.pvalue)}, by the largest of {overall.tested:,} scores"
+    beside = f" beside the {overall.given:,} always included" if overall.given else ""
+    evidence = (
+        f"{text.p_equals(overall.pvalue)}, by Bonferroni's correction of the largest of "
+        f"{overall.tested:,} score statistics"
+    )
     claimed = claimed[~analysis.variables.scaling.intercepts[claimed]]
     if overall.pvalue <= alpha or not len(claimed):
         return f"Does any column matter{beside}? {evidence}."
@@ -32,8 +35,8 @@ def overall_line(analysis: Analysis, overall: Overall, claimed: Index, alpha: fl
         return f"Does any further column matter,{beside}? {evidence}."
     names = listing(list(analysis.variables.column_labels(tested)), _MOST_IN_CORE)
     return (
-        f"Does any column matter{beside}? Yes: Holm's correction finds {names}. It takes the other "
-        "columns to show that, so a test of one column at a time would miss it."
+        f"Does any column matter{beside}? Yes: Holm's correction finds {names}. That shows only "
+        "after adjustment for the other columns, so unadjusted tests would miss it."
     )
 
 
@@ -44,8 +47,8 @@ def twin_lines(analysis: Analysis, leading: Index) -> list[str]:
         if column not in named:
             named.update(twins.tolist())
             names = listing(list(analysis.variables.column_labels(twins)), _MOST_TWINS)
-            parts.append(f"{analysis.design.names[column]!r} has {names}")
-    return [f"Near twins (correlation above {_NEAR}): {'; '.join(parts)}."] if parts else []
+            parts.append(f"{analysis.design.names[column]!r} with {names}")
+    return [f"Highly correlated columns (above {_NEAR}): {'; '.join(parts)}."] if parts else []
 
 
 def without_twins(
@@ -56,8 +59,9 @@ def without_twins(
     twinned = np.isin(columns[leading], list(_near_twins(analysis, columns[leading])))
     twinned &= ~np.isin(columns[leading], claimed)
     line = (
-        "They are the most significant, but columns with a near twin come last unless they pass "
-        "Holm's correction: twins' coefficients can be large and cancel, and say little one by one."
+        "They are the most significant, except that columns which are highly correlated with "
+        "another come last unless they pass Holm's correction. The coefficients of such columns "
+        "can be large and cancel each other, so they say little one by one."
     )
     return leading[np.argsort(twinned, kind="stable")[:count]], [line] if twinned[
         :count
@@ -120,7 +124,10 @@ def sets_table(analysis: Analysis, findings: list[Finding], alpha: float) -> pd.
         }
     )
     if not findings:
-        frame.attrs["note"] = f"No set at {alpha:g}. {why_none(any_effect(analysis), alpha)}"
+        frame.attrs["note"] = (
+            f"No set of columns is significant at {alpha:g}. "
+            f"{why_none(any_effect(analysis), alpha)}"
+        )
     return frame
 
 
@@ -131,7 +138,7 @@ def found_lines(
     if not findings:
         return [f"Found at {alpha:g}: nothing. {why_none(overall, alpha)}"]
     count, shown = len(findings), sorted(findings, key=lambda finding: finding.pvalue)[:_MOST_LINES]
-    out = [f"Found at {alpha:g}: {text.counted(count, 'effect')}, at least."]
+    out = [f"Found at {alpha:g}: at least {text.counted(count, 'effect')}."]
     out += [f"- {_described(analysis, finding)}" for finding in shown]
     if count > len(shown) or any(len(finding.members) > 1 for finding in shown):
         out.append("Call discoveries() for every set and its members.")
@@ -144,12 +151,12 @@ def why_none(overall: Overall | None, alpha: float) -> str:
         return "No target can be tested."
     if overall.pvalue > alpha:
         return (
-            "Even alone, no column stands out from chance among so many. Effects may be absent, or "
-            "too small for these rows."
+            "Even when each is tested alone, no column is significant after correction for the "
+            "number of tests. Effects may be absent, or too small for this sample size."
         )
     return (
-        "Some column matters, but the evidence is too weak to place it in a set of the targets. "
-        "See marginal() for the candidates, or try discoveries(control='fdr')."
+        "Some column matters, but the evidence is too weak to say which of the targets, or which "
+        "set of them. See marginal() for the candidates, or try discoveries(control='fdr')."
     )
 
 
@@ -158,12 +165,12 @@ def _described(analysis: Analysis, finding: Finding) -> str:
     names = list(analysis.variables.column_labels(core.columns))
     line = repr(names[0])
     if _is_diffuse(analysis, finding):
-        line = f"Diffuse signal in a set of {size:,}: {text.p_equals(finding.pvalue)}."
+        line = f"Diffuse signal in a set of {size:,} columns: {text.p_equals(finding.pvalue)}."
         return f"{line} {_note(analysis, finding)}"
     if size > 1:
         parts = [f"{k!r} ({p:.0%})" for k, p in zip(names, core.probabilities, strict=True)]
         more = f" or {len(parts) - _MOST_IN_CORE:,} more" if len(parts) > _MOST_IN_CORE else ""
-        line = f"Likely {', '.join(parts[:_MOST_IN_CORE])}{more}, in a set of {size:,}"
+        line = f"Likely {', '.join(parts[:_MOST_IN_CORE])}{more}, in a set of {size:,} columns"
     line += f": {_SIGNS[core.sign]}{text.p_equals(finding.pvalue)}."
     return f"{line} {_note(analysis, finding)}".rstrip()
 
@@ -175,9 +182,12 @@ def _note(analysis: Analysis, finding: Finding) -> str:
         labels = " and ".join(map(repr, variables.row_labels(rows).tolist()))
         parts.append(f"It rests on {'one row' if len(rows) == 1 else 'two rows'}: {labels}.")
     if _is_diffuse(analysis, finding):
-        parts.append("The data cannot place this diffuse signal in particular columns.")
+        parts.append("The signal is diffuse: the data do not show which columns it comes from.")
     elif _purity(analysis, finding.core.columns) < constants.LEAST_PURITY:
-        parts.append("Its core holds unlike columns, so the effect is poorly placed.")
+        parts.append(
+            "The likely columns are only weakly correlated, so the data do not show where this "
+            "effect lies."
+        )
     coefficients = analysis.variables.coefficients_of(np.sort(finding.members))
     if len(split := problem.rules.separating(problem.X, coefficients)):
         names = analysis.variables.column_labels(np.unique(analysis.variables.columns_of(split)))

@@ -25,7 +25,7 @@ MEANINGS = {
     "classical": "classical, with every column; no controls were selected",
     "adaptive": "adaptive, which allows for confounders that are too weak to select",
     "sparse": "sparse, which assumes that the selection missed no confounder",
-    "dense": "dense, which assumes no sparsity",
+    "dense": "dense, which does not assume that only a few columns matter",
     "paper": "paper, as in Ning and Liu (2017)",
 }
 _MOST_NAMED = 15
@@ -68,13 +68,13 @@ def full_facts(record: Record, lam_w: float) -> Facts:
         *bootstrap_facts(record),
     ]
     if data.classes and record.find(ScoreSelection):
-        facts = list((dict(facts) | {"Penalty": "none; stepwise scores", "lam": "none"}).items())
+        facts = list((dict(facts) | {"Penalty": "none; forward selection", "lam": "none"}).items())
     if data.event is not None:
         facts.append(("Event", data.event))
     facts += domain_facts(data)
     facts += [*model.facts, *_counts({"No. Strata": data.strata}), *_absorbed_facts(data)]
-    facts += _counts({"Sets Without Contrast": data.unmatched[0]}) + _imputation_facts(record)
-    facts += _counts({"Rows Joined": data.joined, "Rows of Weight 0": data.weightless})
+    facts += _counts({"Uninformative Sets": data.unmatched[0]}) + _imputation_facts(record)
+    facts += _counts({"Split Rows Merged": data.joined, "Rows of Weight 0": data.weightless})
     if fit.reselects:
         facts.append(("Nuisance", "fitted under the null"))
     return facts
@@ -93,8 +93,11 @@ def model_line(record: Record) -> tuple[str, str]:
         groups = list(dict.fromkeys(groups for _, groups in data.filled_by_group))
         names = listing([name for name, _ in data.filled_by_group], 3)
         constant = f", with {names} constant within {listing(groups)}" if groups else ""
-        words += f" ({data.filled:,} cells filled{constant})"
-    words += f"{domain_words(data)}, d = {data.columns:,}, covariance {covariance(record)}"
+        words += f" ({data.filled:,} values imputed{constant})"
+    words += (
+        f"{domain_words(data)}, {text.counted(data.columns, 'column')}, covariance "
+        f"{covariance(record)}"
+    )
     if data.after_bar:
         words += f", absorbing {' + '.join(name for name, _ in data.absorbed)}"
     return "model", words
@@ -162,7 +165,10 @@ def method_advice(record: Record) -> list[str]:
     if name == "adaptive":
         return ["The adaptive method allows for confounders that are too weak to select."]
     if name == "sparse" and record[Choices].few_rows and record[InitialFit].selects:
-        return ["Confirm a finding with model.test(name), which also allows for weak confounders."]
+        return [
+            "This table assumes that the selection missed no confounder. Confirm a finding with "
+            "model.test(name), which also allows for weak confounders."
+        ]
     return []
 
 
@@ -176,25 +182,32 @@ def fit_lines(record: Record) -> list[str]:
     else:
         kept = [name for name, _ in data.absorbed] + kept
     if kept:
-        lines.append(f"Factors kept whole: {listing(kept, _MOST_NAMED)}.")
+        lines.append(f"Factors included with all their levels: {listing(kept, _MOST_NAMED)}.")
     if fit.selects:
         lines.append(f"Selected: {listing(fit.selected, _MOST_NAMED) or 'none'}.")
         if fit.unselected:
-            lines[-1] += f" The rows allow more, so the refit also holds {fit.unselected:,} others."
+            lines[-1] += f" There are enough rows to adjust for {fit.unselected:,} more as well."
         if fit.listed:
             lines.append(f"Unpenalized: {listing(fit.listed, _MOST_NAMED)}.")
     if fit.components:
-        lines.append("Components: patterns that many columns share, held fixed in every test.")
+        lines.append(
+            "Components: principal components of the columns, which every test adjusts for."
+        )
     return lines
 
 
 def missing_information(record: Record, shares: Array) -> str:
     """How much of the information on some estimates is missing, by Rubin's rules."""
-    shares, copies = shares[np.isfinite(shares)], f"from {record[Imputation].copies} imputations"
+    shares, copies = (
+        shares[np.isfinite(shares)],
+        f"as estimated from {record[Imputation].copies} imputations",
+    )
     if len(shares) < 2:
-        return f"{shares[0]:.0%} is missing, {copies}" if len(shares) else "none"
+        return f"{shares[0]:.0%} is lost to missing values, {copies}" if len(shares) else "none"
     typical, most = np.median(shares), shares.max()
-    return f"{typical:.0%} is missing at the median, and at most {most:.0%}, {copies}"
+    return (
+        f"{typical:.0%} is lost to missing values at the median, and at most {most:.0%}, {copies}"
+    )
 
 
 def _absorbed_facts(data: DataUsed) -> Facts:
@@ -211,9 +224,9 @@ def _absorbed_facts(data: DataUsed) -> Facts:
 def _imputation_facts(record: Record) -> Facts:
     data, imputation = record[DataUsed], record.find(Imputation)
     copies = 0 if imputation is None else imputation.copies
-    facts = _counts({"Cells Filled": data.filled, "Imputations": copies})
+    facts = _counts({"Values Imputed": data.filled, "Imputations": copies})
     if groups := dict.fromkeys(groups for _, groups in data.filled_by_group):
-        facts.append(("Filled by Levels of", ", ".join(groups)))
+        facts.append(("Imputed by Levels of", ", ".join(groups)))
     return facts
 
 

@@ -73,8 +73,11 @@ def joint(analysis: Analysis, record: Record, outcome: Joint) -> str:
     values = f"{hypothesis.null[0]:g}" if np.ptp(hypothesis.null) == 0 else "the given values"
     rival = f"at least one {text.RELATIONS[hypothesis.alternative]} {values}"
     if (maximum := record.find(MaximumTest)) is not None:
-        scaled = "rescaled" if maximum.standardised else "unscaled"
-        reference = f"{scaled} maximum, multiplier bootstrap with {maximum.draws:,} draws"
+        scaled = "standardised" if maximum.standardised else "unstandardised"
+        reference = (
+            f"the largest {scaled} score, against a multiplier bootstrap with {maximum.draws:,} "
+            "draws"
+        )
     elif (total := record.find(SumOfSquares)) is not None:
         law = "random signs" if total.flipped else "permutations"
         law = law if total.draws else "its distribution for normal scores"
@@ -103,7 +106,7 @@ def _controls(analysis: Analysis, record: Record, tested: Coefficients) -> str:
     reasons = control_table(analysis, int(tested.positions[0]), tested.core)["reason"]
     words = text.counted(len(reasons), "column")
     if partly := int(reasons.isin([WEAK, RIDGE]).sum()):
-        words += f", {partly:,} of them in part"
+        words += f", {partly:,} of them only partially"
     if count := record[InitialFit].components:
         words += f", and {text.counted(count, 'principal component')}"
     return f"{words}; see .controls" if len(reasons) else words

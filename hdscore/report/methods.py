@@ -94,8 +94,8 @@ def _statement(step: Statement, record: Record) -> Iterator[str]:
 @sentences.register
 def _model(step: ModelFitted, record: Record) -> Iterator[str]:
     data = record[DataUsed]
-    shape = f"{data.rows:,} rows and {counted(data.columns, 'column')}"
-    yield f"We fitted {step.title} to {data.response!r}, on {shape}{with_extras(data)}."
+    shape = f"{data.rows:,} rows and {counted(data.columns, 'predictor column')}"
+    yield f"We fitted {step.title} to {data.response!r}, using {shape}{with_extras(data)}."
 
 
 def with_extras(data: DataUsed) -> str:
@@ -107,19 +107,19 @@ def with_extras(data: DataUsed) -> str:
         extras.append(f"{data.strata:,} strata")
     if data.absorbed:
         extras.append(f"fixed effects for {listing([name for name, _ in data.absorbed])}")
-    return f", with {' and '.join(extras)}" if extras else ""
+    return f", with {text.joined(extras)}" if extras else ""
 
 
 @sentences.register
 def _lost_rows(step: DataUsed, record: Record) -> Iterator[str]:
     lost = {
-        "for missing values": step.incomplete,
-        "for a weight of 0": step.weightless,
-        "in sets without both outcomes": step.unmatched[1],
-        "that the fixed effects fit exactly": step.singletons + step.all_zero,
+        "with missing values": step.incomplete,
+        "with a weight of 0": step.weightless,
+        "in matched sets that lacked a case or a control": step.unmatched[1],
+        "that the fixed effects fitted exactly": step.singletons + step.all_zero,
     }
     if parts := [f"{counted(count, 'row')} {why}" for why, count in lost.items() if count]:
-        yield f"Before that we left out {' and '.join(parts)}."
+        yield f"We had first excluded {text.joined(parts)}."
     if step.domain is not None:
         which = f"the subpopulation {step.domain!r}" if step.domain else "a subpopulation"
         yield (
@@ -129,8 +129,8 @@ def _lost_rows(step: DataUsed, record: Record) -> Iterator[str]:
     for groups in dict.fromkeys(groups for _, groups in step.filled_by_group):
         names = [name for name, within in step.filled_by_group if within == groups]
         yield (
-            f"We took {listing(names)} to be constant within the levels of {groups!r}, as in the "
-            "observed rows, and so filled missing values from the other rows of their level."
+            f"Since the observed values of {listing(names)} were constant within the levels of "
+            f"{groups!r}, we filled in missing ones from the other rows of the same level."
         )
 
 
@@ -138,22 +138,23 @@ def _lost_rows(step: DataUsed, record: Record) -> Iterator[str]:
 def _imputation(step: Imputation, record: Record) -> Iterator[str]:
     data = record[DataUsed]
     yield (
-        f"We imputed {counted(data.filled, 'missing cell')} {step.copies} times, "
-        "taking them to be missing at random. Variables related to the response came from a "
-        "normal model that is compatible with the fitted one (after Bartlett, Seaman, White "
-        "and Carpenter, 2015), and any others from chained regressions."
+        f"We used multiple imputation, with {step.copies} data sets, for "
+        f"{counted(data.filled, 'missing value')}, assuming that values were missing at random. "
+        "Variables related to the response were drawn from a normal model that is compatible with "
+        "the analysis model (after Bartlett, Seaman, White and Carpenter, 2015), and any others "
+        "from chained regressions."
     )
     if data.filled_by_group:
         yield (
-            "A level in which no row had such a constant got one draw for all its rows, from a "
-            "regression on the levels' means."
+            "Where a variable that is constant within levels was missing in every row of a level, "
+            "one value was drawn for the whole level, from a regression on the levels' means."
         )
     if data.filled_whole:
         yield (
-            f"The missing values of {listing(data.filled_whole)} were drawn as whole levels, by "
+            f"The missing values of {listing(data.filled_whole)} were imputed as categories, by "
             "linear discriminant analysis."
         )
-    yield "Each completed data set was analysed as follows, with the counts of the first."
+    yield "Each imputed data set was analysed as follows; any counts are those of the first."
 
 
 # The initial fit
@@ -167,9 +168,12 @@ def _penalty_words(step: Penalisation) -> str:
 def _level_words(step: Penalisation) -> str:
     """How its level was chosen."""
     return {
-        "noise": "a level set from the noise in the scores (after Sun and Zhang, 2012)",
-        "cv": "a level chosen by five-fold cross-validation",
-        "given": f"the level {step.level:.4g}",
+        "noise": (
+            "a penalty level set from the estimated standard deviation of the scores (after Sun "
+            "and Zhang, 2012)"
+        ),
+        "cv": "a penalty level chosen by five-fold cross-validation",
+        "given": f"the penalty level {step.level:.4g}",
     }[step.rule]
 
 
@@ -179,7 +183,7 @@ def selection_words(steps: Sequence[Step]) -> str:
         return "forward selection of whole factors"
     words = f"{_penalty_words(penalised)}, at {_level_words(penalised)}"
     if any(isinstance(step, Refitting) and step.reviewed for step in steps):
-        words += " and with a second pass over the selection"
+        words += ", with a second pass to drop redundant columns and add missed ones"
     return words
 
 
@@ -187,28 +191,33 @@ def component_sentences(count: int) -> Iterator[str]:
     """The principal components in a model, if there are any."""
     if count:
         yield (
-            f"The model also held {counted(count, 'principal component')} of the columns, without "
-            "penalty (after Fan, Ke and Wang, 2020)."
+            f"The model also included {counted(count, 'principal component')} of the columns, "
+            "without penalty (after Fan, Ke and Wang, 2020)."
         )
 
 
 @sentences.register
 def _initial_fit(step: InitialFit, record: Record) -> Iterator[str]:
     if step.keeps_every_column:
-        yield "The fit is the classical one: it holds every column, without penalty or selection."
+        yield (
+            "The fit was the classical one: it included every column, without penalty or selection."
+        )
     else:
         yield from _selection(step, record)
         if step.forced:
-            yield f"We always included {counted(step.forced, 'column')}."
+            yield (
+                f"We also included {counted(step.forced, 'column')} without selection or penalty."
+            )
         yield from component_sentences(step.held_components)
         if record.find(MaskingSearch):
             yield (
-                "The selection was repeated without each of its leading columns, to find the "
-                "confounders that these stand in for."
+                "The selection was repeated without each of its strongest columns in turn, to find "
+                "any confounders that those columns had masked."
             )
         if record.find(Refitting):
             refit = (
-                "The selection was refitted without penalty (as in Belloni and Chernozhukov, 2013)"
+                "The selected model was refitted without penalty (as in Belloni and Chernozhukov, "
+                "2013)"
             )
             if step.unselected:
                 refit += f", together with {counted(step.unselected, 'unselected column')}"
@@ -216,19 +225,22 @@ def _initial_fit(step: InitialFit, record: Record) -> Iterator[str]:
         if step.reselects:
             yield "Selection and fit were repeated under each null hypothesis."
     if step.firth:
-        yield "The fit took Firth's (1993) bias correction."
+        yield "The fit used Firth's (1993) bias correction."
 
 
 def _selection(fit: InitialFit, record: Record) -> Iterator[str]:
     kept = f"{len(fit.selected):,} of {counted(fit.candidates, 'column')}"
     if (penalised := record.find(Penalisation)) is None:
-        yield f"Forward selection by chi-squared scores kept {kept}."
+        yield f"Forward selection by chi-squared score tests kept {kept}."
         return
     penalty, level = _penalty_words(penalised), _level_words(penalised)
     yield f"We applied {penalty} to the standardised columns, at {level}."
     if (refit := record.find(Refitting)) and refit.reviewed:
-        kept += ", after a second pass over the selection"
-    yield f"It kept {kept}."
+        kept += (
+            ", after a second pass that dropped redundant columns and added any with a large "
+            "remaining score"
+        )
+    yield f"The selection kept {kept}."
     if fit.whole_factors:
         yield "Each factor entered with all its levels or not at all."
 
@@ -242,11 +254,11 @@ def _decorrelation(step: Decorrelation, record: Record) -> Iterator[str]:
     if fit.classical:
         return
     if step.kind == "truncated":
-        yield f"{lead} the selected columns only (the truncated score)."
+        yield f"{lead} the selected columns only, which gives the truncated score."
     elif step.kind == "exact":
         yield f"{lead} all the other columns, by unpenalised regression."
     elif step.kind == "stepwise":
-        fitted = "the fitted columns"
+        fitted = "the columns of the fitted model"
         if fit.components:
             fitted += f", from {counted(fit.components, 'principal component')}"
         yield (
@@ -254,50 +266,65 @@ def _decorrelation(step: Decorrelation, record: Record) -> Iterator[str]:
             "in double selection (Belloni, Chernozhukov and Hansen, 2014)."
         )
     else:
-        rules = {"auto": "the theory's level", "cv": "a cross-validated level"}
-        level = rules.get(str(step.level), f"the level {step.level}")
+        rules = {
+            "auto": "the penalty level suggested by asymptotic theory",
+            "cv": "a cross-validated penalty level",
+        }
+        level = rules.get(str(step.level), f"the penalty level {step.level}")
         yield f"{lead} the others by {_REGRESSIONS[step.kind]}, at {level}."
 
 
 @sentences.register
 def _ridge(step: RidgeControl, record: Record) -> Iterator[str]:
     reason = (
-        "So as not to assume sparsity" if step.always else "Where it showed many small confounders"
+        "So as not to assume sparsity"
+        if step.always
+        else "Where the data pointed to many small confounders"
     )
-    yield f"{reason}, its ridge predictions (Hoerl and Kennard, 1970) were taken out as well."
+    yield (
+        f"{reason}, we also adjusted each tested column for its ridge regression on the other "
+        "columns (Hoerl and Kennard, 1970)."
+    )
 
 
 @sentences.register
 def _blending(step: Blending, record: Record) -> Iterator[str]:
     if not record[InitialFit].classical:
         yield (
-            "The result was averaged with the exact projection on all the columns, which had the "
-            f"weight {step.share:.2f}."
+            "The decorrelated column was then averaged with the residual from an unpenalised "
+            f"regression on all the other columns, which had the weight {step.share:.2f}."
         )
 
 
 @sentences.register
 def _compositions(step: Compositions, record: Record) -> Iterator[str]:
-    yield "Columns that sum to a constant were measured against their unselected members."
+    yield (
+        "Where a group of columns summed to a constant, the effect of each was measured relative "
+        "to the unselected columns of that group."
+    )
 
 
 @sentences.register
 def _weak_confounders(step: WeakConfounders, record: Record) -> Iterator[str]:
     yield (
-        "To allow for confounders that are too weak to select (the adaptive method), we averaged "
-        f"over which other columns affect {step.both}, under a joint prior whose weights were "
-        "learnt from the data (after Wang, Parmigiani and Dominici, 2012)."
+        "To allow for confounders that are too weak to select (the adaptive method), we used "
+        f"Bayesian model averaging over which other columns affect {step.both}, under a joint "
+        "prior whose weights were estimated from the data (after Wang, Parmigiani and Dominici, "
+        "2012)."
     )
     yield (
-        "The posterior mean of their bias was taken off each estimate, and its standard error was "
-        "widened for the uncertainty of that bias."
+        "The posterior mean of the bias from such confounders was subtracted from each estimate, "
+        "and the standard error was increased to reflect the uncertainty of that bias."
     )
     if step.share < 1:
-        yield f"Since the rows were many, that allowance had the weight {step.share:.2f}."
+        yield (
+            "This correction is phased out as the number of rows per column grows, and here had "
+            f"the weight {step.share:.2f}."
+        )
     if step.change is not None:
         yield (
-            f"That moved the estimate by {text.number(step.change[0])}, and multiplied its "
-            f"standard error by {step.change[1]:.2f}."
+            f"The correction changed the estimate by {text.number(step.change[0])}, and multiplied "
+            f"its standard error by {step.change[1]:.2f}."
         )
 
 
@@ -317,7 +344,7 @@ def score_test(record: Record, alternative: str = "two-sided") -> str:
     elif tails is not None and tails.wild:
         name = "bootstrap test"
     else:
-        name = "score test, which here is the decorrelated one of Ning and Liu (2017)"
+        name = "score test (the unpenalised case of Ning and Liu, 2017)"
     return f"{_SIDES[alternative]} {name}"
 
 
@@ -334,16 +361,20 @@ def tested(record: Record, names: Sequence[str], null: Array, alternative: str) 
 @sentences.register
 def _variance(step: VarianceUsed, record: Record) -> Iterator[str]:
     if not step.robust:
-        words = "Variances are the model's"
+        words = "Variances were model-based"
         if step.known_scale:
             words += f", with the error variance known to be {step.known_scale}"
         if step.excess > 1.005:
-            words += f", times {step.excess:.2f} for the residuals' excess variance"
+            words += (
+                f", and were multiplied by {step.excess:.2f} to allow for excess variation in the "
+                "residuals"
+            )
         yield f"{words}."
     elif step.sampling_strata:
         yield (
-            f"Variances are those of the survey's design, with {step.units:,.0f} sampling units "
-            f"in {step.sampling_strata:,} strata (Binder, 1983)."
+            "Variances were estimated by linearisation for the survey design, with "
+            f"{step.units:,.0f} primary sampling units in {step.sampling_strata:,} strata (Binder, "
+            "1983)."
         )
     elif step.jackknife is not None:
         yield from _jackknife(step, step.jackknife, record)
@@ -351,19 +382,26 @@ def _variance(step: VarianceUsed, record: Record) -> Iterator[str]:
         ways = " and ".join(f"{name!r}, with {count:,} clusters," for name, count in step.clusters)
         two_way = len(step.clusters) > 1
         source = "Cameron, Gelbach and Miller, 2011" if two_way else "Liang and Zeger, 1986"
-        yield f"Variances are clustered by {ways.rstrip(',')} ({source})."
+        yield f"Standard errors were clustered by {ways.rstrip(',')} ({source})."
     elif step.lags is not None:
         source = "Newey and West, 1987" if step.name == "HAC" else "Driscoll and Kraay, 1998"
-        yield f"Variances allow for autocorrelation over {counted(step.lags, 'lag')} ({source})."
+        yield (
+            "Standard errors were robust to heteroskedasticity and to autocorrelation over "
+            f"{counted(step.lags, 'lag')} ({source})."
+        )
     elif step.name == "linearized":
-        yield "Variances are those of a survey whose rows are its sampling units (Binder, 1983)."
+        yield (
+            "Variances were estimated by linearisation for the survey design, with the rows as the "
+            "sampling units (Binder, 1983)."
+        )
     elif step.name.startswith("HC"):
         source = "White, 1980" if step.name == "HC0" else "MacKinnon and White, 1985"
-        yield f"Variances are from the {step.name} sandwich ({source})."
+        yield f"Robust standard errors came from the {step.name} sandwich estimator ({source})."
     if step.empty_units:
         yield (
-            f"The variances also count {counted(step.empty_units, 'sampling unit')} without any of "
-            "the rows used, and the degrees of freedom do not."
+            "The variances, but not the degrees of freedom, also counted "
+            f"{counted(step.empty_units, 'sampling unit')} that contained none of the analysed "
+            "rows."
         )
 
 
@@ -371,14 +409,14 @@ def _jackknife(step: VarianceUsed, used: JackknifeUsed, record: Record) -> Itera
     name, count = step.clusters[0]
     factor = "" if used.factor == 1 else f", times {used.factor:.4f}"
     yield (
-        f"Variances are those of the cluster jackknife, CR3, over the {count:,} clusters of "
-        f"{name!r} (MacKinnon, Nielsen and Webb, 2023): the sum of the squared changes in an "
-        f"estimate as each cluster is left out{factor}."
+        f"Variances were estimated by the cluster jackknife, CR3, over the {count:,} clusters of "
+        f"{name!r} (MacKinnon, Nielsen and Webb, 2023), as the sum of the squared changes in an "
+        f"estimate when each cluster is left out{factor}."
     )
     if used.one_step:
-        yield "Each change was found by one Newton step."
+        yield "Each change was approximated by one Newton step."
     if not record[InitialFit].classical:
-        yield "The controls were not selected again without each cluster."
+        yield "The selection of controls was not repeated when a cluster was left out."
 
 
 def _wild(wild: WildDraws, record: Record) -> Iterator[str]:
@@ -390,13 +428,16 @@ def _wild(wild: WildDraws, record: Record) -> Iterator[str]:
     if wild.enumerated:
         draws = f"all {wild.draws:,} possible draws of {weights}"
     yield (
-        f"P-values are from a {kind} with the null imposed, computed as by Roodman, Nielsen, "
+        f"P-values came from a {kind} with the null imposed, computed as by Roodman, Nielsen, "
         f"MacKinnon and Webb (2019), with {draws}."
     )
     if wild.of_scores:
-        yield "It resampled the scores at the fit under the null (after Kline and Santos, 2012)."
+        yield (
+            "The bootstrap resampled the scores of the model fitted under the null (after Kline "
+            "and Santos, 2012)."
+        )
     if not record[InitialFit].classical:
-        yield "The controls were not selected again in each draw."
+        yield "The selection of controls was not repeated in the bootstrap draws."
 
 
 @sentences.register
@@ -405,24 +446,24 @@ def _single_tests(step: SingleTests, record: Record) -> Iterator[str]:
         yield from _wild(tails.wild, record)
     elif tails is not None:
         law = (
-            "normal" if np.isinf(tails.df) else f"Student's t on {tails.df:.0f} degrees of freedom"
+            "the normal distribution"
+            if np.isinf(tails.df)
+            else f"Student's t on {tails.df:.0f} degrees of freedom"
         )
         if step.satterthwaite is not None:
             span = _span(step.satterthwaite)
             law = f"Student's t on Satterthwaite's (1946) degrees of freedom, {span}"
-        where = (
-            "Standardised" if step.pooled is None else "In each completed data set, standardised"
-        )
+        where = "Standardised" if step.pooled is None else "In each imputed data set, standardised"
         what = "estimates" if tails.wald else "scores"
-        yield from _with_tails(f"{where} {what} were taken to be {law}", record)
+        yield from _with_tails(f"{where} {what} were referred to {law}", record)
     if step.pooled is not None:
         yield (
             "The results were pooled by Rubin's (1987) rules, and referred to Student's t on the "
             f"degrees of freedom of Barnard and Rubin (1999), {_span(step.pooled)}."
         )
     if tails is not None and step.intervals:
-        how = "invert the test" if tails.saddlepoint or tails.wild else "are Wald intervals"
-        yield f"Confidence intervals {how}."
+        how = "found by inverting the test" if tails.saddlepoint or tails.wild else "Wald intervals"
+        yield f"Confidence intervals were {how}."
 
 
 @sentences.register
@@ -433,48 +474,53 @@ def _quadratic_test(step: QuadraticTest, record: Record) -> Iterator[str]:
     elif np.isfinite(step.df) and not step.by_column:
         law = f"the F distribution on {step.rank} and {step.df:.0f} degrees of freedom"
     scaled = "It" if law.startswith("the chi") else "Divided by its rank, it"
-    yield f"The statistic is a quadratic form in the scores, of rank {step.rank}."
+    yield f"The test statistic was a quadratic form in the scores, of rank {step.rank}."
     if step.inflation > 1:
         yield (
-            f"It includes a division by {step.inflation:.2f}, the factor by which the observed "
-            "information would inflate the form for as many columns of noise."
+            f"It included a division by {step.inflation:.2f}, the factor by which the use of the "
+            "observed information would inflate such a statistic for the same number of pure noise "
+            "columns."
         )
     yield from _with_tails(f"{scaled} was referred to {law}", record)
     if record.find(Imputation):
         rule = "D1 (Li, Raghunathan and Rubin, 1991)"
         if step.by_column:
             rule = "D2 (Li, Meng, Raghunathan and Rubin, 1991)"
-        yield f"The tests of the completed data sets were pooled by the rule {rule}."
+        yield f"The tests of the imputed data sets were pooled by the rule {rule}."
 
 
 @sentences.register
 def _maximum_test(step: MaximumTest, record: Record) -> Iterator[str]:
     score = "standardised score" if step.standardised else "score"
     yield (
-        f"The statistic is the largest {score}, and its p-value is from {step.draws:,} draws of a "
-        "multiplier bootstrap (Chernozhukov, Chetverikov and Kato, 2013)."
+        f"The test statistic was the largest {score}, and its p-value came from {step.draws:,} "
+        "draws of a multiplier bootstrap (Chernozhukov, Chetverikov and Kato, 2013)."
     )
     if record[TailsUsed].saddlepoint:
         yield (
-            "Large scores were lowered where a saddlepoint approximation (Daniels, 1954) gave "
-            "them a heavier tail."
+            "A large score was first reduced if a saddlepoint approximation (Daniels, 1954) showed "
+            "that its distribution had a heavier tail than the normal."
         )
     if record.find(Imputation):
-        yield "Each score was first pooled over the completed data sets by Rubin's (1987) rules."
+        yield "Each score was first pooled over the imputed data sets by Rubin's (1987) rules."
 
 
 @sentences.register
 def _sets_tested(step: SetsTested, record: Record) -> Iterator[str]:
-    question = "adds to all the other columns, by a decorrelated score test"
+    question = "adjusted for all the other columns, by a decorrelated score test"
     if step.given == "forced":
-        question = "goes with the response, by a score test at the fit of the unpenalised columns"
+        question = "adjusted only for any unpenalised columns, by a score test"
     named = {"holm": "Holm (1979)", "fdr_bh": "Benjamini and Hochberg (1995)"}
     method = f"of {named[step.adjust]}" if step.adjust in named else repr(step.adjust)
-    yield f"For {counted(step.count, 'set')} of columns, we tested whether the set {question}."
+    yield (
+        f"We tested {counted(step.count, 'set')} of columns for association with the response, "
+        f"{question}."
+    )
     if step.shared:
         yield (
-            "Sets that held no selected column were first tested on the scores of the single "
-            "columns, and were fitted apart where their members hid each other."
+            "Sets without a selected column were first tested with scores that had been "
+            "decorrelated one column at a time. Such a set was tested again in a separate fit if "
+            "correlation among its members could have hidden a shared effect."
         )
     yield f"The sets' p-values were adjusted by the method {method}."
 
@@ -483,41 +529,51 @@ def _sets_tested(step: SetsTested, record: Record) -> Iterator[str]:
 def _sum_of_squares(step: SumOfSquares, record: Record) -> Iterator[str]:
     scores = "standardised scores" if step.standardised else "scores, in the columns' own units"
     yield (
-        f"The statistic is the sum of the squared {scores}, as in the global test "
-        "(Goeman, van de Geer and van Houwelingen, 2006) and in SKAT (Wu, Lee, Cai, Li, Boehnke "
-        "and Lin, 2011)."
+        f"The test statistic was the sum of the squared {scores}, as in the global test (Goeman, "
+        "van de Geer and van Houwelingen, 2006) and in SKAT (Wu, Lee, Cai, Li, Boehnke and Lin, "
+        "2011)."
     )
-    law = "permutations of the standardised residuals among rows with a like fitted mean"
+    law = "permutations of the standardised residuals among rows with similar fitted means"
     if step.flipped:
-        law = "random signs on the scores of the independent units"
+        law = "random sign changes of the scores of the independent rows or clusters"
     if step.draws:
+        unless = ""
+        if record.find(SetsTested) and not record[TailsUsed].wild:
+            unless = ", except for any set whose scores could be treated as normal (Imhof, 1961)"
         yield (
-            f"It was referred to {law}. Where the approximation for normal scores (Imhof, 1961) "
-            f"could be off, these were drawn {step.draws:,} times at each level of a multilevel "
-            "splitting (Au and Beck, 2001)."
+            f"Its null distribution was that under {law}. The p-value was estimated by subset "
+            "simulation (Au and Beck, 2001), a Monte Carlo method that reaches small tail "
+            f"probabilities in stages, with up to {step.draws:,} draws per stage{unless}."
         )
     elif step.normal and not step.flipped:
-        yield "It was referred to its distribution for normal scores (Imhof, 1961)."
+        yield (
+            "Its p-value was computed for normally distributed scores, by the method of Imhof "
+            "(1961)."
+        )
     else:
-        yield f"It was referred to {law}, by the approximation for normal scores (Imhof, 1961)."
+        yield (
+            f"Its null distribution was that under {law}, approximated by treating the scores as "
+            "normal (Imhof, 1961)."
+        )
     if record.find(Imputation):
         rule = "D1 (Li, Raghunathan and Rubin, 1991)"
-        yield f"The tests of the completed data sets were pooled by the rule {rule}."
+        yield f"The tests of the imputed data sets were pooled by the rule {rule}."
 
 
 @sentences.register
 def _sets(step: SetsSought, record: Record) -> Iterator[str]:
-    rate = "the chance that any set holds no effect"
+    rate = "the familywise error rate"
     if step.control == "fdr":
-        rate = "the expected share of sets without an effect (after Benjamini and Hochberg, 1995)"
+        rate = "the false discovery rate (after Benjamini and Hochberg, 1995)"
     within = ", each within one of the given groups," if step.grouped else ""
     yield (
         f"For the discoveries, we sought the smallest disjoint sets of columns{within} that each "
-        f"hold an effect, with {rate} bounded by {step.alpha:g}, and found {step.found:,}."
+        f"contain at least one effect, with {rate} controlled at {step.alpha:g}, and found "
+        f"{step.found:,}."
     )
     yield (
-        "A set's core holds the members that are likely to have its effect, if it has just one "
-        "(after Wang, Sarkar, Carbonetto and Stephens, 2020)."
+        "Within each set we identified the columns most likely to have the effect, assuming that "
+        "the set has only one (after Wang, Sarkar, Carbonetto and Stephens, 2020)."
     )
 
 
@@ -529,12 +585,15 @@ def _with_tails(reference: str, record: Record) -> Iterator[str]:
     if not record[TailsUsed].saddlepoint:
         yield f"{reference}."
         return
-    yield f"{reference}, unless a saddlepoint approximation (Daniels, 1954) gave a heavier tail."
+    yield (
+        f"{reference}, or to a saddlepoint approximation (Daniels, 1954) where that gave a larger "
+        "p-value."
+    )
     if record[VarianceUsed].robust:
         yield (
-            "For each test the sandwich was taken about the estimate. It was corrected for "
-            "leverage and given degrees of freedom of its own (after Bell and McCaffrey, 2002), "
-            "wherever that gave a larger p-value."
+            "In each test, the sandwich variance was computed from scores centred at the estimate. "
+            "It was corrected for leverage and given effective degrees of freedom (after Bell and "
+            "McCaffrey, 2002), wherever that gave a larger p-value."
         )
 
 

@@ -53,18 +53,27 @@ def _is_not_walds(estimates: Estimates) -> Mask:
 def _meaning(estimates: Estimates) -> tuple[str, str]:
     """What the statistics are: in a few words, and in full."""
     if isinstance(estimates, Margins):
-        return "from the interval", (
-            "the value whose p-value is the level at which the interval reaches 0, and that "
-            "interval comes from the test of a coefficient"
+        return "derived from the interval", (
+            "derived from the p-value, which is the level at which the confidence interval just "
+            "reaches 0. That interval is built from the score test of a coefficient"
         )
     if (first := estimates.first_copy) is not estimates:
-        return "pooled", "pooled from the test statistics of the imputed data sets"
+        return (
+            "pooled over the imputations",
+            "pooled from the test statistics of the imputed data sets",
+        )
     tails = tails_used(first.tails) if isinstance(first, ScoreEstimates) else None
     if tails is not None and tails.wild:
-        return "from the p-value", "the value of Student's t that has the bootstrap's p-value"
-    if tails is not None and tails.saddlepoint:
-        return "a corrected score", (
-            "the score statistic behind the p-value and the interval, which is lowered where "
-            "residuals are skewed or few rows or clusters carry the estimate"
+        return (
+            "derived from the p-value",
+            "the value of Student's t that has the bootstrap's p-value",
         )
-    return "a score", "the score statistic behind the p-value, with its variance under the null"
+    if tails is not None and tails.saddlepoint:
+        return "a corrected score statistic", (
+            "the score statistic behind the p-value and the interval, which is reduced where the "
+            "residuals are skewed or the estimate rests on few rows or clusters"
+        )
+    return (
+        "a score statistic",
+        "the score statistic behind the p-value, with its variance under the null",
+    )

@@ -51,6 +51,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
+def joined(parts: Sequence[str]) -> str:
+    """Some phrases as a list in prose, such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
 def bound_headings(alpha: float) -> list[str]:
     """The headings of an interval's two bounds, as statsmodels writes them."""
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

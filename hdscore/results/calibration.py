@@ -66,7 +66,9 @@ def failures(outcome: Calibrated) -> list[str]:
 def calibration_report(outcome: Calibrated, record: Record, grouped: bool) -> str:
     """The rates beside their targets, a verdict, the worst columns and the limits."""
     level, off = f"{100 * outcome.alpha:g}%", failures(outcome)
-    failed = f", and {outcome.failed:,} that allowed no fit" if outcome.failed else ""
+    failed = (
+        f", and {outcome.failed:,} to which the model could not be fitted" if outcome.failed else ""
+    )
     facts = [
         ("draws", f"{outcome.draws:,}{failed}; Monte Carlo errors are in brackets"),
         (
@@ -87,19 +89,24 @@ def calibration_report(outcome: Calibrated, record: Record, grouped: bool) -> st
     verdict = f"DO NOT TRUST: off target in {', '.join(off)}" if off else verdict
     lines = [text.report("Calibration on this design", [*facts, ("verdict", verdict)])]
     if outcome.targets > 1:
-        lines.append("Worst columns (rejections of the true value; false findings after Holm):")
+        lines.append(
+            "Worst columns (% of draws that reject the true value; % with a false finding by Holm):"
+        )
         width = max(map(len, outcome.worst.index))
         for name, _, errors, findings in outcome.worst.itertuples():
             lines.append(f"  {name.ljust(width)}  {errors:6.1%}  {findings:6.1%}")
     notes = [_remedy(record, grouped)] if off else []
     if record.find(Imputation):
-        notes.append("One completed copy of the data is taken as given, so imputation is untested.")
+        notes.append(
+            "The simulation treats one imputed data set as if it were complete, so it does not "
+            "check the imputation."
+        )
     if outcome.misfits:
         notes.append(
             "The data's residuals differ from the simulated ones in their "
             f"{' and '.join(outcome.misfits)}, so these rates need not be the data's. Prefer a "
-            "robust cov_type, which rests less on the model's law, or transform the response; and "
-            "look for outliers."
+            "robust cov_type, which depends less on the distribution that the model assumes, or "
+            "transform the response; and look for outliers."
         )
     notes.append(
         "The responses come from the fitted model, so this check cannot see effects that the "
@@ -123,7 +130,7 @@ def _remedy(record: Record, grouped: bool) -> str:
     }
     steps = [f"fit again with {option}" for option, helps in options.items() if helps][:1]
     steps += ["transform or pool the worst columns", "list known predictors in unpenalized"]
-    return f"To mend it, {', or '.join(steps)}; then check again."
+    return f"To improve these rates, {', or '.join(steps)}; then check again."
 
 
 def _percent(rate: Rate) -> str:

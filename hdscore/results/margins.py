@@ -148,8 +148,9 @@ class MarginalEffects(CoefficientTable):
             lines.append(f"The effect of {listing(labels)} is not estimable. {reason}")
         if broken := self._study.without_slope:
             lines.append(
-                f"{listing(broken)} jumps or has an infinite slope in some rows, and counts as "
-                "flat there. For the effect of a jump, compare predict() on either side of it."
+                f"{listing(broken)} jumps or has an infinite slope in some rows. Its slope is "
+                "taken as 0 there, so the effect leaves that part out. For the effect of a jump, "
+                "compare predict() on either side of it."
             )
         return lines
 
@@ -162,9 +163,12 @@ class MarginalEffects(CoefficientTable):
         plan, lines = self._study.plan, []
         pairs = zip(self._coefficients.labels, plan.by_column.tolist(), strict=True)
         renamed = [(name, plan.effects[k]) for name, k in pairs if plan.effects[k].label != name]
-        lines += [f"The row {name!r} holds {k.meaning}." for name, k in renamed[:_MOST_NAMED]]
+        lines += [f"The row {name!r} shows {k.meaning}." for name, k in renamed[:_MOST_NAMED]]
         if len(renamed) > _MOST_NAMED:
-            lines.append("Further rows hold their variables' effects too. tidy() names each.")
+            lines.append(
+                "Other rows also show the effect of a variable, and not of a column. tidy() names "
+                "each."
+            )
         if plan.products:
             lines.append(_alone(self._labels(list(plan.products))))
         return lines
@@ -199,7 +203,9 @@ class MarginalEffects(CoefficientTable):
             shared = self._analysis.variables.shares_variables()[self._coefficients.positions]
             tied = list(self._coefficients.labels[shared])
         elif hidden := self._labels([k for k in plan.products if k not in self._alone]):
-            lines.append(f"The effects include the paths through {listing(hidden)}.")
+            lines.append(
+                f"The effects include what the variables contribute through {listing(hidden)}."
+            )
         if tied:
             lines.append(f"Note: {_alone(tied)}")
         if np.isnan(self._by_variable.value).any():
@@ -215,29 +221,32 @@ class MarginalEffects(CoefficientTable):
             where = f"at the means of the {'variables' if request.through_terms else 'columns'}"
         elif request.at is not None:
             where += f" with {listing(list(study.points[0]))} set to chosen values"
-        moved = "Each column moved alone, with the others held fixed."
+        moved = "Each column was varied alone, with the others held fixed."
         if request.through_terms:
-            moved = "Each variable moved through all the columns that are made from it."
+            moved = "When a variable was varied, all the terms that contain it were recomputed."
         said = [
             f"We estimated {text.counted(len(effects), 'marginal effect')} on {self._measure}, "
-            f"{where}. {moved} The standard errors are by the delta method."
+            f"{where}. {moved} Standard errors were found by the delta method."
         ]
         if request.dummy and any(k.levels and not k.reference for k in effects):
-            said.append("For a column of zeros and ones, the effect is the change from 0 to 1.")
+            said.append("For a column of zeros and ones, the effect was the change from 0 to 1.")
         if request.dummy and any(k.reference for k in effects):
-            said.append("For a level of a factor, it is the change from the reference level.")
+            said.append(
+                "For a level of a factor, the effect was the change from the reference level."
+            )
         if study.has_functions:
             said.append(
-                "Where an effect involves several coefficients, their weighted sum was "
-                "decorrelated from the other columns as one target."
+                "Where an effect involved several coefficients, their weighted sum was "
+                "decorrelated from the other columns as a single parameter."
             )
         if not study.corrected:
-            said.append("The tests and the intervals are Wald's.")
+            said.append("We used Wald tests and intervals.")
         else:
             said.append(
-                f"Each interval carries over that of a {methods.score_test(record)} of the "
-                "coefficient behind the effect, and adds the error of the other coefficients. The "
-                "p-value is the level at which that interval reaches 0."
+                f"For each effect, we inverted a {methods.score_test(record)} of the underlying "
+                "coefficient, transformed that interval to the scale of the effect, and widened it "
+                "for the uncertainty in the other coefficients. The p-value was the level at which "
+                "the resulting interval just reached 0."
             )
         tests = replace(record[SingleTests], intervals=False)
         return record.without(SingleTests).then(*map(Statement, said), tests)

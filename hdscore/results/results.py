@@ -55,8 +55,8 @@ class Results(Prognosis):
         Decorrelated estimates and their standard errors, by target.
     tvalues, pvalues : Series
         The decorrelated score statistic, signed like the effect, and its two-sided p-value. Any
-        allowance for the tails is part of the statistic, which can therefore be below ``params /
-        bse``.
+        correction for skewness or small samples (see ``tails``) is part of the statistic, which can
+        therefore be below ``params / bse``.
     not_estimable : dict
         The reason for each target whose test is NaN, and usually its estimate too.
     nobs, df_model, df_resid, scale, cov_type, cov_kwds, use_t, model
@@ -87,7 +87,7 @@ class Results(Prognosis):
 
     @property
     def wald_pvalues(self) -> pd.Series:
-        """The p-values of ``params / bse``, without any allowance for the tails."""
+        """The p-values of ``params / bse``, without the corrections of ``tails="auto"``."""
         ratios = self._estimates.wald_statistics((self.params / self.bse).to_numpy())
         return self._series(distributions.pvalue(ratios, self._estimates.df))
 
@@ -160,9 +160,10 @@ class Results(Prognosis):
     ) -> pd.DataFrame:
         """The smallest sets of targets that each hold at least one real effect.
 
-        Near twins hide each other, so the data can show that one of them matters without showing
+        Among highly correlated columns, the data can show that one of them matters without showing
         which. The sets are disjoint, and a column that passes Holm's correction is a set of one.
-        A set's core holds the few members that are likely to have its effect, if it has just one.
+        The few members that are likely to have a set's effect, if it has just one, are called its
+        core.
 
         Parameters
         ----------
@@ -177,11 +178,12 @@ class Results(Prognosis):
         Returns
         -------
         DataFrame
-            One row a set, the smallest first: its ``members``, its ``size``, the ``lead`` that it
-            was grown from, and ``p_adjusted``. Then its ``core``, the most likely first, with their
-            ``probabilities``; the ``sign`` of the first one's effect, or 0 among several classes;
-            the ``purity``, which is the least correlation within the core; and a ``note`` if the
-            finding rests on one or two rows, or separates the outcomes.
+            One row a set, the smallest first: its ``members``, its ``size``, the ``lead``, which is
+            the column that the search for it started from, and ``p_adjusted``. Then its ``core``,
+            the most likely first, with their ``probabilities``; the ``sign`` of the first one's
+            effect, or 0 among several classes; the ``purity``, which is the least correlation
+            within the core; and a ``note`` if the finding rests on one or two rows, or separates
+            the outcomes.
 
         Examples
         --------
@@ -197,10 +199,11 @@ class Results(Prognosis):
     def marginal(self, alpha: float = 0.05, *, adjust: str = "holm") -> pd.DataFrame:
         """Each target in a model of its own, in the form of :meth:`tidy`.
 
-        This asks whether a column goes with the response, where the fit asks whether it does
-        given all the others. A near twin of a real effect passes here, and not there. A product or
-        a power is fitted beside its lower terms, and a level beside the rest of its factor. Every
-        model also holds the columns in ``unpenalized``, and any absorbed effects or strata.
+        This asks whether a column is associated with the response, whereas the fit asks whether it
+        is after adjustment for all the others. A column that is only correlated with a cause can be
+        significant here, and not there. A product or a power is fitted beside its lower terms, and
+        a level beside the rest of its factor. Every model also holds the columns in
+        ``unpenalized``, and any absorbed effects or strata.
 
         Parameters
         ----------
@@ -257,11 +260,11 @@ class Results(Prognosis):
             Where the coefficients lie if the null is false.
         statistic : {"auto", "chi2", "max", "sum"}
             For a joint test: the quadratic form, the largest score against bootstrap draws, or the
-            sum of squared scores, which suits many small effects. ``"auto"`` takes the first for a
-            few columns, and else the second.
+            sum of squared scores, which suits many small effects. ``"auto"`` takes ``"chi2"`` for a
+            few columns, and otherwise ``"max"``.
         rescale : bool
-            False takes the maximum of unstandardised scores, or the sum for the columns in their
-            own units.
+            Whether the maximum or the sum standardises each score. If not, the sum depends on the
+            columns' units of measurement.
         n_boot : int
             The number of bootstrap draws.
 
@@ -303,14 +306,14 @@ class Results(Prognosis):
             The members of each set by its name, or a GMT file. A member is a column, a term or a
             pattern. Sets may overlap.
         given : {"all", "forced"}
-            Whether a set adds to all the other columns, or whether it goes with the response at
-            all, beside the forced columns.
+            Whether each set is adjusted for all the other columns, or only for those in
+            ``unpenalized``.
         adjust : str
             The adjustment for the number of sets: any method of statsmodels' ``multipletests``,
             such as ``"fdr_bh"``.
         n_boot : int, optional
-            The draws at each level, for a set whose tail is resampled. The default is 1,999 for up
-            to 50 sets, and else 199.
+            The number of draws in each stage of the simulation, for a set whose p-value is
+            simulated. The default is 1,999 for up to 50 sets, and else 199.
 
         Returns
         -------
@@ -641,7 +644,7 @@ class Results(Prognosis):
         seed : int, optional
             Seeds the responses. Like the next two, it defaults to the fit's.
         n_jobs : int, optional
-            Workers; the numbers do not depend on it.
+            The number of parallel workers. The results do not depend on it.
         progress : bool, optional
             Whether to show a progress bar.
 
@@ -679,11 +682,13 @@ class Results(Prognosis):
             which = listing(list(targets.labels))
         said = [f"We tested {which} by a {methods.score_test(record)}."]
         if lost := len(self.not_estimable):
-            said.append(f"No estimate exists for {text.counted(lost, 'coefficient')}.")
+            said.append(f"No estimate could be obtained for {text.counted(lost, 'coefficient')}.")
         if record[DataUsed].classes:
-            said.append("Each column was also tested over all the classes, by a chi-squared score.")
+            said.append(
+                "Each column was also tested over all the classes, by a chi-squared score test."
+            )
         if len(targets) > 1:
-            said.append("The summary's adjusted p-values are those of Holm (1979).")
+            said.append("The adjusted p-values in the summary table were those of Holm (1979).")
         searches = DISCOVERIES.honours(self._analysis.settings) and not self._found
         if searches and len(self._screen[0]) > summary.ALL_UP_TO:
             self._sets(0.05)  # the summary of a screen leads with its discoveries

@@ -83,8 +83,9 @@ def _messages(located: Located, tests: list[Tested], untested: list[str]) -> lis
         )
     if untested:
         out.append(
-            f"Left out of their sets as not estimable: {listing(untested)}. Each is constant, seen "
-            "once, or explained by other columns; .attrs['not_estimable'] lists them all."
+            f"Left out of their sets as not estimable: {listing(untested)}. Each is constant, "
+            "varies in only one row, or is explained exactly by other columns; "
+            ".attrs['not_estimable'] lists them all."
         )
     pairs = zip(located.labels, tests, strict=True)
     if empty := [str(label) for label, test in pairs if test.outcome is None]:

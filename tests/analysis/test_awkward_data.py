@@ -58,9 +58,9 @@ def test_duplicate_column(family, shape):
 @pytest.mark.parametrize("parts", [["x1", "x2"], ["x7", "x9"]])
 def test_column_that_others_explain(family, shape, parts):
     data = make_sparse(*shape, family)
-    with pytest.warns(hdscore.DataWarning, match="'total.*explain"):
+    with pytest.warns(hdscore.DataWarning, match="'total.*linear combination"):
         results = model_of(data.assign(total=data[parts].sum(axis=1)), family).fit()
-    assert_ruled_out(results, coefficients(family, *parts, "total"), "explain")
+    assert_ruled_out(results, coefficients(family, *parts, "total"), "linear combination")
     with pytest.raises(hdscore.DataError, match="'total"):
         results.t_test(" = ".join(coefficients(family, name)[0] for name in ("total", "x5")))
 
@@ -80,9 +80,9 @@ def test_a_redundant_control_leaves_a_joint_test_alone(n):
 def test_explained_column_under_the_papers_projections(projection):
     data = make_sparse(100, 150)
     model = hdscore.ols("y ~ .", data.assign(total=data.x7 + data.x9))
-    with pytest.warns(hdscore.DataWarning, match="'total'.*explain"):
+    with pytest.warns(hdscore.DataWarning, match="'total'.*linear combination"):
         results = model.fit(["total", "x1"], method="paper", projection=projection)
-    assert_ruled_out(results, ["total"], "explain")
+    assert_ruled_out(results, ["total"], "linear combination")
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -128,9 +128,9 @@ def test_separation_by_a_column_that_is_not_refitted(method):
 
 def test_a_full_set_of_dummies():
     dummies = pd.get_dummies(np.arange(100) % 12, prefix="g", dtype=float)
-    with pytest.warns(hdscore.DataWarning, match="'g_0'.*explain"):
+    with pytest.warns(hdscore.DataWarning, match="'g_0'.*linear combination"):
         results = hdscore.ols("y ~ .", make_sparse(100, 30).join(dummies)).fit()
-    assert_ruled_out(results, list(dummies), "explain")
+    assert_ruled_out(results, list(dummies), "linear combination")
 
 
 def test_a_factor_whose_levels_all_matter():

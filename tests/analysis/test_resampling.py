@@ -21,11 +21,11 @@ def model(data=DATA, **keywords):
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda k: model(groups=["g", "site"]).fit(**k), "two ways"),
+        (lambda k: model(groups=["g", "site"]).fit(**k), "two-way"),
         (lambda k: model(sampling_weights="w", sampling_strata="layer").fit(**k), "strata"),
         (lambda k: hdscore.ols("y ~ arm + x", DATA, groups="g").effect("arm", **k), "use test"),
         (lambda k: hdscore.iv(formula(), DATA, "d", "z", groups="g").fit(**k), "its own test"),
-        (lambda k: model().fit(**k).marginal(), "Fit again"),
+        (lambda k: model().fit(**k).marginal(), "Fit the model again"),
         (lambda k: model().fit(**k).discoveries(), "a search among all the columns"),
     ],
 )
@@ -44,8 +44,8 @@ def test_both_are_refused(ask, message, option):
         (lambda: model().fit(n_boot=999), "Pass both"),
         (lambda: model().fit(tails="wild", n_boot=5), "at least 19"),
         (lambda: model().fit(tails="wild").test("d", n_boot=99), "pass it to model.fit"),
-        (lambda: model().fit(tails="wild", cov_type="nonrobust"), "sandwich"),
-        (lambda: model(groups=None).fit(tails="wild", scale=1), "sandwich"),
+        (lambda: model().fit(tails="wild", cov_type="nonrobust"), "robust standard error"),
+        (lambda: model(groups=None).fit(tails="wild", scale=1), "robust standard error"),
         (lambda: model(groups=None).fit(tails="wild", cov_type="HAC"), "periods depend"),
         (
             lambda: model().fit(tails="wild", cov_type="hac-groupsum", cov_kwds={"time": "year"}),
@@ -58,7 +58,7 @@ def test_both_are_refused(ask, message, option):
             "imputations",
         ),
         (lambda: model().fit(tails="wild").get_prediction(DATA), "t_test"),
-        (lambda: model().test(["d", "x"], tails="wild").conf_region(), "no ellipsoid"),
+        (lambda: model().test(["d", "x"], tails="wild").conf_region(), "not an ellipsoid"),
     ],
 )
 def test_other_refusals(ask, message):
@@ -100,7 +100,7 @@ def test_carriers_without_an_event_leave_nothing_to_resample(option, family, wid
         assert np.isfinite(test.pvalue) == tested
         assert tested or test.tidy().not_estimable.str.contains("eparat").all()
         if not tested:
-            with pytest.raises(hdscore.DataError, match="cannot hold 'd'"):
+            with pytest.raises(hdscore.DataError, match="cannot include 'd'"):
                 found.test(["d", "x1"], **option)
 
 

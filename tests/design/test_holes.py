@@ -47,11 +47,11 @@ def test_columns_that_are_mostly_missing_are_named():
 @pytest.mark.parametrize("empty", [np.nan, None, pd.NA, pd.Categorical([None] * 60, ["a"])])
 def test_a_dot_leaves_out_an_empty_column_with_a_note(missing, empty):
     data = make_sparse(60, 5).assign(x4=empty)
-    with pytest.warns(hdscore.DataWarning, match="no value in any row: 'x4'"):
+    with pytest.warns(hdscore.DataWarning, match="missing in every row: 'x4'"):
         model = hdscore.ols("y ~ .", data, missing=missing)
     assert model.exog_names == ["Intercept", "x1", "x2", "x3", "x5"]
     assert "controls: empty ones left out" in words(test := model.test("x1"))
-    assert "no value in any row: 'x4'" in words(test.diagnostics())
+    assert "missing in every row: 'x4'" in words(test.diagnostics())
     with pytest.raises(hdscore.DataError, match="'x4'"):
         hdscore.ols("y ~ x4 + x1", data, missing=missing)
 

@@ -227,7 +227,7 @@ def test_many_kept_columns_are_not_blamed_on_a_factor_with_many_rows():
     data = make_sparse(200, 60, "binomial").assign(site=np.resize(list("abc"), 200))
     with pytest.warns(InferenceWarning, match="one for every ten rows") as caught:
         hdscore.logit("y ~ .", data).fit("x1", unpenalized=["site", "x1*", "x2*"])
-    assert not any("under ten" in str(warning.message) for warning in caught)
+    assert not any("fewer than ten" in str(warning.message) for warning in caught)
 
 
 def test_the_tables_of_a_summary_keep_names_as_text():

@@ -170,7 +170,7 @@ def test_a_screen_is_by_column():
     assert results.t_test("x2[b] - x2[c] = 0").pvalue < 1e-6
     assert results.tidy().loc["x2[c]", ["column", "class"]].tolist() == ["x2", "c"]
     words = " ".join(str(results.summary()).split())
-    assert "Factors kept whole: 'site'" in words and "Reference Class: a" in words
+    assert "with all their levels: 'site'" in words and "Reference Class: a" in words
     assert list(results.calibration(3).columns.index[:3]) == ["site[T.v]", "site[T.w]", "x1"]
     with pytest.raises(hdscore.OptionError, match="each class has its own"):
         results.get_prediction(data[:2])
@@ -223,7 +223,7 @@ def test_every_option_finds_the_effect(options):
         ("y ~ x1 | g", {}, {}, "cannot absorb"),
         ("y ~ x1", {"offset": "x2"}, {}, "offset does not apply"),
         ("y ~ .", {}, {"cov_type": "HC3"}, "no one leverage"),
-        ("y ~ .", {}, {"penalty": "scad"}, "selected by their scores"),
+        ("y ~ .", {}, {"penalty": "scad"}, "by forward selection"),
         ("y ~ .", {}, {"solver": "glmnet"}, "not mnlogit"),
     ],
 )

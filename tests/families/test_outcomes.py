@@ -168,7 +168,7 @@ def test_sets_without_a_contrast_are_dropped_and_counted():
     data = make_sparse(200, 3, "clogit")
     data.loc[data.stratum < 3, "y"] = (data.stratum == 0) * 1
     results = hdscore.clogit("y ~ . + strata(stratum)", data).fit()
-    assert results.nobs == 188 and "Sets Without Contrast: 3" in " ".join(
+    assert results.nobs == 188 and "Uninformative Sets: 3" in " ".join(
         str(results.summary()).split()
     )
 
@@ -262,7 +262,7 @@ def test_each_gets_all_that_the_others_have(kind):
     results = model.fit()
     assert {"x1", "x2", "x3"} & set(results.discoveries()["members"].explode())
     assert results.test(["x1", "x2"]).pvalue < 0.01 < results.test("site").pvalue
-    assert "Factors kept whole" in str(results.summary()) and results.test("x2").dense.bse > 0
+    assert "all their levels" in str(results.summary()) and results.test("x2").dense.bse > 0
     assert results.calibration(3).size < 0.1
     for options in (
         {"cov_type": "HC1"},

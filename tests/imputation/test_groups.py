@@ -70,7 +70,7 @@ def test_the_other_rows_of_a_group_give_back_the_complete_fit(name):
     ours, complete = (MODELS[name](k).test("x") for k in (holed, data))
     assert_allclose([ours.estimate, ours.pvalue], [complete.estimate, complete.pvalue], rtol=1e-6)
     assert "'b', 'f' constant within" in words(ours)
-    assert "other rows of their level" in ours.methods()
+    assert "other rows of the same level" in ours.methods()
     assert "Rubin" not in ours.methods()
 
 
@@ -92,8 +92,8 @@ def test_products_and_instruments_are_filled_from_the_groups_too():
 def test_a_summary_names_the_groups():
     data = pupils()
     summary = words(MODELS["clusters"](data.assign(b=data.b[1:])).fit("b").summary())
-    assert "Cells Filled: 1 " in summary
-    assert "Filled by Levels of: g " in summary
+    assert "Values Imputed: 1 " in summary
+    assert "Imputed by Levels of: g " in summary
 
 
 @pytest.mark.parametrize(("cov_type", "key"), [("cluster", "groups"), ("hac-groupsum", "time")])
@@ -152,7 +152,7 @@ def test_a_factor_of_many_levels_gets_whole_ones(levels, whole):
     model = hdscore.ols("y ~ d + f", data, missing="impute")
     dummies = copies_of(model)[0].filter(like="f[")
     assert (dummies.round(9).nunique().max() == 2) == whole
-    assert ("whole levels" in model.test("d").methods()) == whole
+    assert ("as categories" in model.test("d").methods()) == whole
 
 
 @pytest.mark.parametrize("formula", ["y ~ d + f + b", "y ~ 0 + f + d * b"])
@@ -200,7 +200,7 @@ def test_a_column_with_one_observed_value_is_set_aside_for_that_reason(column):
     data = pupils()
     model = hdscore.ols(f"y ~ x + {column}", data.assign(**data[[column]][:1]), missing="impute")
     assert_allclose(model.test("x").estimate, hdscore.ols("y ~ x", data).test("x").estimate)
-    assert "Only one value of it was observed" in words(model.test("x").diagnostics())
+    assert "Only one value of such a column was observed" in words(model.test("x").diagnostics())
 
 
 @pytest.mark.slow

@@ -66,11 +66,13 @@ def test_there_is_a_fit_where_no_row_is_complete():
     before, model = data.copy(), hdscore.ols("y ~ .", data, missing="impute")
     results = model.fit()
     summary = words(results.summary())
-    assert f"Cells Filled: {data[5:].isna().sum().sum():,}" in summary and results.nobs == 195
-    assert "is missing at the median" in summary and "Barnard" in results.methods()
+    assert f"Values Imputed: {data[5:].isna().sum().sum():,}" in summary and results.nobs == 195
+    assert "to missing values at the median" in summary and "Barnard" in results.methods()
     assert sorted(results.discoveries()["lead"]) == ["x1", "x2", "x3"]
     share = results.tidy().missing_information["x1"]
-    assert f"{share:.0%} is missing, from 10 imputations" in words(results.test("x1"))
+    assert f"{share:.0%} is lost to missing values, as estimated from 10" in words(
+        results.test("x1")
+    )
     known = data.iloc[5:, 1:].notna().to_numpy()
     assert_allclose(model.exog[:, 1:][known], data.iloc[5:, 1:].to_numpy()[known], atol=1e-12)
     pd.testing.assert_frame_equal(data, before)
@@ -113,7 +115,7 @@ def test_every_question_has_a_pooled_answer(family):
     assert results.marginal().p_value.min() < 1e-3 and len(results.discoveries())
     assert results.test(name).dense.bse > 0 and len(results.test(name).influence()) == 200
     assert np.isfinite(results.resid).all(axis=None) and len(results.predict(whole[:3])) == 3
-    assert "imputation is untested" in words(results.calibration(3))
+    assert "does not check the imputation" in words(results.calibration(3))
     if family != "mnlogit":
         ours, theirs = (fit.get_prediction(whole[:3]) for fit in (results, complete))
         assert np.all(np.abs(ours.predicted_mean - theirs.predicted_mean) < 2 * ours.se_mean)

@@ -195,7 +195,7 @@ def test_large_factors_are_absorbed_and_still_answer_everything(family, options,
     monkeypatch.setattr(posing, "WORTH_ABSORBING", 20)
     results = pickle.loads(pickle.dumps(model.fit(["x0", "x1"], **options)))
     assert results._analysis.problem.absorbed is not None
-    assert "Factors kept whole: 'C(firm)'" in str(results.summary())
+    assert "with all their levels: 'C(firm)'" in str(results.summary())
     assert np.all(
         np.abs(results.params - plain.params) < (1e-7 if options is CLASSICAL else 0.1) * plain.bse
     )

@@ -91,7 +91,7 @@ def test_it_gives_way_to_the_sparse_method_between_three_and_five_rows_a_column(
         model = hdscore.ols("y ~ .", data[:n])
         adaptive, sparse = model.test("d"), model.test("d", method="sparse")
         gaps[n] = abs(adaptive.estimate - sparse.estimate) / sparse.bse
-        assert ("allowance had the weight 0.50" in adaptive.methods()) == (n == 160)
+        assert ("here had the weight 0.50" in adaptive.methods()) == (n == 160)
     assert gaps[120] > gaps[199] > 0 and gaps[199] < 0.01 and gaps[200] == gaps[300] == 0
 
 
@@ -184,7 +184,9 @@ def test_the_controls_are_named_and_counted_once():
     assert weak.probability.between(constants.LISTED_PROBABILITY, 1).all() and len(weak)
     assert weak.probability.is_monotonic_decreasing and controls.probability["x13"] == 1
     assert len(controls.index.intersection(CONFOUNDERS)) >= 6 and "d" not in controls.index
-    assert f"adjusted for: {len(controls)} columns, {len(weak)} of them in part" in words(test)
+    assert f"adjusted for: {len(controls)} columns, {len(weak)} of them only partially" in words(
+        test
+    )
     assert test.compare().controls["adaptive"] == len(controls)
     assert test.diagnostics().projection_size["d"] == len(controls)
 

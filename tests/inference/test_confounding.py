@@ -164,7 +164,7 @@ def test_the_dense_answer_is_computed_once_it_is_asked_for():
     direct = model.test("x1", value=0.1, method="dense")
     assert test.dense.pvalue == direct.pvalue
     assert pickle.loads(pickle.dumps(test)).dense.estimate == direct.estimate
-    assert direct.dense is None and "dense, which assumes no sparsity" in str(direct)
+    assert direct.dense is None and "dense, which does not assume" in str(direct)
 
 
 @pytest.mark.parametrize("method", ["adaptive", "dense"])

@@ -76,7 +76,7 @@ def test_a_code_for_the_never_treated_is_a_second_reference():
         ("y ~ i(year, treated, ref=1999)", "reference 1999 of i"),
         ("y ~ i(year, id.astype(str))", "numeric or boolean"),
         ("y ~ x1 | id[C(year)]", "one numeric column"),
-        ("y ~ x1 | id[[year]]", "slopes alone"),
+        ("y ~ x1 | id[[year]]", "only slopes"),
         ("y ~ x1", "no event study"),
         ("y ~ i(year, x1) + i(year, x2)", "Name one of the terms"),
         ("y ~ i(year, x1, ref=2000)", "no period before"),

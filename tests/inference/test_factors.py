@@ -88,7 +88,7 @@ def test_a_factor_is_kept_however_it_is_written(right):
     written = data.assign(id=data.id.map("u{}".format)) if "C(" not in right else data
     results = hdscore.ols(f"y ~ {right}", written).fit("d")
     assert_same(results, hdscore.ols("y ~ d + C(id) + .", data).fit("d", unpenalized="id"))
-    assert "Factors kept whole: '" in words(results.summary())
+    assert "with all their levels: '" in words(results.summary())
     assert abs(results.params["d"]) < 3 * results.bse["d"]
 
 
@@ -96,7 +96,7 @@ def test_hundreds_of_small_factors_are_selected_whole():
     results = hdscore.ols("y ~ . - event", coded(0, 200, 300)).fit()
     assert results.converged and np.isfinite(results.pvalues).all()
     assert {"g0[T.b]", "g0[T.c]", "g1[T.b]", "g1[T.c]", "g1[T.d]", "x0"} <= set(results.selected)
-    assert len(results.selected) < 15 and "kept whole: 'g0', 'g1'" in words(results.summary())
+    assert len(results.selected) < 15 and "their levels: 'g0', 'g1'" in words(results.summary())
     assert results.params["g0[T.b]"] == pytest.approx(1, abs=3 * results.bse["g0[T.b]"])
 
 
@@ -112,7 +112,7 @@ def test_the_cluster_variable_is_kept_among_many_factors():
     data = data.join(pd.DataFrame(np.random.default_rng(0).choice(list("abcdefghijkl"), (200, 8))))
     with pytest.warns(hdscore.InferenceWarning, match="20 clusters"):
         results = hdscore.ols("y ~ C(id) + . - event", data, groups="id").fit("d")
-    assert "kept whole: 'C(id)'" in words(results.summary())
+    assert "their levels: 'C(id)'" in words(results.summary())
 
 
 @pytest.mark.parametrize("numbers", [3, 30, 300])
@@ -152,7 +152,7 @@ def test_few_rows_a_level_keep_the_size_and_earn_a_warning(family):
     with pytest.warns(hdscore.HDScoreWarning) as caught:
         models = (design.draw(np.random.default_rng(k), False)[0] for k in range(100))
         statistics = [model.test("treatment", method="sparse").statistic for model in models]
-    assert any("under ten rows for each level of 'unit'" in str(w.message) for w in caught)
+    assert any("than ten rows for each level of 'unit'" in str(w.message) for w in caught)
     assert np.std(statistics) < 1 + 2.5 / np.sqrt(200)  # the plain variance gives 1.23
 
 
@@ -160,7 +160,7 @@ def test_a_factor_too_large_to_keep_is_named():
     data = panel(0).assign(id=np.arange(240) % 200)
     with pytest.warns(hdscore.HDScoreWarning) as caught:
         hdscore.ols("y ~ C(id) + .", data).test("d")
-    assert any("'C(id)' cannot be controlled for as a whole" in str(w.message) for w in caught)
+    assert any("'C(id)' has too many levels" in str(w.message) for w in caught)
 
 
 def test_levels_inside_one_cluster_are_not_to_be_tested():

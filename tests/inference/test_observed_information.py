@@ -60,7 +60,7 @@ def test_only_a_corrected_test_is_divided_and_says_so():
         for tails in ("auto", "normal")
     ]
     assert tests[0].statistic < tests[1].statistic / 1.1
-    assert ["includes a division" in test.methods() for test in tests] == [True, False]
+    assert ["included a division" in test.methods() for test in tests] == [True, False]
 
 
 @pytest.mark.slow

@@ -139,7 +139,7 @@ def test_golub_selects_a_known_marker():
 
 def test_a_loose_projection_on_genes_is_flagged():
     model = hdscore.ols("y ~ .", shared_data("riboflavin.csv.gz"))
-    with pytest.warns(hdscore.InferenceWarning, match="does not tell 'YXLD_at' apart"):
+    with pytest.warns(hdscore.InferenceWarning, match="adjustment of 'YXLD_at' for correlated"):
         model.test("YXLD_at", lam="cv", projection="lasso")
 
 
@@ -149,7 +149,7 @@ def test_a_loose_projection_is_flagged_among_twins_only(projection):
     data = hdscore.datasets.make_sparse(100, 150)
     model = hdscore.ols("y ~ .", data.assign(twin=data.x9 + data.x90 * data.x50 / 5))
     assert model.test("x5", projection=projection).converged
-    with pytest.warns(hdscore.InferenceWarning, match="does not tell 'twin' apart"):
+    with pytest.warns(hdscore.InferenceWarning, match="adjustment of 'twin' for correlated"):
         model.test("twin", projection=projection)
 
 

@@ -152,7 +152,7 @@ def test_a_component_stays_a_control_only_if_other_columns_share_it(others):
 
 def test_it_has_no_side_and_no_allowance_for_weak_confounders():
     model = hdscore.ols("y ~ .", make_sparse(60, 80))
-    with pytest.raises(hdscore.OptionError, match="sum statistic has no side"):
+    with pytest.raises(hdscore.OptionError, match="sum statistic is always two-sided"):
         summed(model, NULL, alternative="greater")
     with pytest.warns(hdscore.InferenceWarning, match="no allowance for weak confounders"):
         test = summed(model, NULL, method="adaptive")

@@ -135,7 +135,10 @@ def test_any_effect_holds_on_abundances(family):
 
 def test_the_summary_names_twins_and_points_to_the_sets():
     summary = " ".join(str(hdscore.ols("y ~ .", with_twins()).fit(["a", "x9"]).summary()).split())
-    assert re.search("Near twins .* 'a' has 'x1', 'b'", summary) and "discoveries" not in summary
+    assert (
+        re.search("Highly correlated .* 'a' with 'x1', 'b'", summary)
+        and "discoveries" not in summary
+    )
     assert "Call discoveries()" in " ".join(
         str(hdscore.ols("y ~ .", with_twins()).fit().summary()).split()
     )

@@ -128,7 +128,7 @@ def test_a_core_of_unlike_columns_is_marked(monkeypatch):
     assert len(core) > 1 and purity == pytest.approx(data[core].corr().min(axis=None))
     for least in (purity - 0.01, purity + 0.01):
         monkeypatch.setattr(constants, "LEAST_PURITY", least)
-        assert ("poorly placed" in results.discoveries().note[0]) == (least > purity)
+        assert ("weakly correlated" in results.discoveries().note[0]) == (least > purity)
 
 
 def test_no_set_spans_two_groups():
@@ -166,7 +166,7 @@ def test_a_weighted_row_that_carries_a_finding_keeps_its_label():
 def test_an_empty_result_explains_itself():
     results = hdscore.ols("y ~ .", make_sparse(100, 150, coef=[0])).fit()
     empty = pickle.loads(pickle.dumps(results.discoveries()))
-    assert empty.empty and "no column stands out" in words(empty)
+    assert empty.empty and "no column is significant" in words(empty)
     assert "Found at 0.05: nothing" in str(results.summary())
 
 
@@ -241,7 +241,7 @@ def test_a_summary_does_not_deny_a_column_that_passes_holms_correction():
     summary = words(hdscore.ols("y ~ x1 + x2", data).fit().summary())
     assert "Does any column matter? Yes: Holm's correction finds 'x1', 'x2'" in summary
     kept = hdscore.ols("y ~ .", make_sparse(200, 4, coef=[1], rho=0.0)).fit(unpenalized="x1")
-    assert "Does any further column matter, beside the 1 always kept?" in words(kept.summary())
+    assert "Does any further column matter, beside the 1 always included?" in words(kept.summary())
 
 
 def test_a_set_of_most_columns_is_diffuse_signal():

@@ -42,7 +42,7 @@ def test_the_two_questions(results):
     assert (forced.p_adjusted < 0.05).tolist() == [True, True, False]
     alone = [results.test(members, statistic="sum").pvalue for members in SETS.values()]
     assert given_all.p_value.tolist() == pytest.approx(alone)
-    assert "we tested whether the set goes with the response" in results.methods()
+    assert "adjusted only for any unpenalised columns" in results.methods()
 
 
 @pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
@@ -64,7 +64,7 @@ def test_shared_tests_are_near_the_sets_own(results):
     shared = results.test_sets(sets).p_value
     apart = pd.concat([results.test_sets({k: sets[k]}) for k in range(30)]).p_value
     assert 0 < np.abs(shared[:30] - apart).mean() < 0.05
-    assert "first tested on the scores of the single columns" in results.methods()
+    assert "decorrelated one column at a time" in results.methods()
 
 
 @pytest.mark.parametrize("size", [4, 60])

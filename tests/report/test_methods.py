@@ -42,7 +42,7 @@ def test_a_wide_fit_counts_what_was_selected(family):
 def test_a_tall_fit_says_that_nothing_was_selected(family):
     model = model_of(make_sparse(240, 4, family), family)
     for test in (model.test("x1"), model.test(["x1", "x2"])):
-        assert "The fit is the classical one" in paragraph(test)
+        assert "The fit was the classical one" in paragraph(test)
         assert "lasso" not in test.methods().lower()
         assert "fit: classical, with every column" in words(test)
 
@@ -57,21 +57,25 @@ def test_the_word_classical_follows_the_numbers():
 @pytest.mark.parametrize(
     ("options", "said", "unsaid"),
     [
-        ({}, "level set from the noise", "ridge"),
+        ({}, "level set from the estimated standard deviation", "ridge"),
         ({"method": "dense"}, "not to assume sparsity", "Dantzig"),
         ({"method": "paper"}, "Dantzig selector", "refitted"),
-        ({"method": "paper", "projection": "lasso"}, "cross-validated level", "saddlepoint"),
+        (
+            {"method": "paper", "projection": "lasso"},
+            "cross-validated penalty level",
+            "saddlepoint",
+        ),
         ({"projection": "truncated"}, "the truncated score", "double selection"),
-        ({"lam": 0.25}, "at the level 0.25", "second pass"),
+        ({"lam": 0.25}, "at the penalty level 0.25", "second pass"),
         ({"lam": "cv"}, "five-fold cross-validation", "refitted"),
         ({"penalty": "scad"}, "(Fan and Li, 2001)", "Tibshirani"),
         ({"penalty": "mcp"}, "(Zhang, 2010)", "Tibshirani"),
-        ({"unpenalized": ["x8", "x9"]}, "always included 2 columns", "of 100 columns"),
+        ({"unpenalized": ["x8", "x9"]}, "included 2 columns without selection", "of 100 columns"),
         ({"nuisance": "null"}, "repeated under each null", "sandwich"),
         ({"tails": "normal"}, "Wald intervals", "saddlepoint"),
         ({"scale": 1.0}, "known to be 1.0", "Student"),
-        ({"cov_type": "HC0"}, "HC0 sandwich (White, 1980)", "MacKinnon"),
-        ({"cov_type": "HC3"}, "(after Bell and McCaffrey, 2002)", "the model's"),
+        ({"cov_type": "HC0"}, "HC0 sandwich estimator (White, 1980)", "MacKinnon"),
+        ({"cov_type": "HC3"}, "(after Bell and McCaffrey, 2002)", "model-based"),
         ({"cov_type": "HAC", "cov_kwds": {"maxlags": 3}}, "over 3 lags (Newey", "clustered"),
         ({"cov_kwds": {"groups": np.arange(70) // 2}}, "with 35 clusters (Liang", "Cameron"),
         ({"cov_kwds": {"groups": [np.arange(70) // 2, np.arange(70) % 30]}}, "Cameron", "Liang"),
@@ -89,7 +93,9 @@ def test_components_and_ridge_controls_are_named_only_if_they_were_used():
     X, (y, target, factor) = rng.normal(size=(300, 100)), rng.normal(size=(3, 300))
     plain = paragraph(hdscore.Model(y, np.c_[target, X]).test("x1"))
     assert "component" not in plain and "ridge" not in plain
-    assert "held 1 principal component " in paragraph(hdscore.Model(y, X + factor[:, None]).fit())
+    assert "included 1 principal component " in paragraph(
+        hdscore.Model(y, X + factor[:, None]).fit()
+    )
     assert "ridge" in paragraph(hdscore.Model(y, np.c_[target + X.sum(axis=1) / 10, X]).test("x1"))
 
 
@@ -97,8 +103,11 @@ def test_rows_that_were_lost_are_counted():
     data = make_sparse(100, 120).assign(firm=np.arange(100) // 5, w=1.0)
     data.loc[:2, "x5"], data.loc[50, "w"], data.loc[99, "firm"] = np.nan, 0.0, -1
     text = paragraph(hdscore.ols("y ~ . | firm", data, missing="drop", var_weights="w").test("x1"))
-    assert "on 95 rows and 120 columns, with variance weights and fixed effects for 'firm'" in text
-    assert "3 rows for missing values and 1 row for a weight of 0 and 1 row that the" in text
+    assert (
+        "95 rows and 120 predictor columns, with variance weights and fixed effects for 'firm'"
+        in text
+    )
+    assert "3 rows with missing values, 1 row with a weight of 0 and 1 row that the" in text
 
 
 def test_a_rewritten_loss_is_not_called_by_its_base():
@@ -151,7 +160,7 @@ def test_an_effect_names_the_variance_that_it_used():
 def test_an_effect_names_the_penalty_that_it_used():
     model = hdscore.ols("y ~ .", treated()[0])
     text = paragraph(model.effect("d", penalty="mcp", lam=0.2))
-    assert "(Zhang, 2010), at the level 0.2" in text and "lasso" not in text
+    assert "(Zhang, 2010), at the penalty level 0.2" in text and "lasso" not in text
     assert "the lasso" in paragraph(model.effect("d", method="sparse"))
 
 
@@ -164,7 +173,7 @@ def test_an_effect_gives_its_weights_strata_lost_rows_and_outcome_model():
     for said in (
         "sampling weights",
         "in 4 strata",
-        "3 rows for missing",
+        "3 rows with missing",
         "probit link in each arm",
     ):
         assert said in text
@@ -218,7 +227,7 @@ def test_discoveries_are_described_once_they_are_made():
     results = hdscore.ols("y ~ .", make_sparse(100, 50)).fit()
     assert "discoveries" not in paragraph(results)
     found = results.discoveries(0.1, "fdr")
-    assert f"Hochberg, 1995) bounded by 0.1, and found {len(found)}." in paragraph(results)
+    assert f"Hochberg, 1995) controlled at 0.1, and found {len(found)}." in paragraph(results)
     screen = hdscore.ols("y ~ .", make_sparse(100, 150)).fit()  # its summary leads with them
     assert f"and found {len(screen.discoveries())}." in paragraph(screen)
 

@@ -79,3 +79,22 @@ def test_weak_instruments_take_one_note_for_all_the_columns():
     summary = words(model.fit().summary())
     assert summary.count("is unbounded") == 1 and "'x1', 'x2', 'x3' is unbounded" in summary
     assert summary.count("Note:") <= 4
+
+
+@pytest.mark.parametrize(
+    ("family", "options", "remedies"),
+    [
+        ("gaussian", {}, [{"cov_type": "CR3"}, {"tails": "wild"}]),
+        ("gaussian", {"tails": "normal"}, [{"tails": "auto"}]),
+        ("cox", {}, []),
+    ],
+)
+def test_the_warning_of_few_clusters_names_only_options_that_work(family, options, remedies):
+    data = make_sparse(120, 3, family)
+    model = model_of(data, family, groups=np.arange(120) % 12)
+    (message,), _ = output(lambda: model.test("x1", **options))
+    assert ("small-sample correction" in message) == (not options)
+    assert message.count("=") == len(remedies)
+    for remedy in remedies:
+        assert all(f"{name}={value!r}" in message for name, value in remedy.items())
+        assert "p-value" in output(lambda remedy=remedy: model.test("x1", **remedy))[1]

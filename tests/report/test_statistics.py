@@ -34,7 +34,7 @@ def test_nothing_is_said_of_a_plain_ratio(options):
 
 def test_the_short_reports_say_so():
     results = hdscore.logit(formula(), clustered(family="binomial", effect=1)).fit(**CLASSICAL)
-    assert "a score, not estimate / std err" in words(results.test("d"))
+    assert "a score statistic, not estimate / std err" in words(results.test("d"))
     assert "with its variance under the null" in words(results.summary())
     results = hdscore.ols(formula(), DATA, groups="g").fit()
     assert "is not coef / std err" in words(results.t_test("d - x = 0"))

@@ -53,7 +53,7 @@ def test_intervals_agree_with_the_tests_and_tied_columns_are_named():
     low, high = margins.conf_int().T
     assert np.array_equal(low * high > 0, margins.pvalues < 0.05)
     assert np.all((low < margins.margeff) & (margins.margeff < high))
-    assert "include the paths through 'I(x1 ** 2)'" in words(margins)
+    assert "variables contribute through 'I(x1 ** 2)'" in words(margins)
     alone = results.get_margeff(through_terms=False)
     assert "'x1', 'I(x1 ** 2)' is that of the column alone" in words(alone)
 

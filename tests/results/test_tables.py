@@ -78,7 +78,7 @@ def test_the_accessors_agree_with_the_tidy_table(asked):
     assert_allclose(np.column_stack([*figures, bounds]), tidy[HEADINGS])
     assert_allclose(np.diag(result.cov_params()), tidy.std_error**2)
     assert ("missing_information" in tidy) == (missing == "impute")
-    assert ("We imputed" in result.methods()) == (missing == "impute")
+    assert ("multiple imputation," in result.methods()) == (missing == "impute")
     assert len(result.diagnostics()) and "notes" in result.diagnostics().attrs
     assert_allclose(
         pickle.loads(pickle.dumps(result)).tidy(0.1)[HEADINGS], result.tidy(0.1)[HEADINGS]
