@@ -53,6 +53,8 @@ EXAMPLES = {
         "finemapping.csv.gz",
         """import pandas as pd
 
+import hdscore
+
 data = pd.read_csv("finemapping.csv.gz")
 results = hdscore.ols("y1 ~ . - y2", data).fit()
 for found in results.discoveries().itertuples():
@@ -140,7 +142,7 @@ STUDIES = [
     ),
     Study(
         "examples",
-        "guides/correlated_columns.md",
+        "appendix/known_answers.md",
         lambda: cells_of(EXAMPLES, 1),
         print_example,
         _only_draw,
