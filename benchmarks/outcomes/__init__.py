@@ -1,0 +1,1 @@
+"""Thousands of outcomes in one call, beside limma, edgeR and sva."""
