@@ -35,6 +35,7 @@ from hdscore.exceptions import (
 )
 from hdscore.fitting.penalties import MCP, SCAD, Lasso, Penalty
 from hdscore.model import Model
+from hdscore.outcomes.model import each_outcome
 from hdscore.results.results import Results
 from hdscore.treatment import effect as _effect  # noqa: F401 (a public import path)
 from hdscore.version import __version__ as __version__
@@ -61,6 +62,7 @@ __all__ = [
     "cox",
     "datasets",
     "did",
+    "each_outcome",
     "families",
     "glm",
     "iv",

@@ -270,3 +270,37 @@ SKEWED_INSTRUMENT_SCORE = 2.0  # the standardised score at which a sandwich's sk
 STRONG_INSTRUMENT = 2.0  # times z(CHANCE_INSTRUMENTS)², for a squared first-stage statistic
 STRONG_FOR_SARGAN = 5.0  # times the root of the instruments' number, for a first-stage F
 INSTRUMENT_MARGIN = 2.0  # standard errors that a misfit of the strong instruments is allowed
+
+# Many outcomes (docs/outcomes.md)
+ROWS_PER_KEPT = 2  # with so many rows for each control, all are kept
+ALWAYS_KEPT = 10  # and so are as few as this, while a degree of freedom is left
+FEWEST_TO_SELECT = 5  # residual degrees of freedom
+CHANCE_PAIR = 0.02  # over the number of candidates: the product of two p-values that selects one
+CHANCE_POOLED = 1.0  # the same for a control that is common to all the outcomes
+LARGEST_PAIR_PVALUE = 0.05  # in the outcome, however much a candidate goes with the target
+PLAIN_EFFECT = 6.0  # the deviate from which the target is in an outcome's selection
+LEAST_POOLED = 1.25  # such a control's mean squared correlation, over that of noise
+POOLED_PASSES = 4  # of the selection of those controls
+POOLED_EFFECT = 3.0  # standard errors: the most of an effect that the common selection sees
+FEWEST_POOLED = 20  # outcomes, for selecting controls that are common to all
+MOST_POOLED_SHARE = 0.2  # of the residual degrees of freedom, for those controls
+MOST_PILOTS = 5000  # outcomes from which hidden factors and library sizes are estimated
+MOST_POOLED = 2000  # the same for common controls and for the trend of the dispersion
+MOST_PILOT_CELLS = 2**23  # many rows lower those numbers
+FEWEST_PILOTS = 200  # but not below this
+FEWEST_FOR_RATIOS = 50  # outcomes without a zero, for library sizes by the median ratio
+SHARED_DISPERSIONS = 1e-4, 100.0  # the least and the largest α of the negative binomial
+OUTCOMES_PER_BIN = 50  # for its trend
+MOST_BINS = 20
+PERMUTATIONS = 200  # of the target, for the tail that the outcomes have together
+PERMUTED_CHANCE = 0.15  # the tail is matched where the largest statistic passes it this often
+MOST_PERMUTED = 2500  # outcomes for that
+FEWEST_PERMUTED = 100  # of them must look normal
+OUTCOMES_PER_FACTOR = 10  # for each hidden factor
+HIDDEN_EIGENVALUE = 1.1  # times the largest of noise, for hidden="auto" to take a factor
+MOST_HIDDEN_SHARE = 1 / 3  # of the residual degrees of freedom, for the factors that it takes
+FEW_HIDDEN = 3  # so many it may take all the same, up to half of those
+RESPONDING_SHARE = 0.15  # of the outcomes; if more seem to respond, the variances are raised
+HIDDEN_HUBER = 1.345  # the usual constants of the robust regression
+HIDDEN_BISQUARE = 4.685
+MOST_DISATTENUATION = 2.0  # the factor on its slopes for the noise in the loadings

@@ -36,6 +36,7 @@ WITHOUT_EFFECT = {"n_jobs", "progress", "solver", "scalar"}
 def public_methods():
     """Those of the models, and of the classes of their results, by ``Class.method``."""
     homes = ("hdscore.model", "hdscore.causal.effect", "hdscore.causal.iv", "hdscore.causal.did")
+    homes += ("hdscore.outcomes.model", "hdscore.outcomes.results")
     loaded = list(sys.modules.items())
     modules = [m for name, m in loaded if name in homes or name.startswith("hdscore.results.")]
     return {

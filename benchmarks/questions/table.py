@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import hdscore
+from benchmarks.outcomes import questions as outcomes
 from benchmarks.questions import adoption
 from benchmarks.questions.settings import LEVELS, REFERENCE, Setting, has_means
 
@@ -778,6 +779,7 @@ QUESTIONS = [
         _first,
         {"window": (-2, 0)},
     ),
+    *(Question(**entry) for entry in outcomes.ENTRIES),
     Question(
         "several quantiles",
         ("QuantileModels.fit",),

@@ -79,6 +79,17 @@ SCRIPTS = {
         hdscore.ols('y ~ .', data, sampling_weights='weight', groups='firm',
             subpopulation='x3 > -1').test('x1')
     """,
+    "many outcomes": """
+        data = sample('gaussian', 60, 120, 'site')
+        model = hdscore.each_outcome('x*', '~ treat + site', data, hidden='auto')
+        found = model.test('treat', trend=True)
+        [model.exog_names, found.inflation, found.plot_volcano(), found.plot_qq()]
+        [found.test_sets({'first': ['x1', 'x4', 'absent']}), model.test('site', cov_type='HC3')]
+        hdscore.each_outcome('x1?', '~ treat + .', data).test('treat', moderate=False)
+        counts = np.exp(data.filter(like='x')).round()
+        hdscore.each_outcome(counts, '~ treat', data, 'negbin', exposure='auto').test('treat')
+        hdscore.each_outcome(counts > 0, '~ treat', data, 'binomial').test('treat')
+    """,
     "margins and predictions": """
         data = sample('binomial', 160, 12, 'site flag')
         model = hdscore.logit('y ~ . + I(x1**2) + treat:x2', data)

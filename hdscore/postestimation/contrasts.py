@@ -45,7 +45,7 @@ class Contrasts(NamedTuple):
 def combine(analysis: Analysis, targets: Index, constraints: Any) -> Contrasts:
     """Estimate constraints given as statsmodels takes them: strings, a matrix, or ``(R, q)``."""
     variables = analysis.variables
-    positions, matrix, null = _parse(
+    positions, matrix, null = parse_constraints(
         variables.model.named, variables.in_model(targets), constraints
     )
     used = np.any(matrix != 0, axis=0)
@@ -73,7 +73,7 @@ def _combined(coefficients: Coefficients, matrix: Array, null: Array) -> Estimat
             f"The contrast involves {listing(list(names[lost]))}, which "
             "cannot be estimated (see the notes of the summary). Leave such columns out."
         )
-    labels = [_spell(row, names, value) for row, value in zip(matrix, null, strict=True)]
+    labels = [spell_constraint(row, names, value) for row, value in zip(matrix, null, strict=True)]
     core = coefficients.core.combined(tails, matrix * coefficients.factor)
     scale = np.ones(len(null)), matrix @ coefficients.origin
     covariance = matrix @ coefficients.covariance() @ matrix.T
@@ -81,7 +81,8 @@ def _combined(coefficients: Coefficients, matrix: Array, null: Array) -> Estimat
     return Combinations.of(core, tails, *scale, matrix=covariance, **more)
 
 
-def _parse(design: Design, targets: Index, given: Any) -> tuple[Index, Array, Array]:
+def parse_constraints(design: Design, targets: Index, given: Any) -> tuple[Index, Array, Array]:
+    """The columns that some constraints name, their weights on those, and their right sides."""
     if isinstance(given, str):
         given = [given]
     written = isinstance(given, list) and bool(given) and isinstance(given[0], str)
@@ -139,7 +140,8 @@ def _marked(line: str, numbers: set[str]) -> str:
     return re.sub("`([^`]*)`", lambda m: f" column_{m[1]}_ " if m[1] in numbers else m[0], line)
 
 
-def _spell(row: Array, names: pd.Index, value: float) -> str:
+def spell_constraint(row: Array, names: pd.Index, value: float) -> str:
+    """One constraint as an equation."""
     parts = [
         f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g}*'}{name}"
         for weight, name in zip(row[row != 0], names[row != 0], strict=True)

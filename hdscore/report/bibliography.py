@@ -45,6 +45,12 @@ def with_references(sentences: list[str]) -> str:
 
 ARTICLES = (
     Article(
+        "Anders, S.; Huber, W.",
+        2010,
+        "Differential expression analysis for sequence count data",
+        "Genome Biology 11, R106",
+    ),
+    Article(
         "Anderson, T. W.; Rubin, H.",
         1949,
         "Estimation of the parameters of a single equation in a complete system of stochastic "
@@ -171,6 +177,13 @@ ARTICLES = (
         f"{_OLD_ANNALS} 25(4), 631-650",
     ),
     Article(
+        "Dobriban, E.; Owen, A. B.",
+        2019,
+        "Deterministic parallel analysis: an improved method for selecting factors and "
+        "principal components",
+        f"{_JRSS} 81(1), 163-183",
+    ),
+    Article(
         "Driscoll, J. C.; Kraay, A. C.",
         1998,
         "Consistent covariance matrix estimation with spatially dependent panel data",
@@ -286,6 +299,12 @@ ARTICLES = (
         "Journal of Econometric Methods 1(1), 23-41",
     ),
     Article(
+        "Langsrud, Ø.",
+        2005,
+        "Rotation tests",
+        "Statistics and Computing 15, 53-60",
+    ),
+    Article(
         "Li, K. H.; Meng, X.-L.; Raghunathan, T. E.; Rubin, D. B.",
         1991,
         "Significance levels from repeated p-values with multiply-imputed data",
@@ -303,6 +322,13 @@ ARTICLES = (
         1986,
         "Longitudinal data analysis using generalized linear models",
         "Biometrika 73(1), 13-22",
+    ),
+    Article(
+        "Lund, S. P.; Nettleton, D.; McCarthy, D. J.; Smyth, G. K.",
+        2012,
+        "Detecting differential expression in RNA-sequence data using quasi-likelihood with "
+        "shrunken dispersion estimates",
+        "Statistical Applications in Genetics and Molecular Biology 11(5)",
     ),
     Article(
         "Machado, J. A. F.; Santos Silva, J. M. C.",
@@ -412,6 +438,13 @@ ARTICLES = (
         "Biometrics Bulletin 2(6), 110-114",
     ),
     Article(
+        "Smyth, G. K.",
+        2004,
+        "Linear models and empirical Bayes methods for assessing differential expression in "
+        "microarray experiments",
+        "Statistical Applications in Genetics and Molecular Biology 3(1), article 3",
+    ),
+    Article(
         "Sun, T.; Zhang, C.-H.",
         2012,
         "Scaled sparse linear regression",
@@ -447,6 +480,12 @@ ARTICLES = (
         "A simple new approach to variable selection in regression, with application to genetic "
         "fine mapping",
         f"{_JRSS} 82, 1273-1300",
+    ),
+    Article(
+        "Wang, J.; Zhao, Q.; Hastie, T.; Owen, A. B.",
+        2017,
+        "Confounder adjustment in multiple hypothesis testing",
+        f"{_ANNALS} 45(5), 1863-1894",
     ),
     Article(
         "Webb, M. D.",

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from hdscore.exceptions import DataError, MissingExtraError
-from hdscore.inference.multiplicity import holm
+from hdscore.inference.multiplicity import benjamini_hochberg, holm
 from hdscore.numerics.arrays import TINY, Array, Mask
 
 _MARKED, _PLAIN, GUIDE = "#c0392b", "#34567a", "0.45"
@@ -136,17 +136,38 @@ def qq(pvalues: pd.Series, alpha: float, ax: Any) -> Any:
     return ax
 
 
+def volcano(table: pd.DataFrame, label: str, alpha: float, top: int, ax: Any) -> Any:
+    """Each outcome's ``p_value`` against its ``estimate``, with the ``top`` ones named."""
+    new_figure, tops = ax is None, heights(table["p_value"])
+    ax, x = axes(ax, (6.4, 5.0)), table["estimate"].to_numpy()
+    found = benjamini_hochberg(table["p_value"].to_numpy()) <= alpha
+    ax.axvline(0, color=GUIDE, linewidth=0.8)
+    style = {"s": dot_size(len(x)), "linewidths": 0, "rasterized": len(x) > 5000}
+    ax.scatter(x, tops, c=np.where(found, _MARKED, _PLAIN), zorder=3, **style)
+    ceiling = 1.08 * max(tops.max(), 1.0)
+    leaders = np.argsort(-tops, kind="stable")[:top].tolist()
+    points = {str(table.index[k]): (x[k], tops[k]) for k in leaders if found[k]}
+    _annotate(ax, points, x.min(), np.ptp(x), ceiling)
+    ax.set_xlabel(label, parse_math=False)
+    ax.set(ylabel=OBSERVED, ylim=(0, ceiling))
+    legend(ax, alpha, new_figure, f"False discovery rate at most {alpha:g}")
+    return ax
+
+
 def colours(pvalues: pd.Series, alpha: float) -> Array:
     """Red for the p-values that pass Holm's correction."""
     return np.where(holm(pvalues.to_numpy()) <= alpha, _MARKED, _PLAIN)
 
 
-def legend(ax: Any, alpha: float, new_figure: bool) -> None:
+def legend(ax: Any, alpha: float, new_figure: bool, marked: str = "") -> None:
     """What the colours mean. In a figure of our own it stands below, where it hides nothing."""
     from matplotlib.lines import Line2D
     from matplotlib.transforms import offset_copy
 
-    meanings = {_MARKED: f"Significant at {alpha:g} after Holm", _PLAIN: "Not significant"}
+    meanings = {
+        _MARKED: marked or f"Significant at {alpha:g} after Holm",
+        _PLAIN: "Not significant",
+    }
     handles = [Line2D([], [], color=c, marker="o", ls="", label=s) for c, s in meanings.items()]
     handles += ax.get_legend_handles_labels()[0]
     place: dict[str, Any] = {"loc": "best"}

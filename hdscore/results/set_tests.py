@@ -27,7 +27,7 @@ def table_of_sets(
 ) -> tuple[pd.DataFrame, tuple[Step, ...]]:
     """The tests of the sets, and the steps for the record."""
     given, adjust = choose("given", given, get_args(Given)), str(adjust).lower()
-    _adjusted(np.ones(1), adjust)  # a wrong name is refused before the work
+    adjusted_sets(np.ones(1), adjust)  # a wrong name is refused before the work
     variables = analysis.variables.model
     located = locate(read_sets(sets), variables.terms.look_up)
     draws = draws_for(len(located.labels)) if n_boot is None else check_draws("n_boot", n_boot)
@@ -36,7 +36,7 @@ def table_of_sets(
     outcomes = [test.outcome for test in tests if test.outcome is not None]
     pvalues = np.array([np.nan if k.outcome is None else k.outcome.pvalue for k in tests])
     adjusted, live = pvalues.copy(), ~np.isnan(pvalues)
-    adjusted[live] = _adjusted(pvalues[live], adjust)
+    adjusted[live] = adjusted_sets(pvalues[live], adjust)
     sizes = [len(set(variables.columns_of(test.members).tolist())) for test in tests]
     index = pd.Index(located.labels, name="set", tupleize_cols=False)
     frame = pd.DataFrame({"size": sizes, "p_value": pvalues, "p_adjusted": adjusted}, index)
@@ -59,7 +59,8 @@ def table_of_sets(
     return frame, (SetsTested(len(outcomes), given, adjust, shared), law)
 
 
-def _adjusted(pvalues: Array, method: str) -> Array:
+def adjusted_sets(pvalues: Array, method: str) -> Array:
+    """The p-values of sets, adjusted for their number."""
     if method.replace("_", "-") == "romano-wolf":
         raise OptionError(
             "adjust='romano-wolf' needs draws of all the statistics together, which sets do not "
