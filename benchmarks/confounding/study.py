@@ -145,7 +145,7 @@ class Tables:
         if not len(null):
             return "–"
         rates = f"{100 * null[method].mean():.1f} / {100 * signal[method].mean():.0f}"
-        width = null[f"{method}_width"].median()
+        width = null[f"{method}_width"].dropna().median()
         return rates if method == "sparse" else f"{rates} / {width:.2f}"
 
     def by_design(self, method: str) -> str:
