@@ -14,6 +14,7 @@ _MODULES = [
     "power.study",
     "questions.study",
     "confounding.study",
+    "confounding.groups",
     "joint.study",
     "panels",
     "clusters",

@@ -32,8 +32,10 @@ from hdscore.inference.confounder_regressions import (
 from hdscore.inference.confounder_sampler import Bias, average
 from hdscore.inference.covariance import Covariance
 from hdscore.inference.method import Sparse
-from hdscore.inference.one_step import CoreEstimates, Moved, MovedEstimates
+from hdscore.inference.one_step import CoreEstimates, Moved, MovedEstimates, one_step
+from hdscore.inference.scores import GroupScore
 from hdscore.inference.tails import NormalTails, best_combinations
+from hdscore.numerics import distributions
 from hdscore.numerics.arrays import Array, Index, Mask, coefficients_of, mask_of
 from hdscore.numerics.hessians import Diagonal, Hessian
 
@@ -138,6 +140,57 @@ class Adaptive(Sparse):
 
         return self._move(tails, tested, estimate, again, weights[tested] / spread)
 
+    def allowed_null(self, tails: NormalTails, group: Index, null: Array) -> Array:
+        # The members' own estimates will not do. Those of correlated columns err in opposite
+        # directions, and their separate allowances would add up to a false common effect.
+        if not self.averages(tails.covariance, group):
+            return null
+        scored = self.group(tails.covariance, group, null)
+        if not (live := scored.identified).any():
+            return null
+        hessian, members = scored.at_null.point.hessian, scored.decorrelated
+        gram = hessian.gram(members.vectors())
+        # These combinations of the scores are uncorrelated, and as like the members as can be.
+        white = distributions.correlation_power(gram, -0.5) / np.sqrt(gram.diagonal())
+        job = partial(self.quiet()._of_combination, tails, group, null, scored, white)
+        blocks = list(np.arange(len(white))[:, None])
+        excess = np.array(self.projection.workers.map(job, blocks, heavy=True))
+        columns = hessian @ tails.covariance.fit.X.take(group[live])
+        moved = null.copy()
+        moved[live] += np.linalg.lstsq(white @ members.vectors().T @ columns, excess, rcond=1e-8)[0]
+        return moved
+
+    def _of_combination(
+        self,
+        tails: NormalTails,
+        group: Index,
+        null: Array,
+        scored: GroupScore,
+        combinations: Array,
+        block: Index,
+    ) -> float:
+        """How much the allowance takes from the one combination of the scores in ``block``."""
+
+        def along(scores: GroupScore) -> CoreEstimates:
+            at_null, matrix = scores.at_null, combinations[block]
+            combined = scores.decorrelated.combined(matrix, at_null.point.hessian)
+            return one_step(at_null, combined, np.zeros(1))
+
+        def again(at_fit: NormalTails) -> CoreEstimates:
+            revised = self.group(at_fit.covariance, group, null)
+            same = np.array_equal(revised.identified, scored.identified)
+            return along(revised) if same else replace(source, value=np.full(1, np.nan))
+
+        source, X = along(scored), tails.covariance.fit.X
+        tested = np.unique(X.data_columns(group))
+        every = coefficients_of(tested, tails.covariance.problem.X.per_column)
+        by_class = source.decorrelated.weights[every].toarray().reshape(len(tested), -1)
+        weights = np.linalg.svd(by_class, full_matrices=False)[0][:, 0]
+        move = self._move(tails, tested, source, again, weights, apart=True)
+        if not move.error > 0:
+            return 0.0
+        return float(source.value[0] - source.error[0] * move.value / move.error)
+
     def _move(
         self,
         tails: NormalTails,
@@ -145,15 +198,18 @@ class Adaptive(Sparse):
         estimate: CoreEstimates,
         again: Callable[[NormalTails], CoreEstimates],
         weights: Array | None = None,
+        apart: bool = False,
     ) -> Moved:
         """The allowance for one ``estimate``, which ``again`` makes at another fit.
 
-        It is that of one ``tested`` column, or of the sum of several with these ``weights``.
+        It is that of one ``tested`` column, or of the sum of several with these ``weights``. With
+        ``apart``, the other combinations of those columns are held fixed.
         """
         if not (np.isfinite(estimate.value[0]) and estimate.error[0] > 0):
             return Moved.nowhere(tails, estimate)
         problem, weights = tails.covariance.problem, np.ones(1) if weights is None else weights
-        outcome, leaks = _working(tails.covariance, tested, estimate)
+        held = weights if apart else None
+        outcome, leaks = _working(tails.covariance, tested, estimate, held)
         values = outcome.problem.X.take(tested) @ weights
         treatment = Treatment.of(
             outcome.problem, outcome.hessian, outcome.components, values, tested
@@ -165,7 +221,7 @@ class Adaptive(Sparse):
             revised = again(refitted)
             if np.isfinite(revised.value[0]):
                 tails, estimate = refitted, revised
-                outcome, leaks = _working(tails.covariance, tested, estimate)
+                outcome, leaks = _working(tails.covariance, tested, estimate, held)
                 treatment.values = outcome.problem.X.take(tested) @ weights
         found = self.averaging.allow(treatment, outcome, leaks, estimate.value, estimate.error)
         stretch = float(found.error[0] / estimate.error[0])
@@ -175,9 +231,13 @@ class Adaptive(Sparse):
 
 
 def _working(
-    covariance: Covariance, tested: Index, estimate: CoreEstimates
+    covariance: Covariance, tested: Index, estimate: CoreEstimates, weights: Array | None
 ) -> tuple[Outcome, Array]:
-    """The fit as a least squares regression, and the estimate's ``leaks``."""
+    """The fit as a least squares regression, and the estimate's ``leaks``.
+
+    With ``weights``, the combinations of the ``tested`` columns that are uncorrelated with that
+    one join the components.
+    """
     problem, fit, point = covariance.problem, covariance.fit, covariance.point
     vector = estimate.decorrelated.vectors()
     leaks = point.hessian @ vector
@@ -205,6 +265,10 @@ def _working(
     loadings = plain.loadings.copy()
     loadings[tested] = 0.0
     components = problem.plain.X.times(loadings)
+    if weights is not None:
+        columns = problem.plain.X.take(tested)
+        others = np.linalg.svd((hessian.gram(columns) @ weights)[None])[2][1:]
+        components = np.column_stack([components, columns @ others.T])
     df = max(problem.plain.df - len(plain.basis.index), 1.0)
     modelled = fit.dispersion if problem.dispersion.fixed and not covariance.robust else None
     outcome = Outcome(

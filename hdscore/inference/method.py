@@ -130,6 +130,10 @@ class Method(ABC):
         """The estimates of columns, with the allowance for weak confounders if there is one."""
         return estimates
 
+    def allowed_null(self, tails: NormalTails, group: Index, null: Array) -> Array:
+        """The values at which a group's plain scores are those at ``null`` with that allowance."""
+        return null
+
     def statistics(
         self, tails: NormalTails, columns: Index, estimates: CoreEstimates, null: Array
     ) -> tuple[Array, Mask]:

@@ -87,11 +87,8 @@ class CoreEstimates:
         values = weights @ self.unmoved.value
         return CoreEstimates(weights @ self.initial, values, errors, decorrelated, targets)
 
-    def joint_null(self, shared: Covariance, null: Array, covariance: Array | None) -> Array:
-        """The null values for the unmoved estimates that give the same quadratic form.
-
-        Without these estimates' ``covariance`` matrix, they give the same statistics one by one.
-        """
+    def joint_null(self, shared: Covariance, null: Array, covariance: Array) -> Array:
+        """The null values that give the unmoved estimates the quadratic form in ``covariance``."""
         return null
 
     def _combined_errors(self, shared: Covariance, weights: Array, along: Decorrelated) -> Array:
@@ -264,11 +261,10 @@ class MovedEstimates(CoreEstimates):
                 moves.append(Moved(tails, source, row @ self.value, errors[t] / source.error[0]))
         return MovedEstimates.of(unmoved, moves)
 
-    def joint_null(self, shared: Covariance, null: Array, covariance: Array | None) -> Array:
-        gaps = (null - self.value) / self.error
-        if covariance is not None:
-            root = distributions.correlation_power(shared.matrix(self.decorrelated), 0.5)
-            gaps = root @ distributions.correlation_power(covariance, -0.5) @ gaps
+    def joint_null(self, shared: Covariance, null: Array, covariance: Array) -> Array:
+        root = distributions.correlation_power(shared.matrix(self.decorrelated), 0.5)
+        white = distributions.correlation_power(covariance, -0.5)
+        gaps = root @ white @ ((null - self.value) / self.error)
         return self._unmoved.value + self._unmoved.error * gaps
 
     def _combined_errors(self, shared: Covariance, weights: Array, along: Decorrelated) -> Array:

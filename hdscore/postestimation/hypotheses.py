@@ -189,7 +189,9 @@ def _score(analysis: Analysis, hypothesis: Hypothesis, quiet: bool = False) -> _
         cells = missing_cells(analysis, positions, tested, always=hypothesis.kind == "sum")
     if kept.any():
         null = (hypothesis.null * variables.spread(positions))[kept]
-        given = analysis.covariance, tested, _allowing(analysis, tested, null, hypothesis.kind)
+        if hypothesis.kind != "sum":
+            null = method.allowed_null(analysis.tails, tested, null)
+        given = analysis.covariance, tested, null
         scored = method.group(*given) if cells is None else method.group_with_cells(*given, cells)
         kept[kept] = scored.identified[: len(tested)]
     if scored is None or not kept.any():
@@ -213,18 +215,6 @@ def _score(analysis: Analysis, hypothesis: Hypothesis, quiet: bool = False) -> _
         scored, tested = cells.in_place_of_contrasts(scored), tested[~cells.replaced]
     labels = variables.labels(tested).append(pd.Index([] if cells is None else cells.names, object))
     return _Scored(analysis, scored, tested, cells, labels[scored.identified], notes)
-
-
-def _allowing(analysis: Analysis, positions: Index, null: Array, kind: Statistic) -> Array:
-    """The values at which the plain scores are taken, so as to allow for any weak confounders."""
-    covariance, null = analysis.covariance, null.copy()
-    if kind == "sum" or not analysis.method.averages(covariance, positions):
-        return null
-    core = analysis.coefficients(positions).core
-    if len(t := np.flatnonzero(core.error > 0)):
-        matrix = core[t].covariance(covariance) if kind == "chi2" else None
-        null[t] = core[t].joint_null(covariance, null[t], matrix)
-    return null
 
 
 def _chi2(group: _Scored) -> tuple[float, int, float]:

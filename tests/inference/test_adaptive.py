@@ -154,6 +154,20 @@ def test_contrasts_and_joint_tests_use_the_corrected_estimates(model):
         assert results.test(names, value + 4 * results.bse, statistic=statistic).pvalue < 0.01
 
 
+@pytest.mark.parametrize("statistic", ["chi2", "max"])
+def test_the_allowances_of_near_copies_do_not_add_up_to_a_common_effect(statistic):
+    names, nulls = ["x1", "x2", "x3"], []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(50, 80))
+        X[:, :3] = X[:, [3]] * 0.2 + rng.normal(size=(50, 1)) + 0.02 * X[:, :3]
+        X[:, :3] += 0.02 * X[:, 10:13]  # a column that tells each copy from the others
+        y = 0.4 * X[:, 10:13].sum(axis=1) + rng.normal(size=50)
+        nulls.append(hdscore.Model(y, X).test(names, method="adaptive", statistic=statistic).pvalue)
+    real = hdscore.Model(y + 2 * X[:, 0], X).test(names, method="adaptive", statistic=statistic)
+    assert min(nulls) > 0.01 > real.pvalue
+
+
 def test_a_linear_marginal_effect_is_the_coefficient(model):
     results = model.fit("d")
     assert_allclose(results.get_margeff().summary_frame().iloc[0, :2], figures(model.test("d"))[:2])
