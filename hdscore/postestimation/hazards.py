@@ -32,6 +32,7 @@ from hdscore.families.survival import CoxLoss
 from hdscore.fitting.selection import sparse_fit
 from hdscore.imputation.pooling import pooled_pvalues
 from hdscore.inference.covariance import Covariance, SandwichCovariance
+from hdscore.inference.observed_information import form_inflation
 from hdscore.numerics import distributions, memory
 from hdscore.numerics.arrays import TINY, Array, Index, inverse_roots, mask_of, quantiles
 from hdscore.numerics.basis import SPANNED
@@ -188,28 +189,36 @@ class _Trends:
         ranks = np.count_nonzero(np.any(root, axis=1), axis=1)
         slopes = (whitening @ root @ scores[:, :, None])[:, 0, 0] / max(self.unit, TINY)
         if not self.covariance.robust:
-            statistics = np.sum(scores**2, axis=1) / self.fit.dispersion
-            # After a selection the information counts as estimated, as it does for a coefficient.
-            pvalues = [
-                distributions.quadratic_pvalue(statistic, rank, self.covariance.df)
-                for statistic, rank in zip(statistics.tolist(), ranks.tolist(), strict=True)
-            ]
-            return Tests(statistics, ranks, np.array(pvalues), slopes)
+            statistics, pvalues = self._model_based(np.sum(scores**2, axis=1), ranks)
+            return Tests(statistics, ranks, pvalues, slopes)
         rows = self.losses[1].row_scores(self.points[1], columns)
         rows -= self.losses[0].row_scores(self.points[0], projection)
         found = [self._sandwich(*pair) for pair in zip(scores, stacked(rows) @ root, strict=True)]
         statistics, ranks, pvalues = np.transpose(found)
         return Tests(statistics, ranks, pvalues, slopes)
 
+    def _model_based(self, forms: Array, ranks: Index) -> tuple[Array, Array]:
+        """The statistics and their p-values. After a selection they allow for having few events.
+
+        The corrections are those of a joint test of coefficients: a factor like Bartlett's, and the
+        F distribution for an information that is estimated.
+        """
+        forms, df = forms / self.fit.dispersion, self.covariance.df
+        for rank in np.unique(ranks).tolist() if np.isfinite(df) else ():
+            forms[ranks == rank] /= form_inflation(self.covariance, rank)
+        pairs = zip(forms.tolist(), ranks.tolist(), strict=True)
+        return forms, np.array([distributions.quadratic_pvalue(*pair, df) for pair in pairs])
+
     def _sandwich(self, scores: Array, rows: Array) -> tuple[float, int, float]:
         """The generalised score test, with the variance of the ``rows``' scores under the null.
 
-        Squares about 0 bound the statistic by the number of units, and so keep it near χ² with few
-        of those. Other kinds of dependence take the fit's own correction and degrees of freedom.
+        Squares about 0 bound the statistic by the number of clusters, and so keep it near χ² with
+        few of those and no correction. Other kinds of dependence take the fit's degrees of freedom.
         """
         covariance, plain = self.covariance, self.problem.dependence is None
         assert isinstance(covariance, SandwichCovariance)
-        variance = self.problem.products(rows if plain else rows * covariance.inflation)
+        clustered = plain and self.problem.clusters is not None
+        variance = self.problem.products(rows if clustered else rows * covariance.inflation)
         statistic, rank = distributions.quadratic_form(scores, variance)
         if plain or np.isinf(covariance.df):
             return statistic, rank, distributions.quadratic_pvalue(statistic, rank, np.inf)

@@ -84,6 +84,8 @@ def cross_validate(
     columns = np.arange(len(analysis.variables.usable))
     forced[analysis.variables.in_model(columns)] = analysis.problem.plain.forced
     options = cast(DataSource, analysis.dummies or analysis.source).options
+    if not analysis.fit.selects:  # a fold may be too short for the default to keep every column
+        options = replace(options, lam=0.0)
     job = _Judge(data, options, forced, [fold for split in splits for fold in split])
     verdicts = _run(job, workers)
 

@@ -150,6 +150,11 @@ def test_a_fit_that_selects_nothing_has_chance_exactly_and_no_slope():
     assert np.isnan(found["calibration_slope"]) and "no fold selected" in words(found)
 
 
+def test_a_fit_that_is_just_tall_enough_stays_classical_in_its_folds():
+    model = hdscore.ols("y ~ .", make_sparse(200, 10))
+    assert_allclose(*(model.fit(**k).performance(2, repeats=1) for k in ({}, CLASSICAL)))
+
+
 def test_a_poor_slope_points_to_the_call_for_forecasts():
     model = hdscore.ols("y ~ .", make_sparse(70, 40))
     overfitted = model.fit("x1", **CLASSICAL).performance(**ONCE)
