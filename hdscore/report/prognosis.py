@@ -87,7 +87,7 @@ def on_performance(found: Performance, imputed: bool, within: bool, tuned_by_cv:
 def _poor_slope(found: Performance, tuned_by_cv: bool) -> str:
     fault = "too extreme" if found.slope < 1 else "too close to the average"
     chance = 0.0 if found.measure == "r2" else 0.5
-    if useless := found.slope <= 0 or found.full - chance <= found.error:
+    if useless := found.slope <= 0 or found.full - chance <= 2 * found.error:
         fault = "not clearly better than chance"
     if not tuned_by_cv:
         remedy = (

@@ -1,0 +1,1 @@
+"""Survival models and forecasts: the test of proportional hazards, and cross-validation."""
