@@ -19,6 +19,7 @@ from hdscore.analysis.analysis import Analysis
 from hdscore.analysis.options import Options
 from hdscore.analysis.prepared import Prepared, dense
 from hdscore.design.build import at_rows
+from hdscore.design.layout import LevelledTerm
 from hdscore.design.surveys import Survey
 from hdscore.exceptions import DataError, DataWarning, OptionError, listing, warn
 from hdscore.numerics.arrays import Array, Index, Mask
@@ -244,12 +245,12 @@ def held_out_columns(data: Prepared, rows: Index, completed: Prepared) -> Any:
     return np.where(np.isnan(matrix), scaling.mean + scaling.scale * standard, matrix)
 
 
-def unseen_levels(data: Prepared, fold: Fold, rows: Index) -> Iterator[tuple[Index, Index]]:
-    """For each factor, those of the ``rows`` whose level the training lacks, and its columns."""
+def unseen_levels(data: Prepared, fold: Fold, rows: Index) -> Iterator[tuple[LevelledTerm, Mask]]:
+    """Each factor, and which of the ``rows`` have a level of it that the training lacks."""
     for term in data.design.levelled if data.design.panel is None else ():
         if term.pure:
             codes = _distinct_rows(data.X, term.columns)
-            yield np.flatnonzero(~np.isin(codes[rows], codes[fold.training > 0])), term.columns
+            yield term, ~np.isin(codes[rows], codes[fold.training > 0])
 
 
 def _filled(rows: Array, completed: Prepared) -> Array:

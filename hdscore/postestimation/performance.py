@@ -62,6 +62,7 @@ class Performance(NamedTuple):
     folds: int
     repeats: int
     kept_whole: str
+    new_levels: list[str]  # the factors whose levels are new in all of a fold's held-out rows
     failures: int  # the folds whose fit did not converge
 
 
@@ -102,6 +103,7 @@ def cross_validate(
             for split, end in zip(splits, ends, strict=True)
         ]
     )
+    unseen = unseen_levels(data, job.folds[0], np.flatnonzero(job.folds[0].held))
     named = forced & ~data.scaling.intercepts
     return Performance(
         measure=accuracy.measure_of(data.family),
@@ -114,6 +116,7 @@ def cross_validate(
         folds=count,
         repeats=len(splits),
         kept_whole=dealer.kept_whole,
+        new_levels=[term.name for term, lacking in unseen if lacking.all()],
         failures=sum(not verdict.converged for verdict in verdicts),
     )
 
@@ -197,7 +200,8 @@ class _Judge:
             level = (scaling.mean + scaling.intercepts * scaling.scale) @ coef
             coef[scaling.intercepts] = 0.0
             centred = matrix @ coef - scaling.mean @ coef
-            for places, columns in unseen:  # such a level gets the mean of the others' effects
+            for term, lacking in unseen:  # such a level gets the mean of the others' effects
+                places, columns = np.flatnonzero(lacking), term.columns
                 part = coef[columns]
                 centred[places] += scaling.mean[columns] @ part - matrix[places][:, columns] @ part
             if not data.family.class_count:

@@ -68,6 +68,12 @@ def on_performance(found: Performance, imputed: bool, within: bool, tuned_by_cv:
         alone = f"The gain is over the forced columns alone: {listing(found.forced, most=8)}."
     levels = " Rows are compared within their strata or absorbed levels." if within else ""
     notes = [f"These come from {_scheme(found, imputed)}{levels} {alone}"]
+    if found.new_levels:
+        notes.append(
+            f"The held-out rows have new levels of {listing(found.new_levels)}, whose effects no "
+            "fit can predict. To judge the predictions within those levels, absorb the factor "
+            "after a bar or pass it as strata=."
+        )
     low, high = _GOOD_SLOPES
     if math.isnan(found.slope):
         notes.append(

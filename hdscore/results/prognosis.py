@@ -189,7 +189,9 @@ class Prognosis(Screen):
         found = curves.curves(analysis, subjects, curves.corners(analysis, entry), entry)
         if curves.competes(analysis):
             cause = analysis.problem.family.capabilities.cause
-            return survival_plots.survival(found, f"Cumulative incidence of {cause!r}", False, ax)
+            return survival_plots.survival(
+                found, f"Cumulative incidence of cause {cause!r}", False, ax
+            )
         given = "" if start is None else f", given survival to {start:g}"
         return survival_plots.survival(found, f"Survival{given}", True, ax)
 

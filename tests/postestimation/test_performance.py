@@ -235,6 +235,12 @@ def test_absorbed_effects_give_the_r2_within_their_levels():
     assert_allclose(*(k[["r2", "calibration_slope"]] for k in (found, plain)), atol=0.03)
 
 
+def test_a_factor_of_the_clusters_is_said_to_be_unpredictable():
+    data = make_sparse(120, 4).assign(firm=np.arange(120) // 4)
+    results = hdscore.ols("y ~ x1 + C(firm)", data, groups="firm").fit("x1", method="sparse")
+    assert "new levels of 'C(firm)'" in words(results.performance(**ONCE))
+
+
 def test_the_cells_of_a_table_are_split_like_the_rows_that_they_count():
     cells = pd.DataFrame({"x": [0, 0, 1, 1], "y": [0, 1, 0, 1], "count": [3000, 1000, 1000, 3000]})
     found = hdscore.logit("y ~ x", cells, freq_weights="count").fit().performance()
