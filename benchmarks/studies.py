@@ -30,6 +30,8 @@ _MODULES = [
     "sets.known_answers",
     "ablation.study",
     "calibration.study",
+    "prognosis.hazards",
+    "prognosis.forecasts",
 ]
 BY_NAME: dict[str, Study] = {
     study.name: study

@@ -323,7 +323,9 @@ def _quantiles(setting: Setting, targets: Any = "u") -> Any:
 
 
 def _performance(setting: Setting, **options: Any) -> pd.Series:
-    results = setting.model.fit("u", **{"unpenalized": "x"} | setting.options)
+    """A product with the treatment is forced if that is a factor, so here it always is."""
+    forced = ["x", *(setting.term(term) for term in setting.terms if "{d}" in term)]
+    results = setting.model.fit("u", **{"unpenalized": forced} | setting.options)
     return results.performance(**{"folds": 3, "repeats": 1} | options)
 
 
