@@ -221,7 +221,7 @@ def mnlogit(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
 
 @spelt_out(DataKeywords, missing="drop")
 def pairwise(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
-    """The semiparametric GLM of appendix F.2, for up to 10,000 rows. It has no intercept.
+    """A GLM of unknown distribution, by pairwise likelihood. No intercept; up to 10,000 rows.
 
     Parameters
     ----------
@@ -447,8 +447,8 @@ def iv(
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ d + . | firm"``. The dot leaves out the next two. It runs as Python code,
-        so it must not come from strangers.
+        Such as ``"y ~ d + . | firm"``. The dot leaves out ``endog`` and ``instruments``. It runs as
+        Python code, so it must not come from strangers.
     data : DataFrame or dict
         A pandas or polars frame, or a dict of columns. It is copied and never changed.
     endog, instruments : str or list of str

@@ -134,7 +134,7 @@ class Comparison:
             raise DataError(
                 f"{model.design.response_name!r} has one value in all the rows that have a match, "
                 f"once the levels of {listing(causes)} that lack an arm are left out. Merge such "
-                "levels, or leave the factor out if it is no confounder."
+                "levels, or leave the factor out if it is not a confounder."
             )
         data, places, in_data = _controls(
             model, people, factors, absorbed, question.treatment.several

@@ -187,9 +187,9 @@ class _Effects(Table):
         if len(few := np.flatnonzero((df < _FEW_DF) & np.isfinite(estimates.error))):
             named = listing([_name(label) for label in estimates.labels[few]])
             found.append(
-                f"Few units or clusters carry {named}. The intervals allow for that, with as few "
-                f"as {df[few].min():.1f} degrees of freedom, but they rely on nearly symmetric "
-                "errors."
+                f"The estimate for {named} rests on few units or clusters. The intervals allow for "
+                f"that, with as few as {df[few].min():.1f} degrees of freedom, but they rely on "
+                "nearly symmetric errors."
             )
         return found + self._remarks
 
@@ -283,7 +283,7 @@ class DIDResults(_Effects):
         within = "" if window is None else f", from {window[0]} to {window[1]} after the adoption"
         said = Statement(
             f"The effects were averaged {_AVERAGED[kind]}{within}, with weights in proportion to "
-            "the treated units. The variance includes the error of those weights."
+            "the treated units. The variance included the sampling error of those weights."
         )
         means = [self._maker.of(cells) for cells in groups.values()]
         found = AggregatedEffects(labels, means, self._maker, self._record.then(said), kind)
@@ -315,8 +315,9 @@ class DIDResults(_Effects):
         test, tested, leads = self._test_leads(window)
         if not leads:
             raise DataError(
-                "There are no leads to test, since no cohort has two periods before it adopts"
-                f"{'' if window is None else ' within the window'}. Add earlier periods."
+                "There are no leads (effects before the adoption) to test, since no cohort has two "
+                f"periods before it adopts{'' if window is None else ' within the window'}. Add "
+                "earlier periods."
             )
         if test is None:
             raise DataError(
@@ -420,7 +421,10 @@ class DIDResults(_Effects):
         line = f"Overall effect: {text.number(overall.estimate)}"
         if np.isfinite(overall.bse):
             line += f" {text.interval(overall.conf_int(alpha))}, {text.p_equals(overall.pvalue)}"
-        rows = "Each row is a cohort and a period, against the cohort's base period."
+        rows = (
+            "Each row is the effect on a cohort in one period, relative to the cohort's base "
+            "period."
+        )
         return [rows, f"{line}.", *self._about_leads(None), *super()._lines(alpha)]
 
 
@@ -484,7 +488,10 @@ def _name(label: Any) -> str:
 
 def _why_withheld(mean: Average) -> str:
     if mean.parts is not None:
-        return "Given the controls, the response changes alike in all the units."
+        return (
+            "After adjustment for the controls, the response changes by the same amount in every "
+            "unit."
+        )
     if mean.treated == 1:
         return "One treated unit cannot show how much such units vary."
     return "The treated units are all in one cluster, which cannot show how much clusters vary."
@@ -512,7 +519,7 @@ def _head(cohorts: Cohorts, held: int) -> Facts:
         ("No. Cohorts", f"{len({cell.start for cell in cohorts.cells}):,}"),
         ("Treated Units", f"{treated.sum():,}"),
         ("No. Periods", f"{used.any(axis=0).sum():,}"),
-        ("Controls Held", f"{held:,} of {len(cohorts.panel.design.slopes):,}"),
+        ("Controls Used", f"{held:,} of {len(cohorts.panel.design.slopes):,}"),
     ]
 
 
@@ -618,7 +625,10 @@ def _cautions(cohorts: Cohorts, means: list[Average], converged: bool) -> Iterat
             "short. Leave out controls that only predict the adoption.",
         )
     if not converged:
-        message = "A working model did not converge. Look for extreme values in the controls."
+        message = (
+            "The model of the propensity or of the outcome did not converge, so the results may be "
+            "wrong. Look for extreme values in the controls."
+        )
         yield Caution("no convergence", message, ConvergenceWarning)
     whole = whole_problem(cohorts.prepared, cohorts.options)
     yield from cautions.about_units(whole, cohorts.options.groups)
@@ -667,7 +677,7 @@ def _steps(cohorts: Cohorts, normal: bool, held: int) -> Iterator[Step]:
             "logistic propensity, a linear model of the comparison units' changes, and the "
             "controls of the cohort's base period."
         )
-        chosen = f"Both models held every control ({held:,} in all)."
+        chosen = f"Both models included every control ({held:,} in all)."
         if steps:
             chosen = (
                 f"Controls were selected for both by {methods.selection_words(steps)}, and the "
@@ -685,8 +695,9 @@ def _steps(cohorts: Cohorts, normal: bool, held: int) -> Iterator[Step]:
         "Student's t on Satterthwaite's (1946) degrees of freedom (after Bell and McCaffrey, 2002)"
     )
     yield Statement(
-        f"The variance is the sandwich of all the estimating equations{corrected}. Statistics were "
-        f"referred to {'the normal distribution' if normal else law}."
+        "The variance was estimated by the sandwich formula for all the estimating equations "
+        f"together{corrected}. Statistics were referred to "
+        f"{'the normal distribution' if normal else law}."
     )
     count = len(np.unique(cohorts.clusters[units]))
     name = next(iter(cohorts.options.groups), panel.names.unit)

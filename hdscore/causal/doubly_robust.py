@@ -218,8 +218,9 @@ class DoublyRobust:
             compliers, products = (second.minus(first) for first, second in others)
             if len(idle := np.flatnonzero(np.abs(compliers.value) < 1e-9)):
                 raise DataError(
-                    f"{question.assignment.name!r} does not move {question.treatment.name!r} at "
-                    f"all{self.where(idle)}, so there are no compliers. Use another instrument."
+                    f"{question.assignment.name!r} has no effect at all on "
+                    f"{question.treatment.name!r}{self.where(idle)}, so there are no compliers. "
+                    "Use another instrument."
                 )
             without, treated = (
                 total.over(compliers)

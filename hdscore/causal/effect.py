@@ -302,7 +302,11 @@ class TreatmentEffect(Table):
         if self._compliers:
             share, arms = float(np.mean(self._compliers)), self._question.assignment
             facts.append(
-                ("compliers", f"{abs(share):.1%}, treated if {arms.shown(int(share > 0))}")
+                (
+                    "compliers",
+                    f"{abs(share):.1%} of the population; they take the treatment if "
+                    f"{arms.shown(int(share > 0))}",
+                )
             )
         return facts
 
@@ -334,7 +338,9 @@ class TreatmentEffect(Table):
             ("effective size", "; ".join(sizes)),
             (
                 "imbalance",
-                "at most {:.2f} standard deviations before, {:.2f} after".format(*largest),
+                "at most {:.2f} standard deviations before weighting, {:.2f} after".format(
+                    *largest
+                ),
             ),
         ]
 
@@ -350,8 +356,8 @@ def _rows_used(record: Record, fit: DoublyRobust) -> str:
     others = {
         "rows dropped": data.incomplete,
         "without a match": effect_record.unmatched_counts(fit).sum() + data.singletons,
-        "in levels of zeros": data.all_zero,
-        "cells filled": data.filled,
+        "at levels whose counts are all 0": data.all_zero,
+        "values imputed": data.filled,
     }
     if parts := [f"{count:,.0f} {what}" for what, count in others.items() if count]:
         words += f" ({'; '.join(parts)})"

@@ -70,9 +70,9 @@ def remarks(
         )
     if people.precisions is not None and np.ptp(people.precisions):
         found.append(
-            "The var_weights are precisions: they weigh the model of the outcome, and every row "
-            "counts once in the average. Pass them as sampling_weights if a row stands for more "
-            "people."
+            "The var_weights are precisions: they are used only in the model of the outcome, and "
+            "every row counts once in the average. Pass them as sampling_weights if a row stands "
+            "for more people."
         )
     if by is not None:
         if outside := [name for name in by.names if not _in_model(fit, name)]:
@@ -90,7 +90,8 @@ def remarks(
     if np.any(np.abs(wald - score) > 0.1 * np.maximum(wald, 2.0)):
         found.append(
             "The statistic is not the estimate over its standard error. Few events can make that "
-            "error misleading, so the test and the interval take the variance under the null."
+            "error misleading, so the test and the interval use the variance under the null "
+            "hypothesis, as a score test does."
         )
     return found
 
@@ -150,7 +151,8 @@ def cautions_of(fits: list[DoublyRobust], options: Options, converged: bool) -> 
     if not converged:
         yield Caution(
             "no convergence",
-            "A working model did not converge. Look for separation or extreme values in the data.",
+            "The model of the propensity or of the outcome did not converge, so the results may be "
+            "wrong. Look for separation or extreme values in the data.",
         )
     yield from cautions.about_units(overall.comparison.whole, options.groups)
     for message in model.design.doubts:
@@ -170,13 +172,13 @@ def _about_lost_rows(fit: DoublyRobust) -> Iterator[Caution]:
         yield Caution(
             "rows without a match",
             f"{lost:,.0f} {whom if lost > 1 else whom[:-1]} had no match, being at a level of "
-            f"{listing(causes)} that {lacks} of {fit.question.assignment.name!r}. Such "
-            "rows were left out, so the effect is that among the others. To keep them, merge such "
-            "levels, or leave the factor out if it is no confounder.",
+            f"{listing(causes)} that {lacks} of {fit.question.assignment.name!r}. Such rows were "
+            "left out, so the effect is that among the others. To keep them, merge such levels, or "
+            "leave the factor out if it is not a confounder.",
         )
     if panel is not None and panel.all_zero and fit.question.scale == "difference":
         yield Caution(
-            "levels of zeros",
+            "levels whose counts are all 0",
             f"The model has left out {text.counted(panel.all_zero, 'row')} at levels of "
             f"{listing(panel.names)} whose counts are all 0, so the difference is that among the "
             "others. To keep them, write the factor as C(name) before the bar.",
@@ -195,7 +197,8 @@ def _weak_instrument(fit: DoublyRobust) -> Caution | None:
     return Caution(
         "a weak instrument",
         f"{fit.question.assignment.name!r} is a weak instrument{fit.where(weak)}, so the estimate "
-        "and its interval are unreliable. hdscore.iv has a test that holds regardless.",
+        "and its interval are unreliable. hdscore.iv has a test that remains valid with weak "
+        "instruments.",
     )
 
 
@@ -237,23 +240,32 @@ def steps(
     yield MethodUsed("adaptive" if averaged else selective)
     yield from map(Statement, _trimming(fits))
     if len(fits) > 1:
-        yield Statement("That no arm has an effect was tested by a quadratic form.")
+        yield Statement(
+            "The hypothesis that no arm has an effect was tested jointly, by a quadratic form in "
+            "the estimates."
+        )
     if (by := question.by) is not None:
         tested = estimates.matrix is not None or not estimates.related
         yield Statement(
             f"The effect was also estimated within each of the {len(by.labels):,} levels of "
             f"{by.name!r}, with that factor among the controls"
-            + (", and their equality was tested by a quadratic form." if tested else ".")
+            + (
+                ", and the equality of these effects was tested by a quadratic form in their "
+                "differences."
+                if tested
+                else "."
+            )
         )
     corrected = "" if question.correction in ("HC0", "HC1") else ", corrected for leverage"
     degrees = "" if question.plain_tails else ", with Satterthwaite's (1946) degrees of freedom"
     yield Statement(
-        f"The variance is the sandwich of all the estimating equations{corrected}{degrees}."
+        "The variance was estimated by the sandwich formula for all the estimating equations "
+        f"together{corrected}{degrees}."
     )
     if estimates.score_shares.any():
         yield Statement(
-            "Where an arm had few events, tests and intervals took the variance under the null "
-            "(after Miettinen and Nurminen, 1985), and allowed for skewness."
+            "Where an arm had few events, tests and intervals used the variance under the null "
+            "hypothesis (after Miettinen and Nurminen, 1985), and allowed for skewness."
         )
     name: str = options.cov_type
     if name.startswith("HC") and question.correction == "HC3":
@@ -267,7 +279,7 @@ def _population(fit: DoublyRobust) -> Iterator[str]:
     comparison, several = fit.comparison, fit.question.assignment.several
     if several:
         whom = "that arm's own rows" if fit.question.estimand == "att" else "the rows of all arms"
-        yield f"An arm's effect is the average over {whom}."
+        yield f"The effect of each arm was averaged over {whom}."
     if comparison.trials:
         yield "Each trial counted as one observation."
     if comparison.people.precisions is not None:
@@ -275,8 +287,9 @@ def _population(fit: DoublyRobust) -> Iterator[str]:
     if lost := int(unmatched_counts(fit).sum()):
         yield (
             f"We left out {text.counted(lost, 'observation')} at levels of "
-            f"{listing(comparison.causes)} that {'lack an arm' if several else 'lie in one arm'}, "
-            "so the effect is that among the others."
+            f"{listing(comparison.causes)} that "
+            f"{'lacked an arm' if several else 'occurred in only one arm'}, so the effect is that "
+            "among the others."
         )
 
 
@@ -284,7 +297,7 @@ def _working_models(fit: DoublyRobust) -> str:
     """The models that were fitted. An arm whose outcome is constant has none."""
     model, question = fit.outcomes[0][1], fit.question
     kind = "multinomial logistic" if question.assignment.several else "logistic"
-    words = f"The working model for the propensity was a {kind} one"
+    words = f"The working model for the propensity was a {kind} regression"
     if model.family is not None:
         title = model.family.describe(fit.comparison.data.sample).title.rstrip(",")
         where = "in each arm"
@@ -302,20 +315,24 @@ def _controls(fit: DoublyRobust) -> Iterator[str]:
     """How the working models' controls were chosen."""
     controls, model, panel = fit.controls, fit.outcomes[0][1], fit.comparison.data.design.panel
     if not controls.steps:
-        yield f"Each held all {text.counted(controls.candidates, 'control')}."
+        yield f"Each model included all {text.counted(controls.candidates, 'control')}."
     else:
         yield (
-            f"Controls were selected for each by {methods.selection_words(controls.steps)}, and "
-            "the models were refitted on their union (after Farrell, 2015). Of "
-            f"{controls.candidates:,} controls, the propensity held {len(controls.propensity):,} "
-            f"and the outcome {len(controls.outcome):,}."
+            f"Controls were selected for each model by {methods.selection_words(controls.steps)}, "
+            "and the models were refitted on their union (after Farrell, 2015). Of "
+            f"{controls.candidates:,} controls, the propensity model included "
+            f"{len(controls.propensity):,} and the outcome model {len(controls.outcome):,}."
         )
     if panel is not None:
         arms = "all arms" if fit.question.assignment.several else "both arms"
-        yield f"Each also had an effect, for {arms}, at each level of {listing(panel.names)}."
+        yield (
+            f"Each model also had a fixed effect, common to {arms}, for each level of "
+            f"{listing(panel.names)}."
+        )
     specific = model.changes.shape[1] - 1
     if len(model.fitted_arms) > 1 and specific < len(controls.outcome):
         yield (
-            "The outcome's slopes differed between the arms along "
-            f"{text.counted(specific, 'combination')} of the controls, and were otherwise common."
+            "The outcome model allowed the slopes of "
+            f"{text.counted(specific, 'linear combination')} of the controls to differ between the "
+            "arms, and otherwise had common slopes."
         )

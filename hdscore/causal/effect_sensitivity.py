@@ -37,9 +37,9 @@ def of_effect(
     if question.instrument is not None:
         raise OptionError(
             "sensitivity() does not bound an effect on the compliers. That effect is 0 exactly if "
-            "the instrument has none on the outcome, so ask it of that one: "
-            f"model.effect({question.instrument.name!r}).sensitivity(), in a model without "
-            f"{question.treatment.name!r}."
+            "the instrument has none on the outcome, so check the sensitivity of the instrument's "
+            f"effect instead: model.effect({question.instrument.name!r}).sensitivity(), in a model "
+            f"without {question.treatment.name!r}."
         )
     is_ratio = question.scale == "ratio"
     request = read(is_ratio)

@@ -85,7 +85,9 @@ def poor_overlap(fit: DoublyRobust) -> str | None:
             near = f"below {least:.2g} for one of the two"
         causes.append(f"{share} has a propensity {near}")
     if uneven.any():
-        causes.append(f"the weights leave an arm worth only {worth[uneven].min():.0f} rows")
+        causes.append(
+            f"the weights leave one arm an effective size of only {worth[uneven].min():.0f} rows"
+        )
     remedy, between = f"Pass trim={0.2 / len(arms.labels):.1g}", ""
     if arms.several:
         between = f" between {arms.shown(fit.pair[1])} and the control"

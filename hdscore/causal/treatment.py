@@ -20,14 +20,18 @@ from hdscore.numerics.arrays import Index, Mask
 Estimand = Literal["ate", "att", "late"]
 Scale = Literal["difference", "ratio"]
 _MOST_ARMS = 20
-_NO_PROJECTION = Limit("it has no projection", ("auto", 0), tolerated=True)
+_NO_PROJECTION = Limit(
+    "an average effect is estimated without the projection that a coefficient needs",
+    ("auto", 0),
+    tolerated=True,
+)
 EFFECT = Question(
     "effect()",
     about_means=True,
     limits={
         "projection": _NO_PROJECTION,
         "lam_w": _NO_PROJECTION,
-        "nuisance": Limit("it fits nothing under the null", ("full",), tolerated=True),
+        "nuisance": Limit("it fits no model under the null hypothesis", ("full",), tolerated=True),
     },
 )
 
@@ -199,7 +203,9 @@ def _options(prepared: Prepared, keywords: FitOptions) -> Options:
     AVERAGE_EFFECT.check(options)
     if not options.robust:
         if keywords.get("cov_type") is not None:
-            raise OptionError("The variance of effect() is a sandwich. Leave cov_type out.")
+            raise OptionError(
+                "The variance of effect() is always a sandwich (robust) one. Leave cov_type out."
+            )
         options = replace(options, cov_type="HC1")
     EFFECT.check_options(keywords)
     return options.singling_out(1)

@@ -92,8 +92,8 @@ class Poisson(Family):
         found = self._overdispersion(sample, point, df_resid)
         if not found and np.all(sample.weights == sample.counts) and np.any(sample.y % 1):
             found["fractional counts"] = (
-                "is not made of whole numbers, so its variance need not equal its mean and the "
-                "nonrobust p-values depend on its scale. Pass cov_type='HC3'."
+                "is not made of whole numbers, so its variance need not equal its mean, and the "
+                "nonrobust p-values depend on its unit of measurement. Pass cov_type='HC3'."
             )
         return found
 

@@ -143,6 +143,9 @@ class Family:
     :meth:`hessian` for arrays of rows, and pass it to :func:`hdscore.families.register`.
     Inference uses the sandwich variance unless ``likelihood`` is set.
 
+    A subclass of a built-in family may override those three methods too, and is then fitted by
+    them. Only a family whose loss is not a sum over rows, such as ``Cox``, refuses that.
+
     Examples
     --------
     >>> import hdscore

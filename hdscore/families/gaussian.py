@@ -19,7 +19,7 @@ from hdscore.numerics.hessians import Diagonal
 
 
 class Gaussian(Family):
-    """The linear model with constant variance (section 4).
+    """The linear model with constant variance.
 
     Examples
     --------
@@ -74,7 +74,7 @@ class Gaussian(Family):
 
 
 class Sandwich(Gaussian):
-    """The best linear predictor, with the robust variance by default (section 6.2).
+    """The best linear predictor, with the robust (sandwich) variance by default.
 
     Examples
     --------

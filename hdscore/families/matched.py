@@ -58,7 +58,7 @@ class ConditionalLogit(Family):
         matched=True,
         keywords=("offset", "var_weights", "groups", "strata"),
         cov_types=WITHOUT_LEVERAGES,
-        cov_limit="a conditional likelihood gives rows no leverages",
+        cov_limit="rows have no leverages in a conditional likelihood",
         instead_of_absorbing="Pass the factor as strata=, or write it as C(name) before the bar.",
     )
 
@@ -95,8 +95,8 @@ class ConditionalLogit(Family):
             )
         if not _same_within(sample.weights, sample.strata):
             raise DataError(
-                "The weights differ within a matched set, whose likelihood is one term. Give each "
-                "set one weight, and each subject a row."
+                "The weights differ within a matched set, but the conditional likelihood treats a "
+                "set as one observation. Give each set one weight, and each subject a row."
             )
 
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
@@ -275,7 +275,11 @@ class _SeveralCases(_Conditional):
     def simulator(self, eta: Array) -> Simulator:
         """Cases drawn row by row, each by its chance given the number of cases so far."""
         size = 8 * self.sizes @ (self.cases + 1)
-        memory.require(size, "Simulating these sets", "Use logit with C().")
+        memory.require(
+            size,
+            "Simulating responses for these matched sets",
+            "Use logit, with the sets as a factor C(name).",
+        )
         full, tables = self._below_peaks(eta)[self.order], []
         for set_eta, k in zip(np.split(full, self.starts[1:-1]), self.cases.tolist(), strict=True):
             # ways[j] is the logarithm of the weighted ways to finish the set from j cases.

@@ -57,8 +57,10 @@ class RandomIntercepts(Gaussian):
         random=True,
         keywords=("offset", "freq_weights", "var_weights"),
         cov_types=("nonrobust",),
-        cov_limit="the random intercepts model the dependence. For a sandwich, use ols with "
-        "groups=",
+        cov_limit=(
+            "the random intercepts already model the dependence. For robust standard errors, use "
+            "ols with groups="
+        ),
         classical_tails="auto",  # which have Satterthwaite's degrees of freedom
         without_means="does not take random intercepts. Use hdscore.ols, with groups=.",
     )
@@ -138,17 +140,17 @@ class RandomIntercepts(Gaussian):
                 f"{k!r} {n:,}" for k, n in zip(self.factors, levels.sizes, strict=True)
             )
             raise TooLargeError(
-                f"The crossed random factors have too many levels ({sizes}). The time grows as the "
-                "cube of the levels beside the largest factor's, and the limit is "
-                f"{constants.MOST_CROSSED_LEVELS:,} of those, if they are all linked. Use "
+                f"The crossed random factors have too many levels ({sizes}). The computing time "
+                "grows as the cube of the number of levels outside the largest factor, and the "
+                f"limit is {constants.MOST_CROSSED_LEVELS:,} of those, if they are all linked. Use "
                 "hdscore.ols, and absorb the factors after a bar or pass two of them as groups=."
             )
 
     def concerns(self, sample: Sample, point: Point, df_resid: float, robust: bool) -> Concerns:
         if self.exact:
             raise DataError(
-                f"Once the columns are fitted, the response is all but constant within the levels "
-                f"of {listing(self.factors)}, or a sum of such parts. So a mixed model has no "
+                "Once the columns are fitted, the response is almost constant within the levels of "
+                f"{listing(self.factors)}, or a sum of such parts. So a mixed model has no "
                 f"residual variance to estimate. {_WITHOUT_RESIDUALS} Remove any column that was "
                 "computed from the response."
             )
@@ -161,7 +163,7 @@ class RandomIntercepts(Gaussian):
         return Description(
             f"{self.name} (variances: {shown}, residual {self.scale:.4g})",
             f"a linear model with random intercepts for {' and '.join(map(repr, self.factors))}, "
-            "with their variances by REML,",
+            "whose variances were estimated by REML,",
             facts=tuple(
                 (f"Variance of {name}", f"{value:.5g} ({size:,} levels)")
                 for (name, value), size in zip(variances, sizes, strict=True)

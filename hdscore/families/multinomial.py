@@ -54,7 +54,7 @@ class Multinomial(Family):
         row_wise=False,
         keywords=("freq_weights", "var_weights", "groups"),
         cov_types=WITHOUT_LEVERAGES,
-        cov_limit="a row has a predictor for each class, and so no one leverage",
+        cov_limit="a row has a linear predictor for each class, and so has no single leverage",
     )
     labels: Sequence[Any] = ()
 

@@ -175,10 +175,10 @@ def _from_statsmodels(family: Any) -> Family:
         ]
         raise OptionError(
             f"statsmodels' {type(family).__name__} family with the {link} link is not supported. "
-            "Selection and tests try many linear predictors, and need a possible mean and a well "
-            f"behaved loss at each. Use the link {' or '.join(links)}, as in "
-            "Gamma(sm.families.links.Log()). For ratios of means, hdscore.poisson with "
-            "cov_type='HC3' serves any response from 0 up."
+            "The selection and the tests try a wide range of linear predictors, and with that link "
+            "some give an impossible mean or a badly behaved likelihood. Use the link "
+            f"{' or '.join(links)}, as in Gamma(sm.families.links.Log()). For ratios of means, "
+            "hdscore.poisson with cov_type='HC3' serves any response from 0 up."
         )
     return _YIELDING.get(registered_name) or _FAMILIES[registered_name]
 

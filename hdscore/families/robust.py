@@ -124,8 +124,9 @@ class RobustLinear(Family):
         _, codes = np.unique(sample.y - sample.offset, return_inverse=True)
         if 2 * np.bincount(codes, sample.weights).max() >= sample.weights.sum():
             raise DataError(
-                f"The response {response!r} has one value in half the rows or more, so a robust "
-                "fit would take all the others for outliers. Use hdscore.ols, or hdscore.logit."
+                f"The response {response!r} has the same value in half the rows or more, so a "
+                "robust fit would take all the others for outliers. Use hdscore.ols, or "
+                "hdscore.logit."
             )
 
     def describe(self, sample: Sample) -> Description:
@@ -337,9 +338,10 @@ class Quantile(Family):
         if self.tied == 1:
             found["a jittered response"] = (
                 f"has many ties near its quantile {self.q:g}, where the usual tests fail. So the "
-                "results are for that quantile of the jittered response, which moves smoothly "
-                "between the tied values. A slope can be real though the plain quantile stays at "
-                "one value. Report it as a smoothed quantile; methods() has the details."
+                "results are for that quantile of the jittered response, which is the response "
+                "plus a little noise that breaks the ties. Its slope can be real even though the "
+                "ordinary quantile stays at one value. Report it as a smoothed quantile; methods() "
+                "has the details."
             )
         return found
 

@@ -72,7 +72,7 @@ class Cox(Family):
         has_intercept=False,
         keywords=(*KEYWORDS, "strata"),
         cov_types=WITHOUT_LEVERAGES,
-        cov_limit="a partial likelihood gives rows no leverages",
+        cov_limit="rows have no leverages in a partial likelihood",
         instead_of_absorbing="Pass the factor as strata=, or write it as C(name) before the bar.",
     )
 
@@ -361,7 +361,10 @@ class FineGray(Cox):
     capabilities = replace(
         Cox.capabilities,
         cov_types=("HC0", "HC1", "cluster"),
-        cov_limit="its weighted risk sets make no likelihood, and give rows no leverages",
+        cov_limit=(
+            "its weighted partial likelihood needs a robust variance, and its rows have no "
+            "leverages"
+        ),
         robust_by_default=True,
     )
 

@@ -275,5 +275,5 @@ def checked(outcomes: Outcomes, which: Index, family: str) -> tuple[Array, Mask]
         remedy = "Code each outcome as 0 and 1, or use family='gaussian' for shares."
         refuse((values != 0) & (values != 1), "which is not binary", remedy)
     elif family != "gaussian":
-        refuse(values < 0, "which is no count", "Pass the raw counts, or use family='gaussian'.")
+        refuse(values < 0, "which is not a count", "Pass the raw counts, or use family='gaussian'.")
     return values, observed

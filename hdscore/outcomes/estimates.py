@@ -123,8 +123,8 @@ class OutcomeEstimates(Estimates):
 
     def romano_wolf(self, live: Index, count: int) -> Array:
         raise OptionError(
-            "'romano-wolf' needs the correlations of all the outcomes, which the rows are too few "
-            "to show. Use 'holm', or 'fdr_bh' for the false discovery rate."
+            "'romano-wolf' needs the correlations of all the outcomes, and there are too few rows "
+            "to estimate them. Use 'holm', or 'fdr_bh' for the false discovery rate."
         )
 
     def loadings(self) -> tuple[Array, Array]:

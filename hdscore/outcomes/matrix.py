@@ -237,7 +237,10 @@ def _matched_rows(
     if not labelled:
         if shape[0] != n:
             raise DataError(f"The outcomes have {shape[0]:,} rows, and the data {n:,}. {_SHAPE}")
-        message = f"The matrix of outcomes is square. {_SHAPE} If it is a row, pass the transpose."
+        message = (
+            "The matrix of outcomes is square, so its shape does not show which way round it is. "
+            f"{_SHAPE} If each outcome is a row, pass the transpose."
+        )
         square = shape[1] == n and names is None
         return np.arange(n), [Caution("a square matrix", message, DataWarning)] if square else []
     assert labels is not None

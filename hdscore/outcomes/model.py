@@ -52,9 +52,9 @@ _STAND_IN = "each_outcome"  # the name of the response while the formula is read
 _FIRST_DISPERSION = 0.1  # of the fits from which the trend is estimated
 _RESAMPLING = Resampling(
     "each_outcome()",
-    "thousands of tests need far tails, which the jackknife's t lacks. The default with groups= "
-    "allows for few clusters.",
-    "thousands of tests need smaller p-values than draws can give. Leave it out.",
+    "thousands of tests need very small p-values to be accurate, and those of the jackknife are "
+    "not. The default with groups= allows for few clusters.",
+    "thousands of tests need smaller p-values than the bootstrap can give. Leave it out.",
 )
 
 
@@ -211,8 +211,8 @@ class OutcomeModel:
         alternative = choose_alternative(alternative)
         if len(hypothesis.null) > 1 and alternative != "two-sided":
             raise OptionError(
-                f"A joint test of {len(hypothesis.null)} coefficients has no sides. Leave out "
-                "alternative=, or test one coefficient or contrast."
+                f"A joint test of {len(hypothesis.null)} coefficients is always two-sided. Leave "
+                "out alternative=, or test one coefficient or contrast."
             )
         log = Log(self.exog_names)
         for caution in self._cautions:
@@ -282,8 +282,8 @@ class OutcomeModel:
             if given is not None and check_flag(name, given):
                 if settings.robust:
                     raise OptionError(
-                        f"{name}=True shares the model's variances between the outcomes, and a "
-                        "sandwich does not use those. Leave it out."
+                        f"{name}=True shares the model's variances between the outcomes, and "
+                        "robust standard errors do not use those. Leave it out."
                     )
                 if self._family.name in ("binomial", "poisson"):
                     raise OptionError(
@@ -291,7 +291,10 @@ class OutcomeModel:
                         f"{self._family.name} family has none to estimate. Leave it out."
                     )
         if trend and moderate is not None and not moderate:
-            raise OptionError("trend=True is a way to moderate. Leave out moderate=False, or it.")
+            raise OptionError(
+                "trend=True moderates the variances, which moderate=False forbids. Leave one of "
+                "them out."
+            )
         counts = self._family.name == "negbin"
         return moderate is None or bool(moderate), counts if trend is None else bool(trend)
 
@@ -443,7 +446,7 @@ def _check_offset(offset: Array | None, family: str) -> None:
         remedy = "" if family == "binomial" else " For library sizes, pass exposure= in its place."
         raise DataError(
             f"The offset runs from {offset.min():.4g} to {offset.max():.4g}, and is added to the "
-            f"linear predictor as it stands. Put it on that scale.{remedy}"
+            f"linear predictor as it stands. Put it on the scale of that predictor.{remedy}"
         )
 
 

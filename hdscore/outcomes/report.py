@@ -103,15 +103,20 @@ def inflation(pvalues: Array) -> float:
 @methods.sentences.register
 def _fitted(step: OutcomesFitted, record: Record) -> Iterator[str]:
     data = record[DataUsed]
-    shape = f"{data.rows:,} rows and {counted(data.columns, 'column')}{methods.with_extras(data)}"
+    shape = (
+        f"{data.rows:,} rows and "
+        f"{counted(data.columns, 'predictor column')}{methods.with_extras(data)}"
+    )
     yield (
-        f"We fitted {MODELS[step.family]} to each of {counted(step.count, 'outcome')}, on {shape}."
+        f"We fitted {MODELS[step.family]} to each of {counted(step.count, 'outcome')}, using "
+        f"{shape}."
     )
     if step.untested:
         yield f"The effect was not estimable in {step.untested:,} of them, which were not tested."
     if step.holed:
         yield (
-            f"The {counted(step.holed, 'outcome')} with missing values used the rows that they had."
+            f"The {counted(step.holed, 'outcome')} with missing values were analysed in the rows "
+            "where they were observed."
         )
     if step.depths:
         how = "total count"
@@ -124,18 +129,17 @@ def _fitted(step: OutcomesFitted, record: Record) -> Iterator[str]:
         yield (
             f"The dispersion {source} {alpha:.3g}."
             if record[VarianceUsed].robust
-            else f"The dispersion {source} {alpha:.3g}, and each outcome's variance had a further "
-            "factor, from the larger of its deviance and Pearson's statistic (after Lund, "
-            "Nettleton, McCarthy and Smyth, 2012)."
+            else f"The dispersion {source} {alpha:.3g}, and each outcome's variance was "
+            "multiplied by a quasi-likelihood dispersion, estimated from the larger of its "
+            "deviance and Pearson's statistic (after Lund, Nettleton, McCarthy and Smyth, 2012)."
         )
     if step.separated:
         yield (
-            f"In {counted(step.separated, 'outcome')} the likelihood had no "
-            "finite maximum, and the "
-            "estimates took Firth's (1993) bias correction."
+            f"In {counted(step.separated, 'outcome')} the likelihood had no finite maximum, and "
+            "the estimates used Firth's (1993) bias correction."
         )
     if record.find(ControlsSelected) is None:
-        yield "Each fit held every column, without penalty or selection."
+        yield "Each fit included every column, without penalty or selection."
 
 
 @methods.sentences.register
@@ -146,21 +150,26 @@ def _selected(step: ControlsSelected, record: Record) -> Iterator[str]:
     )
     yield from methods.component_sentences(step.components)
     if step.ridge:
-        yield "Its ridge predictions (Hoerl and Kennard, 1970) were taken out as well."
+        yield (
+            "It was also adjusted for its ridge regression on the other columns (Hoerl and "
+            "Kennard, 1970)."
+        )
     if step.kept:
-        yield f"We always included {counted(step.kept, 'column')}."
+        yield f"We included {counted(step.kept, 'column')} in every fit without selection."
     if step.pooled:
         yield (
-            f"All the fits also held {counted(len(step.pooled), 'column')} that "
-            "many outcomes went with."
+            f"All the fits also included {counted(len(step.pooled), 'column')} that predicted many "
+            "of the outcomes."
         )
     yield (
-        f"Each outcome then took a median of {step.median:g} and at most "
-        f"{step.most:,} of the other "
-        f"{counted(step.candidates, 'column')}, by forward selection under the null hypothesis, as "
-        "in double selection (Belloni, Chernozhukov and Hansen, 2014)."
+        f"Each outcome was then adjusted for a median of {step.median:g} and at most {step.most:,} "
+        f"of the other {counted(step.candidates, 'column')}, chosen by forward selection under the "
+        "null hypothesis, as in double selection (Belloni, Chernozhukov and Hansen, 2014)."
     )
-    yield "The more a column went with the target, the lower was its threshold."
+    yield (
+        "The threshold for selecting a column was lower the more strongly it was associated with "
+        "the target."
+    )
 
 
 @methods.sentences.register
@@ -176,8 +185,9 @@ def _hidden(step: HiddenFactors, record: Record) -> Iterator[str]:
         )
     if step.excess > 1.005:
         yield (
-            f"Variances were multiplied by {step.excess:.2f}, for the spread that those factors "
-            "left in a held-out part of the residuals or in the middle of the statistics."
+            f"Variances were multiplied by {step.excess:.2f}, to allow for the excess variation "
+            "that remained after that adjustment, as measured in a held-out part of the residuals "
+            "or in the central part of the distribution of the statistics."
         )
     yield (
         f"The inflation of the median statistic was {step.before:.2f} before that, and "
@@ -222,14 +232,13 @@ def _tested(step: OutcomesTested, record: Record) -> Iterator[str]:
         yield f"Its statistic was referred to {law}."
     else:
         yield (
-            f"Its statistic was referred to {law}, unless a saddlepoint approximation (Daniels, "
-            "1954) gave a heavier tail."
+            f"Its statistic was referred to {law}, or to a saddlepoint approximation (Daniels, "
+            "1954) where that gave a larger p-value."
         )
     if step.corrected and robust:
         yield (
-            "The sandwich was corrected for leverage and given degrees of "
-            "freedom of its own (after "
-            "Bell and McCaffrey, 2002), wherever that gave a larger p-value."
+            "The sandwich variance was corrected for leverage and given effective degrees of "
+            "freedom (after Bell and McCaffrey, 2002), wherever that gave a larger p-value."
         )
     if step.rank == 1:
         how = "found by inverting the test" if step.corrected else "Wald intervals"

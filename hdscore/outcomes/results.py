@@ -309,11 +309,9 @@ class OutcomeResults(Table):
             table = summary.estimates_table(part, alpha)
             if table.remark and part.job.corrects:
                 remark = (
-                    f"The statistic {table.headings[2]} is not always coef / "
-                    "std err. It is the one "
-                    "behind the p-value and the interval, and is lowered "
-                    "where an outcome is skewed "
-                    "or few rows or clusters carry the estimate."
+                    f"The statistic {table.headings[2]} is not always coef / std err. It is the "
+                    "one behind the p-value and the interval, and is reduced where an outcome is "
+                    "skewed or the estimate rests on few rows or clusters."
                 )
                 table = table._replace(remark=remark)
         table.headings.append("FDR")

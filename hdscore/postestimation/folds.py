@@ -59,7 +59,7 @@ class Dealer:
         elif not ways and sample.y.shape[1:] == (3,):
             links.append(subjects := _continued(sample.y))
             if subjects.max() + 1 < len(subjects):
-                self.kept_whole = "rows that continue each other"
+                self.kept_whole = "start-stop rows that continue each other"
         self.ways = [_joined([*links, codes]) for codes in list(ways.values()) or [copies]]
         if self.serial is not None:
             self.kept_whole = "stretches of time"

@@ -77,9 +77,9 @@ def linear_predictor(analysis: Analysis, new: Any, offset: Any, exposure: Any) -
         eta += absorption.at(*analysis.design.levels(new, rows), predictor, coef)
         if np.isnan(eta).any():
             warn(
-                f"There is no prediction at rows {_named(index, rows, np.isnan(eta))}: the fit "
-                "has no effect for their absorbed levels, which are new, were dropped, or are "
-                "linked by no rows. Leave those rows out.",
+                f"There is no prediction at rows {_named(index, rows, np.isnan(eta))}: the fit has "
+                "no effect for their absorbed levels, which are new, were dropped, or occur in a "
+                "combination that the fitted rows do not connect. Leave those rows out.",
                 DataWarning,
             )
     return pd.Series(
@@ -114,16 +114,17 @@ def _debiased(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> WaldE
         )
     if analysis.design.panel is not None:
         raise OptionError(
-            "Absorbed effects have no standard errors, so neither has a mean. Use predict(), or "
-            "write the factors as C(name) before the bar."
+            "Absorbed effects have no standard errors, so a predicted mean has no interval. Use "
+            "predict(), or write the factors as C(name) before the bar."
         )
     matrix, shift, index, rows = analysis.design.transform(new, offset, exposure)
     settings = analysis.settings
     asked = settings.method == "dense" or (settings.method == "adaptive" and not settings.automatic)
     if asked and settings.lam_w != 0:
         warn(
-            f"Intervals for means assume sparsity, also under method={settings.method!r}. With "
-            "more rows than columns, lam=0 and lam_w=0 avoid that.",
+            "Intervals for means assume that the selection missed no column that matters, even "
+            f"under method={settings.method!r}. With more rows than columns, lam=0 and lam_w=0 "
+            "avoid that.",
             InferenceWarning,
         )
     variables, parts = analysis.variables, []
@@ -141,9 +142,9 @@ def _debiased(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> WaldE
     eta, error, status = map(np.concatenate, zip(*parts, strict=True))
     if np.isnan(eta).any():
         warn(
-            f"The mean is not estimable at rows {_named(index, rows, np.isnan(eta))}: "
-            "they break an exact relation among the training columns. Correct those rows, or "
-            "remove one of the related columns.",
+            f"The mean is not estimable at rows {_named(index, rows, np.isnan(eta))}: some columns "
+            "are exactly collinear in the fitted data, but not in those rows. Correct those rows, "
+            "or remove one of the related columns.",
             DataWarning,
         )
     if UNFINISHED in status:

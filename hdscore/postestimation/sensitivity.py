@@ -63,7 +63,7 @@ def of_coefficient(
         raise OptionError(
             "sensitivity() is for the coefficient of a linear model, and for an odds, risk, rate "
             f"or hazard ratio. That of the {model.name} family is neither. Use ols, logit or "
-            "poisson, or ask it of an average effect: model.effect(name).sensitivity()."
+            "poisson, or check an average effect instead: model.effect(name).sensitivity()."
         )
     if tested.intercepts[0]:
         raise OptionError("sensitivity() is for a slope, and not for the intercept. Test a column.")
@@ -212,14 +212,16 @@ def _of_ratio(
     for label, names in request.groups.items():
         holder, position, columns = _holding(analysis, tested, label, names)
         if holder.source is None:
-            raise OptionError("A ratio's benchmark needs a new fit. Call it on model.test(name).")
+            raise OptionError(
+                "The benchmark for a ratio needs a new fit. Call sensitivity() on model.test(name)."
+            )
         without = holder.again(mask_of(columns, len(holder.variables.usable)))
         values = np.append(tested.value, without.coefficients(np.array([position])).value)
         scenarios.append(like_a_control(label, conversion.function(values)))
         if not np.isin(columns, _held(holder.copies[0], position)[0]).any():
             notes.append(
                 f"The selection did not keep {label!r}, so leaving it out changes little, and a "
-                "confounder as weak as that is no severe check."
+                "confounder as weak as that is not a demanding check."
             )
     confounding = ByRiskRatios(tested, null, conversion)
     return Assessment(confounding, scenarios, notes, noun, str(tested.labels[0]))
@@ -262,10 +264,10 @@ def _conversion(
         rare, reason = risk < _RARE, f"The outcome has a risk of {risk:.1%}"
     if rare:
         remedy = " Pass rare=False if it is common in the population."
-        return AS_IT_IS, [f"{reason}, so the {noun} stands for a risk ratio.{remedy}"]
+        return AS_IT_IS, [f"{reason}, so the {noun} is treated as a risk ratio.{remedy}"]
     remedy = " Pass rare=True if it is rare in the population, as in a case-control study."
     if noun == "odds ratio":
-        way = "the square root of the odds ratio stands for a risk ratio"
+        way = "the square root of the odds ratio is treated as a risk ratio"
         return confounders.COMMON_ODDS, [f"{reason}, so {way}.{remedy}"]
     way = f"the {noun} was converted to a risk ratio by VanderWeele and Ding's formula"
     return confounders.COMMON_HAZARDS, [f"{reason}, so {way}.{remedy}"]

@@ -41,19 +41,20 @@ _MOST_ROWS_NAMED = 8  # rows, as of a matched set
 _CHANCE_REPEATS = 3  # draws that repeat the data, from which more draws would not help
 MOST_NOTES = 4
 _TRUNCATED = (
-    "The truncated score is valid only if the selection missed no real effect. Compare it with "
-    "projection='auto'."
+    "The test with projection='truncated' is valid only if the selection missed no real effect. "
+    "Compare it with projection='auto'."
 )
 _SKEWED = (
-    "They take the score for normal and its variance for constant. Resampled on these rows, by "
-    "the saddlepoint, it is far from that."
+    "They assume a normal distribution, which is a poor approximation here: the residuals are "
+    "skewed or heavy-tailed, or the estimate rests on few rows."
 )
 _SANDWICH = (
-    "They take the sandwich for exact. Resampling these residuals, by the saddlepoint, shows that "
-    "it is not: few rows or clusters carry it, or they are skewed."
+    "They treat the robust standard error as known, but here it is uncertain: it rests on few rows "
+    "or clusters, or on skewed residuals."
 )
 _CURVED = (
-    "They take the variance for constant, and it changes much between the null and the estimate."
+    "They assume that the standard error is the same at every value of the coefficient, but here "
+    "it changes much between the null value and the estimate."
 )
 
 
@@ -89,7 +90,8 @@ def beside_conventional(analysis: Analysis, tested: Coefficients, bounds: Array)
         cause = _SANDWICH if record[VarianceUsed].robust else _SKEWED
     return [
         f"The conventional interval, from the usual standard error, is {text.interval(plain)}, and "
-        f"its statistic is {wald[0]:.3g}. {cause} Report the score test and its interval."
+        f"its statistic is {wald[0]:.3g}. {cause} Report the score test and its interval above, "
+        "which allow for that."
     ]
 
 
@@ -100,9 +102,10 @@ def unlike_wald(analysis: Analysis, coefficients: Coefficients) -> list[str]:
     if analysis.record[TailsUsed].wild or not (names := _names(analysis, coefficients, places)):
         return []
     return [
-        f"The score statistics of {names} are far from the conventional coef / std err, which "
-        "skewness, few informative rows or a curved likelihood make unreliable. test(name) says "
-        "more, and gives both intervals."
+        f"The score statistics of {names} are far from the conventional coef / std err. That ratio "
+        "is unreliable when residuals are skewed, when few rows are informative, or when the "
+        "log-likelihood is far from quadratic. Report the p-values in the table; test(name) gives "
+        "the cause and both intervals."
     ]
 
 
@@ -124,7 +127,7 @@ def _coarse(record: Record, coefficients: Coefficients) -> list[str]:
         adjusted = f" once it is adjusted for {count:,} tests" if count > 1 else ""
         note += f", so nothing can be significant at {_LEVEL:g}{adjusted}"
     if wild.enumerated or wild.least * wild.draws > _CHANCE_REPEATS:
-        return [f"{note}. So few clusters allow no smaller one."]
+        return [f"{note}. So few clusters allow no smaller one, however many draws are made."]
     return [f"{note}. For smaller ones, raise n_boot or use the default tails."]
 
 
@@ -133,8 +136,9 @@ def _relations(analysis: Analysis, columns: Index) -> list[str]:
     found = analysis.record.find(Compositions)
     return [
         f"A weighted sum of {listing(list(analysis.variables.column_labels(np.array(members))))} "
-        "is constant, as with log-ratios, so their effects are measured against those of them that "
-        "were not selected. For another reference, remove that column."
+        "is constant, as with log-ratios, so the effect of each is measured relative to the "
+        "unselected columns among them. To use one column as the reference instead, leave it out "
+        "of the model."
         for members in (found.relations if found else ())
         if np.isin(members, columns).any()
     ]
@@ -152,9 +156,10 @@ def _products(analysis: Analysis, coefficients: Coefficients) -> list[str]:
     if len(formula) > _LONGEST or formula == design.formula:
         remedy = f"write center({others[0]}) and so on, or subtract the means from the data"
     return [
-        f"Products with uncentred columns: the main effect of {listing(mains)} is measured at a "
-        f"value of 0 for {listing(others)}, far from the data. That changes its meaning, and "
-        f"makes it much harder to find. For the effect at the means, {remedy}."
+        "The model has interactions with uncentred columns, so the main effect of "
+        f"{listing(mains)} is measured at a value of 0 for {listing(others)}, far from the data. "
+        "That changes its meaning, and makes it much harder to detect. For the effect at the "
+        f"means, {remedy}."
     ]
 
 
@@ -162,10 +167,11 @@ def _adoption(analysis: Analysis, coefficients: Coefficients) -> list[str]:
     if not len(columns := staggered(analysis, coefficients.positions[:_MOST_TREATMENTS])):
         return []
     return [
-        f"{analysis.variables.listing(columns)} starts at different times in different units. "
-        "Two-way effects also compare new adopters with earlier ones, and can mislead, even in "
-        "sign, if the effect changes with time or between cohorts (Goodman-Bacon, 2021). Use "
-        "hdscore.did(), which compares each cohort with units that are not treated."
+        f"{analysis.variables.listing(columns)} starts at different times in different units of "
+        "the panel. A regression with two-way fixed effects then also compares newly treated units "
+        "with those treated earlier, and can mislead, even in sign, if the effect changes with "
+        "time or between cohorts (Goodman-Bacon, 2021). Use hdscore.did(), which compares each "
+        "cohort with units that are not treated."
     ]
 
 
@@ -205,7 +211,8 @@ def _inflated(analysis: Analysis, coefficients: Coefficients) -> list[str]:
         return []
     return [
         f"Other columns nearly explain {names} (variance inflation above {_INFLATED}), so a large "
-        "p-value there says little. Test each together with its twins."
+        "p-value there says little. Test such a column jointly with those that are highly "
+        "correlated with it, by passing their names as a list to test()."
     ]
 
 
@@ -221,16 +228,16 @@ def _thin(analysis: Analysis, coefficients: Coefficients) -> list[str]:
     if not (names := _names(analysis, coefficients, order[thin[order]])):
         return []
     consequence = (
-        "P-values and intervals allow for that, so little can be found there; pool rare columns, "
-        "or transform skewed ones."
+        "The p-values and intervals allow for that, but the tests have little power. Pool rare "
+        "columns, or transform skewed ones."
         if record[TailsUsed].saddlepoint
-        else "P-values there can be far too small; pass tails='auto'."
+        else "The p-values can then be far too small. Pass tails='auto', which allows for that."
     )
     if record[TailsUsed].wild:
         consequence = "The bootstrap's p-values are then rough, and may be too large or too small."
     return [
-        f"Fewer than {few} rows or clusters carry the information on {names} (effective_rows in "
-        f"diagnostics()). {consequence}"
+        f"The information on {names} comes mostly from fewer than {few} rows or clusters (see "
+        f"effective_rows in diagnostics()). {consequence}"
     ]
 
 
@@ -248,7 +255,7 @@ def odd_rows_note(analysis: Analysis, coefficients: Coefficients) -> list[str]:
     name = listing([coefficients.labels[found.target]])
     what = f"move{s} the estimate of {name} by more than its standard error"
     if len(found.wild):
-        what = f"hold{s} most of the residual variance, at least {found.share:.0%}"
+        what = f"account{s} for most of the residual variance, at least {found.share:.0%}"
     cells = [(row, design.response_name, design.y[row]) for row in found.wild.tolist()]
     cells += [
         (row, design.names[k], analysis.source.values(np.array([k]))[row, 0])
@@ -261,8 +268,8 @@ def odd_rows_note(analysis: Analysis, coefficients: Coefficients) -> list[str]:
         what += f": {', '.join(odd)}"
     without = f"{text.number(found.estimate)} (std err {text.number(found.error)})"
     note = (
-        f"{lead} {what}. Without {them}, the estimate of {name} "
-        f"is {'lost' if np.isnan(found.estimate) else without}. Nothing was dropped: check the "
+        f"{lead} {what}. Without {them}, the estimate of {name} is "
+        f"{'undefined' if np.isnan(found.estimate) else without}. Nothing was dropped: check the "
         "data, and see test.influence()."
     )
     if len(found.wild):
@@ -303,7 +310,7 @@ def of_targets(
     if len(positions) >= len(analysis.variables.slopes):  # a full table has no controls
         limits += [note for note in analysis.design.notes if not would_show(note, DataWarning)]
     elif analysis.design.notes:
-        controls.append("empty ones left out")
+        controls.append("those without any values were left out")
     room = max(MOST_NOTES - len(findings), 0)
     kept = [*doubts[:room], *findings, *limits][:MOST_NOTES]
     facts = _warned(given)
@@ -335,7 +342,7 @@ def in_full(analysis: Analysis, coefficients: Coefficients) -> list[str]:
 
 def _warned(given: list[Caution]) -> list[tuple[str, str]]:
     topics = dict.fromkeys(caution.topic for caution in given)
-    return [("warned of", ", ".join(topics))] if topics else []
+    return [("warnings", ", ".join(topics))] if topics else []
 
 
 def _controls(analysis: Analysis, targets: set[int]) -> list[str]:

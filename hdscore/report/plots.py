@@ -249,7 +249,7 @@ def manhattan(
     ax.axhline(
         threshold, color=GUIDE, linestyle="--", linewidth=0.8, label=f"Bonferroni, {alpha:g}"
     )
-    leads, label = {}, "A set's core, sized by probability"
+    leads, label = {}, "Likely members of a set, sized by probability"
     for drawn, top in zip(sets, tops, strict=False):
         if len(core := drawn.probabilities[drawn.probabilities.index.isin(x.index)]):
             style = {"s": 8 + 70 * core, "c": _CORE, "marker": "D", "edgecolors": "white"}

@@ -38,8 +38,8 @@ def on_hazards(table: pd.DataFrame, joint: bool) -> list[str]:
     if table.p_value.iloc[-1] < _LEVEL:
         notes.append(
             f"The hazards are not proportional, most clearly for {terms.p_value.idxmin()!r}. See "
-            "plot_proportional_hazards(). A factor that is only a control can become strata=. For "
-            "a target, report an early and a late effect."
+            "plot_proportional_hazards(). If that is a factor and only a control, stratify by it "
+            "with strata=. If it is of interest, report an early and a late effect."
         )
     return notes
 
@@ -63,9 +63,14 @@ def performance_sentence(found: Performance, imputed: bool) -> str:
 
 def on_performance(found: Performance, imputed: bool, within: bool, tuned_by_cv: bool) -> list[str]:
     """How the figures were found, and what to do if the predictions are poorly calibrated."""
-    alone = "No column is forced. To see what the rest add to some, name those in unpenalized=."
+    alone = (
+        "To see what the other columns add to some known predictors, name those in unpenalized=."
+    )
     if found.forced:
-        alone = f"The gain is over the forced columns alone: {listing(found.forced, most=8)}."
+        alone = (
+            "The gain is over a model with only the columns that are always included: "
+            f"{listing(found.forced, most=8)}."
+        )
     levels = " Rows are compared within their strata or absorbed levels." if within else ""
     notes = [f"These come from {_scheme(found, imputed)}{levels} {alone}"]
     if found.new_levels:
@@ -77,8 +82,8 @@ def on_performance(found: Performance, imputed: bool, within: bool, tuned_by_cv:
     low, high = _GOOD_SLOPES
     if math.isnan(found.slope):
         notes.append(
-            "The calibration slope is not estimable, since no fold selected a column that tells "
-            "its rows apart."
+            "The calibration slope is not estimable, since no fold gave predictions that differ "
+            "between its rows."
         )
     elif not low <= found.slope <= high:
         notes.append(_poor_slope(found, tuned_by_cv))
@@ -104,7 +109,14 @@ def _poor_slope(found: Performance, tuned_by_cv: bool) -> str:
         remedy = "Do not forecast with it."
     else:
         remedy = "Multiply the centred linear predictor by this slope before you forecast."
-        remedy += " Forced columns are not shrunk, so force fewer." if found.forced else ""
+        remedy += (
+            (
+                " Columns that are always included are not shrunk, so list fewer of them in "
+                "unpenalized=."
+            )
+            if found.forced
+            else ""
+        )
     return (
         f"The calibration slope is {found.slope:.2f} and should be near 1: the predictions of this "
         f"fit are {fault}. {remedy}"

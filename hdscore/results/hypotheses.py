@@ -85,9 +85,9 @@ class ScoreTest(ColumnTable):
         Returns
         -------
         DataFrame
-            By column: the ``reason``, and the ``probability`` that the response's model holds it.
-            That is 1 for a column that is always held. The adaptive method also gives every other
-            column some probability, and those with at least 0.25 are listed.
+            By column: the ``reason``, and the ``probability`` that it is in the model of the
+            response. That is 1 for a column that is always included. The adaptive method also gives
+            every other column some probability, and those with at least 0.25 are listed.
 
         Examples
         --------
@@ -124,7 +124,8 @@ class ScoreTest(ColumnTable):
         """The estimate with no controls, by each method, and with all the controls.
 
         The row "selected" is the sparse method, which adjusts for the selected controls alone.
-        Absorbed effects and strata stay throughout. In tall data the selected ones are all.
+        Absorbed effects and strata stay throughout. With many rows per column, the selected
+        controls are all the controls.
 
         Parameters
         ----------
@@ -151,8 +152,10 @@ class ScoreTest(ColumnTable):
         Returns
         -------
         DataFrame
-            By label: that ``estimate``, and its ``change`` in standard errors. The leading and the
-            odd ones are ``refitted`` from the start. The rest take one step with the same controls.
+            By label: that ``estimate``, and its ``change`` in standard errors. For the most
+            influential ones, and those with outlying values, the whole analysis is repeated, as
+            ``refitted`` shows. The others are approximated by one Newton step with the same
+            controls.
 
         Examples
         --------
@@ -343,7 +346,7 @@ class JointTest(ColumnTable):
         return self.params
 
     def conf_region(self, alpha: float = 0.05) -> Ellipsoid:
-        """The joint confidence region of section 2.4, for a few estimable columns.
+        """The joint confidence region, for a few estimable columns.
 
         Parameters
         ----------

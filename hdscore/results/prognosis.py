@@ -50,7 +50,7 @@ class Prognosis(Screen):
         seed : int, optional
             Seeds the splits. Like the next two, it defaults to the fit's.
         n_jobs : int, optional
-            Workers; the numbers do not depend on it.
+            The number of parallel workers. The results do not depend on it.
         progress : bool, optional
             Whether to show a progress bar.
 

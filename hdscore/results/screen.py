@@ -203,7 +203,8 @@ class Screen(ColumnTable):
         alpha : float
             The chance that any set holds no effect.
         top : int
-            How many members of a set to show: those of its core, and all if they fit.
+            How many members of a set to show: those that are likely to have its effect, or all if
+            they fit.
         ax : matplotlib Axes, optional
             Where to draw. The default is a new figure.
 

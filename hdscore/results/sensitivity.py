@@ -192,7 +192,7 @@ class Sensitivity(Table):
         value, null = self._estimates.transform.function(ends)
         start, goal = f"the {noun} of {brief(value)}{where}", f"{null + 0.0:,.6g}"
         if not confounding.distance():
-            return f"T{start[1:]} does not speak against {goal}, even without a confounder."
+            return f"T{start[1:]} is compatible with {goal}, even without a confounder."
         first, second = map(self._strength, self._needed)
         both = f"both {treatment!r} and {self._response!r}"
         if not self._by_shares:
@@ -233,7 +233,10 @@ class Sensitivity(Table):
             converted = "" if confounding.conversion == AS_IT_IS else converted
             yield f"{lead} by the E-value (VanderWeele and Ding, 2017){converted}."
             if self._assessment.scenarios:
-                yield "A benchmark got the E-value of the change in the ratio when it was left out."
+                yield (
+                    "The strength of a benchmark covariate was measured by the E-value of the "
+                    "change in the ratio when that covariate was left out."
+                )
             return
         yield f"{lead} by the robustness value and the bounds of Cinelli and Hazlett (2020)."
         if confounding.df is None:

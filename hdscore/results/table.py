@@ -239,9 +239,10 @@ class Table:
         ``variance_inflation`` compares a variance with that of a model without controls.
         ``projection_size`` counts the columns that it was adjusted for, at level
         ``lam_w``; ``remaining_correlation`` is the largest one left with another column.
-        ``effective_rows`` counts the rows or clusters that carry the information.
-        ``selected_size`` and ``sparsity_bound``, √n / log d, describe the whole model of n
-        observations and d columns. Models with instruments give each ``first_stage`` F statistic.
+        ``effective_rows`` is the number of equally informative rows or clusters that the estimate
+        in effect rests on. ``selected_size`` and ``sparsity_bound``, √n / log d, describe the whole
+        model of n observations and d columns. Models with instruments give each ``first_stage`` F
+        statistic.
 
         Returns
         -------

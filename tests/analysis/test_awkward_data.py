@@ -25,7 +25,7 @@ def assert_ruled_out(results, names, reason):
     columns = results.tidy().get("column", table.index.to_series())[names]  # without the class
     assert results.adjusted_pvalues("romano-wolf").drop(columns).notna().all()
     assert results.diagnostics().drop(names).notna().all(axis=None)
-    assert re.search("Warned of:.* not estimable", words(results.summary()))
+    assert re.search("Warnings:.* not estimable", words(results.summary()))
     assert "not estimable" in repr(results.test(names[0]))
 
 

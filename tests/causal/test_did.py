@@ -287,7 +287,7 @@ def test_a_cohort_of_one_has_no_test_and_still_counts_in_the_averages(data):
         found.params[[(2003, 2003), (2004, 2004)]] @ [0.25, 0.75]
     )
     assert events.conf_int(simultaneous=True)[0].isna().tolist() == [False] * 4 + [True]
-    assert overall.bse > 0 and "Few units or clusters carry 'overall'" in words(overall)
+    assert overall.bse > 0 and "'overall' rests on few units or clusters" in words(overall)
     assert "No standard error" in found.plot_event_study().get_legend_handles_labels()[1]
 
 
@@ -310,7 +310,7 @@ def test_treated_units_that_agree_by_chance_get_no_small_pvalue(data):
 def test_changes_without_noise_get_no_test(data):
     with np.errstate(invalid="raise"):
         found = fit_of(data.assign(y=data.x1 * data.year))
-    assert found.pvalues.isna().all() and "changes alike" in words(found)
+    assert found.pvalues.isna().all() and "by the same amount" in words(found)
     steady = fit_of(data.assign(y=data.y * (data["first"] > 0)))
     assert steady.bse.gt(0).all()
 

@@ -180,7 +180,7 @@ def test_wide_data_cover_an_effect_that_varies_without_any_random_split():
         ("y ~ .", {"instrument": "d"}, "treatment itself"),
         ("y ~ .", {"by": "x0"}, "fewer than 3 rows in one of its arms in the levels"),
         ("y ~ .", {"trim": 0.5}, "trim=0.5"),
-        ("y ~ .", {"cov_type": "nonrobust"}, "is a sandwich"),
+        ("y ~ .", {"cov_type": "nonrobust"}, "always a sandwich"),
         ("I(y - 50) ~ .", {"scale": "ratio"}, "two positive means"),
         ("y ~ d + x0 | g[x1]", {}, "not the slopes"),
         ("y ~ 0 + d + x0", {}, "intercept"),

@@ -167,7 +167,7 @@ def test_a_column_that_hardly_varies_in_one_arm_has_one_slope(spread, is_textboo
     textbook = np.diff(transcribed(data, data.y, data.d == 1, "gaussian"))[0]
     effect = hdscore.ols("y ~ .", data).effect("d")
     assert (effect.estimate == pytest.approx(textbook, rel=1e-6)) == is_textbook
-    assert ("otherwise common" in effect.methods()) != is_textbook
+    assert ("otherwise had common" in effect.methods()) != is_textbook
 
 
 @quiet

@@ -50,7 +50,7 @@ def test_a_dot_leaves_out_an_empty_column_with_a_note(missing, empty):
     with pytest.warns(hdscore.DataWarning, match="missing in every row: 'x4'"):
         model = hdscore.ols("y ~ .", data, missing=missing)
     assert model.exog_names == ["Intercept", "x1", "x2", "x3", "x5"]
-    assert "controls: empty ones left out" in words(test := model.test("x1"))
+    assert "controls: those without any values" in words(test := model.test("x1"))
     assert "missing in every row: 'x4'" in words(test.diagnostics())
     with pytest.raises(hdscore.DataError, match="'x4'"):
         hdscore.ols("y ~ x4 + x1", data, missing=missing)

@@ -222,7 +222,7 @@ def test_every_option_finds_the_effect(options):
         ("C(y, Sum) ~ x2", {}, {}, "take no other contrast"),
         ("y ~ x1 | g", {}, {}, "cannot absorb"),
         ("y ~ x1", {"offset": "x2"}, {}, "offset does not apply"),
-        ("y ~ .", {}, {"cov_type": "HC3"}, "no one leverage"),
+        ("y ~ .", {}, {"cov_type": "HC3"}, "no single leverage"),
         ("y ~ .", {}, {"penalty": "scad"}, "by forward selection"),
         ("y ~ .", {}, {"solver": "glmnet"}, "not mnlogit"),
     ],

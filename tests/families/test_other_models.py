@@ -250,7 +250,7 @@ def test_quantreg_has_the_least_check_loss_where_the_estimate_is_not_unique():
         (lambda d: hdscore.cox("Surv(exp(y), id % 3) ~ x1", d), "cause-specific.*finegray"),
         (lambda d: hdscore.finegray("Surv(exp(y), id % 3) ~ x1", d, 3), "cause=3 is not an event"),
         (lambda d: hdscore.glm("y ~ x1", d, "gamma"), "'y' goes down to"),
-        (lambda d: hdscore.rlm("I(y * (y > 1)) ~ x1", d), "one value in half the rows"),
+        (lambda d: hdscore.rlm("I(y * (y > 1)) ~ x1", d), "same value in half the rows"),
         (lambda d: hdscore.rlm("y ~ x1", d, var_weights=d.id + 1).fit(), "needs a sandwich"),
         (lambda d: hdscore.quantreg("y ~ x1", d, q=50), "between 0 and 1"),
         (lambda d: hdscore.quantreg("y ~ x1", d).fit(q=0.1), "belongs to the model"),

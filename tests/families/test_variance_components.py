@@ -32,8 +32,8 @@ def schools():
         ("of_school ~ b + (1|room) + (1|school)", "constant within the levels of 'school'"),
         ("of_rater ~ b + (1|room) + (1|rater)", "constant within the levels of 'rater'"),
         ("I(of_rater + of_room) ~ b + (1|room) + (1|rater)", "or a sum of such parts"),
-        ("I(of_room + w) ~ b + w + (1|room)", "all but constant"),
-        ("I(of_room + 1e-6 * e) ~ b + (1|room)", "all but constant"),
+        ("I(of_room + w) ~ b + w + (1|room)", "almost constant"),
+        ("I(of_room + 1e-6 * e) ~ b + (1|room)", "almost constant"),
     ],
 )
 def test_a_response_without_residual_variance_is_refused(formula, message):

@@ -189,7 +189,7 @@ def test_non_convergence_warns_and_shows(monkeypatch):
     with pytest.warns(hdscore.ConvergenceWarning, match="did not converge"):
         results = hdscore.logit("y ~ .", uneven(80, 100, "binomial")).fit("x1", lam=0.1)
     assert not results.converged
-    assert "Warned of: no convergence" in str(results.summary())
+    assert "Warnings: no convergence" in str(results.summary())
 
 
 def test_a_projection_that_stops_short_warns_and_shows():

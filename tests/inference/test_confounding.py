@@ -153,7 +153,7 @@ def test_sparse_matrices_and_the_other_results(d):
     assert results.t_test("x1 = 0").pvalue == pytest.approx(results.pvalues["x1"])
     assert np.isfinite(results.diagnostics()[1:]).all(axis=None)
     assert np.sqrt(np.diag(results.cov_params())) == pytest.approx(results.bse.to_numpy())
-    with pytest.warns(hdscore.InferenceWarning, match="means assume sparsity"):
+    with pytest.warns(hdscore.InferenceWarning, match="means assume that the selection missed no"):
         results.get_prediction(X[:1])
 
 

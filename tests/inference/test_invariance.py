@@ -75,7 +75,7 @@ def test_frequency_weights_are_repeated_rows(family, cov_type):
             model_of(make_sparse(30, 5), family, groups=np.arange(30))
         return
     if family == "mixedlm" and cov_type:
-        with pytest.raises(hdscore.OptionError, match="random intercepts model the dependence"):
+        with pytest.raises(hdscore.OptionError, match="intercepts already model the dependence"):
             model_of(make_sparse(40, 5, family), family).fit(cov_type=cov_type)
         return
     data = make_sparse(100, 120, family, rho=0.8)

@@ -175,7 +175,7 @@ def test_reports_name_the_domain_and_count_its_rows():
     )
     assert "34 groups and 5 empty, 12 strata" in words(test)
     assert f"'inside', which left out {outside} rows" in words(test.methods())
-    assert "5 sampling units without" in words(test.methods())
+    assert "5 sampling units that contained none" in words(test.methods())
     assert f"Rows Outside It: {outside}" in words(model.fit().summary())
     assert "x3" in hdscore.ols("y ~ . - inside", data, subpopulation="x3 > 0", **DESIGN).exog_names
 

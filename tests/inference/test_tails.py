@@ -147,8 +147,8 @@ def test_one_outlier_on_one_carrier_is_a_chance_of_one_in_n():
     model = hdscore.Model(y, np.column_stack([x, rng.normal(size=(200, 3))]))
     assert model.test("x1", tails="normal").pvalue < 1e-20
     assert 0.3 / 200 < model.test("x1").pvalue < 3 / 200
-    assert "carry the information on 'x1'" in " ".join(str(model.test("x1")).split())
-    assert "carry the information" not in " ".join(str(model.test("x2")).split())
+    assert "information on 'x1' comes mostly from" in " ".join(str(model.test("x1")).split())
+    assert "comes mostly from" not in " ".join(str(model.test("x2")).split())
 
 
 def test_two_groups_under_a_sandwich_get_welchs_variance_and_few_degrees_of_freedom():

@@ -81,7 +81,7 @@ def test_bad_outcomes_are_refused(given, words):
         ({"formula": "y ~ d"}, {}, "Write '~ d'"),
         ({"family": "cox"}, {}, "does not fit the cox"),
         ({"family": "binomial"}, {}, "not binary"),
-        ({"family": "negbin"}, {}, "no count"),
+        ({"family": "negbin"}, {}, "not a count"),
         ({"missing": "impute"}, {}, "impute"),
         ({"strata": "site"}, {}, "strata does not apply"),
         ({"exposure": "auto"}, {}, "exposure does not apply"),
@@ -100,8 +100,8 @@ def test_bad_outcomes_are_refused(given, words):
         ({}, {"lam": 0.1}, "lam=0"),
         ({}, {"penalty": "mcp"}, "no option 'penalty'"),
         ({}, {"tails": "wild"}, "smaller p-values"),
-        ({}, {"cov_type": "HC1", "trend": True}, "sandwich"),
-        ({}, {"target": "site", "alternative": "less"}, "no sides"),
+        ({}, {"cov_type": "HC1", "trend": True}, "robust standard errors"),
+        ({}, {"target": "site", "alternative": "less"}, "always two-sided"),
     ],
 )
 def test_bad_options_are_refused(model, test, words):

@@ -147,7 +147,7 @@ def test_a_code_gives_a_warning_or_a_note(column):
     data = make_sparse(200, 300, seed=1)
     data.loc[:9, column] = -999
     with pytest.warns(hdscore.DataWarning, match=f"-999 is repeated in '{column}'"):
-        assert "warned of: suspect values" in words(model_of(data).test("x1"))
+        assert "warnings: suspect values" in words(model_of(data).test("x1"))
     with warnings.catch_warnings(action="ignore"):
         assert "replace it by NaN" in words(model_of(data).test("x1"))
 

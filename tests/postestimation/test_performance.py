@@ -60,7 +60,7 @@ def test_r2_and_its_slope_are_those_of_refits_by_hand(dealt):
     full, alone = 1 - squares[:2] / squares[2]
     keys = ["r2", "r2_forced", "gain", "calibration_slope"]
     assert_allclose(found[keys], [full, alone, full - alone, slope], rtol=1e-6)
-    assert "forced columns alone: 'x1'" in words(found)
+    assert "always included: 'x1'" in words(found)
 
 
 def test_concordance_and_its_slope_are_taken_within_folds_and_strata(dealt):
@@ -147,7 +147,7 @@ def test_a_fit_that_selects_nothing_has_chance_exactly_and_no_slope():
         hdscore.logit("y ~ .", make_sparse(60, 80, "binomial")).fit("x1", lam=5).performance(**ONCE)
     )
     assert found[["auc", "auc_forced", "gain"]].tolist() == [0.5, 0.5, 0]
-    assert np.isnan(found["calibration_slope"]) and "no fold selected" in words(found)
+    assert np.isnan(found["calibration_slope"]) and "no fold gave predictions" in words(found)
 
 
 def test_a_fit_that_is_just_tall_enough_stays_classical_in_its_folds():

@@ -32,7 +32,7 @@ def cohort():
 )
 def test_the_formula_of_the_note_on_products_mends_it(cohort, formula):
     test = hdscore.ols(formula, cohort).test("x")
-    (advice,) = re.findall(r'Products with uncentred.*?write "(.*?)"', words(test))
+    (advice,) = re.findall(r'interactions with uncentred.*?write "(.*?)"', words(test))
     mended = hdscore.ols(advice, cohort).test("x")
     assert "uncentred" not in str(mended) and mended.bse < test.bse / 4
     assert words(hdscore.ols(formula, cohort).fit().summary()).count("uncentred columns") == 1

@@ -39,7 +39,7 @@ def test_a_faulty_column_is_warned_of_once_it_is_asked_about():
         results = hdscore.ols("y ~ .", faulty()).fit("x1")
     messages, report = output(lambda: [results.test("x7"), results.test("x7")])
     assert len(messages) == 1 and "constant" in messages[0] and "constant" not in report
-    assert "warned of" not in words(results.test("x2"))
+    assert "warnings:" not in words(results.test("x2"))
 
 
 @pytest.mark.parametrize(

@@ -117,7 +117,7 @@ def test_the_null_value_and_the_side_are_those_of_the_test():
     assert sided.robustness_value_ci > found.robustness_value_ci
     assert sided.conf_int().iloc[1, 0] == -np.inf
     wrong = model.test("d", 1.5, "greater").sensitivity()
-    assert wrong.robustness_value == 0 and "does not speak against 1.5" in wrong.sentence
+    assert wrong.robustness_value == 0 and "is compatible with 1.5" in wrong.sentence
 
 
 def test_a_benchmark_is_a_variable_with_all_its_columns_however_they_are_coded():
