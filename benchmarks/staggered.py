@@ -18,7 +18,7 @@ from benchmarks.calibration.designs import toeplitz
 from benchmarks.runner.fingerprints import watch
 from benchmarks.runner.records import markdown, percent, whole_percent
 from benchmarks.runner.study import Cell, Record, Records, Study, seeded
-from benchmarks.shared import DATA, ROOT, read
+from benchmarks.shared import DATA, read
 
 Rng = np.random.Generator
 _PAGE = "validation/staggered.md"
@@ -341,9 +341,3 @@ STUDIES = [
         probe=simulate,
     ),
 ]
-
-
-if __name__ == "__main__":  # draws the picture of docs/staggered.md
-    model = hdscore.did("lemp ~ lpop", read("minimum_wage"), "county", "year", "first_treated")
-    figure = model.fit().plot_event_study().figure
-    figure.savefig(ROOT / "docs" / "pictures" / "staggered.png", dpi=100)

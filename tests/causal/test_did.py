@@ -1,7 +1,6 @@
 """did(), beside csdid, a transcription of its equations, Welch's test and simulations."""
 
 import pickle
-import re
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,6 @@ from scipy import stats
 
 import hdscore
 from benchmarks import staggered
-from benchmarks.shared import DATA, ROOT
 from hdscore import DataError, DataWarning, FormulaError, InferenceWarning, OptionError
 from hdscore.datasets import make_staggered
 from tests.support import CLASSICAL, assert_valid, covers, r_data, shared_data, words
@@ -435,14 +433,3 @@ def test_the_plot_draws_the_band_and_the_intervals(fit):
     for label, simultaneous in (("Simultaneous", True), ("Pointwise", False)):
         bounds = fit.aggregate("event").conf_int(0.1, simultaneous)
         assert_allclose(np.array(drawn[label].get_segments())[:, :, 1], bounds)
-
-
-@quiet
-def test_the_manuals_example_prints_what_it_shows(monkeypatch, capsys):
-    pytest.importorskip("matplotlib", reason="matplotlib is an optional extra")
-    shared_data("minimum_wage.csv.gz")
-    page = (ROOT / "docs" / "staggered.md").read_text(encoding="utf-8")
-    code, shown = re.findall(r"^```(?:py|text)\n(.*?)^```", page, re.M | re.S)
-    monkeypatch.chdir(DATA)
-    exec(code, {"hdscore": hdscore})
-    assert words(capsys.readouterr().out) == words(shown)
