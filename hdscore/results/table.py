@@ -274,7 +274,7 @@ class Table:
         --------
         >>> import hdscore
         >>> model = hdscore.ols("y ~ .", hdscore.datasets.make_sparse())
-        >>> "It kept 3 of 500 columns" in model.test("x1").methods()
+        >>> "The selection kept 3 of 500 columns" in model.test("x1").methods()
         True
         """
         return methods.paragraph(self._whole_record())
