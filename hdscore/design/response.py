@@ -116,7 +116,11 @@ def _classes(values: Coded, name: str) -> Response:
 
 def _ordered(values: Coded, name: str) -> Response:
     """Codes for the levels that occur, from the lowest up. Text must come with its order."""
+    if values.levels is None and values.data.dtype.kind == "f":  # such as the means of some items
+        values = values._replace(data=with_ties(values.data))
     codes, levels = factorize(values, name)
+    if len(set(levels)) < len(levels):
+        raise DataError(f"{name!r} lists a level twice, so its place is unclear. List each once.")
     seen = _occurring(codes, name, "levels")
     if values.contrast is not None:
         raise DataError(f"The response {name!r} has ordered levels, and takes no contrast.")
@@ -217,7 +221,7 @@ def _survival(times: list[Any], event: Any, name: str, index: pd.Index, cause: A
 
 
 def with_ties(times: np.ndarray) -> np.ndarray:
-    """A copy in which times that differ only by rounding are equal."""
+    """A copy in which values that differ only by rounding are equal."""
     distinct, where = np.unique(times, return_inverse=True)
     if not np.any(distinct % 1):
         return times.copy()
