@@ -220,6 +220,44 @@ def mnlogit(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
 
 
 @spelt_out(DataKeywords, missing="drop")
+def ordinal(
+    formula: str,
+    data: Any,
+    *,
+    link: Literal["logit", "probit"] = "logit",
+    **keywords: Unpack[DataKeywords],
+) -> Model:
+    """Regression of ordered levels: numbers, an ordered categorical, or ``C(y, levels=[...])``.
+
+    A positive coefficient moves the response to higher levels, as in statsmodels and R's ``polr``.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + ."``, where the dot is every other column. It runs as Python code,
+        so it must not come from strangers.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is copied and never changed.
+    link : {"logit", "probit"}
+        The first gives the proportional odds model.
+    **keywords
+
+    Returns
+    -------
+    Model
+        Call its ``fit`` or ``test``.
+
+    Examples
+    --------
+    >>> import hdscore
+    >>> data = hdscore.datasets.make_sparse(family="ordinal")
+    >>> hdscore.ordinal("y ~ .", data).test("x2").pvalue < 0.05
+    True
+    """
+    return Model.from_formula(formula, data, families.Ordinal(link), eval_env=1, **keywords)
+
+
+@spelt_out(DataKeywords, missing="drop")
 def pairwise(formula: str, data: Any, **keywords: Unpack[DataKeywords]) -> Model:
     """A GLM of unknown distribution, by pairwise likelihood. No intercept; up to 10,000 rows.
 

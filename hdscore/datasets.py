@@ -17,7 +17,13 @@ __all__ = ["make_sparse", "make_staggered"]
 
 # Elsewhere the signal is 1; under a log link that would give means in the thousands.
 _SIGNAL = dict.fromkeys(["poisson", "negbin", "tweedie", "gamma", "inverse-gaussian"], 0.4)
-_SIGNAL |= {"log-binomial": 0.3, "probit": 0.6, "cloglog": 0.7, "loglog": 0.7}
+_SIGNAL |= {
+    "log-binomial": 0.3,
+    "probit": 0.6,
+    "cloglog": 0.7,
+    "loglog": 0.7,
+    "ordinal-probit": 0.6,
+}
 
 
 def make_sparse(
@@ -42,7 +48,7 @@ def make_sparse(
         the coefficients are those of class "b" against "a", and class "c" has their negatives.
         For finegray, ``event`` is 0, 1 or the competing 2. For mixedlm, a column ``id`` numbers
         groups of four rows, whose intercepts have variance 1.
-        For log-binomial the highest risk is 0.8.
+        For log-binomial the highest risk is 0.8. For ordinal, the levels are 1 to 4.
     seed : int, optional
         Seeds the draw.
     coef : sequence of float, optional
@@ -135,6 +141,9 @@ def _respond(
         time = -np.log1p(-np.where(needed < 1, needed, rng.random(len(eta))))
         censoring = rng.exponential(4.0, len(eta))
         return {"y": np.minimum(time, censoring), "event": (time <= censoring) * (2 - (needed < 1))}
+    if isinstance(family, families.Ordinal):
+        below = family.cumulative(np.array([-1.5, 0.0, 1.5]) - eta[:, None])
+        return {"y": 1 + np.sum(rng.random((len(eta), 1)) > below, axis=1)}
     name = family.name
     if name == "binomial":
         return {"y": rng.binomial(1, expit(eta))}

@@ -8,6 +8,7 @@ from hdscore.families.glm import BinomialLink, LogBinomial, Tweedie
 from hdscore.families.matched import ConditionalLogit
 from hdscore.families.mixed import RandomIntercepts
 from hdscore.families.multinomial import Multinomial
+from hdscore.families.ordinal import Ordinal
 from hdscore.families.pairwise import Pairwise
 from hdscore.families.registry import available, get, register
 from hdscore.families.robust import Quantile, RobustLinear
@@ -28,6 +29,7 @@ __all__ = [
     "Gaussian",
     "Multinomial",
     "NegativeBinomial",
+    "Ordinal",
     "Pairwise",
     "Poisson",
     "Sandwich",

@@ -14,6 +14,7 @@ from hdscore.families.glm import LINKS, BinomialLink, LogBinomial, Tweedie
 from hdscore.families.matched import ConditionalLogit
 from hdscore.families.mixed import RandomIntercepts
 from hdscore.families.multinomial import Multinomial
+from hdscore.families.ordinal import Ordinal
 from hdscore.families.pairwise import Pairwise
 from hdscore.families.robust import Quantile, RobustLinear
 from hdscore.families.survival import Cox, FineGray
@@ -47,6 +48,7 @@ _YIELDING = {
         Quantile(),
         RandomIntercepts(),
         FineGray(),
+        *map(Ordinal, ("logit", "probit")),
     )
 }
 
