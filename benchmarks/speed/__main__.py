@@ -22,6 +22,7 @@ _FAMILIES = {
     "poisson": ("gaussian", ""),
     "cox": ("binomial", ""),
     **dict.fromkeys(["start-stop", "negbin", "clogit", "clogit, two cases"], ("binomial", "≤ 3")),
+    **dict.fromkeys(["ordinal", "ordinal, ten levels"], ("binomial", "≤ 3")),
     "mnlogit": ("binomial", "≤ 9"),
     "mnlogit, five classes": ("binomial", "≤ 15"),
 }

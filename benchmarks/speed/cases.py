@@ -34,6 +34,7 @@ _OUTCOMES = {
     "finegray": ("finegray", "Surv(y, event) ~ ."),
     "mixedlm": ("mixedlm", "y ~ . + (1|id)"),
     "mnlogit, five classes": ("mnlogit", "y ~ ."),
+    "ordinal, ten levels": ("ordinal", "y ~ ."),
 }
 _BLOCK = 1000  # rows of XᵀX, where it is too large to hold
 
@@ -72,6 +73,8 @@ def frame(n: int, d: int, family: str = "gaussian", columns: str = "normal") -> 
     if family == "mnlogit, five classes":
         utilities = np.outer(data.x1 + data.x2 + data.x3, np.linspace(-1, 1, 5))
         data["y"] = np.argmax(utilities + rng.gumbel(size=(n, 5)), axis=1)
+    if family == "ordinal, ten levels":
+        data["y"] = pd.qcut(data.x1 + data.x2 + data.x3 + rng.logistic(size=n), 10)
     return data
 
 

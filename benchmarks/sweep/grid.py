@@ -19,13 +19,14 @@ _WIDE_ONLY = {
     "clogit": responses.Matched,
     "mnlogit": responses.Classes,
     "negbin": responses.Overdispersed,
+    "ordinal": responses.Ordered,
     "start-stop": responses.Intervals,
 }
 # These have a grid of their own, and a page of their own.
 OTHERS = (
     *("probit", "cloglog", "loglog", "log-binomial"),
     *("gamma", "tweedie", "inverse-gaussian"),
-    *("rlm", "quantreg", "mixedlm", "finegray"),
+    *("rlm", "quantreg", "mixedlm", "finegray", "ordinal-probit"),
 )
 _WIDE_FAVOURED = 0.5  # in pairs: among equals, the package's own case is taken
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special, stats
 from scipy.optimize import brentq
 
-from hdscore.families import BinomialLink, Family, LogBinomial, Tweedie
+from hdscore.families import BinomialLink, Family, LogBinomial, Ordinal, Tweedie
 
 Rng = np.random.Generator
 NEEDS_SANDWICH = ("heteroskedastic", "overdispersed")
@@ -223,6 +223,40 @@ class Classes(Binary):
         return np.sum(u[:, None] > below, axis=1).astype(float)
 
 
+class Ordered(Binary):
+    """Four or ten equal levels; five of which two have 2% each; or three with 85% in the lowest."""
+
+    family: Ordinal
+    noises = ("four levels", "rare levels", "mostly the lowest", "ten levels")
+    takes_precisions = False
+
+    def _shares(self, n: int) -> np.ndarray:
+        if self.noise == "rare levels":
+            return np.array([0.3, 0.02, 0.4, 0.26, 0.02])
+        if self.noise == "mostly the lowest":
+            rest = max(0.15, 20 / n)
+            return np.array([1 - rest, 2 * rest / 3, rest / 3])
+        return np.full(count := 4 if self.noise == "four levels" else 10, 1 / count)
+
+    def thresholds(self, eta: np.ndarray, n: int) -> np.ndarray:
+        """Those that give the levels their shares."""
+
+        def excess(threshold: float, share: float) -> float:
+            return self.family.cumulative(threshold - eta).mean() - share
+
+        return np.array([brentq(excess, -60, 60, (k,)) for k in self._shares(n).cumsum()[:-1]])
+
+    def information(self, n: int) -> float:
+        densities = np.r_[0, self.family.density(self.thresholds(np.zeros(1), n)), 0]
+        return float(np.sum(np.diff(densities) ** 2 / self._shares(n)))
+
+    def draw(
+        self, rng: Rng, u: np.ndarray, eta: np.ndarray, precision: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        below = self.family.cumulative(self.thresholds(eta, len(u)) - eta[:, None])
+        return np.sum(u[:, None] > below, axis=1).astype(float)
+
+
 class Linked(Binary):
     """The same shares under the ``family``'s link. No risk under the log link is above 0.9."""
 
@@ -337,6 +371,9 @@ def law_for(family: Family) -> type[Additive]:
     if isinstance(family, BinomialLink | LogBinomial):
         shift = {"largest_shift": 1.2} if family.name == "log-binomial" else {}
         return type("Linked", (Linked,), {"family": family, **shift})
+    if isinstance(family, Ordinal):
+        shift = {"largest_shift": Linked.largest_shift} if family.link == "probit" else {}
+        return type("Ordered", (Ordered,), {"family": family, **shift})
     if family.capabilities.response != "numeric":
         return {"binary": Binary, "survival": Survival, "classes": Classes}[
             family.capabilities.response
