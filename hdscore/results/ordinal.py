@@ -115,7 +115,26 @@ class OrdinalResults(Results):
         return self._analysis.averaged(predicted)
 
     def get_prediction(self, exog: Any, *, offset: Any = None, exposure: Any = None) -> NoReturn:
-        """It is refused, since a row of an ordinal model has no one mean."""
+        """It is refused, since a row of an ordinal model has no one mean.
+
+        Parameters
+        ----------
+        exog, offset, exposure : optional
+            As for other models.
+
+        Returns
+        -------
+        None
+            It raises an error that points to :meth:`predict`.
+
+        Examples
+        --------
+        >>> import hdscore
+        >>> data = hdscore.datasets.make_sparse(200, 3, "ordinal")
+        >>> hdscore.ordinal("y ~ .", data).fit().get_prediction(data)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        hdscore.exceptions.OptionError: get_prediction gives intervals for one mean a row...
+        """
         raise OptionError(
             "get_prediction gives intervals for one mean a row, and here each level has its own "
             "chance. Use predict(), or hdscore.logit of I(y >= level)."
