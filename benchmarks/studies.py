@@ -24,6 +24,7 @@ _MODULES = [
     "holes.groups",
     "odd_rows",
     "models",
+    "ordinal",
     "effects.study",
     "sets.discoveries",
     "sets.fine_mapping",

@@ -28,7 +28,11 @@ from hdscore.numerics.columns import Columns
 from hdscore.postestimation.hypotheses import null_values, read_hypothesis
 from hdscore.results.classes import ClassResults
 from hdscore.results.hypotheses import JointTest, ScoreTest, score_test
+from hdscore.results.ordinal import OrdinalResults
 from hdscore.results.results import Results
+
+# By the kind of response
+_RESULTS: dict[str, type[Results]] = {"classes": ClassResults, "ordered": OrdinalResults}
 
 
 class DataKeywords(TypedDict, total=False):
@@ -225,7 +229,8 @@ class Model:
         null = np.zeros(len(positions))
         analysis, positions = self._analyse(options, positions, null, targets is not None)
         analysis.known = analysis.coefficients(positions, null)
-        return (ClassResults if self._design.classes else Results)(model, analysis, analysis.known)
+        kind = _RESULTS.get(self.family.capabilities.response, Results)
+        return kind(model, analysis, analysis.known)
 
     @spelt_out(FitOptions)
     def test(

@@ -14,11 +14,9 @@ from benchmarks.sweep.grid import OTHERS
 from hdscore.datasets import make_sparse
 
 GLMS = ["gaussian", "binomial", "poisson"]
-# Of the other models, the first that the registry has of each class
-FAMILIES = families() + [
-    next(k for k in OTHERS if type(hdscore.families.get(k)) is kind)
-    for kind in dict.fromkeys(type(hdscore.families.get(k)) for k in OTHERS)
-]
+# Of the other models, the first that the registry has of each further class
+_FIRST = {type(hdscore.families.get(k)): k for k in reversed([*families(), *OTHERS])}
+FAMILIES = families() + [k for k in OTHERS if k in _FIRST.values()]
 REPEATABLE = [
     name for name in FAMILIES if "freq_weights" in hdscore.families.get(name).capabilities.keywords
 ]

@@ -352,6 +352,10 @@ def _risks(setting: Setting) -> bool:
     return _means(setting) and not setting.is_linear
 
 
+def _ordered(setting: Setting) -> bool:
+    return setting.family.capabilities.response == "ordered"
+
+
 def _linear(setting: Setting) -> bool:
     return setting.is_linear
 
@@ -531,7 +535,7 @@ QUESTIONS = [
     ),
     Question(
         "predict",
-        ("Results.predict", "ClassResults.predict"),
+        ("Results.predict", "ClassResults.predict", "OrdinalResults.predict"),
         lambda s, **k: s.results.predict(**{"exog": s.new_rows} | k),
         _predicted,
         options={"exog": None, "offset": "u", "exposure": "t", "which": "linear"},
@@ -540,7 +544,7 @@ QUESTIONS = [
     Question("fitted values", (), _fitted, _predicted, fit_options=("lam",)),
     Question(
         "get_prediction",
-        ("Results.get_prediction",),
+        ("Results.get_prediction", "OrdinalResults.get_prediction"),
         lambda s, **k: s.results.get_prediction(s.new_rows, **k),
         _prediction,
         options={"offset": "u", "exposure": "t"},
@@ -551,16 +555,25 @@ QUESTIONS = [
         ("Results.get_margeff",),
         lambda s, **k: s.results.get_margeff(**k),
         _margins,
-        lambda found: found.as_table().pvalues["u"],
+        lambda found: found.as_table().pvalues.filter(regex=r"^u($|\[)").iloc[-1],
         {"at": "mean", "method": "eyex", "dummy": False, "through_terms": False},
-        owed=_means,
+        owed=lambda s: _means(s) or _ordered(s),
     ),
     Question(
         "get_margeff, at values",
         (),
         lambda s: s.results.get_margeff(at={"x": [-1, 1]}),
         _margins,
-        owed=_means,
+        owed=lambda s: _means(s) or _ordered(s),
+    ),
+    Question(
+        "test_proportional_odds",
+        ("OrdinalResults.test_proportional_odds",),
+        lambda s: s.results.test_proportional_odds(),
+        _terms,
+        lambda table: table.p_value["Global"],
+        posed=_ordered,
+        powered=False,
     ),
     Question(
         "marginal",

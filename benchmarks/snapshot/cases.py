@@ -53,6 +53,7 @@ MODELS = {
     "poisson": Kind("poisson", "poisson"),
     "cox": Kind("cox", "cox", "", _SURVIVAL),
     "mnlogit": Kind("mnlogit", "mnlogit"),
+    "ordinal": Kind("ordinal", "ordinal"),
     "negbin": Kind("negbin", "negbin"),
     "clogit": Kind("clogit", "clogit", "strata='stratum'"),
     "pairwise": Kind("pairwise", "gaussian"),
@@ -71,6 +72,7 @@ MAIN = ["ols", "logit", "poisson", "cox", "mnlogit"]
 # These share their code with one above, and get fewer cases.
 VARIANTS = {
     **{k: Kind("glm", k, repr(k)) for k in ("cloglog", "loglog", "tweedie", "inverse-gaussian")},
+    "ordinal-probit": Kind("ordinal", "ordinal", "link='probit'"),
     "breslow": Kind("cox", "cox", "ties='breslow'", "Surv(np.ceil(8 * y), event) ~ ."),
     "efron": Kind("cox", "cox", "ties='efron'", "Surv(np.ceil(8 * y), event) ~ ."),
     "second-cause": Kind("finegray", "finegray", "2", "Surv(np.ceil(8 * y), event) ~ ."),

@@ -349,10 +349,19 @@ SCRIPTS = {
         hdscore.logit('y ~ .', sample('binomial', 96, 6)).fit().performance(3, repeats=1)
         hdscore.ols('y ~ .', sample(extras='firm'), groups='firm').fit().performance(3, repeats=1)
     """,
+    "ordinal": """
+        data = sample('ordinal', 96, 12, 'site firm')
+        fit = hdscore.ordinal('y ~ . - firm', data).fit(['x1', 'site'], method='sparse')
+        [fit.thresholds, fit.predict(which='cumulative'), fit.test_proportional_odds()]
+        fit.get_margeff({'x2': [0, 1]})
+        hdscore.ordinal('y ~ .', data, groups='firm').fit().test_proportional_odds()
+        hdscore.glm('y ~ x1', data, hdscore.families.Ordinal('probit')).fit().summary()
+        hdscore.ordinal('site ~ x1', data)
+    """,
     "families": """
         names = '''gaussian sandwich misspecified binomial poisson negbin clogit mnlogit multinomial
             cox pairwise probit cloglog loglog log-binomial gamma tweedie inverse-gaussian rlm
-            quantreg mixedlm finegray'''.split()
+            quantreg mixedlm finegray ordinal ordinal-probit'''.split()
         [hdscore.families.get(name) for name in names]
         [hdscore.datasets.make_sparse(8, 3, name, 1) for name in names]
         hdscore.datasets.make_sparse(n=5, d=4, family=Huber(), seed=2, coef=[2, 0, 1], rho=-0.3)

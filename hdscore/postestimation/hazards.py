@@ -50,7 +50,7 @@ def check_survival(analysis: Analysis, question: str) -> None:
     """Refuse a model that has no hazards."""
     if not has_hazards(analysis):
         raise OptionError(
-            f"{question} is for survival models, and this is a {analysis.problem.family.name} "
+            f"{question} is for survival models, and not for the {analysis.problem.family.name} "
             "model. Use hdscore.cox or hdscore.finegray."
         )
 

@@ -350,6 +350,12 @@ ARTICLES = (
         "Journal of Econometrics 29(3), 305-325",
     ),
     Article(
+        "McCullagh, P.",
+        1980,
+        "Regression models for ordinal data",
+        f"{_JRSS} 42(2), 109-142",
+    ),
+    Article(
         "Miettinen, O. S.; Nurminen, M.",
         1985,
         "Comparative analysis of two rates",

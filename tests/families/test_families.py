@@ -149,7 +149,9 @@ def test_every_combination_works_or_is_refused_with_a_reason(name):
     ):
         refused = {
             "pairwise": cov_type not in ("HC0", "HC1") or projection == "score",
-            **dict.fromkeys(["cox", "clogit"], cov_type in ("HC2", "HC3") or projection == "score"),
+            **dict.fromkeys(
+                ["cox", "clogit", "ordinal"], cov_type in ("HC2", "HC3") or projection == "score"
+            ),
             "mnlogit": cov_type in ("HC2", "HC3") or projection == "score" or penalty != "lasso",
             **dict.fromkeys([Huber, "quantreg"], cov_type == "nonrobust" or projection == "score"),
             "mixedlm": cov_type != "nonrobust" or projection == "score",

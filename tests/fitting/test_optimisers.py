@@ -39,7 +39,7 @@ def mean_gradient(data, family, results):
         rows = np.exp(eta) / np.bincount(data.stratum, np.exp(eta))[data.stratum] - y
     elif family == "negbin":
         rows = (np.exp(eta) - y) / (1 + np.exp(eta) / 2)
-    elif family in OTHERS:  # their losses are checked against other software
+    elif family in (*OTHERS, "ordinal"):  # their losses are checked against other software
         problem = results._analysis.problem
         rows = problem.loss.at(eta - problem.sample.offset).gradient
     else:

@@ -51,7 +51,7 @@ def test_a_rows_likelihood_is_the_change_of_the_whole_loss(name):
     if name == "pairwise":  # its own loss is no likelihood, but agrees with one to first order
         assert np.corrcoef(ours, theirs)[0, 1] > 0.9
     else:
-        assert_allclose(ours, theirs, atol=0.02 if name in ("cox", "finegray") else 1e-9)
+        assert_allclose(ours, theirs, atol=0.02 if name in ("cox", "finegray", "ordinal") else 1e-9)
 
 
 def outcomes(family, draws, **fixed):

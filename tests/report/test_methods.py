@@ -35,7 +35,7 @@ def test_a_wide_fit_counts_what_was_selected(family):
         assert f"kept {len(results.selected)} of 170 columns" in text
         assert "Ning, Y. and Liu, H. (2017). A general theory" in answer.methods()
         assert "classical" not in text and "classical" not in str(answer)
-        assert ("Firth" in text) == (family in ("binomial", "probit", "mnlogit"))
+        assert ("Firth" in text) == (family in ("binomial", "probit", "mnlogit", "ordinal"))
 
 
 @pytest.mark.parametrize("family", FAMILIES)
