@@ -19,7 +19,7 @@ from hdscore.exceptions import DataError, OptionError
 from hdscore.numerics.arrays import Array, Index
 from hdscore.numerics.hessians import Diagonal
 from hdscore.postestimation import benchmarks
-from hdscore.postestimation.benchmarks import Reader, Regression, Request
+from hdscore.postestimation.benchmarks import Measured, Reader, Regression, Request, Scenario
 from hdscore.postestimation.confounders import AS_IT_IS, ByRiskRatios, ByShares, Confounding, Scale
 from hdscore.postestimation.sensitivity import NO_BENCHMARK, Assessment, like_a_control
 
@@ -45,18 +45,20 @@ def of_effect(
     request = read(is_ratio)
     confounding, first = _confounding(effects, estimate, request.value), effects[0]
     groups = {label: first.columns(label, names) for label, names in request.groups.items()}
-    scenarios, notes = [], []
-    if strongest := request.wants_strongest and not is_ratio:
+    scenarios: list[Scenario] = []
+    notes = []
+    if request.wants_strongest and not is_ratio:
         groups = first.strongest()
         notes += [] if groups else [NO_BENCHMARK]
     for label, columns in groups.items():
         pairs = [effect.with_and_without(label, columns) for effect in effects]
-        if is_ratio:
+        if isinstance(confounding, ByShares):
+            measured = [k.measured(*pair) for k, pair in zip(effects, pairs, strict=True)]
+            scale = confounding.scale.value
+            scenarios += benchmarks.multiples_of(label, measured, scale, request, linear=False)
+        else:
             values = [[k.fit.answer.effect.value[level] for k in pair] for pair in pairs]
             scenarios.append(like_a_control(label, np.mean(values, axis=0)))
-        else:
-            shares = np.mean([_shares(*pair) for pair in pairs], axis=0)
-            scenarios += benchmarks.multiples_of(label, shares, request, strongest, False)
         notes += benchmarks.selection_note(label, columns, first.held)
     noun = "ratio" if is_ratio else "effect"
     return Assessment(confounding, scenarios, notes, noun, name, True), request
@@ -118,17 +120,32 @@ class _Effect:
             )
         return self.weights * squares * (count / max(count - rank, 1.0))
 
-    def scale(self) -> Scale:
-        """S, with its error. ν² is the mean of what the propensities expect of α²."""
-        fit, squares = self.fit, self.squares()
-        expected = self.population * self.alphas.sum(axis=0)
+    def moments(self) -> tuple[Array, Array]:
+        """ν² and σ², and each person's part of the errors of their logarithms.
+
+        ν² is the mean of what the propensities expect of α².
+        """
+        squares, expected = self.squares(), self.population * self.alphas.sum(axis=0)
         seen = self.weights * np.sum(self.arms * self.alphas**2, axis=0)
-        value = np.sqrt(expected.sum() * squares.sum())
-        terms = value / 2 * ((2 * expected - seen) / expected.sum() + squares / squares.sum())
-        terms -= self.weights * terms.sum()
-        errors = fit.answer.effect.terms
-        errors = errors[:, 0] * (self.weights > 0) if fit.levels.packed else errors[:, self.level]
-        return Scale.of(value, fit.products(np.column_stack([errors, terms])))
+        moments = np.array([expected.sum(), squares.sum()])
+        terms = np.column_stack([2 * expected - seen, squares]) / moments
+        return moments, terms - np.outer(self.weights, terms.sum(axis=0))
+
+    def scale(self) -> Scale:
+        """S, with its error."""
+        value = np.sqrt(self.moments()[0].prod())
+        return Scale.of(value, self.fit.products(self._terms() * [1, value]))
+
+    def measured(self, long: _Effect, short: _Effect) -> Measured:
+        """The strength of the controls that only the ``long`` fit has."""
+        gains = (long.moments()[1] - short.moments()[1]) * [-1, 1]
+        return Measured(_shares(long, short), self.fit.products(np.hstack([self._terms(), gains])))
+
+    def _terms(self) -> Array:
+        """Each person's part of the error of the estimate, and of that of log S."""
+        errors, packed = self.fit.answer.effect.terms, self.fit.levels.packed
+        errors = errors[:, 0] * (self.weights > 0) if packed else errors[:, self.level]
+        return np.column_stack([errors, self.moments()[1].mean(axis=1)])
 
     def columns(self, label: str, names: list[Any]) -> Index:
         """Those of a benchmark."""

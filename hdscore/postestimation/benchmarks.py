@@ -9,6 +9,7 @@ from __future__ import annotations
 import reprlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from hdscore.numerics.arrays import Array, Index, Mask
 from hdscore.numerics.basis import SPANNED, Basis
 from hdscore.numerics.columns import Columns
 from hdscore.numerics.hessians import Hessian
+from hdscore.postestimation.confounders import Scale
 
 _INVOLVED = 1e-5  # a smaller coefficient in an exact relation is rounding error
 
@@ -202,6 +204,7 @@ class Regression:
     """The weighted least squares of two ``vectors``, treatment and outcome, on some columns."""
 
     def __init__(self, X: Columns, columns: Index, weights: Hessian, vectors: Array) -> None:
+        self.X = X
         self.basis = basis = Basis.of(X, columns, weights, SPANNED)
         self.residuals, self.coordinates = vectors, np.empty((0, 2))
         self.relations = np.zeros((len(basis.index), len(basis.aliased)))
@@ -217,15 +220,24 @@ class Regression:
 
         None if the other columns span them.
         """
+        if not (parts := self._directions(group).T @ self.coordinates).size:
+            return None
+        return 1 - unexplained(self.products) / unexplained(self.products + parts.T @ parts)
+
+    def without(self, group: Index) -> Array:
+        """The residuals if those columns are left out."""
+        directions = self._directions(group)
+        slopes = self.basis.root @ directions @ (directions.T @ self.coordinates)
+        return self.residuals + self.X.dot(self.basis.index, slopes)
+
+    def _directions(self, group: Index) -> Array:
+        """Orthonormal ones, in the basis's coordinates, that only these columns span."""
         inside = np.isin(self.basis.index, group)
         directions = self.basis.root[inside].T
         relations = self.relations[inside][:, ~np.isin(self.basis.aliased, group)]
         if np.any(involved := np.abs(relations) > _INVOLVED):  # those others take their place
             directions = directions @ null_space((relations * involved).T, 1e-7)
-        if not directions.size:
-            return None
-        parts = np.linalg.qr(directions)[0].T @ self.coordinates
-        return 1 - unexplained(self.products) / unexplained(self.products + parts.T @ parts)
+        return np.linalg.qr(directions)[0] if directions.size else directions
 
     def ranked(self, groups: dict[str, Index]) -> list[str]:
         """The groups that are not spanned, from the one whose like could cause the most bias."""
@@ -253,19 +265,28 @@ class Scenario(NamedTuple):
     treatment: float
     outcome: float
     reason: str = ""
+    scale: Scale | None = None  # with the error that estimating these strengths adds
+
+
+class Measured(NamedTuple):
+    """A benchmark's two partial R², in one completed copy of the data.
+
+    ``covariance`` is that of the estimate, of log S, and of the two logarithms of 1 − R².
+    """
+
+    shares: Array
+    covariance: Array
 
 
 def multiples_of(
-    label: str, shares: Array, request: Request, strongest: bool, linear: bool
+    label: str, copies: list[Measured], scale: float, request: Request, linear: bool
 ) -> Iterator[Scenario]:
-    """Confounders that are kd and ky times as strong as a benchmark with these partial R².
-
-    Adjusting for the treatment ties a confounder to the benchmark. Cinelli and Hazlett's bound for
-    a ``linear`` model allows for that.
-    """
-    (of_treatment, of_outcome), named = np.clip(shares, 0, 1 - 1e-12), repr(label)
-    if strongest:
-        named += ", the strongest control,"
+    """Confounders that are kd and ky times as strong as a benchmark. ``scale`` is S."""
+    every = np.clip([copy.shares for copy in copies], 0, 1 - 1e-12)
+    shares, covariance = every.mean(axis=0), np.mean([k.covariance for k in copies], axis=0)
+    if len(copies) > 1:
+        covariance[2:, 2:] += (1 + 1 / len(copies)) * np.cov(np.log1p(-every).T)
+    named = f"{label!r}, the strongest control," if request.wants_strongest else repr(label)
     for kd, ky in request.multiples:
         name, words = f"{kd:g} x {label}", f"{kd:g} times as strong as {named}"
         if kd != ky:
@@ -273,13 +294,51 @@ def multiples_of(
             words = f"{words} for the treatment and {ky:g} times for the outcome"
         elif kd == 1:
             words = f"as strong as {named}"
-        if (treatment := kd * of_treatment / (1 - of_treatment)) >= 1:
+        implied = partial(_implied, kd=kd, ky=ky, linear=linear)
+        treatment, outcome = implied(shares)
+        if treatment >= 1:
             reason = (
                 f"A confounder {words} could explain all that is left of the treatment, so its "
                 "bias has no bound. Pass a smaller kd, or another benchmark."
             )
             yield Scenario(name, words, np.nan, np.nan, reason)
-            continue
-        tie = treatment * of_treatment / (1 - kd * of_treatment) if linear else 0.0
-        outcome = (np.sqrt(ky) + np.sqrt(tie)) ** 2 / (1 - tie) * of_outcome / (1 - of_outcome)
-        yield Scenario(name, words, float(treatment), float(min(outcome, 1.0)))
+        else:
+            error = _with_error(implied, shares, covariance, scale)
+            yield Scenario(name, words, treatment, outcome, scale=error)
+
+
+def _implied(shares: Array, kd: float, ky: float, linear: bool) -> tuple[float, float]:
+    """The strengths of a multiple of a benchmark.
+
+    Adjusting for the treatment ties a confounder to the benchmark. Cinelli and Hazlett's bound for
+    a ``linear`` model allows for that.
+    """
+    of_treatment, of_outcome = shares.tolist()
+    if (treatment := kd * of_treatment / (1 - of_treatment)) >= 1:
+        return 1.0, 1.0
+    tie = treatment * of_treatment / (1 - kd * of_treatment) if linear else 0.0
+    outcome = (ky**0.5 + tie**0.5) ** 2 / (1 - tie) * of_outcome / (1 - of_outcome)
+    return treatment, min(outcome, 1.0)
+
+
+def _with_error(
+    implied: Callable[[Array], tuple[float, float]], shares: Array, covariance: Array, scale: float
+) -> Scale | None:
+    """S, with the whole relative error of the bound; None if that bound is 0.
+
+    The bound is infinitely steep at a share of 0, so its slopes are taken over a standard error.
+    """
+
+    def factor(logs: Array) -> float:
+        treatment, outcome = implied(np.minimum(-np.expm1(logs), 1 - 1e-12))
+        return np.sqrt(outcome * treatment / (1 - treatment)) if treatment < 1 else np.inf
+
+    if not (centre := factor(logs := np.log1p(-shares))):
+        return None
+    slopes = [0.0, 1.0]
+    for step in np.diag(np.sqrt(np.maximum(covariance.diagonal()[2:], 1e-16))):
+        weaker, stronger = np.minimum(logs + step, 0.0), logs - step
+        stronger = stronger if np.isfinite(factor(stronger)) else logs
+        slopes.append((factor(weaker) - factor(stronger)) / np.sum(weaker - stronger) / centre)
+    gradients = np.array([[1.0, 0, 0, 0], scale * np.array(slopes)])
+    return Scale.of(scale, gradients @ covariance @ gradients.T)

@@ -167,8 +167,8 @@ class Scale(NamedTuple):
     """
 
     value: float
-    variance: float
-    correlation: float
+    variance: Any  # one number, or one for each of several confounders
+    correlation: Any
 
     @classmethod
     def of(cls, value: float, covariance: Array) -> Scale:

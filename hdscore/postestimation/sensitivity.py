@@ -20,7 +20,7 @@ from hdscore.families.loss import Quadratic, Sample
 from hdscore.numerics.arrays import Array, Index, Mask, mask_of
 from hdscore.numerics.hessians import Diagonal
 from hdscore.postestimation import benchmarks, confounders
-from hdscore.postestimation.benchmarks import Reader, Regression, Request, Scenario
+from hdscore.postestimation.benchmarks import Measured, Reader, Regression, Request, Scenario
 from hdscore.postestimation.confounders import (
     AS_IT_IS,
     ByRiskRatios,
@@ -137,10 +137,10 @@ def _of_slope(
         notes += [] if groups else [NO_BENCHMARK]
     for label, names in groups.items():
         holder, position, columns = _holding(analysis, tested, label, names)
-        measured = slopes if holder is analysis else [_Slope(k, position) for k in holder.copies]
-        shares = np.mean([slope.shares(label, columns) for slope in measured], axis=0)
-        scenarios += benchmarks.multiples_of(label, shares, request, request.wants_strongest, True)
-        notes += benchmarks.selection_note(label, columns, measured[0].held)
+        copies = slopes if holder is analysis else [_Slope(k, position) for k in holder.copies]
+        measured = [slope.measured(label, columns) for slope in copies]
+        scenarios += benchmarks.multiples_of(label, measured, scale.value, request, linear=True)
+        notes += benchmarks.selection_note(label, columns, copies[0].held)
     return Assessment(confounding, scenarios, notes, "estimate", str(tested.labels[0]))
 
 
@@ -167,23 +167,30 @@ class _Slope:
 
     def scale(self) -> Scale:
         """S, which is larger if the estimate's own residual is longer than the regression's."""
-        problem, products = self.copy.problem, self.regression.products
-        treatment, outcome = self.regression.residuals.T
-        errors = outcome - treatment * (products[0, 1] / products[0, 0])
-        squares = benchmarks.unexplained(products)
+        squares = benchmarks.unexplained(self.regression.products)
         value = np.sqrt(squares[1] * max(1 / squares[0], self.variance))
         value /= self.copy.variables.spread(np.array([self.position]))[0]
-        of_scale = value / 2 * (errors**2 / squares[1] - treatment**2 / squares[0])
-        terms = problem.sample.weights[:, None] * np.column_stack([treatment * errors, of_scale])
-        return Scale.of(value, problem.products(terms))
+        return Scale.of(value, self.copy.problem.products(self._terms() * [1, value]))
+
+    def _parts(self, residuals: Array) -> tuple[Array, Array]:
+        """Each row's score, and its shares of the two sums of squares."""
+        weights, (treatment, outcome) = self.copy.problem.sample.weights, residuals.T
+        errors = outcome - treatment * ((weights * treatment) @ outcome / (weights @ treatment**2))
+        squares = weights[:, None] * np.column_stack([treatment, errors]) ** 2
+        return weights * treatment * errors, squares / squares.sum(axis=0)
+
+    def _terms(self) -> Array:
+        """Each row's part of the error of the estimate, up to a factor, and of that of log S."""
+        scores, parts = self._parts(self.regression.residuals)
+        return np.column_stack([scores, parts @ [-0.5, 0.5]])
 
     def ranked(self) -> list[str]:
         """The variables that were adjusted for, from the strongest."""
         controls = self.held[~_barred(self.copy, self.position)[self.held]]
         return self.regression.ranked(benchmarks.by_variable(self.copy.variables, controls))
 
-    def shares(self, label: str, columns: Index) -> Array:
-        """A benchmark's two partial R²."""
+    def measured(self, label: str, columns: Index) -> Measured:
+        """A benchmark's strength."""
         columns, regression = (
             benchmarks.counted(self.copy.variables, columns, self.held),
             self.regression,
@@ -193,7 +200,12 @@ class _Slope:
             regression = self._regression(np.union1d(self.held, added))
         if (shares := regression.shares(columns)) is None:
             raise benchmarks.explained(label)
-        return shares
+        long, short = (
+            self._parts(k)[1] for k in (regression.residuals, regression.without(columns))
+        )
+        return Measured(
+            shares, self.copy.problem.products(np.hstack([self._terms(), long - short]))
+        )
 
 
 # Ratios

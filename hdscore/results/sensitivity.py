@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from hdscore.arguments import choose
 from hdscore.postestimation.benchmarks import Request, Scenario
-from hdscore.postestimation.confounders import AS_IT_IS, ByShares
+from hdscore.postestimation.confounders import AS_IT_IS, ByShares, Confounding, Scale
 from hdscore.postestimation.sensitivity import Assessment
 from hdscore.record import DataUsed, Record, Statement
 from hdscore.report import contours, notes, summary, text
@@ -78,15 +79,19 @@ class Sensitivity(Table):
         self._scenarios = [none, *assessment.scenarios, *map(self._given, request.strengths)]
         labels = [scenario.label for scenario in self._scenarios]
         self._strengths = np.array([(k.treatment, k.outcome) for k in self._scenarios]).T
+        if isinstance(confounding, ByShares):  # a benchmark's strength has an error of its own
+            errors = np.array([k.scale or confounding.scale for k in self._scenarios]).T[1:]
+            confounding = replace(confounding, scale=Scale(confounding.scale.value, *errors))
         self._estimates = confounding.adjusted(labels, *self._strengths).tested()
         self._intervals = self._estimates.intervals(self._estimates.tail(request.alpha))
-        self.bounds, self.sentence = self._bounds(), self._sentence()
+        self.bounds, self.sentence = self._bounds(confounding), self._sentence()
         self._record = record.then(*map(Statement, [*self._methods(), self.sentence]))
 
     def plot(self, kind: Literal["estimate", "interval"] = "estimate", *, ax: Any = None) -> Any:
         """Contours of what is left of the estimate, over a confounder's two strengths.
 
-        The dashed one is that of the null value. The table's confounders are marked.
+        The dashed one is that of the null value. The table's confounders are marked. The contours
+        take a strength as known, so a benchmark's own limit can lie a little beyond them.
 
         Parameters
         ----------
@@ -149,13 +154,13 @@ class Sensitivity(Table):
             words = f"with risk ratios of {first} and {second}"
         return Scenario(f"{first} and {second}", words, *strengths)
 
-    def _bounds(self) -> pd.DataFrame:
+    def _bounds(self, confounding: Confounding) -> pd.DataFrame:
         labels, prefix = self._estimates.labels, "r2" if self._by_shares else "rr"
         columns = dict(
             zip([f"{prefix}_treatment", f"{prefix}_outcome"], self._strengths, strict=True)
         )
         treatment, outcome = self._strengths
-        low, high = (self._confounding.adjusted(labels, treatment, outcome, k) for k in (-1, 1))
+        low, high = (confounding.adjusted(labels, treatment, outcome, k) for k in (-1, 1))
         tail = low.tail(self._alpha)
         columns |= {"low": low.shown, "high": high.shown}
         columns |= {"conf_low": low.intervals(tail)[:, 0], "conf_high": high.intervals(tail)[:, 1]}

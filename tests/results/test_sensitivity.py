@@ -157,6 +157,19 @@ def test_a_confounder_that_could_explain_all_of_the_treatment_has_no_bound():
     assert "set to 100%" in words(found)
 
 
+def test_the_error_of_a_benchmarks_bound_is_that_of_the_jackknife():
+    data = study(1200).assign(y=lambda frame: frame.y + frame.a, level=np.arange(1200) % 30)
+
+    def found(rows):
+        model = hdscore.ols("y ~ d + a + b", rows, groups="level")
+        return model.test("d", **CLASSICAL).sensitivity("a")
+
+    ends = [found(data[data.level != k]).params.iloc[1] for k in range(30)]
+    errors = found(data).bse
+    assert_allclose(errors.iloc[1], np.sqrt(29) * np.std(ends), rtol=0.05)
+    assert errors.iloc[1] > 1.2 * errors.iloc[0]
+
+
 def test_imputations_are_pooled():
     data = study()
     holed = data.assign(a=data.a.mask(data.index % 10 == 0))
