@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.effects import awkward, others, products, treatments
+from benchmarks.effects import arms, awkward, omitted, others, products, treatments
 from benchmarks.runner.records import percent, row_for_each_cell, whole_percent
 from benchmarks.runner.study import Cell, Record, Records, Study, cells_of, seeded
 
@@ -82,6 +82,22 @@ STUDIES = [
         partial(simulate, treatments.trial),
         _treatment_row,
         _treatment_table,
+    ),
+    Study(
+        "effects-arms",
+        _PAGE,
+        lambda: cells_of(arms.DESIGNS, 150),
+        partial(simulate, arms.trial),
+        arms.row,
+        row_for_each_cell("arms", "design"),
+    ),
+    Study(
+        "effects-sensitivity",
+        _PAGE,
+        lambda: cells_of(omitted.DESIGNS, 200),
+        partial(simulate, omitted.trial),
+        omitted.row,
+        row_for_each_cell("sensitivity", "design"),
     ),
     Study(
         "effects-awkward",
