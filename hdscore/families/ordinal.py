@@ -72,7 +72,7 @@ class Ordinal(Family):
         row_wise=False,
         has_intercept=False,
         cov_types=WITHOUT_LEVERAGES,
-        cov_limit="a row bears on the thresholds too, and so has no one leverage",
+        cov_limit="each row also affects the thresholds, and so has no single leverage",
         without_means="is about the mean of the response, which ordered levels do not have. Use "
         "get_margeff() for the chance of each level, or hdscore.logit of I(y >= level).",
     )

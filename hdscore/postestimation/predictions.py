@@ -109,7 +109,7 @@ def _debiased(analysis: Analysis, new: Any, offset: Any, exposure: Any) -> WaldE
     analysis = analysis if analysis.dummies is None else analysis.dummies.analysis
     if analysis.design.classes:
         raise OptionError(
-            "get_prediction gives intervals for one mean a row, and here each class has its own. "
+            "get_prediction gives intervals for one mean per row, and here each class has its own. "
             "Use predict(), or hdscore.logit of one class against the others."
         )
     if analysis.design.panel is not None:

@@ -136,7 +136,7 @@ class OrdinalResults(Results):
         hdscore.exceptions.OptionError: get_prediction gives intervals for one mean a row...
         """
         raise OptionError(
-            "get_prediction gives intervals for one mean a row, and here each level has its own "
+            "get_prediction gives intervals for one mean per row, and here each level has its own "
             "chance. Use predict(), or hdscore.logit of I(y >= level)."
         )
 
@@ -164,11 +164,14 @@ class OrdinalResults(Results):
         terms, remarks = table.iloc[:-1], []
         if len(lost := terms.index[terms.df == 0]):
             remarks.append(f"{listing(list(lost))} does not vary, so its test is not estimable.")
-        said = "We tested whether each target has one effect at all the thresholds by a score test"
+        said = (
+            "We tested whether each target had the same effect at all the thresholds (proportional "
+            "odds) by a score test"
+        )
         if not joint:
             remarks.append(
-                "The terms are too many for a joint test. Global has the smallest p-value, times "
-                f"the {len(terms) - len(lost):,} terms that were tested."
+                "There are too many terms for a joint test. The row 'Global' has the smallest "
+                f"p-value, multiplied by the {len(terms) - len(lost):,} terms that were tested."
             )
         together = "jointly" if joint else "with Bonferroni's correction"
         self._set_tests += (Statement(f"{said}, and all the targets {together}."),)

@@ -164,7 +164,7 @@ def test_what_makes_no_sense_is_refused():
     for reason, call in {
         "get_margeff": lambda: model.effect("d"),
         "each level has its own": lambda: model.fit().get_prediction(data),
-        "no one leverage": lambda: model.fit(cov_type="HC3"),
+        "no single leverage": lambda: model.fit(cov_type="HC3"),
         "exposure does not apply": lambda: model.fit().predict(data, exposure=2),
         "cannot absorb": lambda: hdscore.ordinal("y ~ x1 | d", data),
         "'logit'": lambda: hdscore.ordinal("y ~ .", data, link="cauchit"),
@@ -277,7 +277,7 @@ def test_a_departure_is_found_after_selection_and_imputation():
     assert "'flat' does not vary" in words(table) and "at all the thresholds" in results.methods()
     screen = results.model.fit(["arm", "x1*"]).test_proportional_odds()
     assert screen.p_value["Global"] == pytest.approx(screen.p_value["arm"] * (len(screen) - 1))
-    assert "too many for a joint test" in words(screen)
+    assert "too many terms for a joint test" in words(screen)
     holed = data.assign(x1=data.x1.mask(data.index < 30))
     pooled = hdscore.ordinal("y ~ arm + x1 + x2", holed, missing="impute").fit()
     assert pooled.test_proportional_odds().p_value["arm"] < 0.01
