@@ -110,7 +110,7 @@ SCRIPTS = {
         model.fit('Intercept').marginal()
         model.fit('x9').calibration(2)
         model.effect('x1')
-        model.effect('site')
+        model.effect('site', instrument='nudge')
         model.effect('dose')
         model.effect(['treat'])
         model.effect('treat', 'atc')
