@@ -26,6 +26,7 @@ _MODULES = [
     "models",
     "ordinal",
     "effects.study",
+    "staggered",
     "sets.discoveries",
     "sets.fine_mapping",
     "sets.known_answers",
