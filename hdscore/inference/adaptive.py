@@ -35,8 +35,16 @@ from hdscore.inference.method import Sparse
 from hdscore.inference.one_step import CoreEstimates, Moved, MovedEstimates, one_step
 from hdscore.inference.scores import GroupScore
 from hdscore.inference.tails import NormalTails, best_combinations
-from hdscore.numerics import distributions
-from hdscore.numerics.arrays import Array, Index, Mask, coefficients_of, mask_of
+from hdscore.numerics.arrays import (
+    Array,
+    Index,
+    Mask,
+    coefficients_of,
+    largest_first,
+    mask_of,
+    row_dots,
+)
+from hdscore.numerics.basis import SPANNED
 from hdscore.numerics.hessians import Diagonal, Hessian
 
 
@@ -149,9 +157,7 @@ class Adaptive(Sparse):
         if not (live := scored.identified).any():
             return null
         hessian, members = scored.at_null.point.hessian, scored.decorrelated
-        gram = hessian.gram(members.vectors())
-        # These combinations of the scores are uncorrelated, and as like the members as can be.
-        white = distributions.correlation_power(gram, -0.5) / np.sqrt(gram.diagonal())
+        white = _in_turn(hessian.gram(members.vectors()), scored.scores)
         job = partial(self.quiet()._of_combination, tails, group, null, scored, white)
         blocks = list(np.arange(len(white))[:, None])
         excess = np.array(self.projection.workers.map(job, blocks, heavy=True))
@@ -228,6 +234,19 @@ class Adaptive(Sparse):
         return Moved(
             tails, estimate, float(found.value[0]), stretch, found.probabilities, treatment.strong
         )
+
+
+def _in_turn(gram: Array, scores: Array) -> Array:
+    """Uncorrelated combinations of some scores, as rows: the largest, the largest beside it, ...
+
+    So whatever confounds one member, or several that are correlated, falls on one combination.
+    """
+    left, found = np.diag(gram.diagonal() ** -0.5), []
+    while (live := (squares := row_dots(left @ gram, left)) > SPANNED).any():
+        unit = left[live] / np.sqrt(squares[live])[:, None]
+        found.append(unit[largest_first((unit @ scores) ** 2)[0]])
+        left = left[live] - np.outer(left[live] @ gram @ found[-1], found[-1])
+    return np.array(found)
 
 
 def _working(
