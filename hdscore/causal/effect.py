@@ -338,9 +338,8 @@ class TreatmentEffect(Table):
             ("effective size", "; ".join(sizes)),
             (
                 "imbalance",
-                "at most {:.2f} standard deviations before weighting, {:.2f} after".format(
-                    *largest
-                ),
+                "among the kept controls, at most {:.2f} standard deviations before weighting, "
+                "{:.2f} after".format(*largest),
             ),
         ]
 

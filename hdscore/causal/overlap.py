@@ -173,7 +173,7 @@ def plot_balance(table: pd.DataFrame, ax: Any) -> Any:
     ax, rows = _balance_axes(table.index, 6.4, 0.22, ax), np.arange(len(table))
     ax.scatter(table["before"], rows, facecolor="white", edgecolor=_COLOURS[1], label="before")
     ax.scatter(table["after"], rows, color=_COLOURS[0], s=22, label="after weighting")
-    ax.legend(frameon=False)
+    ax.legend(loc="lower right")
     return ax
 
 

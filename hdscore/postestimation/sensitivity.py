@@ -274,6 +274,8 @@ def _conversion(
     else:
         risk = _risk(analysis, int(tested.positions[0]))
         rare, reason = risk < _RARE, f"The outcome has a risk of {risk:.1%}"
+        if analysis.problem.family.capabilities.response == "survival":
+            reason += f" by the last time at which {_LEAST_AT_RISK:.0%} are still followed"
     if rare:
         remedy = " Pass rare=False if it is common in the population."
         return AS_IT_IS, [f"{reason}, so the {noun} is treated as a risk ratio.{remedy}"]

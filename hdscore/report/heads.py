@@ -88,7 +88,7 @@ def model_line(record: Record) -> tuple[str, str]:
         words += f", event {data.event!r}"
     words += f", n = {data.observations:,.0f}"
     if lost := data.incomplete + data.unmatched[1] + data.singletons + data.all_zero:
-        words += f" ({lost:,} rows dropped)"
+        words += f" ({text.counted(lost, 'row')} dropped)"
     if data.filled:
         groups = list(dict.fromkeys(groups for _, groups in data.filled_by_group))
         names = listing([name for name, _ in data.filled_by_group], 3)

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+
+from scipy import special
+
+from hdscore.report import text
 
 
 @dataclass(frozen=True)
@@ -28,3 +33,9 @@ class ChiSquared:
     statistic: float
     df: int
     pvalue: float
+
+    def __str__(self) -> str:
+        degrees = text.counted(self.df, "degree")
+        said = f"chi-squared {self.statistic:.3f} on {degrees} of freedom, p = {self.pvalue:.4g}"
+        plain = math.isclose(special.chdtrc(self.df, self.statistic), self.pvalue, rel_tol=1e-3)
+        return said if plain else f"{said} after a correction for the small sample"

@@ -239,7 +239,8 @@ class Prognosis(Screen):
         ----------
         names : str or list of str, optional
             Columns, terms or patterns. The default is the columns that
-            :meth:`test_proportional_hazards` tests, or the nine most significant of them.
+            :meth:`test_proportional_hazards` tests. Of more than nine, the targets are drawn first,
+            and then the most significant.
         transform : {"km", "rank", "identity", "log"}
             The scale of the axis of time.
         alpha : float
@@ -272,7 +273,8 @@ class Prognosis(Screen):
         g = hazards.transformed(analysis, transform)
         pvalues = hazards.pooled_tests(analysis, list(positions[:, None]), g).pvalues
         most = _USUAL_PANELS if names is None else _MOST_PANELS
-        shown = np.sort(np.argsort(pvalues, kind="stable")[:most])
+        unasked = ~np.isin(positions, self._coefficients.positions)  # the targets come first
+        shown = np.sort(np.lexsort((pvalues, unasked))[:most])
         coefficients = analysis.coefficients(positions[shown])
         live = np.isfinite(coefficients.value + pvalues[shown])
         if not live.any() or (names is not None and not live.all()):
