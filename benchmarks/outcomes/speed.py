@@ -1,6 +1,6 @@
 """Time and memory with many outcomes: ``python -m benchmarks.outcomes.speed [case ...]``.
 
-Each time is the best of a few runs on one thread, from the data in memory to the p-values.
+A time is the best of a few runs from the data in memory to the p-values, by default on one thread.
 """
 
 from __future__ import annotations
@@ -41,11 +41,19 @@ def bladder() -> None:
     """22,283 probes on cancer and batch, beside limma's lmFit, eBayes and topTable."""
     whole = read("bladder")
     data, y = whole.iloc[:, :2], whole.iloc[:, 2:]
-    formula = "~ cancer + C(batch)"
-    ours = best(lambda: hdscore.each_outcome(y, formula, data).test("cancer", n_jobs=1).pvalues, 7)
     x = np.column_stack([pd.get_dummies(data.batch), data.cancer])
-    theirs = min(seconds for _, seconds in peers.pvalues("limma", [(y.to_numpy(), x, 1)] * 7))
-    _report("bladder", ours, "limma", theirs)
+    theirs = min(seconds for _, seconds in peers.pvalues("limma", [(y.to_numpy(), x, 1)] * 9))
+
+    def run(**options: object) -> pd.Series:
+        return (
+            hdscore.each_outcome(y, "~ cancer + C(batch)", data).test("cancer", **options).pvalues
+        )
+
+    _report("bladder", best(lambda: run(n_jobs=1), 9), "limma", theirs)
+    _report("bladder, two threads", best(lambda: run(n_jobs=2), 9), "limma", theirs)
+    _report(
+        "bladder, normal tails", best(lambda: run(n_jobs=1, tails="normal"), 9), "limma", theirs
+    )
 
 
 def counts() -> None:

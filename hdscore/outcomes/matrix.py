@@ -97,7 +97,7 @@ def read_outcomes(given: Any, data: Any, named: set[str]) -> tuple[Outcomes, Any
     if names is None:
         names = pd.Index([f"y{j}" for j in range(1, values.shape[1] + 1)])
         return Outcomes(values, names, rows), data, cautions
-    outcomes = Outcomes(values, names, rows)
+    outcomes = Outcomes(values, names.to_flat_index(), rows)
     return outcomes, _without(data, table, _copies(outcomes, table, named)), cautions
 
 

@@ -27,14 +27,23 @@ from hdscore.arguments import (
 )
 from hdscore.design.build import at_rows
 from hdscore.design.syntax import require_text
-from hdscore.exceptions import DataError, DataWarning, FormulaError, OptionError
+from hdscore.exceptions import DataError, DataWarning, FormulaError, OptionError, listing
 from hdscore.model import DataKeywords, reading
 from hdscore.numerics import memory
 from hdscore.numerics.arrays import Array, Mask, row_dots
 from hdscore.numerics.parallel import Workers, single_blas_thread
 from hdscore.outcomes import hidden as hiding
 from hdscore.outcomes import report
-from hdscore.outcomes.blocks import REASONS, SEPARATED, Job, Tested, checked, means, varies
+from hdscore.outcomes.blocks import (
+    REASONS,
+    SEPARATED,
+    UNFINISHED,
+    Job,
+    Tested,
+    checked,
+    means,
+    varies,
+)
 from hdscore.outcomes.estimates import OutcomeEstimates
 from hdscore.outcomes.fits import LikelihoodFits
 from hdscore.outcomes.matrix import Outcomes, read_outcomes, words_of
@@ -127,6 +136,7 @@ class OutcomeModel:
     ) -> None:
         _check_model(outcomes, formula, family, keywords)
         self._formula, self._family, self._depths = formula, family, ""
+        self._forbids_holes = keywords.get("missing") == "raise"
         automatic = isinstance(hidden, str) and choose("hidden", hidden, ["auto"])
         self._hidden = None if automatic else check_whole("hidden", hidden, 0)
         arguments = reading(family, keywords)
@@ -221,6 +231,13 @@ class OutcomeModel:
         def tested(shared: Shared, excess: float = 1.0) -> OutcomeEstimates:
             job = replace(self._job(shared, hypothesis, settings), excess=excess)
             found = job.run()
+            if self._forbids_holes and len(
+                holed := job.outcomes.names[found.rows < len(shared.root)]
+            ):
+                raise DataError(
+                    f"Values are missing in the outcomes {listing(holed.tolist())}. Fill them in, "
+                    "or pass missing='drop' to fit each outcome on the rows that it has."
+                )
             prior = _prior(job, found, moderate, trend)
             added = 0.0
             if job.corrects and job.family == "gaussian" and not settings.robust:
@@ -237,6 +254,7 @@ class OutcomeModel:
                 estimates = tested(shared.with_controls(factors), excess)
         for caution in report.about_outcomes(estimates.job, estimates.found):
             log.caution(caution)
+        log.converged = not np.any(estimates.found.status == UNFINISHED)
         steps = [*self._steps(estimates, adjustment, settings)]
         if self._hidden != 0:
             inflations = (report.inflation(k.two_sided) for k in (before, estimates))

@@ -176,6 +176,9 @@ def share(
     context, problem = pose(prepared, options, listed)
     kept = _always_kept(context.roles, problem, rows_per_control, options)
     kept[tested] = True
+    for term in prepared.design.levelled:  # a level is compared with its reference, not the rest
+        if np.isin(term.columns, tested).any():
+            kept[context.roles.whole(term)] = True
     candidates = np.flatnonzero(problem.usable & ~kept)
     # Copies of a tested column are controls like any other, and leave nothing of it.
     twins = [twins for twins in prepared.scaling.twins if np.isin(twins, tested).any()]

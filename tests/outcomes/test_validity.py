@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from hdscore import constants, each_outcome
+from hdscore.outcomes.report import ControlsSelected
 from tests.outcomes.helpers import outcomes, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
@@ -69,6 +70,12 @@ def test_each_outcome_is_fitted_on_the_controls_that_it_selects():
     for j in plain:
         columns = np.column_stack([data.d, data.iloc[:, 10 + j], np.ones(150)])
         assert found.params.iloc[j] == pytest.approx(np.linalg.lstsq(columns, Y[:, j])[0][0])
+
+
+def test_a_level_keeps_its_reference_among_many_controls():
+    Y, data = confounded(0, 0.0, 0.0, n=24, d=50, m=5)
+    found = each_outcome(Y, "~ .", data.assign(site=list("abcdefgh") * 3)).test("site[T.b]")
+    assert found._record[ControlsSelected].kept == 6  # the other levels
 
 
 @pytest.mark.parametrize("family", ["binomial", "negbin"])
