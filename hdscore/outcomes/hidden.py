@@ -93,11 +93,7 @@ def _components(matrix: Array) -> tuple[Array, Array]:
 
 
 def _robust_slopes(loadings: Array, estimates: Array) -> Array:
-    """The slopes of the outcomes' estimates on their loadings, to which real effects are outliers.
-
-    Both have noise of variance 1. That of the loadings would flatten the slopes and leave a part
-    of the confounding in place, so it is taken off their sums of squares.
-    """
+    """The slopes of the estimates on the loadings, to which real effects are outliers."""
     q, weights = estimates.shape[1], np.ones(len(loadings))
     typical = np.sqrt(special.chdtri(q, 0.5))
     for step in range(2 * _ROBUST_STEPS):
@@ -109,6 +105,4 @@ def _robust_slopes(loadings: Array, estimates: Array) -> Array:
             weights = 1 / np.maximum(sizes / (constants.HIDDEN_HUBER * np.sqrt(q)), 1.0)
         else:
             weights = np.maximum(1 - sizes**2 / (constants.HIDDEN_BISQUARE**2 + q - 1), 0.0) ** 2
-    values, axes = np.linalg.eigh((loadings.T * weights) @ loadings / weights.sum())
-    growth = values / np.maximum(values - 1, values / constants.MOST_DISATTENUATION)
-    return (axes * growth) @ axes.T @ slopes
+    return slopes
