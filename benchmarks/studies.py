@@ -30,6 +30,7 @@ _MODULES = [
     "sets.discoveries",
     "sets.fine_mapping",
     "sets.known_answers",
+    "outcomes.study",
     "ablation.study",
     "calibration.study",
     "prognosis.hazards",

@@ -303,4 +303,3 @@ FEW_HIDDEN = 3  # so many it may take all the same, up to half of those
 RESPONDING_SHARE = 0.15  # of the outcomes; if more seem to respond, the variances are raised
 HIDDEN_HUBER = 1.345  # the usual constants of the robust regression
 HIDDEN_BISQUARE = 4.685
-MOST_DISATTENUATION = 2.0  # the factor on its slopes for the noise in the loadings
