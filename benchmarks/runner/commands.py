@@ -49,8 +49,8 @@ def update(study: Study, cells: list[Cell], jobs: int, force: bool = False) -> N
     results.entries = {name: entry for name, entry in results.entries.items() if name in names}
     stale = list(found) if force else stale
     if stale:  # the tables must be made anew, and for that every cell needs a record
-        results.entries = {name: entry for name, entry in results.entries.items() if entry.record}
-        stale = [cell for cell in found if cell in stale or cell.name not in results.entries]
+        recorded = {name for name, entry in results.entries.items() if entry.record}
+        stale = [cell for cell in found if cell in stale or cell.name not in recorded]
     print(f"{study.name}: {len(stale)} of {len(found)} cells to simulate", flush=True)
 
     records = {}
