@@ -185,7 +185,7 @@ def row(outcomes: pd.DataFrame) -> Record:
 STUDIES = [
     Study(
         "models",
-        "validation/models.md",
+        "appendix/models.md",
         lambda: cells_of(DESIGNS, 200),
         simulate,
         row,
@@ -193,7 +193,7 @@ STUDIES = [
     ),
     Study(
         "models-ties",
-        "validation/models.md",
+        "appendix/models.md",
         lambda: cells_of(TIED, 400),
         simulate_ties,
         row,
@@ -201,7 +201,7 @@ STUDIES = [
     ),
     Study(
         "models-calibration",
-        "validation/models.md",
+        "appendix/models.md",
         lambda: cells_of(OTHERS, _DATA_SETS),
         calibrated,
         row,

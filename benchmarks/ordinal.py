@@ -133,7 +133,7 @@ def tables(records: Records) -> dict[str, str]:
 STUDIES = [
     Study(
         "ordinal",
-        "validation/ordinal.md",
+        "appendix/ordinal.md",
         lambda: cells_of(DESIGNS, 60),
         simulate,
         tallied,

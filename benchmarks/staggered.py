@@ -21,7 +21,7 @@ from benchmarks.runner.study import Cell, Record, Records, Study, seeded
 from benchmarks.shared import DATA, read
 
 Rng = np.random.Generator
-_PAGE = "validation/staggered.md"
+_PAGE = "appendix/staggered.md"
 _PERIODS = 5
 _POPULATION = 400_000  # units, over which the true effects are averaged
 _METHODS: dict[str, dict[str, Any]] = {

@@ -1,8 +1,12 @@
-"""Find the three real effects among 500 correlated columns, from 200 simulated rows."""
+"""Test one feature of school districts, among 298 columns for 303 rows."""
+
+import statsmodels.api as sm
 
 import hdscore
 
-data = hdscore.datasets.make_sparse(n=200, d=500, seed=0)
+raw = sm.datasets.star98.load_pandas().data  # 303 Californian school districts
+data = raw.loc[:, "LOWINC":"PCTYRRND"]  # twelve of their features
+data = (data - data.mean()).assign(passed=100 * raw.NABOVE / (raw.NABOVE + raw.NBELOW))
 
-print(hdscore.ols("y ~ x1 + .", data).test("x1"), end="\n\n")
-print(hdscore.ols("y ~ .", data).fit().summary(top=5))
+model = hdscore.ols("passed ~ (.)^3", data)  # with all their products, 298 columns
+print(model.test("LOWINC"))

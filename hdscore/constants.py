@@ -34,7 +34,7 @@ PATH_PATIENCE = 4  # levels past the best one, after which the search ends
 # projection of a sum over rows is exact. With fewer, kept columns are incidental parameters.
 ROWS_PER_COLUMN = 10  # gradual, but for the factors
 
-# Factors (docs/confounding.md)
+# Factors (docs/explanations/confounding.md)
 LARGE_FACTOR = 9  # columns, from which a factor is always kept
 FEW_FACTORS = 5  # with more factors, a large one also needs twice the columns of the next in size
 LARGE_FACTORS_ROOM = 2 / 3  # of the rows: the most that large factors may fill
@@ -67,7 +67,7 @@ SECOND_RIDGE_TAU = 10.0  # added to the variance ratio τ for the second, less s
 RIDGE_TAUS = 0.003, 3000.0  # the ends of the grid over which τ is averaged
 RIDGE_SPANNED_GROWTH = 10  # of a precision between two huge τ, which shows an exact relation
 
-# method="adaptive": weak confounders (docs/confounding.md). Effects are in standard errors.
+# method="adaptive" (docs/explanations/confounding.md). Effects are in standard errors.
 MOST_SINGLED_OUT = 20  # columns in a question, up to which it is the default
 AVERAGING_ROWS = 3.0, 5.0  # rows a column, between which it gives way to the ridge control
 ROWS_PER_STRONG_PREDICTOR = 2  # of the treatment or the response; these are taken out exactly
@@ -110,7 +110,7 @@ NUISANCE_SCORES = 1.0  # the other columns' scores over the target's, for a whol
 MOST_REFIT_WORK = 2e8  # rows times squared columns of such a refit
 FLAT_ERRORS = 5.0  # a statistic is at least the distance to the null over this many errors
 
-# Step 10: the tails (docs/tails.md)
+# Step 10: the tails (docs/explanations/tails.md)
 JARQUE_BERA = 12.0  # for resampling the residuals (gradual); 1 normal sample in 20 passes 6
 UNCORRECTED_DEVIATE = 1.0  # a smaller statistic is left as it is, in a maximum or if all is normal
 UNSEEN_KURTOSIS = 0.01  # and so is one that could add no more than this to the test of normality
@@ -133,7 +133,7 @@ PAIRWISE_CARRIERS = 36  # effective rows, from which a pairwise score needs no c
 MOST_CHI2_COLUMNS = 20
 UNITS_PER_CHI2_COLUMN = 5  # independent rows or clusters
 
-# The sum of squared scores (docs/joint_tests.md)
+# The sum of squared scores (docs/explanations/joint_tests.md)
 SUM_BANDS = 6  # the most bands of rows with a like fitted mean, within which residuals are permuted
 SUM_BAND_ROWS = 24  # the least mean size of such a band
 SUM_LEAST_VARIANCE = 0.5  # of the mean in its band, for standardising a residual
@@ -144,7 +144,7 @@ MOST_SETS_APART = 50  # up to which test_sets fits each set's null model
 SET_WORTH_REFITTING = 0.1  # a shared p-value below this is replaced, if members hide each other
 MOST_SET_OVERLAP = 0.2  # the share of a component, or of the members' controls, that a set may hold
 
-# Sets of near twins (docs/discoveries.md)
+# Sets of near twins (docs/explanations/sets.md)
 SETS_SHARE = 0.5  # of α, for the sets' tests; Holm's tests, which overlap with them, spend it all
 DECISIVE = 0.1  # times α: a smaller p-value of any effect always gives a set
 LEADING_SCORES = 10  # candidates for a lead that get their exact tails
@@ -166,7 +166,7 @@ SHARED_TESTS = 0.25, 0.2
 OVERALL_EXACT_TAILS = 30  # the leading scores that get exact tails, in the test of any effect
 CARRIED_BELOW = 1.96  # a finding rests on the rows without which its statistic is smaller
 
-# Holes (docs/holes.md)
+# Holes (docs/explanations/imputation.md)
 IMPUTATIONS = 10
 BURN_IN = 2.0, 2.0, 4.0  # after each selection, in the time in which a chain's memory falls by e
 THINNING = 1.5  # from one completed copy to the next, in multiples of that time
@@ -186,15 +186,15 @@ MOST_REPEATED_ROWS = 20_000  # into which frequency weights split the incomplete
 CALENDAR_YEARS = 1700, 2200  # the years that a code of a calendar, such as 200001, may start with
 SINGLE_STEP = 1.5  # times the smallest gap between times: the median of shorter gaps is one step
 
-# Offsets that are not on the scale of the linear predictor (docs/data.md)
+# Offsets that are not on the scale of the linear predictor (docs/guides/data.md)
 MOST_CONTRADICTED_OFFSET = 30.0  # on that scale: a factor of 1e13 that the response does not show
 EXPOSURE_GAINS = 0.1, 2.0  # per event, from taking the offset's logarithm: to warn, and to refuse
 EXPOSURE_EVIDENCE = 10.0  # the gain in log-likelihood, over all the events, that chance may give
 
-# Dependence over time (docs/panels.md)
+# Dependence over time (docs/guides/panels.md)
 DEFAULT_LAGS = 2 / 3  # times the root of the number of periods
 
-# The verdict of a calibration (docs/discoveries.md)
+# The verdict of a calibration (docs/explanations/sets.md)
 TOLERATED_SIZE = 1.4  # times the level
 TOLERATED_MISSES = 1.6  # the same for intervals that miss
 CLEAR_EXCESS = 2.0  # Monte Carlo errors, beyond which a rate is clearly off
@@ -206,14 +206,14 @@ INHERITED_VARIANCE = 0.75  # the most of a drawn variance that the next draw inh
 LEAST_OUTCOME_DF = 2.0  # for drawing the dispersion of the response's model
 LEAST_REGRESSION_DF = 3.0  # for drawing the residual variance of a chained equation
 
-# Odd rows and weights (docs/odd_rows.md). They shape notes and warnings, and no number.
+# Odd rows and weights (docs/guides/outliers.md). They shape notes and warnings, and no number.
 FEW_ROWS = 5
 ODD = 5.0  # standard deviations, for a cell
 WILD_GAP = 3.0  # a wild residual over the largest ordinary one
 CHANCE_HIDDEN = 0.01  # of the columns with odd cells, for a score that calls for a refit
 SAMPLING_WEIGHTS = 5.0  # the log-likelihood ratio of sampling weights against precisions
 
-# Treatment effects (docs/effects.md)
+# Treatment effects (docs/guides/treatment_effects.md)
 ROWS_PER_UNION = 4  # with fewer in the smaller arm, only its own selection has a slope in each arm
 ROWS_PER_COMMON_SLOPE = 5  # rows, or events, from which the outcome's model holds every control
 ROWS_PER_DENSE_SLOPE = 1.5  # the same under method="dense"
@@ -226,7 +226,7 @@ LEAST_EFFECT_RESIDUAL = 0.05  # the share of a residual that is left, whatever i
 EXTREME_PROPENSITY = 0.025  # overlap is poor if more than this share lies this near to 0 or 1
 LEAST_EFFECTIVE_SHARE = 0.25  # or if the weights leave an arm this share of the smaller one's rows
 
-# Other models (docs/other_models.md)
+# Other models (docs/reference/models.md)
 # Above this risk, a binomial variance under the log link stops falling.
 HIGHEST_RISK = 0.95, 0.7  # in the classical fit, and after a selection
 POOLED_CURVATURE = 0.1  # the mean's share in a row's Hessian, in rlm's sandwich and in quantreg
@@ -251,7 +251,7 @@ MOST_CROSSED_LEVELS = 5000  # beside the largest random factor's; they take some
 PROBED_LEVELS = 100  # of each random factor, from which the information on the variances is taken
 PAIRWISE_BINS = 20  # of the response, on which the pairwise model's base measure is fitted
 
-# The cluster jackknife and the wild bootstrap (docs/clusters.md)
+# The cluster jackknife and the wild bootstrap (docs/guides/clusters.md)
 RADEMACHER_UNITS = 12  # the fewest clusters that get random signs; fewer get Webb's six weights
 MOST_JACKKNIFE_WORK = 1e8  # clusters × rows × (columns + 10), for a GLM to be refitted without each
 MOST_HIDDEN_INFORMATION = 0.01  # the share of it that may lie in what single clusters fit exactly
@@ -262,7 +262,7 @@ LEAST_BETA_SIZE = 0.1  # the least sum of the parameters of a beta distribution 
 MOST_SIMULATED_EVENTS = 0.95  # of the start-stop rows at risk: the most expected to have an event
 MOST_SIMULATED_CORRELATION = 0.99  # between related rows, and from one time to the next
 
-# Instruments (docs/instruments.md)
+# Instruments (docs/guides/instruments.md)
 CHANCE_INSTRUMENTS = 0.1
 ROWS_PER_INSTRUMENT = 4  # which limit the instruments that are selected
 ROWS_FOR_ALL_INSTRUMENTS = 2  # with more rows an instrument, all of them may be taken
@@ -271,7 +271,7 @@ STRONG_INSTRUMENT = 2.0  # times z(CHANCE_INSTRUMENTS)², for a squared first-st
 STRONG_FOR_SARGAN = 5.0  # times the root of the instruments' number, for a first-stage F
 INSTRUMENT_MARGIN = 2.0  # standard errors that a misfit of the strong instruments is allowed
 
-# Many outcomes (docs/outcomes.md)
+# Many outcomes (docs/guides/many_outcomes.md)
 ROWS_PER_KEPT = 2  # with so many rows for each control, all are kept
 ALWAYS_KEPT = 10  # and so are as few as this, while a degree of freedom is left
 FEWEST_TO_SELECT = 5  # residual degrees of freedom

@@ -34,7 +34,7 @@ def test_a_step_can_be_left_out_and_comes_back(step):
 
 @every_step
 def test_a_step_is_published(step):
-    page = (ROOT / "docs" / "validation" / "steps.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "appendix" / "steps.md").read_text(encoding="utf-8")
     assert step.cell in CELLS and f"| {step.name} | {step.prevents} | {step.cell} |" in page
 
 

@@ -79,7 +79,7 @@ def test_a_new_family_joins_and_each_table_has_its_place(monkeypatch):
     outcomes = study.tidy(records)
     assert outcomes.crash.isna().all() and outcomes.coverage.notna().sum() == 1
     assert "p below 1e-6" in study.failures(outcomes.assign(least=1e-7), 3)[-1]
-    page = (ROOT / "docs/validation/real.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/appendix/real.md").read_text(encoding="utf-8")
     assert all(f"<!-- {name} -->" in page for name in study.tables(records))
     walk = switches.row(switches.simulate("clusters, one way", range(2), 0))
     assert f"| walk | {' | '.join(walk)} |" in page

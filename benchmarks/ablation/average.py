@@ -135,7 +135,7 @@ def misses(records: Records, quick: bool) -> list[str]:
 
 STUDY = Study(
     "steps-average",
-    "validation/steps.md",
+    "appendix/steps.md",
     lambda: [Cell(pool, (pool,), draws) for pool, (_, draws) in POOLS.items()],
     simulate,
     judged,

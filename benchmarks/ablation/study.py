@@ -69,6 +69,6 @@ def _all_cells() -> list[Cell]:
 
 STUDIES = [
     average.STUDY,
-    Study("steps", "validation/steps.md", _chosen_cells, simulate, _cost, _costs, probed=2),
+    Study("steps", "appendix/steps.md", _chosen_cells, simulate, _cost, _costs, probed=2),
     Study("steps-search", "", _all_cells, simulate, _shift, _shifts, stream=1),
 ]

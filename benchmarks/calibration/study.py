@@ -11,7 +11,7 @@ from benchmarks.calibration.methods import probe, simulate
 from benchmarks.runner.records import markdown, outcomes_of, percent, ratio, tallied
 from benchmarks.runner.study import Cell, Record, Records, Study
 
-_PAGE = "validation/study.md"
+_PAGE = "appendix/study.md"
 _RATES = {
     "near": "size, near",
     "far": "size, far",

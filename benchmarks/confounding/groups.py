@@ -100,5 +100,5 @@ def _cells() -> list[Cell]:
 
 
 STUDIES = [
-    Study("confounding-groups", "validation/confounded.md", _cells, simulate, tallied, _tables)
+    Study("confounding-groups", "appendix/confounded.md", _cells, simulate, tallied, _tables)
 ]

@@ -221,7 +221,7 @@ class Tables:
 STUDIES = [
     Study(
         "confounding",
-        "validation/confounded.md",
+        "appendix/confounded.md",
         cells,
         simulate,
         reduce,

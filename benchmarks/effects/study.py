@@ -13,7 +13,7 @@ from benchmarks.effects import arms, awkward, omitted, others, products, treatme
 from benchmarks.runner.records import percent, row_for_each_cell, whole_percent
 from benchmarks.runner.study import Cell, Record, Records, Study, cells_of, seeded
 
-_PAGE, _EQUAL = "validation/effects.md", "equal effects rejected"
+_PAGE, _EQUAL = "appendix/effects.md", "equal effects rejected"
 
 
 def simulate(trial: Callable[..., dict], design: Any, draws: range, stream: int) -> pd.DataFrame:

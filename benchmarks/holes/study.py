@@ -172,7 +172,7 @@ STUDIES = [
     ),
     _study(
         "holes-others",
-        "validation/models.md",
+        "appendix/models.md",
         partial(_cells, "generated", True, 50),
         tables=partial(_table, "holes", []),
     ),

@@ -243,7 +243,7 @@ def _sets_cells() -> list[Cell]:
     return [*cells_of(designs, 6), *cells_of([Sets("gaussian", 300, 20_000, "at random", 3000)], 2)]
 
 
-_PAGE = "validation/joint.md"
+_PAGE = "appendix/joint.md"
 STUDIES = [
     Study("joint", _PAGE, _cells, simulate, tallied, _tables),
     Study(

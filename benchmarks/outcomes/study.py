@@ -163,7 +163,7 @@ def _percentages(outcomes: pd.DataFrame) -> dict[str, str]:
     return {str(name): percent(values) for name, values in outcomes.items()}
 
 
-_study = partial(Study, page="validation/outcomes.md")
+_study = partial(Study, page="appendix/outcomes.md")
 STUDIES = [
     _study("outcomes", cells=_cells, simulate=simulate, reduce=by_draw, tables=tables, probe=probe),
     _study(

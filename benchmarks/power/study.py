@@ -137,5 +137,5 @@ def _cells() -> list[Cell]:
 
 
 STUDIES = [
-    Study("power", "validation/power.md", _cells, simulate, reduce, tables, misses=misses, quick=10)
+    Study("power", "appendix/power.md", _cells, simulate, reduce, tables, misses=misses, quick=10)
 ]

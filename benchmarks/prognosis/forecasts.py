@@ -197,7 +197,7 @@ def _honesty_cells() -> list[Cell]:
     return [Cell(", ".join(pair), pair, 40) for pair in pairs]
 
 
-PAGE = "validation/prognosis.md"
+PAGE = "appendix/prognosis.md"
 STUDIES = [
     Study(
         "forecasts",

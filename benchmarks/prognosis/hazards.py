@@ -183,4 +183,4 @@ def cells() -> list[Cell]:
     return [Cell(name, (name,), 400) for name in (*DESIGNS, REAL_DESIGNS)]
 
 
-STUDIES = [Study("hazards", "validation/prognosis.md", cells, simulate, tallied, tables, probed=2)]
+STUDIES = [Study("hazards", "appendix/prognosis.md", cells, simulate, tallied, tables, probed=2)]

@@ -203,7 +203,7 @@ def _null_cells() -> list[Cell]:
     return broad + [Cell(", ".join(look), look, 400) for look in nulls.CLOSE_LOOKS]
 
 
-_study = partial(Study, page="validation/questions.md", reduce=by_draw, stream=PUBLISHED)
+_study = partial(Study, page="appendix/questions.md", reduce=by_draw, stream=PUBLISHED)
 STUDIES = [
     _study(
         "questions",

@@ -88,7 +88,7 @@ def _cells() -> list[Cell]:
 STUDIES = [
     Study(
         "singled-out",
-        "validation/real.md",
+        "appendix/real.md",
         _cells,
         simulate,
         tallied,

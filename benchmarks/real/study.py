@@ -166,6 +166,6 @@ _study = partial(
     quick=6,
 )
 STUDIES = [
-    _study("real", "validation/real.md", partial(_cells, False, 224), tables=tables),
-    _study("real-others", "validation/models.md", partial(_cells, True, 50), tables=_family_table),
+    _study("real", "appendix/real.md", partial(_cells, False, 224), tables=tables),
+    _study("real-others", "appendix/models.md", partial(_cells, True, 50), tables=_family_table),
 ]

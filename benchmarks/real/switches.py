@@ -170,7 +170,7 @@ def row(outcomes: pd.DataFrame) -> Record:
 STUDIES = [
     Study(
         "switches",
-        "validation/real.md",
+        "appendix/real.md",
         lambda: [Cell(name, (name,), 50 if name.startswith("rows") else 200) for name in WALKS],
         simulate,
         row,

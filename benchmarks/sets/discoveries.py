@@ -123,7 +123,7 @@ def checked_row(outcomes: pd.DataFrame) -> Record:
 STUDIES = [
     Study(
         "sets",
-        "validation/sets.md",
+        "appendix/sets.md",
         lambda: cells_of(PLANTED, 500),
         simulate,
         planted_row,
@@ -132,7 +132,7 @@ STUDIES = [
     ),
     Study(
         "sets-calibration",
-        "validation/sets.md",
+        "appendix/sets.md",
         lambda: [Cell(", ".join(k), k, 5) for k in itertools.product(_NOISES, ("normal", "auto"))],
         calibrate,
         checked_row,

@@ -156,7 +156,7 @@ def _cells() -> list[Cell]:
 STUDIES = [
     Study(
         "fine-mapping",
-        "validation/sets.md",
+        "appendix/sets.md",
         _cells,
         simulate,
         row,

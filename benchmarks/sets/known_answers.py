@@ -133,7 +133,7 @@ def _only_draw(outcomes: pd.DataFrame) -> Record:
 STUDIES = [
     Study(
         "known-answers",
-        "validation/sets.md",
+        "appendix/sets.md",
         lambda: cells_of(ANALYSES, 1),
         analyse,
         _only_draw,

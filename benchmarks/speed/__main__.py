@@ -228,7 +228,7 @@ def main() -> None:
         medians = [timings[len(timings) // 2] for timings in rows]
         print(f"\n{markdown(Row._fields[:4], (row[:4] for row in medians))}", flush=True)
         if args.publish:  # the targets are for those who work on the package
-            keep_timing(("performance.md", name), Row._fields[:3], (row[:3] for row in medians))
+            keep_timing(("appendix/speed.md", name), Row._fields[:3], (row[:3] for row in medians))
 
 
 if __name__ == "__main__":

@@ -59,7 +59,7 @@ def sets() -> list[list[str]]:
 
 # Each has its page and its headings.
 TABLES = {
-    "models": (models, "validation/models.md", ["family", "time"]),
-    "sets": (sets, "validation/sets.md", ["time", "ratio"]),
+    "models": (models, "appendix/models.md", ["family", "time"]),
+    "sets": (sets, "appendix/sets.md", ["time", "ratio"]),
     "clusters": (clusters.table, "appendix/clusters.md", clusters.HEADINGS),
 }

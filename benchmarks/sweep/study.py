@@ -145,10 +145,10 @@ def _study(
     )
 
 
-SWEEP = _study("sweep", "validation/sweep.md", grid.designs, 100, 500)
+SWEEP = _study("sweep", "appendix/sweep.md", grid.designs, 100, 500)
 STUDIES = [
     SWEEP,
-    _study("sweep-others", "validation/models.md", grid.others, 50, 100),
+    _study("sweep-others", "appendix/models.md", grid.others, 50, 100),
     replace(
         SWEEP, name="sweep-normal-tails", page="", simulate=partial(trial.simulate, tails="normal")
     ),

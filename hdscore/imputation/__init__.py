@@ -1,1 +1,1 @@
-"""Multiple imputation of the predictors. docs/holes.md has the steps."""
+"""Multiple imputation of the predictors. docs/explanations/imputation.md has the steps."""

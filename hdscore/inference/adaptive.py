@@ -50,7 +50,7 @@ from hdscore.numerics.hessians import Diagonal, Hessian
 
 @dataclass(frozen=True)
 class Adaptive(Sparse):
-    """``method="adaptive"``; docs/confounding.md says what it assumes.
+    """``method="adaptive"``; docs/explanations/confounding.md says what it assumes.
 
     ``share`` falls from 1 to 0 as the rows become enough for the sparse method's own protection.
     A question about more than ``most`` columns is a screen, and gets the sparse answer.

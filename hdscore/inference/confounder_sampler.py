@@ -4,7 +4,7 @@ Each of m candidates has an effect γ on the treatment and an effect β on the r
 0, or come from one of K bivariate normal distributions, the slabs. Correlated candidates form a
 block. The slabs' shares and each block's chance of holding an effect are integrated out, so a draw
 needs only the counts of the other candidates. The effects β bias each of k estimates.
-docs/confounding.md describes the prior in words.
+docs/explanations/confounding.md describes the prior in words.
 
 Every random number has its own place, by sweep and by candidate. If rounding changes one decision,
 the later ones still see the same numbers, and the chain soon returns to its course. Single

@@ -301,7 +301,7 @@ class Sparse(Method):
 class Dense(Sparse):
     """``method="dense"``: the sparse method, with a ridge control for every target.
 
-    It assumes no sparsity; docs/confounding.md says what it assumes instead.
+    It assumes no sparsity; docs/explanations/confounding.md says what it assumes instead.
     """
 
     preferences = replace(Sparse.preferences, ridge="always")

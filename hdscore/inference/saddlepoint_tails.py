@@ -1,4 +1,4 @@
-"""Tails that hold when few rows carry a score and the residuals are skewed (docs/tails.md).
+"""Tails for skewed residuals, and scores that few rows carry (docs/explanations/tails.md).
 
 A target's score is rᵀe, for its decorrelated residual r and the residuals e of the n rows. The
 family supplies a working distribution of the residuals. A ``cgf`` is the cumulant generating

@@ -1,4 +1,4 @@
-"""The sum of a group's squared scores, and its tail under the null (docs/joint_tests.md).
+"""The sum of a group's squared scores, and its null tail (docs/explanations/joint_tests.md).
 
 This is the statistic of the global test (Goeman, van de Geer and van Houwelingen, 2006) and of SKAT
 (Wu et al., 2011). The k scores are written as Lᵀz. The n × k loadings L are fixed, and z holds the

@@ -1,4 +1,4 @@
-"""The tests of a block of outcomes, with the corrections of docs/tails.md.
+"""The tests of a block of outcomes, with the corrections of docs/explanations/tails.md.
 
 A test is returned as two sums of squares. The first is the one that the target explains, and over
 the outcome's variance it is the squared t statistic, or q times the F statistic of q targets. The

@@ -1,4 +1,4 @@
-"""The sets of targets that hold an effect. docs/discoveries.md has the steps."""
+"""The sets of targets that hold an effect. docs/explanations/sets.md has the steps."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What single rows or clusters do to an estimate. docs/odd_rows.md has the steps."""
+"""What single rows or clusters do to an estimate. docs/guides/outliers.md has the steps."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The sum of squared scores for each of many sets of columns (docs/joint_tests.md).
+"""The sum of squared scores for each of many sets of columns (docs/explanations/joint_tests.md).
 
 A set's own test fits the model under its null, and decorrelates the members from the columns
 outside it. That takes a pass over the design, which is too much for thousands of sets. So they

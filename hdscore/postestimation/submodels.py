@@ -3,7 +3,7 @@
 A lead is a column that stands for one effect that the data can tell from the others. A submodel has
 the forced columns and a few leads, and no principal components. A lead's twins are the columns that
 could pass for it, and the core of a set is the few members that are likely to hold its effect.
-``set_search.py`` tests the sets, and docs/discoveries.md describes the whole.
+``set_search.py`` tests the sets, and docs/explanations/sets.md describes the whole.
 
 Columns here are plain ones: those of the data, before they are repeated for each class.
 """

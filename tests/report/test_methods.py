@@ -131,8 +131,11 @@ def test_instruments():
 
 
 def test_the_manual_lists_what_it_cites_and_cites_what_it_lists():
-    pages = {page.name: words(page.read_text(encoding="utf-8")) for page in ROOT.glob("docs/*.md")}
-    listed, text = pages.pop("citing.md"), " ".join(pages.values())
+    pages = {
+        str(page.relative_to(ROOT / "docs").as_posix()): words(page.read_text(encoding="utf-8"))
+        for page in ROOT.glob("docs/**/*.md")
+    }
+    listed, text = pages.pop("reference/bibliography.md"), " ".join(pages.values())
     assert [article for article in ARTICLES if f"- {article}" not in listed] == []
     assert [article for article in ARTICLES if not article.is_cited(text)] == []
     assert set(re.findall(YEAR, pages["method.md"])) <= {str(article.year) for article in ARTICLES}
