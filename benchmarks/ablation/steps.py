@@ -29,7 +29,7 @@ from hdscore.inference.method import Dense, Sparse
 from hdscore.inference.profile import CurvedProfile, Profile
 from hdscore.inference.saddlepoint_tails import SaddlepointTails
 from hdscore.numerics.basis import compositions
-from hdscore.numerics.cgf import CGF, not_normal
+from hdscore.numerics.cgf import CGF, Permuted, not_normal
 from hdscore.postestimation.set_search import SetSearch, SetTests
 from hdscore.projection.ridge import RidgeControlled
 from hdscore.projection.stepwise import Block, Stepwise
@@ -433,6 +433,13 @@ STEPS = {
             _INDICATORS,
             "joint power",
             [constant("MOST_CONSTANT_LOADING", 0.0)],
+        ),
+        Step(
+            "A bounded score is unbounded again",
+            "The test is conservative.",
+            _INDICATORS,
+            _HOLM,
+            [replaced(Permuted.unbounded, CGF.unbounded)],
         ),
         Step(
             "Residuals are drawn by their curvature",

@@ -379,7 +379,7 @@ class SaddlepointTails(NormalTails):
         t = np.flatnonzero((cgf.saddlepoint_share > 0) & (sizes > 0) & (standard != 0))
         if len(t):
             shrunk = np.minimum(np.abs(standard[t]) / _SMALL, 1.0)
-            found = shrunk * cgf.deviates(t, standard[t] / shrunk)
+            found = shrunk * cgf.unbounded(cgf.deviates(t, standard[t] / shrunk), self.df)
             found /= np.sqrt(np.maximum(allowed, TINY))[t]
             out[t] -= cgf.saddlepoint_share[t] * np.maximum(sizes[t] - found, 0.0)
         return out

@@ -79,6 +79,10 @@ class CGF(ABC):
         goals = np.full(len(which), special.log_ndtr(-deviate))
         return self._tails(which, signs, goals, invert=True)
 
+    def unbounded(self, deviates: Array, df: float) -> Array:
+        """The deviates, allowing for any bound that an estimated variance puts on the scores."""
+        return deviates
+
     @abstractmethod
     def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
         """The logarithms of the tail areas beyond ``goals``, on the side of ``signs``.
@@ -212,6 +216,11 @@ class Permuted(CGF):
         return of_loadings[0] * of_residuals[0] / np.sqrt(self.n), of_loadings[1] * of_residuals[
             1
         ] / self.n
+
+    def unbounded(self, deviates: Array, df: float) -> Array:
+        # Residuals under the null bound the score by √df. With normal errors it is √df times a
+        # correlation, whose t statistic has very nearly this deviate.
+        return np.sqrt(-df * np.log1p(-np.minimum(deviates**2 / df, 1 - 1e-15)))
 
     def _tails(self, which: Index, signs: Array, goals: Array, invert: bool) -> Array:
         """The lighter of two tails: with the residuals drawn, and with the loadings drawn."""

@@ -193,7 +193,7 @@ def test_non_convergence_warns_and_shows(monkeypatch):
 
 
 def test_a_projection_that_stops_short_warns_and_shows():
-    with pytest.warns(hdscore.ConvergenceWarning, match="projection of 'x1' did not converge"):
+    with pytest.warns(hdscore.ConvergenceWarning, match="did not converge for 'x1'"):
         assert not hdscore.ols("y ~ .", uneven(40, 100)).test("x1", lam_w=0.001).converged
 
 
