@@ -53,15 +53,30 @@ def judge(question: Question, designs: Callable[[int], Setting]) -> dict[str, st
 def simulate(name: str, draws: range, stream: int) -> pd.DataFrame:
     """A draw is one of the families that owe the question an answer, and a row one option."""
     question, rows = table.BY_NAME[name], []
-    families = [
+    for family in _families(question, stream)[draws.start : draws.stop]:
+        verdicts = judge(question, lambda k: replace(_design(family, stream, k)))  # noqa: B023
+        rows += [{"family": family, "option": k, "verdict": v} for k, v in verdicts.items()]
+    return pd.DataFrame(rows, columns=["family", "option", "verdict"])
+
+
+def acts_in_a_later_family(name: str, option: str, stream: int) -> bool:
+    """A quick run has one family, in which an option may rightly have nothing to do."""
+    if (question := table.BY_NAME.get(name)) is None:
+        return False
+    kept = {k: v for k, v in question.options.items() if k == option}
+    alone = replace(question, options=kept, fit_options=() if kept else (option,))
+    return any(
+        judge(alone, lambda k: replace(_design(family, stream, k))).get(option) == "acts"  # noqa: B023
+        for family in _families(question, stream)[1:]
+    )
+
+
+def _families(question: Question, stream: int) -> list[str]:
+    return [
         family
         for family in sorted(settings.families(), key=lambda family: family != "binomial")
         if question.posed(first := _design(family, stream, 0)) and question.owed(first)
     ]
-    for family in families[draws.start : draws.stop]:
-        verdicts = judge(question, lambda k: replace(_design(family, stream, k)))  # noqa: B023
-        rows += [{"family": family, "option": k, "verdict": v} for k, v in verdicts.items()]
-    return pd.DataFrame(rows, columns=["family", "option", "verdict"])
 
 
 @cache

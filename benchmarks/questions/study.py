@@ -84,7 +84,8 @@ def option_misses(records: Records, quick: bool) -> list[str]:
     for (name, option), part in outcomes_of(records, "question").groupby(["question", "option"]):
         crashes = part[part.verdict.str.startswith("crashes")]
         found += [f"{name}, {k.family}: {option} {k.verdict}" for k in crashes.itertuples()]
-        if (part.verdict == options.IGNORED).all():
+        idle = (part.verdict == options.IGNORED).all()
+        if idle and not (quick and options.acts_in_a_later_family(name, option, PUBLISHED)):
             found.append(f"{name}: {option} is ignored")
     return found
 
