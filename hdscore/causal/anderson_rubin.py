@@ -238,7 +238,7 @@ class Moments:
         both = np.column_stack([u, np.append(1.0, -self.estimate.value)])
         products, squares, inflation = self._summaries(both)
         explained = np.sum((root.T @ products[leaders]) ** 2, axis=0)
-        noise = np.maximum(squares - explained, 1e-15 * squares) * inflation
+        noise = np.maximum(squares - explained, SPANNED * squares) * inflation
         here, best = np.sqrt(explained * max(self.df - root.shape[1], 0.0) / noise)
         excess = here - best - constants.INSTRUMENT_MARGIN * (1 + np.sqrt(root.shape[1]))
         return float(distributions.pvalue(max(excess, 0.0), np.inf))
@@ -318,7 +318,7 @@ class Chooser:
 
     def leaders(self, products: Array, squares: Array, inflation: Array) -> Index:
         """The instruments that are strong for some column on their own."""
-        noise = np.maximum(squares - products**2, 1e-15 * squares) * inflation
+        noise = np.maximum(squares - products**2, SPANNED * squares) * inflation
         sizes = products**2 * self.df / noise
         return np.flatnonzero(sizes.max(axis=1) > constants.STRONG_INSTRUMENT * self.threshold)
 
@@ -334,7 +334,7 @@ class Chooser:
         while constants.ROWS_PER_INSTRUMENT * len(chosen) < self.df:
             gains = np.where(norms > SPANNED, left**2 / np.maximum(norms, SPANNED), 0.0)
             k = int(gains.argmax())
-            noise = max(total - explained - gains[k], 1e-15 * total, TINY)
+            noise = max(total - explained - gains[k], SPANNED * total, TINY)
             size = gains[k] * (self.df - len(chosen) - 1) / (noise * inflation)
             best = max(best, size)
             if size <= self.threshold:
@@ -361,7 +361,7 @@ class Chooser:
         if self.whitening is None or not count < (rank := self.whitening.shape[1]) < self.df:
             return 1.0
         whole = float(np.sum((products @ self.whitening) ** 2))
-        noise = max(total - whole, 1e-15 * total, TINY) / (self.df - rank) * inflation
+        noise = max(total - whole, SPANNED * total, TINY) / (self.df - rank) * inflation
         ratio = max(whole - explained, 0.0) / (rank - count) / noise
         return float(fdtrc(rank - count, self.df - rank, ratio))
 

@@ -191,3 +191,15 @@ def test_a_survey_keeps_its_level():
     fits = [fit_of_survey(paired_units(seed)) for seed in range(1000)]
     false, found = ([fit.test("d", null).pvalue < 0.05 for fit in fits] for null in (1, 0.5))
     assert_valid(false, 0.05, found, 0.6)
+
+
+def test_rounding_chooses_no_instrument_for_a_column_that_is_its_own():
+    from hdscore.causal.anderson_rubin import Chooser
+
+    for seed in range(20):
+        vectors = np.random.default_rng(seed).normal(size=(80, 3))
+        vectors /= np.linalg.norm(vectors, axis=0)
+        column = 7 * vectors[:, :1]
+        choose = Chooser(vectors.T @ vectors, 1e4, np.empty(0, np.intp), False)
+        choice = choose(vectors.T @ column, np.sum(column**2, axis=0), np.ones(1))
+        assert list(choice.chosen) == [0]
