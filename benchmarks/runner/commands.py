@@ -33,10 +33,13 @@ def status(study: Study, cells: list[Cell], jobs: int) -> Status:
     """Compare each cell's fingerprint, number of draws and stream with the stored ones."""
     entries = Stored(study.name).entries
     found = _fingerprints(study, cells, study.stream, jobs)
+    begun = any(entry.record for entry in entries.values())
 
     def is_current(cell: Cell) -> bool:
         entry = entries.get(cell.name)
         same_draws = entry and (entry.draws, entry.stream) == (cell.draws, study.stream)
+        if entry and begun and not entry.record:  # the tables are waiting for it
+            return False
         return bool(same_draws and agree(entry.fingerprint, found[cell]))
 
     return Status(found, [cell for cell in found if not is_current(cell)])

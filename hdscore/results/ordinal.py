@@ -133,7 +133,7 @@ class OrdinalResults(Results):
         >>> data = hdscore.datasets.make_sparse(200, 3, "ordinal")
         >>> hdscore.ordinal("y ~ .", data).fit().get_prediction(data)  # doctest: +ELLIPSIS
         Traceback (most recent call last):
-        hdscore.exceptions.OptionError: get_prediction gives intervals for one mean a row...
+        hdscore.exceptions.OptionError: get_prediction gives intervals for one mean per row...
         """
         raise OptionError(
             "get_prediction gives intervals for one mean per row, and here each level has its own "
