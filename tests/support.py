@@ -110,6 +110,8 @@ def skewed_noise(rng, n, family):
         return 1.0 * (np.arange(n) % 4 == rng.integers(4, size=n)[np.arange(n) // 4])
     if family == "mnlogit":
         return np.array(["a", "b", "c"])[np.digitize(rng.permutation(n), [0.6 * n, 0.9 * n])]
+    if family.startswith("ordinal"):
+        return 1.0 * np.digitize(rng.permutation(n), [0.6 * n, 0.9 * n])
     if family == "negbin":
         return rng.negative_binomial(1, 0.3, n)
     if family in ("binomial", "poisson"):

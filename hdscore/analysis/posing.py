@@ -131,7 +131,7 @@ def pose(
         return context, problem
     if whole and not (isinstance(settings.penalty, Lasso) and settings.refit):
         raise OptionError(
-            "A multinomial model selects columns by forward selection and then refits them, so "
+            "mnlogit selects columns by forward selection and then refits them, so "
             "penalty= and refit=False have no role. Leave them out, or pass a number or 'cv' for "
             "lam."
         )

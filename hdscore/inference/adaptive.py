@@ -268,7 +268,7 @@ def _working(
         by_class = vector.reshape(rows, -1)
         along = np.linalg.eigh(Diagonal(problem.plain.sample.weights).gram(by_class))[1][:, -1]
         pulls = (point.hessian @ np.tile(along, rows)).reshape(rows, -1)
-        hessian = Diagonal(pulls @ along)
+        hessian = Diagonal(np.maximum(pulls @ along, 0.0))  # rounding, where a class is certain
         predictor = predictor.reshape(rows, -1) @ pulls.sum(axis=0) / hessian.trace
         leaks = leaks.reshape(rows, -1) @ along[:, None]
         residuals = residuals.reshape(rows, -1) @ along
