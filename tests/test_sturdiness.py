@@ -33,7 +33,7 @@ def run(code, folder=None, **environment):
     return done.stdout.strip(), "compiling" in done.stderr
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_cache_follows_the_whole_source_and_survives_damage(tmp_path):
     package, cache = tmp_path / "hdscore", tmp_path / "cache"
     shutil.copytree(Path(hdscore.__file__).parent, package, ignore=shutil.ignore_patterns("*.nb?"))

@@ -180,7 +180,7 @@ def test_a_count_is_not_extrapolated_without_bound():
 
 
 @quiet
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_products_of_wages_and_of_the_acic_data():
     rest = "(hsg + scl + clg + ad + C(occ2) + C(ind2) + mw + so + we)"
     wages = hdscore.ols(f"lwage ~ sex + poly(exp1, 4) * {rest}", shared_data("wage2015.csv.gz"))

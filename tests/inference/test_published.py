@@ -131,7 +131,7 @@ def test_a_known_locus_is_in_a_set(name, response, marker):
     assert any(marker in members for members in genome_scan(name, response).discoveries().members)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_cholesterol_of_mice_leads_to_chromosome_one():
     data, genome = shared_data("mice.csv.gz"), shared_data("mice_map.csv.gz")
     first = genome.snp_id[genome.chr.astype(str) == "1"]
