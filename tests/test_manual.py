@@ -60,7 +60,7 @@ def test_readme_shows_what_the_quickstart_prints(capsys):
     assert_same_output(capsys.readouterr().out, shown)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run(path, monkeypatch):
     nbclient = pytest.importorskip("nbclient", reason="notebooks need the docs extra")

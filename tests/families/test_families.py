@@ -136,8 +136,14 @@ def test_pairwise_refuses_too_many_rows():
         hdscore.pairwise("y ~ .", make_sparse(10_001, 2))
 
 
+USUAL = ("gaussian", "binomial", "poisson", "cox", "mnlogit", "ordinal", Huber)
+
+
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", [*FAMILIES, Huber])
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(k, marks=() if k in USUAL else pytest.mark.slow) for k in (*FAMILIES, Huber)],
+)
 @pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
 def test_every_combination_works_or_is_refused_with_a_reason(name):
     data = make_sparse(100, 30, name if isinstance(name, str) else "gaussian")
