@@ -244,11 +244,18 @@ class OrdinalLoss(Loss):
         return _hessian(point).curvatures
 
     def row_scores(self, point: Point, vectors: Array) -> Array:
-        """Each row's derivative along each vector, as the thresholds follow it."""
+        """Each row's derivative along each vector, as the thresholds follow it.
+
+        They do not follow the part of a vector that goes with the residuals, which is 0 for a
+        fitted column. That part would spread them, and a large score would lower its own sandwich.
+        """
         hessian = _hessian(point)
-        above, below = hessian.bounds_along(vectors)
+        residuals = hessian.terms.upper - hessian.terms.lower
+        slopes = point.gradient @ vectors / max(point.gradient @ residuals, TINY)
+        moves = hessian.following @ vectors - np.outer(hessian.following @ residuals, slopes)
+        above, below = moves[self.codes + 1], moves[self.codes]
         lower = self.sample.weights * hessian.terms.lower
-        return lower[:, None] * (below - above) - point.gradient[:, None] * above
+        return lower[:, None] * (below - above) - point.gradient[:, None] * (above - vectors)
 
     def cluster_factor(self, n: float, df_resid: float) -> float:
         return (n - 1) / max(df_resid - (len(self.present) - 1), 1.0)
