@@ -118,6 +118,14 @@ class _AtLevel(Site):
         pairs = (1.0, self.level), (-1.0, self.level + 1)
         return [(sign, _AboveThreshold(self, k)) for sign, k in pairs if 0 < k < count]
 
+    @property
+    def share_variance(self) -> float:
+        """The variance of the level's share of the rows, over the square of that share."""
+        sample = self.analysis.problem.sample
+        weights = sample.weights * (sample.y == self.level)
+        relative = np.sum(weights**2 / sample.counts) / weights.sum() ** 2
+        return float(relative * (1 - weights.sum() / sample.weights.sum()))
+
     def loadings(self, low: Change | None, gap: Change) -> Array:
         """Rows count by the slope of the level's chance. The key rises with η, whatever that is."""
         eta = self.eta if low is None else self.eta + low.times(self.coef) + gap.times(self.coef)
@@ -168,7 +176,30 @@ class _LevelPaths(Paths):
         return np.maximum(variance + added, TINY), np.maximum(apart + added, 0.0), signs
 
 
-class _Turning(Inference):
+class _OnLevel(Inference):
+    """An effect on a rare level is proportional to its share, which a few rows estimate.
+
+    A share that is too small by chance has too small a variance as well. So the bound that lies
+    away from 0 takes the variance that the share would have there, as Wilson's interval does.
+    """
+
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        self.share_variance = np.mean([cast(_AtLevel, k).share_variance for k in batch.sites])
+
+    def bounds(self, tail: float, corrected: bool) -> Array:
+        found = self._at_estimated_share(tail)
+        half = self.keys.quantile(tail) ** 2 * self.share_variance * np.abs(self.value) / 2
+        outer = np.arange(len(found)), 1 * (self.value > 0)
+        reach = half + np.hypot(half, found[outer] - self.value)
+        found[outer] = self.value + np.where(self.value > 0, reach, -reach)
+        return found
+
+    def _at_estimated_share(self, tail: float) -> Array:
+        return super().bounds(tail, corrected=True)
+
+
+class _Turning(_OnLevel):
     """For a middle level, whose chance first rises with η and then falls.
 
     An effect need not be monotone in its key. So its interval takes in the whole of its path over
@@ -189,7 +220,7 @@ class _Turning(Inference):
         self.sizes = np.maximum.accumulate(sizes, axis=1)
         self.farthest = np.maximum.accumulate([-changes, changes], axis=2)  # down, and then up
 
-    def bounds(self, tail: float, corrected: bool) -> Array:
+    def _at_estimated_share(self, tail: float) -> Array:
         every = np.arange(len(self.value))
         quantiles = np.broadcast_to(self.keys.quantile(tail), len(every))
         down, up = (self._reach(every, 0 * every + way, quantiles) for way in (0, 1))
@@ -237,8 +268,10 @@ class LevelStudy(Study):
         return site
 
     def _inference(self, batch: Batch) -> Inference:
+        if not self.corrected:
+            return Inference(batch)
         in_the_middle = len(cast(_AtLevel, batch.sites[0]).sides) == 2
-        return _Turning(batch) if in_the_middle and self.corrected else Inference(batch)
+        return _Turning(batch) if in_the_middle else _OnLevel(batch)
 
     def _products(self, analysis: Analysis, chosen: list[tuple[Paths, Mask]]) -> Array:
         parts = [(cast(_LevelPaths, paths).parts, wanted) for paths, wanted in chosen]

@@ -319,6 +319,32 @@ def test_classical_margins_are_the_delta_methods(link, at, cov_type):
     assert ours.tidy().level.tolist() == [1, 1, 2, 2, 3, 3, 4, 4]
 
 
+def test_with_many_levels_the_probit_sandwich_is_the_linear_one():
+    # The normal scores of 20 levels are all but a normal response. The penalty keeps x1 out of the
+    # fit, so its score is large.
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((2000, 5))
+    ranks = stats.rankdata(0.4 * X[:, 0] + rng.standard_normal(2000)) - 1
+    models = (
+        hdscore.Model(ranks // 100, X, "ordinal-probit"),
+        hdscore.Model(stats.norm.ppf((ranks + 0.5) / 2000), X),
+    )
+    probit, linear = (k.fit(lam=10, cov_type="HC0", tails="normal") for k in models)
+    assert not probit.selected
+    assert probit.tvalues["x1"] == pytest.approx(linear.tvalues["x1"], rel=0.05)
+
+
+def test_a_rare_levels_margin_has_wilsons_far_bound():
+    # The coefficient is all but known, so the effect on the top level errs as its count of 2 does.
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 20_000)
+    y = np.digitize(0.5 * x + rng.logistic(size=len(x)), [0.0])
+    y[np.flatnonzero(y)[:2]] = 2
+    found = hdscore.ordinal("y ~ x", pd.DataFrame({"x": x, "y": y})).fit().get_margeff().tidy()
+    wilson = stats.binomtest(2, len(x)).proportion_ci(method="wilson").high / (2 / len(x))
+    assert found.conf_high["x[2]"] / found.estimate["x[2]"] == pytest.approx(wilson, rel=0.01)
+
+
 def test_each_margins_interval_ends_at_0_at_its_p_value():
     results = hdscore.ordinal("y ~ .", make_sparse(100, 120, "ordinal")).fit(
         ["x1", "x7", "x9"], method="sparse"
