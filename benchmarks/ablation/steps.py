@@ -17,6 +17,7 @@ from hdscore.families.error_distributions import ErrorDistribution, PoissonCount
 from hdscore.families.family import FitRules
 from hdscore.families.loss import Loss
 from hdscore.families.matched import ConditionalLogit
+from hdscore.families.ordinal import Ordinal
 from hdscore.families.pairwise import _PairwiseLoss
 from hdscore.fitting.fit import dominant_loadings, no_components, separate
 from hdscore.fitting.penalty_level import SaddlepointThresholds
@@ -64,6 +65,10 @@ def _no_late_entries(problem, descent, lam, allowed, lasso, solution, thresholds
 
 def _usual_late_entries(original, self, sample):
     return replace(original(self, sample), late_entries=constants.CHANCE_LATE)
+
+
+def _scale_taken_as_known(original, self, sample):
+    return replace(original(self, sample), finds_scale=False)
 
 
 def _search_under_observed(
@@ -463,6 +468,13 @@ STEPS = {
             _FAMILYWISE,
             [replaced(Dispersion.reference_df, always(np.inf))],
             draws=400,
+        ),
+        Step(
+            "An ordinal model pays for its selected columns",
+            "They spread the thresholds, and the variance is too small.",
+            "sweep: ordinal, four levels, normal, none, nonrobust, wide",
+            "size",
+            [wrapped(Ordinal.fit_rules, _scale_taken_as_known)],
         ),
         Step(
             "Bell and McCaffrey's correction",

@@ -136,9 +136,7 @@ class Comparison:
                 f"once the levels of {listing(causes)} that lack an arm are left out. Merge such "
                 "levels, or leave the factor out if it is not a confounder."
             )
-        data, places, in_data = _controls(
-            model, people, factors, absorbed, question.treatment.several
-        )
+        data, places, in_data = _controls(model, people, factors, absorbed)
         barred = mask_of(places[question.barred & (places >= 0)], data.X.d)
         listed = places[options.unpenalized]
         added = [k.columns for k in in_data if not np.isin(k.columns, places).any()]
@@ -299,11 +297,11 @@ def _lack_an_arm(assigned: Mask | Index, codes: Index, kept: Mask) -> Mask:
 
 
 def _controls(
-    model: Prepared, people: People, factors: list[Factor], absorbed: list[Factor], several: bool
+    model: Prepared, people: People, factors: list[Factor], absorbed: list[Factor]
 ) -> tuple[Prepared, Index, list[Factor]]:
     """The people's data, each column's place in them, and the factors that are columns there.
 
-    With ``several`` arms most levels may be left out, so only the others get dummies.
+    Levels whose rows were left out get no dummies.
     """
     design, rows, names = model.design, people.rows, [k.name for k in absorbed]
     others = [k for k in factors if k.name not in names]
@@ -319,7 +317,7 @@ def _controls(
     blocks.append(raw_columns(model, columns) if design.panel else model.X.matrix[:, columns])
     dummies, placed = {}, []
     for factor in others:
-        levels = np.unique(factor.codes[rows] if several else factor.codes)[1:]
+        levels = np.unique(factor.codes[rows])[1:]
         start, count = sum(block.shape[1] for block in blocks), len(levels)
         if not len(factor.columns):
             dummies[factor.name] = count

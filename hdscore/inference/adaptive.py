@@ -156,14 +156,14 @@ class Adaptive(Sparse):
         scored = self.group(tails.covariance, group, null)
         if not (live := scored.identified).any():
             return null
-        hessian, members = scored.at_null.point.hessian, scored.decorrelated
-        white = _in_turn(hessian.gram(members.vectors()), scored.scores)
+        hessian, vectors = scored.at_null.point.hessian, scored.decorrelated.vectors()
+        white = _in_turn(hessian.gram(vectors), scored.scores)
         job = partial(self.quiet()._of_combination, tails, group, null, scored, white)
         blocks = list(np.arange(len(white))[:, None])
         excess = np.array(self.projection.workers.map(job, blocks, heavy=True))
         columns = hessian @ tails.covariance.fit.X.take(group[live])
         moved = null.copy()
-        moved[live] += np.linalg.lstsq(white @ members.vectors().T @ columns, excess, rcond=1e-8)[0]
+        moved[live] += np.linalg.lstsq(white @ vectors.T @ columns, excess, rcond=1e-8)[0]
         return moved
 
     def _of_combination(

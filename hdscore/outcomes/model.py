@@ -31,6 +31,7 @@ from hdscore.exceptions import DataError, DataWarning, FormulaError, OptionError
 from hdscore.model import DataKeywords, reading
 from hdscore.numerics import memory
 from hdscore.numerics.arrays import Array, Mask, row_dots
+from hdscore.numerics.basis import COLLINEAR
 from hdscore.numerics.parallel import Workers, single_blas_thread
 from hdscore.outcomes import hidden as hiding
 from hdscore.outcomes import report
@@ -51,7 +52,7 @@ from hdscore.outcomes.moderation import DispersionTrend, Prior, fit_prior, media
 from hdscore.outcomes.permutations import added_tail
 from hdscore.outcomes.results import OutcomeResults
 from hdscore.outcomes.selection import common_controls
-from hdscore.outcomes.shared import SPANNED, Adjustment, Hypothesis, Shared, read_target, share
+from hdscore.outcomes.shared import Adjustment, Hypothesis, Shared, read_target, share
 from hdscore.record import Caution, Log, MethodUsed, Record, Step
 from hdscore.report.text import counted
 
@@ -355,7 +356,7 @@ class OutcomeModel:
         values = np.where(observed, values, levels[:, None]) * shared.root
         left, directions = shared.left(values), shared.directions
         residuals = left - (left @ directions.T) @ directions
-        live = row_dots(residuals, residuals) > SPANNED**2 * row_dots(values, values)
+        live = row_dots(residuals, residuals) > COLLINEAR**2 * row_dots(values, values)
         return left[live], levels[live]
 
     def _hidden_factors(self, shared: Shared) -> hiding.Hidden:

@@ -28,11 +28,11 @@ from hdscore.inference.covariance import Covariance
 from hdscore.inference.method import Method
 from hdscore.numerics import memory
 from hdscore.numerics.arrays import Array, Index, Mask, mask_of, row_dots
+from hdscore.numerics.basis import COLLINEAR
 from hdscore.postestimation.contrasts import parse_constraints, spell_constraint
 from hdscore.postestimation.hypotheses import null_values
 from hdscore.record import Caution, Log
 
-SPANNED = 1e-12  # a column with less than this share of its sum of squares left has none
 _NO_SELECTION = 1e100  # a penalty level at which the stand-in response selects nothing
 
 
@@ -133,7 +133,7 @@ class Shared:
         squares = row_dots(candidates, candidates)
         # A candidate that completes an exact relation with the target is of no use as a control.
         along = np.sum((candidates @ np.linalg.qr(targets.T)[0]) ** 2, axis=1)
-        live = squares - along > 1e4 * SPANNED
+        live = squares - along > 1e4 * COLLINEAR
         return replace(
             self,
             controls=np.vstack([self.controls, new]),
@@ -264,7 +264,7 @@ def _estimable(
     basis, lost = shared.targets[:0], np.zeros(len(squares), bool)
     for j, target in enumerate(shared.targets):
         left = target - (basis @ target) @ basis
-        lost[j] = left @ left <= 100 * SPANNED * squares[j]
+        lost[j] = left @ left <= 100 * COLLINEAR * squares[j]
         basis = basis if lost[j] else np.vstack([basis, left / np.linalg.norm(left)])
     if len(shared.root) - len(shared.controls) - len(basis) < 1:
         raise DataError(
@@ -333,4 +333,4 @@ def _orthonormal(vectors: Array, basis: Array) -> Array:
     for _ in range(2):  # the second pass undoes the rounding of the first
         vectors = vectors - (vectors @ basis.T) @ basis
     found, triangle, _ = linalg.qr(vectors.T, mode="economic", pivoting=True)
-    return np.ascontiguousarray(found[:, triangle.diagonal() ** 2 > SPANNED**1.5].T)
+    return np.ascontiguousarray(found[:, triangle.diagonal() ** 2 > COLLINEAR**1.5].T)
