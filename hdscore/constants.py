@@ -271,7 +271,7 @@ STRONG_INSTRUMENT = 2.0  # times z(CHANCE_INSTRUMENTS)², for a squared first-st
 STRONG_FOR_SARGAN = 5.0  # times the root of the instruments' number, for a first-stage F
 INSTRUMENT_MARGIN = 2.0  # standard errors that a misfit of the strong instruments is allowed
 
-# Many outcomes (docs/guides/many_outcomes.md)
+# Many outcomes (docs/explanations/many_outcomes.md)
 ROWS_PER_KEPT = 2  # with so many rows for each control, all are kept
 ALWAYS_KEPT = 10  # and so are as few as this, while a degree of freedom is left
 FEWEST_TO_SELECT = 5  # residual degrees of freedom

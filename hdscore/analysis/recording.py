@@ -100,7 +100,7 @@ def of_targets(
     """What was done for the coefficients at ``positions``. A joint test has no ``estimates``."""
     if estimates is not None:
         yield from projection_steps(estimates.core.decorrelated)
-    if analysis.averages(positions):
+    if analysis.averages(positions) and not analysis.record[InitialFit].classical:
         yield MethodUsed("adaptive")
         yield from _allowance(analysis, estimates)
     else:

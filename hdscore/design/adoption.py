@@ -32,9 +32,8 @@ from hdscore.numerics.arrays import Array, Index
 
 _WHOLE = re.compile(r"\s*[+-]?\d+\s*")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
-_CODES_FROM = (
-    10_000  # larger whole numbers are no years, but codes such as 200501 or counts of days
-)
+_CODES_FROM = 10_000  # larger whole numbers are no years, but codes such as 200501, or days
+_WORDS = {"no": 0, "yes": 1, "false": 0, "true": 1}
 _DIGITS = 8  # to which times are compared
 
 
@@ -290,10 +289,12 @@ def _from_treatment(
     periods: list[Any],
 ) -> tuple[Array, Array, bool]:
     codes, values = _levels(table, names.adoption, rows)
+    values = [_WORDS.get(str(value).strip().casefold(), value) for value in values]
     if other := [value for value in values if value not in (0, 1)]:
         raise DataError(
-            f"The treatment {names.adoption!r} must be 0 or 1, or False or True, but holds "
-            f"{listing(other, 3)}. Recode it, or pass the period of adoption as first_treated=."
+            f"The treatment {names.adoption!r} must be 0 or 1, False or True, or no or yes, but "
+            f"holds {listing(other, 3)}. Recode it, or pass the period of adoption as "
+            "first_treated=."
         )
     times = _time_line(table, names, periods, [])[0]
     treated, when = np.array(values, bool)[codes], times[time_codes]
@@ -321,7 +322,7 @@ def _from_first_treated(
     codes, labels = _levels(table, names.adoption, rows[stated])
     texts = [shown(label).strip().casefold() for label in labels]
     zero = np.array([text in ("0", "0.0") for text in texts], bool)
-    never = np.array([text in ("inf", "-inf", "") for text in texts], bool)
+    never = np.array([text in ("inf", "") for text in texts], bool)
     numbers = [float(str(k)) for k in periods if _is_number(k)]
     doubtful = bool(zero.any() and numbers and min(numbers) <= 0 <= max(numbers))
     if doubtful and (never.any() or not stated.all()):  # another code means never

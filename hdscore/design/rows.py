@@ -123,8 +123,8 @@ class Gaps:
         n, lost = int(self.inside.sum()), int(self.rows.sum())
         _refuse_empty(self.counts, n)
         advice = (
-            f"Most are in {self.worst()}. Fill those columns in, leave them out, or for predictors "
-            "pass missing='impute'."
+            f"Most are in {self.worst()}. Fill those columns in, or leave them out. Most models "
+            "can also fill in their predictors, with missing='impute'."
         )
         if lost == n:
             raise DataError(f"No rows are left: all {n:,} have missing values. {advice}")

@@ -33,6 +33,7 @@ class Hidden(NamedTuple):
 
     factors: Array
     excess: float = 1.0
+    capped: bool = False  # the residuals showed more factors than may be taken
 
 
 def hidden_factors(shared: Shared, pilot: Array, given: int | None) -> Hidden:
@@ -62,7 +63,8 @@ def hidden_factors(shared: Shared, pilot: Array, given: int | None) -> Hidden:
     forms = np.sum(((estimates - loadings @ slopes) / scale @ whitening) ** 2, axis=1)
     middle = np.quantile(forms, (1 - constants.RESPONDING_SHARE) / 2)
     excess = max(excess, float(middle / special.chdtri(len(directions), 0.5)))
-    return Hidden(factors[:count] + slopes @ directions, excess)
+    capped = given is None and np.sum(values > edge) > count
+    return Hidden(factors[:count] + slopes @ directions, excess, bool(capped))
 
 
 def _excess(values: Array, count: int) -> float:

@@ -249,7 +249,7 @@ class OutcomeModel:
 
         with single_blas_thread():
             shared, hypothesis, adjustment = self._shared(settings, hypothesis, log)
-            factors, excess = self._hidden_factors(shared)
+            factors, excess, capped = self._hidden_factors(shared)
             estimates = before = tested(shared)
             if len(factors):
                 estimates = tested(shared.with_controls(factors), excess)
@@ -259,9 +259,8 @@ class OutcomeModel:
         steps = [*self._steps(estimates, adjustment, settings)]
         if self._hidden != 0:
             inflations = (report.inflation(k.two_sided) for k in (before, estimates))
-            steps.append(
-                report.HiddenFactors(len(factors), self._hidden is None, excess, *inflations)
-            )
+            choice = len(factors), self._hidden is None, capped
+            steps.append(report.HiddenFactors(*choice, excess, *inflations))
         if estimates.prior.df:
             steps.append(report.Moderation(estimates.prior.df, trend))
         df = float(np.min(estimates.df)), float(np.max(estimates.df))

@@ -59,6 +59,7 @@ class HiddenFactors(Step):
 
     count: int
     automatic: bool
+    capped: bool  # the automatic count is the most that the rows and the outcomes allow
     excess: float  # the factor on the variances
     before: float
     after: float
@@ -180,8 +181,10 @@ def _hidden(step: HiddenFactors, record: Record) -> Iterator[str]:
         "2017), which assumes that most outcomes do not respond to the target."
     )
     if step.automatic:
+        limit = ", which found more than the most that we allowed" if step.capped else ""
         yield (
-            "Their number was chosen by deterministic parallel analysis (Dobriban and Owen, 2019)."
+            "Their number was chosen by deterministic parallel analysis (Dobriban and Owen, "
+            f"2019){limit}."
         )
     if step.excess > 1.005:
         yield (
@@ -291,6 +294,11 @@ def lines(record: Record) -> Iterator[str]:
         yield (
             f"Each outcome selected a median of {step.median:g} more controls, and at most "
             f"{step.most:,}. To allow for many weak confounders, use method='dense'."
+        )
+    if (hidden := record.find(HiddenFactors)) is not None and hidden.capped:
+        yield (
+            f"hidden='auto' stopped at its limit of {counted(hidden.count, 'factor')}, so that is "
+            "no count of real batches. Check whether the findings stand with fewer."
         )
     if fitted.holed:
         yield f"Outcomes with missing values, fitted on the rows that they have: {fitted.holed:,}."

@@ -61,6 +61,8 @@ def single(analysis: Analysis, record: Record, tested: Coefficients) -> str:
     facts.append(heads.method_line(record))
     if estimable and not (record[InitialFit].classical or tested.intercepts[0]):
         facts.append(("adjusted for", _controls(analysis, record, tested)))
+        if products := [name for name in record[InitialFit].factors if ":" in name]:
+            facts.append(("among them", f"every column of {listing(products)}"))
     foot = notes.of_targets(analysis, tested.positions, tested, remarks)
     facts += [heads.model_line(record), *foot.facts]
     return text.report("Decorrelated score test", facts, foot.notes)

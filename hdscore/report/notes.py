@@ -227,9 +227,11 @@ def _thin(analysis: Analysis, coefficients: Coefficients) -> list[str]:
     thin = diagnostics.effective_units(analysis, coefficients) < few
     if not (names := _names(analysis, coefficients, order[thin[order]])):
         return []
+    remedy = "Pool rare columns, or transform skewed ones."
+    if record[VarianceUsed].clusters:
+        remedy = "If a few clusters decide the answer, compare it with that of tails='wild'."
     consequence = (
-        "The p-values and intervals allow for that, but the tests have little power. Pool rare "
-        "columns, or transform skewed ones."
+        f"The p-values and intervals allow for that, but the tests have little power. {remedy}"
         if record[TailsUsed].saddlepoint
         else "The p-values can then be far too small. Pass tails='auto', which allows for that."
     )

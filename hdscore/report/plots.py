@@ -16,6 +16,8 @@ _MARKED, _PLAIN, GUIDE = "#c0392b", "#34567a", "0.45"
 _CORE = "#e08214"
 _MOST_TICKS, _MOST_LABELS = 30, 5
 _FARTHEST = 200.0  # the logarithm of the largest ratio that is drawn
+_OFFSET, _LETTER = 5, 0.65  # from a dot to its label in points, and a letter's width over its size
+_FILLED = 0.9  # the share of the axes that the data span
 _GAP = 0.01  # between two groups, as a share of the axis
 OBSERVED = r"$-\log_{10}\,p$"
 
@@ -328,15 +330,20 @@ def _along(places: pd.DataFrame, ax: Any) -> pd.Series:
 def _annotate(
     ax: Any, points: dict[Any, tuple[float, float]], start: float, span: float, ceiling: float
 ) -> None:
-    """Name the highest points, as far as there is room."""
-    named: list[tuple[float, float]] = []
+    """Name the highest points, each on a side where its label covers no earlier one."""
+    from matplotlib.font_manager import FontProperties
+
+    size = FontProperties(size="small").get_size_in_points()
+    width, height = ax.bbox.size * _FILLED * 72 / ax.figure.dpi  # of the data, in points
+    boxes: list[tuple[float, float, float]] = []  # each label's left end, right end and height
     for name, (x, y) in sorted(points.items(), key=lambda item: -item[1][1]):
-        if all(abs(x - a) >= span / 8 or b - y >= ceiling / 20 for a, b in named):
-            named.append((x, y))
-            side = -1 if x > start + 0.85 * span else 1
-            style = {
-                "ha": "left" if side > 0 else "right",
-                "fontsize": "small",
-                "parse_math": False,
-            }
-            ax.annotate(name, (x, y), (5 * side, 3), textcoords="offset points", **style)
+        across, up = width * (x - start) / max(span, TINY), height * y / ceiling
+        length = _OFFSET + _LETTER * size * len(str(name))
+        for side in (1, -1):
+            left, right = sorted((across, across + side * length))
+            covers = any(left < b and a < right and top - up < size for a, b, top in boxes)
+            if not covers and left >= 0 and right <= width:
+                boxes.append((left, right, up))
+                style = {"ha": "left" if side > 0 else "right", "size": size, "parse_math": False}
+                ax.annotate(name, (x, y), (side * _OFFSET, 3), textcoords="offset points", **style)
+                break

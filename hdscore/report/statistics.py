@@ -58,9 +58,8 @@ def _meaning(estimates: Estimates) -> tuple[str, str]:
             "reaches 0. That interval is built from the score test of a coefficient"
         )
     if (first := estimates.first_copy) is not estimates:
-        return (
-            "pooled over the imputations",
-            "pooled from the test statistics of the imputed data sets",
+        return f"converted from a pooled t({(estimates.pooled_df or [np.inf])[0]:,.1f})", (
+            "pooled from the test statistics of the imputed data sets"
         )
     tails = tails_used(first.tails) if isinstance(first, ScoreEstimates) else None
     if tails is not None and tails.wild:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,12 @@ from hdscore.report.text import Facts
 from hdscore.results.comparison import Comparison, compare, dense_analysis
 from hdscore.results.sensitivity import Sensitivity
 from hdscore.results.table import ColumnTable
+
+# What users look for on the test of one column
+_OF_A_FIT = (
+    *("predict", "predict_survival", "get_margeff", "performance", "calibration"),
+    *("test_proportional_hazards", "plot_proportional_hazards", "test_proportional_odds"),
+)
 
 
 def score_test(analysis: Analysis, hypothesis: Hypothesis) -> ScoreTest | JointTest:
@@ -220,6 +226,14 @@ class ScoreTest(ColumnTable):
         read = partial(Request.of, benchmark, kd, ky, strength, value, alpha)
         found = of_coefficient(self._analysis, self._coefficients, read, rare)
         return Sensitivity(self._whole_record(), *found)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            remedy = ""
+            if name in _OF_A_FIT:
+                remedy = f" It belongs to a fit, as in model.fit({self.name!r}).{name}()."
+            raise AttributeError(f"A test has no attribute {name!r}.{remedy}")
 
     def __repr__(self) -> str:
         return report.single(self._analysis, self._record, self._coefficients)

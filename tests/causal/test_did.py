@@ -248,6 +248,8 @@ def test_times_and_the_never_treated_may_be_coded_in_many_ways(data, fit, recode
 def test_an_indicator_and_other_containers_give_the_same_and_are_not_changed(data, fit):
     other = data.assign(d=(data["first"] > 0) & (data.year >= data["first"]), first=np.nan)
     assert_same(fit_of(other, first_treated=None, treatment="d"), fit)
+    worded = other.assign(d=np.where(other.d, "Yes", "no"))
+    assert_same(fit_of(worded, first_treated=None, treatment="d"), fit)
     given = data.drop(columns="x3").assign(first=data["first"].replace(0, np.nan))
     before = given.copy()
     assert_same(fit_of(given, "y ~ ."), fit)
@@ -360,7 +362,7 @@ def test_missing_values_and_units_without_a_match_are_reported(data):
 
 @quiet
 def test_a_long_panel_of_states_tests_the_leads_that_it_can():
-    data = r_data("AER", "Guns").assign(law=lambda k: k.law == "yes")
+    data = r_data("AER", "Guns")  # its law is "no" or "yes"
     found = hdscore.did("np.log(violent) ~ 1", data, "state", "year", treatment="law").fit()
     with pytest.warns(InferenceWarning, match="too few to test all 19 leads"):
         assert 5 < found.test_leads().df < 19
@@ -375,6 +377,7 @@ def test_a_long_panel_of_states_tests_the_leads_that_it_can():
         (lambda k: k.assign(first=k["first"] * (k.year < 2005)), {}, DataError, "changes within"),
         (lambda k: k.assign(first=k["first"] > 0), {}, DataError, "cannot be put in order"),
         (lambda k: k.assign(first=0), {}, DataError, "no unit adopts"),
+        (lambda k: k.replace({"first": {0: -np.inf}}), {}, DataError, "cannot be put in order"),
         (lambda k: k.assign(year=dates(k.year)), {}, DataError, "cannot be put in order"),
         (lambda k: k.assign(year=k.year - 2003, first=k["first"] % 2), {}, DataError, "mean never"),
         (lambda k: k.assign(x1=k["first"] > 0), {}, DataError, "like the cohort's units in 'x1'"),

@@ -12,6 +12,7 @@ import hdscore
 from hdscore import each_outcome
 from hdscore.report.bibliography import ARTICLES
 from tests.outcomes.helpers import outcomes, rows
+from tests.support import words
 
 DATA = rows()[["d", "age", "site"]]
 Y = outcomes(DATA)
@@ -157,6 +158,25 @@ def test_dask_changes_no_number(tmp_path):
     with distributed.Client(n_workers=1, **local), joblib.parallel_config("dask"):
         found = each_outcome(mapped, "~ .", DATA).test("d").tidy()
     assert found.equals(each_outcome(mapped, "~ .", DATA).test("d").tidy())
+
+
+@pytest.mark.parametrize(("batches", "capped"), [(2, False), (12, True)])
+def test_a_report_says_when_the_hidden_factors_reach_their_limit(batches, capped):
+    rng = np.random.default_rng(0)
+    Y = rng.normal(size=(20, batches)) @ rng.normal(size=(batches, 600))
+    Y += rng.normal(size=Y.shape) / 4
+    found = each_outcome(Y, "~ d", {"d": np.arange(20) % 2}, hidden="auto").test("d")
+    assert found.hidden_factors.shape[1] == min(batches, 6)
+    assert ("stopped at its limit" in words(found)) == capped
+
+
+def test_no_label_of_a_volcano_covers_another():
+    pytest.importorskip("matplotlib")
+    rng, d = np.random.default_rng(0), np.arange(200) % 2
+    Y = pd.DataFrame(rng.normal(size=(200, 100)) + np.outer(d, np.arange(100) < 15))
+    ax = each_outcome(Y.add_prefix("ENSG0000012"), "~ d", {"d": d}).test("d").plot_volcano()
+    boxes = [label.get_window_extent().shrunk(1, 0.8) for label in ax.texts]
+    assert len(boxes) > 3 and all(box.count_overlaps(boxes) == 1 for box in boxes)
 
 
 def test_the_reports():

@@ -110,3 +110,35 @@ def test_missing_matplotlib_gives_the_install_command(named, monkeypatch):
 def test_a_pvalue_that_underflows_prints_as_a_bound():
     test = hdscore.ols("y ~ .", hdscore.datasets.make_sparse(3000, 5, coef=[3.0])).test("x1")
     assert test.pvalue == 0 and "<1e-300" in str(test)
+
+
+def test_a_test_names_the_products_that_it_holds_whole():
+    data = make_sparse(200, 300).assign(sex=["f", "m"] * 100)
+    with_text = hdscore.ols("y ~ . + x9:sex", data).test("x1", method="sparse")
+    assert "among them: every column of 'x9:sex'" in words(with_text)
+    assert "x9:sex[T.m]" in with_text.controls.index
+    numeric = hdscore.ols("y ~ . + x9:sex", data.assign(sex=[0, 1] * 100))
+    assert "among them" not in words(numeric.test("x1", method="sparse"))
+
+
+def test_a_pooled_test_shows_the_degrees_of_freedom_of_its_methods():
+    data = make_sparse(60, 4)
+    data.loc[:14, "x2"] = np.nan
+    test = hdscore.ols("y ~ .", data, missing="impute").test("x1")
+    df = words(test).partition("converted from a pooled t(")[2].partition(")")[0]
+    assert f"Barnard and Rubin (1999), here {df}." in test.methods()
+
+
+def test_a_test_says_which_questions_belong_to_a_fit():
+    test = hdscore.cox("Surv(y, event) ~ .", make_sparse(80, 3, "cox")).test("x1")
+    with pytest.raises(AttributeError, match=r"model.fit\('x1'\).test_proportional_hazards\(\)"):
+        test.test_proportional_hazards()
+    assert not hasattr(test, "pvalu")
+
+
+def test_a_test_whose_fit_took_every_column_is_called_classical():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((240, 60))
+    test = hdscore.Model(X.sum(axis=1) / 4 + rng.standard_normal(240), X).test("x1", cov_type="HC3")
+    assert "The fit was the classical one" in test.methods()
+    assert "classical, with every column" in words(test) and "adaptive" not in words(test)
