@@ -46,7 +46,7 @@ DESIGNS = [
 ]
 
 
-def _draw(design: Design, rng: np.random.Generator, margins: bool) -> dict[str, float]:
+def _draw(design: Design, rng: np.random.Generator) -> dict[str, float]:
     family = hdscore.families.get(design.family)
     law, n = responses.law_for(family)(design.levels), columns.rows(design.columns, True)
     groups = np.arange(n) % _CLUSTERS if design.extra == "clusters" else None
@@ -92,8 +92,9 @@ def _draw(design: Design, rng: np.random.Generator, margins: bool) -> dict[str, 
         "plain": plain <= _LEVEL,
         "plain_power": plain_planted <= _LEVEL,
     }
-    if margins and len(model.family.labels) == len(thresholds) + 1:
+    if len(model.family.labels) == len(thresholds) + 1:
         table = model.fit("x1", n_jobs=1).get_margeff(dummy=False).tidy()
+        watch(table.conf_low, table.conf_high)
         densities = np.r_[0, family.density(thresholds - eta[:, None]).mean(axis=0), 0]
         if "sampling_weights" in keywords:
             by_row = family.density(thresholds - eta[:, None])
@@ -105,10 +106,10 @@ def _draw(design: Design, rng: np.random.Generator, margins: bool) -> dict[str, 
 
 
 def simulate(design: Design, draws: range, stream: int) -> pd.DataFrame:
-    """One row of outcomes a draw. Marginal effects cost the most, and get every other draw."""
+    """One row of outcomes a draw."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hdscore.HDScoreWarning)
-        rows = [_draw(design, seeded(design, k, stream), k % 2 == 0) for k in draws]
+        rows = [_draw(design, seeded(design, k, stream)) for k in draws]
     return pd.DataFrame(rows, dtype=float)
 
 
@@ -134,7 +135,7 @@ STUDIES = [
     Study(
         "ordinal",
         "appendix/ordinal.md",
-        lambda: cells_of(DESIGNS, 60),
+        lambda: cells_of(DESIGNS, 100),
         simulate,
         tallied,
         tables,
