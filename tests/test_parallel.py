@@ -230,7 +230,8 @@ def test_a_small_test_imports_nothing_heavy():
     code = (
         "import sys, hdscore;"
         "print(hdscore.ols('y ~ .', hdscore.datasets.make_sparse(30, 40)).test('x1').pvalue < 2);"
-        "print([m for m in ('statsmodels', 'scipy.stats', 'matplotlib') if m in sys.modules])"
+        "print([m for m in ('statsmodels', 'scipy.stats', 'scipy.optimize', 'matplotlib')"
+        " if m in sys.modules])"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["True", "[]"]

@@ -78,9 +78,14 @@ def frame(n: int, d: int, family: str = "gaussian", columns: str = "normal") -> 
     return data
 
 
+def specification(family: str) -> tuple[str, str]:
+    """The registered family and the formula for the data of :func:`frame`."""
+    return _OUTCOMES.get(family, (family, "y ~ ."))
+
+
 def table(data: pd.DataFrame, family: str = "gaussian", **options: Any) -> Work:
     """The full table, formula included."""
-    name, formula = _OUTCOMES.get(family, (family, "y ~ ."))
+    name, formula = specification(family)
     return lambda: hdscore.glm(formula, data, name).fit(**options)
 
 

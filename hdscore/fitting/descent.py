@@ -26,7 +26,7 @@ from hdscore.numerics import memory
 from hdscore.numerics.arrays import Array, Index, Mask
 from hdscore.numerics.basis import SPANNED, Basis
 from hdscore.numerics.columns import Columns
-from hdscore.numerics.compiled import inner, kernel
+from hdscore.numerics.compiled import in_place, in_place_kernel, inner, kernel
 
 MOST_STEPS = 300
 _MOST_TRIALS = 80  # lengths of one step
@@ -247,7 +247,7 @@ class Descent:
 # Compiled steps, on the Gram matrix of a working set
 
 
-@kernel
+@in_place_kernel
 def kkt_violations(coef: Array, gradient: Array, thresholds: Array, priority: Array) -> float:
     """The largest KKT violation. ``priority`` gets each column's claim to the working set."""
     worst = 0.0
@@ -289,7 +289,7 @@ def minimise_quadratic(
             _solve_on_support(gram, gradient, coef, thresholds)
 
 
-@inner
+@in_place
 def _move(gram: Array, gradient: Array, coef: Array, k: int, change: float) -> None:
     """Add ``change`` to coefficient k, and keep the gradient in step."""
     coef[k] += change

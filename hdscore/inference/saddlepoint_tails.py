@@ -321,7 +321,7 @@ class SaddlepointTails(NormalTails):
         held = self.path.at(lines.vectors / lines.information + lines.nuisance, gaps)[0]
         curvatures = np.maximum(rows.curvatures, TINY)
         moved = held.residuals * np.sqrt(curvatures / np.maximum(held.curvatures, TINY))
-        before, after = (np.sum(e**2 / curvatures, axis=0) for e in (rows.residuals, moved))
+        before, after = (column_dots(e, e / curvatures) for e in (rows.residuals, moved))
         kept = before / np.maximum(after, TINY)
         if self.profile.exact:
             kept *= constants.HELD_NUISANCE_VARIANCE

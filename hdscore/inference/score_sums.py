@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 from scipy.linalg import lapack
 
 from hdscore import constants
@@ -174,7 +174,9 @@ class Law(ABC):
             return logarithm
         share = 1 - 1e-12
         if excess(share) < 0:
-            share = optimize.brentq(excess, 0.0, share, xtol=1e-14, rtol=1e-7)
+            from scipy.optimize import brentq
+
+            share = brentq(excess, 0.0, share, xtol=1e-14, rtol=1e-7)
         goal = share * values[-1] * total
         draws = min(sampler.draws, max(int(_MOST_WORK / loadings.size), _FEWEST_DRAWS))
         floor, rows = math.log(constants.SUM_LEAST_RESAMPLED), np.ascontiguousarray(loadings)

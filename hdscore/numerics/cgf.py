@@ -14,7 +14,7 @@ from scipy import special
 
 from hdscore import constants
 from hdscore.numerics.arrays import TINY, Array, Index, column_dots, ramp
-from hdscore.numerics.compiled import kernel
+from hdscore.numerics.compiled import in_place_kernel
 from hdscore.numerics.saddlepoint import (
     BERNOULLI,
     DRAWN,
@@ -213,9 +213,8 @@ class Permuted(CGF):
             moments(self.loadings, self.counts),
             moments(self.atoms, self.draws),
         )
-        return of_loadings[0] * of_residuals[0] / np.sqrt(self.n), of_loadings[1] * of_residuals[
-            1
-        ] / self.n
+        skewness, kurtosis = np.multiply(of_loadings, of_residuals)
+        return skewness / np.sqrt(self.n), kurtosis / self.n
 
     def unbounded(self, deviates: Array, df: float) -> Array:
         # Residuals under the null bound the score by √df. With normal errors it is √df times a
@@ -271,14 +270,14 @@ def moments(values: Array, counts: Array) -> tuple[Array, Array]:
     ``counts`` weights the rows. It is one vector for all the columns, or has a column for each.
     """
     shares = np.atleast_2d((counts / counts.sum(axis=0)).T)
-    found = _moments(np.ascontiguousarray(values.T), np.ascontiguousarray(shares))
+    found = np.zeros((2, values.shape[1]))
+    _moments(np.ascontiguousarray(values.T), np.ascontiguousarray(shares), found)
     return found[0], found[1]
 
 
-@kernel
-def _moments(columns: Array, weights: Array) -> Array:
-    """The skewness and the excess kurtosis of the k rows of ``columns``, as a 2 × k array."""
-    out = np.zeros((2, len(columns)))
+@in_place_kernel
+def _moments(columns: Array, weights: Array, out: Array) -> None:
+    """Write the skewness and the excess kurtosis of the k rows of ``columns`` into 2 × k zeros."""
     for j in range(len(columns)):
         shares = weights[j % len(weights)]
         mean = size = second = third = fourth = 0.0
@@ -293,4 +292,3 @@ def _moments(columns: Array, weights: Array) -> Array:
             fourth += shares[i] * gap**4
         if second > 1e-24 / len(shares) ** 2:  # else the column is constant
             out[0, j], out[1, j] = third / second**1.5, fourth / second**2 - 3
-    return out

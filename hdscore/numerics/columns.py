@@ -15,7 +15,7 @@ from scipy import sparse
 
 from hdscore.numerics import memory
 from hdscore.numerics.arrays import Array, Index, by_row, coefficients_of, column_dots, row_dots
-from hdscore.numerics.compiled import kernel
+from hdscore.numerics.compiled import in_place_kernel
 from hdscore.numerics.hessians import Diagonal, Hessian
 from hdscore.numerics.parallel import matmul
 
@@ -87,7 +87,9 @@ class Columns(ABC):
             return self._times(coef)
         tail = coef[self.d :]
         tail = tail.toarray() if sparse.issparse(tail) else tail
-        return self._times(coef[: self.d]) + self.extra @ tail
+        out = self._times(coef[: self.d])
+        out += (tail.T @ self.extra.T).T  # in the memory order of the first part
+        return out
 
     def tdot(self, rows: Array) -> Array:
         """``X.T @ rows``."""
@@ -223,7 +225,8 @@ class DenseColumns(Columns):
         return out
 
     def _weighted_squares(self, weights: Array) -> Array:
-        return weighted_squares(self.matrix.T, np.ascontiguousarray(weights))
+        _weighted_squares(self.matrix.T, np.ascontiguousarray(weights), out := np.empty(self.d))
+        return out
 
 
 class SparseColumns(Columns):
@@ -283,13 +286,11 @@ def require_factors(count: int) -> None:
     memory.require(32 * count**2, f"A fit of {count:,} columns at once", FEWER_COLUMNS)
 
 
-@kernel
-def weighted_squares(columns: Array, weights: Array) -> Array:
-    """The weighted sum of squares of each row of ``columns``, without a temporary."""
-    out = np.empty(columns.shape[0])
+@in_place_kernel
+def _weighted_squares(columns: Array, weights: Array, out: Array) -> None:
+    """Write the weighted sum of squares of each row of ``columns``, without a temporary."""
     for k in range(columns.shape[0]):
         total = 0.0
         for i in range(columns.shape[1]):
             total += weights[i] * columns[k, i] ** 2
         out[k] = total
-    return out

@@ -36,11 +36,15 @@ _CountTerms = tuple[int, Array, Array, Array, Array]
 
 _NODES = 29  # of the grid on which values are gathered
 _LANES = 32  # the same, filled up to whole vectors
+_ORDERS, _SERIES_REACH = 40, 6.0  # so many moments give exp(x) to rounding for |x| up to that
 
-# How many terms have each loading, the atoms' chances, the most that each term can be, and its
-# values less that; room for their tilts and for each term's moment function; and the distance
-# between two terms' values. They overlap where the chances are 0.
-_ResampledTerms = tuple[Array, Array, Array, Array, Array, Array, int]
+# The rows of the short scratch space, each with an entry for each node. The loadings' sizes say how
+# many terms have each. The last three have the atoms' moment generating function at t times each
+# loading, and its first two derivatives.
+_LOADINGS, _SIZES, _ATOMS, _CHANCES, _VALUE, _SLOPE, _BEND = range(7)
+
+# That space, the number of loadings, and the atoms' moments over the factorials of their orders
+_ResampledTerms = tuple[Array, int, Array]
 
 
 def solver(
@@ -242,7 +246,7 @@ def permuted_tails(
     A single row serves every goal.
     """
     out = np.empty(len(goals))
-    room = aligned((6, _LANES)), aligned((2, _LANES**2)), np.empty(left.shape[1], np.int32)
+    room = aligned((_BEND + 1, _LANES)), np.empty(_ORDERS), np.empty(left.shape[1], np.int32)
     _tails(left, right, *counts, float(counts[0][0].sum()), goals, invert, *room, out)
     return out
 
@@ -257,40 +261,43 @@ def _tails(
     goals: Array,
     invert: bool,
     short: Array,
-    long: Array,
+    series: Array,
     below: Array,
     out: Array,
 ) -> None:
-    """The loop of :func:`permuted_tails`. ``short``, ``long`` and ``below`` are scratch space."""
-    loadings, sizes, atoms, chances, peaks = short[0], short[1], short[2], short[3], short[4]
-    count = stride = 0 * len(goals)
+    """The loop of :func:`permuted_tails`. ``short``, ``series`` and ``below`` are scratch space."""
+    loadings, sizes = short[_LOADINGS], short[_SIZES]
+    atoms, chances, powers = short[_ATOMS], short[_CHANCES], short[_VALUE]
+    count = 0 * len(goals)
     for j in range(len(goals)):
         if j < len(left):
             count = _gather(left[j], counts[j % len(counts)], below, loadings, sizes)
-            for i in range(count):
+            for i in range(len(loadings)):
                 loadings[i] /= math.sqrt(n)
                 sizes[i] *= n
         if j < len(right):
-            stride = (_gather(right[j], draws[j % len(draws)], below, atoms, chances) + 7) // 8 * 8
-        for i in range(count):
-            a, row = loadings[i], long[0, i * stride :]
-            peak = atoms[-1] if a > 0 else atoms[0]
-            peaks[i] = a * peak
-            for k in range(len(atoms)):
-                row[k] = a * (atoms[k] - peak)
-        jump = max(abs(loadings[0]), abs(loadings[count - 1])) * (atoms[-1] - atoms[0])
-        terms = sizes[:count], chances, peaks, long[0], long[1], short[5], stride
-        start = min(_first_guess(short, count, goals[j], invert), 12 / jump)
+            _gather(right[j], draws[j % len(draws)], below, atoms, chances)
+            for k in range(_LANES):
+                powers[k] = chances[k]
+            for order in range(_ORDERS):
+                total, inverse = 0.0, 1 / (order + 1)
+                for k in range(len(powers)):
+                    total += powers[k]
+                    powers[k] *= atoms[k] * inverse
+                series[order] = total
+        widest = max(abs(loadings[0]), abs(loadings[-1]))
+        jump, terms = widest * (atoms[-1] - atoms[0]), (short, count, series)
+        start = min(_first_guess(short, goals[j], invert), 12 / jump)
         out[j] = _solve_resampled(terms, goals[j], invert, start, _LARGEST_EXPONENT / jump)
 
 
 @in_place
-def _first_guess(short: Array, count: int, goal: float, invert: bool) -> float:
+def _first_guess(short: Array, goal: float, invert: bool) -> float:
     """The saddlepoint, to first order in the skewness and the excess kurtosis of S."""
     a3 = a4 = e3 = e4 = 0.0
     for k in range(_LANES):
-        a, e = short[0, k], short[2, k]
-        cubed, drawn = (k < count) * short[1, k] * a * a * a, short[3, k] * e * e * e
+        a, e = short[_LOADINGS, k], short[_ATOMS, k]
+        cubed, drawn = short[_SIZES, k] * a * a * a, short[_CHANCES, k] * e * e * e
         a3, a4, e3, e4 = a3 + cubed, a4 + cubed * a, e3 + drawn, e4 + drawn * e
     skewness, kurtosis, z = a3 * e3, max(a4 * (e4 - 3), 0.0), goal
     if invert:
@@ -341,31 +348,44 @@ def _gather(values: Array, counts: Array, below: Array, nodes: Array, shares: Ar
 @in_place
 def _resampled_cumulants(terms: _ResampledTerms, t: float) -> Cumulants:
     """Resampled values have no lattice, and so no jumps."""
-    sizes, chances, peaks, gaps, tilts, totals, stride = terms
-    for k in range(len(sizes) * stride):
-        tilts[k] = exp(t * gaps[k])
+    short, count, series = terms
+    loadings, atoms, chances = short[_LOADINGS], short[_ATOMS], short[_CHANCES]
+    value, slope, bend = short[_VALUE], short[_SLOPE], short[_BEND]
+    reach = t * max(-loadings[0], loadings[-1]) * max(-atoms[0], atoms[-1])
+    for i in range(len(value)):
+        value[i] = slope[i] = bend[i] = 0.0
     cgf = first = second = 0.0
-    for i in range(len(sizes)):
-        term_gaps, grown = gaps[i * stride :], tilts[i * stride :]
+    if reach <= _SERIES_REACH:  # Horner's rule is several times as fast as the exponentials
+        for order in range(int(15 + 4 * reach), -1, -1):
+            coefficient = series[order]
+            for i in range(len(value)):
+                x = t * loadings[i]
+                bend[i] = bend[i] * x + 2 * slope[i]
+                slope[i] = slope[i] * x + value[i]
+                value[i] = value[i] * x + coefficient
+    for i in range(count if reach > _SERIES_REACH else 0):
+        x, peak = t * loadings[i], atoms[-1] if loadings[i] > 0 else atoms[0]
         total = mean = square = 0.0
-        for k in range(_LANES):
-            weight = chances[k] * grown[k]
-            total += weight
-            mean += weight * term_gaps[k]
-            square += weight * term_gaps[k] ** 2
-        totals[i], mean = total, mean / total
-        cgf += sizes[i] * t * peaks[i]
-        first += sizes[i] * (mean + peaks[i])
-        second += sizes[i] * (square / total - mean**2)
+        for k in range(len(atoms)):
+            gap = atoms[k] - peak
+            weight = chances[k] * exp(x * gap)
+            total, mean, square = total + weight, mean + weight * gap, square + weight * gap**2
+        value[i], slope[i], bend[i] = total, mean, square
+        cgf += short[_SIZES, i] * x * peak
+        first += short[_SIZES, i] * loadings[i] * peak
+    for i in range(count):
+        mean, weight = slope[i] / value[i], short[_SIZES, i] * loadings[i]
+        first += weight * mean
+        second += weight * loadings[i] * (bend[i] / value[i] - mean**2)
     return cgf, first, max(second, 0.0), 0.0
 
 
 @in_place
 def _resampled_logarithms(terms: _ResampledTerms, t: float) -> float:
-    sizes, totals = terms[0], terms[5]
+    short, count, _ = terms
     cgf = 0.0
-    for i in range(len(sizes)):
-        cgf += sizes[i] * math.log(totals[i])
+    for i in range(count):
+        cgf += short[_SIZES, i] * math.log(short[_VALUE, i])
     return cgf
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from hdscore.numerics import memory
 from hdscore.numerics.arrays import Array, Index, Mask, column_dots
 from hdscore.numerics.columns import Columns, DenseColumns, SparseColumns
-from hdscore.numerics.compiled import inner, kernel
+from hdscore.numerics.compiled import in_place, in_place_kernel, kernel
 from hdscore.numerics.parallel import blas_threads_for, in_threads
 
 _ROUNDING = 4e-15  # a spread this small beside the mean is rounding error
@@ -132,7 +132,7 @@ def _matches(columns: Columns, first: int, others: Index) -> Mask:
 # Kernels
 
 
-@kernel
+@in_place_kernel
 def _scale_dense(
     columns: Array,
     share: Array,
@@ -181,7 +181,7 @@ def _scale_sparse(
     return shift
 
 
-@inner
+@in_place
 def _moments(
     values: Array, share: Array, counts: Array, absent: float, base: float, centre: bool
 ) -> tuple[float, float, float]:
@@ -210,7 +210,7 @@ def _moments(
     return mean, (spread if reach > _ROUNDING * abs(mean) or not centre else 0.0), odd
 
 
-@inner
+@in_place
 def _typical(values: Array) -> float:
     """The common value of a column that is constant but for one row; else any of its values."""
     return values[2] if len(values) > 2 and values[0] != values[1] else values[0]

@@ -256,7 +256,8 @@ def _multiply(left: Array, weighted: Array, table: Array) -> None:
         packed = np.empty((len(tile) // 4, tile.shape[1] + 8), np.int64)
         _round_tile(tile, rows.start, columns.start, table, table.view(np.int64), packed)
 
-    tiles = memory.blocks(len(table), 1, most=_TILE)
+    # With few rows, the time goes into writing a tile and reading it again, so it must stay cached.
+    tiles = memory.blocks(len(table), 1, most=_TILE if 2 * left.shape[1] > _TILE else _TILE // 2)
     in_threads(fill, itertools.combinations_with_replacement(tiles, 2), table.size)
 
 

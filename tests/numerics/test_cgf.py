@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, special, stats
 
 from hdscore.numerics.cgf import Counted, Permuted, moments
+from hdscore.numerics.saddlepoint import permuted_tails
 
 ONE = np.array([0])
 
@@ -66,3 +67,26 @@ def test_moments_count_repeated_rows():
     repeated = np.repeat(values, counts, axis=0)
     expected = [stats.skew(repeated), stats.kurtosis(repeated)]
     np.testing.assert_allclose(moments(values, 1.0 * counts), expected)
+
+
+@pytest.mark.parametrize("goal", [0.05, 1.0, 4.0, 6.9])
+def test_resampled_tails_are_esschers_with_the_series_and_beyond_it(goal):
+    # Values of two kinds lie on the ends of the grid, which then loses nothing. The largest goal
+    # takes the exponentials in place of the series.
+    n, two = 100, lambda count: stats.zscore(1.0 * (np.arange(100) < count))
+    loadings, atoms = two(5) / np.sqrt(n), two(10)
+
+    def cumulants(t):
+        products = np.outer(loadings, atoms)
+        weights = special.softmax(t * products, axis=1)
+        means = np.sum(weights * products, axis=1)
+        cgf = np.sum(special.logsumexp(t * products, axis=1) - np.log(n))
+        return cgf, means.sum(), np.sum(weights * (products - means[:, None]) ** 2)
+
+    t = optimize.brentq(lambda t: cumulants(t)[1] - goal, 0, 200, xtol=1e-14)
+    cgf, _, variance = cumulants(t)
+    expected = cgf - t * goal + t**2 * variance / 2 + special.log_ndtr(-t * np.sqrt(variance))
+    counts = np.ones((1, n)), np.ones((1, n))
+    found = permuted_tails(two(5)[None], atoms[None], counts, np.array([goal]), False)
+    assert found[0] == pytest.approx(expected, rel=1e-7)
+    assert (t * loadings.max() * atoms.max() > 6) == (goal > 5)
