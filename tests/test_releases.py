@@ -14,6 +14,7 @@ from inspect import Parameter
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -22,7 +23,7 @@ from scipy.special import expit
 
 import hdscore
 from hdscore import families
-from hdscore.datasets import make_sparse
+from hdscore.datasets import make_sparse, make_staggered
 
 LISTING = Path(__file__).with_name("releases.txt")
 CLASSICAL = {"lam": 0, "lam_w": 0}
@@ -42,6 +43,14 @@ def instance(path):
     data = make_sparse(120, 4).assign(d=np.arange(120) % 2)
     model = hdscore.ols("y ~ .", data)
     fit = model.fit(**CLASSICAL)
+    arms = pd.Categorical(np.arange(120) % 3)
+
+    def outcomes():
+        return hdscore.each_outcome("x*", "~ d", data)
+
+    def staggered():
+        return hdscore.did("y ~ .", make_staggered(d=2), "unit", "year", "first")
+
     makers = {
         "Model": lambda: model,
         "Results": lambda: fit,
@@ -62,6 +71,15 @@ def instance(path):
         "IVModel": lambda: hdscore.iv("y ~ x1", data, "x3", "x4"),
         "IVResults": lambda: hdscore.iv("y ~ x1", data, "x3", "x4").fit(),
         "IVTest": lambda: hdscore.iv("y ~ x1", data, "x3", "x4").test("x3"),
+        "Table": lambda: fit.test("x1").as_table(),
+        "OrdinalResults": lambda: hdscore.ordinal("y ~ .", make_sparse(120, 3, "ordinal")).fit(),
+        "Sensitivity": lambda: fit.test("x1").sensitivity(),
+        "ArmEffects": lambda: hdscore.ols("y ~ .", data.assign(d=arms)).effect("d", control=0),
+        "OutcomeModel": outcomes,
+        "OutcomeResults": lambda: outcomes().test("d"),
+        "DIDModel": staggered,
+        "DIDResults": lambda: staggered().fit(),
+        "AggregatedEffects": lambda: staggered().fit().aggregate(),
         "Family": lambda: families.get("gaussian"),
         "Penalty": hdscore.SCAD,
     }

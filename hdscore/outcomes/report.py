@@ -181,7 +181,7 @@ def _hidden(step: HiddenFactors, record: Record) -> Iterator[str]:
         "2017), which assumes that most outcomes do not respond to the target."
     )
     if step.automatic:
-        limit = ", which found more than the most that we allowed" if step.capped else ""
+        limit = ", and reached the upper limit that we had set" if step.capped else ""
         yield (
             "Their number was chosen by deterministic parallel analysis (Dobriban and Owen, "
             f"2019){limit}."
