@@ -13,10 +13,15 @@ from hdscore.analysis.assembly import _projection
 from hdscore.analysis.roles import Roles
 from hdscore.causal.anderson_rubin import Chooser, Moments
 from hdscore.families.dispersion import AtLeastOne, Dispersion
-from hdscore.families.error_distributions import ErrorDistribution, PoissonCounts, Resampled
+from hdscore.families.error_distributions import (
+    Bernoulli,
+    ErrorDistribution,
+    PoissonCounts,
+    Resampled,
+)
 from hdscore.families.family import FitRules
 from hdscore.families.loss import Loss
-from hdscore.families.matched import ConditionalLogit
+from hdscore.families.matched import ConditionalLogit, _ChancesOfOne
 from hdscore.families.ordinal import Ordinal
 from hdscore.families.pairwise import _PairwiseLoss
 from hdscore.fitting.fit import dominant_loadings, no_components, separate
@@ -545,6 +550,14 @@ STEPS = {
             "size",
             [constant("RESTORED_SANDWICH", 0.0)],
             draws=30,
+        ),
+        Step(
+            "By the true kurtosis of a matched set",
+            "A large score lowers its own sandwich.",
+            "no signal: clogit, one case, correlated, none, cluster, wide",
+            _FAMILYWISE,
+            [replaced(_ChancesOfOne.cgf, Bernoulli.cgf)],
+            draws=300,
         ),
         Step(
             "But not the whole way",

@@ -13,6 +13,7 @@ M of a few dozen makes that exact to rounding, however large the set.
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from hdscore.families.simulation import Simulator
 from hdscore.numerics import memory
 from hdscore.numerics.arrays import TINY, Array, Index, by_row, column_dots, row_dots, summing
 from hdscore.numerics.basis import Basis
+from hdscore.numerics.cgf import CGF
 from hdscore.numerics.columns import Columns
 from hdscore.numerics.compiled import add, dot, exp, in_place, in_place_kernel
 from hdscore.numerics.hessians import Centred, Hessian
@@ -75,12 +77,10 @@ class ConditionalLogit(Family):
         return np.exp(eta)
 
     def bind(self, sample: Sample) -> Loss:
-        assert sample.strata is not None
-        several = np.bincount(sample.strata, sample.y).max() > 1
-        return (_SeveralCases if several else _OneCase)(sample)
+        return (_SeveralCases if _has_several_cases(sample) else _OneCase)(sample)
 
     def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
-        return _Chances(sample, robust)
+        return (_Chances if _has_several_cases(sample) else _ChancesOfOne)(sample, robust)
 
     def simulator(self, sample: Sample, eta: Array, df: float, robust: bool) -> Simulator:
         return _SeveralCases(sample).simulator(eta)
@@ -115,6 +115,11 @@ class ConditionalLogit(Family):
         return Description(self.name, "a conditional logistic model", "odds_ratio", (cases,))
 
 
+def _has_several_cases(sample: Sample) -> bool:
+    assert sample.strata is not None
+    return bool(np.bincount(sample.strata, sample.y).max() > 1)
+
+
 def _same_within(values: Array, strata: Index) -> bool:
     one = np.empty(strata.max() + 1)
     one[strata] = values
@@ -124,13 +129,36 @@ def _same_within(values: Array, strata: Index) -> bool:
 class _Chances(Bernoulli):
     """Each row is a case independently, and the sum is scaled to the set's true variance."""
 
+    def chances(self, rows: Rows) -> Array:
+        """Each row's chance of being a case."""
+        return self.sample.y[:, None] - rows.residuals / self.sample.weights[:, None]
+
     def logits(self, rows: Rows) -> Array:
-        chances = self.sample.y[:, None] - rows.residuals / self.sample.weights[:, None]
-        return logit(np.clip(chances, 1e-15, 1 - 1e-15))
+        return logit(np.clip(self.chances(rows), 1e-15, 1 - 1e-15))
 
     def matched(self, rows: Rows, vectors: Array, information: Array) -> Array:
         ratios = information / rows.independent_variances(vectors)
         return vectors * np.sqrt(np.clip(ratios, 1e-6, constants.MOST_MATCHED_VARIANCE))
+
+
+class _ChancesOfOne(_Chances):
+    """With one case in each set, a score has a lower kurtosis than independent rows give it."""
+
+    def cgf(self, rows: Rows, vectors: Array, df: float) -> CGF:
+        cgf = super().cgf(rows, vectors, df)
+        cgf.true_cumulants = partial(self._cumulants, rows, vectors)
+        return cgf
+
+    def _cumulants(self, rows: Rows, vectors: Array) -> tuple[Array, Array]:
+        strata, chances = self.sample.strata, self.chances(rows)
+        assert strata is not None
+        sums = summing(strata, strata.max() + 1)
+        jumps = self.multiples * (vectors - (sums @ (chances * vectors))[strata])
+        jumps /= np.sqrt(np.maximum(column_dots(chances * jumps, jumps), TINY))
+        squares = chances * jumps**2
+        of_sets = sums @ squares
+        kurtosis = column_dots(squares, jumps**2) - 3 * column_dots(of_sets, of_sets)
+        return column_dots(squares, jumps), kurtosis
 
 
 class _Conditional(Loss):

@@ -14,6 +14,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from hdscore.families.family import Capabilities, Description, Family, Refit
 from hdscore.families.loss import Bounded, Concerns, Loss, Point, RowLoss, Rows, Sample, Straight
 from hdscore.families.ties import Ties, share_alike, typical_deviation
 from hdscore.numerics.arrays import TINY, Array, quantiles, ramp
+from hdscore.numerics.cgf import CGF, Counted
 from hdscore.numerics.hessians import Diagonal, Hessian
 
 _LEAST_HUBER_CURVATURE = 0.05  # of a row's weight in reweighted least squares, in a Newton step
@@ -307,6 +309,9 @@ class Quantile(Family):
         # The rows that a sharp fit passes through would all change sides at the least step.
         return Bounded(loss if self.smoothing == 1 else _Expected(loss, point), point)
 
+    def error_distribution(self, sample: Sample, robust: bool, fitted: Rows) -> ErrorDistribution:
+        return _Signs(sample, robust, fitted, self.q)
+
     def check(self, sample: Sample, response: str) -> None:
         ties = Ties.of(sample)
         place = min(int(np.searchsorted(np.cumsum(ties.shares), self.q)), len(ties.values) - 1)
@@ -358,6 +363,27 @@ class Quantile(Family):
                 "2005) with logistic noise that is integrated out,"
             )
         return Description(f"{self.name} ({label})", title, facts=facts)
+
+
+class _Signs(Resampled):
+    """Resampled residuals, whose sandwich moves with the score as that of their signs would.
+
+    In any model, a response lies above its quantile ``q`` with the chance 1 − q.
+    """
+
+    def __init__(self, sample: Sample, robust: bool, fitted: Rows, q: float) -> None:
+        super().__init__(sample, robust, fitted, None)
+        self.q = q
+
+    def cgf(self, rows: Rows, vectors: Array, df: float) -> CGF:
+        cgf = super().cgf(rows, vectors, df)
+        cgf.true_cumulants = partial(self._cumulants, vectors)
+        return cgf
+
+    def _cumulants(self, vectors: Array) -> tuple[Array, Array]:
+        logits = np.full(self.counts.shape, math.log((1 - self.q) / self.q))
+        jumps = vectors * self.multiples
+        return Counted(jumps, self.counts, logits, 0 * logits, self.sample.counts).cumulants()
 
 
 class _CheckLoss(_LinearTails):

@@ -8,6 +8,7 @@ r, under one law for the residuals. The tail areas come from :mod:`hdscore.numer
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -32,9 +33,12 @@ class CGF(ABC):
     deviation of one observation's residual, and ``residuals`` holds those residuals over that
     standard deviation, so S = Σ counts · loadings · residuals.
     ``saddlepoint_share``, from 0 to 1, is how far the shape is to replace the normal one.
+    Where this law only stands in for that of the scores, ``true_cumulants`` may give their skewness
+    and excess kurtosis, for :meth:`restored`.
     """
 
     saddlepoint_share: Array
+    true_cumulants: Callable[[], tuple[Array, Array]] | None = None
 
     def __init__(self, loadings: Array, residuals: Array, counts: Array) -> None:
         self.loadings, self.residuals, self.counts = loadings, residuals, counts
@@ -53,7 +57,7 @@ class CGF(ABC):
         ``ratios`` and the result are in units of the working variance, which cancels: only the
         shape of the working distribution counts.
         """
-        skewness, kurtosis = self.cumulants()
+        skewness, kurtosis = (self.true_cumulants or self.cumulants)()
         half = constants.RESTORED_SANDWICH * sizes / 2
         shift = half * np.abs(skewness)
         return (shift + np.sqrt(shift**2 + ratios + half * sizes * np.maximum(-kurtosis, 0.0))) ** 2

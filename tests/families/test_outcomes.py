@@ -10,9 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 import hdscore
+from benchmarks.sweep import trial
+from benchmarks.sweep.grid import Design
 from hdscore.datasets import make_sparse
 from hdscore.families.loss import Sample
 from hdscore.numerics.cgf import Overdispersed
@@ -162,6 +164,31 @@ def test_a_sandwich_sums_over_the_sets():
     ours = hdscore.clogit("y ~ .", data, strata="stratum").fit(**CLASSICAL, cov_type="HC0")
     cox = hdscore.cox("Surv(0 * y + 1, y) ~ .", data, strata="stratum", groups="stratum")
     assert_allclose(ours.bse, cox.fit(**CLASSICAL, cov_kwds={"use_correction": False}).bse)
+
+
+def test_the_shape_of_a_score_is_that_over_all_choices_of_one_case_a_set():
+    rng, strata = np.random.default_rng(0), np.array([0, 1, 2, 0, 1, 2, 2, 1, 2, 3, 3])
+    y, weights = 1.0 * np.isin(range(11), [0, 1, 2, 9]), np.array([1.0, 2, 1, 3])[strata]
+    sample, family = Sample(y, weights, np.ones(11), 0 * y, strata), hdscore.families.get("clogit")
+    loss, (eta, v) = family.bind(sample), rng.normal(size=(2, 11))
+    rows = family.path(loss, loss.at(eta)).start
+    cgf = family.error_distribution(sample, True, rows).cgf(rows, v[:, None], 7)
+
+    cases = np.array(list(itertools.product(*(np.flatnonzero(strata == k) for k in range(4)))))
+    chances, scores = softmax(eta[cases].sum(axis=1)), (weights * v)[cases].sum(axis=1)
+    exact = stats.rv_discrete(values=(scores, chances)).stats(moments="sk")
+    assert_allclose(np.ravel(cgf.true_cumulants()), exact)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hdscore.HDScoreWarning")
+@pytest.mark.parametrize(("family", "noise"), [("clogit", "one case"), ("quantreg", "light")])
+def test_bounded_scores_keep_the_far_tail_of_a_clustered_test(family, noise):
+    design = Design(family, noise, "correlated", "none", "cluster", "wide")
+    models = (trial.draw(design, False, np.random.default_rng(seed))[0] for seed in range(400))
+    pvalues = np.concatenate([model.fit(cov_type="cluster").pvalues for model in models])
+    # Of 120,000 tests, 120 are expected below 0.001, give or take 11.
+    assert 40 < np.sum(pvalues < 0.001) < 140
 
 
 def test_sets_without_a_contrast_are_dropped_and_counted():

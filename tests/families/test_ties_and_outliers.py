@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import logit
+from scipy.stats import binom
 
 import hdscore
 from benchmarks import models
@@ -146,3 +147,13 @@ def test_a_quantile_is_found_in_spite_of_rounding(kind):
         with pytest.raises(KeyError, match="Choose among 0.1, 0.2, 0.3") as caught:
             results[missing]
         assert isinstance(caught.value, hdscore.OptionError) and results.get(missing) is None
+
+
+@pytest.mark.parametrize("q", [0.1, 0.5])
+def test_the_shape_of_a_quantiles_score_is_that_of_a_binomial_count(q):
+    y, counts = np.random.default_rng(0).normal(size=10), np.full(10, 2.0)
+    sample = Sample(y, counts, counts, 0 * y)
+    loss = families.Quantile(q).bind(sample)
+    rows = loss.family.path(loss, loss.at(0 * y)).start
+    cgf = loss.family.error_distribution(sample, True, rows).cgf(rows, np.ones((10, 1)), 19)
+    assert_allclose(np.ravel(cgf.true_cumulants()), binom(20, 1 - q).stats("sk"), atol=1e-12)
