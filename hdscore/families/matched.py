@@ -131,10 +131,11 @@ class _Chances(Bernoulli):
 
     def chances(self, rows: Rows) -> Array:
         """Each row's chance of being a case."""
-        return self.sample.y[:, None] - rows.residuals / self.sample.weights[:, None]
+        chances = self.sample.y[:, None] - rows.residuals / self.sample.weights[:, None]
+        return np.clip(chances, 1e-15, 1 - 1e-15)
 
     def logits(self, rows: Rows) -> Array:
-        return logit(np.clip(self.chances(rows), 1e-15, 1 - 1e-15))
+        return logit(self.chances(rows))
 
     def matched(self, rows: Rows, vectors: Array, information: Array) -> Array:
         ratios = information / rows.independent_variances(vectors)
