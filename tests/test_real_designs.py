@@ -42,6 +42,14 @@ def test_order_units_constants_and_reference_levels_change_nothing(family, numbe
     ]
 
 
+@pytest.mark.parametrize(("kind", "number"), [("null", 70), ("null", 204), ("planted", 7)])
+def test_a_factor_beside_its_products_keeps_the_same_components_under_any_reference(kind, number):
+    case = designs.draw("gaussian", kind, number, designs.PUBLISHED)
+    results = case.model().fit(**case.options)
+    for seed in range(4):
+        assert not list(invariants.reference_level(np.random.default_rng(seed), case, results))
+
+
 @settings(max_examples=10)
 @given(numbers, st.sampled_from([1e-4, 1 / 7, 1e6]), st.booleans(), st.booleans())
 def test_the_unit_of_a_poisson_response_under_a_sandwich(seed, unit, whole, weighted):

@@ -20,7 +20,7 @@ from hdscore import constants
 from hdscore.families.loss import Point
 from hdscore.fitting.newton import Solution, diverging, solution_at
 from hdscore.fitting.problem import Problem
-from hdscore.numerics.arrays import TINY, Array, Index, Mask, inverse_roots, row_dots
+from hdscore.numerics.arrays import TINY, Array, Index, Mask, inverse_roots, mask_of, row_dots
 from hdscore.numerics.basis import Basis
 from hdscore.numerics.column_groups import Stacked
 from hdscore.numerics.columns import Columns
@@ -209,15 +209,26 @@ def dominant_loadings(problem: Problem) -> Array:
     return coding.spread(found.T @ rotation[:, :count]) / np.sqrt(values[:count])
 
 
-def like_noise(problem: Problem, loadings: Array) -> Mask:
-    """Which combinations vary no more than the first component of independent columns would."""
+def like_noise(problem: Problem, loadings: Array, group: Index) -> Mask:
+    """Which components, without a ``group``, vary no more than one of independent columns would.
+
+    They are measured in the coding in which they were found, which has no reference levels.
+    """
     if not loadings.size:
         return np.zeros(loadings.shape[1], bool)
     plain, per_column = problem.plain, problem.X.per_column
-    loadings, weights = loadings[::per_column, ::per_column], plain.sample.weights
-    variances = weights @ plain.X.times(loadings) ** 2 / weights.sum()
+    X, coding, factors = plain.X, plain.coding(plain.usable), plain.factors
+    share = plain.sample.weights / plain.sample.weights.sum()
+    # A component's covariances with the coded columns are proportional to its loadings on them.
+    rest = coding.gather(X.tdot(share[:, None] * X.times(loadings[::per_column, ::per_column])))
+    inside = mask_of(group // per_column, X.d)
+    if factors is not None:
+        whole = [inside[members].all() for members in factors.members]
+        inside = np.append(inside, np.repeat(whole, factors.widths))
+    rest[inside] = 0.0
+    variances = share @ X.times(coding.spread(rest)) ** 2
     edge = eigenvalue_threshold(plain) / constants.COMPONENT_EIGENVALUE
-    return np.repeat(variances < edge * np.sum(loadings**2, axis=0), per_column)
+    return np.repeat(variances < edge * np.sum(rest**2, axis=0), per_column)
 
 
 def separate(problem: Problem, loadings: Array) -> bool:

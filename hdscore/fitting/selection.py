@@ -300,5 +300,5 @@ def _without(problem: Problem, fit: Fit, group: Index) -> Fit:
     loadings, allowed = fit.loadings.copy(), fit.allowed.copy()
     loadings[group], allowed[group] = 0.0, False
     if len(group) > problem.X.per_column:
-        loadings[:, like_noise(problem, loadings)] = 0.0
+        loadings[:, like_noise(problem, fit.loadings, group)] = 0.0
     return replace(fit, X=problem.X.extended(loadings), loadings=loadings, allowed=allowed)
