@@ -70,4 +70,5 @@ def share_alike(fitted: Array, weights: Array, distance: float) -> float:
     fitted, shares = fitted[order], weights[order] / weights.sum()
     upto = np.append(0.0, np.cumsum(shares))
     low, high = (np.searchsorted(fitted, fitted + side * distance) for side in (-1, 1))
+    high = np.maximum(high, np.searchsorted(fitted, fitted, "right"))  # despite rounding
     return float(shares @ (upto[high] - upto[low]))

@@ -157,3 +157,10 @@ def test_the_shape_of_a_quantiles_score_is_that_of_a_binomial_count(q):
     rows = loss.family.path(loss, loss.at(0 * y)).start
     cgf = loss.family.error_distribution(sample, True, rows).cgf(rows, np.ones((10, 1)), 19)
     assert_allclose(np.ravel(cgf.true_cumulants()), binom(20, 1 - q).stats("sk"), atol=1e-12)
+
+
+def test_ties_far_from_the_quantile_change_nothing():
+    data = make_sparse(200, 3)
+    tied, apart = (data.assign(y=[1e3, 1e3 + gap, *data.y[2:]]) for gap in (0.0, 1.0))
+    fits = (hdscore.quantreg("y ~ .", frame).fit() for frame in (tied, apart))
+    assert_same(*fits, 1e-6)
