@@ -477,9 +477,10 @@ STEPS = {
         Step(
             "An ordinal model pays for its selected columns",
             "They spread the thresholds, and the variance is too small.",
-            "sweep: ordinal, four levels, normal, none, nonrobust, wide",
-            "size",
+            "sweep: ordinal, ten levels, genes, none, nonrobust, wide",
+            _FAMILYWISE,
             [wrapped(Ordinal.fit_rules, _scale_taken_as_known)],
+            draws=300,
         ),
         Step(
             "Bell and McCaffrey's correction",
