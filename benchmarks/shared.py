@@ -18,6 +18,10 @@ RIBOFLAVIN = DATA / "riboflavin.csv.gz"
 PBC = DATA / "pbc.csv"
 
 
+class NotInstalled(FileNotFoundError):
+    """A program or a package that holds a peer or some data is absent. The argument names it."""
+
+
 @functools.cache
 def read(name: str) -> pd.DataFrame:
     """One of the compressed real data sets."""

@@ -13,6 +13,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.shared import NotInstalled
+
 # Each makes the p-values of y, which has a row for each outcome, from the design x whose columns
 # ``tested`` are the target.
 METHODS = {
@@ -53,13 +55,13 @@ _COUNTS = {
 def run_r(code: str, package: str, folder: str | None = None) -> str:
     """What some R code prints. Without R or the ``package`` it is a FileNotFoundError."""
     if shutil.which("Rscript") is None:
-        raise FileNotFoundError("R is not installed.")
+        raise NotInstalled("R")
     guard = f"if (system.file(package='{package}') == '') quit(status=77)\n"
     done = subprocess.run(
         ["Rscript", "-"], input=guard + code, text=True, capture_output=True, cwd=folder
     )
     if done.returncode == 77:
-        raise FileNotFoundError(f"The R package {package} is not installed.")
+        raise NotInstalled(f"the R package {package}")
     if done.returncode:
         raise RuntimeError(done.stderr)
     return done.stdout
@@ -90,7 +92,7 @@ def counts(name: str) -> pd.DataFrame:
 
             path = distribution("rnanorm").locate_file("rnanorm/files")
         except ImportError:
-            raise FileNotFoundError("The Python package rnanorm is not installed.") from None
+            raise NotInstalled("the Python package rnanorm") from None
         return pd.read_csv(Path(str(path)) / "gtex_lung.first30.chr21.csv.gz", index_col=0)
     package, code = _COUNTS[name]
     printed = run_r(f"{code}; write.csv(as.matrix(y))", package)

@@ -19,7 +19,7 @@ from benchmarks.runner import fingerprints
 from benchmarks.runner.fingerprints import Fingerprint
 from benchmarks.runner.stored import write_whole
 from benchmarks.runner.study import Cell, Study
-from benchmarks.shared import DATA, ROOT
+from benchmarks.shared import DATA, ROOT, NotInstalled
 
 CHUNKS = ROOT / "benchmarks" / "runs"
 CHUNK = 50  # draws
@@ -90,6 +90,8 @@ def _attempt(task: Callable[[], Any]) -> Any:
         warnings.simplefilter("ignore", hdscore.HDScoreWarning)
         try:
             return task()
+        except NotInstalled as error:
+            return Absent(str(error))
         except FileNotFoundError as error:
             path = Path(error.filename or "")
             if DATA not in (path, path.parent):

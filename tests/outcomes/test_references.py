@@ -100,7 +100,7 @@ def test_moderation_is_that_of_limma(trend, tmp_path):
     try:
         limma = pd.read_csv(io.StringIO(peers.run_r(code, "limma", str(tmp_path))))
     except FileNotFoundError as absent:
-        pytest.skip(str(absent))
+        pytest.skip(f"This needs {absent}.")
     model = each_outcome(Y, "~ d + site", data, var_weights="w")
     single = model.test("d", tails="normal", trend=trend)
     joint = each_outcome(Y.iloc[:, 30:], "~ d + site", data).test(
