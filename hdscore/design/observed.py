@@ -15,7 +15,7 @@ import pandas as pd
 from hdscore.design.layout import Layout, Planner
 from hdscore.design.table import Table
 from hdscore.design.variables import Expression, Variable
-from hdscore.numerics.arrays import Mask
+from hdscore.numerics.arrays import Mask, mask_of
 
 
 @dataclass
@@ -41,7 +41,8 @@ class Observed:
     ) -> Observed:
         """Copy what the design matrix of these ``rows`` does not hold."""
         alone = {block.parts[0][0] for block in layout.blocks if len(block.parts) == 1}
-        names = [table.names[k] for k in np.setdiff1d(layout.numeric, layout.plain[1]).tolist()]
+        held = mask_of(layout.plain[1], len(table.names))
+        names = [table.names[k] for k in layout.numeric[~held[layout.numeric]].tolist()]
         names += [name for _, variable in offsets for name in variable.inputs]
         parts = {}
         for number, factor in layout.factors.items():

@@ -137,6 +137,9 @@ class _Chances(Bernoulli):
     def logits(self, rows: Rows) -> Array:
         return logit(self.chances(rows))
 
+    def skewness(self, rows: Rows) -> Array:
+        return 1 - 2 * self.chances(rows)
+
     def matched(self, rows: Rows, vectors: Array, information: Array) -> Array:
         ratios = information / rows.independent_variances(vectors)
         return vectors * np.sqrt(np.clip(ratios, 1e-6, constants.MOST_MATCHED_VARIANCE))

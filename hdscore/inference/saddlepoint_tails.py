@@ -27,7 +27,7 @@ from hdscore.inference.profile import Lines, profile_for
 from hdscore.inference.scores import GroupScore, Terms
 from hdscore.inference.tails import NormalTails
 from hdscore.numerics import distributions, memory
-from hdscore.numerics.arrays import TINY, Array, Index, Mask, column_dots
+from hdscore.numerics.arrays import TINY, Array, Index, Mask, column_dots, mask_of
 from hdscore.numerics.cgf import CGF
 from hdscore.numerics.roots import falling_roots
 from hdscore.projection.decorrelated import Decorrelated
@@ -244,7 +244,7 @@ class SaddlepointTails(NormalTails):
         span, fit = estimates.decorrelated.span, self.covariance.fit
         # Outside the fit, only the way to 0 is checked, from which components may have moved a
         # target. Refits for the intervals of thousands of rare columns would cost too much.
-        fitted = abs(estimates.targets[fit.basis.index]).sum(axis=0) > 0
+        fitted = abs(estimates.targets).T @ mask_of(fit.basis.index, estimates.targets.shape[0]) > 0
         reach = np.where(fitted, np.inf, (1 + 1e-9) * np.abs(estimates.initial))
         for t, decorrelated, vectors in _few_at_a_time(estimates.decorrelated, live):
             nuisance = vectors

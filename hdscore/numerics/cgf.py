@@ -106,9 +106,10 @@ class Counted(CGF):
         self, jumps: Array, sizes: Array, logits: Array | None, residuals: Array, counts: Array
     ) -> None:
         self.sizes, self.logits = sizes, logits
-        self.trial_variance = (
-            1.0 if logits is None else special.expit(logits) * special.expit(-logits)
-        )
+        self.trial_variance: Array | float = 1.0
+        if logits is not None:
+            odds = np.exp(-np.abs(logits))  # of the rarer outcome, so that they cannot overflow
+            self.trial_variance = odds / (1 + odds) ** 2
         spread = np.maximum(np.sqrt(sizes * self.trial_variance / counts[:, None]), 1e-150)
         super().__init__(jumps * spread, residuals / spread, counts)
         self.jumps = jumps / np.sqrt(self.variance)
