@@ -175,7 +175,9 @@ class EffectEstimates(WaldEstimates):
             part = without_matrix[places[which]]
             return part.pivots(part.value + steps * part.error) - wanted[which]
 
-        steps = falling_roots(gaps, -wanted).reshape(2, -1).T
+        # Each bound stays on its side, also of an estimate beyond the possible effects.
+        sides = np.where(wanted > 0, -np.inf, 0.0), np.where(wanted > 0, 0.0, np.inf)
+        steps = falling_roots(gaps, -wanted, bracket=sides).reshape(2, -1).T
         return self.value[:, None] + self.error[:, None] * steps
 
     def equality(self, runs: int = 1) -> ChiSquared | None:

@@ -144,7 +144,7 @@ def cautions_of(fits: list[DoublyRobust], options: Options, converged: bool) -> 
             "reverse it.",
         )
     yield from _about_lost_rows(overall)
-    for find in (_poor_overlap, _weak_instrument):
+    for find in (_poor_overlap, _weak_instrument, _impossible_difference):
         for pair in dict.fromkeys(fit.pair for fit in fits):
             if found := next(filter(None, (find(fit) for fit in fits if fit.pair == pair)), None):
                 yield found
@@ -199,6 +199,19 @@ def _weak_instrument(fit: DoublyRobust) -> Caution | None:
         f"{fit.question.assignment.name!r} is a weak instrument{fit.where(weak)}, so the estimate "
         "and its interval are unreliable. hdscore.iv has a test that remains valid with weak "
         "instruments.",
+    )
+
+
+def _impossible_difference(fit: DoublyRobust) -> Caution | None:
+    if fit.question.scale != "difference" or not _event(fit):
+        return None
+    if not len(beyond := np.flatnonzero(np.abs(fit.answer.effect.value) > 1 + 1e-6)):
+        return None
+    return Caution(
+        "an impossible difference",
+        f"The estimate{fit.where(beyond)} lies beyond 1 or -1, which a difference of two chances "
+        "cannot. That happens when a few rows have large weights, or when there are few compliers. "
+        "Do not report its size. Use larger subgroups or fewer controls, or pass trim=0.1.",
     )
 
 

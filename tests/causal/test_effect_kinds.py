@@ -378,3 +378,17 @@ def test_an_adjusted_risk_below_zero_is_no_finding():
         assert ((table.p_value < 0.05) == (table.conf_low * table.conf_high > 0)).all()
         negative += list(table.p_value[table.estimate < 0])
     assert negative and min(negative) > 0.2
+
+
+def test_a_difference_of_chances_beyond_one_is_warned_of_and_lies_in_its_interval():
+    beyond = []
+    for seed in range(12):
+        data, rng = trial(60, 4, seed)
+        data = data.assign(y=1 * (rng.random(60) < 0.04 + 0.92 * data.d), g=np.arange(60) % 2)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            table = hdscore.ols("y ~ .", data).effect("d", by="g").tidy()
+        beyond.append(table.estimate.max() > 1 + 1e-6)
+        assert any("beyond 1 or -1" in str(k.message) for k in caught) == beyond[-1]
+        assert table.estimate.between(table.conf_low, table.conf_high).all()
+    assert 0 < sum(beyond) < len(beyond)
