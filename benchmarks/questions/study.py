@@ -122,6 +122,8 @@ def _rejections(records: Records) -> pd.DataFrame:
     outcomes = _outcomes(records, "stress", "p")
     close = [bool(cell.arguments[-1]) for cell in records]
     outcomes["close"] = np.repeat(close, [record["count"] for record in records.values()])
+    powered = outcomes.question.map(lambda name: table.BY_NAME[name].powered).astype(bool)
+    outcomes["false_null"] = powered & (outcomes.planted == 1)
     return outcomes.assign(rejected=(1.0 * (outcomes.p <= LEVEL)).where(outcomes.p.notna()))
 
 
@@ -138,8 +140,7 @@ def null_misses(records: Records, quick: bool) -> list[str]:
         for names, part in (parts := rows.groupby(keys, sort=False)):
             if _too_many(part.rejected, MOST_SIZE, LEVEL, len(parts)):
                 found.append(f"{', '.join(names)}: size {percent(part.rejected)}")
-    planted = outcomes[(outcomes.planted == 1) & (outcomes.stress == "ordinary")]
-    planted = planted[planted.question.map(lambda name: table.BY_NAME[name].powered).astype(bool)]
+    planted = outcomes[outcomes.false_null & (outcomes.stress == "ordinary")]
     for name, part in (parts := planted.groupby("question", sort=False)):
         if _too_many(1 - part.rejected, 1 - LEAST_POWER, 1 - LEAST_POWER, len(parts)):
             found.append(f"{name}: power {percent(part.rejected)}")
@@ -151,7 +152,7 @@ def _null_tables(records: Records) -> dict[str, str]:
     stresses = list(outcomes.stress.unique())
 
     def rates(part: pd.DataFrame) -> str:
-        size, power = (part.rejected[part.planted == k].dropna() for k in (0, 1))
+        size, power = (part.rejected[k].dropna() for k in (part.planted == 0, part.false_null))
         shown = whole_percent(power) if len(power) else "–"
         return f"{percent(size)} / {shown}" if len(size) else "–"
 
