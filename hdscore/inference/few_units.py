@@ -16,6 +16,7 @@ from hdscore.families.loss import Rows
 from hdscore.fitting.fit import Fit
 from hdscore.fitting.problem import Problem
 from hdscore.inference.covariance import row_leverages
+from hdscore.inference.working_model import WorkingModel
 from hdscore.numerics.arrays import TINY, Array, Index, column_dots, inverse_roots, row_dots
 from hdscore.numerics.basis import SPANNED
 from hdscore.numerics.cgf import CGF
@@ -165,8 +166,9 @@ class BellMcCaffrey:
         scores = self.per_unit(by_row)
         scores -= shares * (self.counts @ scores)
         exact = self.score_leverages
-        absorbed = self._absorbed(information, None if exact is None else exact.along(vectors))
-        left = np.maximum(1 - np.maximum(shares, absorbed), 0.0)
+        by_columns = np.maximum(shares, self.of_clusters if exact is None else exact.along(vectors))
+        absorbed = self._absorbed(information, by_columns + self._by_effects(vectors, shares))
+        left = np.maximum(1 - absorbed, 0.0)
         working = self._by_unit(self.terms(cgf) ** 2)
         # A unit that the fit passes through shows nothing of its noise, so it gets the working one.
         unseen = np.maximum(constants.LEAST_UNIT_RESIDUAL - left, 0.0) * working
@@ -234,6 +236,31 @@ class BellMcCaffrey:
         by_row = information * self.of_rows
         mean = self.per_unit(by_row) / np.maximum(self.per_unit(information), TINY)
         return np.maximum(mean, self.of_clusters if of_clusters is None else of_clusters)
+
+    def _by_effects(self, vectors: Array, shares: Array) -> Array | float:
+        """The share of a leading cluster's score that goes into effects without a column.
+
+        Those are absorbed effects, and shifts that the loss ignores. They take the last of the
+        residual of a lone treated cluster. Each cluster would cost a projection, so it is found
+        only for one that holds most of a score. The others keep a good part in any case.
+        """
+        leading = shares > 0.5 + SPANNED
+        if self.problem.clusters is None or not (t := np.flatnonzero(leading.any(axis=0))).size:
+            return 0.0
+        loss, curvatures = self.problem.loss, self.rows.curvatures
+        pieces = (loss.centred(self.rows, vectors) * leading[self.problem.clusters])[:, t]
+        kept = self._effects.centred(loss.centred(self.rows, pieces))
+        out = np.zeros(shares.shape)
+        out[:, t] = 1 - column_dots(kept, curvatures * kept) / column_dots(
+            pieces, curvatures * pieces
+        )
+        return out * leading
+
+    @cached_property
+    def _effects(self) -> WorkingModel:
+        """The regression on the absorbed effects alone."""
+        curvatures = self.rows.curvatures[:, 0]
+        return WorkingModel(np.empty((len(curvatures), 0)), curvatures, self.problem.absorbed)
 
     @cached_property
     def of_rows(self) -> Array:

@@ -237,6 +237,7 @@ class _Units(BellMcCaffrey):
         ones = np.ones(found.residuals.shape[1])
         self.problem = copy.copy(problem)
         self.problem.loss = _Whitened(0 * ones, Diagonal(ones), len(ones))
+        self.problem.absorbed = None  # their dummies are among the controls
         self.rows = Rows(0 * ones[:, None], found.left.T, ones[:, None])
         self.point = Point(0 * ones, 0.0, found.left.T, Diagonal(ones))
         self.counts, self.score_leverages = np.ones(int(problem.units)), None

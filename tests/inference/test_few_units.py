@@ -87,6 +87,45 @@ def test_two_treated_clusters_whose_difference_a_control_absorbs():
     assert np.mean([fit.wald_pvalues["x1"] < 0.05 for fit in fits]) > 0.4
 
 
+def treated_panel(rng, units, treated=1, periods=8):
+    unit, period = np.divmod(np.arange(units * periods), periods)
+    data = pd.DataFrame(rng.normal(size=(len(unit), 2)), columns=["y", "x"])
+    data = data.assign(unit=unit, period=period, arm=1.0 * (unit < treated))
+    return data.assign(d=data.arm * (period >= periods // 2), n=rng.poisson(5, len(unit)))
+
+
+@pytest.mark.parametrize(("family", "response"), [("gaussian", "y"), ("poisson", "n")])
+@pytest.mark.parametrize(("units", "treated"), [(5, 1), (40, 1), (40, 2)])
+def test_few_treated_clusters_get_the_same_test_with_absorbed_effects_as_with_dummies(
+    family, response, units, treated
+):
+    data = treated_panel(np.random.default_rng(0), units, treated, periods=24)
+    absorbed, dummies = (
+        hdscore.glm(f"{response} ~ d + x {effects}", data, family, groups="unit").test("d")
+        for effects in ("| unit + period", "+ C(unit) + C(period)")
+    )
+    assert_allclose(absorbed.conf_int(), dummies.conf_int(), atol=0.02 * np.ptp(dummies.conf_int()))
+
+
+@pytest.mark.parametrize(
+    ("family", "formula"),
+    [
+        ("gaussian", "y ~ arm + x | period"),
+        ("ordinal", "np.digitize(y, [-0.5, 0.5]) ~ arm + x"),
+        ("cox", "Surv(np.exp(y), n > 2) ~ arm + x"),
+    ],
+)
+def test_a_lone_treated_cluster_does_not_pass_for_free_of_noise(family, formula):
+    # Its residuals sum to 0, so the sandwich sees a hundredth of the variance.
+    rng = np.random.default_rng(0)
+    models = (
+        hdscore.glm(formula, treated_panel(rng, 100), family, groups="unit") for _ in range(20)
+    )
+    fits = [model.fit() for model in models]
+    assert np.median([fit.wald_pvalues["arm"] for fit in fits]) < 0.001
+    assert np.median([fit.pvalues["arm"] for fit in fits]) > 0.3
+
+
 def test_the_rough_leverages_of_large_fits_are_close_on_ordinary_clusters(monkeypatch):
     rng, groups = np.random.default_rng(0), np.arange(300) % 30
     X = rng.normal(size=(300, 5)) + rng.normal(size=(30, 5))[groups]
