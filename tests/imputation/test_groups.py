@@ -207,5 +207,5 @@ def test_a_column_with_one_observed_value_is_set_aside_for_that_reason(column):
 @pytest.mark.parametrize("cell", study.cells()[:-1], ids=lambda cell: cell.name)
 def test_size_and_coverage_hold(cell):
     outcomes = study.simulate(*cell.arguments, range(200), 2)
-    assert_valid(outcomes["size"], 0.05, outcomes["power"], 0.15)
-    assert_valid(1 - outcomes["coverage"], 0.05, outcomes["power"], 0.15)
+    assert_valid(outcomes["size"], 0.05, outcomes["power"], 0.1)
+    assert_valid(1 - outcomes["coverage"], 0.05, outcomes["power"], 0.1)

@@ -73,7 +73,7 @@ def test_many_columns_beside_few_events_hold_their_size(size):
         wald = results.wald_test([f"{name} = 0" for name in group])
         found.append([results.test(group, statistic="chi2").pvalue, wald.pvalue])
     for pvalues in np.transpose(found):
-        assert_rate(pvalues < 0.05, 0.05)
+        assert_rate(pvalues < 0.05, 0.03)  # the correction errs on the safe side
 
 
 @pytest.mark.slow

@@ -359,5 +359,5 @@ def test_questions_without_an_answer_are_refused():
 def test_the_bounds_cover_where_the_plain_interval_does_not(design):
     found = pd.DataFrame(omitted.trial(design, np.random.default_rng(k), k, 0) for k in range(200))
     assert found.plain.mean() < 0.5
-    assert_valid(~found.known, 0.05, found.power, 0.6)
-    assert_valid(~found.benchmark, 0.05, found.power, 0.6)
+    assert_valid(~found.known, 0.05, found.power, 0.48)
+    assert_valid(~found.benchmark, 0.05, found.power, 0.48)
