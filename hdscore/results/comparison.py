@@ -31,8 +31,8 @@ class Comparison(pd.DataFrame):
     --------
     >>> import hdscore
     >>> table = hdscore.ols("y ~ .", hdscore.datasets.make_sparse(200, 50)).test("x1").compare()
-    >>> table["controls"]["all controls"]
-    np.int64(49)
+    >>> print(table["controls"]["all controls"])
+    49
     """
 
     def as_text(self) -> str:

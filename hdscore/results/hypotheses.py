@@ -220,8 +220,8 @@ class ScoreTest(ColumnTable):
         --------
         >>> import hdscore
         >>> test = hdscore.ols("y ~ .", hdscore.datasets.make_sparse(400, 10)).test("x1")
-        >>> test.sensitivity(strength=0.1).pvalues["10% and 10%"] < 0.001
-        np.True_
+        >>> print(test.sensitivity(strength=0.1).pvalues["10% and 10%"] < 0.001)
+        True
         """
         read = partial(Request.of, benchmark, kd, ky, strength, value, alpha)
         found = of_coefficient(self._analysis, self._coefficients, read, rare)

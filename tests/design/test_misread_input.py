@@ -18,7 +18,7 @@ from hdscore.design.response import with_ties
 
 DATA = make_sparse(120, 4)
 IDS = [None] + [10**17 + k // 3 for k in range(1, 120)]
-MONTHS = pd.date_range("2000-01-31", periods=60, freq="ME")
+MONTHS = pd.date_range("2000-01-31", periods=60, freq=pd.offsets.MonthEnd())
 
 
 @pytest.mark.parametrize("ordered", [True, False])
