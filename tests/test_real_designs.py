@@ -125,6 +125,11 @@ def test_reports_and_sets_survive_awkward_designs(family, kind, number):
     assert "crash" not in found and found["notes"].item() <= 4 and not found["sets"].item()
 
 
+def test_firths_refit_survives_columns_that_rounding_leaves_dependent():
+    case = designs.draw("pairwise", "null", 9, designs.PUBLISHED)
+    assert case.model().fit(**case.options).discoveries().empty
+
+
 def test_a_quantile_fit_through_one_wild_row_proves_little():
     case = designs.draw("quantreg", "shuffled", 22, 5)
     results = case.model().fit(**case.options)

@@ -247,6 +247,8 @@ def _firth(X: Columns, loss: Loss, start: Solution, power: float, dispersion: fl
     norm = np.sqrt(start.point.hessian.trace)  # of a standardised column
     orthogonal = DenseColumns(np.asfortranarray(X.dot(index, norm * root)))
     begin = solution_at(orthogonal, np.arange(len(index)), np.zeros(len(index)), start.point)
+    if len(begin.basis.aliased):  # rounding has left the combinations dependent
+        return _FirthRefit(X, loss, start, power, dispersion).solve()
     found = _FirthRefit(orthogonal, loss, begin, power, dispersion).solve()
     coef = start.coef.copy()
     coef[index] += norm * root @ found.coef
