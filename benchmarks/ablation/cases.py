@@ -102,6 +102,14 @@ def _quiet_carriers(rng: Rng) -> Margins:
     return {"power": margins(model.test("x1", n_jobs=1).pvalue)}
 
 
+def _one_treated_cluster(rng: Rng) -> Margins:
+    """One of 100 units is treated in the last four of eight periods."""
+    unit, period = np.divmod(np.arange(800), 8)
+    data = {"unit": unit, "period": period, "d": 1.0 * (unit == 0) * (period >= 4)}
+    data["x"], data["y"] = rng.standard_normal((2, 800))
+    return of_one(hdscore.ols("y ~ d + x | unit + period", data, groups="unit"), "d", 3.0)
+
+
 def _fixed(family: str, number: int, stream: int, rng: Rng) -> Margins:
     """A null among the real designs, of a kind that occurs about once in a thousand."""
     case = designs.draw(family, "null", number, stream)
@@ -119,6 +127,7 @@ CASES = {
     "a measurement that drifts with time": _drifting,
     "a moderate effect in eight clusters": _eight_clusters,
     "a few quiet clusters carry the target": _quiet_carriers,
+    "one treated cluster": _one_treated_cluster,
     "one real Cox design": partial(_fixed, "cox", 53, 0),
     "one real logistic design": partial(_fixed, "binomial", 156, 2),
 }

@@ -30,7 +30,7 @@ from hdscore.fitting.problem import Problem
 from hdscore.fitting.review import _promising, with_late_entries, without_stand_ins
 from hdscore.inference.adaptive import Outcome
 from hdscore.inference.covariance import Covariance, SandwichCovariance
-from hdscore.inference.few_units import ScoreLeverages, two_way_df
+from hdscore.inference.few_units import BellMcCaffrey, ScoreLeverages, two_way_df
 from hdscore.inference.method import Dense, Sparse
 from hdscore.inference.profile import CurvedProfile, Profile
 from hdscore.inference.saddlepoint_tails import SaddlepointTails
@@ -513,6 +513,14 @@ STEPS = {
             "size",
             [replaced(ScoreLeverages.along, always(0.0))],
             draws=200,
+        ),
+        Step(
+            "Which count absorbed effects",
+            "A lone treated cluster passes for free of noise.",
+            "case: one treated cluster",
+            "size",
+            [replaced(BellMcCaffrey._by_effects, always(0.0))],
+            draws=300,
         ),
         Step(
             "And their correlation",

@@ -207,11 +207,12 @@ def _impossible_difference(fit: DoublyRobust) -> Caution | None:
         return None
     if not len(beyond := np.flatnonzero(np.abs(fit.answer.effect.value) > 1 + 1e-6)):
         return None
+    trimming = "raise trim" if fit.question.trim else "pass trim=0.1"
     return Caution(
         "an impossible difference",
         f"The estimate{fit.where(beyond)} lies beyond 1 or -1, which a difference of two chances "
         "cannot. That happens when a few rows have large weights, or when there are few compliers. "
-        "Do not report its size. Use larger subgroups or fewer controls, or pass trim=0.1.",
+        f"Do not report its size. Use larger subgroups or fewer controls, or {trimming}.",
     )
 
 

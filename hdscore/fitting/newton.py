@@ -242,18 +242,17 @@ def _firth(X: Columns, loss: Loss, start: Solution, power: float, dispersion: fl
     orthogonal combinations of them, if a copy of that size fits in a block of memory.
     """
     index, root = start.basis.index, start.basis.root
-    if not 0 < 8 * X.n * len(index) <= memory.BLOCK_BYTES:
-        return _FirthRefit(X, loss, start, power, dispersion).solve()
-    norm = np.sqrt(start.point.hessian.trace)  # of a standardised column
-    orthogonal = DenseColumns(np.asfortranarray(X.dot(index, norm * root)))
-    begin = solution_at(orthogonal, np.arange(len(index)), np.zeros(len(index)), start.point)
-    if len(begin.basis.aliased):  # rounding has left the combinations dependent
-        return _FirthRefit(X, loss, start, power, dispersion).solve()
-    found = _FirthRefit(orthogonal, loss, begin, power, dispersion).solve()
-    coef = start.coef.copy()
-    coef[index] += norm * root @ found.coef
-    final_root = norm * root[:, found.basis.index] @ found.basis.root
-    return replace(found, coef=coef, basis=Basis(index, final_root, start.basis.aliased))
+    if 0 < 8 * X.n * len(index) <= memory.BLOCK_BYTES:
+        norm = np.sqrt(start.point.hessian.trace)  # of a standardised column
+        orthogonal = DenseColumns(np.asfortranarray(X.dot(index, norm * root)))
+        begin = solution_at(orthogonal, np.arange(len(index)), np.zeros(len(index)), start.point)
+        if not len(begin.basis.aliased):  # rounding can leave the combinations dependent
+            found = _FirthRefit(orthogonal, loss, begin, power, dispersion).solve()
+            coef = start.coef.copy()
+            coef[index] += norm * root @ found.coef
+            final_root = norm * root[:, found.basis.index] @ found.basis.root
+            return replace(found, coef=coef, basis=Basis(index, final_root, start.basis.aliased))
+    return _FirthRefit(X, loss, start, power, dispersion).solve()
 
 
 class _FirthRefit(DampedNewton):

@@ -203,7 +203,7 @@ class BellMcCaffrey:
             for s, w in zip(slopes.T, weighted.T, strict=True)
         )
         lost = squared / np.maximum(self.per_unit(information)[:, 0], TINY)
-        left = 1 - lost - self._absorbed(information)[:, 0]
+        left = 1 - lost - self._absorbed(information, self.of_clusters)[:, 0]
         inflation = np.maximum(left, constants.LEAST_UNIT_RESIDUAL)[:, None] ** -0.5
         clusters = self.problem.clusters
         products = self.problem.products(
@@ -228,14 +228,14 @@ class BellMcCaffrey:
         n = self.problem.X.n
         return self.per_unit(values[:n]) + (values[n:] if len(values) > n else 0.0)
 
-    def _absorbed(self, information: Array, of_clusters: Array | None = None) -> Array:
+    def _absorbed(self, information: Array, of_clusters: Array | float) -> Array:
         """The share of each unit's score that the fitted columns have taken out of it.
 
         It is at least the rows' mean leverage, which alone counts any absorbed effects.
         """
         by_row = information * self.of_rows
         mean = self.per_unit(by_row) / np.maximum(self.per_unit(information), TINY)
-        return np.maximum(mean, self.of_clusters if of_clusters is None else of_clusters)
+        return np.maximum(mean, of_clusters)
 
     def _by_effects(self, vectors: Array, shares: Array) -> Array | float:
         """The share of a leading cluster's score that goes into effects without a column.
@@ -244,11 +244,13 @@ class BellMcCaffrey:
         residual of a lone treated cluster. Each cluster would cost a projection, so it is found
         only for one that holds most of a score. The others keep a good part in any case.
         """
+        if (clusters := self.problem.clusters) is None:
+            return 0.0
         leading = shares > 0.5 + SPANNED
-        if self.problem.clusters is None or not (t := np.flatnonzero(leading.any(axis=0))).size:
+        if not len(t := np.flatnonzero(leading.any(axis=0))):
             return 0.0
         loss, curvatures = self.problem.loss, self.rows.curvatures
-        pieces = (loss.centred(self.rows, vectors) * leading[self.problem.clusters])[:, t]
+        pieces = loss.centred(self.rows, vectors[:, t]) * leading[:, t][clusters]
         kept = self._effects.centred(loss.centred(self.rows, pieces))
         out = np.zeros(shares.shape)
         out[:, t] = 1 - column_dots(kept, curvatures * kept) / column_dots(

@@ -107,6 +107,19 @@ def test_few_treated_clusters_get_the_same_test_with_absorbed_effects_as_with_du
     assert_allclose(absorbed.conf_int(), dummies.conf_int(), atol=0.02 * np.ptp(dummies.conf_int()))
 
 
+def test_the_interval_does_not_jump_as_a_cluster_comes_to_hold_half_of_a_score():
+    data = treated_panel(np.random.default_rng(0), 40, treated=3, periods=24)
+    widths = []
+    for dose in (1.35, 1.5):  # the first unit then holds 48% and 53% of the squared doses
+        dosed = data.assign(d=data.d * np.where(data.unit == 0, dose, 1))
+        absorbed, dummies = (
+            hdscore.ols(f"y ~ d + x {effects}", dosed, groups="unit").test("d").conf_int()
+            for effects in ("| unit + period", "+ C(unit) + C(period)")
+        )
+        widths.append(np.ptp(absorbed) / np.ptp(dummies))
+    assert_allclose(widths, 1, atol=0.03)
+
+
 @pytest.mark.parametrize(
     ("family", "formula"),
     [
