@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import compileall
 import os
 import pickle
 import subprocess
@@ -18,12 +19,13 @@ from benchmarks.speed.__main__ import RIBOFLAVIN_SHAPE, seconds
 from benchmarks.speed.cases import frame, specification
 
 _FAMILIES = "gaussian", "binomial", "poisson", "cox", "negbin", "clogit", "mnlogit"
-# The family, the rows, the columns, their kind, and the number of turns
+_PAIRS = 5  # of fresh processes, since one process can be a tenth slower than the next
+# The family, the rows, the columns, their kind, and the number of turns in each pair
 _TABLES = [
-    *((family, 200, 500, "normal", 40) for family in _FAMILIES),
-    *((family, 200, 500, "abundances", 40) for family in _FAMILIES[:2]),
-    *((family, 500, 5000, "normal", 7) for family in _FAMILIES[:2]),
-    *[("gaussian", *RIBOFLAVIN_SHAPE, "normal", 20)] * RIBOFLAVIN.exists(),
+    *((family, 200, 500, "normal", 10) for family in _FAMILIES),
+    *((family, 200, 500, "abundances", 10) for family in _FAMILIES[:2]),
+    *((family, 500, 5000, "normal", 3) for family in _FAMILIES[:2]),
+    *[("gaussian", *RIBOFLAVIN_SHAPE, "normal", 5)] * RIBOFLAVIN.exists(),
 ]
 _SERVER = """
 import functools, pickle, sys, time, warnings, hdscore
@@ -53,32 +55,32 @@ def _row(job: str, times: np.ndarray) -> list[str]:
     return [job, *map(seconds, np.median(times, axis=0)), f"{ratio:.2f}"]
 
 
-def _first_run(roots: list[Path], scratch: Path) -> list[str]:
+def _first_run(roots: list[Path], scratch: Path) -> dict[str, np.ndarray]:
     """The earlier commit's example, with compilation. Both run at once, on a core each."""
     example = (roots[1] / "examples" / "quickstart.py").read_text(encoding="utf-8")
     code = f"{example}\nimport time; print(time.process_time())"
-    running = [_start(code, root, scratch / f"cache{k}") for k, root in enumerate(roots)]
+    running = [_start(code, root, Path(tempfile.mkdtemp(dir=scratch))) for root in roots]
     times = [float(process.communicate()[0].split()[-1]) for process in running]
-    return _row("The first run, in processor time", np.array([times]))
+    return {"The first run, in processor time": np.array([times])}
 
 
-def _tables(roots: list[Path], scratch: Path) -> list[list[str]]:
+def _tables(roots: list[Path], scratch: Path) -> dict[str, np.ndarray]:
     servers = [_start(_SERVER, root, scratch / f"cache{k}") for k, root in enumerate(roots)]
 
     def timed(server: subprocess.Popen, path: Path) -> float:
         print(path, file=server.stdin, flush=True)
         return float(server.stdout.readline())
 
-    rows = []
+    jobs = {}
     for number, (family, n, d, columns, turns) in enumerate(_TABLES):
         path = scratch / f"{number}.pkl"
         path.write_bytes(pickle.dumps((*specification(family), frame(n, d, family, columns))))
         times = np.array([[timed(server, path) for server in servers] for _ in range(turns + 1)])
         kind = "riboflavin" if (n, d) == RIBOFLAVIN_SHAPE else columns
-        rows.append(_row(f"{family}, {kind}, {n} × {d:,}", times[1:]))
+        jobs[f"{family}, {kind}, {n} × {d:,}"] = times[1:]
     for server in servers:
         server.communicate()
-    return rows
+    return jobs
 
 
 def main() -> None:
@@ -91,7 +93,10 @@ def main() -> None:
         roots[1].mkdir()
         archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
         subprocess.run(["tar", "-x"], input=archive, cwd=roots[1], check=True)
-        rows = [_first_run(roots, scratch), *_tables(roots, scratch)]
+        for root in roots:  # as pip does when it installs
+            compileall.compile_dir(root / "hdscore", quiet=1)
+        pairs = [_first_run(roots, scratch) | _tables(roots, scratch) for _ in range(_PAIRS)]
+    rows = [_row(job, np.vstack([pair[job] for pair in pairs])) for job in pairs[0]]
     print(markdown(["job", "now", commit, "ratio"], rows))
 
 
