@@ -26,7 +26,7 @@ from hdscore.numerics import memory
 from hdscore.numerics.arrays import Array, Index, Mask
 from hdscore.numerics.basis import SPANNED, Basis
 from hdscore.numerics.columns import Columns
-from hdscore.numerics.compiled import in_place, in_place_kernel, inner, kernel
+from hdscore.numerics.compiled import in_place, in_place_kernel, kernel
 
 MOST_STEPS = 300
 _MOST_TRIALS = 80  # lengths of one step
@@ -261,7 +261,6 @@ def kkt_violations(coef: Array, gradient: Array, thresholds: Array, priority: Ar
     return worst
 
 
-@kernel
 def minimise_quadratic(
     gram: Array, gradient: Array, coef: Array, thresholds: Array, tolerance: float
 ) -> None:
@@ -272,9 +271,22 @@ def minimise_quadratic(
     """
     size = len(coef)
     period = max(6, size // 5)
-    for sweep in range(1, min(2000, 2 + int(_WORK / size**2))):
+    rounds, rest = divmod(min(1999, 1 + int(_WORK / size**2)), period)
+    for _ in range(rounds):  # outside the kernels, so that easy fits never compile the second
+        if _sweep(gram, gradient, coef, thresholds, tolerance, period):
+            return
+        _solve_on_support(gram, gradient, coef, thresholds)
+    _sweep(gram, gradient, coef, thresholds, tolerance, rest)
+
+
+@in_place_kernel
+def _sweep(
+    gram: Array, gradient: Array, coef: Array, thresholds: Array, tolerance: float, times: int
+) -> bool:
+    """Move each coefficient to its own minimum, up to so many ``times``. True if they settle."""
+    for _ in range(times):
         moved = 0.0
-        for k in range(size):
+        for k in range(len(coef)):
             unshrunken = gram[k, k] * coef[k] - gradient[k]
             change = (
                 np.sign(unshrunken) * max(abs(unshrunken) - thresholds[k], 0.0) / gram[k, k]
@@ -284,9 +296,8 @@ def minimise_quadratic(
                 _move(gram, gradient, coef, k, change)
                 moved = max(moved, abs(change) * gram[k, k])
         if moved <= tolerance:
-            return
-        if sweep % period == 0:
-            _solve_on_support(gram, gradient, coef, thresholds)
+            return True
+    return False
 
 
 @in_place
@@ -297,7 +308,7 @@ def _move(gram: Array, gradient: Array, coef: Array, k: int, change: float) -> N
         gradient[j] += change * gram[k, j]
 
 
-@inner
+@kernel
 def _solve_on_support(gram: Array, gradient: Array, coef: Array, thresholds: Array) -> None:
     """Go towards the minimum for the present signs, until a coefficient reaches 0.
 

@@ -24,7 +24,7 @@ from scipy.special import expit
 from hdscore import constants
 from hdscore.inference.confounder_regressions import Equations
 from hdscore.numerics.arrays import TINY, Array, Index, aligned
-from hdscore.numerics.compiled import add, in_place, in_place_kernel
+from hdscore.numerics.compiled import add, in_place, in_place_kernel, inlined
 from hdscore.numerics.parallel import progress_bar
 
 _single: Any = np.float32
@@ -294,7 +294,7 @@ def run_sweeps(model: GibbsModel, state: State, room: Room, draws: Draws, out: A
         out[sweep, len(state.bias)] = state.squares[1] / model.df[1]
 
 
-@in_place
+@inlined
 def _sweep(
     model: GibbsModel,
     state: State,
@@ -319,6 +319,7 @@ def _sweep(
         total, weight = total + counts[k], weight + counts[k] * slabs[6, k]
     rate = widest / (2 * math.log(2))
     j = -1
+    one: Any = np.intp(1)  # for literals, numba would compile two copies of `_count`
     while True:
         level = _log2(_single(weight / total)) + _single(_SLACK)
         rates = rate / first, rate / second
@@ -329,7 +330,7 @@ def _sweep(
         size = model.sizes[block]
         if slab >= 0:
             total, weight = total - 1, weight - slabs[6, slab]
-            _count(counts, state.within, state.tallies, slab, block, size, -1)
+            _count(counts, state.within, state.tallies, slab, block, size, -one)
         u = (scores[0, j] + effects[0, j]) / first_sd
         v = (scores[1, j] + effects[1, j]) / second_sd
         top = _single(widest * (u * u + v * v) / 2)
@@ -344,7 +345,7 @@ def _sweep(
             beta = slabs[1, slab] * u + slabs[2, slab] * v + slabs[4, slab] * a + slabs[5, slab] * b
             beta *= second_sd
             total, weight = total + 1, weight + slabs[6, slab]
-            _count(counts, state.within, state.tallies, slab, block, size, 1)
+            _count(counts, state.within, state.tallies, slab, block, size, one)
         state.labels[j] = slab
         state.matters[j] += beta != 0
         room.odds[block] = _log_odds(present, absent, state.within[block], size)
@@ -413,7 +414,7 @@ def _weigh(slabs: Array, counts: Array, out: Array, u: float, v: float, top: flo
     return total
 
 
-@in_place
+@inlined
 def _grid_point(model: GibbsModel, tallies: Array, grid: Array, uniform: float) -> int:
     """Draw the mean and the evenness of the blocks' chances."""
     for k in range(len(grid)):

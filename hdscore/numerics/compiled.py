@@ -74,7 +74,10 @@ def in_place(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A part that is copied into its callers, since a call would pass each field of its tuples."""
+    """A part that is copied into its callers.
+
+    A call would pass each field of its tuples, and the compiler would optimise the part twice.
+    """
     return inner(function, _nrt=False, inline="always")
 
 
