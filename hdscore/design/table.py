@@ -189,9 +189,10 @@ class Table:
         """The positions of the columns without any value. The first row clears most of them."""
         if self.sparse is not None or not (len(self.index) and self.names):
             return []
-        firsts = [np.ravel(pd.isna(b[:, :1] if b.ndim == 2 else b[:1])) for b in self._blocks]
+        firsts = [b[:, 0] if b.ndim == 2 else b[:1] for b in self._blocks]
         starts = np.cumsum([0, *map(len, firsts)])
-        doubtful = np.concatenate(firsts)[starts[self._block] + self._slot]
+        # One test for them all, since read_csv gives each column a block of its own.
+        doubtful = pd.isna(np.concatenate(firsts, dtype=object))[starts[self._block] + self._slot]
         return [k for k in np.flatnonzero(doubtful).tolist() if np.all(pd.isna(self.column(k)))]
 
     def non_numeric(self, positions: np.ndarray) -> list[int]:

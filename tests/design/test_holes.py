@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import hdscore
 from hdscore.datasets import make_sparse
+from hdscore.design.table import Table
 from hdscore.design.values import about_limits
 from tests.support import holed, words
 
@@ -54,6 +55,27 @@ def test_a_dot_leaves_out_an_empty_column_with_a_note(missing, empty):
     assert "missing in every row: 'x4'" in words(test.diagnostics())
     with pytest.raises(hdscore.DataError, match="'x4'"):
         hdscore.ols("y ~ x4 + x1", data, missing=missing)
+
+
+@pytest.mark.parametrize("copied", [False, True])  # a copy joins the columns of one type
+def test_empty_columns_are_found_among_columns_of_every_type(copied):
+    types = [
+        "float32",
+        "object",
+        "string",
+        "category",
+        "Int64",
+        "boolean",
+        "datetime64[ns]",
+        "timedelta64[ns]",
+    ]
+    columns = {}
+    for kind in [*types, "datetime64[ns, UTC]"]:
+        columns[f"empty {kind}"] = pd.Series([None, None], dtype=kind)
+        columns[f"late {kind}"] = pd.Series([None, "1" if kind == "string" else 1], dtype=kind)
+    data = pd.DataFrame(columns).assign(whole=[1, 2], lists=[[1, 2], [3, 4]])
+    table = Table(data.copy() if copied else data)
+    assert [table.names[k] for k in table.empty_columns()] == list(columns)[::2]
 
 
 @pytest.mark.parametrize(("side", "sign"), [("below", 1), ("above", -1)])
