@@ -34,6 +34,7 @@ from hdscore.projection.decorrelated import Decorrelated
 
 _SMALL = 0.01  # below this standardised score, the saddlepoint's deviate is proportional to it
 _COPIES = 8  # a block is this much smaller than usual, so that its several forms stay in the cache
+_MOST_TARGETS = 1024  # in a block: more would fill the cache, and hardly spare any calls
 
 
 class _Targets(NamedTuple):
@@ -423,6 +424,6 @@ def _few_at_a_time(
     for wide in decorrelated.span.blocks(len(live)):
         batch = decorrelated[live[wide]]
         vectors = batch.vectors()
-        for block in memory.blocks(len(batch), _COPIES * len(vectors)):
+        for block in memory.blocks(len(batch), _COPIES * len(vectors), _MOST_TARGETS):
             whole = block.stop - block.start == len(batch)
             yield live[wide][block], batch if whole else batch[block], vectors[:, block]

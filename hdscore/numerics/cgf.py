@@ -208,7 +208,8 @@ class Permuted(CGF):
         squares = np.maximum(_totals(draws, residuals**2), TINY)
         self.atoms = residuals / np.sqrt(squares / self.n)  # the values that are drawn
         scale = np.sqrt(squares / df)
-        super().__init__(loadings * scale, residuals / scale, counts)
+        residuals /= scale
+        super().__init__(loadings * scale, residuals, counts)
         self.saddlepoint_share = np.broadcast_to(
             not_normal(self.atoms, counts), self.variance.shape
         )
