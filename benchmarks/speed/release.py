@@ -24,7 +24,7 @@ _PAIRS = 5  # of fresh processes, since one process can be a tenth slower than t
 _TABLES = [
     *((family, 200, 500, "normal", 10) for family in _FAMILIES),
     *((family, 200, 500, "abundances", 10) for family in _FAMILIES[:2]),
-    *((family, 500, 5000, "normal", 3) for family in _FAMILIES[:2]),
+    *((family, 500, 5000, "normal", 7) for family in _FAMILIES[:2]),
     *[("gaussian", *RIBOFLAVIN_SHAPE, "normal", 5)] * RIBOFLAVIN.exists(),
 ]
 _SERVER = """
