@@ -269,7 +269,7 @@ def minimise_quadratic(
     The quadratic has the Hessian ``gram``, and this ``gradient`` at ``coef``. Those two vectors are
     updated in place.
     """
-    size = len(coef)
+    size = max(len(coef), 1)
     period = max(6, size // 5)
     rounds, rest = divmod(min(1999, 1 + int(_WORK / size**2)), period)
     for _ in range(rounds):  # outside the kernels, so that easy fits never compile the second

@@ -5,10 +5,12 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import hdscore
 from benchmarks.sweep import trial
 from benchmarks.sweep.grid import Design
+from hdscore.inference import saddlepoint_tails
 from tests.support import (
     abundances,
     assert_rate,
@@ -192,3 +194,15 @@ def test_spiky_neighbours_do_not_take_the_tail_from_a_skewed_response():
             if (tail := np.mean(np.abs(shuffled) >= abs(r @ model.endog))) > 1e-3:
                 ratios.append(test.pvalue / tail)
     assert len(ratios) > 10 and 1 / 3 < np.median(ratios) < 3 and np.quantile(ratios, 0.1) > 0.1
+
+
+@quietly
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_a_table_does_not_depend_on_how_many_targets_share_a_block(family, monkeypatch):
+    rng = np.random.default_rng(0)
+    X, y = rng.lognormal(size=(60, 150)), rng.lognormal(size=60)
+    model = hdscore.Model(y if family == "gaussian" else 1.0 * (y > 2), X, family)
+    whole = model.fit().tidy()
+    monkeypatch.setattr(saddlepoint_tails, "_MOST_TARGETS", 64)
+    numbers = ["estimate", "p_value", "conf_low", "conf_high"]
+    assert_allclose(model.fit().tidy()[numbers], whole[numbers], rtol=1e-6)
